@@ -1,0 +1,1 @@
+from .core.result import AccuracyWarning  # noqa: F401
