@@ -1,0 +1,31 @@
+"""The functions f of f(A)b. Any vectorised callable serves too, but these know more."""
+
+from .base import Function
+from .base import Singularity as Singularity
+from .branched import exp_power, inverse, invsqrt, log, log1p_over_z, power, sqrt
+from .entire import cos, cos_sqrt, cosh, exp, phi, sin, sinc, sinc_sqrt, sinh
+from .integral import Integral as Integral
+from .steps import indicator, sign
+from .wrapped import as_function as as_function
+
+__all__ = [
+    "Function",
+    "cos",
+    "cos_sqrt",
+    "cosh",
+    "exp",
+    "exp_power",
+    "indicator",
+    "inverse",
+    "invsqrt",
+    "log",
+    "log1p_over_z",
+    "phi",
+    "power",
+    "sign",
+    "sin",
+    "sinc",
+    "sinc_sqrt",
+    "sinh",
+    "sqrt",
+]

@@ -1,0 +1,160 @@
+"""The exponential and its relatives. On a matrix, each is a block of one exponential."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.linalg import expm
+
+from .base import EPS, Array, Function
+
+_NEAR_OVERFLOW = 700.0  # exp overflows just above 709
+
+
+@dataclass(frozen=True, repr=False)
+class Phi(Function):
+    k: int
+
+    @property
+    def name(self) -> str:
+        return f"phi({self.k})" if self.k else "exp"
+
+    @property
+    def phi_order(self) -> int:
+        return self.k
+
+    def _values(self, z: Array) -> Array:
+        if self.k == 0:
+            return np.asarray(np.exp(z))
+        # The series has shrinking terms inside this radius; the recurrence damps errors outside.
+        radius = self.k + 1.0 if self.k > 1 else 1e-5
+        near = np.abs(z) < radius
+        values = np.empty_like(z)
+        values[near] = self._series(z[near], radius)
+        values[~near] = self._recurrence(z[~near])
+        return values
+
+    def _series(self, z: Array, radius: float) -> Array:
+        last, term = self.k, 1.0
+        while term > EPS / 16:
+            last += 1
+            term *= radius / last
+        total = np.ones_like(z)
+        for j in range(last, self.k, -1):
+            total *= z
+            total *= 1 / j
+            total += 1
+        return total * (1 / math.factorial(self.k))
+
+    def _recurrence(self, z: Array) -> Array:
+        values: Array = np.expm1(z) / z
+        for j in range(1, self.k):
+            values -= 1 / math.factorial(j)
+            values /= z
+        large = z.real > _NEAR_OVERFLOW
+        if large.any():  # exp(z) / z^k, which is finite for longer than exp(z)
+            root = np.exp(z[large] / 4)
+            values[large] = np.where(np.isinf(root), np.inf, (root / z[large] ** (self.k / 4)) ** 4)
+        return values
+
+    def _matrix(self, H: Array) -> Array:
+        return self._apply(H, np.eye(len(H)))
+
+    def _apply(self, H: Array, v: Array) -> Array:
+        if self.k == 0:
+            return np.asarray(expm(H) @ v)
+        n, width = len(H), v.size // len(H)
+        size = np.abs(v).max(initial=0.0) or 1.0
+        M = np.zeros((n + self.k * width,) * 2, np.result_type(H, v))
+        M[:n, :n] = H
+        M[:n, n : n + width] = v.reshape(n, width) / size
+        # Weights 2, ..., k along the chain give k! phi_k, which is not lost beside exp(H).
+        chain = np.arange(n, len(M) - width)
+        M[chain, chain + width] = np.repeat(np.arange(2, self.k + 1), width)
+        corner: Array = expm(M)[:n, len(M) - width :]
+        return corner.reshape(v.shape) * (size * (1 / math.factorial(self.k)))
+
+
+def phi(k: int) -> Function:
+    """φ_k(z) = Σ_j z^j / (j + k)!, so that φ_0 = exp and φ_1(z) = (exp(z) - 1) / z."""
+    if not isinstance(k, numbers.Real) or not float(k).is_integer() or k < 0:
+        raise ValueError(f"the order k of phi must be a non-negative integer, not {k!r}")
+    return Phi(int(k))
+
+
+@dataclass(frozen=True, repr=False)
+class Trigonometric(Function):
+    kind: Literal["cos", "sin", "cosh", "sinh"]
+
+    @property
+    def name(self) -> str:
+        return self.kind
+
+    def _values(self, z: Array) -> Array:
+        return np.asarray(getattr(np, self.kind)(z))
+
+    def _matrix(self, H: Array) -> Array:
+        # Unlike exp(H) - exp(-H), the blocks of this exponential do not cancel for small H.
+        even, odd = _oscillator(H, H if self.kind.endswith("h") else -H)
+        return even if self.kind.startswith("cos") else odd
+
+
+@dataclass(frozen=True, repr=False)
+class Sinc(Function):
+    @property
+    def name(self) -> str:
+        return "sinc"
+
+    def _values(self, z: Array) -> Array:
+        return _over_argument(np.sin(z), z)
+
+    def _matrix(self, H: Array) -> Array:
+        forward = Phi(1).matrix(1j * H)
+        return forward if np.isrealobj(H) else (forward + Phi(1).matrix(-1j * H)) / 2
+
+
+@dataclass(frozen=True, repr=False)
+class Wave(Function):
+    """cos(√z) or sin(√z) / √z, the two solutions of u'' = -z u at time 1."""
+
+    kind: Literal["cos_sqrt", "sinc_sqrt"]
+
+    @property
+    def name(self) -> str:
+        return self.kind
+
+    def _values(self, z: Array) -> Array:
+        cosine = self.kind == "cos_sqrt"
+        hyperbolic = z < 0 if np.isrealobj(z) else np.zeros(z.shape, bool)
+        root = np.sqrt(np.where(hyperbolic, -z, z))
+        values: Array = (np.cos if cosine else np.sin)(root)
+        values[hyperbolic] = (np.cosh if cosine else np.sinh)(root[hyperbolic])
+        return values if cosine else _over_argument(values, root)
+
+    def _matrix(self, H: Array) -> Array:
+        balance = max(1.0, math.sqrt(np.linalg.norm(H, 1)))
+        even, odd = _oscillator(balance * np.eye(len(H)), -H / balance)
+        return even if self.kind == "cos_sqrt" else odd / balance
+
+
+def _over_argument(sine: Array, z: Array) -> Array:
+    return np.where(np.abs(z) < 1e-9, 1.0, sine / z)
+
+
+def _oscillator(upper: Array, lower: Array) -> tuple[Array, Array]:
+    """The top two blocks of exp([[0, upper], [lower, 0]])."""
+    n, zero = len(upper), np.zeros_like(upper)
+    E = expm(np.block([[zero, upper], [lower, zero]]))
+    return E[:n, :n], E[:n, n:]
+
+
+exp: Function = Phi(0)
+cos: Function = Trigonometric("cos")
+sin: Function = Trigonometric("sin")
+cosh: Function = Trigonometric("cosh")
+sinh: Function = Trigonometric("sinh")
+sinc: Function = Sinc()
+cos_sqrt: Function = Wave("cos_sqrt")
+sinc_sqrt: Function = Wave("sinc_sqrt")

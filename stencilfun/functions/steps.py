@@ -1,0 +1,68 @@
+"""Functions that are constant between vertical lines: sums of spectral projectors."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import schur
+from .base import Array, Function, Singularity, real_parameter
+
+
+class _Step(Function):
+    def _matrix(self, H: Array) -> Array:
+        T, Q = schur.complex_schur(H)
+        values = self(T.diagonal().real)
+        F = np.zeros_like(T)
+        for level in np.unique(values[values != 0]):
+            F += level * schur.split(T, values == level, lambda B: np.eye(len(B)), np.zeros_like)
+        return np.asarray(Q @ F @ Q.conj().T)
+
+
+def _jumps(*positions: float) -> tuple[Singularity, ...]:
+    return tuple(
+        Singularity((x, x), (-math.inf, math.inf), "jump") for x in positions if math.isfinite(x)
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class Sign(_Step):
+    @property
+    def name(self) -> str:
+        return "sign"
+
+    @property
+    def singularities(self) -> tuple[Singularity, ...]:
+        return _jumps(0.0)
+
+    def _values(self, z: Array) -> Array:
+        return np.asarray(np.sign(z.real), z.dtype)
+
+
+@dataclass(frozen=True, repr=False)
+class Indicator(_Step):
+    lo: float
+    hi: float
+
+    @property
+    def name(self) -> str:
+        return f"indicator({self.lo!r}, {self.hi!r})"
+
+    @property
+    def singularities(self) -> tuple[Singularity, ...]:
+        return _jumps(self.lo, self.hi)
+
+    def _values(self, z: Array) -> Array:
+        inside = (self.lo <= z.real) & (z.real <= self.hi)
+        return np.where(np.isnan(z), z, inside)
+
+
+def indicator(lo: float, hi: float) -> Function:
+    """1 where lo ≤ Re z ≤ hi and 0 elsewhere. Either end may be infinite."""
+    lo, hi = real_parameter("lo", lo, finite=False), real_parameter("hi", hi, finite=False)
+    if lo >= hi:
+        raise ValueError(f"indicator needs lo < hi, but lo = {lo} and hi = {hi}")
+    return Indicator(lo, hi)
+
+
+sign: Function = Sign()

@@ -1,0 +1,114 @@
+"""Plain callables as function objects."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .base import Array, Function, as_double
+from .branched import log, sqrt
+from .contour import apply_analytic
+from .entire import cos, cosh, exp, sin, sinh
+from .steps import sign
+
+_NAMED = {getattr(np, f.name): f for f in (exp, sqrt, log, cos, sin, cosh, sinh, sign)}
+_PROBES = np.array([0.37, 0.83, 1.9, 7.3, 61.0, 1.3e3, 1.1e-3, -1.1e-3, -0.37, -1.9, -61.0])
+
+
+def evaluate(function: Callable[[Array], Any], z: Array) -> Array:
+    """A user's callable on a copy of z, with the shape of its answer checked."""
+    with np.errstate(all="ignore"):
+        values = np.asarray(function(z.copy()))
+    if values.dtype.kind not in "biufc" or values.shape not in ((), z.shape):
+        raise TypeError(
+            f"{label(function)} must be vectorised and return one number for each entry, but gave "
+            f"{values.dtype} of shape {values.shape} for an argument of shape {z.shape}"
+        )
+    return np.broadcast_to(as_double(values), z.shape)
+
+
+def probe(function: Callable[[Array], Any], points: Array) -> Array:
+    """Values at those of the points that the callable accepts; TypeError if it takes no array."""
+    if not callable(function):
+        raise TypeError(f"expected a function, but {function!r} is not callable")
+    try:
+        return evaluate(function, points)
+    except (TypeError, ValueError) as error:
+        # An interpolant may refuse points outside its table, which is no fault.
+        if isinstance(error, ValueError) and "truth value" not in str(error):
+            return np.empty(0)
+        raise TypeError(
+            f"{label(function)} is not vectorised: it must map an array to an array of the same "
+            f"shape. Use NumPy's functions or numpy.vectorize. ({error})"
+        ) from error
+
+
+def label(function: object) -> str:
+    return str(getattr(function, "__name__", None) or repr(function))
+
+
+@dataclass(frozen=True, repr=False)
+class Wrapped(Function):
+    function: Callable[[Array], Any]
+
+    def __hash__(self) -> int:
+        return hash(type(self.function))  # callables such as numpy.poly1d are not hashable
+
+    @property
+    def name(self) -> str:
+        return label(self.function)
+
+    @property
+    def known(self) -> bool:
+        return False
+
+    @cached_property
+    def real(self) -> bool:
+        values = probe(self.function, _PROBES)
+        values = values[np.isfinite(values)]
+        return bool((np.abs(values.imag) <= 1e-14 * np.abs(values)).all())
+
+    def _values(self, z: Array) -> Array:
+        if np.iscomplexobj(z):
+            return self._complex_values(z).astype(complex)
+        values = evaluate(self.function, z)
+        if np.iscomplexobj(values) and self.real:
+            # Dropping an imaginary part that the probes missed would be silently wrong.
+            return np.where(np.abs(values.imag) > 1e-10 * np.abs(values), np.nan, values.real)
+        return values
+
+    def _complex_values(self, z: Array) -> Array:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", np.exceptions.ComplexWarning)
+                return evaluate(self.function, z)
+        except (TypeError, np.exceptions.ComplexWarning) as error:
+            raise ValueError(
+                f"{self.name} accepts only real numbers, so it can be applied only to a "
+                "Hermitian matrix"
+            ) from error
+
+    def _matrix(self, H: Array) -> Array:
+        return self._apply(H, np.eye(len(H)))
+
+    def _apply(self, H: Array, v: Array) -> Array:
+        # A step looks analytic near each eigenvalue, but is real off the axis as well.
+        values = self._complex_values(np.append(np.linalg.eigvals(H), _PROBES) + 0.1j)
+        if np.isrealobj(values) and (values != values[0]).any():
+            raise ValueError(
+                f"{self.name} is not analytic, so it can be applied only to a Hermitian matrix"
+            )
+        return apply_analytic(self, H, v)
+
+
+def as_function(f: Function | Callable[[Array], Any]) -> Function:
+    """f as a `Function`. NumPy's exp, sqrt, log and the like become the named ones."""
+    if isinstance(f, Function):
+        return f
+    if isinstance(f, np.ufunc) and f in _NAMED:
+        return _NAMED[f]
+    probe(f, _PROBES)
+    return Wrapped(f)
