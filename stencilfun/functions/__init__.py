@@ -5,6 +5,7 @@ from .base import Singularity as Singularity
 from .branched import exp_power, inverse, invsqrt, log, log1p_over_z, power, sqrt
 from .entire import cos, cos_sqrt, cosh, exp, phi, sin, sinc, sinc_sqrt, sinh
 from .integral import Integral as Integral
+from .markov import stieltjes
 from .steps import indicator, sign
 from .wrapped import as_function as as_function
 
@@ -28,4 +29,5 @@ __all__ = [
     "sinc_sqrt",
     "sinh",
     "sqrt",
+    "stieltjes",
 ]

@@ -1,16 +1,32 @@
 """Powers and logarithms, whose principal branches are cut along the negative real axis."""
 
+import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 
 import numpy as np
-from scipy.linalg import expm
 
 from . import schur
 from .base import Array, Function, Singularity, cut_up_to, real_parameter, rounded_zeros
+from .density import Density
+from .exponential import expm
+from .integral import Integral
 
 
-class _Branched(Function):
+def _log_density(s: Array) -> Array:
+    return 1 / (1 + s)
+
+
+def _power_density(beta: float, s: Array) -> Array:
+    return np.asarray(math.sin(math.pi * min(beta, 1 - beta)) / math.pi * s**-beta)
+
+
+_LOG_DENSITY = Density(_log_density, exact_exponents=(0.0, -1.0))
+_LOG1P_DENSITY = Density(np.reciprocal, start=1.0, exact_exponents=(0.0, -1.0))
+
+
+class Branched(Function):
     @property
     def singularities(self) -> tuple[Singularity, ...]:
         return cut_up_to(0.0)
@@ -28,14 +44,14 @@ class _Branched(Function):
         def on_null_space(N: Array) -> Array:
             # f has no derivative at the tip, so a Jordan block there has no value.
             semisimple = np.abs(N).max() <= 1e-12 * np.abs(H).max()
-            return np.full_like(N, 0.0 if semisimple else np.nan)
+            return np.eye(len(N)) * (self(0.0) if semisimple else np.nan)
 
         F = schur.split(T, at_tip, on_null_space, self._triangular)
         return np.asarray(Q @ F @ Q.conj().T)
 
 
 @dataclass(frozen=True, repr=False)
-class Power(_Branched):
+class Power(Branched):
     alpha: float
 
     @property
@@ -48,6 +64,13 @@ class Power(_Branched):
         if not self.alpha.is_integer():
             return cut_up_to(0.0)
         return (Singularity((0.0, 0.0), (0.0, 0.0), "pole"),) if self.alpha < 0 else ()
+
+    @property
+    def integral(self) -> Integral | None:
+        if self.alpha < -1 or (self.alpha >= 0 and self.alpha.is_integer()):
+            return None
+        whole = max(0, math.ceil(self.alpha))
+        return replace(inverse_power_form(whole - self.alpha), power=whole)
 
     def _values(self, z: Array) -> Array:
         values: Array
@@ -78,16 +101,27 @@ class Power(_Branched):
         return np.asarray(np.linalg.matrix_power(T, whole) @ fraction)
 
 
+@lru_cache(maxsize=128)
+def inverse_power_form(beta: float) -> Integral:
+    """z^-β = sin(πβ) / π ∫ s^-β / (z + s) ds for 0 < β < 1."""
+    density = Density(partial(_power_density, beta), exact_exponents=(-beta, -beta))
+    return Integral(Power(-beta), density if beta < 1 else None)
+
+
 def power(alpha: float) -> Function:
     """z^alpha, on the principal branch, for any real alpha."""
     return Power(real_parameter("alpha", alpha))
 
 
 @dataclass(frozen=True, repr=False)
-class Log(_Branched):
+class Log(Branched):
     @property
     def name(self) -> str:
         return "log"
+
+    @property
+    def integral(self) -> Integral:
+        return Integral(LogQuotient(), _LOG_DENSITY, power=1, root=1.0)
 
     def _values(self, z: Array) -> Array:
         return np.asarray(np.log(z))
@@ -99,7 +133,30 @@ class Log(_Branched):
 
 
 @dataclass(frozen=True, repr=False)
-class Log1pOverZ(_Branched):
+class LogQuotient(Branched):
+    """log(z) / (z - 1), the Stieltjes factor of the logarithm."""
+
+    @property
+    def name(self) -> str:
+        return "log_quotient"
+
+    @property
+    def integral(self) -> Integral:
+        return Integral(self, _LOG_DENSITY)
+
+    def _values(self, z: Array) -> Array:
+        values: Array = np.log(z) / (z - 1)
+        values[np.abs(z - 1) < 1e-17] = 1.0
+        values[z == 0] = np.inf
+        values[z == np.inf] = 0.0
+        return values
+
+    def _triangular(self, T: Array) -> Array:
+        return schur.logarithm(T, T - np.eye(len(T)))[1]
+
+
+@dataclass(frozen=True, repr=False)
+class Log1pOverZ(Branched):
     @property
     def name(self) -> str:
         return "log1p_over_z"
@@ -108,15 +165,15 @@ class Log1pOverZ(_Branched):
     def singularities(self) -> tuple[Singularity, ...]:
         return cut_up_to(-1.0)
 
+    @property
+    def integral(self) -> Integral:
+        return Integral(self, _LOG1P_DENSITY)
+
     def _values(self, z: Array) -> Array:
         # The rounding error in 1 + z cancels between numerator and denominator.
         u = z.copy()
         u.real += 1
-        values: Array = np.log(u) / (u - 1)
-        values[(np.abs(z) < 1e-17) | (u == 1)] = 1.0
-        values[u == 0] = np.inf
-        values[u == np.inf] = 0.0
-        return values
+        return LogQuotient()._values(u)
 
     def _triangular(self, T: Array) -> Array:
         return schur.logarithm(np.eye(len(T)) + T, T)[1]
@@ -138,8 +195,7 @@ class ExpPower(Function):
         return np.asarray(np.exp(-Power(self.alpha)._values(z)))
 
     def _matrix(self, H: Array) -> Array:
-        P = Power(self.alpha).matrix(H)
-        return np.asarray(expm(-P)) if np.isfinite(P).all() else np.full_like(H, np.nan)
+        return expm(-Power(self.alpha).matrix(H))
 
 
 def exp_power(alpha: float) -> Function:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy.linalg import expm
 
 from .base import EPS, Array, Function
+from .exponential import expm
 
 _NEAR_OVERFLOW = 700.0  # exp overflows just above 709
 

@@ -1,12 +1,14 @@
 """Functions that are constant between vertical lines: sums of spectral projectors."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from . import schur
 from .base import Array, Function, Singularity, real_parameter
+from .branched import inverse_power_form
+from .integral import Integral
 
 
 class _Step(Function):
@@ -34,6 +36,10 @@ class Sign(_Step):
     @property
     def singularities(self) -> tuple[Singularity, ...]:
         return _jumps(0.0)
+
+    @property
+    def integral(self) -> Integral:
+        return replace(inverse_power_form(0.5), power=1, inner=2)
 
     def _values(self, z: Array) -> Array:
         return np.asarray(np.sign(z.real), z.dtype)

@@ -1,0 +1,56 @@
+"""The exponential of a small dense matrix, by scaling and squaring (Al-Mohy and Higham 2009).
+
+SciPy's `expm` loses up to all digits on triangular matrices with nearly equal diagonal entries,
+which is what divided differences and Schur forms of restarted Arnoldi matrices look like.
+"""
+
+import math
+
+import numpy as np
+
+from .base import Array
+
+_PADE = [math.comb(13, j) / math.perm(26, j) for j in range(14)]
+_RADIUS = 2.5  # the approximant is exact to 5.4, but its denominator cancels out there
+
+
+def expm(H: Array) -> Array:
+    """exp(H), or NaN throughout if H is not finite."""
+    norm = _norm(H)
+    if not math.isfinite(norm):
+        return np.full_like(H, np.nan)
+    squarings = _squarings(H, norm)
+    A = H * 0.5**squarings
+    A2 = A @ A
+    A4 = A2 @ A2
+    powers = np.stack([np.eye(len(H)), A2, A4, A4 @ A2])
+
+    def half(c: list[float]) -> Array:
+        low, high = np.tensordot([c[:4], [0.0, *c[4:]]], powers, 1)
+        return np.asarray(low + powers[3] @ high)
+
+    even, odd = half(_PADE[::2]), A @ half(_PADE[1::2])
+    E: Array = powers[0] + 2 * np.linalg.solve(even - odd, odd)
+    triangular = not (np.tril(H, -1).any() and np.triu(H, 1).any())
+    for remaining in reversed(range(squarings)):
+        E = E @ E
+        if triangular:  # an exact diagonal keeps errors from doubling with each squaring
+            np.fill_diagonal(E, np.exp(H.diagonal() * 0.5**remaining))
+    return E
+
+
+def _norm(A: Array) -> float:
+    return float(np.abs(A).sum(axis=0).max())
+
+
+def _squarings(H: Array, norm: float) -> int:
+    """Far from normality, |H|^k grows more slowly than the norm suggests, and fewer suffice."""
+    if norm <= _RADIUS:
+        return 0
+    # Absolute values make the count cover rounding errors as well as truncation.
+    magnitudes, sums, growth = np.abs(H) / norm, np.ones(len(H)), 0.0
+    for k in range(1, 8):
+        sums = sums @ magnitudes
+        if k >= 6:
+            growth = max(growth, norm * max(float(sums.max()), 1e-300) ** (1 / k))
+    return max(0, math.ceil(math.log2(growth / _RADIUS)))

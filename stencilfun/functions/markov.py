@@ -1,0 +1,98 @@
+"""Stieltjes (Markov) functions defined by a user's density."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from . import schur
+from .base import Array, Function, Singularity, cut_up_to, real_parameter
+from .branched import Branched
+from .contour import resolvent_sum
+from .density import Density
+from .integral import Integral, gauss_rule
+from .wrapped import as_function
+
+_TINY = 1e-200  # stands in for the tip of the cut
+
+
+@dataclass(frozen=True, repr=False)
+class Stieltjes(Branched):
+    density: Function
+    start: float
+
+    @property
+    def name(self) -> str:
+        return f"stieltjes({self.density.name}{f', start={self.start!r}' if self.start else ''})"
+
+    @property
+    def singularities(self) -> tuple[Singularity, ...]:
+        return cut_up_to(0.0 - self.start)
+
+    @cached_property
+    def _measure(self) -> Density:
+        return Density(self.density, self.start)
+
+    @cached_property
+    def integral(self) -> Integral:
+        scale = self.start or 1.0
+        x = np.geomspace(1e-60, 1e60, 20_000)
+        positive = (self._measure(x) >= 0).all() and (
+            self._measure.masses(scale, scale)[1] >= 0
+        ).all()
+        return Integral(self, self._measure, positive=bool(positive))
+
+    def _values(self, z: Array) -> Array:
+        w = z + self.start
+        values = np.where(np.isinf(w), 0.0, np.nan).astype(z.dtype)
+        if self._measure.exponents[0] > 1e-9:
+            w[w == 0] = _TINY
+        else:
+            values[w == 0] = np.inf * np.sign(self._measure(np.array([_TINY])))
+        regular = np.isfinite(w) & (w != 0)
+        right = np.flatnonzero(regular & (w.real >= 0))
+        left = np.flatnonzero(regular & (w.real < 0) & (w.imag != 0))
+        # Points beside the cut each refine the panels, so few of them share one sum.
+        for group in (right, *(left[i : i + 32] for i in range(0, len(left), 32))):
+            if group.size:
+                values[group] = self._sum(w[group])
+        return values
+
+    def _sum(self, w: Array) -> Array:
+        # Rounded ranges let successive calls share a cached rule.
+        lo = 16.0 ** math.floor(math.log(np.abs(w).min(), 16))
+        hi = 16.0 ** math.ceil(math.log(np.abs(w).max(), 16))
+        if np.isrealobj(w) and len(w) > 2000 and hi < 1e16 * lo and self.integral.positive:
+            x, m = gauss_rule(self._measure, math.ceil(2 * math.log(16 * hi / lo)) + 2, lo, hi)
+        else:
+            x, m = self._measure.masses(lo, hi, poles=-w[w.real < 0])
+        blocks = np.array_split(w, math.ceil(len(w) * len(x) / 2**16))
+        return np.concatenate([(m / (block[:, None] + x)).sum(axis=1) for block in blocks])
+
+    def _triangular(self, T: Array) -> Array:
+        identity = np.eye(len(T))
+        W = T + self.start * identity
+        lo, hi = 1 / np.linalg.norm(schur.inverse_of(W), 1), np.linalg.norm(W, 1)
+        if not lo > 0:
+            return np.full_like(T, np.nan)
+        x, m = self._measure.masses(float(lo), float(hi), pieces=2, poles=-W.diagonal())
+        return resolvent_sum(W, -x, -m, identity)
+
+
+def stieltjes(density: Callable[[Array], Any], *, start: float = 0.0) -> Function:
+    """f(z) = ∫ density(s) / (z + s) ds over s > start.
+
+    The density is real and vectorised. It may jump, change sign, and have an integrable
+    singularity at `start`, but must not oscillate without end. On the cut z < -start, f is NaN.
+    """
+    if real_parameter("start", start) < 0:
+        raise ValueError(f"the support of a density cannot start below 0, but start = {start!r}")
+    wrapped = as_function(density)
+    if np.iscomplexobj(wrapped(np.array([start + 1.0]))):
+        raise ValueError("the density must be real; treat its real and imaginary parts separately")
+    f = Stieltjes(wrapped, float(start))
+    _ = f.integral  # a density that cannot be integrated fails here, not in the middle of a run
+    return f
