@@ -15,7 +15,7 @@ from .integral import Integral
 
 
 def _log_density(s: Array) -> Array:
-    return 1 / (1 + s)
+    return np.asarray(1 / (1 + s))
 
 
 def _power_density(beta: float, s: Array) -> Array:

@@ -12,9 +12,9 @@ import numpy as np
 from .base import EPS, Array, Function
 from .schur import complex_schur, inverse_of, is_defined
 
-_CIRCLE = np.exp(2j * np.pi * np.arange(64) / 64)
+_CIRCLE = np.exp(2j * np.pi * np.arange(128) / 128)
 _GOOD_CONDITION = 1e3  # amplification of rounding errors that is not worth improving
-_WORST_CONDITION = 1e10  # beyond this, too few digits are left to return
+_WORST_CONDITION = 1e8  # beyond this, too few digits are left to return
 _MOST_NODES = 1 << 15
 
 
@@ -35,7 +35,8 @@ def apply_analytic(f: Function, H: Array, v: Array) -> Array:
             "so it can be applied only to a Hermitian matrix"
         )
     if not condition <= _GOOD_CONDITION and analytic.all():
-        rule = _best_rule(f, T, radii, peaks)
+        probe = block @ np.exp(1j * np.arange(block.shape[1]) ** 2.0)  # stands for all columns
+        rule = _best_rule(f, T, probe, radii, peaks)
         if rule.condition < min(condition, _WORST_CONDITION):
             return np.asarray(Q @ resolvent_sum(T, rule.nodes, rule.weights, block)).reshape(
                 v.shape
@@ -68,7 +69,7 @@ def _solve_shifted(T: Array, nodes: Array, b: Array) -> Array:
 
 def _analytic_discs(f: Function, T: Array) -> tuple[Array, Array]:
     """Shrinking radii, and max |f| for each eigenvalue and radius; inf where f is not analytic."""
-    radii = 4 * max(np.linalg.norm(T, 1), 1.0) * 0.5 ** np.arange(64)
+    radii = 4 * max(float(np.linalg.norm(T, 1)), 1.0) * 0.5 ** np.arange(0, 64, 0.5)
     centres = T.diagonal()
     at_centres = f(centres)
     peaks = np.empty((len(T), len(radii)))
@@ -91,25 +92,24 @@ class _Rule:
     condition: float  # that sum relative to the result
 
 
-def _best_rule(f: Function, T: Array, radii: Array, peaks: Array) -> _Rule:
+def _best_rule(f: Function, T: Array, probe: Array, radii: Array, peaks: Array) -> _Rule:
     """Larger discs tame the resolvent but let f grow: enlarge them while that pays."""
     best = _Rule(np.empty(0), np.empty(0), np.inf, np.inf)
-    ceiling, tried = peaks.min(axis=1).max(), np.empty(0)
-    while best.condition > _GOOD_CONDITION and ceiling < peaks[np.isfinite(peaks)].max() * 1e3:
-        ceiling = max(8 * ceiling, 1e-300)
+    ceiling, tried = max(peaks.min(axis=1).max(), 1e-300), np.empty(0)
+    while best.condition > _GOOD_CONDITION and ceiling < 1e307:
+        ceiling *= 8
         reach = radii[np.argmax(peaks <= ceiling, axis=1)]
         if not np.array_equal(reach, tried):
-            rule, tried = _converged_rule(f, T, _boundary(T.diagonal(), reach)), reach
+            rule, tried = _converged_rule(f, T, probe, _boundary(T.diagonal(), reach)), reach
             if rule.noise > 100 * best.noise:
                 break
             best = min(best, rule, key=lambda candidate: candidate.noise)
-    return best if best.nodes.size else _converged_rule(f, T, _boundary(T.diagonal(), radii[:1]))
+    return best
 
 
-def _converged_rule(f: Function, T: Array, panels: Array) -> _Rule:
+def _converged_rule(f: Function, T: Array, probe: Array, panels: Array) -> _Rule:
     """Gauss-Legendre on every panel, halved until the result on a probe vector settles."""
     x, w = np.polynomial.legendre.leggauss(16)
-    probe = np.exp(1j * np.arange(len(T)) ** 2.0)
     previous = np.full(len(T), np.inf)
     while True:
         centre, radius, middle, half = panels.T[:, :, None]
@@ -135,7 +135,6 @@ def _halved(panels: Array) -> Array:
 
 def _boundary(eigenvalues: Array, reach: Array) -> Array:
     """Arcs (centre, radius, middle angle, half angle) that bound a union of discs."""
-    reach = np.broadcast_to(reach, eigenvalues.shape)
     kept: list[int] = []
     for i in np.argsort(-reach, kind="stable"):
         if not (np.abs(eigenvalues[i] - eigenvalues[kept]) <= reach[kept] / 3).any():

@@ -49,6 +49,8 @@ class Phi(Function):
         return total * (1 / math.factorial(self.k))
 
     def _recurrence(self, z: Array) -> Array:
+        if self.k > 8:  # each step adds a rounding error
+            z = z.astype(np.result_type(z, np.longdouble))
         values: Array = np.expm1(z) / z
         for j in range(1, self.k):
             values -= 1 / math.factorial(j)

@@ -103,4 +103,4 @@ def _zolotarev_points(n: int, lo: float, hi: float) -> Array:
     # The points are symmetric about √(lo hi), and dn is accurate only on the upper half.
     u = (np.arange(n) + 0.5) / n
     dn = ellipj(np.minimum(u, 1 - u) * ellipkm1(lo / hi), 1 - lo / hi)[2]
-    return np.where(u < 0.5, lo / dn**2, hi * dn**2)
+    return np.asarray(np.where(u < 0.5, lo / dn**2, hi * dn**2))

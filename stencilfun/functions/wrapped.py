@@ -15,7 +15,7 @@ from .entire import cos, cosh, exp, sin, sinh
 from .steps import sign
 
 _NAMED = {getattr(np, f.name): f for f in (exp, sqrt, log, cos, sin, cosh, sinh, sign)}
-_PROBES = np.array([0.37, 0.83, 1.9, 7.3, 61.0, 1.3e3, 1.1e-3, -1.1e-3, -0.37, -1.9, -61.0])
+_PROBES = np.outer([1, -1], [1.1e-3, 0.37, 0.83, 1.9, 7.3, 61.0, 1.3e3, 1.7e6, 1.9e12]).ravel()
 
 
 def evaluate(function: Callable[[Array], Any], z: Array) -> Array:
@@ -27,6 +27,12 @@ def evaluate(function: Callable[[Array], Any], z: Array) -> Array:
             f"{label(function)} must be vectorised and return one number for each entry, but gave "
             f"{values.dtype} of shape {values.shape} for an argument of shape {z.shape}"
         )
+    if values.shape != z.shape and z.size > 1:  # a constant, unless it is a sum or the like
+        ends = [evaluate(function, end) for end in (z[:1], z[-1:])]
+        if not all(np.array_equal(end[0], values, equal_nan=True) for end in ends):
+            raise TypeError(
+                f"{label(function)} must be vectorised, but reduces an array to a number"
+            )
     return np.broadcast_to(as_double(values), z.shape)
 
 
