@@ -1,0 +1,1 @@
+"""The operator contract, and all that methods and operators share."""

@@ -1,0 +1,1 @@
+"""Everything that turns into machine code: compile policy, SIMD, threads and tiling."""

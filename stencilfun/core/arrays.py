@@ -1,0 +1,80 @@
+"""Checks on the arrays and numbers that users pass in."""
+
+import cmath
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+
+def working_dtype(dtype: DTypeLike, name: str = "the input") -> np.dtype[Any]:
+    """The single or double precision type in which numbers of `dtype` are handled."""
+    dtype = np.dtype(dtype)
+    if dtype.kind in "biu":
+        return np.dtype(np.float64)
+    if dtype.kind not in "fc":
+        raise TypeError(f"{name} must hold numbers, not {dtype}")
+    if dtype.kind == "f":
+        return np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
+    return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
+
+
+def as_array(values: ArrayLike, name: str) -> NDArray[Any]:
+    """A numeric array, without a copy where none is needed."""
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries; fill them first")
+    try:
+        array = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
+    except ValueError as error:
+        raise ValueError(f"{name} does not have a regular shape") from error
+    working_dtype(array.dtype, name)
+    return array
+
+
+def require_finite(array: NDArray[Any], name: str) -> None:
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} contains NaN or infinity; every entry must be finite")
+
+
+def is_scalar(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.ndim == 0 and value.dtype.kind in "biufc"
+    return isinstance(value, numbers.Number)
+
+
+def finite_number(value: Any, name: str) -> complex:
+    """A Python float, or a complex number if `value` is one."""
+    if not is_scalar(value):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    number = complex(value) if np.iscomplexobj(value) else float(value)
+    if not cmath.isfinite(number):
+        raise ValueError(f"{name} must be finite, not {value!r} (NaN or infinity)")
+    return number
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
+    return int(value)
+
+
+def split_block(
+    array: NDArray[Any], vector_shape: tuple[int, ...], name: str
+) -> tuple[list[NDArray[Any]], bool]:
+    """The vectors in `array`, as views, and whether it is a block with one more axis, last."""
+    shapes = (vector_shape, (int(np.prod(vector_shape)),))
+    if array.shape in shapes:
+        return [array], False
+    if array.shape[:-1] in shapes:
+        return [array[..., column] for column in range(array.shape[-1])], True
+    expected = " or ".join(map(str, dict.fromkeys(shapes)))
+    raise ValueError(
+        f"{name} has shape {array.shape}, but the operator acts on shape {expected}"
+        " (a block of vectors has one more axis, last)"
+    )
+
+
+def flat_vector(array: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
+    """In the form that kernels read; a view if possible."""
+    return np.require(array, dtype, "CA").reshape(-1)

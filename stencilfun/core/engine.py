@@ -1,0 +1,194 @@
+"""Engines: an operator bound to a number type, with the vector operations that methods need.
+
+Methods touch vectors only through an engine. That is what lets one method serve compiled kernels,
+Python callables, weighted inner products and MPI.
+"""
+
+import contextlib
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .memory import aligned_zeros, require_memory
+
+Vector = NDArray[Any]
+Vectors = Sequence[Vector]
+Numbers = Sequence[complex] | NDArray[Any]
+
+# Entries updated between two returns to Python, where Ctrl-C and progress bars get their turn.
+_ENTRIES_PER_CHUNK = 2**27
+
+
+class Layout:
+    """How an engine's vectors differ from the user's flat ones. This one does not."""
+
+    is_plain = True
+
+    def arrange(self, flat: NDArray[Any]) -> NDArray[Any]:
+        """Entries of any type, moved to the engine's order."""
+        return flat
+
+    def pack(self, flat: Vector) -> Vector:
+        return self.arrange(flat)
+
+    def unpack(self, vector: Vector) -> Vector:
+        return vector
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Vectors that a recurrence reads or adds to, with `weights[step, vector]`."""
+
+    vectors: Vectors = ()
+    weights: NDArray[Any] | None = None
+
+    def table(self, steps: int) -> NDArray[np.complex128]:
+        return np.zeros((steps, 0), complex) if self.weights is None else self.weights + 0j
+
+
+NO_TERMS = Terms()
+
+
+class Engine(ABC):
+    """Vectors are flat, contiguous and of the engine's `size` and `dtype`.
+
+    Inner products are the operator's own, conjugate in their first argument. `probes` are vectors
+    whose inner products with the new y are gathered in the same pass; y itself may be one.
+    """
+
+    layout = Layout()
+    norm_range = (1.0, 1.0)
+    """The user's 2-norm of a vector lies between these multiples of the engine's norm."""
+    temporaries = 0
+    """Vectors that a product allocates on its own."""
+    is_distributed = False
+
+    def __init__(self, size: int, dtype: np.dtype[Any]) -> None:
+        self.size = size
+        self.dtype = dtype
+        self.matvecs = 0
+        self.max_matvecs = math.inf
+        self._spare: list[Vector] = []
+
+    @abstractmethod
+    def sweep(
+        self, x: Vector, y: Vector, alpha: complex = 1,
+        vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
+    ) -> NDArray[Any]:  # fmt: skip
+        """y ← αAx + Σ weights·vectors. y is not x; of `vectors`, only the first may be y."""
+
+    @abstractmethod
+    def update(
+        self, y: Vector, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
+    ) -> NDArray[Any]:
+        """y ← γy + Σ weights·vectors; with no vectors y is only read. γ = 0 ignores y's content."""
+
+    @property
+    def is_real(self) -> bool:
+        return self.dtype.kind == "f"
+
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(self.dtype).eps)
+
+    @property
+    def dimension(self) -> int:
+        """The order of A, over all ranks."""
+        return self.size
+
+    @property
+    def remaining(self) -> int:
+        """Products left in the budget."""
+        return int(max(0, min(self.max_matvecs - self.matvecs, 2**62)))
+
+    @property
+    def chunk(self) -> int:
+        """Steps to take in one compiled call: a fraction of a second's work."""
+        return min(2**14, 8 * max(1, _ENTRIES_PER_CHUNK // (8 * self.size)))
+
+    def zeros(self) -> Vector:
+        return aligned_zeros(self.size, self.dtype)
+
+    @contextlib.contextmanager
+    def scratch(self, count: int) -> Iterator[list[Vector]]:
+        """Borrow vectors of arbitrary content. A plan keeps them for its next call."""
+        require_memory(count, self.size * self.dtype.itemsize)
+        vectors = [self._spare.pop() if self._spare else self.zeros() for _ in range(count)]
+        try:
+            yield list(vectors)
+        finally:
+            self._spare.extend(vectors[::-1])
+
+    def release(self) -> None:
+        """Free the scratch vectors."""
+        self._spare.clear()
+
+    def assign(self, y: Vector, x: Vector, factor: complex = 1) -> None:
+        """y ← factor·x; x may be y."""
+        self.update(y, 0, [x], [factor])
+
+    def inner(self, vectors: Vectors, y: Vector) -> NDArray[Any]:
+        """⟨v, y⟩ for each v, in one pass and one reduction."""
+        return self.update(y, 1, (), (), vectors)
+
+    def largest(self, y: Vector) -> float:
+        """The largest real or imaginary part in size; NaN if there is one."""
+        parts = y.view(y.real.dtype)
+        return float(np.maximum(parts.max(initial=0), -parts.min(initial=0)))
+
+    def norm(self, y: Vector) -> float:
+        """‖y‖ at any scale."""
+        square = float(self.inner([y], y)[0].real)
+        if float(np.finfo(self.dtype).tiny) ** 0.5 < square < math.inf:
+            return math.sqrt(square)
+        largest = self.largest(y)
+        if not 0 < largest < math.inf:
+            return largest
+        scaled = (y.view(y.real.dtype) / largest).view(y.dtype)
+        return largest * math.sqrt(self.inner([scaled], scaled)[0].real)
+
+    def randomize(self, y: Vector, seed: int = 0) -> None:
+        """Fill y with seeded noise from the space that A acts on."""
+        parts = y.view(y.real.dtype)
+        np.random.default_rng(seed).random(dtype=parts.dtype, out=parts)
+        parts -= 0.5
+
+    def rotate(self, vectors: Vectors, Q: NDArray[Any]) -> None:
+        """In place, vectors[j] ← Σ_i Q[i, j]·vectors[i] for each column j of Q."""
+        rows = np.ascontiguousarray((Q.real if self.is_real else Q).T, self.dtype)
+        width = min(2048, max(64, self.size // (8 * len(vectors))))
+        for lo in range(0, self.size, width):
+            mixed = rows @ np.array([v[lo : lo + width] for v in vectors])
+            for vector, row in zip(vectors, mixed, strict=False):
+                vector[lo : lo + width] = row
+
+    def run(self, algorithm: Any, vectors: Vectors, *arguments: Any) -> Any:
+        """Run an algorithm of `core.arnoldi`, which returns the number of products it took."""
+        return algorithm.py_func(self, list(vectors), *arguments)
+
+    def recur(
+        self, x: Vector, y: Vector, steps: NDArray[Any],
+        sources: Terms = NO_TERMS, sinks: Terms = NO_TERMS,
+        *, replay: bool = False, flush: bool = False,
+    ) -> tuple[Vector, Vector]:  # fmt: skip
+        """A three-term recurrence, with no reduction. For each row (α, β, γ) of `steps`:
+
+            y ← αAx + βx + γy + Σ weight·source;  each sink += weight·y;  x and y swap.
+
+        Returns the newest vector and the one before it. y must be finite unless its γ is zero.
+        `replay` rounds exactly as `core.arnoldi.lanczos` does. `flush` vouches that all vectors
+        are of moderate size, so that subnormal numbers may be taken as zero.
+        """
+        taken, given = sources.table(len(steps)), sinks.table(len(steps))
+        for s, (alpha, beta, gamma) in enumerate(steps):
+            self.sweep(x, y, alpha, [y if gamma else x, *sources.vectors], [gamma, *taken[s]])
+            self.update(y, 1, [x], [beta])
+            for sink, weight in zip(sinks.vectors, given[s], strict=True):
+                self.update(sink, 1, [y], [weight])
+            x, y = y, x
+        return x, y

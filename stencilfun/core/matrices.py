@@ -1,0 +1,223 @@
+"""Adapters for sparse and dense matrices, `LinearOperator`s and callables."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import DTypeLike, NDArray
+from scipy.sparse.linalg import LinearOperator
+
+from .arrays import as_array, finite_number, require_finite, whole_number, working_dtype
+from .engine import Vector
+from .gershgorin import matrix_region
+from .native.compiler import inner_kernel
+from .native.products import Product, row_product
+from .nullspace import NullSpace
+from .operator import Facts, Operator
+from .region import Region
+
+
+def _csr_row(x: Vector, i: int, indptr: Any, indices: Any, data: Any) -> Any:
+    total = x.dtype.type(0)
+    for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+        total += data[k] * x[indices[k]]
+    return total
+
+
+def _dense_row(x: Vector, i: int, matrix: Any) -> Any:
+    total = x.dtype.type(0)
+    for j in range(len(x)):
+        total += matrix[i, j] * x[j]
+    return total
+
+
+csr_row = inner_kernel(_csr_row, fastmath={"contract"})
+dense_row = inner_kernel(_dense_row, fastmath={"contract", "reassoc"})
+
+
+def _require_square(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
+        raise ValueError(f"A must be a square matrix that is not empty, but has shape {shape}")
+
+
+def clean_csr(matrix: Any, name: str = "A") -> Any:
+    """A checked CSR array, sorted and with no duplicates, that shares no memory with `matrix`."""
+    dtype = working_dtype(matrix.dtype, name)
+    if matrix.format in ("csr", "csc", "bsr"):
+        try:  # before any conversion, which trusts the indices as much as the kernels do
+            copy.copy(matrix).check_format(full_check=True)
+        except ValueError as error:
+            raise ValueError(f"{name} has an index out of range or order: {error}") from error
+    # Duplicates are added in floating point, where they cannot wrap round.
+    csr = scipy.sparse.csr_array(matrix.copy().astype(dtype, copy=False))
+    csr.sum_duplicates()
+    require_finite(csr.data, name)
+    if max(csr.nnz, *csr.shape) < 2**31:
+        csr.indptr, csr.indices = (np.asarray(a, np.int32) for a in (csr.indptr, csr.indices))
+    return csr
+
+
+def unsigned(indices: NDArray[Any]) -> NDArray[Any]:
+    """A view with which compiled code does not test for negative indices."""
+    return indices.view(f"u{indices.itemsize}")
+
+
+class Matrix(Operator):
+    """A sparse or dense matrix. It is copied, so that its bounds stay true."""
+
+    def __init__(self, matrix: Any) -> None:
+        _require_square(matrix.shape)
+        if scipy.sparse.issparse(matrix):
+            self.matrix = clean_csr(matrix)
+        else:
+            self.matrix = np.array(matrix, working_dtype(matrix.dtype), order="C")
+            require_finite(self.matrix, "A")
+        super().__init__(matrix.shape[:1], self.matrix.dtype, Facts(matrix_region(self.matrix)))
+
+    def products(self, dtype: np.dtype[Any]) -> list[Product]:
+        M, size = self.matrix, self.shape[0]
+        if isinstance(M, np.ndarray):
+            return [row_product(dense_row, size, [M], dtype, work=size * np.arange(size + 1))]
+        arrays = [M.indptr, unsigned(M.indices), M.data]
+        return [row_product(csr_row, size, arrays, dtype, work=M.indptr)]
+
+    def null_space(self) -> NullSpace | None:
+        """Constants on each connected part whose rows sum to zero, as a Laplacian's do."""
+        from scipy.sparse.csgraph import connected_components
+
+        sizes = abs(self.matrix)
+        leaks = abs(self.matrix.sum(axis=1)) > 4 * np.finfo(self.dtype).eps * sizes.sum(axis=1)
+        if leaks.all():
+            return None
+        count, labels = connected_components(scipy.sparse.csr_array(sizes > 0), directed=False)
+        closed = np.bincount(labels, leaks) == 0
+        return NullSpace(closed[labels], labels if count > 1 else None) if closed.any() else None
+
+    def tosparse(self) -> Any:
+        return scipy.sparse.csr_array(self.matrix, copy=True)
+
+    def _adjoint(self) -> Operator:
+        return Matrix(self.matrix.conj().T)
+
+
+class Opaque(Operator):
+    """An operator known only by a Python function for its product."""
+
+    def __init__(
+        self, function: Callable[[Vector], Any], shape: tuple[int, ...], dtype: DTypeLike | None
+    ) -> None:
+        self.function = function
+        self.probes = int(dtype is None)
+        """Products spent on finding the number type."""
+        self.vector_shape = shape
+        # A callable is real or complex by nature, but follows its argument in precision.
+        found = dtype or np.result_type(self._call(np.ones(np.prod(shape))), np.float64)
+        super().__init__(shape, working_dtype(found, "A"), Facts(), adaptable=dtype is None)
+
+    def _call(self, x: Vector) -> Vector:
+        # A copy, since the function may change its argument or demand a writable one.
+        y = as_array(self.function(x.reshape(self.vector_shape).copy()), "the product Ax")
+        if y.size != x.size:
+            raise ValueError(
+                f"A must be square: for x of shape {self.vector_shape} it gave shape {y.shape}"
+            )
+        return y.reshape(-1)
+
+    def apply(self, x: Vector) -> Vector:
+        if x.dtype.kind == "c" and self.dtype.kind == "f":  # it may not take complex numbers
+            y = np.array(self.apply(x.real), x.dtype)
+            y.imag = self.apply(x.imag)
+            return y
+        y = self._call(x)
+        if y.dtype.kind == "c" and x.dtype.kind == "f":
+            raise ValueError("A gave a complex product although its dtype is real")
+        return y
+
+    def _adjoint(self) -> Operator:
+        if isinstance(self.function, LinearOperator):
+            return Opaque(self.function.H, self.vector_shape, self.dtype)
+        return self if self.facts.hermitian else super()._adjoint()
+
+
+def _adapt(A: Any, shape: tuple[int, ...] | None) -> Operator:
+    if isinstance(A, Operator):
+        return A
+    if isinstance(A, LinearOperator):
+        _require_square(A.shape)
+        return Opaque(A, A.shape[:1], A.dtype)
+    if scipy.sparse.issparse(A):
+        return Matrix(A)
+    if not callable(A):
+        return Matrix(as_array(A, "A"))
+    if shape is None:
+        raise ValueError("the size of a callable is unknown; use as_operator(A, shape=...)")
+    return Opaque(A, shape, None)
+
+
+def as_operator(
+    A: Any,
+    *,
+    hermitian: bool | None = None,
+    spectrum: tuple[complex, complex] | None = None,
+    shape: int | tuple[int, ...] | None = None,
+) -> Any:
+    """A as one of our operators, with what the user knows attached.
+
+    `hermitian` and `spectrum`, the ends of a segment that holds the eigenvalues, are checked when
+    they are used. `shape` is that of the vectors which a callable takes.
+    """
+    if spectrum is not None:
+        spectrum = segment_ends(spectrum, "spectrum")
+    if shape is not None:
+        shape = tuple(whole_number(n, "each length in shape", 1) for n in np.atleast_1d(shape))
+    if shape is None and callable(A) and not isinstance(A, LinearOperator):
+        return Unsized(A, hermitian, spectrum)
+    if isinstance(A, Unsized):
+        merged = Unsized(A, hermitian, spectrum)
+        A, hermitian, spectrum = merged.function, merged.hermitian, merged.spectrum
+    operator = _adapt(A, shape)
+    if hermitian is None and spectrum is None:
+        return operator
+    facts = operator.facts
+    if hermitian and facts.region.is_bounded and not facts.region.is_real:
+        raise ValueError("A was declared Hermitian, but it is not symmetric (A ≠ Aᴴ)")
+    if hermitian is not None:
+        facts = replace(facts, hermitian=bool(hermitian))
+    if spectrum is not None:
+        facts = replace(facts, spectrum=spectrum)
+        if not facts.region.meets(Region.around(*spectrum)):
+            raise ValueError(f"the spectrum of A lies outside the stated interval {spectrum}")
+    declared = copy.copy(operator)
+    declared.facts = facts
+    return declared
+
+
+class Unsized:
+    """A callable with declared facts, whose size the first vector will give."""
+
+    def __init__(
+        self, function: Any, hermitian: bool | None, spectrum: tuple[complex, complex] | None
+    ) -> None:
+        if isinstance(function, Unsized):
+            hermitian = function.hermitian if hermitian is None else hermitian
+            function, spectrum = function.function, spectrum or function.spectrum
+        self.function: Any = function
+        self.hermitian: bool | None = hermitian
+        self.spectrum: tuple[complex, complex] | None = spectrum
+
+    def __call__(self, x: Vector) -> Any:
+        return self.function(x)
+
+    __matmul__ = __call__
+
+
+def segment_ends(ends: Any, name: str) -> tuple[complex, complex]:
+    if np.shape(ends) != (2,):
+        raise ValueError(f"{name} must be a pair (lo, hi), not {ends!r}")
+    lo, hi = (finite_number(end, f"each end of the {name}") for end in ends)
+    if lo.imag == hi.imag == 0 and lo.real > hi.real:
+        raise ValueError(f"the {name} {ends!r} has lo > hi")
+    return lo, hi

@@ -1,0 +1,145 @@
+"""The engine for compiled operators, and its variant for products that only Python can form."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..engine import NO_TERMS, Engine, Numbers, Terms, Vector, Vectors
+from .passes import Machine, fused_pass, segment_cuts
+from .products import Product, address
+from .recurrence import Program, run_recurrence
+from .threads import FLUSH_TO_ZERO, launching, thread_count
+from .tiling import Geometry, Tiling, choose_tiling, tile_table
+from .vectors import combine_leaf, dots_leaf
+
+_UNTILED = (Geometry(0, 0, 0, 0, 0, 0), np.zeros((0, 6), np.int64), np.zeros(2, np.int64), 1, 0)
+
+
+class NativeEngine(Engine):
+    """A = scale·Σ products + shift·I. With a `geometry`, recurrences are tiled."""
+
+    tiling: Tiling | None = None
+    """Overrides the choice of tiles, for tests and tuning."""
+
+    def __init__(
+        self, size: int, dtype: np.dtype[Any], products: Sequence[Product] = (),
+        scale: complex = 1, shift: complex = 0, geometry: Geometry | None = None,
+    ) -> None:  # fmt: skip
+        super().__init__(size, dtype)
+        self._products = products
+        self._geometry = geometry
+        work = next((product.work for product in products if product.work is not None), None)
+        self._work = size + (0 if work is None else int(work[-1]) // 4)
+        self._parts = (
+            np.array([(p.leaf, address(p.table)) for p in products], np.int64).reshape(-1, 2),
+            np.array([scale * product.scale for product in products], complex),
+            complex(shift),
+            segment_cuts(size, work),
+            combine_leaf(dtype),
+            dots_leaf(dtype),
+        )
+
+    @property
+    def chunk(self) -> int:
+        return max(min(8, super().chunk), super().chunk * self.size // self._work)
+
+    def _machine(self) -> Machine:
+        return Machine(*self._parts, thread_count(self._work))
+
+    def _addresses(self, vectors: Vectors) -> NDArray[np.int64]:
+        # The last check before code that checks nothing.
+        for v in vectors:
+            if v.dtype != self.dtype or v.shape != (self.size,) or not v.flags.c_contiguous:
+                raise TypeError(f"expected {self.size} contiguous {self.dtype} entries")
+        return np.array([address(v) for v in vectors], np.int64)
+
+    def _pass(
+        self, x: Vectors, y: Vector, factor: complex,
+        vectors: Vectors, weights: Numbers, probes: Vectors,
+    ) -> NDArray[Any]:  # fmt: skip
+        numbers = np.array(weights, complex).reshape(len(vectors))
+        where, machine = self._addresses([*vectors, *probes, y, *x]), self._machine()
+        terms, tested = where[: len(vectors)], where[len(vectors) : -1 - len(x)]
+        source, target = (where[-1], where[-2]) if x else (0, where[-1])
+        with launching(machine.threads):
+            sums = fused_pass(machine, source, target, complex(factor), terms, numbers, tested)
+        return np.array(sums.real if self.is_real else sums)
+
+    def sweep(
+        self, x: Vector, y: Vector, alpha: complex = 1,
+        vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
+    ) -> NDArray[Any]:  # fmt: skip
+        self.matvecs += 1
+        return self._pass([x], y, alpha, vectors, weights, probes)
+
+    def update(
+        self, y: Vector, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
+    ) -> NDArray[Any]:
+        return self._pass([], y, gamma, vectors, weights, probes)
+
+    def run(self, algorithm: Any, vectors: Vectors, *arguments: Any) -> Any:
+        machine = self._machine()
+        with launching(machine.threads):
+            steps = algorithm(machine, self._addresses(vectors), *arguments)
+        self.matvecs += steps
+        return steps
+
+    def _tiles(self, vectors: int, threads: int) -> tuple[Any, ...]:
+        if self._geometry is None:
+            return _UNTILED
+        vector_bytes = vectors * self.dtype.itemsize
+        tiling = self.tiling or choose_tiling(self._geometry, vector_bytes, threads)
+        if tiling is None:
+            return _UNTILED
+        return self._geometry, *tile_table(self._geometry, tiling), tiling.depth, tiling.strip
+
+    def recur(
+        self, x: Vector, y: Vector, steps: NDArray[Any],
+        sources: Terms = NO_TERMS, sinks: Terms = NO_TERMS,
+        *, replay: bool = False, flush: bool = False,
+    ) -> tuple[Vector, Vector]:  # fmt: skip
+        count, machine = len(steps), self._machine()
+        program = Program(
+            self._addresses([x, y, x]),
+            np.array(steps, complex, order="C").reshape(count, 3),
+            self._addresses(sources.vectors),
+            np.ascontiguousarray(sources.table(count), complex).reshape(
+                count, len(sources.vectors)
+            ),
+            self._addresses(sinks.vectors),
+            np.ascontiguousarray(sinks.table(count).reshape(count, len(sinks.vectors)).T, complex),
+            replay,
+            FLUSH_TO_ZERO if flush else 0,
+        )
+        tiles = self._tiles(2 + len(sources.vectors) + len(sinks.vectors), machine.threads)
+        with launching(machine.threads):
+            run_recurrence(machine, program, *tiles)
+        self.matvecs += count
+        return (y, x) if count % 2 else (x, y)
+
+
+class HostEngine(NativeEngine):
+    """A = scale·apply + shift·I for a Python function. Only the vector operations are compiled."""
+
+    temporaries = 1
+    run = Engine.run
+    recur = Engine.recur
+
+    def __init__(
+        self, size: int, dtype: np.dtype[Any], apply: Callable[[Vector], Vector],
+        scale: complex = 1, shift: complex = 0,
+    ) -> None:  # fmt: skip
+        super().__init__(size, dtype)
+        self._apply, self._scale, self._shift = apply, scale, shift
+
+    def sweep(
+        self, x: Vector, y: Vector, alpha: complex = 1,
+        vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
+    ) -> NDArray[Any]:  # fmt: skip
+        self.matvecs += 1
+        product = np.require(self._apply(x), self.dtype, "CA")
+        terms = [*vectors, product, x]
+        factors = [*weights, alpha * self._scale, alpha * self._shift]
+        return self.update(y, 0, terms, factors, probes)

@@ -1,0 +1,109 @@
+"""One parallel pass over memory: a product, a linear combination and inner products, fused.
+
+Vectors appear here as addresses. Work is cut into segments that depend on the problem alone, and
+their sums are added in order, so every thread count gives the same bits.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import prange
+from numpy.typing import NDArray
+
+from .compiler import call, inner_kernel, parallel_kernel
+
+Addresses = NDArray[np.int64]
+Numbers = NDArray[np.complex128]
+
+# Entries handled at a time, few enough to stay in cache from one leaf to the next.
+BLOCK = 2048
+_MOST_SEGMENTS = 1024
+
+
+class Machine(NamedTuple):
+    """A = Σ scales[p]·(product p) + shift·I, and the leaves for its number type."""
+
+    products: Addresses
+    """A row for each product: its leaf and its table."""
+    scales: Numbers
+    shift: complex
+    cuts: NDArray[np.int64]
+    combine: int
+    dots: int
+    threads: int
+
+
+def segment_cuts(size: int, work: NDArray[Any] | None = None) -> NDArray[np.int64]:
+    """Where to cut `size` entries into segments of equal work, on cache-line boundaries."""
+    total = size if work is None else size + int(work[-1])
+    count = min(_MOST_SEGMENTS, max(1, total // (BLOCK if work is None else 8 * BLOCK)))
+    cuts = np.arange(count + 1) * total // count
+    if work is not None:
+        starts = np.arange(0, size, 16)
+        cuts = 16 * np.searchsorted(starts + work[::16][: len(starts)], cuts)
+    cuts -= cuts % 16
+    cuts[-1] = size
+    return np.minimum(cuts, size).astype(np.int64)
+
+
+@inner_kernel
+def combine_range(
+    machine: Machine, y: int, gamma: complex, vectors: Addresses, weights: Numbers, lo: int, hi: int
+) -> None:
+    """y ← γy + Σ weights·vectors on lo..hi."""
+    if len(vectors):
+        pointers = np.int64(vectors.ctypes.data), np.int64(weights.ctypes.data)
+        call(machine.combine, (y, gamma, pointers[0], pointers[1], len(vectors), lo, hi))
+
+
+@inner_kernel
+def sweep_range(
+    machine: Machine, x: int, y: int, alpha: complex, beta: complex, gamma: complex,
+    vectors: Addresses, weights: Numbers, lo: int, hi: int,
+) -> None:  # fmt: skip
+    """y ← αAx + βx + γy + Σ weights·vectors on lo..hi."""
+    # An absent term reads x, which is at hand and finite, with weight zero.
+    old = y if gamma != 0 else x
+    b, delta = (vectors[0], weights[0]) if len(vectors) else (x, 0j)
+    beta += alpha * machine.shift
+    for p in range(len(machine.scales)):
+        code, table, scale = machine.products[p, 0], machine.products[p, 1], machine.scales[p]
+        call(code, (table, x, old, b, y, lo, hi, alpha * scale, gamma, delta, beta))
+        old, gamma, b, delta, beta = y, 1 + 0j, x, 0j, 0j
+    combine_range(machine, y, 1 + 0j, vectors[1:], weights[1:], lo, hi)
+
+
+@inner_kernel
+def _share(
+    machine: Machine, worker: int, x: int, y: int, factor: complex,
+    vectors: Addresses, weights: Numbers, probes: Addresses, sums: Numbers,
+) -> None:  # fmt: skip
+    segments, cuts = len(sums), machine.cuts
+    first, last = worker * segments // machine.threads, (worker + 1) * segments // machine.threads
+    for segment in range(first, last):
+        pointers = np.int64(probes.ctypes.data), np.int64(sums[segment].ctypes.data)
+        for lo in range(cuts[segment], cuts[segment + 1], BLOCK):
+            hi = min(lo + BLOCK, cuts[segment + 1])
+            if x:
+                sweep_range(machine, x, y, factor, 0j, 0j, vectors, weights, lo, hi)
+            else:
+                combine_range(machine, y, factor, vectors, weights, lo, hi)
+            call(machine.dots, (y, pointers[0], pointers[1], len(probes), lo, hi))
+
+
+@parallel_kernel
+def fused_pass(
+    machine: Machine, x: int, y: int, factor: complex,
+    vectors: Addresses, weights: Numbers, probes: Addresses,
+) -> Numbers:  # fmt: skip
+    """y ← factor·(Ax, or y if x is null) + Σ weights·vectors; returns ⟨probe, y⟩ for each probe."""
+    sums = np.zeros((len(machine.cuts) - 1, len(probes)), np.complex128)
+    if machine.threads == 1:
+        _share(machine, np.int64(0), x, y, factor, vectors, weights, probes, sums)
+    else:
+        for worker in prange(machine.threads):
+            _share(machine, np.int64(worker), x, y, factor, vectors, weights, probes, sums)
+    for segment in range(1, len(sums)):
+        for probe in range(len(probes)):
+            sums[0, probe] += sums[segment, probe]
+    return sums[0]

@@ -1,0 +1,226 @@
+"""Explicit vector arithmetic, written as LLVM's portable vector instructions.
+
+These classes run at compile time: each operation emits instructions. The order of operations is
+the one written, so an entry gets the same bits whichever lane or thread computes it.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+
+WORD = ir.IntType(64)
+_LANE = ir.IntType(32)
+_SCALARS = {"f": ir.FloatType(), "d": ir.DoubleType(), "?": ir.IntType(8)}
+
+
+def word(value: int) -> Any:
+    return ir.Constant(WORD, value)
+
+
+def _register_bytes() -> int:
+    features = cpu_target.target_context.codegen().magic_tuple()[2]
+    return 64 if "+avx512f" in features else 32
+
+
+class Pack(NamedTuple):
+    """Consecutive entries in a register. Among complex entries, a real one fills both slots."""
+
+    value: Any
+    is_complex: bool
+
+
+class Simd:
+    """Emits arithmetic on packs of `lanes` entries of one number type."""
+
+    def __init__(self, builder: Any, dtype: np.dtype[Any]) -> None:
+        self.builder = builder
+        self.dtype = dtype
+        self.lanes = _register_bytes() // dtype.itemsize
+        self._slots = 2 if dtype.kind == "c" else 1
+        self._width = self.lanes * self._slots
+        self._scalar = _SCALARS[dtype.char.lower()]
+        self._type = ir.VectorType(self._scalar, self._width)
+        self.zero = Pack(ir.Constant(self._type, None), self._slots == 2)
+
+    # Scalars
+
+    def offset(self, address: Any, index: Any, itemsize: int | None = None) -> Any:
+        step = word(itemsize or self.dtype.itemsize)
+        return self.builder.add(address, self.builder.mul(index, step))
+
+    def pointer(self, address: Any, kind: Any, index: Any = 0) -> Any:
+        start = self.builder.inttoptr(address, kind.as_pointer())
+        return self.builder.gep(start, [word(index) if isinstance(index, int) else index])
+
+    def read(self, address: Any, index: Any = 0, kind: Any = WORD) -> Any:
+        return self.builder.load(self.pointer(address, kind, index))
+
+    def _convert(self, value: Any, target: Any) -> Any:
+        source = getattr(value.type, "element", value.type)
+        if source == self._scalar:
+            return value
+        if isinstance(source, ir.IntType):
+            return self.builder.uitofp(value, target)
+        widen = isinstance(source, ir.FloatType)
+        return (self.builder.fpext if widen else self.builder.fptrunc)(value, target)
+
+    def _shuffle(self, value: Any, order: list[int]) -> Any:
+        positions = ir.Constant(ir.VectorType(_LANE, len(order)), order)
+        return self.builder.shuffle_vector(value, value, positions)
+
+    def _repeat(self, scalars: list[Any], count: int) -> Any:
+        seed = ir.Constant(ir.VectorType(scalars[0].type, len(scalars)), None)
+        for position, scalar in enumerate(scalars):
+            seed = self.builder.insert_element(seed, scalar, _LANE(position))
+        return self._shuffle(seed, [slot % len(scalars) for slot in range(count)])
+
+    def splat(self, *parts: Any) -> Pack:
+        """One number, given as its real part and perhaps an imaginary one, in every lane."""
+        scalars = [self._convert(part, self._scalar) for part in parts[: self._slots]]
+        return Pack(self._repeat(scalars, self._width), len(scalars) == 2)
+
+    def splat_complex(self, number: Any) -> Pack:
+        return self.splat(*(self.builder.extract_value(number, part) for part in range(2)))
+
+    def splat_entry(self, address: Any, index: Any, dtype: np.dtype[Any]) -> Pack:
+        entry = self.offset(address, index, dtype.itemsize)
+        kind = _SCALARS[dtype.char.lower()]
+        return self.splat(
+            *(self.read(entry, part, kind) for part in range(1 + (dtype.kind == "c")))
+        )
+
+    # Masks, one bit a lane
+
+    def lanes_where(self, comparison: str, start: Any, limit: Any) -> Any:
+        """The lanes whose index, counted from `start`, compares so with `limit`."""
+        builder, bound = self.builder, word(self.lanes)
+        distance = builder.sub(limit, start)
+        distance = self.minimum(self.maximum(distance, word(-1)), bound)  # fits 32 bits
+        ramp = ir.Constant(ir.VectorType(_LANE, self.lanes), list(range(self.lanes)))
+        limits = self._repeat([builder.trunc(distance, _LANE)], self.lanes)
+        return builder.icmp_signed(comparison, ramp, limits)
+
+    def minimum(self, a: Any, b: Any) -> Any:
+        return self.builder.select(self.builder.icmp_signed("<", a, b), a, b)
+
+    def maximum(self, a: Any, b: Any) -> Any:
+        return self.builder.select(self.builder.icmp_signed(">", a, b), a, b)
+
+    def _doubled(self, value: Any, slots: int) -> Any:
+        return self._shuffle(value, [slot // slots for slot in range(self.lanes * slots)])
+
+    def select(self, mask: Any, chosen: Pack, other: Pack) -> Pack:
+        value = self.builder.select(self._doubled(mask, self._slots), chosen.value, other.value)
+        return Pack(value, chosen.is_complex)
+
+    # Memory
+
+    def _intrinsic(self, name: str, vector: Any, result: Any, arguments: list[Any]) -> Any:
+        element = {"float": "f32", "double": "f64", "i8": "i8"}[str(vector.element)]
+        full_name = f"llvm.{name}.v{vector.count}{element}" + (".p0" if "masked" in name else "")
+        kind = ir.FunctionType(result, [argument.type for argument in arguments])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, full_name)
+        return self.builder.call(function, arguments)
+
+    def _pack_pointer(self, address: Any, index: Any, dtype: np.dtype[Any]) -> Any:
+        slots = 2 if dtype.kind == "c" else 1
+        scalar = _SCALARS[dtype.char.lower()]
+        first = self.pointer(address, scalar, self.builder.mul(index, word(slots)))
+        vector = ir.VectorType(scalar, self.lanes * slots)
+        return self.builder.bitcast(first, vector.as_pointer()), vector, slots
+
+    def load(self, address: Any, index: Any, mask: Any = None, dtype: Any = None) -> Pack:
+        """The entries from `index` on, converted from `dtype`. Masked lanes read as zero."""
+        pointer, vector, slots = self._pack_pointer(address, index, np.dtype(dtype or self.dtype))
+        if mask is None:
+            value = self.builder.load(pointer, align=1)
+        else:
+            arguments = [pointer, _LANE(1), self._doubled(mask, slots), ir.Constant(vector, None)]
+            value = self._intrinsic("masked.load", vector, vector, arguments)
+        value = self._convert(value, ir.VectorType(self._scalar, vector.count))
+        if slots < self._slots:
+            value = self._doubled(value, 2)
+        return Pack(value, slots == 2)
+
+    def store(self, pack: Pack, address: Any, index: Any, mask: Any = None) -> None:
+        pointer, vector, slots = self._pack_pointer(address, index, self.dtype)
+        if mask is None:
+            self.builder.store(pack.value, pointer, align=1)
+        else:
+            arguments = [pack.value, pointer, _LANE(1), self._doubled(mask, slots)]
+            self._intrinsic("masked.store", vector, ir.VoidType(), arguments)
+
+    # Arithmetic
+
+    def add(self, a: Pack, b: Pack) -> Pack:
+        return Pack(self.builder.fadd(a.value, b.value), a.is_complex)
+
+    def negate(self, a: Pack) -> Pack:
+        return Pack(self.builder.fneg(a.value), a.is_complex)
+
+    def fma(self, a: Any, b: Any, c: Any = None) -> Any:
+        """a·b + c on raw registers, slot by slot."""
+        if c is None:
+            return self.builder.fmul(a, b)
+        return self._intrinsic("fmuladd", self._type, self._type, [a, b, c])
+
+    def swap(self, value: Any) -> Any:
+        """Real and imaginary parts exchanged."""
+        return self._shuffle(value, [slot ^ 1 for slot in range(self._width)])
+
+    def multiply(self, a: Pack, b: Pack, plus: Pack | None = None) -> Pack:
+        """a·b + plus. Put the factor that is constant in the loop first."""
+        total = None if plus is None else plus.value
+        if not (a.is_complex and b.is_complex):
+            return Pack(self.fma(a.value, b.value, total), a.is_complex or b.is_complex)
+        real = self._shuffle(a.value, [slot & ~1 for slot in range(self._width)])
+        imaginary = self._shuffle(a.value, [slot | 1 for slot in range(self._width)])
+        signed = self.fma(imaginary, ir.Constant(self._type, [-1.0, 1.0] * self.lanes))
+        return Pack(self.fma(signed, self.swap(b.value), self.fma(real, b.value, total)), True)
+
+    def sum_slots(self, value: Any, *, alternate: bool = False) -> Any:
+        """The sum of a register's slots as a double; with `alternate`, even minus odd ones."""
+        builder, count = self.builder, self._width
+        if self._scalar != ir.DoubleType():
+            value = builder.fpext(value, ir.VectorType(ir.DoubleType(), count))
+        while count > 2:
+            count //= 2
+            halves = (list(range(start, start + count)) for start in (0, count))
+            value = builder.fadd(*(self._shuffle(value, half) for half in halves))
+        last_two = (builder.extract_element(value, _LANE(slot)) for slot in range(2))
+        return (builder.fsub if alternate else builder.fadd)(*last_two)
+
+    # Control flow
+
+    def variable(self, value: Any) -> Any:
+        slot = cgutils.alloca_once(self.builder, value.type)
+        self.builder.store(value, slot)
+        return slot
+
+    @contextmanager
+    def advancing(self, counter: Any, stop: Any, step: int = 0) -> Iterator[Any]:
+        """A loop while the variable `counter` is below `stop`, adding `step` each time round."""
+        builder = self.builder
+        test, body, done = (builder.append_basic_block(name) for name in ("test", "body", "done"))
+        builder.branch(test)
+        builder.position_at_end(test)
+        builder.cbranch(builder.icmp_signed("<", builder.load(counter), stop), body, done)
+        builder.position_at_end(body)
+        yield builder.load(counter)
+        builder.store(builder.add(builder.load(counter), word(step)), counter)
+        builder.branch(test)
+        builder.position_at_end(done)
+
+    def each_pack(self, lo: Any, hi: Any, body: Callable[[Any, Any], None]) -> None:
+        """`body(index, mask)` over lo..hi: whole packs with no mask, then the remainder."""
+        counter = self.variable(lo)
+        with self.advancing(counter, self.builder.sub(hi, word(self.lanes - 1)), self.lanes) as i:
+            body(i, None)
+        rest = self.builder.load(counter)
+        with self.builder.if_then(self.builder.icmp_signed("<", rest, hi)):
+            body(rest, self.lanes_where("<", rest, hi))

@@ -1,0 +1,118 @@
+"""Known null spaces of Hermitian operators, and an engine that keeps out of them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .engine import NO_TERMS, Engine, Numbers, Terms, Vector, Vectors
+from .native.compiler import kernel
+
+
+@dataclass(frozen=True, eq=False)
+class NullSpace:
+    """Spanned by `vector` cut into parts with disjoint supports. Arrays are flat."""
+
+    vector: NDArray[Any] | None
+    """Real; it may be a broadcast view. None if only `outside` contributes."""
+    labels: NDArray[np.int32] | None = None
+    """The part that each entry belongs to, from 0; None for a single part."""
+    gap: float = 0.0
+    """No other eigenvalue is closer to zero than this."""
+    outside: NDArray[np.bool_] | None = None
+    """Entries that are not unknowns, being masked out. `vector` is zero there."""
+
+
+@kernel
+def _add_parts(x: Vector, y: Vector, z: Vector, labels: Any, factors: NDArray[Any]) -> None:
+    """y += Σ factors[k]·z_k⟨z_k, x⟩ over the parts z_k of z."""
+    sums = np.zeros_like(factors)
+    for i in range(len(x)):
+        sums[labels[i]] += z[i] * x[i]
+    for i in range(len(x)):
+        y[i] += factors[labels[i]] * sums[labels[i]] * z[i]
+
+
+class DeflatedEngine(Engine):
+    """A + σP, with P the projector on the null space and σ inside the rest of the spectrum.
+
+    Rounding brings the null space back into any Krylov basis. Moved to σ, it does no harm there.
+    """
+
+    def __init__(self, engine: Engine, null: NullSpace, sigma: float) -> None:
+        super().__init__(engine.size, engine.dtype)
+        self._engine, self._sigma = engine, sigma
+        self.layout, self.norm_range = engine.layout, engine.norm_range
+        self.temporaries, self.is_distributed = engine.temporaries, engine.is_distributed
+        arrange = engine.layout.arrange
+        self.outside = None if null.outside is None else arrange(null.outside)
+        self._labels = None if null.labels is None else arrange(null.labels)
+        self._z = None
+        if null.vector is not None:
+            self._z = z = engine.layout.pack(np.array(null.vector, self.dtype))
+            squares = (
+                engine.inner([z], z).real
+                if self._labels is None
+                else np.bincount(self._labels, np.square(z.real, dtype=float))
+            )
+            self._inverse_squares = 1 / np.where(squares > 0, squares, np.inf)
+
+    @property
+    def dimension(self) -> int:
+        return self._engine.dimension
+
+    @property
+    def chunk(self) -> int:
+        return self._engine.chunk
+
+    def largest(self, y: Vector) -> float:
+        return self._engine.largest(y)
+
+    def add_projection(self, x: Vector, y: Vector, factor: complex) -> None:
+        """y += factor·Px, leaving the masked entries aside. x may be y."""
+        if self._z is None:
+            return
+        factors = (factor.real if self.is_real else complex(factor)) * self._inverse_squares
+        if self._labels is None:
+            self.update(y, 1, [self._z], factors * self.inner([self._z], x))
+        else:
+            _add_parts(x, y, self._z, self._labels, factors)
+
+    def project_out(self, y: Vector) -> None:
+        if self.outside is not None:
+            y[self.outside] = 0
+        for _ in range(2):  # the first subtraction can cancel badly
+            self.add_projection(y, y, -1)
+
+    def randomize(self, y: Vector, seed: int = 0) -> None:
+        self._engine.randomize(y, seed)
+        self.project_out(y)
+
+    def sweep(
+        self, x: Vector, y: Vector, alpha: complex = 1,
+        vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
+    ) -> NDArray[Any]:  # fmt: skip
+        self.matvecs += 1
+        self._engine.sweep(x, y, alpha, vectors, weights)
+        self.add_projection(x, y, alpha * self._sigma)
+        return self.inner(probes, y) if probes else np.zeros(0)
+
+    def update(
+        self, y: Vector, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
+    ) -> NDArray[Any]:
+        return self._engine.update(y, gamma, vectors, weights, probes)
+
+    def recur(
+        self, x: Vector, y: Vector, steps: NDArray[Any],
+        sources: Terms = NO_TERMS, sinks: Terms = NO_TERMS,
+        *, replay: bool = False, flush: bool = False,
+    ) -> tuple[Vector, Vector]:  # fmt: skip
+        if replay:
+            return super().recur(x, y, steps, sources, sinks, replay=True)
+        # A fixed polynomial is not led astray by the null space, so it keeps the tiled path.
+        self.matvecs += len(steps)
+        x, y = self._engine.recur(x, y, steps, sources, sinks, flush=flush)
+        for vector in (x, y) if steps[:, 2].any() else (x,):
+            self.add_projection(vector, vector, -1)
+        return x, y

@@ -1,0 +1,259 @@
+"""The operator contract, and the algebra that keeps operators inside it."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import DTypeLike, NDArray
+from scipy.sparse.linalg import LinearOperator
+
+from .arrays import as_array, finite_number, flat_vector, is_scalar, split_block, working_dtype
+from .engine import Engine, Vector
+from .native.engine import HostEngine, NativeEngine
+from .native.products import Product
+from .nullspace import NullSpace
+from .region import Region
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What is known of an operator before any product."""
+
+    region: Region = field(default_factory=Region)
+    """Certainly holds the numerical range, in the operator's inner product."""
+    tight: bool = False
+    """Whether a short Lanczos run would fail to shrink the region by much."""
+    spectrum: tuple[complex, complex] | None = None
+    """The ends of a segment said by the user to hold the spectrum; to be checked in use."""
+    hermitian: bool | None = None
+    """Said by the user of an operator whose region cannot tell; to be checked by a probe."""
+
+    def affine(self, scale: complex, shift: complex) -> "Facts":
+        ends = self.spectrum and (
+            scale * self.spectrum[0] + shift,
+            scale * self.spectrum[1] + shift,
+        )
+        hermitian = self.hermitian if scale.imag == shift.imag == 0 else None
+        return Facts(self.region.scaled(scale).shifted(shift), self.tight, ends, hermitian)
+
+
+class Operator(LinearOperator):  # type: ignore[misc]
+    """A square operator that the methods can use.
+
+    A subclass states its `facts`, and supplies `products` (compiled) or `apply` (Python).
+    `adaptable` operators are built from Python numbers alone and take the precision of b.
+    """
+
+    has_plain_inner_product = True
+    """False if the engine's inner product, to which `facts` refer, is a weighted one."""
+
+    def __init__(
+        self, vector_shape: tuple[int, ...], dtype: DTypeLike, facts: Facts, adaptable: bool = False
+    ) -> None:
+        size = math.prod(vector_shape)
+        super().__init__(np.dtype(dtype), (size, size))
+        self.vector_shape = vector_shape
+        self.facts = facts
+        self.adaptable = adaptable
+
+    # The contract
+
+    def products(self, dtype: np.dtype[Any]) -> list[Product] | None:
+        """Compiled products that add up to A, on the user's flat vectors of `dtype`."""
+        return None
+
+    def apply(self, x: Vector) -> Vector:
+        """Ax for a flat vector; needed only where there are no `products`."""
+        engine = self.engine(x.dtype)
+        y = engine.zeros()
+        engine.sweep(engine.layout.pack(x), y)
+        return engine.layout.unpack(y)
+
+    def engine(self, dtype: np.dtype[Any], scale: complex = 1, shift: complex = 0) -> Engine:
+        """A new engine for scale·A + shift·I."""
+        products = self.products(dtype)
+        if products is None:
+            return HostEngine(self.shape[0], dtype, self.apply, scale, shift)
+        return NativeEngine(self.shape[0], dtype, products, scale, shift)
+
+    def null_space(self) -> NullSpace | None:
+        """The null space of a Hermitian operator, where its structure gives it away."""
+        return None
+
+    def axis_matrices(self) -> list[Any] | None:
+        """Sparse matrices, one an axis of `vector_shape`, if A is their Kronecker sum."""
+        return None
+
+    def fuse(self, weight: complex, other: "Operator", other_weight: complex) -> "Operator | None":
+        """weight·A + other_weight·other as a single kernel, if there is one."""
+        return None
+
+    def unwrap(self) -> tuple[complex, "Operator", complex]:
+        """A as scale·base + shift·I."""
+        return 1.0, self, 0.0
+
+    # For users
+
+    def tosparse(self) -> Any:
+        """The matrix, as a SciPy CSR array. By default this takes one product per column."""
+        size = self.shape[0]
+        units = (np.eye(1, size, j, self.dtype)[0] for j in range(size))
+        columns = [scipy.sparse.csr_array(self.apply(unit)[None]) for unit in units]
+        return scipy.sparse.vstack(columns).T.tocsr()
+
+    def shift(self, s: complex) -> "Operator":
+        """A + sI."""
+        return Affine(self, 1.0, finite_number(s, "the shift"))
+
+    # SciPy's interface
+
+    def result_dtype(self, *dtypes: np.dtype[Any]) -> np.dtype[Any]:
+        """The number type of A times vectors of the given types."""
+        own = (1j if self.dtype.kind == "c" else 1.0) if self.adaptable else self.dtype
+        return working_dtype(np.result_type(own, *map(working_dtype, dtypes)))
+
+    def _act(self, x: Any) -> NDArray[Any]:
+        x = as_array(x, "the vector")
+        columns, is_block = split_block(x, self.vector_shape, "the vector")
+        dtype = self.result_dtype(x.dtype)
+        if not is_block:
+            return self.apply(flat_vector(x, dtype)).reshape(x.shape)
+        result = np.empty(x.shape, dtype)
+        for j, column in enumerate(columns):
+            result[..., j] = self.apply(flat_vector(column, dtype)).reshape(column.shape)
+        return result
+
+    def _matvec(self, x: Any) -> NDArray[Any]:
+        return self._act(x)
+
+    def _matmat(self, X: Any) -> NDArray[Any]:
+        return self._act(X)
+
+    def _adjoint(self) -> "Operator":
+        raise NotImplementedError(f"{type(self).__name__} has no adjoint")
+
+    def _rmatvec(self, x: Any) -> Any:
+        return self._adjoint()._act(x)
+
+    def _rmatmat(self, X: Any) -> Any:
+        return self._adjoint()._act(X)
+
+    def _transpose(self) -> Any:
+        return self._adjoint() if self.dtype.kind == "f" else super()._transpose()
+
+    def dot(self, x: Any) -> Any:
+        if is_scalar(x):
+            return Affine(self, finite_number(x, "the factor"), 0.0)
+        return super().dot(x) if isinstance(x, LinearOperator) else self._act(x)
+
+    def __rmul__(self, x: Any) -> Any:
+        return self.dot(x) if is_scalar(x) else super().__rmul__(x)
+
+    def __truediv__(self, x: Any) -> Any:
+        return self.dot(1 / finite_number(x, "the divisor"))
+
+    def __neg__(self) -> Any:
+        return self.dot(-1.0)
+
+    def __add__(self, other: Any) -> Any:
+        from .matrices import as_operator  # the adapters are operators themselves
+
+        if is_scalar(other):
+            raise TypeError("a number cannot be added to an operator; A.shift(s) gives A + sI")
+        return _add(self, as_operator(other))
+
+    __radd__ = __add__
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+
+class Affine(Operator):
+    """scale·base + shift·I, at no cost: the sweep has both coefficients anyway."""
+
+    def __init__(self, A: Operator, scale: complex, shift: complex) -> None:
+        inner_scale, self.base, inner_shift = A.unwrap()
+        self.scale: complex = scale * inner_scale
+        self.offset: complex = scale * inner_shift + shift
+        dtype = np.result_type(A.dtype, self.scale, self.offset)
+        super().__init__(A.vector_shape, dtype, A.facts.affine(scale, shift), A.adaptable)
+        self.has_plain_inner_product = A.has_plain_inner_product
+
+    def unwrap(self) -> tuple[complex, Operator, complex]:
+        return self.scale, self.base, self.offset
+
+    def engine(self, dtype: np.dtype[Any], scale: complex = 1, shift: complex = 0) -> Engine:
+        return self.base.engine(dtype, scale * self.scale, scale * self.offset + shift)
+
+    def null_space(self) -> NullSpace | None:
+        null = self.base.null_space() if self.offset == 0 and self.scale != 0 else None
+        return null and replace(null, gap=null.gap * abs(self.scale))
+
+    def axis_matrices(self) -> list[Any] | None:
+        matrices = self.base.axis_matrices()
+        if matrices is None:
+            return None
+        first, *rest = (self.scale * matrix for matrix in matrices)
+        return [first + self.offset * scipy.sparse.eye_array(first.shape[0]), *rest]
+
+    def tosparse(self) -> Any:
+        identity = scipy.sparse.eye_array(self.shape[0], dtype=self.dtype)
+        return scipy.sparse.csr_array(self.scale * self.base.tosparse() + self.offset * identity)
+
+    def _adjoint(self) -> Operator:
+        return Affine(self.base._adjoint(), self.scale.conjugate(), self.offset.conjugate())
+
+
+class Sum(Operator):
+    """Σ weight·term. Compiled terms take turns on each block of entries while it is in cache."""
+
+    def __init__(self, terms: list[tuple[complex, Operator]]) -> None:
+        self.terms = terms
+        operators = [A for _, A in terms]
+        shapes = {A.vector_shape for A in operators if len(A.vector_shape) > 1}
+        if len(shapes) > 1 or len({A.shape for A in operators}) > 1:
+            sizes = " and ".join(str(A.vector_shape) for A in operators)
+            raise ValueError(f"cannot add operators on different grids or shapes: {sizes}")
+        fixed = [A.dtype for A in operators if not A.adaptable]
+        numbers = [weight * (1j if A.dtype.kind == "c" else 1.0) for weight, A in terms]
+        # Regions add up only if they refer to one inner product, here the plain one.
+        regions = (
+            A.facts.region.scaled(weight) if A.has_plain_inner_product else Region()
+            for weight, A in terms
+        )
+        super().__init__(
+            shapes.pop() if shapes else operators[0].vector_shape,
+            np.result_type(*fixed, *numbers),
+            Facts(sum(regions, Region.around(0))),
+            adaptable=not fixed,
+        )
+
+    def products(self, dtype: np.dtype[Any]) -> list[Product] | None:
+        products = []
+        for weight, A in self.terms:
+            own = A.products(dtype)
+            if own is None:
+                return None
+            products += [replace(product, scale=weight * product.scale) for product in own]
+        return products
+
+    def apply(self, x: Vector) -> Vector:
+        return np.asarray(sum(weight * A.apply(x) for weight, A in self.terms))
+
+    def tosparse(self) -> Any:
+        return scipy.sparse.csr_array(sum(weight * A.tosparse() for weight, A in self.terms))
+
+    def _adjoint(self) -> Operator:
+        return Sum([(weight.conjugate(), A._adjoint()) for weight, A in self.terms])
+
+
+def _add(left: Operator, right: Operator) -> Operator:
+    (a, A, s), (b, B, t) = left.unwrap(), right.unwrap()
+    # Keeping the first factor outside lets -1j*A - 1j*B stay a multiple of a Hermitian operator.
+    common = a if a.imag and (b / a).imag == 0 else 1.0
+    if common != 1:
+        a, b = 1.0, (b / a).real
+    total = A.fuse(a, B, b) or B.fuse(b, A, a) or Sum([(a, A), (b, B)])
+    return total if common == 1 and s + t == 0 else Affine(total, common, s + t)

@@ -1,0 +1,89 @@
+"""Rectangles of the complex plane that hold an operator's numerical range."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Region:
+    """left ≤ Re z ≤ right, bottom ≤ Im z ≤ top. What is not known is infinite.
+
+    The numerical range holds the spectrum, and is real exactly if the operator is Hermitian, so a
+    region states symmetry too.
+    """
+
+    left: float = -math.inf
+    right: float = math.inf
+    bottom: float = -math.inf
+    top: float = math.inf
+
+    @classmethod
+    def real(cls, left: float = -math.inf, right: float = math.inf) -> "Region":
+        return cls(float(left), float(right), 0.0, 0.0)
+
+    @classmethod
+    def around(cls, *points: complex) -> "Region":
+        reals, imaginaries = [z.real for z in points], [z.imag for z in points]
+        return cls(*map(float, (min(reals), max(reals), min(imaginaries), max(imaginaries))))
+
+    @property
+    def is_real(self) -> bool:
+        return self.bottom == self.top == 0
+
+    @property
+    def is_segment(self) -> bool:
+        """If so the operator is normal: a shifted multiple of a Hermitian one."""
+        return self.left == self.right or self.bottom == self.top
+
+    @property
+    def radius(self) -> float:
+        """The largest |z|."""
+        return math.hypot(max(-self.left, self.right), max(-self.bottom, self.top))
+
+    @property
+    def is_bounded(self) -> bool:
+        return all(map(math.isfinite, (self.left, self.right, self.bottom, self.top)))
+
+    @property
+    def corners(self) -> tuple[complex, complex]:
+        """Lower left and upper right."""
+        return complex(self.left, self.bottom), complex(self.right, self.top)
+
+    def __add__(self, other: "Region") -> "Region":
+        return Region(
+            self.left + other.left,
+            self.right + other.right,
+            self.bottom + other.bottom,
+            self.top + other.top,
+        )
+
+    def __and__(self, other: "Region") -> "Region":
+        """The intersection; its ends are crossed if it is empty."""
+        return Region(
+            max(self.left, other.left),
+            min(self.right, other.right),
+            max(self.bottom, other.bottom),
+            min(self.top, other.top),
+        )
+
+    def meets(self, other: "Region") -> bool:
+        common = self & other
+        return common.left <= common.right and common.bottom <= common.top
+
+    def shifted(self, shift: complex) -> "Region":
+        return self + Region.around(shift)
+
+    def scaled(self, factor: complex) -> "Region":
+        """The smallest rectangle that holds factor·z for every z in this one."""
+
+        def times(number: float, lo: float, hi: float) -> list[float]:
+            return sorted([number * lo, number * hi]) if number else [0.0, 0.0]
+
+        a, b = float(factor.real), float(factor.imag)
+        straight = Region(*times(a, self.left, self.right), *times(a, self.bottom, self.top))
+        return straight + Region(
+            *times(-b, self.bottom, self.top), *times(b, self.left, self.right)
+        )
+
+    def conjugate(self) -> "Region":
+        return Region(self.left, self.right, -self.top, -self.bottom)

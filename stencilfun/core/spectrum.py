@@ -1,0 +1,81 @@
+"""What a few products reveal about an operator: its symmetry and the ends of its spectrum."""
+
+import math
+from collections.abc import Generator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .arnoldi import lanczos
+from .engine import Engine
+from .result import ConvergenceError
+
+NOT_FINITE = "a product with A gave NaN or infinity (overflow, or an error in A's own code)"
+
+
+class RitzEnds(NamedTuple):
+    """The spectrum reaches at least from `low` to `high`, and likely not beyond their residuals."""
+
+    low: float
+    high: float
+    low_residual: float
+    high_residual: float
+    steps: int
+
+
+def ritz_ends(engine: Engine, first: int = 10) -> Generator[RitzEnds, None, None]:
+    """Ever better ends for Hermitian A, from a seeded Lanczos run in two vectors.
+
+    Close the iterator to give the vectors back. It ends when the Krylov space is exhausted.
+    """
+    diagonal, norms, done = np.zeros(0), np.zeros(1), 0
+    with engine.scratch(2) as ring:
+        engine.randomize(ring[0])
+        norms[0] = engine.norm(ring[0])
+        if norms[0] == 0:  # nothing is left outside the null space
+            return
+        while True:
+            count = min(max(first - done, done // 4, 1), engine.remaining)
+            if count == 0:
+                raise ConvergenceError(
+                    "max_matvecs ran out while the spectrum was being estimated; raise it, or state"
+                    " the spectrum with as_operator(A, spectrum=(lo, hi))"
+                )
+            diagonal, norms = np.pad(diagonal, (0, count)), np.pad(norms, (0, count))
+            goal = done + count
+            while done < goal and norms[done] > 0:
+                stop = min(goal, done + engine.chunk // 4)
+                V = ring * (stop // 2 + 1)
+                done += engine.run(lanczos, V, diagonal, norms, done, stop, 8 * engine.eps)
+            if not np.isfinite(norms[done] + diagonal[done - 1]):
+                raise ConvergenceError(NOT_FINITE)
+            (low, u), (high, v) = (
+                scipy.linalg.eigh_tridiagonal(
+                    diagonal[:done], norms[1:done], select="i", select_range=(i, i)
+                )
+                for i in (0, done - 1)
+            )
+            residuals = (float(norms[done] * abs(w[-1, 0])) for w in (u, v))
+            yield RitzEnds(float(low[0]), float(high[0]), next(residuals), next(residuals), done)
+            if norms[done] == 0:
+                return
+
+
+def probe(engine: Engine) -> tuple[bool, float]:
+    """From two products with noise: whether A is Hermitian to rounding, and its typical size."""
+    with engine.scratch(2) as (x, y):
+        sizes, forms = [], []
+        for seed in (1, 2):
+            engine.randomize(x, seed)
+            length = engine.norm(x)
+            engine.sweep(x, y)
+            sizes.append(engine.norm(y) / length)
+            engine.randomize(x, 3 - seed)
+            forms.append(complex(engine.inner([x], y)[0]) / (length * engine.norm(x)))
+    size = max(sizes)
+    if not math.isfinite(sum(sizes)):
+        raise ValueError(NOT_FINITE)
+    # Rounding errors are unrelated to the noise, so they mostly cancel in the inner product.
+    noise = 64 * engine.eps * size / math.sqrt(engine.dimension)
+    return abs(forms[0] - forms[1].conjugate()) <= noise, size

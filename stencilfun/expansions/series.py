@@ -1,0 +1,196 @@
+"""Chebyshev series of scalar functions on a segment, with bounds on their tails."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core.region import Region
+from ..method import MOST_PRODUCTS, Term
+
+Array = NDArray[Any]
+_EPS = float(np.finfo(float).eps)
+
+
+class Segment(NamedTuple):
+    """The points center + half·x, for -1 ≤ x ≤ 1. Its ends are floats if both are real."""
+
+    low: complex
+    high: complex
+
+    @classmethod
+    def between(cls, low: complex, high: complex) -> "Segment":
+        """A single point is widened a little, so that x is defined."""
+        if low.imag == high.imag == 0:
+            low, high = sorted([float(low.real), float(high.real)])
+        margin = 2**-20 * abs(low) or 2**-60
+        return cls(low, high) if abs(high - low) > margin else cls(low - margin, high + margin)
+
+    @property
+    def center(self) -> complex:
+        return (self.low + self.high) / 2
+
+    @property
+    def half(self) -> complex:
+        return (self.high - self.low) / 2
+
+    @property
+    def region(self) -> Region:
+        return Region.around(self.low, self.high)
+
+    def points(self, degree: int) -> Array:
+        """The `degree` + 1 Chebyshev points from `high` to `low`, each measured from its own end."""
+        if degree == 0:
+            return np.array([self.center])
+        angles = np.arange(degree + 1) * (np.pi / (2 * degree))
+        from_high = self.high - 2 * self.half * np.sin(angles) ** 2
+        from_low = self.low + 2 * self.half * np.sin(angles[::-1]) ** 2
+        return np.asarray(np.where(angles < np.pi / 4, from_high, from_low))
+
+
+class Profile(NamedTuple):
+    """The size and steepness of g, which decide how rounding errors grow."""
+
+    peak: float
+    typical: float
+    """The root mean square."""
+    steepness: float
+    """max |g'|/peak, scaled by the size of A's rounding errors."""
+    least: float
+    """The least of hypot(g, g'/steepness): small where g has decayed, not where it oscillates."""
+
+    @classmethod
+    def of(cls, points: Array, values: Array) -> "Profile":
+        peak = float(np.abs(values).max())
+        if not 0 < peak < math.inf:
+            return cls(peak, peak, 0.0, 0.0)
+        unit, gaps = values / peak, np.abs(np.diff(points))
+        slopes = np.abs(np.diff(unit)) / np.maximum(gaps / np.abs(points).max(), 64 * _EPS)
+        steepness = float(slopes.max(initial=0))
+        least = np.hypot(np.abs(unit[1:]), slopes / max(steepness, 1)).min(initial=1)
+        typical = math.sqrt(np.mean(np.abs(unit) ** 2))
+        return cls(peak, peak * typical, steepness, peak * float(least))
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """g ≈ Σ coefficients[k]·P_k, in a basis with ‖P_k(A)‖ ≤ 1."""
+
+    coefficients: Array
+    profile: Profile
+    remainder: float = 0.0
+    """What is left beyond the last coefficient; infinite if g could not be resolved."""
+    needs: float = 0.0
+    """A degree known to be necessary, for the message that refuses the job."""
+
+    nested = True
+    """Whether a higher degree only adds terms, so that a sum can be continued."""
+
+    @cached_property
+    def tails(self) -> Array:
+        """tails[d] bounds the error at degree d."""
+        sums = np.cumsum(np.abs(self.coefficients[:0:-1]))[::-1]
+        return np.append(sums, 0.0) + self.remainder
+
+    def error(self, degree: int) -> float:
+        return float(self.tails[min(degree, len(self.tails) - 1)])
+
+    def degree_for(self, error: float) -> int:
+        """The least degree that meets `error`, or else the highest there is."""
+        return min(int(np.count_nonzero(self.tails > error)), len(self.tails) - 1)
+
+    def polynomial(self, degree: int) -> Array:
+        coefficients = np.zeros(degree + 1, self.coefficients.dtype)
+        coefficients[: len(self.coefficients)] = self.coefficients[: degree + 1]
+        return coefficients
+
+
+def interpolate(values: Array) -> Array:
+    """Chebyshev coefficients of the polynomial through values at `Segment.points`."""
+    degree = len(values) - 1
+    if degree == 0:
+        return values
+    mirrored = np.concatenate([values, values[-2:0:-1]]) / degree
+    is_complex = np.iscomplexobj(values)
+    coefficients = np.fft.fft(mirrored)[: degree + 1] if is_complex else np.fft.rfft(mirrored).real
+    coefficients[[0, -1]] /= 2
+    return coefficients
+
+
+def expand(term: Term, segment: Segment, rtol: float, most: int = MOST_PRODUCTS) -> Series:
+    """The series to rounding level, or well below `rtol` if it converges slowly.
+
+    Its profile's peak is not finite if the function is not.
+    """
+    reach = abs(term.t * segment.half)
+    # Beyond 1e8 the Bessel routine gives up, and sampling serves unless the job is hopeless.
+    if term.f.phi_order == 0 and not 1e8 < reach < (most / 4) ** 2:
+        return _exponential(term, segment, most)
+    # A callable may have a narrow feature that few samples would miss.
+    degree, best = 32 if term.f.known else 4096, None
+    while True:
+        points = segment.points(degree)
+        values = term(points)
+        profile = Profile.of(points, values)
+        if not math.isfinite(profile.peak):
+            return Series(np.zeros(1), profile, math.inf)
+        if profile.peak == 0:
+            return Series(np.zeros(1), profile)
+        unit = interpolate(values / profile.peak)
+        series = _resolved(unit, profile, _noise(points, values / profile.peak))
+        if series.remainder <= 1e-4 * rtol * profile.typical:
+            return series
+        best = series if best is None or series.remainder < best.remainder else best
+        if degree >= most:
+            return Series(best.coefficients, profile, best.remainder, needs=degree)
+        degree *= 2
+
+
+def _noise(points: Array, unit: Array) -> float:
+    """The size of coefficient that rounding the points and values produces on its own."""
+    gaps = np.maximum(np.abs(np.diff(points)), 64 * _EPS * np.abs(points[1:]))
+    wobble = np.abs(np.diff(unit)) * np.abs(points[1:]) / np.maximum(gaps, 1e-300)
+    spread = math.sqrt(np.mean(wobble**2) + np.mean(np.abs(unit) ** 2))
+    return _EPS * spread * (0.25 + 8 / math.sqrt(len(unit)))
+
+
+def _resolved(unit: Array, profile: Profile, noise: float) -> Series:
+    """Cut at the noise if the coefficients have sunk into it; else estimate what is missing."""
+    sizes, half = np.abs(unit), len(unit) // 2
+    length = int(np.flatnonzero(sizes > noise).max(initial=0)) + 1
+    if length <= 3 * len(unit) // 4:
+        # Where decay is slow, many more coefficients lie just under the noise.
+        above = np.count_nonzero(sizes[:length] <= 3 * noise)
+        return Series(profile.peak * unit[: length + min(above, len(unit) // 8)], profile)
+    later, earlier = sizes[half:].sum(), sizes[half // 2 : half].sum()
+    ratio = min(later / max(earlier, 1e-300), 0.9)  # of one octave to the next
+    return Series(profile.peak * unit, profile, profile.peak * float(2 * later / (1 - ratio)))
+
+
+def _exponential(term: Term, segment: Segment, most: int) -> Series:
+    """exp(τx) = I_0(τ) + 2 Σ I_k(τ) T_k(x), whose tail is accurate however small."""
+    from scipy.special import ive
+
+    tau = term.t * segment.half
+    ends = np.abs(term(np.array(segment)))
+    peak, reach = float(ends.max()), abs(tau)
+    if not math.isfinite(peak) or peak == 0:
+        return Series(np.zeros(1), Profile(peak, peak, 0.0, 0.0), peak)
+    steepness = abs(term.t) * max(map(abs, segment))
+    typical = peak / (1 + 4 * math.pi * abs(tau.real)) ** 0.25
+    profile = Profile(peak, typical, steepness, float(ends.min()))
+    needs = abs(tau.imag) + 4 * math.sqrt(reach)
+    if needs > most:
+        return Series(np.zeros(1), profile, math.inf, needs)
+    orders = np.arange(int(abs(tau.imag) + 10 * math.sqrt(reach) + 25))
+    # ive removes exp(|Re τ|), which moves the factor in front to the larger end.
+    larger = segment.high if tau.real >= 0 else segment.low
+    exponent = complex((term.t * larger).real, (term.t * segment.center).imag)
+    factor = term.weight * np.exp(exponent if exponent.imag else exponent.real)
+    coefficients = 2 * ive(orders, tau) * factor
+    coefficients[0] /= 2
+    length = int(np.flatnonzero(np.abs(coefficients) >= 1e-20 * peak).max(initial=0)) + 1
+    return Series(coefficients[:length], profile)

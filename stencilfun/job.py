@@ -1,0 +1,246 @@
+"""A prepared computation: it checks and arranges vectors, runs a solver, and judges the answer."""
+
+import contextlib
+import inspect
+import math
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .choice import Automatic
+from .core.arrays import flat_vector, split_block
+from .core.engine import Engine, Vector
+from .core.memory import aligned_zeros, require_memory
+from .core.native.threads import serial_blas
+from .core.operator import Operator
+from .core.result import AccuracyWarning, ConvergenceError, Result, Status
+from .method import MOST_PRODUCTS, Method, Outcome, Progress, Run, Solver, Term, overflow, prepare
+from .options import Options
+from .posing import AroundNullSpace, moderating_factor, pose
+
+Array = NDArray[Any]
+
+
+class Job:
+    """Σ_j terms[k][j](A)·b_j for every k, in one number type.
+
+    `copies` is how many vectors the sources' conversion takes out of the memory budget.
+    """
+
+    def __init__(
+        self, A: Operator, terms: Sequence[tuple[Term, ...]], dtype: np.dtype[Any],
+        options: Options, copies: int,
+    ) -> None:  # fmt: skip
+        self.A, self.terms, self.dtype, self.options = A, terms, dtype, options
+        self.method: Method = options.method or Automatic()
+        self.rtol = options.rtol_for(dtype)
+        self.moving = [k for k, row in enumerate(terms) if row[0].t != 0]
+        self.lock = threading.RLock()
+        rows = tuple(terms[k] for k in self.moving)
+        budget = options.vector_budget - copies - (len(terms) - len(rows))
+        self.problem = pose(A, dtype, rows, self.rtol, budget) if rows else None
+        self.engine: Engine = self.problem.engine if self.problem else A.engine(dtype)
+        self._solver: Solver | None = None
+        self.set_budget(1)
+
+    def set_budget(self, columns: int) -> None:
+        self.engine.max_matvecs = self.options.max_matvecs or columns * MOST_PRODUCTS
+
+    def solver(self) -> Solver:
+        problem, engine = self.problem, self.engine
+        assert problem is not None
+        if self._solver is None:
+            if not engine.layout.is_plain:
+                copies = len(self.terms[0]) + len(self.terms)
+                problem = replace(problem, max_vectors=problem.max_vectors - copies)
+            with self.blas():
+                solver = prepare(self.method, problem)
+            project = self.options.project
+            self._solver = AroundNullSpace(solver, problem, project) if problem.deflated else solver
+        return self._solver
+
+    def blas(self) -> contextlib.AbstractContextManager[None]:
+        # A Python product may itself be a large BLAS call.
+        leave_alone = self.engine.temporaries or self.method.uses_threaded_blas
+        return contextlib.nullcontext() if leave_alone else serial_blas()
+
+    def __call__(self, sources: Sequence[Array]) -> Result:
+        """The value has a first axis for the outputs, and then the shape of a source."""
+        with self.lock, _reporter(self.engine, self.options) as report:
+            try:
+                return _Call(self, sources, report).result()
+            finally:
+                self.engine.matvecs = 0
+
+
+@contextlib.contextmanager
+def _reporter(engine: Engine, options: Options) -> Iterator[Callable[[float], None]]:
+    with contextlib.ExitStack() as stack:
+        bar = None
+        if options.progress:
+            from tqdm.auto import tqdm
+
+            bar = stack.enter_context(tqdm(unit=" products"))
+
+        def report(error: float) -> None:
+            if bar is not None:
+                bar.set_postfix_str(f"error {error:.1e}", refresh=False)
+                bar.update(engine.matvecs - bar.n)
+            if options.callback is not None:
+                options.callback(Progress(engine.matvecs, float(error)))
+
+        yield report
+
+
+class _Call:
+    """The state of one application of a job."""
+
+    def __init__(self, job: Job, sources: Sequence[Array], report: Callable[[float], None]) -> None:
+        self.job, self.engine, self.report = job, job.engine, report
+        split = [split_block(b, job.A.vector_shape, "b") for b in sources]
+        self.columns = list(zip(*(columns for columns, _ in split), strict=True))
+        self.is_block = split[0][1]
+        self.shape = (len(job.terms), *sources[0].shape)
+        require_memory(len(job.terms) * len(self.columns), job.A.shape[0] * job.dtype.itemsize)
+        self.in_place = self.engine.layout.is_plain and not self.is_block
+        self.value = aligned_zeros(math.prod(self.shape), job.dtype).reshape(self.shape)
+        self.errors: list[float] = []
+        self.latest_error = math.inf
+        self.shortfall = (1.0, 0.0)
+        self.status, self.method = Status.BOUND, job.method
+        job.set_budget(len(self.columns))
+
+    def result(self) -> Result:
+        try:
+            if self._together():
+                self._solve_together()
+            else:
+                for column in range(len(self.columns)):
+                    self._solve(column)
+        except ConvergenceError as failure:
+            self.errors.append(self.latest_error)
+            self.status = Status.FAILED
+            failure.result = self._result()
+            raise
+        if self.shortfall[0] > 1:
+            warnings.warn(
+                f"rounding errors and conditioning limit the accuracy to {self.shortfall[1]:.1e}"
+                f" relative to the answer, {self.shortfall[0]:.3g} times the tolerance. Loosen rtol,"
+                " or set atol if the answer is small beside b",
+                AccuracyWarning,
+                stacklevel=_users_stack_level(),
+            )
+        return self._result()
+
+    def _result(self) -> Result:
+        error = math.hypot(*self.errors)
+        return Result(self.value, error, self.engine.matvecs, self.method, self.status)
+
+    def _together(self) -> bool:
+        job = self.job
+        if len(self.columns) < 2 or len(job.terms[0]) > 1 or job.options.max_vectors:
+            return False
+        return bool(job.moving) and job.solver().block_vectors
+
+    def _load(self, column: int) -> tuple[list[Vector], float]:
+        """The sources in the engine's form, and the factor by which they were divided."""
+        engine = self.engine
+        sources = [engine.layout.pack(flat_vector(b, engine.dtype)) for b in self.columns[column]]
+        norms = [engine.norm(b) for b in sources]
+        if not math.isfinite(sum(norms)):
+            norms = [engine.largest(b) for b in sources]
+            if not all(map(math.isfinite, norms)):
+                raise ValueError("b contains NaN or infinity; every entry must be finite")
+        unit = moderating_factor(max(norms), engine.dtype)
+        return (sources if unit == 1 else [b / unit for b in sources]), unit * (max(norms) > 0)
+
+    def _run(self, unit: float) -> Run:
+        low, high = self.engine.norm_range
+
+        def report(error: float) -> None:
+            self.latest_error = float(error) * unit * high
+            self.report(self.latest_error)
+
+        return Run(self.job.rtol * low / high, self.job.options.atol / (unit * high), report)
+
+    def _outputs(self, sources: list[Vector]) -> list[Vector]:
+        """Zeros, except where t = 0 gives the answer at once."""
+        rows = self.value.reshape(len(self.value), -1)
+        values = list(rows) if self.in_place else [self.engine.zeros() for _ in rows]
+        for row, value in zip(self.job.terms, values, strict=True):
+            if row[0].t == 0:
+                weights = [complex(term(0.0)) for term in row]
+                if not np.isfinite(weights).all():
+                    raise ValueError(f"{row[0].f.name} is singular at 0, so t cannot be zero")
+                self.engine.update(value, 0, sources, weights)
+        return values
+
+    def _solve(self, column: int) -> None:
+        sources, unit = self._load(column)
+        if unit == 0:
+            return
+        values, moving = self._outputs(sources), self.job.moving
+        try:
+            if moving:
+                solver = self.job.solver()
+                with self.job.blas():
+                    outcome = solver.solve(sources, [values[k] for k in moving], self._run(unit))
+                self._judge(outcome, values, unit)
+        finally:
+            del sources  # its room goes to the copy that a layout makes
+            self._store(column, values, unit)
+
+    def _solve_together(self) -> None:
+        loaded = {c: self._load(c) for c in range(len(self.columns))}
+        loaded = {c: pair for c, pair in loaded.items() if pair[1]}
+        if not loaded:
+            return
+        values = {c: self._outputs(sources) for c, (sources, _) in loaded.items()}
+        try:
+            with self.job.blas():
+                outcomes = self.job.solver().solve_block(
+                    [sources[0] for sources, _ in loaded.values()],
+                    [[own[k] for k in self.job.moving] for own in values.values()],
+                    self._run(max(unit for _, unit in loaded.values())),
+                )
+            for c, outcome in zip(loaded, outcomes, strict=True):
+                self._judge(outcome, values[c], loaded[c][1])
+        finally:
+            for c, own in values.items():
+                self._store(c, own, loaded[c][1])
+
+    def _judge(self, outcome: Outcome, values: list[Vector], unit: float) -> None:
+        engine, run = self.engine, self._run(unit)
+        self.status = Status.worst(self.status, outcome.status)
+        self.method = outcome.method or self.method
+        for k, error in zip(self.job.moving, map(float, outcome.errors), strict=True):
+            norm = engine.norm(values[k])
+            size = norm if norm * unit < 1e30 else engine.largest(values[k])
+            if not size * unit <= float(np.finfo(engine.dtype).max) or math.isnan(error):
+                raise overflow()
+            self.errors.append(error * unit * engine.norm_range[1])
+            allowed = max(float(run.allowed(norm)), float(np.finfo(engine.dtype).tiny))
+            if outcome.status != Status.UNCHECKED:
+                relative = error / norm if norm else math.inf
+                self.shortfall = max(self.shortfall, (error / allowed, relative))
+
+    def _store(self, column: int, values: list[Vector], unit: float) -> None:
+        for k, value in enumerate(values):
+            if unit != 1:
+                self.engine.assign(value, value, unit)
+            if not self.in_place:
+                target = self.value[k, ..., column] if self.is_block else self.value[k]
+                target[...] = self.engine.layout.unpack(value).reshape(target.shape)
+
+
+def _users_stack_level() -> int:
+    """The `stacklevel` at which a warning points to the user's own line."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("stencilfun"):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -1,0 +1,242 @@
+"""The method contract: a problem is prepared once, and its solver then takes any vectors."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .core.engine import Engine, Vectors
+from .core.operator import Facts, Operator
+from .core.region import Region
+from .core.result import ConvergenceError, Status
+from .functions.base import Function, Singularity
+
+MOST_PRODUCTS = 2_000_000
+"""The budget for one vector where `max_matvecs` is not given, and the highest degree."""
+
+
+class Unsuitable(ValueError):
+    """This method cannot serve this problem. The message names one that can."""
+
+
+@dataclass(frozen=True)
+class Term:
+    """z ↦ weight·f(tz). `t` is a float unless it is truly complex, and is never zero."""
+
+    f: Function
+    t: complex
+    weight: complex = 1.0
+
+    def __call__(self, z: ArrayLike) -> NDArray[Any]:
+        with np.errstate(all="ignore"):
+            return np.asarray(self.weight * self.f(self.t * np.asarray(z)))
+
+    def apply(self, H: NDArray[Any], v: NDArray[Any]) -> NDArray[Any]:
+        """weight·f(tH)v for a small dense H."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self.weight * self.f.apply(self.t * H, v))
+
+    def singularity_in(self, region: Region) -> Singularity | None:
+        """A known singularity that f(tz) may meet for z in `region`."""
+        scaled = region.scaled(self.t)
+        return next(
+            (s for s in self.f.singularities if scaled.meets(Region(*s.real, *s.imag))), None
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """For each output k, Σ_j terms[k][j](A)·b_j. Only `phimv` has more than one source b_j.
+
+    A is the user's operator divided by `factor`, and every t is multiplied by it. That makes a
+    multiple of a Hermitian operator Hermitian, and brings extreme scales near one. Settings given
+    in the user's terms (intervals, poles, solvers) must be converted. Sources are of moderate size.
+    """
+
+    A: Operator
+    factor: complex
+    facts: Facts
+    """Use these, not A's: they hold what probing and deflation have added."""
+    engine: Engine
+    terms: tuple[tuple[Term, ...], ...]
+    rtol: float
+    """For planning only; `Run.allowed` decides."""
+    max_vectors: float
+    """For the solver's outputs and scratch together; infinite if the user set no budget."""
+    deflated: bool = False
+    """Whether A's null space has been removed from the sources, the facts and the engine."""
+
+    @property
+    def hermitian(self) -> bool:
+        return self.facts.region.is_real
+
+    @property
+    def all_terms(self) -> list[Term]:
+        return [term for row in self.terms for term in row]
+
+    @property
+    def spare_vectors(self) -> float:
+        """The budget for scratch."""
+        return self.max_vectors - len(self.terms)
+
+    def require_vectors(self, method: "Method", scratch: int) -> None:
+        if scratch > self.spare_vectors:
+            missing = scratch - int(self.spare_vectors)
+            raise Unsuitable(
+                f"{type(method).__name__} needs {missing} more vector(s) than max_vectors allows;"
+                " raise it, or use Chebyshev(summation='clenshaw'), which needs the fewest"
+            )
+
+
+class Progress(NamedTuple):
+    """What a callback is told: the products so far, and the error (infinite until known)."""
+
+    matvecs: int
+    error: float
+
+
+@dataclass(frozen=True)
+class Run:
+    """One solve: its tolerance in the engine's norm, and where progress goes."""
+
+    rtol: float
+    atol: float
+    report: Callable[[float], None]
+    """Call between chunks of steps with the current absolute error, or infinity."""
+
+    def allowed(self, norm: Any) -> Any:
+        """The error allowed in an answer of this norm, or in several."""
+        return np.maximum(self.atol, self.rtol * norm)
+
+
+class Outcome(NamedTuple):
+    """Errors above the tolerance mean that rounding stood in the way, and cause a warning."""
+
+    errors: NDArray[np.float64]
+    """One for each output, rounding included."""
+    status: Status
+    method: "Method | None" = None
+    """Set by a solver that chose another to do the work."""
+
+
+class Solver(ABC):
+    """A method prepared for a problem. Its answers never depend on earlier calls."""
+
+    @abstractmethod
+    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+        """Write the outputs into `values`, which start as zeros.
+
+        Sources are read-only, finite and not all zero. Take at most `engine.remaining` products.
+        On failure leave the best answers in `values` and raise `ConvergenceError` with a remedy.
+        """
+
+    block_vectors: ClassVar[bool] = False
+    """Whether `solve_block` is worth calling."""
+
+    def solve_block(self, columns: Vectors, values: Sequence[Vectors], run: Run) -> list[Outcome]:
+        """Several single sources at once; `values[column]` holds a column's outputs."""
+        return [self.solve([b], own, run) for b, own in zip(columns, values, strict=True)]
+
+
+class Method(ABC):
+    """Settings, as a frozen dataclass."""
+
+    takes_sums: ClassVar[bool] = False
+    """Whether the solver handles several sources; otherwise it is run on each."""
+    takes_several: ClassVar[bool] = False
+    """Whether the solver handles several outputs; otherwise it is run for each."""
+    uses_threaded_blas: ClassVar[bool] = False
+
+    @abstractmethod
+    def prepare(self, problem: Problem) -> Solver:
+        """Do all that does not depend on the vectors, or raise `Unsuitable`."""
+
+
+def prepare(method: Method, problem: Problem) -> Solver:
+    """The method's solver, extended to any number of sources and outputs."""
+    if len(problem.terms[0]) > 1 and not method.takes_sums:
+        return _EachSource(method, problem)
+    if len(problem.terms) > 1 and not method.takes_several:
+        return _EachOutput(method, problem)
+    return method.prepare(problem)
+
+
+class _EachOutput(Solver):
+    def __init__(self, method: Method, problem: Problem) -> None:
+        budget = problem.spare_vectors + 1
+        parts = (replace(problem, terms=(row,), max_vectors=budget) for row in problem.terms)
+        self.solvers = [method.prepare(part) for part in parts]
+
+    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+        pairs = zip(self.solvers, values, strict=True)
+        outcomes = [solver.solve(sources, [value], run) for solver, value in pairs]
+        errors = np.concatenate([outcome.errors for outcome in outcomes])
+        return Outcome(errors, Status.worst(*(outcome.status for outcome in outcomes)))
+
+
+class _EachSource(Solver):
+    """Adds up one solve per source, and repeats them more accurately if they cancel."""
+
+    def __init__(self, method: Method, problem: Problem) -> None:
+        self.engine = problem.engine
+        columns = (tuple((term,) for term in column) for column in zip(*problem.terms, strict=True))
+        parts = (replace(problem, terms=c, max_vectors=problem.spare_vectors) for c in columns)
+        self.solvers = [prepare(method, part) for part in parts]
+
+    def _parts(self, sources: Vectors, values: Vectors, run: Run) -> Iterator[Outcome]:
+        with self.engine.scratch(len(values)) as parts:
+            for solver, source in zip(self.solvers, sources, strict=True):
+                if self.engine.largest(source) == 0:
+                    continue
+                clear(parts)
+                try:
+                    yield solver.solve([source], parts, run)
+                finally:
+                    for value, part in zip(values, parts, strict=True):
+                        self.engine.update(value, 1, [part], [1])
+
+    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+        share = 1 / (4 * len(sources))
+        partial = replace(run, rtol=share * run.rtol, atol=share * run.atol)
+        former = math.inf
+        while True:
+            outcomes = list(self._parts(sources, values, partial))
+            errors = np.sum([outcome.errors for outcome in outcomes], axis=0)
+            norms = np.array([self.engine.norm(value) for value in values])
+            excess = np.max(errors / np.maximum(run.allowed(norms), np.finfo(float).tiny))
+            if not 1 < excess < former / 2:
+                return Outcome(errors, Status.worst(*(outcome.status for outcome in outcomes)))
+            former = excess
+            partial = replace(partial, rtol=max(partial.rtol * share / excess, self.engine.eps))
+            clear(values)
+
+
+def clear(vectors: Vectors) -> None:
+    for vector in vectors:
+        vector.fill(0)
+
+
+def out_of_products(needed: float | None = None) -> ConvergenceError:
+    need = "" if needed is None else f"; about {needed:.3g} products are needed"
+    return ConvergenceError(
+        f"the tolerance was not met within max_matvecs ({MOST_PRODUCTS} a vector by default){need}."
+        " Raise max_matvecs, loosen rtol, or shorten t"
+    )
+
+
+def overflow() -> ConvergenceError:
+    return ConvergenceError(
+        "overflow: f(tA)b is too large for this precision, or a product with A gave NaN or"
+        " infinity. For exp, use A.shift(-s) and keep the factor exp(ts) apart"
+    )
+
+
+def singular(term: Term, where: str) -> ValueError:
+    return ValueError(
+        f"{term.f.name} is singular (not finite or not smooth) on {where}."
+        " Check the signs of A and t: a Laplacian is negative, so its powers need -A"
+    )

@@ -1,0 +1,150 @@
+"""From the user's operator to the problem that methods see: probed, scaled and deflated."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .core.engine import Engine, Vectors
+from .core.nullspace import DeflatedEngine
+from .core.operator import Affine, Facts, Operator
+from .core.region import Region
+from .core.result import Status
+from .core.spectrum import probe
+from .method import Outcome, Problem, Run, Solver, Term
+
+_ORIGIN = Region.around(0)
+# Beyond this ‖tA‖, rounding the eigenvalue zero would cost digits even where f is smooth.
+_STIFF = 1e4
+
+
+def moderating_factor(size: float, dtype: np.dtype[Any]) -> float:
+    """1, or a power of two near `size` if squares of that size would risk leaving the range."""
+    limit = 1e8 if np.finfo(dtype).bits == 32 else 1e40
+    if not 0 < size < math.inf or 1 / limit < size < limit:
+        return 1.0
+    return math.ldexp(1.0, max(math.frexp(size)[1] - 1, int(np.finfo(dtype).minexp)))
+
+
+def _direction(A: Operator, dtype: np.dtype[Any]) -> complex:
+    """A number that A can be divided by to make it Hermitian, or else 1."""
+    scale, base, shift = A.unwrap()
+    region = A.facts.region
+    if region.is_real or dtype.kind == "f":
+        return 1.0
+    if region.left == region.right == 0:
+        return 1j
+    return scale if scale and base.facts.region.is_real and (shift / scale).imag == 0 else 1.0
+
+
+def _probed(facts: Facts, engine: Engine) -> tuple[Facts, float]:
+    hermitian, size = probe(engine)
+    if facts.hermitian and not hermitian:
+        raise ValueError("A was declared Hermitian, but its products show that it is not symmetric")
+    if hermitian and facts.hermitian is not False:
+        facts = replace(facts, region=Region.real(facts.region.left, facts.region.right))
+    return facts, size
+
+
+def _plain(number: complex) -> complex:
+    return number if number.imag else float(number.real)
+
+
+def pose(
+    A: Operator, dtype: np.dtype[Any], terms: tuple[tuple[Term, ...], ...],
+    rtol: float, max_vectors: float,
+) -> Problem:  # fmt: skip
+    """The engine's count of products includes those spent here."""
+    factor, facts = _direction(A, dtype), A.facts
+    if factor != 1:
+        scale, base, shift = A.unwrap()
+        A = Affine(base, _plain(scale / factor), _plain(shift / factor))
+        facts = replace(A.facts, spectrum=facts.affine(1 / factor, 0).spectrum)
+    engine, size = A.engine(dtype), facts.region.radius
+    if not facts.region.is_bounded:
+        facts, size = _probed(facts, engine)
+    if (unit := moderating_factor(size, dtype)) != 1:
+        A, facts, factor = Affine(A, 1 / unit, 0.0), facts.affine(1 / unit, 0.0), factor * unit
+        spent, engine = engine.matvecs, A.engine(dtype)
+        engine.matvecs = spent
+    terms = tuple(tuple(replace(term, t=_plain(term.t * factor)) for term in row) for row in terms)
+    problem = Problem(A, factor, facts, engine, terms, rtol, max_vectors - engine.temporaries)
+    return _deflated(problem)
+
+
+def _deflated(problem: Problem) -> Problem:
+    region, terms = problem.facts.region, problem.all_terms
+    stiff = max(abs(term.t) for term in terms) * region.radius > _STIFF
+    needed = any(term.singularity_in(_ORIGIN) or not np.isfinite(term(0.0)) for term in terms)
+    # The copy of each source and the null vector must fit beside a three-term recurrence.
+    extra = len(problem.terms[0]) + 1
+    wanted = needed or (stiff and problem.spare_vectors >= extra + 2)
+    null = problem.A.null_space() if problem.hermitian and wanted else None
+    if null is None or not region.is_bounded:
+        return problem
+    if region.left >= 0:
+        region = Region.real(max(region.left, null.gap), max(region.right, null.gap))
+    elif region.right <= 0:
+        region = Region.real(min(region.left, -null.gap), min(region.right, -null.gap))
+    sigma = (region.left + region.right) / 2 or region.right / 2
+    engine = DeflatedEngine(problem.engine, null, sigma)
+    engine.matvecs = problem.engine.matvecs
+    facts, budget = replace(problem.facts, region=region), problem.max_vectors - extra
+    return replace(problem, facts=facts, engine=engine, max_vectors=budget, deflated=True)
+
+
+class AroundNullSpace(Solver):
+    """f(A)b = f(0)·Pb + f(A)(b - Pb), with the solver of a deflated problem for the second part."""
+
+    def __init__(self, solver: Solver, problem: Problem, project: bool) -> None:
+        assert isinstance(problem.engine, DeflatedEngine)
+        self.solver, self.engine, self.terms = solver, problem.engine, problem.terms
+        self.project = project
+
+    def _weights(self, null_norms: list[float], norms: list[float]) -> Any:
+        """f(0) for each output and source; zero where it is infinite but not needed."""
+        weights = np.array([[term(0.0) for term in row] for row in self.terms])
+        present = np.array(null_norms) > 64 * self.engine.eps * np.array(norms)
+        for k, j in np.argwhere(~np.isfinite(weights) & present) if not self.project else ():
+            raise ValueError(
+                f"{self.terms[k][j].f.name} is singular at 0, and b has a part in the null space of"
+                " A. Pass project=True to project it out"
+            )
+        return np.where(np.isfinite(weights), weights, 0)
+
+    def _add_null_parts(self, sources: Vectors, values: Vectors, weights: Any) -> None:
+        outside = self.engine.outside
+        for (k, j), weight in np.ndenumerate(weights):
+            self.engine.add_projection(sources[j], values[k], weight)
+            if outside is not None:
+                values[k][outside] += weight * sources[j][outside]
+
+    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+        engine = self.engine
+        with engine.scratch(len(sources)) as rests:
+            norms, null_norms = [engine.norm(b) for b in sources], []
+            for rest, b in zip(rests, sources, strict=True):
+                rest.fill(0)
+                engine.add_projection(b, rest, 1)
+                null_norms.append(engine.norm(rest))
+                engine.assign(rest, b)
+                engine.project_out(rest)
+            weights = self._weights(null_norms, norms)
+            # The two parts are orthogonal, so the exact one sets a floor under the answer's norm.
+            self._add_null_parts(sources, values, weights)
+            exact = np.array([engine.norm(value) for value in values])
+            outcome = Outcome(np.zeros(len(values)), Status.BOUND)
+            for value in values:
+                value.fill(0)
+            try:
+                if any(
+                    engine.norm(r) > 4 * engine.eps * n for r, n in zip(rests, norms, strict=True)
+                ):
+                    floor = float(run.allowed(exact.min()))
+                    outcome = self.solver.solve(rests, values, replace(run, atol=0.9 * floor))
+            finally:
+                for value in values:
+                    engine.project_out(value)
+                self._add_null_parts(sources, values, weights)
+        return outcome._replace(errors=outcome.errors + 2 * engine.eps * exact)
