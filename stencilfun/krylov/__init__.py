@@ -1,0 +1,1 @@
+"""Krylov methods, one a file, on one factorisation and one error control."""

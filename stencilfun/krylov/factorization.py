@@ -1,0 +1,162 @@
+"""The Arnoldi factorisation A V[:k] = V[:k+1] H̄ that every Krylov method builds on."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core.arnoldi import arnoldi, lanczos
+from ..core.engine import Engine, Vector, Vectors
+from ..core.result import ConvergenceError
+from ..core.spectrum import NOT_FINITE
+
+Array = NDArray[Any]
+
+
+class Factorization:
+    """A basis in the vectors `V`, of which k steps need k + 1. More may be appended at any time.
+
+    short: use Lanczos's three-term recurrence, two passes a step; A must be Hermitian. The relation
+        then holds to rounding although orthogonality decays, so there may be more steps than
+        dimensions. `V` is used as a ring, so two vectors allow any number of steps.
+    window: orthogonalise against this many vectors only; by default against all.
+
+    The stored vectors may be unscaled: read them through `combine`, or divide by `scales`.
+    """
+
+    def __init__(
+        self, engine: Engine, V: Vectors, *, short: bool = False, window: int | None = None
+    ) -> None:
+        self.engine, self.V, self.short, self.window = engine, list(V), short, window
+        self.tiny = 4 * engine.eps
+        self._reset(1.0)
+
+    def _reset(self, scale: float) -> None:
+        self.size = 0
+        self.exhausted = False
+        """Whether the space is invariant under A, so that projection on it is exact."""
+        self.diagonal, self.scales = np.zeros(0), np.array([scale])
+        """If `short`, H has this diagonal and scales[1:] beside it."""
+        self._H = np.zeros((1, 0), complex)
+
+    def start(self, b: Vector) -> float:
+        """Begin afresh from b, which may be V[0]; return ‖b‖."""
+        beta = self.engine.norm(b)
+        if not math.isfinite(beta):
+            raise ConvergenceError(NOT_FINITE)
+        self.engine.assign(self.V[0], b, 1 / beta if beta else 0)
+        self._reset(1.0)
+        self.exhausted = beta == 0
+        return beta
+
+    def vector(self, j: int) -> Vector:
+        """Basis vector j, times scales[j]."""
+        return self.V[j % len(self.V)]
+
+    def extend(self, size: int, report: Callable[[], None] = lambda: None) -> None:
+        """Take steps until there are `size`, the space is exhausted or the products run out."""
+        engine = self.engine
+        size = min(size, self.size + engine.remaining)
+        complete = not self.short and (self.window or size) >= engine.dimension
+        size = min(size, engine.dimension) if complete else size
+        self._make_room(size)
+        while self.size < size and not self.exhausted:
+            passes = 2 if self.short else 2 + min(self.window or size, size) // 2
+            self._advance(min(size, self.size + max(1, engine.chunk // passes)))
+            if complete and self.size == engine.dimension:
+                self._H[self.size, self.size - 1] *= 0  # NaN stays
+            if not math.isfinite(self.coupling):
+                raise ConvergenceError(NOT_FINITE)
+            self.exhausted = self.coupling == 0
+            report()
+
+    def _make_room(self, size: int) -> None:
+        more = size - len(self.diagonal)
+        if more > 0:
+            self.diagonal = np.concatenate([self.diagonal, np.zeros(more)])
+            self.scales = np.concatenate([self.scales, np.ones(more)])
+            if not self.short:
+                former, self._H = self._H, np.zeros((size + 1, size), complex)
+                self._H[: len(former), : former.shape[1]] = former
+
+    def _advance(self, stop: int) -> None:
+        with np.errstate(all="ignore"):
+            if self.short:
+                first = max(self.size - 1, 0)
+                V = [self.vector(j) for j in range(first, stop + 1)]
+                T = self.diagonal[first:], self.scales[first:]
+                steps = self.engine.run(lanczos, V, *T, self.size - first, stop - first, self.tiny)
+            else:
+                V, window = self.V[: stop + 1], self.window or stop
+                if len(V) <= stop:
+                    raise IndexError(f"{stop} steps need {stop + 1} vectors, not {len(V)}")
+                steps = self.engine.run(arnoldi, V, self._H, self.size, stop, window, self.tiny)
+        self.size += steps
+
+    @property
+    def coupling(self) -> float:
+        """h in A V = V H + h v e_kᵀ, where v is the next basis vector; zero after a breakdown."""
+        k = self.size
+        return float(self.scales[k] if self.short else self._H[k, k - 1].real) if k else 0.0
+
+    @property
+    def extended(self) -> Array:
+        """A copy of H̄, which has k + 1 rows and k columns; real if the engine or `short` is."""
+        k = self.size
+        if not self.short:
+            return np.array((self._H.real if self.engine.is_real else self._H)[: k + 1, :k])
+        H, j = np.zeros((k + 1, k)), np.arange(k)
+        H[j, j], H[j + 1, j], H[j[:-1], j[1:]] = self.diagonal[:k], *self._beside()
+        return H
+
+    def _beside(self) -> tuple[Array, Array]:
+        return self.scales[1 : self.size + 1], self.scales[1 : self.size]
+
+    @property
+    def H(self) -> Array:
+        """A copy of the square projection of A."""
+        return self.extended[:-1]
+
+    def combine(self, y: Vector, coefficients: Array, gamma: complex = 1) -> None:
+        """y ← γy + Σ coefficients[j]·(basis vector j), in one pass. Only V[0] may be y."""
+        count = len(coefficients)
+        weights = coefficients / np.where(self.scales[:count] > 0, self.scales[:count], np.inf)
+        self.engine.update(
+            y, gamma, self.V[:count], weights.real if self.engine.is_real else weights
+        )
+
+    def retreat(self) -> None:
+        """Forget the last step."""
+        self.size, self.exhausted = self.size - 1, False
+
+    def restart(self, residual: Array | None = None, keep: Array | None = None) -> Array:
+        """Go on from the unit vector with the k + 1 coordinates `residual`; by default the last.
+
+        `keep` makes the restart thick, and needs full orthogonalisation. Its orthonormal columns
+        must span a space that H̄ maps into itself and `residual`, as Ritz vectors do.
+        Returns the coordinates of the residual vector in the new basis.
+        """
+        k, V = self.size, self.V
+        if keep is None or keep.shape[1] == 0:
+            scale = float(self.scales[k])
+            if residual is None or not residual[:k].any():
+                V[0], V[k] = V[k], V[0]
+            else:
+                self.combine(V[0], residual, 0)
+                scale = self.engine.norm(V[0]) if self.short else 1.0
+            self._reset(scale)
+            return np.array([scale if residual is not None and residual[:k].any() else 1.0])
+        residual = np.eye(k + 1)[k] if residual is None else residual
+        P = np.vstack([keep, np.zeros(keep.shape[1])])
+        rest = residual
+        for _ in range(2):
+            rest = rest - P @ (P.conj().T @ rest)
+        P = np.column_stack([P, rest / np.linalg.norm(rest)])
+        H = P.conj().T @ self.extended @ keep
+        self.engine.rotate(V[: k + 1], P)
+        self._reset(1.0)
+        self._make_room(keep.shape[1])
+        self.size, self._H[:] = keep.shape[1], H
+        return np.asarray(P.conj().T @ residual)
