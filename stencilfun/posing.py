@@ -15,8 +15,6 @@ from .core.spectrum import probe
 from .method import Outcome, Problem, Run, Solver, Term
 
 _ORIGIN = Region.around(0)
-# Beyond this ‖tA‖, rounding the eigenvalue zero would cost digits even where f is smooth.
-_STIFF = 1e4
 
 
 def moderating_factor(size: float, dtype: np.dtype[Any]) -> float:
@@ -75,7 +73,8 @@ def pose(
 
 def _deflated(problem: Problem) -> Problem:
     region, terms = problem.facts.region, problem.all_terms
-    stiff = max(abs(term.t) for term in terms) * region.radius > _STIFF
+    # On a stiff problem, rounding the eigenvalue zero would cost digits even where f is smooth.
+    stiff = max(abs(term.t) for term in terms) * region.radius > problem.A.unwrap()[1].deflate_above
     needed = any(term.singularity_in(_ORIGIN) or not np.isfinite(term(0.0)) for term in terms)
     # The copy of each source and the null vector must fit beside a three-term recurrence.
     extra = len(problem.terms[0]) + 1

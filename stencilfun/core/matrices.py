@@ -15,7 +15,7 @@ from .engine import Vector
 from .gershgorin import matrix_region
 from .native.compiler import inner_kernel
 from .native.products import Product, row_product
-from .nullspace import NullSpace
+from .nullspace import NullSpace, constant_null_space
 from .operator import Facts, Operator
 from .region import Region
 
@@ -85,16 +85,7 @@ class Matrix(Operator):
         return [row_product(csr_row, size, arrays, dtype, work=M.indptr)]
 
     def null_space(self) -> NullSpace | None:
-        """Constants on each connected part whose rows sum to zero, as a Laplacian's do."""
-        from scipy.sparse.csgraph import connected_components
-
-        sizes = abs(self.matrix)
-        leaks = abs(self.matrix.sum(axis=1)) > 4 * np.finfo(self.dtype).eps * sizes.sum(axis=1)
-        if leaks.all():
-            return None
-        count, labels = connected_components(scipy.sparse.csr_array(sizes > 0), directed=False)
-        closed = np.bincount(labels, leaks) == 0
-        return NullSpace(closed[labels], labels if count > 1 else None) if closed.any() else None
+        return constant_null_space(self.matrix)
 
     def tosparse(self) -> Any:
         return scipy.sparse.csr_array(self.matrix, copy=True)

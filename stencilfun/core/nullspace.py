@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from .engine import NO_TERMS, Engine, Numbers, Terms, Vector, Vectors
@@ -22,6 +23,19 @@ class NullSpace:
     """No other eigenvalue is closer to zero than this."""
     outside: NDArray[np.bool_] | None = None
     """Entries that are not unknowns, being masked out. `vector` is zero there."""
+
+
+def constant_null_space(matrix: Any) -> NullSpace | None:
+    """Constants on each connected part of a matrix whose rows sum to zero, as a Laplacian's do."""
+    from scipy.sparse.csgraph import connected_components
+
+    sizes = abs(matrix)
+    leaks = abs(matrix.sum(axis=1)) > 4 * np.finfo(matrix.dtype).eps * sizes.sum(axis=1)
+    if leaks.all():
+        return None
+    count, labels = connected_components(scipy.sparse.csr_array(sizes > 0), directed=False)
+    closed = np.bincount(labels, leaks) == 0
+    return NullSpace(closed[labels], labels if count > 1 else None) if closed.any() else None
 
 
 @kernel
@@ -88,6 +102,13 @@ class DeflatedEngine(Engine):
     def randomize(self, y: Vector, seed: int = 0) -> None:
         self._engine.randomize(y, seed)
         self.project_out(y)
+
+    def run(self, algorithm: Any, vectors: Vectors, *arguments: Any) -> Any:
+        if self._z is not None:
+            return super().run(algorithm, vectors, *arguments)
+        steps = self._engine.run(algorithm, vectors, *arguments)  # masked entries stay zero
+        self.matvecs += steps
+        return steps
 
     def sweep(
         self, x: Vector, y: Vector, alpha: complex = 1,

@@ -48,6 +48,8 @@ class Operator(LinearOperator):  # type: ignore[misc]
 
     has_plain_inner_product = True
     """False if the engine's inner product, to which `facts` refer, is a weighted one."""
+    deflate_above = 1e4
+    """The ‖tA‖ from which the null space is worth treating apart even where f is smooth."""
 
     def __init__(
         self, vector_shape: tuple[int, ...], dtype: DTypeLike, facts: Facts, adaptable: bool = False
@@ -202,6 +204,14 @@ class Affine(Operator):
         identity = scipy.sparse.eye_array(self.shape[0], dtype=self.dtype)
         return scipy.sparse.csr_array(self.scale * self.base.tosparse() + self.offset * identity)
 
+    def boundary_source(self, *values: Any, **named: Any) -> Any:
+        """That of a grid operator, scaled."""
+        return self.scale * self.base.boundary_source(*values, **named)
+
+    @property
+    def grid(self) -> Any:
+        return self.base.grid
+
     def _adjoint(self) -> Operator:
         return Affine(self.base._adjoint(), self.scale.conjugate(), self.offset.conjugate())
 
@@ -216,8 +226,7 @@ class Sum(Operator):
         if len(shapes) > 1 or len({A.shape for A in operators}) > 1:
             sizes = " and ".join(str(A.vector_shape) for A in operators)
             raise ValueError(f"cannot add operators on different grids or shapes: {sizes}")
-        fixed = [A.dtype for A in operators if not A.adaptable]
-        numbers = [weight * (1j if A.dtype.kind == "c" else 1.0) for weight, A in terms]
+        dtype, adaptable = sum_type(terms)
         # Regions add up only if they refer to one inner product, here the plain one.
         regions = (
             A.facts.region.scaled(weight) if A.has_plain_inner_product else Region()
@@ -225,9 +234,9 @@ class Sum(Operator):
         )
         super().__init__(
             shapes.pop() if shapes else operators[0].vector_shape,
-            np.result_type(*fixed, *numbers),
+            dtype,
             Facts(sum(regions, Region.around(0))),
-            adaptable=not fixed,
+            adaptable,
         )
 
     def products(self, dtype: np.dtype[Any]) -> list[Product] | None:
@@ -247,6 +256,13 @@ class Sum(Operator):
 
     def _adjoint(self) -> Operator:
         return Sum([(weight.conjugate(), A._adjoint()) for weight, A in self.terms])
+
+
+def sum_type(terms: list[tuple[complex, Operator]]) -> tuple[np.dtype[Any], bool]:
+    """The dtype of Σ weight·A, and whether it is adaptable."""
+    fixed = [A.dtype for _, A in terms if not A.adaptable]
+    numbers = [weight * (1j if A.dtype.kind == "c" else 1.0) for weight, A in terms]
+    return np.result_type(*fixed, *numbers), not fixed
 
 
 def _add(left: Operator, right: Operator) -> Operator:

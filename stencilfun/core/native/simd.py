@@ -118,6 +118,11 @@ class Simd:
         value = self.builder.select(self._doubled(mask, self._slots), chosen.value, other.value)
         return Pack(value, chosen.is_complex)
 
+    def where_set(self, flags: Pack, chosen: Pack, other: Pack) -> Pack:
+        """`chosen` where the real pack `flags` is not zero."""
+        mask = self.builder.fcmp_ordered("!=", flags.value, self.zero.value)
+        return Pack(self.builder.select(mask, chosen.value, other.value), chosen.is_complex)
+
     # Memory
 
     def _intrinsic(self, name: str, vector: Any, result: Any, arguments: list[Any]) -> Any:

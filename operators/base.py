@@ -1,0 +1,152 @@
+"""What all grid operators share. Each one adds only its terms and what it knows of its spectrum."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stencilfun.core.engine import Engine, Layout, Vector
+from stencilfun.core.native.engine import NativeEngine
+from stencilfun.core.native.products import Product
+from stencilfun.core.operator import Facts, Operator, sum_type
+
+from .entries import adjoint_terms, assemble, axis_matrices, gershgorin_region
+from .grid import Grid
+from .source import boundary_source
+from .table import geometry_of, stencil_product
+from .terms import Field, Formula, Term, merged, reach_of
+
+Array = NDArray[Any]
+
+# Rows shorter than this waste most of each vector instruction; small grids would not repay a copy.
+_SHORT_ROW, _SMALL_GRID = 24, 4096
+
+
+class _Transposed(Layout):
+    def __init__(self, shape: tuple[int, ...], order: tuple[int, ...]) -> None:
+        self.shape, self.order = shape, order
+        moved = [axis for axis in order if shape[axis] > 1]
+        self.is_plain = moved == sorted(moved)
+
+    def arrange(self, flat: Array) -> Array:
+        return np.ascontiguousarray(flat.reshape(self.shape).transpose(self.order)).reshape(-1)
+
+    def unpack(self, vector: Vector) -> Vector:
+        inside = vector.reshape([self.shape[axis] for axis in self.order])
+        return np.ascontiguousarray(inside.transpose(np.argsort(self.order))).reshape(-1)
+
+
+def _axis_order(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Axes of length 1 first, and the longest last if the rows would be too short."""
+    order = sorted(range(len(shape)), key=lambda axis: shape[axis] > 1)
+    longest, row = max(order, key=shape.__getitem__), shape[order[-1]]
+    if row < _SHORT_ROW and shape[longest] > 2 * row and np.prod(shape) > _SMALL_GRID:
+        order.append(order.pop(order.index(longest)))
+    return tuple(order)
+
+
+def number_type(values: Iterable[Array]) -> tuple[np.dtype[Any], bool]:
+    """The dtype of an operator with these fields and plain numbers, and whether it is adaptable."""
+    kinds = [array.dtype if array.ndim else array.item() * 1.0 for array in values]
+    return np.result_type(*kinds, 1.0), not any(isinstance(kind, np.dtype) for kind in kinds)
+
+
+def require_grid(grid: Any) -> None:
+    if not isinstance(grid, Grid):
+        raise TypeError(f"the first argument must be a Grid, not {type(grid).__name__}")
+
+
+class GridOperator(Operator):
+    """A sum of terms on a grid, run as one sweep. Without `facts`, Gershgorin's discs give them."""
+
+    def __init__(
+        self, grid: Grid, terms: Iterable[Term], dtype: np.dtype[Any], adaptable: bool,
+        facts: Facts | None = None,
+    ) -> None:  # fmt: skip
+        self.grid = grid
+        own, mask = merged(terms), None
+        if grid.mask is not None:
+            mask = Field.with_ghosts(grid.mask, grid._axes, reach_of(own, grid.ndim))
+            self.deflate_above = 30.0
+        self._formula = Formula(grid._axes, own, mask, float(grid.wall == "neumann"))
+        self._products: dict[Any, Product] = {}
+        facts = facts or Facts(gershgorin_region(self._formula, dtype))
+        super().__init__(grid.shape, dtype, facts, adaptable)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_products": {}}  # they hold addresses
+
+    def _product(self, formula: Formula, dtype: np.dtype[Any]) -> Product:
+        key = (formula is self._formula, dtype)
+        return self._products.get(key) or self._products.setdefault(
+            key, stencil_product(formula, dtype)
+        )
+
+    def products(self, dtype: np.dtype[Any]) -> list[Product]:
+        return [self._product(self._formula, dtype)]
+
+    @cached_property
+    def _arranged(self) -> tuple[Formula, Layout, Any]:
+        order, formula = _axis_order(self.grid.shape), self._formula
+        if list(order) != sorted(order):
+            formula = formula.transposed(order)
+        layout = Layout() if formula is self._formula else _Transposed(self.grid.shape, order)
+        return formula, layout, geometry_of(formula)
+
+    def engine(self, dtype: np.dtype[Any], scale: complex = 1, shift: complex = 0) -> Engine:
+        formula, layout, geometry = self._arranged
+        products = [self._product(formula, dtype)]
+        engine = NativeEngine(self.shape[0], dtype, products, scale, shift, geometry)
+        engine.layout = layout
+        return engine
+
+    def axis_matrices(self) -> list[Any] | None:
+        return axis_matrices(self._formula)
+
+    def fuse(self, weight: complex, other: Operator, other_weight: complex) -> Operator | None:
+        if isinstance(other, GridOperator):
+            if other.grid != self.grid:
+                raise ValueError(
+                    f"cannot add operators on different grids: {self.grid}, {other.grid}"
+                )
+            theirs = other._formula.terms
+        elif hasattr(other, "terms_on"):
+            theirs = other.terms_on(self.grid)
+        else:
+            return None
+        terms = [term.times(weight) for term in self._formula.terms]
+        terms += [term.times(other_weight) for term in theirs]
+        dtype, adaptable = sum_type([(weight, self), (other_weight, other)])
+        regions = self.facts.region.scaled(weight), other.facts.region.scaled(other_weight)
+        region = regions[0] + regions[1]
+        total = GridOperator(
+            self.grid, terms, dtype, adaptable, Facts(region, self.facts.tight or other.facts.tight)
+        )
+        if not any(part.is_real for part in regions):  # their skew parts may cancel
+            discs = gershgorin_region(total._formula, dtype)
+            total.facts = replace(total.facts, region=discs if discs.is_segment else discs & region)
+        return total
+
+    def tosparse(self) -> Any:
+        return assemble(self._formula, self.dtype)
+
+    def _adjoint(self) -> Operator:
+        if self.facts.region.is_real:
+            return self
+        facts = Facts(self.facts.region.conjugate(), self.facts.tight)
+        terms = adjoint_terms(self._formula, self.dtype)
+        return GridOperator(self.grid, terms, self.dtype, self.adaptable, facts)
+
+    def boundary_source(self, values: Any = 0.0, wall: Any = 0.0) -> Array:
+        """The vector s for which Au + s is the operator with non-zero boundary values.
+
+        values: u on Dirichlet faces, the outward derivative on Neumann faces, and the right side
+            on Robin faces. Given like `bc`; each is a number, an array of the face's shape, or a
+            function of the coordinates.
+        wall: u just outside a mask with Dirichlet walls: a number, field or such a function.
+        """
+        source = boundary_source(self.grid, self._formula, values, wall)
+        return source.astype(np.result_type(self.dtype, 1j if source.dtype.kind == "c" else 1.0))

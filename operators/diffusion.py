@@ -1,0 +1,102 @@
+"""div(k grad u) with a variable coefficient."""
+
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stencilfun.core.operator import Facts
+from stencilfun.core.region import Region
+
+from .base import number_type, require_grid
+from .grid import Grid
+from .laplacian import SecondOrder
+from .terms import Field, Term, unit
+
+Array = NDArray[Any]
+
+
+class Diffusion(SecondOrder):
+    """div(k grad u), with k ≥ 0 given at the unknowns: a number, a field, or one of them an axis.
+
+    A face takes the arithmetic or harmonic `mean` of its two neighbours' k, and a boundary face
+    its one neighbour's.
+    """
+
+    def __init__(
+        self, grid: Grid, k: Any, mean: Literal["arithmetic", "harmonic"] = "arithmetic"
+    ) -> None:
+        require_grid(grid)
+        if mean not in ("arithmetic", "harmonic"):
+            raise ValueError(f"mean must be 'arithmetic' or 'harmonic', not {mean!r}")
+        per_axis = grid._fields_per_axis(k, "k")
+        fields = per_axis or [grid._field(k, "k")]
+        inside = [_inside(field, grid) for field in fields]
+        least, most = ([float(pick(field.real)) for field in inside] for pick in (np.min, np.max))
+        if min(least) < 0:
+            raise ValueError(f"k must not be negative, but its least value is {min(least):g}")
+        dtype, adaptable = number_type(fields)
+        if (
+            per_axis is None
+            and mean == "arithmetic"
+            and grid.mask is None
+            and fields[0].size == grid.size > 1
+        ):
+            terms = _averaging_terms(grid, fields[0])
+        else:
+            each = enumerate(per_axis or fields * grid.ndim)
+            terms = [term for axis, field in each for term in _face_terms(grid, axis, field, mean)]
+        facts = None
+        if dtype.kind == "f":
+            repeats = grid.ndim // len(fields)
+            region = self._bounds(grid, least * repeats, most * repeats)
+            facts = Facts(region & Region.real(_disc_bound(grid, terms)), tight=True)
+        super().__init__(grid, terms, dtype, adaptable, facts)
+
+
+def _inside(field: Array, grid: Grid) -> Array:
+    return field if grid.mask is None else np.broadcast_to(field, grid.shape)[grid.mask]
+
+
+def _averaging_terms(grid: Grid, k: Array) -> list[Term]:
+    """Means formed inside the sweep, so that it streams one field and not one an axis."""
+    own, centre = Field.with_ghosts(k, grid._axes, (1,) * grid.ndim), (0,) * grid.ndim
+    offsets = [
+        (unit(grid.ndim, axis, side), h) for axis, h in enumerate(grid.spacing) for side in (-1, 1)
+    ]
+    return [Term(0.5 / h**2, offset, centre, (own, own.shifted(offset))) for offset, h in offsets]
+
+
+def _face_terms(grid: Grid, axis: int, k: Array, mean: str) -> list[Term]:
+    scale, centre = grid.spacing[axis] ** -2, (0,) * grid.ndim
+    down, up = (unit(grid.ndim, axis, side) for side in (-1, 1))
+    if k.size == 1:
+        return [Term(scale * k.item(), offset, centre) for offset in (down, up)]
+    mode: Any = "wrap" if grid._axes[axis].periodic else "clip"
+
+    def sides(array: Array) -> list[Array]:
+        positions = np.arange(array.shape[axis] + (array.shape[axis] > 1))
+        return [array.take(positions + shift, axis, mode=mode) for shift in (-1, 0)]
+
+    low, high = sides(k if grid.mask is None else np.broadcast_to(k, grid.shape))
+    if grid.mask is not None:
+        low_inside, high_inside = sides(grid.mask)
+        low, high = (
+            np.where(low_inside, low, high * high_inside),
+            np.where(high_inside, high, low * low_inside),
+        )
+    means = low / 2 + high / 2
+    if mean == "harmonic":
+        means = low * (high / np.where(means == 0, 1, means))
+    faces = Field.copy_of(means)
+    return [Term(scale, down, centre, (faces,)), Term(scale, up, centre, (faces.shifted(up),))]
+
+
+def _disc_bound(grid: Grid, terms: list[Term]) -> float:
+    """Gershgorin's left end, which beats the largest k where that is a lone spike."""
+    planes = max(1, 2**18 * grid.shape[0] // grid.size)
+    slabs = [slice(start, start + planes) for start in range(0, grid.shape[0], planes)]
+    if not any(term.fields for term in terms):
+        slabs = [...]  # type: ignore[list-item]
+    sums = (sum(term.weight(grid.shape, slab) for term in terms) for slab in slabs)
+    return -2 * max(float(np.max(total)) for total in sums)

@@ -1,0 +1,159 @@
+"""Rectangular grids, and the fields that live on them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from stencilfun.core.arrays import as_array, is_scalar, require_finite, whole_number, working_dtype
+
+from .boundary import Axis, face_gap, parse_conditions
+
+Array = NDArray[Any]
+
+
+class Grid:
+    """1 to 4 axes of evenly spaced unknowns.
+
+    spacing: one number or one an axis. Or give `extent`, the (low, high) faces of each axis.
+    bc: "dirichlet", "neumann", "periodic" or `Robin(...)`; one for all faces, or one an axis, each
+        a value or a (low, high) pair. A Dirichlet face lies one spacing beyond the last unknown, a
+        Neumann or Robin face half a spacing.
+    mask: True inside an irregular domain. Outside it an operator's rows and columns are zero.
+    wall: "dirichlet" or "neumann", where the inside meets the outside. By default Neumann if
+        every face that is not periodic is, and otherwise Dirichlet.
+    """
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        spacing: float | Sequence[float] | None = None,
+        bc: Any = "dirichlet",
+        mask: ArrayLike | None = None,
+        *,
+        extent: ArrayLike | None = None,
+        wall: str | None = None,
+    ) -> None:
+        lengths = shape if isinstance(shape, list | tuple) else np.atleast_1d(shape)
+        self.shape = tuple(whole_number(n, "each length in shape", 1) for n in lengths)
+        self.ndim, self.size = len(self.shape), math.prod(self.shape)
+        if not 1 <= self.ndim <= 4:
+            raise ValueError(f"a grid has 1 to 4 axes, but shape {self.shape} has {self.ndim}")
+        self.bc = parse_conditions(bc, self.ndim)
+        self.spacing, self.extent = self._measure(spacing, extent)
+        self._axes = tuple(map(Axis, self.shape, self.spacing, self.bc))
+        self.mask = None if mask is None else self._checked_mask(mask)
+        closed = {face for pair in self.bc for face in pair} - {"periodic"}
+        self.wall = wall or ("neumann" if closed == {"neumann"} else "dirichlet")
+        if self.wall not in ("dirichlet", "neumann"):
+            raise ValueError(f"wall must be 'dirichlet' or 'neumann', not {wall!r}")
+
+    def _measure(
+        self, spacing: Any, extent: Any
+    ) -> tuple[tuple[float, ...], tuple[tuple[float, float], ...]]:
+        if spacing is not None and extent is not None:
+            raise ValueError("give spacing or extent, not both")
+        cells = np.array(self.shape) - 1 + [sum(map(face_gap, pair)) for pair in self.bc]
+        if extent is None:
+            steps = self._per_axis(1.0 if spacing is None else spacing, (), "spacing")
+            ends = np.column_stack([0 * steps, steps * cells])
+        else:
+            ends = self._per_axis(extent, (2,), "extent")
+            steps = (ends[:, 1] - ends[:, 0]) / cells
+        if not ((steps > 1e-150) & (steps < 1e150)).all():
+            raise ValueError(f"each spacing must be positive, each extent low < high; got {steps}")
+        return tuple(steps.tolist()), tuple(map(tuple, ends.tolist()))
+
+    def _per_axis(self, setting: Any, shape: tuple[int, ...], name: str) -> Array:
+        array = as_array(setting, name)
+        if array.shape not in (shape, (self.ndim, *shape)) or array.dtype.kind == "c":
+            entry = "real (low, high) pair" if shape else "real number"
+            raise ValueError(f"{name} must be one {entry}, or one for each of {self.ndim} axes")
+        require_finite(array, name)
+        return np.broadcast_to(array.astype(float), (self.ndim, *shape))
+
+    def _checked_mask(self, mask: ArrayLike) -> NDArray[np.bool_]:
+        array = self._shaped(as_array(mask, "mask"), "mask")
+        if array.dtype != bool and not np.isin(array, (0, 1)).all():
+            raise ValueError("mask must be boolean, True inside the domain")
+        if not array.any():
+            raise ValueError("the mask is empty: it must be True inside the domain")
+        inside = np.array(np.broadcast_to(array, self.shape), bool, order="C")
+        inside.flags.writeable = False
+        return inside
+
+    @property
+    def coordinates(self) -> tuple[Array, ...]:
+        """The unknowns' positions, one broadcastable array an axis."""
+        lines = (
+            low
+            + axis.spacing
+            * (np.arange(axis.length) + (not axis.periodic) * face_gap(axis.faces[0]))
+            for axis, (low, _) in zip(self._axes, self.extent, strict=True)
+        )
+        return tuple(np.meshgrid(*lines, indexing="ij", sparse=True))
+
+    def __repr__(self) -> str:
+        masked = "" if self.mask is None else f", mask=..., wall={self.wall!r}"
+        return f"Grid({self.shape}, spacing={self.spacing}, bc={self.bc}{masked})"
+
+    def __eq__(self, other: object) -> bool:
+        """Grids are equal if the same operators act on them, wherever their origins lie."""
+        if (
+            not isinstance(other, Grid)
+            or type(other) is not type(self)
+            or self._axes != other._axes
+        ):
+            return False
+        if self.mask is None or other.mask is None:
+            return self.mask is other.mask
+        return self.wall == other.wall and np.array_equal(self.mask, other.mask)
+
+    def __hash__(self) -> int:
+        return hash(self._axes)
+
+    # For operators
+
+    def _shaped(self, array: Array, name: str) -> Array:
+        if array.shape == (self.size,):
+            return array.reshape(self.shape)
+        lengths = zip(array.shape, self.shape, strict=False)
+        if array.ndim != self.ndim or any(own not in (1, n) for own, n in lengths):
+            raise ValueError(f"{name} has shape {array.shape}, but the grid has shape {self.shape}")
+        return array
+
+    def _field(self, values: Any, name: str) -> Array:
+        """A checked field that broadcasts to the grid, perhaps a view of the user's array.
+
+        Axes along which it is constant have length 1, so that kernels need not stream them. A plain
+        number has no axes at all.
+        """
+        array = as_array(values, name)
+        if not is_scalar(array):
+            array = compact(self._shaped(array, name))
+        require_finite(array, name)
+        return array.astype(working_dtype(array.dtype), copy=False)
+
+    def _fields_per_axis(self, values: Any, name: str) -> list[Array] | None:
+        """One number or field an axis, or None if `values` is a single one."""
+        if isinstance(values, np.ndarray):
+            stacked = values.ndim == self.ndim + 1 or (
+                values.ndim == 1 and self.size != len(values)
+            )
+        else:
+            stacked = isinstance(values, list | tuple) and len(values) == self.ndim
+            stacked = stacked and all(np.ndim(entry) in (0, self.ndim) for entry in values)
+        if not stacked or len(values) != self.ndim:
+            return None
+        return [self._field(entry, f"{name}[{axis}]") for axis, entry in enumerate(values)]
+
+
+def compact(array: Array) -> Array:
+    """A view with length 1 along every axis on which `array` is constant."""
+    for axis in range(array.ndim):
+        lines = np.moveaxis(array, axis, 0)
+        if (lines[len(lines) // 2] == lines[0]).all() and (lines == lines[0]).all():
+            array = np.moveaxis(lines[:1], 0, axis)
+    return array

@@ -1,0 +1,113 @@
+"""The Laplacian by central differences of order 2, 4 or 6."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from stencilfun.core.nullspace import NullSpace, constant_null_space
+from stencilfun.core.operator import Facts
+from stencilfun.core.region import Region
+
+from .base import GridOperator, require_grid
+from .boundary import Axis, Robin
+from .grid import Grid
+from .terms import Term, unit
+
+# h²u'' ≈ Σ_j weight_j·(u[i+j] - 2u[i] + u[i-j])
+_WEIGHTS = {2: (1.0,), 4: (4 / 3, -1 / 12), 6: (3 / 2, -3 / 20, 1 / 90)}
+
+
+def _axis_spectrum(axis: Axis, order: int) -> tuple[float, float, float]:
+    """The first, second and last eigenvalue of -∂² on one axis; the second may be infinite."""
+    n, modes = axis.length, (0, min(1, axis.length - 1), axis.length - 1)
+    if any(isinstance(face, Robin) for face in axis.faces):
+        diagonal = np.full(n, 2.0)
+        diagonal[0] -= axis.fold(-1, "faces")[1]
+        diagonal[-1] -= axis.fold(n, "faces")[1]
+        first, second, last = (
+            scipy.linalg.eigvalsh_tridiagonal(diagonal, -np.ones(n - 1), "i", (i, i))[0]
+            for i in modes
+        )
+        values = [max(first - 1e-14, 0.0), max(second - 1e-14, 0.0), last + 1e-14]
+    else:
+        shift = axis.faces.count("dirichlet") / 2
+        angles = [math.pi * (mode + shift) / (n + shift) for mode in modes]
+        if axis.periodic:
+            angles = [2 * math.pi * mode / n for mode in (0, 1, n // 2)]
+        pairs = list(enumerate(_WEIGHTS[order], 1))
+        values = [sum(4 * w * math.sin(j * angle / 2) ** 2 for j, w in pairs) for angle in angles]
+    first, second, last = (float(value) / axis.spacing**2 for value in values)
+    return first, second if n > 1 else math.inf, last
+
+
+class SecondOrder(GridOperator):
+    """An operator between the Laplacians with `least` and `most` as coefficient on each axis."""
+
+    _null_facts: tuple[bool, float, bool] | None = None
+
+    def _bounds(self, grid: Grid, least: list[float], most: list[float], order: int = 2) -> Region:
+        first, second, last = np.array([_axis_spectrum(axis, order) for axis in grid._axes]).T
+        closed = not any(
+            axis.fold(-1, "faces")[1] != 1 or axis.fold(axis.length, "faces")[1] != 1
+            for axis in grid._axes
+        )
+        nearest = float(np.dot(least, first))
+        gap = min((k * s for k, s in zip(least, second, strict=True) if s < math.inf), default=0.0)
+        if grid.mask is not None:
+            # Dirichlet walls cut out a principal submatrix; Neumann walls only remove couplings.
+            gap, nearest = nearest * (grid.wall == "dirichlet"), 0.0
+        self._null_facts = (closed, float(gap), min(least) > 0)
+        return Region.real(-float(np.dot(most, last)), -nearest)
+
+    def null_space(self) -> NullSpace | None:
+        if self._null_facts is None:
+            return None
+        closed, gap, connected = self._null_facts
+        mask = self.grid.mask
+        if mask is None and connected:
+            return NullSpace(np.broadcast_to(1.0, self.shape[0]), gap=gap) if closed else None
+        outside = None if mask is None else ~mask.reshape(-1)
+        if connected and self.grid.wall == "dirichlet" and not (closed and np.all(mask)):
+            return NullSpace(None, gap=gap, outside=outside)
+        return self._null_space_by_parts(outside)
+
+    def _null_space_by_parts(self, outside: Any) -> NullSpace | None:
+        if "_parts" not in vars(self):
+            null = constant_null_space(self.tosparse())
+            if null is not None and outside is not None and null.vector is not None:
+                null = NullSpace(null.vector * ~outside, null.labels, outside=outside)
+            self._parts = null
+        return self._parts
+
+
+class Laplacian(SecondOrder):
+    """Δ, which is negative semidefinite.
+
+    Orders 4 and 6 continue u past a face by reflection, odd for Dirichlet and even for Neumann.
+    They keep their order for solutions with that symmetry, as those of the heat equation have.
+    """
+
+    def __init__(self, grid: Grid, order: int = 2) -> None:
+        require_grid(grid)
+        if order not in _WEIGHTS:
+            raise ValueError(f"order must be 2, 4 or 6, not {order!r}")
+        robin = any(isinstance(face, Robin) for pair in grid.bc for face in pair)
+        if order > 2 and (robin or grid.mask is not None):
+            raise ValueError("Robin faces and masks would lose the higher order; use order=2")
+        terms = [
+            Term(
+                weight / h**2,
+                unit(grid.ndim, axis, side * j),
+                (0,) * grid.ndim,
+                (),
+                "faces" if order == 2 else "odd",
+            )
+            for axis, h in enumerate(grid.spacing)
+            for j, weight in enumerate(_WEIGHTS[order], 1)
+            for side in (-1, 1)
+        ]
+        ones = [1.0] * grid.ndim
+        facts = Facts(self._bounds(grid, ones, ones, order), tight=True)
+        super().__init__(grid, terms, np.dtype(float), True, facts)

@@ -1,0 +1,105 @@
+"""Non-zero boundary values as a source term: the operator applied to zeros with their ghosts."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stencilfun.core.arrays import as_array, require_finite
+
+from .boundary import Rule, per_face
+from .grid import Grid
+from .terms import Formula, Offset, reach_of
+
+Array = NDArray[Any]
+
+
+def _face_values(grid: Grid, number: int, side: int, given: Any, reach: Offset) -> Array:
+    """Values on a face, with that axis left out, continued over the ghosts of earlier axes."""
+    name = f"the boundary value on axis {number}"
+    shape = list(grid.shape)
+    widths = [r if other < number else 0 for other, r in enumerate(reach)]
+    if callable(given):
+        lines = [
+            line.flat[0] + h * np.arange(-width, line.size + width)
+            for line, h, width in zip(grid.coordinates, grid.spacing, widths, strict=True)
+        ]
+        lines[number] = np.array([grid.extent[number][side]])
+        given = given(*np.meshgrid(*lines, indexing="ij", sparse=True))
+        shape, widths = [len(line) for line in lines], [0] * grid.ndim
+    values = as_array(given, name)
+    require_finite(values, name)
+    del shape[number], widths[number]
+    if values.ndim == grid.ndim and values.shape[number] == 1:
+        values = values.squeeze(number)
+    lengths = zip(values.shape, shape, strict=False)
+    if values.ndim not in (0, len(shape)) or any(own not in (1, n) for own, n in lengths):
+        raise ValueError(f"{name} has shape {values.shape}, but the face has shape {tuple(shape)}")
+    values = np.broadcast_to(values, shape)
+    for other, width in enumerate(widths):
+        positions = np.arange(-width, shape[other] + width)
+        mode: Any = "wrap" if width and grid._axes[other].periodic else "clip"
+        values = values.take(positions, other, mode=mode) if width else values
+    return values
+
+
+def _with_ghosts(grid: Grid, faces: list[Any], reach: Offset, rule: Rule, dtype: Any) -> Array:
+    padded = np.zeros([n + 2 * r for n, r in zip(grid.shape, reach, strict=True)], dtype)
+    for number, axis in enumerate(grid._axes):
+        later = [slice(r, r + n) for r, n in zip(reach, grid.shape, strict=True)][number + 1 :]
+        lines = np.moveaxis(padded[(..., *later)], number, 0)
+        first, last = reach[number], reach[number] + axis.length - 1
+        for layer in range(1, reach[number] + 1):
+            for side, ghost in enumerate((first - layer, last + layer)):
+                if axis.periodic:
+                    lines[ghost] = lines[first + (ghost - first) % axis.length]
+                    continue
+                depth, factor, lift = axis.reflection(side, layer, rule)
+                mirror = last - depth if side else first + depth
+                lines[ghost] = factor * lines[mirror] + lift * faces[number][side]
+    return padded
+
+
+def _shells(shape: tuple[int, ...], reach: Offset) -> list[tuple[slice, ...]]:
+    """Disjoint windows that hold every row within reach of a face."""
+    inner, windows = [slice(0, n) for n in shape], []
+    for number, (n, r) in enumerate(zip(shape, reach, strict=True)):
+        low, high = min(r, n), max(n - r, min(r, n))
+        for part in (slice(0, low), slice(high, n)):
+            windows.append((*inner[:number], part, *inner[number + 1 :]))
+        inner[number] = slice(low, high)
+    return windows
+
+
+def boundary_source(grid: Grid, formula: Formula, values: Any, wall: Any) -> Array:
+    shape, mask, reach = grid.shape, formula.mask, reach_of(formula.terms, grid.ndim)
+    faces = [
+        [_face_values(grid, number, side, given, reach) for side, given in enumerate(pair)]
+        for number, pair in enumerate(per_face(values, grid.ndim, "values"))
+    ]
+    walls = grid._field(wall(*grid.coordinates) if callable(wall) else wall, "wall")
+    if walls.any() and (mask is None or formula.wall):
+        raise ValueError("wall values need a mask with Dirichlet walls")
+    weights = [t.scale for t in formula.terms] + [f.array for t in formula.terms for f in t.fields]
+    dtype = np.result_type(np.float64, walls, *weights, *(face for pair in faces for face in pair))
+    source = np.zeros(shape, dtype)
+    windows = _shells(shape, reach) if mask is None else [tuple(slice(0, n) for n in shape)]
+    outside = (
+        None
+        if mask is None
+        else np.pad(np.broadcast_to(walls, shape), [(r, r) for r in reach], "wrap")
+    )
+    rules: tuple[Rule, ...] = ("faces", "odd")
+    for rule in rules:
+        terms = [term for term in formula.terms if term.rule == rule]
+        padded = _with_ghosts(grid, faces, reach, rule, dtype) if terms else source
+        for term, window in ((term, window) for term in terms for window in windows):
+            for offset, sign in (read for read in term.reads if any(read[0])):
+                moves = zip(window, offset, reach, strict=True)
+                there = tuple(slice(w.start + o + r, w.stop + o + r) for w, o, r in moves)
+                ghosts = padded[there]
+                if mask is not None and outside is not None:
+                    inside = mask.shifted(offset).view(shape)
+                    ghosts = np.where(inside, ghosts, outside[there]) * mask.view(shape)
+                source[window] += sign * term.weight(shape, window) * ghosts
+    return source

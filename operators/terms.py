@@ -1,0 +1,152 @@
+"""The row formula of a grid operator: a sum of terms, each a weight times a value or a difference."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stencilfun.core.memory import CACHE_LINE, aligned_zeros
+
+from .boundary import Axis, Rule
+
+Array = NDArray[Any]
+Offset = tuple[int, ...]
+
+
+class Field(NamedTuple):
+    """The grid-shaped window of `array` that starts at `corner`. Axes of length 1 broadcast."""
+
+    array: Array
+    corner: Offset
+
+    @classmethod
+    def copy_of(cls, values: Array) -> "Field":
+        array = aligned_zeros(values.size, values.dtype).reshape(values.shape)
+        array[...] = values
+        return cls(array, (0,) * values.ndim)
+
+    @classmethod
+    def with_ghosts(cls, values: Array, axes: tuple[Axis, ...], reach: Offset) -> "Field":
+        """A copy with `reach` layers on each side, wrapped or mirrored, and aligned rows."""
+        line = CACHE_LINE // values.itemsize
+        widths = [r * (n > 1) for r, n in zip(reach, values.shape, strict=True)]
+        shape = [n + 2 * width for n, width in zip(values.shape, widths, strict=True)]
+        if shape[-1] > 4 * line:
+            shape[-1] += -shape[-1] % line
+        lead = -widths[-1] % line
+        array = aligned_zeros(lead + math.prod(shape), values.dtype)[lead:].reshape(shape)
+        array[tuple(slice(w, w + n) for w, n in zip(widths, values.shape, strict=True))] = values
+        for number, (axis, width) in enumerate(zip(axes, widths, strict=True)):
+            lines = np.moveaxis(array, number, 0)
+            for ghost in (*range(-width, 0), *range(axis.length, axis.length + width)):
+                lines[width + ghost] = lines[width + axis.fold(ghost, "faces")[0]]
+        return cls(array, tuple(widths))
+
+    def shifted(self, offset: Offset) -> "Field":
+        steps = zip(self.corner, offset, self.array.shape, strict=True)
+        return Field(self.array, tuple(start + step * (n > 1) for start, step, n in steps))
+
+    def view(self, shape: tuple[int, ...]) -> Array:
+        window = zip(self.corner, shape, strict=True)
+        return self.array[tuple(slice(start, start + n) for start, n in window)]
+
+    @property
+    def key(self) -> tuple[int, Offset]:
+        return id(self.array), self.corner
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """scale·(Σ fields[i])·(u[i + offset] - u[i + anchor]); fields and anchor are optional.
+
+    Differences keep constants exactly in the null space. A term with no `rule` reads no neighbour
+    and acts outside a mask too.
+    """
+
+    scale: complex
+    offset: Offset
+    anchor: Offset | None = None
+    fields: tuple[Field, ...] = ()
+    rule: Rule | None = "faces"
+
+    @classmethod
+    def weighted(cls, weight: Array, offset: Offset, anchor: Offset | None = None) -> "Term":
+        """From a number or field, as `Grid._field` gives it."""
+        if weight.size == 1:
+            return cls(weight.item(), offset, anchor)
+        return cls(1.0, offset, anchor, (Field.copy_of(weight),))
+
+    def times(self, factor: complex) -> "Term":
+        return replace(self, scale=factor * self.scale)
+
+    @property
+    def reads(self) -> list[tuple[Offset, float]]:
+        """Offsets and their signs."""
+        return [(self.offset, 1.0)] + ([] if self.anchor is None else [(self.anchor, -1.0)])
+
+    def weight(self, shape: tuple[int, ...], window: Any = ...) -> Array:
+        """In double precision, broadcastable to the grid or to a window of it."""
+        views = [field.view(shape) for field in self.fields] or [np.ones((1,) * len(shape))]
+        if window is not ...:
+            views = [np.broadcast_to(view, shape)[window] for view in views]
+        return np.asarray(self.scale * sum(views, np.float64(0)))
+
+
+def merged(terms: Iterable[Term]) -> tuple[Term, ...]:
+    """With terms that differ only in scale added up, and those that vanish dropped."""
+    alike: dict[Any, Term] = {}
+    for term in terms:
+        key = (term.offset, term.anchor, term.rule, tuple(field.key for field in term.fields))
+        alike[key] = replace(term, scale=term.scale + alike[key].scale) if key in alike else term
+    return tuple(term for term in alike.values() if term.scale != 0)
+
+
+def reach_of(terms: Iterable[Term], ndim: int) -> Offset:
+    offsets = [(0,) * ndim] + [offset for term in terms for offset, _ in term.reads]
+    return tuple(np.abs(offsets).max(axis=0).tolist())
+
+
+def unit(ndim: int, axis: int, step: int = 1) -> Offset:
+    return tuple(step * (other == axis) for other in range(ndim))
+
+
+def neighbours(axis: Axis, step: int, rule: Rule) -> tuple[NDArray[np.int64], Array]:
+    """For every position i, the unknown and the factor that give u[i + step]."""
+    index, factor = np.arange(axis.length, dtype=np.int64) + step, np.ones(axis.length)
+    for i in np.flatnonzero((index < 0) | (index >= axis.length)):
+        index[i], factor[i] = axis.fold(int(index[i]), rule)
+    return index, factor
+
+
+class Formula(NamedTuple):
+    """Terms on a box of `axes`. Across a mask's edge a read gives `wall` times the centre value."""
+
+    axes: tuple[Axis, ...]
+    terms: tuple[Term, ...]
+    mask: Field | None = None
+    wall: float = 0.0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.length for axis in self.axes)
+
+    def transposed(self, order: tuple[int, ...]) -> "Formula":
+        """The same operator on vectors whose axes come in `order`."""
+        copies: dict[int, Array] = {}
+
+        def permute(items: Any) -> Any:
+            return None if items is None else tuple(items[axis] for axis in order)
+
+        def move(field: Field) -> Field:
+            if id(field.array) not in copies:
+                copies[id(field.array)] = np.ascontiguousarray(field.array.transpose(order))
+            return Field(copies[id(field.array)], permute(field.corner))
+
+        terms = tuple(
+            Term(t.scale, permute(t.offset), permute(t.anchor), tuple(map(move, t.fields)), t.rule)
+            for t in self.terms
+        )
+        return Formula(permute(self.axes), terms, self.mask and move(self.mask), self.wall)
