@@ -1,0 +1,219 @@
+"""Summing a series in any three-term basis until the norms of its vectors vouch for the sum.
+
+Let x_k = P_k(A)b come from x_(k+1) = (α_k A + β_k)x_k + γ_k x_(k-1) + g_k, and let B_k be the
+polynomials of Clenshaw's scheme for the coefficients c_k. What the sum lacks at degree m is exactly
+
+    (B_m(A) - c_m)x_m + γ_m B_(m+1)(A) x_(m-1) + Σ_(k≥m) B_(k+1)(A) g_k,
+
+and ‖B_k(A)‖ is at most 1 + √2 times the largest |B_k| on the numerical range (Crouzeix and
+Palencia, SIAM J. Matrix Anal. Appl. 38, 2017). So a loose region costs few products.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.engine import Engine, Terms, Vector, Vectors
+from ..functions.base import Array
+from ..method import Run, out_of_products
+from .ellipse import Ellipse
+from .hull import Hull, Points
+
+_TILE_DEPTH = 8
+
+
+class Shape(NamedTuple):
+    """The ellipse that gives the basis, and the curve on which functions of A are bounded."""
+
+    ellipse: Ellipse
+    rim: Points
+    hull: Hull
+    normal: bool
+
+
+Rebase = Callable[[Ellipse, Array], tuple[Array, Array]]
+"""From Faber coefficients to a method's own recurrence and coefficients."""
+
+
+def faber_basis(ellipse: Ellipse, coefficients: Array) -> tuple[Array, Array]:
+    return ellipse.recurrence(len(coefficients)), coefficients
+
+
+class Outgrown(Exception):
+    """The recurrence overflowed, or grew faster than an estimated shape allows."""
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """Series in one basis. Arrays have a row for each degree and a column for each output."""
+
+    steps: Array
+    coefficients: Array
+    newest: Array
+    """Bounds on ‖B_m(A) - c_m‖."""
+    response: Array
+    """Bounds on ‖B_(m+1)(A)‖."""
+    defect: Array
+    """For each output, what even the whole series lacks."""
+    level: float
+    """On the rim, P_k grows like exp(k·level)."""
+    certain: bool
+
+    @classmethod
+    def on(cls, shape: Shape, steps: Array, coefficients: Array, defect: Array) -> "Expansion":
+        rim, gammas = np.array(shape.rim), steps[:, 2].tolist()
+        newest = np.empty(coefficients.shape)
+        later = last = np.zeros((coefficients.shape[1], len(rim)), complex)
+        block = max(1, 2**16 // last.size)
+        for stop in range(len(steps), 0, -block):
+            start = max(0, stop - block)
+            factors = steps[start:stop, :1] * rim + steps[start:stop, 1:2]
+            rests = np.empty((stop - start, *last.shape), complex)
+            for k in range(stop - 1, start - 1, -1):
+                rests[k - start] = rest = factors[k - start] * last + later
+                later, last = gammas[k] * last, rest + coefficients[k, :, None]
+            newest[start:stop] = np.abs(rests).max(axis=2)
+        newest *= 1 if shape.normal else 1 + math.sqrt(2)
+        response = np.zeros_like(newest)
+        response[:-1] = (newest + np.abs(coefficients))[1:]
+        level = shape.ellipse.level_of(shape.rim)
+        return cls(steps, coefficients, newest, response, defect, level, shape.hull.certain)
+
+
+class Forcing(NamedTuple):
+    """g_k = Σ_j weights[k, j]·vectors[j]; `size` is roughly what it adds to the sum."""
+
+    vectors: Vectors
+    weights: Array
+    norms: Array
+    size: float
+    order: int
+    """The first `order` of the g_k are not all zero."""
+
+
+class Sum(NamedTuple):
+    """Arrays have an entry for each output."""
+
+    degree: int
+    norms: Array
+    truncation: Array
+    at_least: Array
+    """The truncation error as it was at the least degree."""
+    mass: Array
+    """Σ‖c_k x_k‖, to which rounding errors are proportional."""
+
+
+@dataclass
+class Summer:
+    """Sums series in two work vectors. Another `jitter` changes nothing but the rounding."""
+
+    engine: Engine
+    work: Vectors
+    run: Run
+    jitter: float = 1.0
+
+    def __call__(
+        self, series: Expansion, b: Vector, norm: float, sinks: Vectors,
+        allowed: Callable[[Array], Array], least: int = 0, forcing: Forcing | None = None,
+        keep: float = 0,
+    ) -> Sum:  # fmt: skip
+        """sink ← keep·sink + Σ c_k x_k, until the errors are `allowed` for the sinks' norms.
+
+        b, of the given norm, may be a sink.
+        """
+        engine, (x, y) = self.engine, self.work
+        scale = self.jitter * (norm + (forcing.size if forcing else 0))
+        weights = scale * series.coefficients
+        engine.assign(x, b, 1 / scale)
+        for sink, weight in zip(sinks, weights[0], strict=True):
+            engine.update(sink, keep, [x], [weight])
+        watch = _Watch(series, norm, forcing)
+        norms = scale * np.abs(series.coefficients).sum(axis=0)
+        flush = all(1e-12 < size < 1e12 for size in (*norms, abs(series.steps[0, 0])))
+        degree, last, at_least = 0, len(weights) - 1, None
+        least = min(least, last)
+        while True:
+            target = np.maximum(allowed(norms), engine.eps / 16 * watch.mass())
+            goal = least if degree < least else watch.degree_for(target)
+            if goal - degree > 4 * _TILE_DEPTH:  # look again before the forecast is trusted
+                goal = degree + (goal - degree) * 2 // (3 * _TILE_DEPTH) * _TILE_DEPTH
+            if engine.remaining == 0:
+                raise out_of_products()
+            goal = min(goal, degree + engine.remaining)
+            for first in range(degree, goal, engine.chunk):
+                stop = min(goal, first + engine.chunk)
+                taken = (
+                    Terms(forcing.vectors, forcing.weights[first:stop] / scale)
+                    if forcing
+                    else Terms()
+                )
+                given = Terms(sinks, weights[first + 1 : stop + 1])
+                x, y = engine.recur(x, y, series.steps[first:stop], taken, given, flush=flush)
+                if stop < goal:
+                    self.run.report(math.inf)
+            degree = goal
+            errors = watch.errors(degree, scale * engine.norm(x), scale * engine.norm(y))
+            self.run.report(float(errors.max()))
+            if degree < least:
+                continue
+            at_least = errors if at_least is None and least else at_least
+            norms, mass = np.array([engine.norm(sink) for sink in sinks]), watch.mass()
+            target = np.maximum(allowed(np.maximum(norms - errors, 0)), engine.eps / 16 * mass)
+            if degree == last or not (errors > target).any():
+                lacking = series.defect * max(norm, watch.sizes[-1])
+                early = errors if at_least is None else at_least
+                return Sum(degree, norms, errors + lacking, early, mass)
+
+
+class _Watch:
+    """The norms of the x_k at the degrees where they were measured, and what follows from them."""
+
+    def __init__(self, series: Expansion, norm: float, forcing: Forcing | None) -> None:
+        self.series, self.norm = series, norm
+        self.sizes_of_terms = np.abs(series.coefficients)
+        self.trailing = np.abs(series.steps[:, 2:]) * series.response
+        self.pushes = np.zeros(len(series.steps))
+        if forcing:
+            self.pushes = np.abs(forcing.weights) @ forcing.norms
+            norm += self.pushes[: forcing.order].max()
+        self.forced = np.cumsum((series.response * self.pushes[:, None])[::-1], axis=0)[::-1]
+        self.degrees, self.sizes, self.rate = [0], [norm], 0.0
+
+    def errors(self, degree: int, newest: float, before: float) -> Array:
+        series, size = self.series, max(newest, before, 1e-300)
+        if not math.isfinite(newest + before):
+            raise Outgrown
+        base = max(i for i, d in enumerate(self.degrees) if i == 0 or d <= degree - _TILE_DEPTH)
+        self.rate = (math.log(size) - math.log(self.sizes[base])) / (degree - self.degrees[base])
+        self.degrees.append(degree)
+        self.sizes.append(size)
+        errors = series.newest[degree] * newest + self.trailing[degree] * before
+        if not series.certain:
+            credible = (degree + 8) * (self.norm + degree * self.pushes[:degree].sum())
+            if math.log(size) - math.log(credible or size) > degree * series.level:
+                raise Outgrown
+            errors = np.maximum(errors, 2 * self._forecast() @ self.sizes_of_terms[degree + 1 :])
+        return np.asarray(errors + self.forced[degree])
+
+    def _forecast(self) -> Array:
+        """Later norms, if the latest trend lasts as far as it can."""
+        ahead = np.arange(1, len(self.pushes) - self.degrees[-1])
+        return np.asarray(self.sizes[-1] * np.exp(min(self.rate, self.series.level) * ahead))
+
+    def degree_for(self, target: Array) -> int:
+        later = slice(self.degrees[-1] + 1, None)
+        factors = self.series.newest[later] + self.trailing[later]
+        errors = self._forecast()[:, None] * factors + self.forced[later]
+        return self.degrees[-1] + 1 + int((errors <= target).all(axis=1).argmax())
+
+    def mass(self) -> Array:
+        count = self.degrees[-1] + 1
+        sizes = np.exp(np.interp(np.arange(count), self.degrees, np.log(self.sizes)))
+        if self.pushes.any():  # x_k holds the latest push, and little more than all of them
+            pushes, k = np.append(0, self.pushes[: count - 1]), np.arange(count)
+            growth = (k + 1) * np.exp(np.minimum(k * self.series.level, 200))
+            sizes = np.minimum(sizes, growth * (self.norm + pushes.cumsum())) + pushes
+        return np.asarray(sizes @ self.sizes_of_terms[:count])

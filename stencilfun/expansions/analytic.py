@@ -1,0 +1,216 @@
+"""Any analytic f, by one series on an ellipse that holds the numerical range and suits f."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.engine import Vectors
+from ..core.result import Status
+from ..functions.base import Array
+from ..method import Outcome, Problem, Run, Solver, Unsuitable, overflow
+from .adaptive import Expansion, Outgrown, Rebase, Shape, Summer
+from .ellipse import Ellipse
+from .hull import Hull, RangeEstimate, is_loose
+from .interval import intervals
+from .series import Profile
+from .substeps import Candidates, spread, unreliable_range
+
+_EPS = float(np.finfo(float).eps)
+_ARNOLDI_STEPS, _WORTH_ESTIMATING = 40, 150
+
+
+class Fit(NamedTuple):
+    """The Faber series of every output on one ellipse, a column each."""
+
+    ellipse: Ellipse
+    hull: Hull
+    coefficients: Array
+    defect: Array
+    profiles: list[Profile]
+    degree: int
+    """Roughly what the tolerance needs."""
+
+
+def _samples(problem: Problem, points: Array) -> Array:
+    return np.array([term(points) for term in problem.all_terms]).T
+
+
+def _is_clear(problem: Problem, ellipse: Ellipse) -> bool:
+    terms = problem.all_terms
+    return not any(ellipse.meets(s, term.t) for term in terms for s in term.f.singularities)
+
+
+def _towards_singularity(problem: Problem, ellipse: Ellipse, fraction: float) -> Ellipse:
+    """A margin for an estimate; vectors that do not need it shrink, so it costs few products."""
+    if not fraction or not any(term.f.singularities for term in problem.all_terms):
+        return ellipse
+    levels = (0.25 * 0.8**k for k in range(64))
+    clear = next((level for level in levels if _is_clear(problem, ellipse.grown(level))), 0)
+    return ellipse.grown(fraction * clear)
+
+
+def _ellipses(problem: Problem, hull: Hull, fraction: float) -> list[Ellipse]:
+    """Ellipses round the hull, from flat to tall, on which f is analytic and not needlessly large."""
+    center, turn, z = hull.frame(problem.engine.is_real)
+    width, height = float(np.abs(z.real).max()), float(np.abs(z.imag).max())
+    if min(width, height) <= 1e-12 * max(width, height):
+        least = 2**-20 * abs(center) or 2**-60
+        axes = [(max(width, least), 0.0) if width >= height else (0.0, max(height, least))]
+    else:
+        ratios = height / width * 1.5 ** np.arange(-9.0, 10.0)
+        lengths = np.hypot(z.real, z.imag / ratios[:, None]).max(axis=1)
+        axes = list(zip(lengths.tolist(), (lengths * ratios).tolist(), strict=True))
+    found = (Ellipse.with_axes(center, a, b, turn) for a, b in axes)
+    clear = [_towards_singularity(problem, e, fraction) for e in found if _is_clear(problem, e)]
+    if not clear:
+        return []
+    peaks = np.array([np.abs(_samples(problem, e.points(128))).max(axis=0) for e in clear])
+    peaks[np.isnan(peaks)] = math.inf
+    if np.isinf(peaks).any(axis=1).all():
+        return []
+    excess = (peaks / np.maximum(peaks.min(axis=0), 1e-300)).max(axis=1)
+    room = min(max(1e-5 * problem.rtol / problem.engine.eps, 1.5), 1e3)
+    return [e for e, size in zip(clear, excess, strict=True) if size <= room * excess.min()]
+
+
+def _fit_with(problem: Problem, ellipse: Ellipse, hull: Hull, count: int) -> Fit | None:
+    """The series from `count` samples, if they resolve f and show it to be analytic inside."""
+    points = ellipse.points(count)
+    values = _samples(problem, points)
+    if not np.isfinite(values).all():
+        return None
+    profiles = [Profile.of(points, column) for column in values.T]
+    peaks = np.array([profile.peak or 1.0 for profile in profiles])
+    laurent, half = np.fft.fft(values / peaks, axis=0) / count, count // 2
+    noise = _EPS * np.array([1 + 4 * p.steepness / math.sqrt(count) for p in profiles])
+    length = int(np.flatnonzero((np.abs(laurent[:half]) > noise).any(axis=1)).max(initial=1)) + 1
+    # The coefficient of 1/w^k is q^k times that of w^k, unless f has a singularity inside.
+    mirrored = ellipse.q ** np.arange(1, half)[:, None] * laurent[1:half]
+    stray = np.abs(laurent[:half:-1] - mirrored).max(axis=0)
+    if length > 3 * half // 4 or (stray > 16 * noise).any():
+        return None
+    series = 2 * laurent[: length + length // 8]
+    series[0] /= 2
+    tails = np.cumsum(np.abs(series[::-1]), axis=0)
+    on_hull = np.abs(_samples(problem, _inner_points(hull))).max(axis=0)
+    degree = np.count_nonzero((tails * peaks > problem.rtol * on_hull).any(axis=1))
+    return Fit(ellipse, hull, series * peaks, _EPS * peaks, profiles, int(degree))
+
+
+def _inner_points(hull: Hull) -> Array:
+    points = np.array(hull.inner)
+    return points if points.imag.any() else points.real
+
+
+def fit(problem: Problem, hull: Hull, most_degree: int, fraction: float = 0) -> Fit | None:
+    """The ellipse that needs the lowest degree, if any will do."""
+    ellipses = _ellipses(problem, hull, fraction)
+    # A callable may have a narrow feature that few samples would miss.
+    count = 64 if all(term.f.known for term in problem.all_terms) else 2048
+    while ellipses and count <= 4 * most_degree:
+        fits = [found for e in ellipses if (found := _fit_with(problem, e, hull, count))]
+        if fits:
+            return min(fits, key=lambda found: found.degree)
+        count *= 2
+    return None
+
+
+def _estimated_fits(problem: Problem, most_degree: int) -> Iterator[Fit | None]:
+    if problem.hermitian:
+        for interval in intervals(problem):
+            yield fit(problem, Hull.of(interval.segment.region, False), most_degree, 0.3)
+        return
+    terms, estimate = problem.all_terms, RangeEstimate.of(problem, _ARNOLDI_STEPS)
+
+    def distance(z: Array) -> Array:
+        """To the nearest singularity. That of a callable is most likely at zero."""
+        distances = [np.full(len(z), math.inf) if all(g.f.known for g in terms) else np.abs(z)]
+        for term, s in ((term, s) for term in terms for s in term.f.singularities):
+            x = term.t * z
+            distances.append(
+                abs(x - x.real.clip(*s.real) - 1j * x.imag.clip(*s.imag)) / abs(term.t)
+            )
+        return np.asarray(np.min(distances, axis=0))
+
+    room, region = distance(estimate.points), problem.facts.region
+    for margin, slack, fraction in ((1, 0.01, 0.3), (2, 0.05, 0.6), (4, 0.25, 0.85), (8, 1, 0.95)):
+        hull = estimate.hull(region, margin, slack, fraction * room)
+        found = fit(problem, hull, most_degree, fraction)
+        yield found or fit(problem, estimate.hull(region, 0, 0), most_degree, fraction)
+
+
+def _fits(problem: Problem, most_degree: int) -> Iterator[Fit]:
+    """The cheapest credible fit, and then others for when it disappoints."""
+    region, stated = problem.facts.region, None
+    if region.is_bounded:
+        stated = fit(problem, Hull.of(region), most_degree)
+    if stated and (
+        stated.degree <= _WORTH_ESTIMATING
+        or problem.engine.remaining <= _WORTH_ESTIMATING
+        or (not any(term.f.singularities for term in problem.all_terms) and not is_loose(problem))
+    ):
+        yield stated
+        stated = None
+    for found in _estimated_fits(problem, most_degree):
+        if stated and (found is None or stated.degree <= found.degree):
+            yield stated
+            stated = None
+        if found is None:
+            return
+        yield found
+    if stated:
+        yield stated
+
+
+class Analytic(Solver):
+    """Functions of one source, from one recurrence."""
+
+    def __init__(self, problem: Problem, rebase: Rebase, most_degree: int) -> None:
+        self.problem, self.rebase = problem, rebase
+        self.candidates = Candidates(lambda: map(self._expand, _fits(problem, most_degree)))
+        if self.candidates.get(0) is None:
+            names = ", ".join(dict.fromkeys(term.f.name for term in problem.all_terms))
+            other = "Chebyshev()" if problem.hermitian else "Restarted()"
+            raise Unsuitable(
+                f"no ellipse round the numerical range of tA suits {names}: it is singular or"
+                f" overflows there, or needs a degree above {most_degree}. Check the signs of A and"
+                f" t, or use {other}"
+            )
+
+    def _expand(self, found: Fit) -> tuple[Fit, Expansion]:
+        rim = tuple(found.ellipse.points(64).tolist())
+        shape = Shape(found.ellipse, rim, found.hull, self.problem.facts.region.is_segment)
+        steps, coefficients = self.rebase(found.ellipse, found.coefficients)
+        return found, Expansion.on(shape, steps, coefficients, found.defect)
+
+    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+        index = 0
+        while (candidate := self.candidates.get(index)) is not None:
+            index += 1
+            try:
+                outcome, spoiled = self._solve(*candidate, sources[0], values, run)
+            except Outgrown:
+                continue
+            # Rounding scales with the largest |f| on the ellipse, which may be overstated.
+            following = self.candidates.get(1) if spoiled and index == 1 else None
+            if following is None or (following[0].defect > candidate[0].defect / 2).all():
+                return outcome
+        raise unreliable_range()
+
+    def _solve(
+        self, found: Fit, series: Expansion, b: Array, values: Vectors, run: Run
+    ) -> tuple[Outcome, bool]:
+        engine, norm = self.problem.engine, self.problem.engine.norm(b)
+        with engine.scratch(2) as work:
+            total = Summer(engine, work, run)(series, b, norm, values, lambda n: run.allowed(n) / 2)
+        if not np.isfinite(total.norms).all():
+            raise overflow()
+        steepness = np.array([profile.steepness for profile in found.profiles])
+        least = np.maximum(total.norms, [norm * profile.least for profile in found.profiles])
+        summing = total.mass * [spread(value) for value in steepness]
+        errors = total.truncation + engine.eps * (summing + 0.25 * steepness * least)
+        bounded = found.hull.certain and all(term.f.known for term in self.problem.all_terms)
+        outcome = Outcome(errors, Status.BOUND if bounded else Status.ESTIMATE)
+        return outcome, bool((errors > run.allowed(total.norms)).any())

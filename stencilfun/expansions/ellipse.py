@@ -1,0 +1,99 @@
+"""Ellipses of the complex plane, and the Faber series of the exponential on them."""
+
+import cmath
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..functions.base import Array, Singularity
+from .summation import Basis
+
+_LEVELS = np.geomspace(1e-6, 40, 64)
+
+
+class Ellipse(NamedTuple):
+    """The curve center + radius·(w + q/w) for |w| = 1: a circle if q = 0, a segment if q = ±1.
+
+    |radius| is its capacity. Its Faber polynomials F_k take the values w^k + (q/w)^k, and a series
+    is written in P_0 = 1 and P_k = F_k/2, so that ‖P_k(A)‖ ≤ 1 if it holds A's numerical range.
+    """
+
+    center: complex
+    radius: complex
+    q: float
+
+    @classmethod
+    def with_axes(cls, center: complex, a: float, b: float, turn: complex = 1) -> "Ellipse":
+        """Semi-axes a, in the direction `turn`, and b."""
+        return cls(center, turn * (a + b) / 2, (a - b) / (a + b))
+
+    def points(self, count: int) -> Array:
+        angles = np.arange(count) * (2 * np.pi / count)
+        across = 1j * (1 - self.q) * np.sin(angles)
+        points = self.center + self.radius * ((1 + self.q) * np.cos(angles) + across)
+        return np.asarray(points if points.imag.any() else points.real)
+
+    def grown(self, level: float) -> "Ellipse":
+        """The ellipse with the same foci on which P_k is exp(k·level) times as large."""
+        return Ellipse(self.center, self.radius * math.exp(level), self.q * math.exp(-2 * level))
+
+    def level_of(self, points: Sequence[complex]) -> float:
+        """How much it must grow to hold the points."""
+        x = (np.asarray(points, complex) - self.center) / (2 * self.radius)
+        root = np.sqrt(x * x - self.q)
+        return math.log(max(1.0, np.abs(x + root).max(), np.abs(x - root).max()))
+
+    def meets(self, singularity: Singularity, t: complex) -> bool:
+        """Whether tz lies in the singular set, a point or a straight piece, for some z inside."""
+        center, radius = t * self.center, t * self.radius
+        far = 2 * (abs(center) + 2 * abs(radius)) + 1
+        ends = []
+        for x, y in zip(singularity.real, singularity.imag, strict=True):
+            z = (complex(min(max(x, -far), far), min(max(y, -far), far)) - center) / radius
+            ends.append(complex(z.real / max(1 + self.q, 1e-9), z.imag / max(1 - self.q, 1e-9)))
+        start, along = ends[0], ends[1] - ends[0]  # the ellipse is now the unit disc
+        nearest = min(max(-(start / along).real, 0), 1) if along else 0
+        return min(abs(start + nearest * along), abs(ends[1])) <= 1
+
+    def recurrence(self, count: int) -> Array:
+        """The rows for `Engine.recur` that lead from P_0 to P_count."""
+        steps = Basis(1 / self.radius, -self.center / self.radius, -self.q).steps(count)
+        steps[:1] *= (0.5, 0.5, 0)
+        return steps
+
+    def exponent(self, t: complex) -> float:
+        """The largest Re tz."""
+        radius = t * self.radius
+        return (t * self.center).real + abs(radius + self.q * radius.conjugate())
+
+    def exp_degree(self, t: complex, digits: float) -> float:
+        """Where the series of exp(tz) falls to exp(-digits) of its peak, by Cauchy's estimate."""
+        radius = t * self.radius
+        if not abs(radius) < 1e13:
+            return math.sqrt(abs(radius) * digits)
+        inner = self.q * radius.conjugate()
+        rise = np.abs(radius * np.exp(_LEVELS) + inner * np.exp(-_LEVELS)) - abs(radius + inner)
+        return float(((rise + digits) / _LEVELS).min())
+
+    def exp_series(self, t: complex, degree: int) -> Array:
+        """The coefficients of exp(tz), each to full relative accuracy (Miller's algorithm)."""
+        radius, q = t * self.radius, self.q
+        # Laurent coefficients of exp(radius·(w + q/w)) obey k·a_k = radius·(a_(k-1) - q·a_(k+1)).
+        ratios, ratio = [], 0 * radius
+        for k in range(degree + degree // 4 + 8, 0, -1):
+            ratio = radius / ((k + radius * q * ratio) or 1e-16 * k)
+            ratios.append(ratio)
+        quotients = np.array(ratios[::-1])
+        largest = int(np.append(0, np.cumsum(np.log(np.abs(quotients) + 1e-300))).argmax())
+        below = np.cumprod(1 / quotients[:largest][::-1])[::-1]
+        a = np.concatenate([below, [1], np.cumprod(quotients[largest:])])
+        # The sum is scaled at the point where the exponential is largest, so nothing cancels.
+        top = radius.conjugate() + q * radius
+        w = top / abs(top) if top else 1.0
+        k = np.arange(1, len(a))
+        total = a[0] + a[1:] @ (w**k + (q / w) ** k)
+        a = a[: degree + 1] * (2 * cmath.exp(t * (self.center + self.radius * (w + q / w))) / total)
+        a[0] /= 2
+        return np.asarray(a)

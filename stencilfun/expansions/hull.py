@@ -1,0 +1,122 @@
+"""Polygons round an operator's numerical range: stated, or estimated from a few products."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arnoldi import arnoldi
+from ..core.region import Region
+from ..core.result import ConvergenceError
+from ..core.spectrum import NOT_FINITE
+from ..functions.base import Array
+from ..method import Problem, out_of_products
+
+Points = tuple[complex, ...]
+POWER_STEPS = 8
+_DIRECTIONS = np.exp(2j * np.pi * np.arange(32) / 32)
+
+
+class Hull(NamedTuple):
+    """`points` lie round the numerical range, which is known or taken to reach `inner`."""
+
+    points: Points
+    inner: Points
+    certain: bool
+
+    @classmethod
+    def of(cls, region: Region, certain: bool = True) -> "Hull":
+        low, high = region.corners
+        corners = [low, complex(high.real, low.imag), high, complex(low.real, high.imag)]
+        edges = zip(corners, corners[1:] + corners[:1], strict=True)
+        points = tuple(dict.fromkeys(a + (b - a) * k / 4 for a, b in edges for k in range(4)))
+        return cls(points, points, certain)
+
+    def with_origin(self) -> "Hull":
+        return Hull((*self.points, 0j), (*self.inner, 0j), self.certain)
+
+    def frame(self, is_real: bool) -> tuple[complex, complex, Array]:
+        """The centre and direction of a close box, and the points in the box's coordinates."""
+        z = np.array(self.points)
+        if is_real:
+            center = float(z.real.max() + z.real.min()) / 2
+            return center, 1.0, z - center
+        moment = complex(np.sum((z - z.mean()) ** 2))
+        boxes = []
+        for turn in (1.0, (moment / abs(moment)) ** 0.5 if moment else 1.0):
+            box = Region.around(*(z / turn))
+            low, high = box.corners
+            boxes.append(((high - low).real * (high - low).imag, turn * (low + high) / 2, turn))
+        _, middle, turn = boxes[boxes[1][0] < 0.8 * boxes[0][0]]
+        return middle, turn, (z - middle) / turn
+
+
+def exponent(points: Points, t: complex) -> float:
+    """The largest Re tz."""
+    return max((t * z).real for z in points)
+
+
+def power_radius(problem: Problem, center: complex) -> float:
+    """An estimate of ‖(A - center)^k‖^(1/k) for large k, from eight products in two vectors."""
+    engine = problem.engine
+    if engine.remaining < POWER_STEPS:
+        raise out_of_products()
+    with engine.scratch(2) as (x, y):
+        engine.randomize(x)
+        norm, rates = engine.norm(x), []
+        while norm and len(rates) < POWER_STEPS:
+            engine.sweep(x, y, 1 / norm, [x], [-center / norm])
+            x, y, norm = y, x, engine.norm(y)
+            rates.append(norm)
+    if not math.isfinite(norm):
+        raise ConvergenceError(NOT_FINITE)
+    # The mean rate suits operators far from normal; the last two find an outlier in a large one.
+    return max(math.prod(r ** (1 / len(some)) for r in some) for some in (rates[:-1], rates[-2:]))
+
+
+def is_loose(problem: Problem) -> bool:
+    """Whether a few products show the stated region to be much too large."""
+    low, high = problem.facts.region.corners
+    half = (high - low) / 2
+    return power_radius(problem, low + half) < 0.6 * max(half.real, half.imag)
+
+
+class RangeEstimate(NamedTuple):
+    """Boundary points of the numerical range of Arnoldi's matrix, which lies inside A's."""
+
+    points: Array
+    residuals: Array
+    """How far each may be from A's boundary."""
+
+    @classmethod
+    def of(cls, problem: Problem, steps: int) -> "RangeEstimate":
+        engine = problem.engine
+        steps = int(min(steps, problem.spare_vectors - 1, engine.dimension))
+        if steps > engine.remaining:
+            raise out_of_products()
+        H = np.zeros((steps + 1, steps), complex)
+        with engine.scratch(steps + 1) as V:
+            engine.randomize(V[0])
+            engine.assign(V[0], V[0], 1 / (engine.norm(V[0]) or 1))
+            for done in range(1, steps + 1):
+                engine.run(arnoldi, V, H, done - 1, done, steps, 8 * engine.eps)
+                if not H[done, done - 1].real > 0:
+                    break
+        engine.release()  # the recurrences need only two of these vectors
+        if not np.isfinite(H).all():
+            raise ConvergenceError(NOT_FINITE)
+        square = H[:done, :done]
+        turned = _DIRECTIONS.conj()[:, None, None] * square
+        extreme = np.linalg.eigh(turned + turned.conj().transpose(0, 2, 1))[1][:, :, -1]
+        points = np.sum(extreme.conj() * (extreme @ square.T), axis=1)
+        return cls(points, np.abs(H[done, done - 1] * extreme[:, -1]))
+
+    def hull(
+        self, region: Region, margin: float, slack: float, room: Array | float = math.inf
+    ) -> Hull:
+        """Each point moves out by `margin` residuals and `slack` diameters, but within its room."""
+        diameter = np.abs(self.points - self.points[:, None]).max()
+        moves = np.minimum(margin * self.residuals + slack * diameter, room)
+        z = self.points + moves * _DIRECTIONS
+        z = z.real.clip(region.left, region.right) + 1j * z.imag.clip(region.bottom, region.top)
+        return Hull(tuple(z.tolist()), tuple(self.points.tolist()), False)

@@ -1,0 +1,90 @@
+"""Leja interpolation: f(A)b ≈ Σ d_k (A - σ_0)⋯(A - σ_(k-1))b, with divided differences d_k.
+
+The points lie between the foci of an ellipse that fits the numerical range, so they are real if it
+is wide and conjugate if it is tall, and the factors are scaled to capacity one. Degree m takes m
+products and three vectors, result included. Caliari, Kandolf, Ostermann and Rainer, SIAM J. Sci.
+Comput. 38 (2016); Baglama, Calvetti and Reichel, Electron. Trans. Numer. Anal. 7 (1998).
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..functions.base import Array
+from ..method import Method, Problem, Solver
+from .analytic import Analytic
+from .ellipse import Ellipse
+from .evolution import Evolution, Scheme, inscribed
+from .grouping import Grouped, is_evolution
+
+# Divided differences take time in the square of the degree.
+_MOST_DEGREE, _MOST_IN_A_SUBSTEP = 2**12, 300
+
+
+@dataclass(frozen=True)
+class Leja(Method):
+    """Interpolation at Leja points, for any f that is analytic round the numerical range."""
+
+    takes_sums = True
+    takes_several = True
+
+    def prepare(self, problem: Problem) -> Solver:
+        return Grouped(self, problem, _solver)
+
+
+def _solver(group: Problem) -> Solver:
+    if is_evolution(group):
+        return Evolution(group, Scheme(inscribed, newton_basis, _MOST_IN_A_SUBSTEP))
+    return Analytic(group, newton_basis, _MOST_DEGREE)
+
+
+@functools.cache
+def leja_points(count: int) -> Array:
+    """x_1, …, x_count such that 0, ±x_1, ±x_2, … is a Leja sequence on [-2, 2].
+
+    Each is the best of one candidate in every gap, so a longer list starts with the shorter.
+    """
+    points = np.full(count, 2.0)
+    # Gaps are kept as angles, x = 2 cos θ, in which the points spread evenly.
+    lows, highs, candidates, sizes = (np.zeros(count + 1) for _ in range(4))
+
+    def open_gap(slot: int, low: float, high: float, known: int) -> None:
+        x = 2 * math.cos((low + high) / 2)
+        lows[slot], highs[slot], candidates[slot] = low, high, x
+        sizes[slot] = math.log(x) + np.log(np.abs(x * x - points[:known] ** 2)).sum()
+
+    open_gap(0, 0, math.pi / 2, 1)
+    for k in range(1, count):
+        best = int(sizes[:k].argmax())
+        points[k], low, high = candidates[best], lows[best], highs[best]
+        sizes[:k] += np.log(np.abs(candidates[:k] ** 2 - points[k] ** 2) + 1e-300)
+        open_gap(best, low, (low + high) / 2, k + 1)
+        open_gap(k, (low + high) / 2, high, k + 1)
+    points.flags.writeable = False
+    return points
+
+
+def newton_basis(ellipse: Ellipse, series: Array) -> tuple[Array, Array]:
+    """The recurrence and the coefficients of Newton's form of a Faber series.
+
+    With x = (z - center)/radius, a pair of points ±σ enters as N_(k+1) = x·N_k and N_(k+2) =
+    x·N_(k+1) - σ²·N_k, which is real for conjugate points too. The divided differences are f(X)e_0,
+    where X multiplies by x in this basis. Clenshaw's scheme finds them with no subtraction of
+    nearby values, and the k-th from the small terms of degree k and above alone.
+    """
+    length, pairs = len(series), (len(series) - 1) // 2
+    squares = np.zeros(length)  # x·N_k = N_(k+1) + squares[k]·N_(k-1)
+    squares[2::2] = ellipse.q * leja_points(max(64, 1 << pairs.bit_length()))[:pairs] ** 2
+    last, later = np.zeros_like(series), np.zeros_like(series)
+    for k in reversed(range(length)):
+        size, half = length - k, 0.5 if k == 0 else 1.0
+        later[:size] *= -ellipse.q
+        later[1:size] += half * last[: size - 1]
+        later[: size - 1] += half * squares[1:size, None] * last[1:size]
+        later[0] += series[k]
+        last, later = later, last
+    steps = np.empty((length, 3), complex)
+    steps[:, :2], steps[:, 2] = (1 / ellipse.radius, -ellipse.center / ellipse.radius), -squares
+    return steps, last

@@ -1,0 +1,121 @@
+"""cos, sin and their relatives by scaling, Taylor series and Chebyshev's recurrence.
+
+Both cos(kθ) and sin(kθ) obey y_(k+1) = 2 cos(θ)·y_k - y_(k-1), so s applications of cos(A/s) undo
+the scaling. Four vectors, result included. Al-Mohy, SIAM J. Sci. Comput. 40 (2018).
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.engine import Vectors
+from ..functions.base import Array
+from ..method import Problem
+from .adaptive import Expansion, Shape, Summer, faber_basis
+from .discs import discs
+from .evolution import hulls
+from .substeps import Attempt, Errors, Substepping
+
+# The recurrence magnifies errors by 1/sin θ, so θ stays clear of π.
+_WIDEST_ANGLE, _MAGNIFICATION = 2.8, 4.0
+_TERMS = 17  # enough for 1e-22 at the widest angle
+
+
+class Kind(NamedTuple):
+    """Σ_k sign^k·z^(stride·k + power)/(2k + odd)!."""
+
+    sign: int
+    stride: int
+    odd: int
+    power: int = 0
+
+
+KINDS = {
+    "cos": Kind(-1, 2, 0),
+    "sin": Kind(-1, 2, 1, 1),
+    "sinc": Kind(-1, 2, 1),
+    "cosh": Kind(1, 2, 0),
+    "sinh": Kind(1, 2, 1, 1),
+    "cos_sqrt": Kind(-1, 1, 0),
+    "sinc_sqrt": Kind(-1, 1, 1),
+}
+
+
+def _series(kind: Kind, shape: Shape, h: complex, factor: complex) -> Expansion:
+    """Of factor·f(hz)."""
+    series = np.zeros((kind.stride * _TERMS + 1, 1), complex)
+    for k in range(_TERMS):
+        degree = kind.stride * k + kind.power
+        term = (
+            kind.sign**k * (h * shape.ellipse.radius) ** degree / math.factorial(2 * k + kind.odd)
+        )
+        series[degree] = factor * term * (2 if degree else 1)
+    return Expansion.on(shape, *faber_basis(shape.ellipse, series), np.zeros(1))
+
+
+class Oscillation(Substepping):
+    """One of the `KINDS`, at one time."""
+
+    def __init__(self, problem: Problem) -> None:
+        (self.term,) = problem.all_terms
+        self.kind, t = KINDS[self.term.f.name], abs(self.term.t)
+
+        def shapes() -> Iterator[Shape]:
+            for hull in hulls(problem, lambda: self._steps(problem.facts.region.radius)[1]):
+                yield from discs(problem, hull, 0.0, 1e-6 / t, t)
+
+        super().__init__(problem, shapes)
+
+    def _angle(self, radius: float) -> float:
+        return float((abs(self.term.t) * radius) ** (self.kind.stride / 2))
+
+    def _steps(self, radius: float) -> tuple[float, float]:
+        count = max(1.0, float(np.ceil(self._angle(radius) / _WIDEST_ANGLE)))
+        return count, count * 10 * self.kind.stride
+
+    def plan(self, shape: Shape) -> tuple[float, float]:
+        return self._steps(abs(shape.ellipse.radius))
+
+    def _rate(self, shape: Shape, h: complex) -> float:
+        """The exponent by which one step may magnify a vector."""
+        z = h * np.array(shape.hull.points)
+        angles = z if self.kind.stride == 2 else np.sqrt(z)
+        return float(np.abs(angles.real if self.kind.sign > 0 else angles.imag).max())
+
+    def march(self, attempt: Attempt, summer: Summer, sources: Vectors, values: Vectors) -> Errors:
+        engine, kind, shape, count = self.engine, self.kind, attempt.shape, attempt.count
+        h = self.term.t / count ** (2 // kind.stride)
+        angle = self._angle(abs(shape.ellipse.radius)) / count
+        # sinc(θ) = sin(θ)/θ takes the division by the whole angle in its first step.
+        factor = self.term.weight / (count if kind.odd > kind.power else 1)
+        first = _series(kind, shape, h, factor)
+        later = _series(Kind(kind.sign, kind.stride, 0), shape, h, 2) if count > 1 else first
+        share = attempt.share * (0.9 if count == 1 else 0.1 / (_MAGNIFICATION * count))
+        rate, truncation, rounding, mass, degree = self._rate(shape, h), 0.0, 0.0, 0.0, 0
+        least = max(attempt.least, 4 * kind.stride if count > 1 else 0)
+
+        def allowed(norms: Array) -> Array:
+            return np.asarray(share * summer.run.allowed(norms))
+
+        with engine.scratch(1) as (other,):
+            # The vectors swap at each step; start so that the last one lands in the output.
+            new, old = (values[0], other) if count % 2 else (other, values[0])
+            engine.assign(old, sources[0], 0 if kind.odd else self.term.weight)
+            y, norm = sources[0], engine.norm(sources[0])
+            for step in range(count):
+                series, keep = (later, -1) if step else (first, 0)
+                total = summer(series, y, norm or 1.0, [new], allowed, least, keep=keep)
+                # A small y_k is an oscillation through zero, which shorter steps would not cure.
+                local = self.vet(attempt, total, np.full(1, math.inf), angle)[0]
+                rounding += local * (count - step) * math.exp(min(rate * (count - step - 1), 200))
+                truncation, mass = max(truncation, total.truncation[0]), max(mass, total.mass[0])
+                least = degree = max(degree, total.degree)
+                y, norm, new, old = new, float(total.norms[0]), old, new
+        systematic = engine.eps * (count * mass / 2 + 0.25 * angle * count * norm)
+        truncation *= 1 if count == 1 else _MAGNIFICATION * count
+        errors = (np.array([x]) for x in (norm, truncation, rounding + systematic, systematic))
+        norms, truncations, roundings, systematics = errors
+        bounded = count == 1 and shape.hull.certain
+        return Errors(norms, truncations, roundings, systematics, degree, bounded)

@@ -1,0 +1,196 @@
+"""Error control over substeps, relative to a final answer that may have grown or decayed.
+
+Truncation errors are functions of A, so they commute with the later steps. Rounding errors do not.
+They are bounded by the growth that the numerical range permits; where that is too pessimistic,
+they are measured by a second run that rounds differently.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..core.engine import Vectors
+from ..core.result import ConvergenceError, Status
+from ..functions.base import Array
+from ..method import MOST_PRODUCTS, Outcome, Problem, Run, Solver, out_of_products, overflow
+from .adaptive import Outgrown, Shape, Sum, Summer
+
+T = TypeVar("T")
+_MOST_REFINEMENTS, _MOST_TIGHTENINGS = 6, 4
+_HARMLESS_LOSS = 12.0
+_PROBES, _SAFETY = 6, 6.0
+
+
+class Candidates(Generic[T]):
+    """A lazy list, so that every call tries the same things whatever came before it."""
+
+    def __init__(self, make: Callable[[], Iterator[T]]) -> None:
+        self.make, self.more = make, make()
+        self.known: list[T] = []
+
+    def get(self, index: int) -> T | None:
+        if index == len(self.known):
+            try:
+                self.known.extend(islice(self.more, 1))
+            except BaseException:  # the generator is spent; let a later call start afresh
+                self.more = islice(self.make(), index, None)
+                raise
+        return self.known[index] if index < len(self.known) else None
+
+
+class Attempt(NamedTuple):
+    shape: Shape
+    count: int
+    """The number of substeps."""
+    share: float = 1.0
+    """A factor on the tolerance of each."""
+    least: int = 0
+    """The degree that each must reach."""
+    most_loss: float = _HARMLESS_LOSS
+    """A step whose terms exceed its sum by more is given up, if that endangers the tolerance."""
+
+
+class Errors(NamedTuple):
+    """Arrays have an entry for each output."""
+
+    norms: Array
+    truncation: Array
+    rounding: Array
+    systematic: Array
+    """The rounding errors that a second run would repeat."""
+    degree: int
+    bounded: bool
+
+
+class TooLong(Exception):
+    """A substep lost too many digits to cancellation."""
+
+    def __init__(self, loss: float) -> None:
+        self.loss = loss
+
+
+def spread(steepness: float) -> float:
+    """Rounding errors of a sum, in units of eps times its mass."""
+    return 2 + 0.5 * math.sqrt(steepness)
+
+
+def unreliable_range() -> ConvergenceError:
+    return ConvergenceError(
+        "the recurrence outgrew every estimate of A's numerical range: A is very far from normal,"
+        " f is singular close to that range, or a product overflowed. Use Restarted()"
+    )
+
+
+class Substepping(Solver):
+    """Repeats `march` on larger shapes, with more steps or more tightly, until it is accurate."""
+
+    def __init__(self, problem: Problem, shapes: Callable[[], Iterator[Shape]]) -> None:
+        self.problem, self.engine = problem, problem.engine
+        self.attempts = Candidates(lambda: map(self._first_attempt, shapes()))
+        self.attempts.get(0)
+
+    @abstractmethod
+    def plan(self, shape: Shape) -> tuple[float, float]:
+        """The number of substeps to start with, and roughly the products that they take."""
+
+    @abstractmethod
+    def march(self, attempt: Attempt, summer: Summer, sources: Vectors, values: Vectors) -> Errors:
+        """Take the substeps, calling `vet` on each."""
+
+    def _first_attempt(self, shape: Shape) -> Attempt:
+        count, products = self.plan(shape)
+        if not products <= max(MOST_PRODUCTS, self.engine.remaining):
+            raise out_of_products(products)
+        return Attempt(shape, int(count))
+
+    def vet(self, attempt: Attempt, step: Sum, allowed: Array, steepness: float) -> Array:
+        """The rounding errors of a step whose whole run is `allowed` these errors."""
+        if not np.isfinite(step.norms).all():
+            raise overflow()
+        rounding = self.engine.eps * spread(steepness) * step.mass
+        spoiled = 2 * attempt.count * rounding > allowed
+        if spoiled.any() and steepness > 1:
+            floor = self.engine.eps * step.mass[spoiled]
+            loss = float(np.max(step.mass[spoiled] / np.maximum(step.norms[spoiled], floor)))
+            if loss > attempt.most_loss:
+                raise TooLong(loss)
+        return np.asarray(rounding)
+
+    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+        index, outgrown = 0, False
+        while (attempt := self.attempts.get(index)) is not None:
+            try:
+                # Shapes are estimated outside this block, in the same room.
+                with self.engine.scratch(2) as work:
+                    return self._solve(attempt, Summer(self.engine, work, run), sources, values)
+            except Outgrown:
+                index, outgrown = index + 1, not attempt.shape.hull.certain
+        raise unreliable_range() if outgrown else overflow()
+
+    def _solve(
+        self, attempt: Attempt, summer: Summer, sources: Vectors, values: Vectors
+    ) -> Outcome:
+        for _ in range(_MOST_TIGHTENINGS):
+            attempt, errors = self._refined(attempt, summer, sources, values)
+            allowed = summer.run.allowed(np.maximum(errors.norms - errors.truncation, 0))
+            rounding = errors.rounding
+            target = np.maximum(allowed - np.minimum(rounding, allowed / 2), errors.systematic / 4)
+            excess = float(np.max(errors.truncation / np.maximum(target, 1e-300)))
+            if excess <= 1:
+                break
+            share = attempt.share / (4 * min(excess, 1e8))
+            attempt = attempt._replace(share=share, least=errors.degree)
+        hopeful = errors.truncation + errors.systematic < 100 * allowed
+        doubtful = (errors.truncation + rounding > allowed) & (hopeful | (rounding > errors.norms))
+        if doubtful.any() and self.engine.remaining >= attempt.count * errors.degree * 2:
+            attempt = attempt._replace(most_loss=math.inf)
+            measured = self._measured_rounding(attempt, summer, sources, values)
+            rounding = np.minimum(rounding, errors.systematic + _SAFETY * measured)
+        status = Status.BOUND if errors.bounded else Status.ESTIMATE
+        return Outcome(np.minimum(errors.truncation + rounding, np.finfo(float).max), status)
+
+    def _refined(
+        self, attempt: Attempt, summer: Summer, sources: Vectors, values: Vectors
+    ) -> tuple[Attempt, Errors]:
+        """March, with shorter steps for as long as that lessens cancellation."""
+        eps, former = self.engine.eps, math.inf
+        for _ in range(_MOST_REFINEMENTS):
+            try:
+                return attempt, self.march(attempt, summer, sources, values)
+            except TooLong as failure:
+                loss = failure.loss
+            except Outgrown:
+                if not attempt.shape.hull.certain:
+                    raise
+                loss = 1 / eps
+            # A sum that is all rounding error hides how much was lost.
+            hidden = loss > 1e-3 / eps
+            if not hidden and loss > former / 2:
+                break
+            room = max(summer.run.rtol / (64 * eps * attempt.count), _HARMLESS_LOSS / 2)
+            factor = max(4 if hidden else 1.5, math.log(loss) / math.log(room))
+            attempt = attempt._replace(count=math.ceil(factor * attempt.count), least=0)
+            former = math.inf if hidden else loss
+        attempt = attempt._replace(most_loss=math.inf)
+        return attempt, self.march(attempt, summer, sources, values)
+
+    def _measured_rounding(
+        self, attempt: Attempt, summer: Summer, sources: Vectors, values: Vectors
+    ) -> Array:
+        """The distance between two runs, seen through random probes so that it takes no memory."""
+
+        def sketch() -> Array:
+            rows, probe = [], summer.work[0]
+            for seed in range(1, _PROBES + 1):
+                self.engine.randomize(probe, seed)
+                factor = math.sqrt(self.engine.dimension) / self.engine.norm(probe)
+                rows.append(factor * self.engine.inner(values, probe))
+            return np.array(rows)
+
+        first = sketch()
+        self.march(attempt, Summer(self.engine, summer.work, summer.run, 0.83), sources, values)
+        return np.asarray(np.hypot.reduce(np.abs(sketch() - first), axis=0) / math.sqrt(_PROBES))
