@@ -47,7 +47,7 @@ def _with_ghosts(grid: Grid, faces: list[Any], reach: Offset, rule: Rule, dtype:
     padded = np.zeros([n + 2 * r for n, r in zip(grid.shape, reach, strict=True)], dtype)
     for number, axis in enumerate(grid._axes):
         later = [slice(r, r + n) for r, n in zip(reach, grid.shape, strict=True)][number + 1 :]
-        lines = np.moveaxis(padded[(..., *later)], number, 0)
+        lines = np.moveaxis(padded[(slice(None),) * (number + 1) + tuple(later)], number, 0)
         first, last = reach[number], reach[number] + axis.length - 1
         for layer in range(1, reach[number] + 1):
             for side, ghost in enumerate((first - layer, last + layer)):

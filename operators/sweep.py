@@ -66,7 +66,7 @@ class _Sweep:
         self.table = table
         self.shape = [simd.read(table, axis) for axis in range(pattern.ndim)]
         self.alpha, self.gamma, self.delta, self.beta = map(simd.splat_complex, coefficients)
-        self.scales = [self._constant(s.scale, s.is_complex) for s in pattern.summands]
+        self.scales = {s.scale: self._constant(s.scale, s.is_complex) for s in pattern.summands}
         self.walls = {r.wall: self._constant(r.wall) for r in pattern.reads if r.wall is not None}
 
     def _constant(self, position: int, is_complex: bool = False) -> Pack:
@@ -76,7 +76,7 @@ class _Sweep:
     def emit(self) -> None:
         builder, simd, (*outer, length) = self.builder, self.simd, self.shape
         rest = builder.udiv(self.lo, length)
-        start, counters = simd.variable(builder.mul(rest, length)), []
+        start, counters = simd.variable(builder.mul(rest, length)), list[Any]()
         for size in outer[::-1]:
             counters.insert(0, simd.variable(builder.urem(rest, size)))
             rest = builder.udiv(rest, size)
@@ -161,7 +161,7 @@ class _Sweep:
         @functools.cache
         def field(number: int) -> Pack:
             stream, row = pattern.streams[number], self.streams[number]
-            return simd.load(row, j, active, stream.dtype) if stream.varies_along_row else row  # type: ignore[no-any-return]
+            return simd.load(row, j, active, stream.dtype) if stream.varies_along_row else row
 
         @functools.cache
         def raw(number: int) -> Pack:
@@ -194,17 +194,18 @@ class _Sweep:
         self, field: Callable[[int], Pack], value: Callable[..., Pack],
         masked: bool, total: Pack | None = None,
     ) -> Pack | None:  # fmt: skip
-        simd = self.simd
-        for summand, scale in zip(self.pattern.summands, self.scales, strict=True):
-            if summand.masked == masked:
-                term = value(
-                    summand.read, None if summand.anchor is None else value(summand.anchor)
-                )
-                if summand.fields:
-                    term = simd.multiply(
-                        functools.reduce(simd.add, map(field, summand.fields)), term
-                    )
-                total = simd.multiply(scale, term, total)
+        """Terms that share a scale are added first, which saves a multiplication each."""
+        simd, groups = self.simd, dict[int, Pack]()
+        for summand in (s for s in self.pattern.summands if s.masked == masked):
+            term = value(summand.read, None if summand.anchor is None else value(summand.anchor))
+            so_far = groups.get(summand.scale)
+            if summand.fields:
+                weight = functools.reduce(simd.add, map(field, summand.fields))
+                groups[summand.scale] = simd.multiply(weight, term, so_far)
+            else:
+                groups[summand.scale] = term if so_far is None else simd.add(so_far, term)
+        for scale, group in groups.items():
+            total = simd.multiply(self.scales[scale], group, total)
         return total
 
 

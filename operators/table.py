@@ -27,7 +27,9 @@ class _Table:
         return len(self.words) - len(words)
 
     def constant(self, number: complex) -> int:
-        return self._append(*np.array([number], complex).view(np.int64).tolist())
+        if number not in self._seen:
+            self._seen[number] = self._append(*np.array([number], complex).view(np.int64).tolist())
+        return self._seen[number]
 
     def stream(self, field: Field) -> int:
         if field.key not in self._seen:
@@ -57,9 +59,7 @@ class _Table:
         if mask is not None and any(offset):
             gate = self.stream(mask.shifted(offset))
             if self.formula.wall and rule != "zero":
-                if "wall" not in self._seen:
-                    self._seen["wall"] = self.constant(self.formula.wall)
-                wall = self._seen["wall"]
+                wall = self.constant(self.formula.wall)
         lookups = tuple(
             self.lookup(n, step, rule) if step else None for n, step in enumerate(offset)
         )

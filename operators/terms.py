@@ -1,4 +1,4 @@
-"""The row formula of a grid operator: a sum of terms, each a weight times a value or a difference."""
+"""A grid operator's row formula: a sum of terms, each a weight times a value or a difference."""
 
 import math
 from collections.abc import Iterable

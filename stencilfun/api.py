@@ -153,7 +153,7 @@ def phimv(
     out: Array | None = None,
     **options: Unpack[OptionArguments],
 ) -> Result:
-    """Σ_j t^j φ_j(tA) b[j]: the solution at t of u' = Au + Σ_(j≥1) t^(j-1)/(j-1)!·b[j], u(0) = b[0].
+    """Σ_j t^j φ_j(tA) b[j], which solves u' = Au + Σ_(j≥1) t^(j-1)/(j-1)!·b[j] from u(0) = b[0].
 
     The vectors b[j] have one shape. Other arguments are those of `funmv`.
     """

@@ -130,8 +130,8 @@ class _Call:
         if self.shortfall[0] > 1:
             warnings.warn(
                 f"rounding errors and conditioning limit the accuracy to {self.shortfall[1]:.1e}"
-                f" relative to the answer, {self.shortfall[0]:.3g} times the tolerance. Loosen rtol,"
-                " or set atol if the answer is small beside b",
+                f" relative to the answer, {self.shortfall[0]:.3g} times the tolerance. Loosen"
+                " rtol, or set atol if the answer is small beside b",
                 AccuracyWarning,
                 stacklevel=_users_stack_level(),
             )

@@ -15,6 +15,7 @@ from .core.spectrum import probe
 from .method import Outcome, Problem, Run, Solver, Term
 
 _ORIGIN = Region.around(0)
+_ROOMY = 32
 
 
 def moderating_factor(size: float, dtype: np.dtype[Any]) -> float:
@@ -49,6 +50,14 @@ def _plain(number: complex) -> complex:
     return number if number.imag else float(number.real)
 
 
+def _engine(A: Operator, dtype: np.dtype[Any], spare_vectors: float) -> Engine:
+    """A's own engine, or one in the user's order if reordered copies would crowd the budget."""
+    engine, (scale, base, shift) = A.engine(dtype), A.unwrap()
+    if engine.layout.is_plain or spare_vectors >= _ROOMY or not A.has_plain_inner_product:
+        return engine
+    return engine if engine.is_distributed else Operator.engine(base, dtype, scale, shift)
+
+
 def pose(
     A: Operator, dtype: np.dtype[Any], terms: tuple[tuple[Term, ...], ...],
     rtol: float, max_vectors: float,
@@ -59,12 +68,13 @@ def pose(
         scale, base, shift = A.unwrap()
         A = Affine(base, _plain(scale / factor), _plain(shift / factor))
         facts = replace(A.facts, spectrum=facts.affine(1 / factor, 0).spectrum)
-    engine, size = A.engine(dtype), facts.region.radius
+    spare = max_vectors - 2 * len(terms) - len(terms[0])
+    engine, size = _engine(A, dtype, spare), facts.region.radius
     if not facts.region.is_bounded:
         facts, size = _probed(facts, engine)
     if (unit := moderating_factor(size, dtype)) != 1:
         A, facts, factor = Affine(A, 1 / unit, 0.0), facts.affine(1 / unit, 0.0), factor * unit
-        spent, engine = engine.matvecs, A.engine(dtype)
+        spent, engine = engine.matvecs, _engine(A, dtype, spare)
         engine.matvecs = spent
     terms = tuple(tuple(replace(term, t=_plain(term.t * factor)) for term in row) for row in terms)
     problem = Problem(A, factor, facts, engine, terms, rtol, max_vectors - engine.temporaries)

@@ -38,7 +38,11 @@ def build(kind, rng, shape):
         order = int(variant[0])
         return Laplacian(grid, order), assembly.laplacian(grid, order)
     if name == "diffusion":
-        k = [field(), 2.0, field()[..., :1], field()][: len(shape)] if "axes" in variant else field()
+        k = (
+            [field(), 2.0, field()[..., :1], field()][: len(shape)]
+            if "axes" in variant
+            else field()
+        )
         return Diffusion(grid, k, variant[0]), assembly.diffusion(grid, k, variant[0])
     velocity = [field(-3), -1.5, field(-3)[..., :1], 2.0][: len(shape)]
     if name == "advection":

@@ -77,4 +77,4 @@ def split_block(
 
 def flat_vector(array: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
     """In the form that kernels read; a view if possible."""
-    return np.require(array, dtype, "CA").reshape(-1)
+    return np.require(array, dtype, ["C", "A"]).reshape(-1)

@@ -21,7 +21,7 @@ Vectors = Sequence[Vector]
 Numbers = Sequence[complex] | NDArray[Any]
 
 # Entries updated between two returns to Python, where Ctrl-C and progress bars get their turn.
-_ENTRIES_PER_CHUNK = 2**27
+_ENTRIES_PER_CHUNK = 2**28
 
 
 class Layout:

@@ -1,14 +1,13 @@
-"""Gershgorin's bounds on the Hermitian and skew parts of a matrix, which box its numerical range."""
+"""Gershgorin's bounds on a matrix's Hermitian and skew parts, which box its numerical range."""
 
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from .region import Region
 
 
-def disc_region(diagonal: Any, hermitian_radii: Any, skew_radii: Any, dtype: DTypeLike) -> Region:
+def disc_region(diagonal: Any, hermitian_radii: Any, skew_radii: Any, dtype: Any) -> Region:
     """From the diagonal and the off-diagonal absolute row sums of (A ± Aᴴ)/2.
 
     A part that is mere rounding error beside the other is dropped, so that a matrix assembled as
@@ -17,7 +16,7 @@ def disc_region(diagonal: Any, hermitian_radii: Any, skew_radii: Any, dtype: DTy
     real, imaginary = np.real(diagonal), np.imag(diagonal) if np.iscomplexobj(diagonal) else 0.0
     left, right = float(np.min(real - hermitian_radii)), float(np.max(real + hermitian_radii))
     bottom, top = float(np.min(imaginary - skew_radii)), float(np.max(imaginary + skew_radii))
-    rounding = 4 * float(np.finfo(np.dtype(dtype)).eps)
+    rounding = 4 * float(np.finfo(dtype).eps)
     if max(-bottom, top) <= rounding * max(-left, right):
         return Region.real(left, right)
     if max(-left, right) <= rounding * max(-bottom, top):

@@ -42,7 +42,7 @@ class Segment(NamedTuple):
         return Region.around(self.low, self.high)
 
     def points(self, degree: int) -> Array:
-        """The `degree` + 1 Chebyshev points from `high` to `low`, each measured from its own end."""
+        """The `degree` + 1 Chebyshev points from `high` to `low`, each measured from its end."""
         if degree == 0:
             return np.array([self.center])
         angles = np.arange(degree + 1) * (np.pi / (2 * degree))
@@ -117,7 +117,7 @@ def interpolate(values: Array) -> Array:
     is_complex = np.iscomplexobj(values)
     coefficients = np.fft.fft(mirrored)[: degree + 1] if is_complex else np.fft.rfft(mirrored).real
     coefficients[[0, -1]] /= 2
-    return coefficients
+    return np.asarray(coefficients)
 
 
 def expand(term: Term, segment: Segment, rtol: float, most: int = MOST_PRODUCTS) -> Series:
@@ -179,7 +179,7 @@ def _exponential(term: Term, segment: Segment, most: int) -> Series:
     peak, reach = float(ends.max()), abs(tau)
     if not math.isfinite(peak) or peak == 0:
         return Series(np.zeros(1), Profile(peak, peak, 0.0, 0.0), peak)
-    steepness = abs(term.t) * max(map(abs, segment))
+    steepness = abs(term.t) * max(abs(segment.low), abs(segment.high))
     typical = peak / (1 + 4 * math.pi * abs(tau.real)) ** 0.25
     profile = Profile(peak, typical, steepness, float(ends.min()))
     needs = abs(tau.imag) + 4 * math.sqrt(reach)

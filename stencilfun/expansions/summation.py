@@ -219,7 +219,7 @@ def _require_reachable(summation: Summation, degrees: list[int], targets: Array)
 
 def too_high_degree(needs: float) -> ConvergenceError:
     return ConvergenceError(
-        f"the polynomial would need a degree above {needs:.3g} (the limit is {MOST_PRODUCTS}): tA is"
-        " too large, or f is singular or not smooth on the spectral interval. Shorten t, loosen"
+        f"the polynomial would need a degree above {needs:.3g} (the limit is {MOST_PRODUCTS}): tA"
+        " is too large, or f is singular or not smooth on the spectral interval. Shorten t, loosen"
         " rtol, or use a Krylov method such as RationalKrylov()"
     )

@@ -86,14 +86,16 @@ class NativeEngine(Engine):
         self.matvecs += steps
         return steps
 
-    def _tiles(self, vectors: int, threads: int) -> tuple[Any, ...]:
-        if self._geometry is None:
+    def _tiles(self, steps: int, vectors: int, threads: int) -> tuple[Any, ...]:
+        if self._geometry is None or steps < 2:
             return _UNTILED
         vector_bytes = vectors * self.dtype.itemsize
         tiling = self.tiling or choose_tiling(self._geometry, vector_bytes, threads)
         if tiling is None:
             return _UNTILED
-        return self._geometry, *tile_table(self._geometry, tiling), tiling.depth, tiling.strip
+        passes = -(-steps // tiling.depth)
+        depth = -(-steps // passes)  # the same number of passes, all equally deep
+        return self._geometry, *tile_table(self._geometry, tiling), depth, tiling.strip
 
     def recur(
         self, x: Vector, y: Vector, steps: NDArray[Any],
@@ -113,7 +115,8 @@ class NativeEngine(Engine):
             replay,
             FLUSH_TO_ZERO if flush else 0,
         )
-        tiles = self._tiles(2 + len(sources.vectors) + len(sinks.vectors), machine.threads)
+        vectors = 2 + len(sources.vectors) + len(sinks.vectors)
+        tiles = self._tiles(count, vectors, machine.threads)
         with launching(machine.threads):
             run_recurrence(machine, program, *tiles)
         self.matvecs += count
@@ -139,7 +142,7 @@ class HostEngine(NativeEngine):
         vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
     ) -> NDArray[Any]:  # fmt: skip
         self.matvecs += 1
-        product = np.require(self._apply(x), self.dtype, "CA")
+        product = np.require(self._apply(x), self.dtype, ["C", "A"])
         terms = [*vectors, product, x]
         factors = [*weights, alpha * self._scale, alpha * self._shift]
         return self.update(y, 0, terms, factors, probes)

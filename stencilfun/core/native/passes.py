@@ -95,7 +95,7 @@ def _share(
 def fused_pass(
     machine: Machine, x: int, y: int, factor: complex,
     vectors: Addresses, weights: Numbers, probes: Addresses,
-) -> Numbers:  # fmt: skip
+) -> Any:  # fmt: skip
     """y ← factor·(Ax, or y if x is null) + Σ weights·vectors; returns ⟨probe, y⟩ for each probe."""
     sums = np.zeros((len(machine.cuts) - 1, len(probes)), np.complex128)
     if machine.threads == 1:

@@ -163,7 +163,7 @@ class Simd:
     # Arithmetic
 
     def add(self, a: Pack, b: Pack) -> Pack:
-        return Pack(self.builder.fadd(a.value, b.value), a.is_complex)
+        return Pack(self.builder.fadd(a.value, b.value), a.is_complex or b.is_complex)
 
     def negate(self, a: Pack) -> Pack:
         return Pack(self.builder.fneg(a.value), a.is_complex)

@@ -7,11 +7,14 @@ computed twice and two vectors suffice. Every axis is treated as periodic, which
 """
 
 import functools
+import math
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+_DEPTHS = (16, 12, 8, 6, 4, 3, 2)
 
 
 class Geometry(NamedTuple):
@@ -56,30 +59,50 @@ def tile_table(geometry: Geometry, tiling: Tiling) -> tuple[NDArray[np.int64], N
 
 
 @functools.cache
-def private_cache_bytes() -> int:
-    """The size of one core's second-level cache; a common one where the system does not say."""
-    try:
-        text = Path("/sys/devices/system/cpu/cpu0/cache/index2/size").read_text().strip()
+def cache_bytes() -> tuple[int, int]:
+    """One core's second-level cache, and what it can count on with its share of the third."""
+    folder = Path("/sys/devices/system/cpu/cpu0/cache")
+
+    def size(level: int) -> int:
+        text = (folder / f"index{level}" / "size").read_text().strip()
         return int(text[:-1]) * {"K": 2**10, "M": 2**20}[text[-1]]
-    except (OSError, ValueError, KeyError, IndexError):
-        return 2**20
+
+    try:
+        sharers = (folder / "index3" / "shared_cpu_map").read_text().replace(",", "")
+        share = size(3) // int(sharers, 16).bit_count()
+        return size(2), size(2) + min(share, 3 * 2**20)  # a virtual machine has unseen neighbours
+    except (OSError, ValueError, KeyError, IndexError, ZeroDivisionError):
+        return 2**20, 3 * 2**20
 
 
 def choose_tiling(geometry: Geometry, vector_bytes: int, threads: int) -> Tiling | None:
     """Tiles for vectors that together take `vector_bytes` an entry; None if all fits in cache."""
     planes, rows, row_size, plane_reach, row_reach, field_bytes = geometry
-    row_bytes = row_size * (vector_bytes + field_bytes)
-    cache = private_cache_bytes()
-    if planes * rows * row_bytes <= threads * cache:
+    row_bytes, (near, far) = row_size * (vector_bytes + field_bytes), cache_bytes()
+    if planes * rows * row_bytes <= threads * near:
         return None
-    depth = 8
-    strip = max(
-        4 * row_reach, cache // 2 // (row_bytes * min(planes, (depth + 2) * plane_reach or 1))
-    )
 
-    def most(length: int, reach: int) -> int:
+    def strip(depth: int, budget: int) -> int:
+        """The rows for which a wavefront's planes fit in the budget."""
+        return budget // (row_bytes * min(planes, max(1, (depth + 2) * plane_reach)))
+
+    def most(depth: int, length: int, reach: int) -> int:
         return length // max(1, 2 * depth * reach)
 
-    plane_pieces = min(most(planes, plane_reach), max(1, planes // 64))
-    row_pieces = min(most(rows, row_reach), max(1, -(-2 * threads // max(1, plane_pieces))))
-    return Tiling(depth, plane_pieces, row_pieces, strip)
+    for depth in _DEPTHS:
+        most_planes, most_rows = most(depth, planes, plane_reach), most(depth, rows, row_reach)
+        # A strip reloads the rows that it leans over, so it should be wider than it leans.
+        lean = max(1, depth * row_reach)
+        width = strip(depth, near // 2)
+        if width < 2 * lean:
+            width = strip(depth, far)
+        enough_tiles = max(1, most_planes) * max(1, most_rows) >= threads
+        if enough_tiles and (width >= rows or (width >= lean and most_rows)):
+            break
+    if not enough_tiles:
+        return None
+    # Two tiles a thread even out their speeds; more would only add wedges.
+    wanted = 2 * threads if threads > 1 else 1
+    row_pieces = min(most_rows, max(math.isqrt(wanted), -(-wanted // max(1, most_planes))))
+    plane_pieces = min(most_planes, -(-wanted // max(1, row_pieces)))
+    return Tiling(depth, plane_pieces, row_pieces, max(width, 4 * lean // depth, 1))
