@@ -8,16 +8,24 @@ from .expansions.chebyshev import Chebyshev
 from .expansions.faber import Faber
 from .expansions.leja import Leja
 from .expansions.taylor import Taylor
+from .krylov.arnoldi import Arnoldi
+from .krylov.quadrature import Quadrature
+from .krylov.restarted import Restarted
+from .krylov.two_pass import TwoPassLanczos
 
 __all__ = [
     "AccuracyWarning",
+    "Arnoldi",
     "Chebyshev",
     "ConvergenceError",
     "Faber",
     "Leja",
+    "Quadrature",
+    "Restarted",
     "Result",
     "Status",
     "Taylor",
+    "TwoPassLanczos",
     "as_operator",
     "expmv",
     "functions",

@@ -1,0 +1,153 @@
+"""The truncation error of a Krylov approximation, for any f.
+
+The error is exactly g(A)v, where v is the next basis vector and g is a divided difference of f at
+the Ritz values. So it is bounded by the size of g wherever A may have an eigenvalue that matters.
+
+- A bound takes g over the operator's region: its maximum, sharpened by the Gauss–Radau rule, if A
+  is Hermitian, and Crouzeix's 1 + √2 times the maximum if not.
+- An estimate leaves out every z with |ρ(z)| < eps, since an eigenvector there would have a share in
+  b below rounding. That needs no region, and does not trust the Ritz values to have arrived.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core.region import Region
+from ..core.result import Status
+from ..method import Problem, Term
+from .projection import Projection, Residual, length
+
+Array = NDArray[Any]
+Sizes = Callable[[Array], tuple[Array, Array]]
+"""z ↦ |g(z)| less its noise, and the largest share that v can have in an eigenvector at z."""
+
+_WORTH_A_BOUND = 10.0  # a bound may cost this much more accuracy than the estimate
+
+
+def breakpoints(term: Term) -> list[float]:
+    """The real z at which f(tz) has a pole, a jump or the tip of a cut."""
+    if not term.f.known:
+        return [] if np.isfinite(term([-1e-100, 0.0, 1e-100])).all() else [0.0]
+    tips = (s.real[1] for s in term.f.singularities)
+    return [tip / (term.t.real or 1.0) for tip in tips]
+
+
+def _on_line(term: Term, region: Region, rho: Residual, cycle: Projection, eps: float) -> Array:
+    ritz, all_ritz = np.sort(cycle.ritz.real), rho.poles.real
+    low, high = all_ritz.min(), all_ritz.max()
+    ladder = cycle.scale * np.exp2(np.arange(math.log2(eps) + 2, 56 / cycle.size + 3, 0.5))
+    parts = [(ritz[1:] + ritz[:-1]) / 2, np.linspace(low, high, 66)[1:-1], low - ladder]
+    parts += [high + ladder, [end for end in (region.left, region.right) if math.isfinite(end)]]
+    if not term.f.known:  # it may have narrow features anywhere
+        parts.append(np.linspace(low, high, 1000))
+    for point in breakpoints(term) if term.f.known else [0.0]:
+        parts += [point - ladder[::2], [point], point + ladder[::2]]
+    return np.unique(np.clip(np.concatenate(parts), region.left, region.right))
+
+
+def _clipped(z: Array, region: Region) -> Array:
+    real = np.clip(z.real, region.left, region.right)
+    return np.asarray(real + 1j * np.clip(z.imag, region.bottom, region.top))
+
+
+def _in_plane(term: Term, region: Region, rho: Residual, cycle: Projection, eps: float) -> Array:
+    """Points on rays from the outermost Ritz values to where ρ or the region ends."""
+    ritz, compass = rho.poles + 0j, np.exp(2j * np.pi * np.arange(16) / 16)
+    even = ritz.real / (np.ptp(ritz.real) or 1) + 1j * ritz.imag / (np.ptp(ritz.imag) or 1)
+    outermost = ritz[np.argmax((even * compass.conj()[:, None]).real, axis=1)]
+    peak = ritz[np.argmax(np.nan_to_num(np.abs(term(ritz))))]
+    anchors, directions = np.append(outermost, [peak] * 8), np.append(compass, compass[::2])
+    inside, outside = np.full(24, math.log2(eps)), np.full(24, 56 / cycle.size + 3)
+    for _ in range(9):
+        middle = (inside + outside) / 2
+        z = _clipped(anchors + directions * cycle.scale * np.exp2(middle), region)
+        matters = rho.log_size(z) > math.log(eps)
+        inside, outside = np.where(matters, middle, inside), np.where(matters, outside, middle)
+    reach = directions * cycle.scale * np.exp2(inside)
+    ordered = np.sort(cycle.ritz * (1j if np.ptp(ritz.imag) > np.ptp(ritz.real) else 1))
+    ordered = ordered / (1j if np.ptp(ritz.imag) > np.ptp(ritz.real) else 1)
+    parts = [anchors + reach * share for share in (1, 1 / 3, 1 / 30)]
+    parts.append(((ordered[1:] + ordered[:-1]) / 2)[:: 1 + cycle.size // 32])
+    for point in breakpoints(term):
+        radii = rho.resolution(point) * np.array([1.01, 4, 16, 64])
+        parts.append(point + np.outer(radii, compass[1::2]).ravel())
+    if region.is_bounded:
+        corner, far = region.corners
+        x = np.append(np.linspace(corner.real, far.real, 17), [peak.real, 0])
+        y = np.append(np.linspace(corner.imag, far.imag, 17), [peak.imag, 0])
+        parts += [x + 1j * corner.imag, x + 1j * far.imag, corner.real + 1j * y, far.real + 1j * y]
+    z = _clipped(np.concatenate(parts), region)
+    return np.unique(z[np.isfinite(z)])
+
+
+def _radau_bound(z: Array, g: Array, cycle: Projection, noise: float) -> float:
+    """‖g(A)v‖² ≤ max g²|z - s| · v*|A - s|⁻¹v for s outside the spectrum; Radau bounds the last."""
+    best = peak = float(g.max())
+    if not cycle.is_lanczos or not 0 < peak < math.inf:
+        return best
+    offsets = cycle.scale * np.exp2(np.arange(-40.0, 3, 2))[:, None]
+    for side in (1, -1):
+        x, ritz = side * z, side * cycle.ritz
+        end = min(x.min(), ritz.min() - noise)
+        pull = (np.abs(cycle.exit) ** 2 / ((ritz - end) * (ritz - end + offsets))).sum(axis=1)
+        squares = ((g / peak) ** 2 * (1 + (x - end) / offsets)).max(axis=1) / (1 + pull)
+        best = min(best, peak * math.sqrt(squares.min()))
+    return best
+
+
+def _by_cells(z: Array, errors: Array, ritz: Array) -> float:
+    """Between two Ritz values lies about as much of v as a single eigenvector could hold."""
+    worst = np.zeros(len(ritz) + 1)
+    np.maximum.at(worst, np.searchsorted(ritz, z), errors)
+    return 2 * length(worst)
+
+
+def _defined(term: Term, z: Array, rho: Residual) -> Array:
+    try:
+        return np.asarray(~np.isnan(term(z)) | (term.f.known and not term.f.singularities))
+    except ValueError:  # an interpolant that refuses points outside its table
+        return np.asarray((rho.poles.real.min() <= z.real) & (z.real <= rho.poles.real.max()))
+
+
+def truncation_error(
+    problem: Problem, term: Term, rho: Residual, cycle: Projection, sizes: Sizes, allowed: float
+) -> tuple[float, Status]:
+    """Of the approximation whose last cycle is `cycle`."""
+    region, eps = problem.facts.region, problem.engine.eps
+    noise = 16 * eps * cycle.scale
+    z = (_on_line if problem.hermitian else _in_plane)(term, region, rho, cycle, eps)
+    usable = _defined(term, z, rho)
+    covered = region.is_bounded and term.f.known and usable.all()
+    covered = covered and (problem.hermitian or not term.singularity_in(region))
+    unsettled = 0.0
+    for point in breakpoints(term):
+        if np.abs(rho.poles - point).min() <= noise:  # rounding hides what happens this close
+            usable &= np.abs(z - point) > 4 * noise
+            covered = False
+        near = Region(point - noise, point + noise, -noise, noise)
+        if np.isfinite(term(point)) or not region.meets(near):
+            continue
+        # f is infinite here, so assume a gap, once a random b could hardly hide an eigenvector.
+        at = np.array([point])
+        row = length(cycle.exit_rows(at))
+        usable &= np.abs(z - point) >= min(rho.resolution(point), cycle.h / row) / 2
+        share = float(np.exp(rho.log_size(at))[0]) / math.hypot(1, row)
+        unsettled = max(unsettled, share / max(1e-3 / math.sqrt(problem.engine.dimension), eps))
+        covered = False
+    z = z[usable]
+    matters = ~(rho.log_size(z) < math.log(eps))
+    z, matters = (z, matters) if covered else (z[matters], matters[matters])
+    g, shares = sizes(z)
+    estimate = 2 * float(g[matters].max(initial=0))
+    if cycle.is_lanczos:
+        estimate = min(estimate, _by_cells(z[matters], (g * shares)[matters], cycle.ritz))
+    if covered:
+        crouzeix = 1 if region.is_segment else 1 + math.sqrt(2)
+        bound = _radau_bound(z, g, cycle, noise) if problem.hermitian else crouzeix * g.max()
+        if bound <= max(_WORTH_A_BOUND * estimate, allowed / 2):
+            return float(bound), Status.BOUND
+    return max(estimate, allowed * unsettled if unsettled > 1 else 0), Status.ESTIMATE

@@ -1,0 +1,68 @@
+"""Two-pass Lanczos: find the tridiagonal matrix first, then make the basis again to combine it.
+
+k steps take 2k - 1 products and two vectors. The second pass needs no inner product, and repeats
+the first bit for bit. Boriçi, J. Comput. Phys. 162 (2000); Frommer and Simoncini (2008).
+"""
+
+from dataclasses import dataclass
+
+from ..core.arnoldi import lanczos_replay
+from ..core.engine import Terms, Vectors
+from ..method import Method, Outcome, Problem, Run, Solver, Unsuitable, out_of_products
+from .arnoldi import SMALL, StoredBasis
+from .factorization import Factorization
+from .stopping import errors_of
+from .unrestarted import MOST_LANCZOS_STEPS, Growth
+
+
+def require_hermitian(method: Method, problem: Problem) -> None:
+    if not problem.hermitian:
+        raise Unsuitable(f"{type(method).__name__} needs a Hermitian operator; use Restarted()")
+
+
+@dataclass(frozen=True)
+class TwoPassLanczos(Method):
+    """Lanczos in two vectors, for any f and Hermitian A. It needs no bounds on the spectrum."""
+
+    takes_several = True
+
+    def prepare(self, problem: Problem) -> Solver:
+        require_hermitian(self, problem)
+        if problem.engine.dimension <= min(SMALL, problem.spare_vectors - 1):
+            return StoredBasis(self, problem, None, "standard")
+        problem.require_vectors(self, 2)
+        return _TwoPass(self, problem)
+
+
+class _TwoPass(Solver):
+    def __init__(self, method: Method, problem: Problem) -> None:
+        self.method, self.problem = method, problem
+
+    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+        engine = self.problem.engine
+        limit = min(MOST_LANCZOS_STEPS, (engine.remaining + 1) // 2)
+        with engine.scratch(2) as ring:
+            basis = Factorization(engine, ring, short=True)
+            growth = Growth(self.problem, basis, basis.start(sources[0]), run)
+            converged = growth.converge(limit)
+            self._second_pass(growth, sources, values)
+        if not converged and limit < MOST_LANCZOS_STEPS:
+            raise out_of_products()
+        if not converged:
+            raise growth.failure("Loosen rtol, or use Chebyshev() or Quadrature()")
+        return Outcome(*errors_of(growth.estimates), self.method)
+
+    def _second_pass(self, growth: Growth, sources: Vectors, values: Vectors) -> None:
+        engine, basis = self.problem.engine, growth.basis
+        Y = growth.coefficients()
+        weights = Y / basis.scales[: len(Y), None]
+        steps = lanczos_replay(basis.diagonal, basis.scales, len(Y) - 1)
+        basis.start(sources[0])
+        x, y = basis.V
+        for value, weight in zip(values, weights[0], strict=True):
+            engine.assign(value, x, weight)
+        for first in range(0, len(steps), engine.chunk):
+            part = slice(first, first + engine.chunk)
+            sinks = Terms(values, weights[1:][part])
+            x, y = engine.recur(x, y, steps[part], sinks=sinks, replay=True)
+            growth.report()
