@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .memory import aligned_zeros, require_memory
+from .team import ALONE
 
 Vector = NDArray[Any]
 Vectors = Sequence[Vector]
@@ -67,6 +68,7 @@ class Engine(ABC):
     temporaries = 0
     """Vectors that a product allocates on its own."""
     is_distributed = False
+    communicator = ALONE
 
     def __init__(self, size: int, dtype: np.dtype[Any]) -> None:
         self.size = size

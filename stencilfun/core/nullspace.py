@@ -59,6 +59,7 @@ class DeflatedEngine(Engine):
         self._engine, self._sigma = engine, sigma
         self.layout, self.norm_range = engine.layout, engine.norm_range
         self.temporaries, self.is_distributed = engine.temporaries, engine.is_distributed
+        self.communicator = engine.communicator
         arrange = engine.layout.arrange
         self.outside = None if null.outside is None else arrange(null.outside)
         self._labels = None if null.labels is None else arrange(null.labels)

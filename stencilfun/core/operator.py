@@ -15,6 +15,7 @@ from .native.engine import HostEngine, NativeEngine
 from .native.products import Product
 from .nullspace import NullSpace
 from .region import Region
+from .team import ALONE
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ class Operator(LinearOperator):  # type: ignore[misc]
     """False if the engine's inner product, to which `facts` refer, is a weighted one."""
     deflate_above = 1e4
     """The ‖tA‖ from which the null space is worth treating apart even where f is smooth."""
+    communicator = ALONE
+    """The ranks that share A. Its `shape` and `vector_shape` are those of this rank's part."""
 
     def __init__(
         self, vector_shape: tuple[int, ...], dtype: DTypeLike, facts: Facts, adaptable: bool = False
@@ -182,6 +185,7 @@ class Affine(Operator):
         dtype = np.result_type(A.dtype, self.scale, self.offset)
         super().__init__(A.vector_shape, dtype, A.facts.affine(scale, shift), A.adaptable)
         self.has_plain_inner_product = A.has_plain_inner_product
+        self.communicator = A.communicator
 
     def unwrap(self) -> tuple[complex, Operator, complex]:
         return self.scale, self.base, self.offset
@@ -238,6 +242,7 @@ class Sum(Operator):
             Facts(sum(regions, Region.around(0))),
             adaptable,
         )
+        self.communicator = max((A.communicator for A in operators), key=lambda team: team.size)
 
     def products(self, dtype: np.dtype[Any]) -> list[Product] | None:
         products = []

@@ -1,0 +1,133 @@
+"""The MPI ranks that share a problem, and how they come to the same decisions."""
+
+import contextlib
+import pickle
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+class Team:
+    """A single process. In a larger team, every rank must call the same methods in one order."""
+
+    rank = 0
+    size = 1
+
+    def sum(self, x: Any) -> Any:
+        """A number or a small array, added over the ranks. All of them get the same bits."""
+        return x
+
+    def max(self, x: Any) -> Any:
+        """The largest of a real number or small array over the ranks; NaN if any has one."""
+        return x
+
+    def gather(self, x: Any) -> list[Any]:
+        """The small objects of all ranks, in order."""
+        return [x]
+
+    def agree(self) -> contextlib.AbstractContextManager[None]:
+        """A context in which an exception on one rank is raised on all.
+
+        It costs one reduction, and one more for each halo exchange inside it. It may be nested.
+        """
+        return contextlib.nullcontext()
+
+    def require_same(self, **values: Any) -> None:
+        """Raise on all ranks unless each of the small objects is equal on all."""
+        first, *others = self.gather(values)
+        for rank, theirs in enumerate(others, 1):
+            for name, value in first.items():
+                if theirs.get(name) != value:
+                    raise ValueError(
+                        f"{name} must be the same on all ranks, but is {value} on rank 0 "
+                        f"and {theirs.get(name)} on rank {rank}"
+                    )
+
+
+ALONE = Team()
+
+
+@dataclass(frozen=True)
+class _Failure:
+    """An exception on its way to the other ranks."""
+
+    text: str
+    pickled: bytes
+
+    @classmethod
+    def of(cls, error: BaseException) -> "_Failure":
+        try:
+            pickled = pickle.dumps((type(error), error.args))
+        except Exception:  # a local class, say
+            pickled = b""
+        return cls(f"{type(error).__name__}: {error}", pickled)
+
+    def revive(self, rank: int) -> BaseException:
+        try:
+            kind, arguments = pickle.loads(self.pickled)
+            error: BaseException = kind(*arguments)
+        except Exception:
+            error = RuntimeError(self.text)
+        error.add_note(f"This happened on rank {rank}.")
+        return error
+
+
+class MPITeam(Team):
+    """The ranks of an mpi4py communicator."""
+
+    def __init__(self, comm: Any) -> None:
+        self.comm = comm
+        self.rank, self.size = comm.Get_rank(), comm.Get_size()
+        self._depth = 0
+        self._shared: BaseException | None = None
+
+    @property
+    def is_wary(self) -> bool:
+        """Whether another rank may have failed, and be waiting in `gather` to say so."""
+        return self._depth > 0
+
+    def sum(self, x: Any) -> Any:
+        own = np.asarray(x)
+        if self.is_wary:
+            return np.sum(self.gather(own), axis=0)
+        total = np.empty(own.shape, np.result_type(own, 0))
+        self.comm.Allreduce(np.array(own, total.dtype, order="C"), total)
+        return total[()]
+
+    def max(self, x: Any) -> Any:
+        from mpi4py import MPI
+
+        own = np.asarray(x, float)
+        if self.is_wary:
+            return np.max(self.gather(own), axis=0)
+        # MPI does not say what its maximum does with NaN.
+        both = np.array([np.where(np.isnan(own), 0, own), np.isnan(own)], order="C")
+        largest = np.empty_like(both)
+        self.comm.Allreduce(both, largest, MPI.MAX)
+        return np.where(largest[1], np.nan, largest[0])[()]
+
+    def gather(self, x: Any) -> list[Any]:
+        items: list[Any] = self.comm.allgather(x)
+        for rank, item in enumerate(items):
+            if isinstance(item, _Failure):
+                self._shared = item.revive(rank)
+                raise self._shared
+        return items
+
+    @contextlib.contextmanager
+    def agree(self) -> Iterator[None]:
+        self._depth += 1
+        try:
+            yield
+            self.gather(None)
+        except BaseException as error:
+            if error is not self._shared:
+                self._shared = error
+                self.comm.allgather(_Failure.of(error))
+            raise
+        finally:
+            self._depth -= 1
+            if not self._depth:
+                self._shared = None
