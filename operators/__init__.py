@@ -3,15 +3,22 @@
 from .advection import Advection
 from .boundary import Robin
 from .diffusion import Diffusion
+from .finite_element import FiniteElement
+from .graphs import Adjacency, GraphLaplacian
 from .grid import Grid
+from .kernel import Kernel
 from .laplacian import Laplacian
 from .stencil import Diagonal, Stencil
 
 __all__ = [
+    "Adjacency",
     "Advection",
     "Diagonal",
     "Diffusion",
+    "FiniteElement",
+    "GraphLaplacian",
     "Grid",
+    "Kernel",
     "Laplacian",
     "Robin",
     "Stencil",

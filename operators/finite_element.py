@@ -1,0 +1,129 @@
+"""M⁻¹K for a stiffness matrix K and a mass matrix M.
+
+Engines work on both matrices scaled by the root of M's diagonal. That makes a lumped M the
+identity, and leaves a consistent one with a condition number that does not depend on the mesh.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from stencilfun.core.arrays import as_array, working_dtype
+from stencilfun.core.engine import Engine, Vector
+from stencilfun.core.matrices import Matrix, clean_csr
+from stencilfun.core.native.products import Product
+from stencilfun.core.nullspace import NullSpace
+from stencilfun.core.operator import Facts, Operator
+from stencilfun.core.region import Region
+
+from .mass import Mass, MassEngine
+from .rearranged import Rearranged, balancing_scales
+
+
+def _square(matrix: Any, name: str) -> Any:
+    if not scipy.sparse.issparse(matrix):
+        matrix = as_array(matrix, name)
+        matrix = matrix.astype(working_dtype(matrix.dtype), copy=False)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
+        raise ValueError(f"{name} must be square and not empty, but has shape {matrix.shape}")
+    is_dense = isinstance(matrix, np.ndarray)
+    return clean_csr(scipy.sparse.csr_array(matrix) if is_dense else matrix, name)
+
+
+def _balanced(matrix: Any, diagonal: NDArray[Any]) -> Matrix:
+    """D^(-1/2)·matrix·D^(-1/2), rounded so that a symmetric matrix stays symmetric."""
+    roots = np.sqrt(diagonal)
+    data = matrix.data / (np.repeat(roots, np.diff(matrix.indptr)) * roots[matrix.indices])
+    return Matrix(scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape))
+
+
+class FiniteElement(Operator):
+    """M⁻¹K. The semi-discrete equation M u' = -K u is solved by `expmv(-A, u0, t)`.
+
+    stiffness: K, sparse or dense. It need not be symmetric.
+    mass: M, Hermitian and positive definite, or the diagonal of M.
+    lumped: replace M by the diagonal matrix of its row sums, so that no solve is needed.
+    """
+
+    has_plain_inner_product = False
+
+    def __init__(self, stiffness: Any, mass: Any, lumped: bool = False) -> None:
+        K = _square(stiffness, "the stiffness matrix")
+        if np.ndim(mass) == 1:
+            mass = as_array(mass, "the mass matrix")
+            mass = scipy.sparse.diags_array(mass.astype(working_dtype(mass.dtype)))
+        M = _square(mass, "the mass matrix")
+        if K.shape != M.shape:
+            raise ValueError(f"stiffness has shape {K.shape}, but mass has shape {M.shape}")
+        diagonal = M @ np.ones(M.shape[0]) if lumped else M.diagonal() * np.float64(1)
+        # Quadratic elements have row sums that are zero but for rounding.
+        rounding = 16 * np.finfo(M.dtype).eps * np.abs(M.diagonal())
+        if not (diagonal.real > rounding).all() or (np.abs(diagonal.imag) > rounding).any():
+            raise ValueError(
+                "lumping needs a mass matrix with positive row sums; use lumped=False"
+                if lumped
+                else "the mass matrix must be positive definite, but its diagonal is not positive"
+            )
+        diagonal = diagonal.real
+        is_diagonal = lumped or M.count_nonzero() == len(diagonal)
+        self._K, self._M = K, scipy.sparse.diags_array(diagonal) if is_diagonal else M
+        self._stiffness = _balanced(K, diagonal)
+        self._mass = None if is_diagonal else Mass(_balanced(M, diagonal))
+        self._layout = Rearranged(scales=balancing_scales(diagonal))
+        region = self._stiffness.facts.region
+        if self._mass is not None:  # the numerical range consists of the quotients xᴴKx / xᴴMx
+            boxes = (region.scaled(1 / end) for end in self._mass.bounds)
+            region = Region.around(*(corner for box in boxes for corner in box.corners))
+        super().__init__(K.shape[:1], np.result_type(K.dtype, M.dtype), Facts(region))
+
+    def products(self, dtype: np.dtype[Any]) -> list[Product] | None:
+        return None if self._mass else Matrix(self._assembled()).products(dtype)
+
+    def engine(self, dtype: np.dtype[Any], scale: complex = 1, shift: complex = 0) -> Engine:
+        if self._mass is None:
+            return self._layout.attach(self._stiffness.engine(dtype, scale, shift))
+        stiffness = self._stiffness.engine(dtype, scale)
+        return self._layout.attach(MassEngine(stiffness, self._mass, shift))
+
+    def null_space(self) -> NullSpace | None:
+        null = Matrix(self._K).null_space()
+        # Several parts are told apart in the plain inner product only.
+        return None if null and self._mass and null.labels is not None else null
+
+    def _assembled(self) -> Any:
+        if self._mass is None:
+            return scipy.sparse.diags_array(1 / self._M.diagonal()) @ self._K
+        precise = np.result_type(self.dtype, float)
+        factors = scipy.sparse.linalg.splu(self._M.astype(precise).tocsc())
+        return factors.solve(self._K.toarray().astype(precise))
+
+    def tosparse(self) -> Any:
+        """Unless M is diagonal, this matrix is full."""
+        return scipy.sparse.csr_array(self._assembled(), dtype=self.dtype)
+
+    @functools.cached_property
+    def _built_adjoint(self) -> Operator:
+        if self._mass is None:
+            return Matrix(self.tosparse().conj().T)
+        return _Adjoint(self)
+
+    def _adjoint(self) -> Operator:
+        return self._built_adjoint
+
+
+class _Adjoint(Operator):
+    """KᴴM⁻¹."""
+
+    def __init__(self, A: FiniteElement) -> None:
+        super().__init__(A.vector_shape, A.dtype, Facts())
+        self._A = A
+        self._inverse_mass = FiniteElement(scipy.sparse.eye_array(A.shape[0], dtype=A.dtype), A._M)
+
+    def apply(self, x: Vector) -> Vector:
+        return np.asarray((self._A._K.T @ self._inverse_mass.apply(x).conj()).conj())
+
+    def _adjoint(self) -> Operator:
+        return self._A

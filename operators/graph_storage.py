@@ -1,0 +1,94 @@
+"""A graph's arcs as the kernels read them, with nodes numbered for the cache."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from stencilfun.core.matrices import unsigned
+
+from .graph_kernels import LOOKAHEAD, breadth_first
+
+# So many entries of a vector stay in a core's own cache. Smaller graphs are left as they are.
+_CACHED_NODES = 2**15
+# Rows are sorted by length in groups of this many, which keeps neighbours close.
+_GROUP = 1024
+_SAMPLED_ARCS = 4096
+
+
+def _is_local(matrix: Any, rank: NDArray[Any] | None = None) -> bool:
+    """Whether most arcs join nodes that are close, once node i is numbered rank[i]."""
+    arcs = np.arange(0, matrix.nnz, max(1, matrix.nnz // _SAMPLED_ARCS), matrix.indptr.dtype)
+    rows, cols = np.searchsorted(matrix.indptr, arcs, "right") - 1, matrix.indices[arcs]
+    distances = np.abs(rows - cols if rank is None else rank[rows] - rank[cols])
+    return bool(np.count_nonzero(distances > _CACHED_NODES) <= len(arcs) // 8)
+
+
+def _inverse(order: NDArray[Any]) -> NDArray[Any]:
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order))
+    return rank
+
+
+def fast_order(matrix: Any) -> NDArray[np.intp] | None:
+    """A better order of the nodes, if there is one.
+
+    Rows of equal length go together, so that the processor predicts where each ends. A graph with
+    a geometry is sorted in small groups along a breadth-first search. Any other is sorted as a
+    whole, which gathers the hubs, whose entries are read most.
+    """
+    size, lengths = matrix.shape[0], np.diff(matrix.indptr)
+    if size <= _CACHED_NODES:
+        return None
+    if local := _is_local(matrix):
+        if np.count_nonzero(np.diff(lengths)) < size // 8:
+            return None
+        order = np.arange(size)
+    else:
+        order = breadth_first(matrix.indptr, unsigned(matrix.indices))
+        local = _is_local(matrix, _inverse(order))
+    groups = np.arange(size) // (_GROUP if local else size)
+    return np.asarray(order[np.lexsort((-lengths[order], groups))])
+
+
+def permuted(matrix: Any, order: NDArray[np.intp] | None) -> Any:
+    """matrix[order][:, order]."""
+    if order is None:
+        return matrix
+    rows = matrix[order]
+    indices = _inverse(order).astype(rows.indices.dtype)[rows.indices]
+    result = scipy.sparse.csr_array((rows.data, indices, rows.indptr), matrix.shape)
+    result.sort_indices()
+    return result
+
+
+class Arcs:
+    """A CSR matrix whose node i is the user's node `order[i]`. Weights of one are not stored."""
+
+    def __init__(self, matrix: Any, order: NDArray[np.intp] | None = None) -> None:
+        self.order, self.indptr = order, matrix.indptr
+        self.indices = np.pad(matrix.indices, (0, int(LOOKAHEAD)))
+        self.weights = None if (matrix.data == 1).all() else matrix.data
+        self.is_signed = matrix.dtype.kind == "c" or bool((matrix.data < 0).any())
+
+    @functools.cached_property
+    def rank(self) -> NDArray[np.intp] | None:
+        """Where each of the user's nodes is stored."""
+        return None if self.order is None else _inverse(self.order)
+
+    def arguments(self) -> list[Any]:
+        """What a row kernel takes after x and i."""
+        return [self.indptr, unsigned(self.indices), self.weights]
+
+    def matrix(self) -> Any:
+        """A new CSR array, in the user's order."""
+        size, indices = len(self.indptr) - 1, self.indices[: self.indptr[-1]]
+        weights = np.ones(len(indices)) if self.weights is None else self.weights
+        parts = (weights, indices, self.indptr)
+        return permuted(scipy.sparse.csr_array(parts, (size, size), copy=True), self.rank)
+
+    @functools.cached_property
+    def in_users_order(self) -> "Arcs":
+        return self if self.order is None else Arcs(self.matrix())

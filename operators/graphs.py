@@ -1,0 +1,193 @@
+"""The adjacency matrix and the Laplacians of a graph, by NetworkX's conventions."""
+
+import functools
+from collections.abc import Hashable
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from stencilfun.core.engine import Engine
+from stencilfun.core.matrices import Matrix
+from stencilfun.core.native.engine import NativeEngine
+from stencilfun.core.native.products import Product, row_product
+from stencilfun.core.nullspace import NullSpace
+from stencilfun.core.operator import Facts, Operator
+from stencilfun.core.region import Region
+
+from .graph_bounds import is_hermitian, largest_eigenvalue, numerical_range, without_diagonal
+from .graph_input import Graph, read_graph
+from .graph_kernels import adjacency_row, laplacian_row
+from .graph_storage import Arcs, fast_order, permuted
+from .rearranged import Rearranged, balancing_scales
+
+Normalization = Literal["symmetric", "random-walk", "random_walk"] | None
+Scales = NDArray[np.float64] | None
+
+
+class _GraphOperator(Operator):
+    """Its engine works in the order of `arcs`; everything else is in the user's."""
+
+    def __init__(self, graph: Graph, arcs: Arcs, facts: Facts) -> None:
+        super().__init__((len(graph.nodes),), graph.matrix.dtype, facts, graph.adaptable)
+        self.nodes = graph.nodes
+        """The label of each entry of a vector: NetworkX's labels, or else a range."""
+        self.arcs = arcs
+        self._layout = Rearranged(arcs.order)
+
+    def _product(self, arcs: Arcs, dtype: np.dtype[Any], stored: bool) -> Product:
+        raise NotImplementedError
+
+    def products(self, dtype: np.dtype[Any]) -> list[Product]:
+        return [self._product(self.arcs.in_users_order, dtype, stored=False)]
+
+    def engine(self, dtype: np.dtype[Any], scale: complex = 1, shift: complex = 0) -> Engine:
+        products = [self._product(self.arcs, dtype, stored=True)]
+        return self._layout.attach(NativeEngine(self.shape[0], dtype, products, scale, shift))
+
+    @functools.cached_property
+    def _numbers(self) -> dict[Hashable, int]:
+        return {node: i for i, node in enumerate(self.nodes)}
+
+    def index(self, node: Any) -> int:
+        """The entry of a vector that belongs to `node`."""
+        if not isinstance(self.nodes, range):
+            if node in self._numbers:
+                return self._numbers[node]
+        elif isinstance(node, int | np.integer) and 0 <= node < len(self.nodes):
+            return int(node)
+        raise ValueError(f"node {node!r} is not in the graph")
+
+    @functools.cached_property
+    def _assembled_adjoint(self) -> Operator:
+        return Matrix(self.tosparse().conj().T)
+
+    def _adjoint(self) -> Operator:
+        hermitian = self.facts.region.is_real and self.has_plain_inner_product
+        return self if hermitian else self._assembled_adjoint
+
+
+def _stored(matrix: Any, reorder: bool) -> tuple[Any, NDArray[np.intp] | None]:
+    with np.errstate(over="ignore"):
+        if not np.abs(matrix.data).sum(dtype=float) < np.finfo(float).max / 8:
+            raise ValueError("the edge weights are so large that their sum overflows")
+    order = fast_order(matrix) if reorder else None
+    return permuted(matrix, order), order
+
+
+class Adjacency(_GraphOperator):
+    """W, where W[i, j] is the weight of the arc from i to j.
+
+    graph: a sparse or dense square matrix; a NetworkX graph; or edges, as a tuple (rows, cols) or
+        (rows, cols, weights) or as an integer array of shape (m, 2).
+    weight: the edge attribute of a NetworkX graph that holds the weight; None counts each edge 1.
+    size, directed: for edges only. By default the largest node is the last, and edges go both ways.
+    reorder: let a large graph be renumbered inside, for speed, at the cost of copying vectors.
+    """
+
+    def __init__(
+        self, graph: Any, *, weight: Hashable = "weight", size: int | None = None,
+        directed: bool | None = None, reorder: bool = True,
+    ) -> None:  # fmt: skip
+        graph = read_graph(graph, weight, size, directed)
+        W, order = _stored(graph.matrix, reorder)
+        exact = W.astype(np.result_type(W.dtype, float), copy=False)
+        super().__init__(graph, Arcs(W, order), Facts(numerical_range(exact, is_hermitian(W))))
+
+    def _product(self, arcs: Arcs, dtype: np.dtype[Any], stored: bool) -> Product:
+        return row_product(adjacency_row, self.shape[0], arcs.arguments(), dtype, work=arcs.indptr)
+
+    def tosparse(self) -> Any:
+        return self.arcs.matrix().astype(self.dtype, copy=False)
+
+
+class GraphLaplacian(_GraphOperator):
+    """L = D - W, with the row sums of W (out-degrees, loops counted once) in D.
+
+    normalization: "symmetric" gives D^(-1/2) L D^(-1/2), and "random-walk" D⁻¹L. The inverse of a
+        zero degree is taken as zero. Other arguments are those of `Adjacency`.
+    """
+
+    def __init__(
+        self, graph: Any, normalization: Normalization = None, *, weight: Hashable = "weight",
+        size: int | None = None, directed: bool | None = None, reorder: bool = True,
+    ) -> None:  # fmt: skip
+        if normalization not in (None, "symmetric", "random-walk", "random_walk"):
+            raise ValueError(
+                f"normalization must be None, 'symmetric' or 'random-walk', not {normalization!r}"
+            )
+        graph = read_graph(graph, weight, size, directed)
+        if graph.matrix.dtype.kind == "c":
+            raise ValueError("a graph Laplacian needs real edge weights, not complex ones")
+        if normalization and (graph.matrix.data < 0).any():
+            raise ValueError("a normalised Laplacian is not defined for negative edge weights")
+        self.normalization = normalization and normalization.replace("_", "-")
+        self._degrees = graph.matrix @ np.ones(len(graph.nodes)) if normalization else None
+        W, order = _stored(without_diagonal(graph.matrix), reorder)  # loops cancel in D - W
+        undirected = is_hermitian(W)
+        # Without directions D⁻¹L is similar to the symmetric form, which every method can take.
+        balanced = undirected and self.normalization == "random-walk"
+        degrees = None if self._degrees is None else Rearranged(order).arrange(self._degrees)
+        self._stored_sides = _sides(degrees, "symmetric" if balanced else self.normalization)
+        arcs = Arcs(W, order)
+        super().__init__(graph, arcs, self._bounds(W, undirected, arcs.is_signed))
+        if balanced and degrees is not None and degrees.any():
+            scales = balancing_scales(np.where(degrees > 0, degrees, degrees.max()))
+            self._layout, self.has_plain_inner_product = Rearranged(order, scales), False
+
+    def _bounds(self, W: Any, undirected: bool, signed: bool) -> Facts:
+        W = W.astype(float, copy=False)
+        if signed or not undirected:
+            return Facts(numerical_range(_assemble(W, *self._stored_sides), undirected))
+        degrees, (left, _) = W @ np.ones(W.shape[0]), self._stored_sides
+        if left is not None:  # Gershgorin's bound for D⁻¹L, which is 2 unless every node has a loop
+            right = min(2, 2 * (1 + 1e-11) * np.max(left * degrees * left))
+            return Facts(Region.real(0, right), tight=True)
+        right = largest_eigenvalue(degrees, W)
+        return Facts(Region.real(0, right), tight=bool(degrees.max() >= 0.6 * right))
+
+    def _product(self, arcs: Arcs, dtype: np.dtype[Any], stored: bool) -> Product:
+        sides = self._stored_sides if stored else _sides(self._degrees, self.normalization)
+        arguments = [*arcs.arguments(), *sides]
+        return row_product(laplacian_row, self.shape[0], arguments, dtype, work=arcs.indptr)
+
+    def null_space(self) -> NullSpace | None:
+        """One vector for each connected component."""
+        if not self.facts.region.is_real:
+            return None
+        vector: NDArray[Any] = np.broadcast_to(1.0, self.shape[:1])
+        if self.normalization == "symmetric" and self._degrees is not None:
+            vector = np.sqrt(np.where(self._degrees > 0, self._degrees, 1))
+            vector /= vector.max()
+        return NullSpace(vector, self._components)
+
+    @functools.cached_property
+    def _components(self) -> NDArray[np.int32] | None:
+        from scipy.sparse.csgraph import connected_components
+
+        count, labels = connected_components(self.arcs.matrix(), directed=False)
+        return labels if count > 1 else None
+
+    def tosparse(self) -> Any:
+        sides = _sides(self._degrees, self.normalization)
+        return _assemble(self.arcs.matrix().astype(float), *sides).astype(self.dtype)
+
+
+def _sides(degrees: Scales, normalization: str | None) -> tuple[Scales, Scales]:
+    """The diagonal factors to the left and right of D - W."""
+    if degrees is None:
+        return None, None
+    if ((degrees > 0) & (degrees < np.finfo(float).tiny)).any():
+        raise ValueError("a degree is too small to be inverted; scale the edge weights up")
+    inverse = 1 / np.where(degrees > 0, degrees, np.inf)
+    return (root := np.sqrt(inverse), root) if normalization == "symmetric" else (inverse, None)
+
+
+def _assemble(W: Any, left: Scales, right: Scales) -> Any:
+    L = scipy.sparse.diags_array(W.sum(axis=1), format="csr") - W
+    if left is not None:
+        L.data *= np.repeat(left, np.diff(L.indptr))
+    if right is not None:
+        L.data *= right[L.indices]
+    return L

@@ -1,0 +1,142 @@
+"""A user's own row formula as an operator that the compiled methods call directly."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.errors import NumbaError, UnsupportedBytecodeError
+from numpy.typing import DTypeLike, NDArray
+
+from stencilfun.core.arrays import as_array, whole_number, working_dtype
+from stencilfun.core.engine import Vector
+from stencilfun.core.matrices import segment_ends
+from stencilfun.core.native.products import Product, row_product
+from stencilfun.core.operator import Facts, Operator
+
+
+@functools.cache
+def _compiled(function: Callable[..., Any]) -> Any:
+    """Anew even if the user compiled it, since their signatures and flags may not suit."""
+    return numba.njit(function, error_model="numpy", forceinline=True)
+
+
+@functools.cache
+def _checked(function: Callable[..., Any]) -> tuple[Any, Any]:
+    """The row with bounds checks, and a loop over all rows that notes which one it is in."""
+    row = numba.njit(function, error_model="numpy", boundscheck=True)
+
+    def product(x: Vector, y: Vector, place: NDArray[np.int64], arguments: Any) -> None:
+        for i in range(len(x)):
+            place[0] = i
+            y[i] = row(x, i, *arguments)
+
+    return row, numba.njit(product)
+
+
+def _read_only(array: NDArray[Any]) -> NDArray[Any]:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def _own_copy(argument: Any, position: int) -> Any:
+    if argument is None:
+        return None
+    array = as_array(argument, f"argument {position} of the kernel")
+    return np.array(array, array.dtype.newbyteorder("="), order="C")[()]
+
+
+class Kernel(Operator):
+    """The operator with (Ax)[i] = row(x, i, *arguments).
+
+    row: a function that Numba can compile, already decorated or not. x is flat, in C order.
+    shape: that of the vectors; an integer or a tuple.
+    arguments: arrays, numbers or None. They are copied.
+    hermitian, spectrum: as for `as_operator`. Without them, products find out.
+    dtype: by default that of the floating-point arrays among the arguments, or else that of b.
+
+    The row is tried at once on every i with bounds checks, which later calls go without.
+    """
+
+    def __init__(
+        self, row: Callable[..., Any], shape: int | tuple[int, ...], *arguments: Any,
+        hermitian: bool | None = None, spectrum: tuple[complex, complex] | None = None,
+        dtype: DTypeLike | None = None,
+    ) -> None:  # fmt: skip
+        function = getattr(row, "py_func", row)
+        if not inspect.isfunction(function):
+            raise TypeError(f"row must be a Python or Numba function, not {row!r}")
+        lengths = tuple(whole_number(n, "each length in shape", 1) for n in np.atleast_1d(shape))
+        ends = None if spectrum is None else segment_ends(spectrum, "spectrum")
+        self._row = _compiled(function)
+        self._arguments = [_own_copy(argument, k) for k, argument in enumerate(arguments, 1)]
+        fields = [a.dtype for a in self._arguments if np.ndim(a) and a.dtype.kind in "fc"]
+        own = working_dtype(np.result_type(*fields or [float]) if dtype is None else dtype, "dtype")
+        if own.kind == "f" and self._gives_complex(own):
+            if dtype is not None:
+                raise ValueError(f"the kernel gives complex numbers, but dtype is {own}")
+            own = np.result_type(own, 1j)
+        facts = Facts(spectrum=ends, hermitian=None if hermitian is None else bool(hermitian))
+        super().__init__(lengths, own, facts, adaptable=dtype is None and not fields)
+        self._require_linear()
+
+    def _frozen_arguments(self) -> tuple[Any, ...]:
+        return tuple(_read_only(a) if np.ndim(a) else a for a in self._arguments)
+
+    def _gives_complex(self, dtype: np.dtype[Any]) -> bool:
+        """Compile the row for vectors of `dtype`, or say why that fails."""
+        row, _ = _checked(self._row.py_func)
+        values = (_read_only(np.empty(1, dtype)), 0, *self._frozen_arguments())
+        try:
+            inspect.signature(row.py_func).bind(*values)
+            signature = row.get_call_template(tuple(map(numba.typeof, values)), {})
+        except (NumbaError, UnsupportedBytecodeError, TypeError, NotImplementedError) as error:
+            raise TypeError(
+                f"Numba cannot compile the kernel {row.__name__}(x, i, ...) for read-only {dtype}"
+                f" vectors and {len(self._arguments)} more argument(s): {error}"
+            ) from error
+        returned = row.typingctx.resolve_function_type(
+            numba.typeof(row), *signature[2:]
+        ).return_type
+        if not isinstance(returned, numba.types.Number):
+            raise TypeError(f"the kernel must return the number (Ax)[i], not {returned}")
+        return isinstance(returned, numba.types.Complex)
+
+    def _checked_product(self, x: Vector) -> Vector:
+        self._gives_complex(x.dtype)
+        _, product = _checked(self._row.py_func)
+        y, place = np.empty_like(x), np.zeros(1, np.int64)
+        try:
+            product(_read_only(x), y, place, self._frozen_arguments())
+        except Exception as error:
+            raise ValueError(
+                f"the kernel raised {type(error).__name__} in row {place[0]}: {error}"
+            ) from error
+        return y
+
+    def _require_linear(self) -> None:
+        x = np.random.default_rng(0).uniform(-1, 1, self.shape[0]).astype(self.dtype)
+        y = self._checked_product(x)
+        if not np.isfinite(y).all():
+            raise ValueError(f"the kernel gave NaN or infinity in row {np.argmin(np.isfinite(y))}")
+        x *= -2  # which rounds nothing, so a linear formula follows suit
+        if not np.allclose(self._checked_product(x), -2 * y, 4 * np.finfo(x.dtype).eps, 1e-30):
+            raise ValueError(
+                "the kernel is not linear in x. Constant terms, such as boundary values, belong in"
+                " a source term"
+            )
+
+    def products(self, dtype: np.dtype[Any]) -> list[Product]:
+        self._gives_complex(dtype)
+        return [row_product(self._row, self.shape[0], self._arguments, dtype, ours=False)]
+
+    def apply(self, x: Vector) -> Vector:
+        y = super().apply(x)
+        # An exception cannot leave the compiled loop, and leaves NaN behind instead.
+        return self._checked_product(x) if np.isnan(y).any() else y
+
+    def _adjoint(self) -> Operator:
+        return self if self.facts.hermitian else super()._adjoint()

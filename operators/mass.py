@@ -1,0 +1,109 @@
+"""Solves with a mass matrix, and an engine that works in its inner product.
+
+A solve is a Chebyshev iteration of fixed degree. It needs no factors and no inner products, and,
+being one polynomial in M, it is linear and symmetric, as the methods assume of an operator.
+"""
+
+import contextlib
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stencilfun.core.engine import Engine, Numbers, Terms, Vector, Vectors
+from stencilfun.core.matrices import Matrix
+from stencilfun.core.spectrum import ritz_ends
+
+# Beyond this condition number a solve takes thousands of steps and loses four digits.
+_WORST_CONDITION = 1e4
+
+
+class Mass:
+    """A positive definite matrix with a unit diagonal."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        if not matrix.facts.region.is_real:
+            raise ValueError("the mass matrix must be symmetric (Hermitian), but it is not")
+        self.matrix = matrix
+        engine, region = matrix.engine(matrix.dtype), matrix.facts.region
+        with contextlib.closing(ritz_ends(engine, 30)) as estimates:
+            for ends in estimates:
+                if not ends.low > ends.high / _WORST_CONDITION:
+                    raise ValueError(
+                        "the mass matrix is not positive definite, or is nearly singular: scaled"
+                        f" to a unit diagonal, it has an eigenvalue of {ends.low:.3g} or less"
+                    )
+                self._low, self._high = max(0.9 * ends.low, region.left), region.right
+                if self._solves_noise(engine):
+                    break
+        # An eigenvalue much below the interval would have left its part of the noise unsolved.
+        self.bounds = (max(0.8 * self._low, region.left), self._high)
+
+    def _solves_noise(self, engine: Engine) -> bool:
+        with engine.scratch(3) as (b, x, y):
+            engine.randomize(b, 1)
+            x, residual = solve(engine, self.iteration(engine.eps), b, x, y)
+            engine.sweep(x, residual, -1, [b], [1])
+            return engine.norm(residual) <= 16 * engine.eps * self._high * engine.norm(x)
+
+    def iteration(self, eps: float) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Steps for `Engine.recur` that reduce the error by `eps`, and the weights of b in them."""
+        center = (self._high + self._low) / 2
+        spread = max((self._high - self._low) / (2 * center), eps)
+        omegas = [1.0, 1 / (1 - spread**2 / 2)]
+        while len(omegas) < math.acosh(2 / eps) / math.acosh(1 / spread):
+            omegas.append(1 / (1 - spread**2 * omegas[-1] / 4))
+        omega = np.array(omegas)
+        return np.column_stack([-omega / center, omega, 1 - omega]), omega[:, None] / center
+
+
+def solve(
+    mass: Engine, iteration: tuple[NDArray[Any], NDArray[Any]], b: Vector, x: Vector, y: Vector
+) -> tuple[Vector, Vector]:
+    """x and y are workspace. Returns the one that holds M⁻¹b, and then the other."""
+    steps, weights = iteration
+    mass.assign(x, b, weights[0, 0])
+    y.fill(0)
+    return mass.recur(x, y, steps[1:], Terms([b], weights[1:]))
+
+
+class MassEngine(Engine):
+    """A = M⁻¹K + shift·I, with ⟨u, v⟩ = uᴴMv."""
+
+    temporaries = 3
+
+    def __init__(self, stiffness: Engine, mass: Mass, shift: complex) -> None:
+        super().__init__(stiffness.size, stiffness.dtype)
+        self._stiffness, self._shift = stiffness, shift
+        self._mass, self._iteration = mass.matrix.engine(self.dtype), mass.iteration(self.eps)
+        self.norm_range = (mass.bounds[1] ** -0.5, mass.bounds[0] ** -0.5)
+
+    @property
+    def chunk(self) -> int:
+        return max(4, self._mass.chunk // len(self._iteration[0]))
+
+    def release(self) -> None:
+        super().release()
+        self._mass.release()
+
+    def sweep(
+        self, x: Vector, y: Vector, alpha: complex = 1,
+        vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
+    ) -> NDArray[Any]:  # fmt: skip
+        self.matvecs += 1
+        with self._mass.scratch(3) as (load, *work):
+            self._stiffness.sweep(x, load)
+            product, _ = solve(self._mass, self._iteration, load, *work)
+            self._mass.update(y, 0, [*vectors, product, x], [*weights, alpha, alpha * self._shift])
+        return self.inner(probes, y)
+
+    def update(
+        self, y: Vector, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
+    ) -> NDArray[Any]:
+        if len(vectors):
+            self._mass.update(y, gamma, vectors, weights)
+        if not len(probes):
+            return np.zeros(0)
+        with self._mass.scratch(1) as (weighted,):
+            return self._mass.sweep(y, weighted, probes=probes)

@@ -1,0 +1,135 @@
+"""Centralities that count walks, those of length k with the weight βᵏ/k!: entries of exp(βW)."""
+
+import contextlib
+import math
+from collections.abc import Hashable, Iterable, Iterator
+from typing import Any, Unpack
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..api import Plan, expmv, plan
+from ..core.result import ConvergenceError
+from ..core.spectrum import ritz_ends
+from ..functions import exp
+from ..options import OptionArguments, Options
+from ..spectral.sampling import Estimate, Seed, average
+from .nodes import by_node, graph_operator, positive
+
+_DOUBLE = np.dtype(float)
+# A vector may grow or shrink by exp of this, and its square stays in range.
+_SAFE_EXPONENT = 200
+_MOST_STAGES = 10_000
+
+
+def _adjacency(graph: Any, weight: Hashable) -> Any:
+    W = graph_operator("Adjacency", graph, weight)
+    if W.dtype.kind == "c":
+        raise ValueError("centralities need real edge weights, not complex ones")
+    return W
+
+
+def _largest_eigenvalue(W: Any, tolerance: float) -> float:
+    former = -math.inf
+    with contextlib.closing(ritz_ends(W.engine(_DOUBLE), 40)) as estimates:
+        for ends in estimates:
+            if ends.high - former <= tolerance / 10 + 16 * np.spacing(abs(ends.high)):
+                break
+            former = ends.high
+    return ends.high
+
+
+def _in_stages(W: Any, beta: float, options: OptionArguments) -> NDArray[Any]:
+    """A multiple of exp(βW)·1. With directions, no eigenvalue says how large that will be."""
+    stages = math.ceil(min(beta * W.facts.region.radius / _SAFE_EXPONENT, 1e18)) or 1
+    if stages > _MOST_STAGES:
+        raise ValueError("beta times the edge weights is too large for a directed graph; lower it")
+    options = {**options, "rtol": Options(**options).rtol_for(_DOUBLE) / stages}
+    stage, values = plan(exp, W, beta / stages, **options), np.ones(W.shape[0])
+    for _ in range(stages):
+        values = stage @ (values / np.abs(values).max())
+    return values
+
+
+def total_communicability(
+    graph: Any, beta: float = 1.0, *, normalized: bool = False, weight: Hashable = "weight",
+    **options: Unpack[OptionArguments],
+) -> Any:  # fmt: skip
+    """The row sums of exp(βW): for each node, the walks that start there.
+
+    normalized: scale the values to add up to 1, by a route that cannot overflow.
+    Options are those of `funmv`.
+    """
+    W, beta = _adjacency(graph, weight), positive(beta, "beta")
+    region, ones = W.facts.region, np.ones(W.shape[0])
+    if not normalized:
+        with _advice_on_overflow():
+            return by_node(W, expmv(W, ones, beta, **options).value)
+    if region.is_real:
+        shift = _largest_eigenvalue(W, 1 / beta) if beta * region.right > _SAFE_EXPONENT else 0.0
+        values = expmv(W.shift(-shift), ones, beta, **options).value
+    else:
+        values = _in_stages(W, beta, options)
+    return by_node(W, values / np.abs(values).sum())
+
+
+@contextlib.contextmanager
+def _advice_on_overflow() -> Iterator[None]:
+    try:
+        with np.errstate(over="raise"):
+            yield
+    except (ConvergenceError, FloatingPointError) as failure:
+        if "overflow" not in str(failure):
+            raise
+        raise ConvergenceError(
+            "overflow: the centralities are too large for double precision. Pass normalized=True"
+            " or lower beta",
+            getattr(failure, "result", None),
+        ) from failure
+
+
+def _half_walks(W: Any, beta: float, normalized: bool, options: OptionArguments) -> Plan:
+    """B with BᵀB = exp(βW), so that a centrality is the squared norm of a column or row."""
+    if not W.facts.region.is_real:
+        raise ValueError("subgraph centrality needs an undirected graph (symmetric weights)")
+    beta, rtol = positive(beta, "beta"), Options(**options).rtol_for(_DOUBLE)
+    if normalized:
+        # The values add up to at least 1, and those of far nodes may be too small to resolve.
+        options = {"atol": rtol / (2 * math.sqrt(W.shape[0])), **options}
+        W = W.shift(-_largest_eigenvalue(W, rtol / beta))
+    return plan(exp, W, beta / 2, **{**options, "rtol": rtol / 2})
+
+
+def subgraph_centrality(
+    graph: Any, beta: float = 1.0, *, nodes: Iterable[Hashable] | None = None,
+    normalized: bool = False, weight: Hashable = "weight", **options: Unpack[OptionArguments],
+) -> Any:  # fmt: skip
+    """The diagonal of exp(βW): for each node of an undirected graph, the walks that return to it.
+
+    nodes: those wanted, by default all. Each costs an exponential of the whole graph.
+    normalized: divide by exp(βλ) for the largest eigenvalue λ, so that nothing can overflow.
+    Options are those of `funmv`.
+    """
+    W = _adjacency(graph, weight)
+    nodes = list(W.nodes if nodes is None else nodes)
+    places = [W.index(node) for node in nodes]
+    with _advice_on_overflow():
+        B = _half_walks(W, beta, normalized, options)
+        values = [np.square(B @ np.eye(1, W.shape[0], i)[0]).sum() for i in places]
+    return by_node(W, np.array(values), nodes=nodes)
+
+
+def estimate_subgraph_centrality(
+    graph: Any, beta: float = 1.0, *, samples: int = 64, seed: Seed = 0,
+    normalized: bool = False, weight: Hashable = "weight", **options: Unpack[OptionArguments],
+) -> Estimate:  # fmt: skip
+    """`subgraph_centrality` of every node, for the cost of `samples` of them.
+
+    It is the mean of (exp(βW/2)z)² over vectors z of random signs, whose standard error is at
+    most √(2/samples) of the value at every node.
+    """
+    W = _adjacency(graph, weight)
+    with _advice_on_overflow():
+        B = _half_walks(W, beta, normalized, options)
+        estimate = average(lambda z: np.square(B @ z), W.shape[0], _DOUBLE, samples, seed)
+    return Estimate(*(by_node(W, part) for part in estimate))

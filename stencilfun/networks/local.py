@@ -1,0 +1,86 @@
+"""One column of exp(tP), for the random walk P on a graph, from the nodes that matter.
+
+The terms of Taylor's series are the walk's distributions after 0, 1, 2, ... steps. At each step
+the nodes with the least probability per arc stop walking. Nothing is negative, so what they would
+have added is known, and they are chosen to keep it within the tolerance.
+After Kloster and Gleich's NEXPOKIT (2013).
+"""
+
+import math
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .nodes import graph_operator, positive
+from .walk import walk_step
+
+_LONGEST_TIME = 700
+_LEAST_TOLERANCE = 1e-10
+_ROUNDING = 1e-11
+
+
+class LocalColumn(NamedTuple):
+    value: dict[Hashable, float]
+    """The entries that are not zero, by node, largest first. None exceeds the true one."""
+    error: float
+    """A bound on the error's 1-norm."""
+    arcs_visited: int
+
+
+def _stopping(
+    masses: NDArray[Any], costs: NDArray[Any], tail: float, allowance: float
+) -> tuple[NDArray[np.intp], float]:
+    """Which nodes walk on if the rest may lose `allowance` in all, and what the rest do lose."""
+    order = np.flatnonzero(costs)  # a walk that meets a node with no way out ends by itself
+    order = order[np.argsort(masses[order] / costs[order], kind="stable")]
+    losses = tail * np.cumsum(masses[order])
+    stopped = int(np.searchsorted(losses, allowance, "right"))
+    return order[stopped:], float(losses[stopped - 1]) if stopped else 0.0
+
+
+def exponential_column(
+    graph: Any, node: Hashable, t: float = 1.0, *, rtol: float = 1e-4, weight: Hashable = "weight"
+) -> LocalColumn:
+    """exp(tP)·e_node for P = WᵀD⁻¹, with an error of at most rtol·eᵗ in the 1-norm.
+
+    eᵗ is the column's own 1-norm, unless walks meet a node with no way out. Given an `Adjacency`,
+    the work depends on the neighbourhood of `node` and not on the size of the graph.
+    """
+    from scipy.special import pdtrc
+
+    t, rtol = positive(t, "t"), positive(rtol, "rtol")
+    if t > _LONGEST_TIME:
+        raise ValueError(f"exp(tP) overflows for t above {_LONGEST_TIME}")
+    if rtol < _LEAST_TOLERANCE:
+        raise ValueError(f"rtol must be at least {_LEAST_TOLERANCE}; expmv goes further")
+    W = graph_operator("Adjacency", graph, weight)
+    arcs, start = W.arcs, W.index(node)
+    if arcs.is_signed:
+        raise ValueError("a random walk is not defined for negative or complex edge weights")
+
+    tails = pdtrc(np.arange(int(2 * t) + 60), t)  # the share of eᵗ in the terms after each step
+    steps = int(np.argmax(tails <= rtol / 4))
+    nodes = np.array([start if arcs.rank is None else arcs.rank[start]], np.int64)
+    masses, factor, lost, visited = np.ones(1), 1.0, _ROUNDING, 0
+    reached, terms = [nodes], [masses]
+    for step in range(steps):
+        costs = arcs.indptr[nodes + 1] - arcs.indptr[nodes]
+        allowance = (rtol - tails[steps] - lost) / (steps - step)
+        walking, loss = _stopping(masses, costs, tails[step], allowance)
+        nodes, masses = walk_step(
+            nodes[walking], masses[walking], arcs.indptr, arcs.indices, arcs.weights
+        )
+        lost, visited = lost + loss, visited + int(costs[walking].sum())
+        factor *= t / (step + 1)
+        reached.append(nodes)
+        terms.append(factor * masses)
+    lost += tails[steps] * masses.sum()
+
+    support, places = np.unique(np.concatenate(reached), return_inverse=True)
+    values = np.bincount(places, np.concatenate(terms))
+    ranking = np.argsort(-values, kind="stable")
+    numbers = (support if arcs.order is None else arcs.order[support])[ranking].tolist()
+    column = {W.nodes[i]: v for i, v in zip(numbers, values[ranking].tolist(), strict=True)}
+    return LocalColumn(column, float(lost) * math.exp(t), visited)

@@ -1,0 +1,86 @@
+"""The density of eigenvalues, by the kernel polynomial method with a Gaussian kernel.
+
+The moments zᵀT_k(A)z of one recurrence serve every point, so the cost does not depend on their
+number. Lin, Saad and Yang, SIAM Review 58 (2016).
+"""
+
+import contextlib
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..core.arrays import as_array, finite_number, require_finite
+from ..core.operator import Operator
+from ..core.spectrum import probe, ritz_ends
+from .sampling import Estimate, Seed, average
+from .traces import whole_operator
+
+# A Gaussian's Chebyshev coefficients fall like exp(-(k·width)²/2), which is 1e-8 at k = 6/width.
+_DEGREE_PER_WIDTH = 6
+_MOST_DEGREE = 100_000
+
+
+def _interval(A: Operator) -> tuple[float, float]:
+    """One that holds the spectrum of a Hermitian A."""
+    region, engine = A.facts.region, A.engine(A.dtype)
+    if not (region.is_real or (not region.is_bounded and probe(engine)[0])):
+        raise ValueError("a density of eigenvalues needs a Hermitian (symmetric) A")
+    if A.facts.tight:
+        return region.left, region.right
+    with contextlib.closing(ritz_ends(engine, 60)) as estimates:
+        ends = next(estimates)
+    margin = 0.02 * (ends.high - ends.low) + ends.low_residual + ends.high_residual
+    return max(ends.low - margin, region.left), min(ends.high + margin, region.right)
+
+
+def _moments(B: Operator, z: NDArray[Any], count: int) -> NDArray[np.float64]:
+    """zᵀT_k(B/2)z for k < count."""
+    moments, before, current = np.empty(count), (B @ z) / 2, z
+    for k in range(count):
+        moments[k] = np.einsum("i,i", z, current.real, dtype=float)
+        if not np.isfinite(moments[k]) or (
+            B.has_plain_inner_product and abs(moments[k]) > 1.01 * moments[0]
+        ):
+            raise ValueError("the recurrence grows: A is not Hermitian, or gave NaN or infinity")
+        before, current = current, B @ current - before
+    return moments
+
+
+def density(
+    A: Any, points: ArrayLike, *, width: float | None = None, samples: int = 32, seed: Seed = 0
+) -> Estimate:
+    """At each point x, the mean over the eigenvalues λ of the normal density N(x; λ, width²).
+
+    A must be Hermitian. `width` is a hundredth of the spectrum's by default. A sample takes three
+    products for each `width` that fits into the spectrum.
+    """
+    from scipy.fft import dct
+
+    A, x = whole_operator(A), as_array(points, "points")
+    require_finite(x, "points")
+    if x.dtype.kind == "c":
+        raise ValueError("points must be real")
+    if width is not None and not (finite_number(width, "width").imag == 0 and width > 0):
+        raise ValueError(f"width must be a positive number, not {width!r}")
+    low, high = _interval(A)
+    if width is None and high - low <= 1e-10 * max(-low, high):
+        raise ValueError("the eigenvalues of A all coincide, so width must be given")
+    sigma = (high - low) / 100 if width is None else float(width)
+    center, half = (low + high) / 2, max((high - low) / 2, sigma)
+    if not _DEGREE_PER_WIDTH * half < _MOST_DEGREE * sigma:
+        raise ValueError(f"width is too small for a spectrum that spans ({low:.6g}, {high:.6g})")
+    count = math.ceil(_DEGREE_PER_WIDTH * half / sigma) + 12
+    nodes = center + half * np.cos(np.pi * (np.arange(count) + 0.5) / count)
+    B = A.shift(-center) * (2 / half)
+
+    def smoothed(z: NDArray[Any]) -> Any:
+        # With these weights the nodes integrate a polynomial as z's spectral measure does.
+        weights = dct(_moments(B, z, count), 3) / (count * len(z) * sigma * math.sqrt(math.tau))
+        with np.errstate(over="ignore"):
+            values = [weights @ np.exp(-(((nodes - point) / sigma) ** 2) / 2) for point in x.flat]
+        return np.reshape(values, x.shape)
+
+    value, standard_error = average(smoothed, A.shape[0], A.dtype, samples, seed)
+    return Estimate(np.maximum(value, 0), standard_error)

@@ -1,0 +1,43 @@
+"""Averages over random vectors, one vector at a time."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core.arrays import whole_number
+
+Seed = int | np.random.Generator | None
+
+
+class Estimate(NamedTuple):
+    """A mean over random vectors, and its standard deviation as the samples show it."""
+
+    value: Any
+    standard_error: Any
+
+
+def average(
+    measure: Callable[[NDArray[Any]], Any],
+    size: int,
+    dtype: np.dtype[Any],
+    samples: int,
+    seed: Seed,
+) -> Estimate:
+    """The mean of a quadratic form `measure(z)` over vectors z of random signs.
+
+    With as many samples as entries, the sum over unit vectors gives that mean exactly.
+    """
+    samples, real = whole_number(samples, "samples", 2), np.finfo(dtype).dtype
+    generator = np.random.default_rng(seed)
+    if samples >= size:
+        total = sum(measure(np.eye(1, size, i, real)[0]) for i in range(size))
+        return Estimate(total, np.zeros_like(np.real(total))[()])
+    mean, spread = np.float64(0), np.float64(0)
+    for count in range(1, samples + 1):
+        change = measure(np.array([-1, 1], real)[generator.integers(2, size=size)]) - mean
+        mean = mean + change / count
+        # Welford's update, on the root of the sum of squares, which cannot overflow.
+        spread = np.hypot(spread, np.abs(change) * np.sqrt(1 - 1 / count))
+    return Estimate(mean, spread / np.sqrt(samples * (samples - 1)))

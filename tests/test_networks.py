@@ -1,0 +1,156 @@
+import runpy
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pytest
+import scipy.sparse
+
+import stencilfun as sf
+from stencilfun import networks
+from stencilfun.operators import Adjacency, GraphLaplacian
+
+CLUB = nx.relabel_nodes(nx.karate_club_graph(), lambda i: f"member {i}")
+
+
+def dense_function(f, M):
+    values, vectors = np.linalg.eigh(M)
+    return (vectors * f(values)) @ vectors.T
+
+
+def series(M, b, terms=200):
+    """exp(M)b, free of cancellation where nothing is negative."""
+    total = b
+    for k in range(1, terms):
+        b = M @ b / k
+        total = total + b
+    return total
+
+
+def array(values, graph=CLUB):
+    assert list(values) == list(graph)
+    return np.array(list(values.values()))
+
+
+def close(actual, expected, rtol=1e-8):
+    return np.linalg.norm(actual - expected) <= rtol * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize(("weight", "beta"), [(None, 1.0), ("weight", 0.2)])
+def test_centralities(weight, beta):
+    W = nx.to_numpy_array(CLUB, weight=weight)
+    E, top = series(beta * W, np.eye(34)), np.exp(beta * np.linalg.eigvalsh(W)[-1])
+    for normalized in (False, True):
+        settings = {"weight": weight, "normalized": normalized}
+        total = array(networks.total_communicability(CLUB, beta, **settings))
+        assert close(total, E.sum(axis=1) / (E.sum() if normalized else 1))
+        diagonal = array(networks.subgraph_centrality(CLUB, beta, **settings))
+        assert close(diagonal, E.diagonal() / (top if normalized else 1))
+    chosen = networks.subgraph_centrality(CLUB, beta, nodes=["member 7"], weight=weight)
+    assert chosen == {"member 7": pytest.approx(E[7, 7], rel=1e-8)}
+    assert close(networks.subgraph_centrality(W, beta, nodes=[9, 2]), E.diagonal()[[9, 2]])
+
+
+def test_normalised_centralities_do_not_overflow():
+    W = Adjacency(~np.eye(800, dtype=bool))
+    assert close(networks.total_communicability(W, normalized=True), np.full(800, 1 / 800))
+    assert close(networks.subgraph_centrality(W, nodes=[5], normalized=True), [1 / 800])
+    estimate = networks.estimate_subgraph_centrality(W, samples=32, normalized=True)
+    assert (abs(estimate.value - 1 / 800) < 4 * np.sqrt(2 / 32) / 800).all()
+    with pytest.raises(sf.ConvergenceError, match=r"overflow.*normalized=True"):
+        networks.total_communicability(W)
+    with pytest.raises(sf.ConvergenceError, match=r"overflow.*normalized=True"):
+        networks.subgraph_centrality(W, nodes=[0])
+
+
+def test_large_weights_give_the_perron_vector():
+    W = nx.to_numpy_array(CLUB)
+    perron = abs(np.linalg.eigh(W)[1][:, -1])
+    assert close(networks.total_communicability(100 * W, normalized=True), perron / perron.sum())
+
+
+@pytest.mark.parametrize("beta", [0.5, 300])
+def test_directed_communicability(beta):
+    W = np.array([[0, 9, 0], [1, 0, 0], [2, 0, 0]])  # the eigenvalues are 3, 0 and -3
+    exact = series(beta * W, np.ones(3)) if beta < 1 else np.array([3, 1, 2])
+    assert close(networks.total_communicability(W, beta, normalized=True), exact / exact.sum())
+
+
+def test_estimate_is_seeded_and_knows_its_error():
+    G = nx.barabasi_albert_graph(300, 2, seed=0)
+    exact = dense_function(np.exp, nx.to_numpy_array(G)).diagonal()
+    first, again, other = (networks.estimate_subgraph_centrality(G, seed=s) for s in (1, 1, 2))
+    assert first == again != other
+    value, error = array(first.value, G), array(first.standard_error, G)
+    assert 0.5 < np.sqrt(np.mean(((value - exact) / error) ** 2)) < 2
+    assert (error < 0.35 * exact).all()
+
+
+@pytest.mark.parametrize("normalization", [None, "symmetric"])
+def test_heat_kernel_and_filter_bank(normalization):
+    L = (nx.normalized_laplacian_matrix if normalization else nx.laplacian_matrix)(CLUB).toarray()
+    heat = networks.heat_kernel(CLUB, {"member 3": 2}, [0.1, 2], normalization=normalization)
+    for t, column in zip([0.1, 2], array(heat).T, strict=True):
+        assert close(column, 2 * dense_function(np.exp, -t * L)[3])
+    filters = [lambda z: 1 / (1 + z), lambda z: z * np.exp(-z)]
+    signals = np.random.default_rng(0).standard_normal((34, 3))
+    exact = np.array([dense_function(g, L) @ signals for g in filters])
+    bank = networks.filter_bank(GraphLaplacian(CLUB, normalization), filters, signals)
+    assert close(array(bank), exact.swapaxes(0, 1))
+    W = nx.to_scipy_sparse_array(CLUB)
+    assert close(networks.filter_bank(W, filters, signals, normalization=normalization), exact)
+
+
+def walk_matrix(W):
+    degrees = W.sum(axis=1)
+    return W.T @ scipy.sparse.diags_array(1 / np.where(degrees > 0, degrees, np.inf))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_local_column_keeps_its_guarantee(seed):
+    rng = np.random.default_rng(seed)
+    W = scipy.sparse.random_array((400, 400), density=0.006, rng=rng, format="csr")
+    W = (W + W.T > 0) * 1.0 if seed % 2 else W
+    t, rtol = [0.1, 1, 30][seed % 3], [0.1, 1e-3, 1e-6, 1e-10][seed // 3]
+    node = int(np.argmax(W.sum(axis=1)))
+    column = networks.exponential_column(W, node, t, rtol=rtol)
+    missing = series(t * walk_matrix(W), np.eye(400)[node])
+    missing[list(column.value)] -= list(column.value.values())
+    assert abs(missing).sum() <= column.error <= rtol * np.exp(t) * (1 + 1e-12)
+    assert missing.min() >= -1e-13 * np.exp(t)
+
+
+def test_local_column_stays_local_in_a_reordered_graph():
+    size = 100_000
+    labels = np.random.default_rng(0).permutation(size)
+    W = Adjacency((labels[:-1], labels[1:]))
+    column = networks.exponential_column(W, labels[500], rtol=1e-8)
+    assert W.arcs.order is not None and column.arcs_visited < 200
+    assert set(column.value) <= set(labels[485:516])
+    assert next(iter(column.value.items())) == (labels[500], pytest.approx(np.i0(1.0), abs=3e-8))
+    assert next(iter(networks.exponential_column(CLUB, "member 4").value)) == "member 4"
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: networks.subgraph_centrality(nx.DiGraph([(0, 1)])), "undirected"),
+        (lambda: networks.subgraph_centrality(CLUB, nodes=[3]), "not in the graph"),
+        (lambda: networks.total_communicability(CLUB, -1), "positive"),
+        (lambda: networks.total_communicability(Adjacency(CLUB), weight=None), "fixed"),
+        (lambda: networks.heat_kernel(np.ones((3, 3)), {-1: 1}), "not in the graph"),
+        (lambda: networks.heat_kernel(CLUB, np.ones(3)), "shape"),
+        (lambda: networks.exponential_column(-np.ones((3, 3)), 0), "negative"),
+        (lambda: networks.exponential_column(np.ones((3, 3)), 0, 1e3), "overflow"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_example(tmp_path):
+    pytest.importorskip("matplotlib")
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "centrality.py"))
+    example["main"](tmp_path / "centrality.png", 200)
+    assert (tmp_path / "centrality.png").read_bytes().startswith(b"\x89PNG")
