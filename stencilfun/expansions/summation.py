@@ -69,7 +69,7 @@ class Summation(ABC):
     def rounding(self, k: int, norm: float) -> float:
         """Errors made in the sum, plus those that perturbing A in its last digit would cause."""
         rows = [(self.table[k][j].profile, self.norms[j]) for j in self.live]
-        summing = sum(n * p.peak * (2 + 0.5 * math.sqrt(p.steepness)) for p, n in rows)
+        summing = sum(n * p.peak * (3 + 0.5 * math.sqrt(p.steepness)) for p, n in rows)
         perturbing = max(p.steepness * max(norm, n * p.least) for p, n in rows)
         return float(self.engine.eps * (summing + 0.25 * perturbing))
 
