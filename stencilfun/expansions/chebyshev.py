@@ -6,6 +6,7 @@ Tal-Ezer and Kosloff, J. Chem. Phys. 81 (1984); Druskin and Knizhnerman, USSR Co
 Phys. 29 (1989).
 """
 
+import contextlib
 import itertools
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -16,6 +17,7 @@ from ..core.arrays import whole_number
 from ..core.engine import Vectors
 from ..core.matrices import segment_ends
 from ..core.result import ConvergenceError, Status
+from ..core.spectrum import ritz_ends
 from ..method import (
     MOST_PRODUCTS,
     Method,
@@ -27,6 +29,7 @@ from ..method import (
     clear,
     out_of_products,
 )
+from .coefficients import FITS, Kind, Refitted, fixed_table, is_step, require_real, turned
 from .guard import IntervalGuard, OutsideInterval
 from .interval import (
     Interval,
@@ -36,7 +39,7 @@ from .interval import (
     require_smooth,
     stated_segment,
 )
-from .series import Profile, Segment, Series, interpolate
+from .series import Segment, Series
 from .summation import (
     Basis,
     Clenshaw,
@@ -56,11 +59,16 @@ class Chebyshev(Method):
     interval: the ends, real or complex, of a segment that holds the spectrum of A (not of tA).
     summation: "forsythe" serves many outputs from one recurrence; "clenshaw" serves many sources
         and needs one vector fewer. By default the cheaper one runs.
+    coefficients: "interpolation" at degree + 1 Chebyshev points (the default for a fixed degree),
+        the truncated "series" (otherwise), "least-squares" in the plain L² norm, or "minimax".
+    damping: "jackson" smooths the series of a fixed degree, so that a step does not overshoot.
     """
 
     degree: int | None = None
     interval: tuple[complex, complex] | None = None
     summation: Literal["clenshaw", "forsythe"] | None = None
+    coefficients: Kind | None = None
+    damping: Literal["jackson"] | None = None
 
     takes_sums = True
     takes_several = True
@@ -72,6 +80,14 @@ class Chebyshev(Method):
             object.__setattr__(self, "interval", segment_ends(self.interval, "interval"))
         if self.summation not in (None, "clenshaw", "forsythe"):
             raise ValueError(f"summation must be 'clenshaw' or 'forsythe', not {self.summation!r}")
+        if self.coefficients not in (None, *FITS):
+            raise ValueError(f"coefficients must be one of {list(FITS)}, not {self.coefficients!r}")
+        if self.damping not in (None, "jackson"):
+            raise ValueError(f"damping must be 'jackson' or None, not {self.damping!r}")
+        if self.damping and self.degree is None:
+            raise ValueError("Jackson damping smooths f and meets no tolerance: give a degree")
+        if self.damping and self.coefficients not in (None, "series"):
+            raise ValueError(f"Jackson damping needs the series, not {self.coefficients!r}")
 
     def prepare(self, problem: Problem) -> Solver:
         if self.degree is not None:
@@ -88,19 +104,26 @@ def choose_summation(method: Method, problem: Problem, name: str | None) -> type
     return summation
 
 
-def _basis(problem: Problem, segment: Segment, table: SeriesTable) -> tuple[Basis, SeriesTable]:
+def _basis(
+    problem: Problem, segment: Segment, table: SeriesTable, kind: Kind = "series"
+) -> tuple[Basis, SeriesTable]:
     """The recurrence for T_k, and the series to go with it."""
     center, half = segment.center, segment.half
-    if not (problem.engine.is_real and half.imag):
-        return Basis(2 / half, -2 * center / half, -1), table
-
     # On a vertical segment iᵏT_k is a real polynomial, so real vectors stay real.
-    def turned(series: Series) -> Series:
-        powers = np.array([1, -1j, -1, 1j])[np.arange(len(series.coefficients)) % 4]
-        return replace(series, coefficients=series.coefficients * powers)
+    turn = bool(problem.engine.is_real and half.imag)
 
-    basis = Basis(2 / half.imag, -2 * center.real / half.imag, 1)
-    return basis, [[turned(series) for series in row] for row in table]
+    def adapted(s: Series) -> Series:
+        if kind == "minimax":
+            require_real(s, segment)
+        if kind != "series":
+            return Refitted(s.coefficients, s.profile, s.remainder, s.needs, kind, turn)
+        return replace(s, coefficients=turned(s.coefficients)) if turn else s
+
+    if turn:
+        basis = Basis(2 / half.imag, -2 * center.real / half.imag, 1)
+    else:
+        basis = Basis(2 / half, -2 * center / half, -1)
+    return basis, [[adapted(series) for series in row] for row in table]
 
 
 def _stated(method: Chebyshev, problem: Problem) -> Segment | None:
@@ -115,18 +138,29 @@ def _stated(method: Chebyshev, problem: Problem) -> Segment | None:
     return Segment(segment.low.real - 1j * height, segment.low.real + 1j * height)
 
 
+def _found(problem: Problem) -> Segment:
+    """A segment for a fixed degree. A step has no smooth series to choose one by."""
+    region = problem.facts.region
+    steps = any(map(is_step, problem.all_terms))
+    if steps and region.is_segment and region.is_bounded:
+        return Segment.between(*region.corners)
+    if not (steps and problem.hermitian):
+        return next(intervals(problem)).segment
+    with contextlib.closing(ritz_ends(problem.engine, 60)) as estimates:
+        ends = next(estimates)
+    margin = max(ends.low_residual, ends.high_residual) + 0.01 * (ends.high - ends.low)
+    return Segment.between(ends.low - margin, ends.high + margin)
+
+
 class _FixedDegree(Solver):
     def __init__(self, method: Chebyshev, problem: Problem, degree: int) -> None:
         if degree > MOST_PRODUCTS:
             raise too_high_degree(degree - 1)
         self.method, self.engine, self.degree = method, problem.engine, degree
         self.summation = choose_summation(method, problem, method.summation)
-        segment = _stated(method, problem) or next(intervals(problem)).segment
-        points = segment.points(degree)
-        samples = [[term(points) for term in row] for row in problem.terms]
-        if not np.isfinite(samples).all():
-            require_smooth(problem, segment, "the interval")
-        table = [[Series(interpolate(v), Profile.of(points, v)) for v in row] for row in samples]
+        segment = _stated(method, problem) or _found(problem)
+        kind = method.coefficients or ("series" if method.damping else "interpolation")
+        table = fixed_table(problem, segment, degree, kind, bool(method.damping))
         self.basis, self.table = _basis(problem, segment, table)
 
     def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
@@ -153,6 +187,14 @@ class _ToTolerance(Solver):
             self.more = iter([interval_on(problem, self.stated)])
         # Kept in order, so that every call tries the same intervals whatever came before it.
         self.known = [next(self.more)]
+        self.bases: dict[Segment, tuple[Basis, SeriesTable]] = {}
+        self._basis_on(self.known[0])  # unsuitable coefficients are refused now
+
+    def _basis_on(self, interval: Interval) -> tuple[Basis, SeriesTable]:
+        segment, kind = interval.segment, self.method.coefficients or "series"
+        if segment not in self.bases:
+            self.bases[segment] = _basis(self.problem, segment, interval.table, kind)
+        return self.bases[segment]
 
     def _interval(self, attempt: int) -> Interval | None:
         if attempt == len(self.known):
@@ -187,7 +229,7 @@ class _ToTolerance(Solver):
         self, interval: Interval, sources: Vectors, values: Vectors, run: Run
     ) -> tuple[Outcome, bool]:
         problem, engine = self.problem, self.problem.engine
-        basis, table = _basis(problem, interval.segment, interval.table)
+        basis, table = self._basis_on(interval)
         smooth = all(term.f.known for term in problem.all_terms)
         with engine.scratch(self.summation.scratch) as work:
             summation = self.summation(engine, basis, table, sources, values, work, run)

@@ -1,0 +1,120 @@
+"""Polynomials of a given degree that are closest to a Chebyshev series, in several senses.
+
+Each function takes the whole series and returns `degree` + 1 Chebyshev coefficients. Only the tail
+is fitted, as a correction to the truncated series, so tiny errors keep their relative accuracy.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator, cg
+
+from ..method import Unsuitable
+
+Array = NDArray[Any]
+_MOST_MINIMAX_DEGREE = 2000
+_MOST_EXCHANGES = 60
+
+
+def _split(series: Array, degree: int) -> tuple[Array, Array, float]:
+    """The truncated series, the tail divided by its size, and that size."""
+    head = np.zeros(degree + 1, series.dtype)
+    head[: len(series)] = series[: degree + 1]
+    tail = np.concatenate([np.zeros_like(head), series[degree + 1 :]])
+    size = float(np.abs(tail).max())
+    return head, tail / (size or 1), size
+
+
+def truncated(series: Array, degree: int) -> Array:
+    return _split(series, degree)[0]
+
+
+def interpolant(series: Array, degree: int) -> Array:
+    """At the Chebyshev points of degree m, T_k equals T_j if k = ±j modulo 2m."""
+    if degree == 0:
+        return np.array([series[::4].sum() - series[2::4].sum()])
+    folded = np.zeros(degree + 1, series.dtype)
+    np.add.at(folded, degree - np.abs(np.arange(len(series)) % (2 * degree) - degree), series)
+    return folded
+
+
+def least_squares(series: Array, degree: int) -> Array:
+    """Minimises ∫|f - p|² dx, by conjugate gradients on the normal equations."""
+    from scipy.fft import dct
+
+    head, tail, size = _split(series, degree)
+    if not size:
+        return head
+    # With x = cos θ the integral has the weight sin θ, which is diagonal at Chebyshev points.
+    sines = np.sin((np.arange(degree + 1) + 0.5) * np.pi / (degree + 1))
+    shape = (degree + 1, degree + 1)
+    gram = LinearOperator(shape, lambda c: _moments(c, degree), dtype=head.dtype)
+    halved = np.append(0.5, np.ones(degree))
+    M = LinearOperator(shape, lambda c: halved * dct(dct(c, 3) / sines, 2), dtype=head.dtype)
+    correction, _ = cg(gram, _moments(tail, degree), rtol=1e-14, maxiter=500, M=M)
+    return np.asarray(head + size * correction)
+
+
+def _moments(series: Array, degree: int) -> Array:
+    """∫ T_j·Σ series[k]·T_k dx for j ≤ degree, from 2·T_j·T_k = T_(j+k) + T_(j-k)."""
+    from scipy.fft import fft, ifft, next_fast_len
+
+    last = len(series) - 1
+    mirrored = np.concatenate([series[:0:-1] / 2, series[:1], series[1:] / 2])
+    n = np.arange(-last, last + degree + 1, dtype=float)
+    integrals = np.divide(2, 1 - n**2, out=np.zeros_like(n), where=n % 2 == 0)
+    length = next_fast_len(len(n))
+    moments = ifft(fft(mirrored, length) * fft(integrals, length))[2 * last : len(n)]
+    return np.asarray(moments if np.iscomplexobj(series) else moments.real)
+
+
+def minimax(series: Array, degree: int) -> Array:
+    """Minimises max |f - p| for a real series, by Remez's exchanges on a fine grid."""
+    from scipy.fft import dct
+
+    head, tail, size = _split(series.real, degree)
+    if not size:
+        return head
+    if degree > _MOST_MINIMAX_DEGREE:
+        raise Unsuitable(
+            f"minimax coefficients are limited to degree {_MOST_MINIMAX_DEGREE}, not {degree};"
+            " use Chebyshev(coefficients='series'), which is nearly as good"
+        )
+    intervals = max(1 << 16, 1 << (4 * len(tail)).bit_length())
+
+    def on_grid(coefficients: Array) -> Array:
+        return np.asarray((dct(coefficients, 1, intervals + 1) + coefficients[0]) / 2)
+
+    target = error = on_grid(tail)
+    best, least, level = np.zeros(degree + 1), np.abs(target).max(), 0.0
+    for _ in range(_MOST_EXCHANGES):
+        reference = _alternation(error, level, degree + 2)
+        if len(reference) < degree + 2:
+            break
+        system = np.cos(np.outer(reference, np.arange(degree + 2)) * (np.pi / intervals))
+        system[:, -1] = (-1.0) ** np.arange(degree + 2)
+        solution = np.linalg.solve(system, target[reference])
+        error, level = target - on_grid(solution[:-1]), abs(solution[-1])
+        if (largest := np.abs(error).max()) < least:
+            best, least = solution[:-1], largest
+        if least - level <= 1e-10 * least:  # no polynomial does better than `level`
+            break
+    return np.asarray(head + size * best)
+
+
+def _alternation(error: Array, level: float, count: int) -> Array:
+    """At most `count` peaks of alternating sign and at least `level` high, the highest included."""
+    sizes = np.abs(error)
+    high = np.flatnonzero(sizes > (1 - 1e-6) * level)
+    runs = np.split(high, np.flatnonzero(np.diff(error[high] > 0)) + 1)
+    peaks = np.array([run[sizes[run].argmax()] for run in runs if len(run)], int)
+    while len(peaks) > count:
+        heights, last = sizes[peaks], len(peaks) - 1
+        lowest = int(heights.argmin())
+        if lowest in (0, last) or len(peaks) == count + 1:
+            peaks = peaks[1:] if heights[0] <= heights[last] else peaks[:-1]
+        else:  # its two neighbours have one sign, so the lower of them goes too
+            first = lowest - (heights[lowest - 1] < heights[lowest + 1])
+            peaks = np.delete(peaks, [first, first + 1])
+    return peaks
