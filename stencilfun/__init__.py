@@ -9,8 +9,12 @@ from .expansions.faber import Faber
 from .expansions.leja import Leja
 from .expansions.taylor import Taylor
 from .krylov.arnoldi import Arnoldi
+from .krylov.multishift import MultiShift
 from .krylov.quadrature import Quadrature
+from .krylov.rational import RationalKrylov
+from .krylov.residual_time import ResidualTime
 from .krylov.restarted import Restarted
+from .krylov.time_stepping import TimeStepping
 from .krylov.two_pass import TwoPassLanczos
 
 __all__ = [
@@ -20,11 +24,15 @@ __all__ = [
     "ConvergenceError",
     "Faber",
     "Leja",
+    "MultiShift",
     "Quadrature",
+    "RationalKrylov",
+    "ResidualTime",
     "Restarted",
     "Result",
     "Status",
     "Taylor",
+    "TimeStepping",
     "TwoPassLanczos",
     "as_operator",
     "expmv",

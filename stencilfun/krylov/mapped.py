@@ -1,0 +1,53 @@
+"""An engine for a function of A, such as A² or (A - ξ)⁻¹, so that a Krylov process can run on it."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import NDArray
+
+from ..core.engine import Engine, Numbers, Vector, Vectors
+
+
+class MappedEngine(Engine):
+    """The vectors and the budget of `engine`, with `apply(x, y)` as the product y ← Bx.
+
+    A sweep that also reads y borrows one vector.
+    """
+
+    def __init__(self, engine: Engine, apply: Callable[[Vector, Vector], None]) -> None:
+        super().__init__(engine.size, engine.dtype)
+        self._engine, self._apply, self._spare = engine, apply, engine._spare
+        self.is_distributed = engine.is_distributed
+
+    @property
+    def dimension(self) -> int:
+        return self._engine.dimension
+
+    @property
+    def remaining(self) -> int:
+        return self._engine.remaining // 2
+
+    def zeros(self) -> Vector:
+        return self._engine.zeros()
+
+    def largest(self, y: Vector) -> float:
+        return self._engine.largest(y)
+
+    def randomize(self, y: Vector, seed: int = 0) -> None:
+        self._engine.randomize(y, seed)
+
+    def sweep(
+        self, x: Vector, y: Vector, alpha: complex = 1,
+        vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
+    ) -> NDArray[Any]:  # fmt: skip
+        if not (len(vectors) and vectors[0] is y):
+            self._apply(x, y)
+            return self.update(y, alpha, vectors, weights, probes)
+        with self.scratch(1) as (product,):
+            self._apply(x, product)
+            return self.update(y, 0, [*vectors, product], [*weights, alpha], probes)
+
+    def update(
+        self, y: Vector, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
+    ) -> NDArray[Any]:
+        return self._engine.update(y, gamma, vectors, weights, probes)

@@ -1,0 +1,69 @@
+"""The small problem of a rational Krylov space, and the error of the answer it gives.
+
+Solving (A - ξ_j) V k_j = v_j - r_j for j ≤ m gives A V K = V H - R, with H = I + K·diag(ξ). The
+answer is V f(H K⁻¹) e_1, from the square parts. With c(z) = (H - zK)⁻¹ (f(H K⁻¹) - f(z)) e_1 its
+error is k_(m+1,m) (A - ξ_m) c_m(A) v_(m+1) + Σ c_j(A) r_j, up to sign. For Hermitian A the maxima of
+these functions over the spectrum bound it; otherwise those over the numerical range estimate it.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..functions import exp
+from ..method import Term
+
+Array = NDArray[Any]
+
+
+class Pencil:
+    """Raises `LinAlgError` if the projection is singular."""
+
+    def __init__(self, extended: Array, poles: Array, hermitian: bool) -> None:
+        self.K, self.coupling, self.poles = extended[:-1], abs(extended[-1, -1]), poles
+        identity = np.eye(len(poles))
+        self.H = identity + self.K * poles
+        # The projection of (A - ξ_m)⁻¹, whose large eigenvalues are those that matter most.
+        self.inverse = np.linalg.solve((identity + self.K * (poles - poles[-1])).T, self.K.T).T
+        values, self._vectors = np.linalg.eig(self.inverse)
+        self.ritz = poles[-1] + 1 / np.where(values == 0, 1e-300, values)
+        self.hermitian = hermitian
+        self.is_normal = hermitian and np.linalg.cond(self._vectors) < 100
+
+    @property
+    def projection(self) -> Array:
+        return np.asarray(np.linalg.inv(self.inverse) + self.poles[-1] * np.eye(len(self.K)))
+
+    def coordinates(self, term: Term) -> Array:
+        first = np.eye(len(self.K))[0]
+        if not self.is_normal:
+            return term.apply(self.projection, first)
+        # This way small eigenvalues keep their accuracy however stiff A is.
+        values = term(self.ritz + 0j) * np.linalg.solve(self._vectors, first)
+        return np.asarray(self._vectors @ values)
+
+    def growth(self, t: complex) -> float:
+        """log ‖exp(t·projection)‖."""
+        right = float((t * self.ritz).real.max())
+        if self.is_normal:
+            return right
+        E = exp.matrix(t * self.projection - right * np.eye(len(self.K)))
+        return right + math.log(np.linalg.norm(E, 2) or 1) if np.isfinite(E).all() else math.inf
+
+    def outline(self) -> Array:
+        """Points on the edge of the numerical range, as the inverse sees it, and the Ritz values."""
+        turns = np.exp(2j * np.pi * (np.arange(24) + 0.5) / 24)[:, None, None] * self.inverse
+        tops = np.linalg.eigh(turns + turns.conj().transpose(0, 2, 1))[1][:, :, -1]
+        corners = np.einsum("ki,ij,kj->k", tops.conj(), self.inverse, tops)
+        edge = np.r_[corners, (corners + np.roll(corners, 1)) / 2]
+        return np.r_[self.poles[-1] + 1 / edge[edge != 0], self.ritz]
+
+    def errors(self, term: Term, y: Array, points: Array, residuals: Array) -> tuple[float, float]:
+        """For a unit b: those of truncation and of the inexact solves, the largest at `points`."""
+        right = y - np.outer(term(points), np.eye(len(y))[0])
+        c = np.linalg.solve(self.H - points[:, None, None] * self.K, right[:, :, None])[:, :, 0]
+        truncation = self.coupling * np.abs((points - self.poles[-1]) * c[:, -1]).max()
+        # The residuals of different solves are unrelated.
+        return float(truncation), float(np.hypot.reduce(np.abs(c) * residuals, axis=1).max())
