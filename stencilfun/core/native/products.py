@@ -8,6 +8,7 @@ where `old` and `b` may be y itself. `table` is the address of the operator's ow
 """
 
 import functools
+import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -117,7 +118,12 @@ def _row_loop(row: Any, dtype: np.dtype[Any], kinds: Sequence[Any], ours: bool) 
     number = numba.from_dtype(dtype)
     unpack, view = _unpacker(kinds), _viewer(types.Array(number, 1, "C"))
     view_input = _viewer(types.Array(number, 1, "C", readonly=True))
-    narrow = inner_kernel((lambda z: number(z)) if dtype.kind == "c" else lambda z: number(z.real))
+    # Numba tells closures apart by a counter that restarts in each process, so cached variants
+    # of one name would be linked to one another's code.
+    variant = hashlib.sha256(repr((row.__module__, row.__qualname__, dtype, kinds)).encode())
+    convert = (lambda z: number(z)) if dtype.kind == "c" else lambda z: number(z.real)
+    convert.__qualname__ = f"narrow_{dtype.name}"
+    narrow = inner_kernel(convert)
 
     def loop(arguments: Any) -> int:
         table, x, old, b, y, lo, hi, alpha, gamma, delta, beta = arguments
@@ -130,6 +136,7 @@ def _row_loop(row: Any, dtype: np.dtype[Any], kinds: Sequence[Any], ours: bool) 
             ys[j] = a * row(xs, i, *rest) + g * olds[j] + d * bs[j] + s * xs[j]
         return 1
 
+    loop.__qualname__ = f"loop_{variant.hexdigest()[:16]}"
     if ours:
         return inner_kernel(loop)
     unguarded = numba.njit(loop, error_model="numpy")
