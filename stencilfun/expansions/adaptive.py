@@ -56,14 +56,12 @@ class Expansion:
     """Bounds on ‖B_m(A) - c_m‖."""
     response: Array
     """Bounds on ‖B_(m+1)(A)‖."""
-    defect: Array
-    """For each output, what even the whole series lacks."""
     level: float
     """On the rim, P_k grows like exp(k·level)."""
     certain: bool
 
     @classmethod
-    def on(cls, shape: Shape, steps: Array, coefficients: Array, defect: Array) -> "Expansion":
+    def on(cls, shape: Shape, steps: Array, coefficients: Array) -> "Expansion":
         rim, gammas = np.array(shape.rim), steps[:, 2].tolist()
         newest = np.empty(coefficients.shape)
         later = last = np.zeros((coefficients.shape[1], len(rim)), complex)
@@ -76,11 +74,12 @@ class Expansion:
                 rests[k - start] = rest = factors[k - start] * last + later
                 later, last = gammas[k] * last, rest + coefficients[k, :, None]
             newest[start:stop] = np.abs(rests).max(axis=2)
+        newest += np.abs(coefficients[-2:]).max(axis=0)  # for the terms that were not computed
         newest *= 1 if shape.normal else 1 + math.sqrt(2)
         response = np.zeros_like(newest)
         response[:-1] = (newest + np.abs(coefficients))[1:]
         level = shape.ellipse.level_of(shape.rim)
-        return cls(steps, coefficients, newest, response, defect, level, shape.hull.certain)
+        return cls(steps, coefficients, newest, response, level, shape.hull.certain)
 
 
 class Forcing(NamedTuple):
@@ -162,10 +161,11 @@ class Summer:
             at_least = errors if at_least is None and least else at_least
             norms, mass = np.array([engine.norm(sink) for sink in sinks]), watch.mass()
             target = np.maximum(allowed(np.maximum(norms - errors, 0)), engine.eps / 16 * mass)
-            if degree == last or not (errors > target).any():
-                lacking = series.defect * max(norm, watch.sizes[-1])
-                early = errors if at_least is None else at_least
-                return Sum(degree, norms, errors + lacking, early, mass)
+            lacking = errors > target
+            if degree == last or not lacking.any():
+                # A series is computed to rounding level, so running out of it is a loss of digits.
+                mass = np.where(lacking, np.maximum(mass, errors / engine.eps), mass)
+                return Sum(degree, norms, errors, errors if at_least is None else at_least, mass)
 
 
 class _Watch:
@@ -207,7 +207,9 @@ class _Watch:
         later = slice(self.degrees[-1] + 1, None)
         factors = self.series.newest[later] + self.trailing[later]
         errors = self._forecast()[:, None] * factors + self.forced[later]
-        return self.degrees[-1] + 1 + int((errors <= target).all(axis=1).argmax())
+        enough = (errors <= target).all(axis=1)
+        enough[-1] = True
+        return self.degrees[-1] + 1 + int(enough.argmax())
 
     def mass(self) -> Array:
         count = self.degrees[-1] + 1

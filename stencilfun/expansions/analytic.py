@@ -27,10 +27,17 @@ class Fit(NamedTuple):
     ellipse: Ellipse
     hull: Hull
     coefficients: Array
-    defect: Array
     profiles: list[Profile]
     degree: int
     """Roughly what the tolerance needs."""
+
+    @property
+    def peaks(self) -> Array:
+        return np.array([profile.peak for profile in self.profiles])
+
+
+class _NotAnalytic(Exception):
+    pass
 
 
 def _samples(problem: Problem, points: Array) -> Array:
@@ -51,8 +58,8 @@ def _towards_singularity(problem: Problem, ellipse: Ellipse, fraction: float) ->
     return ellipse.grown(fraction * clear)
 
 
-def _ellipses(problem: Problem, hull: Hull, fraction: float) -> list[Ellipse]:
-    """Ellipses round the hull, from flat to tall, on which f is analytic and not needlessly large."""
+def _ellipses(problem: Problem, hull: Hull, fraction: float) -> dict[Ellipse, float]:
+    """Ellipses round the hull that miss f's known singularities, and how large f is on each."""
     center, turn, z = hull.frame(problem.engine.is_real)
     width, height = float(np.abs(z.real).max()), float(np.abs(z.imag).max())
     if min(width, height) <= 1e-12 * max(width, height):
@@ -64,23 +71,19 @@ def _ellipses(problem: Problem, hull: Hull, fraction: float) -> list[Ellipse]:
         axes = list(zip(lengths.tolist(), (lengths * ratios).tolist(), strict=True))
     found = (Ellipse.with_axes(center, a, b, turn) for a, b in axes)
     clear = [_towards_singularity(problem, e, fraction) for e in found if _is_clear(problem, e)]
-    if not clear:
-        return []
-    peaks = np.array([np.abs(_samples(problem, e.points(128))).max(axis=0) for e in clear])
-    peaks[np.isnan(peaks)] = math.inf
-    if np.isinf(peaks).any(axis=1).all():
-        return []
-    excess = (peaks / np.maximum(peaks.min(axis=0), 1e-300)).max(axis=1)
-    room = min(max(1e-5 * problem.rtol / problem.engine.eps, 1.5), 1e3)
-    return [e for e, size in zip(clear, excess, strict=True) if size <= room * excess.min()]
+    peaks = {e: np.abs(_samples(problem, e.points(128))).max(axis=0) for e in clear}
+    peaks = {e: peak for e, peak in peaks.items() if np.isfinite(peak).all()}
+    least = np.min([*peaks.values()], axis=0, initial=math.inf) + 1e-300
+    with np.errstate(over="ignore"):
+        return {e: float(np.max(peak / least)) for e, peak in peaks.items()}
 
 
 def _fit_with(problem: Problem, ellipse: Ellipse, hull: Hull, count: int) -> Fit | None:
-    """The series from `count` samples, if they resolve f and show it to be analytic inside."""
+    """The series from `count` samples, if they resolve f."""
     points = ellipse.points(count)
     values = _samples(problem, points)
     if not np.isfinite(values).all():
-        return None
+        raise _NotAnalytic
     profiles = [Profile.of(points, column) for column in values.T]
     peaks = np.array([profile.peak or 1.0 for profile in profiles])
     laurent, half = np.fft.fft(values / peaks, axis=0) / count, count // 2
@@ -89,14 +92,16 @@ def _fit_with(problem: Problem, ellipse: Ellipse, hull: Hull, count: int) -> Fit
     # The coefficient of 1/w^k is q^k times that of w^k, unless f has a singularity inside.
     mirrored = ellipse.q ** np.arange(1, half)[:, None] * laurent[1:half]
     stray = np.abs(laurent[:half:-1] - mirrored).max(axis=0)
+    if (stray > 16 * noise + 16 * np.abs(laurent[3 * half // 4 : 5 * half // 4]).max(axis=0)).any():
+        raise _NotAnalytic
     if length > 3 * half // 4 or (stray > 16 * noise).any():
         return None
-    series = 2 * laurent[: length + length // 8]
+    series = 2 * laurent[: length + length // 8 + 2]
     series[0] /= 2
     tails = np.cumsum(np.abs(series[::-1]), axis=0)
     on_hull = np.abs(_samples(problem, _inner_points(hull))).max(axis=0)
     degree = np.count_nonzero((tails * peaks > problem.rtol * on_hull).any(axis=1))
-    return Fit(ellipse, hull, series * peaks, _EPS * peaks, profiles, int(degree))
+    return Fit(ellipse, hull, series * peaks, profiles, int(degree))
 
 
 def _inner_points(hull: Hull) -> Array:
@@ -105,15 +110,21 @@ def _inner_points(hull: Hull) -> Array:
 
 
 def fit(problem: Problem, hull: Hull, most_degree: int, fraction: float = 0) -> Fit | None:
-    """The ellipse that needs the lowest degree, if any will do."""
-    ellipses = _ellipses(problem, hull, fraction)
+    """The ellipse that needs the lowest degree, of those on which f is not needlessly large."""
+    sizes = _ellipses(problem, hull, fraction)
+    room = min(max(1e-5 * problem.rtol / problem.engine.eps, 1.5), 1e3)
     # A callable may have a narrow feature that few samples would miss.
     count = 64 if all(term.f.known for term in problem.all_terms) else 2048
-    while ellipses and count <= 4 * most_degree:
-        fits = [found for e in ellipses if (found := _fit_with(problem, e, hull, count))]
-        if fits:
-            return min(fits, key=lambda found: found.degree)
-        count *= 2
+    while sizes and count <= 4 * most_degree:
+        fits, before, most = [], len(sizes), room * min(sizes.values())
+        for ellipse in [e for e, size in sizes.items() if size <= most]:
+            try:
+                fits.append(_fit_with(problem, ellipse, hull, count))
+            except _NotAnalytic:
+                del sizes[ellipse]
+        if any(fits):
+            return min(filter(None, fits), key=lambda found: found.degree)
+        count *= 2 if len(sizes) == before else 1
     return None
 
 
@@ -127,18 +138,19 @@ def _estimated_fits(problem: Problem, most_degree: int) -> Iterator[Fit | None]:
     def distance(z: Array) -> Array:
         """To the nearest singularity. That of a callable is most likely at zero."""
         distances = [np.full(len(z), math.inf) if all(g.f.known for g in terms) else np.abs(z)]
-        for term, s in ((term, s) for term in terms for s in term.f.singularities):
-            x = term.t * z
-            distances.append(
-                abs(x - x.real.clip(*s.real) - 1j * x.imag.clip(*s.imag)) / abs(term.t)
-            )
+        for t, s in ((term.t, s) for term in terms for s in term.f.singularities):
+            x = t * z
+            distances.append(abs(x - x.real.clip(*s.real) - 1j * x.imag.clip(*s.imag)) / abs(t))
         return np.asarray(np.min(distances, axis=0))
 
     room, region = distance(estimate.points), problem.facts.region
     for margin, slack, fraction in ((1, 0.01, 0.3), (2, 0.05, 0.6), (4, 0.25, 0.85), (8, 1, 0.95)):
         hull = estimate.hull(region, margin, slack, fraction * room)
         found = fit(problem, hull, most_degree, fraction)
-        yield found or fit(problem, estimate.hull(region, 0, 0), most_degree, fraction)
+        found = found or fit(problem, estimate.hull(region, 0, 0), most_degree, fraction)
+        if found is None:
+            return
+        yield found
 
 
 def _fits(problem: Problem, most_degree: int) -> Iterator[Fit]:
@@ -153,12 +165,10 @@ def _fits(problem: Problem, most_degree: int) -> Iterator[Fit]:
     ):
         yield stated
         stated = None
-    for found in _estimated_fits(problem, most_degree):
-        if stated and (found is None or stated.degree <= found.degree):
+    for found in filter(None, _estimated_fits(problem, most_degree)):
+        if stated and stated.degree <= found.degree:
             yield stated
             stated = None
-        if found is None:
-            return
         yield found
     if stated:
         yield stated
@@ -183,7 +193,7 @@ class Analytic(Solver):
         rim = tuple(found.ellipse.points(64).tolist())
         shape = Shape(found.ellipse, rim, found.hull, self.problem.facts.region.is_segment)
         steps, coefficients = self.rebase(found.ellipse, found.coefficients)
-        return found, Expansion.on(shape, steps, coefficients, found.defect)
+        return found, Expansion.on(shape, steps, coefficients)
 
     def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
         index = 0
@@ -195,9 +205,20 @@ class Analytic(Solver):
                 continue
             # Rounding scales with the largest |f| on the ellipse, which may be overstated.
             following = self.candidates.get(1) if spoiled and index == 1 else None
-            if following is None or (following[0].defect > candidate[0].defect / 2).all():
+            if following is None or (following[0].peaks > candidate[0].peaks / 2).all():
+                self._require_digits(outcome, sources[0], values, run)
                 return outcome
         raise unreliable_range()
+
+    def _require_digits(self, outcome: Outcome, b: Array, values: Vectors, run: Run) -> None:
+        engine = self.problem.engine
+        if self.problem.hermitian or outcome.errors.max() <= max(engine.norm(b), run.atol):
+            return
+        if (outcome.errors > [engine.norm(value) for value in values]).any():
+            raise Unsuitable(
+                "f is so large on every ellipse round the numerical range of tA that rounding"
+                " leaves no digit. Use Taylor() for cos, sin and the like, or Restarted()"
+            )
 
     def _solve(
         self, found: Fit, series: Expansion, b: Array, values: Vectors, run: Run
@@ -210,6 +231,7 @@ class Analytic(Solver):
         steepness = np.array([profile.steepness for profile in found.profiles])
         least = np.maximum(total.norms, [norm * profile.least for profile in found.profiles])
         summing = total.mass * [spread(value) for value in steepness]
+        summing += norm * found.peaks * (_EPS / engine.eps)  # from the coefficients
         errors = total.truncation + engine.eps * (summing + 0.25 * steepness * least)
         bounded = found.hull.certain and all(term.f.known for term in self.problem.all_terms)
         outcome = Outcome(errors, Status.BOUND if bounded else Status.ESTIMATE)

@@ -92,8 +92,8 @@ class Ellipse(NamedTuple):
         # The sum is scaled at the point where the exponential is largest, so nothing cancels.
         top = radius.conjugate() + q * radius
         w = top / abs(top) if top else 1.0
-        k = np.arange(1, len(a))
-        total = a[0] + a[1:] @ (w**k + (q / w) ** k)
+        powers = np.arange(1, len(a))
+        total = a[0] + a[1:] @ (w**powers + (q / w) ** powers)
         a = a[: degree + 1] * (2 * cmath.exp(t * (self.center + self.radius * (w + q / w))) / total)
         a[0] /= 2
         return np.asarray(a)

@@ -114,7 +114,7 @@ def _expansion(
     ellipse = shape.ellipse
     outer = ellipse.grown(ellipse.level_of(shape.rim))
     digits = 44 + 4 * order + outer.exponent(times[0]) - ellipse.exponent(times[0])
-    degree = math.ceil(outer.exp_degree(times[0], digits)) + order + 1
+    degree = math.ceil(outer.exp_degree(times[0], digits)) + order + 3
     series = np.array([ellipse.exp_series(t, degree) for t in times]).T
     steps, coefficients = rebase(ellipse, series)
     shares, now, before = [], [1.0] + [0.0] * (order - 1), [0.0] * order
@@ -122,7 +122,7 @@ def _expansion(
         shares.append([alpha * value for value in now])
         shifted = zip([0.0, *now], now, before, strict=False)
         now, before = [alpha / times[0] * a + beta * b + gamma * c for a, b, c in shifted], now
-    return Expansion.on(shape, steps, coefficients, np.abs(series[-1])), np.array(shares)
+    return Expansion.on(shape, steps, coefficients), np.array(shares)
 
 
 class Evolution(Substepping):
@@ -133,9 +133,9 @@ class Evolution(Substepping):
         self.t, self.lead = self.row[0].t, problem.terms.index(self.row)
         self.fractions = np.array([abs(row[0].t / self.t) for row in problem.terms])
         # φ_k alone is the solution divided by t^k.
-        first = self.row[0]
-        self.factors = np.array([row[0].weight / first.weight for row in problem.terms])
-        self.factors = self.factors / self.fractions ** (first.f.phi_order or 0)
+        j = next((j for j, term in enumerate(self.row) if term.weight), 0)
+        weights = np.array([row[j].weight for row in problem.terms]) / (self.row[j].weight or 1)
+        self.factors = weights / self.fractions ** (self.row[j].f.phi_order or 0)
 
         def shapes() -> Iterator[Shape]:
             for hull in hulls(problem, lambda: stated_products(problem, scheme)):
@@ -152,7 +152,7 @@ class Evolution(Substepping):
         terms = []
         for term, b in zip(self.row, sources, strict=True):
             if not term.f.phi_order:
-                self.engine.assign(u, b, term.weight)
+                self.engine.update(u, 1, [b], [term.weight])
             elif term.weight and (norm := self.engine.norm(b)):
                 terms.append((term.f.phi_order, term.weight, b, norm))
         return terms
@@ -172,10 +172,10 @@ class Evolution(Substepping):
                 derivatives[j, column] *= float(count) ** -j / self.t
             size += abs(weight) * norm * ((step + 1) / count) ** order / math.factorial(order)
         vectors, norms = [term[2] for term in terms], np.array([term[3] for term in terms])
-        return Forcing(vectors, shares @ derivatives, norms, size, terms[0][0])
+        return Forcing(vectors, shares @ derivatives, norms, size, min(term[0] for term in terms))
 
     def march(self, attempt: Attempt, summer: Summer, sources: Vectors, values: Vectors) -> Errors:
-        engine, run, shape, count = self.engine, summer.run, attempt.shape, attempt.count
+        engine, run, shape, count = self.engine, summer.run, attempt.shape, attempt.substeps
         h, u = self.t / count, values[self.lead]
         terms, norm = self._start(sources, u), engine.norm(u)
         steepness = abs(h) * (abs(shape.ellipse.center) + abs(shape.ellipse.radius) * 2)
@@ -184,10 +184,10 @@ class Evolution(Substepping):
         share = attempt.share * (0.9 if count == 1 else 0.1 / count)
         ledger, least = _Ledger(len(values), rate, shape.hull.certain), attempt.least
         for step in range(count):
-            extra = [k for k in np.flatnonzero(due == step) if k != self.lead]
+            extra = [int(k) for k in np.flatnonzero(due == step) if k != self.lead]
             outputs = [self.lead, *extra]
             if norm < np.finfo(engine.dtype).tiny and not terms:  # it has decayed beyond the range
-                clear([values[k] for k in np.flatnonzero(due >= step)])
+                clear([values[int(k)] for k in np.flatnonzero(due >= step)])
                 ledger.table[:, due >= step] = 0
                 break
             offsets = np.append(1.0, self.fractions[extra] * count - step)
@@ -209,7 +209,7 @@ class Evolution(Substepping):
             ledger.add(outputs, offsets, total, rounding, norm)
             norm = float(total.norms[0])
         for value, factor in zip(values, self.factors, strict=True):
-            if factor != 1:
+            if abs(factor - 1) > 1e-15:
                 engine.assign(value, value, factor)
         return ledger.errors(self.factors, engine.eps, steepness * count * self.fractions, due + 1)
 

@@ -48,5 +48,5 @@ def predicted_products(problem: Problem) -> float:
             total += stated_products(group, _SCHEME)
         else:
             found = fit(group, Hull.of(region), most_degree=2**11)
-            total += found.degree if found else math.inf
+            total += found.degree * len(group.terms[0]) if found else math.inf
     return total

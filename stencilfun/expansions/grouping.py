@@ -8,18 +8,20 @@ import numpy as np
 
 from ..core.engine import Vectors
 from ..core.result import Status
-from ..method import Method, Outcome, Problem, Run, Solver, Term
+from ..method import Method, Outcome, Problem, Run, Solver, Term, prepare
 
 
 def _key(row: tuple[Term, ...]) -> Hashable:
-    """Equal for outputs that lie on one solution of a differential equation."""
-    orders = tuple(term.f.phi_order for term in row)
-    if None in orders:
+    """Equal for outputs that are multiples of one solution of a differential equation."""
+    if any(term.f.phi_order is None for term in row):
         return None
-    t = complex(row[0].t)
+    t, orders = complex(row[0].t), [term.f.phi_order or 0 for term in row]
+    with np.errstate(all="ignore"):
+        weights = np.array([term.weight for term in row]) / np.power(abs(t), orders)
+        mix = np.log(weights / weights[np.flatnonzero(weights)[:1].sum()] + 0j)
     # Dividing by a power of a very short time would overflow.
-    scale = round(orders[0] * math.log10(abs(t)) / 24) if orders[0] else 0
-    return orders, round(t.real / abs(t), 15), round(t.imag / abs(t), 15), scale
+    scale = round(max(orders) * math.log10(abs(t)) / 24)
+    return (*orders, scale, *np.round([t / abs(t), *mix], 14).tolist())
 
 
 def groups(problem: Problem) -> list[tuple[list[int], Problem]]:
@@ -40,14 +42,31 @@ def groups(problem: Problem) -> list[tuple[list[int], Problem]]:
 
 
 def is_evolution(group: Problem) -> bool:
-    return group.terms[0][0].f.phi_order is not None
+    return all(term.f.phi_order is not None for term in group.terms[0])
+
+
+class _Apart(Method):
+    """The same method, given one source at a time."""
+
+    takes_several = True
+
+    def __init__(self, method: Method) -> None:
+        self.method = method
+
+    def prepare(self, problem: Problem) -> Solver:
+        return self.method.prepare(problem)
 
 
 class Grouped(Solver):
+    """`make` is given sums of φ-functions, or other functions of a single source."""
+
     def __init__(self, method: Method, problem: Problem, make: Callable[[Problem], Solver]) -> None:
         problem.require_vectors(method, 2)
         self.method = method
-        self.solvers = [(outputs, make(group)) for outputs, group in groups(problem)]
+        self.solvers: list[tuple[list[int], Solver]] = []
+        for outputs, group in groups(problem):
+            whole = is_evolution(group) or len(group.terms[0]) == 1
+            self.solvers.append((outputs, make(group) if whole else prepare(_Apart(method), group)))
 
     def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
         errors, status = np.zeros(len(values)), Status.BOUND

@@ -63,7 +63,8 @@ def power_radius(problem: Problem, center: complex) -> float:
         raise out_of_products()
     with engine.scratch(2) as (x, y):
         engine.randomize(x)
-        norm, rates = engine.norm(x), []
+        norm = engine.norm(x)
+        rates: list[float] = []
         while norm and len(rates) < POWER_STEPS:
             engine.sweep(x, y, 1 / norm, [x], [-center / norm])
             x, y, norm = y, x, engine.norm(y)

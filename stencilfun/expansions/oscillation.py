@@ -45,14 +45,14 @@ KINDS = {
 
 def _series(kind: Kind, shape: Shape, h: complex, factor: complex) -> Expansion:
     """Of factor·f(hz)."""
-    series = np.zeros((kind.stride * _TERMS + 1, 1), complex)
+    series = np.zeros((kind.stride * _TERMS + 3, 1), complex)
     for k in range(_TERMS):
         degree = kind.stride * k + kind.power
         term = (
             kind.sign**k * (h * shape.ellipse.radius) ** degree / math.factorial(2 * k + kind.odd)
         )
         series[degree] = factor * term * (2 if degree else 1)
-    return Expansion.on(shape, *faber_basis(shape.ellipse, series), np.zeros(1))
+    return Expansion.on(shape, *faber_basis(shape.ellipse, series))
 
 
 class Oscillation(Substepping):
@@ -85,7 +85,7 @@ class Oscillation(Substepping):
         return float(np.abs(angles.real if self.kind.sign > 0 else angles.imag).max())
 
     def march(self, attempt: Attempt, summer: Summer, sources: Vectors, values: Vectors) -> Errors:
-        engine, kind, shape, count = self.engine, self.kind, attempt.shape, attempt.count
+        engine, kind, shape, count = self.engine, self.kind, attempt.shape, attempt.substeps
         h = self.term.t / count ** (2 // kind.stride)
         angle = self._angle(abs(shape.ellipse.radius)) / count
         # sinc(θ) = sin(θ)/θ takes the division by the whole angle in its first step.

@@ -20,7 +20,7 @@ from ..method import MOST_PRODUCTS, Outcome, Problem, Run, Solver, out_of_produc
 from .adaptive import Outgrown, Shape, Sum, Summer
 
 T = TypeVar("T")
-_MOST_REFINEMENTS, _MOST_TIGHTENINGS = 6, 4
+_MOST_REFINEMENTS = 6
 _HARMLESS_LOSS = 12.0
 _PROBES, _SAFETY = 6, 6.0
 
@@ -44,10 +44,9 @@ class Candidates(Generic[T]):
 
 class Attempt(NamedTuple):
     shape: Shape
-    count: int
-    """The number of substeps."""
+    substeps: int
     share: float = 1.0
-    """A factor on the tolerance of each."""
+    """A factor on the tolerance of each substep."""
     least: int = 0
     """The degree that each must reach."""
     most_loss: float = _HARMLESS_LOSS
@@ -112,7 +111,7 @@ class Substepping(Solver):
         if not np.isfinite(step.norms).all():
             raise overflow()
         rounding = self.engine.eps * spread(steepness) * step.mass
-        spoiled = 2 * attempt.count * rounding > allowed
+        spoiled = 2 * attempt.substeps * rounding > allowed
         if spoiled.any() and steepness > 1:
             floor = self.engine.eps * step.mass[spoiled]
             loss = float(np.max(step.mass[spoiled] / np.maximum(step.norms[spoiled], floor)))
@@ -134,19 +133,20 @@ class Substepping(Solver):
     def _solve(
         self, attempt: Attempt, summer: Summer, sources: Vectors, values: Vectors
     ) -> Outcome:
-        for _ in range(_MOST_TIGHTENINGS):
+        former = math.inf
+        while True:
             attempt, errors = self._refined(attempt, summer, sources, values)
             allowed = summer.run.allowed(np.maximum(errors.norms - errors.truncation, 0))
             rounding = errors.rounding
             target = np.maximum(allowed - np.minimum(rounding, allowed / 2), errors.systematic / 4)
             excess = float(np.max(errors.truncation / np.maximum(target, 1e-300)))
-            if excess <= 1:
+            if not 1 < excess < former / 2:
                 break
             share = attempt.share / (4 * min(excess, 1e8))
-            attempt = attempt._replace(share=share, least=errors.degree)
+            attempt, former = attempt._replace(share=share, least=errors.degree), excess
         hopeful = errors.truncation + errors.systematic < 100 * allowed
         doubtful = (errors.truncation + rounding > allowed) & (hopeful | (rounding > errors.norms))
-        if doubtful.any() and self.engine.remaining >= attempt.count * errors.degree * 2:
+        if doubtful.any() and self.engine.remaining >= attempt.substeps * errors.degree * 2:
             attempt = attempt._replace(most_loss=math.inf)
             measured = self._measured_rounding(attempt, summer, sources, values)
             rounding = np.minimum(rounding, errors.systematic + _SAFETY * measured)
@@ -171,9 +171,9 @@ class Substepping(Solver):
             hidden = loss > 1e-3 / eps
             if not hidden and loss > former / 2:
                 break
-            room = max(summer.run.rtol / (64 * eps * attempt.count), _HARMLESS_LOSS / 2)
+            room = max(summer.run.rtol / (64 * eps * attempt.substeps), _HARMLESS_LOSS / 2)
             factor = max(4 if hidden else 1.5, math.log(loss) / math.log(room))
-            attempt = attempt._replace(count=math.ceil(factor * attempt.count), least=0)
+            attempt = attempt._replace(substeps=math.ceil(factor * attempt.substeps), least=0)
             former = math.inf if hidden else loss
         attempt = attempt._replace(most_loss=math.inf)
         return attempt, self.march(attempt, summer, sources, values)
