@@ -97,5 +97,5 @@ def _excess(term: Term, series: Series, segment: Segment, m: int, side: int, end
     for angle in np.geomspace(min(widest, 0.1 / max(m, 1)), widest, 32):  # x = ±cosh(angle)
         scaled = (np.exp((k - m) * angle) + np.exp(-(k + m) * angle)) / 2  # T_k·exp(-m·angle)
         value = complex(term(segment.center + side * segment.half * math.cosh(angle)))
-        ratios.append(abs(value * math.exp(-m * angle) - scaled @ coefficients) / scaled[m])
+        ratios.append(np.abs(value * math.exp(-m * angle) - scaled @ coefficients) / scaled[m])
     return float(np.max(ratios)) if np.isfinite(ratios).all() else math.inf
