@@ -1,0 +1,170 @@
+"""Compare seeded small problems with dense references, and report what each method did."""
+
+import argparse
+import time
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import stencilfun as sf
+
+from ..choices import AUTOMATIC, all_methods, deadline
+from .cases import Case, draw
+from .exact import norm
+
+VERDICTS = {
+    "met": "the answer is within the tolerance",
+    "unjudged": "the reference is too uncertain to tell",
+    "refused": "ValueError: the method does not serve this problem",
+    "warned": "AccuracyWarning, though the tolerance is in reach",
+    "failed": "ConvergenceError or a timeout, though the tolerance is in reach",
+    "excused": "a warning or failure where conditioning puts the tolerance out of reach",
+    "crashed": "any other exception or warning",
+    "silent": "the answer misses the tolerance, and nothing said so",
+}
+_AUTOMATIC_SHARE = 0.35
+_ALLOWED_TROUBLE = 0.01
+_MOST_PRODUCTS = 5000
+"""For a named method; the automatic choice has the library's own budget."""
+
+
+@dataclass
+class Trial:
+    number: int
+    method: str
+    description: str
+    verdict: str
+    message: str = ""
+    over_tolerance: float | None = None
+    over_reported: float | None = None
+    """The error, less the reference's uncertainty, over `Result.error`."""
+    bound: bool = False
+    seconds: float = 0.0
+
+
+def judge(case: Case, number: int, name: str, method: Any) -> Trial:
+    trial = Trial(number, name, case.description, "met")
+    budget = None if method is None else _MOST_PRODUCTS
+    start = time.perf_counter()
+    try:
+        with warnings.catch_warnings(record=True, action="error") as caught:
+            warnings.simplefilter("always", sf.AccuracyWarning)
+            result = case.call(method=method, max_matvecs=budget, callback=deadline(20))
+    except (sf.ConvergenceError, TimeoutError) as failure:
+        trial.verdict, trial.message = "failed" if case.in_reach else "excused", str(failure)
+    except Exception as failure:
+        refusal = isinstance(failure, ValueError) and not isinstance(failure, np.linalg.LinAlgError)
+        trial.verdict, trial.message = "refused" if refusal else "crashed", repr(failure)
+    else:
+        error, allowed = norm(result.value - case.answer), case.rtol * norm(case.answer)
+        trial.over_reported = max(error - case.uncertainty, 0) / (result.error or 1e-300)
+        trial.bound = result.status == sf.Status.BOUND
+        trial.message = (
+            f"error/tolerance {error / allowed:.3g}, error/reported {trial.over_reported:.3g},"
+            f" {result.status}, {result.matvecs} products, {type(result.method).__name__}"
+        )
+        if caught:
+            trial.verdict = "warned" if case.in_reach else "excused"
+        elif not error - case.uncertainty <= allowed:
+            trial.verdict = "silent"
+        elif error + case.uncertainty > allowed:
+            trial.verdict = "unjudged"
+        else:
+            trial.over_tolerance = error / allowed
+    trial.seconds = time.perf_counter() - start
+    return trial
+
+
+def trials(seed: int, number: int, only: str | None) -> Iterator[Trial]:
+    """One case, offered to methods in a random order until one accepts it."""
+    case, methods = draw(seed, number), all_methods()
+    rng = np.random.default_rng([seed, 2, number])
+    names = [only or AUTOMATIC]
+    if only is None and rng.random() > _AUTOMATIC_SHARE:
+        names = [str(name) for name in rng.permutation(list(methods)[1:])]
+    for name in names:
+        yield (trial := judge(case, number, name, methods[name]))
+        if trial.verdict != "refused":
+            return
+
+
+def _quantiles(values: list[float | None]) -> str:
+    known = [value for value in values if value is not None]
+    points = np.quantile(known, [0.1, 0.5, 0.9, 1]) if known else [np.nan] * 4
+    return "".join(f"{point:8.2g}" for point in points)
+
+
+def _print_tables(done: list[Trial]) -> None:
+    own = {name: [trial for trial in done if trial.method == name] for name in all_methods()}
+    own = {name: some for name, some in own.items() if some}
+    print(f"\n{'':18}" + "".join(f"{verdict:>9}" for verdict in VERDICTS) + "  seconds")
+    for name, some in own.items():
+        counts = Counter(trial.verdict for trial in some)
+        cells = "".join(f"{counts[verdict]:9}" for verdict in VERDICTS)
+        print(f"{name:18}{cells}{sum(trial.seconds for trial in some):9.1f}")
+    levels = "".join(f"{level:>8}" for level in ("10%", "median", "90%", "max"))
+    print(
+        f"\n{'':18}{'error / tolerance':>32}{'error / reported error':>36}\n{'':18}{levels}    {levels}"
+    )
+    for name, some in own.items():
+        over_tolerance = _quantiles([trial.over_tolerance for trial in some])
+        print(f"{name:18}{over_tolerance}    {_quantiles([trial.over_reported for trial in some])}")
+
+
+def _is_trouble(trial: Trial) -> bool:
+    return trial.method == AUTOMATIC and trial.verdict in ("refused", "warned", "failed")
+
+
+def _is_fault(trial: Trial) -> bool:
+    return trial.verdict in ("silent", "crashed")
+
+
+def _print_trial(trial: Trial, seed: int) -> None:
+    broken = trial.bound and (trial.over_reported or 0) > 1
+    print(
+        f"{trial.verdict.upper()}{', BOUND EXCEEDED' * broken}: {trial.description}\n"
+        f"    {trial.message[:200]}\n    python -m benchmarks accuracy --seed {seed}"
+        f" --case {trial.number} --method {trial.method}",
+        flush=True,
+    )
+
+
+def main(arguments: Sequence[str]) -> int:
+    """The exit status is 1 after a silent miss, a crash, or too much automatic trouble."""
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks accuracy",
+        description=__doc__,
+        epilog="verdicts:\n" + "\n".join(f"  {name:9} {text}" for name, text in VERDICTS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--cases", type=int, default=2400, metavar="N", help="how many (2400)")
+    parser.add_argument("--case", type=int, metavar="I", help="run only this one")
+    parser.add_argument(
+        "--method", choices=list(all_methods()), metavar="NAME", help="for all cases"
+    )
+    parser.add_argument("--seed", type=int, default=0, metavar="S")
+    parser.add_argument("--verbose", action="store_true", help="list every warning and failure")
+    options = parser.parse_args(arguments)
+    done = []
+    for number in range(options.cases) if options.case is None else [options.case]:
+        for trial in trials(options.seed, number, options.method):
+            done.append(trial)
+            asked = options.case is not None or (
+                options.verbose and trial.verdict in ("warned", "failed")
+            )
+            broken = trial.bound and (trial.over_reported or 0) > 1
+            if asked or broken or _is_fault(trial) or _is_trouble(trial):
+                _print_trial(trial, options.seed)
+    _print_tables(done)
+    counts = Counter(trial.verdict for trial in done)
+    automatic = sum(trial.method == AUTOMATIC for trial in done)
+    trouble = sum(map(_is_trouble, done))
+    print(
+        f"\n{counts['silent']} silent misses and {counts['crashed']} crashes. The automatic choice"
+        f" refused, failed or warned within reach in {trouble} of {automatic} cases."
+    )
+    return int(any(map(_is_fault, done)) or trouble > _ALLOWED_TROUBLE * automatic)

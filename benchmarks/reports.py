@@ -1,0 +1,175 @@
+"""How the speed of `heat` depends on threads, size and shape, and how near it is to the limit."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numba
+import numpy as np
+
+import stencilfun as sf
+from stencilfun.operators import Diffusion, Grid, Laplacian, Robin
+
+from . import peers, problems, reference
+from .measure import OURS, ROUNDS, RTOL, Answer, Array, Side, compare, peer, settle, timed
+from .session import Row, Session
+
+
+def _per_point(points: int) -> Callable[[Row], dict[str, Any]]:
+    def figures(row: Row) -> dict[str, Any]:
+        assert row.seconds and row.products
+        return {
+            "points": points,
+            "ns per point and product": 1e9 * row.seconds / points / row.products,
+        }
+
+    return figures
+
+
+def threads(session: Session) -> None:
+    """`heat` on all threads against one."""
+    problem = problems.heat(*session.sizes(256))
+
+    def serial() -> Answer:
+        numba.set_num_threads(1)
+        try:
+            return Answer.of(problem.call())
+        finally:
+            numba.set_num_threads(session.threads)
+
+    alone = Side(serial) if session.threads > 1 else Side(skipped="only one thread is allowed")
+    sides = [
+        problem.side(f"{OURS}, {session.threads} threads"),
+        replace(alone, name=f"{OURS}, 1 thread"),
+    ]
+    compare(session, problem.case, sides, problem.reference)
+
+
+@numba.njit(parallel=True, cache=True)
+def _bare_pass(x: Array, y: Array, b: Array, k: Array) -> None:
+    for i in numba.prange(len(x)):
+        y[i] = k[i] * x[i] - y[i] + b[i]
+
+
+def _bare_seconds(session: Session, k: Array, b: Array) -> float:
+    """The memory traffic of one step of a recurrence, without its stencil."""
+    arrays = b.ravel().copy(), b.ravel().copy(), b.ravel(), k.ravel()
+    settle(session)
+    repeats = 1 + ROUNDS + min(200, 10**8 // b.size)
+    return min(timed(lambda: _bare_pass(*arrays))[1] for _ in range(repeats))
+
+
+def _beside_bare_pass(session: Session, n: int) -> None:
+    k, b = problems.coefficient((n, n, n)), problems.vector((n, n, n))
+    t, bare = problems.heat_time(k), 1e9 * _bare_seconds(session, k, b) / b.size
+    A, seconds = timed(lambda: Diffusion(Grid(k.shape), k))
+
+    def run(t: float) -> Answer:
+        return Answer.of(sf.expmv(A, b, t, rtol=RTOL))
+
+    def figures(row: Row) -> dict[str, Any]:
+        own = _per_point(b.size)(row)
+        passes = own["ns per point and product"] / bare
+        return own | {"ns per point of a bare pass": bare, "bare passes per product": passes}
+
+    rehearsal = functools.partial(run, t / 100) if n > 256 else None
+    side = Side(lambda: run(t), rehearsal, build=seconds, figures=figures)
+    compare(session, f"{n}³", [side], None)
+
+
+def bandwidth(session: Session) -> None:
+    """One degree of `heat` as a multiple of a bare parallel pass over the same arrays."""
+    _beside_bare_pass(session, *session.sizes(250))
+
+
+def scaling(session: Session) -> None:
+    """Time per point and degree, and memory in vectors, from 64³ to 512³."""
+    largest = session.size or 512
+    for divisor in (8, 16 / 3, 4, 8 / 3, 2, 4 / 3, 1):
+        if (n := round(largest / divisor)) >= 4:
+            _beside_bare_pass(session, n)
+
+
+def _shaped(name: str, shape: tuple[int, ...], bc: Any = "dirichlet", call: Any = sf.expmv) -> Side:
+    k, b = problems.coefficient(shape), problems.vector(shape)
+    A, seconds = timed(lambda: Diffusion(Grid(shape, bc=bc), k))
+    t = problems.heat_time(k)
+
+    def run() -> Answer:
+        result = call(A, b, t, rtol=RTOL)
+        one_vector = result.value.reshape(-1, b.size)[-1]
+        return Answer(one_vector, result.matvecs, f"{type(result.method).__name__} on {shape}")
+
+    return Side(run, name=name, build=seconds, figures=_per_point(b.size))
+
+
+def shapes(session: Session) -> None:
+    """`heat` on other shapes and boundaries of like size, and with several vectors or times."""
+    (n,) = session.sizes(128)
+    cube, side, edge = (n, n, n), math.isqrt(n**3), round(n**0.75)
+    thin = math.isqrt(n**3 // 4)
+
+    def phimv(A: Any, b: Array, t: float, **options: Any) -> sf.Result:
+        return sf.phimv(A, [b, b, b], t, **options)
+
+    def many_times(A: Any, b: Array, t: float, **options: Any) -> sf.Result:
+        return sf.expmv(A, b, np.linspace(t / 8, t, 8), **options)
+
+    sides = [
+        _shaped("cube", cube),
+        _shaped("odd", (n - 1, n + 3, n - 3)),
+        _shaped("thin first axis", (4, thin, thin)),
+        _shaped("thin middle axis", (thin, 4, thin)),
+        _shaped("thin last axis", (thin, thin, 4)),
+        _shaped("rod", (n**3 // 64, 8, 8)),
+        _shaped("2D", (side, side)),
+        _shaped("2D, power of two", (2 ** side.bit_length(), 2 ** (side.bit_length() - 1))),
+        _shaped("4D", (edge,) * 4),
+        _shaped("Neumann", cube, "neumann"),
+        _shaped("periodic", cube, "periodic"),
+        _shaped("Robin", cube, Robin(1.0)),
+        _shaped("phimv, 3 vectors", cube, call=phimv),
+        _shaped("8 times", cube, call=many_times),
+    ]
+    compare(session, f"about {n}³", sides, None)
+
+
+def _repeated(side: Side, count: int) -> Side:
+    def run() -> Answer:
+        assert side.run is not None
+        for _ in range(count):
+            answer = side.run()
+        return answer
+
+    return replace(side, run=run, rehearsal=None) if side.run else side
+
+
+def _small(session: Session, name: str, A: Any, b: Array, t: float) -> None:
+    problem = problems.Problem(name, sf.functions.exp, t, b, lambda: A, A.tosparse, _by_series)
+    step, seconds = timed(lambda: sf.plan(sf.functions.exp, A, t, rtol=RTOL))
+    sides = [
+        Side(lambda: Answer.of(step.apply(b)), build=seconds),
+        peer(session, "expm_multiply", "scipy", lambda: peers.expm_multiply(problem)),
+    ]
+    count = 2 if session.size else 20
+    sides = [_repeated(side, count) for side in sides]
+    compare(session, f"{name}, {count} steps", sides, problem.reference)
+
+
+def _by_series(problem: problems.Problem) -> Array:
+    matrix = problem.matrix[0]
+    ends = 2 * matrix.diagonal().min(), 0.0
+    series = reference.exp_series(problem.t, ends)
+    return reference.clenshaw(reference.sparse_step(matrix), ends, series, problem.b.ravel())
+
+
+def small(session: Session) -> None:
+    """A planned step on 32², against expm_multiply."""
+    grid = Grid((32, 32))
+    k, b = problems.coefficient(grid.shape), problems.vector(grid.shape)
+    for stiffness in (10, 1000):
+        t = stiffness / 8
+        _small(session, f"Laplacian, ‖tA‖ = {stiffness}", Laplacian(grid), b, t)
+        _small(session, f"Diffusion, ‖tA‖ = {stiffness}", Diffusion(grid, k), b, t / k.max())

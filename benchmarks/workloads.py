@@ -1,0 +1,108 @@
+"""Our public call, with no method given, beside the peers."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import stencilfun as sf
+
+from . import peers, problems
+from .measure import OURS, Side, compare, peer, timed
+from .problems import Problem
+from .session import Session
+
+# SciPy's best restart lengths here. Only its Arnoldi steps grow dearer with the length.
+LANCZOS_LENGTH, ARNOLDI_LENGTH = 30, 10
+
+
+def on_matrix(
+    session: Session, name: str, make: Callable[..., Side], problem: Problem, *settings: Any
+) -> Side:
+    """A peer that takes the assembled matrix."""
+    module = "quspin" if make is peers.quspin else "scipy"
+    return peer(
+        session, name, module, lambda: replace(make(problem, *settings), build=problem.matrix[1])
+    )
+
+
+def _heat_on_matrix(session: Session, problem: Problem) -> None:
+    krylov = peers.funm_multiply_krylov, problem, "hermitian", LANCZOS_LENGTH
+    sides = [
+        problem.side(),
+        problem.side(f"{OURS} Restarted", method=sf.Restarted(LANCZOS_LENGTH))
+        if hasattr(sf, "Restarted")
+        else Side(name="x", skipped="x"),
+        on_matrix(session, "funm_multiply_krylov", *krylov),
+        on_matrix(session, "expm_multiply", peers.expm_multiply, problem),
+        on_matrix(session, "QuSpin", peers.quspin, problem),
+    ]
+    _, restarted, scipy_krylov, *_ = compare(session, problem.case, sides, problem.reference)
+    if restarted.seconds and scipy_krylov.seconds:
+        session.record(
+            f"{problem.case}, against Restarted", scipy_krylov.side, seconds=scipy_krylov.seconds,
+            ratio=scipy_krylov.seconds / restarted.seconds, note=f"both with m = {LANCZOS_LENGTH}",
+        )  # fmt: skip
+
+
+def _heat_on_stencil(session: Session, problem: Problem) -> None:
+    def devito() -> Side:
+        degree = problem.call(method=sf.Chebyshev()).matvecs
+        k = problems.coefficient(problem.b.shape)
+        side, seconds = timed(lambda: peers.devito(problem, k, degree, session.threads))
+        return replace(side, build=seconds)
+
+    sides = [problem.side(), peer(session, "Devito", "devito", devito)]
+    compare(session, f"{problem.case}, matrix-free", sides, problem.reference)
+
+
+def heat(session: Session) -> None:
+    """exp(tA)b for diffusion with a variable coefficient, against Devito, SciPy and QuSpin."""
+    for n in session.sizes(250, 256):
+        _heat_on_stencil(session, problems.heat(n))
+    for n in session.sizes(128):
+        _heat_on_matrix(session, problems.heat(n))
+
+
+def fractional(session: Session) -> None:
+    """(-A)^(-1/2)b against one conjugate gradient solve."""
+    for problem in map(problems.fractional, session.sizes(96)):
+        sides = [problem.side(), on_matrix(session, "cg", peers.cg, problem)]
+        compare(session, problem.case, sides, problem.reference)
+
+
+def advection(session: Session) -> None:
+    """exp(tA)b for advection and diffusion, against SciPy's restarted Arnoldi method."""
+    for problem in map(problems.advection, session.sizes(128)):
+        krylov = peers.funm_multiply_krylov, problem, "general", ARNOLDI_LENGTH
+        sides = [problem.side(), on_matrix(session, "funm_multiply_krylov", *krylov)]
+        compare(session, problem.case, sides, problem.reference)
+
+
+def schrodinger(session: Session) -> None:
+    """exp(-itH)b against QuSpin."""
+    for problem in map(problems.schrodinger, session.sizes(128)):
+        sides = [problem.side(), on_matrix(session, "QuSpin", peers.quspin, problem)]
+        compare(session, problem.case, sides, problem.reference)
+
+
+def box(session: Session) -> None:
+    """Constant coefficients, against sine transforms and dense products along each axis."""
+    for n in session.sizes(255, 256):
+        for problem in (make(n) for make in (problems.box_exp, problems.box_invsqrt)):
+            transform = partial(peers.sine_transform, problem, session.threads)
+            sides = [
+                problem.side(),
+                peer(session, "scipy.fft", "scipy", transform),
+                peer(session, "dense products", "numpy", partial(peers.axis_products, problem)),
+            ]
+            compare(session, problem.case, sides, problem.reference)
+
+
+def graph(session: Session) -> None:
+    """The heat kernel exp(-L)b on a geometric and a power-law graph, against PyGSP."""
+    for kind in problems.GRAPHS:
+        W = problems.adjacency(kind, session.size**3 if session.size else 2_000_000)
+        problem = problems.graph(kind, W)
+        sides = [problem.side(), peer(session, "PyGSP", "pygsp", partial(peers.pygsp, problem, W))]
+        compare(session, problem.case, sides, problem.reference)
