@@ -9,6 +9,7 @@ from .expansions.faber import Faber
 from .expansions.leja import Leja
 from .expansions.taylor import Taylor
 from .krylov.arnoldi import Arnoldi
+from .krylov.compressed import CompressedLanczos
 from .krylov.multishift import MultiShift
 from .krylov.quadrature import Quadrature
 from .krylov.rational import RationalKrylov
@@ -21,6 +22,7 @@ __all__ = [
     "AccuracyWarning",
     "Arnoldi",
     "Chebyshev",
+    "CompressedLanczos",
     "ConvergenceError",
     "Faber",
     "Leja",

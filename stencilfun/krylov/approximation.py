@@ -9,14 +9,16 @@ from numpy.typing import NDArray
 from ..core.result import ConvergenceError, Status
 from ..functions.base import EPS
 from ..method import Problem, Run, Term, Unsuitable, overflow, singular
-from .projection import Projection, Residual, length
-from .rules import Rule, has_rule, is_entire
+from .paths import fit_path, has_cut_rule, is_entire
+from .projection import Projection
+from .residual import Residual, length
+from .rules import Rule
 from .stopping import Estimate
 from .truncation import breakpoints, truncation_error
 
 Array = NDArray[Any]
 
-_LONGEST_CHAIN = 1500
+_LONGEST_CHAIN = 1000
 
 
 class Undefined(Exception):
@@ -44,23 +46,25 @@ class Approximation:
     def advance(self, cycle: Projection) -> Array:
         """The cycle's update, in its Schur coordinates."""
         values = self.ritz_values(cycle)
-        if self.rule is None and self._wants_rule(cycle):
-            self.rule, self.chain = Rule(self.term, self.beta), []
+        wanted = self.rule is None and self._wants_rule(cycle)
+        if wanted and (path := fit_path(self.term, cycle.ritz, self.rho)):
+            self.probed = self._probe()
+            self.rule, self.chain = Rule(self.term, self.beta, path, self.rho), []
         if self.rule is not None:
-            y = self.rule.advance(cycle, self.rho)
+            y = self.rule.advance(cycle)
         else:
             y = self._dense_update(cycle, values)
             self.chain.append((cycle, y))
-        self.rho.include(cycle)
+        self.rho.include(cycle.rho)
         self.cycle, self.updates = cycle, math.hypot(self.updates, length(y))
         self._note_sensitivity(cycle, values)
         return y
 
     def _wants_rule(self, cycle: Projection) -> bool:
         f, order = self.term.f, len(self.rho.poles)
-        if not (order and has_rule(f)) or order + cycle.size < self.dense_order:
+        if not order or (is_entire(f) and order + cycle.size < self.dense_order):
             return False
-        if f.integral is None:
+        if not has_cut_rule(f) or f.integral is None:
             return True
         turn = np.abs(np.angle(self.term.t * cycle.ritz - f.singularities[0].real[1])).max()
         return order > f.integral.power + 1 and (not self.dense_order or turn < 0.8 * np.pi)
@@ -172,7 +176,7 @@ class Approximation:
     def _probe(self) -> float:
         """The effect of one seeded perturbation of the size of rounding. It sees non-normality."""
         if self.rule is not None or self.dense is None:
-            return 0.0
+            return self.probed
         (H, e, y), rng, eps = self.dense, np.random.default_rng(0), self.problem.engine.eps
         k = self.cycle.size
         near = np.abs(np.subtract.outer(*[np.arange(len(H))] * 2)) < k
@@ -194,13 +198,15 @@ class Approximation:
 
     def _sizes(self, z: Array) -> tuple[Array, Array]:
         if self.rule is not None:
-            g, gain = self.rule(z, self.rho)
+            g, gain = self.rule(z), np.zeros(len(z))
             rows = np.linalg.norm(self.cycle.exit_rows(z), axis=1)
         else:
             g, gain = self.beta * self.term(z), np.zeros(len(z))
             for cycle, y in self.chain:
-                exits, rows = cycle.exit_values(z, y)
-                factor = Residual(cycle)(z)
+                exits, entries, rows = cycle.exit_values(z, y)
+                # Near a Ritz value the two terms must round alike; far off, ρ must be accurate.
+                factor, far = -entries.astype(complex), np.abs(g) > 10 * self.beta * self.peak
+                factor[far] = cycle.rho(z[far])
                 g, gain = exits + factor * g, rows + np.abs(factor) * gain
         sizes = np.maximum(np.abs(g) - gain * self.rounding, 0)
         # NaN comes from overflow in f, or from a point that is a Ritz value.
@@ -213,7 +219,7 @@ class Approximation:
         if cycle.h == 0:
             self.probed = self._probe()
             return Estimate(norm, 0.0, self.rounding, Status.BOUND)
-        hint = self.rule.at_ritz_values(cycle) if self.rule else 0.0
+        hint = float(np.abs(self.rule.within_reach(cycle.ritz)).max()) if self.rule else 0.0
         if hint > 30 * (allowed + self.rounding):
             return Estimate(norm, hint, self.rounding)
         error, status = truncation_error(

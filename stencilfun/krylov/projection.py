@@ -1,7 +1,7 @@
 """The small side of a Krylov cycle: A V = V H + h v e_kᵀ in the coordinates of H's Schur form."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -11,21 +11,11 @@ from numpy.typing import NDArray
 from ..core.region import Region
 from ..functions.schur import complex_schur
 from .factorization import Factorization
+from .residual import Residual, length, pieces
 from .tridiagonal import Tridiagonal
 
 Array = NDArray[Any]
 Extraction = Literal["standard", "harmonic", "radau"]
-
-
-def length(y: Array) -> float:
-    """The 2-norm, at any scale."""
-    return float(np.hypot.reduce(np.abs(y), axis=None, initial=0.0))
-
-
-def pieces(z: Array, width: int) -> Iterator[Array]:
-    """z in parts so short that a table of `width` numbers for each point stays in cache."""
-    count = max(8, 2**14 // max(width, 1))
-    return (z[i : i + count] for i in range(0, len(z) or 1, count))
 
 
 def check_extraction(extraction: str) -> None:
@@ -97,7 +87,7 @@ class Projection:
         first = len(self.kept)
         with np.errstate(divide="ignore"):
             gains = np.log([abs(self.start[first]), *beside[first:], self.h])
-        self.log_gain = math.fsum(gains)
+        self.rho = Residual(self.ritz, self.kept, math.fsum(gains))
         self.scale = max(float(np.abs(self.ritz).max()), float(beside.max(initial=basis.coupling)))
         """About ‖A‖, as far as this cycle has seen."""
         if self.T is not None:
@@ -133,22 +123,27 @@ class Projection:
             rows[j] = (self.exit[j] - self.T[:j, j] @ rows[:j]) / (self.ritz[j] - z)
         return rows.T
 
-    def exit_values(self, z: Array, y: Array) -> tuple[Array, Array]:
-        """exit·(T - z)⁻¹y for each z, and the norm of the row that multiplies y."""
+    def exit_values(self, z: Array, y: Array) -> tuple[Array, Array, Array]:
+        """For each z, exit·(T - z)⁻¹ times y, the same times `entry`, and that row's norm."""
         parts = [
-            (rows @ y, np.linalg.norm(rows, axis=1))
+            (rows @ y, rows @ self.entry, np.linalg.norm(rows, axis=1))
             for rows in map(self.exit_rows, pieces(z, self.size) if self.T is None else [z])
         ]
-        return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
+        on_y, on_entry, norms = map(np.concatenate, zip(*parts, strict=True))
+        return on_y, on_entry, norms
 
-    def solutions(self, nodes: Array) -> Array:
-        """(node - T)⁻¹·entry, one column for each node."""
+    def solutions(self, nodes: Array, weights: Array) -> Array:
+        """weight·(node - T)⁻¹·entry, one column for each node."""
+        X = self.entry[:, None] * weights
         if self.T is None:
-            return np.asarray(self.entry[:, None] / (nodes - self.ritz[:, None]))
-        X = np.empty((self.size, len(nodes)), complex)
+            return np.asarray(X / (nodes - self.ritz[:, None]))
+        X = X + 0j
         for j in reversed(range(self.size)):
-            X[j] = (self.entry[j] + self.T[j, j + 1 :] @ X[j + 1 :]) / (nodes - self.ritz[j])
-        return X
+            X[j] = (X[j] + self.T[j, j + 1 :] @ X[j + 1 :]) / (nodes - self.ritz[j])
+        return np.asarray(X)
+
+    def transfer(self, nodes: Array, weights: Array) -> Array:
+        return np.asarray(weights * self.rho(nodes))
 
     def invariant(self, merit: Array, count: int) -> tuple[Array, Array]:
         """An orthonormal basis for about `count` Ritz values of most merit, and those values."""
@@ -163,48 +158,3 @@ class Projection:
         )
         count = 0 if failed or count >= self.size else count
         return Z[:, :count], np.linalg.eigvals(T[:count, :count])
-
-
-class Residual:
-    """ρ(z) = gain·∏(z - zeros) / ∏(z - poles), the product of h e_kᵀ(z - H)⁻¹·start over cycles.
-
-    An eigenvector's share of b is ρ(λ) times its share of v, so it is at most |ρ(λ)|.
-    """
-
-    def __init__(self, *cycles: Projection) -> None:
-        self.log_gain, self.poles, self.zeros = 0.0, np.zeros(0), np.zeros(0)
-        for cycle in cycles:
-            self.include(cycle)
-
-    def include(self, cycle: Projection) -> None:
-        self.log_gain += cycle.log_gain
-        self.poles = np.concatenate([self.poles, cycle.ritz])
-        self.zeros = np.concatenate([self.zeros, cycle.kept])
-
-    def log_size(self, z: Array) -> Array:
-        # In this unit the factors are near one, so their logarithms are small and accurate.
-        degree = len(self.poles) - len(self.zeros)
-        unit = math.exp(max(self.log_gain / degree, -300))
-        parts = [
-            np.log(np.abs(x[:, None] - self.zeros) / unit).sum(axis=1)
-            - np.log(np.abs(x[:, None] - self.poles) / unit).sum(axis=1)
-            for x in pieces(z, len(self.poles))
-        ]
-        return np.asarray(np.concatenate(parts) + (self.log_gain - degree * math.log(unit)))
-
-    def __call__(self, z: Array) -> Array:
-        size = np.exp(self.log_size(z))
-        if np.isrealobj(z) and np.isrealobj(self.poles) and np.isrealobj(self.zeros):
-            roots = np.sort(np.concatenate([self.poles, self.zeros]))
-            return np.where((len(roots) - np.searchsorted(roots, z)) % 2, -size, size)
-        phases = [
-            np.sign(x[:, None] - self.zeros).prod(axis=1)
-            * np.sign(x[:, None] - self.poles).prod(axis=1).conj()
-            for x in pieces(z, len(self.poles))
-        ]
-        return np.asarray(size * np.concatenate(phases))
-
-    def resolution(self, z: complex) -> float:
-        """The distance from z within which ρ changes by less than a factor of about e."""
-        poles, zeros = 1 / np.abs(self.poles - z), 1 / np.abs(self.zeros - z)
-        return float(1 / np.fmax(poles.sum() - zeros.sum(), poles.max()))

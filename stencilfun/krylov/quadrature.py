@@ -1,7 +1,8 @@
 """Quadrature restarts: the error is an integral of shifted inverses, which a cycle only reweights.
 
 The iterates are those of `Restarted`, but every cycle costs the same. Frommer, Güttel and
-Schweitzer, SIAM J. Matrix Anal. Appl. 35 (2014); for blocks, Frommer, Lund and Szyld, ETNA 47 (2017).
+Schweitzer, SIAM J. Matrix Anal. Appl. 35 (2014); for blocks, Frommer, Lund and Szyld,
+Electron. Trans. Numer. Anal. 47 (2017).
 """
 
 from dataclasses import dataclass
@@ -9,9 +10,11 @@ from typing import Literal
 
 from ..functions import sign
 from ..method import Method, Problem, Solver, Unsuitable
+from .band import Classical
+from .block import Blocks
 from .cycles import Cycles, check_settings
+from .paths import has_cut_rule, is_entire
 from .projection import Extraction
-from .rules import has_rule
 from .squared import with_sign_squared
 
 
@@ -37,12 +40,18 @@ class Quadrature(Method):
             raise ValueError(
                 f"block must be 'classical', 'global' or 'loop-interchange', not {self.block!r}"
             )
+        if self.block == "classical" and (self.deflate or self.extraction != "standard"):
+            raise ValueError("block='classical' takes neither deflate nor extraction; use 'global'")
 
     def prepare(self, problem: Problem) -> Solver:
         for term in problem.all_terms:
-            if not (has_rule(term.f) or term.f == sign):
+            if not (has_cut_rule(term.f) or is_entire(term.f) or term.f == sign):
                 raise Unsuitable(f"{term.f.name} has no known integral form; use Restarted()")
-        return with_sign_squared(problem, self.m, self._solver)
+        if self.block == "loop-interchange" or any(term.f == sign for term in problem.all_terms):
+            return with_sign_squared(problem, self.m, self._cycles)
+        if self.block == "global":
+            return Blocks(problem, self._cycles)
+        return Classical(self, problem, self._cycles, self.m or 20)
 
-    def _solver(self, problem: Problem) -> Solver:
+    def _cycles(self, problem: Problem) -> Solver:
         return Cycles(self, problem, self.m, self.deflate, self.extraction, 0)

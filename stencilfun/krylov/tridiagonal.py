@@ -16,38 +16,40 @@ Array = NDArray[Any]
 
 
 @kernel
-def _deflate(d: Array, e: Array, lo: int, hi: int, rows: Array, record: Array) -> int:
-    """Turn d[lo:hi] into eigenvalues, rotating `rows` along; return the number of rotations."""
+def _iterate(d: Array, e: Array, top: int, rows: Array, record: Array) -> tuple[int, int]:
+    """QL steps on d[top:], with `rows` rotated along, for as long as `record` has room.
+
+    Returns how many entries of d are eigenvalues by then, and the number of rotations.
+    """
     count = 0
-    for top in range(lo, hi):
-        for _ in range(100):
-            end = top
-            while abs(e[end]) > 1e-16 * (abs(d[end]) + abs(d[end + 1])) + 1e-30:
-                end += 1
-            if end == top:
-                break
-            g = (d[top + 1] - d[top]) / (2 * e[top])
-            g = d[end] - d[top] + e[top] / (g + math.copysign(math.sqrt(g * g + 1), g))
-            s, c, p = 1.0, 1.0, 0.0
-            for i in range(end - 1, top - 1, -1):
-                bulge, b = s * e[i], c * e[i]
-                r = math.sqrt(bulge * bulge + g * g)
-                e[i + 1] = r
-                s, c = (bulge / r, g / r) if r > 1e-150 else (0.0, 1.0)
-                g = d[i + 1] - p
-                r = (d[i] - g) * s + 2 * c * b
-                p = s * r
-                d[i + 1] = g + p
-                g = c * r - b
-                for j in range(len(rows)):
-                    x, y = rows[j, i], rows[j, i + 1]
-                    rows[j, i], rows[j, i + 1] = c * x - s * y, s * x + c * y
-                if len(record):
-                    record[count, 0], record[count, 1], record[count, 2] = i, c, s
-                count += 1
-            d[top] -= p
-            e[top], e[end] = g, 0.0
-    return count
+    while top < len(e) and count + len(e) <= len(record):
+        end = top
+        while abs(e[end]) > 1e-16 * (abs(d[end]) + abs(d[end + 1])) + 1e-30:
+            end += 1
+        if end == top:
+            top += 1
+            continue
+        g = (d[top + 1] - d[top]) / (2 * e[top])
+        g = d[end] - d[top] + e[top] / (g + math.copysign(math.sqrt(g * g + 1), g))
+        s, c, p = 1.0, 1.0, 0.0
+        for i in range(end - 1, top - 1, -1):
+            bulge, b = s * e[i], c * e[i]
+            r = math.sqrt(bulge * bulge + g * g)
+            e[i + 1] = r
+            s, c = (bulge / r, g / r) if r > 1e-150 else (0.0, 1.0)
+            g = d[i + 1] - p
+            r = (d[i] - g) * s + 2 * c * b
+            p = s * r
+            d[i + 1] = g + p
+            g = c * r - b
+            for j in range(2):
+                x, y = rows[j, i], rows[j, i + 1]
+                rows[j, i], rows[j, i + 1] = c * x - s * y, s * x + c * y
+            record[count, 0], record[count, 1], record[count, 2] = i, c, s
+            count += 1
+        d[top] -= p
+        e[top], e[end] = g, 0.0
+    return top, count
 
 
 @kernel
@@ -69,12 +71,12 @@ class Tridiagonal:
         d, e = np.append(diagonal / unit, 0.0), np.append(beside / unit, 0.0)
         rows = np.zeros((2, k))
         rows[0, 0] = rows[1, -1] = 1
-        width = max(math.isqrt(k) // 2, 4096 // k, 1)
-        self._stages = []
-        for lo in range(0, k, width):
-            steps, before = min(width, k - lo), (d[lo:].copy(), e[lo:].copy())
-            count = _deflate(d, e, lo, lo + steps, rows, np.zeros((0, 3)))
-            self._stages.append((lo, steps, count, before))
+        self._room = k * (math.isqrt(k) // 2 + 2) + 2048
+        record, top = np.empty((self._room, 3)), 0
+        self._checkpoints = []
+        while top < k:
+            self._checkpoints.append((top, d[top:].copy(), e[top:].copy()))
+            top = _iterate(d, e, top, rows, record)[0]
         self._order = np.argsort(d[:k], kind="stable")
         self.values = d[self._order] * unit
         self.first, self.last = rows[:, self._order]
@@ -83,8 +85,9 @@ class Tridiagonal:
         """Q times the columns of `coordinates`."""
         result = np.empty(coordinates.shape, coordinates.dtype)
         result[self._order] = coordinates
-        for lo, steps, count, (d, e) in reversed(self._stages):
-            record = np.empty((count, 3))
-            _deflate(d.copy(), e.copy(), 0, steps, np.zeros((0, 1)), record)
-            _unwind(record, result.view(float)[lo:])
+        record = np.empty((self._room, 3))
+        for top, *saved in reversed(self._checkpoints):
+            d, e = (np.concatenate([np.zeros(top), part]) for part in saved)
+            count = _iterate(d, e, top, np.zeros((2, len(e))), record)[1]
+            _unwind(record[:count], result.view(float))
         return result

@@ -19,7 +19,8 @@ from numpy.typing import NDArray
 from ..core.region import Region
 from ..core.result import Status
 from ..method import Problem, Term
-from .projection import Projection, Residual, length
+from .projection import Projection
+from .residual import Residual, length
 
 Array = NDArray[Any]
 Sizes = Callable[[Array], tuple[Array, Array]]
@@ -114,9 +115,9 @@ def _defined(term: Term, z: Array, rho: Residual) -> Array:
 
 
 def truncation_error(
-    problem: Problem, term: Term, rho: Residual, cycle: Projection, sizes: Sizes, allowed: float
+    problem: Problem, term: Term, rho: Residual, cycle: Any, sizes: Sizes, allowed: float
 ) -> tuple[float, Status]:
-    """Of the approximation whose last cycle is `cycle`."""
+    """Of the approximation whose last cycle is `cycle`, a `Projection` or its block form."""
     region, eps = problem.facts.region, problem.engine.eps
     noise = 16 * eps * cycle.scale
     z = (_on_line if problem.hermitian else _in_plane)(term, region, rho, cycle, eps)
@@ -134,7 +135,7 @@ def truncation_error(
         # f is infinite here, so assume a gap, once a random b could hardly hide an eigenvector.
         at = np.array([point])
         row = length(cycle.exit_rows(at))
-        usable &= np.abs(z - point) >= min(rho.resolution(point), cycle.h / row) / 2
+        usable &= np.abs(z - point) >= min(rho.resolution(point), cycle.h / (row or 1e-300)) / 2
         share = float(np.exp(rho.log_size(at))[0]) / math.hypot(1, row)
         unsettled = max(unsettled, share / max(1e-3 / math.sqrt(problem.engine.dimension), eps))
         covered = False

@@ -7,7 +7,7 @@ the first bit for bit. Boriçi, J. Comput. Phys. 162 (2000); Frommer and Simonci
 from dataclasses import dataclass
 
 from ..core.arnoldi import lanczos_replay
-from ..core.engine import Terms, Vectors
+from ..core.engine import Terms, Vector, Vectors
 from ..method import Method, Outcome, Problem, Run, Solver, Unsuitable, out_of_products
 from .arnoldi import SMALL, StoredBasis
 from .factorization import Factorization
@@ -31,10 +31,10 @@ class TwoPassLanczos(Method):
         if problem.engine.dimension <= min(SMALL, problem.spare_vectors - 1):
             return StoredBasis(self, problem, None, "standard")
         problem.require_vectors(self, 2)
-        return _TwoPass(self, problem)
+        return TwoPass(self, problem)
 
 
-class _TwoPass(Solver):
+class TwoPass(Solver):
     def __init__(self, method: Method, problem: Problem) -> None:
         self.method, self.problem = method, problem
 
@@ -45,24 +45,25 @@ class _TwoPass(Solver):
             basis = Factorization(engine, ring, short=True)
             growth = Growth(self.problem, basis, basis.start(sources[0]), run)
             converged = growth.converge(limit)
-            self._second_pass(growth, sources, values)
+            second_pass(growth, sources[0], values)
         if not converged and limit < MOST_LANCZOS_STEPS:
             raise out_of_products()
         if not converged:
             raise growth.failure("Loosen rtol, or use Chebyshev() or Quadrature()")
         return Outcome(*errors_of(growth.estimates), self.method)
 
-    def _second_pass(self, growth: Growth, sources: Vectors, values: Vectors) -> None:
-        engine, basis = self.problem.engine, growth.basis
-        Y = growth.coefficients()
-        weights = Y / basis.scales[: len(Y), None]
-        steps = lanczos_replay(basis.diagonal, basis.scales, len(Y) - 1)
-        basis.start(sources[0])
-        x, y = basis.V
-        for value, weight in zip(values, weights[0], strict=True):
-            engine.assign(value, x, weight)
-        for first in range(0, len(steps), engine.chunk):
-            part = slice(first, first + engine.chunk)
-            sinks = Terms(values, weights[1:][part])
-            x, y = engine.recur(x, y, steps[part], sinks=sinks, replay=True)
-            growth.report()
+
+def second_pass(growth: Growth, b: Vector, values: Vectors) -> None:
+    """Write the approximations into `values`, in the first two vectors of the basis."""
+    basis, engine, Y = growth.basis, growth.basis.engine, growth.coefficients()
+    weights = Y / basis.scales[: len(Y), None]
+    steps = lanczos_replay(basis.diagonal, basis.scales, len(Y) - 1)
+    x, y = basis.V[:2]
+    engine.assign(x, b, 1 / growth.beta)
+    for value, weight in zip(values, weights[0], strict=True):
+        engine.assign(value, x, weight)
+    for first in range(0, len(steps), engine.chunk):
+        part = slice(first, first + engine.chunk)
+        sinks = Terms(values, weights[1:][part])
+        x, y = engine.recur(x, y, steps[part], sinks=sinks, replay=True)
+        growth.report()

@@ -11,8 +11,9 @@ from ..core.result import ConvergenceError
 from ..method import MOST_PRODUCTS, Problem, Run, out_of_products
 from .approximation import Approximation, Undefined
 from .factorization import Factorization
-from .projection import Extraction, Projection, length
-from .rules import is_entire
+from .paths import is_entire
+from .projection import Extraction, Projection
+from .residual import length
 from .stopping import Estimate, Schedule
 
 Array = NDArray[Any]

@@ -1,0 +1,175 @@
+"""Lanczos with compression: the steps of full Lanczos, in a basis of bounded size.
+
+Later steps couple to the old basis only through a few functions of its projection S applied to the
+last unit vector, so the basis is cut down to their span whenever it is full. The result is compared
+with that of full Lanczos on the small side, and a second pass repairs it should it fall short.
+Casulli and Simunec, SIAM J. Sci. Comput. 47 (2025).
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from ..core.arrays import whole_number
+from ..core.engine import Vector, Vectors
+from ..method import Method, Outcome, Problem, Run, Solver, Term, out_of_products
+from .arnoldi import SMALL, StoredBasis
+from .factorization import Factorization
+from .residual import length
+from .stopping import basis_size, errors_of
+from .truncation import breakpoints
+from .two_pass import TwoPass, require_hermitian, second_pass
+from .unrestarted import MOST_LANCZOS_STEPS, Growth
+
+Array = NDArray[Any]
+
+_LEAST = 8
+
+
+@dataclass(frozen=True)
+class CompressedLanczos(Method):
+    """For Hermitian A, and f that is exp or φ with real t, or has a cut, a pole or a jump.
+
+    Any other f cannot be compressed, and takes two passes.
+    m: the size of the basis. By default 64, within `max_vectors`.
+    """
+
+    m: int | None = None
+
+    takes_several = True
+
+    def __post_init__(self) -> None:
+        if self.m is not None:
+            whole_number(self.m, "m", _LEAST)
+
+    def prepare(self, problem: Problem) -> Solver:
+        require_hermitian(self, problem)
+        if problem.engine.dimension <= min(self.m or SMALL, problem.spare_vectors - 1):
+            return StoredBasis(self, problem, None, "standard")
+        m = basis_size(self, problem, self.m, 64, least=_LEAST)
+        if not all(map(_is_compressible, problem.all_terms)):
+            return TwoPass(self, problem)
+        return _Compressed(self, problem, m)
+
+
+def _is_compressible(term: Term) -> bool:
+    return not term.t.imag and (term.f.phi_order is not None or bool(term.f.singularities))
+
+
+def _filters(term: Term, ritz: Array) -> Array:
+    """The functions that matter for f, at the Ritz values: exponentials or resolvents."""
+    x = term.t.real * ritz[:, None]
+    if term.f.phi_order is not None:
+        times = np.geomspace(1e-3 / max(np.ptp(x), 1), 1, 100)
+        return np.exp((x - x.max()) * np.append(times, 0))
+    filters = []
+    for point, singularity in zip(breakpoints(term), term.f.singularities, strict=True):
+        w = x - term.t.real * point
+        high = np.abs(w).max()
+        shifts = np.geomspace(1e-3 * np.abs(w).min() + 1e-16 * high, 1e3 * high, 150)
+        if singularity.kind == "jump" or (w.min() < 0 and singularity.kind == "pole"):
+            filters += [w / (w**2 + shifts**2), shifts / (w**2 + shifts**2)]
+        else:
+            filters.append(1 / (np.abs(w) + shifts))
+    return np.hstack(filters)
+
+
+class _Basis(Factorization):
+    """The vectors `kept`, and after them the Lanczos vectors from number `first` on.
+
+    S is A's projection on them, c holds b, and `lanczos` gives them in the Lanczos vectors.
+    `given` is what has gone into the outputs, in the Lanczos vectors too.
+    """
+
+    def __init__(self, problem: Problem, V: Vectors, b: Vector, values: Vectors) -> None:
+        super().__init__(problem.engine, V, short=True)
+        self.problem, self.values, self.m = problem, values, len(V) - 1
+        self.kept: list[Vector] = []
+        self.first, self.recent = 0, [V[0], *V]
+        self.beta = self.start(b)
+        self.S, self.c, self.last = np.zeros((0, 0)), np.array([self.beta]), np.zeros(0)
+        self.lanczos, self.given = np.zeros((0, 0)), np.zeros((0, len(values)))
+
+    def vector(self, j: int) -> Vector:
+        return self.recent[j + 1 - self.first]
+
+    def _current(self) -> tuple[list[Vector], Array, Array, Array]:
+        """The vectors, their scales, S and c, with the new steps included."""
+        kept, new = len(self.kept), slice(self.first, self.size)
+        beside = self.scales[new][1:]
+        T = np.diag(self.diagonal[new]) + np.diag(beside, 1) + np.diag(beside, -1)
+        S = scipy.linalg.block_diag(self.S, T) if kept else T
+        S[:kept, kept] = S[kept, :kept] = self.scales[self.first] * self.last
+        vectors = self.kept + self.recent[1 : 1 + len(T)]
+        scales = np.append(np.ones(kept), self.scales[new])
+        return vectors, scales, S, np.pad(self.c, (0, len(S) - len(self.c)))
+
+    def _applied(self, ritz: Array, Q: Array, c: Array) -> Array:
+        values = np.column_stack([term(ritz) for term in self.problem.all_terms])
+        return np.asarray(Q @ (np.where(np.isfinite(values), values, 0) * (c @ Q)[:, None]))
+
+    def _in_lanczos(self, Y: Array) -> Array:
+        return np.vstack([self.lanczos @ Y[: len(self.kept)], Y[len(self.kept) :]])
+
+    def _give(self, vectors: Vectors, scales: Array, Y: Array) -> None:
+        for value, y in zip(self.values, Y.T, strict=True):
+            self.engine.update(value, 1, vectors, y / scales)
+        self.given = self._in_lanczos(Y) + np.pad(self.given, ((0, self.size - self.first), (0, 0)))
+
+    def compress(self) -> None:
+        vectors, scales, S, c = self._current()
+        ritz, Q = np.linalg.eigh(S)
+        columns = Q[-1][:, None] * np.hstack([_filters(t, ritz) for t in self.problem.all_terms])
+        columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+        U, weights, _ = np.linalg.svd(columns, full_matrices=False)
+        rank = np.count_nonzero(weights > max(1e-3 * self.problem.rtol, 1e-14))
+        U = Q @ U[:, : min(rank, self.m - max(2, self.m // 8))]
+        self.S, self.c, self.last = U.T @ S @ U, c @ U, U[-1]
+        later = U @ self._applied(*np.linalg.eigh(self.S), self.c)
+        self._give(vectors, scales, self._applied(ritz, Q, c) - later)
+        self.lanczos = self._in_lanczos(U)
+        self.engine.rotate(vectors, U / scales[:, None])
+        # The last Lanczos vector serves one more step, which then overwrites it.
+        self.recent = [vectors[-1], self.vector(self.size), *vectors[len(self.S) :][::-1]]
+        self.kept, self.first = vectors[: len(self.S)], self.size
+
+    def finish(self) -> None:
+        if self.size > self.first:
+            vectors, scales, S, c = self._current()
+            self._give(vectors, scales, self._applied(*np.linalg.eigh(S), c))
+
+
+class _Compressed(Solver):
+    def __init__(self, method: Method, problem: Problem, m: int) -> None:
+        self.method, self.problem, self.m = method, problem, m
+
+    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+        engine = self.problem.engine
+        with engine.scratch(self.m + 1) as V, np.errstate(all="ignore"):
+            basis = _Basis(self.problem, V, sources[0], values)
+            # A tenth of the tolerance is left for the compression.
+            part = replace(run, rtol=0.9 * run.rtol, atol=0.9 * run.atol)
+            growth = Growth(self.problem, basis, basis.beta, part)
+
+            def extend(size: int) -> None:
+                while basis.size < size and engine.remaining and not basis.exhausted:
+                    if basis.size - basis.first + len(basis.kept) == self.m:
+                        basis.compress()
+                    basis.extend(min(size, basis.first + self.m - len(basis.kept)), growth.report)
+
+            converged = growth.converge(MOST_LANCZOS_STEPS, extend)
+            basis.finish()
+            if not converged:
+                raise growth.failure("Loosen rtol, or use Chebyshev() or Quadrature()")
+            errors, status = errors_of(growth.estimates)
+            losses = np.array([length(y) for y in (basis.given - growth.coefficients()).T])
+            goals = [max(run.allowed(e.norm), 3 * e.rounding) for e in growth.estimates]
+            if (errors + losses <= goals).all():
+                return Outcome(errors + losses, status, self.method)
+            if engine.remaining < basis.size - 1:
+                raise out_of_products(2 * basis.size)
+            second_pass(growth, sources[0], values)
+        return Outcome(errors, status, self.method)
