@@ -1,5 +1,9 @@
 """f(A)b for huge matrix-free operators, on multicore CPUs."""
 
+import importlib as _importlib
+import os.path as _path
+from typing import Any as _Any
+
 from . import functions, networks, spectral
 from .api import expmv, funmv, phimv, plan
 from .core.matrices import as_operator
@@ -45,3 +49,13 @@ __all__ = [
     "plan",
     "spectral",
 ]
+
+# In a clone, operators/ lies beside this package and not inside it.
+if not _path.isdir(_path.join(__path__[0], "operators")):
+    __path__.append(_path.dirname(__path__[0]))
+
+
+def __getattr__(name: str) -> _Any:
+    if name == "operators":  # it imports the core, so this package cannot import it first
+        return _importlib.import_module(".operators", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,15 +1,140 @@
-"""Which method runs when the user names none."""
+"""Which method runs when the user names none.
 
+The thresholds come from `python -m benchmarks methods`; docs/methods.md has the figures. Nothing is
+timed at run time, so a call always takes the same path.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from .core.engine import Vectors
+from .core.result import ConvergenceError
 from .expansions.chebyshev import Chebyshev
-from .method import Method, Problem, Solver
+from .expansions.faber import Faber, predicted_products
+from .expansions.interval import interval_on
+from .expansions.series import Segment
+from .krylov.arnoldi import Arnoldi
+from .krylov.restarted import Restarted
+from .krylov.time_stepping import TimeStepping
+from .krylov.two_pass import TwoPassLanczos
+from .method import Method, Outcome, Problem, Run, Solver, Unsuitable, clear, prepare
+
+# Up to this order a whole Krylov basis is cheap, and ends any problem exactly.
+_SMALL = 400
+# A Krylov step with its share of dense work costs about this many steps of a short expansion.
+_KRYLOV_STEP = 20
+# Beyond this degree the bounds are usually at fault, or b has little of what makes f hard.
+_HIGH_DEGREE = 20_000
+
+
+def candidates(problem: Problem) -> Iterator[Method]:
+    """The methods to try, the fastest first. A later one runs if those before it cannot serve."""
+    region, order = problem.facts.region, problem.engine.dimension
+    evolution = all(term.f.phi_order is not None for term in problem.all_terms)
+    small = order <= min(_SMALL, problem.spare_vectors - 2) and not problem.engine.is_distributed
+    if problem.hermitian or (region.is_segment and region.is_bounded):
+        expansion: Method = Chebyshev()
+        products = _chebyshev_degree(problem)
+    else:
+        expansion = Faber()
+        # A general matrix's bounds overstate its numerical range too much for an expansion.
+        products = predicted_products(problem) if hasattr(problem.A, "grid") else math.inf
+
+    if products <= (_KRYLOV_STEP * order if small else _HIGH_DEGREE):
+        yield expansion
+    if small:
+        yield Arnoldi()
+    if problem.hermitian:
+        yield TwoPassLanczos()
+    elif evolution:
+        yield TimeStepping()
+    else:
+        yield Restarted()
+    yield expansion
+    yield TimeStepping() if evolution and problem.hermitian else Restarted()
+
+
+def _chebyshev_degree(problem: Problem) -> float:
+    """On the stated or certain interval; infinite if f is singular there or there is none."""
+    region, ends = problem.facts.region, problem.facts.spectrum
+    if region.is_bounded:
+        ends = region.corners
+    if ends is None:
+        return math.inf
+    segment = Segment.between(*ends)
+    if any(term.singularity_in(segment.region) for term in problem.all_terms):
+        return math.inf
+    return interval_on(problem, segment, 2 * _HIGH_DEGREE).degree
 
 
 @dataclass(frozen=True)
 class Automatic(Method):
+    """Stands in `Result.method` only where no method was needed, as for t = 0 or b = 0."""
+
     takes_sums = True
     takes_several = True
 
     def prepare(self, problem: Problem) -> Solver:
-        return Chebyshev().prepare(problem)
+        return _InTurn(problem, list(dict.fromkeys(candidates(problem))))
+
+
+class _InTurn(Solver):
+    """Runs the first method that serves, and the next only if the answer disappoints."""
+
+    def __init__(self, problem: Problem, methods: Sequence[Method]) -> None:
+        self.problem, self.methods = problem, methods
+        self.prepared: dict[Method, Solver | Unsuitable] = {}
+        if next(self._solvers(), None) is None:
+            raise next(item for item in self.prepared.values() if isinstance(item, Unsuitable))
+
+    def _solvers(self) -> Iterator[tuple[Method, Solver]]:
+        for method in self.methods:
+            if method not in self.prepared:
+                try:
+                    self.prepared[method] = prepare(method, self.problem)
+                except Unsuitable as refusal:
+                    self.prepared[method] = refusal
+            if isinstance(solver := self.prepared[method], Solver):
+                yield method, solver
+
+    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+        engine, failure = self.problem.engine, None
+        tried: list[tuple[float, Method, Solver]] = []
+        for attempt, (method, solver) in enumerate(self._solvers()):
+            if attempt:
+                clear(values)
+                engine.release()
+            try:
+                outcome = solver.solve(sources, values, run)._replace(method=method)
+            except ConvergenceError as error:
+                if error._is_final or engine.remaining == 0:
+                    raise
+                failure = failure or error
+                continue
+            excess = self._excess(outcome, values, run)
+            if excess <= 1 or (tried and excess <= tried[0][0]):
+                return outcome
+            tried.append((excess, method, solver))
+            if len(tried) == 2:
+                break
+        if not tried:
+            assert failure is not None
+            raise failure
+        # Keeping the better answer would have cost a vector in every call, so compute it again.
+        _, method, solver = tried[0]
+        clear(values)
+        return solver.solve(sources, values, run)._replace(method=method)
+
+    def _excess(self, outcome: Outcome, values: Vectors, run: Run) -> float:
+        """The error over the tolerance, or over what no method could improve on."""
+        problem = self.problem
+        if (outcome.errors <= run.atol).all():
+            return 0.0
+        norms = np.array([problem.engine.norm(value) for value in values])
+        floor = 256 * problem.engine.eps * norms
+        with np.errstate(all="ignore"):
+            ratios = outcome.errors / np.maximum(run.allowed(norms), floor)
+        return float(np.max(ratios, where=outcome.errors > 0, initial=0))

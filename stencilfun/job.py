@@ -21,7 +21,7 @@ from .core.operator import Operator
 from .core.result import AccuracyWarning, ConvergenceError, Result, Status
 from .method import MOST_PRODUCTS, Method, Outcome, Progress, Run, Solver, Term, overflow, prepare
 from .options import Options
-from .posing import AroundNullSpace, moderating_factor, pose
+from .posing import AroundNullSpace, moderating_factor, pose, require_feasible
 
 Array = NDArray[Any]
 
@@ -43,7 +43,7 @@ class Job:
         self.lock = threading.RLock()
         rows = tuple(terms[k] for k in self.moving)
         budget = options.vector_budget - copies - (len(terms) - len(rows))
-        self.problem = pose(A, dtype, rows, self.rtol, budget) if rows else None
+        self.problem = pose(A, dtype, rows, self.rtol, budget, self.method.deflates) if rows else None
         self.engine: Engine = self.problem.engine if self.problem else A.engine(dtype)
         self._solver: Solver | None = None
         self.set_budget(1)
@@ -55,6 +55,7 @@ class Job:
         problem, engine = self.problem, self.engine
         assert problem is not None
         if self._solver is None:
+            require_feasible(problem)
             if not engine.layout.is_plain:
                 copies = len(self.terms[0]) + len(self.terms)
                 problem = replace(problem, max_vectors=problem.max_vectors - copies)

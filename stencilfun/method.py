@@ -67,6 +67,8 @@ class Problem:
     """For planning only; `Run.allowed` decides."""
     max_vectors: float
     """For the solver's outputs and scratch together; infinite if the user set no budget."""
+    norm: float
+    """‖A‖, roughly: from its bounds, or from a probe."""
     deflated: bool = False
     """Whether A's null space has been removed from the sources, the facts and the engine."""
 
@@ -151,6 +153,11 @@ class Method(ABC):
     """Whether the solver handles several outputs; otherwise it is run for each."""
     uses_threaded_blas: ClassVar[bool] = False
 
+    @property
+    def deflates(self) -> bool:
+        """Whether a known null space may be split off before the method sees the problem."""
+        return True
+
     @abstractmethod
     def prepare(self, problem: Problem) -> Solver:
         """Do all that does not depend on the vectors, or raise `Unsuitable`."""
@@ -220,9 +227,15 @@ def clear(vectors: Vectors) -> None:
         vector.fill(0)
 
 
+def _final(message: str) -> ConvergenceError:
+    error = ConvergenceError(message)
+    error._is_final = True
+    return error
+
+
 def out_of_products(needed: float | None = None) -> ConvergenceError:
     need = "" if needed is None else f"; about {needed:.3g} products are needed"
-    return ConvergenceError(
+    return _final(
         f"the tolerance was not met within max_matvecs ({MOST_PRODUCTS} a vector by default){need}."
         " Raise max_matvecs, loosen rtol, or shorten t"
     )

@@ -10,12 +10,13 @@ from .core.engine import Engine, Vectors
 from .core.nullspace import DeflatedEngine
 from .core.operator import Affine, Facts, Operator
 from .core.region import Region
-from .core.result import Status
+from .core.result import ConvergenceError, Status
 from .core.spectrum import probe
 from .method import Outcome, Problem, Run, Solver, Term
 
 _ORIGIN = Region.around(0)
 _ROOMY = 32
+_MOST_REACH = 1e16
 
 
 def moderating_factor(size: float, dtype: np.dtype[Any]) -> float:
@@ -60,7 +61,7 @@ def _engine(A: Operator, dtype: np.dtype[Any], spare_vectors: float) -> Engine:
 
 def pose(
     A: Operator, dtype: np.dtype[Any], terms: tuple[tuple[Term, ...], ...],
-    rtol: float, max_vectors: float,
+    rtol: float, max_vectors: float, deflate: bool,
 ) -> Problem:  # fmt: skip
     """The engine's count of products includes those spent here."""
     factor, facts = _direction(A, dtype), A.facts
@@ -77,8 +78,21 @@ def pose(
         spent, engine = engine.matvecs, _engine(A, dtype, spare)
         engine.matvecs = spent
     terms = tuple(tuple(replace(term, t=_plain(term.t * factor)) for term in row) for row in terms)
-    problem = Problem(A, factor, facts, engine, terms, rtol, max_vectors - engine.temporaries)
-    return _deflated(problem)
+    budget = max_vectors - engine.temporaries
+    problem = Problem(A, factor, facts, engine, terms, rtol, budget, size / unit)
+    return _deflated(problem) if deflate else problem
+
+
+def require_feasible(problem: Problem) -> None:
+    """Refuse an exponential or oscillation that the last digit of A would change beyond use."""
+    for term in problem.all_terms:
+        reach = abs(term.t) * problem.norm
+        if reach > _MOST_REACH and term.f.known and not term.f.singularities:
+            raise ConvergenceError(
+                f"‖tA‖ is about {reach:.1e}, beyond the limit of {_MOST_REACH:.0e}: the job would"
+                f" need {math.sqrt(reach):.1e} products or more, and A to more digits than it has."
+                " Shorten t"
+            )
 
 
 def _deflated(problem: Problem) -> Problem:

@@ -251,7 +251,7 @@ def test_bad_input_names_its_cause(call, cause):
 
 
 def test_jobs_beyond_the_limits_are_refused_at_once():
-    with pytest.raises(sf.ConvergenceError, match=r"need.*e\+300") as caught:
+    with pytest.raises(sf.ConvergenceError, match=r"need \S+e\+150 products") as caught:
         sf.expmv(A, B, t=1e300j)
     assert caught.value.result.matvecs < 100
     huge = Grid((5000, 5000, 5000))

@@ -41,6 +41,8 @@ class Result:
 class ConvergenceError(RuntimeError):
     """The tolerance was not met. `result` holds what had been reached."""
 
+    _is_final = False  # whether every method would fail in the same way
+
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result
