@@ -40,6 +40,15 @@ def _balanced(matrix: Any, diagonal: NDArray[Any]) -> Matrix:
     return Matrix(scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape))
 
 
+def _row_discs(K: Any, diagonal: NDArray[Any]) -> Region:
+    """Gershgorin's interval for D⁻¹K. Unlike that of the balanced matrix, it can end at zero."""
+    centers = K.diagonal().real / diagonal
+    radii = abs(K) @ np.ones(len(diagonal)) / diagonal - np.abs(centers)
+    rounding = 8 * np.finfo(K.dtype).eps * np.abs(centers)
+    lows, highs = (np.where(abs(z) > rounding, z, 0) for z in (centers - radii, centers + radii))
+    return Region.real(lows.min(), highs.max())
+
+
 class FiniteElement(Operator):
     """M⁻¹K. The semi-discrete equation M u' = -K u is solved by `expmv(-A, u0, t)`.
 
@@ -74,6 +83,8 @@ class FiniteElement(Operator):
         self._mass = None if is_diagonal else Mass(_balanced(M, diagonal))
         self._layout = Rearranged(scales=balancing_scales(diagonal))
         region = self._stiffness.facts.region
+        if region.is_real and region.meets(discs := _row_discs(K, diagonal)):
+            region &= discs
         if self._mass is not None:  # the numerical range consists of the quotients xᴴKx / xᴴMx
             boxes = (region.scaled(1 / end) for end in self._mass.bounds)
             region = Region.around(*(corner for box in boxes for corner in box.corners))

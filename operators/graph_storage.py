@@ -1,6 +1,5 @@
 """A graph's arcs as the kernels read them, with nodes numbered for the cache."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ _SAMPLED_ARCS = 4096
 
 def _is_local(matrix: Any, rank: NDArray[Any] | None = None) -> bool:
     """Whether most arcs join nodes that are close, once node i is numbered rank[i]."""
-    arcs = np.arange(0, matrix.nnz, max(1, matrix.nnz // _SAMPLED_ARCS), matrix.indptr.dtype)
+    arcs = np.arange(0, matrix.nnz, max(1, matrix.nnz // _SAMPLED_ARCS), dtype=matrix.indptr.dtype)
     rows, cols = np.searchsorted(matrix.indptr, arcs, "right") - 1, matrix.indices[arcs]
     distances = np.abs(rows - cols if rank is None else rank[rows] - rank[cols])
     return bool(np.count_nonzero(distances > _CACHED_NODES) <= len(arcs) // 8)
@@ -65,30 +64,19 @@ def permuted(matrix: Any, order: NDArray[np.intp] | None) -> Any:
 
 
 class Arcs:
-    """A CSR matrix whose node i is the user's node `order[i]`. Weights of one are not stored."""
+    """The arrays of a CSR matrix. Weights that are all one are not stored."""
 
-    def __init__(self, matrix: Any, order: NDArray[np.intp] | None = None) -> None:
-        self.order, self.indptr = order, matrix.indptr
+    def __init__(self, matrix: Any) -> None:
+        self.indptr = matrix.indptr
         self.indices = np.pad(matrix.indices, (0, int(LOOKAHEAD)))
         self.weights = None if (matrix.data == 1).all() else matrix.data
         self.is_signed = matrix.dtype.kind == "c" or bool((matrix.data < 0).any())
-
-    @functools.cached_property
-    def rank(self) -> NDArray[np.intp] | None:
-        """Where each of the user's nodes is stored."""
-        return None if self.order is None else _inverse(self.order)
 
     def arguments(self) -> list[Any]:
         """What a row kernel takes after x and i."""
         return [self.indptr, unsigned(self.indices), self.weights]
 
     def matrix(self) -> Any:
-        """A new CSR array, in the user's order."""
         size, indices = len(self.indptr) - 1, self.indices[: self.indptr[-1]]
         weights = np.ones(len(indices)) if self.weights is None else self.weights
-        parts = (weights, indices, self.indptr)
-        return permuted(scipy.sparse.csr_array(parts, (size, size), copy=True), self.rank)
-
-    @functools.cached_property
-    def in_users_order(self) -> "Arcs":
-        return self if self.order is None else Arcs(self.matrix())
+        return scipy.sparse.csr_array((weights, indices, self.indptr), (size, size), copy=True)

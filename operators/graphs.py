@@ -27,23 +27,34 @@ Scales = NDArray[np.float64] | None
 
 
 class _GraphOperator(Operator):
-    """Its engine works in the order of `arcs`; everything else is in the user's."""
+    """It keeps its arcs twice if it is reordered: for its own engine, and in the user's order."""
 
-    def __init__(self, graph: Graph, arcs: Arcs, facts: Facts) -> None:
-        super().__init__((len(graph.nodes),), graph.matrix.dtype, facts, graph.adaptable)
+    def __init__(self, graph: Graph, W: Any, reorder: bool) -> None:
+        with np.errstate(over="ignore"):
+            if not np.abs(graph.matrix.data).sum(dtype=float) < np.finfo(float).max / 8:
+                raise ValueError("the edge weights are so large that their sum overflows")
         self.nodes = graph.nodes
         """The label of each entry of a vector: NetworkX's labels, or else a range."""
-        self.arcs = arcs
-        self._layout = Rearranged(arcs.order)
+        self.arcs = Arcs(W)
+        self._layout = Rearranged(fast_order(W) if reorder else None)
+        ordered = permuted(W, self._layout.order)
+        self._engine_arcs = self.arcs if ordered is W else Arcs(ordered)
+        precise = ordered.astype(np.result_type(W.dtype, float), copy=False)
+        facts = self._prepare(precise, is_hermitian(ordered))
+        super().__init__(W.shape[:1], W.dtype, facts, graph.adaptable)
 
-    def _product(self, arcs: Arcs, dtype: np.dtype[Any], stored: bool) -> Product:
+    def _prepare(self, W: Any, undirected: bool) -> Facts:
+        """Finish what depends on W in the engine's order, and return the bounds."""
+        raise NotImplementedError
+
+    def _product(self, dtype: np.dtype[Any], for_engine: bool) -> Product:
         raise NotImplementedError
 
     def products(self, dtype: np.dtype[Any]) -> list[Product]:
-        return [self._product(self.arcs.in_users_order, dtype, stored=False)]
+        return [self._product(dtype, for_engine=False)]
 
     def engine(self, dtype: np.dtype[Any], scale: complex = 1, shift: complex = 0) -> Engine:
-        products = [self._product(self.arcs, dtype, stored=True)]
+        products = [self._product(dtype, for_engine=True)]
         return self._layout.attach(NativeEngine(self.shape[0], dtype, products, scale, shift))
 
     @functools.cached_property
@@ -68,14 +79,6 @@ class _GraphOperator(Operator):
         return self if hermitian else self._assembled_adjoint
 
 
-def _stored(matrix: Any, reorder: bool) -> tuple[Any, NDArray[np.intp] | None]:
-    with np.errstate(over="ignore"):
-        if not np.abs(matrix.data).sum(dtype=float) < np.finfo(float).max / 8:
-            raise ValueError("the edge weights are so large that their sum overflows")
-    order = fast_order(matrix) if reorder else None
-    return permuted(matrix, order), order
-
-
 class Adjacency(_GraphOperator):
     """W, where W[i, j] is the weight of the arc from i to j.
 
@@ -91,11 +94,13 @@ class Adjacency(_GraphOperator):
         directed: bool | None = None, reorder: bool = True,
     ) -> None:  # fmt: skip
         graph = read_graph(graph, weight, size, directed)
-        W, order = _stored(graph.matrix, reorder)
-        exact = W.astype(np.result_type(W.dtype, float), copy=False)
-        super().__init__(graph, Arcs(W, order), Facts(numerical_range(exact, is_hermitian(W))))
+        super().__init__(graph, graph.matrix, reorder)
 
-    def _product(self, arcs: Arcs, dtype: np.dtype[Any], stored: bool) -> Product:
+    def _prepare(self, W: Any, undirected: bool) -> Facts:
+        return Facts(numerical_range(W, undirected))
+
+    def _product(self, dtype: np.dtype[Any], for_engine: bool) -> Product:
+        arcs = self._engine_arcs if for_engine else self.arcs
         return row_product(adjacency_row, self.shape[0], arcs.arguments(), dtype, work=arcs.indptr)
 
     def tosparse(self) -> Any:
@@ -124,32 +129,33 @@ class GraphLaplacian(_GraphOperator):
             raise ValueError("a normalised Laplacian is not defined for negative edge weights")
         self.normalization = normalization and normalization.replace("_", "-")
         self._degrees = graph.matrix @ np.ones(len(graph.nodes)) if normalization else None
-        W, order = _stored(without_diagonal(graph.matrix), reorder)  # loops cancel in D - W
-        undirected = is_hermitian(W)
+        self._sides = _sides(self._degrees, self.normalization)
+        super().__init__(graph, without_diagonal(graph.matrix), reorder)  # loops cancel in D - W
+
+    def _prepare(self, W: Any, undirected: bool) -> Facts:
+        degrees = None if self._degrees is None else self._layout.arrange(self._degrees)
         # Without directions D⁻¹L is similar to the symmetric form, which every method can take.
         balanced = undirected and self.normalization == "random-walk"
-        degrees = None if self._degrees is None else Rearranged(order).arrange(self._degrees)
-        self._stored_sides = _sides(degrees, "symmetric" if balanced else self.normalization)
-        arcs = Arcs(W, order)
-        super().__init__(graph, arcs, self._bounds(W, undirected, arcs.is_signed))
+        self._engine_sides = _sides(degrees, "symmetric" if balanced else self.normalization)
         if balanced and degrees is not None and degrees.any():
             scales = balancing_scales(np.where(degrees > 0, degrees, degrees.max()))
-            self._layout, self.has_plain_inner_product = Rearranged(order, scales), False
+            self._layout = Rearranged(self._layout.order, scales)
+            self.has_plain_inner_product = False
+        return self._bounds(W, undirected)
 
-    def _bounds(self, W: Any, undirected: bool, signed: bool) -> Facts:
-        W = W.astype(float, copy=False)
-        if signed or not undirected:
-            return Facts(numerical_range(_assemble(W, *self._stored_sides), undirected))
-        degrees, (left, _) = W @ np.ones(W.shape[0]), self._stored_sides
+    def _bounds(self, W: Any, undirected: bool) -> Facts:
+        if self.arcs.is_signed or not undirected:
+            return Facts(numerical_range(_assemble(W, *self._engine_sides), undirected))
+        degrees, (left, _) = W @ np.ones(W.shape[0]), self._engine_sides
         if left is not None:  # Gershgorin's bound for D⁻¹L, which is 2 unless every node has a loop
             right = min(2, 2 * (1 + 1e-11) * np.max(left * degrees * left))
             return Facts(Region.real(0, right), tight=True)
         right = largest_eigenvalue(degrees, W)
         return Facts(Region.real(0, right), tight=bool(degrees.max() >= 0.6 * right))
 
-    def _product(self, arcs: Arcs, dtype: np.dtype[Any], stored: bool) -> Product:
-        sides = self._stored_sides if stored else _sides(self._degrees, self.normalization)
-        arguments = [*arcs.arguments(), *sides]
+    def _product(self, dtype: np.dtype[Any], for_engine: bool) -> Product:
+        arcs = self._engine_arcs if for_engine else self.arcs
+        arguments = [*arcs.arguments(), *(self._engine_sides if for_engine else self._sides)]
         return row_product(laplacian_row, self.shape[0], arguments, dtype, work=arcs.indptr)
 
     def null_space(self) -> NullSpace | None:
@@ -170,8 +176,7 @@ class GraphLaplacian(_GraphOperator):
         return labels if count > 1 else None
 
     def tosparse(self) -> Any:
-        sides = _sides(self._degrees, self.normalization)
-        return _assemble(self.arcs.matrix().astype(float), *sides).astype(self.dtype)
+        return _assemble(self.arcs.matrix().astype(float), *self._sides).astype(self.dtype)
 
 
 def _sides(degrees: Scales, normalization: str | None) -> tuple[Scales, Scales]:

@@ -46,7 +46,7 @@ def test_accuracy_holds_in_the_two_norm(lumped, rtol, f, t):
     M = np.diag(M.sum(axis=1)) if lumped else M
     values, vectors = scipy.linalg.eigh(K, M)
     region = A.facts.region
-    assert region.is_real and region.left <= values[0] + 1e-14 and values[-1] <= region.right
+    assert region.is_real and region.left == 0 and values[-1] <= region.right
     for b in np.eye(24)[[0, -1]]:  # the lightest node and the heaviest
         exact = vectors @ (f(t * values) * (vectors.T @ M @ b))
         result = sf.funmv(f, A, b, t, rtol=rtol)

@@ -177,7 +177,7 @@ def test_reordering_is_invisible(kind, shape):
     before = W.copy()
     A, M = build(kind, W), assembled(kind, W)
     x = np.random.default_rng(1).standard_normal(W.shape[0])
-    assert A.arcs.order is not None
+    assert A.engine(A.dtype).layout.order is not None
     assert abs(A.tosparse() - M).max() < 1e-12
     assert close(A @ x, M @ x)
     assert close((A + Diagonal(x)) @ x, M @ x + x * x)
@@ -192,12 +192,13 @@ def test_reordering_is_invisible(kind, shape):
 def test_reordering_brings_neighbours_together_and_keeps_the_null_space():
     W = large_graph("band", 100_000)
     L = GraphLaplacian(W, "symmetric")
-    rows = np.repeat(np.arange(W.shape[0]), np.diff(L.arcs.indptr))
-    assert np.median(abs(rows - L.arcs.indices[: len(rows)])) < 1000
+    rank = np.argsort(L.engine(L.dtype).layout.order)
+    rows, cols = W.nonzero()
+    assert np.median(abs(rank[rows] - rank[cols])) < 1000
     null = np.sqrt(W.sum(axis=1))
     with pytest.raises(ValueError, match="singular"):
         sf.funmv(sf.functions.invsqrt, L, null, max_matvecs=200, method=sf.Chebyshev(3, (1, 2)))
-    assert GraphLaplacian(W, reorder=False).arcs.order is None
+    assert GraphLaplacian(W, reorder=False).engine(L.dtype).layout.is_plain
 
 
 @pytest.mark.parametrize(

@@ -51,6 +51,13 @@ def test_centralities(weight, beta):
     assert close(networks.subgraph_centrality(W, beta, nodes=[9, 2]), E.diagonal()[[9, 2]])
 
 
+def test_far_nodes_keep_their_digits_beside_a_clique():
+    G = nx.lollipop_graph(60, 40)
+    G.add_edge("a", "b")
+    exact = series(nx.to_numpy_array(G), np.eye(102)).diagonal()
+    assert np.allclose(array(networks.subgraph_centrality(G), G), exact, 1e-8, 0)
+
+
 def test_normalised_centralities_do_not_overflow():
     W = Adjacency(~np.eye(800, dtype=bool))
     assert close(networks.total_communicability(W, normalized=True), np.full(800, 1 / 800))
@@ -120,12 +127,12 @@ def test_local_column_keeps_its_guarantee(seed):
     assert missing.min() >= -1e-13 * np.exp(t)
 
 
-def test_local_column_stays_local_in_a_reordered_graph():
+def test_local_column_stays_local():
     size = 100_000
     labels = np.random.default_rng(0).permutation(size)
     W = Adjacency((labels[:-1], labels[1:]))
     column = networks.exponential_column(W, labels[500], rtol=1e-8)
-    assert W.arcs.order is not None and column.arcs_visited < 200
+    assert column.arcs_visited < 200
     assert set(column.value) <= set(labels[485:516])
     assert next(iter(column.value.items())) == (labels[500], pytest.approx(np.i0(1.0), abs=3e-8))
     assert next(iter(networks.exponential_column(CLUB, "member 4").value)) == "member 4"

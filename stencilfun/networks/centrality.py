@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ..api import Plan, expmv, plan
 from ..core.result import ConvergenceError
 from ..core.spectrum import ritz_ends
+from ..expansions.taylor import Taylor
 from ..functions import exp
 from ..options import OptionArguments, Options
 from ..spectral.sampling import Estimate, Seed, average
@@ -20,6 +21,9 @@ _DOUBLE = np.dtype(float)
 # A vector may grow or shrink by exp of this, and its square stays in range.
 _SAFE_EXPONENT = 200
 _MOST_STAGES = 10_000
+# Beyond this βλ the hubs' values would drown the others' in any sum whose terms cancel.
+_WIDE_RANGE = 12
+_CERTAIN_OVERFLOW = 1500
 
 
 def _adjacency(graph: Any, weight: Hashable) -> Any:
@@ -92,12 +96,13 @@ def _half_walks(W: Any, beta: float, normalized: bool, options: OptionArguments)
     """B with BᵀB = exp(βW), so that a centrality is the squared norm of a column or row."""
     if not W.facts.region.is_real:
         raise ValueError("subgraph centrality needs an undirected graph (symmetric weights)")
-    beta, rtol = positive(beta, "beta"), Options(**options).rtol_for(_DOUBLE)
+    rtol = Options(**options).rtol_for(_DOUBLE)
     if normalized:
         # The values add up to at least 1, and those of far nodes may be too small to resolve.
         options = {"atol": rtol / (2 * math.sqrt(W.shape[0])), **options}
         W = W.shift(-_largest_eigenvalue(W, rtol / beta))
-    return plan(exp, W, beta / 2, **{**options, "rtol": rtol / 2})
+    options = {**options, "rtol": rtol / 2}
+    return plan(exp, W, beta / 2, **options)
 
 
 def subgraph_centrality(
@@ -110,7 +115,9 @@ def subgraph_centrality(
     normalized: divide by exp(βλ) for the largest eigenvalue λ, so that nothing can overflow.
     Options are those of `funmv`.
     """
-    W = _adjacency(graph, weight)
+    W, beta = _adjacency(graph, weight), positive(beta, "beta")
+    if not normalized and _WIDE_RANGE < beta * W.facts.region.right < _CERTAIN_OVERFLOW:
+        options["method"] = options.get("method") or Taylor()
     nodes = list(W.nodes if nodes is None else nodes)
     places = [W.index(node) for node in nodes]
     with _advice_on_overflow():
@@ -128,7 +135,7 @@ def estimate_subgraph_centrality(
     It is the mean of (exp(βW/2)z)² over vectors z of random signs, whose standard error is at
     most √(2/samples) of the value at every node.
     """
-    W = _adjacency(graph, weight)
+    W, beta = _adjacency(graph, weight), positive(beta, "beta")
     with _advice_on_overflow():
         B = _half_walks(W, beta, normalized, options)
         estimate = average(lambda z: np.square(B @ z), W.shape[0], _DOUBLE, samples, seed)

@@ -62,7 +62,7 @@ def exponential_column(
 
     tails = pdtrc(np.arange(int(2 * t) + 60), t)  # the share of eᵗ in the terms after each step
     steps = int(np.argmax(tails <= rtol / 4))
-    nodes = np.array([start if arcs.rank is None else arcs.rank[start]], np.int64)
+    nodes = np.array([start], np.int64)
     masses, factor, lost, visited = np.ones(1), 1.0, _ROUNDING, 0
     reached, terms = [nodes], [masses]
     for step in range(steps):
@@ -81,6 +81,6 @@ def exponential_column(
     support, places = np.unique(np.concatenate(reached), return_inverse=True)
     values = np.bincount(places, np.concatenate(terms))
     ranking = np.argsort(-values, kind="stable")
-    numbers = (support if arcs.order is None else arcs.order[support])[ranking].tolist()
+    numbers = support[ranking].tolist()
     column = {W.nodes[i]: v for i, v in zip(numbers, values[ranking].tolist(), strict=True)}
     return LocalColumn(column, float(lost) * math.exp(t), visited)
