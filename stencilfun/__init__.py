@@ -4,7 +4,7 @@ import importlib as _importlib
 import os.path as _path
 from typing import Any as _Any
 
-from . import functions, networks, spectral
+from . import functions, networks, pde, spectral
 from .api import expmv, funmv, phimv, plan
 from .core.matrices import as_operator
 from .core.result import AccuracyWarning, ConvergenceError, Result, Status
@@ -45,6 +45,7 @@ __all__ = [
     "functions",
     "funmv",
     "networks",
+    "pde",
     "phimv",
     "plan",
     "spectral",

@@ -1,6 +1,7 @@
 """The entry points: `funmv`, `expmv`, `phimv` and `plan`."""
 
 import os
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
@@ -14,6 +15,7 @@ from .core.arrays import as_array, require_finite, split_block
 from .core.matrices import Opaque, as_operator
 from .core.operator import Operator
 from .core.result import ConvergenceError, Result
+from .core.team import ALONE, Team
 from .functions import as_function
 from .job import Job
 from .method import Term
@@ -49,15 +51,27 @@ class _Request:
             self.jobs[key] = Job(A, self.terms, dtype, self.options, copies)
         return self.jobs[key]
 
+    def require_same(self, **more: Any) -> None:
+        """Ranks that were asked for different things would soon wait for each other forever."""
+        team = _team(self.A)
+        if team.size > 1:
+            settings = {**vars(self.options), "f_and_t": self.terms, "A": self.A.facts}
+            del settings["callback"], settings["progress"]
+            texts = {name: re.sub(" at 0x[0-9a-f]+", "", repr(x)) for name, x in settings.items()}
+            team.require_same(**texts, **more)
+
     def __call__(self, sources: Sequence[Array], out: Array | None) -> Result:
         A, first = self.A, sources[0]
         if not isinstance(A, Operator):  # a callable takes its size from b
             A = as_operator(A, shape=first.shape[:1] if first.ndim <= 2 else first.shape)
-        columns, is_block = split_block(first, A.vector_shape, "b")
-        dtype, shape = self.dtype(A, *(b.dtype for b in sources)), self.axes + first.shape
-        if out is not None:
-            _check_out(out, shape, dtype)
+        with A.communicator.agree():
+            columns, is_block = split_block(first, A.vector_shape, "b")
+            dtype, shape = self.dtype(A, *(b.dtype for b in sources)), self.axes + first.shape
+            if out is not None:
+                _check_out(out, shape, dtype)
+            self.require_same(the_dtype=dtype, the_number_of_vectors=is_block * len(columns))
         copies = sum(is_block or b.dtype != dtype or not b.flags.c_contiguous for b in sources)
+        copies = int(A.communicator.max(copies)) if self.options.max_vectors else copies
         job = self.job(A, dtype, copies + is_block * len(self.terms) * len(columns))
         if isinstance(A, Opaque) and A is not self.A:
             job.engine.matvecs += A.probes
@@ -70,6 +84,10 @@ class _Request:
         if out is not None:  # written last, so that a failure leaves it untouched
             out[...] = value
         return replace(result, value=value if out is None else out)
+
+
+def _team(A: Any) -> Team:
+    return A.communicator if isinstance(A, Operator) else ALONE
 
 
 def _check_out(out: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
@@ -130,7 +148,9 @@ def funmv(
     Raises `ConvergenceError` if the tolerance is not met, and warns with `AccuracyWarning` if
     rounding puts it out of reach.
     """
-    return _request(f, A, t, options)([as_array(b, "b")], out)
+    with _team(A).agree():
+        request, sources = _request(f, A, t, options), [as_array(b, "b")]
+    return request(sources, out)
 
 
 def expmv(
@@ -157,7 +177,13 @@ def phimv(
 
     The vectors b[j] have one shape. Other arguments are those of `funmv`.
     """
-    sources = [as_array(vector, f"b[{j}]") for j, vector in enumerate(b)]
+    with _team(A).agree():
+        sources = [as_array(vector, f"b[{j}]") for j, vector in enumerate(b)]
+        request = _phi_request(A, sources, t, options)
+    return request(sources, out)
+
+
+def _phi_request(A: Any, sources: list[Array], t: ArrayLike, options: OptionArguments) -> _Request:
     shapes = {source.shape for source in sources}
     if len(shapes) != 1 or () in shapes:
         raise ValueError(
@@ -170,7 +196,7 @@ def phimv(
         tuple(Term(functions.phi(j), time, weight) for j, weight in enumerate(weights))
         for time, weights in zip(times, powers, strict=True)
     ]
-    return _Request(A, terms, axes, Options(**options))(sources, out)
+    return _Request(A, terms, axes, Options(**options))
 
 
 class Plan(LinearOperator):  # type: ignore[misc]
@@ -180,7 +206,7 @@ class Plan(LinearOperator):  # type: ignore[misc]
         A = request.A
         if not isinstance(A, Operator):
             raise ValueError("a plan needs the size of a callable; use as_operator(A, shape=...)")
-        self._request = request
+        self._request, self.communicator = request, A.communicator
         super().__init__(request.dtype(A, A.dtype), A.shape)
         job = request.job(A, self.dtype, 0)
         if job.moving:
@@ -188,7 +214,9 @@ class Plan(LinearOperator):  # type: ignore[misc]
 
     def apply(self, b: ArrayLike, *, out: Array | None = None) -> Result:
         """f(tA)b with its error and cost, as `funmv` returns it."""
-        return self._request([as_array(b, "b")], out)
+        with _team(self._request.A).agree():
+            sources = [as_array(b, "b")]
+        return self._request(sources, out)
 
     def dot(self, x: Any) -> Any:
         if isinstance(x, LinearOperator) or np.isscalar(x):
@@ -219,4 +247,31 @@ def plan(
     `step @ b` is the value, and `step.apply(b, out=...)` the whole `Result`. Arguments are those of
     `funmv`. Threads may share a plan; they take turns.
     """
-    return Plan(_request(f, A, t, options))
+    with _team(A).agree():
+        request = _request(f, A, t, options)
+        request.require_same()
+    return Plan(request)
+
+
+class SumPlan(_Request):
+    """Σ_j terms[k][j](A)·b_j for each k, for the applications. The terms of a row have one t.
+
+    Plans that take turns on vectors of one size and type may share a list as their `workspace`.
+    """
+
+    def __init__(
+        self, A: Any, terms: Sequence[tuple[Term, ...]], options: Options,
+        workspace: list[Array] | None = None,
+    ) -> None:  # fmt: skip
+        super().__init__(A, list(terms), (len(terms),), options)
+        self.workspace = [] if workspace is None else workspace
+
+    def job(self, A: Operator, dtype: np.dtype[Any], copies: int) -> Job:
+        job = super().job(A, dtype, copies)
+        job.options, job.warns, job.engine._spare = self.options, False, self.workspace
+        return job
+
+    def attempt(self, sources: Sequence[Array], atol: float) -> Result:
+        """The sums with this call's own `atol`. The caller judges the error: nothing warns."""
+        self.options = replace(self.options, atol=atol)
+        return self(sources, None)

@@ -15,11 +15,22 @@ from numpy.typing import NDArray
 from .choice import Automatic
 from .core.arrays import flat_vector, split_block
 from .core.engine import Engine, Vector
-from .core.memory import aligned_zeros, require_memory
+from .core.memory import aligned_zeros
 from .core.native.threads import serial_blas
 from .core.operator import Operator
 from .core.result import AccuracyWarning, ConvergenceError, Result, Status
-from .method import MOST_PRODUCTS, Method, Outcome, Progress, Run, Solver, Term, overflow, prepare
+from .method import (
+    MOST_PRODUCTS,
+    Method,
+    Outcome,
+    Progress,
+    Run,
+    Solver,
+    Term,
+    overflow,
+    packed_for,
+    prepare,
+)
 from .options import Options
 from .posing import AroundNullSpace, moderating_factor, pose, require_feasible
 
@@ -32,6 +43,9 @@ class Job:
     `copies` is how many vectors the sources' conversion takes out of the memory budget.
     """
 
+    warns = True
+    """False where the caller judges the error itself."""
+
     def __init__(
         self, A: Operator, terms: Sequence[tuple[Term, ...]], dtype: np.dtype[Any],
         options: Options, copies: int,
@@ -43,7 +57,9 @@ class Job:
         self.lock = threading.RLock()
         rows = tuple(terms[k] for k in self.moving)
         budget = options.vector_budget - copies - (len(terms) - len(rows))
-        self.problem = pose(A, dtype, rows, self.rtol, budget, self.method.deflates) if rows else None
+        self.problem = (
+            pose(A, dtype, rows, self.rtol, budget, self.method.deflates) if rows else None
+        )
         self.engine: Engine = self.problem.engine if self.problem else A.engine(dtype)
         self._solver: Solver | None = None
         self.set_budget(1)
@@ -57,7 +73,7 @@ class Job:
         if self._solver is None:
             require_feasible(problem)
             if not engine.layout.is_plain:
-                copies = len(self.terms[0]) + len(self.terms)
+                copies = len(self.terms[0]) + (0 if engine.layout.is_padded else len(self.terms))
                 problem = replace(problem, max_vectors=problem.max_vectors - copies)
             with self.blas():
                 solver = prepare(self.method, problem)
@@ -82,8 +98,9 @@ class Job:
 @contextlib.contextmanager
 def _reporter(engine: Engine, options: Options) -> Iterator[Callable[[float], None]]:
     with contextlib.ExitStack() as stack:
-        bar = None
-        if options.progress:
+        bar, team = None, engine.communicator
+        watched = team.max(options.callback is not None)  # perhaps on one rank only
+        if options.progress and team.rank == 0:
             from tqdm.auto import tqdm
 
             bar = stack.enter_context(tqdm(unit=" products"))
@@ -92,8 +109,10 @@ def _reporter(engine: Engine, options: Options) -> Iterator[Callable[[float], No
             if bar is not None:
                 bar.set_postfix_str(f"error {error:.1e}", refresh=False)
                 bar.update(engine.matvecs - bar.n)
-            if options.callback is not None:
-                options.callback(Progress(engine.matvecs, float(error)))
+            if watched:
+                with team.agree():
+                    if options.callback is not None:
+                        options.callback(Progress(engine.matvecs, float(error)))
 
         yield report
 
@@ -107,9 +126,11 @@ class _Call:
         self.columns = list(zip(*(columns for columns, _ in split), strict=True))
         self.is_block = split[0][1]
         self.shape = (len(job.terms), *sources[0].shape)
-        require_memory(len(job.terms) * len(self.columns), job.A.shape[0] * job.dtype.itemsize)
-        self.in_place = self.engine.layout.is_plain and not self.is_block
-        self.value = aligned_zeros(math.prod(self.shape), job.dtype).reshape(self.shape)
+        self.engine.require_memory(len(job.terms) * len(self.columns))
+        layout = self.engine.layout
+        self.in_place = (layout.is_plain or layout.is_padded) and not self.is_block
+        shape = (len(job.terms), self.engine.size) if self.in_place else self.shape
+        self.value = aligned_zeros(math.prod(shape), job.dtype).reshape(shape)
         self.errors: list[float] = []
         self.latest_error = math.inf
         self.shortfall = (1.0, 0.0)
@@ -128,7 +149,7 @@ class _Call:
             self.status = Status.FAILED
             failure.result = self._result()
             raise
-        if self.shortfall[0] > 1:
+        if self.shortfall[0] > 1 and self.job.warns:
             warnings.warn(
                 f"rounding errors and conditioning limit the accuracy to {self.shortfall[1]:.1e}"
                 f" relative to the answer, {self.shortfall[0]:.3g} times the tolerance. Loosen"
@@ -140,7 +161,10 @@ class _Call:
 
     def _result(self) -> Result:
         error = math.hypot(*self.errors)
-        return Result(self.value, error, self.engine.matvecs, self.method, self.status)
+        value = self.engine.layout.crop(self.value) if self.in_place else self.value
+        return Result(
+            value.reshape(self.shape), error, self.engine.matvecs, self.method, self.status
+        )
 
     def _together(self) -> bool:
         job = self.job
@@ -151,7 +175,9 @@ class _Call:
     def _load(self, column: int) -> tuple[list[Vector], float]:
         """The sources in the engine's form, and the factor by which they were divided."""
         engine = self.engine
-        sources = [engine.layout.pack(flat_vector(b, engine.dtype)) for b in self.columns[column]]
+        sources = [flat_vector(b, engine.dtype) for b in self.columns[column]]
+        if not engine.layout.is_padded:  # padding waits until a solver is known to need it
+            sources = [engine.layout.pack(b) for b in sources]
         norms = [engine.norm(b) for b in sources]
         if not math.isfinite(sum(norms)):
             norms = [engine.largest(b) for b in sources]
@@ -189,6 +215,7 @@ class _Call:
         try:
             if moving:
                 solver = self.job.solver()
+                sources = list(packed_for(solver, self.engine, sources))
                 with self.job.blas():
                     outcome = solver.solve(sources, [values[k] for k in moving], self._run(unit))
                 self._judge(outcome, values, unit)
@@ -205,7 +232,7 @@ class _Call:
         try:
             with self.job.blas():
                 outcomes = self.job.solver().solve_block(
-                    [sources[0] for sources, _ in loaded.values()],
+                    packed_for(self.job.solver(), self.engine, [b for (b,), _ in loaded.values()]),
                     [[own[k] for k in self.job.moving] for own in values.values()],
                     self._run(max(unit for _, unit in loaded.values())),
                 )

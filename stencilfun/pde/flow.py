@@ -1,0 +1,77 @@
+"""Sums of φ-functions of the linear part, from a few plans that share one workspace."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .. import functions
+from ..api import SumPlan
+from ..method import Term
+from ..options import Options
+from .equation import Array, Equation
+from .fractional import PhiOfPower
+
+Rows = tuple[tuple[float, tuple[float, ...]], ...]
+"""For each output, a time τ and the weights in Σ_m weight·φ_(orders[m])(τA)·sources[m]."""
+
+_MOST_PLANS = 16  # those of two or three step sizes
+
+
+class Flow:
+    """Each operator acts on its equal share of a state.
+
+    With `as_real` that share is seen as pairs of real numbers, for an operator that is linear over
+    the reals only.
+    """
+
+    def __init__(
+        self, equation: Equation, operators: Sequence[Any], options: Options,
+        workspace: list[Array] | None = None, as_real: bool = False,
+    ) -> None:  # fmt: skip
+        self.equation, self.operators, self.options = equation, operators, options
+        self.workspace = [] if workspace is None else workspace
+        self.as_real = as_real
+        self._plans: dict[Any, list[SumPlan]] = {}
+
+    def _plan(self, orders: tuple[int, ...], rows: Rows, rtol: float) -> list[SumPlan]:
+        options = replace(self.options, rtol=rtol)
+        plans = []
+        for A, alpha in zip(self.operators, self.equation.alphas, strict=False):
+            terms = [
+                tuple(_term(k, alpha, tau, w) for k, w in zip(orders, weights, strict=True))
+                for tau, weights in rows
+            ]
+            plans.append(SumPlan(A, terms, options, self.workspace))
+        return plans
+
+    def sums(
+        self, orders: tuple[int, ...], rows: Rows, sources: Sequence[Array],
+        rtol: float, atol: float, keep: bool = True,
+    ) -> tuple[list[Array], float]:  # fmt: skip
+        """A new state for each row, and the error of them all."""
+        key = (orders, rows, rtol)
+        plans = self._plans.pop(key, None) or self._plan(*key)
+        if keep:
+            self._plans[key] = plans
+            if len(self._plans) > _MOST_PLANS:
+                del self._plans[next(iter(self._plans))]
+        shape, dtype = sources[0].shape, sources[0].dtype
+        seen_as = self.equation.precision.dtype if self.as_real else dtype
+        shares = zip(*(b.view(seen_as).reshape(len(plans), -1) for b in sources), strict=True)
+        results = [
+            plan.attempt(own, atol / math.sqrt(len(plans)))
+            for plan, own in zip(plans, shares, strict=True)
+        ]
+        self.equation.matvecs += sum(result.matvecs for result in results)
+        values = np.stack([r.value for r in results], 1) if results[1:] else results[0].value
+        states = [np.asarray(value, seen_as).view(dtype).reshape(shape) for value in values]
+        return states, math.hypot(*(result.error for result in results))
+
+
+def _term(k: int, alpha: float, tau: float, weight: float) -> Term:
+    if alpha == 1:
+        return Term(functions.phi(k), tau, weight)
+    return Term(PhiOfPower(k, alpha, -tau), -1.0, weight)

@@ -1,0 +1,113 @@
+"""The integrators as methods for `scipy.integrate.solve_ivp`."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse
+from scipy.integrate import DenseOutput, OdeSolver
+
+from ..core.matrices import as_operator
+from ..method import Method
+from .equation import Array, Equation
+from .integration import warn_of_shortfall
+from .march import Stuck, march
+from .step import Step
+
+
+class _Inside(DenseOutput):  # type: ignore[misc]
+    def __init__(self, step: Step) -> None:
+        super().__init__(step.start.t, step.t)
+        self.step = step
+
+    def _call_impl(self, t: Array) -> Array:
+        states = np.array(self.step.at(t.reshape(-1).tolist()))
+        return states.reshape(*t.shape, self.step.end.u.size).T
+
+
+class _Exponential(OdeSolver):  # type: ignore[misc]
+    """`fun` is the whole right side, as for any method. These are options of `solve_ivp`:
+
+    A: the stiff linear part of `fun`. Rosenbrock schemes can do without.
+    jac: for Rosenbrock schemes, the Jacobian of the whole of `fun`, or a function of (t, y) that
+        returns it: a matrix or an operator.
+    rtol, atol: the root mean square of a step's error is at most atol, or rtol times that of y.
+    dt, first_step, max_step, solver: as for `integrate`.
+    """
+
+    method: ClassVar[str]
+
+    def __init__(
+        self, fun: Callable[[float, Array], Any], t0: float, y0: Array, t_bound: float,
+        vectorized: bool = False, *, A: Any = None, jac: Any = None,
+        rtol: float = 1e-3, atol: Any = 1e-6, dt: float | None = None,
+        first_step: float | None = None, max_step: float = math.inf, solver: Method | None = None,
+        **unused: Any,
+    ) -> None:  # fmt: skip
+        super().__init__(fun, t0, y0, t_bound, vectorized, support_complex=True)
+        if unused:
+            warnings.warn(f"{type(self).__name__} ignores {', '.join(unused)}", stacklevel=3)
+        if A is None and not self.method.startswith("exprb"):
+            raise ValueError(f"{type(self).__name__} needs the linear part: solve_ivp(..., A=A)")
+        if A is None or jac is not None:
+            A = scipy.sparse.csr_array((self.n, self.n))
+        A = as_operator(A, shape=self.n)
+        if A.dtype.kind == "c" and self.y.dtype.kind == "f":
+            raise ValueError("A is complex, so y0 must be")
+        equation = Equation(A, lambda t, y: self.fun(t, y) - A @ y, self.y)
+        self._run = march(
+            equation, self.method, float(t0), float(t_bound), dt=dt, rtol=rtol,
+            atol=np.min(atol) * math.sqrt(self.n), jacobian=jac, solver=solver,
+            first_step=first_step, max_step=max_step,
+        )  # fmt: skip
+
+    def _step_impl(self) -> tuple[bool, str | None]:
+        try:
+            self._latest = step = self._run.advance()
+        except Stuck as failure:
+            return False, str(failure)
+        self.t, self.y = step.t, step.end.u[0]
+        if self._run.finished:
+            warn_of_shortfall(self._run, stacklevel=4)
+        return True, None
+
+    def _dense_output_impl(self) -> DenseOutput:
+        return _Inside(self._latest)
+
+
+class Euler(_Exponential):
+    """The exponential Euler scheme."""
+
+    method = "euler"
+
+
+class ETDRK2(_Exponential):
+    """Cox and Matthews's scheme of order 2."""
+
+    method = "etdrk2"
+
+
+class ETDRK4(_Exponential):
+    """Krogstad's scheme of order 4."""
+
+    method = "etdrk4"
+
+
+class HochOst4(_Exponential):
+    """Hochbruck and Ostermann's scheme, of order 4 on stiff problems too."""
+
+    method = "hochost4"
+
+
+class ExpRB32(_Exponential):
+    """The exponential Rosenbrock scheme of order 3."""
+
+    method = "exprb32"
+
+
+class ExpRB43(_Exponential):
+    """The exponential Rosenbrock scheme of order 4."""
+
+    method = "exprb43"

@@ -1,0 +1,168 @@
+"""The exponential integrators as tables, and the order in which a table's products are formed.
+
+A step of size h from u has the stages
+
+    U_i = u + c_i·h·φ_1(c_i·hA)·F + h·Σ_j a_ij·D_j,  with F = Au + g(t, u),
+
+where D_j = g(t + c_j·h, U_j) - g(t, u), and the last stage is the answer. Rosenbrock schemes first
+move the derivative of g into A. Cox and Matthews, J. Comput. Phys. 176 (2002); Krogstad, J. Comput.
+Phys. 203 (2005); Hochbruck and Ostermann, SIAM J. Numer. Anal. 43 (2005); Hochbruck, Ostermann and
+Schweitzer, SIAM J. Numer. Anal. 47 (2009).
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+Row = dict[tuple[int, float], dict[int, float]]
+"""{(k, c): {j: weight}} stands for h·Σ weight·φ_k(c·hA)·D_j."""
+Mix = tuple[tuple[int, float], ...]
+"""Pairs (j, weight), for Σ weight·D_j."""
+
+
+class Stage(NamedTuple):
+    node: float
+    row: Row
+
+
+@dataclass(frozen=True)
+class Scheme:
+    stages: dict[int, Stage]
+    error_order: int
+    """The power of h in the error estimate."""
+    error: Row | None = None
+    """By default, what the answer adds to the last stage before it with node 1."""
+    probe: Stage | None = None
+    """Stage `PROBE`, which serves only the error estimate."""
+    rosenbrock: bool = False
+
+
+PROBE = 0
+
+# The nodes 0, ½ and 1 alone cannot reveal the error of a rule that is exact for parabolas. So g is
+# sampled at ¼ too, and its distance there from the scheme's parabola is taken as a forcing.
+_QUARTER = Stage(1 / 4, {(2, 1 / 4): {2: 1 / 8}})
+
+_SCHEMES = {
+    "euler": Scheme({2: Stage(1, {})}, error_order=2),
+    "etdrk2": Scheme({2: Stage(1, {}), 3: Stage(1, {(2, 1): {2: 1}})}, error_order=2),
+    "etdrk4": Scheme(
+        {
+            2: Stage(1 / 2, {}),
+            3: Stage(1 / 2, {(2, 1 / 2): {2: 1}}),
+            4: Stage(1, {(2, 1): {3: 2}}),
+            5: Stage(1, {(2, 1): {2: 2, 3: 2, 4: -1}, (3, 1): {2: -4, 3: -4, 4: 4}}),
+        },
+        error_order=4,
+        error={(1, 1): {PROBE: 1, 2: -3 / 8, 3: -3 / 8, 4: 1 / 8}},
+        probe=_QUARTER,
+    ),
+    "hochost4": Scheme(
+        {
+            2: Stage(1 / 2, {}),
+            3: Stage(1 / 2, {(2, 1 / 2): {2: 1}}),
+            4: Stage(1, {(2, 1): {2: 1, 3: 1}}),
+            5: Stage(
+                1 / 2,
+                {
+                    (2, 1 / 2): {2: 1 / 2, 3: 1 / 2, 4: -1 / 4},
+                    (3, 1 / 2): {2: -1 / 2, 3: -1 / 2, 4: 1 / 2},
+                    (2, 1): {2: 1 / 4, 3: 1 / 4, 4: -1 / 4},
+                    (3, 1): {2: -1, 3: -1, 4: 1},
+                },
+            ),
+            6: Stage(1, {(2, 1): {4: -1, 5: 4}, (3, 1): {4: 4, 5: -8}}),
+        },
+        error_order=4,
+        error={(1, 1): {PROBE: 1, 4: 1 / 8, 5: -3 / 4}},
+        probe=_QUARTER,
+    ),
+    "exprb32": Scheme(
+        {2: Stage(1, {}), 3: Stage(1, {(3, 1): {2: 2}})}, error_order=3, rosenbrock=True
+    ),
+    "exprb43": Scheme(
+        {
+            2: Stage(1 / 2, {}),
+            3: Stage(1, {(1, 1): {2: 1}}),
+            4: Stage(1, {(3, 1): {2: 16, 3: -2}, (4, 1): {2: -48, 3: 12}}),
+        },
+        error_order=4,
+        error={(4, 1): {2: -48, 3: 12}},
+        rosenbrock=True,
+    ),
+}
+
+
+class Product(NamedTuple):
+    """One recurrence: for each target (stage, c, weights), h·Σ_m weights[m]·φ_k(c·hA)·mixes[m]."""
+
+    orders: tuple[int, ...]
+    mixes: tuple[Mix, ...]
+    targets: list[tuple[int, float, tuple[float, ...]]]
+
+
+class Move(NamedTuple):
+    """A stage is the latest one with its node, plus what `products` and earlier ones hold for it."""
+
+    stage: int
+    node: float
+    products: list[Product]
+
+
+class Schedule:
+    """A scheme arranged for few and short recurrences.
+
+    A stage adds to the latest one with its node, because small vectors need a low degree. Stages
+    that need the same vectors share a recurrence.
+    """
+
+    def __init__(self, method: str, adaptive: bool) -> None:
+        if not isinstance(method, str) or method.lower() not in _SCHEMES:
+            raise ValueError(
+                f"method must be one of {', '.join(map(repr, _SCHEMES))}, not {method!r}."
+                " A method for the matrix functions, such as Chebyshev(), goes in `solver`"
+            )
+        # Euler's error estimate is the correction of etdrk2. Without it, the error of a run would
+        # be the square root of its tolerance.
+        name = "etdrk2" if adaptive and method.lower() == "euler" else method.lower()
+        self.scheme = scheme = _SCHEMES[name]
+        stages = list(scheme.stages.items())
+        self.answer = stages[-1][1].row
+        if adaptive and scheme.probe:
+            stages.insert(-1, (PROBE, scheme.probe))
+        self.moves = _moves(stages)
+        self.nodes = tuple(sorted({move.node for move in self.moves}))
+        self.error = _products(PROBE, scheme.error)[0] if scheme.error else None
+
+
+def _moves(stages: list[tuple[int, Stage]]) -> list[Move]:
+    moves, latest, shared = [], dict[float, Row](), dict[object, Product]()
+    for number, (node, row) in stages:
+        own = []
+        for product in _products(number, _difference(row, latest.get(node, {}))):
+            first = shared.setdefault((product.orders, product.mixes), product)
+            if first is product:
+                own.append(product)
+            else:
+                first.targets.extend(product.targets)
+        latest[node] = row
+        moves.append(Move(number, node, own))
+    return moves
+
+
+def _difference(row: Row, other: Row) -> Row:
+    difference = {key: dict(weights) for key, weights in row.items()}
+    for key, weights in other.items():
+        own = difference.setdefault(key, {})
+        own.update({j: own.get(j, 0) - weight for j, weight in weights.items()})
+    return difference
+
+
+def _products(stage: int, row: Row) -> list[Product]:
+    """One for each c in the row. Mixes lead with weight 1, so that equal ones are recognised."""
+    products = []
+    for c in sorted({c for _, c in row}):
+        orders = tuple(sorted(k for k, node in row if node == c))
+        pairs = [sorted((j, w) for j, w in row[k, c].items() if w) for k in orders]
+        mixes = tuple(tuple((j, w / mix[0][1]) for j, w in mix) for mix in pairs)
+        products.append(Product(orders, mixes, [(stage, c, tuple(mix[0][1] for mix in pairs))]))
+    return products

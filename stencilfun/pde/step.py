@@ -1,0 +1,172 @@
+"""One step of any scheme, with its error estimate and the solution inside it."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .equation import Array
+from .flow import Flow
+from .jacobian import Linearization, linearize, time_derivative
+from .schemes import Product, Schedule
+
+_BLOW_UP, _BAD_G = "the solution blew up", "g gave NaN or infinity"
+
+
+class Point:
+    """The state at a time, with what all attempts to step on from it share."""
+
+    def __init__(self, flow: Flow, jacobian: Any, t: float, u: Array) -> None:
+        self.flow, self.equation, self.jacobian, self.t, self.u = (
+            flow,
+            flow.equation,
+            jacobian,
+            t,
+            u,
+        )
+        self.norm = self.equation.checked_norm(u, _BLOW_UP)
+
+    @cached_property
+    def g(self) -> Array:
+        return self.equation.forcing(self.t, self.u)
+
+    @cached_property
+    def g_norm(self) -> float:
+        return self.equation.checked_norm(self.g, _BAD_G)
+
+    @cached_property
+    def slope(self) -> Array:
+        slope = self.equation.product(self.u)
+        slope += self.g
+        self.equation.checked_norm(slope, _BLOW_UP)
+        return slope
+
+    @cached_property
+    def linearization(self) -> Linearization:
+        return linearize(self.jacobian, self.flow, self.t, self.u, self.g)
+
+
+class Step:
+    """From `start` by h to the time `t`, which is start.t + h but for rounding.
+
+    The matrix functions aim at an error of max(atol, rtol·‖u‖) each. `error` is what they reached.
+    """
+
+    def __init__(
+        self, schedule: Schedule, start: Point, h: float, t: float, rtol: float, atol: float
+    ) -> None:
+        self.schedule, self.start, self.h, self.t = schedule, start, h, t
+        self.equation, self.rtol, self.atol = start.equation, rtol, atol
+        self.largest_g = start.g_norm
+        self.linearization = start.linearization if schedule.scheme.rosenbrock else None
+        self.flow = self.linearization.flow if self.linearization else start.flow
+        self.drift = self.linearization and time_derivative(
+            self.equation, start.t, start.u, start.g, h
+        )
+        self.differences: dict[int, Array] = {}
+        latest = self._predict()
+        self._correction = self._correct(latest)
+        # A copy, lest the state keep all the outputs of a shared recurrence alive.
+        self.end = Point(start.flow, start.jacobian, t, latest[1].copy())
+        # A solution that happens to pass through zero is not asked for more digits there.
+        self.size = max(self.size, self.end.norm)
+
+    def _predict(self) -> dict[float, Array]:
+        """The solution at each node if g were constant, or linear for a Rosenbrock scheme."""
+        start, equation = self.start, self.equation
+        if not equation.is_fractional:
+            # One recurrence, but it loses digits if u decays fast or is very rough.
+            latest = self._first_stages(start.u, {1: start.slope}, self.rtol * start.norm)
+            if self.error <= max(self.atol, 4 * self.rtol * self.size):
+                return latest
+        g = start.g - self.linearization.derivative(start.u) if self.linearization else start.g
+        return self._first_stages(None, {0: start.u, 1: g}, 0.0)
+
+    def _first_stages(
+        self, origin: Array | None, sources: dict[int, Array], atol: float
+    ) -> dict[float, Array]:
+        self._origin = origin
+        self._sources = sources if self.drift is None else {**sources, 2: self.drift}
+        nodes = self.schedule.nodes
+        states, self.error = self._evolve(nodes, self._sources, max(atol, self.atol), keep=True)
+        norm = self.equation.checked_norm(states[-1], _BLOW_UP)
+        self.size = min(self.start.norm, norm) or norm
+        return dict(zip(nodes, states, strict=True))
+
+    def _evolve(
+        self, fractions: Iterable[float], sources: dict[int, Array], atol: float, keep: bool
+    ) -> tuple[list[Array], float]:
+        """For each θ, origin + exp(θhA)·sources[0] + h·Σ_(k≥1) θ^k·φ_k(θhA)·sources[k]."""
+        h, orders = self.h, tuple(sources)
+        rows = tuple((c * h, tuple(h * c**k if k else 1.0 for k in orders)) for c in fractions)
+        states, error = self.flow.sums(orders, rows, [*sources.values()], self.rtol, atol, keep)
+        if self._origin is not None:
+            for state in states:
+                state += self._origin
+        return states, error
+
+    def _correct(self, latest: dict[float, Array]) -> Array | None:
+        """Run through the stages, and return the last addition to one."""
+        additions: dict[int, list[Array]] = {move.stage: [] for move in self.schedule.moves}
+        for move in self.schedule.moves:
+            for product in move.products:
+                states, error = self._apply(product, self.rtol, self._tolerance)
+                self.error += error
+                for (stage, _, _), state in zip(product.targets, states, strict=True):
+                    additions[stage].append(state)
+            addition = None
+            for addition in additions.pop(move.stage):
+                latest[move.node] += addition
+            if additions:
+                self.differences[move.stage] = self._difference(move.node, latest[move.node])
+        return addition
+
+    @property
+    def _tolerance(self) -> float:
+        return max(self.atol, self.rtol * self.size)
+
+    def _difference(self, node: float, U: Array) -> Array:
+        start = self.start
+        D = self.equation.forcing(self.t if node == 1 else start.t + node * self.h, U)
+        D -= start.g
+        if self.linearization:
+            D -= self.linearization.derivative(U - start.u)
+        if self.drift is not None:
+            D -= node * self.drift
+        self.largest_g = max(self.largest_g, self.equation.checked_norm(D, _BAD_G))
+        return D
+
+    def _mix(self, mix: Iterable[tuple[int, float]]) -> Array:
+        (j, weight), *others = mix
+        total = self.differences[j] if weight == 1 and not others else weight * self.differences[j]
+        for j, weight in others:
+            total += self.differences[j] if weight == 1 else weight * self.differences[j]
+        return total
+
+    def _apply(self, product: Product, rtol: float, atol: float) -> tuple[list[Array], float]:
+        h = self.h
+        rows = tuple((c * h, tuple(h * w for w in weights)) for _, c, weights in product.targets)
+        return self.flow.sums(product.orders, rows, [*map(self._mix, product.mixes)], rtol, atol)
+
+    def estimate(self, tolerance: float) -> float:
+        """The error of the scheme in this step, to a digit or to a small part of `tolerance`."""
+        if self.schedule.error is None:
+            assert self._correction is not None
+            return self.equation.norm(self._correction)
+        (state,), error = self._apply(self.schedule.error, 0.25, 0.02 * tolerance)
+        return max(self.equation.norm(state), error)
+
+    def at(self, times: Sequence[float]) -> list[Array]:
+        """The solution for the polynomial that the scheme put in the place of g."""
+        fractions = {t: (t - self.start.t) / (self.t - self.start.t) for t in times}
+        inside = sorted(set(fractions.values()) - {0.0, 1.0})
+        states = {0.0: self.start.u, 1.0: self.end.u}
+        if inside:
+            sources = dict(self._sources)
+            for (k, _), weights in self.schedule.answer.items():
+                sources[k] = self._mix(weights.items())
+            with np.errstate(all="ignore"):
+                values, _ = self._evolve(inside, sources, self._tolerance, keep=False)
+            states.update(zip(inside, values, strict=True))
+        return [states[fractions[t]] for t in times]

@@ -1,0 +1,40 @@
+"""The wave equation, solved at any time in one recurrence."""
+
+from typing import Any, Unpack
+
+from numpy.typing import ArrayLike
+
+from ..api import _Request, _times
+from ..core.arrays import as_array
+from ..core.result import Result
+from ..functions import cos_sqrt, sinc_sqrt
+from ..method import Term
+from ..options import OptionArguments, Options
+from .equation import Array
+
+
+def wave(
+    A: Any,
+    u0: ArrayLike,
+    v0: ArrayLike | None = None,
+    t: ArrayLike = 1.0,
+    *,
+    out: Array | None = None,
+    **options: Unpack[OptionArguments],
+) -> Result:
+    """cos(t√A)·u0 + t·sinc(t√A)·v0, the solution at t of u'' = -Au with u = u0 and u' = v0 at 0.
+
+    A is positive: pass `-Laplacian(grid)`. It may be singular. Without v0 the wave starts from rest.
+    The velocity at t is `wave(A, v0, -(A @ u0), t)`. A sequence of times adds a first axis. Other
+    arguments are those of `funmv`.
+    """
+    sources = [as_array(u0, "u0")] + ([] if v0 is None else [as_array(v0, "v0")])
+    if sources[-1].shape != sources[0].shape:
+        raise ValueError(f"v0 has shape {sources[-1].shape}, but u0 has shape {sources[0].shape}")
+    times, axes = _times(t)
+    squares = [time * time for time in times]
+    terms = [
+        (Term(cos_sqrt, square), Term(sinc_sqrt, square, time))[: len(sources)]
+        for time, square in zip(times, squares, strict=True)
+    ]
+    return _Request(A, terms, axes, Options(**options))(sources, out)
