@@ -12,6 +12,7 @@ Palencia, SIAM J. Matrix Anal. Appl. 38, 2017). So a loose region costs few prod
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -137,8 +138,7 @@ class Summer:
         while True:
             target = np.maximum(allowed(norms), engine.eps / 16 * watch.mass())
             goal = least if degree < least else watch.degree_for(target)
-            if goal - degree > 4 * _TILE_DEPTH:  # look again before the forecast is trusted
-                goal = degree + (goal - degree) * 2 // (3 * _TILE_DEPTH) * _TILE_DEPTH
+            goal = _checkpoint(degree, goal)
             if engine.remaining == 0:
                 raise out_of_products()
             goal = min(goal, degree + engine.remaining)
@@ -164,8 +164,16 @@ class Summer:
             lacking = errors > target
             if degree == last or not lacking.any():
                 # A series is computed to rounding level, so running out of it is a loss of digits.
-                mass = np.where(lacking, np.maximum(mass, errors / engine.eps), mass)
+                mass = np.maximum(mass, np.where(lacking, errors / engine.eps, norms))
                 return Sum(degree, norms, errors, errors if at_least is None else at_least, mass)
+
+
+def _checkpoint(degree: int, goal: int) -> int:
+    """`goal`, or if that is far off a degree at which to improve the forecast."""
+    if goal - degree <= 4 * _TILE_DEPTH:
+        return goal
+    stretch = min(2 * (goal - degree) // 3, max(10 * _TILE_DEPTH, degree // 2))
+    return degree + stretch // _TILE_DEPTH * _TILE_DEPTH
 
 
 class _Watch:
@@ -180,7 +188,7 @@ class _Watch:
             self.pushes = np.abs(forcing.weights) @ forcing.norms
             norm += self.pushes[: forcing.order].max()
         self.forced = np.cumsum((series.response * self.pushes[:, None])[::-1], axis=0)[::-1]
-        self.degrees, self.sizes, self.rate = [0], [norm], 0.0
+        self.degrees, self.sizes, self.rate = [0], [max(norm, 1e-300)], 0.0
 
     def errors(self, degree: int, newest: float, before: float) -> Array:
         series, size = self.series, max(newest, before, 1e-300)
@@ -213,7 +221,12 @@ class _Watch:
 
     def mass(self) -> Array:
         count = self.degrees[-1] + 1
-        sizes = np.exp(np.interp(np.arange(count), self.degrees, np.log(self.sizes)))
+        sizes = np.full(count, self.sizes[0])
+        for (low, first), (high, second) in pairwise(zip(self.degrees, self.sizes, strict=True)):
+            # Between two measurements a fall is taken to come late, as it does if A is nilpotent.
+            way = np.arange(1, high - low + 1) / (high - low)
+            change = max(math.log(second) - math.log(first), -36)
+            sizes[low + 1 : high + 1] = first * np.exp(change * (way if change > 0 else way**2))
         if self.pushes.any():  # x_k holds the latest push, and little more than all of them
             pushes, k = np.append(0, self.pushes[: count - 1]), np.arange(count)
             growth = (k + 1) * np.exp(np.minimum(k * self.series.level, 200))

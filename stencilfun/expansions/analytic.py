@@ -12,8 +12,7 @@ from ..functions.base import Array
 from ..method import Outcome, Problem, Run, Solver, Unsuitable, overflow
 from .adaptive import Expansion, Outgrown, Rebase, Shape, Summer
 from .ellipse import Ellipse
-from .hull import Hull, RangeEstimate, is_loose
-from .interval import intervals
+from .hull import Hull, RangeEstimate, hermitian_hulls, is_loose
 from .series import Profile
 from .substeps import Candidates, spread, unreliable_range
 
@@ -27,13 +26,11 @@ class Fit(NamedTuple):
     ellipse: Ellipse
     hull: Hull
     coefficients: Array
+    noise: Array
+    """How far rounding the samples has moved each series."""
     profiles: list[Profile]
     degree: int
     """Roughly what the tolerance needs."""
-
-    @property
-    def peaks(self) -> Array:
-        return np.array([profile.peak for profile in self.profiles])
 
 
 class _NotAnalytic(Exception):
@@ -92,7 +89,8 @@ def _fit_with(problem: Problem, ellipse: Ellipse, hull: Hull, count: int) -> Fit
     # The coefficient of 1/w^k is q^k times that of w^k, unless f has a singularity inside.
     mirrored = ellipse.q ** np.arange(1, half)[:, None] * laurent[1:half]
     stray = np.abs(laurent[:half:-1] - mirrored).max(axis=0)
-    if (stray > 16 * noise + 16 * np.abs(laurent[3 * half // 4 : 5 * half // 4]).max(axis=0)).any():
+    highest = np.abs(laurent[3 * half // 4 : 5 * half // 4])
+    if (stray > 16 * (noise + highest.max(axis=0))).any():
         raise _NotAnalytic
     if length > 3 * half // 4 or (stray > 16 * noise).any():
         return None
@@ -101,7 +99,8 @@ def _fit_with(problem: Problem, ellipse: Ellipse, hull: Hull, count: int) -> Fit
     tails = np.cumsum(np.abs(series[::-1]), axis=0)
     on_hull = np.abs(_samples(problem, _inner_points(hull))).max(axis=0)
     degree = np.count_nonzero((tails * peaks > problem.rtol * on_hull).any(axis=1))
-    return Fit(ellipse, hull, series * peaks, profiles, int(degree))
+    moved = peaks * (_EPS + 4 * np.sqrt(length * np.mean(highest**2, axis=0)))
+    return Fit(ellipse, hull, series * peaks, moved, profiles, int(degree))
 
 
 def _inner_points(hull: Hull) -> Array:
@@ -129,11 +128,12 @@ def fit(problem: Problem, hull: Hull, most_degree: int, fraction: float = 0) -> 
 
 
 def _estimated_fits(problem: Problem, most_degree: int) -> Iterator[Fit | None]:
-    if problem.hermitian:
-        for interval in intervals(problem):
-            yield fit(problem, Hull.of(interval.segment.region, False), most_degree, 0.3)
+    terms = problem.all_terms
+    jumps = any(s.kind == "jump" for term in terms for s in term.f.singularities)
+    if problem.hermitian and not jumps:
+        yield from (fit(problem, hull, most_degree, 0.3) for hull in hermitian_hulls(problem))
         return
-    terms, estimate = problem.all_terms, RangeEstimate.of(problem, _ARNOLDI_STEPS)
+    estimate = RangeEstimate.of(problem, _ARNOLDI_STEPS)
 
     def distance(z: Array) -> Array:
         """To the nearest singularity. That of a callable is most likely at zero."""
@@ -174,6 +174,13 @@ def _fits(problem: Problem, most_degree: int) -> Iterator[Fit]:
         yield stated
 
 
+def _too_large() -> Unsuitable:
+    return Unsuitable(
+        "f is so large on every ellipse round the numerical range of tA that it overflows, or"
+        " rounding leaves no digit. Use Taylor() for cos, sin and the like, or Restarted()"
+    )
+
+
 class Analytic(Solver):
     """Functions of one source, from one recurrence."""
 
@@ -205,7 +212,7 @@ class Analytic(Solver):
                 continue
             # Rounding scales with the largest |f| on the ellipse, which may be overstated.
             following = self.candidates.get(1) if spoiled and index == 1 else None
-            if following is None or (following[0].peaks > candidate[0].peaks / 2).all():
+            if following is None or (following[0].noise > candidate[0].noise / 2).all():
                 self._require_digits(outcome, sources[0], values, run)
                 return outcome
         raise unreliable_range()
@@ -215,10 +222,7 @@ class Analytic(Solver):
         if self.problem.hermitian or outcome.errors.max() <= max(engine.norm(b), run.atol):
             return
         if (outcome.errors > [engine.norm(value) for value in values]).any():
-            raise Unsuitable(
-                "f is so large on every ellipse round the numerical range of tA that rounding"
-                " leaves no digit. Use Taylor() for cos, sin and the like, or Restarted()"
-            )
+            raise _too_large()
 
     def _solve(
         self, found: Fit, series: Expansion, b: Array, values: Vectors, run: Run
@@ -227,11 +231,11 @@ class Analytic(Solver):
         with engine.scratch(2) as work:
             total = Summer(engine, work, run)(series, b, norm, values, lambda n: run.allowed(n) / 2)
         if not np.isfinite(total.norms).all():
-            raise overflow()
+            raise overflow() if self.problem.hermitian else _too_large()
         steepness = np.array([profile.steepness for profile in found.profiles])
         least = np.maximum(total.norms, [norm * profile.least for profile in found.profiles])
         summing = total.mass * [spread(value) for value in steepness]
-        summing += norm * found.peaks * (_EPS / engine.eps)  # from the coefficients
+        summing += norm * found.noise / engine.eps
         errors = total.truncation + engine.eps * (summing + 0.25 * steepness * least)
         bounded = found.hull.certain and all(term.f.known for term in self.problem.all_terms)
         outcome = Outcome(errors, Status.BOUND if bounded else Status.ESTIMATE)

@@ -8,20 +8,29 @@ from .ellipse import Ellipse
 from .hull import POWER_STEPS, Hull, power_radius
 
 
-def discs(
-    problem: Problem, hull: Hull, center: complex, least_radius: float, t: float
+def small_discs(
+    problem: Problem, hull: Hull, center: complex, least: float, most: float
 ) -> Iterator[Shape]:
-    """The disc round the hull, after any much smaller ones that the powers of A suggest.
+    """Growing discs, with radii between `least` and `most`, that the powers of A suggest.
 
-    Far from normality ‖A^k‖^(1/k) soon falls far below ‖A‖, and it alone governs the series' tail.
+    Far from normality ‖A^k‖^(1/k) soon falls far below ‖A‖, and it alone governs a series' tail.
     """
-    radius = max(max(abs(z - center) for z in hull.points), least_radius, 1e-8 * abs(center))
-    normal = problem.facts.region.is_segment
-    worthwhile = min(t * radius, problem.engine.remaining / 4) > 2 * POWER_STEPS
-    if worthwhile and not (normal or problem.facts.tight):
-        smaller = max(1.25 * power_radius(problem, center), least_radius, 1 / t)
-        while smaller < radius / 2:
-            disc = Ellipse(center, smaller, 0.0)
-            yield Shape(disc, tuple(disc.points(16).tolist()), hull._replace(certain=False), normal)
-            smaller *= 3
-    yield Shape(Ellipse(center, radius, 0.0), hull.points, hull, normal)
+    terms, facts = problem.all_terms, problem.facts
+    t = max(abs(term.t) for term in terms)
+    worthwhile = min(t * most, problem.engine.remaining / 8) > POWER_STEPS
+    if not worthwhile or facts.region.is_segment or facts.tight:
+        return
+    if any(term.f.phi_order for term in terms):  # the rows of the forcing have the eigenvalue zero
+        least = max(least, abs(center))
+    radius = max(1.25 * power_radius(problem, center), least, 1 / t)
+    while radius < most:
+        disc = Ellipse(center, radius, 0.0)
+        yield Shape(disc, tuple(disc.points(16).tolist()), hull._replace(certain=False), False)
+        radius *= 3
+
+
+def discs(problem: Problem, hull: Hull, center: complex, least: float) -> Iterator[Shape]:
+    """The disc round the hull, after any that are much smaller."""
+    radius = max(max(abs(z - center) for z in hull.points), least, 1e-8 * abs(center))
+    yield from small_discs(problem, hull, center, least, radius / 2)
+    yield Shape(Ellipse(center, radius, 0.0), hull.points, hull, problem.facts.region.is_segment)

@@ -15,14 +15,13 @@ from ..core.engine import Vectors
 from ..functions.base import Array
 from ..method import Problem, Term, clear
 from .adaptive import Expansion, Forcing, Rebase, Shape, Sum, Summer
+from .discs import small_discs
 from .ellipse import Ellipse
-from .hull import POWER_STEPS, Hull, RangeEstimate, exponent, is_loose
+from .hull import Hull, exponent, hulls
 from .substeps import Attempt, Errors, Substepping
 
 # Exponents that one substep may span: of the solution, and of the terms at the rim's corners.
 _MOST_GROWTH, _MOST_HUMP = 30.0, 100.0
-_ARNOLDI_STEPS = 20
-WORTH_ESTIMATING = 8 * POWER_STEPS
 
 
 class Scheme(NamedTuple):
@@ -42,12 +41,14 @@ def inscribed(problem: Problem, hull: Hull, least_radius: float) -> Iterator[Sha
     """
     center, turn, z = hull.frame(problem.engine.is_real)
     a, b = float(np.abs(z.real).max()), float(np.abs(z.imag).max())
+    if not hull.certain and min(a, b) * abs(_longest(problem)[0].t) > 100:
+        yield from small_discs(problem, hull, center, least_radius, min(a, b) / 2)
     extra = max(0.0, least_radius - (a + b) / 2, 1e-8 * abs(center) - a - b)
     ellipse = Ellipse.with_axes(center, a + extra, b + extra, turn)
     yield Shape(ellipse, hull.points, hull, problem.facts.region.is_segment)
 
 
-def longest(problem: Problem) -> tuple[Term, ...]:
+def _longest(problem: Problem) -> tuple[Term, ...]:
     return max(problem.terms, key=lambda row: abs(row[0].t))
 
 
@@ -58,12 +59,12 @@ def _order(problem: Problem) -> int:
 def _shapes_on(problem: Problem, scheme: Scheme, hull: Hull) -> Iterator[Shape]:
     order = _order(problem)
     # The rows of the forcing have the eigenvalue zero, and powers of 1/radius as entries.
-    least_radius = max(1e-2 * order**2, 1e-6) / abs(longest(problem)[0].t)
+    least_radius = max(1e-2 * order**2, 1e-6) / abs(_longest(problem)[0].t)
     return scheme.shapes(problem, hull.with_origin() if order else hull, least_radius)
 
 
 def _plan(problem: Problem, scheme: Scheme, shape: Shape) -> tuple[float, float]:
-    t, ellipse = longest(problem)[0].t, shape.ellipse
+    t, ellipse = _longest(problem)[0].t, shape.ellipse
     if not abs(t) * (abs(ellipse.radius) + abs(ellipse.center)) < 1e13:
         return math.inf, max(1e7, ellipse.exp_degree(t, 20))
     rtol, top = max(problem.rtol, problem.engine.eps), ellipse.exponent(t)
@@ -91,21 +92,6 @@ def stated_products(problem: Problem, scheme: Scheme) -> float:
     return _plan(problem, scheme, shape)[1]
 
 
-def hulls(problem: Problem, products: Callable[[], float]) -> Iterator[Hull]:
-    """Ever safer hulls. Estimates come first if the stated one is loose and takes many products."""
-    region = problem.facts.region
-    if not region.is_bounded or (
-        not problem.facts.tight
-        and min(products(), problem.engine.remaining) > WORTH_ESTIMATING
-        and is_loose(problem)
-    ):
-        estimate = RangeEstimate.of(problem, _ARNOLDI_STEPS)
-        for margin, slack in ((1, 0), (2, 0.05), (4, 0.5), (16, 4), (256, 64)):
-            yield estimate.hull(region, margin, slack)
-    if region.is_bounded:
-        yield Hull.of(region)
-
-
 @functools.lru_cache(maxsize=16)  # time steppers come back with the same operator and step
 def _expansion(
     shape: Shape, rebase: Rebase, times: tuple[complex, ...], order: int
@@ -129,7 +115,7 @@ class Evolution(Substepping):
     """Outputs that lie on one solution: the same φ-functions, at times in one direction."""
 
     def __init__(self, problem: Problem, scheme: Scheme) -> None:
-        self.scheme, self.row, self.order = scheme, longest(problem), _order(problem)
+        self.scheme, self.row, self.order = scheme, _longest(problem), _order(problem)
         self.t, self.lead = self.row[0].t, problem.terms.index(self.row)
         self.fractions = np.array([abs(row[0].t / self.t) for row in problem.terms])
         # φ_k alone is the solution divided by t^k.
@@ -246,7 +232,7 @@ class _Ledger:
     def errors(self, factors: Array, eps: float, steepness: Array, steps: Array) -> Errors:
         norms, bound, commuted, rounding, mass = self.table * np.abs(factors)
         # Rounding the coefficients of the recurrence perturbs A in its last digit.
-        perturbed = 0.25 * eps * steepness * norms
+        perturbed = 0.5 * eps * steepness * norms
         truncation = np.minimum(bound, commuted) if self.certain else commuted
         systematic = perturbed + eps * steps * mass
         return Errors(

@@ -71,6 +71,7 @@ class Grouped(Solver):
     def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
         errors, status = np.zeros(len(values)), Status.BOUND
         for outputs, solver in self.solvers:
-            outcome = solver.solve(sources, [values[k] for k in outputs], run)
+            with np.errstate(over="ignore", invalid="ignore"):  # the norms reveal any overflow
+                outcome = solver.solve(sources, [values[k] for k in outputs], run)
             errors[outputs], status = outcome.errors, Status.worst(status, outcome.status)
         return Outcome(errors, status, self.method)

@@ -1,6 +1,7 @@
 """Polygons round an operator's numerical range: stated, or estimated from a few products."""
 
 import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,10 @@ from ..core.result import ConvergenceError
 from ..core.spectrum import NOT_FINITE
 from ..functions.base import Array
 from ..method import Problem, out_of_products
+from .interval import intervals
 
 Points = tuple[complex, ...]
-POWER_STEPS = 8
+POWER_STEPS, _ARNOLDI_STEPS, _WORTH_ESTIMATING = 8, 20, 64
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(32) / 32)
 
 
@@ -121,3 +123,28 @@ class RangeEstimate(NamedTuple):
         z = self.points + moves * _DIRECTIONS
         z = z.real.clip(region.left, region.right) + 1j * z.imag.clip(region.bottom, region.top)
         return Hull(tuple(z.tolist()), tuple(self.points.tolist()), False)
+
+
+def hermitian_hulls(problem: Problem) -> Iterator[Hull]:
+    """Ever safer intervals from Lanczos's process, which needs only two vectors."""
+    for interval in intervals(problem):
+        region = interval.segment.region
+        yield Hull.of(region, certain=region == problem.facts.region)
+
+
+def hulls(problem: Problem, products: Callable[[], float]) -> Iterator[Hull]:
+    """Ever safer hulls. Estimates come first if the stated one is loose and takes many products."""
+    region = problem.facts.region
+    if not region.is_bounded or (
+        not problem.facts.tight
+        and min(products(), problem.engine.remaining) > _WORTH_ESTIMATING
+        and is_loose(problem)
+    ):
+        if problem.hermitian:
+            yield from hermitian_hulls(problem)
+        else:
+            estimate = RangeEstimate.of(problem, _ARNOLDI_STEPS)
+            for margin, slack in ((1, 0), (2, 0.05), (4, 0.5), (16, 4), (256, 64)):
+                yield estimate.hull(region, margin, slack)
+    if region.is_bounded:
+        yield Hull.of(region)

@@ -15,7 +15,7 @@ from ..functions.base import Array
 from ..method import Problem
 from .adaptive import Expansion, Shape, Summer, faber_basis
 from .discs import discs
-from .evolution import hulls
+from .hull import hulls
 from .substeps import Attempt, Errors, Substepping
 
 # The recurrence magnifies errors by 1/sin θ, so θ stays clear of π.
@@ -64,7 +64,7 @@ class Oscillation(Substepping):
 
         def shapes() -> Iterator[Shape]:
             for hull in hulls(problem, lambda: self._steps(problem.facts.region.radius)[1]):
-                yield from discs(problem, hull, 0.0, 1e-6 / t, t)
+                yield from discs(problem, hull, 0.0, 1e-6 / t)
 
         super().__init__(problem, shapes)
 

@@ -8,6 +8,7 @@ they are measured by a second run that rounds differently.
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import Generic, NamedTuple, TypeVar
 
@@ -111,7 +112,7 @@ class Substepping(Solver):
         if not np.isfinite(step.norms).all():
             raise overflow()
         rounding = self.engine.eps * spread(steepness) * step.mass
-        spoiled = 2 * attempt.substeps * rounding > allowed
+        spoiled = 2 * attempt.substeps * rounding > allowed + np.finfo(self.engine.dtype).tiny
         if spoiled.any() and steepness > 1:
             floor = self.engine.eps * step.mass[spoiled]
             loss = float(np.max(step.mass[spoiled] / np.maximum(step.norms[spoiled], floor)))
@@ -153,6 +154,12 @@ class Substepping(Solver):
         status = Status.BOUND if errors.bounded else Status.ESTIMATE
         return Outcome(np.minimum(errors.truncation + rounding, np.finfo(float).max), status)
 
+    def _march(self, attempt: Attempt, summer: Summer, sources: Vectors, values: Vectors) -> Errors:
+        if attempt.substeps > 1:  # the error of one substep says nothing of the answer's
+            run = summer.run
+            summer = replace(summer, run=replace(run, report=lambda _: run.report(math.inf)))
+        return self.march(attempt, summer, sources, values)
+
     def _refined(
         self, attempt: Attempt, summer: Summer, sources: Vectors, values: Vectors
     ) -> tuple[Attempt, Errors]:
@@ -160,7 +167,7 @@ class Substepping(Solver):
         eps, former = self.engine.eps, math.inf
         for _ in range(_MOST_REFINEMENTS):
             try:
-                return attempt, self.march(attempt, summer, sources, values)
+                return attempt, self._march(attempt, summer, sources, values)
             except TooLong as failure:
                 loss = failure.loss
             except Outgrown:
@@ -176,7 +183,7 @@ class Substepping(Solver):
             attempt = attempt._replace(substeps=math.ceil(factor * attempt.substeps), least=0)
             former = math.inf if hidden else loss
         attempt = attempt._replace(most_loss=math.inf)
-        return attempt, self.march(attempt, summer, sources, values)
+        return attempt, self._march(attempt, summer, sources, values)
 
     def _measured_rounding(
         self, attempt: Attempt, summer: Summer, sources: Vectors, values: Vectors
@@ -192,5 +199,5 @@ class Substepping(Solver):
             return np.array(rows)
 
         first = sketch()
-        self.march(attempt, Summer(self.engine, summer.work, summer.run, 0.83), sources, values)
+        self._march(attempt, replace(summer, jitter=0.83), sources, values)
         return np.asarray(np.hypot.reduce(np.abs(sketch() - first), axis=0) / math.sqrt(_PROBES))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from ..method import Method, Problem, Solver, Unsuitable, prepare
 from .adaptive import Shape, faber_basis
 from .discs import discs
-from .evolution import Evolution, Scheme, longest
+from .evolution import Evolution, Scheme
 from .grouping import Grouped, is_evolution
 from .hull import Hull
 from .oscillation import KINDS, Oscillation
@@ -35,10 +35,7 @@ class Taylor(Method):
 
 
 def _shifted_discs(problem: Problem, hull: Hull, least_radius: float) -> Iterator[Shape]:
-    center = hull.frame(problem.engine.is_real)[0]
-    if any(term.f.phi_order for term in problem.terms[0]):  # the forcing's eigenvalue is zero
-        least_radius = max(least_radius, abs(center))
-    return discs(problem, hull, center, least_radius, abs(longest(problem)[0].t))
+    return discs(problem, hull, hull.frame(problem.engine.is_real)[0], least_radius)
 
 
 def _solver(group: Problem) -> Solver:
