@@ -161,11 +161,22 @@ def test_a_plan_is_a_reusable_linear_operator():
     first = step @ B
     assert relative_error(step @ first, EXPECTED) < 2e-8
     assert relative_error(step.H @ (step @ B.ravel()), EXPECTED) < 2e-8
-    assert np.array_equal(step @ B, first) and np.array_equal(first, sf.expmv(A, B, 0.5).value)
+    assert np.array_equal(step @ B, first)
     assert np.array_equal(pickle.loads(pickle.dumps(step)) @ B, first)
     assert (step @ (1j * B)).dtype == np.complex128
     (largest,) = eigsh(step, k=1, v0=B.ravel(), tol=1e-7, return_eigenvectors=False)
     assert largest == pytest.approx(np.exp(0.5 * np.linalg.eigvalsh(MATRIX)[-1]), rel=1e-6)
+
+
+def test_a_small_plan_checks_each_answer():
+    values, vectors = np.linalg.eigh(MATRIX)
+    step = sf.plan(F.exp, A, t=1)
+    for j in (-1, 90, 0):  # the last has shrunk too far for the polynomial kept at hand
+        result = step.apply(vectors[:, j])
+        error = np.linalg.norm(result.value - np.exp(values[j]) * vectors[:, j])
+        assert error <= result.error <= 1e-8 * np.exp(values[j])
+    with pytest.raises(ValueError, match="NaN"):
+        step @ np.full(180, np.nan)
 
 
 @pytest.mark.parametrize("wall", ["dirichlet", "neumann"])

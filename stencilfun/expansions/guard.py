@@ -69,9 +69,7 @@ class IntervalGuard:
         engine.update(x, 0, [summation.sources[j] for j in summation.live], mix)
         length = engine.norm(x)
         for first in range(0, degree, engine.chunk):
-            steps = summation.basis.steps(min(engine.chunk, degree - first))
-            if first == 0:
-                steps[0] *= (0.5, 0.5, 0)
+            steps = summation.basis.forsythe_steps(first, min(degree, first + engine.chunk))
             x, y = engine.recur(x, y, steps)
         self._accept(engine.norm(x) / length)
         self.checked = degree

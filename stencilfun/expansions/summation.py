@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..core.engine import Engine, Terms, Vector, Vectors
 from ..core.result import ConvergenceError
 from ..method import MOST_PRODUCTS, Run, clear, out_of_products, overflow
-from .series import Series
+from .series import Profile, Segment, Series
 
 Array = NDArray[Any]
 SeriesTable = Sequence[Sequence[Series]]
@@ -25,8 +25,39 @@ class Basis(NamedTuple):
     beta: complex
     gamma: complex
 
+    @classmethod
+    def on(cls, segment: Segment) -> "Basis":
+        """The Chebyshev polynomials of a segment."""
+        return cls(2 / segment.half, -2 * segment.center / segment.half, -1)
+
     def steps(self, count: int) -> Array:
         return np.full((count, 3), self, complex)
+
+    def forsythe_steps(self, first: int, stop: int) -> Array:
+        """Those that lead from P_first(A)b to P_stop(A)b."""
+        steps = self.steps(stop - first)
+        if first == 0:
+            steps[0] *= (0.5, 0.5, 0)
+        return steps
+
+    def clenshaw_steps(self, first: int, stop: int, degree: int) -> Array:
+        """A part of the `degree` steps of a downward sum."""
+        steps = self.steps(stop - first)
+        if first == 0:
+            steps[0, 2] = 0
+        if stop == degree:
+            steps[-1, :2] /= 2
+        return steps
+
+
+def rounding_error(sources: Sequence[tuple[Profile, float]], answer: float, eps: float) -> float:
+    """Errors made in the sum, plus those that perturbing A in its last digit would cause.
+
+    Each source is given by its function's profile and its norm, and the answer by its norm.
+    """
+    summing = sum(n * p.peak * (3 + 0.5 * math.sqrt(p.steepness)) for p, n in sources)
+    perturbing = max(p.steepness * max(answer, n * p.least) for p, n in sources)
+    return float(eps * (summing + 0.25 * perturbing))
 
 
 class Summation(ABC):
@@ -67,11 +98,8 @@ class Summation(ABC):
         return max(self.table[k][j].degree_for(share / self.norms[j]) for j in self.live)
 
     def rounding(self, k: int, norm: float) -> float:
-        """Errors made in the sum, plus those that perturbing A in its last digit would cause."""
-        rows = [(self.table[k][j].profile, self.norms[j]) for j in self.live]
-        summing = sum(n * p.peak * (3 + 0.5 * math.sqrt(p.steepness)) for p, n in rows)
-        perturbing = max(p.steepness * max(norm, n * p.least) for p, n in rows)
-        return float(self.engine.eps * (summing + 0.25 * perturbing))
+        sources = [(self.table[k][j].profile, self.norms[j]) for j in self.live]
+        return rounding_error(sources, norm, self.engine.eps)
 
 
 class Forsythe(Summation):
@@ -98,9 +126,7 @@ class Forsythe(Summation):
                 self._start(j, weights[0])
             for first in range(max(done, 0), degree, self.engine.chunk):
                 stop = min(degree, first + self.engine.chunk)
-                steps = self.basis.steps(stop - first)
-                if first == 0:
-                    steps[0] *= (0.5, 0.5, 0)
+                steps = self.basis.forsythe_steps(first, stop)
                 sinks = Terms(self.values, weights[first + 1 : stop + 1])
                 x, y = self.work
                 self.work = self.engine.recur(x, y, steps, sinks=sinks, flush=self.flush)
@@ -135,11 +161,7 @@ class Clenshaw(Summation):
         self.engine.update(x, 0, sources, weights[0])
         for first in range(0, degree, self.engine.chunk):
             stop = min(degree, first + self.engine.chunk)
-            steps = self.basis.steps(stop - first)
-            if first == 0:
-                steps[0, 2] = 0
-            if stop == degree:
-                steps[-1, :2] /= 2
+            steps = self.basis.clenshaw_steps(first, stop, degree)
             terms = Terms(sources, weights[first + 1 : stop + 1])
             x, y = self.engine.recur(x, y, steps, terms, flush=self.flush)
             self.run.report(math.inf)

@@ -102,6 +102,16 @@ class NativeEngine(Engine):
         sources: Terms = NO_TERMS, sinks: Terms = NO_TERMS,
         *, replay: bool = False, flush: bool = False,
     ) -> tuple[Vector, Vector]:  # fmt: skip
+        self.bind(x, y, steps, sources, sinks, replay=replay, flush=flush)()
+        self.matvecs += len(steps)
+        return (y, x) if len(steps) % 2 else (x, y)
+
+    def bind(
+        self, x: Vector, y: Vector, steps: NDArray[Any],
+        sources: Terms = NO_TERMS, sinks: Terms = NO_TERMS,
+        *, replay: bool = False, flush: bool = False,
+    ) -> Callable[[], None]:  # fmt: skip
+        """The work of `recur`, checked and laid out once, to be run any number of times."""
         count, machine = len(steps), self._machine()
         program = Program(
             self._addresses([x, y, x]),
@@ -117,10 +127,12 @@ class NativeEngine(Engine):
         )
         vectors = 2 + len(sources.vectors) + len(sinks.vectors)
         tiles = self._tiles(count, vectors, machine.threads)
-        with launching(machine.threads):
-            run_recurrence(machine, program, *tiles)
-        self.matvecs += count
-        return (y, x) if count % 2 else (x, y)
+
+        def run(_keep_alive: Any = (self, x, y, sources, sinks)) -> None:
+            with launching(machine.threads):
+                run_recurrence(machine, program, *tiles)
+
+        return run
 
 
 class HostEngine(NativeEngine):
