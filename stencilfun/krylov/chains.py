@@ -22,7 +22,7 @@ class ChainStepper(Stepper):
             raise Unsuitable("markov=True serves only exp; use TimeStepping()")
         if not engine.is_real or len({term.t.real > 0 for term in terms}) > 1:
             raise Unsuitable("markov=True needs real numbers and t of one sign; use TimeStepping()")
-        if problem.deflated or not problem.A.has_plain_inner_product:
+        if not problem.A.has_plain_inner_product:
             raise Unsuitable(
                 "markov=True cannot add up this operator's vectors; use TimeStepping()"
             )
@@ -64,10 +64,12 @@ class ChainStepper(Stepper):
             raise ValueError("markov=True needs b to be probabilities: non-negative, with sum one")
         return super().solve(sources, values, run)
 
-    def finish(self, value: Vector, spare: Vector) -> float:
+    def finish(self, value: Vector, spare: Vector, run: Run) -> float:
         # The true answer is non-negative, so clipping can only bring this one nearer.
         negative = self.engine.norm(np.minimum(value, 0, out=spare))
+        if negative > 10 * max(run.allowed(self.engine.norm(value)), math.sqrt(self.engine.eps)):
+            raise ValueError(f"{_NOT_A_GENERATOR} exp(tA)b has negative entries")
         np.maximum(value, 0, out=value)
         total = self._total(value, spare)
         self.engine.assign(value, value, 1 / total if total else 1)
-        return max(abs(1 - total) * self.engine.norm(value), negative)
+        return abs(1 - total) * self.engine.norm(value)

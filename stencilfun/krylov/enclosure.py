@@ -36,7 +36,7 @@ def estimated_span(problem: Problem, term: Term, care: float = 1.0) -> Span:
             high = min(ends.high + 2 * ends.high_residual + rounding, region.right)
             if term.f.phi_order is not None:
                 span, doubt = Span(low, high), high - ends.high if t.real > 0 else ends.low - low
-                if abs(t) * (doubt - rounding) <= 1 / care or abs(t) * doubt <= 1 / care:
+                if abs(t) * (doubt - rounding) <= 1 / care:
                     break
             elif jumps and ends.low < 0 < ends.high:
                 break
@@ -45,7 +45,7 @@ def estimated_span(problem: Problem, term: Term, care: float = 1.0) -> Span:
                 if settled:
                     break
     if jumps and ends.low < 0 < ends.high:
-        return _around_gap(problem, term, care)
+        return _around_gap(problem, care)
     # The far end is cheap to overstate, and an outlier there is easily missed.
     slack = 0.05 * care * (span.high - span.low)
     if t.real > 0 if term.f.phi_order is not None else -span.low > span.high:
@@ -72,7 +72,7 @@ def _clear_of_singularity(
     return Span(*reach), residual <= room / (4 * care)
 
 
-def _around_gap(problem: Problem, term: Term, care: float) -> Span:
+def _around_gap(problem: Problem, care: float) -> Span:
     """For an indefinite A, from the ends of the spectrum of A²."""
     engine = problem.engine
 
@@ -83,9 +83,8 @@ def _around_gap(problem: Problem, term: Term, care: float) -> Span:
 
     with contextlib.closing(ritz_ends(MappedEngine(engine, square), int(20 * care))) as estimates:
         for ends in estimates:
-            if ends.low <= 4 * engine.eps * ends.high:
-                raise singular(term, "the spectrum of A, which reaches zero to rounding")
-            if ends.low_residual <= ends.low / (8 * care):
+            unresolved = ends.low <= 16 * engine.eps * ends.high
+            if unresolved or ends.low_residual <= ends.low / (8 * care):
                 break
     radius = 1.1 * math.sqrt(ends.high + ends.high_residual)
-    return Span(-radius, radius, math.sqrt(ends.low) / 2)
+    return Span(-radius, radius, engine.eps * radius if unresolved else math.sqrt(ends.low) / 2)

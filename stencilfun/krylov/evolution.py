@@ -38,9 +38,10 @@ class Evolution:
         time = min(ratio.real, 1.0)
         wanted = np.array([term.weight for term in row])
         own = np.array(self.weights) * time ** np.array(self.orders)
-        if abs(own[0]) < 1e-20:  # too little of it would be left in single precision
+        j = np.argmax(np.abs(own))
+        if not abs(own[j]) > 1e-20 * abs(wanted[j]) > 0:  # single precision would lose it
             return None
-        scale = (wanted[0] / own[0]).item()
+        scale = (wanted[j] / own[j]).item()
         agree = np.abs(scale * own - wanted) <= _SAME * len(row) * np.abs(wanted)
         return Stop(time, index, scale) if agree.all() else None
 

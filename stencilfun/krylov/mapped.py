@@ -17,7 +17,7 @@ class MappedEngine(Engine):
     def __init__(self, engine: Engine, apply: Callable[[Vector, Vector], None]) -> None:
         super().__init__(engine.size, engine.dtype)
         self._engine, self._apply, self._spare = engine, apply, engine._spare
-        self.is_distributed = engine.is_distributed
+        self.is_distributed, self.communicator = engine.is_distributed, engine.communicator
 
     @property
     def dimension(self) -> int:
@@ -42,7 +42,7 @@ class MappedEngine(Engine):
     ) -> NDArray[Any]:  # fmt: skip
         if not (len(vectors) and vectors[0] is y):
             self._apply(x, y)
-            return self.update(y, alpha, vectors, weights, probes)
+            return self.update(y, 0, [y, *vectors], [alpha, *weights], probes)
         with self.scratch(1) as (product,):
             self._apply(x, product)
             return self.update(y, 0, [*vectors, product], [*weights, alpha], probes)

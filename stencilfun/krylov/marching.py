@@ -143,13 +143,14 @@ class March:
         time: float, target: Vector, scale: complex,
     ) -> None:  # fmt: skip
         """target ← scale·u(time). It may be the state itself."""
-        y, engine = scale * projection.coordinates(time), self.basis.engine
+        y, engine = projection.coordinates(time), self.basis.engine
         if not np.abs(y).max() < np.finfo(engine.dtype).max:
             raise overflow()
         if W:
             taylor = scale * projection.taylor(np.array([time]))[:, 0]
             engine.update(target, 0, [w for w, _ in W], taylor / [norm or 1 for _, norm in W])
-        self.basis.combine(target, y, 1 if W else 0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.basis.combine(target, scale * y, 1 if W else 0)
 
     def _require_hope(self, projection: Projection, now: float, end: float) -> None:
         H, remaining = projection.H, self.basis.engine.remaining

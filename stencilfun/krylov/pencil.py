@@ -10,6 +10,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import NDArray
 
 from ..functions import exp
@@ -23,10 +24,9 @@ class Pencil:
 
     def __init__(self, extended: Array, poles: Array, hermitian: bool) -> None:
         self.K, self.coupling, self.poles = extended[:-1], abs(extended[-1, -1]), poles
-        identity = np.eye(len(poles))
-        self.H = identity + self.K * poles
+        self._shifted = np.eye(len(poles)) + self.K * (poles - poles[-1])  # H - ξ_m K
         # The projection of (A - ξ_m)⁻¹, whose large eigenvalues are those that matter most.
-        self.inverse = np.linalg.solve((identity + self.K * (poles - poles[-1])).T, self.K.T).T
+        self.inverse = np.linalg.solve(self._shifted.T, self.K.T).T
         values, self._vectors = np.linalg.eig(self.inverse)
         self.ritz = poles[-1] + 1 / np.where(values == 0, 1e-300, values)
         self.hermitian = hermitian
@@ -62,8 +62,12 @@ class Pencil:
 
     def errors(self, term: Term, y: Array, points: Array, residuals: Array) -> tuple[float, float]:
         """For a unit b: those of truncation and of the inexact solves, the largest at `points`."""
-        right = y - np.outer(term(points), np.eye(len(y))[0])
-        c = np.linalg.solve(self.H - points[:, None, None] * self.K, right[:, :, None])[:, :, 0]
+        # H - zK = (I + (ξ_m - z)·inverse)(H - ξ_m K), so one Schur form serves every z.
+        S, Q = scipy.linalg.schur(self.inverse, output="complex")
+        x, shifts = y @ Q.conj() - np.outer(term(points), Q[0].conj()), self.poles[-1] - points
+        for i in reversed(range(len(y))):
+            x[:, i] = (x[:, i] - shifts * (x[:, i + 1 :] @ S[i, i + 1 :])) / (1 + shifts * S[i, i])
+        c = x @ np.linalg.solve(self._shifted, Q).T
         truncation = self.coupling * np.abs((points - self.poles[-1]) * c[:, -1]).max()
         # The residuals of different solves are unrelated.
         return float(truncation), float(np.hypot.reduce(np.abs(c) * residuals, axis=1).max())

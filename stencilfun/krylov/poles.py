@@ -13,7 +13,14 @@ from .pencil import Pencil
 Array = NDArray[Any]
 
 
+class Overrun(Exception):
+    """The spectrum comes too near the repeated pole, or passes it."""
+
+
 class Poles(ABC):
+    is_adaptive = False
+    """Whether `next` wants the latest pencil."""
+
     def __init__(self, term: Term, region: Region) -> None:
         self.term, self.t, self.region = term, term.t, region
 
@@ -39,15 +46,12 @@ class RepeatedPole(Poles):
     def next(self, pencil: Pencil | None, used: list[complex]) -> complex:
         return (self.right + 10) / self.t
 
-    def is_overrun(self, pencil: Pencil) -> bool:
-        """Whether the spectrum comes too near the pole, or passes it."""
+    def points(self, pencil: Pencil) -> tuple[Array, bool]:
         ritz = self.t * pencil.ritz
         beyond = (ritz.real > self.right + 6) & (np.abs(ritz) < 1e4 * (abs(self.right) + 10))
-        return bool(self.right < self.scaled.right and beyond.any())
-
-    def points(self, pencil: Pencil) -> tuple[Array, bool]:
+        if self.right < self.scaled.right and beyond.any():
+            raise Overrun
         right = min(max(self.right, pencil.growth(self.t) + 0.5), self.scaled.right)
-        ritz = self.t * pencil.ritz
         width = min(right - self.scaled.left, 1e3 * (np.abs(ritz).max() + 10))
         line = right - np.r_[0, np.geomspace(0.1, 10 + width, 48)].clip(0, max(width, 0))
         if pencil.hermitian:
@@ -78,10 +82,13 @@ class CutPoles(Poles):
     Güttel and Knizhnerman, BIT 53 (2013). Each pole is used twice, to halve the factorisations.
     """
 
+    is_adaptive = True
+
     def __init__(self, term: Term, region: Region, size: float, eps: float) -> None:
         super().__init__(term, region)
         self.tip = max((s.real[1] for s in term.f.singularities), default=0.0)
         self.size, self.eps = abs(term.t) * size or 1.0, eps
+        self.is_unbounded = not np.isfinite(term.f(self.tip))
 
     def next(self, pencil: Pencil | None, used: list[complex]) -> complex:
         if len(used) % 2:
@@ -101,7 +108,7 @@ class CutPoles(Poles):
         )
         sizes, rounding = np.abs(ritz), self.eps * self.size
         if pencil.hermitian and not self.t.imag:
-            near_zero = (sizes <= rounding).any() and not np.isfinite(self.term(self.tip / self.t))
+            near_zero = (sizes <= rounding).any() and self.is_unbounded
             if near_zero or ((ritz.real < -1e3 * rounding) & (sizes < 1e3 * self.size)).any():
                 raise singular(self.term, "the interval that the spectrum spans")
         low = max(sizes.min() / 10, scaled.left, rounding / 10)

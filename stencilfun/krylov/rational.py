@@ -5,8 +5,9 @@ measures its residual. Memory is m + 2 vectors and what the solver needs.
 Ruhe, Linear Algebra Appl. 58 (1984); Güttel, GAMM-Mitt. 36 (2013).
 """
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -14,19 +15,17 @@ import numpy as np
 
 from ..core.arrays import whole_number
 from ..core.engine import Vector, Vectors
-from ..core.result import ConvergenceError, Status
-from ..method import Method, Outcome, Problem, Run, Solver, Unsuitable, out_of_products, overflow
+from ..core.result import ConvergenceError
+from ..method import Method, Outcome, Problem, Run, Solver, Unsuitable, overflow, singular
 from . import solves
-from .factorization import Factorization
-from .mapped import MappedEngine
 from .pacing import abscissa
-from .pencil import Pencil
-from .poles import CutPoles, Poles, RepeatedPole
+from .poles import CutPoles, Overrun, Poles, RepeatedPole
+from .rational_space import RationalSpace
 from .solves import ShiftInvert, UnsolvableShift
 from .stepper import noise_projection
-from .stopping import Estimate, Schedule, basis_size
+from .stopping import Estimate, basis_size
 
-_ATTEMPTS = 10
+_ATTEMPTS = 16
 
 
 @dataclass(frozen=True)
@@ -62,10 +61,6 @@ class RationalKrylov(Method):
         return _Rational(self, problem)
 
 
-class _Overrun(Exception):
-    """The spectrum reaches further right than the repeated pole allows for."""
-
-
 class _Rational(Solver):
     def __init__(self, method: RationalKrylov, problem: Problem) -> None:
         self.method, self.problem, self.term = method, problem, problem.terms[0][0]
@@ -87,147 +82,81 @@ class _Rational(Solver):
             self.right = max(min(abscissa(self.term.t * H), self.most), 0.0)
 
     def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
-        (b,), (value,), engine = sources, values, self.problem.engine
-        term, region, entire = (
-            self.term,
-            self.problem.facts.region,
-            self.term.f.phi_order is not None,
-        )
-        right, lowered, goal = self.right, False, max(run.rtol / 30, engine.eps)
-        if term.f.phi_order == 0:
-            right = min(right, self.most)
-        for _ in range(_ATTEMPTS):
-            poles = (
-                RepeatedPole(term, region, right)
-                if entire
-                else CutPoles(term, region, self.size, engine.eps)
+        solve = self._markov if self.term.f.phi_order is None else self._exponential
+        try:
+            estimate = solve(sources[0], values[0], run)
+        except (UnsolvableShift, np.linalg.LinAlgError) as failure:
+            raise ConvergenceError(
+                f"a shifted solve failed: {failure}. Check that {self.term.f.name} is defined on"
+                " the spectrum of tA, and that a solver of your own gives (A - shift·I)⁻¹b; or use"
+                " RationalKrylov('direct') or Restarted()"
+            ) from None
+        if estimate.excess(run) > 1:
+            raise ConvergenceError(
+                f"RationalKrylov did not converge with m = {self.m}: raise m or max_vectors. If the"
+                " solution oscillates, or A is far from normal, use TimeStepping() or Restarted()"
             )
-            try:
-                estimate, residual, growth = self._iterate(poles, b, value, goal, run)
-                if estimate.error <= max(run.allowed(estimate.norm), np.finfo(engine.dtype).tiny):
-                    break
-                if term.f.phi_order == 0 and growth < right - 3 and not lowered:
-                    # The answer has decayed. Noise shows whether everything else does too.
-                    lowered, former, right = True, right, min(self._noise_growth(poles, run), right)
-                    if right < former - 1:
-                        continue
-            except (_Overrun, UnsolvableShift) as failure:
-                if right > 710:
-                    raise overflow() from None
-                if isinstance(failure, UnsolvableShift) and not (
-                    entire and right < self.most and not callable(self.method.solver)
-                ):
-                    raise self._unsolvable(failure) from None
-                right = min(right + max(abs(right) / 2, 10), self.most)
-                continue
-            if estimate.excess(run) > 1:
-                raise ConvergenceError(
-                    f"RationalKrylov did not converge with m = {self.m}: raise m or max_vectors. If"
-                    " the solution oscillates, or A is far from normal, use TimeStepping() or"
-                    " Restarted()"
-                )
-            if not residual / 8 < goal > engine.eps:  # the solves can do no better
-                break
-            goal = max(residual * run.allowed(estimate.norm) / (10 * estimate.error), engine.eps)
-        else:
-            raise ConvergenceError("no pole was found clear of the spectrum; use TimeStepping()")
         return Outcome(np.array([estimate.error]), estimate.status, self.method)
 
-    def _unsolvable(self, failure: Exception) -> ConvergenceError:
-        return ConvergenceError(
-            f"a shifted solve failed: {failure}. Check that {self.term.f.name} is defined on the"
-            " spectrum of tA, and that a solver of your own gives (A - shift·I)⁻¹b; or use"
-            " RationalKrylov('direct') or Restarted()"
-        )
+    def _markov(self, b: Vector, value: Vector, run: Run) -> Estimate:
+        poles = CutPoles(self.term, self.problem.facts.region, self.size, self.problem.engine.eps)
+        estimate = self._project(poles, b, value, run)
+        if estimate.rounding > estimate.norm > 0 and poles.is_unbounded:
+            raise singular(self.term, "the spectrum of A, as far as rounding lets one tell")
+        return estimate
 
-    def _inverse(self, goal: float, run: Run) -> ShiftInvert:
-        engine = self.problem.engine
+    def _exponential(self, b: Vector, value: Vector, run: Run) -> Estimate:
+        """Move the pole right until it clears the spectrum, and left if the answer has decayed."""
+        engine, decays = self.problem.engine, self.term.f.phi_order == 0
+        right = min(self.right, self.most) if decays else self.right
+        for _ in range(_ATTEMPTS):
+            poles = RepeatedPole(self.term, self.problem.facts.region, right)
+            try:
+                estimate = self._project(poles, b, value, run)
+                decayed = decays and estimate.norm < math.exp(min(right, 700) - 3) * engine.norm(b)
+                if not decayed or self._is_met(estimate, run):
+                    return estimate
+                with self._space(poles, 1e-6, run) as space:
+                    decays, growth = False, space.noise_growth()
+                if not growth < right - 1:
+                    return estimate
+                right = growth
+            except (Overrun, UnsolvableShift) as failure:
+                if right > math.log(np.finfo(engine.dtype).max):
+                    raise overflow() from None
+                blameless = right >= self.most or callable(self.method.solver)
+                if isinstance(failure, UnsolvableShift) and blameless:
+                    raise
+                right = min(right + max(abs(right) / 2, 10), self.most)
+        raise UnsolvableShift("no pole was found clear of the spectrum")
+
+    def _is_met(self, estimate: Estimate, run: Run) -> bool:
+        least = float(np.finfo(self.problem.engine.dtype).tiny)
+        return bool(estimate.error <= max(run.allowed(estimate.norm), least))
+
+    def _project(self, poles: Poles, b: Vector, value: Vector, run: Run) -> Estimate:
+        """Repeated with more accurate solves if they turn out to limit the answer."""
+        eps = self.problem.engine.eps
+        goal = max(run.rtol / 30, eps)
+        while True:
+            with self._space(poles, goal, run) as space:
+                estimate = space.approximate(b, value, run)
+            residual = max(space.inverse.residuals)
+            improvable = eps < goal and residual <= goal and estimate.excess(run) <= 1
+            if self._is_met(estimate, run) or not improvable:
+                return estimate
+            goal = max(residual * run.allowed(estimate.norm) / (10 * estimate.error), eps)
+
+    @contextlib.contextmanager
+    def _space(self, poles: Poles, goal: float, run: Run) -> Iterator[RationalSpace]:
+        problem, engine = self.problem, self.problem.engine
 
         def report() -> None:
             run.report(math.inf)
 
-        if self.problem.hermitian:
-            return ShiftInvert(
-                self.problem, self.exact or solves.conjugate_gradients(engine, report), goal
-            )
-        return ShiftInvert(
-            self.problem, self.exact or solves.gmres(engine, self.inner, report), goal
-        )
-
-    def _noise_growth(self, poles: Poles, run: Run) -> float:
-        """log ‖exp(tA)‖, from the same process on noise, once that has stopped rising."""
-        engine, inverse = self.problem.engine, self._inverse(1e-6, run)
-        inverse.pole, growth = poles.next(None, []), -math.inf
+        if problem.hermitian:
+            iterative = solves.conjugate_gradients(engine, report)
+        else:
+            iterative = solves.gmres(engine, self.inner, report)
         with engine.scratch(self.m + 1) as V:
-            basis = Factorization(MappedEngine(engine, inverse), V)
-            engine.randomize(V[0])
-            basis.start(V[0])
-            while True:
-                self._extend(basis, min(basis.size + 8, self.m))
-                pencil = Pencil(
-                    basis.extended, np.full(basis.size, inverse.pole), self.problem.hermitian
-                )
-                with np.errstate(all="ignore"):
-                    former, growth = growth, pencil.growth(self.term.t)
-                if abs(growth - former) < 0.2 or basis.exhausted or basis.size == self.m:
-                    return growth + 0.5
-
-    @staticmethod
-    def _extend(basis: Factorization, size: int) -> None:
-        basis.extend(size)
-        if basis.size < size and not basis.exhausted:
-            raise out_of_products()
-
-    def _iterate(
-        self, poles: Poles, b: Vector, value: Vector, goal: float, run: Run
-    ) -> tuple[Estimate, float, float]:
-        """The estimate, the largest residual of a solve, and log(‖value‖ / ‖b‖)."""
-        engine, inverse, hermitian = (
-            self.problem.engine,
-            self._inverse(goal, run),
-            self.problem.hermitian,
-        )
-        used: list[complex] = []
-        pencil, schedule, due = None, Schedule(0.2), 4
-        estimate = Estimate(0.0, math.inf, 0.0)
-        with engine.scratch(self.m + 1) as V, np.errstate(all="ignore"):
-            basis = Factorization(MappedEngine(engine, inverse), V)
-            beta = basis.start(b)
-            while not (basis.exhausted or basis.size == self.m):
-                inverse.pole = poles.next(pencil, used)
-                used.append(inverse.pole)
-                self._extend(basis, len(used))
-                is_due = basis.exhausted or basis.size in (due, self.m)
-                if is_due or isinstance(poles, CutPoles):
-                    pencil = Pencil(basis.extended, np.array(used), hermitian)
-                if not (is_due and pencil):
-                    continue
-                if isinstance(poles, RepeatedPole) and poles.is_overrun(pencil):
-                    raise _Overrun
-                estimate = self._extract(basis, pencil, poles, beta, inverse.residuals, value)
-                run.report(estimate.error)
-                if estimate.excess(run) <= 1:
-                    break
-                due = schedule.after(basis.size, estimate.excess(run))
-        growth = math.log(estimate.norm / beta) if estimate.norm / beta > 0 else -math.inf
-        return estimate, max(inverse.residuals), growth
-
-    def _extract(
-        self, basis: Factorization, pencil: Pencil, poles: Poles,
-        beta: float, residuals: list[float], value: Vector,
-    ) -> Estimate:  # fmt: skip
-        engine, (points, bounded) = self.problem.engine, poles.points(pencil)
-        y = pencil.coordinates(self.term)
-        if not np.isfinite(y).all():
-            return Estimate(0.0, math.inf, 0.0)
-        basis.combine(value, beta * y, 0)
-        # Rounding in the orthogonalisation acts as one more residual.
-        truncation, inexact = pencil.errors(
-            self.term, y, points, np.array(residuals) + 2 * engine.eps
-        )
-        norm = engine.norm(value)
-        rounding = (
-            beta * (inexact + engine.eps * np.abs(self.term(points)).max()) + 8 * engine.eps * norm
-        )
-        status = Status.BOUND if bounded else Status.ESTIMATE
-        return Estimate(norm, 1.2 * beta * truncation, float(rounding), status)
+            yield RationalSpace(ShiftInvert(problem, self.exact or iterative, goal), poles, V)
