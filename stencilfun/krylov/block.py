@@ -24,7 +24,8 @@ class _StackedEngine(Engine):
 
     def __init__(self, engine: Engine, width: int) -> None:
         super().__init__(engine.size * width, engine.dtype)
-        self._engine, self.width = engine, width
+        self._engine, self.width, self.communicator = engine, width, engine.communicator
+        self.is_distributed, self.communicator = engine.is_distributed, engine.communicator
 
     @property
     def dimension(self) -> int:
@@ -102,7 +103,8 @@ class Blocks(Solver):
         return [outcome._replace(errors=outcome.errors * norm) for norm in norms]
 
     def solve_block(self, columns: Vectors, values: Sequence[Vectors], run: Run) -> list[Outcome]:
-        outcomes = self.together(columns, values, run) or [None] * len(columns)
+        outcomes: Sequence[Outcome | None]
+        outcomes = self.together(columns, values, run) or [None for _ in columns]
         finished = []
         for b, own, outcome in zip(columns, values, outcomes, strict=True):
             allowed = run.allowed(np.array([self.problem.engine.norm(value) for value in own]))

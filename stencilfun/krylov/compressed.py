@@ -64,7 +64,7 @@ def _filters(term: Term, ritz: Array) -> Array:
     x = term.t.real * ritz[:, None]
     if term.f.phi_order is not None:
         times = np.geomspace(1e-3 / max(np.ptp(x), 1), 1, 100)
-        return np.exp((x - x.max()) * np.append(times, 0))
+        return np.asarray(np.exp((x - x.max()) * np.append(times, 0)))
     filters = []
     for point, singularity in zip(breakpoints(term), term.f.singularities, strict=True):
         w = x - term.t.real * point

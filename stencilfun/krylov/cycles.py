@@ -10,10 +10,10 @@ from ..core.arrays import whole_number
 from ..core.engine import Vectors
 from ..core.result import ConvergenceError
 from ..method import Method, Outcome, Problem, Run, Solver, out_of_products, overflow
-from .approximation import Approximation, Undefined
-from .arnoldi import SMALL
+from .approximation import Approximation
 from .factorization import Factorization
 from .projection import Extraction, Projection, check_extraction
+from .ritz import Undefined, ritz_values
 from .stopping import Estimate, Schedule, Stagnation, basis_size, errors_of
 from .truncation import breakpoints
 from .unrestarted import Growth, refuse_hopeless
@@ -41,7 +41,8 @@ class Cycles(Solver):
         self.extraction, self.dense_order = extraction, dense_order
         engine = problem.engine
         # On short vectors the small problems cost the most, and longer cycles need fewer of them.
-        default = SMALL if engine.dimension <= SMALL else 80 if engine.dimension < 50_000 else 30
+        order = engine.dimension
+        default = order if order <= 1200 else min(100, max(30, 2**22 // order))
         # A conjugate pair of Ritz values is kept whole.
         room = deflate + (deflate > 0 and engine.is_real and not problem.hermitian)
         if m is None:
@@ -95,7 +96,7 @@ class _Restarts:
             cycle.for_restart()
             try:
                 for k in self._open():
-                    self.outputs[k].ritz_values(cycle)
+                    ritz_values(self.problem, self.outputs[k].term, cycle)
             except Undefined as undefined:
                 cause = undefined.final
                 if self.basis.size <= len(self.kept) + 1:

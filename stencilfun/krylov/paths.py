@@ -91,7 +91,8 @@ class _Ellipse(Path):
     most = 2**16
 
     def __init__(self, term: Term, ritz: Array, rho: Residual, turn: float = 0) -> None:
-        self.term, self.turn, self.ritz = term, turn, np.append(rho.poles, ritz) + 0j
+        self.term, self.turn = term, turn
+        self.ritz = self._enclosed(np.append(rho.poles, ritz), rho)
         points = self._charted(self.ritz)
         x, y = points.real, points.imag
         self.center = complex(x.max() + x.min(), y.max() + y.min()) / 2
@@ -112,8 +113,14 @@ class _Ellipse(Path):
             masses[: best + 2] = np.inf
         self.margin = 0.0
 
+    def _enclosed(self, ritz: Array, rho: Residual) -> Array:
+        """ρ grows on the whole spectrum, which reaches closer to zero than the Ritz values do."""
+        low = max(abs(self.term.t) * rho.resolution(0), EPS * np.abs(self.term.t * ritz).max())
+        return np.append(ritz, [self.turn * low / self.term.t] if self.turn else []) + 0j
+
     def _charted(self, z: Array) -> Array:
-        return np.log(self.turn * self.term.t * z + 1e-300 + 0j) if self.turn else self.term.t * z
+        w = self.term.t * z
+        return np.asarray(np.log(self.turn * w + 1e-300 + 0j) if self.turn else w)
 
     def _logs(self, z: Array, focus: complex) -> Array:
         """level + iφ of each z."""
@@ -148,7 +155,8 @@ class _Ellipse(Path):
         return bool(np.abs(misfit).max() <= 1e-14 * ceiling)
 
     def suits(self, ritz: Array, rho: Residual) -> bool:
-        return bool(self._logs(ritz, self.focus).real.max() <= self.inner + self.margin / 2)
+        levels = self._logs(self._enclosed(ritz, rho), self.focus).real
+        return bool(levels.max() <= self.inner + self.margin / 2)
 
     def rule(self, count: int) -> tuple[Array, Array]:
         nodes, tangents = self._curve(self.focus, self.inner + self.margin, count)

@@ -122,7 +122,7 @@ def truncation_error(
     noise = 16 * eps * cycle.scale
     z = (_on_line if problem.hermitian else _in_plane)(term, region, rho, cycle, eps)
     usable = _defined(term, z, rho)
-    covered = region.is_bounded and term.f.known and usable.all()
+    covered = region.is_bounded and term.f.known and bool(usable.all())
     covered = covered and (problem.hermitian or not term.singularity_in(region))
     unsettled = 0.0
     for point in breakpoints(term):

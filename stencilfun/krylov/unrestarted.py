@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from ..core.result import ConvergenceError
 from ..method import MOST_PRODUCTS, Problem, Run, out_of_products
-from .approximation import Approximation, Undefined
+from .approximation import Approximation
 from .factorization import Factorization
 from .paths import is_entire
 from .projection import Extraction, Projection
 from .residual import length
+from .ritz import Undefined
 from .stopping import Estimate, Schedule
 
 Array = NDArray[Any]

@@ -1,0 +1,70 @@
+"""f at the Ritz values, and what it means if f is not finite there."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..functions.base import EPS
+from ..method import Problem, Term, overflow, singular
+from .paths import is_entire
+from .projection import Projection
+from .truncation import breakpoints
+
+Array = NDArray[Any]
+
+
+class Undefined(Exception):
+    """f is not finite at a Ritz value that may yet move. `final` is the error if it does not."""
+
+    def __init__(self, final: Exception) -> None:
+        self.final = final
+
+
+def _snapped(problem: Problem, term: Term, cycle: Projection) -> Array:
+    """Ritz values within rounding of a singular point are taken to be that point."""
+    ritz, region = cycle.ritz.copy(), problem.facts.region
+    noise = 2 * (problem.engine.eps + math.sqrt(cycle.size) * EPS) * cycle.scale
+    for point in breakpoints(term):
+        distance = np.abs(ritz - point)
+        if region.left <= point <= region.right:
+            ritz[distance <= noise] = point
+        if np.isrealobj(ritz):
+            ritz[(distance <= 8 * noise) & np.isnan(term(ritz))] = point
+    return np.asarray(ritz)
+
+
+def _failure(
+    problem: Problem, term: Term, cycle: Projection, ritz: Array, values: Array
+) -> Exception:
+    bad = ~np.isfinite(values)
+    at_point = np.isin(ritz[bad], breakpoints(term)).all()
+    too_large = is_entire(term.f) or (np.isinf(values).any() and not at_point)
+    z = ritz[bad][0] * problem.factor
+    where = f"the spectrum of A, near {z if z.imag else z.real:.6g}"
+    error = overflow() if too_large else singular(term, where)
+    if cycle.T is None:  # the spectrum reaches at least as far as the Ritz values
+        certain = cycle.is_lanczos and not at_point and (too_large or bad[0] or bad[-1])
+        residual = np.abs(cycle.exit[bad]).min()
+    else:
+        eigenvalues, X = np.linalg.eig(cycle.T)
+        nearest = np.abs(eigenvalues - ritz[bad][:, None]).argmin(axis=1)
+        certain, residual = False, np.abs(cycle.exit @ X[:, nearest]).min()
+    settled = residual <= math.sqrt(problem.engine.eps) * cycle.scale
+    return error if certain or settled else Undefined(error)
+
+
+def ritz_values(problem: Problem, term: Term, cycle: Projection) -> tuple[Array, Array]:
+    """The Ritz values and f at them, all finite. Raises `Undefined`, or the error if it is sure."""
+    ritz = _snapped(problem, term, cycle)
+    values = term(ritz)
+    if np.iscomplexobj(ritz) and (problem.engine.is_real or problem.hermitian):
+        on_axis = (ritz.imag == 0) | problem.hermitian  # there a cut gives NaN
+        values[on_axis] = term(ritz[on_axis].real)
+    if cycle.T is None and not is_entire(term.f):
+        # An eigenvector that rounding alone has brought into the basis is no part of b.
+        values[np.isinf(values) & (np.abs(cycle.entry) <= 64 * problem.engine.eps)] = 0
+    if not np.isfinite(values).all():
+        raise _failure(problem, term, cycle, ritz, values)
+    return ritz, values
