@@ -21,6 +21,7 @@ from .krylov.residual_time import ResidualTime
 from .krylov.restarted import Restarted
 from .krylov.time_stepping import TimeStepping
 from .krylov.two_pass import TwoPassLanczos
+from .separable import Separable
 
 __all__ = [
     "AccuracyWarning",
@@ -36,6 +37,7 @@ __all__ = [
     "ResidualTime",
     "Restarted",
     "Result",
+    "Separable",
     "Status",
     "Taylor",
     "TimeStepping",

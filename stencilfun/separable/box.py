@@ -1,0 +1,96 @@
+"""A Kronecker sum taken apart: what each axis is, and how it is best diagonalised."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..functions.base import EPS
+from ..method import Problem, Unsuitable
+from .passes import LONGEST_DENSE, Array, Lines, Transform, product_with
+from .waves import Waves
+
+OTHERS = "Leave out `method`, or use Chebyshev() for a Hermitian A and Restarted() for any"
+
+
+class Modes(NamedTuple):
+    """Eigenvalues, bounds on their errors, and eigenvectors unless an FFT stands for them."""
+
+    values: Array
+    errors: Array
+    vectors: Array | None
+
+
+class Axis:
+    """One matrix of the sum, with the lines on which it acts."""
+
+    def __init__(self, matrix: Any, lines: Lines) -> None:
+        self.matrix, self.lines, self.n = matrix, lines, matrix.shape[0]
+        self.waves = Waves.of(matrix)
+        self.is_normal = self.waves is not None or _is_hermitian(matrix)
+        self.fft_cost = self.waves.fft_cost if self.waves else math.inf
+        if self.n > LONGEST_DENSE and self.fft_cost == math.inf:
+            raise Unsuitable(
+                f"Separable has no fast transform for an axis of length {self.n}, and a dense one"
+                f" serves up to {LONGEST_DENSE}. {OTHERS}"
+            )
+
+    def costs(self, dense_passes: int, fft_passes: int) -> tuple[float, float]:
+        """Nanoseconds an entry by dense products, forming their matrix included, and by FFT."""
+        n = self.n
+        cubic = 0.04 * (dense_passes == 1) if self.waves else 0.2 if self.is_normal else 2.5
+        setup = (15 * n**2 + cubic * n**3) / math.prod(self.lines.shape)
+        dense = dense_passes * (1.5 + 0.035 * n) + setup if n <= LONGEST_DENSE else math.inf
+        return dense, fft_passes * self.fft_cost
+
+    def modes(self, dense: bool) -> Modes:
+        if self.waves:
+            return Modes(*self.waves.eigenvalues(), self.waves.eigenvectors() if dense else None)
+        M = self.matrix.toarray()
+        values, vectors = np.linalg.eigh(M)
+        errors = np.full(self.n, 4 * EPS * np.abs(values).max())
+        if (np.abs(M.sum(axis=1)) <= 4 * EPS * np.abs(M).sum(axis=1)).all():
+            constant = np.abs(values).argmin()  # its eigenvalue is exactly zero
+            values[constant] = errors[constant] = 0
+        return Modes(values, errors, vectors)
+
+    def transforms(self, modes: Modes, dtype: np.dtype[Any]) -> tuple[Transform, Transform]:
+        if modes.vectors is None:
+            assert self.waves is not None
+            return self.waves.transforms(dtype)
+        return product_with(modes.vectors.conj().T, dtype), product_with(modes.vectors, dtype)
+
+
+def _is_hermitian(M: Any) -> bool:
+    return bool(abs(M - M.conj().T).max() <= 2 * EPS * abs(M).max())
+
+
+class Box(NamedTuple):
+    """A = scale·(the Kronecker sum of the axes) + shift·I, with the axes in the engine's order."""
+
+    axes: list[Axis]
+    scale: complex
+    shift: complex
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Box":
+        engine = problem.engine
+        # The shift stays apart: on a diagonal it would be rounded, and swamp small eigenvalues.
+        scale, base, shift = problem.A.unwrap()
+        order = getattr(engine.layout, "order", None)
+        usable = not engine.is_distributed and (order is not None or engine.layout.is_plain)
+        matrices = base.axis_matrices() if usable else None
+        if matrices is None:
+            raise Unsuitable(
+                "Separable needs a grid operator that is a sum of one-axis operators, on one"
+                f" process and with no mask. {OTHERS}"
+            )
+        ordered = [matrices[axis] for axis in order or range(len(matrices))]
+        ordered.sort(key=lambda M: M.shape[0] > 1)  # which moves no entry
+        shape = [M.shape[0] for M in ordered]
+        return cls([Axis(M, Lines(shape, a)) for a, M in enumerate(ordered)], scale, shift)
+
+    def rounding(self, dense: list[bool]) -> float:
+        """The relative error of a pass along every axis, in units of the precision's epsilon."""
+        pairs = zip(self.axes, dense, strict=True)
+        return math.hypot(*(1 + (a.n**0.5 if d else math.log2(a.n)) / 4 for a, d in pairs))

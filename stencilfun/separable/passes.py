@@ -1,0 +1,83 @@
+"""Work along one axis of a box, in blocks of whole lines that fit in cache.
+
+The blocks depend on the shape alone, and each is done by one thread with serial BLAS or FFT. So the
+bits do not depend on the number of threads, and no temporary is as large as the box.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..core.native import threads
+
+Array = NDArray[Any]
+Index = tuple[slice, slice, slice]
+Transform = Callable[[Array], Array]
+"""Acts along axis 1 of a block with three axes, and leaves that block unchanged."""
+T = TypeVar("T")
+
+LONGEST_DENSE = 2048
+_FEWEST_ENTRIES, _MOST_ENTRIES = 1 << 13, 1 << 16
+
+
+class Lines:
+    """The lines along one axis of a box."""
+
+    def __init__(self, shape: Sequence[int], axis: int) -> None:
+        before, n, after = math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])
+        self.shape = (before, n, after)
+        entries = min(max(before * n * after // 64, _FEWEST_ENTRIES), _MOST_ENTRIES)
+        # A dense product must use its matrix often enough to repay reading it.
+        lines = max(entries // n, 32 if n <= LONGEST_DENSE else 1)
+        width = -(-after // -(-after // lines))
+        height = lines // width
+        self.blocks = [
+            (slice(i, i + height), slice(None), slice(j, j + width))
+            for i in range(0, before, height)
+            for j in range(0, after, width)
+        ]
+
+    def of(self, vector: Array) -> Array:
+        return vector.reshape(self.shape)
+
+    def each(self, work: Callable[[Index], T]) -> list[T]:
+        """`work` on every block. Overflow is left for the caller to find in the result."""
+
+        def quietly(block: Index) -> T:
+            with np.errstate(all="ignore"):
+                return work(block)
+
+        # Each thread holds a few blocks, which together must stay well below one vector.
+        count = min(
+            threads.thread_count(math.prod(self.shape) // 8), max(2, len(self.blocks) // 16)
+        )
+        if count == 1:
+            return [quietly(block) for block in self.blocks]
+        with ThreadPoolExecutor(count) as pool:
+            return list(pool.map(quietly, self.blocks))
+
+    def apply(self, transform: Transform, source: Array, target: Array) -> None:
+        """The target may be the source."""
+        x, y = self.of(source), self.of(target)
+        self.each(lambda block: np.copyto(y[block], transform(x[block])))
+
+
+def product_with(matrix: Array, dtype: np.dtype[Any]) -> Transform:
+    """A dense matrix as a transform of blocks of this type."""
+    real = np.finfo(dtype).dtype
+    M = matrix.astype(real if np.isrealobj(matrix) else dtype, copy=False)
+
+    def product(x: Array) -> Array:
+        if x.shape[2] > 1:
+            return np.asarray(M @ x.view(M.dtype)).view(dtype)
+        rows = x[:, :, 0]
+        if M.dtype == dtype:
+            return np.asarray(rows @ M.T)[:, :, None]
+        columns = np.ascontiguousarray(rows.T).view(real)  # half the work of a complex product
+        return np.asarray(M @ columns).view(dtype).T[:, :, None]
+
+    return product
