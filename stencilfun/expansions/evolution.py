@@ -14,10 +14,11 @@ import numpy as np
 from ..core.engine import Vectors
 from ..functions.base import Array
 from ..method import Problem, Term, clear
-from .adaptive import Expansion, Forcing, Rebase, Shape, Sum, Summer
+from .adaptive import Expansion, Forcing, Rebase, Shape, Summer
 from .discs import small_discs
 from .ellipse import Ellipse
 from .hull import Hull, exponent, hulls
+from .ledger import Ledger
 from .substeps import Attempt, Errors, Substepping
 
 # Exponents that one substep may span: of the solution, and of the terms at the rim's corners.
@@ -168,7 +169,7 @@ class Evolution(Substepping):
         rate = exponent(shape.hull.points, h)
         due = np.maximum(np.ceil(self.fractions * count * (1 - 1e-15)) - 1, 0)
         share = attempt.share * (0.9 if count == 1 else 0.1 / count)
-        ledger, least = _Ledger(len(values), rate, shape.hull.certain), attempt.least
+        ledger, least = Ledger(len(values), rate, shape.hull.certain, bool(terms)), attempt.least
         for step in range(count):
             extra = [int(k) for k in np.flatnonzero(due == step) if k != self.lead]
             outputs = [self.lead, *extra]
@@ -197,44 +198,6 @@ class Evolution(Substepping):
         for value, factor in zip(values, self.factors, strict=True):
             if abs(factor - 1) > 1e-15:
                 engine.assign(value, value, factor)
-        return ledger.errors(self.factors, engine.eps, steepness * count * self.fractions, due + 1)
-
-
-class _Ledger:
-    """Carries the errors of the substeps forward; its table has a column for each output."""
-
-    def __init__(self, outputs: int, rate: float, certain: bool) -> None:
-        self.rate, self.certain = rate, certain
-        self.table = np.zeros((5, outputs))
-        self.steps, self.degree, self.relative = 0, 0, 0.0
-
-    def add(
-        self, outputs: list[int], offsets: Array, total: Sum, rounding: Array, before: float
-    ) -> None:
-        """The first output is the solution at the end of the step; its norm was `before`."""
-        _, bound, _, carried, _ = self.table[:, outputs[0]]
-        growth = np.exp(np.minimum(self.rate * offsets, 100))
-        if not self.certain and before:
-            growth = np.maximum(growth, np.minimum(total.norms / before, 1e40))
-        # Every step has at least the degree of the first, whose error is best seen on the latest u.
-        relative = float(total.at_least[0] / max(total.norms[0], total.at_least[0], 1e-300))
-        earlier = np.where(offsets < 1, max(relative, self.relative), relative)
-        self.table[:, outputs] = (
-            total.norms,
-            np.minimum(bound * growth, 1e260) + total.truncation,
-            self.steps * earlier * total.norms + total.truncation,
-            np.minimum(carried * growth, 1e260) + rounding,
-            total.mass,
-        )
-        self.steps, self.relative = self.steps + 1, relative
-        self.degree = max(self.degree, total.degree)
-
-    def errors(self, factors: Array, eps: float, steepness: Array, steps: Array) -> Errors:
-        norms, bound, commuted, rounding, mass = self.table * np.abs(factors)
-        # Rounding the coefficients of the recurrence perturbs A in its last digit.
-        perturbed = 0.5 * eps * steepness * norms
-        truncation = np.minimum(bound, commuted) if self.certain else commuted
-        systematic = perturbed + eps * steps * mass
-        return Errors(
-            norms, truncation, rounding + perturbed, systematic, self.degree, self.certain
-        )
+        ledger.close(self.lead, 1)
+        steepnesses = steepness * count * self.fractions
+        return ledger.errors(run, self.factors, engine.eps, steepnesses, due + 1)

@@ -93,8 +93,14 @@ class Oscillation(Substepping):
         first = _series(kind, shape, h, factor)
         later = _series(Kind(kind.sign, kind.stride, 0), shape, h, 2) if count > 1 else first
         share = attempt.share * (0.9 if count == 1 else 0.1 / (_MAGNIFICATION * count))
-        rate, truncation, rounding, mass, degree = self._rate(shape, h), 0.0, 0.0, 0.0, 0
-        least = max(attempt.least, 4 * kind.stride if count > 1 else 0)
+        rate, truncation, rounding, mass, least = self._rate(shape, h), 0.0, 0.0, 0.0, attempt.least
+        uniform = largest = 0.0
+        if count > 1:  # parts of b that are small now may matter in the end
+            tails = np.max(
+                [s.newest[:, 0] / np.abs(s.coefficients).max() for s in (first, later)], 0
+            )
+            least = max(least, int((tails > max(share * summer.run.rtol, engine.eps / 16)).sum()))
+            uniform = float(tails[min(least, len(tails) - 1)])
 
         def allowed(norms: Array) -> Array:
             return np.asarray(share * summer.run.allowed(norms))
@@ -111,11 +117,11 @@ class Oscillation(Substepping):
                 local = self.vet(attempt, total, np.full(1, math.inf), angle)[0]
                 rounding += local * (count - step) * math.exp(min(rate * (count - step - 1), 200))
                 truncation, mass = max(truncation, total.truncation[0]), max(mass, total.mass[0])
-                least = degree = max(degree, total.degree)
+                least, largest = max(least, total.degree), max(largest, total.norms[0])
                 y, norm, new, old = new, float(total.norms[0]), old, new
         systematic = engine.eps * (count * mass / 2 + 0.25 * angle * count * norm)
-        truncation *= 1 if count == 1 else _MAGNIFICATION * count
-        errors = (np.array([x]) for x in (norm, truncation, rounding + systematic, systematic))
-        norms, truncations, roundings, systematics = errors
+        if count > 1:
+            truncation = _MAGNIFICATION * count * max(truncation, uniform * largest)
+        errors = np.array([[norm], [truncation], [rounding + systematic], [systematic]])
         bounded = count == 1 and shape.hull.certain
-        return Errors(norms, truncations, roundings, systematics, degree, bounded)
+        return Errors(errors[0], errors[1], errors[2], errors[3], least, bounded)

@@ -1,8 +1,8 @@
 """Error control over substeps, relative to a final answer that may have grown or decayed.
 
-Truncation errors are functions of A, so they commute with the later steps. Rounding errors do not.
-They are bounded by the growth that the numerical range permits; where that is too pessimistic,
-they are measured by a second run that rounds differently.
+Errors are bounded by the growth that the numerical range permits. Where that is too pessimistic,
+truncation errors, which are functions of A and so commute with the later steps, are read from the
+last step, and rounding errors are measured by a second run that rounds differently.
 """
 
 import math
