@@ -73,6 +73,19 @@ def test_stiff_and_decayed_answers(method, t):
 
 
 @each_method
+def test_several_functions_and_times(method):
+    A, b, times = -dirichlet(N), noise(N), [-7, 0.5, -0.01, -3, -7]
+    values = sf.funmv([np.exp, functions.phi(2)], A, b, times, method=method).value
+    for (i, j), _ in np.ndenumerate(values[:, :, 0]):
+        expected = spectral(lambda z, i=i, j=j: functions.phi(2 * i)(times[j] * z), A, b)
+        assert np.linalg.norm(values[i, j] - expected) <= 1e-8 * np.linalg.norm(expected)
+    scalars = [np.sqrt, np.log, functions.invsqrt]
+    result = sf.funmv(scalars, A, b, [1, 9], method=method)
+    expected = [[spectral(f, t * A, b) for t in (1, 9)] for f in scalars]
+    assert_within(result, np.array(expected))
+
+
+@each_method
 def test_single_precision(method):
     A, b = tridiagonal(N, 1, -2.125, 1), noise(N).astype(np.float32)
     for f, t in [(functions.exp, 5), (functions.sqrt, -1)]:
@@ -146,6 +159,7 @@ def test_multishift_survives_a_false_spectrum():
         (sf.MultiShift(), np.exp, tridiagonal(N, 1, -2, 0), 1),
         (sf.MultiShift(), np.exp, dirichlet(N), 1j),
         (sf.MultiShift(), np.cos, dirichlet(N), 1),
+        (sf.RationalKrylov(), np.exp, dirichlet(N), 100j),
         (sf.RationalKrylov(), np.cos, dirichlet(N), 1),
         (sf.RationalKrylov(), np.sign, dirichlet(N), 1),
     ],

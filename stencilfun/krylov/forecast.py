@@ -100,7 +100,7 @@ def _norms(columns: Array) -> Array:
 
 
 def _trajectory(M: Array, start: int) -> tuple[Array, Array]:
-    """Times in [0, 1] that resolve the fastest scale of M, and column `start` of exp(sM) at each."""
+    """Times in [0, 1] that resolve the scales of M, and column `start` of exp(sM) at each."""
     doublings = math.ceil(math.log2(max(np.abs(M).sum(axis=0).max(), _PER_OCTAVE)))
     span = 0.5**doublings
     E = expm(span * M)  # unlike an eigendecomposition, this gets the tiny corner entries right

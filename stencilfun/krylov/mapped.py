@@ -1,4 +1,4 @@
-"""An engine for a function of A, such as A² or (A - ξ)⁻¹, so that a Krylov process can run on it."""
+"""An engine for a function of A, such as A² or (A - ξ)⁻¹, for a Krylov process to run on."""
 
 from collections.abc import Callable
 from typing import Any

@@ -65,7 +65,7 @@ class March:
                 time, index, scale = stops.pop(0)
                 self._evaluate(projection, W, time - now, values[index], scale)
             if stops:
-                self._require_hope(projection, now, end)
+                self._require_hope(projection, now, end, choice.step.norms[-1])
                 # The time that has passed must be exactly the difference of the rounded ends.
                 self._evaluate(projection, W, end - now, u, 1)
                 m = self._next_size(projection, choice, 1 - now, ledger.steps, m)
@@ -152,13 +152,13 @@ class March:
         with np.errstate(over="ignore", invalid="ignore"):
             self.basis.combine(target, scale * y, 1 if W else 0)
 
-    def _require_hope(self, projection: Projection, now: float, end: float) -> None:
+    def _require_hope(self, projection: Projection, now: float, end: float, norm: float) -> None:
         H, remaining = projection.H, self.basis.engine.remaining
         needed = len(H) * (1 - end) / (end - now) if end > now else math.inf
         # Steps lengthen as a solution settles, but one that keeps its norm never does.
         undamped = np.abs(H + H.conj().T).max() <= 1e-4 * np.abs(H).max()
         if needed > max(remaining, MOST_PRODUCTS) * (2 if undamped else 1e4):
-            raise out_of_products(needed)
+            raise overflow() if norm > 1e280 else out_of_products(needed)
 
     def _next_size(
         self, projection: Projection, choice: Choice, rest: float, steps: int, m: int

@@ -12,19 +12,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
-from numpy.typing import NDArray
 
-from ..core.engine import Vector, Vectors
+from ..core.engine import Vectors
 from ..core.region import Region
 from ..core.result import ConvergenceError, Status
-from ..method import Method, Outcome, Problem, Run, Solver, Unsuitable, out_of_products
+from ..method import Method, Outcome, Problem, Run, Solver, Term, Unsuitable
 from .enclosure import estimated_span, stated_span
+from .fraction_sums import Sum, add_fractions
 from .fractions import Approximation, Span, approximate
-from .shifted import ShiftedSystems, direction_vectors
 
-Array = NDArray[Any]
-_BLOCK = 8  # Lanczos steps between two updates of the directions
 _ATTEMPTS = 5
 
 
@@ -36,152 +32,93 @@ class MultiShift(Method):
     not all fit in `max_vectors`, they are solved for in groups.
     """
 
+    takes_several = True
+
     def prepare(self, problem: Problem) -> Solver:
-        term = problem.terms[0][0]
         if not problem.hermitian:
             raise Unsuitable("MultiShift needs a Hermitian A; use Restarted()")
-        if term.f.integral is None and term.f.phi_order is None:
-            raise Unsuitable(
-                f"MultiShift has no rational approximation to {term.f.name};"
-                " use TwoPassLanczos() or Chebyshev()"
-            )
-        if term.f.integral is None and term.t.imag:
-            raise Unsuitable(
-                f"MultiShift needs tA to be Hermitian for {term.f.name}; use Chebyshev()"
-            )
+        for term in problem.all_terms:
+            form = term.f.integral
+            if form is None and term.f.phi_order is None:
+                raise Unsuitable(
+                    f"MultiShift has no rational approximation to {term.f.name};"
+                    " use TwoPassLanczos() or Chebyshev()"
+                )
+            if form is None and term.t.imag:
+                raise Unsuitable(
+                    f"MultiShift needs tA to be Hermitian for {term.f.name}; use Chebyshev()"
+                )
+            conjugate_poles = form is None or form.inner == 2
+            problem.require_vectors(self, 5 if conjugate_poles else 3)
         return _MultiShift(self, problem)
 
 
-class _Errors(NamedTuple):
-    iteration: float
-    rounding: float
-    inside: bool
-    """Whether the Ritz values kept within the span."""
+class _Output(NamedTuple):
+    """How one output is to be computed."""
+
+    term: Term
+    span: Span
+    care: float
+    """That with which the span was estimated; below 1 if it was given."""
+    accuracy: float
+    fit: Approximation
+    goal: float = math.inf
 
 
 class _MultiShift(Solver):
     def __init__(self, method: MultiShift, problem: Problem) -> None:
-        self.method, self.problem, self.term = method, problem, problem.terms[0][0]
-        self.entire = self.term.f.phi_order is not None
-        paired = self.entire or self.term.f.name == "sign"
-        problem.require_vectors(method, 5 if paired else 3)
-        stated = stated_span(problem, self.term)
-        self.span = stated or estimated_span(problem, self.term)
-        self.care = 0.5 if stated else 1.0
-        self.accuracy = max(problem.rtol / (100 if self.entire else 4), problem.engine.eps)
-        self.approximation = approximate(self.term, self.span, self.accuracy)
+        self.method, self.problem = method, problem
+        estimated: dict[Any, Span] = {}
+        self.outputs: dict[int, _Output] = {}
+        for k, term in sorted(enumerate(problem.all_terms), key=lambda pair: -abs(pair[1].t)):
+            entire, stated = term.f.phi_order is not None, stated_span(problem, term)
+            kind = term.t.real > 0 if entire else (term.f, term.t)  # the longest time serves all
+            if stated is None and kind not in estimated:
+                estimated[kind] = estimated_span(problem, term)
+            span = stated or estimated[kind]
+            accuracy = max(problem.rtol / (100 if entire else 4), problem.engine.eps)
+            fit = approximate(term, span, accuracy)
+            self.outputs[k] = _Output(term, span, 0.5 if stated else 1.0, accuracy, fit)
 
     def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
-        (b,), (value,), problem, engine = sources, values, self.problem, self.problem.engine
-        span, care, accuracy, fit = self.span, self.care, self.accuracy, self.approximation
-        beta, goal = engine.norm(b), math.inf
+        engine, region = self.problem.engine, self.problem.facts.region
+        pending, beta = dict(self.outputs), engine.norm(sources[0])
+        errors, status = np.zeros(len(values)), Status.BOUND
         for _ in range(_ATTEMPTS):
-            errors = self._sum(fit, span, b, value, run, goal)
-            norm = engine.norm(value)
-            allowed = float(run.allowed(norm))
-            rational = min(fit.absolute * beta, fit.relative * norm if norm else math.inf)
-            total = errors.iteration + errors.rounding + rational
-            # An exponential that has decayed needs the contour moved up to the spectrum.
-            loose = self.term.f.phi_order == 0 and care < 1 and norm < 1e-3 * beta
-            reducible = errors.iteration + rational * (accuracy > engine.eps) > errors.rounding
-            if errors.inside and (total <= allowed or not (loose or reducible)):
-                region = problem.facts.region
-                bounded = not span.gap and Region.real(span.low, span.high) & region == region
-                status = Status.BOUND if bounded else Status.ESTIMATE
-                return Outcome(np.array([total]), status, self.method)
-            if loose or not errors.inside:
-                care *= 2
-                span = estimated_span(problem, self.term, care)
-            else:
-                goal = allowed
-            if errors.inside:
-                accuracy = max(accuracy * min(allowed / (10 * total), 1.0), engine.eps)
-            fit = approximate(self.term, span, accuracy)
+            sums = [Sum(o.fit, o.span, values[k], o.goal) for k, o in pending.items()]
+            add_fractions(self.problem, sums, sources[0], run)
+            for (k, output), found in zip(list(pending.items()), sums, strict=True):
+                errors[k], better = self._review(output, found, beta, run)
+                if better is not None:
+                    pending[k] = better
+                    continue
+                span = pending.pop(k).span
+                if span.gap or Region.real(span.low, span.high) & region != region:
+                    status = Status.ESTIMATE
+            if not pending:
+                return Outcome(errors, status, self.method)
         raise ConvergenceError("no interval was found that holds the spectrum; use Restarted()")
 
-    def _groups(self, fit: Approximation) -> list[tuple[Array, Array]]:
-        """Poles and weights, the slowest first, in groups that fit in memory."""
-        engine, poles, weights = self.problem.engine, fit.r.poles, fit.r.weights
-        room = self.problem.spare_vectors - 2
-        if engine.is_real and np.iscomplexobj(poles):  # one of each conjugate pair
-            poles, weights, room = (
-                poles[poles.imag > 0],
-                2 * weights[poles.imag > 0],
-                (room - 1) / 2,
-            )
-        order = np.argsort(np.abs(fit.points[:, None] - poles).min(axis=0), kind="stable")
-        size = int(min(room, len(poles)))
-        parts = (order[i : i + size] for i in range(0, len(order), size))
-        return [(poles[part], weights[part]) for part in parts]
-
-    def _sum(
-        self, fit: Approximation, span: Span, b: Vector, value: Vector, run: Run, goal: float
-    ) -> _Errors:
-        """value ← r(A)b, iterating to within `goal` or the tolerance, whichever is less."""
-        engine, r, groups = self.problem.engine, fit.r, self._groups(fit)
-        engine.assign(value, b, r.constant)
-        iteration, rounding, inside = 0.0, 0.0, True
-        for poles, weights in groups:
-            if engine.remaining <= r.power:
-                raise out_of_products()
-            count = direction_vectors(engine, poles) + _BLOCK + 1
-            with engine.scratch(int(min(count, self.problem.spare_vectors))) as work:
-                engine.assign(work[-1], b)
-                for _ in range(r.power):
-                    engine.sweep(work[-1], work[-2], 1, [work[-1]], [-r.root])
-                    work[-2:] = work[-1], work[-2]
-                systems = ShiftedSystems(engine, poles, weights, work, value)
-                iteration += _iterate(systems, fit.points, run, goal, 0.5 / len(groups))
-            if systems.steps:
-                rounding += _rounding(systems, fit.points, span.radius)
-                inside = inside and _within(systems, span)
-        return _Errors(iteration, rounding + 4 * engine.eps * engine.norm(value), inside)
-
-
-def _iterate(systems: ShiftedSystems, points: Array, run: Run, goal: float, share: float) -> float:
-    """Run CG, dropping each shift once it has converged, and return the bound on the error."""
-    engine = systems.engine
-    gains = systems.weights / (points[:, None] - systems.poles)
-    peaks, dropped, error = np.abs(gains).max(axis=0), 0.0, 0.0
-    for norm in systems.blocks():
-        active = systems.active
-        residuals = systems.residuals[active]
-        along = gains[:, active] @ residuals
-        error = dropped + float(np.abs(along.real if engine.is_real else along).max())
-        run.report(error)
-        target = share * max(min(float(run.allowed(norm)), goal), engine.eps * norm)
-        if not error > max(target, 2 * dropped, 1e-300):  # also for NaN
-            break
-        each = peaks[active] * np.abs(residuals)
-        done = each <= target / (4 * len(peaks))
-        dropped += float(each[done].sum())
-        systems.active = active[~done]
-    return error
-
-
-def _rounding(systems: ShiftedSystems, points: Array, radius: float) -> float:
-    """Cancellation among the fractions, and the effect of a perturbation of A of size ε‖A‖."""
-    m, norms = systems.steps, systems.norms
-    start = np.r_[norms[0], np.zeros(m - 1)]
-    sizes, slope = 0.0, np.zeros(m, complex)
-    for pole, weight in zip(systems.poles, systems.weights, strict=True):
-        bands = np.array([norms[:m], systems.diagonal[:m] - pole, norms[1 : m + 1]], complex)
-        x = weight * scipy.linalg.solve_banded((1, 1), bands, start + 0j, check_finite=False)
-        slope += scipy.linalg.solve_banded((1, 1), bands, x, check_finite=False)
-        sizes += float(scipy.linalg.norm(x, check_finite=False))
-    slope = slope.real if systems.engine.is_real else slope
-    return systems.engine.eps * (
-        sizes + 0.5 * radius * scipy.linalg.norm(slope, check_finite=False)
-    )
-
-
-def _within(systems: ShiftedSystems, span: Span) -> bool:
-    m = systems.steps
-    low, high = (
-        scipy.linalg.eigvalsh_tridiagonal(
-            systems.diagonal[:m], systems.norms[1:m], select="i", select_range=(i, i)
-        )[0]
-        for i in (0, m - 1)
-    )
-    slack = (64 + m) * systems.engine.eps * span.radius
-    return bool(span.low - slack <= low and high <= span.high + slack)
+    def _review(
+        self, output: _Output, found: Sum, beta: float, run: Run
+    ) -> tuple[float, _Output | None]:
+        """The error, and a better way if that is too large and can be lessened."""
+        engine, (term, span, care, accuracy, fit, goal) = self.problem.engine, output
+        norm = engine.norm(found.value)
+        allowed = max(float(run.allowed(norm)), float(np.finfo(engine.dtype).tiny))
+        rational = min(fit.absolute * beta, fit.relative * norm if norm else math.inf)
+        rounding = found.rounding + 4 * engine.eps * norm
+        total = found.iteration + rounding + rational
+        # An exponential that has decayed needs the contour moved up to the spectrum.
+        loose = term.f.phi_order == 0 and care < 1 and norm < 1e-3 * beta
+        reducible = found.iteration + rational * (accuracy > engine.eps) > rounding
+        if found.inside and (total <= allowed or not (loose or reducible)):
+            return total, None
+        if loose or not found.inside:
+            care *= 2
+            span = estimated_span(self.problem, term, care)
+        else:
+            goal = allowed
+        if found.inside:
+            accuracy = max(accuracy * min(allowed / (10 * total), 1.0), engine.eps)
+        return total, _Output(term, span, care, accuracy, approximate(term, span, accuracy), goal)

@@ -64,7 +64,7 @@ class Pace:
         self.rate = min(max(self.rate, rate), self.most_rate)
 
     def choose(self, projection: Projection, rest: float, *, settle: bool) -> Choice:
-        """The step to the end, if it is good enough or `settle` is false; else the longest good one."""
+        """The step to the end. If that is too long and `settle` is true, the longest good one."""
         horizon, excess = rest, math.nan
         while horizon > _TINY:
             with np.errstate(all="ignore"):

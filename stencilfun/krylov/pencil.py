@@ -2,8 +2,8 @@
 
 Solving (A - ξ_j) V k_j = v_j - r_j for j ≤ m gives A V K = V H - R, with H = I + K·diag(ξ). The
 answer is V f(H K⁻¹) e_1, from the square parts. With c(z) = (H - zK)⁻¹ (f(H K⁻¹) - f(z)) e_1 its
-error is k_(m+1,m) (A - ξ_m) c_m(A) v_(m+1) + Σ c_j(A) r_j, up to sign. For Hermitian A the maxima of
-these functions over the spectrum bound it; otherwise those over the numerical range estimate it.
+error is k_(m+1,m) (A - ξ_m) c_m(A) v_(m+1) + Σ c_j(A) r_j, up to sign. For Hermitian A the maxima
+of these functions over the spectrum bound it; otherwise those over the numerical range estimate it.
 """
 
 import math
@@ -53,7 +53,7 @@ class Pencil:
         return right + math.log(np.linalg.norm(E, 2) or 1) if np.isfinite(E).all() else math.inf
 
     def outline(self) -> Array:
-        """Points on the edge of the numerical range, as the inverse sees it, and the Ritz values."""
+        """The Ritz values, and points on the edge of the numerical range as the inverse has it."""
         turns = np.exp(2j * np.pi * (np.arange(24) + 0.5) / 24)[:, None, None] * self.inverse
         tops = np.linalg.eigh(turns + turns.conj().transpose(0, 2, 1))[1][:, :, -1]
         corners = np.einsum("ki,ij,kj->k", tops.conj(), self.inverse, tops)

@@ -30,21 +30,22 @@ class Poles(ABC):
 
     @abstractmethod
     def points(self, pencil: Pencil) -> tuple[Array, bool]:
-        """Samples of where the spectrum may be, and whether the operator's bounds vouch for that."""
+        """Samples of where the spectrum may be, and whether A's bounds vouch for that."""
 
 
 class RepeatedPole(Poles):
     """For exp and φ (van den Eshof and Hochbruck, SIAM J. Sci. Comput. 27, 2006).
 
-    `right` is where the spectrum of tA is thought to end.
+    `right` is where the spectrum of tA is thought to end. The pole suits times `stretch` times
+    shorter than t.
     """
 
-    def __init__(self, term: Term, region: Region, right: float) -> None:
+    def __init__(self, term: Term, region: Region, right: float, stretch: float) -> None:
         super().__init__(term, region)
-        self.right, self.scaled = right, region.scaled(term.t)
+        self.right, self.stretch, self.scaled = right, stretch, region.scaled(term.t)
 
     def next(self, pencil: Pencil | None, used: list[complex]) -> complex:
-        return (self.right + 10) / self.t
+        return (self.right + 10 * self.stretch) / self.t
 
     def points(self, pencil: Pencil) -> tuple[Array, bool]:
         ritz = self.t * pencil.ritz

@@ -5,27 +5,16 @@ measures its residual. Memory is m + 2 vectors and what the solver needs.
 Ruhe, Linear Algebra Appl. 58 (1984); Güttel, GAMM-Mitt. 36 (2013).
 """
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import numpy as np
-
 from ..core.arrays import whole_number
-from ..core.engine import Vector, Vectors
-from ..core.result import ConvergenceError
-from ..method import Method, Outcome, Problem, Run, Solver, Unsuitable, overflow, singular
-from . import solves
-from .pacing import abscissa
-from .poles import CutPoles, Overrun, Poles, RepeatedPole
-from .rational_space import RationalSpace
-from .solves import ShiftInvert, UnsolvableShift
-from .stepper import noise_projection
-from .stopping import Estimate, basis_size
-
-_ATTEMPTS = 16
+from ..core.engine import Vectors
+from ..method import Method, Outcome, Problem, Run, Solver, Term, Unsuitable
+from .rational_family import BASIS, Family
+from .stopping import Estimate, errors_of
 
 
 @dataclass(frozen=True)
@@ -50,113 +39,57 @@ class RationalKrylov(Method):
         if self.m is not None:
             whole_number(self.m, "m", 2)
 
+    takes_several = True
+
     def prepare(self, problem: Problem) -> Solver:
-        f = problem.terms[0][0].f
-        if f.phi_order is None and (f.integral is None or f.integral.inner != 1):
-            raise Unsuitable(f"RationalKrylov has no poles for {f.name}; use Restarted()")
+        for term in problem.all_terms:
+            f, reach = term.f, problem.facts.region.scaled(term.t)
+            if f.phi_order is None and (f.integral is None or f.integral.inner != 1):
+                raise Unsuitable(f"RationalKrylov has no poles for {f.name}; use Restarted()")
+            height = reach.top - reach.bottom
+            oscillates = max(BASIS, 10 * (reach.right - reach.left)) < height < math.inf
+            if f.phi_order is not None and oscillates and self.m is None:
+                raise Unsuitable(
+                    f"exp(tA) oscillates, and RationalKrylov may need {height:.3g} vectors. Give m"
+                    " if b is smooth, or use Chebyshev() or TimeStepping()"
+                )
         if self.solver == "direct" and problem.engine.is_distributed:
             raise Unsuitable(
                 "a distributed operator cannot be factorised; use RationalKrylov('iterative')"
             )
-        return _Rational(self, problem)
+        return _Families(self, problem)
 
 
-class _Rational(Solver):
+def _can_share(longest: Term, term: Term) -> bool:
+    """Whether the same poles suit both."""
+    ratio = term.t / longest.t
+    if abs(ratio.imag) > 1e-14 or ratio.real <= 0:
+        return False
+    if longest.f.phi_order is not None:
+        return term.f.phi_order is not None and ratio.real > 1 / 50
+    cuts = longest.f.singularities
+    return term.f.singularities == cuts and (ratio == 1 or cuts[0].real[1] == 0)
+
+
+class _Families(Solver):
+    """One space for each family of outputs that can share their poles."""
+
     def __init__(self, method: RationalKrylov, problem: Problem) -> None:
-        self.method, self.problem, self.term = method, problem, problem.terms[0][0]
-        engine, region, solver = problem.engine, problem.facts.region, method.solver
-        self.exact: solves.Correction | None = None
-        if callable(solver):
-            self.exact = solves.users(problem, solver)
-        elif solver == "direct" or (solver is None and solves.worth_factorizing(problem)):
-            self.exact = solves.Direct(problem)
-        third = int(min(solves.GMRES_VECTORS, max(problem.spare_vectors / 3, 4)))
-        self.inner = 4 if self.exact or problem.hermitian else third
-        self.m = basis_size(method, problem, method.m, 100, 1 + self.inner, 4)
-        self.most = region.scaled(self.term.t).right
-        self.size, self.right = region.radius, max(self.most, 0.0)
-        if not (region.is_bounded and (self.most <= 3 or self.term.f.phi_order is None)):
-            with engine.scratch(min(self.m, 8) + 1) as V:
-                H = noise_projection(engine, V)
-            self.size = min(self.size, 1.2 * float(np.linalg.norm(H, 2)))
-            self.right = max(min(abscissa(self.term.t * H), self.most), 0.0)
+        terms, self.method = problem.all_terms, method
+        families: list[list[int]] = []
+        for k in sorted(range(len(terms)), key=lambda k: -abs(terms[k].t)):
+            family = next((own for own in families if _can_share(terms[own[0]], terms[k])), [])
+            if not family:
+                families.append(family)
+            family.append(k)
+        self.parts = [
+            (own, Family(method, problem, [terms[k] for k in own], method.solver, method.m))
+            for own in families
+        ]
 
     def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
-        solve = self._markov if self.term.f.phi_order is None else self._exponential
-        try:
-            estimate = solve(sources[0], values[0], run)
-        except (UnsolvableShift, np.linalg.LinAlgError) as failure:
-            raise ConvergenceError(
-                f"a shifted solve failed: {failure}. Check that {self.term.f.name} is defined on"
-                " the spectrum of tA, and that a solver of your own gives (A - shift·I)⁻¹b; or use"
-                " RationalKrylov('direct') or Restarted()"
-            ) from None
-        if estimate.excess(run) > 1:
-            raise ConvergenceError(
-                f"RationalKrylov did not converge with m = {self.m}: raise m or max_vectors. If the"
-                " solution oscillates, or A is far from normal, use TimeStepping() or Restarted()"
-            )
-        return Outcome(np.array([estimate.error]), estimate.status, self.method)
-
-    def _markov(self, b: Vector, value: Vector, run: Run) -> Estimate:
-        poles = CutPoles(self.term, self.problem.facts.region, self.size, self.problem.engine.eps)
-        estimate = self._project(poles, b, value, run)
-        if estimate.rounding > estimate.norm > 0 and poles.is_unbounded:
-            raise singular(self.term, "the spectrum of A, as far as rounding lets one tell")
-        return estimate
-
-    def _exponential(self, b: Vector, value: Vector, run: Run) -> Estimate:
-        """Move the pole right until it clears the spectrum, and left if the answer has decayed."""
-        engine, decays = self.problem.engine, self.term.f.phi_order == 0
-        right = min(self.right, self.most) if decays else self.right
-        for _ in range(_ATTEMPTS):
-            poles = RepeatedPole(self.term, self.problem.facts.region, right)
-            try:
-                estimate = self._project(poles, b, value, run)
-                decayed = decays and estimate.norm < math.exp(min(right, 700) - 3) * engine.norm(b)
-                if not decayed or self._is_met(estimate, run):
-                    return estimate
-                with self._space(poles, 1e-6, run) as space:
-                    decays, growth = False, space.noise_growth()
-                if not growth < right - 1:
-                    return estimate
-                right = growth
-            except (Overrun, UnsolvableShift) as failure:
-                if right > math.log(np.finfo(engine.dtype).max):
-                    raise overflow() from None
-                blameless = right >= self.most or callable(self.method.solver)
-                if isinstance(failure, UnsolvableShift) and blameless:
-                    raise
-                right = min(right + max(abs(right) / 2, 10), self.most)
-        raise UnsolvableShift("no pole was found clear of the spectrum")
-
-    def _is_met(self, estimate: Estimate, run: Run) -> bool:
-        least = float(np.finfo(self.problem.engine.dtype).tiny)
-        return bool(estimate.error <= max(run.allowed(estimate.norm), least))
-
-    def _project(self, poles: Poles, b: Vector, value: Vector, run: Run) -> Estimate:
-        """Repeated with more accurate solves if they turn out to limit the answer."""
-        eps = self.problem.engine.eps
-        goal = max(run.rtol / 30, eps)
-        while True:
-            with self._space(poles, goal, run) as space:
-                estimate = space.approximate(b, value, run)
-            residual = max(space.inverse.residuals)
-            improvable = eps < goal and residual <= goal and estimate.excess(run) <= 1
-            if self._is_met(estimate, run) or not improvable:
-                return estimate
-            goal = max(residual * run.allowed(estimate.norm) / (10 * estimate.error), eps)
-
-    @contextlib.contextmanager
-    def _space(self, poles: Poles, goal: float, run: Run) -> Iterator[RationalSpace]:
-        problem, engine = self.problem, self.problem.engine
-
-        def report() -> None:
-            run.report(math.inf)
-
-        if problem.hermitian:
-            iterative = solves.conjugate_gradients(engine, report)
-        else:
-            iterative = solves.gmres(engine, self.inner, report)
-        with engine.scratch(self.m + 1) as V:
-            yield RationalSpace(ShiftInvert(problem, self.exact or iterative, goal), poles, V)
+        estimates: dict[int, Estimate] = {}
+        for own, family in self.parts:
+            found = family.solve(sources[0], [values[k] for k in own], run)
+            estimates.update(zip(own, found, strict=True))
+        return Outcome(*errors_of([estimates[k] for k in range(len(values))]), self.method)

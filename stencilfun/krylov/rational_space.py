@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..core.engine import Vector, Vectors
 from ..core.result import Status
-from ..method import Run, out_of_products, overflow
+from ..method import Run, Term, out_of_products, overflow
 from .factorization import Factorization
 from .mapped import MappedEngine
 from .pencil import Pencil
@@ -58,31 +58,44 @@ class RationalSpace:
                 self.due += 8
         return growth + 0.5
 
-    def approximate(self, b: Vector, value: Vector, run: Run) -> Estimate:
-        """value ← f(tA)b, within the tolerance or as well as the basis allows."""
+    def approximate(
+        self, terms: list[Term], b: Vector, values: Vectors, run: Run
+    ) -> list[Estimate]:
+        """Each value ← f(tA)b, within the tolerance or as well as the basis allows."""
         basis, schedule, beta = self.basis, Schedule(0.2), self.basis.start(b)
-        former, change = np.zeros(0), math.inf
+        estimates = [Estimate(0.0, math.inf, 0.0)] * len(terms)
+        formers, changes = [np.zeros(0)] * len(terms), [math.inf] * len(terms)
+        pending, spaced = list(range(len(terms))), False
         with np.errstate(all="ignore"):
             for pencil in self._pencils():
-                y, estimate = self._extract(pencil, beta, value)
-                step = beta * float(np.linalg.norm(y - np.pad(former, (0, len(y) - len(former)))))
-                if estimate.excess(run) > 1 and estimate.truncation < _NOISY * estimate.rounding:
-                    estimate = _by_change(estimate, step, change)
-                run.report(estimate.error)
-                if estimate.excess(run) <= 1:
+                samples = self.poles.points(pencil)
+                for k in pending:
+                    y, estimate = self._extract(terms[k], pencil, samples, beta, values[k])
+                    former = np.pad(formers[k], (0, len(y) - len(formers[k])))
+                    change = beta * float(np.linalg.norm(y - former))
+                    if (
+                        estimate.excess(run) > 1
+                        and estimate.truncation < _NOISY * estimate.rounding
+                    ):
+                        estimate = _by_change(estimate, change, changes[k]) if spaced else estimate
+                    estimates[k], formers[k], changes[k] = estimate, y, change
+                run.report(max(estimate.error for estimate in estimates))
+                pending = [k for k in pending if estimates[k].excess(run) > 1]
+                if not pending:
                     break
-                self.due = schedule.after(basis.size, estimate.excess(run))
-                if estimate.truncation < _NOISY * estimate.rounding:
-                    self.due = max(self.due, basis.size + 4)
-                former, change = y, step
-        if basis.exhausted and not math.isfinite(estimate.norm + estimate.error):
+                self.due = schedule.after(
+                    basis.size, max(estimates[k].excess(run) for k in pending)
+                )
+                if any(estimates[k].truncation < _NOISY * estimates[k].rounding for k in pending):
+                    spaced, self.due = True, max(self.due, basis.size + 4)
+        if basis.exhausted and not all(math.isfinite(e.norm + e.error) for e in estimates):
             raise overflow()
-        return estimate
+        return estimates
 
-    def _extract(self, pencil: Pencil, beta: float, value: Vector) -> tuple[Array, Estimate]:
-        engine, term = self.engine, self.poles.term
-        points, bounded = self.poles.points(pencil)
-        y = pencil.coordinates(term)
+    def _extract(
+        self, term: Term, pencil: Pencil, samples: tuple[Array, bool], beta: float, value: Vector
+    ) -> tuple[Array, Estimate]:
+        engine, (points, bounded), y = self.engine, samples, pencil.coordinates(term)
         if not np.isfinite(y).all():
             return y, Estimate(0.0, math.inf, 0.0)
         self.basis.combine(value, beta * y, 0)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.arnoldi import lanczos
-from ..core.engine import Engine, Vector, Vectors
+from ..core.engine import Engine, Vectors
 from ..core.result import ConvergenceError
 from ..core.spectrum import NOT_FINITE
 from ..method import out_of_products
@@ -25,16 +25,16 @@ def direction_vectors(engine: Engine, poles: Array) -> int:
 
 
 class ShiftedSystems:
-    """value += Σ weights·(A - poles)⁻¹b; in real arithmetic, the real part of that.
+    """values[k] += Σ weights[k]·(A - poles)⁻¹b; in real arithmetic, the real part of that.
 
     `work` holds the direction vectors, and at least two more for Lanczos. b is its last vector.
     The residual of system i is `residuals[i]` times a unit vector that all active ones share.
     """
 
     def __init__(
-        self, engine: Engine, poles: Array, weights: Array, work: Vectors, value: Vector
+        self, engine: Engine, poles: Array, weights: Array, work: Vectors, values: Vectors
     ) -> None:
-        self.engine, self.poles, self.weights, self.value = engine, poles, weights, value
+        self.engine, self.poles, self.weights, self.values = engine, poles, weights, values
         count = direction_vectors(engine, poles)
         self._ring, self._directions = list(work[count:])[::-1], list(work[:count])
         self._split = count > len(poles)
@@ -45,8 +45,8 @@ class ShiftedSystems:
         self.active = np.arange(len(poles))
         self._multipliers = np.zeros_like(self.residuals)
 
-    def blocks(self) -> Iterator[float]:
-        """Advance while any system is active, and yield ‖value‖ after each block of steps."""
+    def blocks(self) -> Iterator[None]:
+        """Advance while any system is active, and pause after each block of steps."""
         engine, ring = self.engine, self._ring
         while len(self.active) and self.norms[self.steps] > 0:
             start = self.steps
@@ -66,7 +66,7 @@ class ShiftedSystems:
             if not np.isfinite(self.norms[self.steps] + self.diagonal[self.steps - 1]):
                 raise ConvergenceError(NOT_FINITE)
             self._absorb(V[start - lo : self.steps - lo], start)
-            yield engine.norm(self.value)
+            yield
 
     def _recur(self, start: int) -> tuple[Array, Array]:
         """The new directions and the gains in x, each in terms of [old direction, *block]."""
@@ -84,21 +84,24 @@ class ShiftedSystems:
             multiplier = self.norms[j + 1] / pivot
             zeta = -multiplier * zeta
         self.residuals[active], self._multipliers[active] = zeta, multiplier
-        return d, gain * self.weights[active, None]
+        return d, gain
 
     def _absorb(self, block: Vectors, start: int) -> None:
         engine, D = self.engine, self._directions
         with np.errstate(all="ignore"):
             d, gain = self._recur(start)
-        old, gains = [D[i] for i in self.active], gain[:, 0]
-        if self._split:
-            old += [D[i + len(self.poles)] for i in self.active]
-            gains = np.r_[gains.real, -gains.imag]
-        used = len(old) if start else 0  # before the first block the directions hold anything
-        weights = np.r_[gains[:used], gain[:, 1:].sum(axis=0)]
-        engine.update(
-            self.value, 1, [*old[:used], *block], weights.real if engine.is_real else weights
-        )
+        for value, weights in zip(self.values, self.weights[:, self.active], strict=True):
+            own = np.flatnonzero(weights)
+            if not own.size:
+                continue
+            fresh = weights[own] @ gain[own, 1:]
+            own = own if start else own[:0]  # before the first block the directions hold anything
+            old, gains = [D[i] for i in self.active[own]], weights[own] * gain[own, 0]
+            if self._split:
+                old += [D[i + len(self.poles)] for i in self.active[own]]
+                gains = np.r_[gains, 1j * gains]
+            factors = np.r_[gains, fresh]
+            engine.update(value, 1, [*old, *block], factors.real if engine.is_real else factors)
         for i, row in zip(self.active, d, strict=True):
             if not self._split:
                 engine.update(D[i], row[0], block, row[1:])

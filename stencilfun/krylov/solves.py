@@ -92,7 +92,7 @@ class UnsolvableShift(ConvergenceError):
 def conjugate_gradients(engine: Engine, report: Callable[[], None]) -> Correction:
     def correct(pole: complex, r: Vector, x: Vector, goal: float) -> None:
         with engine.scratch(3) as work:
-            system = ShiftedSystems(engine, np.array([pole]), np.ones(1), [*work, r], x)
+            system = ShiftedSystems(engine, np.array([pole]), np.ones((1, 1)), [*work, r], [x])
             for _ in system.blocks():
                 report()
                 if not abs(system.residuals[0]) > goal:
