@@ -10,7 +10,7 @@ from ..core.result import Status
 from ..functions.base import Array
 from ..method import Outcome, Problem, Run, Solver, Unsuitable, overflow
 from .adaptive import Expansion, Outgrown, Rebase, Shape, Summer
-from .fitting import Fit, fit
+from .best_ellipse import Fit, fit
 from .hull import Hull, RangeEstimate, hermitian_hulls, is_loose
 from .substeps import Candidates, spread, unreliable_range
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from ..method import Method, Problem, Solver
 from .adaptive import faber_basis
 from .analytic import Analytic
+from .best_ellipse import fit
 from .evolution import Evolution, Scheme, inscribed, stated_products
-from .fitting import fit
 from .grouping import Grouped, groups, is_evolution
 from .hull import Hull
 

@@ -1,122 +1,120 @@
-"""Choosing an ellipse round a hull on which f has a short Faber series and is not too large."""
+"""Polynomials of a given degree that are closest to a Chebyshev series, in several senses.
 
-import math
-from typing import NamedTuple
+Each function takes the whole series and returns `degree` + 1 Chebyshev coefficients. Only the tail
+is fitted, as a correction to the truncated series, so tiny errors keep their relative accuracy.
+"""
+
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator, cg
 
-from ..functions.base import EPS, Array
-from ..method import Problem
-from .ellipse import Ellipse
-from .hull import Hull
-from .series import Profile
+from ..method import Unsuitable
 
-
-class Fit(NamedTuple):
-    """The Faber series of every output on one ellipse, a column each."""
-
-    ellipse: Ellipse
-    hull: Hull
-    coefficients: Array
-    noise: Array
-    """How far rounding the samples has moved each series."""
-    profiles: list[Profile]
-    degree: int
-    """Roughly what the tolerance needs."""
+Array = NDArray[Any]
+_MOST_MINIMAX_DEGREE = 2000
+_MOST_EXCHANGES = 60
 
 
-class _NotAnalytic(Exception):
-    pass
+def _split(series: Array, degree: int) -> tuple[Array, Array, float]:
+    """The truncated series, the tail divided by its size, and that size."""
+    head = np.zeros(degree + 1, series.dtype)
+    head[: len(series)] = series[: degree + 1]
+    tail = np.concatenate([np.zeros_like(head), series[degree + 1 :]])
+    size = float(np.abs(tail).max())
+    return head, tail / (size or 1), size
 
 
-def _samples(problem: Problem, points: Array) -> Array:
-    return np.array([term(points) for term in problem.all_terms]).T
+def truncated(series: Array, degree: int) -> Array:
+    return _split(series, degree)[0]
 
 
-def _on_hull(problem: Problem, hull: Hull) -> Array:
-    z = np.array(hull.inner)
-    return np.asarray(np.abs(_samples(problem, z if z.imag.any() else z.real)).max(axis=0))
+def interpolant(series: Array, degree: int) -> Array:
+    """At the Chebyshev points of degree m, T_k equals T_j if k = ±j modulo 2m."""
+    if degree == 0:
+        return np.array([series[::4].sum() - series[2::4].sum()])
+    folded = np.zeros(degree + 1, series.dtype)
+    np.add.at(folded, degree - np.abs(np.arange(len(series)) % (2 * degree) - degree), series)
+    return folded
 
 
-def _is_clear(problem: Problem, ellipse: Ellipse) -> bool:
-    terms = problem.all_terms
-    return not any(ellipse.meets(s, term.t) for term in terms for s in term.f.singularities)
+def least_squares(series: Array, degree: int) -> Array:
+    """Minimises ∫|f - p|² dx, by conjugate gradients on the normal equations."""
+    from scipy.fft import dct
+
+    head, tail, size = _split(series, degree)
+    if not size:
+        return head
+    # With x = cos θ the integral has the weight sin θ, which is diagonal at Chebyshev points.
+    sines = np.sin((np.arange(degree + 1) + 0.5) * np.pi / (degree + 1))
+    shape = (degree + 1, degree + 1)
+    gram = LinearOperator(shape, lambda c: _moments(c, degree), dtype=head.dtype)
+    halved = np.append(0.5, np.ones(degree))
+    M = LinearOperator(shape, lambda c: halved * dct(dct(c, 3) / sines, 2), dtype=head.dtype)
+    correction, _ = cg(gram, _moments(tail, degree), rtol=1e-14, maxiter=500, M=M)
+    return np.asarray(head + size * correction)
 
 
-def _towards_singularity(problem: Problem, ellipse: Ellipse, fraction: float) -> Ellipse:
-    """A margin for an estimate; vectors that do not need it shrink, so it costs few products."""
-    if not fraction or not any(term.f.singularities for term in problem.all_terms):
-        return ellipse
-    levels = (0.25 * 0.8**k for k in range(64))
-    clear = next((level for level in levels if _is_clear(problem, ellipse.grown(level))), 0)
-    return ellipse.grown(fraction * clear)
+def _moments(series: Array, degree: int) -> Array:
+    """∫ T_j·Σ series[k]·T_k dx for j ≤ degree, from 2·T_j·T_k = T_(j+k) + T_(j-k)."""
+    from scipy.fft import fft, ifft, next_fast_len
+
+    last = len(series) - 1
+    mirrored = np.concatenate([series[:0:-1] / 2, series[:1], series[1:] / 2])
+    n = np.arange(-last, last + degree + 1, dtype=float)
+    integrals = np.divide(2, 1 - n**2, out=np.zeros_like(n), where=n % 2 == 0)
+    length = next_fast_len(len(n))
+    moments = ifft(fft(mirrored, length) * fft(integrals, length))[2 * last : len(n)]
+    return np.asarray(moments if np.iscomplexobj(series) else moments.real)
 
 
-def _ellipses(problem: Problem, hull: Hull, fraction: float) -> dict[Ellipse, float]:
-    """Ellipses round the hull that miss f's known singularities, and how large f is on each."""
-    center, turn, z = hull.frame(problem.engine.is_real)
-    width, height = float(np.abs(z.real).max()), float(np.abs(z.imag).max())
-    if min(width, height) <= 1e-12 * max(width, height):
-        least = 2**-20 * abs(center) or 2**-60
-        axes = [(max(width, least), 0.0) if width >= height else (0.0, max(height, least))]
-    else:
-        ratios = height / width * 1.5 ** np.arange(-9.0, 10.0)
-        lengths = np.hypot(z.real, z.imag / ratios[:, None]).max(axis=1)
-        axes = list(zip(lengths.tolist(), (lengths * ratios).tolist(), strict=True))
-    found = (Ellipse.with_axes(center, a, b, turn) for a, b in axes)
-    clear = [_towards_singularity(problem, e, fraction) for e in found if _is_clear(problem, e)]
-    # A few samples may miss a peak beside a singularity, but it is no lower than on the hull.
-    floor = _on_hull(problem, hull) if clear else 0
-    peaks = {
-        e: np.maximum(np.abs(_samples(problem, e.points(128))).max(axis=0), floor) for e in clear
-    }
-    peaks = {e: peak for e, peak in peaks.items() if np.isfinite(peak).all()}
-    least = np.min([*peaks.values()], axis=0, initial=math.inf) + 1e-300
-    with np.errstate(over="ignore"):
-        return {e: float(np.max(peak / least)) for e, peak in peaks.items()}
+def minimax(series: Array, degree: int) -> Array:
+    """Minimises max |f - p| for a real series, by Remez's exchanges on a fine grid."""
+    from scipy.fft import dct
+
+    head, tail, size = _split(series.real, degree)
+    if not size:
+        return head
+    if degree > _MOST_MINIMAX_DEGREE:
+        raise Unsuitable(
+            f"minimax coefficients are limited to degree {_MOST_MINIMAX_DEGREE}, not {degree};"
+            " use Chebyshev(coefficients='series'), which is nearly as good"
+        )
+    intervals = max(1 << 16, 1 << (4 * len(tail)).bit_length())
+
+    def on_grid(coefficients: Array) -> Array:
+        return np.asarray((dct(coefficients, 1, intervals + 1) + coefficients[0]) / 2)
+
+    target = error = on_grid(tail)
+    best, least, level = np.zeros(degree + 1), np.abs(target).max(), 0.0
+    for _ in range(_MOST_EXCHANGES):
+        reference = _alternation(error, level, degree + 2)
+        if len(reference) < degree + 2:
+            break
+        system = np.cos(np.outer(reference, np.arange(degree + 2)) * (np.pi / intervals))
+        system[:, -1] = (-1.0) ** np.arange(degree + 2)
+        solution = np.linalg.solve(system, target[reference])
+        error, level = target - on_grid(solution[:-1]), abs(solution[-1])
+        if (largest := np.abs(error).max()) < least:
+            best, least = solution[:-1], largest
+        if least - level <= 1e-10 * least:  # no polynomial does better than `level`
+            break
+    return np.asarray(head + size * best)
 
 
-def _fit_with(problem: Problem, ellipse: Ellipse, hull: Hull, count: int) -> Fit | None:
-    """The series from `count` samples, if they resolve f."""
-    points = ellipse.points(count)
-    values = _samples(problem, points)
-    if not np.isfinite(values).all():
-        raise _NotAnalytic
-    profiles = [Profile.of(points, column) for column in values.T]
-    peaks = np.array([profile.peak or 1.0 for profile in profiles])
-    laurent, half = np.fft.fft(values / peaks, axis=0) / count, count // 2
-    noise = EPS * np.array([1 + 4 * p.steepness / math.sqrt(count) for p in profiles])
-    length = int(np.flatnonzero((np.abs(laurent[:half]) > noise).any(axis=1)).max(initial=1)) + 1
-    # The coefficient of 1/w^k is q^k times that of w^k, unless f has a singularity inside.
-    mirrored = ellipse.q ** np.arange(1, half)[:, None] * laurent[1:half]
-    stray = np.abs(laurent[:half:-1] - mirrored).max(axis=0)
-    highest = np.abs(laurent[3 * half // 4 : 5 * half // 4])
-    if (stray > 16 * (noise + highest.max(axis=0))).any():
-        raise _NotAnalytic
-    if length > 3 * half // 4 or (stray > 16 * noise).any():
-        return None
-    series = 2 * laurent[: length + length // 8 + 2]
-    series[0] /= 2
-    tails = np.cumsum(np.abs(series[::-1]), axis=0)
-    degree = np.count_nonzero((tails * peaks > problem.rtol * _on_hull(problem, hull)).any(axis=1))
-    moved = peaks * (EPS + 4 * np.sqrt(length * np.mean(highest**2, axis=0)))
-    return Fit(ellipse, hull, series * peaks, moved, profiles, int(degree))
-
-
-def fit(problem: Problem, hull: Hull, most_degree: int, fraction: float = 0) -> Fit | None:
-    """The ellipse that needs the lowest degree, of those on which f is not needlessly large."""
-    sizes = _ellipses(problem, hull, fraction)
-    room = min(max(1e-5 * problem.rtol / problem.engine.eps, 4), 1e3)
-    # A callable may have a narrow feature that few samples would miss.
-    count = 64 if all(term.f.known for term in problem.all_terms) else 2048
-    while sizes and count <= 4 * most_degree:
-        fits, before, most = [], len(sizes), room * min(sizes.values())
-        for ellipse in [e for e, size in sizes.items() if size <= most]:
-            try:
-                fits.append(_fit_with(problem, ellipse, hull, count))
-            except _NotAnalytic:
-                del sizes[ellipse]
-        if any(fits):
-            return min(filter(None, fits), key=lambda found: found.degree)
-        count *= 2 if len(sizes) == before else 1
-    return None
+def _alternation(error: Array, level: float, count: int) -> Array:
+    """At most `count` peaks of alternating sign and at least `level` high, the highest included."""
+    sizes = np.abs(error)
+    high = np.flatnonzero(sizes > (1 - 1e-6) * level)
+    runs = np.split(high, np.flatnonzero(np.diff(error[high] > 0)) + 1)
+    peaks = np.array([run[sizes[run].argmax()] for run in runs if len(run)], int)
+    while len(peaks) > count:
+        heights, last = sizes[peaks], len(peaks) - 1
+        lowest = int(heights.argmin())
+        if lowest in (0, last) or len(peaks) == count + 1:
+            peaks = peaks[1:] if heights[0] <= heights[last] else peaks[:-1]
+        else:  # its two neighbours have one sign, so the lower of them goes too
+            first = lowest - (heights[lowest - 1] < heights[lowest + 1])
+            peaks = np.delete(peaks, [first, first + 1])
+    return peaks
