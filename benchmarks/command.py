@@ -29,6 +29,7 @@ BENCHMARKS: dict[str, Callable[[Session], None]] = {
         processes.mpi,
         choices.cycles,
         choices.methods,
+        reaction.schemes,
         reaction.precision,
     )
 }

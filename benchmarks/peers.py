@@ -153,7 +153,8 @@ def pygsp(problem: Problem, W: Any) -> Side:
 
     def build() -> Any:
         G = pygsp.graphs.Graph(W)
-        G.estimate_lmax()
+        with np.errstate(invalid="ignore"):  # it divides by the degrees of isolated nodes
+            G.estimate_lmax()
         return G
 
     G, seconds = timed(build)

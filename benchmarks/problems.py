@@ -103,12 +103,18 @@ def diffusion_matrix(k: Array) -> Any:
 def heat(n: int) -> Problem:
     k = coefficient((n, n, n))
     t, ends = heat_time(k), (-12 * k.max(), 0.0)
-    series = reference.exp_series(t, ends, 1e-14 if n >= 48 else 1e-20)  # small grids decay far
+
+    def solve(problem: Problem) -> Array:
+        steps, u = 1 if n >= 48 else 10, problem.b  # on a small grid one step would cancel digits
+        for _ in range(steps):
+            u = reference.diffusion_series(k, ends, reference.exp_series(t / steps, ends), u)
+        return u
+
     return Problem(
         f"{n}³", sf.functions.exp, t, vector(k.shape),
         lambda: Diffusion(Grid(k.shape), k),
         lambda: diffusion_matrix(k),
-        lambda problem: reference.diffusion_series(k, ends, series, problem.b),
+        solve,
     )  # fmt: skip
 
 

@@ -41,8 +41,8 @@ def threads(session: Session) -> None:
 
     alone = Side(serial) if session.threads > 1 else Side(skipped="only one thread is allowed")
     sides = [
-        problem.side(f"{OURS}, {session.threads} threads"),
-        replace(alone, name=f"{OURS}, 1 thread"),
+        problem.side(f"{OURS}, all threads"),
+        replace(alone, name=f"{OURS}, one thread"),
     ]
     compare(session, problem.case, sides, problem.reference)
 
@@ -153,9 +153,9 @@ def _small(session: Session, name: str, A: Any, b: Array, t: float) -> None:
         Side(lambda: Answer.of(step.apply(b)), build=seconds),
         peer(session, "expm_multiply", "scipy", lambda: peers.expm_multiply(problem)),
     ]
-    count = 2 if session.size else 20
+    count = 1 if session.size else 10
     sides = [_repeated(side, count) for side in sides]
-    compare(session, f"{name}, {count} steps", sides, problem.reference)
+    compare(session, f"{name}, {count} step(s)", sides, problem.reference)
 
 
 def _by_series(problem: problems.Problem) -> Array:

@@ -97,7 +97,7 @@ class Session:
         return full if self.size is None else (self.size,)
 
     def reason_to_skip(self, peer: str, module: str) -> str | None:
-        if any(name in peer.lower() for name in self.skip):
+        if any(name in peer.lower() or name == module for name in self.skip):
             return "left out by --skip"
         return None if importlib.util.find_spec(module) else f"{module} is not installed"
 

@@ -13,7 +13,7 @@ from .problems import Problem
 from .session import Session
 
 # SciPy's best restart lengths here. Only its Arnoldi steps grow dearer with the length.
-LANCZOS_LENGTH, ARNOLDI_LENGTH = 30, 10
+LANCZOS_LENGTH, ARNOLDI_LENGTH = 25, 6
 
 
 def on_matrix(
@@ -30,9 +30,7 @@ def _heat_on_matrix(session: Session, problem: Problem) -> None:
     krylov = peers.funm_multiply_krylov, problem, "hermitian", LANCZOS_LENGTH
     sides = [
         problem.side(),
-        problem.side(f"{OURS} Restarted", method=sf.Restarted(LANCZOS_LENGTH))
-        if hasattr(sf, "Restarted")
-        else Side(name="x", skipped="x"),
+        problem.side(f"{OURS} Restarted", method=sf.Restarted(LANCZOS_LENGTH)),
         on_matrix(session, "funm_multiply_krylov", *krylov),
         on_matrix(session, "expm_multiply", peers.expm_multiply, problem),
         on_matrix(session, "QuSpin", peers.quspin, problem),

@@ -179,7 +179,7 @@ class Subject:
         self.height = float(np.linalg.norm(M - adjoint, 2)) / 2
         self.hermitian = self.height < 1e-14 * self.size
         self.skew = abs(self.real_range).max() < 1e-14 * self.size
-        self.exact_entries = not self.structured or bool((M == to_precision(M, True)).all())
+        self.exact_entries = not self.structured or bool((to_precision(M, True) == M).all())
         self.sign = 1.0 if self.real_range[0] + self.real_range[-1] > 0 else -1.0
         self.edge = float((self.sign * self.real_range).min())
         """The numerical range of sign·A lies to the right of this."""

@@ -45,6 +45,10 @@ class Trial:
     bound: bool = False
     seconds: float = 0.0
 
+    @property
+    def exceeds_bound(self) -> bool:
+        return self.bound and (self.over_reported or 0) > 1
+
 
 def judge(case: Case, number: int, name: str, method: Any) -> Trial:
     trial = Trial(number, name, case.description, "met")
@@ -64,7 +68,7 @@ def judge(case: Case, number: int, name: str, method: Any) -> Trial:
         trial.over_reported = max(error - case.uncertainty, 0) / (result.error or 1e-300)
         trial.bound = result.status == sf.Status.BOUND
         trial.message = (
-            f"error/tolerance {error / allowed:.3g}, error/reported {trial.over_reported:.3g},"
+            f"error/tolerance {error / allowed:.3g}, error/reported {trial.over_reported:.6g},"
             f" {result.status}, {result.matvecs} products, {type(result.method).__name__}"
         )
         if caught:
@@ -107,9 +111,8 @@ def _print_tables(done: list[Trial]) -> None:
         cells = "".join(f"{counts[verdict]:9}" for verdict in VERDICTS)
         print(f"{name:18}{cells}{sum(trial.seconds for trial in some):9.1f}")
     levels = "".join(f"{level:>8}" for level in ("10%", "median", "90%", "max"))
-    print(
-        f"\n{'':18}{'error / tolerance':>32}{'error / reported error':>36}\n{'':18}{levels}    {levels}"
-    )
+    print(f"\n{'':18}{'error / tolerance':>32}{'error / reported error':>36}")
+    print(f"{'':18}{levels}    {levels}")
     for name, some in own.items():
         over_tolerance = _quantiles([trial.over_tolerance for trial in some])
         print(f"{name:18}{over_tolerance}    {_quantiles([trial.over_reported for trial in some])}")
@@ -124,9 +127,8 @@ def _is_fault(trial: Trial) -> bool:
 
 
 def _print_trial(trial: Trial, seed: int) -> None:
-    broken = trial.bound and (trial.over_reported or 0) > 1
     print(
-        f"{trial.verdict.upper()}{', BOUND EXCEEDED' * broken}: {trial.description}\n"
+        f"{trial.verdict.upper()}{', BOUND EXCEEDED' * trial.exceeds_bound}: {trial.description}\n"
         f"    {trial.message[:200]}\n    python -m benchmarks accuracy --seed {seed}"
         f" --case {trial.number} --method {trial.method}",
         flush=True,
@@ -156,8 +158,7 @@ def main(arguments: Sequence[str]) -> int:
             asked = options.case is not None or (
                 options.verbose and trial.verdict in ("warned", "failed")
             )
-            broken = trial.bound and (trial.over_reported or 0) > 1
-            if asked or broken or _is_fault(trial) or _is_trouble(trial):
+            if asked or trial.exceeds_bound or _is_fault(trial) or _is_trouble(trial):
                 _print_trial(trial, options.seed)
     _print_tables(done)
     counts = Counter(trial.verdict for trial in done)
