@@ -1,6 +1,7 @@
 """Shapes, number types, options, plans and bad input at the entry points."""
 
 import pickle
+import tracemalloc
 
 import assembly
 import numpy as np
@@ -268,3 +269,15 @@ def test_jobs_beyond_the_limits_are_refused_at_once():
     huge = Grid((5000, 5000, 5000))
     with pytest.raises(MemoryError, match="GiB"):
         sf.expmv(Laplacian(huge), np.broadcast_to(1.0, huge.shape))
+
+
+def test_a_tidy_sparse_matrix_is_copied_only_to_be_kept():
+    matrix, b = Laplacian(Grid((50, 50, 50))).tosparse(), np.ones(50**3)
+    kept, expected = sf.plan(F.exp, matrix), sf.expmv(matrix, b).value
+    tracemalloc.start()
+    sf.expmv(matrix, b)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4.1 * b.nbytes  # its bounds take four vectors for a moment, a copy eleven
+    matrix.data[:] = 0
+    assert np.array_equal(kept @ b, expected)

@@ -33,7 +33,8 @@ def as_array(values: ArrayLike, name: str) -> NDArray[Any]:
 
 
 def require_finite(array: NDArray[Any], name: str) -> None:
-    if not np.isfinite(array).all():
+    parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
+    if not all(np.isfinite([part.min(initial=0), part.max(initial=0)]).all() for part in parts):
         raise ValueError(f"{name} contains NaN or infinity; every entry must be finite")
 
 

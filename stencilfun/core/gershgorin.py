@@ -4,7 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from .native.compiler import kernel
 from .region import Region
+
+_DENSE_ROWS = 64
 
 
 def disc_region(diagonal: Any, hermitian_radii: Any, skew_radii: Any, dtype: Any) -> Region:
@@ -24,18 +27,39 @@ def disc_region(diagonal: Any, hermitian_radii: Any, skew_radii: Any, dtype: Any
     return Region(left, right, bottom, top)
 
 
+@kernel
+def _csr_radii(indptr: Any, indices: Any, data: Any, hermitian: Any, skew: Any) -> None:
+    """Each entry looks its mirror image up, which needs no transposed copy."""
+    for i in range(len(hermitian)):
+        for k in range(indptr[i], indptr[i + 1]):
+            j = indices[k]
+            if j == i:
+                continue
+            lo, hi = indptr[j], indptr[j + 1]
+            while lo < hi:
+                middle = lo + (hi - lo) // 2
+                lo, hi = (middle + 1, hi) if indices[middle] < i else (lo, middle)
+            if lo < indptr[j + 1] and indices[lo] == i:
+                own, mirror = data[k] / 2, data[lo].conjugate() / 2
+                hermitian[i] += abs(own + mirror)
+                skew[i] += abs(own - mirror)
+            else:
+                for row in (i, np.int64(j)):
+                    hermitian[row] += abs(data[k]) / 2
+                    skew[row] += abs(data[k]) / 2
+
+
 def matrix_region(matrix: Any) -> Region:
-    """For a dense array or a CSR array."""
-    diagonal, adjoint = matrix.diagonal(), matrix.conj().T
-
-    def radii(doubled: Any, centers: Any) -> Any:
-        sums = abs(doubled) @ np.full(len(diagonal), 0.5)
-        return np.maximum(sums - np.abs(centers), 0)
-
-    if not isinstance(matrix, np.ndarray):
-        adjoint = adjoint.tocsr()
-        parts = ("indptr", "indices", "data")
-        if all(np.array_equal(getattr(matrix, part), getattr(adjoint, part)) for part in parts):
-            return disc_region(diagonal, 2 * radii(matrix, diagonal / 2), 0.0, matrix.dtype)
-    hermitian, skew = radii(matrix + adjoint, diagonal.real), radii(matrix - adjoint, diagonal.imag)
-    return disc_region(diagonal, hermitian, skew, matrix.dtype)
+    """For a dense array, or a CSR array with sorted indices."""
+    size = matrix.shape[0]
+    hermitian, skew = np.zeros((2, size))
+    if isinstance(matrix, np.ndarray):
+        for lo in range(0, size, _DENSE_ROWS):
+            rows = slice(lo, lo + _DENSE_ROWS)
+            own, mirror = matrix[rows] / 2, matrix[:, rows].conj().T / 2
+            for part in (own, mirror):
+                np.fill_diagonal(part[:, lo:], 0)
+            hermitian[rows], skew[rows] = (abs(own + s * mirror).sum(axis=1) for s in (1, -1))
+    else:
+        _csr_radii(matrix.indptr, matrix.indices, matrix.data, hermitian, skew)
+    return disc_region(matrix.diagonal(), hermitian, skew, matrix.dtype)

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -47,7 +47,15 @@ def interval_on(problem: Problem, segment: Segment, most: int = MOST_PRODUCTS) -
     if any(crossed(term, segment) for term in problem.all_terms):
         return Interval(segment, [], math.inf, math.inf)
     rtol = max(problem.rtol, problem.engine.eps)
-    table = [[expand(term, segment, rtol, most) for term in row] for row in problem.terms]
+
+    def series_of(term: Term) -> Series:
+        kept, series = problem.memo.get(("series", id(term)), (None, None))
+        if kept != (term, segment, rtol) or series.needs:
+            series = expand(term, segment, rtol, most)
+            problem.memo["series", id(term)] = (term, segment, rtol), series
+        return cast(Series, series)
+
+    table = [[series_of(term) for term in row] for row in problem.terms]
     flat = [series for row in table for series in row]
     peak = float(np.max([series.profile.peak for series in flat]))
     if not math.isfinite(peak):

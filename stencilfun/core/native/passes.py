@@ -64,7 +64,7 @@ def sweep_range(
     """y ← αAx + βx + γy + Σ weights·vectors on lo..hi."""
     # An absent term reads x, which is at hand and finite, with weight zero.
     old = y if gamma != 0 else x
-    b, delta = (vectors[0], weights[0]) if len(vectors) else (x, 0j)
+    b, delta = vectors[0] if len(vectors) else x, weights[0] if len(weights) else 0j
     beta += alpha * machine.shift
     for p in range(len(machine.scales)):
         code, table, scale = machine.products[p, 0], machine.products[p, 1], machine.scales[p]

@@ -34,14 +34,17 @@ def _step(machine: Machine, program: Program, s: int, start: int, stop: int) -> 
     x, y = pair[0], pair[1]
     alpha, beta, gamma = coefficients[0], coefficients[1], coefficients[2]
     sources, weights = program.sources, program.source_weights[s]
+    # x is the result of the step before, so visiting the sinks every other step is enough.
+    visit = (len(program.steps) - s) % 2 == 1
+    if visit and len(sources) == 0:
+        sources = program.sinks[:1]  # with no weight: it reaches the cache while the product runs
     for lo in range(start, stop, BLOCK):
         hi = min(lo + BLOCK, stop)
         fused_beta = 0j if program.replay else beta
         sweep_range(machine, x, y, alpha, fused_beta, gamma, sources, weights, lo, hi)
         if program.replay:
             combine_range(machine, y, 1 + 0j, pair[:1], coefficients[1:2], lo, hi)
-        # x is the result of the step before, so visiting the sinks every other step is enough.
-        if (len(program.steps) - s) % 2 == 1:
+        if visit:
             count = min(2, s + 1)
             for k in range(len(program.sinks)):
                 terms = program.sink_weights[k, s + 1 - count : s + 1]
