@@ -89,7 +89,7 @@ class Equation:
         return list(value)
 
     def norm(self, x: Array) -> float:
-        """‖x‖₂ over all species and ranks, at any scale, with the same bits for any thread count."""
+        """‖x‖₂ over all species and ranks, at any scale. BLAS would bring in its own threads."""
         parts = x.reshape(-1).view(self.precision.dtype)
         square = float(self.team.sum(float(np.einsum("i,i", parts, parts))))
         if float(self.precision.tiny) ** 0.5 < square < math.inf:

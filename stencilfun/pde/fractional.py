@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import functions
-from ..api import expmv, funmv, _times
+from ..api import _times, expmv, funmv
 from ..core.arrays import as_array, split_block
 from ..core.result import Result
 from ..functions import Function, Singularity
@@ -65,8 +65,8 @@ def fractional_solve(
     """A^(-alpha)·b, the solution of A^alpha·u = b, for any alpha > 0.
 
     A is positive: pass `-Laplacian(grid)`. If it has a null space, as with Neumann or periodic
-    faces, b must be orthogonal to it, or `project=True` makes it so. Outside a mask b is ignored and
-    u is zero. Other arguments are those of `funmv`.
+    faces, b must be orthogonal to it, or `project=True` makes it so. Outside a mask b is ignored
+    and u is zero. Other arguments are those of `funmv`.
     """
     f = functions.power(-positive_number(alpha, "alpha"))
     return funmv(f, A, _inside(A, as_array(b, "b")), out=out, **options)

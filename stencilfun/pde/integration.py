@@ -163,8 +163,8 @@ def integrate(
     callback: called with (t, u) after each step. If it returns True, the integration ends there.
     progress: show a progress bar.
 
-    A blow-up, or a NaN from g, raises `ConvergenceError`. Its `result` is the trajectory so far, and
-    ends with the last time reached.
+    A blow-up, or a NaN from g, raises `ConvergenceError`. Its `result` is the trajectory so far,
+    and ends with the last time reached.
     """
     if np.shape(t_span) != (2,):
         raise ValueError(f"t_span must be a pair (start, end), not {t_span!r}")

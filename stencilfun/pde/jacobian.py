@@ -24,7 +24,7 @@ class Linearization(NamedTuple):
 def _slope(f: Callable[[float], Array], at_zero: Array, near: float, far: float) -> Array:
     """f'(0) to second order, from one side: on the other, g may be undefined.
 
-    Where it is not finite it is taken as zero. That may cost order, but the scheme stays consistent.
+    Where it is not finite it is taken as zero. That may cost order, but never consistency.
     """
     first = f(near) - at_zero
     slope = (first * (far / near) - (f(far) - at_zero) * (near / far)) / (far - near)
@@ -98,7 +98,7 @@ def _pointwise(flow: Flow, blocks: Array) -> Linearization:
 
 
 def _coupled(flow: Flow, derivative: Callable[[Array], Array]) -> Linearization:
-    """A + ∂g/∂u as one real operator on all species: a g such as |u|²u has no complex derivative."""
+    """A + ∂g/∂u on all species, as a real operator: a g like |u|²u has no complex derivative."""
     equation = flow.equation
     if equation.team.size > 1:
         raise ValueError(

@@ -59,8 +59,8 @@ class March(ABC):
     def _next(self) -> Step: ...
 
     def _try(self, h: float, t: float, floor: float = 0.0) -> Step:
-        """The errors of the matrix functions add up, so each step gets its share of the span's."""
-        share = 0.25 * max(abs(h) / self.span, 1e-5)
+        """The errors of the matrix functions add up, so a step gets a share of the tolerance."""
+        share = 0.25 * max(abs(h) / self.span, 1 / (32 + 8 * self.steps))
         rtol = max(share * self.rtol, self.equation.eps)
         return Step(self.schedule, self.point, h, t, rtol, share * max(self.atol, floor))
 
@@ -105,7 +105,7 @@ class Adaptive(March):
         point, longest = self.point, self.span / 16 if self.span < math.inf else 1.0
         if not (point.norm and point.g_norm):
             return longest
-        change = 0.1 * max(self.rtol, self.atol / point.norm) ** (
+        change = 0.01 * max(self.rtol, self.atol / point.norm) ** (
             1 / self.schedule.scheme.error_order
         )
         return min(longest, max(change * point.norm / point.g_norm, 1e-6 * longest))

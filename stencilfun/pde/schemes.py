@@ -73,7 +73,8 @@ _SCHEMES = {
             6: Stage(1, {(2, 1): {4: -1, 5: 4}, (3, 1): {4: 4, 5: -8}}),
         },
         error_order=4,
-        error={(1, 1): {PROBE: 1, 4: 1 / 8, 5: -3 / 4}},
+        # Tripled, since this distance understates the error on oscillating reactions.
+        error={(1, 1): {PROBE: 3, 4: 3 / 8, 5: -9 / 4}},
         probe=_QUARTER,
     ),
     "exprb32": Scheme(
@@ -101,7 +102,7 @@ class Product(NamedTuple):
 
 
 class Move(NamedTuple):
-    """A stage is the latest one with its node, plus what `products` and earlier ones hold for it."""
+    """A stage is the latest one with its node, plus what these and earlier products give it."""
 
     stage: int
     node: float

@@ -1,5 +1,6 @@
 """The wave equation, solved at any time in one recurrence."""
 
+import cmath
 from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
@@ -24,7 +25,7 @@ def wave(
 ) -> Result:
     """cos(t√A)·u0 + t·sinc(t√A)·v0, the solution at t of u'' = -Au with u = u0 and u' = v0 at 0.
 
-    A is positive: pass `-Laplacian(grid)`. It may be singular. Without v0 the wave starts from rest.
+    A is positive: pass `-Laplacian(grid)`. It may be singular. Without v0 it starts from rest.
     The velocity at t is `wave(A, v0, -(A @ u0), t)`. A sequence of times adds a first axis. Other
     arguments are those of `funmv`.
     """
@@ -33,6 +34,8 @@ def wave(
         raise ValueError(f"v0 has shape {sources[-1].shape}, but u0 has shape {sources[0].shape}")
     times, axes = _times(t)
     squares = [time * time for time in times]
+    if not all(map(cmath.isfinite, squares)):
+        raise ValueError("t is too large: its square overflows")
     terms = [
         (Term(cos_sqrt, square), Term(sinc_sqrt, square, time))[: len(sources)]
         for time, square in zip(times, squares, strict=True)
