@@ -3,6 +3,7 @@
 from .advection import Advection
 from .boundary import Robin
 from .diffusion import Diffusion
+from .distributed import DistributedGrid
 from .finite_element import FiniteElement
 from .graphs import Adjacency, GraphLaplacian
 from .grid import Grid
@@ -15,6 +16,7 @@ __all__ = [
     "Advection",
     "Diagonal",
     "Diffusion",
+    "DistributedGrid",
     "FiniteElement",
     "GraphLaplacian",
     "Grid",

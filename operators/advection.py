@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .base import GridOperator, number_type, require_grid
+from .base import GridOperator, number_type, on_a_grid
 from .grid import Grid
 from .terms import Term, unit
 
@@ -15,16 +15,16 @@ class Advection(GridOperator):
     The central scheme is of order 2; the upwind one of order 1, and it keeps u non-negative.
     """
 
+    @on_a_grid
     def __init__(
         self, grid: Grid, velocity: Any, scheme: Literal["central", "upwind"] = "central"
     ) -> None:
-        require_grid(grid)
         if scheme not in ("central", "upwind"):
             raise ValueError(f"scheme must be 'central' or 'upwind', not {scheme!r}")
         components = grid._fields_per_axis(velocity, "velocity")
         if components is None and grid.ndim > 1:
             raise ValueError(
-                f"velocity needs one number or field of shape {grid.shape} for each of"
+                f"velocity needs one number or field of shape {grid._local_shape} for each of"
                 f" {grid.ndim} axes"
             )
         components = components or [grid._field(velocity, "velocity")]
@@ -38,6 +38,6 @@ class Advection(GridOperator):
                 terms.append(Term.weighted(v, down, up).times(0.5 / h))
                 continue
             for offset, speed in ((down, np.maximum(v, 0)), (up, np.maximum(-v, 0))):
-                if speed.any():
+                if grid.communicator.max(speed.any()):
                     terms.append(Term.weighted(np.asarray(speed), offset, centre).times(1 / h))
         super().__init__(grid, terms, dtype, adaptable)

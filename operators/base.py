@@ -1,9 +1,9 @@
 """What all grid operators share. Each one adds only its terms and what it knows of its spectrum."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,11 +15,11 @@ from stencilfun.core.operator import Facts, Operator, sum_type
 
 from .entries import adjoint_terms, assemble, axis_matrices, gershgorin_region
 from .grid import Grid
-from .source import boundary_source
 from .table import geometry_of, stencil_product
 from .terms import Field, Formula, Term, merged, reach_of
 
 Array = NDArray[Any]
+Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
 # Rows shorter than this waste most of each vector instruction; small grids would not repay a copy.
 _SHORT_ROW, _SMALL_GRID = 24, 4096
@@ -59,6 +59,20 @@ def require_grid(grid: Any) -> None:
         raise TypeError(f"the first argument must be a Grid, not {type(grid).__name__}")
 
 
+def on_a_grid(constructor: Constructor) -> Constructor:
+    """Check the first argument, and make bad input on one of its ranks an error on all."""
+
+    @wraps(constructor)
+    def checked(self: "GridOperator", grid: Grid, *arguments: Any, **named: Any) -> None:
+        require_grid(grid)
+        with grid.communicator.agree():
+            constructor(self, grid, *arguments, **named)
+            outline = [(t.offset, t.anchor, t.scale, len(t.fields)) for t in self._formula.terms]
+            grid.communicator.require_same(the_stencil=outline)
+
+    return cast(Constructor, checked)
+
+
 class GridOperator(Operator):
     """A sum of terms on a grid, run as one sweep. Without `facts`, Gershgorin's discs give them."""
 
@@ -66,15 +80,16 @@ class GridOperator(Operator):
         self, grid: Grid, terms: Iterable[Term], dtype: np.dtype[Any], adaptable: bool,
         facts: Facts | None = None,
     ) -> None:  # fmt: skip
-        self.grid = grid
-        own, mask = merged(terms), None
-        if grid.mask is not None:
-            mask = Field.with_ghosts(grid.mask, grid._axes, reach_of(own, grid.ndim))
+        self.grid, self.communicator = grid, grid.communicator
+        own, mask, block = merged(terms), None, grid._block
+        self._reach = grid._admitted(reach_of(own, grid.ndim))
+        if block.mask is not None:
+            mask = Field.with_ghosts(block.mask, block._axes, self._reach)
             self.deflate_above = 30.0
-        self._formula = Formula(grid._axes, own, mask, float(grid.wall == "neumann"))
+        self._formula = Formula(block._axes, own, mask, float(grid.wall == "neumann"))
         self._products: dict[Any, Product] = {}
-        facts = facts or Facts(gershgorin_region(self._formula, dtype))
-        super().__init__(grid.shape, dtype, facts, adaptable)
+        facts = facts or Facts(gershgorin_region(self._formula, dtype, grid))
+        super().__init__(grid._local_shape, dtype, facts, adaptable)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_products": {}}  # they hold addresses
@@ -91,7 +106,7 @@ class GridOperator(Operator):
     @cached_property
     def _arranged(self) -> tuple[Formula, Layout, Any]:
         order, formula = _axis_order(self.grid.shape), self._formula
-        if list(order) != sorted(order):
+        if list(order) != sorted(order) and self.communicator.size == 1:
             formula = formula.transposed(order)
         layout = Layout() if formula is self._formula else _Transposed(self.grid.shape, order)
         return formula, layout, geometry_of(formula)
@@ -99,12 +114,12 @@ class GridOperator(Operator):
     def engine(self, dtype: np.dtype[Any], scale: complex = 1, shift: complex = 0) -> Engine:
         formula, layout, geometry = self._arranged
         products = [self._product(formula, dtype)]
-        engine = NativeEngine(self.shape[0], dtype, products, scale, shift, geometry)
+        engine = NativeEngine(self.grid._block.size, dtype, products, scale, shift, geometry)
         engine.layout = layout
-        return engine
+        return self.grid._joined(engine, self._reach)
 
     def axis_matrices(self) -> list[Any] | None:
-        return axis_matrices(self._formula)
+        return axis_matrices(self._formula) if self.communicator.size == 1 else None
 
     def fuse(self, weight: complex, other: Operator, other_weight: complex) -> Operator | None:
         if isinstance(other, GridOperator):
@@ -117,20 +132,24 @@ class GridOperator(Operator):
             theirs = other.terms_on(self.grid)
         else:
             return None
+        self.communicator.require_same(the_weights_in_a_sum=(weight, other_weight))
         terms = [term.times(weight) for term in self._formula.terms]
         terms += [term.times(other_weight) for term in theirs]
         dtype, adaptable = sum_type([(weight, self), (other_weight, other)])
-        regions = self.facts.region.scaled(weight), other.facts.region.scaled(other_weight)
+        others = self.communicator.hull(other.facts.region)  # a Diagonal knows only its own rank
+        regions = self.facts.region.scaled(weight), others.scaled(other_weight)
         region = regions[0] + regions[1]
         total = GridOperator(
             self.grid, terms, dtype, adaptable, Facts(region, self.facts.tight or other.facts.tight)
         )
         if not any(part.is_real for part in regions):  # their skew parts may cancel
-            discs = gershgorin_region(total._formula, dtype)
+            discs = gershgorin_region(total._formula, dtype, self.grid)
             total.facts = replace(total.facts, region=discs if discs.is_segment else discs & region)
         return total
 
     def tosparse(self) -> Any:
+        if self.communicator.size > 1:
+            raise ValueError("no rank holds the whole of an operator on a DistributedGrid")
         return assemble(self._formula, self.dtype)
 
     def _adjoint(self) -> Operator:
@@ -148,5 +167,6 @@ class GridOperator(Operator):
             function of the coordinates.
         wall: u just outside a mask with Dirichlet walls: a number, field or such a function.
         """
-        source = boundary_source(self.grid, self._formula, values, wall)
+        with self.communicator.agree():
+            source = self.grid._boundary_source(self._formula, values, wall)
         return source.astype(np.result_type(self.dtype, 1j if source.dtype.kind == "c" else 1.0))

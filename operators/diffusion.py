@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from stencilfun.core.operator import Facts
 from stencilfun.core.region import Region
 
-from .base import number_type, require_grid
+from .base import number_type, on_a_grid
 from .grid import Grid
 from .laplacian import SecondOrder
 from .terms import Field, Term, unit
@@ -23,16 +23,19 @@ class Diffusion(SecondOrder):
     its one neighbour's.
     """
 
+    @on_a_grid
     def __init__(
         self, grid: Grid, k: Any, mean: Literal["arithmetic", "harmonic"] = "arithmetic"
     ) -> None:
-        require_grid(grid)
         if mean not in ("arithmetic", "harmonic"):
             raise ValueError(f"mean must be 'arithmetic' or 'harmonic', not {mean!r}")
         per_axis = grid._fields_per_axis(k, "k")
         fields = per_axis or [grid._field(k, "k")]
-        inside = [_inside(field, grid) for field in fields]
-        least, most = ([float(pick(field.real)) for field in inside] for pick in (np.min, np.max))
+        block, team = grid._block, grid.communicator
+        team.require_same(mean=mean)
+        inside = [_inside(field, block).real for field in fields]
+        least = [-float(team.max(-field.min(initial=np.inf))) for field in inside]
+        most = [float(team.max(field.max(initial=-np.inf))) for field in inside]
         if min(least) < 0:
             raise ValueError(f"k must not be negative, but its least value is {min(least):g}")
         dtype, adaptable = number_type(fields)
@@ -40,17 +43,18 @@ class Diffusion(SecondOrder):
             per_axis is None
             and mean == "arithmetic"
             and grid.mask is None
-            and fields[0].size == grid.size > 1
+            and fields[0].size == block.size > 1
         ):
-            terms = _averaging_terms(grid, fields[0])
+            terms = _averaging_terms(block, fields[0])
         else:
             each = enumerate(per_axis or fields * grid.ndim)
-            terms = [term for axis, field in each for term in _face_terms(grid, axis, field, mean)]
+            terms = [term for axis, field in each for term in _face_terms(block, axis, field, mean)]
         facts = None
         if dtype.kind == "f":
             repeats = grid.ndim // len(fields)
             region = self._bounds(grid, least * repeats, most * repeats)
-            facts = Facts(region & Region.real(_disc_bound(grid, terms)), tight=True)
+            left = -team.max(-_disc_bound(grid, terms))
+            facts = Facts(region & Region.real(left), tight=True)
         super().__init__(grid, terms, dtype, adaptable, facts)
 
 
@@ -94,9 +98,11 @@ def _face_terms(grid: Grid, axis: int, k: Array, mean: str) -> list[Term]:
 
 def _disc_bound(grid: Grid, terms: list[Term]) -> float:
     """Gershgorin's left end, which beats the largest k where that is a lone spike."""
-    planes = max(1, 2**18 * grid.shape[0] // grid.size)
-    slabs = [slice(start, start + planes) for start in range(0, grid.shape[0], planes)]
+    block, (first, *others) = grid._block, grid._owned
+    planes = max(1, 2**18 * block.shape[0] // block.size)
+    starts = range(first.start, first.stop, planes)
+    slabs = [(slice(start, min(start + planes, first.stop)), *others) for start in starts]
     if not any(term.fields for term in terms):
         slabs = [...]  # type: ignore[list-item]
-    sums = (sum(term.weight(grid.shape, slab) for term in terms) for slab in slabs)
+    sums = (sum(term.weight(block.shape, slab) for term in terms) for slab in slabs)
     return -2 * max(float(np.max(total)) for total in sums)

@@ -14,6 +14,7 @@ from stencilfun.core.gershgorin import disc_region
 from stencilfun.core.region import Region
 
 from .boundary import Axis, Rule
+from .grid import Grid, narrowed
 from .terms import Field, Formula, Offset, Term, neighbours
 
 Array = NDArray[Any]
@@ -77,7 +78,7 @@ def adjoint_terms(formula: Formula, dtype: np.dtype[Any]) -> list[Term]:
     return terms
 
 
-def gershgorin_region(formula: Formula, dtype: np.dtype[Any]) -> Region:
+def gershgorin_region(formula: Formula, dtype: np.dtype[Any], grid: Grid) -> Region:
     weights = entries(formula)
     diagonal = weights.pop((0,) * len(formula.axes))
     hermitian = skew = absent = np.zeros_like(diagonal, float, shape=(1,) * diagonal.ndim)
@@ -85,7 +86,9 @@ def gershgorin_region(formula: Formula, dtype: np.dtype[Any]) -> Region:
         own = weights.get(offset, absent)
         mirrored = _moved(weights.get(_opposite(offset), absent), _opposite(offset))
         hermitian, skew = hermitian + abs(own + mirrored) / 2, skew + abs(own - mirrored) / 2
-    return disc_region(diagonal, hermitian, skew, dtype)
+    diagonal, hermitian, skew = (a[narrowed(grid._owned, a)] for a in (diagonal, hermitian, skew))
+    whole = grid.communicator.hull(disc_region(diagonal, hermitian, skew, dtype))
+    return disc_region(np.array(whole.corners), 0.0, 0.0, dtype)  # rounding, judged over all ranks
 
 
 def assemble(formula: Formula, dtype: Any) -> Any:

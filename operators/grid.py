@@ -8,8 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stencilfun.core.arrays import as_array, is_scalar, require_finite, whole_number, working_dtype
+from stencilfun.core.engine import Engine
+from stencilfun.core.team import ALONE
 
 from .boundary import Axis, face_gap, parse_conditions
+from .terms import Formula, Offset
 
 Array = NDArray[Any]
 
@@ -25,6 +28,8 @@ class Grid:
     wall: "dirichlet" or "neumann", where the inside meets the outside. By default Neumann if
         every face that is not periodic is, and otherwise Dirichlet.
     """
+
+    communicator = ALONE
 
     def __init__(
         self,
@@ -78,21 +83,22 @@ class Grid:
         array = self._shaped(as_array(mask, "mask"), "mask")
         if array.dtype != bool and not np.isin(array, (0, 1)).all():
             raise ValueError("mask must be boolean, True inside the domain")
-        if not array.any():
+        if not self.communicator.max(array.any()):
             raise ValueError("the mask is empty: it must be True inside the domain")
-        inside = np.array(np.broadcast_to(array, self.shape), bool, order="C")
+        inside = np.array(np.broadcast_to(array, self._local_shape), bool, order="C")
         inside.flags.writeable = False
         return inside
 
     @property
     def coordinates(self) -> tuple[Array, ...]:
         """The unknowns' positions, one broadcastable array an axis."""
-        lines = (
-            low
-            + axis.spacing
-            * (np.arange(axis.length) + (not axis.periodic) * face_gap(axis.faces[0]))
-            for axis, (low, _) in zip(self._axes, self.extent, strict=True)
-        )
+        return self._positions(self._owned)
+
+    def _positions(self, window: tuple[slice, ...]) -> tuple[Array, ...]:
+        lines = []
+        for axis, (low, _), part in zip(self._axes, self.extent, window, strict=True):
+            gap = (not axis.periodic) * face_gap(axis.faces[0])
+            lines.append(low + axis.spacing * (np.arange(part.start, part.stop) + gap))
         return tuple(np.meshgrid(*lines, indexing="ij", sparse=True))
 
     def __repr__(self) -> str:
@@ -114,14 +120,44 @@ class Grid:
     def __hash__(self) -> int:
         return hash(self._axes)
 
-    # For operators
+    # For operators. A `DistributedGrid` overrides the first few.
+
+    @property
+    def _block(self) -> "Grid":
+        """The box on which this process runs an operator's formula, and that fields cover."""
+        return self
+
+    @property
+    def _local_shape(self) -> tuple[int, ...]:
+        """That of the user's arrays."""
+        return self.shape
+
+    @property
+    def _owned(self) -> tuple[slice, ...]:
+        """The part of the block that the user's arrays cover."""
+        return tuple(slice(0, n) for n in self.shape)
+
+    def _admitted(self, reach: Offset) -> Offset:
+        """How far a stencil reaches on any block, if it can run here."""
+        return reach
+
+    def _joined(self, local: Engine, reach: Offset) -> Engine:
+        """The engine for the whole grid, from that for the block."""
+        return local
+
+    def _boundary_source(self, formula: Formula, values: Any, wall: Any) -> Array:
+        from .source import boundary_source  # it needs this module
+
+        return boundary_source(self, formula, values, wall)
 
     def _shaped(self, array: Array, name: str) -> Array:
-        if array.shape == (self.size,):
-            return array.reshape(self.shape)
-        lengths = zip(array.shape, self.shape, strict=False)
+        shape = self._local_shape
+        if array.shape == (math.prod(shape),):
+            return array.reshape(shape)
+        lengths = zip(array.shape, shape, strict=False)
         if array.ndim != self.ndim or any(own not in (1, n) for own, n in lengths):
-            raise ValueError(f"{name} has shape {array.shape}, but the grid has shape {self.shape}")
+            whose = "the grid" if shape == self.shape else "this rank's block"
+            raise ValueError(f"{name} has shape {array.shape}, but {whose} has shape {shape}")
         return array
 
     def _field(self, values: Any, name: str) -> Array:
@@ -140,7 +176,7 @@ class Grid:
         """One number or field an axis, or None if `values` is a single one."""
         if isinstance(values, np.ndarray):
             stacked = values.ndim == self.ndim + 1 or (
-                values.ndim == 1 and self.size != len(values)
+                values.ndim == 1 and math.prod(self._local_shape) != len(values)
             )
         else:
             stacked = isinstance(values, list | tuple) and len(values) == self.ndim
@@ -148,6 +184,12 @@ class Grid:
         if not stacked or len(values) != self.ndim:
             return None
         return [self._field(entry, f"{name}[{axis}]") for axis, entry in enumerate(values)]
+
+
+def narrowed(window: tuple[slice, ...], array: Array) -> tuple[slice, ...]:
+    """The window for an array whose axes of length 1 broadcast."""
+    pairs = zip(window, array.shape, strict=True)
+    return tuple(part if n > 1 else slice(0, 1) for part, n in pairs)
 
 
 def compact(array: Array) -> Array:

@@ -10,9 +10,12 @@ from stencilfun.core.nullspace import NullSpace, constant_null_space
 from stencilfun.core.operator import Facts
 from stencilfun.core.region import Region
 
-from .base import GridOperator, require_grid
+from .base import GridOperator, on_a_grid
 from .boundary import Axis, Robin
+from .components import joined_null_space
+from .entries import assemble
 from .grid import Grid
+from .halo import Halo
 from .terms import Term, unit
 
 # h²u'' ≈ Σ_j weight_j·(u[i+j] - 2u[i] + u[i-j])
@@ -69,12 +72,17 @@ class SecondOrder(GridOperator):
         if mask is None and connected:
             return NullSpace(np.broadcast_to(1.0, self.shape[0]), gap=gap) if closed else None
         outside = None if mask is None else ~mask.reshape(-1)
-        if connected and self.grid.wall == "dirichlet" and not (closed and np.all(mask)):
+        walled = mask is not None and self.communicator.max(not mask.all())
+        if connected and self.grid.wall == "dirichlet" and (walled or not closed):
             return NullSpace(None, gap=gap, outside=outside)
         return self._null_space_by_parts(outside)
 
     def _null_space_by_parts(self, outside: Any) -> NullSpace | None:
-        if "_parts" not in vars(self):
+        if "_parts" not in vars(self) and self.communicator.size > 1:
+            layout = self.engine(self.dtype).layout
+            assert isinstance(layout, Halo)
+            self._parts = joined_null_space(assemble(self._formula, self.dtype), layout, outside)
+        elif "_parts" not in vars(self):
             null = constant_null_space(self.tosparse())
             if null is not None and outside is not None and null.vector is not None:
                 null = NullSpace(null.vector * ~outside, null.labels, outside=outside)
@@ -89,8 +97,8 @@ class Laplacian(SecondOrder):
     They keep their order for solutions with that symmetry, as those of the heat equation have.
     """
 
+    @on_a_grid
     def __init__(self, grid: Grid, order: int = 2) -> None:
-        require_grid(grid)
         if order not in _WEIGHTS:
             raise ValueError(f"order must be 2, 4 or 6, not {order!r}")
         robin = any(isinstance(face, Robin) for pair in grid.bc for face in pair)

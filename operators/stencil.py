@@ -15,7 +15,7 @@ from stencilfun.core.native.products import Product
 from stencilfun.core.operator import Facts, Operator
 from stencilfun.core.region import Region
 
-from .base import GridOperator, number_type, require_grid
+from .base import GridOperator, number_type, on_a_grid
 from .grid import Grid
 from .terms import Offset, Term
 
@@ -30,8 +30,8 @@ class Stencil(GridOperator):
     not applied.
     """
 
+    @on_a_grid
     def __init__(self, grid: Grid, weights: Mapping[Any, Any]) -> None:
-        require_grid(grid)
         if not isinstance(weights, Mapping) or not weights:
             raise ValueError("weights must be a dict {offset: weight} that is not empty")
         fields = [grid._field(weight, f"the weight at {key}") for key, weight in weights.items()]

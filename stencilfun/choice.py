@@ -20,7 +20,8 @@ from .krylov.arnoldi import Arnoldi
 from .krylov.restarted import Restarted
 from .krylov.time_stepping import TimeStepping
 from .krylov.two_pass import TwoPassLanczos
-from .method import Method, Outcome, Problem, Run, Solver, Unsuitable, clear, prepare
+from .method import Method, Outcome, Problem, Run, Solver, Unsuitable, clear, packed_for, prepare
+from .separable import Separable, separable_cost
 
 # Up to this order a whole Krylov basis is cheap, and ends any problem exactly.
 _SMALL = 400
@@ -28,6 +29,8 @@ _SMALL = 400
 _KRYLOV_STEP = 20
 # Beyond this degree the bounds are usually at fault, or b has little of what makes f hard.
 _HIGH_DEGREE = 20_000
+# Nanoseconds on one core: an entry's share of a tiled step, and preparing `Separable`.
+_STENCIL_STEP, _TRANSFORM_SETUP = 0.7, 4e6
 
 
 def candidates(problem: Problem) -> Iterator[Method]:
@@ -43,6 +46,10 @@ def candidates(problem: Problem) -> Iterator[Method]:
         # A general matrix's bounds overstate its numerical range too much for an expansion.
         products = predicted_products(problem) if hasattr(problem.A, "grid") else math.inf
 
+    # A transform's set-up must be repaid before its cost is even worth working out.
+    budget = products * _STENCIL_STEP - _TRANSFORM_SETUP / order
+    if budget > 0 and separable_cost(problem) < budget:
+        yield Separable()
     if products <= (_KRYLOV_STEP * order if small else _HIGH_DEGREE):
         yield expansion
     if small:
@@ -84,6 +91,8 @@ class Automatic(Method):
 class _InTurn(Solver):
     """Runs the first method that serves, and the next only if the answer disappoints."""
 
+    reads_unpacked = True
+
     def __init__(self, problem: Problem, methods: Sequence[Method]) -> None:
         self.problem, self.methods = problem, methods
         self.prepared: dict[Method, Solver | Unsuitable] = {}
@@ -108,7 +117,8 @@ class _InTurn(Solver):
                 clear(values)
                 engine.release()
             try:
-                outcome = solver.solve(sources, values, run)._replace(method=method)
+                given = packed_for(solver, engine, sources)
+                outcome = solver.solve(given, values, run)._replace(method=method)
             except ConvergenceError as error:
                 if error._is_final or engine.remaining == 0:
                     raise
@@ -126,7 +136,8 @@ class _InTurn(Solver):
         # Keeping the better answer would have cost a vector in every call, so compute it again.
         _, method, solver = tried[0]
         clear(values)
-        return solver.solve(sources, values, run)._replace(method=method)
+        given = packed_for(solver, engine, sources)
+        return solver.solve(given, values, run)._replace(method=method)
 
     def _excess(self, outcome: Outcome, values: Vectors, run: Run) -> float:
         """The error over the tolerance, or over what no method could improve on."""

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -71,6 +71,8 @@ class Problem:
     """‖A‖, roughly: from its bounds, or from a probe."""
     deflated: bool = False
     """Whether A's null space has been removed from the sources, the facts and the engine."""
+    memo: dict[Any, Any] = field(default_factory=dict)
+    """Work that the choice of method and the method itself would both do."""
 
     @property
     def hermitian(self) -> bool:
@@ -135,6 +137,10 @@ class Solver(ABC):
         Sources are read-only, finite and not all zero. Take at most `engine.remaining` products.
         On failure leave the best answers in `values` and raise `ConvergenceError` with a remedy.
         """
+
+    reads_unpacked = False
+    """Whether sources may come without a padded layout's zeros, which saves a copy of each. They
+    then go only to the engine's `norm` and `assign`, or rarely to its other operations."""
 
     block_vectors: ClassVar[bool] = False
     """Whether `solve_block` is worth calling."""
@@ -222,6 +228,13 @@ class _EachSource(Solver):
             clear(values)
 
 
+def packed_for(solver: Solver, engine: Engine, sources: Vectors) -> Vectors:
+    """Sources in the form that the solver needs."""
+    if solver.reads_unpacked or not engine.layout.is_padded:
+        return sources
+    return [engine.layout.pack(b) for b in sources]
+
+
 def clear(vectors: Vectors) -> None:
     for vector in vectors:
         vector.fill(0)
@@ -236,7 +249,7 @@ def _final(message: str) -> ConvergenceError:
 def out_of_products(needed: float | None = None) -> ConvergenceError:
     need = "" if needed is None else f"; about {needed:.3g} products are needed"
     return _final(
-        f"the tolerance was not met within max_matvecs ({MOST_PRODUCTS} a vector by default){need}."
+        f"the tolerance was not met within max_matvecs{need}."
         " Raise max_matvecs, loosen rtol, or shorten t"
     )
 

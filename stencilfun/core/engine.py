@@ -25,10 +25,16 @@ Numbers = Sequence[complex] | NDArray[Any]
 _ENTRIES_PER_CHUNK = 2**28
 
 
+def chunk_for(size: int) -> int:
+    return min(2**14, 8 * max(1, _ENTRIES_PER_CHUNK // (8 * size)))
+
+
 class Layout:
     """How an engine's vectors differ from the user's flat ones. This one does not."""
 
     is_plain = True
+    is_padded = False
+    """Whether it only adds zeros. Its engine then reads unpacked vectors too."""
 
     def arrange(self, flat: NDArray[Any]) -> NDArray[Any]:
         """Entries of any type, moved to the engine's order."""
@@ -39,6 +45,10 @@ class Layout:
 
     def unpack(self, vector: Vector) -> Vector:
         return vector
+
+    def crop(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """Padded vectors unpacked within their own memory, which spoils `rows`."""
+        return rows
 
 
 @dataclass(frozen=True)
@@ -111,15 +121,18 @@ class Engine(ABC):
     @property
     def chunk(self) -> int:
         """Steps to take in one compiled call: a fraction of a second's work."""
-        return min(2**14, 8 * max(1, _ENTRIES_PER_CHUNK // (8 * self.size)))
+        return chunk_for(self.dimension // self.communicator.size)
 
     def zeros(self) -> Vector:
         return aligned_zeros(self.size, self.dtype)
 
+    def require_memory(self, vectors: int) -> None:
+        require_memory(vectors, self.size * self.dtype.itemsize)
+
     @contextlib.contextmanager
     def scratch(self, count: int) -> Iterator[list[Vector]]:
         """Borrow vectors of arbitrary content. A plan keeps them for its next call."""
-        require_memory(count, self.size * self.dtype.itemsize)
+        self.require_memory(count)
         vectors = [self._spare.pop() if self._spare else self.zeros() for _ in range(count)]
         try:
             yield list(vectors)
@@ -137,6 +150,10 @@ class Engine(ABC):
     def inner(self, vectors: Vectors, y: Vector) -> NDArray[Any]:
         """⟨v, y⟩ for each v, in one pass and one reduction."""
         return self.update(y, 1, (), (), vectors)
+
+    def own_inner(self, vectors: Vectors, y: Vector) -> NDArray[Any]:
+        """This rank's share of `inner`, so that several can go into one reduction."""
+        return self.inner(vectors, y)
 
     def largest(self, y: Vector) -> float:
         """The largest real or imaginary part in size; NaN if there is one."""

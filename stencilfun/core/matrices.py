@@ -18,6 +18,7 @@ from .native.products import Product, row_product
 from .nullspace import NullSpace, constant_null_space
 from .operator import Facts, Operator
 from .region import Region
+from .team import ALONE
 
 
 def _csr_row(x: Vector, i: int, indptr: Any, indices: Any, data: Any) -> Any:
@@ -43,17 +44,24 @@ def _require_square(shape: tuple[int, ...]) -> None:
         raise ValueError(f"A must be a square matrix that is not empty, but has shape {shape}")
 
 
-def clean_csr(matrix: Any, name: str = "A") -> Any:
-    """A checked CSR array, sorted and with no duplicates, that shares no memory with `matrix`."""
+def clean_csr(matrix: Any, name: str = "A", *, borrow: bool = False) -> Any:
+    """A checked CSR array, sorted and with no duplicates. Only to `borrow` may it share memory."""
     dtype = working_dtype(matrix.dtype, name)
     if matrix.format in ("csr", "csc", "bsr"):
         try:  # before any conversion, which trusts the indices as much as the kernels do
             copy.copy(matrix).check_format(full_check=True)
         except ValueError as error:
             raise ValueError(f"{name} has an index out of range or order: {error}") from error
-    # Duplicates are added in floating point, where they cannot wrap round.
-    csr = scipy.sparse.csr_array(matrix.copy().astype(dtype, copy=False))
-    csr.sum_duplicates()
+    csr = None
+    if borrow and matrix.format == "csr" and matrix.dtype == dtype:
+        parts = (
+            np.require(a, None, ["C", "A"]) for a in (matrix.data, matrix.indices, matrix.indptr)
+        )
+        csr = scipy.sparse.csr_array(tuple(parts), shape=matrix.shape)
+    if csr is None or not csr.has_canonical_format:
+        # Duplicates are added in floating point, where they cannot wrap round.
+        csr = scipy.sparse.csr_array(matrix.copy().astype(dtype, copy=False))
+        csr.sum_duplicates()
     require_finite(csr.data, name)
     if max(csr.nnz, *csr.shape) < 2**31:
         csr.indptr, csr.indices = (np.asarray(a, np.int32) for a in (csr.indptr, csr.indices))
@@ -66,14 +74,16 @@ def unsigned(indices: NDArray[Any]) -> NDArray[Any]:
 
 
 class Matrix(Operator):
-    """A sparse or dense matrix. It is copied, so that its bounds stay true."""
+    """A sparse or dense matrix. It is copied, so that its bounds stay true, unless borrowed."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Any, *, borrow: bool = False) -> None:
         _require_square(matrix.shape)
         if scipy.sparse.issparse(matrix):
-            self.matrix = clean_csr(matrix)
+            self.matrix = clean_csr(matrix, borrow=borrow)
         else:
-            self.matrix = np.array(matrix, working_dtype(matrix.dtype), order="C")
+            self.matrix = np.require(matrix, working_dtype(matrix.dtype), ["C", "A", "E"])
+            if not borrow and np.may_share_memory(self.matrix, matrix):
+                self.matrix = self.matrix.copy()
             require_finite(self.matrix, "A")
         super().__init__(matrix.shape[:1], self.matrix.dtype, Facts(matrix_region(self.matrix)))
 
@@ -133,11 +143,29 @@ class Opaque(Operator):
         return self if self.facts.hermitian else super()._adjoint()
 
 
+def _spans_ranks(A: Any) -> bool:
+    """SciPy's composite operators keep their parts in `args`."""
+    parts = getattr(A, "args", ())
+    return getattr(A, "communicator", ALONE).size > 1 or any(map(_spans_ranks, parts))
+
+
+def for_one_call(A: Any) -> Any:
+    """A matrix as an operator without a copy, which is safe while the user cannot change it."""
+    if scipy.sparse.issparse(A):
+        return Matrix(A, borrow=True)
+    return Matrix(as_array(A, "A"), borrow=True) if isinstance(A, np.ndarray) else A
+
+
 def _adapt(A: Any, shape: tuple[int, ...] | None) -> Operator:
     if isinstance(A, Operator):
         return A
     if isinstance(A, LinearOperator):
         _require_square(A.shape)
+        if _spans_ranks(A):
+            raise ValueError(
+                "products, powers and plans of operators on a DistributedGrid cannot serve as A;"
+                " write the product as a Stencil, or fold it into f"
+            )
         return Opaque(A, A.shape[:1], A.dtype)
     if scipy.sparse.issparse(A):
         return Matrix(A)

@@ -20,12 +20,13 @@ def physical_memory() -> float:
         return math.inf
 
 
-def require_memory(vectors: int, vector_bytes: int) -> None:
+def require_memory(vectors: int, vector_bytes: int, available: float | None = None) -> None:
     """Pages are granted lazily, so without this check the system would kill the job later."""
-    if vectors * vector_bytes > physical_memory():
+    available = available or physical_memory()
+    if vectors * vector_bytes > available:
         raise MemoryError(
             f"this job needs {vectors} vectors, {vectors * vector_bytes / 2**30:.1f} GiB, and the"
-            f" machine has {physical_memory() / 2**30:.1f} GiB of memory; ask for fewer outputs,"
+            f" machine has {available / 2**30:.1f} GiB of memory; ask for fewer outputs,"
             " lower max_vectors or use single precision"
         )
 

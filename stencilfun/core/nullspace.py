@@ -25,27 +25,40 @@ class NullSpace:
     """Entries that are not unknowns, being masked out. `vector` is zero there."""
 
 
+def leaking_rows(matrix: Any) -> Any:
+    """Those that do not sum to zero."""
+    # The diagonal entry of a row that does sets the scale of its rounding errors.
+    rounding = 16 * np.finfo(matrix.dtype).eps * abs(matrix.diagonal())
+    return abs(matrix @ np.ones(matrix.shape[1], matrix.dtype)) > rounding
+
+
 def constant_null_space(matrix: Any) -> NullSpace | None:
     """Constants on each connected part of a matrix whose rows sum to zero, as a Laplacian's do."""
     from scipy.sparse.csgraph import connected_components
 
-    sizes = abs(matrix)
-    leaks = abs(matrix.sum(axis=1)) > 4 * np.finfo(matrix.dtype).eps * sizes.sum(axis=1)
+    leaks = leaking_rows(matrix)
     if leaks.all():
         return None
-    count, labels = connected_components(scipy.sparse.csr_array(sizes > 0), directed=False)
+    graph = scipy.sparse.csr_array(matrix)
+    if graph.dtype != float or not graph.data.all():
+        graph = graph != 0
+    count, labels = connected_components(graph, connection="strong")  # needs no transpose
     closed = np.bincount(labels, leaks) == 0
     return NullSpace(closed[labels], labels if count > 1 else None) if closed.any() else None
 
 
 @kernel
-def _add_parts(x: Vector, y: Vector, z: Vector, labels: Any, factors: NDArray[Any]) -> None:
-    """y += Σ factors[k]·z_k⟨z_k, x⟩ over the parts z_k of z."""
-    sums = np.zeros_like(factors)
+def _sum_parts(x: Vector, z: Vector, labels: Any, sums: NDArray[Any]) -> None:
+    """sums[k] += ⟨z_k, x⟩ for the parts z_k of z."""
     for i in range(len(x)):
         sums[labels[i]] += z[i] * x[i]
-    for i in range(len(x)):
-        y[i] += factors[labels[i]] * sums[labels[i]] * z[i]
+
+
+@kernel
+def _add_parts(y: Vector, z: Vector, labels: Any, factors: NDArray[Any]) -> None:
+    """y += Σ factors[k]·z_k."""
+    for i in range(len(y)):
+        y[i] += factors[labels[i]] * z[i]
 
 
 class DeflatedEngine(Engine):
@@ -66,11 +79,12 @@ class DeflatedEngine(Engine):
         self._z = None
         if null.vector is not None:
             self._z = z = engine.layout.pack(np.array(null.vector, self.dtype))
-            squares = (
-                engine.inner([z], z).real
-                if self._labels is None
-                else np.bincount(self._labels, np.square(z.real, dtype=float))
-            )
+            if self._labels is None:
+                squares = engine.inner([z], z).real
+            else:
+                parts = int(self.communicator.max(self._labels.max())) + 1
+                own = np.bincount(self._labels, np.square(z.real, dtype=float), parts)
+                squares = self.communicator.sum(own)
             self._inverse_squares = 1 / np.where(squares > 0, squares, np.inf)
 
     @property
@@ -80,6 +94,9 @@ class DeflatedEngine(Engine):
     @property
     def chunk(self) -> int:
         return self._engine.chunk
+
+    def require_memory(self, vectors: int) -> None:
+        self._engine.require_memory(vectors)
 
     def largest(self, y: Vector) -> float:
         return self._engine.largest(y)
@@ -92,7 +109,9 @@ class DeflatedEngine(Engine):
         if self._labels is None:
             self.update(y, 1, [self._z], factors * self.inner([self._z], x))
         else:
-            _add_parts(x, y, self._z, self._labels, factors)
+            sums = np.zeros_like(factors)
+            _sum_parts(x, self._z, self._labels, sums)
+            _add_parts(y, self._z, self._labels, factors * self.communicator.sum(sums))
 
     def project_out(self, y: Vector) -> None:
         if self.outside is not None:
@@ -117,8 +136,22 @@ class DeflatedEngine(Engine):
     ) -> NDArray[Any]:  # fmt: skip
         self.matvecs += 1
         self._engine.sweep(x, y, alpha, vectors, weights)
+        if self.is_distributed and probes and self._z is not None and self._labels is None:
+            return self._project_and_probe(x, y, alpha * self._sigma, self._z, probes)
         self.add_projection(x, y, alpha * self._sigma)
         return self.inner(probes, y) if probes else np.zeros(0)
+
+    def _project_and_probe(
+        self, x: Vector, y: Vector, factor: complex, z: Vector, probes: Vectors
+    ) -> NDArray[Any]:
+        """y += factor·Px, and the inner products with the new y, all from one reduction."""
+        own = [self._engine.own_inner(probes, y), self._engine.own_inner([*probes, x], z)]
+        sums = self.communicator.sum(np.concatenate(own))
+        with_y, with_z, inverse = sums[: len(probes)], sums[len(probes) : -1], self._inverse_squares
+        c = (factor.real if self.is_real else factor) * sums[-1].conjugate() * inverse[0]
+        is_y = np.array([np.may_share_memory(probe, y) for probe in probes])
+        self.update(y, 1, [z], [c])
+        return np.asarray(with_y + c * with_z + is_y * np.conj(c * (with_z + np.conj(c) / inverse)))
 
     def update(
         self, y: Vector, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()

@@ -120,9 +120,11 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return working_dtype(np.result_type(own, *map(working_dtype, dtypes)))
 
     def _act(self, x: Any) -> NDArray[Any]:
-        x = as_array(x, "the vector")
-        columns, is_block = split_block(x, self.vector_shape, "the vector")
-        dtype = self.result_dtype(x.dtype)
+        with self.communicator.agree():
+            x = as_array(x, "the vector")
+            columns, is_block = split_block(x, self.vector_shape, "the vector")
+            dtype = self.result_dtype(x.dtype)
+            self.communicator.require_same(the_dtype=dtype, the_number_of_vectors=len(columns))
         if not is_block:
             return self.apply(flat_vector(x, dtype)).reshape(x.shape)
         result = np.empty(x.shape, dtype)
@@ -226,6 +228,11 @@ class Sum(Operator):
     def __init__(self, terms: list[tuple[complex, Operator]]) -> None:
         self.terms = terms
         operators = [A for _, A in terms]
+        if any(A.communicator.size > 1 for A in operators):
+            raise ValueError(
+                "an operator on a DistributedGrid can be added only to a Diagonal or to a stencil"
+                " operator on the same grid"
+            )
         shapes = {A.vector_shape for A in operators if len(A.vector_shape) > 1}
         if len(shapes) > 1 or len({A.shape for A in operators}) > 1:
             sizes = " and ".join(str(A.vector_shape) for A in operators)
@@ -242,7 +249,6 @@ class Sum(Operator):
             Facts(sum(regions, Region.around(0))),
             adaptable,
         )
-        self.communicator = max((A.communicator for A in operators), key=lambda team: team.size)
 
     def products(self, dtype: np.dtype[Any]) -> list[Product] | None:
         products = []
@@ -276,5 +282,6 @@ def _add(left: Operator, right: Operator) -> Operator:
     common = a if a.imag and (b / a).imag == 0 else 1.0
     if common != 1:
         a, b = 1.0, (b / a).real
-    total = A.fuse(a, B, b) or B.fuse(b, A, a) or Sum([(a, A), (b, B)])
+    with max(A.communicator, B.communicator, key=lambda team: team.size).agree():
+        total = A.fuse(a, B, b) or B.fuse(b, A, a) or Sum([(a, A), (b, B)])
     return total if common == 1 and s + t == 0 else Affine(total, common, s + t)

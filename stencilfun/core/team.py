@@ -2,11 +2,14 @@
 
 import contextlib
 import pickle
+import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
+from .region import Region
 
 
 class Team:
@@ -23,9 +26,13 @@ class Team:
         """The largest of a real number or small array over the ranks; NaN if any has one."""
         return x
 
-    def gather(self, x: Any) -> list[Any]:
-        """The small objects of all ranks, in order."""
+    def gather(self, x: Any, step: str = "a gathering") -> list[Any]:
+        """The small objects of all ranks, in order. All must have come to the same `step`."""
         return [x]
+
+    def hull(self, region: Region) -> Region:
+        """The smallest region that holds those of all ranks."""
+        return Region.around(*(z for own in self.gather(region) for z in own.corners))
 
     def agree(self) -> contextlib.AbstractContextManager[None]:
         """A context in which an exception on one rank is raised on all.
@@ -36,13 +43,13 @@ class Team:
 
     def require_same(self, **values: Any) -> None:
         """Raise on all ranks unless each of the small objects is equal on all."""
-        first, *others = self.gather(values)
+        first, *others = self.gather(values, f"the check of {', '.join(values)}")
         for rank, theirs in enumerate(others, 1):
             for name, value in first.items():
-                if theirs.get(name) != value:
+                if theirs[name] != value:
                     raise ValueError(
-                        f"{name} must be the same on all ranks, but is {value} on rank 0 "
-                        f"and {theirs.get(name)} on rank {rank}"
+                        f"{name.replace('_', ' ')} must be the same on all ranks, but is {value} on"
+                        f" rank 0 and {theirs[name]} on rank {rank}"
                     )
 
 
@@ -108,26 +115,42 @@ class MPITeam(Team):
         self.comm.Allreduce(both, largest, MPI.MAX)
         return np.where(largest[1], np.nan, largest[0])[()]
 
-    def gather(self, x: Any) -> list[Any]:
-        items: list[Any] = self.comm.allgather(x)
+    def gather(self, x: Any, step: str = "a gathering") -> list[Any]:
+        steps, items = zip(*self.comm.allgather((step, x)), strict=True)
         for rank, item in enumerate(items):
             if isinstance(item, _Failure):
                 self._shared = item.revive(rank)
                 raise self._shared
-        return items
+        if len(set(steps)) > 1:
+            self._shared = ValueError(
+                "all ranks must make the same calls with the same settings, but they have come to "
+                + " and to ".join(dict.fromkeys(steps))
+            )
+            raise self._shared
+        return list(items)
 
     @contextlib.contextmanager
     def agree(self) -> Iterator[None]:
         self._depth += 1
         try:
             yield
-            self.gather(None)
+            self.gather(None, "the end of a call")
         except BaseException as error:
             if error is not self._shared:
                 self._shared = error
-                self.comm.allgather(_Failure.of(error))
+                self.comm.allgather(("a failure", _Failure.of(error)))
             raise
         finally:
             self._depth -= 1
             if not self._depth:
                 self._shared = None
+
+
+_teams: weakref.WeakValueDictionary[int, MPITeam] = weakref.WeakValueDictionary()
+
+
+def team_of(comm: Any) -> MPITeam:
+    """One for each communicator, so that `agree` covers all the grids on it."""
+    if not all(hasattr(comm, name) for name in ("Get_rank", "Allreduce", "Isend")):
+        raise TypeError(f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not {comm!r}")
+    return _teams.get(id(comm)) or _teams.setdefault(id(comm), MPITeam(comm))

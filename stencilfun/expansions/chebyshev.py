@@ -122,7 +122,7 @@ def _basis(
     if turn:
         basis = Basis(2 / half.imag, -2 * center.real / half.imag, 1)
     else:
-        basis = Basis(2 / half, -2 * center / half, -1)
+        basis = Basis.on(segment)
     return basis, [[adapted(series) for series in row] for row in table]
 
 
@@ -158,6 +158,7 @@ class _FixedDegree(Solver):
             raise too_high_degree(degree - 1)
         self.method, self.engine, self.degree = method, problem.engine, degree
         self.summation = choose_summation(method, problem, method.summation)
+        self.reads_unpacked = self.summation is Forsythe
         segment = _stated(method, problem) or _found(problem)
         kind = method.coefficients or ("series" if method.damping else "interpolation")
         table = fixed_table(problem, segment, degree, kind, bool(method.damping))
@@ -179,6 +180,7 @@ class _ToTolerance(Solver):
     def __init__(self, method: Chebyshev, problem: Problem) -> None:
         self.method, self.problem = method, problem
         self.summation = choose_summation(method, problem, method.summation)
+        self.reads_unpacked = self.summation is Forsythe
         self.stated = _stated(method, problem)
         if self.stated is None:
             self.more = intervals(problem)

@@ -1,0 +1,213 @@
+"""A grid split over MPI ranks. Operators build their usual formula on each rank's `_block`."""
+
+import math
+import platform
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from stencilfun.core.arrays import as_array, whole_number
+from stencilfun.core.engine import Engine
+from stencilfun.core.memory import physical_memory
+from stencilfun.core.team import team_of
+
+from .boundary import per_face
+from .distributed_engine import DistributedEngine
+from .grid import Grid, compact
+from .halo import Halo
+from .partition import partition
+from .source import boundary_source
+from .terms import Formula, Offset
+
+Array = NDArray[Any]
+
+
+class DistributedGrid(Grid):
+    """A `Grid` of the global `shape`, split over the ranks of `comm`, an mpi4py communicator.
+
+    This rank holds the block `local_slices`, of `local_shape`. Masks, fields, vectors, results and
+    `coordinates` are all local. Every rank must make the same calls, in the same order.
+
+    parts: the number of blocks along each axis. By default the cuts have the least area.
+    halo: the layers copied from each neighbour. One exchange serves `halo // reach` degrees of an
+        expansion. By default 4 to 16, so as to add no more than a tenth to a large block.
+    """
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        comm: Any,
+        spacing: float | Sequence[float] | None = None,
+        bc: Any = "dirichlet",
+        mask: ArrayLike | None = None,
+        *,
+        extent: ArrayLike | None = None,
+        wall: str | None = None,
+        parts: Sequence[int] | None = None,
+        halo: int | None = None,
+    ) -> None:
+        self.comm = comm
+        self.communicator = team = team_of(comm)
+        with team.agree():
+            super().__init__(shape, spacing, bc, extent=extent, wall=wall)
+            if parts is not None:
+                parts = tuple(whole_number(n, "each of parts", 1) for n in np.atleast_1d(parts))
+            halo = None if halo is None else whole_number(halo, "halo", 1)
+            team.require_same(
+                shape=self.shape, bc=self.bc, extent=self.extent, wall=self.wall,
+                parts=parts, halo=halo, having_a_mask=mask is not None,
+            )  # fmt: skip
+            self._partition = partition(self._axes, team.size, parts, halo)
+            self.parts, self.halo = self._partition.parts, self._partition.halo
+            self._halo = Halo(self._partition, team)
+            self.local_slices = self._partition.slices(team.rank)
+            self.local_shape = self._halo.local_shape
+            self._extended = self._extended_block()
+            if mask is not None:
+                self.mask = self._checked_mask(mask)
+                self._extended.mask = self._halo.extended(self.mask, [True] * self.ndim)
+            machines = team.gather((platform.node(), physical_memory()))
+        self._memory = min(size / sharers for (_, size), sharers in Counter(machines).items())
+
+    def _extended_block(self) -> Grid:
+        """What lies beyond a cut face does not matter, since the halo's rim is never believed."""
+        bc = [
+            tuple(face if n is None else "dirichlet" for face, n in zip(*pairs, strict=True))
+            for pairs in zip(self.bc, self._halo.neighbours, strict=True)
+        ]
+        block = Grid(self._halo.shape, self.spacing, bc, wall=self.wall)
+        lines = zip(self.coordinates, block.coordinates, self._halo.owned, strict=True)
+        moves = [true.flat[0] - own.flat[owned.start] for true, own, owned in lines]
+        pairs = zip(block.extent, moves, strict=True)
+        block.extent = tuple((low + move, high + move) for (low, high), move in pairs)
+        return block
+
+    @property
+    def coordinates(self) -> tuple[Array, ...]:
+        """The positions of this rank's unknowns, one broadcastable array an axis."""
+        return self._positions(self.local_slices)
+
+    def scatter(self, array: ArrayLike | None, root: int = 0) -> Array:
+        """This rank's part of an array that `root` holds whole. The grid's axes come last."""
+        team, pieces = self.communicator, None
+        with team.agree():
+            self._check_root(root)
+            if team.rank == root:
+                whole = _ending_in(self.shape, array)
+                pieces = [whole[self._window(r)].copy() for r in range(team.size)]
+        return np.asarray(self.comm.scatter(pieces, root))
+
+    def gather(self, local: ArrayLike, root: int | None = 0) -> Array | None:
+        """The whole array on `root` and None elsewhere; with `root=None`, on every rank."""
+        with self.communicator.agree():
+            self._check_root(0 if root is None else root)
+            own = _ending_in(self.local_shape, local)
+            leading = own.shape[: -self.ndim]
+            self.communicator.require_same(root=root, dtype=own.dtype, the_leading_axes=leading)
+        pieces = self.comm.allgather(own) if root is None else self.comm.gather(own, root)
+        if pieces is None:
+            return None
+        whole = np.empty(leading + self.shape, own.dtype)
+        for rank, piece in enumerate(pieces):
+            whole[self._window(rank)] = piece
+        return whole
+
+    def _window(self, rank: int) -> Any:
+        return (..., *self._partition.slices(rank))
+
+    def _check_root(self, root: int) -> None:
+        if whole_number(root, "root", 0) >= self.communicator.size:
+            raise ValueError(f"root is {root}, but there are only {self.communicator.size} ranks")
+        self.communicator.require_same(root=root)
+
+    def __repr__(self) -> str:
+        return f"Distributed{super().__repr__()[:-1]}, parts={self.parts}, halo={self.halo})"
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, DistributedGrid) or self._partition != other._partition:
+            return False
+        return self.comm == other.comm and super().__eq__(other)
+
+    __hash__ = Grid.__hash__
+
+    # For operators, which call these inside `communicator.agree()`
+
+    @property
+    def _block(self) -> Grid:
+        return self._extended
+
+    @property
+    def _local_shape(self) -> tuple[int, ...]:
+        return self.local_shape
+
+    @property
+    def _owned(self) -> tuple[slice, ...]:
+        return self._halo.owned
+
+    def _field(self, values: Any, name: str) -> Array:
+        """On the extended block, and of one type and compactness on all ranks."""
+        team, local = self.communicator, super()._field(values, name)
+        team.require_same(**{name: "a field" if local.ndim else local.item()})
+        if not local.ndim or team.size == 1:
+            return local
+        dtypes, shapes = zip(*team.gather((local.dtype, local.shape)), strict=True)
+        local = local.astype(np.result_type(*dtypes), copy=False)
+        field = self._halo.extended(local, np.max(shapes, axis=0) > 1)
+        # Halos overlap, so what is constant on every extended block is constant throughout.
+        varying = team.max(compact(field).shape) > 1
+        return field[tuple(slice(None if v else 1) for v in varying)]
+
+    def _admitted(self, reach: Offset) -> Offset:
+        reach = tuple(map(int, self.communicator.max(reach)))
+        needed = max((reach[number] for number in self._partition.cut_axes), default=0)
+        if needed > self._partition.thinnest:
+            raise ValueError(
+                f"the stencil reaches {needed} points, but with parts={self.parts} a block is only"
+                f" {self._partition.thinnest} thick; use fewer ranks, or other parts"
+            )
+        if needed > self.halo:
+            raise ValueError(
+                f"the stencil reaches {needed} points, beyond the halo of {self.halo};"
+                f" make the grid with halo={needed} or more"
+            )
+        return reach
+
+    def _joined(self, local: Engine, reach: Offset) -> Engine:
+        if self.communicator.size == 1:
+            return local
+        return DistributedEngine(local, self._halo, reach, self._memory)
+
+    def _boundary_source(self, formula: Formula, values: Any, wall: Any) -> Array:
+        faces = [
+            [self._face(given, number, side) for side, given in enumerate(pair)]
+            for number, pair in enumerate(per_face(values, self.ndim, "values"))
+        ]
+        walls = self._field(wall(*self.coordinates) if callable(wall) else wall, "wall")
+        source = boundary_source(self._block, formula, faces, walls)[self._owned]
+        return source.astype(np.result_type(*self.communicator.gather(source.dtype)))
+
+    def _face(self, given: Any, number: int, side: int) -> Any:
+        """Boundary values for a face of the extended block."""
+        self.communicator.require_same(being_a_function=callable(given))
+        if not callable(given):
+            name = f"the boundary value on axis {number}"
+            given = as_array(given, name)
+            if 0 < given.ndim == self.ndim - 1:
+                given = np.expand_dims(given, number)
+            if given.ndim and (given.ndim != self.ndim or given.shape[number] != 1):
+                raise ValueError(f"{name} has shape {given.shape}, not that of the block's face")
+            given = self._field(given, name)
+            given = given.take([-side], number) if given.ndim else given
+        return given if self._halo.neighbours[number][side] is None else 0.0
+
+
+def _ending_in(shape: tuple[int, ...], values: Any) -> Array:
+    array = as_array(values, "the array")
+    if array.shape == (math.prod(shape),):
+        return array.reshape(shape)
+    if array.shape[-len(shape) :] != shape:
+        raise ValueError(f"the array has shape {array.shape}, which does not end in {shape}")
+    return array

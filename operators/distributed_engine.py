@@ -1,0 +1,128 @@
+"""An engine over MPI ranks, wrapped round each rank's ordinary engine for its extended block.
+
+Halos are zero except inside a product, so a vector operation is the local one and one reduction.
+In a recurrence the halo's outer rim is wrong, and the wrong part moves in by the stencil's reach at
+each step: a halo of h layers lasts for h // reach steps.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stencilfun.core.engine import NO_TERMS, Engine, Numbers, Terms, Vector, Vectors, chunk_for
+from stencilfun.core.memory import require_memory
+
+from .halo import Halo
+
+
+class DistributedEngine(Engine):
+    """`memory` is what the poorest rank can count on, in bytes.
+
+    Vectors that are only read may also come unpacked, without a halo.
+    """
+
+    is_distributed = True
+
+    def __init__(self, local: Engine, halo: Halo, reach: tuple[int, ...], memory: float) -> None:
+        super().__init__(local.size, local.dtype)
+        self.layout = self._halo = halo
+        self.communicator = halo.team
+        self._local, self._reach, self._memory = local, reach, memory
+        partition = halo.partition
+        self._largest_size = partition.largest(partition.halo)
+        widest = max(reach[number] for number in partition.cut_axes)
+        self._depth = partition.halo // widest if widest else chunk_for(self._largest_size)
+
+    @property
+    def dimension(self) -> int:
+        return math.prod(axis.length for axis in self._halo.partition.axes)
+
+    @property
+    def chunk(self) -> int:
+        return self._depth * -(-chunk_for(self._largest_size) // self._depth)
+
+    def require_memory(self, vectors: int) -> None:
+        require_memory(vectors, self._largest_size * self.dtype.itemsize, self._memory)
+
+    def _blocks(self, vectors: Vectors) -> list[NDArray[Any]]:
+        return [vector.reshape(self._halo.shape) for vector in vectors]
+
+    def _packed(self, vectors: Vectors) -> list[Vector]:
+        return [self._halo.pack(vector) for vector in vectors]
+
+    def sweep(
+        self, x: Vector, y: Vector, alpha: complex = 1,
+        vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
+    ) -> NDArray[Any]:  # fmt: skip
+        self.matvecs += 1
+        x, *vectors = self._packed([x, *vectors])
+        source, target = self._blocks([x, y])
+        try:
+            self._halo.fill([source], self._reach)
+            self._local.sweep(x, y, alpha, vectors, weights)
+        finally:
+            self._halo.clear([source], self._reach)
+            self._halo.clear([target])
+        return self.inner(probes, y) if len(probes) else np.zeros(0)
+
+    def update(
+        self, y: Vector, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
+    ) -> NDArray[Any]:
+        if y.size != self.size:  # unpacked, so it is only read
+            return self.inner(probes, y)
+        own = self._local.update(y, gamma, self._packed(vectors), weights, self._packed(probes))
+        return self.communicator.sum(own) if len(probes) else own
+
+    def assign(self, y: Vector, x: Vector, factor: complex = 1) -> None:
+        if x.size == self.size:
+            return super().assign(y, x, factor)
+        number = float(factor.real) if self.is_real else complex(factor)
+        target = y.reshape(self._halo.shape)[self._halo.owned]
+        np.multiply(x.reshape(target.shape), number, out=target)
+
+    def inner(self, vectors: Vectors, y: Vector) -> NDArray[Any]:
+        return np.asarray(self.communicator.sum(self.own_inner(vectors, y)))
+
+    def own_inner(self, vectors: Vectors, y: Vector) -> NDArray[Any]:
+        if all(vector.size == y.size != self.size for vector in vectors):
+            return type(self._local)(y.size, self.dtype).inner(vectors, y)
+        y, *vectors = self._packed([y, *vectors])
+        return self._local.inner(vectors, y)
+
+    def largest(self, y: Vector) -> float:
+        return float(self.communicator.max(super().largest(y)))
+
+    def randomize(self, y: Vector, seed: int = 0) -> None:
+        # With one seed for all, the noise would repeat from block to block and miss eigenvectors.
+        super().randomize(y, seed * self.communicator.size + self.communicator.rank)
+        self._halo.clear(self._blocks([y]))
+
+    def recur(
+        self, x: Vector, y: Vector, steps: NDArray[Any],
+        sources: Terms = NO_TERMS, sinks: Terms = NO_TERMS,
+        *, replay: bool = False, flush: bool = False,
+    ) -> tuple[Vector, Vector]:  # fmt: skip
+        sources = Terms(self._packed(sources.vectors), sources.weights)
+        touched = self._blocks([x, y, *sources.vectors, *sinks.vectors])
+        unsent = list(sources.vectors)
+        try:
+            for first in range(0, len(steps), self._depth):
+                rows = slice(first, first + self._depth)
+                layers = [reach * len(steps[rows]) for reach in self._reach]
+                distinct = {id(vector): vector for vector in (x, y, *unsent)}
+                self._halo.fill(self._blocks(list(distinct.values())), layers)
+                unsent = []
+                taken, given = (_some(terms, rows) for terms in (sources, sinks))
+                x, y = self._local.recur(
+                    x, y, steps[rows], taken, given, replay=replay, flush=flush
+                )
+        finally:
+            self._halo.clear(touched)
+        self.matvecs += len(steps)
+        return x, y
+
+
+def _some(terms: Terms, rows: slice) -> Terms:
+    return terms if terms.weights is None else Terms(terms.vectors, terms.weights[rows])

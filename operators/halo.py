@@ -1,0 +1,119 @@
+"""One rank's block with its halo: copies of the neighbours' nearest layers."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stencilfun.core.engine import Layout, Vector
+from stencilfun.core.memory import aligned_zeros
+from stencilfun.core.team import MPITeam
+
+from .grid import narrowed
+from .partition import Partition
+
+Array = NDArray[Any]
+Window = tuple[slice, ...]
+
+_TAG = 29_400  # and the next, for the other direction
+_ENTRIES_PER_MOVE = 2**16
+
+
+class Halo(Layout):
+    """The layout of vectors on the extended block, of `shape`; the rank's own part is `owned`."""
+
+    is_plain = False
+    is_padded = True
+
+    def __init__(self, partition: Partition, team: MPITeam) -> None:
+        self.partition, self.team = partition, team
+        self.local_shape = tuple(s.stop - s.start for s in partition.slices(team.rank))
+        self.neighbours = [
+            [partition.neighbour(team.rank, number, side) for side in (0, 1)]
+            for number in range(len(partition.axes))
+        ]
+        widths = [[partition.halo * (n is not None) for n in pair] for pair in self.neighbours]
+        lines = list(zip(self.local_shape, widths, strict=True))
+        self.shape = tuple(low + n + high for n, (low, high) in lines)
+        self.owned = tuple(slice(low, low + n) for n, (low, _) in lines)
+
+    def arrange(self, flat: Array) -> Array:
+        vector = aligned_zeros(math.prod(self.shape), flat.dtype)
+        vector.reshape(self.shape)[self.owned] = flat.reshape(self.local_shape)
+        return vector
+
+    def pack(self, flat: Vector) -> Vector:
+        return flat if flat.size == math.prod(self.shape) else self.arrange(flat)
+
+    def unpack(self, vector: Vector) -> Vector:
+        return vector.reshape(self.shape)[self.owned].reshape(-1)
+
+    def crop(self, rows: Array) -> Array:
+        blocks = rows.reshape(-1, *self.shape)[:, *self.owned]
+        if blocks.flags.c_contiguous:
+            return blocks
+        packed = rows.reshape(-1)[: blocks.size].reshape(blocks.shape)
+        step = max(1, _ENTRIES_PER_MOVE // math.prod(self.local_shape[1:]))
+        for target, block in zip(packed, blocks, strict=True):
+            for start in range(0, len(block), step):  # entries only move towards the front
+                target[start : start + step] = block[start : start + step].copy()
+        return packed
+
+    def extended(self, values: Array, varying: Sequence[bool]) -> Array:
+        """A local field with its halo filled; of length 1 on uncut axes that are not `varying`."""
+        kept = [v or number in self.partition.cut_axes for number, v in enumerate(varying)]
+        field = np.zeros(np.where(kept, self.shape, 1), values.dtype)
+        field[narrowed(self.owned, field)] = values
+        self.fill([field], [self.partition.halo] * field.ndim)
+        return field
+
+    def fill(self, arrays: Sequence[Array], layers: Sequence[int]) -> None:
+        """Fetch so many layers on each axis, with one message a neighbour for all the arrays.
+
+        They are contiguous and alike. Axes take turns, and each passes on what the earlier ones
+        brought, so that edges and corners need no messages of their own.
+        """
+        if self.team.is_wary:
+            self.team.gather(None, "a halo exchange")
+        window, comm = list(narrowed(self.owned, arrays[0])), self.team.comm
+        for number in (n for n in self.partition.cut_axes if layers[n]):
+            start, stop, depth = self.owned[number].start, self.owned[number].stop, layers[number]
+            faces = ((start, start - depth), (stop - depth, stop))
+            pending = []
+            for side, neighbour in enumerate(self.neighbours[number]):
+                if neighbour is None:
+                    continue
+                inner, outer = faces[side]
+                for post, first, tag in ((comm.Irecv, outer, 1 - side), (comm.Isend, inner, side)):
+                    window[number] = slice(first, first + depth)
+                    message = _message(arrays, tuple(window))
+                    pending.append(post(message, neighbour, _TAG + tag))
+                    message[-1].Free()  # MPI keeps the type until the transfer ends
+            for request in pending:
+                request.Wait()
+            window[number] = slice(max(start - depth, 0), min(stop + depth, self.shape[number]))
+
+    def clear(self, arrays: Sequence[Array], layers: Sequence[int] | None = None) -> None:
+        """Set the nearest layers to zero; by default the whole halo."""
+        for number in self.partition.cut_axes:
+            start, stop = self.owned[number].start, self.owned[number].stop
+            depth = self.partition.halo if layers is None else layers[number]
+            before = (slice(None),) * number
+            for array in arrays:
+                array[*before, max(start - depth, 0) : start] = 0
+                array[*before, stop : stop + depth] = 0
+
+
+def _message(arrays: Sequence[Array], window: Window) -> list[Any]:
+    """The same window of each array, described to MPI where it lies: no buffer is needed."""
+    from mpi4py import MPI
+
+    entry = MPI.BYTE.Create_contiguous(arrays[0].itemsize)
+    lengths, starts = [w.stop - w.start for w in window], [w.start for w in window]
+    box = entry.Create_subarray(arrays[0].shape, lengths, starts)
+    boxes = box.Create_hindexed_block(1, [MPI.Get_address(array) for array in arrays]).Commit()
+    entry.Free()
+    box.Free()
+    return [MPI.BOTTOM, 1, boxes]

@@ -1,0 +1,133 @@
+"""Whatever goes wrong on the last rank alone is raised on all, and they can go on afterwards."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import stencilfun as sf
+from stencilfun.operators import Diagonal, Diffusion, DistributedGrid, Laplacian, Stencil
+
+from .common import assert_same, noise
+
+SHAPE = (16, 12)
+
+
+def setting(comm):
+    """A grid, a vector, and a function that picks its second argument on the last rank only."""
+    grid = DistributedGrid(SHAPE, comm)
+    is_last = comm.rank == comm.size - 1
+    return grid, noise(SHAPE)[grid.local_slices], lambda good, bad: bad if is_last else good
+
+
+def raises(kind, text, function, *arguments, **options):
+    with pytest.raises(kind, match=text) as caught:
+        function(*arguments, **options)
+    return caught.value
+
+
+def check_bad_grids_and_fields(comm):
+    grid, b, pick = setting(comm)
+    raises(ValueError, "boundary", DistributedGrid, SHAPE, comm, bc=pick("neumann", "open"))
+    raises(ValueError, "mask", DistributedGrid, SHAPE, comm, mask=pick(b > 0, b[1:] > 0))
+    raises(ValueError, "empty", DistributedGrid, SHAPE, comm, mask=b < 0)
+    raises(ValueError, "product", DistributedGrid, SHAPE, comm, parts=(5, 1))
+    raises(TypeError, "communicator", DistributedGrid, SHAPE, None)
+    raises(ValueError, "negative", Diffusion, grid, pick(b, -b))
+    raises(ValueError, "NaN", Diffusion, grid, pick(b, b * np.nan))
+    raises(ValueError, "shape", Diffusion, grid, pick(b, b[1:]))
+    raises(ValueError, "order", Laplacian, grid, pick(2, 3))
+    raises(ValueError, "shape", lambda: Laplacian(grid) + Diagonal(pick(b, b[1:])))
+    raises(ValueError, "shape", Laplacian(grid).boundary_source, pick(1.0, np.ones(99)))
+    raises(ValueError, "shape", grid.scatter, np.ones(3))
+    raises(ValueError, "shape", grid.gather, pick(b, b[1:]))
+
+
+def check_bad_calls(comm):
+    grid, b, pick = setting(comm)
+    A = Laplacian(grid)
+    step = sf.plan(sf.functions.exp, A)
+    expected = step @ b
+    for call in (lambda x: sf.expmv(A, x), lambda x: sf.phimv(A, [b, x]), step.apply):
+        raises(ValueError, "shape", call, pick(b, b[1:]))
+        raises(ValueError, "NaN", call, pick(b, b * np.nan))
+        raises(TypeError, "numbers", call, pick(b, "b"))
+    raises(ValueError, "shape", A.dot, pick(b, b[1:]))
+    raises(ValueError, "NaN", sf.expmv, A, b, pick(1.0, np.nan))
+    raises(ValueError, "rtol", sf.plan, sf.functions.exp, A, rtol=pick(1e-6, -1))
+    raises(ValueError, "dtype", sf.expmv, A, b, out=pick(b.copy(), b.astype(int)))
+    assert np.array_equal(step @ b, expected)
+
+
+def check_ranks_that_disagree(comm):
+    if comm.size == 1:
+        return
+    grid, b, pick = setting(comm)
+    A = Laplacian(grid)
+    for call in [
+        lambda: DistributedGrid(pick(SHAPE, (16, 13)), comm),
+        lambda: DistributedGrid(SHAPE, comm, mask=pick(None, b > 0)),
+        lambda: Laplacian(grid, pick(2, 4)),
+        lambda: Diffusion(grid, pick(1.0, 2.0)),
+        lambda: Stencil(grid, pick({(1, 0): b}, {(1, 0): b, (0, 1): b})),
+        lambda: sf.expmv(pick(A, 2 * A), b),
+        lambda: sf.expmv(A, pick(b, b + 0j)),
+        lambda: sf.expmv(A, b, pick(1.0, 2.0)),
+        lambda: sf.expmv(A, b, max_matvecs=pick(None, 3)),
+        lambda: sf.expmv(A, b, method=pick(sf.Restarted(10), sf.Restarted(11))),
+        lambda: sf.funmv(pick(sf.functions.cos, sf.functions.sin), A, b),
+    ]:
+        raises(ValueError, "same", call)
+    assert sf.funmv(lambda z: np.exp(z), A, b).matvecs  # at another address on each rank
+
+
+def check_what_cannot_be_split(comm):
+    if comm.size == 1:
+        return
+    grid, b, _ = setting(comm)
+    A, line = Laplacian(grid), DistributedGrid(2 * comm.size, comm)
+    raises(ValueError, "too small", DistributedGrid, comm.size - 1, comm)
+    raises(ValueError, "only 2 thick", Laplacian, line, order=6)
+    raises(ValueError, "halo=5", Stencil, DistributedGrid(40, comm), {5: 1.0})
+    raises(ValueError, "no rank holds", A.tosparse)
+    raises(ValueError, "added only", lambda: A + scipy.sparse.eye_array(b.size))
+    raises(ValueError, "products", sf.expmv, A @ A, b.ravel())
+
+
+def check_failures_in_flight(comm):
+    grid, b, pick = setting(comm)
+    A = Laplacian(grid)
+
+    class Local(Exception):
+        """It cannot be pickled."""
+
+    def stop(_):
+        raise KeyError("enough")
+
+    def fail(*_):
+        raise Local("in g")
+
+    for method in (sf.Chebyshev(), sf.Restarted(5)):
+        raises(KeyError, "enough", sf.expmv, A, b, method=method, callback=pick(None, stop))
+        failure = raises(
+            sf.ConvergenceError, "max_matvecs", sf.expmv, A, b, 50.0, method=method, max_matvecs=10
+        )
+        assert failure.result.value.shape == b.shape
+        assert_same(comm, (failure.result.error, failure.result.matvecs))
+    raises(sf.ConvergenceError, "overflow", sf.expmv, -A, pick(0 * b, 1e300 * b), 9.0)
+    raises(MemoryError, "GiB", A.engine(b.dtype).require_memory, 2**50)
+    g = pick(lambda t, u: u, fail)
+    raises((Local, RuntimeError), "in g", sf.pde.integrate, A, g, (0, 1), b, dt=0.5)
+
+
+def check_agreement(comm):
+    grid, b, pick = setting(comm)
+    team, A = grid.communicator, Laplacian(grid)
+    assert team.sum(comm.rank + 1j) == sum(range(comm.size)) + 1j * comm.size
+    largest = team.max([comm.rank, pick(1.0, np.nan)])
+    assert np.array_equal(largest, [comm.size - 1, np.nan], equal_nan=True)
+    engine = A.engine(b.dtype)
+    x, y = engine.layout.pack(b.ravel()), engine.zeros()
+    for waiting in (lambda: team.sum(1), lambda: engine.sweep(x, y), lambda: sf.expmv(A, b)):
+        with pytest.raises(ZeroDivisionError), team.agree(), team.agree():
+            _ = 1 / pick(1, 0)
+            waiting()

@@ -1,0 +1,109 @@
+"""Starts ranks on this machine. The checks themselves are in tests/mpi."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from mpi import CHECKS
+
+from stencilfun.operators import Grid
+from stencilfun.operators.partition import partition
+
+TESTS = Path(__file__).parent
+MPIEXEC = Path(sys.executable).with_name("mpiexec")
+SECONDS = 400
+
+needs_mpi = pytest.mark.skipif(not MPIEXEC.exists(), reason="the mpich wheel is not installed")
+
+
+def launch(ranks, *arguments, **environment):
+    """mpiexec ends its own ranks at the time limit, so a deadlock leaves none behind."""
+    settings = {"MPIEXEC_TIMEOUT": str(SECONDS), "NUMBA_NUM_THREADS": "1", **environment}
+    return subprocess.run(
+        [MPIEXEC, "-n", str(ranks), sys.executable, "-m", "mpi4py", *arguments],
+        cwd=TESTS,
+        env={**os.environ, **settings},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=SECONDS + 30,
+    )
+
+
+def assert_passed(folder, ranks, check, done):
+    paths = [folder / f"{check}.{rank}" for rank in range(ranks)]
+    verdicts = [path.read_text(encoding="utf-8") for path in paths if path.exists()]
+    failures = [verdict for verdict in verdicts if verdict != "passed"]
+    assert not failures, failures[0]
+    assert len(verdicts) == ranks, f"some ranks did not finish:\n{done.stderr[-3000:]}"
+
+
+@pytest.fixture(scope="module", params=[1, 2, 3, 4])
+def run(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    return folder, request.param, launch(request.param, "-m", "mpi", folder)
+
+
+@needs_mpi
+@pytest.mark.parametrize("check", CHECKS)
+def test_on_ranks(run, check):
+    folder, ranks, done = run
+    assert_passed(folder, ranks, check, done)
+
+
+@needs_mpi
+def test_ranks_share_a_cold_compile_cache(tmp_path):
+    cache, check, stamps = tmp_path / "cache", "any_communicator", []
+    for attempt in ("cold", "warm"):
+        (folder := tmp_path / attempt).mkdir()
+        done = launch(2, "-m", "mpi", folder, check, NUMBA_CACHE_DIR=str(cache))
+        assert_passed(folder, 2, check, done)
+        stamps.append({path: path.stat().st_mtime_ns for path in cache.rglob("*.nbc")})
+    assert stamps[0] and stamps[0] == stamps[1]  # a file that failed to load would be rewritten
+    assert not list(cache.rglob("*.tmp"))
+
+
+@needs_mpi
+def test_the_script_in_the_docs(tmp_path):
+    page = (TESTS.parent / "docs" / "mpi.md").read_text(encoding="utf-8")
+    script, printed = re.search(r"```python\n(.*?)```.*?```text\n(.*?)```", page, re.S).groups()
+    (tmp_path / "heat.py").write_text(script, encoding="utf-8")
+    done = launch(4, tmp_path / "heat.py")
+    assert done.stdout == printed, done.stderr[-3000:]
+
+
+@needs_mpi
+def test_the_example():
+    done = launch(2, TESTS.parent / "examples" / "distributed_heat.py", "24")
+    assert done.returncode == 0, done.stderr[-3000:]
+    heats = [float(number) for number in re.findall(r"heat (\S+)", done.stdout)]
+    assert len(heats) > 2 and heats == pytest.approx([heats[0]] * len(heats), rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("shape", "bc", "ranks", "parts", "halo"),
+    [
+        ((256, 256, 256), "dirichlet", 2, (2, 1, 1), 12),
+        ((64, 64, 64), "dirichlet", 4, (2, 2, 1), 4),
+        ((400, 20, 20), "dirichlet", 4, (4, 1, 1), 5),
+        ((40, 40), ["periodic", "neumann"], 2, (1, 2), 4),
+        ((2, 7), "dirichlet", 7, (1, 7), 1),
+        ((2048, 2048, 2048), "dirichlet", 64, (4, 4, 4), 8),
+    ],
+)
+def test_cuts_have_the_least_area(shape, bc, ranks, parts, halo):
+    chosen = partition(Grid(shape, bc=bc)._axes, ranks, None, None)
+    assert (chosen.parts, chosen.halo) == (parts, halo)
+
+
+def test_mpi4py_is_not_imported_without_a_distributed_grid(python):
+    script = """
+        import sys, numpy, stencilfun
+        from stencilfun.operators import Grid, Laplacian
+        stencilfun.expmv(Laplacian(Grid(9)), numpy.ones(9))
+        print("mpi4py" in sys.modules)
+    """
+    assert python(script) == "False\n"
