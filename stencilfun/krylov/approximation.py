@@ -111,7 +111,9 @@ class Approximation:
                 factor, far = -entries.astype(complex), np.abs(g) > 10 * self.beta * self.floor.peak
                 factor[far] = cycle.rho(z[far])
                 g, gain = exits + factor * g, rows + np.abs(factor) * gain
-        sizes = np.maximum(np.abs(g) - gain * self.rounding, 0)
+        # After one cycle, what the noise hides is below the floor. After more it need not be.
+        noise = self.rounding / (8 if len(self.chain) > 1 else 1)
+        sizes = np.maximum(np.abs(g) - gain * noise, 0)
         # NaN comes from overflow in f, or from a point that is a Ritz value.
         sizes[np.isnan(sizes)] = np.where(np.isfinite(gain + rows), np.inf, 0)[np.isnan(sizes)]
         return sizes, np.nan_to_num(1 / np.hypot(1, rows))

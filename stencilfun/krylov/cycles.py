@@ -134,6 +134,15 @@ class _Restarts:
             self.kept = np.zeros(0)
         self.start = self.basis.restart(cycle.residual, keep)
 
+    def _refuse_cancellation(self) -> None:
+        for output, estimate in zip(self.outputs, self.estimates, strict=True):
+            lost = estimate.rounding > max(self.run.allowed(estimate.norm), estimate.norm / 100)
+            if lost and output.floor.updates > 1e6 * output.beta * output.floor.peak:
+                raise ConvergenceError(
+                    "the cycles' updates grew so large that their sum has no correct digits."
+                    " Use a larger m, or for exp TimeStepping()"
+                )
+
     def _patience(self, cycle: Projection) -> int:
         """Cycles to wait for progress. For an entire f it may begin only after ‖tA‖ steps."""
         times = [abs(term.t) for term in self.problem.all_terms if not breakpoints(term)]
@@ -148,6 +157,7 @@ class _Restarts:
             error = math.hypot(*(estimate.error for estimate in self.estimates))
             self.run.report(error)
             if not self._open():
+                self._refuse_cancellation()
                 return self.estimates
             if basis.exhausted:
                 raise overflow()

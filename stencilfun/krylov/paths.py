@@ -127,12 +127,14 @@ class _Ellipse(Path):
         return np.asarray(np.arccosh((self._charted(z) - self.center) / focus + 0j))
 
     def _curve(self, focus: complex, level: float, count: int) -> tuple[Array, Array]:
-        """Points z, NaN where the curve nears the cut, and dz/dφ / i."""
+        """Points z, NaN if the curve nears the cut, and dz/dφ / i."""
         logs = level + 2j * np.pi * (np.arange(count) + 0.5) / count
         w, tangents = self.center + focus * np.cosh(logs), focus * np.sinh(logs)
         if not self.turn:
             return w / self.term.t, tangents / self.term.t
-        z = np.where(np.abs(w.imag) < 0.9 * np.pi, np.exp(w), np.nan) / (self.turn * self.term.t)
+        height = abs(focus) * (math.cosh(level) if focus.imag else math.sinh(level))
+        clear = abs(self.center.imag) + height < 0.9 * np.pi
+        z = np.exp(w) / (self.turn * self.term.t if clear else np.nan)
         return z, z * tangents
 
     def _peak(self, focus: complex) -> float:

@@ -51,6 +51,7 @@ def _failure(
         eigenvalues, X = np.linalg.eig(cycle.T)
         nearest = np.abs(eigenvalues - ritz[bad][:, None]).argmin(axis=1)
         certain, residual = False, np.abs(cycle.exit @ X[:, nearest]).min()
+    certain = certain or (problem.hermitian and bad.all() and not at_point)
     settled = residual <= math.sqrt(problem.engine.eps) * cycle.scale
     return error if certain or settled else Undefined(error)
 

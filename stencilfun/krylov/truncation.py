@@ -149,6 +149,7 @@ def truncation_error(
     if covered:
         crouzeix = 1 if region.is_segment else 1 + math.sqrt(2)
         bound = _radau_bound(z, g, cycle, noise) if problem.hermitian else crouzeix * g.max()
+        bound *= 1.25  # the peak may lie between samples
         if bound <= max(_WORTH_A_BOUND * estimate, allowed / 2):
             return float(bound), Status.BOUND
     return max(estimate, allowed * unsettled if unsettled > 1 else 0), Status.ESTIMATE

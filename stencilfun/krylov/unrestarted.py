@@ -24,11 +24,14 @@ MOST_LANCZOS_STEPS = 40_000
 
 
 def refuse_hopeless(problem: Problem, cycle: Projection) -> None:
-    """Even a decaying exponential needs √‖tA‖ steps."""
-    entire = [abs(term.t) for term in problem.all_terms if is_entire(term.f)]
-    needed = math.sqrt(max(entire, default=0)) * math.sqrt(cycle.scale)
-    if needed > MOST_PRODUCTS and cycle.size >= 16:
-        raise out_of_products(needed)
+    """Even a decaying exponential needs √‖tA‖ steps, and an oscillating one a step a radian."""
+    for term in problem.all_terms if cycle.size >= 16 else ():
+        needed = math.sqrt(abs(term.t) * cycle.scale) if is_entire(term.f) else 0.0
+        if term.f.phi_order == 0:
+            exponents = term.t * cycle.ritz
+            needed += np.ptp(exponents.imag[exponents.real >= exponents.real.max() - 1]) / 2
+        if needed > MOST_PRODUCTS:
+            raise out_of_products(needed)
 
 
 class Growth:
@@ -80,7 +83,7 @@ class Growth:
                 raise self.undefined
             if excess <= 1 or basis.exhausted:
                 return True
-            if self.latest and (basis.short or limit < basis.engine.dimension):
+            if self.latest and limit < basis.engine.dimension * (10 if basis.short else 1):
                 refuse_hopeless(self.problem, self.latest[0])
             if basis.size >= limit:
                 break
