@@ -11,10 +11,10 @@ _SAME = 8 * np.finfo(float).eps
 
 
 class Stop(NamedTuple):
-    """Output `index` is `scale` times the solution at `time`."""
+    """This output is `scale` times the solution at `time`."""
 
     time: float
-    index: int
+    output: int
     scale: complex
 
 

@@ -44,7 +44,7 @@ class March:
 
     def run(self, sources: Vectors, values: Vectors) -> Ledger:
         engine, evolution = self.basis.engine, self.evolution
-        stops, u = list(evolution.stops), values[evolution.stops[-1].index]
+        stops, u = list(evolution.stops), values[evolution.stops[-1].output]
         terms = zip(evolution.orders, evolution.weights, sources, strict=True)
         forcings = [Forcing(k, weight, b, engine.norm(b)) for k, weight, b in terms]
         forcings = [forcing for forcing in forcings if forcing.weight and forcing.norm]

@@ -58,7 +58,7 @@ class Pencil:
         tops = np.linalg.eigh(turns + turns.conj().transpose(0, 2, 1))[1][:, :, -1]
         corners = np.einsum("ki,ij,kj->k", tops.conj(), self.inverse, tops)
         edge = np.r_[corners, (corners + np.roll(corners, 1)) / 2]
-        return np.r_[self.poles[-1] + 1 / edge[edge != 0], self.ritz]
+        return np.concatenate([self.poles[-1] + 1 / edge[edge != 0], self.ritz])
 
     def errors(self, term: Term, y: Array, points: Array, residuals: Array) -> tuple[float, float]:
         """For a unit b: those of truncation and of the inexact solves, the largest at `points`."""

@@ -74,7 +74,7 @@ def _filled(values: Array) -> Array:
     ordered = np.sort(values)
     margin = 0.1 * (ordered[-1] - ordered[0])
     middles = (ordered[1:] + ordered[:-1]) / 2
-    return np.r_[ordered[0] - margin, ordered, middles, ordered[-1] + margin]
+    return np.hstack([ordered[0] - margin, ordered, middles, ordered[-1] + margin])
 
 
 class CutPoles(Poles):

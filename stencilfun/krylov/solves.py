@@ -41,7 +41,7 @@ def worth_factorizing(problem: Problem) -> bool:
 def _add_flat(problem: Problem, x: Vector, flat: Any, factor: complex) -> None:
     engine = problem.engine
     with np.errstate(all="ignore"):
-        packed = engine.layout.pack(np.require(flat, engine.dtype, "CA"))
+        packed = engine.layout.pack(np.require(flat, engine.dtype, ["C", "A"]))
     engine.update(x, 1, [packed], [factor])
 
 

@@ -99,7 +99,7 @@ class Stepper(Solver):
     def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
         estimates: dict[int, Estimate] = {}
         for ray in self.rays:
-            indices = (stop.index for stop in ray.evolution.stops)
+            indices = (stop.output for stop in ray.evolution.stops)
             estimates.update(zip(indices, self._solve(ray, sources, values, run), strict=True))
         errors, status = errors_of([estimates[k] for k in range(len(values))])
         run.report(float(errors.max()))
@@ -115,8 +115,8 @@ class Stepper(Solver):
             pace = Pace(strict.allowed, engine.eps, self.pointwise, rate, ray.most_rate)
             with self._workspace() as (basis, W):
                 ledger = March(ray.evolution, basis, W, pace, run.report).run(sources, values)
-                added = [self.finish(values[stop.index], basis.V[0], run) for stop in stops]
-            norms, rate = [engine.norm(values[stop.index]) for stop in stops], pace.rate
+                added = [self.finish(values[stop.output], basis.V[0], run) for stop in stops]
+            norms, rate = [engine.norm(values[stop.output]) for stop in stops], pace.rate
             if not math.isfinite(sum(norms)):
                 raise overflow()
             for directed, random, status in self._growths(ray, rate, run):
@@ -169,4 +169,6 @@ class Stepper(Solver):
             noise = March(evolution, basis, (), pace, run.report).run([z], [z]).growth
         # Noise has about 1/√N of its norm in the direction that grows most.
         worst = math.log(3 * math.sqrt(engine.dimension))
-        return lambda ages: noise(ages) + worst, lambda ages: noise(ages) + math.log(3)
+        # The rounding errors of a long recurrence average out, which leaves room for bad luck.
+        luck = math.log(3) if engine.dimension <= self.m else 0.0
+        return lambda ages: noise(ages) + worst, lambda ages: noise(ages) + luck
