@@ -95,6 +95,17 @@ def test_many_blocks_and_transposed_layouts(shape, either_transform):
         assert relative_error(result.value, expected) < 1e-12
 
 
+@pytest.mark.parametrize("shape", [(81, 2), (2, 81), (80, 3), (3, 80)])
+@pytest.mark.parametrize("bc", FACES[:2])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_axes_long_enough_to_be_folded(shape, bc, dtype, either_transform):
+    A, b = Laplacian(Grid(shape, bc=bc)), noise(shape, dtype)
+    M = A.tosparse().toarray()
+    for f, t in [(np.exp, 3.0), (np.exp, 3j), (np.cos, 3.0)]:
+        value = sf.funmv(f, A, b, t, method=METHOD).value
+        assert relative_error(value, hermitian_function(lambda z, f=f, t=t: f(t * z), M, b)) < 1e-13
+
+
 def test_coefficients_that_vary_along_their_own_axis():
     grid = Grid((9, 8), bc="neumann")
     k = [np.linspace(1, 3, 9)[:, None], np.linspace(2, 0.5, 8)[None, :]]

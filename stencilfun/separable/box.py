@@ -7,10 +7,13 @@ import numpy as np
 
 from ..functions.base import EPS
 from ..method import Problem, Unsuitable
-from .passes import LONGEST_DENSE, Array, Lines, Transform, product_with
+from .passes import LONGEST_DENSE, Array, Lines, Transform
+from .products import mirrored_product, product_with
 from .waves import Waves
 
 OTHERS = "Leave out `method`, or use Chebyshev() for a Hermitian A and Restarted() for any"
+# On a shorter axis, folding the lines costs more than the half of the product that it saves.
+_SHORTEST_MIRRORED = 80
 
 
 class Modes(NamedTuple):
@@ -29,6 +32,8 @@ class Axis:
         self.waves = Waves.of(matrix)
         self.is_normal = self.waves is not None or _is_hermitian(matrix)
         self.fft_cost = self.waves.fft_cost if self.waves else math.inf
+        ends = self.waves and set(self.waves.ends)
+        self.is_mirrored = self.n >= _SHORTEST_MIRRORED and ends in ({"odd"}, {"even"})
         if self.n > LONGEST_DENSE and self.fft_cost == math.inf:
             raise Unsuitable(
                 f"Separable has no fast transform for an axis of length {self.n}, and a dense one"
@@ -40,7 +45,8 @@ class Axis:
         n = self.n
         cubic = 0.04 * (dense_passes == 1) if self.waves else 0.2 if self.is_normal else 2.5
         setup = (15 * n**2 + cubic * n**3) / math.prod(self.lines.shape)
-        dense = dense_passes * (1.5 + 0.035 * n) + setup if n <= LONGEST_DENSE else math.inf
+        product = 2.7 + 0.018 * n if self.is_mirrored else 1.5 + 0.035 * n
+        dense = dense_passes * product + setup if n <= LONGEST_DENSE else math.inf
         return dense, fft_passes * self.fft_cost
 
     def modes(self, dense: bool) -> Modes:
@@ -58,7 +64,15 @@ class Axis:
         if modes.vectors is None:
             assert self.waves is not None
             return self.waves.transforms(dtype)
-        return product_with(modes.vectors.conj().T, dtype), product_with(modes.vectors, dtype)
+        Q = modes.vectors
+        return self.product(Q.conj().T, dtype, True, False), self.product(Q, dtype, False, True)
+
+    def product(
+        self, M: Array, dtype: np.dtype[Any], from_points: bool, to_points: bool
+    ) -> Transform:
+        if self.is_mirrored:
+            return mirrored_product(M, dtype, from_points, to_points)
+        return product_with(M, dtype)
 
 
 def _is_hermitian(M: Any) -> bool:

@@ -11,7 +11,7 @@ from ..functions import exp
 from ..functions.base import EPS
 from ..method import Outcome, Problem, Run, Solver, Term, overflow
 from .box import Axis, Box
-from .passes import Array, Transform, product_with
+from .passes import Array, Transform
 
 
 class _Factor(NamedTuple):
@@ -42,7 +42,7 @@ def _factor(axis: Axis, tau: complex, dense: bool) -> _Factor:
 def _transform(axis: Axis, unit: Array, size: complex, dtype: np.dtype[Any]) -> Transform:
     unit = size * np.where(np.abs(unit) < np.finfo(dtype).eps ** 2, 0, unit)  # no subnormals
     if unit.ndim == 2:
-        return product_with(unit, dtype)
+        return axis.product(unit, dtype, True, True)
     assert axis.waves is not None
     forward, backward = axis.waves.transforms(dtype)
     factors = unit.astype(dtype)[:, None]

@@ -35,6 +35,7 @@ class Lines:
         lines = max(entries // n, 32 if n <= LONGEST_DENSE else 1)
         width = -(-after // -(-after // lines))
         height = lines // width
+        self.block_entries = entries
         self.blocks = [
             (slice(i, i + height), slice(None), slice(j, j + width))
             for i in range(0, before, height)
@@ -51,6 +52,9 @@ class Lines:
             with np.errstate(all="ignore"):
                 return work(block)
 
+        # Until it has seen a larger allocation, glibc hands every freed block back to the system,
+        # and the page faults then cost as much as the transforms.
+        np.empty(8 * self.block_entries)
         # Each thread holds a few blocks, which together must stay well below one vector.
         count = min(
             threads.thread_count(math.prod(self.shape) // 8), max(2, len(self.blocks) // 16)
@@ -64,20 +68,3 @@ class Lines:
         """The target may be the source."""
         x, y = self.of(source), self.of(target)
         self.each(lambda block: np.copyto(y[block], transform(x[block])))
-
-
-def product_with(matrix: Array, dtype: np.dtype[Any]) -> Transform:
-    """A dense matrix as a transform of blocks of this type."""
-    real = np.finfo(dtype).dtype
-    M = matrix.astype(real if np.isrealobj(matrix) else dtype, copy=False)
-
-    def product(x: Array) -> Array:
-        if x.shape[2] > 1:
-            return np.asarray(M @ x.view(M.dtype)).view(dtype)
-        rows = x[:, :, 0]
-        if M.dtype == dtype:
-            return np.asarray(rows @ M.T)[:, :, None]
-        columns = np.ascontiguousarray(rows.T).view(real)  # half the work of a complex product
-        return np.asarray(M @ columns).view(dtype).T[:, :, None]
-
-    return product
