@@ -15,10 +15,10 @@ from .grid import narrowed
 from .partition import Partition
 
 Array = NDArray[Any]
-Window = tuple[slice, ...]
 
 _TAG = 29_400  # and the next, for the other direction
 _ENTRIES_PER_MOVE = 2**16
+_LARGE_MESSAGE = 2**16  # bytes
 
 
 class Halo(Layout):
@@ -70,30 +70,42 @@ class Halo(Layout):
         return field
 
     def fill(self, arrays: Sequence[Array], layers: Sequence[int]) -> None:
-        """Fetch so many layers on each axis, with one message a neighbour for all the arrays.
+        """Fetch so many layers on each axis, for arrays of one shape and type.
 
-        They are contiguous and alike. Axes take turns, and each passes on what the earlier ones
-        brought, so that edges and corners need no messages of their own.
+        Axes take turns, and each passes on what the earlier ones brought, so that edges and corners
+        need no messages of their own.
         """
         if self.team.is_wary:
             self.team.gather(None, "a halo exchange")
-        window, comm = list(narrowed(self.owned, arrays[0])), self.team.comm
+        window = list(narrowed(self.owned, arrays[0]))
         for number in (n for n in self.partition.cut_axes if layers[n]):
+            self._swap(arrays, window, number, layers[number])
             start, stop, depth = self.owned[number].start, self.owned[number].stop, layers[number]
-            faces = ((start, start - depth), (stop - depth, stop))
-            pending = []
-            for side, neighbour in enumerate(self.neighbours[number]):
-                if neighbour is None:
-                    continue
-                inner, outer = faces[side]
-                for post, first, tag in ((comm.Irecv, outer, 1 - side), (comm.Isend, inner, side)):
-                    window[number] = slice(first, first + depth)
-                    message = _message(arrays, tuple(window))
-                    pending.append(post(message, neighbour, _TAG + tag))
-                    message[-1].Free()  # MPI keeps the type until the transfer ends
-            for request in pending:
-                request.Wait()
-            window[number] = slice(max(start - depth, 0), min(stop + depth, self.shape[number]))
+            window[number] = slice(max(start - depth, 0), stop + depth)
+
+    def _swap(self, arrays: Sequence[Array], window: list[slice], number: int, depth: int) -> None:
+        def slabs(first: int) -> list[Array]:
+            where = (*window[:number], slice(first, first + depth), *window[number + 1 :])
+            return [array[where] for array in arrays]
+
+        comm, start, stop = self.team.comm, self.owned[number].start, self.owned[number].stop
+        faces = ((start, start - depth), (stop - depth, stop))
+        requests, bundled = [], list[tuple[Array, Array]]()
+        for side, neighbour in enumerate(self.neighbours[number]):
+            if neighbour is None:
+                continue
+            sent, received = map(slabs, faces[side])
+            # One message for all, unless copying them into it would cost more than the latency.
+            if not (sent[0].flags.c_contiguous and sent[0].nbytes >= _LARGE_MESSAGE):
+                bundle = np.array(sent, order="C")
+                sent, targets, received = [bundle], received, [np.empty_like(bundle)]
+                bundled += zip(targets, received[0], strict=True)
+            requests += [comm.Irecv(buffer, neighbour, _TAG + 1 - side) for buffer in received]
+            requests += [comm.Isend(buffer, neighbour, _TAG + side) for buffer in sent]
+        for request in requests:
+            request.Wait()
+        for target, arrived in bundled:
+            target[...] = arrived
 
     def clear(self, arrays: Sequence[Array], layers: Sequence[int] | None = None) -> None:
         """Set the nearest layers to zero; by default the whole halo."""
@@ -104,16 +116,3 @@ class Halo(Layout):
             for array in arrays:
                 array[*before, max(start - depth, 0) : start] = 0
                 array[*before, stop : stop + depth] = 0
-
-
-def _message(arrays: Sequence[Array], window: Window) -> list[Any]:
-    """The same window of each array, described to MPI where it lies: no buffer is needed."""
-    from mpi4py import MPI
-
-    entry = MPI.BYTE.Create_contiguous(arrays[0].itemsize)
-    lengths, starts = [w.stop - w.start for w in window], [w.start for w in window]
-    box = entry.Create_subarray(arrays[0].shape, lengths, starts)
-    boxes = box.Create_hindexed_block(1, [MPI.Get_address(array) for array in arrays]).Commit()
-    entry.Free()
-    box.Free()
-    return [MPI.BOTTOM, 1, boxes]

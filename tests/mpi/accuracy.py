@@ -66,7 +66,7 @@ def check_deep_halos_in_any_dimension(comm):
 
 
 def check_tiled_blocks(comm):
-    shape = (96, 64, 48)  # too large for the cache
+    shape = (160, 64, 48)  # too large for the cache, and for halos to be bundled
     whole, grid, part = grids(comm, shape, bc=["periodic", "neumann", "dirichlet"])
     k, b = 1 + noise(shape, 1), noise(shape)
     expected = sf.expmv(Diffusion(whole, k), b, 2.0).value

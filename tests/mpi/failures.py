@@ -90,6 +90,8 @@ def check_what_cannot_be_split(comm):
     raises(ValueError, "halo=5", Stencil, DistributedGrid(40, comm), {5: 1.0})
     raises(ValueError, "no rank holds", A.tosparse)
     raises(ValueError, "added only", lambda: A + scipy.sparse.eye_array(b.size))
+    raises(ValueError, "MPI", sf.spectral.trace, sf.functions.exp, A)
+    raises(ValueError, "factorised", sf.expmv, A, b, method=sf.RationalKrylov(solver="direct"))
     raises(ValueError, "products", sf.expmv, A @ A, b.ravel())
 
 

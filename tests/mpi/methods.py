@@ -55,6 +55,18 @@ def check_an_integrator_for_each_boundary(comm):
         assert_close(grid, found.u, expected.u, rtol, (bc, options))
 
 
+def check_waves_fractional_powers_and_boundary_values(comm):
+    def solutions(grid, part):
+        A, u = Diffusion(grid, K[part]), B[part]
+        yield sf.pde.wave(-A, u, u**2, t=[0.5, 1]).value
+        yield sf.pde.fractional_solve(-A, u, 0.5).value
+        yield sf.pde.integrate(A, None, (0, 1), u, boundary=2.0, rtol=1e-8).u
+
+    whole, grid, part = grids(comm, bc=BOUNDARIES[-1])
+    for expected, found in zip(solutions(whole, ...), solutions(grid, part), strict=True):
+        assert_close(grid, found, expected, 2e-8)
+
+
 def check_every_method(comm):
     exported = [getattr(sf, name) for name in sf.__all__]
     kinds = [kind for kind in exported if isinstance(kind, type) and issubclass(kind, Method)]
