@@ -155,3 +155,16 @@ def test_memory_does_not_grow_with_the_degree(summation, vectors, t):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < (vectors + 0.05) * b.nbytes
+
+
+def test_a_peak_in_the_middle_of_the_interval_is_not_mistaken_for_slow_decay():
+    A, b = Advection(Grid(64, bc="periodic"), 1), np.eye(64)[0]
+    assert sf.funmv(F.phi(2), A, b, t=300, rtol=1e-11, method=sf.Chebyshev()).matvecs < 400
+
+
+def test_a_function_with_noisy_values_warns():
+    A, matrix, b = problem()
+    with pytest.warns(sf.AccuracyWarning):
+        result = sf.funmv(lambda z: np.exp(z).astype(np.float32), A, b, method=sf.Chebyshev())
+    error = np.linalg.norm(result.value - hermitian_function(np.exp, matrix, b))
+    assert error <= result.error < 1e-5 and result.matvecs < 50

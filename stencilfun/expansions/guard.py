@@ -27,6 +27,7 @@ class IntervalGuard:
     def __init__(self, problem: Problem, interval: Interval, summation: Summation) -> None:
         self.problem, self.interval, self.summation = problem, interval, summation
         self.growth, self.checked = 1.0, -1
+        summation.margin = 1.5 * _MOST_GROWTH  # later terms grow further than the last one seen
 
     def sum_to_tolerance(self) -> tuple[Errors, bool]:
         """The errors, and whether they are bounds."""
@@ -41,7 +42,7 @@ class IntervalGuard:
             rows = zip(self.problem.terms, self.interval.table, strict=True)
             ratios = [self._outside(terms[j], series[j]) for terms, series in rows]
             outside = self.growth * summation.norms[j] * np.array(ratios)
-            total = np.hypot(errors.truncation, outside)
+            total = np.hypot(errors.truncation / summation.margin, outside)
             if (total + errors.rounding <= errors.allowed).all():
                 return errors._replace(truncation=total), True
         return errors, False

@@ -61,6 +61,8 @@ class Profile(NamedTuple):
     """max |g'|/peak, scaled by the size of A's rounding errors."""
     least: float
     """The least of hypot(g, g'/steepness): small where g has decayed, not where it oscillates."""
+    jitter: float = 0.0
+    """Errors in g's values, where they exceed rounding."""
 
     @classmethod
     def of(cls, points: Array, values: Array) -> "Profile":
@@ -152,7 +154,8 @@ def expand(term: Term, segment: Segment, rtol: float, most: int = MOST_PRODUCTS)
 def _noise(points: Array, unit: Array) -> float:
     """The size of coefficient that rounding the points and values produces on its own."""
     gaps = np.maximum(np.abs(np.diff(points)), 64 * _EPS * np.abs(points[1:]))
-    wobble = np.abs(np.diff(unit)) * np.abs(points[1:]) / np.maximum(gaps, 1e-300)
+    from_end = np.minimum(np.abs(points - points[0]), np.abs(points - points[-1]))
+    wobble = np.abs(np.diff(unit)) * (np.abs(points) + from_end)[1:] / np.maximum(gaps, 1e-300)
     spread = math.sqrt(np.mean(wobble**2) + np.mean(np.abs(unit) ** 2))
     return _EPS * spread * (0.25 + 8 / math.sqrt(len(unit)))
 
@@ -160,6 +163,11 @@ def _noise(points: Array, unit: Array) -> float:
 def _resolved(unit: Array, profile: Profile, noise: float) -> Series:
     """Cut at the noise if the coefficients have sunk into it; else estimate what is missing."""
     sizes, half = np.abs(unit), len(unit) // 2
+    late, early = (math.sqrt(np.mean(part**2)) for part in (sizes[half:], sizes[half // 2 : half]))
+    jitter = 3 * late * math.sqrt(half)
+    if half >= 512 and late > 0.85 * early and sizes[half:].max() > noise and jitter < 1e-5:
+        # A level floor: f's own values are noisy, as a callable's in single precision are.
+        noise, profile = 1.5 * sizes[half:].max(), profile._replace(jitter=profile.peak * jitter)
     length = int(np.flatnonzero(sizes > noise).max(initial=0)) + 1
     if length <= 3 * len(unit) // 4:
         # Where decay is slow, many more coefficients lie just under the noise.

@@ -57,7 +57,7 @@ def rounding_error(sources: Sequence[tuple[Profile, float]], answer: float, eps:
     """
     summing = sum(n * p.peak * (3 + 0.5 * math.sqrt(p.steepness)) for p, n in sources)
     perturbing = max(p.steepness * max(answer, n * p.least) for p, n in sources)
-    return float(eps * (summing + 0.25 * perturbing))
+    return float(eps * (summing + 0.25 * perturbing) + sum(n * p.jitter for p, n in sources))
 
 
 class Summation(ABC):
@@ -81,6 +81,8 @@ class Summation(ABC):
 
     continues = False
     """Whether raising the degree costs only the extra products."""
+    margin = 1.0
+    """The most that ‖P_k(A)b‖/‖b‖ is taken to be."""
 
     @abstractmethod
     def cost(self, degrees: Sequence[int]) -> int:
@@ -91,10 +93,11 @@ class Summation(ABC):
         """Sum each output to at least its degree."""
 
     def truncation(self, k: int, degree: int) -> float:
-        return float(sum(self.table[k][j].error(degree) * self.norms[j] for j in self.live))
+        tails = (self.table[k][j].error(degree) * self.norms[j] for j in self.live)
+        return self.margin * float(sum(tails))
 
     def degree_for(self, k: int, error: float) -> int:
-        share = error / len(self.live)
+        share = error / (1.000001 * self.margin * len(self.live))
         return max(self.table[k][j].degree_for(share / self.norms[j]) for j in self.live)
 
     def rounding(self, k: int, norm: float) -> float:
