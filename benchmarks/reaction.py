@@ -1,6 +1,6 @@
 """u' = Au + 0.01(u - u³) to t = 500, beside py-pde and SciPy's `solve_ivp`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -18,9 +18,14 @@ from .measure import OURS, ROUNDS, Answer, Array, peak_bytes, relative_error, se
 from .reference import GROWTH
 from .session import Row, Session
 
-END, TARGET = 500.0, 1e-5
-Ladder = list[Callable[[float], Answer]]
+TARGET = 1e-5
+Ladder = Sequence[Callable[[float], Answer]]
 """Runs to a given time, from the loosest setting to the tightest."""
+
+
+def end_time(u: Array) -> float:
+    """500 on 64³. A smaller grid stops sooner, before diffusion has drained it."""
+    return 500 * (len(u) / 64) ** 2
 
 
 def growth(t: float, u: Array) -> Array:
@@ -99,7 +104,7 @@ def _py_pde(k: Array, start: Array, wide: bool) -> Ladder:
         return solver(Equation(), backend="numba", adaptive=False).make_stepper(state, dt)
 
     def run(solver: Any, stages: int, reach: float, end: float) -> Answer:
-        u, dt = state.copy(), END / np.ceil(END * radius / reach)
+        u, dt = state.copy(), end_time(k) / np.ceil(end_time(k) * radius / reach)
         stepper(solver, dt)(u, 0.0, end)
         return Answer(u.data, stages * round(end / dt), f"{solver.name}, dt = {dt:.3g}")
 
@@ -120,7 +125,7 @@ def _climb(session: Session, row: Row, ladder: Ladder, exact: Array, wide: bool)
     """Fill in the first run that reaches the target, and go on only if `wide`."""
     points = row.figures["points"] = []
     for run in ladder:
-        rehearsal, whole = partial(run, END / 1000), partial(run, END)
+        rehearsal, whole = partial(run, end_time(exact) / 1000), partial(run, end_time(exact))
         row.warmup = max(timed(rehearsal)[1], row.warmup or 0)
         settle(session)
         answer, seconds = timed(whole)
@@ -128,13 +133,12 @@ def _climb(session: Session, row: Row, ladder: Ladder, exact: Array, wide: bool)
         points.append({"setting": answer.note, "seconds": seconds, "error": error})
         if row.status == "ok":
             continue
-        row.seconds, row.error, row.products, row.note = seconds, error, *answer[1:]
+        row.seconds, row.error = seconds, error
+        row.products, row.note = answer.products, answer.note
         if error <= TARGET:
             repeats = (ROUNDS - 1) * row.side.startswith(OURS)
-            row.status, row.seconds = (
-                "ok",
-                min([seconds, *(timed(whole)[1] for _ in range(repeats))]),
-            )
+            row.seconds = min([seconds, *(timed(whole)[1] for _ in range(repeats))])
+            row.status = "ok"
             row.vectors = peak_bytes(rehearsal) / exact.nbytes
             row.note += "; memory from a shortened run"
             if not wide:
@@ -143,9 +147,9 @@ def _climb(session: Session, row: Row, ladder: Ladder, exact: Array, wide: bool)
 
 def _compare(session: Session, n: int, sides: dict[str, Any], wide: bool) -> None:
     k, start = problems.coefficient((n, n, n)), problems.vector((n, n, n))
-    exact, first = reference.reaction(k, start, END), None
+    exact, first = reference.reaction(k, start, end_time(k)), None
     for name, (module, make) in sides.items():
-        row = Row(session.benchmark, f"{n}³", name, status="inaccurate")
+        row = Row(session.benchmark, f"{n}³, t = {end_time(k):.3g}", name, status="inaccurate")
         if reason := session.reason_to_skip(name, module):
             row.status, row.note = "skipped", reason
         else:
