@@ -38,6 +38,7 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
     """
 
     method: ClassVar[str]
+    y: Array
 
     def __init__(
         self, fun: Callable[[float, Array], Any], t0: float, y0: Array, t_bound: float,

@@ -64,7 +64,8 @@ def linearize(jacobian: Any, flow: Flow, t: float, u: Array, g: Array) -> Linear
 def _read(equation: Equation, value: Any) -> Any:
     """An operator, or the pointwise derivatives with axes (species, species, point)."""
     u, name = equation.u0, "the Jacobian"
-    is_matrix = isinstance(value, np.ndarray) and value.shape == (u.size, u.size) != (len(u),) * 2
+    may_be_ragged = equation.several and isinstance(value, list | tuple)
+    is_matrix = not may_be_ragged and np.shape(value) == (u.size, u.size) != (len(u),) * 2
     if is_matrix or callable(value) or scipy.sparse.issparse(value):
         G = as_operator(value, shape=equation.shape)
         if G.shape[0] != u.size:

@@ -53,6 +53,9 @@ class Step:
     The matrix functions aim at an error of max(atol, rtol·‖u‖) each. `error` is what they reached.
     """
 
+    size: float
+    """The norm of u to which relative tolerances refer."""
+
     def __init__(
         self, schedule: Schedule, start: Point, h: float, t: float, rtol: float, atol: float
     ) -> None:
