@@ -55,7 +55,7 @@ def rounding_error(sources: Sequence[tuple[Profile, float]], answer: float, eps:
 
     Each source is given by its function's profile and its norm, and the answer by its norm.
     """
-    summing = sum(n * p.peak * (3 + 0.5 * math.sqrt(p.steepness)) for p, n in sources)
+    summing = sum(n * p.peak * (3 + 0.8 * math.sqrt(p.steepness)) for p, n in sources)
     perturbing = max(p.steepness * max(answer, n * p.least) for p, n in sources)
     return float(eps * (summing + 0.25 * perturbing) + sum(n * p.jitter for p, n in sources))
 
