@@ -9,7 +9,7 @@ from ..method import Run
 from .adaptive import Sum
 from .substeps import Errors
 
-_HUGE = 1e260
+_HUGE, _SAFETY = 1e260, 3.0
 
 
 class Ledger:
@@ -18,7 +18,7 @@ class Ledger:
     def __init__(self, outputs: int, rate: float, certain: bool, forced: bool) -> None:
         self.rate, self.certain, self.forced = rate, certain, forced
         self.table = np.zeros((5, outputs))
-        self.history: list[float] = []
+        self.history: list[tuple[float, float]] = []
         self.degree, self.relative, self.ratio = 0, 0.0, 0.0
 
     def add(
@@ -42,16 +42,18 @@ class Ledger:
             np.minimum(carried * growth, _HUGE) + rounding,
             total.mass,
         )
-        self.history.append(float(total.truncation[0]))
+        self.history.append((total.truncation[0], max(total.norms[0], total.truncation[0], 1e-300)))
         for k, offset in zip(outputs[1:], offsets[1:], strict=True):
             self.close(k, offset)
 
     def close(self, output: int, offset: float) -> None:
-        """Errors in the forcing do not commute with the steps; let them grow as u does now."""
+        """Errors in the forcing do not commute with the steps; let them grow as u has or does."""
         if self.forced and len(self.history) > 1:
-            ages = np.arange(len(self.history) - 1)[::-1] + offset
+            errors, norms = np.array(self.history[:-1]).T
+            ages = np.arange(len(errors))[::-1] + offset
             growth = np.exp(np.minimum(ages * math.log(max(self.ratio, 1)), 700))
-            self.table[2, output] += min(float(growth @ self.history[:-1]), _HUGE)
+            grown = np.maximum(errors * growth, errors / norms * self.table[0, output])
+            self.table[2, output] += min(_SAFETY * float(grown.sum()), _HUGE)
 
     def errors(
         self, run: Run, factors: Array, eps: float, steepness: Array, steps: Array
