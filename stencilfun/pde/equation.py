@@ -32,6 +32,10 @@ def positive_number(value: Any, name: str) -> float:
     return float(value)
 
 
+def mask_of(A: Any) -> Array | None:
+    return getattr(getattr(A, "grid", None), "mask", None)
+
+
 def _is_operator(A: Any) -> bool:
     return callable(A) or np.ndim(A) == 2
 

@@ -12,7 +12,7 @@ from ..core.arrays import as_array, split_block
 from ..core.result import Result
 from ..functions import Function, Singularity
 from ..options import OptionArguments
-from .equation import Array, positive_number
+from .equation import Array, mask_of, positive_number
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,7 +47,7 @@ class PhiOfPower(Function):
 
 def _inside(A: Any, b: Array) -> Array:
     """b with zeros outside the mask of A's grid, if there is one."""
-    mask = getattr(getattr(A, "grid", None), "mask", None)
+    mask = mask_of(A)
     if mask is None:
         return b
     is_block = split_block(b, mask.shape, "b")[1]

@@ -10,7 +10,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ..core.matrices import as_operator
-from .equation import Array, Equation
+from .equation import Array, Equation, mask_of
 from .flow import Flow
 
 
@@ -56,9 +56,7 @@ def linearize(jacobian: Any, flow: Flow, t: float, u: Array, g: Array) -> Linear
     def derivative(v: Array) -> Array:
         return np.asarray(G @ v.reshape(-1), v.dtype).reshape(v.shape)
 
-    if equation.several:
-        return _coupled(flow, derivative)
-    return Linearization(derivative, _flow_like(flow, equation.operators[0] + G))
+    return _coupled(flow, derivative) if equation.several else _added(flow, G, derivative)
 
 
 def _read(equation: Equation, value: Any) -> Any:
@@ -78,8 +76,13 @@ def _read(equation: Equation, value: Any) -> Any:
     return G.astype(u.dtype, copy=False) if isinstance(G, np.ndarray) else G
 
 
-def _flow_like(flow: Flow, J: Any) -> Flow:
-    return Flow(flow.equation, [J], flow.options, flow.workspace)
+def _added(flow: Flow, G: Any, derivative: Callable[[Array], Array]) -> Linearization:
+    J = flow.operators[0] + G
+    own, mask = Flow(flow.equation, [J], flow.options, flow.workspace), mask_of(J)
+    if mask is None:
+        return Linearization(derivative, own)
+    # Outside its mask, the rows of a grid operator are zero whatever is added.
+    return Linearization(lambda v: derivative(v) * mask.reshape(-1), own)
 
 
 def _at_each_point(blocks: Array, v: Array) -> Array:
@@ -89,13 +92,9 @@ def _at_each_point(blocks: Array, v: Array) -> Array:
 def _pointwise(flow: Flow, blocks: Array) -> Linearization:
     if len(blocks) > 1:
         return _coupled(flow, lambda v: _at_each_point(blocks, v))
-    A = flow.equation.operators[0]
-    values = blocks.reshape(A.vector_shape)
-    mask = getattr(getattr(A, "grid", None), "mask", None)
-    if mask is not None:  # outside it, the rows of a grid operator are zero whatever is added
-        values = values * mask
-    J = A + importlib.import_module("stencilfun.operators").Diagonal(values)
-    return Linearization(lambda v: values.reshape(-1) * v, _flow_like(flow, J))
+    values = blocks.reshape(flow.operators[0].vector_shape)
+    G = importlib.import_module("stencilfun.operators").Diagonal(values)
+    return _added(flow, G, lambda v: blocks[0] * v)
 
 
 def _coupled(flow: Flow, derivative: Callable[[Array], Array]) -> Linearization:

@@ -58,9 +58,9 @@ class March(ABC):
     @abstractmethod
     def _next(self) -> Step: ...
 
-    def _try(self, h: float, t: float, floor: float = 0.0) -> Step:
-        """The errors of the matrix functions add up, so a step gets a share of the tolerance."""
-        share = 0.25 * max(abs(h) / self.span, 1 / (32 + 8 * self.steps))
+    def _try(self, h: float, t: float, part: float, floor: float = 0.0) -> Step:
+        """The errors of the matrix functions add up, so a step gets a `part` of the tolerance."""
+        share = part / 4  # for each of its recurrences
         rtol = max(share * self.rtol, self.equation.eps)
         return Step(self.schedule, self.point, h, t, rtol, share * max(self.atol, floor))
 
@@ -85,7 +85,7 @@ class Fixed(March):
         if self.steps + 1 == self.count:
             h, t = h if self.divides else self.t1 - self.point.t, self.t1
         try:
-            step = self._try(h, t)
+            step = self._try(h, t, 1 / self.count)
         except (Breakdown, ConvergenceError) as cause:
             remedy = "Check g, and try a smaller dt or leave it out"
             raise self._stuck(f"in the step to {t:.12g}, {cause}", remedy) from cause
@@ -138,7 +138,9 @@ class Adaptive(March):
     def _judged(self, h: float, t: float) -> tuple[Step, float]:
         """A step, and its error as a multiple of the tolerance."""
         floor = self._floor_at_start(h, t)
-        step = self._try(h, t, floor)
+        # Both kinds of part have a small sum. Powers of two let plans be used again.
+        part = max(abs(h) / self.span, 1 / (32 + 8 * self.steps))
+        step = self._try(h, t, 2.0 ** round(math.log2(part)), floor)
         asked = max(self.atol, floor, self.rtol * step.size)
         rounding = 32 * self.equation.eps * step.size
         # A jump in g cannot be placed more finely than t is stored.

@@ -84,7 +84,8 @@ class Step:
             if self.error <= max(self.atol, 4 * self.rtol * self.size):
                 return latest
         g = start.g - self.linearization.derivative(start.u) if self.linearization else start.g
-        return self._first_stages(None, {0: start.u, 1: g}, 0.0)
+        sources = {0: start.u, 1: g} if equation.norm(g) else {0: start.u}
+        return self._first_stages(None, sources, 0.0)
 
     def _first_stages(
         self, origin: Array | None, sources: dict[int, Array], atol: float
