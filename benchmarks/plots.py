@@ -55,6 +55,7 @@ def _precision(axes: Any, rows: list[Row]) -> None:
         errors, seconds = ([p[key] for p in row.figures["points"]] for key in ("error", "seconds"))
         axes.loglog(errors, seconds, marker="o", color=colour, label=row.side)
     axes.axvline(TARGET, color=_GREY, linestyle=":")
+    axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set(xlabel="relative error", ylabel="seconds")
     axes.set_title(f"Reaction and diffusion on {rows[0].case}")
     axes.legend(frameon=False)
