@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 from ..core.arrays import whole_number
 from ..core.engine import Vectors
-from ..core.memory import physical_memory
 from ..method import Method, Outcome, Problem, Run, Solver
 from .factorization import Factorization
 from .projection import Extraction, check_extraction
@@ -54,8 +53,9 @@ class StoredBasis(Solver):
         # Full orthogonalisation saves steps on hard problems, and is cheap only on short vectors.
         self.short = problem.hermitian and engine.dimension > _MOST_DENSE_STEPS
         most = MOST_LANCZOS_STEPS if self.short and extraction == "standard" else _MOST_DENSE_STEPS
-        if not engine.is_distributed:
-            most = int(min(most, physical_memory() / (2 * engine.size * engine.dtype.itemsize)))
+        team = engine.communicator
+        vector_bytes = engine.dimension * engine.dtype.itemsize / team.size
+        most = int(min(most, team.memory / (2 * vector_bytes)))
         self.limit = basis_size(method, problem, m, most, least=1)
         if self.short and m is None:  # without orthogonality the order of A is no limit
             self.limit = int(max(self.limit, min(most, problem.spare_vectors - 1)))

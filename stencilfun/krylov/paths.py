@@ -101,14 +101,14 @@ class _Ellipse(Path):
         self.focus = min(foci, key=self._peak)
         self.inner = float(self._logs(self.ritz, self.focus).real.max())
         # Where f may have unknown singularities, Cauchy's formula must be able to reveal them.
-        ceiling = math.inf if term.f.known else 100 * np.abs(term(self.ritz)).max()
+        ceiling = math.inf if term.f.known else 1e5 * np.abs(term(self.ritz)).max()
         margins = np.exp2(np.arange(3, -10, -0.5))
         masses = np.array([self._mass(margin, rho, ceiling) for margin in margins])
         while np.isfinite(masses).any():
             best = np.argmax(masses <= 4 * masses.min())
             self.margin = float(margins[best])
             self.count = 8 * math.ceil(3 / self.margin + 4)
-            if term.f.known or self._reproduces_f(ceiling):
+            if term.f.known or self._reproduces_f():
                 return
             masses[: best + 2] = np.inf
         self.margin = 0.0
@@ -150,11 +150,14 @@ class _Ellipse(Path):
         mass = float(np.exp(np.log(sizes + 1e-300) + rho.log_size(z)).max())
         return math.inf if math.isnan(mass) else max(mass, 1e-300) * math.sqrt(1 + 1 / margin)
 
-    def _reproduces_f(self, ceiling: float) -> bool:
+    def _reproduces_f(self) -> bool:
         z = np.sort(self.ritz)[np.linspace(0, len(self.ritz) - 1, 9).astype(int)]
         nodes, weights = self.rule(4 * self.count)
         misfit = (1 / (nodes - z[:, None])) @ weights - self.term(z)
-        return bool(np.abs(misfit).max() <= 1e-14 * ceiling)
+        size = max(
+            100 * np.abs(self.term(self.ritz)).max(), np.abs(self.term(nodes)).max(initial=0)
+        )
+        return bool(np.abs(misfit).max() <= 1e-14 * size)
 
     def suits(self, ritz: Array, rho: Residual) -> bool:
         levels = self._logs(self._enclosed(ritz, rho), self.focus).real
