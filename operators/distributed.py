@@ -1,8 +1,6 @@
 """A grid split over MPI ranks. Operators build their usual formula on each rank's `_block`."""
 
 import math
-import platform
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +9,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from stencilfun.core.arrays import as_array, whole_number
 from stencilfun.core.engine import Engine
-from stencilfun.core.memory import physical_memory
 from stencilfun.core.team import team_of
 
 from .boundary import per_face
@@ -69,8 +66,7 @@ class DistributedGrid(Grid):
             if mask is not None:
                 self.mask = self._checked_mask(mask)
                 self._extended.mask = self._halo.extended(self.mask, [True] * self.ndim)
-            machines = team.gather((platform.node(), physical_memory()))
-        self._memory = min(size / sharers for (_, size), sharers in Counter(machines).items())
+            team.share_out_memory()
 
     def _extended_block(self) -> Grid:
         """What lies beyond a cut face does not matter, since the halo's rim is never believed."""
@@ -178,7 +174,7 @@ class DistributedGrid(Grid):
     def _joined(self, local: Engine, reach: Offset) -> Engine:
         if self.communicator.size == 1:
             return local
-        return DistributedEngine(local, self._halo, reach, self._memory)
+        return DistributedEngine(local, self._halo, reach)
 
     def _boundary_source(self, formula: Formula, values: Any, wall: Any) -> Array:
         faces = [

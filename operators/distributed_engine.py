@@ -18,18 +18,15 @@ from .halo import Halo
 
 
 class DistributedEngine(Engine):
-    """`memory` is what the poorest rank can count on, in bytes.
-
-    Vectors that are only read may also come unpacked, without a halo.
-    """
+    """Vectors that are only read may also come unpacked, without a halo."""
 
     is_distributed = True
 
-    def __init__(self, local: Engine, halo: Halo, reach: tuple[int, ...], memory: float) -> None:
+    def __init__(self, local: Engine, halo: Halo, reach: tuple[int, ...]) -> None:
         super().__init__(local.size, local.dtype)
         self.layout = self._halo = halo
         self.communicator = halo.team
-        self._local, self._reach, self._memory = local, reach, memory
+        self._local, self._reach = local, reach
         partition = halo.partition
         self._largest_size = partition.largest(partition.halo)
         widest = max(reach[number] for number in partition.cut_axes)
@@ -44,7 +41,7 @@ class DistributedEngine(Engine):
         return self._depth * -(-chunk_for(self._largest_size) // self._depth)
 
     def require_memory(self, vectors: int) -> None:
-        require_memory(vectors, self._largest_size * self.dtype.itemsize, self._memory)
+        require_memory(vectors, self._largest_size * self.dtype.itemsize, self.communicator.memory)
 
     def _blocks(self, vectors: Vectors) -> list[NDArray[Any]]:
         return [vector.reshape(self._halo.shape) for vector in vectors]
@@ -81,6 +78,7 @@ class DistributedEngine(Engine):
         number = float(factor.real) if self.is_real else complex(factor)
         target = y.reshape(self._halo.shape)[self._halo.owned]
         np.multiply(x.reshape(target.shape), number, out=target)
+        self._halo.clear(self._blocks([y]))
 
     def inner(self, vectors: Vectors, y: Vector) -> NDArray[Any]:
         return np.asarray(self.communicator.sum(self.own_inner(vectors, y)))

@@ -2,13 +2,16 @@
 
 import contextlib
 import pickle
+import platform
 import weakref
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from .memory import physical_memory
 from .region import Region
 
 
@@ -17,6 +20,11 @@ class Team:
 
     rank = 0
     size = 1
+
+    @property
+    def memory(self) -> float:
+        """The bytes that every rank can count on."""
+        return physical_memory()
 
     def sum(self, x: Any) -> Any:
         """A number or a small array, added over the ranks. All of them get the same bits."""
@@ -87,8 +95,17 @@ class MPITeam(Team):
     def __init__(self, comm: Any) -> None:
         self.comm = comm
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
-        self._depth = 0
+        self._depth, self._memory = 0, physical_memory()
         self._shared: BaseException | None = None
+
+    @property
+    def memory(self) -> float:
+        return self._memory
+
+    def share_out_memory(self) -> None:
+        """Divide each machine's among the ranks on it, and keep the least."""
+        machines = Counter(self.gather((platform.node(), physical_memory())))
+        self._memory = min(size / sharers for (_, size), sharers in machines.items())
 
     @property
     def is_wary(self) -> bool:

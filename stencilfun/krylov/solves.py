@@ -51,12 +51,15 @@ def users(problem: Problem, solver: Callable[[complex, Any], Any]) -> Correction
     def correct(pole: complex, r: Vector, x: Vector, goal: float) -> None:
         shift = pole * problem.factor
         b = engine.layout.unpack(r).reshape(shape).copy()
-        y = as_array(solver(complex(shift) if shift.imag else float(shift.real), b), "a solution")
-        if y.size != b.size or (engine.is_real and y.dtype.kind == "c"):
-            raise ValueError(
-                f"solver(shift, b) must return an array like b ({b.dtype}, shape {b.shape}),"
-                f" but gave {y.dtype} of shape {y.shape}"
+        with engine.communicator.agree():
+            y = as_array(
+                solver(complex(shift) if shift.imag else float(shift.real), b), "a solution"
             )
+            if y.size != b.size or (engine.is_real and y.dtype.kind == "c"):
+                raise ValueError(
+                    f"solver(shift, b) must return an array like b ({b.dtype}, shape {b.shape}),"
+                    f" but gave {y.dtype} of shape {y.shape}"
+                )
         _add_flat(problem, x, y.reshape(-1), problem.factor)
 
     return correct

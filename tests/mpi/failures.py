@@ -119,6 +119,13 @@ def check_failures_in_flight(comm):
     raises(MemoryError, "GiB", A.engine(b.dtype).require_memory, 2**50)
     g = pick(lambda t, u: u, fail)
     raises((Local, RuntimeError), "in g", sf.pde.integrate, A, g, (0, 1), b, dt=0.5)
+    g = pick(lambda t, u: u, lambda t, u: u * (np.nan if t else 1))
+    raises(sf.ConvergenceError, None, sf.pde.integrate, A, g, (0, 1), b, dt=0.5)
+
+    def solver(_, r):
+        return pick(r, r[1:])
+
+    raises(ValueError, "like b", sf.expmv, A, b, method=sf.RationalKrylov(solver))
 
 
 def check_agreement(comm):

@@ -57,8 +57,8 @@ def check_expansions_exchange_one_deep_halo(comm):
 def check_error_control_adds_few_reductions(comm):
     counter, grid, neighbours, b = counted_grid(comm)
     result, messages, reductions = counter.during(sf.expmv, Diffusion(grid, 1 + b), b, 100.0)
-    assert result.matvecs > 150
-    assert messages <= neighbours * (result.matvecs / grid.halo + 3)
+    assert result.matvecs > 150 and grid.halo == (4 if neighbours else 0)
+    assert messages <= neighbours * (result.matvecs / 4 + 3)
     assert reductions <= 16
 
 
