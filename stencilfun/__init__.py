@@ -4,7 +4,7 @@ import importlib as _importlib
 import os.path as _path
 from typing import Any as _Any
 
-from . import functions, networks, pde, spectral
+from . import compat, functions, networks, pde, spectral
 from .api import expmv, funmv, phimv, plan
 from .core.matrices import as_operator
 from .core.result import AccuracyWarning, ConvergenceError, Result, Status
@@ -12,6 +12,7 @@ from .expansions.chebyshev import Chebyshev
 from .expansions.faber import Faber
 from .expansions.leja import Leja
 from .expansions.taylor import Taylor
+from .generalized import generalized_funmv
 from .krylov.arnoldi import Arnoldi
 from .krylov.compressed import CompressedLanczos
 from .krylov.multishift import MultiShift
@@ -43,9 +44,11 @@ __all__ = [
     "TimeStepping",
     "TwoPassLanczos",
     "as_operator",
+    "compat",
     "expmv",
     "functions",
     "funmv",
+    "generalized_funmv",
     "networks",
     "pde",
     "phimv",

@@ -1,0 +1,139 @@
+"""Stand-ins for `scipy.sparse.linalg.expm_multiply` and `funm_multiply_krylov`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from . import functions
+from .api import Array, SumPlan, funmv
+from .core.arrays import as_array, finite_number
+from .core.matrices import as_operator
+from .functions.of_matrices import from_matrix_function
+from .method import Term
+from .options import Options
+
+__all__ = ["expm_multiply", "funm_multiply_krylov"]
+
+
+def expm_multiply(
+    A: Any,
+    B: Any,
+    start: Any = None,
+    stop: Any = None,
+    num: int | None = None,
+    endpoint: bool | None = None,
+    traceA: Any = None,
+) -> Any:
+    """exp(A)B, or exp(tA)B for each t of `numpy.linspace(start, stop, num, endpoint)`.
+
+    Arguments, shapes and types are SciPy's. `traceA` is not needed.
+    """
+    operator, dense = _operands(A, B)
+    dtype = np.result_type(operator.dtype, dense.dtype)
+    single_time = all(argument is None for argument in (start, stop, num, endpoint))
+    times = np.ones(1)
+    if not single_time:
+        times = np.linspace(start, stop, 50 if num is None else num, endpoint in (None, True))
+        if len(times) < 2:
+            raise ValueError("at least two time points are required")
+        dtype = np.result_type(dtype, times, float)
+    # The last digit of A moves the answer by about ‖tA‖ digits of its own, so ask for no more.
+    aim = _eps(operator) * (4 + float(np.abs(times).max()) * _norm(operator))
+    promise = Options().rtol_for(dtype if _eps(operator) < 1e-10 else operator.dtype)
+    value = _apply(functions.exp, operator, dense, times, min(aim, promise), Options(rtol=promise))
+    value = _narrowed(value, dtype)
+    if not single_time:
+        return value
+    if scipy.sparse.issparse(B):
+        kind = type(B if B.format in ("csc", "bsr", "dok") else B.tocsr())  # that of a sum
+        return kind(value[0])
+    return np.asmatrix(value[0]) if isinstance(B, np.matrix) else value[0]
+
+
+def funm_multiply_krylov(
+    f: Callable[[Array], Any],
+    A: Any,
+    b: Any,
+    *,
+    assume_a: str = "general",
+    t: Any = 1.0,
+    atol: float = 0.0,
+    rtol: float = 1e-6,
+    restart_every_m: int | None = None,
+    max_restarts: int = 20,
+) -> Array:
+    """f(tA)b, where f maps a dense matrix X to f(X), as `scipy.linalg.expm` does.
+
+    Arguments, shapes and types are SciPy's, but `rtol` is relative to the answer and is met.
+    `assume_a`, `restart_every_m` and `max_restarts` are checked, and not needed.
+    """
+    if assume_a not in ("hermitian", "general", "her", "gen"):
+        raise ValueError(f"{assume_a} is not a recognized matrix structure")
+    if np.ndim(b) != 1:
+        raise ValueError("argument 'b' must be a 1D array")
+    for name, count in (("restart_every_m", restart_every_m), ("max_restarts", max_restarts)):
+        if count is not None and int(count) <= 0:
+            raise ValueError(f"argument '{name}' must be positive")
+    operator, b = _operands(A, b)
+    dtype, eps = np.result_type(operator.dtype, b.dtype), _eps(operator)
+    promise = Options(rtol=rtol or (0.0 if atol else 1e4 * eps), atol=atol)
+    # SciPy stops a whole cycle after its test is met, and its users count on the extra digits.
+    aim = max(rtol / 1000, min(rtol, 1e3 * eps), eps)
+    times = np.array([finite_number(t, "t")])
+    return _narrowed(_apply(from_matrix_function(f), operator, b, times, aim, promise)[0], dtype)
+
+
+def _operands(A: Any, B: Any) -> tuple[Any, Array]:
+    if len(np.shape(A)) != 2 or np.shape(A)[0] != np.shape(A)[1]:
+        raise ValueError("expected A to be like a square matrix")
+    dense = as_array(B, "B")
+    if dense.ndim not in (1, 2):
+        raise ValueError("expected B to be like a matrix or a vector")
+    if np.shape(A)[1] != len(dense):
+        raise ValueError(f"shapes of matrices A {np.shape(A)} and B {dense.shape} are incompatible")
+    return as_operator(A), dense
+
+
+def _eps(A: Any) -> float:
+    """Matrices are applied in double precision, but a `LinearOperator` may round to its own."""
+    return float(np.finfo(float if A.facts.region.is_bounded else A.dtype).eps)
+
+
+def _norm(A: Any) -> float:
+    """Roughly ‖A‖."""
+    if A.facts.region.is_bounded:
+        return float(A.facts.region.radius)
+    x = np.random.default_rng(0).standard_normal(A.shape[0])
+    size = float(2 * np.abs(A @ x).max() / np.abs(x).max())
+    return size if math.isfinite(size) else 0.0
+
+
+def _apply(
+    f: functions.Function, A: Any, B: Array, times: Array, aim: float, promise: Options
+) -> Array:
+    """f(tA)B for each time, to the relative error `aim` if rounding allows.
+
+    Only missing the `promise` is worth a warning.
+    """
+    B = B.astype(complex if B.dtype.kind == "c" else float, copy=False)
+    if B.size == 0:
+        return np.zeros((len(times), *B.shape), B.dtype)
+    plan = SumPlan(A, [(Term(f, t),) for t in times.tolist()], Options(rtol=aim))
+    result = plan.attempt([B], promise.atol / 1000)
+    sizes = np.abs(result.value.reshape(len(times), len(B), -1)).max(axis=1)
+    allowed = np.maximum(promise.atol, (promise.rtol or 0.0) * sizes)
+    # The error covers all outputs together. Those that it could swamp get a verdict of their own.
+    doubtful = ((result.error > allowed) & B.reshape(len(B), -1).any(axis=0)).any(axis=1)
+    if doubtful.any():
+        funmv(f, A, B, times[doubtful], rtol=promise.rtol, atol=promise.atol)
+    return result.value
+
+
+def _narrowed(value: Array, dtype: np.dtype[Any]) -> Array:
+    """In the precision of the inputs, unless that is too narrow to hold it."""
+    dtype = np.result_type(dtype, 1j if value.dtype.kind == "c" else 1.0)
+    fits = np.abs(value).max(initial=0) <= np.finfo(dtype).max
+    return value.astype(dtype, copy=False) if fits else value

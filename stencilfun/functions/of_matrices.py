@@ -1,0 +1,93 @@
+"""Callables that map a dense matrix X to f(X), as function objects."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse.linalg
+
+from .base import Array, Function, as_double
+from .branched import inverse, log, sqrt
+from .entire import cos, cosh, exp, sin, sinh
+from .steps import sign
+from .wrapped import label
+
+_NAMED = [
+    *(
+        (getattr(scipy.linalg, f"{f.name}m"), f)
+        for f in (exp, sqrt, log, cos, sin, cosh, sinh, sign)
+    ),
+    (scipy.sparse.linalg.expm, exp),
+    (scipy.linalg.inv, inverse),
+    (np.linalg.inv, inverse),
+]
+_BATCH = 16
+
+
+@dataclass(frozen=True, repr=False)
+class OfMatrices(Function):
+    """Its scalar values are read off diagonal matrices."""
+
+    function: Callable[[Array], Any]
+
+    @property
+    def name(self) -> str:
+        return label(self.function)
+
+    @property
+    def known(self) -> bool:
+        return False
+
+    @cached_property
+    def real(self) -> bool:
+        return not self._evaluate(np.diag([0.37, 1.9, 7.3])).imag.any()
+
+    def _evaluate(self, H: Array) -> Array:
+        """NaN where the callable gives up, as it may at points that are only being sampled."""
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
+                F = as_double(self.function(H.copy()))
+        except (np.linalg.LinAlgError, ValueError, OverflowError):
+            return np.full_like(H, np.nan)
+        if F.shape != H.shape:
+            raise ValueError(f"{self.name} must map a matrix to one of the same shape")
+        return F.real if np.abs(F.imag).max() <= 1e-14 * np.abs(F).max() else F
+
+    def _matrix(self, H: Array) -> Array:
+        F = self._evaluate(H)
+        left_the_reals = np.isrealobj(H) and np.iscomplexobj(F) and self.real
+        return np.full_like(H, np.nan) if left_the_reals else F
+
+    def _values(self, z: Array) -> Array:
+        values = np.empty(len(z), z.dtype if self.real else complex)
+        for first in range(0, len(z), _BATCH):
+            own = z[first : first + _BATCH]
+            found = self._matrix(np.diag(own)).diagonal()
+            if not np.isfinite(found).all():  # one bad point spoils the whole matrix
+                found = np.array([self._matrix(np.array([[x]]))[0, 0] for x in own])
+            values[first : first + _BATCH] = found
+        return values
+
+
+def from_matrix_function(f: Callable[[Array], Any]) -> Function:
+    """SciPy's `expm`, `sqrtm` and the like become the named functions."""
+    if isinstance(f, Function):
+        return f
+    if named := next((g for known, g in _NAMED if known is f), None):
+        return named
+    if not callable(f):
+        raise TypeError(f"expected a function, but {f!r} is not callable")
+    wrapped = OfMatrices(f)
+    # In the corner of a triangular matrix, a matrix function leaves a divided difference.
+    (first, corner), (below, last) = wrapped._evaluate(np.array([[0.6, 0.7], [0.0, 1.3]])).tolist()
+    if abs(corner - (last - first)) + abs(below) > 1e-4 * (abs(first) + abs(last)):
+        raise ValueError(
+            f"{wrapped.name} is not a matrix function such as scipy.linalg.expm;"
+            " for a scalar function use stencilfun.funmv"
+        )
+    return wrapped

@@ -1,0 +1,193 @@
+"""Generalised matrix functions: U f(Σ) Vᴴ b for B = UΣVᴴ, over the nonzero singular values.
+
+With g(z) = f(√z)/√z this is B·g(BᴴB)b, or g(BBᴴ)·Bb; the smaller Gram matrix is used.
+Aurentz, Austin, Benzi and Kalantzis, SIAM J. Matrix Anal. Appl. 40 (2019).
+"""
+
+import contextlib
+import math
+import warnings
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from . import functions
+from .api import Array, ScalarFunction, SumPlan, _check_out, _delivered
+from .core.arrays import as_array, finite_number, require_finite, split_block, working_dtype
+from .core.matrices import Opaque, clean_csr
+from .core.operator import Facts
+from .core.region import Region
+from .core.result import AccuracyWarning, ConvergenceError, Result, Status
+from .core.spectrum import ritz_ends
+from .functions.branched import Power
+from .method import Term, Unsuitable
+from .options import OptionArguments, Options
+
+
+def generalized_funmv(
+    f: ScalarFunction,
+    B: Any,
+    b: ArrayLike,
+    t: complex = 1.0,
+    *,
+    out: Array | None = None,
+    **options: Unpack[OptionArguments],
+) -> Result:
+    """U f(Σ) Vᴴ b, where tB = UΣVᴴ has only its nonzero singular values in Σ.
+
+    B: a dense or sparse matrix of any shape, or a `LinearOperator` with `rmatvec`. It must have
+        full rank unless f(σ)/σ stays bounded as σ → 0.
+    Options are those of `funmv`. The tolerance refers to the final answer. Methods, products and
+    vectors refer to the smaller of BᴴB and BBᴴ.
+    """
+    settings, f, t = Options(**options), functions.as_function(f), finite_number(t, "t")
+    gram, b = _Gram(B), as_array(b, "b")
+    require_finite(b, "b")
+    columns, _ = split_block(b, gram.B.shape[1:], "b")
+    dtype = np.result_type(gram.result_dtype(b.dtype), t, 1.0 if f.real else 1j)
+    value = np.zeros((gram.B.shape[0], len(columns)), dtype)
+    shape = value.shape[: b.ndim]
+    if out is not None:
+        _check_out(out, shape, dtype)
+    job = _Job(gram, f, t, dtype, settings)
+    try:
+        for column, target in zip(columns, value.T, strict=True):
+            if t and column.any():
+                job.solve(column.astype(dtype, copy=False), target)
+    except ConvergenceError as failure:
+        failure.result = Result(
+            value.reshape(shape), math.inf, gram.count, job.method, Status.FAILED
+        )
+        raise
+    if job.excess > 1:
+        warnings.warn(
+            f"rounding errors and conditioning limit the accuracy to {job.excess:.3g} times the"
+            " tolerance. Loosen rtol, or set atol if the answer is small beside b",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return _delivered(Result(value, job.error, gram.count, job.method, job.status), shape, out)
+
+
+class _Gram(Opaque):
+    """BᴴB for a tall B, and otherwise BBᴴ."""
+
+    def __init__(self, B: Any) -> None:
+        bound = math.inf
+        if not isinstance(B, LinearOperator):
+            B = B if scipy.sparse.issparse(B) else as_array(B, "B")
+        if len(B.shape) != 2 or 0 in B.shape:
+            raise ValueError(f"B must be a matrix that is not empty, but has shape {B.shape}")
+        if scipy.sparse.issparse(B):
+            B = clean_csr(B, "B")
+            sums = [float(abs(B).sum(axis=axis, dtype=float).max()) for axis in (0, 1)]
+            bound = sums[0] * sums[1] * (1 + 1e-6)
+        elif isinstance(B, np.ndarray):
+            B = B.astype(working_dtype(B.dtype), copy=False)
+            require_finite(B, "B")
+        self.B, self.tall, self.count = B, B.shape[0] > B.shape[1], 0
+        super().__init__(self._product, (min(B.shape),), working_dtype(B.dtype, "B"))
+        self.facts = Facts(Region.real(0, bound), hermitian=True)
+
+    def _back(self, y: Array) -> Any:
+        if not isinstance(self.B, LinearOperator):
+            return (self.B.T @ y.conj()).conj()
+        try:
+            return self.B.rmatvec(y)
+        except NotImplementedError as error:
+            raise ValueError("B needs an rmatvec, for products with its adjoint") from error
+
+    def _product(self, x: Array) -> Any:
+        self.count += 1
+        return self._back(self.B @ x) if self.tall else self.B @ self._back(x)
+
+    def norm_of_factor(self, dtype: np.dtype[Any], budget: float) -> float:
+        """‖B‖₂, from a short Lanczos run."""
+        engine = self.engine(dtype)
+        engine.max_matvecs = budget
+        with contextlib.closing(ritz_ends(engine)) as estimates:
+            ends = next(estimates)
+        return math.sqrt(abs(ends.high) + ends.high_residual)
+
+
+def _over_root(f: functions.Function, largest: float) -> functions.Function:
+    """g(z) = f(√z)/√z, for √z up to `largest`."""
+    if isinstance(f, Power):
+        return functions.power((f.alpha - 1) / 2)
+    if named := {functions.sign: functions.invsqrt, functions.sin: functions.sinc_sqrt}.get(f):
+        return named
+    small = (largest or 1.0) * np.array([1e-8, 1e-7])
+    nearer, near = (f(small) / small).tolist()
+    # Where g has a limit, stop short of 0/0; no digit of the answer depends on what lies beyond.
+    floor = small[0] if abs(nearer - near) <= 1e-6 * abs(near) else 0.0
+    at_zero = 0.0 if abs(nearer) < abs(near) else math.inf
+
+    def g(z: Array) -> Array:
+        root = np.sqrt(z if np.iscomplexobj(z) else np.abs(z))
+        root = np.where(np.abs(root) < floor, floor, root)
+        return np.where(root == 0, at_zero, f(root) / root)
+
+    g.__name__ = f"{f.name}(σ)/σ"
+    return functions.as_function(g)
+
+
+class _Job:
+    """Solves column by column, and keeps the account of errors."""
+
+    def __init__(
+        self, gram: _Gram, f: functions.Function, t: complex, dtype: np.dtype[Any], options: Options
+    ) -> None:
+        self.gram, self.f, self.t, self.dtype, self.options = gram, f, t, dtype, options
+        self.rtol, self.eps = options.rtol_for(dtype), float(np.finfo(dtype).eps)
+        self.error, self.excess, self.method = 0.0, 0.0, options.method
+        self.status, self.norm = Status.ESTIMATE, math.nan
+
+    def _inner(self, x: Array, share: float, atol: float) -> Result:
+        options, most = self.options, self.options.max_matvecs
+        if most is not None and most <= self.gram.count:
+            raise ConvergenceError("max_matvecs ran out; raise it, or loosen rtol")
+        rtol = max(share * self.rtol, self.eps)
+        options = replace(options, rtol=rtol, max_matvecs=most and most - self.gram.count)
+        term = Term(_over_root(self.f, abs(self.t) * self.norm), abs(self.t) ** 2, self.t)
+        try:
+            result = SumPlan(self.gram, [(term,)], options).attempt([x], atol)
+        except ValueError as error:
+            if isinstance(error, Unsuitable) or "singular" not in str(error):
+                raise
+            raise ValueError(
+                f"{self.f.name}(σ)/σ is singular among the singular values of B. Unless it is"
+                " bounded as σ → 0, B must have full rank"
+            ) from error
+        self.method, self.status = result.method, Status.worst(self.status, result.status)
+        return result
+
+    def solve(self, b: Array, value: Array) -> None:
+        gram, atol, norm = self.gram, self.options.atol, scipy.linalg.norm
+        if math.isnan(self.norm):
+            self.norm = gram.norm_of_factor(self.dtype, self.options.max_matvecs or math.inf)
+        x = b if gram.tall else np.asarray(gram.B @ b, self.dtype)
+        if not self.norm and np.any(gram.B @ b):
+            raise ValueError("B is so small that BᴴB underflows; scale it up, and t down")
+        if not (self.norm and x.any()):
+            return
+        # An error in g(BᴴB)b may grow by ‖B‖, though the answer itself grows by less.
+        gain, share = (self.norm, 1 / 16) if gram.tall else (1.0, 1 / 2)
+        while True:
+            result = self._inner(x, share, atol / (2 * gain))
+            y = result.value[0]
+            value[:] = gram.B @ y if gram.tall else y
+            rounding = self.eps * self.norm * norm(y) * (1 if gram.tall else norm(b) / norm(x))
+            error = gain * result.error + rounding
+            allowed = max(atol, self.rtol * norm(value), float(np.finfo(self.dtype).tiny))
+            stuck = result.error > share * self.rtol * norm(y) or 2 * rounding > allowed
+            if error <= allowed or stuck or result.status == Status.UNCHECKED:
+                break
+            share = min(share / 2, allowed / (4 * self.rtol * gain * norm(y)))
+        self.error = math.hypot(self.error, error)
+        if result.status != Status.UNCHECKED:
+            self.excess = max(self.excess, error / allowed)

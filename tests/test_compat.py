@@ -1,0 +1,169 @@
+import inspect
+
+import mpmath
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+import scipy.sparse.linalg
+from assembly import hermitian_function, relative_error
+from scipy.sparse.linalg import LinearOperator
+
+from stencilfun.compat import expm_multiply, funm_multiply_krylov
+
+RNG = np.random.default_rng(0)
+GENERAL, BLOCK = RNG.standard_normal((12, 12)), RNG.standard_normal((12, 3))
+
+
+def second_difference(n):
+    return sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+
+
+def product_only(M):
+    return LinearOperator(M.shape, M.dot, dtype=M.dtype)
+
+
+@pytest.mark.parametrize("ours", [expm_multiply, funm_multiply_krylov])
+def test_signatures_are_scipys(ours):
+    theirs = getattr(scipy.sparse.linalg, ours.__name__, None) or pytest.skip("an older SciPy")
+    ours, theirs = (inspect.signature(f).parameters.values() for f in (ours, theirs))
+    assert [(p.name, p.kind, p.default) for p in ours] == [
+        (p.name, p.kind, p.default) for p in theirs
+    ]
+
+
+@pytest.mark.parametrize("M", [GENERAL, GENERAL + GENERAL.T, GENERAL - GENERAL.T, 1j * GENERAL])
+def test_full_precision(M):
+    with mpmath.workdps(25):
+        E = np.array(mpmath.expm(mpmath.matrix(M.tolist())).tolist(), complex)
+    for form in (np.asarray, sp.csr_matrix, sp.coo_array, product_only):
+        for B in (BLOCK[:, 0], BLOCK):
+            assert relative_error(expm_multiply(form(M), B), E @ B) < 3e-14
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        {"start": 0, "stop": 1},
+        {"start": 2, "stop": -1, "num": 4, "endpoint": False},
+        {"start": 0, "stop": 1j, "num": 3},
+    ],
+)
+def test_time_points(times):
+    value = expm_multiply(sp.csr_array(GENERAL), BLOCK, **times, traceA=1.0)
+    expected = np.array([scipy.linalg.expm(t * GENERAL) @ BLOCK for t in np.linspace(**times)])
+    assert value.shape == expected.shape
+    assert max(map(relative_error, value, expected)) < 1e-13
+
+
+@pytest.mark.parametrize("of_A", "lfdFD")
+@pytest.mark.parametrize("of_B", "?lfdF")
+def test_number_types_are_scipys(of_A, of_B):
+    A, B = sp.csr_array(GENERAL.astype(of_A)), (2 * BLOCK).astype(of_B)
+    value = expm_multiply(A, B)
+    assert value.dtype == scipy.sparse.linalg.expm_multiply(A, B).dtype
+    expected = scipy.linalg.expm(A.toarray().astype(complex)) @ B
+    assert relative_error(value, expected) < 100 * np.finfo(value.dtype).eps
+    ours, theirs = (f(A, B, 0, 1, 2) for f in (expm_multiply, scipy.sparse.linalg.expm_multiply))
+    assert ours.dtype == theirs.dtype
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+@pytest.mark.parametrize(
+    "form",
+    [
+        sp.csr_array,
+        sp.csc_array,
+        sp.csc_matrix,
+        sp.coo_matrix,
+        sp.lil_array,
+        sp.dok_array,
+        sp.bsr_array,
+        np.asmatrix,
+    ],
+)
+def test_kinds_of_right_hand_side(form):
+    A, B = sp.csr_array(GENERAL), form(BLOCK)
+    value = expm_multiply(A, B)
+    assert type(value) is type(scipy.sparse.linalg.expm_multiply(A, B))
+    dense = value.toarray() if sp.issparse(value) else np.asarray(value)
+    assert relative_error(dense, scipy.linalg.expm(GENERAL) @ BLOCK) < 1e-13
+    assert type(expm_multiply(A, B, 0, 1, 2)) is np.ndarray
+
+
+def test_a_short_step_after_a_long_start():
+    value = expm_multiply(np.array([[0, -1], [1, 0]]), np.array([1, 0]), 60, 60.5, 2)
+    assert np.abs(value - [[np.cos(t), np.sin(t)] for t in (60, 60.5)]).max() < 1e-13
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, product_only])
+def test_stiff_problems(form):
+    A, b = 201**2 * second_difference(200), np.random.default_rng(1).standard_normal(200)
+    expected = hermitian_function(np.exp, 0.1 * A.toarray(), b)
+    assert relative_error(expm_multiply(form(0.1 * A), b), expected) < 1e-10
+    value = funm_multiply_krylov(scipy.linalg.expm, form(A), b, t=0.1)
+    assert relative_error(value, expected) < 1e-6
+
+
+def test_large_advection():
+    A = 20 * second_difference(500) + sp.diags_array([8.0, -8.0], offsets=[-1, 1], shape=(500, 500))
+    b = np.random.default_rng(1).random(500)
+    assert relative_error(expm_multiply(A, b), scipy.linalg.expm(A.toarray()) @ b) < 1e-13
+
+
+def test_an_answer_lost_to_rounding_warns():
+    b = np.sin(np.arange(1, 21) * 20 * np.pi / 21)
+    with pytest.warns(sf.AccuracyWarning):
+        expm_multiply(second_difference(20), b, 0, 20, 3)
+
+
+def phi_1(X):
+    return scipy.linalg.solve(X, scipy.linalg.expm(X) - np.eye(len(X)))
+
+
+MATRIX_FUNCTIONS = [
+    scipy.linalg.expm,
+    scipy.linalg.sqrtm,
+    scipy.linalg.logm,
+    scipy.linalg.cosm,
+    np.linalg.inv,
+    phi_1,
+    lambda X: X @ X @ X - X,
+    lambda X: np.linalg.inv(scipy.linalg.sqrtm(X)),
+    lambda X: scipy.linalg.expm(1j * X),
+]
+
+
+@pytest.mark.parametrize("f", MATRIX_FUNCTIONS)
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_matrix_functions(f, symmetric):
+    M = 5 * np.eye(12) + (GENERAL + symmetric * GENERAL.T) / 3
+    value = funm_multiply_krylov(f, sp.csr_array(M), BLOCK[:, 0], t=0.5, restart_every_m=2)
+    expected = f(0.5 * M) @ BLOCK[:, 0]
+    assert value.dtype == expected.dtype
+    assert relative_error(value, expected) < 1e-8
+
+
+def test_single_precision_and_zero_vector():
+    A, b = GENERAL.astype("f"), BLOCK[:, 0].astype("f")
+    value = funm_multiply_krylov(scipy.linalg.expm, A, b)
+    assert value.dtype == np.float32
+    assert relative_error(value, scipy.linalg.expm(A.astype(float)) @ b) < 1e-6
+    assert not funm_multiply_krylov(scipy.linalg.expm, A, 0 * b).any()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: expm_multiply(BLOCK, BLOCK), "square"),
+        (lambda: expm_multiply(GENERAL, BLOCK.T), "incompatible"),
+        (lambda: expm_multiply(GENERAL, BLOCK, 0, 1, 1), "two time points"),
+        (lambda: funm_multiply_krylov(scipy.linalg.expm, GENERAL, BLOCK), "1D"),
+        (lambda: funm_multiply_krylov(np.sin, GENERAL, BLOCK[:, 0]), "not a matrix function"),
+        (lambda: funm_multiply_krylov(phi_1, GENERAL, BLOCK[:, 0], assume_a="x"), "structure"),
+        (lambda: funm_multiply_krylov(phi_1, GENERAL, BLOCK[:, 0], max_restarts=0), "positive"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
