@@ -25,7 +25,6 @@ class _StackedEngine(Engine):
     def __init__(self, engine: Engine, width: int) -> None:
         super().__init__(engine.size * width, engine.dtype)
         self._engine, self.width, self.communicator = engine, width, engine.communicator
-        self.is_distributed, self.communicator = engine.is_distributed, engine.communicator
 
     @property
     def dimension(self) -> int:

@@ -25,7 +25,6 @@ class _SquaredEngine(Engine):
     def __init__(self, engine: Engine) -> None:
         super().__init__(engine.size, engine.dtype)
         self._engine, self.communicator = engine, engine.communicator
-        self.communicator = engine.communicator
         self.scratch, self.largest = engine.scratch, engine.largest  # type: ignore[method-assign]
 
     @property
