@@ -116,7 +116,9 @@ class _Ellipse(Path):
     def _enclosed(self, ritz: Array, rho: Residual) -> Array:
         """ρ grows on the whole spectrum, which reaches closer to zero than the Ritz values do."""
         low = max(abs(self.term.t) * rho.resolution(0), EPS * np.abs(self.term.t * ritz).max())
-        return np.append(ritz, [self.turn * low / self.term.t] if self.turn else []) + 0j
+        return np.asarray(
+            np.append(ritz, [self.turn * low / self.term.t] if self.turn else []) + 0j
+        )
 
     def _charted(self, z: Array) -> Array:
         w = self.term.t * z

@@ -37,7 +37,7 @@ def _correction(H: Array, h: float, extraction: Extraction, region: Region) -> A
             shifted = max(ends, key=abs) * np.eye(len(H)) - H
             c = last / np.linalg.solve(shifted, last)[-1]
     except np.linalg.LinAlgError:
-        return 0 * last
+        return np.asarray(0 * last)
     return np.asarray(c if length(c) < 1e3 * (length(H) + h) else 0 * last)
 
 
