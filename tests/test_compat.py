@@ -9,6 +9,7 @@ import scipy.sparse.linalg
 from assembly import hermitian_function, relative_error
 from scipy.sparse.linalg import LinearOperator
 
+import stencilfun as sf
 from stencilfun.compat import expm_multiply, funm_multiply_krylov
 
 RNG = np.random.default_rng(0)
