@@ -19,7 +19,7 @@ import numpy as np
 
 from ..core.engine import Engine, Terms, Vector, Vectors
 from ..functions.base import Array
-from ..method import Run, out_of_products
+from ..method import Run, out_of_products, overflow
 from .ellipse import Ellipse
 from .hull import Hull, Points
 
@@ -132,6 +132,8 @@ class Summer:
             engine.update(sink, keep, [x], [weight])
         watch = _Watch(series, norm, forcing)
         norms = scale * np.abs(series.coefficients).sum(axis=0)
+        if not norms.max() < np.finfo(engine.dtype).max:
+            raise overflow()
         flush = all(1e-12 < size < 1e12 for size in (*norms, abs(series.steps[0, 0])))
         degree, last, at_least = 0, len(weights) - 1, None
         least = min(least, last)

@@ -62,7 +62,8 @@ class Ledger:
         # Rounding the coefficients of the recurrence perturbs A in its last digit.
         perturbed = 0.5 * eps * steepness * norms
         bounded = self.certain & (bound <= np.maximum(estimate, run.allowed(norms) / 2))
-        truncation, systematic = np.where(bounded, bound, estimate), perturbed + eps * steps * mass
+        truncation = np.where(bounded, bound, estimate)
+        systematic = perturbed + eps * (steps + 6 * np.sqrt(steps)) * mass
         return Errors(
             norms, truncation, rounding + perturbed, systematic, self.degree, bool(bounded.all())
         )
