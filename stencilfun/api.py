@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from . import functions
 from .core.arrays import as_array, require_finite, split_block
-from .core.matrices import Opaque, as_operator
+from .core.matrices import Opaque, as_operator, for_one_call
 from .core.operator import Operator
 from .core.result import ConvergenceError, Result
 from .core.team import ALONE, Team
@@ -20,6 +20,7 @@ from .functions import as_function
 from .job import Job
 from .method import Term
 from .options import OptionArguments, Options
+from .shortcut import Shortcut, shortcut_for
 
 Array = NDArray[Any]
 ScalarFunction = Callable[[Array], Any]
@@ -80,10 +81,15 @@ class _Request:
         except ConvergenceError as failure:
             failure.result = replace(failure.result, value=failure.result.value.reshape(shape))
             raise
-        value = result.value.reshape(shape)
-        if out is not None:  # written last, so that a failure leaves it untouched
-            out[...] = value
-        return replace(result, value=value if out is None else out)
+        return _delivered(result, shape, out)
+
+
+def _delivered(result: Result, shape: tuple[int, ...], out: Array | None) -> Result:
+    if out is None:
+        fits = result.value.shape == shape
+        return result if fits else replace(result, value=result.value.reshape(shape))
+    out[...] = result.value.reshape(shape)  # only now, so that a failure leaves it untouched
+    return replace(result, value=out)
 
 
 def _team(A: Any) -> Team:
@@ -149,7 +155,7 @@ def funmv(
     rounding puts it out of reach.
     """
     with _team(A).agree():
-        request, sources = _request(f, A, t, options), [as_array(b, "b")]
+        request, sources = _request(f, for_one_call(A), t, options), [as_array(b, "b")]
     return request(sources, out)
 
 
@@ -179,7 +185,7 @@ def phimv(
     """
     with _team(A).agree():
         sources = [as_array(vector, f"b[{j}]") for j, vector in enumerate(b)]
-        request = _phi_request(A, sources, t, options)
+        request = _phi_request(for_one_call(A), sources, t, options)
     return request(sources, out)
 
 
@@ -208,15 +214,33 @@ class Plan(LinearOperator):  # type: ignore[misc]
             raise ValueError("a plan needs the size of a callable; use as_operator(A, shape=...)")
         self._request, self.communicator = request, A.communicator
         super().__init__(request.dtype(A, A.dtype), A.shape)
+        self._shortcuts: dict[Any, Shortcut | None] = {}
         job = request.job(A, self.dtype, 0)
         if job.moving:
             job.solver()  # an unsuitable method is refused now, not at the first product
 
     def apply(self, b: ArrayLike, *, out: Array | None = None) -> Result:
         """f(tA)b with its error and cost, as `funmv` returns it."""
-        with _team(self._request.A).agree():
-            sources = [as_array(b, "b")]
-        return self._request(sources, out)
+        with self.communicator.agree():
+            vector = as_array(b, "b")
+        shortcut = self._shortcut(vector.dtype)
+        result = shortcut(vector) if shortcut else None
+        if result is None:
+            return self._request([vector], out)
+        if out is not None:
+            _check_out(out, vector.shape, result.value.dtype)
+        return _delivered(result, vector.shape, out)
+
+    def _shortcut(self, dtype: np.dtype[Any]) -> Shortcut | None:
+        if (key := (dtype, os.getpid())) not in self._shortcuts:
+            request, self._shortcuts[key] = self._request, None
+            if not request.axes and self.communicator.size == 1:
+                job = request.job(request.A, request.dtype(request.A, dtype), 0)
+                self._shortcuts[key] = shortcut_for(job)
+        return self._shortcuts[key]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_shortcuts": {}}
 
     def dot(self, x: Any) -> Any:
         if isinstance(x, LinearOperator) or np.isscalar(x):

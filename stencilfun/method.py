@@ -157,7 +157,6 @@ class Method(ABC):
     """Whether the solver handles several sources; otherwise it is run on each."""
     takes_several: ClassVar[bool] = False
     """Whether the solver handles several outputs; otherwise it is run for each."""
-    uses_threaded_blas: ClassVar[bool] = False
 
     @property
     def deflates(self) -> bool:

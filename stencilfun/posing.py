@@ -103,6 +103,8 @@ def _deflated(problem: Problem) -> Problem:
     # The copy of each source and the null vector must fit beside a three-term recurrence.
     extra = len(problem.terms[0]) + 1
     wanted = needed or (stiff and problem.spare_vectors >= extra + 2)
+    rounding = 64 * problem.engine.eps * problem.norm
+    wanted = wanted and region.meets(Region.real(-rounding, rounding))
     null = problem.A.null_space() if problem.hermitian and wanted else None
     if null is None or not region.is_bounded:
         return problem

@@ -95,7 +95,7 @@ class Series:
     def tails(self) -> Array:
         """tails[d] bounds the error at degree d."""
         sums = np.cumsum(np.abs(self.coefficients[:0:-1]))[::-1]
-        return np.append(sums, 0.0) + self.remainder
+        return np.asarray(np.append(sums, 0.0) + self.remainder)
 
     def error(self, degree: int) -> float:
         return float(self.tails[min(degree, len(self.tails) - 1)])
@@ -171,7 +171,7 @@ def _resolved(unit: Array, profile: Profile, noise: float) -> Series:
     length = int(np.flatnonzero(sizes > noise).max(initial=0)) + 1
     if length <= 3 * len(unit) // 4:
         # Where decay is slow, many more coefficients lie just under the noise.
-        above = np.count_nonzero(sizes[:length] <= 3 * noise)
+        above = int(np.count_nonzero(sizes[:length] <= 3 * noise))
         return Series(profile.peak * unit[: length + min(above, len(unit) // 8)], profile)
     later, earlier = sizes[half:].sum(), sizes[half // 2 : half].sum()
     ratio = min(later / max(earlier, 1e-300), 0.9)  # of one octave to the next
