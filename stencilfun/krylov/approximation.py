@@ -36,6 +36,8 @@ class Approximation:
         self.rule: Rule | None = None
         self.floor = Floor(term, beta, problem.engine.eps)
         self.dense: tuple[Array, Array, Array] | None = None
+        self.hint = 0.0
+        """Under quadrature, the largest |g| at the latest Ritz values."""
         self.former, self.former_hint = math.inf, math.inf
         """The last truncation error that was worked out, and the cheap hint at that time."""
 
@@ -135,7 +137,7 @@ class Approximation:
         if self.rule is not None:
             # The full estimate costs more with every cycle, so it waits until g is small at the
             # Ritz values, and after that until they suggest that it may succeed.
-            hint = float(np.abs(self.rule.within_reach(cycle.ritz)).max())
+            hint = self.hint = float(np.abs(self.rule.within_reach(cycle.ritz)).max())
             fallen, goal = np.divide(hint, self.former_hint), allowed + self.rounding
             if fallen > 0.1 and self.former * fallen > goal:
                 return Estimate(norm, self.former * fallen, self.rounding)

@@ -165,7 +165,9 @@ class _Restarts:
                 raise out_of_products()
             refuse_hopeless(self.problem, cycle)
             stagnation = stagnation or Stagnation(REMEDY, self._patience(cycle))
-            stagnation.record(error)
+            # The estimate jumps when it turns from the hint to the full test; the hint does not.
+            hints = [self.outputs[k].hint for k in self._open()]
+            stagnation.record(math.hypot(*hints) if all(hints) else error)
             steps += cycle.size - len(self.kept)
             excess = max(estimate.excess(self.run) for estimate in self.estimates)
             # The last cycle need not be a whole one.
