@@ -8,6 +8,7 @@ import contextlib
 import math
 import warnings
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Unpack
 
 import numpy as np
@@ -25,7 +26,7 @@ from .core.region import Region
 from .core.result import AccuracyWarning, ConvergenceError, Result, Status
 from .core.spectrum import ritz_ends
 from .functions.branched import Power
-from .method import Term, Unsuitable
+from .method import MOST_PRODUCTS, Term, Unsuitable
 from .options import OptionArguments, Options
 
 
@@ -106,13 +107,19 @@ class _Gram(Opaque):
         self.count += 1
         return self._back(self.B @ x) if self.tall else self.B @ self._back(x)
 
-    def norm_of_factor(self, dtype: np.dtype[Any], budget: float) -> float:
-        """‖B‖₂, from a short Lanczos run."""
+    def extreme(self, dtype: np.dtype[Any], budget: float, least: bool) -> float:
+        """The largest singular value of B by Lanczos, or the least: 0 if rounding hides it."""
         engine = self.engine(dtype)
-        engine.max_matvecs = budget
+        engine.max_matvecs = budget - self.count
         with contextlib.closing(ritz_ends(engine)) as estimates:
-            ends = next(estimates)
-        return math.sqrt(abs(ends.high) + ends.high_residual)
+            for ends in estimates:
+                if not least:
+                    return math.sqrt(abs(ends.high) + ends.high_residual)
+                if ends.low <= 16 * engine.eps * ends.high:
+                    return 0.0
+                if ends.low_residual <= ends.low / 100:
+                    break
+        return math.sqrt(ends.low)
 
 
 def _over_root(f: functions.Function, largest: float) -> functions.Function:
@@ -145,7 +152,35 @@ class _Job:
         self.gram, self.f, self.t, self.dtype, self.options = gram, f, t, dtype, options
         self.rtol, self.eps = options.rtol_for(dtype), float(np.finfo(dtype).eps)
         self.error, self.excess, self.method = 0.0, 0.0, options.method
-        self.status, self.norm = Status.ESTIMATE, math.nan
+        self.status = Status.ESTIMATE
+
+    def _singular_value(self, least: bool) -> float:
+        return self.gram.extreme(self.dtype, self.options.max_matvecs or MOST_PRODUCTS, least)
+
+    @cached_property
+    def norm(self) -> float:
+        return self._singular_value(least=False)
+
+    @cached_property
+    def term(self) -> Term:
+        return Term(_over_root(self.f, abs(self.t) * self.norm), abs(self.t) ** 2, self.t)
+
+    @cached_property
+    def hidden(self) -> float:
+        """How much g can magnify parts that are so faint in Bb that a method would miss them."""
+        usual = float(np.abs(self.term(np.linspace(0.01, 1, 64) * self.norm**2)).max())
+        if abs(self.term(0.0)) <= 10 * usual:
+            return 1.0
+        largest = float(abs(self.term(self._singular_value(least=True) ** 2)))
+        if not math.isfinite(largest):
+            raise self._needs_full_rank()
+        return max(1.0, largest / usual) if usual else math.inf
+
+    def _needs_full_rank(self) -> ValueError:
+        return ValueError(
+            f"{self.f.name}(σ)/σ is singular among the singular values of B. Unless it is"
+            " bounded as σ → 0, B must have full rank"
+        )
 
     def _inner(self, x: Array, share: float, atol: float) -> Result:
         options, most = self.options, self.options.max_matvecs
@@ -153,32 +188,26 @@ class _Job:
             raise ConvergenceError("max_matvecs ran out; raise it, or loosen rtol")
         rtol = max(share * self.rtol, self.eps)
         options = replace(options, rtol=rtol, max_matvecs=most and most - self.gram.count)
-        term = Term(_over_root(self.f, abs(self.t) * self.norm), abs(self.t) ** 2, self.t)
         try:
-            result = SumPlan(self.gram, [(term,)], options).attempt([x], atol)
+            result = SumPlan(self.gram, [(self.term,)], options).attempt([x], atol)
         except ValueError as error:
             if isinstance(error, Unsuitable) or "singular" not in str(error):
                 raise
-            raise ValueError(
-                f"{self.f.name}(σ)/σ is singular among the singular values of B. Unless it is"
-                " bounded as σ → 0, B must have full rank"
-            ) from error
+            raise self._needs_full_rank() from error
         self.method, self.status = result.method, Status.worst(self.status, result.status)
         return result
 
     def solve(self, b: Array, value: Array) -> None:
         gram, atol, norm = self.gram, self.options.atol, scipy.linalg.norm
-        if math.isnan(self.norm):
-            self.norm = gram.norm_of_factor(self.dtype, self.options.max_matvecs or math.inf)
         x = b if gram.tall else np.asarray(gram.B @ b, self.dtype)
         if not self.norm and np.any(gram.B @ b):
             raise ValueError("B is so small that BᴴB underflows; scale it up, and t down")
         if not (self.norm and x.any()):
             return
         # An error in g(BᴴB)b may grow by ‖B‖, though the answer itself grows by less.
-        gain, share = (self.norm, 1 / 16) if gram.tall else (1.0, 1 / 2)
+        gain, share = (self.norm, 1 / 16) if gram.tall else (1.0, 0.5 / self.hidden)
         while True:
-            result = self._inner(x, share, atol / (2 * gain))
+            result = self._inner(x, share, atol * share / gain)
             y = result.value[0]
             value[:] = gram.B @ y if gram.tall else y
             rounding = self.eps * self.norm * norm(y) * (1 if gram.tall else norm(b) / norm(x))

@@ -41,7 +41,14 @@ def test_rank_deficient(shape):
     for f in (np.sinh, np.tanh, lambda s: s**3):
         assert relative_error(sf.generalized_funmv(f, B, b).value, exact(f, b)) < 1e-8
     with pytest.raises(ValueError, match="full rank"):
-        sf.generalized_funmv(np.sign, B, b, method=sf.Chebyshev())
+        sf.generalized_funmv(np.sign, B, b)
+
+
+@pytest.mark.parametrize("shape", [(150, 120), (120, 150)])
+@pytest.mark.parametrize("f", [np.cos, np.sign, lambda s: np.tanh(1e4 * s)])
+def test_a_lone_small_singular_value_is_not_missed(shape, f):
+    B, b, exact, _ = with_singular_values(shape, np.append(1e-4, np.linspace(1, 3, 119)))
+    assert relative_error(sf.generalized_funmv(f, B, b, rtol=1e-3).value, exact(f, b)) < 1e-3
 
 
 def test_tolerance_refers_to_the_final_answer():
