@@ -51,7 +51,7 @@ def linearize(jacobian: Any, flow: Flow, t: float, u: Array, g: Array) -> Linear
     G = equation.call(function, t, u, lambda value: _read(equation, value))
     if isinstance(G, np.ndarray):
         equation.checked_norm(G, "the Jacobian gave NaN or infinity")
-        return _pointwise(flow, G)
+        return _pointwise(flow, G, u, g)
 
     def derivative(v: Array) -> Array:
         return np.asarray(G @ v.reshape(-1), v.dtype).reshape(v.shape)
@@ -89,11 +89,16 @@ def _at_each_point(blocks: Array, v: Array) -> Array:
     return np.asarray(np.einsum("ijn,jn->in", blocks, v))
 
 
-def _pointwise(flow: Flow, blocks: Array) -> Linearization:
+def _pointwise(flow: Flow, blocks: Array, u: Array, g: Array) -> Linearization:
     if len(blocks) > 1:
         return _coupled(flow, lambda v: _at_each_point(blocks, v))
-    values = blocks.reshape(flow.operators[0].vector_shape)
-    G = importlib.import_module("stencilfun.operators").Diagonal(values)
+    A, mask = flow.operators[0], mask_of(flow.operators[0])
+    alone = flow.equation.team.size == 1
+    if mask is not None and alone and any(x[0, ~mask.reshape(-1)].any() for x in (u, g)):
+        # The entries outside the mask move too. A sparse term reaches them, but in its own pass.
+        G = as_operator(scipy.sparse.diags_array(blocks[0, 0]))
+    else:
+        G = importlib.import_module("stencilfun.operators").Diagonal(blocks.reshape(A.vector_shape))
     return _added(flow, G, lambda v: blocks[0] * v)
 
 
@@ -135,7 +140,7 @@ def _by_differences(flow: Flow, t: float, u: Array, g: Array) -> Linearization:
     found = along(test)
     allowed = equation.eps**0.25 * equation.norm(found) + 10 * gap**2 * equation.norm(g)
     if equation.norm(found - _at_each_point(blocks, test)) <= allowed:
-        return _pointwise(flow, blocks)
+        return _pointwise(flow, blocks, u, g)
     length = equation.norm(scales)
 
     def derivative(v: Array) -> Array:

@@ -36,7 +36,7 @@ class March(ABC):
         self.span, self.direction = abs(t1 - t0), math.copysign(1.0, t1 - t0)
         self.rtol = options.rtol or 0.0
         # Near underflow no relative accuracy is to be had.
-        self.atol = max(options.atol, float(equation.precision.tiny) / equation.eps**2)
+        self.atol = max(options.atol, float(equation.precision.tiny) / equation.eps)
         self.shortfall = 1.0
         with np.errstate(all="ignore"):
             g = equation.first_forcing(t0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,6 +47,16 @@ class Point:
         return linearize(self.jacobian, self.flow, self.t, self.u, self.g)
 
 
+class _Prediction(NamedTuple):
+    """The solution at each node if g were constant, or linear for a Rosenbrock scheme."""
+
+    states: list[Array]
+    error: float
+    size: float
+    origin: Array | None
+    sources: dict[int, Array]
+
+
 class Step:
     """From `start` by h to the time `t`, which is start.t + h but for rounding.
 
@@ -68,46 +78,50 @@ class Step:
             self.equation, start.t, start.u, start.g, h
         )
         self.differences: dict[int, Array] = {}
-        latest = self._predict()
+        states, self.error, self.size, self._origin, self._sources = self._predict()
+        latest = dict(zip(schedule.nodes, states, strict=True))
         self._correction = self._correct(latest)
         # A copy, lest the state keep all the outputs of a shared recurrence alive.
         self.end = Point(start.flow, start.jacobian, t, latest[1].copy())
         # A solution that happens to pass through zero is not asked for more digits there.
         self.size = max(self.size, self.end.norm)
 
-    def _predict(self) -> dict[float, Array]:
-        """The solution at each node if g were constant, or linear for a Rosenbrock scheme."""
-        start, equation = self.start, self.equation
+    def _predict(self) -> _Prediction:
+        start, equation, tried = self.start, self.equation, []
         if not equation.is_fractional:
             # One recurrence, but it loses digits if u decays fast or is very rough.
-            latest = self._first_stages(start.u, {1: start.slope}, self.rtol * start.norm)
-            if self.error <= max(self.atol, 4 * self.rtol * self.size):
-                return latest
+            first = self._prediction(start.u, {1: start.slope}, self.rtol * start.norm)
+            if first.error <= max(self.atol, 4 * self.rtol * first.size):
+                return first
+            tried.append(first)
         g = start.g - self.linearization.derivative(start.u) if self.linearization else start.g
         sources = {0: start.u, 1: g} if equation.norm(g) else {0: start.u}
-        return self._first_stages(None, sources, 0.0)
+        return min([*tried, self._prediction(None, sources, 0.0)], key=lambda own: own.error)
 
-    def _first_stages(
+    def _prediction(
         self, origin: Array | None, sources: dict[int, Array], atol: float
-    ) -> dict[float, Array]:
-        self._origin = origin
-        self._sources = sources if self.drift is None else {**sources, 2: self.drift}
-        nodes = self.schedule.nodes
-        states, self.error = self._evolve(nodes, self._sources, max(atol, self.atol), keep=True)
+    ) -> _Prediction:
+        if self.drift is not None:
+            sources = {**sources, 2: self.drift}
+        nodes, atol = self.schedule.nodes, max(atol, self.atol)
+        states, error = self._evolve(nodes, origin, sources, atol, keep=True)
         norm = self.equation.checked_norm(states[-1], _BLOW_UP)
-        self.size = min(self.start.norm, norm) or norm
-        return dict(zip(nodes, states, strict=True))
+        if origin is None and self.equation.norm(states[0]) > 2 * norm:
+            # The error is that of all nodes together, and would hide the end's.
+            states[-1:], error = self._evolve(nodes[-1:], origin, sources, atol, keep=True)
+        return _Prediction(states, error, min(self.start.norm, norm) or norm, origin, sources)
 
     def _evolve(
-        self, fractions: Iterable[float], sources: dict[int, Array], atol: float, keep: bool
-    ) -> tuple[list[Array], float]:
+        self, fractions: Iterable[float], origin: Array | None, sources: dict[int, Array],
+        atol: float, keep: bool,
+    ) -> tuple[list[Array], float]:  # fmt: skip
         """For each θ, origin + exp(θhA)·sources[0] + h·Σ_(k≥1) θ^k·φ_k(θhA)·sources[k]."""
         h, orders = self.h, tuple(sources)
         rows = tuple((c * h, tuple(h * c**k if k else 1.0 for k in orders)) for c in fractions)
         states, error = self.flow.sums(orders, rows, [*sources.values()], self.rtol, atol, keep)
-        if self._origin is not None:
+        if origin is not None:
             for state in states:
-                state += self._origin
+                state += origin
         return states, error
 
     def _correct(self, latest: dict[float, Array]) -> Array | None:
@@ -116,7 +130,7 @@ class Step:
         for move in self.schedule.moves:
             for product in move.products:
                 states, error = self._apply(product, self.rtol, self._tolerance)
-                self.error += error
+                self.error += error if move.node == 1 else 0  # the others act only through g
                 for (stage, _, _), state in zip(product.targets, states, strict=True):
                     additions[stage].append(state)
             addition = None
@@ -171,6 +185,6 @@ class Step:
             for (k, _), weights in self.schedule.answer.items():
                 sources[k] = self._mix(weights.items())
             with np.errstate(all="ignore"):
-                values, _ = self._evolve(inside, sources, self._tolerance, keep=False)
+                values, _ = self._evolve(inside, self._origin, sources, self._tolerance, keep=False)
             states.update(zip(inside, values, strict=True))
         return [states[fractions[t]] for t in times]

@@ -1,0 +1,286 @@
+"""Accuracy of the exponential integrators, against closed forms and explicit integration."""
+
+import functools
+
+import numpy as np
+import pytest
+import scipy.sparse
+from assembly import hermitian_function, laplacian, relative_error
+from scipy.integrate import solve_ivp
+
+import stencilfun as sf
+from stencilfun.operators import Advection, Diagonal, Grid, Laplacian
+from stencilfun.pde import integrate
+
+ORDERS = {"euler": 1, "etdrk2": 2, "etdrk4": 4, "hochost4": 4, "exprb32": 3, "exprb43": 4}
+every_method = pytest.mark.parametrize("method", ORDERS)
+
+
+def stiff_problem(n):
+    """Hochbruck and Ostermann's, whose solution is profile·exp(t)."""
+    grid = Grid(n, extent=[(0, 1)])
+    (x,) = grid.coordinates
+    profile = x * (1 - x)
+
+    def g(t, u):
+        return 1 / (1 + u * u) + (profile + 2) * np.exp(t) - 1 / (1 + (profile * np.exp(t)) ** 2)
+
+    return Laplacian(grid), g, profile
+
+
+def explicit(matrix, g, times, u0):
+    def slope(t, y):
+        return matrix @ y + np.ravel(g(t, y.reshape(u0.shape)))
+
+    span = (times[0], times[-1])
+    y = solve_ivp(slope, span, u0.ravel(), "DOP853", times, rtol=1e-12, atol=1e-13).y
+    return y.T.reshape(len(times), *u0.shape)
+
+
+def cubic(t, u):
+    return u - u**3
+
+
+@functools.cache
+def allen_cahn():
+    grid = Grid((12, 10), extent=[(-1, 1)] * 2, bc="neumann")
+    x, y = grid.coordinates
+    u0 = 0.1 + 0.3 * np.cos(np.pi * x) * np.cos(2 * y)
+    return 0.1 * Laplacian(grid), u0, explicit(0.1 * laplacian(grid), cubic, [0, 2], u0)[-1]
+
+
+@every_method
+def test_order_on_the_stiff_problem(method):
+    A, g, profile = stiff_problem(199)
+    runs = [integrate(A, g, (0, 1), profile, method, dt, 1e-11) for dt in (1 / 8, 1 / 16)]
+    coarse, fine = (relative_error(run.u[-1], np.e * profile) for run in runs)
+    assert np.log2(coarse / fine) == pytest.approx(ORDERS[method], abs=0.3)
+    assert [run.steps for run in runs] == [8, 16]
+
+
+@every_method
+def test_adaptive_error_is_near_the_tolerance(method):
+    A, u0, expected = allen_cahn()
+    for rtol in (1e-3, 1e-4 if ORDERS[method] < 4 else 1e-7):
+        run = integrate(A, cubic, (0, 2), u0, method, rtol=rtol)
+        assert rtol / 100 < relative_error(run.u[-1], expected) < 3 * rtol
+        assert run.t.tolist() == [0, 2] and np.array_equal(run.u[0], u0)
+
+
+@every_method
+def test_times_between_steps_in_any_order(method):
+    A, g, profile = stiff_problem(20)
+    times = np.array([0.77, 0, 0.013, 1, 0.3, 0.3, *np.linspace(0.9, 0.91, 20)])
+    rtol = 1e-3 if ORDERS[method] < 4 else 1e-6
+    run = integrate(A, g, (0, 1), profile, method, rtol=rtol, t_eval=times)
+    assert np.array_equal(run.t, times)
+    for t, u in zip(times, run.u, strict=True):
+        assert relative_error(u, np.exp(t) * profile) < 3 * rtol
+    assert np.array_equal(run.u[3], integrate(A, g, (0, 1), profile, method, rtol=rtol).u[-1])
+
+
+@pytest.mark.parametrize("method", ["etdrk4", "hochost4", "exprb43"])
+def test_a_forcing_in_t_alone_is_resolved(method):
+    run = integrate(np.zeros((1, 1)), lambda t, u: np.cos(t), (0, 10), [2.0], method, rtol=1e-4)
+    assert run.u[-1, 0] == pytest.approx(2 + np.sin(10), rel=3e-4)
+
+
+def test_a_source_that_is_switched_on():
+    run = integrate(-np.eye(2), lambda t, u: float(t > 1.3), (0, 2), [0, 1e-30])
+    assert run.u[-1] == pytest.approx(1 - np.exp(-0.7), rel=1e-5)
+
+
+@pytest.mark.parametrize("dt", [None, 0.03, -0.03])
+@pytest.mark.parametrize("method", ["etdrk4", "exprb43"])
+def test_backwards_with_a_step_that_does_not_divide_the_span(method, dt):
+    A, u0 = 0.1 * Laplacian(Grid(8)), np.linspace(0.1, 0.8, 8)
+
+    def g(t, u):
+        return np.sin(3 * t) - u**2
+
+    run = integrate(A, g, (1, 0.5), u0, method, dt, t_eval=[1, 0.8, 0.5])
+    assert relative_error(run.u, explicit(A.tosparse(), g, [1, 0.8, 0.5], u0)) < 3e-6
+    assert dt is None or run.steps == 17
+
+
+@every_method
+@pytest.mark.parametrize("dt", [None, 0.3])
+def test_a_constant_source_is_integrated_exactly(method, dt):
+    run = integrate(Laplacian(Grid(2)), lambda t, u: 1, (0, 1), [0, 0], method, dt, 1e-11)
+    assert run.u[-1] == pytest.approx(0.632120558829, abs=1e-11)
+
+
+@pytest.mark.parametrize("dt", [None, 3.0])
+def test_the_tolerance_follows_a_decaying_solution(dt):
+    grid = Grid(12, extent=[(0, 1)])
+    u0 = np.random.default_rng(0).standard_normal(12)
+    run = integrate(Laplacian(grid), None, (0, 6), u0, dt=dt, rtol=1e-8)
+    expected = hermitian_function(lambda z: np.exp(6 * z), laplacian(grid), u0)
+    assert relative_error(run.u[-1], expected) < 1e-7
+
+
+@pytest.mark.parametrize("method", ["etdrk2", "etdrk4", "hochost4", "exprb32", "exprb43"])
+def test_boundary_values_that_change_in_time(method):
+    A, expected = Laplacian(Grid(3)), [0.298184842231, 0.072553761668, 0.014351021422]
+    for dt, rtol in ((0.5, 1e-10), (None, 1e-3)):
+        run = integrate(A, None, (0, 1), [0, 0, 0], method, dt, rtol, boundary=lambda t: (t, 0))
+        assert relative_error(run.u[-1], expected) < rtol
+
+
+@pytest.mark.parametrize("method", ["hochost4", "exprb43"])
+def test_boundary_values_on_a_fine_grid(method):
+    grid = Grid(40, extent=[(0, 1)])
+    (x,) = grid.coordinates
+    run = integrate(
+        Laplacian(grid), lambda t, u: (1 + x * x) * np.cos(t) - 2 * np.sin(t), (0, 1), 0 * x,
+        method, rtol=1e-5, boundary=lambda t: (np.sin(t), 2 * np.sin(t)),
+    )  # fmt: skip
+    assert relative_error(run.u[-1], (1 + x * x) * np.sin(1)) < 3e-5
+
+
+@pytest.mark.parametrize(
+    ("bc", "row"),
+    [
+        ("neumann", [1, 1, 1]),
+        (["dirichlet", "neumann"], [1 / np.e] * 3),
+        ("dirichlet", [0.176568963139, 0.244692552627, 0.176568963139]),
+    ],
+)
+def test_faces_of_a_small_grid(bc, row):
+    run = integrate(Laplacian(Grid((2, 3), bc=bc)), None, (0, 1), np.ones((2, 3)), rtol=1e-11)
+    assert relative_error(run.u[-1], [row, row]) < 1e-10
+
+
+def test_steady_values_on_faces_and_walls():
+    mask = np.arange(30).reshape(5, 6) != 14
+    A = Laplacian(Grid((5, 6), mask=mask))
+    run = integrate(A, None, (0, 100), np.zeros((5, 6)), boundary=2.0, wall=2.0)
+    assert relative_error(run.u[-1], 2.0 * mask) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "jacobian",
+    [
+        None,
+        lambda t, u: 1 - 3 * u * u,
+        lambda t, u: Diagonal(1 - 3 * u * u),
+        lambda t, u: scipy.sparse.diags_array(1 - 3 * u.ravel() ** 2),
+        lambda t, u: np.diag(1 - 3 * u.ravel() ** 2),
+        lambda t, u: lambda v: (1 - 3 * u * u) * v,
+    ],
+)
+def test_every_form_of_jacobian(jacobian):
+    A, u0, expected = allen_cahn()
+    run = integrate(A, cubic, (0, 2), u0, "exprb43", dt=0.25, jacobian=jacobian)
+    assert 1e-7 < relative_error(run.u[-1], expected) < 3e-5
+
+
+def assert_fourth_order(A, matrix, g, u0, **options):
+    expected = explicit(matrix, g, [0, 0.5], u0)[-1]
+    runs = [integrate(A, g, (0, 0.5), u0, dt=dt, rtol=1e-10, **options) for dt in (1 / 8, 1 / 16)]
+    coarse, fine = (relative_error(run.u[-1], expected) for run in runs)
+    assert coarse / fine > 11 and fine < 1e-4
+
+
+@pytest.mark.parametrize("method", ["etdrk4", "exprb43"])
+class TestOrder:
+    def test_with_a_g_that_couples_points(self, method):
+        A, u0 = Laplacian(Grid(9, bc="periodic")), np.sin(np.arange(9.0))
+        assert_fourth_order(A, A.tosparse(), lambda t, u: u * np.roll(u, 1), u0, method=method)
+
+    def test_with_a_g_that_has_no_complex_derivative(self, method):
+        A, u0 = 1j * Laplacian(Grid(9)), np.exp(1j * np.arange(9))
+        assert_fourth_order(A, A.tosparse(), lambda t, u: 1j * abs(u) ** 2 * u, u0, method=method)
+
+    def test_with_advection(self, method):
+        grid = Grid(16, bc="periodic")
+        A = Laplacian(grid) + Advection(grid, [2.0])
+        assert_fourth_order(A, A.tosparse(), cubic, np.sin(np.arange(16.0)), method=method)
+
+    def test_on_a_mask(self, method):
+        grid = Grid((4, 5), mask=np.arange(20).reshape(4, 5) % 7 > 0)
+        u0 = np.sin(np.arange(20.0)).reshape(4, 5)
+        assert_fourth_order(Laplacian(grid), laplacian(grid), cubic, u0, method=method)
+
+
+def brusselator(t, w):
+    u, v = w
+    return 1 - 4 * u + u * u * v, 3 * u - u * u * v
+
+
+def brusselator_jacobian(t, w):
+    u, v = w
+    return [[2 * u * v - 4, u * u], [3 - 2 * u * v, -u * u]]
+
+
+@pytest.mark.parametrize(
+    ("method", "jacobian"), [("etdrk4", None), ("exprb43", None), ("exprb43", brusselator_jacobian)]
+)
+def test_species_with_their_own_operators(method, jacobian):
+    L = Laplacian(Grid((3, 4), bc="neumann"))
+    u0 = 1 + np.random.default_rng(1).random((2, 3, 4))
+    matrix = scipy.sparse.block_diag([L.tosparse(), 0 * L.tosparse()])
+    assert_fourth_order([L, 0 * L], matrix, brusselator, u0, method=method, jacobian=jacobian)
+
+
+def test_species_with_their_own_boundary_values():
+    L = Laplacian(Grid(4))
+    run = integrate([L, 2 * L], None, (0, 99), np.ones((2, 4)), boundary=lambda t: [(0, 5), None])
+    assert np.allclose(run.u[-1], [[1, 2, 3, 4], [0, 0, 0, 0]], atol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["etdrk4", "exprb43"])
+def test_single_precision(method):
+    A, u0, expected = allen_cahn()
+    run = integrate(A, cubic, (0, 2), u0.astype(np.float32), method)
+    assert run.u.dtype == np.float32 and relative_error(run.u[-1], expected) < 3e-4
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_any_scale(scale):
+    A, u0, expected = allen_cahn()
+    run = integrate(A, lambda t, u: scale * cubic(t, u / scale), (0, 2), scale * u0, rtol=1e-4)
+    assert relative_error(run.u[-1] / scale, expected) < 3e-4
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_systems(seed):
+    rng = np.random.default_rng(seed)
+    matrix, u0 = rng.standard_normal((5, 5)) - 2 * np.eye(5), rng.standard_normal(5)
+    times, method = np.sort(rng.uniform(-1, 1, 4)), list(ORDERS)[2 + seed % 4]
+
+    def g(t, u):
+        return np.sin(u[::-1] + t)
+
+    run = integrate(matrix, g, times[[0, -1]], u0, method, rtol=1e-3, t_eval=times)
+    assert relative_error(run.u, explicit(matrix, g, times, u0)) < 3e-3
+
+
+@pytest.mark.parametrize("name", ["Euler", "ETDRK2", "ETDRK4", "HochOst4", "ExpRB32", "ExpRB43"])
+def test_solve_ivp_with_dense_output_and_events(name):
+    A, g, profile = stiff_problem(15)
+    rtol = 1e-3 if ORDERS[name.lower()] < 4 else 1e-6
+    found = solve_ivp(
+        lambda t, y: A @ y + g(t, y), (0, 1), profile, getattr(sf.pde, name), [0.25, 1],
+        dense_output=True, events=lambda t, y: y[7] - 0.5, A=A, rtol=rtol, atol=0,
+    )  # fmt: skip
+    assert found.success and found.nfev > 0
+    assert relative_error(found.y, np.outer(profile, np.exp([0.25, 1]))) < 3 * rtol
+    assert relative_error(found.sol(0.4), np.exp(0.4) * profile) < 3 * rtol
+    assert found.t_events[0] == pytest.approx([np.log(2)], rel=10 * rtol)
+
+
+@pytest.mark.parametrize("jac", [None, lambda t, y: [[-1, 0], [2 * y[0], -100]]])
+def test_solve_ivp_without_a_linear_part(jac):
+    def fun(t, y):
+        return [-y[0], y[0] ** 2 - 100 * y[1]]
+
+    found = solve_ivp(fun, (0, 1), [1, 1 / 98], sf.pde.ExpRB43, jac=jac, rtol=1e-6, atol=0)
+    assert relative_error(found.y[:, -1], [np.exp(-1), np.exp(-2) / 98]) < 3e-6
+    with pytest.raises(ValueError, match="linear part"):
+        solve_ivp(fun, (0, 1), [1, 0], sf.pde.ETDRK4)
+
+
+def test_solve_ivp_reports_failure():
+    found = solve_ivp(lambda t, y: y * y, (0, 2), [1.0], sf.pde.ETDRK4, A=[[0.0]], dt=0.1)
+    assert found.status == -1 and "stopped at t" in found.message
