@@ -51,11 +51,13 @@ class Diagonalised(Solver):
                     x = carrier
                     run.report(math.inf)
                 peaks, moved = self._along_last_axis(j, x, values, first)
-                errors += 2 * self.rounding * peaks * norm + moved
+                errors += self.rounding * peaks * norm + moved
         for value in values:
             for lines, _, backward in self.outer:
                 run.report(math.inf)
                 lines.apply(backward, value, value)
+        # Rounding on the way there is magnified by f; on the way back it is not.
+        errors += self.rounding * np.array([engine.norm(value) for value in values])
         run.report(float(errors.max()))
         return Outcome(errors, Status.BOUND)
 
