@@ -39,7 +39,7 @@ def _ours(k: Array, start: Array, wide: bool, **options: Any) -> Ladder:
         solution = sf.pde.integrate(A, growth, (0, end), start, rtol=rtol, **options)
         return Answer(solution.u[-1], solution.matvecs, f"rtol = {rtol:g}, {solution.steps} steps")
 
-    near_target = 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7
+    near_target = 1e-4, 5e-5, 2e-5, 1e-5, 3e-6, 1e-6, 1e-7
     return [partial(run, rtol) for rtol in (np.logspace(-2, -8, 7) if wide else near_target)]
 
 

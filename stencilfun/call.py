@@ -43,6 +43,7 @@ class Call:
         self.value = aligned_zeros(math.prod(shape), job.dtype).reshape(shape)
         self.errors: list[float] = []
         self.latest_error = math.inf
+        self.largest_source = 0.0
         self.shortfall = (1.0, 0.0)
         self.status, self.method = Status.BOUND, job.method
         job.set_budget(len(self.columns))
@@ -93,6 +94,7 @@ class Call:
             norms = [engine.largest(b) for b in sources]
             if not all(map(math.isfinite, norms)):
                 raise ValueError("b contains NaN or infinity; every entry must be finite")
+        self.largest_source = max(self.largest_source, *norms)
         unit = moderating_factor(max(norms), engine.dtype)
         return (sources if unit == 1 else [b / unit for b in sources]), unit * (max(norms) > 0)
 
@@ -161,8 +163,11 @@ class Call:
             size = norm if norm * unit < 1e30 else engine.largest(values[k])
             if not size * unit <= float(np.finfo(engine.dtype).max) or math.isnan(error):
                 raise overflow()
+            # f's values can underflow although a huge b would have brought them back into range.
+            tiny = float(np.finfo(engine.dtype).tiny)
+            error = max(error, tiny * (1e3 * engine.eps * (self.largest_source / unit)))
             self.errors.append(error * unit * engine.norm_range[1])
-            allowed = max(float(run.allowed(norm)), float(np.finfo(engine.dtype).tiny))
+            allowed = max(float(run.allowed(norm)), tiny / engine.eps / unit, math.ulp(0))
             if outcome.status != Status.UNCHECKED:
                 relative = error / norm if norm else math.inf
                 self.shortfall = max(self.shortfall, (error / allowed, relative))

@@ -8,12 +8,13 @@ import numpy as np
 import scipy.sparse
 
 from . import functions
-from .api import Array, SumPlan, funmv
+from .api import Array, funmv
 from .core.arrays import as_array, finite_number
 from .core.matrices import as_operator
 from .functions.of_matrices import from_matrix_function
 from .method import Term
 from .options import Options
+from .request import SumPlan
 
 __all__ = ["expm_multiply", "funm_multiply_krylov"]
 

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from . import functions
-from .api import Array, ScalarFunction, SumPlan, _check_out, _delivered
+from .api import Array, ScalarFunction
 from .core.arrays import as_array, finite_number, require_finite, split_block, working_dtype
 from .core.matrices import Opaque, clean_csr
 from .core.operator import Facts
@@ -28,6 +28,7 @@ from .core.spectrum import ritz_ends
 from .functions.branched import Power
 from .method import MOST_PRODUCTS, Term, Unsuitable
 from .options import OptionArguments, Options
+from .request import SumPlan, check_out, delivered
 
 
 def generalized_funmv(
@@ -54,7 +55,7 @@ def generalized_funmv(
     value = np.zeros((gram.B.shape[0], len(columns)), dtype)
     shape = value.shape[: b.ndim]
     if out is not None:
-        _check_out(out, shape, dtype)
+        check_out(out, shape, dtype)
     job = _Job(gram, f, t, dtype, settings)
     try:
         for column, target in zip(columns, value.T, strict=True):
@@ -72,7 +73,7 @@ def generalized_funmv(
             AccuracyWarning,
             stacklevel=2,
         )
-    return _delivered(Result(value, job.error, gram.count, job.method, job.status), shape, out)
+    return delivered(Result(value, job.error, gram.count, job.method, job.status), shape, out)
 
 
 class _Gram(Opaque):

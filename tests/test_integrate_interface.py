@@ -8,7 +8,7 @@ import pytest
 from assembly import hermitian_function, laplacian, relative_error
 
 import stencilfun as sf
-from stencilfun.api import SumPlan
+from stencilfun.request import SumPlan
 from stencilfun.operators import Diffusion, Grid, Laplacian
 from stencilfun.pde import integrate
 

@@ -281,3 +281,11 @@ def test_a_tidy_sparse_matrix_is_copied_only_to_be_kept():
     assert peak < 4.1 * b.nbytes  # its bounds take four vectors for a moment, a copy eleven
     matrix.data[:] = 0
     assert np.array_equal(kept @ b, expected)
+
+
+@pytest.mark.parametrize(("dtype", "size", "shift"), [("f4", 1e30, -115), ("f8", 1e300, -800)])
+def test_underflow_warns_only_if_the_answer_could_have_been_held(dtype, size, shift):
+    decaying = Laplacian(Grid(3)).shift(shift)
+    with pytest.warns(sf.AccuracyWarning):
+        sf.expmv(decaying, np.full(3, size, dtype))
+    assert not sf.expmv(decaying, np.ones(3, dtype)).value.any()

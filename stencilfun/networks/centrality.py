@@ -8,12 +8,13 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import NDArray
 
-from ..api import Plan, expmv, plan
+from ..api import expmv, plan
 from ..core.result import ConvergenceError
 from ..core.spectrum import ritz_ends
 from ..expansions.taylor import Taylor
 from ..functions import exp
 from ..options import OptionArguments, Options
+from ..plans import Plan
 from ..spectral.sampling import Estimate, Seed, average
 from .nodes import by_node, graph_operator, positive
 

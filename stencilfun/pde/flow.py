@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .. import functions
-from ..api import SumPlan
 from ..method import Term
 from ..options import Options
+from ..request import SumPlan
 from .equation import Array, Equation
 from .fractional import PhiOfPower
 

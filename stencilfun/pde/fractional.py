@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import functions
-from ..api import _times, expmv, funmv
+from ..api import expmv, funmv
 from ..core.arrays import as_array, split_block
 from ..core.result import Result
 from ..functions import Function, Singularity
 from ..options import OptionArguments
+from ..request import checked_times
 from .equation import Array, mask_of, positive_number
 
 
@@ -86,7 +87,7 @@ def fractional_diffusion(
     A is positive: pass `-Laplacian(grid)`. A sequence of times adds a first axis. Other arguments
     are those of `funmv`.
     """
-    alpha, (times, axes) = positive_number(alpha, "alpha"), _times(t)
+    alpha, (times, axes) = positive_number(alpha, "alpha"), checked_times(t)
     if alpha == 1:
         return expmv(A, u0, -np.reshape(times, axes), out=out, **options)
     flows = [PhiOfPower(0, alpha, -time) for time in times]

@@ -5,12 +5,12 @@ from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
-from ..api import _Request, _times
 from ..core.arrays import as_array
 from ..core.result import Result
 from ..functions import cos_sqrt, sinc_sqrt
 from ..method import Term
 from ..options import OptionArguments, Options
+from ..request import Request, checked_times
 from .equation import Array
 
 
@@ -32,7 +32,7 @@ def wave(
     sources = [as_array(u0, "u0")] + ([] if v0 is None else [as_array(v0, "v0")])
     if sources[-1].shape != sources[0].shape:
         raise ValueError(f"v0 has shape {sources[-1].shape}, but u0 has shape {sources[0].shape}")
-    times, axes = _times(t)
+    times, axes = checked_times(t)
     squares = [time * time for time in times]
     if not all(map(cmath.isfinite, squares)):
         raise ValueError("t is too large: its square overflows")
@@ -40,4 +40,4 @@ def wave(
         (Term(cos_sqrt, square), Term(sinc_sqrt, square, time))[: len(sources)]
         for time, square in zip(times, squares, strict=True)
     ]
-    return _Request(A, terms, axes, Options(**options))(sources, out)
+    return Request(A, terms, axes, Options(**options))(sources, out)

@@ -6,12 +6,13 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..api import Plan, ScalarFunction, plan
+from ..api import ScalarFunction, plan
 from ..core.matrices import as_operator
 from ..core.operator import Operator
 from ..expansions.chebyshev import Chebyshev
 from ..functions import indicator
 from ..options import OptionArguments
+from ..plans import Plan
 from .sampling import Estimate, Seed, average
 
 
