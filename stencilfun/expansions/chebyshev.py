@@ -119,10 +119,7 @@ def _basis(
             return Refitted(s.coefficients, s.profile, s.remainder, s.needs, kind, turn)
         return replace(s, coefficients=turned(s.coefficients)) if turn else s
 
-    if turn:
-        basis = Basis(2 / half.imag, -2 * center.real / half.imag, 1)
-    else:
-        basis = Basis.on(segment)
+    basis = Basis(2 / half.imag, -2 * center.real / half.imag, 1) if turn else Basis.on(segment)
     return basis, [[adapted(series) for series in row] for row in table]
 
 

@@ -14,7 +14,7 @@ class MappedEngine(Engine):
     A sweep that also reads y borrows one vector.
     """
 
-    def __init__(self, engine: Engine, apply: Callable[[Vector, Vector], None]) -> None:
+    def __init__(self, engine: Engine, apply: Callable[[Vector, Vector], Any]) -> None:
         super().__init__(engine.size, engine.dtype)
         self._engine, self._apply, self._spare = engine, apply, engine._spare
         self.is_distributed, self.communicator = engine.is_distributed, engine.communicator

@@ -15,25 +15,16 @@ from ..core.result import Status
 from ..functions import invsqrt, sign
 from ..method import Outcome, Problem, Run, Solver, Term, out_of_products
 from .arnoldi import SMALL
+from .mapped import MappedEngine
 
 
-class _SquaredEngine(Engine):
+class _SquaredEngine(MappedEngine):
     """A², through the vector `between`. The products are counted by the engine for A."""
 
     between: Vector
 
     def __init__(self, engine: Engine) -> None:
-        super().__init__(engine.size, engine.dtype)
-        self._engine, self.communicator = engine, engine.communicator
-        self.scratch, self.largest = engine.scratch, engine.largest  # type: ignore[method-assign]
-
-    @property
-    def dimension(self) -> int:
-        return self._engine.dimension
-
-    @property
-    def remaining(self) -> int:
-        return self._engine.remaining // 2
+        super().__init__(engine, self.sweep)
 
     def sweep(
         self, x: Vector, y: Vector, alpha: complex = 1,
@@ -41,11 +32,6 @@ class _SquaredEngine(Engine):
     ) -> NDArray[Any]:  # fmt: skip
         self._engine.sweep(x, self.between)
         return self._engine.sweep(self.between, y, alpha, vectors, weights, probes)
-
-    def update(
-        self, y: Vector, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
-    ) -> NDArray[Any]:
-        return self._engine.update(y, gamma, vectors, weights, probes)
 
 
 class Squared(Solver):

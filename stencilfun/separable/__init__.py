@@ -61,7 +61,9 @@ class _Route(NamedTuple):
 
 def _route(problem: Problem) -> _Route:
     """Chosen from the shape alone, never by timing, so that every run gives the same bits."""
-    box, outputs, sources = Box.of(problem), len(problem.terms), len(problem.terms[0])
+    if (key := ("box", id(problem.engine))) not in problem.memo:
+        problem.memo[key] = Box.of(problem)
+    box, outputs, sources = problem.memo[key], len(problem.terms), len(problem.terms[0])
     only_exp = sources == 1 and all(term.f.phi_order == 0 for term in problem.all_terms)
     normal = all(axis.is_normal for axis in box.axes)
     if not (normal or only_exp):

@@ -21,7 +21,7 @@ Transform = Callable[[Array], Array]
 T = TypeVar("T")
 
 LONGEST_DENSE = 2048
-_FEWEST_ENTRIES, _MOST_ENTRIES = 1 << 13, 1 << 16
+_FEWEST_ENTRIES, _MOST_ENTRIES = 1 << 13, 1 << 17
 
 
 class Lines:
@@ -48,9 +48,13 @@ class Lines:
     def each(self, work: Callable[[Index], T]) -> list[T]:
         """`work` on every block. Overflow is left for the caller to find in the result."""
 
-        def quietly(block: Index) -> T:
+        results: dict[int, T] = {}
+        numbers = iter(range(len(self.blocks)))  # shared: each thread takes the next
+
+        def drain() -> None:
             with np.errstate(all="ignore"):
-                return work(block)
+                for number in numbers:
+                    results[number] = work(self.blocks[number])
 
         # Until it has seen a larger allocation, glibc hands every freed block back to the system,
         # and the page faults then cost as much as the transforms.
@@ -59,10 +63,12 @@ class Lines:
         count = min(
             threads.thread_count(math.prod(self.shape) // 8), max(2, len(self.blocks) // 16)
         )
-        if count == 1:
-            return [quietly(block) for block in self.blocks]
         with ThreadPoolExecutor(count) as pool:
-            return list(pool.map(quietly, self.blocks))
+            helpers = [pool.submit(drain) for _ in range(count - 1)]
+            drain()
+        for helper in helpers:
+            helper.result()
+        return [results[number] for number in range(len(self.blocks))]
 
     def apply(self, transform: Transform, source: Array, target: Array) -> None:
         """The target may be the source."""

@@ -70,7 +70,8 @@ class Diagonalised(Solver):
             z = _sums(self.values, block)
             for row, value in zip(self.problem.terms, values, strict=True):
                 factors, peak, change = self._factors(row[j], z, block)
-                part = backward(np.multiply(coefficients, factors, dtype=x.dtype))
+                spent = coefficients if change is None and value is values[-1] else None
+                part = backward(np.multiply(coefficients, factors, spent, dtype=x.dtype))
                 target = lines.of(value)[block]
                 target[...] = part if first else target + part
                 moved = 0 if change is None else np.linalg.norm(change / (peak or 1) * coefficients)
@@ -101,7 +102,8 @@ class Diagonalised(Solver):
             factors = term(z)
         if self.problem.deflated:
             factors[z == 0] = 0
-        peak = float(np.abs(factors).max())
+        sizes = np.abs(factors) if np.iscomplexobj(factors) else [-factors.min(), factors.max()]
+        peak = float(np.max(sizes))
         if math.isfinite(peak):
             return factors, peak
         bad = z[~np.isfinite(factors)][0]

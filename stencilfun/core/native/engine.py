@@ -43,7 +43,8 @@ class NativeEngine(Engine):
 
     @property
     def chunk(self) -> int:
-        return max(min(8, super().chunk), super().chunk * self.size // self._work)
+        # A stored entry read from anywhere in x costs about as much as two grid points.
+        return max(4, super().chunk * self.size // (self.size + 8 * (self._work - self.size)))
 
     def _machine(self) -> Machine:
         return Machine(*self._parts, thread_count(self._work))
