@@ -14,7 +14,7 @@ from .choice import Automatic
 from .core.engine import Engine
 from .core.native.threads import serial_blas
 from .core.operator import Operator
-from .core.result import Result
+from .core.result import ConvergenceError, Result
 from .method import (
     MOST_PRODUCTS,
     Method,
@@ -24,7 +24,7 @@ from .method import (
     prepare,
 )
 from .options import Options
-from .posing import AroundNullSpace, pose, require_feasible
+from .posing import AroundNullSpace, Refusal, pose, require_feasible
 
 Array = NDArray[Any]
 
@@ -67,8 +67,13 @@ class Job:
             if not engine.layout.is_plain:
                 copies = len(self.terms[0]) + (0 if engine.layout.is_padded else len(self.terms))
                 problem = replace(problem, max_vectors=problem.max_vectors - copies)
-            with self.blas():
-                solver = prepare(self.method, problem)
+            try:
+                with self.blas():
+                    solver = prepare(self.method, problem)
+            except ConvergenceError as reason:
+                if not problem.deflated:
+                    raise
+                solver = Refusal(reason)
             project = self.options.project
             self._solver = AroundNullSpace(solver, problem, project) if problem.deflated else solver
         return self._solver

@@ -11,7 +11,7 @@ from .core.nullspace import DeflatedEngine
 from .core.operator import Affine, Facts, Operator
 from .core.region import Region
 from .core.result import ConvergenceError, Status
-from .core.spectrum import probe
+from .core.spectrum import probe, probed_null_space
 from .method import Outcome, Problem, Run, Solver, Term
 
 _ORIGIN = Region.around(0)
@@ -98,25 +98,45 @@ def require_feasible(problem: Problem) -> None:
 def _deflated(problem: Problem) -> Problem:
     region, terms = problem.facts.region, problem.all_terms
     # On a stiff problem, rounding the eigenvalue zero would cost digits even where f is smooth.
-    stiff = max(abs(term.t) for term in terms) * region.radius > problem.A.unwrap()[1].deflate_above
+    stiff = max(abs(term.t) for term in terms) * problem.norm > problem.A.unwrap()[1].deflate_above
     needed = any(term.singularity_in(_ORIGIN) or not np.isfinite(term(0.0)) for term in terms)
     # The copy of each source and the null vector must fit beside a three-term recurrence.
     extra = len(problem.terms[0]) + 1
-    wanted = needed or (stiff and problem.spare_vectors >= extra + 2)
+    fits = problem.spare_vectors >= extra + 2
+    wanted = (needed and region.is_bounded) or ((needed or stiff) and fits)
     rounding = 64 * problem.engine.eps * problem.norm
     wanted = wanted and region.meets(Region.real(-rounding, rounding))
-    null = problem.A.null_space() if problem.hermitian and wanted else None
-    if null is None or not region.is_bounded:
+    if not (problem.hermitian and wanted):
+        return problem
+    alone = not problem.engine.is_distributed
+    if region.is_bounded:
+        null, sigma = problem.A.null_space(), None
+    elif problem.A.has_plain_inner_product and problem.engine.layout.is_plain and alone:
+        null, sigma = probed_null_space(problem.engine, problem.norm)
+    else:
+        return problem
+    if null is None:
         return problem
     if region.left >= 0:
         region = Region.real(max(region.left, null.gap), max(region.right, null.gap))
     elif region.right <= 0:
         region = Region.real(min(region.left, -null.gap), min(region.right, -null.gap))
-    sigma = (region.left + region.right) / 2 or region.right / 2
+    if sigma is None:
+        sigma = (region.left + region.right) / 2 or region.right / 2
     engine = DeflatedEngine(problem.engine, null, sigma)
     engine.matvecs = problem.engine.matvecs
     facts, budget = replace(problem.facts, region=region), problem.max_vectors - extra
     return replace(problem, facts=facts, engine=engine, max_vectors=budget, deflated=True)
+
+
+class Refusal(Solver):
+    """For a job that is too long, unless b lies in the null space and no solver is needed."""
+
+    def __init__(self, reason: ConvergenceError) -> None:
+        self.reason = str(reason)
+
+    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+        raise ConvergenceError(self.reason)
 
 
 class AroundNullSpace(Solver):

@@ -9,6 +9,7 @@ import scipy.linalg
 
 from .arnoldi import lanczos
 from .engine import Engine
+from .nullspace import NullSpace
 from .result import ConvergenceError
 
 NOT_FINITE = "a product with A gave NaN or infinity (overflow, or an error in A's own code)"
@@ -60,6 +61,23 @@ def ritz_ends(engine: Engine, first: int = 10) -> Generator[RitzEnds, None, None
             yield RitzEnds(float(low[0]), float(high[0]), next(residuals), next(residuals), done)
             if norms[done] == 0:
                 return
+
+
+def probed_null_space(engine: Engine, norm: float) -> tuple[NullSpace | None, float]:
+    """The constants, if a product shows that they are null, and a point amid the other eigenvalues.
+
+    For a Hermitian A of about this norm, whose entries cannot be read.
+    """
+    with engine.scratch(2) as (x, y):
+        x.fill(1)
+        (total,) = engine.sweep(x, y, probes=[x])
+        rounding = engine.eps * norm  # that of single rows mostly cancels in their sum
+        if not (engine.largest(y) < 16 * rounding and abs(total) <= rounding * engine.dimension):
+            return None, 0.0
+        engine.randomize(x)
+        x -= x.mean()
+        mean = engine.sweep(x, y, probes=[x])[0].real / engine.norm(x) ** 2
+    return NullSpace(np.broadcast_to(1.0, engine.dimension)), float(mean)
 
 
 def probe(engine: Engine) -> tuple[bool, float]:
