@@ -33,7 +33,9 @@ class Term:
 
     def __call__(self, z: ArrayLike) -> NDArray[Any]:
         with np.errstate(all="ignore"):
-            return np.asarray(self.weight * self.f(self.t * np.asarray(z)))
+            unscaled = isinstance(self.t, float) and self.t == 1
+            values = self.f(z if unscaled else self.t * np.asarray(z))
+            return np.asarray(values if self.weight == 1 else self.weight * values)
 
     def apply(self, H: NDArray[Any], v: NDArray[Any]) -> NDArray[Any]:
         """weight·f(tH)v for a small dense H."""
@@ -86,6 +88,12 @@ class Problem:
     def spare_vectors(self) -> float:
         """The budget for scratch."""
         return self.max_vectors - len(self.terms)
+
+    @property
+    def ample_vectors(self) -> float:
+        """The scratch that a method may fill by choice, leaving room for its small matrices."""
+        spare = self.spare_vectors
+        return spare - int(min(2 + self.engine.temporaries, max(spare - 5, 0) / 4))
 
     def require_vectors(self, method: "Method", scratch: int) -> None:
         if scratch > self.spare_vectors:

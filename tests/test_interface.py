@@ -278,7 +278,7 @@ def test_a_tidy_sparse_matrix_is_copied_only_to_be_kept():
     sf.expmv(matrix, b)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 4.1 * b.nbytes  # its bounds take four vectors for a moment, a copy eleven
+    assert peak < 3.1 * b.nbytes  # its bounds take three vectors for a moment, a copy eleven
     matrix.data[:] = 0
     assert np.array_equal(kept @ b, expected)
 

@@ -7,7 +7,14 @@ import numpy as np
 from .native.compiler import kernel
 from .region import Region
 
-_DENSE_ROWS = 64
+_DENSE_ROWS, _PIECE = 64, 4096
+
+
+def _extent(centers: Any, radii: Any) -> tuple[float, float]:
+    """The ends of the intervals' union, found piece by piece to need no further vector."""
+    pieces = np.nditer([centers, radii], ["external_loop", "buffered"], buffersize=_PIECE)
+    lows, highs = zip(*(((c - r).min(), (c + r).max()) for c, r in pieces), strict=True)
+    return float(np.min(lows)), float(np.max(highs))
 
 
 def disc_region(diagonal: Any, hermitian_radii: Any, skew_radii: Any, dtype: Any) -> Region:
@@ -17,8 +24,7 @@ def disc_region(diagonal: Any, hermitian_radii: Any, skew_radii: Any, dtype: Any
     QDQᴴ counts as Hermitian.
     """
     real, imaginary = np.real(diagonal), np.imag(diagonal) if np.iscomplexobj(diagonal) else 0.0
-    left, right = float(np.min(real - hermitian_radii)), float(np.max(real + hermitian_radii))
-    bottom, top = float(np.min(imaginary - skew_radii)), float(np.max(imaginary + skew_radii))
+    (left, right), (bottom, top) = _extent(real, hermitian_radii), _extent(imaginary, skew_radii)
     rounding = 4 * float(np.finfo(dtype).eps)
     if max(-bottom, top) <= rounding * max(-left, right):
         return Region.real(left, right)

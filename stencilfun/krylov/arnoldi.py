@@ -58,7 +58,7 @@ class StoredBasis(Solver):
         most = int(min(most, team.memory / (2 * vector_bytes)))
         self.limit = basis_size(method, problem, m, most, least=1)
         if self.short and m is None:  # without orthogonality the order of A is no limit
-            self.limit = int(max(self.limit, min(most, problem.spare_vectors - 1)))
+            self.limit = int(max(self.limit, min(most, problem.ample_vectors - 1)))
 
     def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
         engine = self.problem.engine

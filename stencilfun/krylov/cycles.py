@@ -46,7 +46,7 @@ class Cycles(Solver):
         # A conjugate pair of Ritz values is kept whole.
         room = deflate + (deflate > 0 and engine.is_real and not problem.hermitian)
         if m is None:
-            m = int(max(2, min(default, problem.spare_vectors - 1 - room)))
+            m = int(max(2, min(default, problem.ample_vectors - 1 - room)))
         self.m = m
         self.capacity = basis_size(method, problem, m + room, default)
         self.whole = self.capacity == engine.dimension

@@ -47,7 +47,7 @@ def add_fractions(problem: Problem, sums: list[Sum], b: Vector, run: Run) -> Non
             if engine.remaining <= power:
                 raise out_of_products()
             count = direction_vectors(engine, poles) + _BLOCK + 1
-            with engine.scratch(int(min(count, problem.spare_vectors))) as work:
+            with engine.scratch(int(min(count, problem.ample_vectors))) as work:
                 engine.assign(work[-1], b)
                 for _ in range(power):
                     engine.sweep(work[-1], work[-2], 1, [work[-1]], [-root])
@@ -60,7 +60,7 @@ def add_fractions(problem: Problem, sums: list[Sum], b: Vector, run: Run) -> Non
 
 def _groups(problem: Problem, sums: list[Sum]) -> Iterator[tuple[Array, Array]]:
     """Poles, and a row of weights for each sum, in groups that fit in memory; slow poles first."""
-    room, parts = min(problem.spare_vectors - 2, _MOST_DIRECTIONS), []
+    room, parts = min(problem.ample_vectors - 2, _MOST_DIRECTIONS), []
     paired = problem.engine.is_real and np.iscomplexobj(sums[0].fit.r.poles)
     for k, one in enumerate(sums):
         poles, weights = one.fit.r.poles, one.fit.r.weights

@@ -72,7 +72,9 @@ def basis_size(
 ) -> int:
     """`m`, or else as much of `default` as fits the budget beside `extra` more vectors."""
     if m is None:
-        m = int(max(min(default, problem.spare_vectors - extra), least))
+        whole = problem.engine.dimension <= problem.spare_vectors - extra
+        room = problem.spare_vectors if whole else problem.ample_vectors
+        m = int(max(min(default, room - extra), least))
     m = min(m, problem.engine.dimension)
     problem.require_vectors(method, m + extra)
     return m
