@@ -104,6 +104,10 @@ class _Ellipse(Path):
         ceiling = math.inf if term.f.known else 1e5 * np.abs(term(self.ritz)).max()
         margins = np.exp2(np.arange(3, -10, -0.5))
         masses = np.array([self._mass(margin, rho, ceiling) for margin in margins])
+        if is_entire(term.f) and margins[masses.argmin()] > 2:
+            # Around a tight cluster the best curve lies far out, where these levels are too sparse.
+            margins = np.arange(16, 1, -0.2)
+            masses = np.array([self._mass(margin, rho, ceiling) for margin in margins])
         while np.isfinite(masses).any():
             best = np.argmax(masses <= 4 * masses.min())
             self.margin = float(margins[best])

@@ -14,9 +14,18 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from ..functions import exp
+from ..functions.base import EPS
 from ..method import Term
 
 Array = NDArray[Any]
+
+
+def _resolved(S: Array, shifts: Array, rows: Array) -> Array:
+    """(I + shift·S)⁻¹·row for each shift and its row; S is upper triangular."""
+    x = rows.astype(complex)
+    for i in reversed(range(len(S))):
+        x[:, i] = (x[:, i] - shifts * (x[:, i + 1 :] @ S[i, i + 1 :])) / (1 + shifts * S[i, i])
+    return x
 
 
 class Pencil:
@@ -64,10 +73,16 @@ class Pencil:
         """For a unit b: those of truncation and of the inexact solves, the largest at `points`."""
         # H - zK = (I + (ξ_m - z)·inverse)(H - ξ_m K), so one Schur form serves every z.
         S, Q = scipy.linalg.schur(self.inverse, output="complex")
-        x, shifts = y @ Q.conj() - np.outer(term(points), Q[0].conj()), self.poles[-1] - points
-        for i in reversed(range(len(y))):
-            x[:, i] = (x[:, i] - shifts * (x[:, i + 1 :] @ S[i, i + 1 :])) / (1 + shifts * S[i, i])
-        c = x @ np.linalg.solve(self._shifted, Q).T
+        shifts, back = self.poles[-1] - points, np.linalg.solve(self._shifted, Q).T
+        given = y @ Q.conj() - np.outer(term(points), Q[0].conj())
+        c = _resolved(S, shifts, given) @ back
+        if not self.hermitian:
+            # Deep inside the pseudospectrum c is magnified rounding; the points around it bound it.
+            noise = _resolved(S, shifts, np.tile(np.cos(np.arange(len(y)) ** 2), (len(points), 1)))
+            floor = 100 * EPS * np.abs(given).max(axis=1) * np.abs(noise @ back[:, -1])
+            sound = (np.abs(noise).max(axis=1) < 1e4) | (np.abs(c[:, -1]) > floor)
+            if sound.any():
+                c, points = c[sound], points[sound]
         truncation = self.coupling * np.abs((points - self.poles[-1]) * c[:, -1]).max()
         # The residuals of different solves are unrelated.
         return float(truncation), float(np.hypot.reduce(np.abs(c) * residuals, axis=1).max())
