@@ -129,7 +129,8 @@ def expand(term: Term, segment: Segment, rtol: float, most: int = MOST_PRODUCTS)
     """
     reach = abs(term.t * segment.half)
     # Beyond 1e8 the Bessel routine gives up, and sampling serves unless the job is hopeless.
-    if term.f.phi_order == 0 and not 1e8 < reach < (most / 4) ** 2:
+    hopeless = reach >= (most / 4) ** 2 or abs((term.t * segment.half).imag) > most
+    if term.f.phi_order == 0 and (reach <= 1e8 or hopeless):
         return _exponential(term, segment, most)
     # A callable may have a narrow feature that few samples would miss.
     degree, best = 32 if term.f.known else 4096, None

@@ -83,6 +83,8 @@ def phi(k: int) -> Function:
     """φ_k(z) = Σ_j z^j / (j + k)!, so that φ_0 = exp and φ_1(z) = (exp(z) - 1) / z."""
     if not isinstance(k, numbers.Real) or not float(k).is_integer() or k < 0:
         raise ValueError(f"the order k of phi must be a non-negative integer, not {k!r}")
+    if k > 170:
+        raise ValueError(f"the order k of phi can be at most 170, not {k!r}: 1/k! would underflow")
     return Phi(int(k))
 
 

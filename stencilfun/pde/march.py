@@ -17,11 +17,19 @@ from .step import Point, Step
 _RUNGS_PER_OCTAVE = 4  # of the ladder of step sizes, which lets plans be used again
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.95, 4.0, 0.125
 _MOST_REJECTIONS = 60
-_MOST_FIXED_STEPS = 1e12
+_MOST_STEPS = 1e8
 
 
 class Stuck(ArithmeticError):
     """The integration cannot go on; the message says when and why."""
+
+
+def _require_few_steps(name: str, size: float, t0: float, t1: float) -> None:
+    count, problem = abs(t1 - t0) / size, f"{name} = {size:g} is too small for t_span"
+    if not count <= _MOST_STEPS:
+        raise ValueError(f"{problem}: it takes {count:.3g} steps; the limit is {_MOST_STEPS:.0e}")
+    if size < 8 * math.ulp(max(abs(t0), abs(t1))):
+        raise ValueError(f"{problem}: it is lost in the rounding of t")
 
 
 class March(ABC):
@@ -74,8 +82,7 @@ class Fixed(March):
     def __init__(self, dt: float, *arguments: Any) -> None:
         super().__init__(*arguments)
         count = self.span / dt
-        if not count < _MOST_FIXED_STEPS or dt < 4 * math.ulp(max(abs(self.t0), abs(self.t1))):
-            raise ValueError(f"dt = {dt:g} is too small for t_span: it takes {count:.3g} steps")
+        _require_few_steps("dt", dt, self.t0, self.t1)
         self.divides = abs(count - round(count)) <= 1e-12 * count
         self.count = round(count) if self.divides else math.ceil(count)
         self.h = self.direction * (self.span / self.count if self.divides and count else dt)
@@ -202,6 +209,5 @@ def march(
         first_step = positive_number(first_step, "first_step")
     if max_step != math.inf:
         max_step = positive_number(max_step, "max_step")
-        if max_step < 8 * math.ulp(max(abs(t0), abs(t1) if math.isfinite(t1) else 0)):
-            raise ValueError(f"max_step = {max_step:g} is too small for t_span")
+        _require_few_steps("max_step", max_step, t0, t1 if math.isfinite(t1) else t0)
     return Adaptive(first_step, max_step, *common)

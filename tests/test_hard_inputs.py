@@ -1,0 +1,82 @@
+"""Operators that hide their structure, tight memory budgets, and jobs that are too long."""
+
+import math
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse
+from assembly import hermitian_function, relative_error
+from scipy.sparse.linalg import aslinearoperator
+
+import stencilfun as sf
+from stencilfun.operators import Diffusion, Grid, Laplacian
+
+F = sf.functions
+NEUMANN = Laplacian(Grid((20, 25), spacing=1 / 41, bc="neumann")).tosparse()
+SPIKE = np.eye(1, 500, 77)[0]
+
+
+@pytest.mark.parametrize("hide", [aslinearoperator, lambda A: A.dot])
+def test_constants_in_the_null_space_of_a_mere_product(hide):
+    ones = np.ones(500)
+    assert relative_error(sf.expmv(hide(NEUMANN), ones, t=1e7).value, ones) < 1e-14
+    lifted = -NEUMANN.toarray() + 1 / 500
+    expected = hermitian_function(F.invsqrt, lifted, SPIKE - 1 / 500)
+    found = sf.funmv(F.invsqrt, hide(-NEUMANN), SPIKE, project=True)
+    assert relative_error(found.value, expected) < 1e-8
+    with pytest.raises(ValueError, match="project=True"):
+        sf.funmv(F.invsqrt, hide(-NEUMANN), SPIKE)
+
+
+def test_a_small_eigenvalue_is_not_taken_for_zero():
+    shifted = NEUMANN - 1e-9 * scipy.sparse.eye_array(500)
+    found = sf.funmv(F.invsqrt, (-shifted).dot, np.ones(500), rtol=1e-2)
+    assert found.value == pytest.approx(1e-9**-0.5, rel=1e-2)
+
+
+def test_a_long_time_is_refused_only_outside_the_null_space():
+    found = sf.funmv(F.phi(2), NEUMANN, np.ones(500), t=1e4, method=sf.Taylor())
+    assert found.value == pytest.approx(0.5)
+    with pytest.raises(sf.ConvergenceError, match="products are needed"):
+        sf.funmv(F.phi(2), NEUMANN, SPIKE, t=1e4, method=sf.Taylor())
+
+
+@pytest.mark.parametrize(
+    ("method", "t"),
+    [(sf.Restarted(), 60), (sf.Quadrature(), 60), (sf.RationalKrylov(), 3)],
+)
+def test_a_projection_that_is_a_jordan_block(method, t):
+    A = scipy.sparse.eye_array(1500, k=-1) - scipy.sparse.eye_array(1500)
+    poisson = np.exp([k * math.log(t) - t - math.lgamma(k + 1) for k in range(1500)])
+    assert relative_error(sf.expmv(A, np.eye(1, 1500)[0], t, method=method).value, poisson) < 1e-8
+
+
+@pytest.mark.parametrize(
+    "kind", [sf.Restarted, sf.Quadrature, sf.CompressedLanczos, sf.MultiShift, sf.TimeStepping]
+)
+def test_a_default_basis_leaves_room_for_small_matrices(kind):
+    b = np.random.default_rng(0).random((40, 41, 42))
+    A = Diffusion(Grid(b.shape), 1 + b)
+    sf.expmv(A, b, t=3, method=kind(), max_vectors=16)  # compiles
+    tracemalloc.start()
+    sf.expmv(A, b, t=3, method=kind(), max_vectors=16)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak <= 16 * b.nbytes
+
+
+@pytest.mark.parametrize("step", ["dt", "max_step"])
+def test_too_many_steps_are_refused(step):
+    with pytest.raises(ValueError, match=r"1e\+10 steps"):
+        sf.pde.integrate(NEUMANN, None, (0, 1), SPIKE, **{step: 1e-10})
+
+
+def test_a_hopeless_oscillation_is_refused_with_its_cost():
+    with pytest.raises(sf.ConvergenceError, match=r"e\+10"):
+        sf.expmv(NEUMANN, SPIKE, t=2e6j, method=sf.Chebyshev())
+
+
+def test_an_absurd_order_of_phi_is_refused():
+    with pytest.raises(ValueError, match="at most 170"):
+        F.phi(10**7)
