@@ -42,25 +42,21 @@ def deadline(seconds: float) -> Callable[[Progress], None]:
 
 
 def _attempt(problem: Problem, row: Row, method: Any, first: Row | None) -> None:
-    """Best of three, but only one run for a method that is far behind the automatic choice."""
-    for _ in range(ROUNDS):
-        limits: dict[str, Any] = {}
-        if first is not None and first.seconds:
-            products = 20 * (first.products or 0) + 2000
-            limits = {"max_matvecs": products, "callback": deadline(0.5 + 5 * first.seconds)}
-        result, seconds = timed(functools.partial(problem.call, method=method, **limits))
-        row.seconds = min(seconds, row.seconds or seconds)
-        row.ratio = row.seconds / first.seconds if first and first.seconds else 1.0
-        if row.ratio > 3:
-            break
+    """One more run, cut short if it falls far behind the automatic choice."""
+    limits: dict[str, Any] = {}
+    if first is not None and first.seconds:
+        products = 20 * (first.products or 0) + 2000
+        limits = {"max_matvecs": products, "callback": deadline(1.5 + 5 * first.seconds)}
+    result, seconds = timed(functools.partial(problem.call, method=method, **limits))
+    row.seconds = min(seconds, row.seconds or seconds)
     row.products, row.error = result.matvecs, relative_error(result.value, problem.reference)
     row.note = type(result.method).__name__ * (method is None)
     row.status = "ok" if row.error <= RTOL else "wrong"
 
 
 def _every_method(session: Session, name: str, make: Callable[[int], Problem], n: int) -> None:
-    problem, tiny, rows = make(n), make(6), list[Row]()
-    for side, method in all_methods().items():
+    problem, tiny, rows, methods = make(n), make(6), list[Row](), all_methods()
+    for side, method in methods.items():
         row = Row(session.benchmark, f"{name}, {problem.case}", side)
         if reason := session.reason_to_skip(side, "stencilfun"):
             session.record(row.case, side, status="skipped", note=reason)
@@ -75,8 +71,16 @@ def _every_method(session: Session, name: str, make: Callable[[int], Problem], n
                 continue  # not a method for this problem
             except (sf.ConvergenceError, sf.AccuracyWarning, TimeoutError) as failure:
                 row.status, row.note = "failed", str(failure)[:80]
-        rows.append(session.add(row))
-    best = min((row for row in rows if row.status == "ok"), key=lambda row: row.seconds or 0)
+        rows.append(row)
+    finished = [row for row in rows if row.status == "ok"]
+    # The contenders take turns, so that a slow spell of the machine falls on them all.
+    contenders = [row for row in finished if row.seconds < 3 * rows[0].seconds]
+    for row in contenders * (2 * ROUNDS):
+        _attempt(problem, row, methods[row.side], None)
+    for row in rows:
+        row.ratio = row.seconds and row.seconds / rows[0].seconds
+        session.add(row)
+    best = min(finished, key=lambda row: row.seconds or 0)
     print(f"  the automatic choice takes {1 / (best.ratio or 1):.2f} times as long as {best.side}")
 
 

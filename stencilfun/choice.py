@@ -29,6 +29,10 @@ _SMALL = 400
 _KRYLOV_STEP = 20
 # Beyond this degree the bounds are usually at fault, or b has little of what makes f hard.
 _HIGH_DEGREE = 20_000
+# With fewer vectors than this, time steps are so short that an expansion takes fewer products.
+_SHORT_BASIS = 20
+# The log of the growth that a matrix's bounds may allow and still be trusted for an expansion.
+_LITTLE_GROWTH = 3.0
 # Nanoseconds on one core: an entry's share of a tiled step, and preparing `Separable`.
 _STENCIL_STEP, _TRANSFORM_SETUP = 0.7, 4e6
 
@@ -43,8 +47,7 @@ def candidates(problem: Problem) -> Iterator[Method]:
         products = _chebyshev_degree(problem)
     else:
         expansion = Faber()
-        # A general matrix's bounds overstate its numerical range too much for an expansion.
-        products = predicted_products(problem) if hasattr(problem.A, "grid") else math.inf
+        products = predicted_products(problem) if _region_is_telling(problem) else math.inf
 
     # A transform's set-up must be repaid before its cost is even worth working out.
     budget = products * _STENCIL_STEP - _TRANSFORM_SETUP / order
@@ -57,11 +60,24 @@ def candidates(problem: Problem) -> Iterator[Method]:
     if problem.hermitian:
         yield TwoPassLanczos()
     elif evolution:
+        if problem.spare_vectors < _SHORT_BASIS:
+            yield expansion
         yield TimeStepping()
     else:
         yield Restarted()
     yield expansion
     yield TimeStepping() if evolution and problem.hermitian else Restarted()
+
+
+def _region_is_telling(problem: Problem) -> bool:
+    """A general matrix's bounds overstate its numerical range, and any growth exponentially so."""
+    region = problem.facts.region
+    if hasattr(problem.A, "grid"):
+        return True
+    return problem.engine.dimension > _SMALL and all(
+        term.f.phi_order is not None and region.scaled(term.t).right <= _LITTLE_GROWTH
+        for term in problem.all_terms
+    )
 
 
 def _chebyshev_degree(problem: Problem) -> float:

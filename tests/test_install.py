@@ -1,6 +1,7 @@
 """The README's example, from the checkout, from a wheel and from a git URL; the compile cache."""
 
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -32,6 +33,12 @@ def sources(tmp_path):
 def test_the_readme_example(capsys):
     exec(EXAMPLE, {})
     assert re.fullmatch(r"\(64, 64, 64\) \d+ bound \S+\n", capsys.readouterr().out)
+
+
+def test_the_heat_example(tmp_path, capsys):
+    runpy.run_path(str(ROOT / "examples" / "heat.py"))["main"](tmp_path / "heat.png", 16)
+    assert re.search(r"in \S+ s\n\d+ products, error bound", capsys.readouterr().out)
+    assert (tmp_path / "heat.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("origin", ["wheel", "git"])

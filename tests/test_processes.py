@@ -3,6 +3,7 @@
 import gc
 import os
 import signal
+import sys
 import threading
 import tracemalloc
 
@@ -84,6 +85,8 @@ def test_memory_stays_flat_over_ten_thousand_planned_steps():
         for _ in range(count):
             step.apply(u, out=u)
         gc.collect()
+        # Python's own cache, of a fixed size, fills with attribute names.
+        getattr(sys, "_clear_internal_caches", sys._clear_type_cache)()
         held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert held[1] - held[0] < 9500  # under a byte a step
