@@ -69,7 +69,7 @@ class DeflatedEngine(Engine):
 
     def __init__(self, engine: Engine, null: NullSpace, sigma: float) -> None:
         super().__init__(engine.size, engine.dtype)
-        self._engine, self._sigma = engine, sigma
+        self._engine, self.sigma = engine, sigma
         self.layout, self.norm_range = engine.layout, engine.norm_range
         self.temporaries, self.is_distributed = engine.temporaries, engine.is_distributed
         self.communicator = engine.communicator
@@ -137,8 +137,8 @@ class DeflatedEngine(Engine):
         self.matvecs += 1
         self._engine.sweep(x, y, alpha, vectors, weights)
         if self.is_distributed and probes and self._z is not None and self._labels is None:
-            return self._project_and_probe(x, y, alpha * self._sigma, self._z, probes)
-        self.add_projection(x, y, alpha * self._sigma)
+            return self._project_and_probe(x, y, alpha * self.sigma, self._z, probes)
+        self.add_projection(x, y, alpha * self.sigma)
         return self.inner(probes, y) if probes else np.zeros(0)
 
     def _project_and_probe(

@@ -86,7 +86,9 @@ def stated_segment(problem: Problem, ends: tuple[complex, complex] | None) -> Se
         return None
     segment = Segment.between(*problem.facts.spectrum)
     if problem.deflated and problem.facts.region.meets(segment.region):
-        return Segment.between(*(segment.region & problem.facts.region).corners)
+        segment = Segment.between(*(segment.region & problem.facts.region).corners)
+        if 0 in segment and any(term.singularity_in(segment.region) for term in problem.all_terms):
+            return None  # the zero has been removed, so the gap beside it must be estimated
     return segment
 
 

@@ -140,15 +140,14 @@ class ShiftInvert:
         """One for each solve so far."""
 
     def __call__(self, b: Vector, x: Vector) -> None:
-        engine, region, norm = self.problem.engine, self.problem.facts.region, 1.0
+        engine, norm = self.problem.engine, 1.0
         x.fill(0)
         with engine.scratch(1) as (r,):
             engine.assign(r, b)
             for _ in range(8):
                 if isinstance(engine, DeflatedEngine):
                     # A solver knows nothing of the null space's having been moved to mid-spectrum.
-                    middle = (region.left + region.right) / 2 or region.right / 2
-                    engine.add_projection(r, x, 1 / (middle - self.pole))
+                    engine.add_projection(r, x, 1 / (engine.sigma - self.pole))
                     engine.project_out(r)
                 self.correct(self.pole, r, x, self.goal / 2)
                 if engine.remaining == 0:
