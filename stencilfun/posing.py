@@ -83,11 +83,25 @@ def pose(
     return _deflated(problem) if deflate else problem
 
 
+def _feels_last_digit(term: Term, problem: Problem) -> bool:
+    """For a huge ‖tA‖. A plain callable is tried, since it may as well be a power."""
+    if term.f.known:
+        return not term.f.singularities
+    region = problem.facts.region
+    z = np.clip(problem.norm * np.cos(np.arange(1.0, 65)), region.left, region.right)
+    try:
+        here, beside = term(z), term(z * (1 - 1e-14))
+    except ValueError:  # an interpolant that refuses points outside its table
+        return False
+    with np.errstate(all="ignore"):
+        return bool(np.mean(np.abs(beside - here) > 0.1 * np.abs(here)) > 0.25)
+
+
 def require_feasible(problem: Problem) -> None:
     """Refuse an exponential or oscillation that the last digit of A would change beyond use."""
     for term in problem.all_terms:
         reach = abs(term.t) * problem.norm
-        if reach > _MOST_REACH and term.f.known and not term.f.singularities:
+        if reach > _MOST_REACH and _feels_last_digit(term, problem):
             raise ConvergenceError(
                 f"‖tA‖ is about {reach:.1e}, beyond the limit of {_MOST_REACH:.0e}: the job would"
                 f" need {math.sqrt(reach):.1e} products or more, and A to more digits than it has."

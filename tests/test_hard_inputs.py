@@ -29,6 +29,14 @@ def test_constants_in_the_null_space_of_a_mere_product(hide):
         sf.funmv(F.invsqrt, hide(-NEUMANN), SPIKE)
 
 
+@pytest.mark.parametrize("method", [sf.Chebyshev(), sf.RationalKrylov()])
+def test_a_stated_spectrum_that_begins_with_the_null_space(method):
+    A = sf.as_operator(aslinearoperator(-NEUMANN), spectrum=(0, 8 * 41**2))
+    expected = hermitian_function(F.invsqrt, -NEUMANN.toarray() + 1 / 500, SPIKE - 1 / 500)
+    found = sf.funmv(F.invsqrt, A, SPIKE, project=True, method=method)
+    assert relative_error(found.value, expected) < 1e-8
+
+
 def test_a_small_eigenvalue_is_not_taken_for_zero():
     shifted = NEUMANN - 1e-9 * scipy.sparse.eye_array(500)
     found = sf.funmv(F.invsqrt, (-shifted).dot, np.ones(500), rtol=1e-2)
@@ -75,6 +83,22 @@ def test_too_many_steps_are_refused(step):
 def test_a_hopeless_oscillation_is_refused_with_its_cost():
     with pytest.raises(sf.ConvergenceError, match=r"e\+10"):
         sf.expmv(NEUMANN, SPIKE, t=2e6j, method=sf.Chebyshev())
+
+
+def test_hopeless_cosines_are_refused_at_once():
+    A = Diffusion(Grid((300, 200)), np.linspace(1, 2, 200)[None])
+    b = np.random.default_rng(0).random((300, 200))
+    for f, t in [(F.cos, 1e10), (lambda z: np.cos(z), 1e300)]:
+        with pytest.raises(sf.ConvergenceError) as caught:
+            sf.funmv(f, A, b, t, max_matvecs=1000)
+        assert caught.value.result.matvecs < 100
+
+
+def test_a_callable_that_is_harmless_at_any_scale():
+    A = -Laplacian(Grid(50))
+    found = sf.funmv(lambda z: z**-0.5, A, np.ones(50), t=1e40).value
+    expected = hermitian_function(F.invsqrt, A.tosparse().toarray(), np.ones(50))
+    assert relative_error(1e20 * found, expected) < 1e-8
 
 
 def test_an_absurd_order_of_phi_is_refused():

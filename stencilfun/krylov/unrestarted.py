@@ -21,14 +21,16 @@ Array = NDArray[Any]
 
 MOST_LANCZOS_STEPS = 40_000
 """The small problem costs the square of this."""
+# The c for which a function is made of exp(cz), and perhaps exp(-cz).
+_EXPONENTS = {"exp": 1, "cosh": 1, "sinh": 1, "cos": 1j, "sin": 1j}
 
 
 def refuse_hopeless(problem: Problem, cycle: Projection) -> None:
     """Even a decaying exponential needs √‖tA‖ steps, and an oscillating one a step a radian."""
     for term in problem.all_terms if cycle.size >= 16 else ():
         needed = math.sqrt(abs(term.t) * cycle.scale) if is_entire(term.f) else 0.0
-        if term.f.phi_order == 0:
-            exponents = term.t * cycle.ritz
+        if term.f.known and term.f.name in _EXPONENTS:
+            exponents = _EXPONENTS[term.f.name] * term.t * cycle.ritz
             needed += np.ptp(exponents.imag[exponents.real >= exponents.real.max() - 1]) / 2
         if needed > MOST_PRODUCTS:
             raise out_of_products(needed)
