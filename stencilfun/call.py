@@ -165,9 +165,9 @@ class Call:
                 raise overflow()
             # f's values can underflow although a huge b would have brought them back into range.
             tiny = float(np.finfo(engine.dtype).tiny)
-            error = max(error, tiny * (1e3 * engine.eps * (self.largest_source / unit)))
+            error = max(error, tiny * (4 * engine.eps * (self.largest_source / unit)))
             self.errors.append(error * unit * engine.norm_range[1])
-            allowed = max(float(run.allowed(norm)), tiny / engine.eps / unit, math.ulp(0))
+            allowed = max(float(run.allowed(norm)), tiny / unit, math.ulp(0))
             if outcome.status != Status.UNCHECKED:
                 relative = error / norm if norm else math.inf
                 self.shortfall = max(self.shortfall, (error / allowed, relative))
