@@ -49,6 +49,8 @@ def _attempt(problem: Problem, row: Row, method: Any, first: Row | None) -> None
         limits = {"max_matvecs": products, "callback": deadline(1.5 + 5 * first.seconds)}
     result, seconds = timed(functools.partial(problem.call, method=method, **limits))
     row.seconds = min(seconds, row.seconds or seconds)
+    if row.error is not None:
+        return  # measuring it again would wake BLAS's threads, which then slow the next run
     row.products, row.error = result.matvecs, relative_error(result.value, problem.reference)
     row.note = type(result.method).__name__ * (method is None)
     row.status = "ok" if row.error <= RTOL else "wrong"
@@ -75,6 +77,7 @@ def _every_method(session: Session, name: str, make: Callable[[int], Problem], n
     finished = [row for row in rows if row.status == "ok"]
     # The contenders take turns, so that a slow spell of the machine falls on them all.
     contenders = [row for row in finished if row.seconds < 3 * rows[0].seconds]
+    settle(session)
     for row in contenders * (2 * ROUNDS):
         _attempt(problem, row, methods[row.side], None)
     for row in rows:

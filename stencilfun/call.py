@@ -158,8 +158,10 @@ class Call:
         engine, run = self.engine, self._run(unit)
         self.status = Status.worst(self.status, outcome.status)
         self.method = outcome.method or self.method
-        for k, error in zip(self.job.moving, map(float, outcome.errors), strict=True):
-            norm = engine.norm(values[k])
+        moving = self.job.moving
+        norms = outcome.with_norms(engine, [values[k] for k in moving]).norms
+        assert norms is not None
+        for k, error, norm in zip(moving, outcome.errors.tolist(), norms.tolist(), strict=True):
             size = norm if norm * unit < 1e30 else engine.largest(values[k])
             if not size * unit <= float(np.finfo(engine.dtype).max) or math.isnan(error):
                 raise overflow()

@@ -17,6 +17,7 @@ from .expansions.faber import Faber, predicted_products
 from .expansions.interval import interval_on
 from .expansions.series import Segment
 from .krylov.arnoldi import Arnoldi
+from .krylov.quadrature import Quadrature
 from .krylov.restarted import Restarted
 from .krylov.time_stepping import TimeStepping
 from .krylov.two_pass import TwoPassLanczos
@@ -31,6 +32,8 @@ _KRYLOV_STEP = 20
 _HIGH_DEGREE = 20_000
 # With fewer vectors than this, time steps are so short that an expansion takes fewer products.
 _SHORT_BASIS = 20
+# From this order, a row so many times the average length makes restarts the faster.
+_LARGE, _HUB = 100_000, 100
 # The log of the growth that a matrix's bounds may allow and still be trusted for an expansion.
 _LITTLE_GROWTH = 3.0
 # Nanoseconds on one core: an entry's share of a tiled step, and preparing `Separable`.
@@ -53,6 +56,8 @@ def candidates(problem: Problem) -> Iterator[Method]:
     budget = products * _STENCIL_STEP - _TRANSFORM_SETUP / order
     if budget > 0 and separable_cost(problem) < budget:
         yield Separable()
+    if problem.hermitian and evolution and _has_outliers(problem):
+        yield Quadrature()
     if products <= (_KRYLOV_STEP * order if small else _HIGH_DEGREE):
         yield expansion
     if small:
@@ -67,6 +72,17 @@ def candidates(problem: Problem) -> Iterator[Method]:
         yield Restarted()
     yield expansion
     yield TimeStepping() if evolution and problem.hermitian else Restarted()
+
+
+def _has_outliers(problem: Problem) -> bool:
+    """A large graph's hubs give it a few huge eigenvalues, which Krylov methods soon get past."""
+    return (
+        problem.engine.dimension >= _LARGE
+        and len(problem.terms[0]) == 1
+        and problem.spare_vectors > 2 * _SHORT_BASIS
+        and not any(term.t.imag for term in problem.all_terms)
+        and problem.engine.row_imbalance > _HUB
+    )
 
 
 def _region_is_telling(problem: Problem) -> bool:
@@ -140,7 +156,8 @@ class _InTurn(Solver):
                     raise
                 failure = failure or error
                 continue
-            excess = self._excess(outcome, values, run)
+            outcome = outcome.with_norms(engine, values)
+            excess = self._excess(outcome, run)
             if excess <= 1 or (tried and excess <= tried[0][0]):
                 return outcome
             tried.append((excess, method, solver))
@@ -155,13 +172,10 @@ class _InTurn(Solver):
         given = packed_for(solver, engine, sources)
         return solver.solve(given, values, run)._replace(method=method)
 
-    def _excess(self, outcome: Outcome, values: Vectors, run: Run) -> float:
+    def _excess(self, outcome: Outcome, run: Run) -> float:
         """The error over the tolerance, or over what no method could improve on."""
-        problem = self.problem
-        if (outcome.errors <= run.atol).all():
-            return 0.0
-        norms = np.array([problem.engine.norm(value) for value in values])
-        floor = 256 * problem.engine.eps * norms
+        assert outcome.norms is not None
+        floor = 256 * self.problem.engine.eps * outcome.norms
         with np.errstate(all="ignore"):
-            ratios = outcome.errors / np.maximum(run.allowed(norms), floor)
+            ratios = outcome.errors / np.maximum(run.allowed(outcome.norms), floor)
         return float(np.max(ratios, where=outcome.errors > 0, initial=0))

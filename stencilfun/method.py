@@ -133,6 +133,13 @@ class Outcome(NamedTuple):
     status: Status
     method: "Method | None" = None
     """Set by a solver that chose another to do the work."""
+    norms: NDArray[np.float64] | None = None
+    """Those of the outputs, if they are at hand, which saves a pass over each."""
+
+    def with_norms(self, engine: Engine, values: Vectors) -> "Outcome":
+        if self.norms is not None:
+            return self
+        return self._replace(norms=np.array([engine.norm(value) for value in values]))
 
 
 class Solver(ABC):

@@ -112,7 +112,9 @@ def require_feasible(problem: Problem) -> None:
 def _deflated(problem: Problem) -> Problem:
     region, terms = problem.facts.region, problem.all_terms
     # On a stiff problem, rounding the eigenvalue zero would cost digits even where f is smooth.
-    stiff = max(abs(term.t) for term in terms) * problem.norm > problem.A.unwrap()[1].deflate_above
+    harmless = max(problem.rtol / problem.engine.eps, 100)
+    threshold = min(harmless, problem.A.unwrap()[1].deflate_above)
+    stiff = max(abs(term.t) for term in terms) * problem.norm > threshold
     needed = any(term.singularity_in(_ORIGIN) or not np.isfinite(term(0.0)) for term in terms)
     # The copy of each source and the null vector must fit beside a three-term recurrence.
     extra = len(problem.terms[0]) + 1
@@ -206,4 +208,4 @@ class AroundNullSpace(Solver):
                 for value in values:
                     engine.project_out(value)
                 self._add_null_parts(sources, values, weights)
-        return outcome._replace(errors=outcome.errors + 2 * engine.eps * exact)
+        return outcome._replace(errors=outcome.errors + 2 * engine.eps * exact, norms=None)

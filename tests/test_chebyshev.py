@@ -168,3 +168,14 @@ def test_a_function_with_noisy_values_warns():
         result = sf.funmv(lambda z: np.exp(z).astype(np.float32), A, b, method=sf.Chebyshev())
     error = np.linalg.norm(result.value - hermitian_function(np.exp, matrix, b))
     assert error <= result.error < 1e-5 and result.matvecs < 50
+
+
+def test_a_null_space_costs_no_memory_at_a_high_degree():
+    A, b = Laplacian(Grid((32, 32, 64), bc="neumann")), np.random.default_rng(0).random(2**16)
+    sf.expmv(A, b, method=sf.Chebyshev())
+    tracemalloc.start()
+    result = sf.expmv(A, b, t=1e4, method=sf.Chebyshev())
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.matvecs > 1000 and peak < 4 * b.nbytes  # three, and the coefficients
+    assert relative_error(result.value, np.full(2**16, b.mean())) < 1e-8

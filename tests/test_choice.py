@@ -6,7 +6,7 @@ import scipy.sparse
 from assembly import hermitian_function, relative_error
 
 import stencilfun as sf
-from stencilfun.operators import Advection, Diffusion, Grid, Laplacian
+from stencilfun.operators import Advection, Diffusion, GraphLaplacian, Grid, Laplacian
 
 F = sf.functions
 GRID = Grid((30, 31))
@@ -36,6 +36,18 @@ GROWING = scipy.sparse.random_array((930, 930), density=0.02, rng=RNG)
 def test_what_is_chosen(f, A, expected):
     size = A.shape[0] if hasattr(A, "shape") else GRID.size
     assert sf.funmv(f, A, np.linspace(0, 1, size)).method == expected()
+
+
+def test_a_large_graph_with_a_hub():
+    n = 100_000
+    star = GraphLaplacian((np.zeros(n - 1, int), np.arange(1, n)))
+    b = np.random.default_rng(0).random(n)
+    result = sf.expmv(star, b, t=-1e-3)
+    assert result.method == sf.Quadrature()
+    # Its eigenvalues are 0, n and, for vectors on the leaves that sum to zero, 1.
+    expected = b.mean() + np.exp(-1e-3) * np.r_[0, b[1:] - b[1:].mean()]
+    assert relative_error(result.value, expected) < 1e-8
+    assert sf.expmv(star, b, t=-1e-3, max_vectors=6).method == sf.Chebyshev()
 
 
 @pytest.mark.parametrize("max_vectors", [2, 3, 8])

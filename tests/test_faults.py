@@ -15,8 +15,8 @@ F = sf.functions
 Y3 = [0.215060185906, 0.185179115396, 0.079724902669]
 METHODS = [
     None, sf.Chebyshev(), sf.Chebyshev(summation="clenshaw"), sf.Taylor(), sf.Leja(), sf.Faber(),
-    sf.Arnoldi(), sf.TwoPassLanczos(), sf.CompressedLanczos(), sf.Separable(), sf.MultiShift(), sf.RationalKrylov(),
-    sf.Restarted(), sf.Quadrature(), sf.TimeStepping(), sf.ResidualTime(), 
+    sf.Separable(), sf.Arnoldi(), sf.TwoPassLanczos(), sf.CompressedLanczos(), sf.MultiShift(),
+    sf.RationalKrylov(), sf.Restarted(), sf.Quadrature(), sf.TimeStepping(), sf.ResidualTime(),
 ]  # fmt: skip
 
 

@@ -8,9 +8,9 @@ import pytest
 from assembly import hermitian_function, laplacian, relative_error
 
 import stencilfun as sf
-from stencilfun.request import SumPlan
 from stencilfun.operators import Diffusion, Grid, Laplacian
 from stencilfun.pde import integrate
+from stencilfun.request import SumPlan
 
 GRID = Grid((6, 5))
 A = Laplacian(GRID)

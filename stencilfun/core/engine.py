@@ -114,6 +114,11 @@ class Engine(ABC):
         return self.size
 
     @property
+    def row_imbalance(self) -> float:
+        """The entries in A's longest row over those in an average one; 1 if that is unknown."""
+        return 1.0
+
+    @property
     def remaining(self) -> int:
         """Products left in the budget."""
         return int(max(0, min(self.max_matvecs - self.matvecs, 2**62)))

@@ -49,8 +49,8 @@ class Operator(LinearOperator):  # type: ignore[misc]
 
     has_plain_inner_product = True
     """False if the engine's inner product, to which `facts` refer, is a weighted one."""
-    deflate_above = 1e4
-    """The ‖tA‖ from which the null space is worth treating apart even where f is smooth."""
+    deflate_above = 1e7
+    """The ‖tA‖ from which the null space is treated apart, whatever f and the tolerance."""
     communicator = ALONE
     """The ranks that share A. Its `shape` and `vector_shape` are those of this rank's part."""
 

@@ -57,9 +57,10 @@ class Diagonalised(Solver):
                 run.report(math.inf)
                 lines.apply(backward, value, value)
         # Rounding on the way there is magnified by f; on the way back it is not.
-        errors += self.rounding * np.array([engine.norm(value) for value in values])
+        norms = np.array([engine.norm(value) for value in values])
+        errors += self.rounding * norms
         run.report(float(errors.max()))
-        return Outcome(errors, Status.BOUND)
+        return Outcome(errors, Status.BOUND, norms=norms)
 
     def _along_last_axis(self, j: int, x: Vector, values: Vectors, first: bool) -> Array:
         """Forward, f and back in one pass. For each output: max |f|, and the eigenvalues' error."""

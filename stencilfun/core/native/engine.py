@@ -31,6 +31,7 @@ class NativeEngine(Engine):
         self._products = products
         self._geometry = geometry
         work = next((product.work for product in products if product.work is not None), None)
+        self._row_starts = work
         self._work = size + (0 if work is None else int(work[-1]) // 4)
         self._parts = (
             np.array([(p.leaf, address(p.table)) for p in products], np.int64).reshape(-1, 2),
@@ -45,6 +46,13 @@ class NativeEngine(Engine):
     def chunk(self) -> int:
         # A stored entry read from anywhere in x costs about as much as two grid points.
         return max(4, super().chunk * self.size // (self.size + 8 * (self._work - self.size)))
+
+    @property
+    def row_imbalance(self) -> float:
+        starts = self._row_starts
+        if starts is None or starts[-1] == 0:
+            return 1.0
+        return float(np.diff(starts).max()) * self.size / float(starts[-1])
 
     def _machine(self) -> Machine:
         return Machine(*self._parts, thread_count(self._work))
