@@ -208,4 +208,6 @@ class AroundNullSpace(Solver):
                 for value in values:
                     engine.project_out(value)
                 self._add_null_parts(sources, values, weights)
-        return outcome._replace(errors=outcome.errors + 2 * engine.eps * exact, norms=None)
+        # Projecting errs in proportion to all of b, however small its part in the null space.
+        sizes = np.abs(weights) @ norms if any(null_norms) else exact
+        return outcome._replace(errors=outcome.errors + engine.eps * (sizes + exact), norms=None)

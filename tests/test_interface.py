@@ -289,3 +289,9 @@ def test_underflow_warns_only_if_the_answer_could_have_been_held(dtype, size, sh
     with pytest.warns(sf.AccuracyWarning):
         sf.expmv(decaying, np.full(3, size, dtype))
     assert not sf.expmv(decaying, np.ones(3, dtype)).value.any()
+
+
+def test_a_null_part_lost_in_rounding_is_flagged():
+    b = np.cos(np.pi * (np.arange(50) + 0.5) * 7 / 50) + 1e-6
+    with pytest.warns(sf.AccuracyWarning):
+        sf.expmv(Laplacian(Grid(50, bc="neumann")), b.astype(np.float32), t=1e4)
