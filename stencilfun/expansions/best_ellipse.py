@@ -95,6 +95,13 @@ def _fit_with(problem: Problem, ellipse: Ellipse, hull: Hull, count: int) -> Fit
         raise _NotAnalytic
     if length > 3 * half // 4 or (stray > 16 * noise).any():
         return None
+    # On a tall ellipse the coefficients form one band, which aliasing can pass off as a low one.
+    angles, orders = np.sqrt(np.arange(2, 40, 2.3)), np.arange(length)
+    waves = np.exp(1j * np.outer(angles, orders))
+    between = (waves + (orders > 0) * ellipse.q**orders * waves.conj()) @ laurent[:length]
+    misfit = np.abs(between - _samples(problem, ellipse.at(angles)) / peaks).max(axis=0)
+    if not (misfit <= 64 * count * noise).all():
+        return None
     series = 2 * laurent[: length + length // 8 + 2]
     series[0] /= 2
     tails = np.cumsum(np.abs(series[::-1]), axis=0)

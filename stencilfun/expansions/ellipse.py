@@ -30,7 +30,9 @@ class Ellipse(NamedTuple):
         return cls(center, turn * (a + b) / 2, (a - b) / (a + b))
 
     def points(self, count: int) -> Array:
-        angles = np.arange(count) * (2 * np.pi / count)
+        return self.at(np.arange(count) * (2 * np.pi / count))
+
+    def at(self, angles: Array) -> Array:
         across = 1j * (1 - self.q) * np.sin(angles)
         points = self.center + self.radius * ((1 + self.q) * np.cos(angles) + across)
         return np.asarray(points if points.imag.any() else points.real)

@@ -62,7 +62,7 @@ class Profile(NamedTuple):
     least: float
     """The least of hypot(g, g'/steepness): small where g has decayed, not where it oscillates."""
     jitter: float = 0.0
-    """Errors in g's values, where they exceed rounding."""
+    """What errors in g's sampled values do to its series."""
 
     @classmethod
     def of(cls, points: Array, values: Array) -> "Profile":
@@ -171,6 +171,9 @@ def _resolved(unit: Array, profile: Profile, noise: float) -> Series:
         noise, profile = 1.5 * sizes[half:].max(), profile._replace(jitter=profile.peak * jitter)
     length = int(np.flatnonzero(sizes > noise).max(initial=0)) + 1
     if length <= 3 * len(unit) // 4:
+        # The coefficients that are kept hold as much noise as those that are dropped.
+        leak = 0.5 * math.sqrt(length * np.mean(sizes[length:] ** 2))
+        profile = profile._replace(jitter=max(profile.jitter, profile.peak * leak))
         # Where decay is slow, many more coefficients lie just under the noise.
         above = int(np.count_nonzero(sizes[:length] <= 3 * noise))
         return Series(profile.peak * unit[: length + min(above, len(unit) // 8)], profile)
