@@ -58,7 +58,10 @@ def test_threads_and_forked_workers(layer, python):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 @pytest.mark.parametrize("method", [sf.Chebyshev(), sf.TimeStepping(), sf.TwoPassLanczos()])
-def test_ctrl_c_ends_a_call_and_leaves_the_plan_usable(method):
+def test_ctrl_c_ends_a_call_and_leaves_the_library_usable(method, request):
+    # A background job starts with the signal ignored.
+    former = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, former))
     rng = np.random.default_rng(0)
     A, b = Diffusion(Grid((64, 64, 64)), 1 + rng.random((64, 64, 64))), rng.random((64, 64, 64))
     expected, seen = sf.expmv(A, b, t=2j, method=method).value, []

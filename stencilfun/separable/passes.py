@@ -30,7 +30,7 @@ class Lines:
     def __init__(self, shape: Sequence[int], axis: int) -> None:
         before, n, after = math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])
         self.shape = (before, n, after)
-        entries = min(max(before * n * after // 64, _FEWEST_ENTRIES), _MOST_ENTRIES)
+        entries = min(max(before * n * after // 128, _FEWEST_ENTRIES), _MOST_ENTRIES)
         # A dense product must use its matrix often enough to repay reading it.
         lines = max(entries // n, 32 if n <= LONGEST_DENSE else 1)
         width = -(-after // -(-after // lines))
