@@ -92,7 +92,7 @@ class GridOperator(Operator):
         super().__init__(grid._local_shape, dtype, facts, adaptable)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_products": {}}  # they hold addresses
+        return {**super().__getstate__(), "_products": {}}  # they hold addresses
 
     def _product(self, formula: Formula, dtype: np.dtype[Any]) -> Product:
         key = (formula is self._formula, dtype)

@@ -52,7 +52,7 @@ class Plan(LinearOperator):  # type: ignore[misc]
         return self._shortcuts[key]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_shortcuts": {}}
+        return {**super().__getstate__(), "_shortcuts": {}}
 
     def dot(self, x: Any) -> Any:
         if isinstance(x, LinearOperator) or np.isscalar(x):
