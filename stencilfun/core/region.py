@@ -2,6 +2,10 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,16 @@ class Region:
     def meets(self, other: "Region") -> bool:
         common = self & other
         return common.left <= common.right and common.bottom <= common.top
+
+    def holds(self, z: NDArray[Any]) -> NDArray[np.bool_]:
+        return np.asarray(self.nearest(z) == z)
+
+    def nearest(self, z: NDArray[Any]) -> NDArray[Any]:
+        """Each point, moved into the region. Real points stay real if they can."""
+        real = np.clip(z.real, self.left, self.right)
+        if np.isrealobj(z) and self.bottom <= 0 <= self.top:
+            return np.asarray(real)
+        return np.asarray(real + 1j * np.clip(z.imag, self.bottom, self.top))
 
     def shifted(self, shift: complex) -> "Region":
         return self + Region.around(shift)

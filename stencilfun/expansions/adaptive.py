@@ -22,8 +22,10 @@ from ..functions.base import Array
 from ..method import Run, out_of_products, overflow
 from .ellipse import Ellipse
 from .hull import Hull, Points
+from .strays import Strays
 
 _TILE_DEPTH = 8
+_STRAY_NOISE = 16  # in units of eps·mass: the least error that rounded coefficients let one see
 
 
 class Shape(NamedTuple):
@@ -118,11 +120,11 @@ class Summer:
     def __call__(
         self, series: Expansion, b: Vector, norm: float, sinks: Vectors,
         allowed: Callable[[Array], Array], least: int = 0, forcing: Forcing | None = None,
-        keep: float = 0,
+        keep: float = 0, strays: Strays | None = None,
     ) -> Sum:  # fmt: skip
         """sink ← keep·sink + Σ c_k x_k, until the errors are `allowed` for the sinks' norms.
 
-        b, of the given norm, may be a sink.
+        b, of the given norm, may be a sink. `strays` are for an estimated shape.
         """
         engine, (x, y) = self.engine, self.work
         scale = self.jitter * (norm + (forcing.size if forcing else 0))
@@ -156,7 +158,8 @@ class Summer:
                 if stop < goal:
                     self.run.report(math.inf)
             degree = goal
-            errors = watch.errors(degree, scale * engine.norm(x), scale * engine.norm(y))
+            newest = scale * engine.norm(x)
+            errors = watch.errors(degree, newest, scale * engine.norm(y))
             self.run.report(float(errors.max()))
             if degree < least:
                 continue
@@ -164,6 +167,16 @@ class Summer:
             norms, mass = np.array([engine.norm(sink) for sink in sinks]), watch.mass()
             target = np.maximum(allowed(np.maximum(norms - errors, 0)), engine.eps / 16 * mass)
             lacking = errors > target
+            if strays is not None and not lacking.any():
+                noise, polynomial = _STRAY_NOISE * engine.eps * mass, weights[: degree + 1]
+                outside = strays.errors(
+                    series.steps[:degree], polynomial / scale, newest / scale,
+                    noise / scale, target / scale,
+                )  # fmt: skip
+                errors = np.maximum(errors, scale * outside.estimate)
+                lacking, least = errors > target, min(outside.degree, last)
+                if degree == last and lacking.any():
+                    raise Outgrown
             if degree == last or not lacking.any():
                 # A series is computed to rounding level, so running out of it is a loss of digits.
                 mass = np.maximum(mass, np.where(lacking, errors / engine.eps, norms))

@@ -12,6 +12,7 @@ from ..method import Outcome, Problem, Run, Solver, Unsuitable, overflow
 from .adaptive import Expansion, Outgrown, Rebase, Shape, Summer
 from .best_ellipse import Fit, fit
 from .hull import Hull, RangeEstimate, hermitian_hulls, is_loose
+from .strays import Strays
 from .substeps import Candidates, spread, unreliable_range
 
 _ARNOLDI_STEPS, _WORTH_ESTIMATING = 40, 150
@@ -86,11 +87,14 @@ class Analytic(Solver):
                 f" t, or use {other}"
             )
 
-    def _expand(self, found: Fit) -> tuple[Fit, Expansion]:
-        rim = tuple(found.ellipse.points(64).tolist())
-        shape = Shape(found.ellipse, rim, found.hull, self.problem.facts.region.is_segment)
-        steps, coefficients = self.rebase(found.ellipse, found.coefficients)
-        return found, Expansion.on(shape, steps, coefficients)
+    def _expand(self, found: Fit) -> tuple[Fit, Expansion, Strays | None]:
+        problem, rim = self.problem, tuple(found.ellipse.points(64).tolist())
+        shape = Shape(found.ellipse, rim, found.hull, problem.facts.region.is_segment)
+        series, strays = found.coefficients, None
+        if not found.hull.certain:  # the recurrence may have to go on after the series has ended
+            series = np.pad(series, ((0, len(series) // 2 + 16), (0, 0)))
+            strays = Strays(problem, problem.all_terms, found.ellipse)
+        return found, Expansion.on(shape, *self.rebase(found.ellipse, series)), strays
 
     def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
         index = 0
@@ -115,11 +119,13 @@ class Analytic(Solver):
             raise _too_large()
 
     def _solve(
-        self, found: Fit, series: Expansion, b: Array, values: Vectors, run: Run
-    ) -> tuple[Outcome, bool]:
+        self, found: Fit, series: Expansion, strays: Strays | None,
+        b: Array, values: Vectors, run: Run,
+    ) -> tuple[Outcome, bool]:  # fmt: skip
         engine, norm = self.problem.engine, self.problem.engine.norm(b)
         with engine.scratch(2) as work:
-            total = Summer(engine, work, run)(series, b, norm, values, lambda n: run.allowed(n) / 2)
+            summer = Summer(engine, work, run)
+            total = summer(series, b, norm, values, lambda n: run.allowed(n) / 2, strays=strays)
         if not np.isfinite(total.norms).all():
             raise overflow() if self.problem.hermitian else _too_large()
         steepness = np.array([profile.steepness for profile in found.profiles])

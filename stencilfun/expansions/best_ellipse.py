@@ -5,11 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.region import Region
 from ..functions.base import EPS, Array
+from ..landmarks import landmarks
 from ..method import Problem
 from .ellipse import Ellipse
 from .hull import Hull
 from .series import Profile
+
+_CHECKED_LANDMARKS = 32  # each costs a pass over the series
 
 
 class Fit(NamedTuple):
@@ -76,6 +80,13 @@ def _ellipses(problem: Problem, hull: Hull, fraction: float) -> dict[Ellipse, fl
         return {e: float(np.max(peak / least)) for e, peak in peaks.items()}
 
 
+def _landmarks_in(problem: Problem, ellipse: Ellipse) -> Array:
+    box = Region.around(*ellipse.points(16))
+    found = (landmarks(problem, term, box) for term in problem.all_terms)
+    z = np.concatenate([own.sharpest(_CHECKED_LANDMARKS, box) for own in found])
+    return np.asarray(z[ellipse.levels(z) <= math.sqrt(EPS)])
+
+
 def _fit_with(problem: Problem, ellipse: Ellipse, hull: Hull, count: int) -> Fit | None:
     """The series from `count` samples, if they resolve f."""
     points = ellipse.points(count)
@@ -96,12 +107,10 @@ def _fit_with(problem: Problem, ellipse: Ellipse, hull: Hull, count: int) -> Fit
     if length > 3 * half // 4 or (stray > 16 * noise).any():
         return None
     # On a tall ellipse the coefficients form one band, which aliasing can pass off as a low one.
-    angles, orders = np.sqrt(np.arange(2, 40, 2.3)), np.arange(length)
-    waves = np.exp(1j * np.outer(angles, orders))
-    between = (waves + (orders > 0) * ellipse.q**orders * waves.conj()) @ laurent[:length]
-    misfit = np.abs(between - _samples(problem, ellipse.at(angles)) / peaks).max(axis=0)
-    if not (misfit <= 64 * count * noise).all():
-        return None
+    for z in (ellipse.at(np.sqrt(np.arange(2, 40, 2.3))), _landmarks_in(problem, ellipse)):
+        sums = ellipse.faber_values(z, length) @ laurent[:length] - laurent[0]
+        if len(z) and not (np.abs(sums - _samples(problem, z) / peaks) <= 64 * count * noise).all():
+            return None
     series = 2 * laurent[: length + length // 8 + 2]
     series[0] /= 2
     tails = np.cumsum(np.abs(series[::-1]), axis=0)
@@ -114,7 +123,7 @@ def fit(problem: Problem, hull: Hull, most_degree: int, fraction: float = 0) -> 
     """The ellipse that needs the lowest degree, of those on which f is not needlessly large."""
     sizes = _ellipses(problem, hull, fraction)
     room = min(max(1e-5 * problem.rtol / problem.engine.eps, 4), 1e3)
-    # A callable may have a narrow feature that few samples would miss.
+    # Few samples would not tell a callable's singularity from slow convergence.
     count = 64 if all(term.f.known for term in problem.all_terms) else 2048
     while sizes and count <= 4 * most_degree:
         fits, before, most = [], len(sizes), room * min(sizes.values())

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..functions.base import Array, Singularity
 from .summation import Basis
@@ -41,11 +42,23 @@ class Ellipse(NamedTuple):
         """The ellipse with the same foci on which P_k is exp(k·level) times as large."""
         return Ellipse(self.center, self.radius * math.exp(level), self.q * math.exp(-2 * level))
 
-    def level_of(self, points: Sequence[complex]) -> float:
-        """How much it must grow to hold the points."""
+    def _preimages(self, points: ArrayLike) -> Array:
+        """w and q/w, in either order."""
         x = (np.asarray(points, complex) - self.center) / (2 * self.radius)
         root = np.sqrt(x * x - self.q)
-        return math.log(max(1.0, np.abs(x + root).max(), np.abs(x - root).max()))
+        return np.array([x + root, x - root])
+
+    def faber_values(self, points: ArrayLike, count: int) -> Array:
+        """w^k + (q/w)^k for k < count, in a row for each point."""
+        first, second = (np.vander(w, count, increasing=True) for w in self._preimages(points))
+        return np.asarray(first + second)
+
+    def levels(self, points: ArrayLike) -> Array:
+        """How much it must grow to hold each point."""
+        return np.asarray(np.log(np.abs(self._preimages(points)).max(axis=0).clip(1)))
+
+    def level_of(self, points: Sequence[complex]) -> float:
+        return float(self.levels(points).max())
 
     def meets(self, singularity: Singularity, t: complex) -> bool:
         """Whether tz lies in the singular set, a point or a straight piece, for some z inside."""

@@ -1,18 +1,19 @@
 """Error control on an interval that is not certain to hold the spectrum.
 
 Outside [-1, 1] the polynomial T_m grows, so ‖T_m(Â)b‖ limits how much of b can lie there. If it
-has grown the interval is wrong. If not, that part adds at most ‖T_m(Â)b‖·max |f - p|/|T_m| to the
-error, the maximum taken over the rest of the operator's own, certain, bounds.
+has grown the interval is wrong. If not, the degree rises until no such part can matter.
 """
 
 import math
 
 import numpy as np
 
-from ..method import Problem, Term, out_of_products
+from ..functions.base import Array
+from ..method import Problem, out_of_products
+from .ellipse import Ellipse
 from .interval import Interval
-from .series import Segment, Series
-from .summation import Errors, Summation, sum_to_tolerance
+from .strays import StrayErrors, Strays
+from .summation import Errors, Summation, sum_to_tolerance, truncation_target
 
 # A very low degree would hardly grow, however wrong the interval.
 _LEAST_DEGREE = 12
@@ -31,21 +32,43 @@ class IntervalGuard:
 
     def sum_to_tolerance(self) -> tuple[Errors, bool]:
         """The errors, and whether they are bounds."""
-        summation, engine = self.summation, self.problem.engine
-        least = min(_LEAST_DEGREE, engine.remaining // 2)
-        if summation.continues:
-            errors = sum_to_tolerance(summation, least, self._watch)
-        else:
-            errors = sum_to_tolerance(summation, least, before=self._rehearse)
-        if summation.continues and self.problem.hermitian:
-            (j,) = summation.live
-            rows = zip(self.problem.terms, self.interval.table, strict=True)
-            ratios = [self._outside(terms[j], series[j]) for terms, series in rows]
-            outside = self.growth * summation.norms[j] * np.array(ratios)
-            total = np.hypot(errors.truncation / summation.margin, outside)
-            if (total + errors.rounding <= errors.allowed).all():
-                return errors._replace(truncation=total), True
-        return errors, False
+        summation, problem, segment = self.summation, self.problem, self.interval.segment
+        least = min(_LEAST_DEGREE, problem.engine.remaining // 2)
+        if not problem.hermitian or segment.half.imag:
+            return self._sum(least), False
+        flat = Ellipse(segment.center.real, segment.half.real / 2, 1.0)
+        columns = zip(*problem.terms, strict=True)
+        strays = [Strays(problem, column, flat) for column in columns]
+        while True:
+            errors = self._sum(least)
+            inside = errors.truncation / summation.margin
+            target = truncation_target(errors.allowed, errors.rounding)
+            found = [self._outside(strays[j], j, errors, target) for j in summation.live]
+            bound = np.hypot(inside, sum(own.bound for own in found))
+            if summation.continues and (bound <= target).all():
+                return errors._replace(truncation=bound), True
+            estimate = np.hypot(inside, sum(own.estimate for own in found))
+            if (estimate <= target).all():
+                return errors._replace(truncation=np.maximum(errors.truncation, estimate)), False
+            least = max(own.degree for own in found)
+
+    def _sum(self, least: int) -> Errors:
+        if self.summation.continues:
+            return sum_to_tolerance(self.summation, least, self._watch)
+        return sum_to_tolerance(self.summation, least, before=self._rehearse)
+
+    def _outside(self, strays: Strays, j: int, errors: Errors, target: Array) -> StrayErrors:
+        """For source j."""
+        summation, norm = self.summation, self.summation.norms[j]
+        degree = max(self.checked, *summation.degrees)
+        coefficients = np.zeros((degree + 1, len(summation.values)), complex)
+        for k, own in enumerate(summation.degrees):
+            coefficients[: own + 1, k] = summation.table[k][j].polynomial(own)
+        steps, share = summation.basis.forsythe_steps(0, degree), len(summation.live)
+        # A mix of the sources holds about 1/√share of each.
+        growth, goal = self.growth * math.sqrt(share), target / (2 * share * norm)
+        found = strays.errors(steps, coefficients, growth, errors.rounding / norm, goal)
+        return StrayErrors(norm * found.bound, norm * found.estimate, found.degree)
 
     def _accept(self, growth: float) -> None:
         if not growth <= _MOST_GROWTH:
@@ -74,27 +97,3 @@ class IntervalGuard:
             x, y = engine.recur(x, y, steps)
         self._accept(engine.norm(x) / length)
         self.checked = degree
-
-    def _outside(self, term: Term, series: Series) -> float:
-        """max |f - p|/|T_m| between the interval and the certain bounds."""
-        region, segment = self.problem.facts.region, self.interval.segment
-        if not region.is_bounded or term.singularity_in(region) or segment.half.imag:
-            return math.inf
-        degree = self.summation.degrees[0]
-        ends = ((-1, region.left), (1, region.right))
-        return max(_excess(term, series, segment, degree, side, end) for side, end in ends)
-
-
-def _excess(term: Term, series: Series, segment: Segment, m: int, side: int, end: float) -> float:
-    reach = (side * (end - segment.center) / segment.half).real
-    if reach <= 1:
-        return 0.0
-    k = np.arange(m + 1)
-    coefficients = series.polynomial(m) * side**k
-    widest = math.acosh(reach)
-    ratios = []
-    for angle in np.geomspace(min(widest, 0.1 / max(m, 1)), widest, 32):  # x = ±cosh(angle)
-        scaled = (np.exp((k - m) * angle) + np.exp(-(k + m) * angle)) / 2  # T_k·exp(-m·angle)
-        value = complex(term(segment.center + side * segment.half * math.cosh(angle)))
-        ratios.append(np.abs(value * math.exp(-m * angle) - scaled @ coefficients) / scaled[m])
-    return float(np.max(ratios)) if np.isfinite(ratios).all() else math.inf

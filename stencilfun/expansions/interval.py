@@ -9,11 +9,13 @@ import numpy as np
 
 from ..core.region import Region
 from ..core.spectrum import RitzEnds, ritz_ends
+from ..landmarks import landmarks
 from ..method import MOST_PRODUCTS, Problem, Term, Unsuitable, overflow, singular
 from .series import Segment, Series, expand
 
 # A Lanczos step costs several polynomial steps, so an estimate gets a small share of the degree.
 _LOOSE_SHARE, _TIGHT_SHARE, _FEWEST_STEPS = 8, 400, 10
+_CHECKED_LANDMARKS = 64  # each costs a pass over the series
 
 
 class Interval(NamedTuple):
@@ -51,7 +53,9 @@ def interval_on(problem: Problem, segment: Segment, most: int = MOST_PRODUCTS) -
     def series_of(term: Term) -> Series:
         kept, series = problem.memo.get(("series", id(term)), (None, None))
         if kept != (term, segment, rtol) or series.needs:
-            series = expand(term, segment, rtol, most)
+            region = segment.region
+            points = landmarks(problem, term, region).sharpest(_CHECKED_LANDMARKS, region)
+            series = expand(term, segment, rtol, most, points[segment.holds(points)])
             problem.memo["series", id(term)] = (term, segment, rtol), series
         return cast(Series, series)
 
@@ -100,7 +104,7 @@ def intervals(problem: Problem) -> Iterator[Interval]:
             "Chebyshev needs a Hermitian or skew-Hermitian A, or a stated interval."
             " Use Faber() or Restarted()"
         )
-    outer, steps = None, _FEWEST_STEPS
+    outer, touches, steps = None, False, _FEWEST_STEPS
     if region.is_bounded:
         segment = Segment.between(*region.corners)
         if not problem.hermitian:
@@ -115,6 +119,8 @@ def intervals(problem: Problem) -> Iterator[Interval]:
         estimate, steps = _settled(problem, steps, margin)
         yield estimate
         steps *= 2
+    if outer is not None and outer.table and not touches:
+        yield outer
 
 
 def _widened(problem: Problem, ends: RitzEnds, margin: float) -> Segment:

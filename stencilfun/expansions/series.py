@@ -1,7 +1,7 @@
 """Chebyshev series of scalar functions on a segment, with bounds on their tails."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from ..method import MOST_PRODUCTS, Term
 
 Array = NDArray[Any]
 _EPS = float(np.finfo(float).eps)
+_NO_POINTS = np.zeros(0)
 
 
 class Segment(NamedTuple):
@@ -40,6 +41,10 @@ class Segment(NamedTuple):
     @property
     def region(self) -> Region:
         return Region.around(self.low, self.high)
+
+    def holds(self, z: Array) -> Array:
+        x = (z - self.center) / self.half
+        return np.asarray((np.abs(x.real) <= 1 + 4 * _EPS) & (np.abs(x.imag) <= 4 * _EPS))
 
     def points(self, degree: int) -> Array:
         """The `degree` + 1 Chebyshev points from `high` to `low`, each measured from its end."""
@@ -122,17 +127,21 @@ def interpolate(values: Array) -> Array:
     return np.asarray(coefficients)
 
 
-def expand(term: Term, segment: Segment, rtol: float, most: int = MOST_PRODUCTS) -> Series:
+def expand(
+    term: Term, segment: Segment, rtol: float, most: int = MOST_PRODUCTS,
+    landmarks: Array = _NO_POINTS,
+) -> Series:  # fmt: skip
     """The series to rounding level, or well below `rtol` if it converges slowly.
 
-    Its profile's peak is not finite if the function is not.
+    It must also match the function at the `landmarks`, points of the segment. Its profile's peak is
+    not finite if the function is not.
     """
     reach = abs(term.t * segment.half)
     # Beyond 1e8 the Bessel routine gives up, and sampling serves unless the job is hopeless.
     hopeless = reach >= (most / 4) ** 2 or abs((term.t * segment.half).imag) > most
     if term.f.phi_order == 0 and (reach <= 1e8 or hopeless):
         return _exponential(term, segment, most)
-    # A callable may have a narrow feature that few samples would miss.
+    # Noise in a callable's values shows as a level floor only among many coefficients.
     degree, best = 32 if term.f.known else 4096, None
     while True:
         points = segment.points(degree)
@@ -140,16 +149,36 @@ def expand(term: Term, segment: Segment, rtol: float, most: int = MOST_PRODUCTS)
         profile = Profile.of(points, values)
         if not math.isfinite(profile.peak):
             return Series(np.zeros(1), profile, math.inf)
-        if profile.peak == 0:
-            return Series(np.zeros(1), profile)
-        unit = interpolate(values / profile.peak)
-        series = _resolved(unit, profile, _noise(points, values / profile.peak))
-        if series.remainder <= 1e-4 * rtol * profile.typical:
+        series = Series(np.zeros(1), profile)
+        if profile.peak:
+            unit = interpolate(values / profile.peak)
+            series = _resolved(unit, profile, _noise(points, values / profile.peak))
+        goal = 1e-4 * rtol * profile.typical
+        if series.remainder <= goal:
+            series = _checked(series, term, segment, landmarks)
+        if series.remainder <= goal:
             return series
-        best = series if best is None or series.remainder < best.remainder else best
+        # Once a feature has come into view, a series that never saw it is not the better one.
+        seen = best is None or profile.peak > 2 * best.profile.peak
+        best = series if best is None or seen or series.remainder < best.remainder else best
         if degree >= most:
+            best = _checked(best, term, segment, landmarks)
             return Series(best.coefficients, profile, best.remainder, needs=degree)
         degree *= 2
+
+
+def _checked(series: Series, term: Term, segment: Segment, landmarks: Array) -> Series:
+    """With a remainder that is no less than what it misses at the landmarks."""
+    if not len(landmarks):
+        return series
+    orders, profile = np.arange(len(series.coefficients)), series.profile
+    angles = np.arccos(np.clip(((landmarks - segment.center) / segment.half).real, -1, 1))
+    sums = [np.cos(angle * orders) @ series.coefficients for angle in angles]
+    misses = np.abs(term(landmarks) - sums)
+    miss = float(misses.max(where=np.isfinite(misses), initial=0))
+    # Single values stray several times as far as the mean that `jitter` stands for.
+    noise = 16 * _EPS * profile.peak * (profile.steepness + len(orders)) + 8 * profile.jitter
+    return replace(series, remainder=miss) if miss > series.remainder + noise else series
 
 
 def _noise(points: Array, unit: Array) -> float:

@@ -192,7 +192,7 @@ def sum_to_tolerance(
     norms = np.array([_first_guess(summation, k) for k in outputs])
     while True:
         rounding = np.array([summation.rounding(k, norms[k]) for k in outputs])
-        targets = _target(run.allowed(norms), rounding)
+        targets = truncation_target(run.allowed(norms), rounding)
         degrees = [max(least_degree, summation.degree_for(k, targets[k])) for k in outputs]
         if all(new <= old for new, old in zip(degrees, summation.degrees, strict=True)):
             degrees = [old + 1 for old in summation.degrees]
@@ -207,7 +207,7 @@ def sum_to_tolerance(
         truncation = np.array([summation.truncation(k, summation.degrees[k]) for k in outputs])
         rounding = np.array([summation.rounding(k, measured[k]) for k in outputs])
         allowed = run.allowed(np.maximum(measured - truncation, 0))
-        if (truncation <= _target(allowed, rounding)).all():
+        if (truncation <= truncation_target(allowed, rounding)).all():
             return Errors(truncation, rounding, allowed)
         # An answer that is still mostly error says only that the true one is smaller.
         norms = np.maximum(measured - truncation, 1e-3 * truncation)
@@ -221,7 +221,7 @@ def _first_guess(summation: Summation, k: int) -> float:
     return float(np.dot(sizes, summation.norms))
 
 
-def _target(allowed: Array, rounding: Array) -> Array:
+def truncation_target(allowed: Array, rounding: Array) -> Array:
     return np.asarray(np.maximum(0.999 * allowed - rounding, rounding / 64))
 
 

@@ -78,6 +78,16 @@ class Function(ABC):
         return True
 
     @property
+    def peak_width(self) -> float:
+        """That of a peak at zero which samples far from it would not reveal; else infinite."""
+        return math.inf
+
+    @property
+    def sampling_density(self) -> float:
+        """Below 1 if values are too costly for the usual scan of a function that is not `known`."""
+        return 1.0
+
+    @property
     def real(self) -> bool:
         """Whether f(conj z) = conj f(z)."""
         return True

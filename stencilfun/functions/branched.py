@@ -191,6 +191,10 @@ class ExpPower(Function):
     def singularities(self) -> tuple[Singularity, ...]:
         return Power(self.alpha).singularities
 
+    @property
+    def peak_width(self) -> float:
+        return 1.0
+
     def _values(self, z: Array) -> Array:
         return np.asarray(np.exp(-Power(self.alpha)._values(z)))
 

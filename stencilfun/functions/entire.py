@@ -111,6 +111,10 @@ class Sinc(Function):
     def name(self) -> str:
         return "sinc"
 
+    @property
+    def peak_width(self) -> float:
+        return 1.0
+
     def _values(self, z: Array) -> Array:
         return _over_argument(np.sin(z), z)
 

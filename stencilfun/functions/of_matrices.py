@@ -42,6 +42,10 @@ class OfMatrices(Function):
     def known(self) -> bool:
         return False
 
+    @property
+    def sampling_density(self) -> float:
+        return 1 / 64
+
     @cached_property
     def real(self) -> bool:
         return not self._evaluate(np.diag([0.37, 1.9, 7.3])).imag.any()

@@ -145,7 +145,7 @@ class Approximation:
                 return Estimate(norm, hint, self.rounding)
             self.former_hint = hint
         error, status = truncation_error(
-            self.problem, self.term, self.rho, cycle, self._sizes, allowed
+            self.problem, self.term, self.rho, cycle, self._sizes, allowed, allowed / self.beta
         )
         stalled = self.former / 2 < error < 1e-5 * (self.beta * self.floor.peak + norm)
         if stalled or error <= allowed + self.rounding:

@@ -146,8 +146,9 @@ class _Output:
         excess, status = float(relative(rule.within_reach(cycle.ritz)).max()), Status.ESTIMATE
         if excess < 1:
             excess, status = truncation_error(
-                self.problem, self.term, self.rho, cycle, lambda z: (relative(rule(z)), z), 1.0
-            )
+                self.problem, self.term, self.rho, cycle, lambda z: (relative(rule(z)), z),
+                1.0, float(goals.min()),
+            )  # fmt: skip
         return excess * goals, noise, status
 
 

@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 
 from ..core.arrays import whole_number
 from ..core.engine import Vector, Vectors
+from ..landmarks import breakpoints
 from ..method import Method, Outcome, Problem, Run, Solver, Term, out_of_products
 from .arnoldi import SMALL, StoredBasis
 from .factorization import Factorization
 from .residual import length
 from .stopping import basis_size, errors_of
-from .truncation import breakpoints
 from .two_pass import TwoPass, require_hermitian, second_pass
 from .unrestarted import MOST_LANCZOS_STEPS, Growth
 

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from ..core.arrays import whole_number
 from ..core.engine import Vectors
 from ..core.result import ConvergenceError
+from ..landmarks import breakpoints
 from ..method import Method, Outcome, Problem, Run, Solver, out_of_products, overflow
 from .approximation import Approximation
 from .factorization import Factorization
 from .projection import Extraction, Projection, check_extraction
 from .ritz import Undefined, ritz_values
 from .stopping import Estimate, Schedule, Stagnation, basis_size, errors_of
-from .truncation import breakpoints
 from .unrestarted import Growth, refuse_hopeless
 
 Array = NDArray[Any]

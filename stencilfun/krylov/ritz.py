@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..functions.base import EPS
+from ..landmarks import breakpoints
 from ..method import Problem, Term, overflow, singular
 from .paths import is_entire
 from .projection import Projection
-from .truncation import breakpoints
 
 Array = NDArray[Any]
 

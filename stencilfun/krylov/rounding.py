@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..functions.base import EPS
+from ..landmarks import breakpoints
 from ..method import Term
 from .projection import Projection
 from .residual import length
-from .truncation import breakpoints
 
 Array = NDArray[Any]
 

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from ..core.region import Region
 from ..core.result import Status
+from ..landmarks import breakpoints, landmarks
 from ..method import Problem, Term
 from .projection import Projection
 from .residual import Residual, length
@@ -27,14 +28,9 @@ Sizes = Callable[[Array], tuple[Array, Array]]
 """z ↦ |g(z)| less its noise, and the largest share that v can have in an eigenvector at z."""
 
 _WORTH_A_BOUND = 10.0  # a bound may cost this much more accuracy than the estimate
-
-
-def breakpoints(term: Term) -> list[float]:
-    """The real z at which f(tz) has a pole, a jump or the tip of a cut."""
-    if not term.f.known:
-        return [] if np.isfinite(term([-1e-100, 0.0, 1e-100])).all() else [0.0]
-    tips = (s.real[1] for s in term.f.singularities)
-    return [tip / (term.t.real or 1.0) for tip in tips]
+_FAINT_SHARE = 1e-3  # above this, Ritz values are still on their way to a singular point
+_ROUNDED_SHARE = 8
+"""In units of eps: the share of b that rounding alone leaves on a vector that b lacks."""
 
 
 def _on_line(term: Term, region: Region, rho: Residual, cycle: Projection, eps: float) -> Array:
@@ -43,16 +39,9 @@ def _on_line(term: Term, region: Region, rho: Residual, cycle: Projection, eps: 
     ladder = cycle.scale * np.exp2(np.arange(math.log2(eps) + 2, 56 / cycle.size + 3, 0.5))
     parts = [(ritz[1:] + ritz[:-1]) / 2, np.linspace(low, high, 66)[1:-1], low - ladder]
     parts += [high + ladder, [end for end in (region.left, region.right) if math.isfinite(end)]]
-    if not term.f.known:  # it may have narrow features anywhere
-        parts.append(np.linspace(low, high, 1000))
     for point in breakpoints(term) if term.f.known else [0.0]:
         parts += [point - ladder[::2], [point], point + ladder[::2]]
-    return np.unique(np.clip(np.concatenate(parts), region.left, region.right))
-
-
-def _clipped(z: Array, region: Region) -> Array:
-    real = np.clip(z.real, region.left, region.right)
-    return np.asarray(real + 1j * np.clip(z.imag, region.bottom, region.top))
+    return np.concatenate(parts)
 
 
 def _in_plane(term: Term, region: Region, rho: Residual, cycle: Projection, eps: float) -> Array:
@@ -65,7 +54,7 @@ def _in_plane(term: Term, region: Region, rho: Residual, cycle: Projection, eps:
     inside, outside = np.full(24, math.log2(eps)), np.full(24, 56 / cycle.size + 3)
     for _ in range(9):
         middle = (inside + outside) / 2
-        z = _clipped(anchors + directions * cycle.scale * np.exp2(middle), region)
+        z = region.nearest(anchors + directions * cycle.scale * np.exp2(middle))
         matters = rho.log_size(z) > math.log(eps)
         inside, outside = np.where(matters, middle, inside), np.where(matters, outside, middle)
     reach = directions * cycle.scale * np.exp2(inside)
@@ -73,16 +62,38 @@ def _in_plane(term: Term, region: Region, rho: Residual, cycle: Projection, eps:
     ordered = ordered / (1j if np.ptp(ritz.imag) > np.ptp(ritz.real) else 1)
     parts = [anchors + reach * share for share in (1, 1 / 3, 1 / 30)]
     parts.append(((ordered[1:] + ordered[:-1]) / 2)[:: 1 + cycle.size // 32])
-    for point in breakpoints(term):
-        radii = rho.resolution(point) * np.array([1.01, 4, 16, 64])
-        parts.append(point + np.outer(radii, compass[1::2]).ravel())
+    for point in breakpoints(term) if term.f.known else [0.0]:
+        # Within its resolution ρ is level, so that g follows f to the point itself.
+        radii = rho.resolution(point) * np.array([1 / 16, 1.01, 4, 16, 64])
+        parts += [[point], point + np.outer(radii, compass[1::2]).ravel()]
     if region.is_bounded:
         corner, far = region.corners
         x = np.append(np.linspace(corner.real, far.real, 17), [peak.real, 0])
         y = np.append(np.linspace(corner.imag, far.imag, 17), [peak.imag, 0])
         parts += [x + 1j * corner.imag, x + 1j * far.imag, corner.real + 1j * y, far.real + 1j * y]
-    z = _clipped(np.concatenate(parts), region)
+    return np.concatenate(parts)
+
+
+def _samples(problem: Problem, term: Term, rho: Residual, cycle: Projection) -> Array:
+    region, eps, ritz = problem.facts.region, problem.engine.eps, rho.poles
+    seen = Region(ritz.real.min(), ritz.real.max(), ritz.imag.min(), ritz.imag.max())
+    own = (_on_line if problem.hermitian else _in_plane)(term, region, rho, cycle, eps)
+    z = region.nearest(np.concatenate([own, landmarks(problem, term, seen).points]))
     return np.unique(z[np.isfinite(z)])
+
+
+def _hidden_beside(
+    problem: Problem, term: Term, point: float, share: float, tolerance: float
+) -> float:
+    """The factor by which b's `share` at a point where f is infinite must still fall.
+
+    An eigenvalue may lie as close to the point as rounding lets one tell. So either the share must
+    be too small to matter even there, or it must be mere rounding itself.
+    """
+    eps = problem.engine.eps
+    nearest = point + 4 * eps * problem.norm * np.array([-1.0, 1.0])
+    peak = np.nan_to_num(np.abs(term(nearest))).max()
+    return share / max(_ROUNDED_SHARE * eps, min(tolerance / peak, _FAINT_SHARE))
 
 
 def _radau_bound(z: Array, g: Array, cycle: Projection, noise: float) -> float:
@@ -115,12 +126,16 @@ def _defined(term: Term, z: Array, rho: Residual) -> Array:
 
 
 def truncation_error(
-    problem: Problem, term: Term, rho: Residual, cycle: Any, sizes: Sizes, allowed: float
-) -> tuple[float, Status]:
-    """Of the approximation whose last cycle is `cycle`, a `Projection` or its block form."""
+    problem: Problem, term: Term, rho: Residual, cycle: Any, sizes: Sizes,
+    allowed: float, tolerance: float,
+) -> tuple[float, Status]:  # fmt: skip
+    """Of the approximation whose last cycle is `cycle`, a `Projection` or its block form.
+
+    The error that is `allowed` is in the units of `sizes`; `tolerance` is the same relative to ‖b‖.
+    """
     region, eps = problem.facts.region, problem.engine.eps
     noise = 16 * eps * cycle.scale
-    z = (_on_line if problem.hermitian else _in_plane)(term, region, rho, cycle, eps)
+    z = _samples(problem, term, rho, cycle)
     usable = _defined(term, z, rho)
     covered = region.is_bounded and term.f.known and bool(usable.all())
     covered = covered and (problem.hermitian or not term.singularity_in(region))
@@ -132,12 +147,12 @@ def truncation_error(
         near = Region(point - noise, point + noise, -noise, noise)
         if np.isfinite(term(point)) or not region.meets(near):
             continue
-        # f is infinite here, so assume a gap, once a random b could hardly hide an eigenvector.
+        # f is infinite here, so the neighbourhood is judged by b's share in it.
         at = np.array([point])
         row = length(cycle.exit_rows(at))
         usable &= np.abs(z - point) >= min(rho.resolution(point), cycle.h / (row or 1e-300)) / 2
         share = float(np.exp(rho.log_size(at))[0]) / math.hypot(1, row)
-        unsettled = max(unsettled, share / max(1e-3 / math.sqrt(problem.engine.dimension), eps))
+        unsettled = max(unsettled, _hidden_beside(problem, term, point, share, tolerance))
         covered = False
     z = z[usable]
     matters = ~(rho.log_size(z) < math.log(eps))

@@ -33,6 +33,11 @@ class PhiOfPower(Function):
         return functions.power(self.alpha).singularities
 
     @property
+    def peak_width(self) -> float:
+        with np.errstate(all="ignore"):
+            return float(np.abs(self.scale) ** (-1 / self.alpha))
+
+    @property
     def real(self) -> bool:
         return not isinstance(self.scale, complex)
 

@@ -1,0 +1,110 @@
+"""What eigenvalues outside an estimated interval or ellipse can add to an expansion's error.
+
+Out there the basis polynomial P_m grows, so b's part along an eigenvector at z is at most
+‖P_m(A)b‖/|P_m(z)|, and all such parts together add at most ‖P_m(A)b‖·max |f - p|/|P_m|. This check
+on the result is what allows an estimate of the spectrum to stand in for A's own bounds.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.native.compiler import kernel
+from ..core.region import Region
+from ..functions.base import EPS, Array
+from ..landmarks import breakpoints, landmarks
+from ..method import Problem, Term
+from .ellipse import Ellipse
+
+# From where a million steps would first tell a point from the rim, to where a single one does.
+_LEVELS = np.geomspace(1e-7, 37, 96)
+_SPOKES = np.exp(2j * np.pi * np.arange(16) / 16)
+_RESCALE_ABOVE = 1e100
+_MOST_EXTENSION = 2.0
+"""The degree grows by no more at a time, since a stray that is really there soon shows."""
+
+
+@kernel
+def _evaluate(steps: Array, coefficients: Array, z: Array, sums: Array, logs: Array) -> None:
+    """sums ← Σ c_k P_k(z) / |P_m(z)| and logs ← log |P_m(z)|, without overflow."""
+    for i in range(len(z)):
+        before, now, log = 0j, 1 + 0j, 0.0
+        for j in range(sums.shape[1]):
+            sums[i, j] = coefficients[0, j]
+        for k in range(len(steps)):
+            before, now = now, (steps[k, 0] * z[i] + steps[k, 1]) * now + steps[k, 2] * before
+            for j in range(sums.shape[1]):
+                sums[i, j] += coefficients[k + 1, j] * now
+            if k + 1 == len(steps) or abs(now.real) + abs(now.imag) > _RESCALE_ABOVE:
+                size = abs(now)
+                before, now, log = before / size, now / size, log + np.log(size)
+                for j in range(sums.shape[1]):
+                    sums[i, j] /= size
+        logs[i] = log
+
+
+class StrayErrors(NamedTuple):
+    """For a unit b. Arrays have an entry for each function."""
+
+    bound: Array
+    """Over all of A's region; infinite if there is none, or if f is singular in it."""
+    estimate: Array
+    """Leaves out the places where an eigenvector's share of b would be below rounding."""
+    degree: int
+    """One at which the estimate is expected to meet its goal."""
+
+
+class Strays:
+    """Samples of the functions between `ellipse`, which may be flat, and A's own bounds."""
+
+    def __init__(self, problem: Problem, terms: Sequence[Term], ellipse: Ellipse) -> None:
+        region, self.eps = problem.facts.region, problem.engine.eps
+        rings = [ellipse.grown(level) for level in _LEVELS.tolist()]
+        parts = [ring.points(2 if problem.hermitian else 32) for ring in rings]
+        seen = Region.around(*ellipse.points(16))
+        parts += [landmarks(problem, term, seen).points for term in terms]
+        # Closer to a singular point than this, the last digit of A decides where an eigenvalue is.
+        radii = seen.radius * np.exp2(np.arange(math.log2(4 * self.eps), 1))
+        spokes = np.array([-1.0, 1.0]) if problem.hermitian else _SPOKES
+        points = [point for term in terms for point in breakpoints(term)]
+        parts += [point + np.outer(radii, spokes).ravel() for point in points]
+        z = np.unique(region.nearest(np.concatenate(parts)))
+        z = z.real if problem.hermitian else z
+        self.z = z[ellipse.levels(z) > _LEVELS[0] / 2]
+        self.values = np.array([_values(term, self.z) for term in terms]).T
+        self.is_complete = region.is_bounded and not any(t.singularity_in(region) for t in terms)
+
+    def errors(
+        self, steps: Array, coefficients: Array, growth: float, noise: Array, goal: Array
+    ) -> StrayErrors:
+        """Of Σ coefficients[k]·P_k(A)b, where `steps` lead to a P_m(A)b of norm `growth`.
+
+        Errors of the size of `noise` are rounding, which is counted elsewhere.
+        """
+        sums, logs = np.empty(self.values.shape, complex), np.empty(len(self.z))
+        _evaluate(steps + 0j, np.ascontiguousarray(coefficients, complex), self.z + 0j, sums, logs)
+        with np.errstate(all="ignore"):
+            misses = np.abs(self.values * np.exp(-logs)[:, None] - sums)
+            misses[np.isinf(self.values)] = np.inf
+            errors = np.maximum(growth * np.nan_to_num(misses, posinf=np.inf) - noise, 0)
+            # Both are logarithms of the factor by which |P_m| must still grow at each point.
+            to_rounding = np.log(growth / self.eps) - logs
+            to_goal = np.log(errors / np.maximum(goal, EPS * noise)).max(axis=1, initial=-np.inf)
+            lacking = np.fmin(to_rounding, to_goal) / np.maximum(logs, EPS)
+        possible = (to_rounding > 0)[:, None]
+        bound = errors.max(axis=0, initial=0 if self.is_complete else np.inf)
+        factor = min(1.02 + lacking.max(initial=0), _MOST_EXTENSION)
+        estimate = errors.max(axis=0, where=possible, initial=0)
+        return StrayErrors(bound, estimate, int(factor * len(steps)) + 1)
+
+
+def _values(term: Term, z: Array) -> Array:
+    """NaN where f is undefined: no eigenvalue is there, or the problem has no answer."""
+    try:
+        values = term(z) + 0j
+    except ValueError:  # an interpolant that refuses points outside its table
+        return np.full(len(z), np.nan, complex)
+    at_breakpoints = np.isin(z, breakpoints(term)) & np.isinf(values)
+    return np.where(at_breakpoints, np.nan, values)

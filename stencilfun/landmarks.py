@@ -1,0 +1,183 @@
+"""The points at which f has a feature that a method's own samples could miss.
+
+Every method judges its error from samples of f. A named function states its peaks and
+singularities. A callable is scanned densely instead, once, and all methods share the findings.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .core.region import Region
+from .functions.base import Array
+from .method import Problem, Term
+
+_BLOCK = 256
+"""Neighbouring samples that give one pair of landmarks."""
+_SMOOTH_DEGREE, _SMOOTH_MISFIT = 11, 1e-13
+"""A block has no feature if a polynomial of this degree fits it to rounding."""
+_EVEN_BLOCKS, _GRADED_BLOCKS = 256, 128
+"""Along an interval, and on each side of zero."""
+_OCTAVES_BELOW, _OCTAVES_ABOVE = 40, 16
+"""How far the graded scan reaches from ‖A‖: towards zero, and outwards if A has no bounds."""
+_ZOOMS, _ZOOM = 3, 16
+_SECOND_LOOK = 16
+"""A scan that meets only zeros is repeated so many times more densely."""
+_ACROSS_A_PEAK = np.arange(-3.0, 3.25, 0.5)
+
+
+class Landmarks(NamedTuple):
+    points: Array
+    sharpness: Array
+    """How far f departs there from a smooth background."""
+
+    @classmethod
+    def joined(cls, parts: list["Landmarks"]) -> "Landmarks":
+        return cls(*(np.concatenate([np.zeros(0), *(part[i] for part in parts)]) for i in (0, 1)))
+
+    def sharpest(self, count: int, region: Region) -> Array:
+        """The most marked of those that lie in `region`."""
+        chosen = np.flatnonzero(region.holds(self.points) & (self.sharpness > 0))
+        return self.points[chosen[np.argsort(-self.sharpness[chosen], kind="stable")[:count]]]
+
+
+def breakpoints(term: Term) -> list[float]:
+    """The real z at which f(tz) has a pole, a jump or the tip of a cut."""
+    if not term.f.known:
+        return [] if np.isfinite(term([-1e-100, 0.0, 1e-100])).all() else [0.0]
+    tips = (s.real[1] for s in term.f.singularities)
+    return [tip / (term.t.real or 1.0) for tip in tips]
+
+
+def landmarks(problem: Problem, term: Term, seen: Region) -> Landmarks:
+    """Within A's bounds, and most densely where the spectrum has been `seen`.
+
+    They depend on the arguments alone, so that a plan's answers do not depend on earlier calls.
+    """
+    if term.f.known:
+        width = term.f.peak_width / abs(term.t)
+        points = width * _ACROSS_A_PEAK if math.isfinite(width) else np.zeros(0)
+        return Landmarks(points, np.ones(len(points)))
+    region, scans = problem.facts.region, []
+    near = _rounded_outwards(seen) & region
+    if region.is_bounded:
+        scans.append(_long_axis(region))
+    if not region.is_bounded or _extent(near) < _extent(region) / 4:
+        scans.append(_long_axis(near))
+    for ends in scans:
+        if ("scan", term, ends) not in problem.memo:
+            problem.memo["scan", term, ends] = _evenly(term, *ends)
+    if ("scan", term) not in problem.memo:
+        problem.memo["scan", term] = _around_zero(term, region, problem.norm)
+    found = [problem.memo["scan", term], *(problem.memo["scan", term, ends] for ends in scans)]
+    return Landmarks.joined(found)
+
+
+def is_blank(problem: Problem, term: Term) -> bool:
+    """Whether a callable is zero wherever it was sampled, so that nothing is known of it."""
+    if term.f.known or not term.weight:
+        return False
+    seen = Region.real(-problem.norm, problem.norm)
+    found = [landmarks(problem, term, seen), _around_zero(term, Region(), problem.norm)]
+    return not _finite_values(term, Landmarks.joined(found).points).any()
+
+
+def _extent(region: Region) -> float:
+    return max(region.right - region.left, region.top - region.bottom)
+
+
+def _long_axis(region: Region) -> tuple[complex, complex]:
+    """An analytic f can hide a feature from the rim of a region only if that is thin."""
+    x, y = (region.left + region.right) / 2, (region.bottom + region.top) / 2
+    if region.top - region.bottom > region.right - region.left:
+        return complex(x, region.bottom), complex(x, region.top)
+    if region.bottom <= 0 <= region.top:
+        return region.left, region.right
+    return complex(region.left, y), complex(region.right, y)
+
+
+def _rounded_outwards(seen: Region) -> Region:
+    """With a margin, and the same for many estimates of one spectrum."""
+    extent = max(_extent(seen), seen.radius * 2.0**-_OCTAVES_BELOW) or 1.0
+    unit = 2.0 ** math.floor(math.log2(extent) - 1)
+
+    def outwards(low: float, high: float) -> list[float]:
+        ends = [math.floor(low / unit) - 1, math.ceil(high / unit) + 1]
+        return [unit * end for end in ends] if low or high else [0.0, 0.0]
+
+    return Region(*outwards(seen.left, seen.right), *outwards(seen.bottom, seen.top))
+
+
+def _evenly(term: Term, low: complex, high: complex) -> Landmarks:
+    return _scan(term, lambda u: low + (high - low) * u, _EVEN_BLOCKS)
+
+
+def _around_zero(term: Term, region: Region, norm: float) -> Landmarks:
+    """Evenly in log |z|, as the eigenvalues of a stiff operator lie."""
+    parts = []
+    for side, (near, far) in ((1, (region.left, region.right)), (-1, (-region.right, -region.left))):
+        near = max(near, norm * 2.0**-_OCTAVES_BELOW)
+        far = min(far, norm * 2.0**_OCTAVES_ABOVE)
+        if 0 < near < far and region.bottom <= 0 <= region.top:
+            position = functools.partial(_graded, side * near, math.log(far / near))
+            parts.append(_scan(term, position, _GRADED_BLOCKS))
+    return Landmarks.joined(parts)
+
+
+def _graded(start: float, growth: float, u: Array) -> Array:
+    return np.asarray(start * np.exp(growth * u))
+
+
+def _finite_values(term: Term, z: Array) -> Array:
+    """Zero where f has no value; what that means is for the methods to say."""
+    try:
+        values = term(z)
+    except ValueError:  # an interpolant that refuses points outside its table
+        return np.zeros(z.shape)
+    return np.where(np.abs(values) < 1e300, values, 0)
+
+
+@functools.cache
+def _smooth_basis() -> Array:
+    powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, _BLOCK), _SMOOTH_DEGREE)
+    return np.asarray(np.linalg.qr(powers)[0])
+
+
+def _scan(term: Term, position: Callable[[Array], Array], blocks: int) -> Landmarks:
+    """Of the curve position(u) for 0 < u < 1."""
+    blocks = max(1, int(blocks * term.f.sampling_density))
+    found = _scan_part(term, position, 0.0, 1.0, blocks)
+    if _finite_values(term, found.points).any():
+        return found
+    starts = np.arange(_SECOND_LOOK) / _SECOND_LOOK
+    parts = [_scan_part(term, position, u, 1 / _SECOND_LOOK, blocks) for u in starts.tolist()]
+    again = Landmarks.joined(parts)
+    return Landmarks.joined([found, Landmarks(*(part[again.sharpness > 0] for part in again))])
+
+
+def _scan_part(
+    term: Term, position: Callable[[Array], Array], start: float, length: float, blocks: int
+) -> Landmarks:
+    """From each block the sample that a smooth curve fits worst, and one that is most unlike it."""
+    step, rows, Q = length / (blocks * _BLOCK), np.arange(blocks), _smooth_basis()
+    u = start + step * (np.arange(blocks * _BLOCK).reshape(blocks, _BLOCK) + 0.5)
+    values = _finite_values(term, position(u))
+    smooth = values @ Q @ Q.T
+    worst = np.abs(values - smooth).argmax(axis=1)
+    sharpness = np.abs(values - smooth)[rows, worst]
+    rough = sharpness > _SMOOTH_MISFIT * np.abs(values).max(axis=1)
+    # At the edge of a band the worst fit may lie on either side.
+    unlike = np.abs(values - values[rows, worst, None]).argmax(axis=1)
+    # A sample may have caught no more than the foot of a peak.
+    best, background = u[rows, worst][rough], smooth[rows, worst][rough, None]
+    heights = np.zeros((len(best), 1))
+    for _ in range(_ZOOMS if len(best) else 0):
+        nearby = np.clip(best[:, None] + step * np.linspace(-1, 1, 2 * _ZOOM + 1), 0, 1)
+        heights = np.abs(_finite_values(term, position(nearby)) - background)
+        best, step = nearby[np.arange(len(best)), heights.argmax(axis=1)], step / _ZOOM
+    chosen = np.concatenate([best, u[rows, unlike][rough], u[~rough, _BLOCK // 2]])
+    marks = np.concatenate([heights.max(axis=1), sharpness[rough], 0 * sharpness[~rough]])
+    return Landmarks(position(chosen), marks)
