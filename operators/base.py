@@ -1,5 +1,6 @@
 """What all grid operators share. Each one adds only its terms and what it knows of its spectrum."""
 
+import copy
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property, wraps
@@ -11,10 +12,11 @@ from numpy.typing import NDArray
 from stencilfun.core.engine import Engine, Layout, Vector
 from stencilfun.core.native.engine import NativeEngine
 from stencilfun.core.native.products import Product
-from stencilfun.core.operator import Facts, Operator, sum_type
+from stencilfun.core.operator import Facts, Operator, neglected_in, sum_type
+from stencilfun.core.region import Region
 
-from .entries import adjoint_terms, assemble, axis_matrices, gershgorin_region
-from .grid import Grid
+from .entries import adjoint_terms, assemble, axis_matrices, gershgorin_facts
+from .grid import Grid, narrowed
 from .table import geometry_of, stencil_product
 from .terms import Field, Formula, Term, merged, reach_of
 
@@ -76,6 +78,9 @@ def on_a_grid(constructor: Constructor) -> Constructor:
 class GridOperator(Operator):
     """A sum of terms on a grid, run as one sweep. Without `facts`, Gershgorin's discs give them."""
 
+    _summed_region: Region | None = None
+    """For a sum on a masked grid: what its parts' bounds say of the inside."""
+
     def __init__(
         self, grid: Grid, terms: Iterable[Term], dtype: np.dtype[Any], adaptable: bool,
         facts: Facts | None = None,
@@ -85,14 +90,43 @@ class GridOperator(Operator):
         self._reach = grid._admitted(reach_of(own, grid.ndim))
         if block.mask is not None:
             mask = Field.with_ghosts(block.mask, block._axes, self._reach)
-            self.deflate_above = 30.0
         self._formula = Formula(block._axes, own, mask, float(grid.wall == "neumann"))
         self._products: dict[Any, Product] = {}
-        facts = facts or Facts(gershgorin_region(self._formula, dtype, grid))
+        facts = facts or gershgorin_facts(self._formula, dtype, grid)
         super().__init__(grid._local_shape, dtype, facts, adaptable)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_products": {}}  # they hold addresses
+        state = {**super().__getstate__(), "_products": {}}  # they hold addresses
+        state.pop("_restricted", None)
+        return state
+
+    @property
+    def inside(self) -> NDArray[np.bool_] | None:
+        return self.grid.mask
+
+    def _inside_region(self) -> Region:
+        return self._summed_region or self.facts.region
+
+    @cached_property
+    def _restricted(self) -> "GridOperator":
+        own = copy.copy(self)
+        own.facts = replace(self.facts, region=self._inside_region())
+        own._formula = self._formula.restricted()
+        if own._formula is self._formula:
+            own._products, own._arranged = self._products, self._arranged
+        else:
+            own.__dict__.pop("_arranged", None)
+        return own
+
+    def restricted(self) -> Operator:
+        return self if self.inside is None else self._restricted
+
+    def outside_diagonal(self) -> Array:
+        formula = self._formula
+        weights = [term.weight(formula.shape) for term in formula.terms if term.rule is None]
+        with np.errstate(over="ignore", invalid="ignore"):
+            total = sum(weights, np.zeros((1,) * self.grid.ndim))
+        return total[narrowed(self.grid._owned, total)]
 
     def _product(self, formula: Formula, dtype: np.dtype[Any]) -> Product:
         key = (formula is self._formula, dtype)
@@ -127,25 +161,33 @@ class GridOperator(Operator):
                 raise ValueError(
                     f"cannot add operators on different grids: {self.grid}, {other.grid}"
                 )
-            theirs = other._formula.terms
+            theirs, their_region = other._formula.terms, other._inside_region()
         elif hasattr(other, "terms_on"):
-            theirs = other.terms_on(self.grid)
+            theirs, their_region = other.terms_on(self.grid), other.region_on(self.grid)
         else:
             return None
         self.communicator.require_same(the_weights_in_a_sum=(weight, other_weight))
         terms = [term.times(weight) for term in self._formula.terms]
         terms += [term.times(other_weight) for term in theirs]
-        dtype, adaptable = sum_type([(weight, self), (other_weight, other)])
-        others = self.communicator.hull(other.facts.region)  # a Diagonal knows only its own rank
-        regions = self.facts.region.scaled(weight), others.scaled(other_weight)
-        region = regions[0] + regions[1]
-        total = GridOperator(
-            self.grid, terms, dtype, adaptable, Facts(region, self.facts.tight or other.facts.tight)
-        )
+        parts: list[tuple[complex, Operator]] = [(weight, self), (other_weight, other)]
+        regions = self._inside_region().scaled(weight), their_region.scaled(other_weight)
+        tight = self.facts.tight or other.facts.tight
+        facts = Facts(regions[0] + regions[1], tight, neglected=neglected_in(parts))
+        total = GridOperator(self.grid, terms, *sum_type(parts), facts)
         if not any(part.is_real for part in regions):  # their skew parts may cancel
-            discs = gershgorin_region(total._formula, dtype, self.grid)
-            total.facts = replace(total.facts, region=discs if discs.is_segment else discs & region)
+            discs = gershgorin_facts(total._formula.restricted(), total.dtype, self.grid)
+            flat, both = discs.region.is_segment, discs.region & facts.region
+            total.facts = replace(discs, tight=tight) if flat else replace(facts, region=both)
+        if self.inside is not None:
+            total._include_outside()
         return total
+
+    def _include_outside(self) -> None:
+        """Widen facts that hold for the inside to the whole matrix."""
+        assert self.inside is not None
+        self._summed_region = region = self.facts.region
+        outside = self.grid._range(self.outside_diagonal(), ~self.inside) or region
+        self.facts = replace(self.facts, region=Region.around(*region.corners, *outside.corners))
 
     def tosparse(self) -> Any:
         if self.communicator.size > 1:
@@ -155,9 +197,13 @@ class GridOperator(Operator):
     def _adjoint(self) -> Operator:
         if self.facts.region.is_real:
             return self
-        facts = Facts(self.facts.region.conjugate(), self.facts.tight)
+        facts = Facts(
+            self.facts.region.conjugate(), self.facts.tight, None, None, self.facts.neglected
+        )
         terms = adjoint_terms(self._formula, self.dtype)
-        return GridOperator(self.grid, terms, self.dtype, self.adaptable, facts)
+        adjoint = GridOperator(self.grid, terms, self.dtype, self.adaptable, facts)
+        adjoint._summed_region = self._summed_region and self._summed_region.conjugate()
+        return adjoint
 
     def boundary_source(self, values: Any = 0.0, wall: Any = 0.0) -> Array:
         """The vector s for which Au + s is the operator with non-zero boundary values.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from stencilfun.core.nullspace import NullSpace, leaking_rows
+from stencilfun.core.nullspace import NullSpace
 
 from .halo import Halo
 
@@ -13,8 +13,8 @@ from .halo import Halo
 _MOST_PARTS = 2**16
 
 
-def joined_null_space(matrix: Any, halo: Halo, outside: Any) -> NullSpace | None:
-    """Constants on each part whose rows sum to zero, from the matrix on the extended block."""
+def joined_null_space(matrix: Any, halo: Halo, leaks: Any) -> NullSpace | None:
+    """Constants on each part in which no row `leaks`, from the matrix on the extended block."""
     from scipy.sparse.csgraph import connected_components
 
     team, owned = halo.team, halo.arrange(np.ones(halo.local_shape, bool))
@@ -23,9 +23,7 @@ def joined_null_space(matrix: Any, halo: Halo, outside: Any) -> NullSpace | None
     count, pieces = connected_components(links, directed=False)
     # Each piece takes the least name among those it touches; -1 marks a part that is not closed.
     names = np.arange(count) + sum(team.gather(count)[: team.rank])
-    names[pieces[owned & leaking_rows(matrix)]] = -1
-    if outside is not None:
-        names[pieces[halo.arrange(outside)]] = -1
+    names[pieces[halo.arrange(leaks)]] = -1
     while True:
         heard, former = names[pieces], names.copy()
         halo.fill([heard.reshape(halo.shape)], [1] * len(halo.shape))
@@ -38,6 +36,6 @@ def joined_null_space(matrix: Any, halo: Halo, outside: Any) -> NullSpace | None
         return None
     closed = np.unique(np.concatenate(team.gather(closed)))
     if not len(closed):
-        return None if outside is None else NullSpace(None, outside=outside)
+        return None
     labels = np.searchsorted(closed, own).astype(np.int32) if len(closed) > 1 else None
-    return NullSpace(own >= 0, labels, outside=outside)
+    return NullSpace(own >= 0, labels)

@@ -143,9 +143,9 @@ class DistributedGrid(Grid):
     def _owned(self) -> tuple[slice, ...]:
         return self._halo.owned
 
-    def _field(self, values: Any, name: str) -> Array:
+    def _field(self, values: Any, name: str, everywhere: bool = False) -> Array:
         """On the extended block, and of one type and compactness on all ranks."""
-        team, local = self.communicator, super()._field(values, name)
+        team, local = self.communicator, super()._field(values, name, everywhere)
         team.require_same(**{name: "a field" if local.ndim else local.item()})
         if not local.ndim or team.size == 1:
             return local
@@ -181,7 +181,9 @@ class DistributedGrid(Grid):
             [self._face(given, number, side) for side, given in enumerate(pair)]
             for number, pair in enumerate(per_face(values, self.ndim, "values"))
         ]
-        walls = self._field(wall(*self.coordinates) if callable(wall) else wall, "wall")
+        walls = self._field(
+            wall(*self.coordinates) if callable(wall) else wall, "wall", everywhere=True
+        )
         source = boundary_source(self._block, formula, faces, walls)[self._owned]
         return source.astype(np.result_type(*self.communicator.gather(source.dtype)))
 
@@ -195,7 +197,7 @@ class DistributedGrid(Grid):
                 given = np.expand_dims(given, number)
             if given.ndim and (given.ndim != self.ndim or given.shape[number] != 1):
                 raise ValueError(f"{name} has shape {given.shape}, not that of the block's face")
-            given = self._field(given, name)
+            given = self._field(given, name, everywhere=True)
             given = given.take([-side], number) if given.ndim else given
         return given if self._halo.neighbours[number][side] is None else 0.0
 

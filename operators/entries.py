@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from stencilfun.core.gershgorin import disc_region
-from stencilfun.core.region import Region
+from stencilfun.core.gershgorin import Discs
+from stencilfun.core.operator import Facts
 
 from .boundary import Axis, Rule
 from .grid import Grid, narrowed
@@ -48,7 +48,7 @@ def entries(formula: Formula) -> Entries:
     for term in formula.terms:
         weight = term.weight(shape)
         if mask is not None and term.rule is not None:
-            weight = weight * mask.view(shape)
+            weight = np.where(mask.view(shape), weight, 0)
         for offset, sign in term.reads:
             own = sign * weight
             if mask is not None and offset != centre:
@@ -78,7 +78,7 @@ def adjoint_terms(formula: Formula, dtype: np.dtype[Any]) -> list[Term]:
     return terms
 
 
-def gershgorin_region(formula: Formula, dtype: np.dtype[Any], grid: Grid) -> Region:
+def gershgorin_facts(formula: Formula, dtype: np.dtype[Any], grid: Grid) -> Facts:
     weights = entries(formula)
     diagonal = weights.pop((0,) * len(formula.axes))
     hermitian = skew = absent = np.zeros_like(diagonal, float, shape=(1,) * diagonal.ndim)
@@ -87,8 +87,8 @@ def gershgorin_region(formula: Formula, dtype: np.dtype[Any], grid: Grid) -> Reg
         mirrored = _moved(weights.get(_opposite(offset), absent), _opposite(offset))
         hermitian, skew = hermitian + abs(own + mirrored) / 2, skew + abs(own - mirrored) / 2
     diagonal, hermitian, skew = (a[narrowed(grid._owned, a)] for a in (diagonal, hermitian, skew))
-    whole = grid.communicator.hull(disc_region(diagonal, hermitian, skew, dtype))
-    return disc_region(np.array(whole.corners), 0.0, 0.0, dtype)  # rounding, judged over all ranks
+    discs = Discs.joined(grid.communicator.gather(Discs.of(diagonal, hermitian, skew)))
+    return Facts.from_discs(discs, dtype)
 
 
 def assemble(formula: Formula, dtype: Any) -> Any:

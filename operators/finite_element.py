@@ -44,7 +44,7 @@ def _row_discs(K: Any, diagonal: NDArray[Any]) -> Region:
     """Gershgorin's interval for D⁻¹K. Unlike that of the balanced matrix, it can end at zero."""
     centers = K.diagonal().real / diagonal
     radii = abs(K) @ np.ones(len(diagonal)) / diagonal - np.abs(centers)
-    rounding = 8 * np.finfo(K.dtype).eps * np.abs(centers)
+    rounding = 8 * np.finfo(float).eps * np.abs(centers)  # b may be finer than K
     lows, highs = (np.where(abs(z) > rounding, z, 0) for z in (centers - radii, centers + radii))
     return Region.real(lows.min(), highs.max())
 
@@ -88,7 +88,10 @@ class FiniteElement(Operator):
         if self._mass is not None:  # the numerical range consists of the quotients xᴴKx / xᴴMx
             boxes = (region.scaled(1 / end) for end in self._mass.bounds)
             region = Region.around(*(corner for box in boxes for corner in box.corners))
-        super().__init__(K.shape[:1], np.result_type(K.dtype, M.dtype), Facts(region))
+        own = self._stiffness.facts
+        neglected = own.neglected and own.neglected / own.region.radius * region.radius
+        facts = Facts(region, neglected=neglected)
+        super().__init__(K.shape[:1], np.result_type(K.dtype, M.dtype), facts)
 
     def products(self, dtype: np.dtype[Any]) -> list[Product] | None:
         return None if self._mass else Matrix(self._assembled()).products(dtype)

@@ -4,6 +4,7 @@ Gershgorin's theorem holds for V⁻¹AV with any positive diagonal V. The best V
 of the absolute values (Collatz and Wielandt), and a few power steps come near enough.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -56,11 +57,16 @@ def numerical_range(matrix: Any, hermitian: bool) -> Region:
     return Region(*_ends(diagonal.real, half + adjoint), *_ends(diagonal.imag, half - adjoint))
 
 
-def is_hermitian(matrix: Any) -> bool:
-    """To rounding, for a sorted CSR array with no stored zeros."""
+def asymmetry(matrix: Any) -> float:
+    """The most by which an entry differs from its mirror image, relative to that.
+
+    For a sorted CSR array with no stored zeros.
+    """
     adjoint = matrix.T.tocsr()
-    return (
-        np.array_equal(matrix.indptr, adjoint.indptr)
-        and np.array_equal(matrix.indices, adjoint.indices)
-        and np.allclose(matrix.data, adjoint.data.conj(), 4 * np.finfo(matrix.dtype).eps, 0)
-    )
+    pairs = (matrix.indptr, adjoint.indptr), (matrix.indices, adjoint.indices)
+    if not all(np.array_equal(*pair) for pair in pairs):
+        return math.inf
+    if np.array_equal(matrix.data, adjoint.data.conj()):
+        return 0.0
+    with np.errstate(over="ignore"):
+        return float(np.abs((matrix.data - adjoint.data.conj()) / adjoint.data).max())

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -9,6 +10,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from stencilfun.core.engine import Engine
+from stencilfun.core.gershgorin import ROUNDED_SYMMETRY
 from stencilfun.core.matrices import Matrix
 from stencilfun.core.native.engine import NativeEngine
 from stencilfun.core.native.products import Product, row_product
@@ -16,7 +18,7 @@ from stencilfun.core.nullspace import NullSpace
 from stencilfun.core.operator import Facts, Operator
 from stencilfun.core.region import Region
 
-from .graph_bounds import is_hermitian, largest_eigenvalue, numerical_range, without_diagonal
+from .graph_bounds import asymmetry, largest_eigenvalue, numerical_range, without_diagonal
 from .graph_input import Graph, read_graph
 from .graph_kernels import adjacency_row, laplacian_row
 from .graph_storage import Arcs, fast_order, permuted
@@ -40,7 +42,11 @@ class _GraphOperator(Operator):
         ordered = permuted(W, self._layout.order)
         self._engine_arcs = self.arcs if ordered is W else Arcs(ordered)
         precise = ordered.astype(np.result_type(W.dtype, float), copy=False)
-        facts = self._prepare(precise, is_hermitian(ordered))
+        mismatch = asymmetry(ordered)
+        undirected = mismatch <= ROUNDED_SYMMETRY * float(np.finfo(W.dtype).eps)
+        facts = self._prepare(precise, undirected)
+        if undirected:
+            facts = replace(facts, neglected=mismatch / 2 * facts.region.radius)
         super().__init__(W.shape[:1], W.dtype, facts, graph.adaptable)
 
     def _prepare(self, W: Any, undirected: bool) -> Facts:

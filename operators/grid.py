@@ -7,8 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from stencilfun.core.arrays import as_array, is_scalar, require_finite, whole_number, working_dtype
+from stencilfun.core.arrays import (
+    as_array,
+    is_scalar,
+    masked_as_nan,
+    require_finite,
+    whole_number,
+    working_dtype,
+)
 from stencilfun.core.engine import Engine
+from stencilfun.core.region import Region
 from stencilfun.core.team import ALONE
 
 from .boundary import Axis, face_gap, parse_conditions
@@ -24,7 +32,8 @@ class Grid:
     bc: "dirichlet", "neumann", "periodic" or `Robin(...)`; one for all faces, or one an axis, each
         a value or a (low, high) pair. A Dirichlet face lies one spacing beyond the last unknown, a
         Neumann or Robin face half a spacing.
-    mask: True inside an irregular domain. Outside it an operator's rows and columns are zero.
+    mask: True inside an irregular domain. Points outside it are not unknowns, and what fields
+        and vectors hold there has no effect inside.
     wall: "dirichlet" or "neumann", where the inside meets the outside. By default Neumann if
         every face that is not periodic is, and otherwise Dirichlet.
     """
@@ -160,17 +169,30 @@ class Grid:
             raise ValueError(f"{name} has shape {array.shape}, but {whose} has shape {shape}")
         return array
 
-    def _field(self, values: Any, name: str) -> Array:
+    def _field(self, values: Any, name: str, everywhere: bool = False) -> Array:
         """A checked field that broadcasts to the grid, perhaps a view of the user's array.
 
         Axes along which it is constant have length 1, so that kernels need not stream them. A plain
-        number has no axes at all.
+        number has no axes at all. Unless it is needed `everywhere`, only a mask's inside counts.
         """
-        array = as_array(values, name)
+        ignores_outside = self.mask is not None and not everywhere
+        array = as_array(masked_as_nan(values) if ignores_outside else values, name)
         if not is_scalar(array):
-            array = compact(self._shaped(array, name))
-        require_finite(array, name)
+            array = self._shaped(array, name)
+            array = _compact_inside(array, self.mask) if ignores_outside else compact(array)
+        require_finite(array, name + " (inside the mask)" * ignores_outside)
         return array.astype(working_dtype(array.dtype), copy=False)
+
+    def _range(self, values: Array, where: Any) -> Region | None:
+        """The box round a local field at the chosen points of all ranks, if there are any."""
+        values, where = np.broadcast_arrays(values, where)
+        parts = [values.real, *([values.imag] if values.dtype.kind == "c" else [])]
+        ends = [
+            (-part.min(where=where, initial=np.inf), part.max(where=where, initial=-np.inf))
+            for part in parts
+        ]
+        (left, right), (bottom, top) = self.communicator.max([*ends, (0, 0)][:2])
+        return None if right == -np.inf else Region(*map(float, (-left, right, -bottom, top)))
 
     def _fields_per_axis(self, values: Any, name: str) -> list[Array] | None:
         """One number or field an axis, or None if `values` is a single one."""
@@ -190,6 +212,16 @@ def narrowed(window: tuple[slice, ...], array: Array) -> tuple[slice, ...]:
     """The window for an array whose axes of length 1 broadcast."""
     pairs = zip(window, array.shape, strict=True)
     return tuple(part if n > 1 else slice(0, 1) for part, n in pairs)
+
+
+def _compact_inside(array: Array, inside: Any) -> Array:
+    """Like `compact`, but blind to the points outside. Those that remain become zero."""
+    inside = inside.any(tuple(a for a, n in enumerate(array.shape) if n == 1), keepdims=True)
+    for axis in range(array.ndim):
+        first = np.take_along_axis(array, inside.argmax(axis, keepdims=True), axis)
+        if (array == first).all(where=inside):
+            array, inside = first, inside.any(axis, keepdims=True)
+    return np.where(inside, array, array.dtype.type(0))
 
 
 def compact(array: Array) -> Array:

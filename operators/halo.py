@@ -16,7 +16,6 @@ from .partition import Partition
 
 Array = NDArray[Any]
 
-_TAG = 29_400  # and the next, for the other direction
 _ENTRIES_PER_MOVE = 2**16
 _LARGE_MESSAGE = 2**16  # bytes
 
@@ -88,9 +87,9 @@ class Halo(Layout):
             where = (*window[:number], slice(first, first + depth), *window[number + 1 :])
             return [array[where] for array in arrays]
 
-        comm, start, stop = self.team.comm, self.owned[number].start, self.owned[number].stop
+        start, stop = self.owned[number].start, self.owned[number].stop
         faces = ((start, start - depth), (stop - depth, stop))
-        requests, bundled = [], list[tuple[Array, Array]]()
+        receives, sends, bundled = [], [], list[tuple[Array, Array]]()
         for side, neighbour in enumerate(self.neighbours[number]):
             if neighbour is None:
                 continue
@@ -100,10 +99,9 @@ class Halo(Layout):
                 bundle = np.array(sent, order="C")
                 sent, targets, received = [bundle], received, [np.empty_like(bundle)]
                 bundled += zip(targets, received[0], strict=True)
-            requests += [comm.Irecv(buffer, neighbour, _TAG + 1 - side) for buffer in received]
-            requests += [comm.Isend(buffer, neighbour, _TAG + side) for buffer in sent]
-        for request in requests:
-            request.Wait()
+            receives += [(buffer, neighbour, 1 - side) for buffer in received]
+            sends += [(buffer, neighbour, side) for buffer in sent]
+        self.team.transport.exchange(receives, sends)
         for target, arrived in bundled:
             target[...] = arrived
 

@@ -13,8 +13,11 @@ from numpy.typing import DTypeLike, NDArray
 from stencilfun.core.arrays import as_array, whole_number, working_dtype
 from stencilfun.core.engine import Vector
 from stencilfun.core.matrices import segment_ends
+from stencilfun.core.native.compiler import require_compiler
 from stencilfun.core.native.products import Product, row_product
 from stencilfun.core.operator import Facts, Operator
+
+from .bounds_checks import with_bounds_checks
 
 
 @functools.cache
@@ -24,16 +27,23 @@ def _compiled(function: Callable[..., Any]) -> Any:
 
 
 @functools.cache
-def _checked(function: Callable[..., Any]) -> tuple[Any, Any]:
-    """The row with bounds checks, and a loop over all rows that notes which one it is in."""
-    row = numba.njit(function, error_model="numpy", boundscheck=True)
+def _typed(function: Callable[..., Any]) -> Any:
+    """One call of the row, whose signatures tell what it returns."""
+    row = _compiled(function)
+    return numba.njit(lambda x, i, arguments: row(x, i, *arguments))
+
+
+@functools.cache
+def _checked(function: Callable[..., Any]) -> Any:
+    """A loop over all rows, with bounds checks, that notes which row it is in."""
+    row = with_bounds_checks(function)
 
     def product(x: Vector, y: Vector, place: NDArray[np.int64], arguments: Any) -> None:
         for i in range(len(x)):
             place[0] = i
             y[i] = row(x, i, *arguments)
 
-    return row, numba.njit(product)
+    return numba.njit(product)
 
 
 def _read_only(array: NDArray[Any]) -> NDArray[Any]:
@@ -66,6 +76,7 @@ class Kernel(Operator):
         hermitian: bool | None = None, spectrum: tuple[complex, complex] | None = None,
         dtype: DTypeLike | None = None,
     ) -> None:  # fmt: skip
+        require_compiler()
         function = getattr(row, "py_func", row)
         if not inspect.isfunction(function):
             raise TypeError(f"row must be a Python or Numba function, not {row!r}")
@@ -88,26 +99,25 @@ class Kernel(Operator):
 
     def _gives_complex(self, dtype: np.dtype[Any]) -> bool:
         """Compile the row for vectors of `dtype`, or say why that fails."""
-        row, _ = _checked(self._row.py_func)
-        values = (_read_only(np.empty(1, dtype)), 0, *self._frozen_arguments())
+        row, call = self._row.py_func, _typed(self._row.py_func)
+        values = (_read_only(np.empty(1, dtype)), 0, self._frozen_arguments())
+        kinds = tuple(map(numba.typeof, values))
         try:
-            inspect.signature(row.py_func).bind(*values)
-            signature = row.get_call_template(tuple(map(numba.typeof, values)), {})
+            inspect.signature(row).bind(*values[:2], *values[2])
+            call.compile(kinds)
         except (NumbaError, UnsupportedBytecodeError, TypeError, NotImplementedError) as error:
             raise TypeError(
                 f"Numba cannot compile the kernel {row.__name__}(x, i, ...) for read-only {dtype}"
                 f" vectors and {len(self._arguments)} more argument(s): {error}"
             ) from error
-        returned = row.typingctx.resolve_function_type(
-            numba.typeof(row), *signature[2:]
-        ).return_type
+        returned = next(s.return_type for s in call.nopython_signatures if s.args == kinds)
         if not isinstance(returned, numba.types.Number):
             raise TypeError(f"the kernel must return the number (Ax)[i], not {returned}")
         return isinstance(returned, numba.types.Complex)
 
     def _checked_product(self, x: Vector) -> Vector:
         self._gives_complex(x.dtype)
-        _, product = _checked(self._row.py_func)
+        product = _checked(self._row.py_func)
         y, place = np.empty_like(x), np.zeros(1, np.int64)
         try:
             product(_read_only(x), y, place, self._frozen_arguments())

@@ -1,12 +1,12 @@
 """The Laplacian by central differences of order 2, 4 or 6."""
 
 import math
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
-from stencilfun.core.nullspace import NullSpace, constant_null_space
+from stencilfun.core.nullspace import NullSpace, closed_parts
 from stencilfun.core.operator import Facts
 from stencilfun.core.region import Region
 
@@ -71,23 +71,27 @@ class SecondOrder(GridOperator):
         mask = self.grid.mask
         if mask is None and connected:
             return NullSpace(np.broadcast_to(1.0, self.shape[0]), gap=gap) if closed else None
-        outside = None if mask is None else ~mask.reshape(-1)
         walled = mask is not None and self.communicator.max(not mask.all())
         if connected and self.grid.wall == "dirichlet" and (walled or not closed):
-            return NullSpace(None, gap=gap, outside=outside)
-        return self._null_space_by_parts(outside)
+            return None
+        return self._closed_parts
 
-    def _null_space_by_parts(self, outside: Any) -> NullSpace | None:
-        if "_parts" not in vars(self) and self.communicator.size > 1:
-            layout = self.engine(self.dtype).layout
-            assert isinstance(layout, Halo)
-            self._parts = joined_null_space(assemble(self._formula, self.dtype), layout, outside)
-        elif "_parts" not in vars(self):
-            null = constant_null_space(self.tosparse())
-            if null is not None and outside is not None and null.vector is not None:
-                null = NullSpace(null.vector * ~outside, null.labels, outside=outside)
-            self._parts = null
-        return self._parts
+    @cached_property
+    def _closed_parts(self) -> NullSpace | None:
+        # The sweep takes differences, so it gives exact zeros in the rows that do not leak.
+        leaks = self.apply(np.ones(self.shape[0])) != 0
+        if self.inside is not None:
+            leaks |= ~self.inside.reshape(-1)
+        matrix = assemble(self._formula, float)
+        if self.communicator.size == 1:
+            return closed_parts(matrix, leaks)
+        layout = self.engine(self.dtype).layout
+        assert isinstance(layout, Halo)
+        return joined_null_space(matrix, layout, leaks)
+
+    def _inside_region(self) -> Region:
+        gap = self._null_facts[1] if self._null_facts and self.grid.mask is not None else None
+        return self.facts.region if gap is None else self.facts.region & Region.real(right=-gap)
 
 
 class Laplacian(SecondOrder):

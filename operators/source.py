@@ -77,7 +77,9 @@ def boundary_source(grid: Grid, formula: Formula, values: Any, wall: Any) -> Arr
         [_face_values(grid, number, side, given, reach) for side, given in enumerate(pair)]
         for number, pair in enumerate(per_face(values, grid.ndim, "values"))
     ]
-    walls = grid._field(wall(*grid.coordinates) if callable(wall) else wall, "wall")
+    walls = grid._field(
+        wall(*grid.coordinates) if callable(wall) else wall, "wall", everywhere=True
+    )
     if walls.any() and (mask is None or formula.wall):
         raise ValueError("wall values need a mask with Dirichlet walls")
     weights = [t.scale for t in formula.terms] + [f.array for t in formula.terms for f in t.fields]

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from stencilfun.core.arrays import as_array, require_finite, working_dtype
+from stencilfun.core.arrays import as_array, masked_as_nan, require_finite, working_dtype
 from stencilfun.core.native.products import Product
 from stencilfun.core.operator import Facts, Operator
 from stencilfun.core.region import Region
@@ -52,26 +52,41 @@ class Diagonal(Operator):
     """Multiplication by `values`, entry by entry: a reaction term or a potential.
 
     Added to a grid operator, it joins that operator's sweep; `values` may then be flat, a plain
-    number, or broadcastable to the grid.
+    number, or broadcastable to the grid. Values that are not finite, or masked, are refused when
+    the operator is used, unless they lie outside that grid's mask.
     """
 
     def __init__(self, values: ArrayLike) -> None:
-        given = as_array(values, "values")
+        given = as_array(masked_as_nan(values), "values")
         self.values = np.array(given, working_dtype(given.dtype), order="C")
         if given.size == 0:
             raise ValueError("values is empty")
-        require_finite(self.values, "values")
         self.values.flags.writeable = False
-        ends = (part(self.values.real) + 1j * part(self.values.imag) for part in (np.min, np.max))
-        facts = Facts(Region.around(*map(complex, ends)), tight=True)
+        parts = self.values.real, self.values.imag
+        region = Region(*(float(end(part)) for part in parts for end in (np.min, np.max)))
+        facts = Facts(region if region.is_bounded else Region(), tight=True)
         super().__init__(given.shape or (1,), self.values.dtype, facts, adaptable=not given.ndim)
 
+    def _values_on(self, grid: Grid) -> Any:
+        values = grid._shaped(self.values, "the Diagonal") if self.values.ndim else self.values
+        if grid.mask is None or self.facts.region.is_bounded:
+            return values
+        return np.where(grid.mask | np.isfinite(values), values, values.dtype.type(0))
+
+    def region_on(self, grid: Grid) -> Region:
+        """Of the values inside the grid's mask, on all ranks."""
+        return (
+            grid._range(self._values_on(grid), True if grid.mask is None else grid.mask) or Region()
+        )
+
     def terms_on(self, grid: Grid) -> list[Term]:
-        term = Term.weighted(grid._field(self.values, "the Diagonal"), (0,) * grid.ndim)
+        field = grid._field(self._values_on(grid), "the Diagonal", everywhere=True)
+        term = Term.weighted(field, (0,) * grid.ndim)
         return [replace(term, rule=None)]
 
     @cached_property
     def _on_a_line(self) -> GridOperator:
+        require_finite(self.values, "the Diagonal")
         line = Grid(self.values.size)
         terms = [Term.weighted(self.values.reshape(-1), (0,))]
         return GridOperator(line, terms, self.dtype, self.adaptable, self.facts)
@@ -81,10 +96,12 @@ class Diagonal(Operator):
 
     def fuse(self, weight: complex, other: Operator, other_weight: complex) -> Operator | None:
         if isinstance(other, Diagonal) and other.values.shape == self.values.shape:
-            return Diagonal(weight * self.values + other_weight * other.values)
+            with np.errstate(over="ignore", invalid="ignore"):  # such entries are refused in use
+                return Diagonal(weight * self.values + other_weight * other.values)
         return None
 
     def tosparse(self) -> Any:
+        require_finite(self.values, "the Diagonal")
         return scipy.sparse.diags_array(self.values.reshape(-1), format="csr")
 
     def _adjoint(self) -> Operator:

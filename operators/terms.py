@@ -92,7 +92,8 @@ class Term:
         views = [field.view(shape) for field in self.fields] or [np.ones((1,) * len(shape))]
         if window is not ...:
             views = [np.broadcast_to(view, shape)[window] for view in views]
-        return np.asarray(self.scale * sum(views, np.float64(0)))
+        with np.errstate(over="ignore"):  # a fill value outside a mask may be the largest number
+            return np.asarray(self.scale * sum(views, np.float64(0)))
 
 
 def merged(terms: Iterable[Term]) -> tuple[Term, ...]:
@@ -132,6 +133,12 @@ class Formula(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(axis.length for axis in self.axes)
+
+    def restricted(self) -> "Formula":
+        """With no term that acts outside the mask; itself if there is none."""
+        if self.mask is None or all(term.rule for term in self.terms):
+            return self
+        return self._replace(terms=tuple(replace(t, rule=t.rule or "zero") for t in self.terms))
 
     def transposed(self, order: tuple[int, ...]) -> "Formula":
         """The same operator on vectors whose axes come in `order`."""

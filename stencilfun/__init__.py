@@ -4,6 +4,9 @@ import importlib as _importlib
 import os.path as _path
 from typing import Any as _Any
 
+from .core.native import sources as _sources  # noqa: F401
+
+# isort: split
 from . import compat, functions, networks, pde, spectral
 from .api import expmv, funmv, phimv, plan
 from .core.matrices import as_operator

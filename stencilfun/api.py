@@ -7,24 +7,25 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import functions
-from .core.arrays import as_array
-from .core.matrices import for_one_call
+from .core.arrays import result_bytes
+from .core.matrices import as_operator, for_one_call
+from .core.operator import Operator, team_of
 from .core.result import Result
 from .functions import as_function
 from .method import Term
 from .options import OptionArguments, Options
 from .plans import Plan
-from .request import Request, checked_times, team_of
+from .request import Request, as_vectors, checked_times
 
 Array = NDArray[Any]
 ScalarFunction = Callable[[Array], Any]
 
 
-def _request(f: Any, A: Any, t: ArrayLike, options: OptionArguments) -> Request:
+def _request(f: Any, A: Any, t: ArrayLike, options: OptionArguments, b_bytes: int) -> Request:
     several = isinstance(f, list | tuple)
     if several and not f:
         raise ValueError("the list of functions is empty")
-    times, axes = checked_times(t)
+    times, axes = checked_times(t, b_bytes * (len(f) if several else 1))
     terms = [(Term(g, time),) for g in map(as_function, f if several else [f]) for time in times]
     return Request(A, list(terms), (len(f), *axes) if several else axes, Options(**options))
 
@@ -59,8 +60,9 @@ def funmv(
     rounding puts it out of reach.
     """
     with team_of(A).agree():
-        request, sources = _request(f, for_one_call(A), t, options), [as_array(b, "b")]
-    return request.once(sources, out)
+        source = as_vectors(A, b, "b")
+        request = _request(f, for_one_call(A), t, options, result_bytes(source))
+    return request.once([source], out)
 
 
 def expmv(
@@ -88,7 +90,7 @@ def phimv(
     The vectors b[j] have one shape. Other arguments are those of `funmv`.
     """
     with team_of(A).agree():
-        sources = [as_array(vector, f"b[{j}]") for j, vector in enumerate(b)]
+        sources = [as_vectors(A, vector, f"b[{j}]") for j, vector in enumerate(b)]
         request = _phi_request(for_one_call(A), sources, t, options)
     return request.once(sources, out)
 
@@ -99,7 +101,7 @@ def _phi_request(A: Any, sources: list[Array], t: ArrayLike, options: OptionArgu
         raise ValueError(
             f"b must be a list of vectors of one shape, not of shapes {sorted(shapes)}"
         )
-    times, axes = checked_times(t)
+    times, axes = checked_times(t, result_bytes(sources[0]))
     with np.errstate(over="ignore"):
         powers = np.power.outer(times, np.arange(len(sources))).tolist()
     terms = [
@@ -121,6 +123,8 @@ def plan(
     `funmv`. Threads may share a plan; they take turns.
     """
     with team_of(A).agree():
-        request = _request(f, A, t, options)
+        A = as_operator(A)
+        row = A.shape[0] * A.dtype.itemsize if isinstance(A, Operator) else 0
+        request = _request(f, A, t, options, row)
         request.require_same()
     return Plan(request)

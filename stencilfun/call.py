@@ -13,6 +13,8 @@ from .core.arrays import flat_vector, split_block
 from .core.engine import Vector
 from .core.memory import aligned_zeros
 from .core.result import AccuracyWarning, ConvergenceError, Result, Status
+from .landmarks import is_blank
+from .masks import inside_part
 from .method import (
     Outcome,
     Run,
@@ -23,6 +25,7 @@ from .posing import moderating_factor
 
 if TYPE_CHECKING:
     from .job import Job
+    from .options import Options
 
 Array = NDArray[Any]
 
@@ -36,7 +39,7 @@ class Call:
         self.columns = list(zip(*(columns for columns, _ in split), strict=True))
         self.is_block = split[0][1]
         self.shape = (len(job.terms), *sources[0].shape)
-        self.engine.require_memory(len(job.terms) * len(self.columns))
+        self.engine.unwritten = len(job.terms) * len(self.columns)
         layout = self.engine.layout
         self.in_place = (layout.is_plain or layout.is_padded) and not self.is_block
         shape = (len(job.terms), self.engine.size) if self.in_place else self.shape
@@ -45,6 +48,8 @@ class Call:
         self.latest_error = math.inf
         self.largest_source = 0.0
         self.shortfall = (1.0, 0.0)
+        self.unseen = ""
+        """The name of a function that was zero at all its samples."""
         self.status, self.method = Status.BOUND, job.method
         job.set_budget(len(self.columns))
 
@@ -60,15 +65,24 @@ class Call:
             self.status = Status.FAILED
             failure.result = self._result()
             raise
-        if self.shortfall[0] > 1 and self.job.warns:
-            warnings.warn(
-                f"rounding errors and conditioning limit the accuracy to {self.shortfall[1]:.1e}"
-                f" relative to the answer, {self.shortfall[0]:.3g} times the tolerance. Loosen"
-                " rtol, or set atol if the answer is small beside b",
-                AccuracyWarning,
-                stacklevel=_users_stack_level(),
-            )
+        if self.job.warns and (complaint := self._complaint()):
+            warnings.warn(complaint, AccuracyWarning, stacklevel=users_stack_level())
         return self._result()
+
+    def _complaint(self) -> str:
+        if self.unseen:
+            return (
+                f"{self.unseen} was zero at every point where it was sampled, so the answer is zero"
+                " unless it has a feature too narrow to be found. Widen the feature, or use"
+                " functions.indicator for a band"
+            )
+        if self.shortfall[0] <= 1:
+            return ""
+        return (
+            f"rounding errors and conditioning limit the accuracy to {self.shortfall[1]:.1e}"
+            f" relative to the answer, {self.shortfall[0]:.3g} times the tolerance. Loosen"
+            " rtol, or set atol if the answer is small beside b"
+        )
 
     def _result(self) -> Result:
         error = math.hypot(*self.errors)
@@ -86,7 +100,9 @@ class Call:
     def _load(self, column: int) -> tuple[list[Vector], float]:
         """The sources in the engine's form, and the factor by which they were divided."""
         engine = self.engine
-        sources = [flat_vector(b, engine.dtype) for b in self.columns[column]]
+        sources = [
+            flat_vector(inside_part(self.job.A, b), engine.dtype) for b in self.columns[column]
+        ]
         if not engine.layout.is_padded:  # padding waits until a solver is known to need it
             sources = [engine.layout.pack(b) for b in sources]
         norms = [engine.norm(b) for b in sources]
@@ -98,14 +114,17 @@ class Call:
         unit = moderating_factor(max(norms), engine.dtype)
         return (sources if unit == 1 else [b / unit for b in sources]), unit * (max(norms) > 0)
 
-    def _run(self, unit: float) -> Run:
+    def _run(self, unit: float, promise: "Options | None" = None) -> Run:
         low, high = self.engine.norm_range
 
         def report(error: float) -> None:
             self.latest_error = float(error) * unit * high
             self.report(self.latest_error)
 
-        return Run(self.job.rtol * low / high, self.job.options.atol / (unit * high), report)
+        options = promise or self.job.options
+        return Run(
+            options.rtol_for(self.job.dtype) * low / high, options.atol / (unit * high), report
+        )
 
     def _outputs(self, sources: list[Vector]) -> list[Vector]:
         """Zeros, except where t = 0 gives the answer at once."""
@@ -155,7 +174,7 @@ class Call:
                 self._store(c, own, loaded[c][1])
 
     def _judge(self, outcome: Outcome, values: list[Vector], unit: float) -> None:
-        engine, run = self.engine, self._run(unit)
+        engine, run = self.engine, self._run(unit, self.job.promise)
         self.status = Status.worst(self.status, outcome.status)
         self.method = outcome.method or self.method
         moving = self.job.moving
@@ -170,11 +189,20 @@ class Call:
             error = max(error, tiny * (4 * engine.eps * (self.largest_source / unit)))
             self.errors.append(error * unit * engine.norm_range[1])
             allowed = max(float(run.allowed(norm)), tiny / unit, math.ulp(0))
+            if outcome.status == Status.ESTIMATE and not norm:
+                self._note_blank(moving.index(k))
             if outcome.status != Status.UNCHECKED:
                 relative = error / norm if norm else math.inf
                 self.shortfall = max(self.shortfall, (error / allowed, relative))
 
+    def _note_blank(self, output: int) -> None:
+        problem = self.job.problem
+        assert problem is not None
+        for term in problem.terms[output]:
+            self.unseen = term.f.name if is_blank(problem, term) else self.unseen
+
     def _store(self, column: int, values: list[Vector], unit: float) -> None:
+        self.engine.unwritten = 0
         for k, value in enumerate(values):
             if unit != 1:
                 self.engine.assign(value, value, unit)
@@ -183,7 +211,7 @@ class Call:
                 target[...] = self.engine.layout.unpack(value).reshape(target.shape)
 
 
-def _users_stack_level() -> int:
+def users_stack_level() -> int:
     """The `stacklevel` at which a warning points to the user's own line."""
     frame, level = inspect.currentframe(), 0
     while frame is not None and frame.f_globals.get("__name__", "").startswith("stencilfun"):

@@ -8,8 +8,6 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from .core.engine import Vectors
 from .core.result import ConvergenceError
 from .expansions.chebyshev import Chebyshev
@@ -36,6 +34,8 @@ _SHORT_BASIS = 20
 _LARGE, _HUB = 100_000, 100
 # The log of the growth that a matrix's bounds may allow and still be trusted for an expansion.
 _LITTLE_GROWTH = 3.0
+# In units of eps: a relative error that no other method would lessen.
+_BEYOND_IMPROVING = 256
 # Nanoseconds on one core: an entry's share of a tiled step, and preparing `Separable`.
 _STENCIL_STEP, _TRANSFORM_SETUP = 0.7, 4e6
 
@@ -117,10 +117,19 @@ class Automatic(Method):
     takes_several = True
 
     def prepare(self, problem: Problem) -> Solver:
-        return _InTurn(problem, list(dict.fromkeys(candidates(problem))))
+        return InTurn(problem, list(dict.fromkeys(candidates(problem))))
 
 
-class _InTurn(Solver):
+def _is_final(error: Exception) -> bool:
+    """Whether every method would fail in the same way."""
+    return (
+        error._is_final
+        if isinstance(error, ConvergenceError)
+        else not isinstance(error, Unsuitable)
+    )
+
+
+class InTurn(Solver):
     """Runs the first method that serves, and the next only if the answer disappoints."""
 
     reads_unpacked = True
@@ -128,54 +137,56 @@ class _InTurn(Solver):
     def __init__(self, problem: Problem, methods: Sequence[Method]) -> None:
         self.problem, self.methods = problem, methods
         self.prepared: dict[Method, Solver | Unsuitable] = {}
-        if next(self._solvers(), None) is None:
+        if all(self._solver(method) is None for method in methods):
             raise next(item for item in self.prepared.values() if isinstance(item, Unsuitable))
 
-    def _solvers(self) -> Iterator[tuple[Method, Solver]]:
-        for method in self.methods:
-            if method not in self.prepared:
-                try:
-                    self.prepared[method] = prepare(method, self.problem)
-                except Unsuitable as refusal:
-                    self.prepared[method] = refusal
-            if isinstance(solver := self.prepared[method], Solver):
-                yield method, solver
+    def _solver(self, method: Method) -> Solver | None:
+        if method not in self.prepared:
+            try:
+                self.prepared[method] = prepare(method, self.problem)
+            except Unsuitable as refusal:
+                self.prepared[method] = refusal
+        solver = self.prepared[method]
+        return solver if isinstance(solver, Solver) else None
+
+    def _attempt(
+        self, method: Method, sources: Vectors, values: Vectors, run: Run
+    ) -> Outcome | None:
+        engine, solver = self.problem.engine, self._solver(method)
+        if solver is None:
+            return None
+        outcome = solver.solve(packed_for(solver, engine, sources), values, run)
+        return outcome._replace(method=outcome.method or method).with_norms(engine, values)
 
     def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
-        engine, failure = self.problem.engine, None
-        tried: list[tuple[float, Method, Solver]] = []
-        for attempt, (method, solver) in enumerate(self._solvers()):
-            if attempt:
+        engine = self.problem.engine
+        failure: Exception | None = None
+        first: tuple[Method, float] | None = None
+        for method in self.methods:
+            if failure or first:
                 clear(values)
                 engine.release()
             try:
-                given = packed_for(solver, engine, sources)
-                outcome = solver.solve(given, values, run)._replace(method=method)
-            except ConvergenceError as error:
-                if error._is_final or engine.remaining == 0:
+                outcome = self._attempt(method, sources, values, run)
+            except (ConvergenceError, ValueError) as error:
+                # Once there is an answer, no later method's trouble takes it away.
+                if engine.remaining == 0 or (first is None and _is_final(error)):
                     raise
                 failure = failure or error
                 continue
-            outcome = outcome.with_norms(engine, values)
-            excess = self._excess(outcome, run)
-            if excess <= 1 or (tried and excess <= tried[0][0]):
+            if outcome is None:
+                continue
+            excess = outcome.excess(run, _BEYOND_IMPROVING * engine.eps)
+            if excess <= 1 or (first and excess <= first[1]):
                 return outcome
-            tried.append((excess, method, solver))
-            if len(tried) == 2:
+            if first:
                 break
-        if not tried:
+            first = method, excess
+        if first is None:
             assert failure is not None
             raise failure
         # Keeping the better answer would have cost a vector in every call, so compute it again.
-        _, method, solver = tried[0]
         clear(values)
-        given = packed_for(solver, engine, sources)
-        return solver.solve(given, values, run)._replace(method=method)
-
-    def _excess(self, outcome: Outcome, run: Run) -> float:
-        """The error over the tolerance, or over what no method could improve on."""
-        assert outcome.norms is not None
-        floor = 256 * self.problem.engine.eps * outcome.norms
-        with np.errstate(all="ignore"):
-            ratios = outcome.errors / np.maximum(run.allowed(outcome.norms), floor)
-        return float(np.max(ratios, where=outcome.errors > 0, initial=0))
+        outcome = self._attempt(first[0], sources, values, run)
+        assert outcome is not None
+        return outcome

@@ -1,6 +1,7 @@
 """Stand-ins for `scipy.sparse.linalg.expm_multiply` and `funm_multiply_krylov`."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,12 +10,15 @@ import scipy.sparse
 
 from . import functions
 from .api import Array, funmv
-from .core.arrays import as_array, finite_number
+from .call import users_stack_level
+from .core.arrays import finite_number
 from .core.matrices import as_operator
+from .core.memory import require_memory
+from .core.result import AccuracyWarning, ConvergenceError
 from .functions.of_matrices import from_matrix_function
 from .method import Term
 from .options import Options
-from .request import SumPlan
+from .request import SumPlan, as_vectors
 
 __all__ = ["expm_multiply", "funm_multiply_krylov"]
 
@@ -45,7 +49,7 @@ def expm_multiply(
     aim = _eps(operator) * (4 + float(np.abs(times).max()) * _norm(operator))
     promise = Options().rtol_for(dtype if _eps(operator) < 1e-10 else operator.dtype)
     value = _apply(functions.exp, operator, dense, times, min(aim, promise), Options(rtol=promise))
-    value = _narrowed(value, dtype)
+    value = _narrowed(value, dtype, Options(rtol=promise))
     if not single_time:
         return value
     if scipy.sparse.issparse(B):
@@ -84,13 +88,14 @@ def funm_multiply_krylov(
     # SciPy stops a whole cycle after its test is met, and its users count on the extra digits.
     aim = max(rtol / 1000, min(rtol, 1e3 * eps), eps)
     times = np.array([finite_number(t, "t")])
-    return _narrowed(_apply(from_matrix_function(f), operator, b, times, aim, promise)[0], dtype)
+    value = _apply(from_matrix_function(f), operator, b, times, aim, promise)
+    return np.asarray(_narrowed(value, dtype, promise)[0])
 
 
 def _operands(A: Any, B: Any) -> tuple[Any, Array]:
     if len(np.shape(A)) != 2 or np.shape(A)[0] != np.shape(A)[1]:
         raise ValueError("expected A to be like a square matrix")
-    dense = as_array(B, "B")
+    dense = as_vectors(A, B, "B")
     if dense.ndim not in (1, 2):
         raise ValueError("expected B to be like a matrix or a vector")
     if np.shape(A)[1] != len(dense):
@@ -106,7 +111,7 @@ def _eps(A: Any) -> float:
 def _norm(A: Any) -> float:
     """Roughly ‖A‖."""
     if A.facts.region.is_bounded:
-        return float(A.facts.region.radius)
+        return float(A.restricted().facts.region.radius)
     x = np.random.default_rng(0).standard_normal(A.shape[0])
     size = float(2 * np.abs(A @ x).max() / np.abs(x).max())
     return size if math.isfinite(size) else 0.0
@@ -122,19 +127,30 @@ def _apply(
     B = B.astype(complex if B.dtype.kind == "c" else float, copy=False)
     if B.size == 0:
         return np.zeros((len(times), *B.shape), B.dtype)
-    plan = SumPlan(A, [(Term(f, t),) for t in times.tolist()], Options(rtol=aim))
-    result = plan.attempt([B], promise.atol / 1000)
-    sizes = np.abs(result.value.reshape(len(times), len(B), -1)).max(axis=1)
-    allowed = np.maximum(promise.atol, (promise.rtol or 0.0) * sizes)
-    # The error covers all outputs together. Those that it could swamp get a verdict of their own.
-    doubtful = ((result.error > allowed) & B.reshape(len(B), -1).any(axis=0)).any(axis=1)
-    if doubtful.any():
-        funmv(f, A, B, times[doubtful], rtol=promise.rtol, atol=promise.atol)
-    return result.value
+    require_memory(len(times), B.nbytes)
+    terms: list[tuple[Term, ...]] = [(Term(f, t),) for t in times.tolist()]
+    plan = SumPlan(A, terms, Options(rtol=aim), promise=promise)
+    try:
+        return plan.attempt([B], promise.atol / 1000).value
+    except ConvergenceError:
+        if aim >= (promise.rtol or 0.0):
+            raise
+    return funmv(f, A, B, times, rtol=promise.rtol, atol=promise.atol).value
 
 
-def _narrowed(value: Array, dtype: np.dtype[Any]) -> Array:
+def _narrowed(value: Array, dtype: np.dtype[Any], promise: Options) -> Array:
     """In the precision of the inputs, unless that is too narrow to hold it."""
     dtype = np.result_type(dtype, 1j if value.dtype.kind == "c" else 1.0)
-    fits = np.abs(value).max(initial=0) <= np.finfo(dtype).max
-    return value.astype(dtype, copy=False) if fits else value
+    if dtype == value.dtype or np.nanmax(np.abs(value), initial=0) > np.finfo(dtype).max:
+        return value
+    narrow = value.astype(dtype)
+    errors, sizes = (np.linalg.norm(x, axis=1) for x in (narrow - value, value))
+    floor = max(promise.atol, float(np.finfo(dtype).tiny))
+    if (errors > np.maximum(floor, (promise.rtol or 0.0) * sizes)).any():
+        warnings.warn(
+            f"rounding the result to {dtype} costs more than the tolerance. Loosen rtol, or pass b"
+            " in double precision",
+            AccuracyWarning,
+            stacklevel=users_stack_level(),
+        )
+    return narrow

@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .balancing import balanced
 from .call import Call
-from .choice import Automatic
+from .choice import Automatic, InTurn
+from .core.blas import serial_blas
 from .core.engine import Engine
-from .core.native.threads import serial_blas
 from .core.operator import Operator
 from .core.result import ConvergenceError, Result
 from .method import (
     MOST_PRODUCTS,
     Method,
+    Problem,
     Progress,
     Solver,
     Term,
@@ -37,6 +39,8 @@ class Job:
 
     warns = True
     """False where the caller judges the error itself."""
+    promise: Options | None = None
+    """The tolerance that warnings refer to, if it is not the one that the solver aims at."""
 
     def __init__(
         self, A: Operator, terms: Sequence[tuple[Term, ...]], dtype: np.dtype[Any],
@@ -49,9 +53,12 @@ class Job:
         self.lock = threading.RLock()
         rows = tuple(terms[k] for k in self.moving)
         budget = options.vector_budget - copies - (len(terms) - len(rows))
-        self.problem = (
-            pose(A, dtype, rows, self.rtol, budget, self.method.deflates) if rows else None
-        )
+        self.problem: Problem | None = None
+        if rows:
+            self.problem = pose(
+                A, dtype, rows, self.rtol, budget, self.method.deflates,
+                keep_symmetry=self.method.needs_symmetry, project=options.project,
+            )  # fmt: skip
         self.engine: Engine = self.problem.engine if self.problem else A.engine(dtype)
         self._solver: Solver | None = None
         self.set_budget(1)
@@ -63,13 +70,19 @@ class Job:
         problem, engine = self.problem, self.engine
         assert problem is not None
         if self._solver is None:
-            require_feasible(problem)
+            rescaled = balanced(self.method, problem)
+            if rescaled is None:
+                require_feasible(problem)
             if not engine.layout.is_plain:
                 copies = len(self.terms[0]) + (0 if engine.layout.is_padded else len(self.terms))
                 problem = replace(problem, max_vectors=problem.max_vectors - copies)
             try:
                 with self.blas():
-                    solver = prepare(self.method, problem)
+                    solver = (
+                        InTurn(problem, [rescaled, self.method])
+                        if rescaled
+                        else prepare(self.method, problem)
+                    )
             except ConvergenceError as reason:
                 if not problem.deflated:
                     raise

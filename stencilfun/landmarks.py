@@ -13,6 +13,7 @@ import numpy as np
 
 from .core.region import Region
 from .functions.base import Array
+from .functions.wrapped import is_off_axis
 from .method import Problem, Term
 
 _BLOCK = 256
@@ -85,6 +86,18 @@ def is_blank(problem: Problem, term: Term) -> bool:
     return not _finite_values(term, Landmarks.joined(found).points).any()
 
 
+def leaves_the_reals(term: Term, region: Region) -> bool:
+    """Whether a callable has a complex value at a real point that may be an eigenvalue."""
+    line = Region.real(region.left, region.right)
+    if isinstance(term.t, complex) or not term.t or np.isrealobj(_finite_values(term, np.ones(1))):
+        return False
+    if line.is_bounded:
+        found = [_evenly(term, line.left, line.right), _around_zero(term, line, line.radius)]
+    else:
+        found = [_around_zero(term, line, 2.0**_OCTAVES_ABOVE / abs(term.t))]
+    return bool(is_off_axis(_finite_values(term, Landmarks.joined(found).points)).any())
+
+
 def _extent(region: Region) -> float:
     return max(region.right - region.left, region.top - region.bottom)
 
@@ -118,7 +131,10 @@ def _evenly(term: Term, low: complex, high: complex) -> Landmarks:
 def _around_zero(term: Term, region: Region, norm: float) -> Landmarks:
     """Evenly in log |z|, as the eigenvalues of a stiff operator lie."""
     parts = []
-    for side, (near, far) in ((1, (region.left, region.right)), (-1, (-region.right, -region.left))):
+    for side, (near, far) in (
+        (1, (region.left, region.right)),
+        (-1, (-region.right, -region.left)),
+    ):
         near = max(near, norm * 2.0**-_OCTAVES_BELOW)
         far = min(far, norm * 2.0**_OCTAVES_ABOVE)
         if 0 < near < far and region.bottom <= 0 <= region.top:

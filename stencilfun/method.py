@@ -17,6 +17,7 @@ from .functions.base import Function, Singularity
 
 MOST_PRODUCTS = 2_000_000
 """The budget for one vector where `max_matvecs` is not given, and the highest degree."""
+_STALLED_TIGHTENING = 0.01
 
 
 class Unsuitable(ValueError):
@@ -141,6 +142,13 @@ class Outcome(NamedTuple):
             return self
         return self._replace(norms=np.array([engine.norm(value) for value in values]))
 
+    def excess(self, run: Run, floor: float = 0.0) -> float:
+        """The worst error over the tolerance, or over `floor` times its output's norm."""
+        assert self.norms is not None
+        with np.errstate(all="ignore"):
+            ratios = self.errors / np.maximum(run.allowed(self.norms), floor * self.norms)
+        return float(np.max(ratios, where=self.errors > 0, initial=0))
+
 
 class Solver(ABC):
     """A method prepared for a problem. Its answers never depend on earlier calls."""
@@ -172,6 +180,13 @@ class Method(ABC):
     """Whether the solver handles several sources; otherwise it is run on each."""
     takes_several: ClassVar[bool] = False
     """Whether the solver handles several outputs; otherwise it is run for each."""
+    needs_symmetry: ClassVar[bool] = False
+    """Whether an operator that is Hermitian only to its own rounding must be taken as Hermitian."""
+
+    @property
+    def balances(self) -> bool:
+        """Whether a badly scaled matrix may be replaced by a similar one."""
+        return True
 
     @property
     def deflates(self) -> bool:
@@ -221,25 +236,45 @@ class _EachSource(Solver):
                     continue
                 clear(parts)
                 try:
-                    yield solver.solve([source], parts, run)
+                    yield solver.solve([source], parts, run).with_norms(self.engine, parts)
                 finally:
                     for value, part in zip(values, parts, strict=True):
                         self.engine.update(value, 1, [part], [1])
 
     def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
-        share = 1 / (4 * len(sources))
-        partial = replace(run, rtol=share * run.rtol, atol=share * run.atol)
-        former = math.inf
-        while True:
+        def attempt(partial: Run) -> tuple[Outcome, bool]:
             outcomes = list(self._parts(sources, values, partial))
             errors = np.sum([outcome.errors for outcome in outcomes], axis=0)
-            norms = np.array([self.engine.norm(value) for value in values])
-            excess = np.max(errors / np.maximum(run.allowed(norms), np.finfo(float).tiny))
-            if not 1 < excess < former / 2:
-                return Outcome(errors, Status.worst(*(outcome.status for outcome in outcomes)))
-            former = excess
-            partial = replace(partial, rtol=max(partial.rtol * share / excess, self.engine.eps))
-            clear(values)
+            status = Status.worst(*(outcome.status for outcome in outcomes))
+            return Outcome(errors, status), all(
+                outcome.excess(partial) <= 1 for outcome in outcomes
+            )
+
+        return tightened(attempt, self.engine, values, run, share=1 / (4 * len(sources)))
+
+
+def tightened(
+    attempt: Callable[[Run], tuple[Outcome, bool]], engine: Engine, values: Vectors,
+    run: Run, share: float,
+) -> Outcome:  # fmt: skip
+    """Repeat an attempt, from a `share` of the tolerance down, until its `values` meet the whole.
+
+    An attempt also says whether it met its own tolerance. While it does, a tighter one will help;
+    once it does not, only rounding is left.
+    """
+    partial, former = replace(run, rtol=share * run.rtol, atol=share * run.atol), math.inf
+    while True:
+        outcome, has_room = attempt(partial)
+        outcome = outcome.with_norms(engine, values)
+        excess = outcome.excess(run)
+        improving = has_room or excess < former / 2
+        if not (excess > 1 and improving and partial.rtol > engine.eps):
+            return outcome
+        # An attempt that was far inside its tolerance does not change until that is much tighter.
+        more = 1.0 if excess < former / 2 else _STALLED_TIGHTENING
+        partial = replace(partial, rtol=max(partial.rtol * share * more / excess, engine.eps))
+        former = excess
+        clear(values)
 
 
 def packed_for(solver: Solver, engine: Engine, sources: Vectors) -> Vectors:
@@ -265,6 +300,14 @@ def out_of_products(needed: float | None = None) -> ConvergenceError:
     return _final(
         f"the tolerance was not met within max_matvecs{need}."
         " Raise max_matvecs, loosen rtol, or shorten t"
+    )
+
+
+def stalled(excess: float, remedy: str) -> ConvergenceError:
+    """For a retry loop that gives up while truncation, not rounding, is what is left."""
+    return ConvergenceError(
+        f"the truncation error stays at {excess:.3g} times the tolerance, although the steps were"
+        f" made more accurate. Loosen rtol, or use {remedy}"
     )
 
 

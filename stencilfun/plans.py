@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.linalg import LinearOperator
 
-from .core.arrays import as_array
+from .core.arrays import along_axis
 from .core.operator import Operator
 from .core.result import Result
-from .request import Request, check_out, delivered
+from .request import Request, as_vectors, check_out, delivered
 from .shortcut import Shortcut, shortcut_for
 
 Array = NDArray[Any]
@@ -27,14 +27,15 @@ class Plan(LinearOperator):  # type: ignore[misc]
         self._request, self.communicator = request, A.communicator
         super().__init__(request.dtype(A, A.dtype), A.shape)
         self._shortcuts: dict[Any, Shortcut | None] = {}
-        job = request.job(A, self.dtype, 0)
-        if job.moving:
-            job.solver()  # an unsuitable method is refused now, not at the first product
+        with self.communicator.guard(), np.errstate(under="ignore"):
+            job = request.job(A, self.dtype, 0)
+            if job.moving:
+                job.solver()  # an unsuitable method is refused now, not at the first product
 
     def apply(self, b: ArrayLike, *, out: Array | None = None) -> Result:
         """f(tA)b with its error and cost, as `funmv` returns it."""
         with self.communicator.agree():
-            vector = as_array(b, "b")
+            vector = as_vectors(self._request.A, b, "b")
         shortcut = self._shortcut(vector.dtype)
         result = shortcut(vector) if shortcut else None
         if result is None:
@@ -44,11 +45,14 @@ class Plan(LinearOperator):  # type: ignore[misc]
         return delivered(result, vector.shape, out)
 
     def _shortcut(self, dtype: np.dtype[Any]) -> Shortcut | None:
-        if (key := (dtype, os.getpid())) not in self._shortcuts:
-            request, self._shortcuts[key] = self._request, None
-            if not request.axes and self.communicator.size == 1:
-                job = request.job(request.A, request.dtype(request.A, dtype), 0)
-                self._shortcuts[key] = shortcut_for(job)
+        request, key = self._request, (dtype, os.getpid())
+        if request.axes or self.communicator.size > 1:
+            return None
+        if key not in self._shortcuts:
+            job = request.job(request.A, request.dtype(request.A, dtype), 0)
+            with job.lock:  # every thread must take the same path, to get the same bits
+                if key not in self._shortcuts:
+                    self._shortcuts[key] = shortcut_for(job)
         return self._shortcuts[key]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -60,9 +64,10 @@ class Plan(LinearOperator):  # type: ignore[misc]
         return self.apply(x).value
 
     def _matvec(self, x: Array) -> Array:
-        return self.apply(x).value
+        return along_axis(self.dot, x, -1, self.shape[0])
 
-    _matmat = _matvec
+    def _matmat(self, X: Array) -> Array:
+        return along_axis(self.dot, X, -2, self.shape[0])
 
     def _adjoint(self) -> "Plan":
         request = self._request

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .core.engine import Engine, Vectors
+from .core.gershgorin import ROUNDED_SYMMETRY
 from .core.nullspace import DeflatedEngine
 from .core.operator import Affine, Facts, Operator
 from .core.region import Region
@@ -17,6 +18,8 @@ from .method import Outcome, Problem, Run, Solver, Term
 _ORIGIN = Region.around(0)
 _ROOMY = 32
 _MOST_REACH = 1e16
+_ALWAYS_DEFLATE = 1e7
+"""The ‖tA‖ from which the null space is treated apart, whatever f and the tolerance."""
 
 
 def moderating_factor(size: float, dtype: np.dtype[Any]) -> float:
@@ -38,8 +41,8 @@ def _direction(A: Operator, dtype: np.dtype[Any]) -> complex:
     return scale if scale and base.facts.region.is_real and (shift / scale).imag == 0 else 1.0
 
 
-def _probed(facts: Facts, engine: Engine) -> tuple[Facts, float]:
-    hermitian, size = probe(engine)
+def _probed(A: Operator, facts: Facts, engine: Engine) -> tuple[Facts, float]:
+    hermitian, size = probe(engine, A.may_be_nonlinear)
     if facts.hermitian and not hermitian:
         raise ValueError("A was declared Hermitian, but its products show that it is not symmetric")
     if hermitian and facts.hermitian is not False:
@@ -54,33 +57,56 @@ def _plain(number: complex) -> complex:
 def _engine(A: Operator, dtype: np.dtype[Any], spare_vectors: float) -> Engine:
     """A's own engine, or one in the user's order if reordered copies would crowd the budget."""
     engine, (scale, base, shift) = A.engine(dtype), A.unwrap()
-    if engine.layout.is_plain or spare_vectors >= _ROOMY or not A.has_plain_inner_product:
-        return engine
-    return engine if engine.is_distributed else Operator.engine(base, dtype, scale, shift)
+    crowded = not engine.layout.is_plain and spare_vectors < _ROOMY
+    if crowded and A.has_plain_inner_product and not engine.is_distributed:
+        engine = Operator.engine(base, dtype, scale, shift)
+    engine.confine(A.inside)
+    return engine
+
+
+def _in_working_precision(
+    facts: Facts, dtype: np.dtype[Any], terms: tuple[tuple[Term, ...], ...], keep_symmetry: bool
+) -> Facts:
+    """An asymmetry that is rounding in single precision is part of the matrix in double.
+
+    A function that is not entire may need the symmetry; it is then kept, and its error counted.
+    """
+    size = facts.neglected
+    if size <= ROUNDED_SYMMETRY * np.finfo(dtype).eps * facts.region.radius:
+        return facts
+    entire = all(term.f.known and not term.f.singularities for row in terms for term in row)
+    if keep_symmetry or facts.hermitian or not entire:
+        return facts
+    return replace(facts, region=facts.region + Region(-size, size, -size, size), neglected=0.0)
 
 
 def pose(
     A: Operator, dtype: np.dtype[Any], terms: tuple[tuple[Term, ...], ...],
     rtol: float, max_vectors: float, deflate: bool,
+    *, keep_symmetry: bool = False, project: bool = False,
 ) -> Problem:  # fmt: skip
     """The engine's count of products includes those spent here."""
+    A = A.restricted()
     factor, facts = _direction(A, dtype), A.facts
     if factor != 1:
         scale, base, shift = A.unwrap()
         A = Affine(base, _plain(scale / factor), _plain(shift / factor))
         facts = replace(A.facts, spectrum=facts.affine(1 / factor, 0).spectrum)
+    facts = _in_working_precision(facts, dtype, terms, keep_symmetry)
     spare = max_vectors - 2 * len(terms) - len(terms[0])
     engine, size = _engine(A, dtype, spare), facts.region.radius
     if not facts.region.is_bounded:
-        facts, size = _probed(facts, engine)
+        facts, size = _probed(A, facts, engine)
+    elif facts.neglected:
+        engine.noise = facts.neglected / size
     if (unit := moderating_factor(size, dtype)) != 1:
         A, facts, factor = Affine(A, 1 / unit, 0.0), facts.affine(1 / unit, 0.0), factor * unit
-        spent, engine = engine.matvecs, _engine(A, dtype, spare)
-        engine.matvecs = spent
+        former, engine = engine, _engine(A, dtype, spare)
+        engine.matvecs, engine.noise = former.matvecs, former.noise
     terms = tuple(tuple(replace(term, t=_plain(term.t * factor)) for term in row) for row in terms)
     budget = max_vectors - engine.temporaries
     problem = Problem(A, factor, facts, engine, terms, rtol, budget, size / unit)
-    return _deflated(problem) if deflate else problem
+    return _deflated(problem, project) if deflate else problem
 
 
 def _feels_last_digit(term: Term, problem: Problem) -> bool:
@@ -109,11 +135,11 @@ def require_feasible(problem: Problem) -> None:
             )
 
 
-def _deflated(problem: Problem) -> Problem:
+def _deflated(problem: Problem, project: bool) -> Problem:
     region, terms = problem.facts.region, problem.all_terms
     # On a stiff problem, rounding the eigenvalue zero would cost digits even where f is smooth.
     harmless = max(problem.rtol / problem.engine.eps, 100)
-    threshold = min(harmless, problem.A.unwrap()[1].deflate_above)
+    threshold = min(harmless, _ALWAYS_DEFLATE)
     stiff = max(abs(term.t) for term in terms) * problem.norm > threshold
     needed = any(term.singularity_in(_ORIGIN) or not np.isfinite(term(0.0)) for term in terms)
     # The copy of each source and the null vector must fit beside a three-term recurrence.
@@ -133,6 +159,11 @@ def _deflated(problem: Problem) -> Problem:
         return problem
     if null is None:
         return problem
+    if null.is_leaky_in(problem.engine.dtype):
+        # Leaks of both signs are rounding, which only a singular f has to ignore.
+        if not needed or (not project and (region.left >= 0 or region.right <= 0)):
+            return problem
+        problem.engine.noise = max(problem.engine.noise, null.row_leak)
     if region.left >= 0:
         region = Region.real(max(region.left, null.gap), max(region.right, null.gap))
     elif region.right <= 0:
@@ -161,7 +192,17 @@ class AroundNullSpace(Solver):
     def __init__(self, solver: Solver, problem: Problem, project: bool) -> None:
         assert isinstance(problem.engine, DeflatedEngine)
         self.solver, self.engine, self.terms = solver, problem.engine, problem.terms
-        self.project = project
+        self.project, self.leak_errors = project, self._leak_errors(problem)
+
+    def _leak_errors(self, problem: Problem) -> Any:
+        """How far f at the true eigenvalues may be from f(0), for each output and source."""
+        z = self.engine.leak * problem.norm * np.array([-1.0, 0.0, 1.0])
+        values = np.array([[term(z) if z.any() else z for term in row] for row in self.terms])
+        with np.errstate(invalid="ignore"):
+            changes = np.abs(values - values[..., 1:2])
+        # An eigenvalue within rounding of a branch point counts as lying on it.
+        largest = np.fmax if self.engine.is_leaky else np.maximum
+        return np.nan_to_num(largest(changes[..., 0], changes[..., 2]), posinf=0.0)
 
     def _weights(self, null_norms: list[float], norms: list[float]) -> Any:
         """f(0) for each output and source; zero where it is infinite but not needed."""
@@ -175,11 +216,13 @@ class AroundNullSpace(Solver):
         return np.where(np.isfinite(weights), weights, 0)
 
     def _add_null_parts(self, sources: Vectors, values: Vectors, weights: Any) -> None:
-        outside = self.engine.outside
         for (k, j), weight in np.ndenumerate(weights):
             self.engine.add_projection(sources[j], values[k], weight)
-            if outside is not None:
-                values[k][outside] += weight * sources[j][outside]
+
+    def _rejoin(self, sources: Vectors, values: Vectors, weights: Any) -> None:
+        for value in values:
+            self.engine.project_out(value)
+        self._add_null_parts(sources, values, weights)
 
     def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
         engine = self.engine
@@ -204,10 +247,11 @@ class AroundNullSpace(Solver):
                 ):
                     floor = float(run.allowed(exact.min()))
                     outcome = self.solver.solve(rests, values, replace(run, atol=0.9 * floor))
-            finally:
-                for value in values:
-                    engine.project_out(value)
-                self._add_null_parts(sources, values, weights)
+            except ConvergenceError:  # no other failure is sure to be on every rank
+                self._rejoin(sources, values, weights)
+                raise
+            self._rejoin(sources, values, weights)
         # Projecting errs in proportion to all of b, however small its part in the null space.
         sizes = np.abs(weights) @ norms if any(null_norms) else exact
-        return outcome._replace(errors=outcome.errors + engine.eps * (sizes + exact), norms=None)
+        errors = outcome.errors + engine.eps * (sizes + exact) + self.leak_errors @ null_norms
+        return outcome._replace(errors=errors, norms=None)

@@ -1,8 +1,9 @@
 """What was asked of an operator, and the jobs that serve it for each kind of vector."""
 
+import functools
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,10 +12,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from .core.arrays import as_array, require_finite, split_block
 from .core.matrices import Opaque, as_operator
-from .core.operator import Operator
+from .core.memory import require_memory
+from .core.operator import Operator, inside_of, team_of
+from .core.region import Region
 from .core.result import ConvergenceError, Result
-from .core.team import ALONE, Team
+from .core.team import Team
+from .functions.wrapped import Wrapped
 from .job import Job
+from .landmarks import leaves_the_reals
+from .masks import add_outside, has_outside_values
 from .method import Term
 from .options import Options
 
@@ -27,11 +33,23 @@ class Request:
     def __init__(
         self, A: Any, terms: list[tuple[Term, ...]], axes: tuple[int, ...], options: Options
     ) -> None:
-        self.terms, self.axes, self.options = terms, axes, options
-        self.A = as_operator(A)
-        flat = [term for row in terms for term in row]
+        self.A, self.axes, self.options = as_operator(A), axes, options
+        self.terms = [tuple(self._vetted(term) for term in row) for row in terms]
+        flat = [term for row in self.terms for term in row]
         self.is_complex = any(isinstance(term.t, complex) or not term.f.real for term in flat)
         self.jobs: dict[Any, Job] = {}
+
+    def _vetted(self, term: Term) -> Term:
+        """A callable is complex if it is anywhere in A's bounds, and fails on all ranks alike."""
+        if not isinstance(term.f, Wrapped):
+            return term
+        region = self.A.restricted().facts.region if isinstance(self.A, Operator) else Region()
+        f, team = term.f, team_of(self.A)
+        if f.real and leaves_the_reals(replace(term, f=replace(f, is_complex=True)), region):
+            f = replace(f, is_complex=True)
+        if team.size > 1:
+            f = replace(f, function=_on_all_ranks(f.function, team))
+        return replace(term, f=f)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "jobs": {}}  # jobs hold addresses
@@ -44,7 +62,7 @@ class Request:
         # A forked child gets its own jobs: it may have inherited a lock that is held.
         key = (dtype, copies if self.options.max_vectors else 0, os.getpid())
         if key not in self.jobs:
-            self.jobs[key] = Job(A, self.terms, dtype, self.options, copies)
+            self.jobs.setdefault(key, Job(A, self.terms, dtype, self.options, copies))
         return self.jobs[key]
 
     def require_same(self, **more: Any) -> None:
@@ -74,17 +92,48 @@ class Request:
             if out is not None:
                 check_out(out, shape, dtype)
             self.require_same(the_dtype=dtype, the_number_of_vectors=is_block * len(columns))
-        copies = sum(is_block or b.dtype != dtype or not b.flags.c_contiguous for b in sources)
-        copies = int(A.communicator.max(copies)) if self.options.max_vectors else copies
-        job = self.job(A, dtype, copies + is_block * len(self.terms) * len(columns))
-        if isinstance(A, Opaque) and A is not self.A:
-            job.engine.matvecs += A.probes
-        try:
-            result = job(sources)
-        except ConvergenceError as failure:
-            failure.result = replace(failure.result, value=failure.result.value.reshape(shape))
-            raise
+            outputs = len(self.terms) * len(columns)
+            require_memory(outputs, A.shape[0] * dtype.itemsize, A.communicator.memory)
+        with A.communicator.guard(), np.errstate(under="ignore"):
+            job = self.job(A, dtype, self._copies(A, sources, dtype, is_block) + is_block * outputs)
+            if isinstance(A, Opaque) and A is not self.A:
+                job.engine.matvecs += A.probes
+            try:
+                result = job(sources)
+            except ConvergenceError as failure:
+                add_outside(A, self.terms, sources, failure.result.value)
+                failure.result = replace(failure.result, value=failure.result.value.reshape(shape))
+                raise
+            add_outside(A, self.terms, sources, result.value)
         return delivered(result, shape, out)
+
+    def _copies(
+        self, A: Operator, sources: Sequence[Array], dtype: np.dtype[Any], is_block: bool
+    ) -> int:
+        """The vectors that converting the sources takes out of the budget, if there is one."""
+        if not self.options.max_vectors:
+            return 0
+        copied = (
+            is_block or b.dtype != dtype or not b.flags.c_contiguous or has_outside_values(A, b)
+            for b in sources
+        )
+        return int(A.communicator.max(sum(copied)))
+
+
+def _on_all_ranks(function: Callable[[Array], Any], team: Team) -> Callable[[Array], Any]:
+    """Methods catch some of f's errors and go on, which they must then do on every rank."""
+
+    @functools.wraps(function)
+    def agreed(z: Array) -> Any:
+        with team.agree():
+            return function(z)
+
+    return agreed
+
+
+def as_vectors(A: Any, values: ArrayLike, name: str) -> Array:
+    """A vector for A, or a block of them."""
+    return as_array(values, name, inside_of(A))
 
 
 def delivered(result: Result, shape: tuple[int, ...], out: Array | None) -> Result:
@@ -93,10 +142,6 @@ def delivered(result: Result, shape: tuple[int, ...], out: Array | None) -> Resu
         return result if fits else replace(result, value=result.value.reshape(shape))
     out[...] = result.value.reshape(shape)  # only now, so that a failure leaves it untouched
     return replace(result, value=out)
-
-
-def team_of(A: Any) -> Team:
-    return A.communicator if isinstance(A, Operator) else ALONE
 
 
 def check_out(out: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
@@ -110,10 +155,12 @@ def check_out(out: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
         raise ValueError("out is read-only")
 
 
-def checked_times(t: ArrayLike) -> tuple[list[complex], tuple[int, ...]]:
+def checked_times(t: ArrayLike, output_bytes: int = 0) -> tuple[list[complex], tuple[int, ...]]:
+    """`output_bytes` is the least that each time adds to the result."""
     times = as_array(t, "t")
     if times.ndim > 1 or times.size == 0:
         raise ValueError(f"t must be a number or a sequence of some, but has shape {times.shape}")
+    require_memory(times.size, output_bytes)  # before any work is done for each of them
     require_finite(times, "t")
     kind = complex if times.dtype.kind == "c" else float
     return [kind(time) for time in times.reshape(-1)], times.shape
@@ -123,21 +170,23 @@ class SumPlan(Request):
     """Σ_j terms[k][j](A)·b_j for each k, for the applications. The terms of a row have one t.
 
     Plans that take turns on vectors of one size and type may share a list as their `workspace`.
+    Nothing warns, unless an output misses the tolerance of a `promise`.
     """
 
     def __init__(
         self, A: Any, terms: Sequence[tuple[Term, ...]], options: Options,
-        workspace: list[Array] | None = None,
+        workspace: list[Array] | None = None, promise: Options | None = None,
     ) -> None:  # fmt: skip
         super().__init__(A, list(terms), (len(terms),), options)
-        self.workspace = [] if workspace is None else workspace
+        self.workspace, self.promise = [] if workspace is None else workspace, promise
 
     def job(self, A: Operator, dtype: np.dtype[Any], copies: int) -> Job:
         job = super().job(A, dtype, copies)
-        job.options, job.warns, job.engine._spare = self.options, False, self.workspace
+        job.options, job.engine._spare = self.options, self.workspace
+        job.warns, job.promise = self.promise is not None, self.promise
         return job
 
     def attempt(self, sources: Sequence[Array], atol: float) -> Result:
-        """The sums with this call's own `atol`. The caller judges the error: nothing warns."""
+        """The sums with this call's own `atol`."""
         self.options = replace(self.options, atol=atol)
         return self(sources, None)

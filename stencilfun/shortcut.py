@@ -19,6 +19,7 @@ from .expansions.interval import interval_on
 from .expansions.series import Segment, Series
 from .expansions.summation import Basis, rounding_error
 from .job import Job
+from .masks import add_outside, inside_part
 from .options import Options
 
 _MOST_ENTRIES, _MOST_DEGREE = 8192, 400
@@ -44,10 +45,10 @@ class Shortcut:
 
     def __call__(self, b: NDArray[Any]) -> Result | None:
         job = self.job
-        if b.shape not in self.shapes or not job.lock.acquire(blocking=False):
+        if b.shape not in self.shapes:
             return None
-        try:
-            self.b.reshape(b.shape)[...] = b
+        with job.lock:
+            self.b.reshape(b.shape)[...] = inside_part(job.A, b)
             length = math.sqrt(abs(np.vdot(self.b, self.b)))
             if not 1e-8 < length < 1e8:  # also if it is not finite
                 return None
@@ -57,8 +58,7 @@ class Shortcut:
             if not error <= max(job.options.atol, job.rtol * (norm - error)) < math.inf:
                 return None
             value = self.value.reshape(b.shape).copy()
-        finally:
-            job.lock.release()
+        add_outside(job.A, job.terms, [b], value[None])
         return Result(value, error, self.degree, self.method, Status.BOUND)
 
 

@@ -2,6 +2,7 @@
 
 import cmath
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,16 +21,34 @@ def working_dtype(dtype: DTypeLike, name: str = "the input") -> np.dtype[Any]:
     return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
 
 
-def as_array(values: ArrayLike, name: str) -> NDArray[Any]:
-    """A numeric array, without a copy where none is needed."""
+def as_array(values: ArrayLike, name: str, inside: NDArray[np.bool_] | None = None) -> NDArray[Any]:
+    """A numeric array, without a copy where none is needed.
+
+    A vector, or a block of them, may have masked entries at the points that are not `inside`.
+    """
     if np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked entries; fill them first")
+        hidden = np.ma.getmaskarray(np.ma.asanyarray(values))
+        if inside is not None and hidden.size % inside.size == 0:
+            hidden = hidden.reshape(inside.size, -1)[inside.reshape(-1)]
+        if hidden.any():
+            raise ValueError(f"{name} has masked entries; fill them first")
     try:
         array = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
     except ValueError as error:
         raise ValueError(f"{name} does not have a regular shape") from error
     working_dtype(array.dtype, name)
     return array
+
+
+def result_bytes(b: NDArray[Any]) -> int:
+    """The least that a function of an operator, applied to b, takes up."""
+    return b.size * working_dtype(b.dtype).itemsize
+
+
+def masked_as_nan(values: Any) -> Any:
+    if not np.ma.is_masked(values):
+        return values
+    return values.astype(working_dtype(values.dtype)).filled(np.nan)
 
 
 def require_finite(array: NDArray[Any], name: str) -> None:
@@ -74,6 +93,14 @@ def split_block(
         f"{name} has shape {array.shape}, but the operator acts on shape {expected}"
         " (a block of vectors has one more axis, last)"
     )
+
+
+def along_axis(act: Callable[[Any], NDArray[Any]], x: Any, axis: int, size: int) -> NDArray[Any]:
+    """`act`, which takes a block of columns, on the batches that SciPy 1.18 passes to operators."""
+    if np.ndim(x) <= -axis or np.shape(x)[axis] != size:
+        return act(x)
+    columns = np.moveaxis(np.asarray(x), axis, 0)
+    return np.moveaxis(act(columns.reshape(size, -1)).reshape(columns.shape), 0, axis)
 
 
 def flat_vector(array: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:

@@ -77,6 +77,12 @@ class Engine(ABC):
     """The user's 2-norm of a vector lies between these multiples of the engine's norm."""
     temporaries = 0
     """Vectors that a product allocates on its own."""
+    noise = 0.0
+    """The relative error of a product, where that exceeds the rounding of `dtype`."""
+    inside: NDArray[np.bool_] | None = None
+    """The entries that are unknowns, if not all are. Vectors are zero elsewhere."""
+    unwritten = 0
+    """Vectors that are allocated, but do not yet show in the memory that the process uses."""
     is_distributed = False
     communicator = ALONE
 
@@ -106,7 +112,8 @@ class Engine(ABC):
 
     @property
     def eps(self) -> float:
-        return float(np.finfo(self.dtype).eps)
+        """The precision of the operator, on which every allowance for rounding rests."""
+        return max(float(np.finfo(self.dtype).eps), self.noise)
 
     @property
     def dimension(self) -> int:
@@ -137,7 +144,8 @@ class Engine(ABC):
     @contextlib.contextmanager
     def scratch(self, count: int) -> Iterator[list[Vector]]:
         """Borrow vectors of arbitrary content. A plan keeps them for its next call."""
-        self.require_memory(count)
+        if count > len(self._spare):
+            self.require_memory(count - len(self._spare) + self.unwritten)
         vectors = [self._spare.pop() if self._spare else self.zeros() for _ in range(count)]
         try:
             yield list(vectors)
@@ -147,6 +155,7 @@ class Engine(ABC):
     def release(self) -> None:
         """Free the scratch vectors."""
         self._spare.clear()
+        self.unwritten = 0
 
     def assign(self, y: Vector, x: Vector, factor: complex = 1) -> None:
         """y ← factor·x; x may be y."""
@@ -176,11 +185,17 @@ class Engine(ABC):
         scaled = (y.view(y.real.dtype) / largest).view(y.dtype)
         return largest * math.sqrt(self.inner([scaled], scaled)[0].real)
 
+    def confine(self, inside: NDArray[np.bool_] | None) -> None:
+        """Keep noise to the unknowns of a mask, which is given in the user's order."""
+        self.inside = None if inside is None else self.layout.arrange(inside.reshape(-1))
+
     def randomize(self, y: Vector, seed: int = 0) -> None:
         """Fill y with seeded noise from the space that A acts on."""
         parts = y.view(y.real.dtype)
         np.random.default_rng(seed).random(dtype=parts.dtype, out=parts)
         parts -= 0.5
+        if self.inside is not None:
+            y *= self.inside
 
     def rotate(self, vectors: Vectors, Q: NDArray[Any]) -> None:
         """In place, vectors[j] ← Σ_i Q[i, j]·vectors[i] for each column j of Q."""

@@ -1,6 +1,7 @@
 """Gershgorin's bounds on a matrix's Hermitian and skew parts, which box its numerical range."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,29 +9,57 @@ from .native.compiler import kernel
 from .region import Region
 
 _DENSE_ROWS, _PIECE = 64, 4096
+ROUNDED_SYMMETRY = 4
+"""In units of eps·‖A‖: the asymmetry that assembling a symmetric matrix can leave."""
 
 
-def _extent(centers: Any, radii: Any) -> tuple[float, float]:
-    """The ends of the intervals' union, found piece by piece to need no further vector."""
-    pieces = np.nditer([centers, radii], ["external_loop", "buffered"], buffersize=_PIECE)
-    lows, highs = zip(*(((c - r).min(), (c + r).max()) for c, r in pieces), strict=True)
-    return float(np.min(lows)), float(np.max(highs))
+class Discs(NamedTuple):
+    """A box round the numerical range, and how lopsided single rows are."""
 
+    region: Region
+    skew_share: float
+    """The most that the skew part makes up of any row."""
+    hermitian_share: float
 
-def disc_region(diagonal: Any, hermitian_radii: Any, skew_radii: Any, dtype: Any) -> Region:
-    """From the diagonal and the off-diagonal absolute row sums of (A ± Aᴴ)/2.
+    @classmethod
+    def of(cls, diagonal: Any, hermitian_radii: Any, skew_radii: Any) -> "Discs":
+        """From the diagonal and the off-diagonal absolute row sums of (A ± Aᴴ)/2."""
+        operands = [diagonal, hermitian_radii, skew_radii]
+        flags: Any = ["external_loop", "buffered"]  # piece by piece, to need no further vector
+        return cls.joined(
+            [cls._of_rows(*rows) for rows in np.nditer(operands, flags, buffersize=_PIECE)]
+        )
 
-    A part that is mere rounding error beside the other is dropped, so that a matrix assembled as
-    QDQᴴ counts as Hermitian.
-    """
-    real, imaginary = np.real(diagonal), np.imag(diagonal) if np.iscomplexobj(diagonal) else 0.0
-    (left, right), (bottom, top) = _extent(real, hermitian_radii), _extent(imaginary, skew_radii)
-    rounding = 4 * float(np.finfo(dtype).eps)
-    if max(-bottom, top) <= rounding * max(-left, right):
-        return Region.real(left, right)
-    if max(-left, right) <= rounding * max(-bottom, top):
-        return Region(0.0, 0.0, bottom, top)
-    return Region(left, right, bottom, top)
+    @classmethod
+    def _of_rows(cls, diagonal: Any, hermitian: Any, skew: Any) -> "Discs":
+        x, y = diagonal.real, diagonal.imag
+        ends = (x - hermitian).min(), (x + hermitian).max(), (y - skew).min(), (y + skew).max()
+        hermitian, skew = abs(x) + hermitian, abs(y) + skew
+        rows = np.maximum(np.maximum(hermitian, skew), np.finfo(float).tiny)
+        with np.errstate(invalid="ignore"):
+            shares = (float((part / rows).max()) for part in (skew, hermitian))
+            return cls(Region(*map(float, ends)), *shares)
+
+    @classmethod
+    def joined(cls, parts: list["Discs"]) -> "Discs":
+        regions, skew, hermitian = zip(*parts, strict=True)
+        return cls(
+            Region.around(*(z for r in regions for z in r.corners)), max(skew), max(hermitian)
+        )
+
+    def flattened(self, dtype: Any) -> tuple[Region, float]:
+        """The region without a part that is rounding error, and a bound on that part's norm.
+
+        So a matrix assembled as QDQᴴ counts as Hermitian. The part must be small in every row, lest
+        a penalty entry hide the rest of the matrix.
+        """
+        region, eps = self.region, float(np.finfo(dtype).eps)
+        width, height = max(-region.left, region.right), max(-region.bottom, region.top)
+        if height <= ROUNDED_SYMMETRY * eps * width and self.skew_share <= math.sqrt(eps):
+            return Region.real(region.left, region.right), height
+        if width <= ROUNDED_SYMMETRY * eps * height and self.hermitian_share <= math.sqrt(eps):
+            return Region(0.0, 0.0, region.bottom, region.top), width
+        return region, 0.0
 
 
 @kernel
@@ -55,17 +84,19 @@ def _csr_radii(indptr: Any, indices: Any, data: Any, hermitian: Any, skew: Any) 
                     skew[row] += abs(data[k]) / 2
 
 
-def matrix_region(matrix: Any) -> Region:
+def matrix_discs(matrix: Any) -> Discs:
     """For a dense array, or a CSR array with sorted indices."""
     size = matrix.shape[0]
     hermitian, skew = np.zeros((2, size))
     if isinstance(matrix, np.ndarray):
         for lo in range(0, size, _DENSE_ROWS):
             rows = slice(lo, lo + _DENSE_ROWS)
-            own, mirror = matrix[rows] / 2, matrix[:, rows].conj().T / 2
+            own, mirror = (
+                part * np.float64(0.5) for part in (matrix[rows], matrix[:, rows].conj().T)
+            )
             for part in (own, mirror):
                 np.fill_diagonal(part[:, lo:], 0)
             hermitian[rows], skew[rows] = (abs(own + s * mirror).sum(axis=1) for s in (1, -1))
     else:
         _csr_radii(matrix.indptr, matrix.indices, matrix.data, hermitian, skew)
-    return disc_region(matrix.diagonal(), hermitian, skew, matrix.dtype)
+    return Discs.of(matrix.diagonal(), hermitian, skew)

@@ -1,6 +1,7 @@
 """Adapters for sparse and dense matrices, `LinearOperator`s and callables."""
 
 import copy
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -12,13 +13,13 @@ from scipy.sparse.linalg import LinearOperator
 
 from .arrays import as_array, finite_number, require_finite, whole_number, working_dtype
 from .engine import Vector
-from .gershgorin import matrix_region
+from .gershgorin import matrix_discs
 from .native.compiler import inner_kernel
 from .native.products import Product, row_product
 from .nullspace import NullSpace, constant_null_space
 from .operator import Facts, Operator
 from .region import Region
-from .team import ALONE
+from .team import Team
 
 
 def _csr_row(x: Vector, i: int, indptr: Any, indices: Any, data: Any) -> Any:
@@ -85,7 +86,8 @@ class Matrix(Operator):
             if not borrow and np.may_share_memory(self.matrix, matrix):
                 self.matrix = self.matrix.copy()
             require_finite(self.matrix, "A")
-        super().__init__(matrix.shape[:1], self.matrix.dtype, Facts(matrix_region(self.matrix)))
+        facts = Facts.from_discs(matrix_discs(self.matrix), self.matrix.dtype)
+        super().__init__(matrix.shape[:1], self.matrix.dtype, facts)
 
     def products(self, dtype: np.dtype[Any]) -> list[Product]:
         M, size = self.matrix, self.shape[0]
@@ -144,9 +146,25 @@ class Opaque(Operator):
 
 
 def _spans_ranks(A: Any) -> bool:
-    """SciPy's composite operators keep their parts in `args`."""
-    parts = getattr(A, "args", ())
-    return getattr(A, "communicator", ALONE).size > 1 or any(map(_spans_ranks, parts))
+    """SciPy's composite operators keep their parts in `args`. A user's own may keep anything."""
+    team, parts = getattr(A, "communicator", None), getattr(A, "args", None)
+    if isinstance(team, Team) and team.size > 1:
+        return True
+    return isinstance(parts, tuple) and any(map(_spans_ranks, parts))
+
+
+def _refuse_function_of_time(function: Callable[..., Any]) -> None:
+    """t ↦ t·A would pass for a product, since a vector times an operator is one."""
+    try:
+        name = next(iter(inspect.signature(function).parameters), "")
+        value: Any = function(1.0) if name.lower() in ("t", "time", "tau") else 0
+    except Exception:  # it wants a vector after all
+        return
+    if scipy.sparse.issparse(value) or len(np.shape(value)) == 2:
+        raise TypeError(
+            f"A is a function of {name}, but it must be constant: a callable stands for x ↦ Ax."
+            " To integrate u' = A(t)u, pass a constant A0 and g(t, u) = (A(t) - A0) @ u"
+        )
 
 
 def for_one_call(A: Any) -> Any:
@@ -173,6 +191,7 @@ def _adapt(A: Any, shape: tuple[int, ...] | None) -> Operator:
         return Matrix(as_array(A, "A"))
     if shape is None:
         raise ValueError("the size of a callable is unknown; use as_operator(A, shape=...)")
+    _refuse_function_of_time(A)
     return Opaque(A, shape, None)
 
 

@@ -1,14 +1,19 @@
-"""Aligned allocation, refused at once if the machine cannot hold it."""
+"""Aligned allocation, refused at once if it would pass the machine's or a container's limit."""
 
 import functools
 import math
 import os
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 CACHE_LINE = 64
+_PROCESS = Path("/proc/self")
+_LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
+_SMALL_REQUEST = 2**24  # bytes, for which it is not worth asking what the process already holds
 
 
 @functools.cache
@@ -20,14 +25,55 @@ def physical_memory() -> float:
         return math.inf
 
 
-def require_memory(vectors: int, vector_bytes: int, available: float | None = None) -> None:
+def _limit_files(process: Path) -> Iterator[Path]:
+    """Those of the process's control groups and their ancestors, in both versions of cgroups."""
+    groups = {}
+    for line in (process / "cgroup").read_text().splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+    for line in (process / "mountinfo").read_text().splitlines():
+        mount, _, system = line.partition(" - ")
+        (root, folder), kind = mount.split()[3:5], system.split()[0]
+        if kind in groups:
+            # A container sees its own group as the root, under whatever name.
+            group = groups[kind]
+            own = group.relative_to(root) if group.is_relative_to(root) else PurePosixPath()
+            yield from (Path(folder, part, _LIMIT_FILES[kind]) for part in (own, *own.parents))
+
+
+def control_group_limit(process: Path = _PROCESS) -> float:
+    """What a container or batch system allows, in bytes; infinite if it sets no limit."""
+    try:
+        texts = [path.read_text().strip() for path in _limit_files(process) if path.exists()]
+    except (OSError, ValueError, IndexError):
+        return math.inf
+    return min((float(text) for text in texts if text.isdigit()), default=math.inf)
+
+
+@functools.cache
+def memory_limit() -> float:
+    return min(physical_memory(), control_group_limit())
+
+
+def _memory_in_use() -> int:
+    """The process's own pages, which the system cannot drop; zero where it does not say."""
+    try:
+        _, resident, from_files = map(int, (_PROCESS / "statm").read_text().split()[:3])
+    except (OSError, ValueError):
+        return 0
+    return (resident - from_files) * os.sysconf("SC_PAGE_SIZE")
+
+
+def require_memory(vectors: int, vector_bytes: int, limit: float | None = None) -> None:
     """Pages are granted lazily, so without this check the system would kill the job later."""
-    available = available or physical_memory()
-    if vectors * vector_bytes > available:
+    needed, limit = vectors * vector_bytes, limit or memory_limit()
+    free = limit - (_memory_in_use() if needed > _SMALL_REQUEST else 0)
+    if needed > free:
         raise MemoryError(
-            f"this job needs {vectors} vectors, {vectors * vector_bytes / 2**30:.1f} GiB, and the"
-            f" machine has {available / 2**30:.1f} GiB of memory; ask for fewer outputs,"
-            " lower max_vectors or use single precision"
+            f"this job needs {vectors} more vectors, {needed / 2**30:.2f} GiB, but only"
+            f" {max(free, 0) / 2**30:.2f} of the {limit / 2**30:.2f} GiB of memory that the process"
+            " may use are left; ask for fewer outputs, lower max_vectors or use single precision"
         )
 
 

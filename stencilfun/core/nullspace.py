@@ -1,6 +1,6 @@
 """Known null spaces of Hermitian operators, and an engine that keeps out of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,33 +10,34 @@ from numpy.typing import NDArray
 from .engine import NO_TERMS, Engine, Numbers, Terms, Vector, Vectors
 from .native.compiler import kernel
 
+_ROUNDED_LEAK = 16
+"""In units of eps times its diagonal entry: the sum that rounding can leave in a row."""
+
 
 @dataclass(frozen=True, eq=False)
 class NullSpace:
     """Spanned by `vector` cut into parts with disjoint supports. Arrays are flat."""
 
-    vector: NDArray[Any] | None
-    """Real; it may be a broadcast view. None if only `outside` contributes."""
+    vector: NDArray[Any]
+    """Real; it may be a broadcast view."""
     labels: NDArray[np.int32] | None = None
     """The part that each entry belongs to, from 0; None for a single part."""
     gap: float = 0.0
     """No other eigenvalue is closer to zero than this."""
-    outside: NDArray[np.bool_] | None = None
-    """Entries that are not unknowns, being masked out. `vector` is zero there."""
+    leak: float = 0.0
+    """How far from zero its eigenvalues really are, relative to ‖A‖."""
+    row_leak: float = 0.0
+    """The largest sum of a row that was taken to sum to zero, relative to its diagonal entry."""
+
+    def is_leaky_in(self, dtype: np.dtype[Any]) -> bool:
+        """Whether rows that sum to zero in the matrix's own precision fail to in this one."""
+        return self.row_leak > _ROUNDED_LEAK * float(np.finfo(dtype).eps)
 
 
-def leaking_rows(matrix: Any) -> Any:
-    """Those that do not sum to zero."""
-    # The diagonal entry of a row that does sets the scale of its rounding errors.
-    rounding = 16 * np.finfo(matrix.dtype).eps * abs(matrix.diagonal())
-    return abs(matrix @ np.ones(matrix.shape[1], matrix.dtype)) > rounding
-
-
-def constant_null_space(matrix: Any) -> NullSpace | None:
-    """Constants on each connected part of a matrix whose rows sum to zero, as a Laplacian's do."""
+def closed_parts(matrix: Any, leaks: NDArray[np.bool_]) -> NullSpace | None:
+    """Constants on each connected part of a symmetric matrix in which no row `leaks`."""
     from scipy.sparse.csgraph import connected_components
 
-    leaks = leaking_rows(matrix)
     if leaks.all():
         return None
     graph = scipy.sparse.csr_array(matrix)
@@ -45,6 +46,19 @@ def constant_null_space(matrix: Any) -> NullSpace | None:
     count, labels = connected_components(graph, connection="strong")  # needs no transpose
     closed = np.bincount(labels, leaks) == 0
     return NullSpace(closed[labels], labels if count > 1 else None) if closed.any() else None
+
+
+def constant_null_space(matrix: Any) -> NullSpace | None:
+    """That of a matrix with rows that sum to zero, as a Laplacian's do, but for rounding."""
+    sums, scales = matrix @ np.ones(matrix.shape[1]), abs(matrix.diagonal())
+    null = closed_parts(matrix, abs(sums) > _ROUNDED_LEAK * np.finfo(matrix.dtype).eps * scales)
+    if null is None or not sums.any(where=null.vector):
+        return null
+    sums = sums.real * null.vector
+    labels = np.zeros(len(sums), np.int32) if null.labels is None else null.labels
+    means = np.bincount(labels, sums) / np.maximum(np.bincount(labels), 1)
+    row_leak = float(np.max(abs(sums) / np.where(scales > 0, scales, 1)))
+    return replace(null, leak=float(abs(means).max() / scales.max()), row_leak=row_leak)
 
 
 @kernel
@@ -73,19 +87,16 @@ class DeflatedEngine(Engine):
         self.layout, self.norm_range = engine.layout, engine.norm_range
         self.temporaries, self.is_distributed = engine.temporaries, engine.is_distributed
         self.communicator = engine.communicator
-        arrange = engine.layout.arrange
-        self.outside = None if null.outside is None else arrange(null.outside)
-        self._labels = None if null.labels is None else arrange(null.labels)
-        self._z = None
-        if null.vector is not None:
-            self._z = z = engine.layout.pack(np.array(null.vector, self.dtype))
-            if self._labels is None:
-                squares = engine.inner([z], z).real
-            else:
-                parts = int(self.communicator.max(self._labels.max())) + 1
-                own = np.bincount(self._labels, np.square(z.real, dtype=float), parts)
-                squares = self.communicator.sum(own)
-            self._inverse_squares = 1 / np.where(squares > 0, squares, np.inf)
+        self.noise, self.leak, self.is_leaky = engine.noise, null.leak, null.is_leaky_in(self.dtype)
+        self._labels = None if null.labels is None else engine.layout.arrange(null.labels)
+        self._z = z = engine.layout.pack(np.array(null.vector, self.dtype))
+        if self._labels is None:
+            squares = engine.inner([z], z).real
+        else:
+            parts = int(self.communicator.max(self._labels.max())) + 1
+            own = np.bincount(self._labels, np.square(z.real, dtype=float), parts)
+            squares = self.communicator.sum(own)
+        self._inverse_squares = 1 / np.where(squares > 0, squares, np.inf)
 
     @property
     def dimension(self) -> int:
@@ -102,9 +113,7 @@ class DeflatedEngine(Engine):
         return self._engine.largest(y)
 
     def add_projection(self, x: Vector, y: Vector, factor: complex) -> None:
-        """y += factor·Px, leaving the masked entries aside. x may be y."""
-        if self._z is None:
-            return
+        """y += factor·Px. x may be y."""
         factors = (factor.real if self.is_real else complex(factor)) * self._inverse_squares
         if self._labels is None:
             self.update(y, 1, [self._z], factors * self.inner([self._z], x))
@@ -114,8 +123,6 @@ class DeflatedEngine(Engine):
             _add_parts(y, self._z, self._labels, factors * self.communicator.sum(sums))
 
     def project_out(self, y: Vector) -> None:
-        if self.outside is not None:
-            y[self.outside] = 0
         for _ in range(2):  # the first subtraction can cancel badly
             self.add_projection(y, y, -1)
 
@@ -123,20 +130,13 @@ class DeflatedEngine(Engine):
         self._engine.randomize(y, seed)
         self.project_out(y)
 
-    def run(self, algorithm: Any, vectors: Vectors, *arguments: Any) -> Any:
-        if self._z is not None:
-            return super().run(algorithm, vectors, *arguments)
-        steps = self._engine.run(algorithm, vectors, *arguments)  # masked entries stay zero
-        self.matvecs += steps
-        return steps
-
     def sweep(
         self, x: Vector, y: Vector, alpha: complex = 1,
         vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
     ) -> NDArray[Any]:  # fmt: skip
         self.matvecs += 1
         self._engine.sweep(x, y, alpha, vectors, weights)
-        if self.is_distributed and probes and self._z is not None and self._labels is None:
+        if self.is_distributed and probes and self._labels is None:
             return self._project_and_probe(x, y, alpha * self.sigma, self._z, probes)
         self.add_projection(x, y, alpha * self.sigma)
         return self.inner(probes, y) if probes else np.zeros(0)

@@ -9,13 +9,22 @@ import scipy.sparse
 from numpy.typing import DTypeLike, NDArray
 from scipy.sparse.linalg import LinearOperator
 
-from .arrays import as_array, finite_number, flat_vector, is_scalar, split_block, working_dtype
+from .arrays import (
+    along_axis,
+    as_array,
+    finite_number,
+    flat_vector,
+    is_scalar,
+    split_block,
+    working_dtype,
+)
 from .engine import Engine, Vector
+from .gershgorin import Discs
 from .native.engine import HostEngine, NativeEngine
 from .native.products import Product
 from .nullspace import NullSpace
 from .region import Region
-from .team import ALONE
+from .team import ALONE, Team
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,13 @@ class Facts:
     """The ends of a segment said by the user to hold the spectrum; to be checked in use."""
     hermitian: bool | None = None
     """Said by the user of an operator whose region cannot tell; to be checked by a probe."""
+    neglected: float = 0.0
+    """The norm of a part that a flat region leaves out, as rounding error in A's own precision."""
+
+    @classmethod
+    def from_discs(cls, discs: Discs, dtype: DTypeLike) -> "Facts":
+        region, neglected = discs.flattened(dtype)
+        return cls(region, neglected=neglected)
 
     def affine(self, scale: complex, shift: complex) -> "Facts":
         ends = self.spectrum and (
@@ -37,7 +53,8 @@ class Facts:
             scale * self.spectrum[1] + shift,
         )
         hermitian = self.hermitian if scale.imag == shift.imag == 0 else None
-        return Facts(self.region.scaled(scale).shifted(shift), self.tight, ends, hermitian)
+        region = self.region.scaled(scale).shifted(shift)
+        return Facts(region, self.tight, ends, hermitian, abs(scale) * self.neglected)
 
 
 class Operator(LinearOperator):  # type: ignore[misc]
@@ -49,8 +66,8 @@ class Operator(LinearOperator):  # type: ignore[misc]
 
     has_plain_inner_product = True
     """False if the engine's inner product, to which `facts` refer, is a weighted one."""
-    deflate_above = 1e7
-    """The ‖tA‖ from which the null space is treated apart, whatever f and the tolerance."""
+    may_be_nonlinear = True
+    """Whether, if A has no bounds, its products must be tried for linearity and precision."""
     communicator = ALONE
     """The ranks that share A. Its `shape` and `vector_shape` are those of this rank's part."""
 
@@ -87,6 +104,19 @@ class Operator(LinearOperator):  # type: ignore[misc]
         """The null space of a Hermitian operator, where its structure gives it away."""
         return None
 
+    @property
+    def inside(self) -> NDArray[np.bool_] | None:
+        """Which entries are unknowns, in `vector_shape`; None if all are."""
+        return None
+
+    def restricted(self) -> "Operator":
+        """A for vectors that are zero outside. Its facts hold for these alone."""
+        return self
+
+    def outside_diagonal(self) -> NDArray[Any]:
+        """All that A has in the rows outside. It broadcasts to `vector_shape`."""
+        return np.zeros(())
+
     def axis_matrices(self) -> list[Any] | None:
         """Sparse matrices, one an axis of `vector_shape`, if A is their Kronecker sum."""
         return None
@@ -121,7 +151,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
 
     def _act(self, x: Any) -> NDArray[Any]:
         with self.communicator.agree():
-            x = as_array(x, "the vector")
+            x = as_array(x, "the vector", self.inside)
             columns, is_block = split_block(x, self.vector_shape, "the vector")
             dtype = self.result_dtype(x.dtype)
             self.communicator.require_same(the_dtype=dtype, the_number_of_vectors=len(columns))
@@ -133,19 +163,19 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return result
 
     def _matvec(self, x: Any) -> NDArray[Any]:
-        return self._act(x)
+        return along_axis(self._act, x, -1, self.shape[0])
 
     def _matmat(self, X: Any) -> NDArray[Any]:
-        return self._act(X)
+        return along_axis(self._act, X, -2, self.shape[0])
 
     def _adjoint(self) -> "Operator":
         raise NotImplementedError(f"{type(self).__name__} has no adjoint")
 
     def _rmatvec(self, x: Any) -> Any:
-        return self._adjoint()._act(x)
+        return self._adjoint()._matvec(x)
 
     def _rmatmat(self, X: Any) -> Any:
-        return self._adjoint()._act(X)
+        return self._adjoint()._matmat(X)
 
     def _transpose(self) -> Any:
         return self._adjoint() if self.dtype.kind == "f" else super()._transpose()
@@ -187,7 +217,7 @@ class Affine(Operator):
         dtype = np.result_type(A.dtype, self.scale, self.offset)
         super().__init__(A.vector_shape, dtype, A.facts.affine(scale, shift), A.adaptable)
         self.has_plain_inner_product = A.has_plain_inner_product
-        self.communicator = A.communicator
+        self.communicator, self.may_be_nonlinear = A.communicator, A.may_be_nonlinear
 
     def unwrap(self) -> tuple[complex, Operator, complex]:
         return self.scale, self.base, self.offset
@@ -198,6 +228,21 @@ class Affine(Operator):
     def null_space(self) -> NullSpace | None:
         null = self.base.null_space() if self.offset == 0 and self.scale != 0 else None
         return null and replace(null, gap=null.gap * abs(self.scale))
+
+    @property
+    def inside(self) -> NDArray[np.bool_] | None:
+        return self.base.inside
+
+    def restricted(self) -> Operator:
+        if self.inside is None:
+            return self
+        own = Affine(self.base.restricted(), self.scale, self.offset)
+        own.facts = replace(self.facts, region=own.facts.region)
+        return own
+
+    def outside_diagonal(self) -> NDArray[Any]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.asarray(self.scale * self.base.outside_diagonal() + self.offset)
 
     def axis_matrices(self) -> list[Any] | None:
         matrices = self.base.axis_matrices()
@@ -246,7 +291,7 @@ class Sum(Operator):
         super().__init__(
             shapes.pop() if shapes else operators[0].vector_shape,
             dtype,
-            Facts(sum(regions, Region.around(0))),
+            Facts(sum(regions, Region.around(0)), neglected=neglected_in(terms)),
             adaptable,
         )
 
@@ -267,6 +312,19 @@ class Sum(Operator):
 
     def _adjoint(self) -> Operator:
         return Sum([(weight.conjugate(), A._adjoint()) for weight, A in self.terms])
+
+
+def neglected_in(terms: list[tuple[complex, Operator]]) -> float:
+    return sum(abs(weight) * A.facts.neglected for weight, A in terms)
+
+
+def inside_of(A: Any) -> NDArray[np.bool_] | None:
+    """The mask of whatever a user gives as A."""
+    return A.inside if isinstance(A, Operator) else None
+
+
+def team_of(A: Any) -> Team:
+    return A.communicator if isinstance(A, Operator) else ALONE
 
 
 def sum_type(terms: list[tuple[complex, Operator]]) -> tuple[np.dtype[Any], bool]:

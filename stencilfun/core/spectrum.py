@@ -8,11 +8,19 @@ import numpy as np
 import scipy.linalg
 
 from .arnoldi import lanczos
-from .engine import Engine
+from .engine import Engine, Vector
 from .nullspace import NullSpace
 from .result import ConvergenceError
 
 NOT_FINITE = "a product with A gave NaN or infinity (overflow, or an error in A's own code)"
+_MIX = (
+    0.7,
+    -1.3,
+)  # no power of two, which would round alike; and one negative, for |x| and the like
+_PLAIN_DEFECT = 32
+"""In units of eps: what the long sums and cancellations of an honest product can leave."""
+_GROSS_DEFECT = 1e-2
+"""More than half precision or an inner iteration would explain."""
 
 
 class RitzEnds(NamedTuple):
@@ -77,23 +85,55 @@ def probed_null_space(engine: Engine, norm: float) -> tuple[NullSpace | None, fl
         engine.randomize(x)
         x -= x.mean()
         mean = engine.sweep(x, y, probes=[x])[0].real / engine.norm(x) ** 2
-    return NullSpace(np.broadcast_to(1.0, engine.dimension)), float(mean)
+    leak = abs(total) / (norm * engine.dimension)
+    return NullSpace(np.broadcast_to(1.0, engine.dimension), leak=leak), float(mean)
 
 
-def probe(engine: Engine) -> tuple[bool, float]:
-    """From two products with noise: whether A is Hermitian to rounding, and its typical size."""
+def _defect(engine: Engine, x: Vector, y: Vector, mixed: Vector) -> float:
+    """‖A(mix of the two noises) - `mixed`‖ for a unit mix; x holds the first noise."""
+    engine.randomize(y, 2)
+    engine.update(x, _MIX[0], [y], [_MIX[1]])
+    engine.sweep(x, y, 1, [mixed], [-1])
+    return engine.norm(y) / engine.norm(x)
+
+
+def _require_linear(engine: Engine, x: Vector, y: Vector, defect: float) -> None:
+    x.fill(0)
+    engine.sweep(x, y)
+    if engine.largest(y) != 0:
+        raise ValueError(
+            "A is not linear: it does not map zero to zero. Constant terms, such as boundary"
+            " values, belong in a source term: use phimv(A, [b, source])"
+        )
+    if not defect <= _GROSS_DEFECT:
+        raise ValueError(
+            f"A is not linear: A(x + y) differs from Ax + Ay by {defect:.0%}. A callable must be"
+            " the product x ↦ Ax with one constant matrix"
+        )
+
+
+def probe(engine: Engine, may_be_nonlinear: bool = True) -> tuple[bool, float]:
+    """From two products with noise: whether A is Hermitian to rounding, and its typical size.
+
+    A third shows whether A is linear, and how precise its products are, which sets `engine.noise`.
+    """
     with engine.scratch(2) as (x, y):
-        sizes, forms = [], []
-        for seed in (1, 2):
+        sizes, forms, mixed = [], [], engine.zeros()
+        for seed, weight in enumerate(_MIX, 1):
             engine.randomize(x, seed)
             length = engine.norm(x)
             engine.sweep(x, y)
             sizes.append(engine.norm(y) / length)
+            engine.update(mixed, 1, [y], [weight])
             engine.randomize(x, 3 - seed)
             forms.append(complex(engine.inner([x], y)[0]) / (length * engine.norm(x)))
-    size = max(sizes)
-    if not math.isfinite(sum(sizes)):
-        raise ValueError(NOT_FINITE)
+        size = max(sizes)
+        if not math.isfinite(sum(sizes)):
+            raise ValueError(NOT_FINITE)
+        defect = _defect(engine, x, y, mixed) / (size or 1) if may_be_nonlinear else 0.0
+        if not defect <= _PLAIN_DEFECT * engine.eps:
+            _require_linear(engine, x, y, defect)
+            engine.noise = 2 * defect  # eps is twice the largest error of one rounding
     # Rounding errors are unrelated to the noise, so they mostly cancel in the inner product.
     noise = 64 * engine.eps * size / math.sqrt(engine.dimension)
     return abs(forms[0] - forms[1].conjugate()) <= noise, size

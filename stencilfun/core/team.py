@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from .memory import physical_memory
+from .memory import memory_limit
 from .region import Region
+from .transport import Interrupted, Transport
 
 
 class Team:
@@ -24,7 +25,7 @@ class Team:
     @property
     def memory(self) -> float:
         """The bytes that every rank can count on."""
-        return physical_memory()
+        return memory_limit()
 
     def sum(self, x: Any) -> Any:
         """A number or a small array, added over the ranks. All of them get the same bits."""
@@ -46,6 +47,14 @@ class Team:
         """A context in which an exception on one rank is raised on all.
 
         It costs one reduction, and one more for each halo exchange inside it. It may be nested.
+        """
+        return contextlib.nullcontext()
+
+    def guard(self) -> contextlib.AbstractContextManager[None]:
+        """Like `agree`, for long work: it costs one reduction, whatever happens inside it.
+
+        All ranks must just have come through an `agree`. An exception that may be on one rank
+        alone must not be caught inside, nor lead to more communication on its way out.
         """
         return contextlib.nullcontext()
 
@@ -95,8 +104,9 @@ class MPITeam(Team):
     def __init__(self, comm: Any) -> None:
         self.comm = comm
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
-        self._depth, self._memory = 0, physical_memory()
+        self._depth, self._memory = 0, memory_limit()
         self._shared: BaseException | None = None
+        self.transport = Transport(comm)
 
     @property
     def memory(self) -> float:
@@ -104,7 +114,7 @@ class MPITeam(Team):
 
     def share_out_memory(self) -> None:
         """Divide each machine's among the ranks on it, and keep the least."""
-        machines = Counter(self.gather((platform.node(), physical_memory())))
+        machines = Counter(self.gather((platform.node(), memory_limit())))
         self._memory = min(size / sharers for (_, size), sharers in machines.items())
 
     @property
@@ -117,22 +127,22 @@ class MPITeam(Team):
         if self.is_wary:
             return np.sum(self.gather(own), axis=0)
         total = np.empty(own.shape, np.result_type(own, 0))
-        self.comm.Allreduce(np.array(own, total.dtype, order="C"), total)
+        self.transport.reduce(np.array(own, total.dtype, order="C"), total, "SUM")
         return total[()]
 
     def max(self, x: Any) -> Any:
-        from mpi4py import MPI
-
         own = np.asarray(x, float)
         if self.is_wary:
             return np.max(self.gather(own), axis=0)
         # MPI does not say what its maximum does with NaN.
         both = np.array([np.where(np.isnan(own), 0, own), np.isnan(own)], order="C")
         largest = np.empty_like(both)
-        self.comm.Allreduce(both, largest, MPI.MAX)
+        self.transport.reduce(both, largest, "MAX")
         return np.where(largest[1], np.nan, largest[0])[()]
 
     def gather(self, x: Any, step: str = "a gathering") -> list[Any]:
+        if not self.is_wary:
+            self.transport.meet()
         steps, items = zip(*self.comm.allgather((step, x)), strict=True)
         for rank, item in enumerate(items):
             if isinstance(item, _Failure):
@@ -148,6 +158,8 @@ class MPITeam(Team):
 
     @contextlib.contextmanager
     def agree(self) -> Iterator[None]:
+        if not self.is_wary:
+            self.transport.meet()
         self._depth += 1
         try:
             yield
@@ -162,12 +174,28 @@ class MPITeam(Team):
             if not self._depth:
                 self._shared = None
 
+    @contextlib.contextmanager
+    def guard(self) -> Iterator[None]:
+        if self.size == 1 or self.is_wary:
+            yield
+            return
+        with self.transport.listening():
+            try:
+                yield
+                self.transport.meet()
+            except Interrupted:
+                failures = enumerate(self.transport.recover(None))
+                raise next(f.revive(rank) for rank, f in failures if f is not None) from None
+            except BaseException as error:
+                self.transport.recover(_Failure.of(error))
+                raise
+
 
 _teams: weakref.WeakValueDictionary[int, MPITeam] = weakref.WeakValueDictionary()
 
 
 def team_of(comm: Any) -> MPITeam:
     """One for each communicator, so that `agree` covers all the grids on it."""
-    if not all(hasattr(comm, name) for name in ("Get_rank", "Allreduce", "Isend")):
+    if not all(hasattr(comm, name) for name in ("Get_rank", "Iallreduce", "Isend")):
         raise TypeError(f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not {comm!r}")
     return _teams.get(id(comm)) or _teams.setdefault(id(comm), MPITeam(comm))

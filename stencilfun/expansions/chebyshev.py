@@ -72,6 +72,7 @@ class Chebyshev(Method):
 
     takes_sums = True
     takes_several = True
+    needs_symmetry = True
 
     def __post_init__(self) -> None:
         if self.degree is not None:

@@ -17,7 +17,16 @@ import numpy as np
 from ..core.engine import Vectors
 from ..core.result import ConvergenceError, Status
 from ..functions.base import Array
-from ..method import MOST_PRODUCTS, Outcome, Problem, Run, Solver, out_of_products, overflow
+from ..method import (
+    MOST_PRODUCTS,
+    Outcome,
+    Problem,
+    Run,
+    Solver,
+    out_of_products,
+    overflow,
+    stalled,
+)
 from .adaptive import Outgrown, Shape, Sum, Summer
 
 T = TypeVar("T")
@@ -145,6 +154,9 @@ class Substepping(Solver):
                 break
             share = attempt.share / (4 * min(excess, 1e8))
             attempt, former = attempt._replace(share=share, least=errors.degree), excess
+        tiny = float(np.finfo(self.engine.dtype).tiny)
+        if (errors.truncation > np.maximum(allowed, tiny + rounding + errors.systematic)).any():
+            raise stalled(excess, "TimeStepping() or Restarted()")
         hopeful = errors.truncation + errors.systematic < 100 * allowed
         doubtful = (errors.truncation + rounding > allowed) & (hopeful | (rounding > errors.norms))
         if doubtful.any() and self.engine.remaining >= attempt.substeps * errors.degree * 2:

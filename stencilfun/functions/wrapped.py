@@ -52,6 +52,11 @@ def probe(function: Callable[[Array], Any], points: Array) -> Array:
         ) from error
 
 
+def is_off_axis(values: Array) -> Array:
+    """Where the imaginary part is more than rounding."""
+    return np.asarray(np.abs(values.imag) > np.maximum(1e-10 * np.abs(values), 1e-300))
+
+
 def label(function: object) -> str:
     return str(getattr(function, "__name__", None) or repr(function))
 
@@ -59,6 +64,8 @@ def label(function: object) -> str:
 @dataclass(frozen=True, repr=False)
 class Wrapped(Function):
     function: Callable[[Array], Any]
+    is_complex: bool = False
+    """Whether it has been seen to leave the reals somewhere between the probes."""
 
     def __hash__(self) -> int:
         return hash(type(self.function))  # callables such as numpy.poly1d are not hashable
@@ -75,7 +82,7 @@ class Wrapped(Function):
     def real(self) -> bool:
         values = probe(self.function, _PROBES)
         values = values[np.isfinite(values)]
-        return bool((np.abs(values.imag) <= 1e-14 * np.abs(values)).all())
+        return not self.is_complex and bool((np.abs(values.imag) <= 1e-14 * np.abs(values)).all())
 
     def _values(self, z: Array) -> Array:
         if np.iscomplexobj(z):
@@ -83,7 +90,7 @@ class Wrapped(Function):
         values = evaluate(self.function, z)
         if np.iscomplexobj(values) and self.real:
             # Dropping an imaginary part that the probes missed would be silently wrong.
-            return np.where(np.abs(values.imag) > 1e-10 * np.abs(values), np.nan, values.real)
+            return np.where(is_off_axis(values), np.nan, values.real)
         return values
 
     def _complex_values(self, z: Array) -> Array:

@@ -51,7 +51,7 @@ class Approximation:
         if self.rule is not None:
             y = self.rule.advance(cycle)
         else:
-            y = self._dense_update(cycle, values)
+            y = self._dense_update(cycle, ritz, values)
             self.chain.append((cycle, y))
         self.rho.include(cycle.rho)
         self.floor.include(cycle, ritz, values, y)
@@ -86,10 +86,17 @@ class Approximation:
             at, h = at + c.size, c.h
         return H, self.beta * np.eye(1, order)[0]
 
-    def _dense_update(self, cycle: Projection, values: Array) -> Array:
+    def _dense_update(self, cycle: Projection, ritz: Array, values: Array) -> Array:
         if cycle.T is None and not self.chain:
             return np.asarray(self.beta * values * cycle.entry)
+        if cycle.T is not None and not self.chain and (ritz != cycle.ritz).any():
+            # A Ritz value lies on a branch point, and f(H) would move it off again.
+            return self._applied(np.triu(cycle.T, 1) + np.diag(ritz), self.beta * cycle.entry)
         H, e = self._chained(cycle)
+        self.dense = H, e, self._applied(H, e)
+        return np.asarray(cycle.Z.conj().T @ self.dense[2][-cycle.size :])
+
+    def _applied(self, H: Array, e: Array) -> Array:
         try:
             y = self.term.apply(H, e)
         except ValueError as error:
@@ -98,8 +105,7 @@ class Approximation:
         if not np.isfinite(y).all():
             entire = is_entire(self.term.f)
             raise Undefined(overflow() if entire else singular(self.term, "the spectrum of A"))
-        self.dense = H, e, y
-        return np.asarray(cycle.Z.conj().T @ y[-cycle.size :])
+        return y
 
     def _sizes(self, z: Array) -> tuple[Array, Array]:
         if self.rule is not None:

@@ -25,6 +25,7 @@ class _StackedEngine(Engine):
     def __init__(self, engine: Engine, width: int) -> None:
         super().__init__(engine.size * width, engine.dtype)
         self._engine, self.width, self.communicator = engine, width, engine.communicator
+        self.noise = engine.noise
 
     @property
     def dimension(self) -> int:

@@ -40,6 +40,7 @@ class CompressedLanczos(Method):
     m: int | None = None
 
     takes_several = True
+    needs_symmetry = True
 
     def __post_init__(self) -> None:
         if self.m is not None:

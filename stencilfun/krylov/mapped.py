@@ -18,6 +18,7 @@ class MappedEngine(Engine):
         super().__init__(engine.size, engine.dtype)
         self._engine, self._apply, self._spare = engine, apply, engine._spare
         self.is_distributed, self.communicator = engine.is_distributed, engine.communicator
+        self.noise = engine.noise
 
     @property
     def dimension(self) -> int:

@@ -33,6 +33,7 @@ class MultiShift(Method):
     """
 
     takes_several = True
+    needs_symmetry = True
 
     def prepare(self, problem: Problem) -> Solver:
         if not problem.hermitian:

@@ -114,6 +114,18 @@ class Projection:
             self.Z = self.expand(np.eye(self.size))
         self._H = self.H
 
+    def condition(self, j: int) -> float:
+        """How much farther than a perturbation's norm it can move Ritz value j."""
+        if self.T is None:
+            return 1.0
+        T = self.T - self.ritz[j] * np.eye(self.size)
+        try:
+            right = scipy.linalg.solve_triangular(T[:j, :j], T[:j, j])
+            left = scipy.linalg.solve_triangular(T[j + 1 :, j + 1 :], T[j, j + 1 :], "T")
+        except np.linalg.LinAlgError:
+            return math.inf
+        return math.hypot(1, length(right)) * math.hypot(1, length(left))
+
     def exit_rows(self, z: Array) -> Array:
         """exit·(T - z)⁻¹, one row for each z."""
         if self.T is None:

@@ -41,6 +41,11 @@ class RationalKrylov(Method):
 
     takes_several = True
 
+    @property
+    def balances(self) -> bool:
+        """The user's solver knows only the user's matrix."""
+        return not callable(self.solver)
+
     def prepare(self, problem: Problem) -> Solver:
         for term in problem.all_terms:
             f, reach = term.f, problem.facts.region.scaled(term.t)

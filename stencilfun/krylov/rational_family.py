@@ -9,6 +9,8 @@ import numpy as np
 
 from ..core.engine import Vector, Vectors
 from ..core.result import ConvergenceError
+from ..functions import exp
+from ..functions.base import Array
 from ..method import Method, Problem, Run, Term, overflow, singular
 from . import solves
 from .pacing import abscissa
@@ -20,6 +22,17 @@ from .stopping import Estimate, basis_size
 
 _ATTEMPTS = 16
 BASIS = 100
+
+
+def _growth(H: Array, problem: Problem) -> float:
+    """A first guess at log ‖exp(tA)‖, from a projection H of tA."""
+    if problem.hermitian:
+        return abscissa(H)
+    # Far from normality the numerical range overstates it without limit, as for a Markov chain.
+    E = exp.matrix(H)
+    growth = math.log(np.linalg.norm(E, 2) or 1) if np.isfinite(E).all() else math.inf
+    # Whether the answer really overflows will show when the spectrum overruns the pole.
+    return growth if growth < math.log(np.finfo(problem.engine.dtype).max) / 2 else 0.0
 
 
 class Family:
@@ -44,7 +57,7 @@ class Family:
             with engine.scratch(min(self.m, 8) + 1) as V:
                 H = noise_projection(engine, V)
             self.size = min(self.size, 1.2 * float(np.linalg.norm(H, 2)))
-            self.right = max(min(abscissa(self.term.t * H), self.most), 0.0)
+            self.right = max(min(_growth(self.term.t * H, problem), self.most), 0.0)
 
     def solve(self, b: Vector, values: Vectors, run: Run) -> list[Estimate]:
         solve = self._markov if self.term.f.phi_order is None else self._exponential

@@ -14,6 +14,8 @@ from .projection import Projection
 
 Array = NDArray[Any]
 
+_MOST_CONDITION = 1e4  # beyond it an eigenvalue is as good as defective, and f has no value there
+
 
 class Undefined(Exception):
     """f is not finite at a Ritz value that may yet move. `final` is the error if it does not."""
@@ -30,8 +32,11 @@ def _snapped(problem: Problem, term: Term, cycle: Projection) -> Array:
         distance = np.abs(ritz - point)
         if region.left <= point <= region.right:
             ritz[distance <= noise] = point
-        if np.isrealobj(ritz):
-            ritz[(distance <= 8 * noise) & np.isnan(term(ritz))] = point
+        # Rounding may have pushed an eigenvalue from the tip of a cut onto the cut.
+        near = np.flatnonzero((ritz.imag == 0) & (distance <= _MOST_CONDITION * noise))
+        for j in near[np.isnan(term(ritz[near].real))]:
+            if distance[j] <= 8 * noise * cycle.condition(j):
+                ritz[j] = point
     return np.asarray(ritz)
 
 

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from ..core.engine import Engine, Vector, Vectors
 from ..core.result import Status
 from ..functions import exp
-from ..method import Method, Outcome, Problem, Run, Solver, Term, out_of_products, overflow
+from ..method import Method, Outcome, Problem, Run, Solver, Term, out_of_products, overflow, stalled
 from .enclosure import estimated_span
 from .evolution import Evolution, Stop, evolutions
 from .factorization import Factorization
@@ -132,6 +132,8 @@ class Stepper(Solver):
                 break
             former = excess
             strictness *= min(pace.spent, 1.0) / (3 * excess)
+        if any(e.truncation > max(run.allowed(e.norm), e.rounding, least) for e in estimates):
+            raise stalled(excess, "a larger m or Restarted()")
         return estimates
 
     def _exponential(self, rate: float) -> Growth:

@@ -43,5 +43,9 @@ class TimeStepping(Method):
         """A distribution must be seen whole, with its part in the null space."""
         return not self.markov
 
+    @property
+    def balances(self) -> bool:
+        return not self.markov
+
     def prepare(self, problem: Problem) -> Solver:
         return (ChainStepper if self.markov else Stepper)(self, problem, self.m, window=self.window)

@@ -25,6 +25,7 @@ class TwoPassLanczos(Method):
     """Lanczos in two vectors, for any f and Hermitian A. It needs no bounds on the spectrum."""
 
     takes_several = True
+    needs_symmetry = True
 
     def prepare(self, problem: Problem) -> Solver:
         require_hermitian(self, problem)

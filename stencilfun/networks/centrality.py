@@ -25,6 +25,8 @@ _MOST_STAGES = 10_000
 # Beyond this βλ the hubs' values would drown the others' in any sum whose terms cancel.
 _WIDE_RANGE = 12
 _CERTAIN_OVERFLOW = 1500
+# A tolerance that rounding seldom forbids. A tighter one is asked for only if it proves needed.
+_WITHIN_REACH = 1e-11
 
 
 def _adjacency(graph: Any, weight: Hashable) -> Any:
@@ -66,16 +68,27 @@ def total_communicability(
     Options are those of `funmv`.
     """
     W, beta = _adjacency(graph, weight), positive(beta, "beta")
-    region, ones = W.facts.region, np.ones(W.shape[0])
     if not normalized:
         with _advice_on_overflow():
-            return by_node(W, expmv(W, ones, beta, **options).value)
+            return by_node(W, expmv(W, np.ones(W.shape[0]), beta, **options).value)
+    # Errors that are small in the 2-norm can add up in the sum, by as much as √N times.
+    rtol, root = Options(**options).rtol_for(_DOUBLE), math.sqrt(W.shape[0])
+    own = max(rtol / (1 + root), min(rtol / 2, _WITHIN_REACH))
+    values = _walks(W, beta, {**options, "rtol": own})
+    if (needed := rtol / (1 + root * float(np.linalg.norm(values)))) < own:
+        values = _walks(W, beta, {**options, "rtol": needed})
+    return by_node(W, values)
+
+
+def _walks(W: Any, beta: float, options: OptionArguments) -> NDArray[Any]:
+    """exp(βW)·1, divided by its sum."""
+    region = W.facts.region
     if region.is_real:
         shift = _largest_eigenvalue(W, 1 / beta) if beta * region.right > _SAFE_EXPONENT else 0.0
-        values = expmv(W.shift(-shift), ones, beta, **options).value
+        values = expmv(W.shift(-shift), np.ones(W.shape[0]), beta, **options).value
     else:
         values = _in_stages(W, beta, options)
-    return by_node(W, values / np.abs(values).sum())
+    return np.asarray(values / np.abs(values).sum())
 
 
 @contextlib.contextmanager

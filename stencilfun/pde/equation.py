@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 
 from ..core.arrays import as_array, finite_number, require_finite
 from ..core.matrices import as_operator
-from ..core.operator import Operator
-from ..core.team import ALONE
+from ..core.operator import Operator, inside_of, team_of
 
 Array = NDArray[Any]
 
@@ -32,10 +31,6 @@ def positive_number(value: Any, name: str) -> float:
     return float(value)
 
 
-def mask_of(A: Any) -> Array | None:
-    return getattr(getattr(A, "grid", None), "mask", None)
-
-
 def _is_operator(A: Any) -> bool:
     return callable(A) or np.ndim(A) == 2
 
@@ -45,13 +40,22 @@ def _sized(A: Any, shape: tuple[int, ...]) -> Operator:
     if not shape or shape not in (operator.vector_shape, operator.shape[:1]):
         expected = getattr(operator, "vector_shape", "(n,)")
         raise ValueError(f"u0 has shape {shape}, but the operator acts on shape {expected}")
-    return operator
+    return operator.restricted()
+
+
+def _outside(operators: list[Operator]) -> Array | None:
+    """The entries of a state that are not unknowns."""
+    if all(A.inside is None for A in operators):
+        return None
+    masks = [np.ones(A.shape[0], bool) if A.inside is None else A.inside for A in operators]
+    return ~np.array([mask.reshape(-1) for mask in masks])
 
 
 class Equation:
     """u' = Au + g(t, u) + boundary terms; where alpha is not 1, -(-A)^alpha stands for A.
 
-    All that the ranks of a distributed grid must agree on passes through this class.
+    All that the ranks of a distributed grid must agree on passes through this class. States and
+    forcings are zero outside a mask, and what u0 holds there is put back in the user's results.
     """
 
     def __init__(
@@ -64,11 +68,10 @@ class Equation:
         self.has_boundary_terms = boundary is not None or wall is not None
         self.several = isinstance(A, list | tuple) and bool(A) and all(map(_is_operator, A))
         given = A if self.several else [A]
-        self.team = getattr(given[0], "communicator", None) or ALONE
+        self.team = team_of(given[0])
         self.matvecs = self.evaluations = 0
         with self.team.agree():
-            u0 = as_array(u0, "u0")
-            require_finite(u0, "u0")
+            u0 = self._initial(given, u0)
             if self.several and u0.shape[:1] != (len(A),):
                 raise ValueError(f"{len(A)} operators need as many species, but u0 is {u0.shape}")
         self.shape: tuple[int, ...] = u0.shape
@@ -79,9 +82,42 @@ class Equation:
         self.is_fractional = any(a != 1 for a in self.alphas)
         dtype = np.result_type(*(own.result_dtype(u0.dtype) for own in self.operators))
         self.u0 = np.array(u0, dtype, order="C").reshape(len(given), -1)
-        self.precision = np.finfo(dtype)
+        self.outside = _outside(self.operators)
+        self._fill = None if self.outside is None else self.u0[self.outside]
+        with self.team.agree():
+            require_finite(self.cleared(self.u0), "u0")
         self.eps = float(self.precision.eps)
         self._steady: Array | None = None
+
+    def _initial(self, operators: Any, u0: Any) -> Array:
+        if (
+            self.several
+            and (isinstance(u0, list | tuple) or np.ndim(u0))
+            and len(u0) == len(operators)
+        ):
+            u0 = [as_array(own, "u0", inside_of(A)) for own, A in zip(u0, operators, strict=True)]
+        return as_array(u0, "u0", inside_of(operators[0]))
+
+    @property
+    def precision(self) -> np.finfo[Any]:
+        return np.finfo(self.u0.dtype)
+
+    @property
+    def unknowns(self) -> int:
+        """On this rank."""
+        return self.u0.size - (0 if self._fill is None else len(self._fill))
+
+    def cleared(self, state: Array) -> Array:
+        """`state`, with zeros written outside the masks."""
+        if self.outside is not None:
+            np.copyto(state, 0, where=self.outside)
+        return state
+
+    def restored(self, states: Array) -> Array:
+        """A state, or several along a first axis, with u0's values written outside the masks."""
+        if self.outside is not None:
+            states[..., self.outside] = self._fill
+        return states
 
     def each(self, value: Any, name: str) -> list[Any]:
         """One entry for each species, from one for all or a sequence."""
@@ -118,9 +154,9 @@ class Equation:
         with self.team.agree():
             return read(function(t, u.reshape(self.shape).copy()))
 
-    def field(self, value: Any, name: str) -> Array:
+    def field(self, value: Any, name: str, species: int = 0) -> Array:
         """The flat values of one species; perhaps a view."""
-        array, size = as_array(value, name), self.u0.shape[1]
+        array, size = as_array(value, name, self.operators[species].inside), self.u0.shape[1]
         if array.shape in (self.operators[0].vector_shape, (size,)):
             return array.reshape(size)
         try:
@@ -133,7 +169,7 @@ class Equation:
         name = "the value of g"
         if not self.several:
             return self.field(value, name)[None]
-        return np.array([self.field(own, name) for own in self.each(value, name)])
+        return np.array([self.field(own, name, i) for i, own in enumerate(self.each(value, name))])
 
     def _boundary_terms(self, t: float) -> Array:
         if self._steady is not None:
@@ -174,14 +210,14 @@ class Equation:
         value = self._forcing(t, self.u0)
         if self._is_too_complex(value):
             self.u0 = self.u0.astype(np.result_type(self.u0, 1j))
-        return np.array(value, self.u0.dtype)
+        return self.cleared(np.array(value, self.u0.dtype))
 
     def forcing(self, t: float, u: Array, boundary: bool = True) -> Array:
         """g(t, u) plus the boundary terms, in a new array: g may reuse its own."""
         value = self._forcing(t, u, boundary)
         if self._is_too_complex(value):
             raise ValueError(f"g turned complex at t = {t:.6g}; pass a complex u0")
-        return np.array(value, u.dtype)
+        return self.cleared(np.array(value, u.dtype))
 
     def product(self, u: Array) -> Array:
         """Au, in a new array."""

@@ -1,6 +1,8 @@
 """Sums of φ-functions of the linear part, from a few plans that share one workspace."""
 
+import copy
 import math
+import pickle
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import functions
+from ..core.matrices import as_operator
 from ..method import Term
 from ..options import Options
 from ..request import SumPlan
@@ -35,6 +38,14 @@ class Flow:
         self.workspace = [] if workspace is None else workspace
         self.as_real = as_real
         self._plans: dict[Any, list[SumPlan]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the user's functions, which the sums do not need and which may be lambdas."""
+        equation, operators = copy.copy(self.equation), [*map(_storable, self.operators)]
+        equation.g = equation.boundary = equation.wall = None
+        equation.operators = []
+        state = {"equation": equation, "operators": operators, "workspace": [], "_plans": {}}
+        return {**vars(self), **state}
 
     def _plan(self, orders: tuple[int, ...], rows: Rows, rtol: float) -> list[SumPlan]:
         options = replace(self.options, rtol=rtol)
@@ -69,6 +80,15 @@ class Flow:
         values = np.stack([r.value for r in results], 1) if results[1:] else results[0].value
         states = [np.asarray(value, seen_as).view(dtype).reshape(shape) for value in values]
         return states, math.hypot(*(result.error for result in results))
+
+
+def _storable(A: Any) -> Any:
+    """A, or else its matrix, at one product a column."""
+    try:
+        pickle.dumps(A)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return as_operator(A.tosparse())
+    return A
 
 
 def _term(k: int, alpha: float, tau: float, weight: float) -> Term:

@@ -8,12 +8,14 @@ from numpy.typing import ArrayLike
 
 from .. import functions
 from ..api import expmv, funmv
-from ..core.arrays import as_array, split_block
+from ..core.arrays import result_bytes
+from ..core.operator import Operator, team_of
 from ..core.result import Result
 from ..functions import Function, Singularity
+from ..masks import inside_part
 from ..options import OptionArguments
-from ..request import checked_times
-from .equation import Array, mask_of, positive_number
+from ..request import as_vectors, checked_times
+from .equation import Array, positive_number
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,15 +53,6 @@ class PhiOfPower(Function):
         return functions.phi(self.k).apply(self.scale * functions.power(self.alpha).matrix(H), v)
 
 
-def _inside(A: Any, b: Array) -> Array:
-    """b with zeros outside the mask of A's grid, if there is one."""
-    mask = mask_of(A)
-    if mask is None:
-        return b
-    is_block = split_block(b, mask.shape, "b")[1]
-    return np.where(mask.reshape((*b.shape[:-1], 1) if is_block else b.shape), b, 0)
-
-
 def fractional_solve(
     A: Any,
     b: ArrayLike,
@@ -75,7 +68,10 @@ def fractional_solve(
     and u is zero. Other arguments are those of `funmv`.
     """
     f = functions.power(-positive_number(alpha, "alpha"))
-    return funmv(f, A, _inside(A, as_array(b, "b")), out=out, **options)
+    with team_of(A).agree():
+        source = as_vectors(A, b, "b")
+        source = inside_part(A, source) if isinstance(A, Operator) else source
+    return funmv(f, A, source, out=out, **options)
 
 
 def fractional_diffusion(
@@ -92,7 +88,9 @@ def fractional_diffusion(
     A is positive: pass `-Laplacian(grid)`. A sequence of times adds a first axis. Other arguments
     are those of `funmv`.
     """
-    alpha, (times, axes) = positive_number(alpha, "alpha"), checked_times(t)
+    with team_of(A).agree():
+        alpha = positive_number(alpha, "alpha")
+        times, axes = checked_times(t, result_bytes(as_vectors(A, u0, "u0")))
     if alpha == 1:
         return expmv(A, u0, -np.reshape(times, axes), out=out, **options)
     flows = [PhiOfPower(0, alpha, -time) for time in times]

@@ -59,13 +59,13 @@ class _Record:
         while self.done < stop:
             rows = self.order[self.done : min(stop, self.done + _OUTPUTS_AT_ONCE)]
             times = [step.t if abs(t - step.t) <= slack else t for t in self.t[rows].tolist()]
-            for row, state in zip(rows, step.at(times), strict=True):
+            for row, state in zip(rows, step.interpolant().at(times), strict=True):
                 self.u[row] = state
             self.done += len(rows)
 
     def _trajectory(self, t: Array, u: Array) -> Trajectory:
         run, equation = self.run, self.run.equation
-        u = u.reshape(len(t), *equation.shape)
+        u = equation.restored(u).reshape(len(t), *equation.shape)
         return Trajectory(t, u, run.steps, run.rejected, equation.matvecs, equation.evaluations)
 
     def whole(self) -> Trajectory:
@@ -119,8 +119,13 @@ def warn_of_shortfall(run: March, stacklevel: int) -> None:
         )
 
 
-def _is_true(answer: Any) -> float:
-    return float(isinstance(answer, bool | np.bool_) and answer)
+def _asks_to_stop(callback: Callable[[float, Array], Any], run: March) -> bool:
+    equation = run.equation
+    with equation.team.agree():
+        answer = callback(
+            run.point.t, equation.restored(run.point.u.copy()).reshape(equation.shape)
+        )
+    return bool(equation.team.max(float(isinstance(answer, bool | np.bool_) and answer)))
 
 
 def integrate(
@@ -172,19 +177,21 @@ def integrate(
     if not (callback is None or callable(callback)):
         raise TypeError(f"callback must be callable, not {callback!r}")
     equation = Equation(A, g, u0, alpha, boundary, wall)
-    run = march(
-        equation, method, t0, t1, dt=dt, rtol=rtol, atol=atol, jacobian=jacobian, solver=solver,
-        first_step=first_step, max_step=max_step,
-    )  # fmt: skip
-    record, team = _Record(run, t_eval), equation.team
-    with _progress_bar(run, progress and team.rank == 0) as update_bar:
-        while not run.finished:
-            try:
-                record.add(run.advance())
-            except Stuck as failure:
-                raise ConvergenceError(str(failure), record.so_far()) from failure.__cause__
-            update_bar()
-            if callback and team.max(equation.call(callback, run.point.t, run.point.u, _is_true)):
-                break
-    warn_of_shortfall(run, stacklevel=2)
-    return record.whole() if run.finished else record.so_far()
+    team = equation.team
+    with team.guard():
+        run = march(
+            equation, method, t0, t1, dt=dt, rtol=rtol, atol=atol, jacobian=jacobian,
+            solver=solver, first_step=first_step, max_step=max_step,
+        )  # fmt: skip
+        record = _Record(run, t_eval)
+        with _progress_bar(run, progress and team.rank == 0) as update_bar:
+            while not run.finished:
+                try:
+                    record.add(run.advance())
+                except Stuck as failure:
+                    raise ConvergenceError(str(failure), record.so_far()) from failure.__cause__
+                update_bar()
+                if callback and _asks_to_stop(callback, run):
+                    break
+        warn_of_shortfall(run, stacklevel=2)
+        return record.whole() if run.finished else record.so_far()

@@ -10,6 +10,7 @@ import scipy.sparse
 from scipy.integrate import DenseOutput, OdeSolver
 
 from ..core.matrices import as_operator
+from ..core.operator import inside_of
 from ..method import Method
 from .equation import Array, Equation
 from .integration import warn_of_shortfall
@@ -20,11 +21,12 @@ from .step import Step
 class _Inside(DenseOutput):  # type: ignore[misc]
     def __init__(self, step: Step) -> None:
         super().__init__(step.start.t, step.t)
-        self.step = step
+        self.interpolant = step.interpolant()
 
     def _call_impl(self, t: Array) -> Array:
-        states = np.array(self.step.at(t.reshape(-1).tolist()))
-        return states.reshape(*t.shape, self.step.end.u.size).T
+        equation, times = self.interpolant.flow.equation, t.reshape(-1).tolist()
+        states = np.array(self.interpolant.at(times)).reshape(len(times), *equation.u0.shape)
+        return equation.restored(states).reshape(*t.shape, equation.u0.size).T
 
 
 class _Exponential(OdeSolver):  # type: ignore[misc]
@@ -53,14 +55,14 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
         if A is None and not self.method.startswith("exprb"):
             raise ValueError(f"{type(self).__name__} needs the linear part: solve_ivp(..., A=A)")
         if A is None or jac is not None:
-            A = scipy.sparse.csr_array((self.n, self.n))
+            A = scipy.sparse.csr_array((self.n, self.n)) if inside_of(A) is None else 0 * A
         A = as_operator(A, shape=self.n)
         if A.dtype.kind == "c" and self.y.dtype.kind == "f":
             raise ValueError("A is complex, so y0 must be")
         equation = Equation(A, lambda t, y: self.fun(t, y) - A @ y, self.y)
         self._run = march(
             equation, self.method, float(t0), float(t_bound), dt=dt, rtol=rtol,
-            atol=np.min(atol) * math.sqrt(self.n), jacobian=jac, solver=solver,
+            atol=np.min(atol) * math.sqrt(equation.unknowns), jacobian=jac, solver=solver,
             first_step=first_step, max_step=max_step,
         )  # fmt: skip
 
@@ -69,7 +71,7 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
             self._latest = step = self._run.advance()
         except Stuck as failure:
             return False, str(failure)
-        self.t, self.y = step.t, step.end.u[0]
+        self.t, self.y = step.t, self._run.equation.restored(step.end.u.copy())[0]
         if self._run.finished:
             warn_of_shortfall(self._run, stacklevel=4)
         return True, None

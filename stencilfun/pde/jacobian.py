@@ -10,7 +10,8 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ..core.matrices import as_operator
-from .equation import Array, Equation, mask_of
+from ..core.operator import Facts, Operator
+from .equation import Array, Equation
 from .flow import Flow
 
 
@@ -50,11 +51,13 @@ def linearize(jacobian: Any, flow: Flow, t: float, u: Array, g: Array) -> Linear
     function = (lambda t, u: jacobian) if is_constant else jacobian
     G = equation.call(function, t, u, lambda value: _read(equation, value))
     if isinstance(G, np.ndarray):
+        for column in G.swapaxes(0, 1):
+            equation.cleared(column)
         equation.checked_norm(G, "the Jacobian gave NaN or infinity")
-        return _pointwise(flow, G, u, g)
+        return _pointwise(flow, G)
 
     def derivative(v: Array) -> Array:
-        return np.asarray(G @ v.reshape(-1), v.dtype).reshape(v.shape)
+        return equation.cleared(np.array(G @ v.reshape(-1), v.dtype).reshape(v.shape))
 
     return _coupled(flow, derivative) if equation.several else _added(flow, G, derivative)
 
@@ -70,7 +73,12 @@ def _read(equation: Equation, value: Any) -> Any:
             raise ValueError(f"{name} has shape {G.shape}, but u has {u.size} entries")
     else:
         rows = equation.each(value, name)
-        G = np.array([[equation.field(d, name) for d in equation.each(row, name)] for row in rows])
+        G = np.array(
+            [
+                [equation.field(d, name, i) for d in equation.each(row, name)]
+                for i, row in enumerate(rows)
+            ]
+        )
     if G.dtype.kind == "c" and u.dtype.kind == "f":
         raise ValueError(f"{name} is complex, but u is real")
     return G.astype(u.dtype, copy=False) if isinstance(G, np.ndarray) else G
@@ -78,46 +86,46 @@ def _read(equation: Equation, value: Any) -> Any:
 
 def _added(flow: Flow, G: Any, derivative: Callable[[Array], Array]) -> Linearization:
     J = flow.operators[0] + G
-    own, mask = Flow(flow.equation, [J], flow.options, flow.workspace), mask_of(J)
-    if mask is None:
-        return Linearization(derivative, own)
-    # Outside its mask, the rows of a grid operator are zero whatever is added.
-    return Linearization(lambda v: derivative(v) * mask.reshape(-1), own)
+    if J.inside is None and flow.equation.outside is not None:  # a matrix knows of no mask
+        return _coupled(flow, derivative)
+    return Linearization(derivative, Flow(flow.equation, [J], flow.options, flow.workspace))
 
 
 def _at_each_point(blocks: Array, v: Array) -> Array:
     return np.asarray(np.einsum("ijn,jn->in", blocks, v))
 
 
-def _pointwise(flow: Flow, blocks: Array, u: Array, g: Array) -> Linearization:
+def _pointwise(flow: Flow, blocks: Array) -> Linearization:
     if len(blocks) > 1:
         return _coupled(flow, lambda v: _at_each_point(blocks, v))
-    A, mask = flow.operators[0], mask_of(flow.operators[0])
-    alone = flow.equation.team.size == 1
-    if mask is not None and alone and any(x[0, ~mask.reshape(-1)].any() for x in (u, g)):
-        # The entries outside the mask move too. A sparse term reaches them, but in its own pass.
-        G = as_operator(scipy.sparse.diags_array(blocks[0, 0]))
-    else:
-        G = importlib.import_module("stencilfun.operators").Diagonal(blocks.reshape(A.vector_shape))
+    values = blocks.reshape(flow.operators[0].vector_shape)
+    G = importlib.import_module("stencilfun.operators").Diagonal(values)
     return _added(flow, G, lambda v: blocks[0] * v)
 
 
-def _coupled(flow: Flow, derivative: Callable[[Array], Array]) -> Linearization:
+class _Coupled(Operator):
     """A + ∂g/∂u on all species, as a real operator: a g like |u|²u has no complex derivative."""
+
+    may_be_nonlinear = False  # differences are, slightly, and that costs the scheme no accuracy
+
+    def __init__(self, equation: Equation, derivative: Callable[[Array], Array]) -> None:
+        self.equation, self.derivative, real = equation, derivative, equation.precision.dtype
+        super().__init__((equation.u0.view(real).size,), real, Facts(hermitian=False))
+
+    def apply(self, x: Array) -> Array:
+        equation, u = self.equation, self.equation.u0
+        v = equation.cleared(np.array(x, self.dtype).view(u.dtype).reshape(u.shape))
+        return np.asarray(equation.product(v) + self.derivative(v)).reshape(-1).view(self.dtype)
+
+
+def _coupled(flow: Flow, derivative: Callable[[Array], Array]) -> Linearization:
     equation = flow.equation
     if equation.team.size > 1:
         raise ValueError(
             "on a distributed grid a Rosenbrock scheme takes one species, with a pointwise g or a"
             " grid operator as its Jacobian; use method='etdrk4'"
         )
-    u, real = equation.u0, equation.precision.dtype
-
-    def product(x: Array) -> Array:
-        v = np.ascontiguousarray(x, real).reshape(-1).view(u.dtype).reshape(u.shape)
-        return np.asarray(equation.product(v) + derivative(v)).reshape(-1).view(real)
-
-    size = u.view(real).size
-    J = as_operator(LinearOperator((size, size), product, dtype=real), hermitian=False)
+    J = _Coupled(equation, derivative)
     return Linearization(derivative, Flow(equation, [J], flow.options, as_real=True))
 
 
@@ -127,20 +135,25 @@ def _by_differences(flow: Flow, t: float, u: Array, g: Array) -> Linearization:
     if equation.has_boundary_terms:
         g = equation.forcing(t, u, boundary=False)
     gap, size = equation.eps ** (1 / 3), equation.norm(u)
-    points = float(equation.team.sum(u.size))
+    points = float(equation.team.sum(equation.unknowns))
     scales = np.abs(u) + (0.01 * size / math.sqrt(points) or 1.0)
 
     def along(v: Array) -> Array:
-        return _slope(lambda s: equation.forcing(t, u + s * v, boundary=False), g, gap, 2 * gap)
+        return _slope(
+            lambda s: equation.forcing(t, equation.cleared(u + s * v), boundary=False),
+            g,
+            gap,
+            2 * gap,
+        )
 
     units = np.eye(len(u), dtype=scales.dtype)[:, :, None]
     blocks = np.stack([along(unit * scales) / scales[j] for j, unit in enumerate(units)], axis=1)
     noise = np.random.default_rng(equation.team.rank).random(u.view(scales.dtype).shape)
-    test = scales * noise.astype(scales.dtype).view(u.dtype)
+    test = equation.cleared(scales * noise.astype(scales.dtype).view(u.dtype))
     found = along(test)
     allowed = equation.eps**0.25 * equation.norm(found) + 10 * gap**2 * equation.norm(g)
     if equation.norm(found - _at_each_point(blocks, test)) <= allowed:
-        return _pointwise(flow, blocks, u, g)
+        return _pointwise(flow, blocks)
     length = equation.norm(scales)
 
     def derivative(v: Array) -> Array:

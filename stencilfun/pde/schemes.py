@@ -10,6 +10,7 @@ Phys. 203 (2005); Hochbruck and Ostermann, SIAM J. Numer. Anal. 43 (2005); Hochb
 Schweitzer, SIAM J. Numer. Anal. 47 (2009).
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,22 +30,27 @@ class Scheme:
     stages: dict[int, Stage]
     error_order: int
     """The power of h in the error estimate."""
-    error: Row | None = None
-    """By default, what the answer adds to the last stage before it with node 1."""
-    probe: Stage | None = None
-    """Stage `PROBE`, which serves only the error estimate."""
+    probe_row: Row
+    """That of stage `PROBE`, which serves only the error estimate."""
+    probe_weight: float = 1.0
+    embedded: Row | None = None
+    """The difference from a scheme of lower order; empty if that is the last stage's addition."""
     rosenbrock: bool = False
 
 
 PROBE = 0
 
-# The nodes 0, ½ and 1 alone cannot reveal the error of a rule that is exact for parabolas. So g is
-# sampled at ¼ too, and its distance there from the scheme's parabola is taken as a forcing.
-_QUARTER = Stage(1 / 4, {(2, 1 / 4): {2: 1 / 8}})
+# A step also samples g at this node, and takes its distance there from the scheme's polynomial as a
+# forcing. The nodes 0, ½ and 1 alone cannot reveal the error of a rule that is exact for parabolas,
+# and they can all fall on the zeros of a periodic g. This node is as far from all fractions as any.
+_PROBE_NODE = math.sqrt(5) - 2
+_ON_A_PARABOLA: Row = {(2, _PROBE_NODE): {2: 2 * _PROBE_NODE**2}}
 
 _SCHEMES = {
-    "euler": Scheme({2: Stage(1, {})}, error_order=2),
-    "etdrk2": Scheme({2: Stage(1, {}), 3: Stage(1, {(2, 1): {2: 1}})}, error_order=2),
+    "euler": Scheme({2: Stage(1, {})}, error_order=2, probe_row={}),
+    "etdrk2": Scheme(
+        {2: Stage(1, {}), 3: Stage(1, {(2, 1): {2: 1}})}, error_order=2, probe_row={}, embedded={}
+    ),
     "etdrk4": Scheme(
         {
             2: Stage(1 / 2, {}),
@@ -53,8 +59,7 @@ _SCHEMES = {
             5: Stage(1, {(2, 1): {2: 2, 3: 2, 4: -1}, (3, 1): {2: -4, 3: -4, 4: 4}}),
         },
         error_order=4,
-        error={(1, 1): {PROBE: 1, 2: -3 / 8, 3: -3 / 8, 4: 1 / 8}},
-        probe=_QUARTER,
+        probe_row=_ON_A_PARABOLA,
     ),
     "hochost4": Scheme(
         {
@@ -73,12 +78,15 @@ _SCHEMES = {
             6: Stage(1, {(2, 1): {4: -1, 5: 4}, (3, 1): {4: 4, 5: -8}}),
         },
         error_order=4,
-        # Tripled, since this distance understates the error on oscillating reactions.
-        error={(1, 1): {PROBE: 3, 4: 3 / 8, 5: -9 / 4}},
-        probe=_QUARTER,
+        probe_row=_ON_A_PARABOLA,
+        probe_weight=3,  # the distance understates the error on oscillating reactions
     ),
     "exprb32": Scheme(
-        {2: Stage(1, {}), 3: Stage(1, {(3, 1): {2: 2}})}, error_order=3, rosenbrock=True
+        {2: Stage(1, {}), 3: Stage(1, {(3, 1): {2: 2}})},
+        error_order=3,
+        probe_row={},
+        embedded={},
+        rosenbrock=True,
     ),
     "exprb43": Scheme(
         {
@@ -87,7 +95,8 @@ _SCHEMES = {
             4: Stage(1, {(3, 1): {2: 16, 3: -2}, (4, 1): {2: -48, 3: 12}}),
         },
         error_order=4,
-        error={(4, 1): {2: -48, 3: 12}},
+        probe_row={},
+        embedded={(4, 1): {2: -48, 3: 12}},
         rosenbrock=True,
     ),
 }
@@ -128,11 +137,22 @@ class Schedule:
         self.scheme = scheme = _SCHEMES[name]
         stages = list(scheme.stages.items())
         self.answer = stages[-1][1].row
-        if adaptive and scheme.probe:
-            stages.insert(-1, (PROBE, scheme.probe))
+        if adaptive:
+            stages.insert(-1, (PROBE, Stage(_PROBE_NODE, scheme.probe_row)))
         self.moves = _moves(stages)
         self.nodes = tuple(sorted({move.node for move in self.moves}))
-        self.error = _products(PROBE, scheme.error)[0] if scheme.error else None
+        self.embedded = _products(PROBE, scheme.embedded)[0] if scheme.embedded else None
+        self.distance = _products(PROBE, _distance_at_probe(self.answer, scheme.probe_weight))[0]
+
+
+def _distance_at_probe(answer: Row, weight: float) -> Row:
+    """The weight of φ_k in the answer is the (k - 1)-th derivative of the polynomial for g."""
+    distance = {PROBE: weight}
+    for (k, _), weights in answer.items():
+        for j, own in weights.items():
+            share = own * _PROBE_NODE ** (k - 1) / math.factorial(k - 1)
+            distance[j] = distance.get(j, 0) - weight * share
+    return {(1, 1): distance}
 
 
 def _moves(stages: list[tuple[int, Stage]]) -> list[Move]:

@@ -1,13 +1,12 @@
 """One step of any scheme, with its error estimate and the solution inside it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .equation import Array
 from .flow import Flow
+from .interpolant import Interpolant, evolve
 from .jacobian import Linearization, linearize, time_derivative
 from .schemes import Product, Schedule
 
@@ -104,25 +103,21 @@ class Step:
         if self.drift is not None:
             sources = {**sources, 2: self.drift}
         nodes, atol = self.schedule.nodes, max(atol, self.atol)
-        states, error = self._evolve(nodes, origin, sources, atol, keep=True)
+        states, error = self._evolve(nodes, origin, sources, atol)
         norm = self.equation.checked_norm(states[-1], _BLOW_UP)
         if origin is None and self.equation.norm(states[0]) > 2 * norm:
             # The error is that of all nodes together, and would hide the end's.
-            states[-1:], error = self._evolve(nodes[-1:], origin, sources, atol, keep=True)
+            states[-1:], error = self._evolve(nodes[-1:], origin, sources, atol)
         return _Prediction(states, error, min(self.start.norm, norm) or norm, origin, sources)
 
     def _evolve(
-        self, fractions: Iterable[float], origin: Array | None, sources: dict[int, Array],
-        atol: float, keep: bool,
-    ) -> tuple[list[Array], float]:  # fmt: skip
-        """For each θ, origin + exp(θhA)·sources[0] + h·Σ_(k≥1) θ^k·φ_k(θhA)·sources[k]."""
-        h, orders = self.h, tuple(sources)
-        rows = tuple((c * h, tuple(h * c**k if k else 1.0 for k in orders)) for c in fractions)
-        states, error = self.flow.sums(orders, rows, [*sources.values()], self.rtol, atol, keep)
-        if origin is not None:
-            for state in states:
-                state += origin
-        return states, error
+        self,
+        fractions: Iterable[float],
+        origin: Array | None,
+        sources: dict[int, Array],
+        atol: float,
+    ) -> tuple[list[Array], float]:
+        return evolve(self.flow, self.h, fractions, origin, sources, self.rtol, atol, keep=True)
 
     def _correct(self, latest: dict[float, Array]) -> Array | None:
         """Run through the stages, and return the last addition to one."""
@@ -169,22 +164,29 @@ class Step:
 
     def estimate(self, tolerance: float) -> float:
         """The error of the scheme in this step, to a digit or to a small part of `tolerance`."""
-        if self.schedule.error is None:
+        schedule = self.schedule
+        if schedule.scheme.embedded is None:
+            return self._size_of(schedule.distance, tolerance)
+        if schedule.embedded is None:
             assert self._correction is not None
-            return self.equation.norm(self._correction)
-        (state,), error = self._apply(self.schedule.error, 0.25, 0.02 * tolerance)
+            error = self.equation.norm(self._correction)
+        else:
+            error = self._size_of(schedule.embedded, tolerance)
+        # The probe's distance is of higher order, and is mostly too small to be worth its products.
+        undamped = abs(self.h) * self.equation.norm(self._mix(schedule.distance.mixes[0]))
+        if undamped > max(error, tolerance):
+            error = max(error, self._size_of(schedule.distance, tolerance))
+        return error
+
+    def _size_of(self, product: Product, tolerance: float) -> float:
+        (state,), error = self._apply(product, 0.25, 0.02 * tolerance)
         return max(self.equation.norm(state), error)
 
-    def at(self, times: Sequence[float]) -> list[Array]:
-        """The solution for the polynomial that the scheme put in the place of g."""
-        fractions = {t: (t - self.start.t) / (self.t - self.start.t) for t in times}
-        inside = sorted(set(fractions.values()) - {0.0, 1.0})
-        states = {0.0: self.start.u, 1.0: self.end.u}
-        if inside:
-            sources = dict(self._sources)
-            for (k, _), weights in self.schedule.answer.items():
-                sources[k] = self._mix(weights.items())
-            with np.errstate(all="ignore"):
-                values, _ = self._evolve(inside, self._origin, sources, self._tolerance, keep=False)
-            states.update(zip(inside, values, strict=True))
-        return [states[fractions[t]] for t in times]
+    def interpolant(self) -> Interpolant:
+        sources = dict(self._sources)
+        for (k, _), weights in self.schedule.answer.items():
+            sources[k] = self._mix(weights.items())
+        ends = {self.start.t: self.start.u, self.t: self.end.u}
+        return Interpolant(
+            self.flow, self.h, ends, self._origin, sources, self.rtol, self._tolerance
+        )

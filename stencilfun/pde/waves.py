@@ -5,12 +5,12 @@ from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
-from ..core.arrays import as_array
+from ..core.arrays import result_bytes
 from ..core.result import Result
 from ..functions import cos_sqrt, sinc_sqrt
 from ..method import Term
 from ..options import OptionArguments, Options
-from ..request import Request, checked_times
+from ..request import Request, as_vectors, checked_times
 from .equation import Array
 
 
@@ -29,10 +29,10 @@ def wave(
     The velocity at t is `wave(A, v0, -(A @ u0), t)`. A sequence of times adds a first axis. Other
     arguments are those of `funmv`.
     """
-    sources = [as_array(u0, "u0")] + ([] if v0 is None else [as_array(v0, "v0")])
+    sources = [as_vectors(A, u0, "u0")] + ([] if v0 is None else [as_vectors(A, v0, "v0")])
     if sources[-1].shape != sources[0].shape:
         raise ValueError(f"v0 has shape {sources[-1].shape}, but u0 has shape {sources[0].shape}")
-    times, axes = checked_times(t)
+    times, axes = checked_times(t, result_bytes(sources[0]))
     squares = [time * time for time in times]
     if not all(map(cmath.isfinite, squares)):
         raise ValueError("t is too large: its square overflows")

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.nullspace import constant_null_space
 from ..functions.base import EPS
 from ..method import Problem, Unsuitable
 from .passes import LONGEST_DENSE, Array, Lines, Transform
@@ -55,9 +56,10 @@ class Axis:
         M = self.matrix.toarray()
         values, vectors = np.linalg.eigh(M)
         errors = np.full(self.n, 4 * EPS * np.abs(values).max())
-        if (np.abs(M.sum(axis=1)) <= 4 * EPS * np.abs(M).sum(axis=1)).all():
-            constant = np.abs(values).argmin()  # its eigenvalue is exactly zero
-            values[constant] = errors[constant] = 0
+        # If another eigenvalue is as small, its eigenvector is mixed with those of the constants.
+        zeros = np.abs(values) <= errors
+        if zeros.sum() == _nullity(self.matrix):
+            values[zeros] = errors[zeros] = 0
         return Modes(values, errors, vectors)
 
     def transforms(self, modes: Modes, dtype: np.dtype[Any]) -> tuple[Transform, Transform]:
@@ -76,7 +78,17 @@ class Axis:
 
 
 def _is_hermitian(M: Any) -> bool:
-    return bool(abs(M - M.conj().T).max() <= 2 * EPS * abs(M).max())
+    """Row by row, since one large entry says nothing of the others' rounding."""
+    skew, whole = (abs(part).sum(axis=1) for part in (M - M.conj().T, M))
+    return bool((skew <= 2 * EPS * whole).all())
+
+
+def _nullity(M: Any) -> int:
+    """The number of connected parts on which the constants are null vectors."""
+    null = constant_null_space(M)
+    if null is None:
+        return 0
+    return 1 if null.labels is None else len(np.unique(null.labels[null.vector]))
 
 
 class Box(NamedTuple):

@@ -85,24 +85,26 @@ class Diagonalised(Solver):
     def _factors(self, term: Term, z: Array, block: Index) -> tuple[Array, float, Array | None]:
         """The term at the eigenvalues z, its largest size, and how far their errors can move it."""
         if self.relative and isinstance(term.f, Power) and abs(term.f.alpha) <= 2:
-            return *self._evaluate(term, z), None  # as accurate as z itself
+            return *self._evaluate(
+                term, z, self.problem.deflated and z == 0
+            ), None  # as accurate as z itself
         errors = _sums(self.errors, block)
+        # An eigenvalue that is merely too small to tell from zero has not been split off.
+        removed = self.problem.deflated and (z == 0) & (errors == 0)
         if not self.relative:
             z = np.where(np.abs(z) <= errors, 0, z)
-        factors, peak = self._evaluate(term, z)
+        factors, peak = self._evaluate(term, z, removed)
         with self._guard(term):
             change = np.abs(term(z + errors) - factors)
             if term.f.singularities or not term.f.known:  # a jump or a cut shows on one side only
                 change = np.fmax(change, np.abs(term(z - errors) - factors))
-        if self.problem.deflated:
-            change[z == 0] = 0
+        change[removed] = 0
         return factors, peak, np.nan_to_num(change, nan=peak, posinf=1e100 * peak)
 
-    def _evaluate(self, term: Term, z: Array) -> tuple[Array, float]:
+    def _evaluate(self, term: Term, z: Array, removed: Array | bool) -> tuple[Array, float]:
         with self._guard(term):
             factors = term(z)
-        if self.problem.deflated:
-            factors[z == 0] = 0
+        factors[removed] = 0
         sizes = np.abs(factors) if np.iscomplexobj(factors) else [-factors.min(), factors.max()]
         peak = float(np.max(sizes))
         if math.isfinite(peak):

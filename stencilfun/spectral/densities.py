@@ -25,6 +25,7 @@ _MOST_DEGREE = 100_000
 def _interval(A: Operator) -> tuple[float, float]:
     """One that holds the spectrum of a Hermitian A."""
     region, engine = A.facts.region, A.engine(A.dtype)
+    engine.confine(A.inside)
     if not (region.is_real or (not region.is_bounded and probe(engine)[0])):
         raise ValueError("a density of eigenvalues needs a Hermitian (symmetric) A")
     if A.facts.tight:
@@ -58,7 +59,7 @@ def density(
     """
     from scipy.fft import dct
 
-    A, x = whole_operator(A), as_array(points, "points")
+    A, x = whole_operator(A).restricted(), as_array(points, "points")
     require_finite(x, "points")
     if x.dtype.kind == "c":
         raise ValueError("points must be real")
@@ -74,13 +75,14 @@ def density(
     count = math.ceil(_DEGREE_PER_WIDTH * half / sigma) + 12
     nodes = center + half * np.cos(np.pi * (np.arange(count) + 0.5) / count)
     B = A.shift(-center) * (2 / half)
+    unknowns = A.shape[0] if A.inside is None else np.count_nonzero(A.inside)
 
     def smoothed(z: NDArray[Any]) -> Any:
         # With these weights the nodes integrate a polynomial as z's spectral measure does.
-        weights = dct(_moments(B, z, count), 3) / (count * len(z) * sigma * math.sqrt(math.tau))
+        weights = dct(_moments(B, z, count), 3) / (count * unknowns * sigma * math.sqrt(math.tau))
         with np.errstate(over="ignore"):
             values = [weights @ np.exp(-(((nodes - point) / sigma) ** 2) / 2) for point in x.flat]
         return np.reshape(values, x.shape)
 
-    value, standard_error = average(smoothed, A.shape[0], A.dtype, samples, seed)
+    value, standard_error = average(smoothed, A.shape[0], A.dtype, samples, seed, A.inside)
     return Estimate(np.maximum(value, 0), standard_error)

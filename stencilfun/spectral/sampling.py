@@ -24,19 +24,22 @@ def average(
     dtype: np.dtype[Any],
     samples: int,
     seed: Seed,
+    inside: NDArray[np.bool_] | None = None,
 ) -> Estimate:
-    """The mean of a quadratic form `measure(z)` over vectors z of random signs.
+    """The mean of a quadratic form `measure(z)` over vectors z with random signs `inside`.
 
-    With as many samples as entries, the sum over unit vectors gives that mean exactly.
+    With as many samples as unknowns, the sum over unit vectors gives that mean exactly.
     """
     samples, real = whole_number(samples, "samples", 2), np.finfo(dtype).dtype
     generator = np.random.default_rng(seed)
-    if samples >= size:
-        total = sum(measure(np.eye(1, size, i, real)[0]) for i in range(size))
+    if samples >= (size if inside is None else np.count_nonzero(inside)):
+        unknowns = range(size) if inside is None else np.flatnonzero(inside).tolist()
+        total = sum(measure(np.eye(1, size, i, real)[0]) for i in unknowns)
         return Estimate(total, np.zeros_like(np.real(total))[()])
     mean, spread = np.float64(0), np.float64(0)
     for count in range(1, samples + 1):
-        change = measure(np.array([-1, 1], real)[generator.integers(2, size=size)]) - mean
+        signs = np.array([-1, 1], real)[generator.integers(2, size=size)]
+        change = measure(signs if inside is None else signs * inside.reshape(-1)) - mean
         mean = mean + change / count
         # Welford's update, on the root of the sum of squares, which cannot overflow.
         spread = np.hypot(spread, np.abs(change) * np.sqrt(1 - 1 / count))

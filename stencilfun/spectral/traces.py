@@ -42,11 +42,11 @@ def projector(
     return plan(indicator(lo, hi), A, **options)
 
 
-def _trace_of(F: Plan, samples: int, seed: Seed) -> Estimate:
+def _trace_of(F: Plan, A: Operator, samples: int, seed: Seed) -> Estimate:
     def form(z: NDArray[Any]) -> Any:
         return np.einsum("...i,i", F @ z, z, dtype=np.result_type(F.dtype, float))
 
-    return average(form, F.shape[0], F.dtype, samples, seed)
+    return average(form, F.shape[0], F.dtype, samples, seed, A.inside)
 
 
 def trace(
@@ -57,7 +57,8 @@ def trace(
 
     Several functions or times share the random vectors. Other arguments are those of `funmv`.
     """
-    return _trace_of(plan(f, whole_operator(A), t, **options), samples, seed)
+    A = whole_operator(A)
+    return _trace_of(plan(f, A, t, **options), A, samples, seed)
 
 
 def eigenvalue_count(
@@ -68,6 +69,7 @@ def eigenvalue_count(
 
     Eigenvalues within the blur of an edge count in part. The standard error does not cover that.
     """
-    P = projector(whole_operator(A), lo, hi, degree=degree, **options)
-    value, standard_error = _trace_of(P, samples, seed)
+    A = whole_operator(A)
+    P = projector(A, lo, hi, degree=degree, **options)
+    value, standard_error = _trace_of(P, A, samples, seed)
     return Estimate(value.real, standard_error)

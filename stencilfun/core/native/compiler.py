@@ -1,96 +1,54 @@
-"""The compile policy: flags, the disk cache, and leaves that are called by address.
+"""The compile policy: flags, and leaves that are called by address.
 
 A *leaf* is a small C-callable function, built for one operator structure and one number type. The
 loops around leaves see only addresses, so they are compiled once and serve every operator.
 """
 
-import contextlib
-import functools
 import hashlib
+import importlib
 import os
-import pickle
-import sys
 import threading
-import uuid
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-import llvmlite
 import numba
 from llvmlite import ir
-from numba.core import caching, ccallback, cgutils, types
-from numba.core.serialize import dumps
+from numba.core import cgutils, types
 from numba.extending import intrinsic
+
+from .cache import cache_on_disk
 
 # No fastmath: it would let LLVM delete NaN checks and reorder sums.
 _FLAGS = {"nogil": True, "error_model": "numpy"}
 
 
-@functools.cache
-def _source_stamp() -> str:
-    """A digest of every source that can reach machine code; Numba's own sees one file only."""
-    package = Path(__file__).parents[2]
-    installed = package / "operators"
-    folders = [package] if installed.is_dir() else [package, package.parent / "operators"]
-    versions = (numba.__version__, llvmlite.__version__, numba.config.BOUNDSCHECK)
-    digest = hashlib.sha256(repr(versions).encode())
-    for path in sorted(path for folder in folders for path in folder.rglob("*.py")):
-        source = path.read_bytes()
-        if any(word in source for word in (b"numba", b"llvmlite", b"native.")):
-            digest.update(source)
-    return digest.hexdigest()[:16]
-
-
-class _CacheFiles:
-    """One file per compiled variant, named by its key.
-
-    Numba's index file numbers the variants, so processes that start together can overwrite one
-    another's. With no index there is nothing to race for.
-    """
-
-    def __init__(self, folder: str, name: str) -> None:
-        self._folder = Path(folder)
-        self._prefix = f"{name}.{sys.implementation.cache_tag}"
-
-    def _path(self, key: Any) -> Path:
-        signature, processor, _ = key
-        variant = hashlib.sha256(repr((signature, processor)).encode()).hexdigest()[:16]
-        return self._folder / f"{self._prefix}.{_source_stamp()}.{variant}.nbc"
-
-    def load(self, key: Any) -> Any:
-        try:
-            return pickle.loads(self._path(key).read_bytes())
-        except (OSError, EOFError, pickle.UnpicklingError):
-            return None
-
-    def save(self, key: Any, code: Any) -> None:
-        draft = self._folder / f"{uuid.uuid4().hex}.tmp"
-        with contextlib.suppress(OSError):  # a full disk only costs a later compilation
-            draft.write_bytes(dumps(code))
-            os.replace(draft, self._path(key))
-            for path in self._folder.glob(f"{self._prefix}.*.nbc"):
-                if _source_stamp() not in path.name:
-                    path.unlink()
-
-    def flush(self) -> None:
-        """Stale files are never found, so there is nothing to forget."""
-
-
-def _cache_on_disk(compiled: Any, function: Callable[..., Any]) -> None:
+def _private(module: str, name: str) -> Any:
+    """A name that Numba does not promise to keep, or None if it has gone."""
     try:
-        cache = caching.FunctionCache(function)
-    except RuntimeError:  # no writable folder: compile in every process
-        return
-    cache._cache_file = _CacheFiles(cache.cache_path, function.__qualname__)
-    cache._index_key = lambda signature, codegen: (signature, codegen.magic_tuple(), None)
-    compiled._cache = cache
+        return getattr(importlib.import_module(f"numba.core.{module}"), name)
+    except (ImportError, AttributeError):
+        return None
+
+
+# Without this option, kernels count references, which costs time and nothing else.
+_NO_REFERENCE_COUNTS = (
+    {"_nrt": False} if hasattr(_private("cpu", "CPUTargetOptions"), "_nrt") else {}
+)
+
+
+def require_compiler() -> None:
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "stencilfun cannot run with NUMBA_DISABLE_JIT=1: its kernels are generated as machine"
+            " code, and have no Python form. Unset the variable"
+        )
 
 
 def kernel(function: Callable[..., Any], **flags: Any) -> Any:
     """Compile `function` on first use, and keep it on disk."""
     compiled = numba.njit(**_FLAGS, **flags)(function)
-    _cache_on_disk(compiled, function)
+    if not numba.config.DISABLE_JIT:
+        cache_on_disk(compiled, function)
     return compiled
 
 
@@ -105,11 +63,31 @@ def parallel_kernel(function: Callable[..., Any]) -> Any:
 
 def inner_kernel(function: Callable[..., Any], **flags: Any) -> Any:
     """A function for other kernels to call. It counts no references, so it cannot allocate."""
-    return numba.njit(**_FLAGS, _nrt=False, no_cpython_wrapper=True, **flags)(function)
+    return numba.njit(**_FLAGS, **_NO_REFERENCE_COUNTS, no_cpython_wrapper=True, **flags)(function)
 
 
 _leaves: dict[Any, Any] = {}
 _leaves_lock = threading.RLock()
+
+# A fork waits for any compilation to end, since a child would inherit its locks held for good.
+for _lock in (_private("compiler_lock", "global_compiler_lock"), _leaves_lock):
+    if _lock is not None and hasattr(os, "register_at_fork"):
+        os.register_at_fork(
+            before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+        )
+
+
+def _c_function(function: Callable[..., Any], arguments: Any, disk: bool) -> Any:
+    options = {"error_model": "numpy", **(_NO_REFERENCE_COUNTS if disk else {})}
+    try:
+        # The public decorator compiles at once, before our cache could be put in place.
+        compiled = _private("ccallback", "CFunc")(function, (arguments, types.int64), {}, options)
+    except TypeError:
+        return numba.cfunc(types.int64(*arguments), **options)(function)
+    if disk:
+        cache_on_disk(compiled, function)
+    compiled.compile()
+    return compiled
 
 
 def leaf(key: Any, arguments: Any, build: Callable[[], Any], *, disk: bool = True) -> int:
@@ -119,16 +97,11 @@ def leaf(key: Any, arguments: Any, build: Callable[[], Any], *, disk: bool = Tru
     """
     with _leaves_lock:
         if key not in _leaves:
+            require_compiler()
             function = build()
             digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
             function.__qualname__ = f"{function.__name__}_{digest}"
-            compiled = ccallback.CFunc(
-                function, (arguments, types.int64), {}, {"error_model": "numpy", "_nrt": not disk}
-            )
-            if disk:
-                _cache_on_disk(compiled, function)
-            compiled.compile()
-            _leaves[key] = compiled
+            _leaves[key] = _c_function(function, arguments, disk)
         return int(_leaves[key].address)
 
 

@@ -1,11 +1,9 @@
 """How many threads to use, and how to start them safely under every threading layer."""
 
 import contextlib
-import functools
 import os
 import platform
 import threading
-from collections.abc import Iterator
 from typing import Any
 
 import numba
@@ -21,9 +19,6 @@ class _Process:
     def __init__(self) -> None:
         self.forked = False
         self.launch_lock = threading.RLock()
-        self.blas_lock = threading.Lock()
-        self.blas_users = 0
-        self.blas_limit: Any = None
 
 
 _process = _Process()
@@ -60,30 +55,6 @@ def launching(threads: int) -> contextlib.AbstractContextManager[Any]:
     if threads > 1 and _layer() == "workqueue":
         return _process.launch_lock
     return contextlib.nullcontext()
-
-
-@functools.cache
-def _blas_pools() -> Any:
-    import threadpoolctl
-
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
-
-
-@contextlib.contextmanager
-def serial_blas() -> Iterator[None]:
-    """Small dense algebra on one thread: idle BLAS threads spin, and would slow the kernels."""
-    process = _process
-    with process.blas_lock:
-        if process.blas_users == 0:
-            process.blas_limit = _blas_pools().limit(limits=1)
-        process.blas_users += 1
-    try:
-        yield
-    finally:
-        with process.blas_lock:
-            process.blas_users -= 1
-            if process.blas_users == 0:
-                process.blas_limit.restore_original_limits()
 
 
 def _take_next(_: Any, counter: Any) -> Any:

@@ -1,0 +1,152 @@
+"""Reductions and halo messages over MPI, which a rank that has failed can break off.
+
+All ranks go through the same numbered operations. One that fails tells the others the first number
+that it will not reach. They finish every operation before that one, so that a failure which all
+come to on their own is raised by each of them. Then all put the communicator back in order.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Message = tuple[Array, int, int]
+"""A buffer, the other rank, and the direction: 0 or 1."""
+
+_DIRECTION_TAGS, _ALARM_TAG, _REPORT_TAG = (29_400, 29_401), 29_402, 29_403
+_NOTHING = np.zeros(0, np.uint8)
+
+
+class Interrupted(BaseException):
+    """Another rank has failed. It is no `Exception`, so that no handler takes it for its own."""
+
+
+class _Report(NamedTuple):
+    """What a rank tells the others once it has stopped."""
+
+    failure: Any
+    reductions: int
+    """Those that it has begun."""
+    latest: tuple[tuple[int, ...], str, str]
+    """The shape, number type and operation of the last one."""
+
+
+class Transport:
+    def __init__(self, comm: Any) -> None:
+        self.comm, rank = comm, comm.Get_rank()
+        self._others = [other for other in range(comm.Get_size()) if other != rank]
+        self._depth = self._operations = self._reductions = 0
+        self._latest: tuple[tuple[int, ...], str, str] = ((), "", "")
+        self._receives: list[Any] = []
+        self._unfinished: list[Any] = []
+        self._buffers: Any = None  # MPI may still be using them
+        self._alarm: Any = None
+        self._alarm_buffer = np.zeros(1, np.int64)
+        self._alarms: list[int] = []
+
+    def reduce(self, own: Array, result: Array, operation: str) -> None:
+        from mpi4py import MPI
+
+        self._buffers, self._latest = (own, result), (own.shape, own.dtype.str, operation)
+        self._unfinished = [self.comm.Iallreduce(own, result, getattr(MPI, operation))]
+        self._reductions += 1
+        self._wait()
+
+    def exchange(self, receives: Sequence[Message], sends: Sequence[Message]) -> None:
+        comm, self._buffers = self.comm, (receives, sends)
+        self._receives = [comm.Irecv(x, rank, _DIRECTION_TAGS[way]) for x, rank, way in receives]
+        self._unfinished = [comm.Isend(x, rank, _DIRECTION_TAGS[way]) for x, rank, way in sends]
+        self._wait()
+
+    def meet(self) -> None:
+        """Make sure that no rank has failed, before a step that could not be broken off."""
+        if self._depth:
+            self.reduce(np.zeros(1), np.zeros(1), "SUM")
+
+    def _wait(self) -> None:
+        from mpi4py import MPI
+
+        for request in self._receives + self._unfinished:
+            while request:
+                if self._operations >= min(self._alarms, default=math.inf):
+                    raise Interrupted
+                if MPI.Request.Waitany([request, self._alarm or MPI.REQUEST_NULL]) == 1:
+                    self._alarms.append(int(self._alarm_buffer[0]))
+                    self._listen()
+        self._operations += 1
+        self._receives, self._unfinished, self._buffers = [], [], None
+
+    def _listen(self) -> None:
+        from mpi4py import MPI
+
+        if len(self._alarms) < len(self._others):
+            self._alarm = self.comm.Irecv(self._alarm_buffer, MPI.ANY_SOURCE, _ALARM_TAG)
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        """A context in which waiting for a rank that has failed raises `Interrupted`."""
+        if not self._depth:
+            self._operations = self._reductions = 0
+            self._listen()
+        self._depth += 1
+        try:
+            yield
+        finally:
+            self._depth -= 1
+            if not self._depth and self._alarm:
+                self._alarm.Cancel()
+                self._alarm.Wait()
+
+    def recover(self, failure: Any) -> list[Any]:
+        """Stop all ranks and finish what is under way. Returns each rank's failure, or None."""
+        from mpi4py import MPI
+
+        comm, number = self.comm, np.array([self._operations], np.int64)
+        for request in filter(None, self._receives):
+            request.Cancel()
+        sends = [comm.Isend(number, other, _ALARM_TAG) for other in self._others]
+        while len(self._alarms) < len(self._others):
+            self._alarm.Wait()
+            self._alarms.append(0)
+            self._listen()
+        reports = self._share(_Report(failure, self._reductions, self._latest))
+        # A reduction cannot be cancelled, so those who have not begun it join in with zeros.
+        ahead = max(reports, key=lambda report: report.reductions)
+        if self._reductions < ahead.reductions:
+            shape, dtype, operation = ahead.latest
+            zeros = np.zeros(shape, dtype), np.zeros(shape, dtype)
+            sends.append(comm.Iallreduce(*zeros, getattr(MPI, operation)))
+        self._drain_halos()
+        MPI.Request.Waitall(sends + self._receives + self._unfinished)
+        self._receives, self._unfinished, self._buffers = [], [], None
+        self._alarms, self._operations, self._reductions = [], 0, 0
+        comm.Barrier()  # no rank may send again while another is still draining
+        self._listen()
+        return [report.failure for report in reports]
+
+    def _share(self, report: _Report) -> list[_Report]:
+        """As messages, since a collective call would be taken for the unfinished reduction."""
+        sends = [self.comm.isend(report, other, _REPORT_TAG) for other in self._others]
+        reports = [self.comm.recv(source=other, tag=_REPORT_TAG) for other in self._others]
+        for request in sends:
+            request.wait()
+        reports.insert(self.comm.Get_rank(), report)
+        return reports
+
+    def _drain_halos(self) -> None:
+        """Messages keep their order, so an empty one marks the end of those never received."""
+        from mpi4py import MPI
+
+        channels = [(other, tag) for other in self._others for tag in _DIRECTION_TAGS]
+        markers = [self.comm.Isend(_NOTHING, *channel) for channel in channels]
+        for channel in channels:
+            status, size = MPI.Status(), 1
+            while size:
+                self.comm.Probe(*channel, status)
+                size = status.Get_count(MPI.BYTE)
+                self.comm.Recv(np.empty(size, np.uint8), *channel)
+        MPI.Request.Waitall(markers)
