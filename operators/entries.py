@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from stencilfun.core.gershgorin import Discs
+from stencilfun.core.gershgorin import disc_region
 from stencilfun.core.operator import Facts
 
 from .boundary import Axis, Rule
@@ -87,8 +87,8 @@ def gershgorin_facts(formula: Formula, dtype: np.dtype[Any], grid: Grid) -> Fact
         mirrored = _moved(weights.get(_opposite(offset), absent), _opposite(offset))
         hermitian, skew = hermitian + abs(own + mirrored) / 2, skew + abs(own - mirrored) / 2
     diagonal, hermitian, skew = (a[narrowed(grid._owned, a)] for a in (diagonal, hermitian, skew))
-    discs = Discs.joined(grid.communicator.gather(Discs.of(diagonal, hermitian, skew)))
-    return Facts.from_discs(discs, dtype)
+    region, neglected = disc_region(diagonal, hermitian, skew, dtype, grid.communicator)
+    return Facts(region, neglected=neglected)
 
 
 def assemble(formula: Formula, dtype: Any) -> Any:

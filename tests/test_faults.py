@@ -33,19 +33,23 @@ def method(request):
     return request.param
 
 
+SYMMETRIC = (sf.TwoPassLanczos, sf.CompressedLanczos, sf.MultiShift)
+
+
+def declined_by(*kinds, **cases):
+    """The methods that must decline a test, where its parameters have the values in `cases`."""
+    return pytest.mark.declined_by(kinds=kinds, cases=cases)
+
+
 @pytest.fixture
-def solve(method):
-    """An entry point with the method under test, which may decline unless it is the default."""
-
-    def call(entry, *arguments, **options):
-        try:
-            return entry(*arguments, method=method, **options)
-        except Unsuitable as refusal:
-            if method is None:
-                raise
-            pytest.skip(str(refusal))
-
-    return call
+def solve(method, request):
+    """An entry point with the method under test, which may decline only where that is marked."""
+    parameters = request.node.callspec.params
+    for mark in request.node.iter_markers("declined_by"):
+        applies = all(parameters[name] == value for name, value in mark.kwargs["cases"].items())
+        if applies and isinstance(method, mark.kwargs["kinds"]):
+            request.applymarker(pytest.mark.xfail(raises=Unsuitable, strict=True))
+    return lambda entry, *arguments, **options: entry(*arguments, method=method, **options)
 
 
 def assert_close(result, expected, rtol=1e-8):
@@ -55,6 +59,7 @@ def assert_close(result, expected, rtol=1e-8):
 
 
 @pytest.mark.parametrize("scale", [1, 1e-150, 1e150])
+@declined_by(sf.Separable)
 def test_breakdown_at_the_first_step(solve, scale):
     result = solve(sf.expmv, -2 * scale * np.eye(4), unit(4) * scale, t=1 / scale)
     assert relative_error(result.value / scale, math.exp(-2) * unit(4)) < 1e-8
@@ -80,6 +85,7 @@ def test_a_constant_source(solve):
 
 
 @pytest.mark.parametrize("opaque", [False, True])
+@declined_by(sf.Separable, opaque=True)
 def test_stopping_too_early(solve, opaque):
     A, b = 201**2 * line(200), np.random.default_rng(0).standard_normal(200)
     result = solve(sf.expmv, (lambda x: A @ x) if opaque else A, b, t=0.1)
@@ -98,6 +104,7 @@ def test_stopping_too_late(solve, method):
     assert products[0] < products[1] < products[2] or isinstance(method, sf.Separable)
 
 
+@declined_by(sf.MultiShift, sf.RationalKrylov)
 def test_failure_is_reported(solve, method):
     A = line(512, "periodic")
     value = solve(sf.expmv, A, unit(512), t=100j).value
@@ -108,6 +115,7 @@ def test_failure_is_reported(solve, method):
         assert caught.value.result.matvecs <= 20
 
 
+@declined_by(sf.Separable, sf.RationalKrylov, *SYMMETRIC)
 def test_a_rotation_at_close_times(solve):
     t = np.array([60, 60.5])
     result = solve(sf.expmv, [[0, -1], [1, 0]], unit(2), t=t)
@@ -123,12 +131,14 @@ def test_times_in_any_order(solve, method):
         assert result.matvecs <= 1.5 * solve(sf.expmv, A, unit(64), t=7).matvecs
 
 
+@declined_by(sf.MultiShift)
 def test_a_complex_time_with_a_real_vector(solve):
     result = solve(sf.expmv, line(2, "neumann"), unit(2), t=1j * math.pi / 4)
     assert_close(result, [(1 - 1j) / 2, (1 + 1j) / 2])
 
 
 @pytest.mark.parametrize("dtype", [np.int8, bool])
+@declined_by(sf.Separable)
 def test_small_integer_types(solve, dtype):
     L = GraphLaplacian(scipy.sparse.csr_array((1 - np.eye(200)).astype(dtype)))
     result = solve(sf.expmv, L, unit(200).astype(int), t=-0.01)
@@ -148,6 +158,8 @@ def test_output_buffers(solve):
 
 
 @pytest.mark.parametrize("opaque", [False, True])
+@declined_by(sf.Chebyshev, *SYMMETRIC)
+@declined_by(sf.Separable, opaque=True)
 def test_symmetry_is_not_assumed(solve, opaque):
     shift = Stencil(Grid(40, bc="periodic"), {-1: 1, 0: -1})
     A = (lambda x: shift @ x) if opaque else shift
@@ -158,6 +170,7 @@ def test_symmetry_is_not_assumed(solve, opaque):
 
 
 @pytest.mark.parametrize("opaque", [False, True])
+@declined_by(sf.Separable, opaque=True)
 def test_a_false_interval(solve, opaque):
     A, b = -line(4, "neumann"), np.array([1.0, 2, 4, 8])
     declared = sf.as_operator((lambda x: A @ x) if opaque else A, spectrum=(0, 1))
@@ -169,6 +182,7 @@ def test_a_false_interval(solve, opaque):
         assert_close(result, hermitian_function(np.exp, A.tosparse().toarray(), b))
 
 
+@declined_by(sf.Separable)
 def test_overflow_is_named(solve):
     with pytest.raises(sf.ConvergenceError, match="overflow"):
         solve(sf.expmv, 1 - np.eye(800), np.ones(800))
@@ -185,9 +199,11 @@ def test_phi_does_not_cancel(solve, k):
         )
 
 
-@pytest.mark.parametrize("form", [lambda A: A, lambda A: A.tosparse()], ids=["stencil", "sparse"])
-def test_singular_operators(solve, form):
-    A = form(-line(3, "neumann"))
+@pytest.mark.parametrize("assembled", [False, True])
+@declined_by(sf.Taylor, sf.TimeStepping, sf.ResidualTime)
+@declined_by(sf.Separable, assembled=True)
+def test_singular_operators(solve, assembled):
+    A = -line(3, "neumann").tosparse() if assembled else -line(3, "neumann")
     result = solve(sf.funmv, F.sqrt, A, unit(3))
     assert result.value.dtype == np.float64
     assert_close(result, [0.788675134595, -0.577350269190, -0.211324865405])
@@ -211,6 +227,7 @@ def test_repeatability(solve, threads, shape):
     assert values[0].sum() == pytest.approx(1, abs=1e-8 * 0.15 * math.sqrt(spike.size))
 
 
+@declined_by(sf.Separable)
 def test_a_product_and_nothing_else(solve):
     assert_close(solve(sf.expmv, lambda x: np.convolve(x, [1, -2, 1], "same"), unit(3)), Y3)
 
@@ -240,6 +257,7 @@ def test_a_boundary_value_that_grows_with_time(solve):
     assert_close(result, [0.298184842231, 0.072553761668, 0.014351021422])
 
 
+@declined_by(sf.Separable)
 def test_loops_and_isolated_nodes(solve):
     L = GraphLaplacian(scipy.sparse.csr_array([[3, 1, 0], [1, 0, 0], [0, 0, 0]]), "symmetric")
     assert_close(solve(sf.expmv, L, [1, 0, 1], t=-1), [0.857300959372, 0.285398081256, 1])

@@ -93,7 +93,8 @@ def test_reaction_and_diffusion_with_a_power_for_each_species(name, dt):
 
     def slope(t, y):
         w = y.reshape(2, -1)
-        return np.ravel(g(t, w)) - np.concatenate([root @ w[0], matrix @ w[1]])
+        inside = np.tile(matrix.any(axis=0), 2)
+        return inside * np.ravel(g(t, w)) - np.concatenate([root @ w[0], matrix @ w[1]])
 
     expected = solve_ivp(slope, (0, 1), u0.ravel(), t_eval=[0.45, 1], rtol=1e-10, atol=1e-12).y.T
     run = integrate([-A, -A], g, (0, 1), u0, dt=dt, rtol=1e-4, t_eval=[0.45, 1], alpha=[0.6, 1])

@@ -83,6 +83,17 @@ def test_an_edited_kernel_is_recompiled_and_an_unedited_one_is_not(sources, pyth
     assert not first.keys() & cached().keys()
 
 
+def test_an_edit_after_the_import_does_not_pass_old_code_off_as_new(sources, python):
+    settings = {"PYTHONPATH": str(sources), "NUMBA_CACHE_DIR": ""}
+    edit_meanwhile = """
+    import pathlib, stencilfun.core.matrices
+    path = pathlib.Path(stencilfun.core.matrices.__file__)
+    path.write_text(path.read_text("utf-8").replace("+= matrix[i, j]", "-= matrix[i, j]"), "utf-8")
+    """
+    assert python(edit_meanwhile + PRODUCT, **settings).split()[1] == "1.0"
+    assert python(PRODUCT, **settings).split()[1] == "-1.0"
+
+
 def test_variants_cached_by_separate_processes_do_not_mix(tmp_path, python):
     def product(*dtypes):
         script = f"""

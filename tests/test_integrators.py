@@ -200,7 +200,11 @@ class TestOrder:
     def test_on_a_mask(self, method):
         grid = Grid((4, 5), mask=np.arange(20).reshape(4, 5) % 7 > 0)
         u0 = np.sin(np.arange(20.0)).reshape(4, 5)
-        assert_fourth_order(Laplacian(grid), laplacian(grid), cubic, u0, method=method)
+
+        def g(t, u):
+            return cubic(t, u) * grid.mask.reshape(u.shape)
+
+        assert_fourth_order(Laplacian(grid), laplacian(grid), g, u0, method=method)
 
 
 def brusselator(t, w):

@@ -17,6 +17,8 @@ MPIEXEC = Path(sys.executable).with_name("mpiexec")
 SECONDS = 400
 
 needs_mpi = pytest.mark.skipif(not MPIEXEC.exists(), reason="the mpich wheel is not installed")
+# Waiting ranks spin, so two launches at once would starve each other.
+ONE_AT_A_TIME = pytest.mark.xdist_group("mpi")
 
 
 def launch(ranks, *arguments, **environment):
@@ -41,7 +43,7 @@ def assert_passed(folder, ranks, check, done):
     assert len(verdicts) == ranks, f"some ranks did not finish:\n{done.stderr[-3000:]}"
 
 
-@pytest.fixture(scope="module", params=[1, 2, 3, 4])
+@pytest.fixture(scope="module", params=[pytest.param(n, marks=ONE_AT_A_TIME) for n in (1, 2, 3, 4)])
 def run(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
     return folder, request.param, launch(request.param, "-m", "mpi", folder)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,9 +13,11 @@ from stencilfun import functions
 
 from . import exact
 from .exact import Action, Array, Exact, Scalar, expm, logm, norm
+from .large import Modal, large_subject
 from .subjects import Random, Subject, pick, subject, to_precision
 
 _SUBJECTS = 144
+_LARGE_SHARE = 0.8
 _MOST_GROWTH = 12.0
 """The exponent by which an answer may grow or decay."""
 
@@ -74,8 +76,30 @@ _WAVES = (
 )
 
 
-def _draw_job(rng: Random, A: Subject) -> tuple[list[Function], complex]:
+def _narrow(rng: Random, A: Modal) -> tuple[list[Function], complex]:
+    """A peak or a band that covers a small part of the spectrum, and one eigenvalue at least."""
+    z = A.real_range
+    centre = float(z[pick(rng, 0, -1, rng.integers(len(z)))])
+    width = np.ptp(z) * 10 ** -rng.uniform(1, 2.5)
+    if centre == z[pick(rng, 0, -1)]:  # polynomials resolve the ends most finely
+        width /= 30
+    base = pick(rng, 0.0, 0.0, 1e-3)
+
+    def peak(x: Array) -> Array:
+        return np.asarray(base + np.exp(-(((x - centre) / width) ** 2)))
+
+    if abs(z).min() < width and rng.random() < 0.5:
+        return [
+            Function("exp_power(2)", functions.exp_power(2), lambda x: np.exp(-x * x))
+        ], 1 / width
+    return [Function(f"peak of width {width:.3g} at {centre:.6g}", peak, peak)], 1.0
+
+
+def _draw_job(rng: Random, A: Subject | Modal) -> tuple[list[Function], complex]:
     """One function, or those of a `phimv` sum, and t."""
+
+    if isinstance(A, Modal) and A.hermitian and rng.random() < 0.1:
+        return _narrow(rng, A)
 
     def time(decades: float, *rates: float) -> float:
         """‖tA‖ up to 10^decades, if no rate then exceeds the limit on growth."""
@@ -84,7 +108,9 @@ def _draw_job(rng: Random, A: Subject) -> tuple[list[Function], complex]:
 
     decay = -A.sign * min(time(4, A.edge), 300 / (A.height or 1e-300))
     width = abs(A.real_range).max()
-    positive = A.edge > 1e-5 * A.size or A.nullity > 0
+    positive = (
+        A.edge > (1e-8 if A.hermitian and isinstance(A, Modal) else 1e-5) * A.size or A.nullity > 0
+    )
     jobs: list[tuple[int, list[Function], complex]] = [
         (5, [_phi(0)], decay),
         (2, [_phi(pick(rng, 1, 1, 2, 3))], decay),
@@ -128,11 +154,39 @@ _VECTORS: dict[str, Callable[[Random, Subject, int], Array]] = {
 }
 
 
-def _exact(A: Subject, f: Function, t: complex, b: Array) -> Exact:
+def _large_vector(rng: Random, A: Modal, kind: str, gains: Array, single: bool) -> Array:
+    """`gains` is |f| at the eigenvalues."""
+    b = rng.standard_normal(A.order)
+    if kind in ("positive", "spike"):
+        return rng.random(A.order) if kind == "positive" else np.eye(1, A.order, np.argmax(b))[0]
+    if kind == "rough":
+        return b
+    c, share = A.analyse(b), 10 ** -rng.uniform(1, 3 if single else 7)
+    if kind == "hiding the largest f":
+        c[np.argsort(gains)[-pick(rng, 1, 3, A.order // 8) :]] *= share
+    else:
+        c *= share
+        c[rng.integers(A.order)] = 1
+    return np.asarray(A.synthesise(c).real, float)
+
+
+def _exact(A: Subject | Modal, f: Function, t: complex, b: Array) -> Exact:
+    if isinstance(A, Modal):
+        return A.apply(f.scalar, t, b)
     if A.hermitian or A.skew:
         return A.spectral.apply(f.scalar, t if A.hermitian else 1j * t, b)
     assert f.action is not None
     return exact.by_matrix(f.action, A.matrix, t, b)
+
+
+class _Drawn(NamedTuple):
+    subject: Subject | Modal
+    operator: Any
+    terms: list[Function]
+    t: complex
+    kind: str
+    """Of the sources."""
+    sources: list[Array]
 
 
 @dataclass(frozen=True)
@@ -147,17 +201,45 @@ class Case:
     """Whether the tolerance is well above what conditioning and rounding allow."""
 
 
+def _draw_small(rng: Random, seed: int, single: bool) -> _Drawn:
+    A = subject(seed, int(rng.integers(_SUBJECTS)))
+    (terms, t), kind = _draw_job(rng, A), pick(rng, *_VECTORS)
+    sources = [_VECTORS[kind](rng, A, len(A.matrix)) for _ in terms]
+    return _Drawn(A, A.operator(single), terms, t, kind, sources)
+
+
+def _draw_large(rng: Random, single: bool) -> _Drawn:
+    A = large_subject(rng, single)
+    terms, t = _draw_job(rng, A)
+    kind = pick(rng, "rough", "rough", "positive", "spike", "hiding the largest f", "near a mode")
+    with np.errstate(all="ignore"):
+        gains = np.nan_to_num(abs(terms[0].scalar(t * A.values.astype(complex))), posinf=0)
+    return _Drawn(
+        A, A.A, terms, t, kind, [_large_vector(rng, A, kind, gains, single) for _ in terms]
+    )
+
+
+def _inside_only(call: Callable[..., sf.Result], inside: Array, sources: list[Array]) -> sf.Result:
+    """Call with NaN outside the mask, and keep the inside of the answer."""
+    whole = [np.full(inside.shape, np.nan, b.dtype) for b in sources]
+    for field, b in zip(whole, sources, strict=True):
+        field[inside] = b
+    result = call(whole)
+    return replace(result, value=result.value[inside])
+
+
 def draw(seed: int, number: int) -> Case:
     rng = np.random.default_rng([seed, 1, number])
-    A = subject(seed, int(rng.integers(_SUBJECTS)))
-    (terms, t), kind, single = _draw_job(rng, A), pick(rng, *_VECTORS), rng.random() < 0.12
-    drawn = (_VECTORS[kind](rng, A, len(A.matrix)) for _ in terms)
-    sources = [to_precision(b, single) for b in drawn]
+    single, is_large = rng.random() < 0.12, rng.random() < _LARGE_SHARE
+    drawn = _draw_large(rng, single) if is_large else _draw_small(rng, seed, single)
+    A, operator, terms, t, kind, sources = drawn
+    sources = [to_precision(b, single) for b in sources]
     parts = [_exact(A, f, t, to_precision(b, False)) for f, b in zip(terms, sources, strict=True)]
     weighted = list(zip(exact.extended(np.array(t)) ** np.arange(len(parts)), parts, strict=True))
     answer = np.sum([weight * part.value for weight, part in weighted], axis=0)
     uncertainty = sum(abs(weight) * part.uncertainty(A.exact_entries) for weight, part in weighted)
-    condition = sum(abs(weight) * part.sensitivity for weight, part in weighted) / norm(answer)
+    size = max(norm(answer), float(np.finfo(sources[0].dtype).tiny))
+    condition = sum(float(abs(weight)) * part.sensitivity for weight, part in weighted) / size
     floor = 10 * float(np.finfo(sources[0].dtype).eps * condition)
     rtol = 10.0 ** -int(rng.integers(3, 6 if single else 13))
     if rtol < floor < 1e-3 and rng.random() < 0.7:  # the others test that a warning comes
@@ -165,13 +247,19 @@ def draw(seed: int, number: int) -> Case:
 
     def call(**options: Any) -> sf.Result:
         options |= {"t": t, "rtol": rtol, "project": A.nullity > 0}
-        if len(terms) > 1:
-            return sf.phimv(A.operator(single), sources, **options)
-        return sf.funmv(terms[0].ours, A.operator(single), sources[0], **options)
+
+        def solve(vectors: list[Array]) -> sf.Result:
+            if len(terms) > 1:
+                return sf.phimv(operator, vectors, **options)
+            return sf.funmv(terms[0].ours, operator, vectors[0], **options)
+
+        inside = A.inside if isinstance(A, Modal) else None
+        return solve(sources) if inside is None else _inside_only(solve, inside, sources)
 
     name = terms[0].name if len(terms) == 1 else f"phimv of {len(terms)}"
     description = (
-        f"{name}; {A.name}{', singular' * (A.nullity > 0)}; t‖A‖ = {t * A.size:.3g}; {kind};"
+        f"{name}; {A.name}{', singular' * (A.nullity > 0)}; order {len(answer)};"
+        f" t‖A‖ = {t * A.size:.3g}; {kind};"
         f" rtol {rtol:g}{'; single' * single}; condition {condition:.0e}"
     )
     return Case(description, call, answer, float(uncertainty), rtol, rtol >= floor)

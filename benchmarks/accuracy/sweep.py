@@ -1,6 +1,8 @@
-"""Compare seeded small problems with dense references, and report what each method did."""
+"""Compare seeded problems of order 30 to 100,000 with exact references, for every method."""
 
 import argparse
+import functools
+import multiprocessing
 import time
 import warnings
 from collections import Counter
@@ -28,8 +30,23 @@ VERDICTS = {
 }
 _AUTOMATIC_SHARE = 0.35
 _ALLOWED_TROUBLE = 0.01
-_MOST_PRODUCTS = 5000
+_MOST_PRODUCTS, _MOST_SECONDS = 5000, 3
 """For a named method; the automatic choice has the library's own budget."""
+
+# Default bases are so long that most cases would end in the first cycle.
+_SHORT_BASES = {
+    "Restarted(12)": sf.Restarted(12),
+    "Restarted(20,4)": sf.Restarted(20, deflate=4),
+    "Quadrature(15)": sf.Quadrature(15, extraction="harmonic"),
+    "Quadrature(16,3)": sf.Quadrature(16, deflate=3),
+    "Compressed(24)": sf.CompressedLanczos(24),
+    "TimeStepping(12)": sf.TimeStepping(12, window=2),
+    "Clenshaw": sf.Chebyshev(summation="clenshaw"),
+}
+
+
+def _methods() -> dict[str, Any]:
+    return all_methods() | _SHORT_BASES
 
 
 @dataclass
@@ -52,20 +69,21 @@ class Trial:
 
 def judge(case: Case, number: int, name: str, method: Any) -> Trial:
     trial = Trial(number, name, case.description, "met")
-    budget = None if method is None else _MOST_PRODUCTS
+    budget, seconds = (None, 30) if method is None else (_MOST_PRODUCTS, _MOST_SECONDS)
     start = time.perf_counter()
     try:
         with warnings.catch_warnings(record=True, action="error") as caught:
             warnings.simplefilter("always", sf.AccuracyWarning)
-            result = case.call(method=method, max_matvecs=budget, callback=deadline(20))
+            result = case.call(method=method, max_matvecs=budget, callback=deadline(seconds))
     except (sf.ConvergenceError, TimeoutError) as failure:
         trial.verdict, trial.message = "failed" if case.in_reach else "excused", str(failure)
     except Exception as failure:
         refusal = isinstance(failure, ValueError) and not isinstance(failure, np.linalg.LinAlgError)
         trial.verdict, trial.message = "refused" if refusal else "crashed", repr(failure)
     else:
-        error, allowed = norm(result.value - case.answer), case.rtol * norm(case.answer)
-        trial.over_reported = max(error - case.uncertainty, 0) / (result.error or 1e-300)
+        error, tiny = norm(result.value - case.answer), float(np.finfo(result.value.dtype).tiny)
+        allowed = max(case.rtol * norm(case.answer), tiny)
+        trial.over_reported = max(error - case.uncertainty - tiny, 0) / (result.error or 1e-300)
         trial.bound = result.status == sf.Status.BOUND
         trial.message = (
             f"error/tolerance {error / allowed:.3g}, error/reported {trial.over_reported:.6g},"
@@ -83,17 +101,29 @@ def judge(case: Case, number: int, name: str, method: Any) -> Trial:
     return trial
 
 
-def trials(seed: int, number: int, only: str | None) -> Iterator[Trial]:
+def trials(seed: int, only: str | None, number: int) -> list[Trial]:
     """One case, offered to methods in a random order until one accepts it."""
-    case, methods = draw(seed, number), all_methods()
+    case, methods = draw(seed, number), _methods()
     rng = np.random.default_rng([seed, 2, number])
     names = [only or AUTOMATIC]
     if only is None and rng.random() > _AUTOMATIC_SHARE:
         names = [str(name) for name in rng.permutation(list(methods)[1:])]
+    done = []
     for name in names:
-        yield (trial := judge(case, number, name, methods[name]))
-        if trial.verdict != "refused":
-            return
+        done.append(judge(case, number, name, methods[name]))
+        if done[-1].verdict != "refused":
+            break
+    return done
+
+
+def _all_trials(options: argparse.Namespace) -> Iterator[Trial]:
+    numbers = range(options.cases) if options.case is None else [options.case]
+    run = functools.partial(trials, options.seed, options.method)
+    if options.jobs == 1:
+        yield from (trial for own in map(run, numbers) for trial in own)
+        return
+    with multiprocessing.get_context("spawn").Pool(options.jobs) as pool:
+        yield from (trial for own in pool.imap(run, numbers, 8) for trial in own)
 
 
 def _quantiles(values: list[float | None]) -> str:
@@ -103,7 +133,7 @@ def _quantiles(values: list[float | None]) -> str:
 
 
 def _print_tables(done: list[Trial]) -> None:
-    own = {name: [trial for trial in done if trial.method == name] for name in all_methods()}
+    own = {name: [trial for trial in done if trial.method == name] for name in _methods()}
     own = {name: some for name, some in own.items() if some}
     print(f"\n{'':18}" + "".join(f"{verdict:>9}" for verdict in VERDICTS) + "  seconds")
     for name, some in own.items():
@@ -123,20 +153,20 @@ def _is_trouble(trial: Trial) -> bool:
 
 
 def _is_fault(trial: Trial) -> bool:
-    return trial.verdict in ("silent", "crashed")
+    return trial.verdict in ("silent", "crashed") or trial.exceeds_bound
 
 
 def _print_trial(trial: Trial, seed: int) -> None:
     print(
         f"{trial.verdict.upper()}{', BOUND EXCEEDED' * trial.exceeds_bound}: {trial.description}\n"
         f"    {trial.message[:200]}\n    python -m benchmarks accuracy --seed {seed}"
-        f" --case {trial.number} --method {trial.method}",
+        f" --case {trial.number} --method '{trial.method}'",
         flush=True,
     )
 
 
 def main(arguments: Sequence[str]) -> int:
-    """The exit status is 1 after a silent miss, a crash, or too much automatic trouble."""
+    """The exit status is 1 after a silent miss, a broken bound, a crash or too much trouble."""
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks accuracy",
         description=__doc__,
@@ -145,27 +175,24 @@ def main(arguments: Sequence[str]) -> int:
     )
     parser.add_argument("--cases", type=int, default=2400, metavar="N", help="how many (2400)")
     parser.add_argument("--case", type=int, metavar="I", help="run only this one")
-    parser.add_argument(
-        "--method", choices=list(all_methods()), metavar="NAME", help="for all cases"
-    )
+    parser.add_argument("--method", choices=list(_methods()), metavar="NAME", help="for all cases")
     parser.add_argument("--seed", type=int, default=0, metavar="S")
+    parser.add_argument("--jobs", type=int, default=1, metavar="J", help="processes (1)")
     parser.add_argument("--verbose", action="store_true", help="list every warning and failure")
     options = parser.parse_args(arguments)
     done = []
-    for number in range(options.cases) if options.case is None else [options.case]:
-        for trial in trials(options.seed, number, options.method):
-            done.append(trial)
-            asked = options.case is not None or (
-                options.verbose and trial.verdict in ("warned", "failed")
-            )
-            if asked or trial.exceeds_bound or _is_fault(trial) or _is_trouble(trial):
-                _print_trial(trial, options.seed)
+    for trial in _all_trials(options):
+        done.append(trial)
+        asked = options.verbose and trial.verdict in ("warned", "failed")
+        if asked or options.case is not None or _is_fault(trial) or _is_trouble(trial):
+            _print_trial(trial, options.seed)
     _print_tables(done)
     counts = Counter(trial.verdict for trial in done)
     automatic = sum(trial.method == AUTOMATIC for trial in done)
     trouble = sum(map(_is_trouble, done))
     print(
-        f"\n{counts['silent']} silent misses and {counts['crashed']} crashes. The automatic choice"
+        f"\n{counts['silent']} silent misses and {counts['crashed']} crashes;"
+        f" {sum(trial.exceeds_bound for trial in done)} broken bounds. The automatic choice"
         f" refused, failed or warned within reach in {trouble} of {automatic} cases."
     )
     return int(any(map(_is_fault, done)) or trouble > _ALLOWED_TROUBLE * automatic)

@@ -1,65 +1,59 @@
 """Gershgorin's bounds on a matrix's Hermitian and skew parts, which box its numerical range."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from .native.compiler import kernel
 from .region import Region
+from .team import ALONE, Team
 
 _DENSE_ROWS, _PIECE = 64, 4096
 ROUNDED_SYMMETRY = 4
 """In units of eps·‖A‖: the asymmetry that assembling a symmetric matrix can leave."""
 
 
-class Discs(NamedTuple):
-    """A box round the numerical range, and how lopsided single rows are."""
+def _pieces(*arrays: Any) -> Iterator[Any]:
+    """Broadcast together, and so short that no further vector is needed."""
+    return iter(np.nditer(arrays, ["external_loop", "buffered"], buffersize=_PIECE))
 
-    region: Region
-    skew_share: float
-    """The most that the skew part makes up of any row."""
-    hermitian_share: float
 
-    @classmethod
-    def of(cls, diagonal: Any, hermitian_radii: Any, skew_radii: Any) -> "Discs":
-        """From the diagonal and the off-diagonal absolute row sums of (A ± Aᴴ)/2."""
-        operands = [diagonal, hermitian_radii, skew_radii]
-        flags: Any = ["external_loop", "buffered"]  # piece by piece, to need no further vector
-        return cls.joined(
-            [cls._of_rows(*rows) for rows in np.nditer(operands, flags, buffersize=_PIECE)]
-        )
+def _extent(centers: Any, radii: Any) -> tuple[float, float]:
+    """The ends of the intervals' union."""
+    ends = (((c - r).min(), (c + r).max()) for c, r in _pieces(centers, radii))
+    lows, highs = zip(*ends, strict=True)
+    return float(np.min(lows)), float(np.max(highs))
 
-    @classmethod
-    def _of_rows(cls, diagonal: Any, hermitian: Any, skew: Any) -> "Discs":
-        x, y = diagonal.real, diagonal.imag
-        ends = (x - hermitian).min(), (x + hermitian).max(), (y - skew).min(), (y + skew).max()
-        hermitian, skew = abs(x) + hermitian, abs(y) + skew
-        rows = np.maximum(np.maximum(hermitian, skew), np.finfo(float).tiny)
-        with np.errstate(invalid="ignore"):
-            shares = (float((part / rows).max()) for part in (skew, hermitian))
-            return cls(Region(*map(float, ends)), *shares)
 
-    @classmethod
-    def joined(cls, parts: list["Discs"]) -> "Discs":
-        regions, skew, hermitian = zip(*parts, strict=True)
-        return cls(
-            Region.around(*(z for r in regions for z in r.corners)), max(skew), max(hermitian)
-        )
+def _stands_out(part: tuple[Any, Any], rest: tuple[Any, Any], share: float) -> bool:
+    """Whether one part, as centres and radii, is more than `share` of the rest in any row."""
+    rows = _pieces(*part, *rest)
+    return any((abs(c) + r > share * (abs(d) + s)).any() for c, r, d, s in rows)
 
-    def flattened(self, dtype: Any) -> tuple[Region, float]:
-        """The region without a part that is rounding error, and a bound on that part's norm.
 
-        So a matrix assembled as QDQᴴ counts as Hermitian. The part must be small in every row, lest
-        a penalty entry hide the rest of the matrix.
-        """
-        region, eps = self.region, float(np.finfo(dtype).eps)
-        width, height = max(-region.left, region.right), max(-region.bottom, region.top)
-        if height <= ROUNDED_SYMMETRY * eps * width and self.skew_share <= math.sqrt(eps):
-            return Region.real(region.left, region.right), height
-        if width <= ROUNDED_SYMMETRY * eps * height and self.hermitian_share <= math.sqrt(eps):
-            return Region(0.0, 0.0, region.bottom, region.top), width
-        return region, 0.0
+def disc_region(
+    diagonal: Any, hermitian_radii: Any, skew_radii: Any, dtype: Any, team: Team = ALONE
+) -> tuple[Region, float]:
+    """From the diagonal and the off-diagonal absolute row sums of (A ± Aᴴ)/2, on all ranks.
+
+    A part that is mere rounding error beside the other is left out, so that a matrix assembled as
+    QDQᴴ counts as Hermitian; the second result bounds its norm. It must be small in every row, lest
+    a penalty entry hide the rest of the matrix.
+    """
+    imaginary = np.imag(diagonal) if np.iscomplexobj(diagonal) else 0.0
+    hermitian, skew = (np.real(diagonal), hermitian_radii), (imaginary, skew_radii)
+    box, eps = team.hull(Region(*_extent(*hermitian), *_extent(*skew))), float(np.finfo(dtype).eps)
+    width, height = max(-box.left, box.right), max(-box.bottom, box.top)
+    for part, rest, size, flat in (
+        (skew, hermitian, height, Region.real(box.left, box.right)),
+        (hermitian, skew, width, Region(0.0, 0.0, box.bottom, box.top)),
+    ):
+        is_small = size <= ROUNDED_SYMMETRY * eps * max(width, height)
+        if not size or (is_small and not team.max(_stands_out(part, rest, math.sqrt(eps)))):
+            return flat, size
+    return box, 0.0
 
 
 @kernel
@@ -84,7 +78,7 @@ def _csr_radii(indptr: Any, indices: Any, data: Any, hermitian: Any, skew: Any) 
                     skew[row] += abs(data[k]) / 2
 
 
-def matrix_discs(matrix: Any) -> Discs:
+def matrix_region(matrix: Any) -> tuple[Region, float]:
     """For a dense array, or a CSR array with sorted indices."""
     size = matrix.shape[0]
     hermitian, skew = np.zeros((2, size))
@@ -99,4 +93,4 @@ def matrix_discs(matrix: Any) -> Discs:
             hermitian[rows], skew[rows] = (abs(own + s * mirror).sum(axis=1) for s in (1, -1))
     else:
         _csr_radii(matrix.indptr, matrix.indices, matrix.data, hermitian, skew)
-    return Discs.of(matrix.diagonal(), hermitian, skew)
+    return disc_region(matrix.diagonal(), hermitian, skew, matrix.dtype)

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .arrays import as_array, finite_number, require_finite, whole_number, working_dtype
 from .engine import Vector
-from .gershgorin import matrix_discs
+from .gershgorin import matrix_region
 from .native.compiler import inner_kernel
 from .native.products import Product, row_product
 from .nullspace import NullSpace, constant_null_space
@@ -86,8 +86,8 @@ class Matrix(Operator):
             if not borrow and np.may_share_memory(self.matrix, matrix):
                 self.matrix = self.matrix.copy()
             require_finite(self.matrix, "A")
-        facts = Facts.from_discs(matrix_discs(self.matrix), self.matrix.dtype)
-        super().__init__(matrix.shape[:1], self.matrix.dtype, facts)
+        region, neglected = matrix_region(self.matrix)
+        super().__init__(matrix.shape[:1], self.matrix.dtype, Facts(region, neglected=neglected))
 
     def products(self, dtype: np.dtype[Any]) -> list[Product]:
         M, size = self.matrix, self.shape[0]

@@ -19,7 +19,6 @@ from .arrays import (
     working_dtype,
 )
 from .engine import Engine, Vector
-from .gershgorin import Discs
 from .native.engine import HostEngine, NativeEngine
 from .native.products import Product
 from .nullspace import NullSpace
@@ -41,11 +40,6 @@ class Facts:
     """Said by the user of an operator whose region cannot tell; to be checked by a probe."""
     neglected: float = 0.0
     """The norm of a part that a flat region leaves out, as rounding error in A's own precision."""
-
-    @classmethod
-    def from_discs(cls, discs: Discs, dtype: DTypeLike) -> "Facts":
-        region, neglected = discs.flattened(dtype)
-        return cls(region, neglected=neglected)
 
     def affine(self, scale: complex, shift: complex) -> "Facts":
         ends = self.spectrum and (

@@ -25,7 +25,6 @@ from .hull import Hull, Points
 from .strays import Strays
 
 _TILE_DEPTH = 8
-_STRAY_NOISE = 16  # in units of eps·mass: the least error that rounded coefficients let one see
 
 
 class Shape(NamedTuple):
@@ -168,11 +167,8 @@ class Summer:
             target = np.maximum(allowed(np.maximum(norms - errors, 0)), engine.eps / 16 * mass)
             lacking = errors > target
             if strays is not None and not lacking.any():
-                noise, polynomial = _STRAY_NOISE * engine.eps * mass, weights[: degree + 1]
-                outside = strays.errors(
-                    series.steps[:degree], polynomial / scale, newest / scale,
-                    noise / scale, target / scale,
-                )  # fmt: skip
+                polynomial = series.steps[:degree], series.coefficients[: degree + 1]
+                outside = strays.errors(*polynomial, newest / scale, target / scale)
                 errors = np.maximum(errors, scale * outside.estimate)
                 lacking, least = errors > target, min(outside.degree, last)
                 if degree == last and lacking.any():

@@ -90,11 +90,13 @@ class Analytic(Solver):
     def _expand(self, found: Fit) -> tuple[Fit, Expansion, Strays | None]:
         problem, rim = self.problem, tuple(found.ellipse.points(64).tolist())
         shape = Shape(found.ellipse, rim, found.hull, problem.facts.region.is_segment)
-        series, strays = found.coefficients, None
-        if not found.hull.certain:  # the recurrence may have to go on after the series has ended
-            series = np.pad(series, ((0, len(series) // 2 + 16), (0, 0)))
-            strays = Strays(problem, problem.all_terms, found.ellipse)
-        return found, Expansion.on(shape, *self.rebase(found.ellipse, series)), strays
+        if found.hull.certain:
+            return found, Expansion.on(shape, *self.rebase(found.ellipse, found.coefficients)), None
+        # Stray eigenvalues may need the recurrence to go on after the series has ended.
+        padded = np.pad(found.coefficients, ((0, len(found.coefficients) // 2 + 16), (0, 0)))
+        series = self.rebase(found.ellipse, padded)
+        strays = Strays(problem, problem.all_terms, found.ellipse, *series)
+        return found, Expansion.on(shape, *series), strays
 
     def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
         index = 0

@@ -18,6 +18,8 @@ from .summation import Errors, Summation, sum_to_tolerance, truncation_target
 # A very low degree would hardly grow, however wrong the interval.
 _LEAST_DEGREE = 12
 _MOST_GROWTH = 2.0
+# Within this factor of the rounding errors, an error that no longer falls is noise in f's values.
+_NOISY = 64
 
 
 class OutsideInterval(Exception):
@@ -37,37 +39,46 @@ class IntervalGuard:
         if not problem.hermitian or segment.half.imag:
             return self._sum(least), False
         flat = Ellipse(segment.center.real, segment.half.real / 2, 1.0)
-        columns = zip(*problem.terms, strict=True)
-        strays = [Strays(problem, column, flat) for column in columns]
+        strays = {j: self._strays(j, flat) for j in summation.live}
+        former = np.full(len(problem.terms), math.inf)
         while True:
             errors = self._sum(least)
             inside = errors.truncation / summation.margin
             target = truncation_target(errors.allowed, errors.rounding)
-            found = [self._outside(strays[j], j, errors, target) for j in summation.live]
+            found = [self._outside(strays[j], j, target) for j in summation.live]
             bound = np.hypot(inside, sum(own.bound for own in found))
             if summation.continues and (bound <= target).all():
                 return errors._replace(truncation=bound), True
             estimate = np.hypot(inside, sum(own.estimate for own in found))
-            if (estimate <= target).all():
+            is_noise = (former / 2 < estimate) & (estimate <= _NOISY * errors.rounding)
+            if ((estimate <= target) | is_noise).all():
                 return errors._replace(truncation=np.maximum(errors.truncation, estimate)), False
-            least = max(own.degree for own in found)
+            least, former = max(own.degree for own in found), estimate
 
     def _sum(self, least: int) -> Errors:
         if self.summation.continues:
             return sum_to_tolerance(self.summation, least, self._watch)
         return sum_to_tolerance(self.summation, least, before=self._rehearse)
 
-    def _outside(self, strays: Strays, j: int, errors: Errors, target: Array) -> StrayErrors:
-        """For source j."""
+    def _polynomials(self, j: int, degrees: list[int], length: int) -> tuple[Array, Array]:
+        """The recurrence up to degree `length`, and source j's coefficients for each output."""
+        coefficients = np.zeros((length + 1, len(degrees)), complex)
+        for k, degree in enumerate(degrees):
+            coefficients[: degree + 1, k] = self.interval.table[k][j].polynomial(degree)
+        return self.summation.basis.forsythe_steps(0, length), coefficients
+
+    def _strays(self, j: int, flat: Ellipse) -> Strays:
+        degrees = [len(row[j].coefficients) for row in self.interval.table]
+        terms = [row[j] for row in self.problem.terms]
+        return Strays(self.problem, terms, flat, *self._polynomials(j, degrees, max(degrees)))
+
+    def _outside(self, strays: Strays, j: int, target: Array) -> StrayErrors:
         summation, norm = self.summation, self.summation.norms[j]
-        degree = max(self.checked, *summation.degrees)
-        coefficients = np.zeros((degree + 1, len(summation.values)), complex)
-        for k, own in enumerate(summation.degrees):
-            coefficients[: own + 1, k] = summation.table[k][j].polynomial(own)
-        steps, share = summation.basis.forsythe_steps(0, degree), len(summation.live)
-        # A mix of the sources holds about 1/√share of each.
-        growth, goal = self.growth * math.sqrt(share), target / (2 * share * norm)
-        found = strays.errors(steps, coefficients, growth, errors.rounding / norm, goal)
+        degrees, sources = summation.degrees, len(summation.live)
+        steps, coefficients = self._polynomials(j, degrees, max(self.checked, *degrees))
+        # A mix of the sources holds about 1/√sources of each.
+        growth, goal = self.growth * math.sqrt(sources), target / (2 * sources * norm)
+        found = strays.errors(steps, coefficients, growth, goal)
         return StrayErrors(norm * found.bound, norm * found.estimate, found.degree)
 
     def _accept(self, growth: float) -> None:

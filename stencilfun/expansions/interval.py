@@ -170,7 +170,10 @@ def _settled(
             most = int(min(8 * inner.degree + 64, MOST_PRODUCTS))
             estimate = interval_on(problem, _widened(problem, ends, margin), most)
             settled = estimate.degree <= 1.3 * inner.degree + 2 and estimate.peak <= 10 * inner.peak
-            if settled or ends.steps >= budget or inner.degree > MOST_PRODUCTS:
+            # Margins alone can keep the degree up, however well the ends are known.
+            residual = max(ends.low_residual, ends.high_residual)
+            converged = residual <= 16 * problem.engine.eps * inner.segment.region.radius
+            if settled or converged or ends.steps >= budget or inner.degree > MOST_PRODUCTS:
                 break
     segment = estimate.segment if estimate else Segment.between(region.right, region.right)
     if outer is None:

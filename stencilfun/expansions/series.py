@@ -14,6 +14,7 @@ from ..method import MOST_PRODUCTS, Term
 Array = NDArray[Any]
 _EPS = float(np.finfo(float).eps)
 _NO_POINTS = np.zeros(0)
+_FAST_CONVERGENCE = 64  # the gain from twice the samples, which a function with a kink never has
 
 
 class Segment(NamedTuple):
@@ -156,7 +157,9 @@ def expand(
         goal = 1e-4 * rtol * profile.typical
         if series.remainder <= goal:
             series = _checked(series, term, segment, landmarks)
-        if series.remainder <= goal:
+        # Where it converges fast, go on to rounding level, which a small answer may need.
+        is_slow = best is not None and series.remainder > best.remainder / _FAST_CONVERGENCE
+        if series.remainder <= (goal if is_slow or degree >= most else 0):
             return series
         # Once a feature has come into view, a series that never saw it is not the better one.
         seen = best is None or profile.peak > 2 * best.profile.peak

@@ -5,6 +5,7 @@ Out there the basis polynomial P_m grows, so b's part along an eigenvector at z 
 on the result is what allows an estimate of the spectrum to stand in for A's own bounds.
 """
 
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from .ellipse import Ellipse
 _LEVELS = np.geomspace(1e-7, 37, 96)
 _SPOKES = np.exp(2j * np.pi * np.arange(16) / 16)
 _RESCALE_ABOVE = 1e100
+_RIM_SAMPLES, _NOISE_SPREAD = 256, 4  # noise at other points can be this much larger than at these
 _MOST_EXTENSION = 2.0
 """The degree grows by no more at a time, since a stray that is really there soon shows."""
 
@@ -38,10 +40,10 @@ def _evaluate(steps: Array, coefficients: Array, z: Array, sums: Array, logs: Ar
             for j in range(sums.shape[1]):
                 sums[i, j] += coefficients[k + 1, j] * now
             if k + 1 == len(steps) or abs(now.real) + abs(now.imag) > _RESCALE_ABOVE:
-                size = abs(now)
-                before, now, log = before / size, now / size, log + np.log(size)
+                inverse = 1 / max(abs(now), 1 / _RESCALE_ABOVE)
+                before, now, log = inverse * before, inverse * now, log - np.log(inverse)
                 for j in range(sums.shape[1]):
-                    sums[i, j] /= size
+                    sums[i, j] *= inverse
         logs[i] = log
 
 
@@ -57,9 +59,15 @@ class StrayErrors(NamedTuple):
 
 
 class Strays:
-    """Samples of the functions between `ellipse`, which may be flat, and A's own bounds."""
+    """Samples of the functions between `ellipse`, which may be flat, and A's own bounds.
 
-    def __init__(self, problem: Problem, terms: Sequence[Term], ellipse: Ellipse) -> None:
+    `steps` and `coefficients` are those of the functions' whole series, with a column for each.
+    """
+
+    def __init__(
+        self, problem: Problem, terms: Sequence[Term], ellipse: Ellipse,
+        steps: Array, coefficients: Array,
+    ) -> None:  # fmt: skip
         region, self.eps = problem.facts.region, problem.engine.eps
         rings = [ellipse.grown(level) for level in _LEVELS.tolist()]
         parts = [ring.points(2 if problem.hermitian else 32) for ring in rings]
@@ -73,26 +81,27 @@ class Strays:
         z = np.unique(region.nearest(np.concatenate(parts)))
         z = z.real if problem.hermitian else z
         self.z = z[ellipse.levels(z) > _LEVELS[0] / 2]
-        self.values = np.array([_values(term, self.z) for term in terms]).T
+        self.values = _values(terms, self.z)
+        # What the whole series misses on the rim is noise, which no degree would lessen.
+        rim = ellipse.points(_RIM_SAMPLES)
+        misses, logs = _misses(
+            steps[: len(coefficients) - 1], coefficients, rim, _values(terms, rim)
+        )
+        self.noise = _NOISE_SPREAD * np.nan_to_num(misses * np.exp(logs)[:, None]).max(axis=0)
         self.is_complete = region.is_bounded and not any(t.singularity_in(region) for t in terms)
 
-    def errors(
-        self, steps: Array, coefficients: Array, growth: float, noise: Array, goal: Array
-    ) -> StrayErrors:
-        """Of Σ coefficients[k]·P_k(A)b, where `steps` lead to a P_m(A)b of norm `growth`.
-
-        Errors of the size of `noise` are rounding, which is counted elsewhere.
-        """
-        sums, logs = np.empty(self.values.shape, complex), np.empty(len(self.z))
-        _evaluate(steps + 0j, np.ascontiguousarray(coefficients, complex), self.z + 0j, sums, logs)
+    def errors(self, steps: Array, coefficients: Array, growth: float, goal: Array) -> StrayErrors:
+        """Of Σ coefficients[k]·P_k(A)b, where `steps` lead to a P_m(A)b of norm `growth`."""
+        misses, logs = _misses(steps, coefficients, self.z, self.values)
         with np.errstate(all="ignore"):
-            misses = np.abs(self.values * np.exp(-logs)[:, None] - sums)
-            misses[np.isinf(self.values)] = np.inf
-            errors = np.maximum(growth * np.nan_to_num(misses, posinf=np.inf) - noise, 0)
+            noise = self.noise * np.exp(-logs).clip(1)[:, None]  # it grows as P_m does
+            misses = np.nan_to_num(misses - noise, posinf=np.inf)
+            # Beside a zero of P_m the ratio says nothing, but no part of b exceeds the whole.
+            errors = np.minimum(growth, 2 * np.exp(logs))[:, None] * misses.clip(0)
             # Both are logarithms of the factor by which |P_m| must still grow at each point.
             to_rounding = np.log(growth / self.eps) - logs
-            to_goal = np.log(errors / np.maximum(goal, EPS * noise)).max(axis=1, initial=-np.inf)
-            lacking = np.fmin(to_rounding, to_goal) / np.maximum(logs, EPS)
+            to_goal = np.log(errors / np.maximum(goal, 1e-300)).max(axis=1, initial=-np.inf)
+            lacking = np.nan_to_num(np.fmin(to_rounding, to_goal) / np.maximum(logs, EPS))
         possible = (to_rounding > 0)[:, None]
         bound = errors.max(axis=0, initial=0 if self.is_complete else np.inf)
         factor = min(1.02 + lacking.max(initial=0), _MOST_EXTENSION)
@@ -100,11 +109,20 @@ class Strays:
         return StrayErrors(bound, estimate, int(factor * len(steps)) + 1)
 
 
-def _values(term: Term, z: Array) -> Array:
+def _misses(steps: Array, coefficients: Array, z: Array, values: Array) -> tuple[Array, Array]:
+    """|f - p|/|P_m| at each point, and log |P_m|."""
+    sums, logs = np.empty(values.shape, complex), np.empty(len(z))
+    _evaluate(steps + 0j, np.ascontiguousarray(coefficients, complex), z + 0j, sums, logs)
+    with np.errstate(all="ignore"):
+        misses = np.abs(values * np.exp(-logs)[:, None] - sums)
+    return np.where(np.isinf(values), np.inf, misses), logs
+
+
+def _values(terms: Sequence[Term], z: Array) -> Array:
     """NaN where f is undefined: no eigenvalue is there, or the problem has no answer."""
-    try:
-        values = term(z) + 0j
-    except ValueError:  # an interpolant that refuses points outside its table
-        return np.full(len(z), np.nan, complex)
-    at_breakpoints = np.isin(z, breakpoints(term)) & np.isinf(values)
-    return np.where(at_breakpoints, np.nan, values)
+    values = np.full((len(z), len(terms)), np.nan, complex)
+    for column, term in zip(values.T, terms, strict=True):
+        with contextlib.suppress(ValueError):  # an interpolant refuses points outside its table
+            column[:] = term(z)
+        column[np.isin(z, breakpoints(term)) & np.isinf(column)] = np.nan
+    return values

@@ -69,6 +69,13 @@ class Pencil:
         edge = np.r_[corners, (corners + np.roll(corners, 1)) / 2]
         return np.concatenate([self.poles[-1] + 1 / edge[edge != 0], self.ritz])
 
+    def shares(self, points: Array) -> Array:
+        """The most that b can have of an eigenvector at each point: a shifted system's residual."""
+        S, Q = scipy.linalg.schur(self.inverse, output="complex")
+        shifts, back = self.poles[-1] - points, np.linalg.solve(self._shifted, Q)[-1]
+        c = _resolved(S, shifts, np.tile(Q[0].conj(), (len(points), 1))) @ back
+        return np.asarray(self.coupling * np.abs(shifts * c))
+
     def errors(self, term: Term, y: Array, points: Array, residuals: Array) -> tuple[float, float]:
         """For a unit b: those of truncation and of the inexact solves, the largest at `points`."""
         # H - zK = (I + (ξ_m - z)·inverse)(H - ξ_m K), so one Schur form serves every z.

@@ -32,6 +32,10 @@ class Poles(ABC):
     def points(self, pencil: Pencil) -> tuple[Array, bool]:
         """Samples of where the spectrum may be, and whether A's bounds vouch for that."""
 
+    def beyond(self, points: Array) -> Array:
+        """Places past the `points` where f is larger, and where A's bounds allow an eigenvalue."""
+        return np.zeros(0)
+
 
 class RepeatedPole(Poles):
     """For exp and φ (van den Eshof and Hochbruck, SIAM J. Sci. Comput. 27, 2006).
@@ -101,6 +105,14 @@ class CutPoles(Poles):
         cut = -np.geomspace(sizes.min() / 4, 4 * sizes.max(), 200)[:, None]
         misses = np.log(np.abs(cut - poles)).sum(axis=1) - np.log(np.abs(cut - ritz)).sum(axis=1)
         return (self.tip + float(cut[np.argmax(misses), 0])) / self.t
+
+    def beyond(self, points: Array) -> Array:
+        w = self.t * points - self.tip
+        nearest = w[np.argmin(np.abs(w))]
+        least = max(self.region.scaled(self.t).left - self.tip, 4 * self.eps * self.size)
+        if least >= abs(nearest):
+            return np.zeros(0)
+        return np.asarray((self.tip + nearest * np.geomspace(1, least / abs(nearest), 16)) / self.t)
 
     def points(self, pencil: Pencil) -> tuple[Array, bool]:
         ritz, scaled = (

@@ -16,6 +16,7 @@ from .pencil import Pencil
 from .poles import Poles
 from .solves import ShiftInvert
 from .stopping import Estimate, Schedule
+from .truncation import ROUNDED_SHARE
 
 Array = NDArray[Any]
 _NOISY = 1e4  # within this factor of the rounding errors, the error formula may be mere noise
@@ -102,6 +103,10 @@ class RationalSpace:
         # Rounding in the orthogonalisation acts as one more residual.
         residuals = np.array(self.inverse.residuals) + 2 * engine.eps
         truncation, inexact = pencil.errors(term, y, points, residuals)
+        if len(beyond := self.poles.beyond(points)):  # an eigenvalue that b all but hides
+            shares, gains = pencil.shares(beyond), np.abs(term(beyond) - term(beyond[0]))
+            hidden = (shares * gains).max(where=shares > ROUNDED_SHARE * engine.eps, initial=0)
+            truncation = max(truncation, float(hidden))
         norm, peak = engine.norm(value), float(np.abs(term(points)).max())
         rounding = beta * inexact + engine.eps * (beta * peak + 8 * norm)
         status = Status.BOUND if bounded else Status.ESTIMATE

@@ -29,7 +29,7 @@ Sizes = Callable[[Array], tuple[Array, Array]]
 
 _WORTH_A_BOUND = 10.0  # a bound may cost this much more accuracy than the estimate
 _FAINT_SHARE = 1e-3  # above this, Ritz values are still on their way to a singular point
-_ROUNDED_SHARE = 8
+ROUNDED_SHARE = 8
 """In units of eps: the share of b that rounding alone leaves on a vector that b lacks."""
 
 
@@ -93,7 +93,7 @@ def _hidden_beside(
     eps = problem.engine.eps
     nearest = point + 4 * eps * problem.norm * np.array([-1.0, 1.0])
     peak = np.nan_to_num(np.abs(term(nearest))).max()
-    return share / max(_ROUNDED_SHARE * eps, min(tolerance / peak, _FAINT_SHARE))
+    return share / max(ROUNDED_SHARE * eps, min(tolerance / peak, _FAINT_SHARE))
 
 
 def _radau_bound(z: Array, g: Array, cycle: Projection, noise: float) -> float:

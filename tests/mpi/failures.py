@@ -1,10 +1,14 @@
 """Whatever goes wrong on the last rank alone is raised on all, and they can go on afterwards."""
 
+import itertools
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.sparse
 
 import stencilfun as sf
+from stencilfun.core.native.engine import NativeEngine
 from stencilfun.operators import Diagonal, Diffusion, DistributedGrid, Laplacian, Stencil
 
 from .common import assert_same, noise
@@ -126,6 +130,44 @@ def check_failures_in_flight(comm):
         return pick(r, r[1:])
 
     raises(ValueError, "like b", sf.expmv, A, b, method=sf.RationalKrylov(solver))
+
+
+def check_failures_that_no_other_rank_expects(comm):
+    """The last rank fails in its n-th local operation, wherever the others then are."""
+    grid, b, pick = setting(comm)
+    neumann = -Laplacian(DistributedGrid(SHAPE, comm, bc="neumann"))
+    step = sf.plan(sf.functions.exp, Laplacian(grid), 40)
+    jobs = [
+        ("recur", 2, lambda: step @ b),
+        ("update", 7, lambda: sf.expmv(Laplacian(grid), b, 3, method=sf.Restarted(5)).value),
+        ("sweep", 3, lambda: sf.funmv(sf.functions.sqrt, neumann, b, method=sf.Arnoldi()).value),
+        ("sweep", 1, lambda: sf.pde.integrate(-neumann, None, (0, 1), b, dt=1).u),
+    ]
+    for (name, count, job), kind in zip(jobs, [MemoryError, FloatingPointError] * 2, strict=True):
+        expected, original, calls = job(), getattr(NativeEngine, name), itertools.count(1)
+
+        def failing(*given, original=original, calls=calls, count=count, kind=kind, **named):
+            if next(calls) == pick(0, count):
+                raise kind("on one rank")
+            return original(*given, **named)
+
+        with mock.patch.object(NativeEngine, name, failing):
+            raises(kind, "on one rank", job)
+        assert np.array_equal(job(), expected)
+
+
+def check_a_function_or_a_diagonal_that_is_bad_on_one_rank(comm):
+    grid, b, pick = setting(comm)
+    A = Laplacian(grid)
+    for kind in (KeyError, ValueError):
+
+        def f(z, kind=kind):
+            if pick(False, z.size > 100):
+                raise kind("in f")
+            return np.exp(z)
+
+        raises(kind, "in f", sf.funmv, f, A, b)
+    raises(ValueError, "NaN", lambda: A + Diagonal(pick(b, b * np.nan)))
 
 
 def check_agreement(comm):

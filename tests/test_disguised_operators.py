@@ -1,0 +1,119 @@
+"""Callables and kernels that are not the exact, constant, linear map that they seem to be."""
+
+import types
+
+import numba
+import numpy as np
+import pytest
+import scipy.sparse
+from assembly import hermitian_function, relative_error
+from numba.extending import register_jitable
+from scipy.sparse.linalg import LinearOperator
+
+import stencilfun as sf
+from stencilfun.operators import Grid, Kernel, Laplacian
+
+L = 1.37 * Laplacian(Grid(500))
+M = L.tosparse()
+B = np.random.default_rng(3).standard_normal(500)
+EXACT = hermitian_function(np.exp, M.toarray(), B)
+
+
+@pytest.mark.parametrize("method", [None, sf.Chebyshev(), sf.Restarted(8), sf.TimeStepping(8)])
+@pytest.mark.parametrize("result_type", ["f", "d"])
+def test_a_product_in_single_precision(method, result_type):
+    def product(x):
+        return (M @ x.astype("f").astype("d")).astype("f").astype(result_type)
+
+    with pytest.warns(sf.AccuracyWarning):
+        result = sf.expmv(product, B, method=method)
+    assert np.linalg.norm(result.value - EXACT) <= result.error < 1e-4 * np.linalg.norm(EXACT)
+    assert relative_error(sf.expmv(product, B, method=method, rtol=1e-4).value, EXACT) <= 1e-4
+
+
+def test_single_precision_entries_with_a_precise_product_lose_nothing():
+    single = M.astype("f")
+    A = LinearOperator(M.shape, single.dot, dtype="f")
+    exact = hermitian_function(np.exp, single.toarray().astype(float), B)
+    assert relative_error(sf.expmv(A, B, rtol=1e-12).value, exact) <= 1e-12
+
+
+@pytest.mark.parametrize(
+    "product",
+    [
+        lambda x: M @ x + 1e-9 * np.eye(1, 500)[0],
+        lambda x: M @ abs(x),
+        lambda x: M @ x - x**3,
+        lambda x: np.median([x, np.roll(x, 1), np.roll(x, 2)], axis=0),
+    ],
+    ids=["affine", "absolute", "cubic", "limiter"],
+)
+def test_a_callable_that_is_not_linear(product):
+    for A in (product, L + LinearOperator(M.shape, product, dtype=float)):
+        with pytest.raises(ValueError, match="not linear"):
+            sf.expmv(A, B)
+
+
+@pytest.mark.parametrize("A", [lambda t: t * L, lambda t: L * t, lambda time: M * time])
+def test_a_function_of_time(A):
+    with pytest.raises(TypeError, match="must be constant"):
+        sf.pde.integrate(A, None, (0, 1), B)
+    with pytest.raises(TypeError, match="must be constant"):
+        sf.expmv(A, B)
+
+
+def test_a_product_whose_argument_happens_to_be_called_t():
+    assert relative_error(sf.expmv(lambda t: M @ t, B).value, EXACT) <= 1e-8
+
+
+def test_a_linear_operator_with_attributes_of_its_own():
+    A = LinearOperator(M.shape, M.dot, dtype=float)
+    A.args, A.communicator, A.grid, A.inside = 3, "mine", types.SimpleNamespace(mask=1), 2
+    assert relative_error(sf.pde.integrate(A, None, (0, 1), B).u[-1], EXACT) <= 1e-6
+
+
+@numba.njit
+def entry(k, i):
+    return k[i]
+
+
+@register_jitable
+def registered(k, i):
+    return entry(k, i)
+
+
+@numba.njit
+def recursive(k, i, depth):
+    return k[i] if depth == 0 else recursive(k, i, depth - 1)
+
+
+helpers = types.ModuleType("helpers")
+helpers.entry = entry
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        lambda x, i, k: entry(k, i + 1) * x[i],
+        lambda x, i, k: registered(k, i + 1) * x[i],
+        lambda x, i, k: helpers.entry(k, i + 1) * x[i],
+        lambda x, i, k: recursive(k, i + 1, 2) * x[i],
+    ],
+    ids=["global", "registered", "in a module", "recursive"],
+)
+def test_a_kernels_helper_that_reads_out_of_range(row):
+    with pytest.raises(ValueError, match="IndexError in row 8"):
+        Kernel(row, 9, np.ones(9))
+    assert np.array_equal(Kernel(row, 9, np.arange(10.0)) @ np.ones(9), np.arange(1, 10))
+
+
+@pytest.mark.parametrize("planned", [False, True])
+def test_batches_as_scipy_passes_them_from_version_1_18(planned):
+    matrix = np.triu(np.arange(16.0).reshape(4, 4)) / 20
+    A = sf.as_operator(scipy.sparse.csr_array(matrix))
+    A, matrix = (sf.plan(lambda z: z * z, A), matrix @ matrix) if planned else (A, matrix)
+    rows = np.random.default_rng(0).standard_normal((2, 4, 4))
+    for x in (rows, rows[0], rows[0, :3]):
+        assert np.allclose(A._matvec(x), x @ matrix.T)
+    assert np.allclose(A._matmat(rows), matrix @ rows)
+    assert np.allclose(A.rmatvec(rows[0, 0]), rows[0, 0] @ matrix)

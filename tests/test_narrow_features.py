@@ -1,0 +1,93 @@
+"""Functions with a feature that a few samples would miss, at orders where no basis is complete."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from assembly import relative_error
+from scipy.sparse.linalg import aslinearoperator
+
+import stencilfun as sf
+from stencilfun.operators import Diagonal
+
+F = sf.functions
+N = 1500
+B = np.random.default_rng(1).standard_normal(N)
+HERMITIAN = [None, sf.Chebyshev(), sf.TwoPassLanczos(), sf.Arnoldi(), sf.CompressedLanczos(20)]
+
+
+def diagonal(values):
+    return scipy.sparse.diags_array(values, format="csr")
+
+
+def name(method):
+    return type(method).__name__
+
+
+@pytest.mark.parametrize("method", HERMITIAN, ids=name)
+@pytest.mark.parametrize("alpha", [2, 6])
+def test_a_named_peak_between_the_first_samples(method, alpha):
+    z = np.linspace(-0.9, 3.1, N)
+    result = sf.funmv(F.exp_power(alpha), diagonal(z), B, 170, method=method, rtol=1e-6)
+    assert relative_error(result.value, np.exp(-((170 * z) ** alpha)) * B) <= 1e-6
+
+
+def test_fractional_diffusion_of_an_indefinite_square():
+    z = np.linspace(-0.9, 3.1, N)
+    result = sf.pde.fractional_diffusion(diagonal(z), B, 2, 3e4, rtol=1e-6)
+    assert relative_error(result.value, np.exp(-3e4 * z * z) * B) <= 1e-6
+
+
+@pytest.mark.parametrize("form", [lambda A: A, aslinearoperator], ids=["bounded", "opaque"])
+@pytest.mark.parametrize("background", [0, 1])
+@pytest.mark.parametrize("where", [0, 700, -1])
+def test_a_callables_peak_on_one_eigenvalue(form, background, where):
+    z = np.linspace(2, 9, N)
+
+    def f(x):
+        return background + np.exp(-(((x - z[where]) / 1e-4) ** 2))
+
+    result = sf.funmv(f, form(diagonal(z)), B, rtol=1e-6)
+    assert relative_error(result.value, f(z) * B) <= 1e-6
+
+
+def test_a_band_at_the_low_end_of_a_stiff_spectrum():
+    z = np.append([1.0, 2.05, 3], np.linspace(0.9e6, 1e6, N - 3))
+
+    def band(x):
+        return 1.0 * ((x > 2) & (x < 2.1))
+
+    assert relative_error(sf.funmv(band, diagonal(z), B, rtol=1e-4).value, band(z) * B) <= 1e-4
+
+
+@pytest.mark.parametrize("method", [sf.Chebyshev(), sf.Faber(), sf.Restarted(10)], ids=name)
+def test_a_method_that_cannot_resolve_a_feature_says_so(method):
+    z = np.linspace(0, 1, N)
+
+    def f(x):
+        return np.exp(x) + np.exp(-(((x - z[611]) / 2e-6) ** 2))
+
+    with pytest.raises((sf.ConvergenceError, ValueError)):
+        sf.funmv(f, diagonal(z), B, method=method, max_matvecs=300)
+
+
+def test_samples_that_are_all_zero_prove_nothing():
+    z = np.linspace(0, 1, N)
+    with pytest.warns(sf.AccuracyWarning, match="zero at every point"):
+        sf.funmv(lambda x: 1.0 * (abs(x - z[611]) < 1e-14), diagonal(z), B)
+
+
+def test_a_function_that_is_seen_to_live_elsewhere_gives_zero_quietly():
+    A = diagonal(np.linspace(1, 2, N))
+    for f in (lambda x: np.exp(-1000 * x), lambda x: np.maximum(x - 5, 0)):
+        assert not sf.funmv(f, A, B).value.any()
+
+
+@pytest.mark.parametrize("form", [Diagonal, lambda z: aslinearoperator(diagonal(z))])
+def test_a_callable_is_complex_if_it_is_anywhere_on_the_spectrum(form):
+    z = np.linspace(100, 900, N)
+
+    def f(x):
+        return 1 + 1j * np.exp(-(((x - 431) / 9) ** 2))
+
+    assert relative_error(sf.funmv(f, form(z), B).value, f(z) * B) <= 1e-8
+    assert sf.funmv(lambda x: f(x).imag + 0j, form(z), B).value.dtype == float

@@ -1,0 +1,110 @@
+"""Skew parts, leaks and eigenvalues that are small, but not zero."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from assembly import hermitian_function, relative_error
+
+import stencilfun as sf
+from stencilfun.operators import Adjacency, Diffusion, Grid, Laplacian, Robin, Stencil
+
+F = sf.functions
+
+
+def noise(*shape):
+    return np.random.default_rng(2).standard_normal(shape)
+
+
+def path(n, weights=1.0):
+    """The Laplacian of a path, with negative eigenvalues."""
+    W = scipy.sparse.diags_array([weights * np.ones(n - 1)] * 2, offsets=[-1, 1])
+    return (W - scipy.sparse.diags_array(W.sum(axis=1))).tolil()
+
+
+@pytest.mark.parametrize("form", [scipy.sparse.csr_array, np.array])
+@pytest.mark.parametrize("drift", [0.3, 1e-4])
+def test_a_penalty_entry_does_not_hide_a_drift(form, drift):
+    A = path(80) + drift * scipy.sparse.diags_array([1, -1.0], offsets=[-1, 1], shape=(80, 80))
+    A = A.toarray().astype("f")
+    A[0, 0], b = -3e6, noise(80)
+    exact = scipy.linalg.expm(A.astype(float)) @ b
+    assert relative_error(sf.expmv(form(A), b, rtol=1e-6).value, exact) <= 1e-6
+
+
+def test_a_penalty_in_a_stencil():
+    centre = np.full(80, -2, "f")
+    centre[0], b = -3e6, noise(80)
+    A = Stencil(Grid(80), {-1: 1.25, 0: centre, 1: 0.75})
+    exact = scipy.linalg.expm(A.tosparse().toarray().astype(float)) @ b
+    assert relative_error(sf.expmv(A, b, rtol=1e-6).value, exact) <= 1e-6
+
+
+class TestSymmetricToSinglePrecision:
+    W = np.triu(1 + np.abs(noise(60, 60)), 1).astype("f") / 60
+    W += np.nextafter(W.T, 2 * W.T)
+    b = noise(60)
+
+    @pytest.mark.parametrize("form", [np.array, Adjacency])
+    def test_double_precision_sees_the_difference(self, form):
+        exact = scipy.linalg.expm(5j * self.W.astype(float)) @ self.b
+        result = sf.expmv(form(self.W), self.b, 5j, rtol=1e-11)
+        assert relative_error(result.value, exact) <= 1e-11
+
+    def test_single_precision_does_not(self):
+        assert sf.expmv(self.W, self.b.astype("f")).method == sf.Chebyshev()
+
+    def test_a_method_that_needs_symmetry_counts_what_it_drops(self):
+        exact = scipy.linalg.expm(self.W.astype(float)) @ self.b
+        with pytest.warns(sf.AccuracyWarning):
+            result = sf.expmv(self.W, self.b, method=sf.TwoPassLanczos(), rtol=1e-12)
+        assert np.linalg.norm(result.value - exact) <= result.error
+
+
+class TestLeaks:
+    def test_one_that_single_precision_would_call_rounding(self):
+        A, b = path(500), 1 + 0.2 * noise(500)
+        A[-1, -1] -= 2.0**-21
+        exact = hermitian_function(np.exp, 3e7 * A.toarray(), b)
+        assert relative_error(sf.expmv(A.astype("f"), b, 3e7, rtol=1e-5).value, exact) <= 1e-5
+
+    def test_one_that_is_dropped_is_counted(self):
+        A, b = path(500), np.ones(500, "f")
+        A[-1, -1] -= 2.0**-21
+        with pytest.warns(sf.AccuracyWarning):
+            result = sf.expmv(A.astype("f"), b, 3e7)
+        exact = hermitian_function(np.exp, 3e7 * A.toarray(), b)
+        assert relative_error(result.value, exact) > 0.01
+        assert np.linalg.norm(result.value - exact) <= 1.1 * result.error
+
+    def test_a_laplacian_that_was_rounded_keeps_its_null_space(self):
+        weights, b = 1 + np.abs(noise(39)), noise(40)
+        z, Q = np.linalg.eigh(-path(40, weights).toarray())
+        exact = Q[:, 1:] @ (Q[:, 1:].T @ b / np.sqrt(z[1:]))
+        A = -path(40, weights).astype("f")
+        result = sf.funmv(F.invsqrt, A, b, rtol=1e-3, project=True)
+        assert relative_error(result.value, exact) <= 1e-3
+
+    def test_through_a_robin_face_of_a_masked_grid(self):
+        grid = Grid(41, bc=[(Robin(4e-7), "neumann")], mask=np.arange(41) < 40, wall="neumann")
+        A, b = Diffusion(grid, np.ones(41, "f")), np.ones(41)
+        value = sf.expmv(A, b, 5e7, rtol=1e-5).value[:40]
+        assert relative_error(value, np.full(40, np.exp(-4e-7 * 5e7 / 40))) <= 1e-4
+
+
+@pytest.mark.parametrize("method", [None, sf.Separable()], ids=["automatic", "Separable"])
+@pytest.mark.parametrize("layer", [1e-19, 0.0])
+def test_an_eigenvalue_beside_the_null_space(method, layer):
+    k, b = np.ones((48, 1)), np.zeros((48, 40))
+    k[20:22], b[:21] = layer, 1
+    A = Diffusion(Grid(b.shape, bc="neumann"), [k, 1], "harmonic")
+    assert relative_error(sf.expmv(A, b, 2e7, method=method, rtol=1e-4).value, b) <= 1e-4
+
+
+def test_such_an_eigenvalue_is_not_projected_out_with_the_null_space():
+    k, b = np.ones((48, 1)), np.zeros((48, 40))
+    k[20], b[:20] = 1e-19, 1
+    A = -Diffusion(Grid(b.shape, bc="neumann"), [k, 1], "harmonic")
+    with pytest.raises(ValueError, match="singular"):
+        sf.funmv(F.inverse, A, b, method=sf.Separable(), project=True)
+    assert sf.funmv(F.inverse, -Laplacian(A.grid), b, method=sf.Separable(), project=True).error
