@@ -110,12 +110,10 @@ def test_an_absurd_order_of_phi_is_refused():
 @pytest.mark.parametrize("height", [100, 1100, 2300, 2500])
 def test_a_series_on_a_tall_ellipse_is_not_aliased(method, height):
     eigenvalues = np.array([-380, -1 + 1j * height, -2 - 1j * height, -3 + 7j, -150 - 20j])
-    try:
-        result = sf.funmv(
-            lambda z: z * np.exp(z), np.diag(eigenvalues), np.ones(5), method=method, rtol=1e-6
-        )
-    except (ValueError, sf.AccuracyWarning):
-        assert height > 100  # it may decline, but not answer wrongly
-    else:
-        expected = eigenvalues * np.exp(eigenvalues)
-        assert np.linalg.norm(result.value - expected) <= 1e-6 * np.linalg.norm(expected)
+    job = (lambda z: z * np.exp(z), np.diag(eigenvalues), np.ones(5))
+    if method == sf.Leja() and height > 2000:  # beyond its highest degree
+        with pytest.raises(ValueError, match="no ellipse"):
+            sf.funmv(*job, method=method, rtol=1e-6)
+        return
+    value, expected = sf.funmv(*job, method=method, rtol=1e-6).value, job[0](eigenvalues)
+    assert np.linalg.norm(value - expected) <= 1e-6 * np.linalg.norm(expected)

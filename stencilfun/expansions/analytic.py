@@ -14,6 +14,7 @@ from .best_ellipse import Fit, fit
 from .hull import Hull, RangeEstimate, hermitian_hulls, is_loose
 from .strays import Strays
 from .substeps import Candidates, spread, unreliable_range
+from .summation import PERTURBING
 
 _ARNOLDI_STEPS, _WORTH_ESTIMATING = 40, 150
 
@@ -134,7 +135,7 @@ class Analytic(Solver):
         least = np.maximum(total.norms, [norm * profile.least for profile in found.profiles])
         summing = total.mass * [spread(value) for value in steepness]
         summing += norm * found.noise / engine.eps
-        errors = total.truncation + engine.eps * (summing + 0.25 * steepness * least)
+        errors = total.truncation + engine.eps * (summing + PERTURBING * steepness * least)
         bounded = found.hull.certain and all(term.f.known for term in self.problem.all_terms)
         outcome = Outcome(errors, Status.BOUND if bounded else Status.ESTIMATE)
         return outcome, bool((errors > run.allowed(total.norms)).any())

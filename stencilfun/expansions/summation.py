@@ -16,6 +16,8 @@ from .series import Profile, Segment, Series
 Array = NDArray[Any]
 SeriesTable = Sequence[Sequence[Series]]
 """One series for each output and source."""
+PERTURBING = 0.5
+"""In units of eps·‖A‖: how far rounding a recurrence's constant coefficients moves A."""
 
 
 class Basis(NamedTuple):
@@ -57,7 +59,7 @@ def rounding_error(sources: Sequence[tuple[Profile, float]], answer: float, eps:
     """
     summing = sum(n * p.peak * (3 + 0.8 * math.sqrt(p.steepness)) for p, n in sources)
     perturbing = max(p.steepness * max(answer, n * p.least) for p, n in sources)
-    return float(eps * (summing + 0.25 * perturbing) + sum(n * p.jitter for p, n in sources))
+    return float(eps * (summing + PERTURBING * perturbing) + sum(n * p.jitter for p, n in sources))
 
 
 class Summation(ABC):

@@ -20,6 +20,8 @@ from .truncation import truncation_error
 Array = NDArray[Any]
 
 _LONGEST_CHAIN = 1000
+_NOISE_SHARE = 1 / 12
+"""Of the rounding error, taken as noise in g. What that hides, the allowance must still cover."""
 
 
 class Approximation:
@@ -119,9 +121,7 @@ class Approximation:
                 factor, far = -entries.astype(complex), np.abs(g) > 10 * self.beta * self.floor.peak
                 factor[far] = cycle.rho(z[far])
                 g, gain = exits + factor * g, rows + np.abs(factor) * gain
-        # After one cycle, what the noise hides is below the floor. After more it need not be.
-        noise = self.rounding / (8 if len(self.chain) > 1 else 1)
-        sizes = np.maximum(np.abs(g) - gain * noise, 0)
+        sizes = np.maximum(np.abs(g) - gain * _NOISE_SHARE * self.rounding, 0)
         # NaN comes from overflow in f, or from a point that is a Ritz value.
         sizes[np.isnan(sizes)] = np.where(np.isfinite(gain + rows), np.inf, 0)[np.isnan(sizes)]
         return sizes, np.nan_to_num(1 / np.hypot(1, rows))
@@ -137,6 +137,7 @@ class Approximation:
     def estimate(self, norm: float, run: Run) -> Estimate:
         """For the sum of all updates so far, which has this norm."""
         allowed, cycle = float(run.allowed(norm)), self.cycle
+        self.floor.reached(norm)
         if cycle.h == 0:
             self._probe()
             return Estimate(norm, 0.0, self.rounding, Status.BOUND)
@@ -157,4 +158,6 @@ class Approximation:
         if stalled or error <= allowed + self.rounding:
             self._probe()
         self.former = error
+        if self.rule is not None and self.rule.noise > self.floor.error + error:
+            status = Status.ESTIMATE  # what cancellation has cost is itself only estimated
         return Estimate(norm, error, self.rounding, status)

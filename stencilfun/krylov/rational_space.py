@@ -19,6 +19,8 @@ from .stopping import Estimate, Schedule
 from .truncation import ROUNDED_SHARE
 
 Array = NDArray[Any]
+_PROJECTING = 32  # in units of eps·‖x‖: inverting the small pencil, and forming x
+_PENCIL_DOUBT = 2e-12  # a relative error that an ill-conditioned pencil can add unseen
 _NOISY = 1e4  # within this factor of the rounding errors, the error formula may be mere noise
 
 
@@ -108,7 +110,8 @@ class RationalSpace:
             hidden = (shares * gains).max(where=shares > ROUNDED_SHARE * engine.eps, initial=0)
             truncation = max(truncation, float(hidden))
         norm, peak = engine.norm(value), float(np.abs(term(points)).max())
-        rounding = beta * inexact + engine.eps * (beta * peak + 8 * norm)
+        rounding = beta * inexact + engine.eps * (beta * peak + _PROJECTING * norm)
+        bounded = bounded and beta * truncation + rounding > _PENCIL_DOUBT * norm
         status = Status.BOUND if bounded else Status.ESTIMATE
         # The samples lie a little off the spectrum, and may miss the very top.
         return y, Estimate(norm, 1.2 * beta * truncation, rounding, status)

@@ -14,13 +14,21 @@ from .residual import length
 
 Array = NDArray[Any]
 
+# Each has a margin over the most that the accuracy sweep has needed.
+_COMBINING = 4.0
+"""In units of eps·‖x‖: forming x from the basis."""
+_DIAGONALISING, _TRIANGULARISING = 6.0, 4.0
+"""In units of EPS·‖x‖: f(H) of order k by eigenvectors, times √k, and by Schur's form, times k."""
+_PERTURBING = 2.5
+"""In units of eps·‖A‖: how far rounding in the recurrence moves A."""
+
 
 class Floor:
     """Gathered over the cycles of one output. `peak` is the largest |f| at a Ritz value."""
 
     def __init__(self, term: Term, beta: float, eps: float) -> None:
         self.term, self.beta, self.eps = term, beta, eps
-        self.steps = 0
+        self.steps, self.dense, self.growth = 0, 0.0, 1.0
         self.updates = self.peak = self.largest_change = self.sensitivity = self.probed = 0.0
 
     def _changes(self, cycle: Projection, ritz: Array, values: Array) -> Array:
@@ -49,7 +57,12 @@ class Floor:
             self.sensitivity = self.beta * length(changes * cycle.entry)
         else:
             self.sensitivity = self.updates * (self.largest_change / (self.peak or 1))
-        self.steps = max(self.steps, cycle.size)
+        self.steps = k = max(self.steps, cycle.size)
+        self.dense = _DIAGONALISING * math.sqrt(k) if cycle.T is None else _TRIANGULARISING * k
+
+    def reached(self, norm: float) -> None:
+        """Many short cycles add up to an answer that neither their updates nor Ritz values show."""
+        self.growth = max(norm / self.updates, 1.0) if self.updates else 1.0
 
     def probe(self, H: Array, e: Array, y: Array, cycle: Projection) -> None:
         """Perturb y = f(H)e by seeded noise. Unlike the Ritz values, this sees non-normality."""
@@ -61,9 +74,10 @@ class Floor:
             moved = self.term.apply(H + noise * cycle.scale * dH, e + noise * self.beta * de)
         except ValueError:
             return
-        self.probed = 4 * length(moved - y) if np.isfinite(moved).all() else 0.0
+        self.probed = 2 * length(moved - y) if np.isfinite(moved).all() else 0.0
 
     @property
     def error(self) -> float:
-        sums = 2 * (self.eps + EPS * math.sqrt(self.steps)) * self.updates
-        return self.eps * self.beta * self.peak + sums + max(2 * self.sensitivity, self.probed)
+        sums = (_COMBINING * self.eps + self.dense * EPS) * self.updates
+        perturbed = _PERTURBING * max(self.sensitivity, self.probed)
+        return self.eps * self.beta * self.peak + self.growth * (sums + perturbed)

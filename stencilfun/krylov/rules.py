@@ -18,6 +18,9 @@ from .residual import Residual, length, pieces
 
 Array = NDArray[Any]
 
+_CANCELLING = 32
+"""In units of EPS times the sum of the terms' sizes; each weight is a product over many cycles."""
+
 
 class Cycle(Protocol):
     ritz: Array
@@ -83,7 +86,7 @@ class Rule:
         if not doubt <= 1e-4 * max(mass, self.peak):
             raise self._failure()
         self.fitted_mass, self.peak = self.fitted_mass or mass, max(self.peak, mass)
-        self.noise = math.hypot(self.noise, doubt / 8, 4 * EPS * mass)
+        self.noise = math.hypot(self.noise, doubt / 8, _CANCELLING * EPS * mass)
         self.rules = [(nodes, cycle.transfer(nodes, weights)) for nodes, weights in self.rules]
         return y
 
