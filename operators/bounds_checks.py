@@ -37,24 +37,29 @@ class _Copier:
     def __init__(self) -> None:
         self.copies: dict[Callable[..., Any], Any] = {}
 
-    def copy(self, function: Any) -> Any:
-        if function in self.copies:
-            return self.copies[function]
+    def copy(self, helper: Any) -> Any:
+        if helper in self.copies:
+            return self.copies[helper]
+        function = getattr(helper, "py_func", helper)
         names, scope = set(_names(function.__code__)), dict(function.__globals__)
         cells = tuple(types.CellType() for _ in function.__closure__ or ())
         twin = types.FunctionType(function.__code__, scope, None, function.__defaults__, cells)
         twin.__kwdefaults__ = function.__kwdefaults__
         # It is entered before its own helpers are, since one of them may call it back.
-        self.copies[function] = numba.njit(twin, error_model="numpy", boundscheck=True)
+        declared = getattr(helper, "locals", {})
+        checked = numba.njit(twin, locals=declared, error_model="numpy", boundscheck=True)
+        self.copies[helper] = checked
         scope.update({name: self._checked(scope[name], names) for name in names & scope.keys()})
         for cell, original in zip(cells, function.__closure__ or (), strict=True):
             cell.cell_contents = self._checked(original.cell_contents, names)
-        return self.copies[function]
+        if not getattr(helper, "_can_compile", True):  # its signatures convert what passes through
+            for signature in helper.nopython_signatures:
+                checked.compile(signature)
+            checked.disable_compile()
+        return checked
 
     def _checked(self, value: Any, names: set[str], within: tuple[Any, ...] = ()) -> Any:
-        if is_jitted(value):
-            return self.copy(value.py_func)
-        if inspect.isfunction(value) and _is_jitable(value):
+        if is_jitted(value) or (inspect.isfunction(value) and _is_jitable(value)):
             return self.copy(value)
         if inspect.ismodule(value) and value not in within:
             members = {name: vars(value)[name] for name in names & vars(value).keys()}

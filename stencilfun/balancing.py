@@ -21,9 +21,9 @@ from .posing import moderating_factor, pose, require_feasible
 
 Array = NDArray[Any]
 
-_WORTHWHILE_GAIN = 64
+_WORTHWHILE_GAIN = 8
 """Errors in the scaled unknowns may grow by all of D's range, so a small gain in norm is none."""
-_MOST_SWEEPS, _SLOW_PROGRESS = 60, 0.9
+_MOST_SWEEPS, _SLOW_PROGRESS = 400, 0.98
 _ROOMY = 32  # vectors, from which a budget is taken to have room for a copy of the matrix
 _FIRST_SHARE = 1 / 8
 
@@ -49,12 +49,15 @@ def _scales(matrix: Any, floor: float) -> Array | None:
     sizes = abs(scipy.sparse.csr_array(matrix)).astype(float)
     unit = sizes.max()
     squares, floor = (sizes / unit).power(2), max(floor / unit, 1e-75)
-    weights, norms = np.ones(matrix.shape[0]), list[float]()  # the squares of D
+    weights = np.ones(matrix.shape[0])  # the squares of D
+    norms, total = list[float](), math.inf
     for _ in range(_MOST_SWEEPS):
         rows = squares @ weights / weights + floor**2
         columns = squares.T @ (1 / weights) * weights + floor**2
         norms.append(math.sqrt(max(rows.max(), columns.max())))
-        if len(norms) > 2 and norms[-1] > _SLOW_PROGRESS * norms[-3]:
+        # Along a chain the largest row stays as it is, until the change reaches it from the ends.
+        former, total = total, rows.sum()
+        if total > _SLOW_PROGRESS * former:
             break
         weights *= (rows / columns) ** 0.25
     if not _WORTHWHILE_GAIN * norms[-1] < norms[0]:

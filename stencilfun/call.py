@@ -13,6 +13,7 @@ from .core.arrays import flat_vector, split_block
 from .core.engine import Vector
 from .core.memory import aligned_zeros
 from .core.result import AccuracyWarning, ConvergenceError, Result, Status
+from .core.spectrum import require_linear_at
 from .landmarks import is_blank
 from .masks import inside_part
 from .method import (
@@ -147,12 +148,19 @@ class Call:
             if moving:
                 solver = self.job.solver()
                 sources = list(packed_for(solver, self.engine, sources))
+                self._require_linear(sources)
                 with self.job.blas():
                     outcome = solver.solve(sources, [values[k] for k in moving], self._run(unit))
                 self._judge(outcome, values, unit)
         finally:
             del sources  # its room goes to the copy that a layout makes
             self._store(column, values, unit)
+
+    def _require_linear(self, sources: list[Vector]) -> None:
+        problem = self.job.problem
+        if problem and self.engine.noise and not self.job.A.facts.region.is_bounded:
+            for b in sources:
+                require_linear_at(self.engine, b, problem.norm)
 
     def _solve_together(self) -> None:
         loaded = {c: self._load(c) for c in range(len(self.columns))}

@@ -169,7 +169,7 @@ class InTurn(Solver):
             try:
                 outcome = self._attempt(method, sources, values, run)
             except (ConvergenceError, ValueError) as error:
-                # Once there is an answer, no later method's trouble takes it away.
+                # An earlier answer outlasts a later method's trouble, if it can be made again.
                 if engine.remaining == 0 or (first is None and _is_final(error)):
                     raise
                 failure = failure or error

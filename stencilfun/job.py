@@ -1,6 +1,7 @@
 """A computation prepared for one number type: its problem, its solver and its budget."""
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -16,6 +17,8 @@ from .core.blas import serial_blas
 from .core.engine import Engine
 from .core.operator import Operator
 from .core.result import ConvergenceError, Result
+from .core.team import Team
+from .functions.wrapped import Wrapped
 from .method import (
     MOST_PRODUCTS,
     Method,
@@ -46,6 +49,8 @@ class Job:
         self, A: Operator, terms: Sequence[tuple[Term, ...]], dtype: np.dtype[Any],
         options: Options, copies: int,
     ) -> None:  # fmt: skip
+        if A.communicator.size > 1:
+            terms = [tuple(_on_all_ranks(term, A.communicator) for term in row) for row in terms]
         self.A, self.terms, self.dtype, self.options = A, terms, dtype, options
         self.method: Method = options.method or Automatic()
         self.rtol = options.rtol_for(dtype)
@@ -102,6 +107,20 @@ class Job:
                 return Call(self, sources, report).result()
             finally:
                 self.engine.matvecs = 0
+
+
+def _on_all_ranks(term: Term, team: Team) -> Term:
+    """Methods catch some of a callable's errors and go on, which they must do on every rank."""
+    f = term.f
+    if not isinstance(f, Wrapped):
+        return term
+
+    @functools.wraps(f.function)
+    def agreed(z: Array) -> Any:
+        with team.agree():
+            return f.function(z)
+
+    return replace(term, f=replace(f, function=agreed))
 
 
 @contextlib.contextmanager

@@ -6,10 +6,12 @@ singularities. A callable is scanned densely instead, once, and all methods shar
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from .core.region import Region
 from .functions.base import Array
@@ -27,6 +29,8 @@ _OCTAVES_BELOW, _OCTAVES_ABOVE = 40, 16
 _ZOOMS, _ZOOM = 3, 16
 _SECOND_LOOK = 16
 """A scan that meets only zeros is repeated so many times more densely."""
+_NARROW_RANGE = 16  # the ratio of an interval's ends below which an even scan is the finer
+_CHECKED_TERMS = 2e7  # of a series, summed over the landmarks: a fraction of a second
 _ACROSS_A_PEAK = np.arange(-3.0, 3.25, 0.5)
 
 
@@ -39,16 +43,20 @@ class Landmarks(NamedTuple):
     def joined(cls, parts: list["Landmarks"]) -> "Landmarks":
         return cls(*(np.concatenate([np.zeros(0), *(part[i] for part in parts)]) for i in (0, 1)))
 
-    def sharpest(self, count: int, region: Region) -> Array:
-        """The most marked of those that lie in `region`."""
+    def to_check(self, region: Region, length: int) -> Array:
+        """Those in `region` at which to test a series; for a very long one, the most marked."""
         chosen = np.flatnonzero(region.holds(self.points) & (self.sharpness > 0))
+        count = max(32, int(_CHECKED_TERMS / length))
         return self.points[chosen[np.argsort(-self.sharpness[chosen], kind="stable")[:count]]]
 
 
 def breakpoints(term: Term) -> list[float]:
     """The real z at which f(tz) has a pole, a jump or the tip of a cut."""
     if not term.f.known:
-        return [] if np.isfinite(term([-1e-100, 0.0, 1e-100])).all() else [0.0]
+        try:
+            return [] if np.isfinite(term([-1e-100, 0.0, 1e-100])).all() else [0.0]
+        except ValueError:  # an interpolant whose table does not reach zero
+            return []
     tips = (s.real[1] for s in term.f.singularities)
     return [tip / (term.t.real or 1.0) for tip in tips]
 
@@ -68,13 +76,38 @@ def landmarks(problem: Problem, term: Term, seen: Region) -> Landmarks:
         scans.append(_long_axis(region))
     if not region.is_bounded or _extent(near) < _extent(region) / 4:
         scans.append(_long_axis(near))
+    scanned, stretch = _scanned_for(problem, term)
     for ends in scans:
-        if ("scan", term, ends) not in problem.memo:
-            problem.memo["scan", term, ends] = _evenly(term, *ends)
-    if ("scan", term) not in problem.memo:
-        problem.memo["scan", term] = _around_zero(term, region, problem.norm)
-    found = [problem.memo["scan", term], *(problem.memo["scan", term, ends] for ends in scans)]
-    return Landmarks.joined(found)
+        if ("scan", scanned, ends) not in problem.memo:
+            problem.memo["scan", scanned, ends] = _evenly(scanned, *_stretched(ends, stretch))
+    if ("scan", scanned) not in problem.memo:
+        whole = Region(*_stretched((region.left, region.right), stretch), region.bottom, region.top)
+        problem.memo["scan", scanned] = _around_zero(scanned, whole, problem.norm)
+    keys = [("scan", scanned), *(("scan", scanned, ends) for ends in scans)]
+    found = Landmarks.joined([problem.memo[key] for key in keys])
+    return found._replace(points=found.points * (scanned.t / term.t).real)
+
+
+def _scanned_for(problem: Problem, term: Term) -> tuple[Term, float]:
+    """Real times within an octave share a scan: the longest's term, and the shortest's fraction."""
+
+    def octave(own: Term) -> Hashable:
+        t = own.t.real
+        shares = problem.hermitian and not own.t.imag
+        return (own.f, t > 0, math.frexp(t)[1]) if shares else (own.f, own.t)
+
+    if "octaves" not in problem.memo:
+        problem.memo["octaves"] = octaves = defaultdict(list)
+        for own in problem.all_terms:
+            octaves[octave(own)].append(own.t)
+    times = sorted({term.t, *problem.memo["octaves"][octave(term)]}, key=abs)
+    return Term(term.f, times[-1]), abs(times[0] / times[-1])
+
+
+def _stretched(ends: tuple[Any, Any], fraction: float) -> tuple[Any, Any]:
+    """Those of a real interval that also holds `fraction` times this one."""
+    low, high = ends
+    return ends if fraction == 1 else (min(low, fraction * low), max(high, fraction * high))
 
 
 def is_blank(problem: Problem, term: Term) -> bool:
@@ -137,7 +170,8 @@ def _around_zero(term: Term, region: Region, norm: float) -> Landmarks:
     ):
         near = max(near, norm * 2.0**-_OCTAVES_BELOW)
         far = min(far, norm * 2.0**_OCTAVES_ABOVE)
-        if 0 < near < far and region.bottom <= 0 <= region.top:
+        on_axis = region.bottom <= 0 <= region.top
+        if 0 < _NARROW_RANGE * near < far and on_axis and term.f.sampling_density == 1:
             position = functools.partial(_graded, side * near, math.log(far / near))
             parts.append(_scan(term, position, _GRADED_BLOCKS))
     return Landmarks.joined(parts)
@@ -149,17 +183,15 @@ def _graded(start: float, growth: float, u: Array) -> Array:
 
 def _finite_values(term: Term, z: Array) -> Array:
     """Zero where f has no value; what that means is for the methods to say."""
-    try:
-        values = term(z)
-    except ValueError:  # an interpolant that refuses points outside its table
-        return np.zeros(z.shape)
+    values = term.sampled(z)
     return np.where(np.abs(values) < 1e300, values, 0)
 
 
 @functools.cache
-def _smooth_basis() -> Array:
-    powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, _BLOCK), _SMOOTH_DEGREE)
-    return np.asarray(np.linalg.qr(powers)[0])
+def _smooth_fit() -> tuple[Array, Array]:
+    """From a block's values to Legendre coefficients, and back."""
+    powers = legendre.legvander(np.linspace(-1, 1, _BLOCK), _SMOOTH_DEGREE)
+    return np.linalg.pinv(powers).T, powers.T
 
 
 def _scan(term: Term, position: Callable[[Array], Array], blocks: int) -> Landmarks:
@@ -178,20 +210,22 @@ def _scan_part(
     term: Term, position: Callable[[Array], Array], start: float, length: float, blocks: int
 ) -> Landmarks:
     """From each block the sample that a smooth curve fits worst, and one that is most unlike it."""
-    step, rows, Q = length / (blocks * _BLOCK), np.arange(blocks), _smooth_basis()
+    step, rows = length / (blocks * _BLOCK), np.arange(blocks)
     u = start + step * (np.arange(blocks * _BLOCK).reshape(blocks, _BLOCK) + 0.5)
-    values = _finite_values(term, position(u))
-    smooth = values @ Q @ Q.T
-    worst = np.abs(values - smooth).argmax(axis=1)
-    sharpness = np.abs(values - smooth)[rows, worst]
+    values, (analysis, synthesis) = _finite_values(term, position(u)), _smooth_fit()
+    fits = values @ analysis
+    misfits = np.abs(values - fits @ synthesis)
+    worst, sharpness = misfits.argmax(axis=1), misfits.max(axis=1)
     rough = sharpness > _SMOOTH_MISFIT * np.abs(values).max(axis=1)
     # At the edge of a band the worst fit may lie on either side.
     unlike = np.abs(values - values[rows, worst, None]).argmax(axis=1)
     # A sample may have caught no more than the foot of a peak.
-    best, background = u[rows, worst][rough], smooth[rows, worst][rough, None]
+    best, (first, last) = u[rows, worst][rough], u[rough][:, [0, -1]].T
     heights = np.zeros((len(best), 1))
     for _ in range(_ZOOMS if len(best) else 0):
         nearby = np.clip(best[:, None] + step * np.linspace(-1, 1, 2 * _ZOOM + 1), 0, 1)
+        x = (2 * nearby.T - first - last) / (last - first)
+        background = legendre.legval(x, fits[rough].T, tensor=False).T
         heights = np.abs(_finite_values(term, position(nearby)) - background)
         best, step = nearby[np.arange(len(best)), heights.argmax(axis=1)], step / _ZOOM
     chosen = np.concatenate([best, u[rows, unlike][rough], u[~rough, _BLOCK // 2]])

@@ -37,10 +37,7 @@ def inside_part(A: Operator, b: Array) -> Array:
 
 def _factors(term: Term, d: Array) -> Array:
     """f(td), or zero where it has no finite value."""
-    try:
-        values = term(d)
-    except ValueError:  # an interpolant that refuses points outside its table
-        return np.zeros(d.shape)
+    values = term.sampled(d)
     return np.where(np.isfinite(values), values, 0)
 
 

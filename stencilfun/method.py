@@ -18,6 +18,7 @@ from .functions.base import Function, Singularity
 MOST_PRODUCTS = 2_000_000
 """The budget for one vector where `max_matvecs` is not given, and the highest degree."""
 _STALLED_TIGHTENING = 0.01
+_MOST_SPLITS = 6  # of an array that f refuses, to find the part that it takes
 
 
 class Unsuitable(ValueError):
@@ -37,6 +38,16 @@ class Term:
             unscaled = isinstance(self.t, float) and self.t == 1
             values = self.f(z if unscaled else self.t * np.asarray(z))
             return np.asarray(values if self.weight == 1 else self.weight * values)
+
+    def sampled(self, z: NDArray[Any], splits: int = _MOST_SPLITS) -> NDArray[Any]:
+        """Its values, with NaN where f refuses, as an interpolant does outside its table."""
+        try:
+            return self(z)
+        except ValueError:
+            if not splits or z.size < 2:
+                return np.full(z.shape, np.nan)
+            halves = [self.sampled(half, splits - 1) for half in np.array_split(z.ravel(), 2)]
+            return np.concatenate(halves).reshape(z.shape)
 
     def apply(self, H: NDArray[Any], v: NDArray[Any]) -> NDArray[Any]:
         """weight·f(tH)v for a small dense H."""

@@ -74,4 +74,6 @@ class Plan(LinearOperator):  # type: ignore[misc]
         if not all(row[0].f.real for row in request.terms):
             raise NotImplementedError("the adjoint of a plan needs f(conj z) = conj f(z)")
         terms = [(replace(row[0], t=row[0].t.conjugate()),) for row in request.terms]
-        return Plan(Request(request.A.H, list(terms), request.axes, request.options))
+        with self.communicator.agree():
+            adjoint = Request(request.A.H, list(terms), request.axes, request.options)
+        return Plan(adjoint)

@@ -15,7 +15,7 @@ from .core.result import ConvergenceError, Status
 from .core.spectrum import probe, probed_null_space
 from .method import Outcome, Problem, Run, Solver, Term
 
-_ORIGIN = Region.around(0)
+_ORIGIN, _ZERO = Region.around(0), np.zeros(1)
 _ROOMY = 32
 _MOST_REACH = 1e16
 _ALWAYS_DEFLATE = 1e7
@@ -115,10 +115,7 @@ def _feels_last_digit(term: Term, problem: Problem) -> bool:
         return not term.f.singularities
     region = problem.facts.region
     z = np.clip(problem.norm * np.cos(np.arange(1.0, 65)), region.left, region.right)
-    try:
-        here, beside = term(z), term(z * (1 - 1e-14))
-    except ValueError:  # an interpolant that refuses points outside its table
-        return False
+    here, beside = term.sampled(z), term.sampled(z * (1 - 1e-14))
     with np.errstate(all="ignore"):
         return bool(np.mean(np.abs(beside - here) > 0.1 * np.abs(here)) > 0.25)
 
@@ -141,7 +138,9 @@ def _deflated(problem: Problem, project: bool) -> Problem:
     harmless = max(problem.rtol / problem.engine.eps, 100)
     threshold = min(harmless, _ALWAYS_DEFLATE)
     stiff = max(abs(term.t) for term in terms) * problem.norm > threshold
-    needed = any(term.singularity_in(_ORIGIN) or not np.isfinite(term(0.0)) for term in terms)
+    needed = any(
+        term.singularity_in(_ORIGIN) or not np.isfinite(term.sampled(_ZERO)[0]) for term in terms
+    )
     # The copy of each source and the null vector must fit beside a three-term recurrence.
     extra = len(problem.terms[0]) + 1
     fits = problem.spare_vectors >= extra + 2
@@ -197,7 +196,9 @@ class AroundNullSpace(Solver):
     def _leak_errors(self, problem: Problem) -> Any:
         """How far f at the true eigenvalues may be from f(0), for each output and source."""
         z = self.engine.leak * problem.norm * np.array([-1.0, 0.0, 1.0])
-        values = np.array([[term(z) if z.any() else z for term in row] for row in self.terms])
+        values = np.array(
+            [[term.sampled(z) if z.any() else z for term in row] for row in self.terms]
+        )
         with np.errstate(invalid="ignore"):
             changes = np.abs(values - values[..., 1:2])
         # An eigenvalue within rounding of a branch point counts as lying on it.

@@ -1,9 +1,8 @@
 """What was asked of an operator, and the jobs that serve it for each kind of vector."""
 
-import functools
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +15,6 @@ from .core.memory import require_memory
 from .core.operator import Operator, inside_of, team_of
 from .core.region import Region
 from .core.result import ConvergenceError, Result
-from .core.team import Team
 from .functions.wrapped import Wrapped
 from .job import Job
 from .landmarks import leaves_the_reals
@@ -40,16 +38,12 @@ class Request:
         self.jobs: dict[Any, Job] = {}
 
     def _vetted(self, term: Term) -> Term:
-        """A callable is complex if it is anywhere in A's bounds, and fails on all ranks alike."""
-        if not isinstance(term.f, Wrapped):
+        """A callable is complex if it is so anywhere in A's bounds."""
+        if not (isinstance(term.f, Wrapped) and term.f.real):
             return term
         region = self.A.restricted().facts.region if isinstance(self.A, Operator) else Region()
-        f, team = term.f, team_of(self.A)
-        if f.real and leaves_the_reals(replace(term, f=replace(f, is_complex=True)), region):
-            f = replace(f, is_complex=True)
-        if team.size > 1:
-            f = replace(f, function=_on_all_ranks(f.function, team))
-        return replace(term, f=f)
+        as_complex = replace(term, f=replace(term.f, is_complex=True))
+        return as_complex if leaves_the_reals(as_complex, region) else term
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "jobs": {}}  # jobs hold addresses
@@ -118,17 +112,6 @@ class Request:
             for b in sources
         )
         return int(A.communicator.max(sum(copied)))
-
-
-def _on_all_ranks(function: Callable[[Array], Any], team: Team) -> Callable[[Array], Any]:
-    """Methods catch some of f's errors and go on, which they must then do on every rank."""
-
-    @functools.wraps(function)
-    def agreed(z: Array) -> Any:
-        with team.agree():
-            return function(z)
-
-    return agreed
 
 
 def as_vectors(A: Any, values: ArrayLike, name: str) -> Array:

@@ -63,7 +63,19 @@ def test_a_function_of_time(A):
 
 
 def test_a_product_whose_argument_happens_to_be_called_t():
-    assert relative_error(sf.expmv(lambda t: M @ t, B).value, EXACT) <= 1e-8
+    for product in (lambda t: M @ t, lambda T: M.dot(T)):
+        assert relative_error(sf.expmv(product, B).value, EXACT) <= 1e-8
+
+
+def test_a_term_that_is_large_only_for_vectors_as_large_as_b():
+    with pytest.raises(ValueError, match="not linear"):
+        sf.expmv(lambda u: M @ u - 5.67e-11 * u**4, 1000 + 30 * B, 5)
+
+
+def test_a_helper_keeps_its_signature():
+    cell = numba.njit("int64(float64)")(lambda position: position)
+    A = Kernel(lambda x, i, p: x[cell(p[i])], 4, np.array([3.5, 2.5, 1.5, 0.5]))
+    assert np.array_equal(A @ np.arange(4.0), [3, 2, 1, 0])
 
 
 def test_a_linear_operator_with_attributes_of_its_own():

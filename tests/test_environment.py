@@ -89,7 +89,7 @@ def test_the_limit_of_a_control_group(tmp_path, groups, mount, limits, expected)
         name = "memory.max" if "cgroup2" in mount else "memory.limit_in_bytes"
         text = limit if limit == "max" else str(int(limit))
         (tmp_path / "mounted" / folder / name).write_text(text + "\n")
-    assert memory.control_group_limit(tmp_path) == expected
+    assert min(memory.control_group_limits(tmp_path).values(), default=np.inf) == expected
 
 
 def test_outputs_workspace_and_what_the_process_holds_count_together(monkeypatch):

@@ -176,6 +176,8 @@ def test_a_false_interval(solve, opaque):
     declared = sf.as_operator((lambda x: A @ x) if opaque else A, spectrum=(0, 1))
     try:
         result = solve(sf.expmv, declared, b)
+    except Unsuitable:
+        raise
     except (ValueError, sf.ConvergenceError) as error:
         assert "spectrum" in str(error)
     else:

@@ -1,5 +1,6 @@
 """Whatever the points outside a mask hold has no effect on the inside."""
 
+import math
 import pickle
 
 import numpy as np
@@ -144,6 +145,19 @@ class TestIntegrate:
         )  # fmt: skip
         exact = scipy.linalg.expm(block_of(self.L + coupling)) @ B[INSIDE]
         assert relative_error(run.u[-1, INSIDE], exact) < 1e-5
+
+    def test_with_a_diagonal_as_the_jacobian(self):
+        run = sf.pde.integrate(
+            self.L, lambda t, u: -K * u, (0, 1), B, "exprb32", jacobian=Diagonal(filled(-K, np.nan))
+        )
+        exact = scipy.linalg.expm(block_of(self.L) - np.diag(K[INSIDE])) @ B[INSIDE]
+        assert relative_error(run.u[-1, INSIDE], exact) < 1e-5
+
+    @pytest.mark.parametrize("g", [np.vectorize(math.log), lambda u: np.log(u.min()) + 0 * u])
+    def test_a_g_that_cannot_bear_zeros(self, g):
+        u = sf.pde.integrate(self.L, lambda t, u: g(u), (0, 1), filled(2 + 0 * B, -9999)).u[-1]
+        exact = solve_ivp(lambda t, y: np.log(y), (0, 1), [2.0], rtol=1e-10).y[0, -1]
+        assert np.allclose(u, filled(exact + 0 * B, -9999), rtol=1e-5)
 
     def test_species_with_their_own_masks(self):
         A, u0 = [self.L, 0 * Laplacian(Grid(SHAPE))], [filled(0 * B, "masked"), 0 * B]

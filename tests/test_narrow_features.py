@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.interpolate
 import scipy.sparse
 from assembly import relative_error
 from scipy.sparse.linalg import aslinearoperator
@@ -48,6 +49,32 @@ def test_a_callables_peak_on_one_eigenvalue(form, background, where):
 
     result = sf.funmv(f, form(diagonal(z)), B, rtol=1e-6)
     assert relative_error(result.value, f(z) * B) <= 1e-6
+
+
+@pytest.mark.parametrize(("frequency", "height"), [(100, 1e-3), (1000, 0.05)])
+def test_a_faint_peak_on_an_oscillation(frequency, height):
+    z = np.linspace(0.5, 4, N)
+
+    def f(x):
+        return np.cos(frequency * x) + height * np.exp(-(((x - z[617]) / 4e-5) ** 2))
+
+    assert relative_error(sf.funmv(f, diagonal(z), B, rtol=1e-6).value, f(z) * B) <= 1e-6
+
+
+def test_times_that_share_a_scan():
+    z, times = np.linspace(2, 9, N), np.array([1.1, 1.9])
+
+    def f(x):
+        return 1 + np.exp(-(((x - 1.1 * z[40]) / 1e-4) ** 2))
+
+    result = sf.funmv(f, diagonal(z), B, times, rtol=1e-6)
+    assert relative_error(result.value, f(np.outer(times, z)) * B) <= 1e-6
+
+
+def test_a_table_that_covers_only_the_spectrum():
+    z, nodes = np.linspace(2, 9, N), np.linspace(1.9, 9.1, 4)
+    table = scipy.interpolate.interp1d(nodes, nodes**3, "cubic")
+    assert relative_error(sf.funmv(table, diagonal(z), B).value, z**3 * B) <= 1e-8
 
 
 def test_a_band_at_the_low_end_of_a_stiff_spectrum():

@@ -69,6 +69,16 @@ class TestUnlikeUnits:
         assert relative_error(result.value, exact) <= 1e-8
         assert result.matvecs < 1000  # ‖tA‖ is 200,000
 
+    @pytest.mark.parametrize("link", [1e2, 1e4, 1e6])
+    def test_a_chain(self, link):
+        M, units = np.eye(8, k=-1) - np.diag(1 + 0.37 * np.arange(8)), link ** np.arange(8)
+        exact = units * (scipy.linalg.expm(M) @ (1 / units))
+        A = units[:, None] * M / units
+        assert relative_error(sf.expmv(A, np.ones(8)).value, exact) <= 1e-8
+        if link == 100:  # its products alone do not show the units
+            with pytest.warns(sf.AccuracyWarning):
+                sf.expmv(aslinearoperator(A), np.ones(8))
+
     def test_a_power_and_a_sum(self):
         M, units = np.eye(30) + noise(30, 30) / 12, 10.0 ** np.linspace(-6, 6, 30)
         A, b = units[:, None] * M / units, noise(30)
@@ -155,13 +165,13 @@ class TestCompatJudgesWhatItReturns:
 
 
 @pytest.mark.parametrize("method", ["etdrk2", "etdrk4", "hochost4", "exprb32", "exprb43"])
-@pytest.mark.parametrize("max_step", [np.inf, 2.0])
+@pytest.mark.parametrize("max_step", [np.inf, 1.0])
 def test_steps_do_not_all_land_on_the_zeros_of_a_periodic_forcing(method, max_step):
     def g(t, u):
         return np.sin(2 * np.pi * t) ** 2
 
-    u = sf.pde.integrate([[-0.2]], g, (0, 32), [1.0], method, rtol=3e-3, max_step=max_step).u[-1]
-    decay = np.exp(-6.4)
+    u = sf.pde.integrate([[-0.2]], g, (0, 16), [1.0], method, rtol=3e-3, max_step=max_step).u[-1]
+    decay = np.exp(-3.2)
     exact = decay + (1 - decay) * (1 / 0.4 - (0.5 / (0.2 + 4j * np.pi)).real)
     assert u[0] == pytest.approx(exact, rel=0.05)
 

@@ -157,7 +157,7 @@ def _refuse_function_of_time(function: Callable[..., Any]) -> None:
     """t ↦ t·A would pass for a product, since a vector times an operator is one."""
     try:
         name = next(iter(inspect.signature(function).parameters), "")
-        value: Any = function(1.0) if name.lower() in ("t", "time", "tau") else 0
+        value: Any = function(1.0) if name in ("t", "time", "tau") else 0
     except Exception:  # it wants a vector after all
         return
     if scipy.sparse.issparse(value) or len(np.shape(value)) == 2:

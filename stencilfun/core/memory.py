@@ -42,18 +42,18 @@ def _limit_files(process: Path) -> Iterator[Path]:
             yield from (Path(folder, part, _LIMIT_FILES[kind]) for part in (own, *own.parents))
 
 
-def control_group_limit(process: Path = _PROCESS) -> float:
-    """What a container or batch system allows, in bytes; infinite if it sets no limit."""
+def control_group_limits(process: Path = _PROCESS) -> dict[str, float]:
+    """The bytes that a container or batch system allows, by the file that says so."""
     try:
-        texts = [path.read_text().strip() for path in _limit_files(process) if path.exists()]
+        texts = {path: path.read_text().strip() for path in _limit_files(process) if path.exists()}
     except (OSError, ValueError, IndexError):
-        return math.inf
-    return min((float(text) for text in texts if text.isdigit()), default=math.inf)
+        return {}
+    return {str(path): float(text) for path, text in texts.items() if text.isdigit()}
 
 
 @functools.cache
 def memory_limit() -> float:
-    return min(physical_memory(), control_group_limit())
+    return min([physical_memory(), *control_group_limits().values()])
 
 
 def _memory_in_use() -> int:
@@ -68,7 +68,9 @@ def _memory_in_use() -> int:
 def require_memory(vectors: int, vector_bytes: int, limit: float | None = None) -> None:
     """Pages are granted lazily, so without this check the system would kill the job later."""
     needed, limit = vectors * vector_bytes, limit or memory_limit()
-    free = limit - (_memory_in_use() if needed > _SMALL_REQUEST else 0)
+    # A rank's share of a limit is only an average: one rank may well hold more.
+    is_own = limit == memory_limit() and needed > _SMALL_REQUEST
+    free = limit - (_memory_in_use() if is_own else 0)
     if needed > free:
         raise MemoryError(
             f"this job needs {vectors} more vectors, {needed / 2**30:.2f} GiB, but only"

@@ -13,10 +13,8 @@ from .nullspace import NullSpace
 from .result import ConvergenceError
 
 NOT_FINITE = "a product with A gave NaN or infinity (overflow, or an error in A's own code)"
-_MIX = (
-    0.7,
-    -1.3,
-)  # no power of two, which would round alike; and one negative, for |x| and the like
+# No power of two, which would round alike; and one negative, for |x| and the like.
+_MIX = (0.7, -1.3)
 _PLAIN_DEFECT = 32
 """In units of eps: what the long sums and cancellations of an honest product can leave."""
 _GROSS_DEFECT = 1e-2
@@ -109,6 +107,27 @@ def _require_linear(engine: Engine, x: Vector, y: Vector, defect: float) -> None
         raise ValueError(
             f"A is not linear: A(x + y) differs from Ax + Ay by {defect:.0%}. A callable must be"
             " the product x ↦ Ax with one constant matrix"
+        )
+
+
+def require_linear_at(engine: Engine, b: Vector, norm: float) -> None:
+    """For an A of this norm whose products are noisy: it may be a term that is large only for b.
+
+    Scaling by a power of two changes no rounding, so a linear product follows it exactly.
+    """
+    size = engine.largest(b)
+    if size <= 1 or engine.remaining < 2:
+        return
+    scale = 2.0 ** math.frexp(size)[1]
+    with engine.scratch(2) as (x, y):
+        engine.assign(x, b, 1 / scale)
+        engine.sweep(x, y, scale)
+        engine.sweep(b, y, 1, [y], [-1])
+        defect = engine.norm(y) / (norm * engine.norm(b))
+    if not defect <= max(_GROSS_DEFECT**2, _PLAIN_DEFECT * engine.eps):
+        raise ValueError(
+            "A is not linear for vectors of the size of b. A callable must be the product x ↦ Ax"
+            " with one constant matrix; other terms belong in the g of pde.integrate"
         )
 
 

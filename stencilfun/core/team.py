@@ -7,11 +7,12 @@ import weakref
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .memory import memory_limit
+from .memory import control_group_limits, memory_limit, physical_memory
 from .region import Region
 from .transport import Interrupted, Transport
 
@@ -106,16 +107,25 @@ class MPITeam(Team):
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self._depth, self._memory = 0, memory_limit()
         self._shared: BaseException | None = None
-        self.transport = Transport(comm)
+
+    @cached_property
+    def transport(self) -> Transport:
+        return Transport(self.comm)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "transport"}
 
     @property
     def memory(self) -> float:
         return self._memory
 
     def share_out_memory(self) -> None:
-        """Divide each machine's among the ranks on it, and keep the least."""
-        machines = Counter(self.gather((platform.node(), memory_limit())))
-        self._memory = min(size / sharers for (_, size), sharers in machines.items())
+        """Divide each machine's, and each control group's, among its ranks, and keep the least."""
+        pools = [("", physical_memory()), *control_group_limits().items()]
+        sharers = Counter(
+            p for own in self.gather([(platform.node(), *p) for p in pools]) for p in own
+        )
+        self._memory = min(size / count for (_, _, size), count in sharers.items())
 
     @property
     def is_wary(self) -> bool:

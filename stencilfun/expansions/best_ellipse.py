@@ -13,7 +13,7 @@ from .ellipse import Ellipse
 from .hull import Hull
 from .series import Profile
 
-_CHECKED_LANDMARKS = 32  # each costs a pass over the series
+_ELLIPSES = 19  # shapes to choose from
 
 
 class Fit(NamedTuple):
@@ -64,7 +64,7 @@ def _ellipses(problem: Problem, hull: Hull, fraction: float) -> dict[Ellipse, fl
         least = 2**-20 * abs(center) or 2**-60
         axes = [(max(width, least), 0.0) if width >= height else (0.0, max(height, least))]
     else:
-        ratios = height / width * 1.5 ** np.arange(-9.0, 10.0)
+        ratios = height / width * 1.5 ** (np.arange(_ELLIPSES) - _ELLIPSES // 2)
         lengths = np.hypot(z.real, z.imag / ratios[:, None]).max(axis=1)
         axes = list(zip(lengths.tolist(), (lengths * ratios).tolist(), strict=True))
     found = (Ellipse.with_axes(center, a, b, turn) for a, b in axes)
@@ -80,10 +80,10 @@ def _ellipses(problem: Problem, hull: Hull, fraction: float) -> dict[Ellipse, fl
         return {e: float(np.max(peak / least)) for e, peak in peaks.items()}
 
 
-def _landmarks_in(problem: Problem, ellipse: Ellipse) -> Array:
+def _landmarks_in(problem: Problem, ellipse: Ellipse, length: int) -> Array:
     box = Region.around(*ellipse.points(16))
     found = (landmarks(problem, term, box) for term in problem.all_terms)
-    z = np.concatenate([own.sharpest(_CHECKED_LANDMARKS, box) for own in found])
+    z = np.concatenate([own.to_check(box, length * _ELLIPSES) for own in found])
     return np.asarray(z[ellipse.levels(z) <= math.sqrt(EPS)])
 
 
@@ -107,7 +107,8 @@ def _fit_with(problem: Problem, ellipse: Ellipse, hull: Hull, count: int) -> Fit
     if length > 3 * half // 4 or (stray > 16 * noise).any():
         return None
     # On a tall ellipse the coefficients form one band, which aliasing can pass off as a low one.
-    for z in (ellipse.at(np.sqrt(np.arange(2, 40, 2.3))), _landmarks_in(problem, ellipse)):
+    between = ellipse.at(np.sqrt(np.arange(2, 40, 2.3)))
+    for z in (between, _landmarks_in(problem, ellipse, length)):
         sums = ellipse.faber_values(z, length) @ laurent[:length] - laurent[0]
         if len(z) and not (np.abs(sums - _samples(problem, z) / peaks) <= 64 * count * noise).all():
             return None

@@ -15,7 +15,6 @@ from .series import Segment, Series, expand
 
 # A Lanczos step costs several polynomial steps, so an estimate gets a small share of the degree.
 _LOOSE_SHARE, _TIGHT_SHARE, _FEWEST_STEPS = 8, 400, 10
-_CHECKED_LANDMARKS = 64  # each costs a pass over the series
 
 
 class Interval(NamedTuple):
@@ -53,9 +52,7 @@ def interval_on(problem: Problem, segment: Segment, most: int = MOST_PRODUCTS) -
     def series_of(term: Term) -> Series:
         kept, series = problem.memo.get(("series", id(term)), (None, None))
         if kept != (term, segment, rtol) or series.needs:
-            region = segment.region
-            points = landmarks(problem, term, region).sharpest(_CHECKED_LANDMARKS, region)
-            series = expand(term, segment, rtol, most, points[segment.holds(points)])
+            series = expand(term, segment, rtol, most, landmarks(problem, term, segment.region))
             problem.memo["series", id(term)] = (term, segment, rtol), series
         return cast(Series, series)
 

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..core.region import Region
+from ..landmarks import Landmarks
 from ..method import MOST_PRODUCTS, Term
 
 Array = NDArray[Any]
 _EPS = float(np.finfo(float).eps)
-_NO_POINTS = np.zeros(0)
 _FAST_CONVERGENCE = 64  # the gain from twice the samples, which a function with a kink never has
 
 
@@ -130,11 +130,11 @@ def interpolate(values: Array) -> Array:
 
 def expand(
     term: Term, segment: Segment, rtol: float, most: int = MOST_PRODUCTS,
-    landmarks: Array = _NO_POINTS,
+    landmarks: Landmarks | None = None,
 ) -> Series:  # fmt: skip
     """The series to rounding level, or well below `rtol` if it converges slowly.
 
-    It must also match the function at the `landmarks`, points of the segment. Its profile's peak is
+    It must also match the function at the `landmarks` on the segment. Its profile's peak is
     not finite if the function is not.
     """
     reach = abs(term.t * segment.half)
@@ -170,14 +170,19 @@ def expand(
         degree *= 2
 
 
-def _checked(series: Series, term: Term, segment: Segment, landmarks: Array) -> Series:
+def _checked(series: Series, term: Term, segment: Segment, landmarks: Landmarks | None) -> Series:
     """With a remainder that is no less than what it misses at the landmarks."""
-    if not len(landmarks):
+    if landmarks is None:
         return series
     orders, profile = np.arange(len(series.coefficients)), series.profile
-    angles = np.arccos(np.clip(((landmarks - segment.center) / segment.half).real, -1, 1))
-    sums = [np.cos(angle * orders) @ series.coefficients for angle in angles]
-    misses = np.abs(term(landmarks) - sums)
+    z = landmarks.to_check(segment.region, len(orders))
+    z = z[segment.holds(z)]
+    if not len(z):
+        return series
+    angles = np.arccos(np.clip(((z - segment.center) / segment.half).real, -1, 1))
+    parts = np.array_split(angles, 1 + len(z) * len(orders) // 2**16)
+    sums = [np.cos(np.outer(part, orders)) @ series.coefficients for part in parts if len(part)]
+    misses = np.abs(term(z) - np.concatenate(sums))
     miss = float(misses.max(where=np.isfinite(misses), initial=0))
     # Single values stray several times as far as the mean that `jitter` stands for.
     noise = 16 * _EPS * profile.peak * (profile.steepness + len(orders)) + 8 * profile.jitter

@@ -5,7 +5,6 @@ Out there the basis polynomial P_m grows, so b's part along an eigenvector at z 
 on the result is what allows an estimate of the spectrum to stand in for A's own bounds.
 """
 
-import contextlib
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -120,9 +119,7 @@ def _misses(steps: Array, coefficients: Array, z: Array, values: Array) -> tuple
 
 def _values(terms: Sequence[Term], z: Array) -> Array:
     """NaN where f is undefined: no eigenvalue is there, or the problem has no answer."""
-    values = np.full((len(z), len(terms)), np.nan, complex)
+    values = np.array([term.sampled(z) for term in terms], complex).T
     for column, term in zip(values.T, terms, strict=True):
-        with contextlib.suppress(ValueError):  # an interpolant refuses points outside its table
-            column[:] = term(z)
         column[np.isin(z, breakpoints(term)) & np.isinf(column)] = np.nan
     return values

@@ -9,16 +9,19 @@ next basis vector (Botchev, Grimm and Hochbruck, SIAM J. Sci. Comput. 35, 2013).
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..functions import phi
+from ..functions.base import EPS
 from ..functions.exponential import expm
+from .residual import length
 
 Array = NDArray[Any]
+_DOUBT_MARGIN = 3.0  # one perturbation is one sample of the error
 _PER_OCTAVE = 32
 
 
@@ -74,6 +77,16 @@ class Projection:
         p, first = len(self.lengths), np.eye(len(self.H))[0]
         with np.errstate(all="ignore"):
             return np.asarray(self.beta * time**p * phi(p).apply(time * self.H, first))
+
+    def doubt(self, time: float, y: Array) -> float:
+        """The rounding error of the coordinates y, from a second evaluation on a perturbed H.
+
+        Far from normality the exponential of H loses more than any growth of vectors suggests.
+        """
+        noise = np.random.default_rng(0).standard_normal(self.H.shape)
+        H = self.H + EPS * np.abs(self.H).max() / math.sqrt(len(y)) * noise
+        change = length(replace(self, H=H).coordinates(time) - y)
+        return _DOUBT_MARGIN * change if math.isfinite(change) else math.inf
 
     def forecast(self, horizon: float) -> Forecast:
         m, p = len(self.H), len(self.lengths)

@@ -58,6 +58,13 @@ class Ledger:
         logs = np.log(np.maximum(step.norms, np.finfo(float).tiny))
         self._log_norms[covered] = np.interp(self.edges[covered], times, logs)
 
+    def add_rounding(self, time: float, error: float) -> None:
+        """To the state at this time, from which it is carried on."""
+        self._committed[1, np.searchsorted(self.edges, time)] += error
+
+    def add_output_rounding(self, time: float, error: float) -> None:
+        self._on_output[1, np.searchsorted(self.stops, time)] += error
+
     def errors(self, time: float, norm: float, directed: Growth, random: Growth) -> Errors:
         """At an output of the given norm, if truncation and rounding errors grow as given."""
         count = int(np.searchsorted(self.edges, time)) + 1

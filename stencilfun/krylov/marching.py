@@ -63,11 +63,12 @@ class March:
             self.pace.spent += choice.cost
             while stops and stops[0].time <= end:
                 time, index, scale = stops.pop(0)
-                self._evaluate(projection, W, time - now, values[index], scale)
+                doubt = self._evaluate(projection, W, time - now, values[index], scale)
+                ledger.add_output_rounding(time, doubt)
             if stops:
                 self._require_hope(projection, now, end, choice.step.norms[-1])
                 # The time that has passed must be exactly the difference of the rounded ends.
-                self._evaluate(projection, W, end - now, u, 1)
+                ledger.add_rounding(end, self._evaluate(projection, W, end - now, u, 1))
                 m = self._next_size(projection, choice, 1 - now, ledger.steps, m)
             now = end
         return ledger
@@ -141,8 +142,8 @@ class March:
     def _evaluate(
         self, projection: Projection, W: list[tuple[Vector, float]],
         time: float, target: Vector, scale: complex,
-    ) -> None:  # fmt: skip
-        """target ← scale·u(time). It may be the state itself."""
+    ) -> float:  # fmt: skip
+        """target ← scale·u(time), which may be the state itself. Returns u's error from f(H)."""
         y, engine = projection.coordinates(time), self.basis.engine
         if not np.abs(y).max() < np.finfo(engine.dtype).max:
             raise overflow()
@@ -151,6 +152,7 @@ class March:
             engine.update(target, 0, [w for w, _ in W], taylor / [norm or 1 for _, norm in W])
         with np.errstate(over="ignore", invalid="ignore"):
             self.basis.combine(target, scale * y, 1 if W else 0)
+        return 0.0 if self.basis.short else projection.doubt(time, y)
 
     def _require_hope(self, projection: Projection, now: float, end: float, norm: float) -> None:
         H, remaining = projection.H, self.basis.engine.remaining

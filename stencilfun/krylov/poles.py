@@ -110,7 +110,7 @@ class CutPoles(Poles):
         w = self.t * points - self.tip
         nearest = w[np.argmin(np.abs(w))]
         least = max(self.region.scaled(self.t).left - self.tip, 4 * self.eps * self.size)
-        if least >= abs(nearest):
+        if 2 * least >= abs(nearest):  # the points reach A's bound
             return np.zeros(0)
         return np.asarray((self.tip + nearest * np.geomspace(1, least / abs(nearest), 16)) / self.t)
 

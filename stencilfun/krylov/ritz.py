@@ -58,7 +58,7 @@ def _failure(
         residuals = np.abs(cycle.exit @ X[:, nearest])
         # One that is within its own error of the tip of a cut may yet come to lie on it.
         gaps = np.abs(ritz[bad][:, None] - breakpoints(term)).min(axis=1, initial=np.inf)
-        errors = residuals * [cycle.condition(j) for j in np.flatnonzero(bad)]
+        errors = residuals * [cycle.condition(j) for j in np.flatnonzero(bad).tolist()]
         certain, residual = False, residuals.min(where=(errors < gaps) | at_point, initial=np.inf)
     certain = certain or (problem.hermitian and bad.all() and not at_point)
     settled = residual <= math.sqrt(problem.engine.eps) * cycle.scale

@@ -19,8 +19,8 @@ _COMBINING = 4.0
 """In units of eps·‖x‖: forming x from the basis."""
 _DIAGONALISING, _TRIANGULARISING = 6.0, 4.0
 """In units of EPS·‖x‖: f(H) of order k by eigenvectors, times √k, and by Schur's form, times k."""
-_PERTURBING = 2.5
-"""In units of eps·‖A‖: how far rounding in the recurrence moves A."""
+_PERTURBING = 1.25
+"""How far A is moved by the recurrence, in units of eps·‖A‖, and by f(H), in units of EPS·‖A‖."""
 
 
 class Floor:
@@ -79,5 +79,5 @@ class Floor:
     @property
     def error(self) -> float:
         sums = (_COMBINING * self.eps + self.dense * EPS) * self.updates
-        perturbed = _PERTURBING * max(self.sensitivity, self.probed)
+        perturbed = _PERTURBING * (1 + EPS / self.eps) * max(self.sensitivity, self.probed)
         return self.eps * self.beta * self.peak + self.growth * (sums + perturbed)

@@ -167,4 +167,4 @@ def truncation_error(
         bound *= 1.25  # the peak may lie between samples
         if bound <= max(_WORTH_A_BOUND * estimate, allowed / 2):
             return float(bound), Status.BOUND
-    return max(estimate, allowed * unsettled if unsettled > 1 else 0), Status.ESTIMATE
+    return max(estimate, allowed * unsettled), Status.ESTIMATE

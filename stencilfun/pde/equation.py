@@ -1,5 +1,6 @@
 """The user's equation, checked. A state is an array with one flat row for each species."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -83,6 +84,7 @@ class Equation:
         dtype = np.result_type(*(own.result_dtype(u0.dtype) for own in self.operators))
         self.u0 = np.array(u0, dtype, order="C").reshape(len(given), -1)
         self.outside = _outside(self.operators)
+        self._lends_values = False
         self._fill = None if self.outside is None else self.u0[self.outside]
         with self.team.agree():
             require_finite(self.cleared(self.u0), "u0")
@@ -151,8 +153,12 @@ class Equation:
         self, function: Callable[..., Any], t: float, u: Array, read: Callable[..., Any]
     ) -> Any:
         """`read` the answer of a user's function, which gets a copy of u in the user's shape."""
+        given = u.copy()
+        if self._lends_values and self.outside is not None:
+            largest = self.team.max(u.real.max(axis=1, where=~self.outside, initial=-np.inf))
+            np.copyto(given, largest[:, None], "unsafe", where=self.outside)
         with self.team.agree():
-            return read(function(t, u.reshape(self.shape).copy()))
+            return read(function(t, given.reshape(self.shape)))
 
     def field(self, value: Any, name: str, species: int = 0) -> Array:
         """The flat values of one species; perhaps a view."""
@@ -206,7 +212,19 @@ class Equation:
         return self.u0.dtype.kind == "f" and bool(self.team.max(float(value.dtype.kind == "c")))
 
     def first_forcing(self, t: float) -> Array:
-        """The forcing at u0, which becomes complex if that is."""
+        """The forcing at u0, which becomes complex if that is.
+
+        A g that cannot bear the zeros outside a mask is lent a value from the inside instead.
+        """
+        if self.outside is not None:
+            with contextlib.suppress(ValueError, ArithmeticError):
+                value = self._first_forcing(t)
+                if math.isfinite(self.norm(value)):
+                    return value
+            self._lends_values = True
+        return self._first_forcing(t)
+
+    def _first_forcing(self, t: float) -> Array:
         value = self._forcing(t, self.u0)
         if self._is_too_complex(value):
             self.u0 = self.u0.astype(np.result_type(self.u0, 1j))

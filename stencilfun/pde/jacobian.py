@@ -55,6 +55,8 @@ def linearize(jacobian: Any, flow: Flow, t: float, u: Array, g: Array) -> Linear
             equation.cleared(column)
         equation.checked_norm(G, "the Jacobian gave NaN or infinity")
         return _pointwise(flow, G)
+    if equation.outside is not None and not equation.several:
+        G = (0 * flow.operators[0] + G).restricted()  # this tells a Diagonal of the mask
 
     def derivative(v: Array) -> Array:
         return equation.cleared(np.array(G @ v.reshape(-1), v.dtype).reshape(v.shape))

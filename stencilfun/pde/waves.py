@@ -6,6 +6,7 @@ from typing import Any, Unpack
 from numpy.typing import ArrayLike
 
 from ..core.arrays import result_bytes
+from ..core.operator import team_of
 from ..core.result import Result
 from ..functions import cos_sqrt, sinc_sqrt
 from ..method import Term
@@ -29,7 +30,13 @@ def wave(
     The velocity at t is `wave(A, v0, -(A @ u0), t)`. A sequence of times adds a first axis. Other
     arguments are those of `funmv`.
     """
-    sources = [as_vectors(A, u0, "u0")] + ([] if v0 is None else [as_vectors(A, v0, "v0")])
+    with team_of(A).agree():
+        sources = [as_vectors(A, u0, "u0")] + ([] if v0 is None else [as_vectors(A, v0, "v0")])
+        request = _request(A, sources, t, Options(**options))
+    return request.once(sources, out)
+
+
+def _request(A: Any, sources: list[Array], t: ArrayLike, options: Options) -> Request:
     if sources[-1].shape != sources[0].shape:
         raise ValueError(f"v0 has shape {sources[-1].shape}, but u0 has shape {sources[0].shape}")
     times, axes = checked_times(t, result_bytes(sources[0]))
@@ -40,4 +47,4 @@ def wave(
         (Term(cos_sqrt, square), Term(sinc_sqrt, square, time))[: len(sources)]
         for time, square in zip(times, squares, strict=True)
     ]
-    return Request(A, terms, axes, Options(**options))(sources, out)
+    return Request(A, terms, axes, options)

@@ -85,9 +85,8 @@ class Diagonalised(Solver):
     def _factors(self, term: Term, z: Array, block: Index) -> tuple[Array, float, Array | None]:
         """The term at the eigenvalues z, its largest size, and how far their errors can move it."""
         if self.relative and isinstance(term.f, Power) and abs(term.f.alpha) <= 2:
-            return *self._evaluate(
-                term, z, self.problem.deflated and z == 0
-            ), None  # as accurate as z itself
+            # A power is as accurate as z itself.
+            return *self._evaluate(term, z, self.problem.deflated and z == 0), None
         errors = _sums(self.errors, block)
         # An eigenvalue that is merely too small to tell from zero has not been split off.
         removed = self.problem.deflated and (z == 0) & (errors == 0)

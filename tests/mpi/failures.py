@@ -1,6 +1,7 @@
 """Whatever goes wrong on the last rank alone is raised on all, and they can go on afterwards."""
 
 import itertools
+import math
 from unittest import mock
 
 import numpy as np
@@ -168,6 +169,15 @@ def check_a_function_or_a_diagonal_that_is_bad_on_one_rank(comm):
 
         raises(kind, "in f", sf.funmv, f, A, b)
     raises(ValueError, "NaN", lambda: A + Diagonal(pick(b, b * np.nan)))
+    raises(ValueError, "shape", sf.pde.wave, -A, b, pick(b, b[1:]))
+
+
+def check_outside_values_on_one_rank_only(comm):
+    grid, b, _ = setting(comm)
+    inside = (np.arange(math.prod(SHAPE)).reshape(SHAPE) > 2)[grid.local_slices]
+    A = Laplacian(DistributedGrid(SHAPE, comm, mask=inside))
+    value = sf.funmv(lambda z: np.exp(z), A, np.where(inside, b, 5)).value
+    assert np.allclose(value, np.where(inside, sf.expmv(A, b * inside).value, 5), atol=1e-7)
 
 
 def check_agreement(comm):

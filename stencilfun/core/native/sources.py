@@ -3,6 +3,7 @@
 The package imports this module first, so that it sees the files as they were before any was read.
 """
 
+import contextlib
 import functools
 import hashlib
 import os
@@ -20,8 +21,9 @@ def _files() -> dict[str, tuple[int, int]]:
     for folder, subfolders, names in (entry for root in roots for entry in os.walk(root)):
         subfolders[:] = [name for name in subfolders if name != "__pycache__"]
         for path in (os.path.join(folder, name) for name in names if name.endswith(".py")):
-            status = os.stat(path)
-            files[path] = status.st_size, status.st_mtime_ns
+            with contextlib.suppress(OSError):  # an editor's lock file is a link to nothing
+                status = os.stat(path)
+                files[path] = status.st_size, status.st_mtime_ns
     return files
 
 
