@@ -21,14 +21,15 @@ from . import functions
 from .api import Array, ScalarFunction
 from .core.arrays import as_array, finite_number, require_finite, split_block, working_dtype
 from .core.matrices import Opaque, clean_csr
-from .core.operator import Facts
+from .core.operator import Facts, inside_of
 from .core.region import Region
 from .core.result import AccuracyWarning, ConvergenceError, Result, Status
 from .core.spectrum import ritz_ends
 from .functions.branched import Power
+from .masks import inside_part
 from .method import MOST_PRODUCTS, Term, Unsuitable
 from .options import OptionArguments, Options
-from .request import SumPlan, check_out, delivered
+from .request import SumPlan, as_vectors, check_out, delivered
 
 
 def generalized_funmv(
@@ -48,7 +49,9 @@ def generalized_funmv(
     vectors refer to the smaller of BᴴB and BBᴴ.
     """
     settings, f, t = Options(**options), functions.as_function(f), finite_number(t, "t")
-    gram, b = _Gram(B), as_array(b, "b")
+    gram, b = _Gram(B), as_vectors(B, b, "b")
+    if inside_of(B) is not None and not B.outside_diagonal().any():  # no singular value lies there
+        b = inside_part(B, b)
     require_finite(b, "b")
     columns, _ = split_block(b, gram.B.shape[1:], "b")
     dtype = np.result_type(gram.result_dtype(b.dtype), t, 1.0 if f.real else 1j)

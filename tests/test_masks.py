@@ -11,6 +11,7 @@ from assembly import relative_error
 from scipy.integrate import solve_ivp
 
 import stencilfun as sf
+from stencilfun.compat import expm_multiply
 from stencilfun.operators import Advection, Diagonal, Diffusion, Grid, Laplacian, Stencil
 
 F = sf.functions
@@ -76,6 +77,16 @@ def test_outside_each_point_gets_f_of_its_diagonal_entry():
         assert np.allclose((sf.plan(F.exp, A) @ B)[~INSIDE], (np.exp(d) * B)[~INSIDE])
     assert np.allclose(sf.phimv(L, [B, K], 2).value[~INSIDE], (B + 2 * K)[~INSIDE])
     assert not sf.pde.fractional_solve((-L).shift(1), filled(B, np.nan), 0.5).value[~INSIDE].any()
+
+
+def test_singular_values_and_scipys_interface():
+    L = Laplacian(Grid(SHAPE, mask=INSIDE))
+    for call in (
+        lambda b: sf.generalized_funmv(np.sinh, L, b).value,
+        lambda b: expm_multiply(L, b),
+    ):
+        found, clean = (call(filled(B, fill).ravel()).reshape(SHAPE) for fill in (np.nan, 0))
+        assert np.array_equal(found[INSIDE], clean[INSIDE])
 
 
 def test_a_plan_ignores_them_too():

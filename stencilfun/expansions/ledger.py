@@ -8,7 +8,6 @@ from ..functions.base import Array
 from ..method import Run
 from .adaptive import Sum
 from .substeps import Errors
-from .summation import PERTURBING
 
 _HUGE, _SAFETY = 1e260, 3.0
 
@@ -61,7 +60,7 @@ class Ledger:
     ) -> Errors:
         norms, bound, estimate, rounding, mass = self.table * np.abs(factors)
         # Rounding the coefficients of the recurrence perturbs A in its last digit.
-        perturbed = PERTURBING * eps * steepness * norms
+        perturbed = 0.5 * eps * steepness * norms
         bounded = self.certain & (bound <= np.maximum(estimate, run.allowed(norms) / 2))
         truncation = np.where(bounded, bound, estimate)
         systematic = perturbed + eps * (steps + 6 * np.sqrt(steps)) * mass

@@ -16,7 +16,7 @@ from .series import Profile, Segment, Series
 Array = NDArray[Any]
 SeriesTable = Sequence[Sequence[Series]]
 """One series for each output and source."""
-PERTURBING = 0.5
+PERTURBING = 0.4
 """In units of eps·‖A‖: how far rounding a recurrence's constant coefficients moves A."""
 
 
