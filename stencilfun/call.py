@@ -156,7 +156,7 @@ class Call:
             del sources  # its room goes to the copy that a layout makes
             self._store(column, values, unit)
 
-    def _require_linear(self, sources: list[Vector]) -> None:
+    def _require_linear(self, sources: Sequence[Vector]) -> None:
         problem = self.job.problem
         if problem and self.engine.noise and not self.job.A.facts.region.is_bounded:
             for b in sources:
@@ -169,9 +169,11 @@ class Call:
             return
         values = {c: self._outputs(sources) for c, (sources, _) in loaded.items()}
         try:
+            columns = packed_for(self.job.solver(), self.engine, [b for (b,), _ in loaded.values()])
+            self._require_linear(columns)
             with self.job.blas():
                 outcomes = self.job.solver().solve_block(
-                    packed_for(self.job.solver(), self.engine, [b for (b,), _ in loaded.values()]),
+                    columns,
                     [[own[k] for k in self.job.moving] for own in values.values()],
                     self._run(max(unit for _, unit in loaded.values())),
                 )

@@ -26,7 +26,8 @@ from .core.region import Region
 from .core.result import AccuracyWarning, ConvergenceError, Result, Status
 from .core.spectrum import ritz_ends
 from .functions.branched import Power
-from .masks import inside_part
+from .functions.wrapped import Wrapped
+from .masks import add_outside, inside_part
 from .method import MOST_PRODUCTS, Term, Unsuitable
 from .options import OptionArguments, Options
 from .request import SumPlan, as_vectors, check_out, delivered
@@ -49,9 +50,8 @@ def generalized_funmv(
     vectors refer to the smaller of BᴴB and BBᴴ.
     """
     settings, f, t = Options(**options), functions.as_function(f), finite_number(t, "t")
-    gram, b = _Gram(B), as_vectors(B, b, "b")
-    if inside_of(B) is not None and not B.outside_diagonal().any():  # no singular value lies there
-        b = inside_part(B, b)
+    given, masked = as_vectors(B, b, "b"), inside_of(B) is not None
+    gram, b = (_Gram(B.restricted()), inside_part(B, given)) if masked else (_Gram(B), given)
     require_finite(b, "b")
     columns, _ = split_block(b, gram.B.shape[1:], "b")
     dtype = np.result_type(gram.result_dtype(b.dtype), t, 1.0 if f.real else 1j)
@@ -69,6 +69,9 @@ def generalized_funmv(
             value.reshape(shape), math.inf, gram.count, job.method, Status.FAILED
         )
         raise
+    if masked:  # each point outside has the singular value |td|, and td/|td| as its vector
+        outside = Wrapped(lambda z: np.where(z == 0, 0, np.sign(z) * f(np.abs(z))), not f.real)
+        add_outside(B, [(Term(outside, t),)], [given], value.reshape(1, *shape))
     if job.excess > 1:
         warnings.warn(
             f"rounding errors and conditioning limit the accuracy to {job.excess:.3g} times the"

@@ -18,6 +18,7 @@ from .core.engine import Engine
 from .core.operator import Operator
 from .core.result import ConvergenceError, Result
 from .core.team import Team
+from .functions import Function
 from .functions.wrapped import Wrapped
 from .method import (
     MOST_PRODUCTS,
@@ -50,7 +51,10 @@ class Job:
         options: Options, copies: int,
     ) -> None:  # fmt: skip
         if A.communicator.size > 1:
-            terms = [tuple(_on_all_ranks(term, A.communicator) for term in row) for row in terms]
+            agreed = {
+                term.f: _on_all_ranks(term.f, A.communicator) for row in terms for term in row
+            }
+            terms = [tuple(replace(term, f=agreed[term.f]) for term in row) for row in terms]
         self.A, self.terms, self.dtype, self.options = A, terms, dtype, options
         self.method: Method = options.method or Automatic()
         self.rtol = options.rtol_for(dtype)
@@ -109,18 +113,17 @@ class Job:
                 self.engine.matvecs = 0
 
 
-def _on_all_ranks(term: Term, team: Team) -> Term:
+def _on_all_ranks(f: Function, team: Team) -> Function:
     """Methods catch some of a callable's errors and go on, which they must do on every rank."""
-    f = term.f
     if not isinstance(f, Wrapped):
-        return term
+        return f
 
     @functools.wraps(f.function)
     def agreed(z: Array) -> Any:
         with team.agree():
             return f.function(z)
 
-    return replace(term, f=replace(f, function=agreed))
+    return replace(f, function=agreed)
 
 
 @contextlib.contextmanager

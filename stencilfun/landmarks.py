@@ -76,16 +76,28 @@ def landmarks(problem: Problem, term: Term, seen: Region) -> Landmarks:
         scans.append(_long_axis(region))
     if not region.is_bounded or _extent(near) < _extent(region) / 4:
         scans.append(_long_axis(near))
-    scanned, stretch = _scanned_for(problem, term)
-    for ends in scans:
-        if ("scan", scanned, ends) not in problem.memo:
-            problem.memo["scan", scanned, ends] = _evenly(scanned, *_stretched(ends, stretch))
-    if ("scan", scanned) not in problem.memo:
-        whole = Region(*_stretched((region.left, region.right), stretch), region.bottom, region.top)
-        problem.memo["scan", scanned] = _around_zero(scanned, whole, problem.norm)
-    keys = [("scan", scanned), *(("scan", scanned, ends) for ends in scans)]
-    found = Landmarks.joined([problem.memo[key] for key in keys])
-    return found._replace(points=found.points * (scanned.t / term.t).real)
+    longest, fraction = _scanned_for(problem, term)
+    stretched = Region(
+        *_stretched((region.left, region.right), fraction), region.bottom, region.top
+    )
+    found = [_remembered(problem, term, _around_zero, longest, stretched, problem.norm)]
+    for low, high in scans:
+        ends = _stretched((low, high), fraction)
+        widening = math.ceil(abs(ends[1] - ends[0]) / abs(high - low)) if high != low else 1
+        # Far from zero the times' intervals lie apart, and one scan of them all would be coarse.
+        scan = (longest, *ends, widening) if widening <= 2 else (term, low, high, 1)
+        found.append(_remembered(problem, term, _evenly, *scan))
+    return Landmarks.joined(found)
+
+
+def _remembered(
+    problem: Problem, term: Term, scan: Callable[..., Landmarks], scanned: Term, *where: Any
+) -> Landmarks:
+    """A scan of the same function at perhaps another time, as points for `term`."""
+    if (key := (scan, scanned, *where)) not in problem.memo:
+        problem.memo[key] = scan(scanned, *where)
+    points, sharpness = problem.memo[key]
+    return Landmarks(points * (scanned.t / term.t).real, sharpness)
 
 
 def _scanned_for(problem: Problem, term: Term) -> tuple[Term, float]:
@@ -157,8 +169,8 @@ def _rounded_outwards(seen: Region) -> Region:
     return Region(*outwards(seen.left, seen.right), *outwards(seen.bottom, seen.top))
 
 
-def _evenly(term: Term, low: complex, high: complex) -> Landmarks:
-    return _scan(term, lambda u: low + (high - low) * u, _EVEN_BLOCKS)
+def _evenly(term: Term, low: complex, high: complex, density: int = 1) -> Landmarks:
+    return _scan(term, lambda u: low + (high - low) * u, density * _EVEN_BLOCKS)
 
 
 def _around_zero(term: Term, region: Region, norm: float) -> Landmarks:

@@ -67,9 +67,11 @@ def test_a_product_whose_argument_happens_to_be_called_t():
         assert relative_error(sf.expmv(product, B).value, EXACT) <= 1e-8
 
 
-def test_a_term_that_is_large_only_for_vectors_as_large_as_b():
+@pytest.mark.parametrize("method", [None, sf.Quadrature(block="classical")])
+def test_a_term_that_is_large_only_for_vectors_as_large_as_b(method):
+    block = 1000 + 30 * np.column_stack([B, -B])
     with pytest.raises(ValueError, match="not linear"):
-        sf.expmv(lambda u: M @ u - 5.67e-11 * u**4, 1000 + 30 * B, 5)
+        sf.expmv(lambda u: M @ u - 5.67e-11 * u**4, block, 5, method=method)
 
 
 def test_a_helper_keeps_its_signature():

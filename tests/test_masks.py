@@ -89,6 +89,15 @@ def test_singular_values_and_scipys_interface():
         assert np.array_equal(found[INSIDE], clean[INSIDE])
 
 
+@pytest.mark.parametrize("fill", [1e20, np.nan])
+def test_singular_values_beside_a_diagonal(fill):
+    A = Laplacian(Grid(SHAPE, mask=INSIDE)) - Diagonal(K)
+    value = sf.generalized_funmv(np.sinh, A, filled(B, fill).ravel(), 0.3).value.reshape(SHAPE)
+    exact = scipy.linalg.sinhm(0.3 * block_of(A)) @ B[INSIDE]
+    assert relative_error(value[INSIDE], exact) <= 1e-8
+    np.testing.assert_allclose(value[~INSIDE], np.sinh(-0.3 * K[~INSIDE]) * fill)
+
+
 def test_a_plan_ignores_them_too():
     step = sf.plan(F.exp, Laplacian(Grid(SHAPE, mask=INSIDE)))
     for own in (step, pickle.loads(pickle.dumps(step))):

@@ -61,14 +61,26 @@ def test_a_faint_peak_on_an_oscillation(frequency, height):
     assert relative_error(sf.funmv(f, diagonal(z), B, rtol=1e-6).value, f(z) * B) <= 1e-6
 
 
-def test_times_that_share_a_scan():
-    z, times = np.linspace(2, 9, N), np.array([1.1, 1.9])
+@pytest.mark.parametrize("ends", [(2, 9), (1000, 1001)])
+def test_times_that_may_share_a_scan(ends):
+    z, times = np.linspace(*ends, N), np.array([1.1, 1.9])
 
     def f(x):
         return 1 + np.exp(-(((x - 1.1 * z[40]) / 1e-4) ** 2))
 
     result = sf.funmv(f, diagonal(z), B, times, rtol=1e-6)
     assert relative_error(result.value, f(np.outer(times, z)) * B) <= 1e-6
+
+
+def test_the_tail_of_a_kink_that_lies_under_the_noise_is_counted():
+    z, b = np.append(np.linspace(1, 2, N - 2), [2.4e5, 4.5e5]), np.eye(N)[-2]
+
+    def f(x):
+        return abs(x - 2.4e5) ** 3
+
+    with pytest.warns(sf.AccuracyWarning):
+        result = sf.funmv(f, diagonal(z), b, method=sf.Chebyshev(), atol=1e3)
+    assert np.linalg.norm(result.value) <= result.error
 
 
 def test_a_table_that_covers_only_the_spectrum():

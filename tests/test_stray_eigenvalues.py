@@ -1,5 +1,7 @@
 """Eigenvalues that a short estimate of the spectrum misses, and on which f is largest."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -80,8 +82,23 @@ def test_a_faint_constant_mode_outside_an_estimated_ellipse(method):
     b += 3e-7 - b.mean()
     z = np.fft.fftn((A @ np.eye(1, grid.size)[0]).reshape(grid.shape))
     exact = np.fft.ifftn(np.fft.fftn(b) / np.sqrt(z)).real
-    result = sf.funmv(F.invsqrt, A, b, method=method, rtol=1e-11)
+    # The series' own noise, which that mode magnifies, is about as large as the tolerance.
+    with warnings.catch_warnings(action="ignore", category=sf.AccuracyWarning):
+        result = sf.funmv(F.invsqrt, A, b, method=method, rtol=1e-11)
     assert relative_error(result.value, exact) <= 1e-11
+
+
+def test_noise_that_a_stray_magnifies_is_counted():
+    grid = Grid((64, 50), bc="periodic")
+    A = (-(4.755 * Laplacian(grid) + Advection(grid, (0.075, -0.118), "upwind"))).shift(0.0056)
+    b = np.random.default_rng(1).standard_normal(grid.shape)
+    b += 2e-7 - b.mean()
+    z = np.fft.fftn((A @ np.eye(1, grid.size)[0]).reshape(grid.shape))
+    z[0, 0] = 0.0056
+    with warnings.catch_warnings(action="ignore", category=sf.AccuracyWarning):
+        result = sf.funmv(F.invsqrt, A, b, method=sf.Faber(), rtol=1e-12)
+    exact = np.fft.ifftn(np.fft.fftn(b) / np.sqrt(z)).real
+    assert np.linalg.norm(result.value - exact) <= result.error < 1e-7
 
 
 def test_a_vector_orthogonal_to_an_unknown_null_space_is_served():

@@ -173,6 +173,7 @@ class Summer:
                 lacking, least = errors > target, min(outside.degree, last)
                 if degree == last and lacking.any():
                     raise Outgrown
+                errors = errors + scale * outside.magnified
             if degree == last or not lacking.any():
                 # A series is computed to rounding level, so running out of it is a loss of digits.
                 mass = np.maximum(mass, np.where(lacking, errors / engine.eps, norms))

@@ -14,6 +14,7 @@ from ..method import MOST_PRODUCTS, Term
 
 Array = NDArray[Any]
 _EPS = float(np.finfo(float).eps)
+_ALGEBRAIC_DECAY = 12  # the largest p of a kink; a smooth function's series falls twice as fast
 _FAST_CONVERGENCE = 64  # the gain from twice the samples, which a function with a kink never has
 
 
@@ -210,6 +211,10 @@ def _resolved(unit: Array, profile: Profile, noise: float) -> Series:
     if length <= 3 * len(unit) // 4:
         # The coefficients that are kept hold as much noise as those that are dropped.
         leak = 0.5 * math.sqrt(length * np.mean(sizes[length:] ** 2))
+        # Coefficients that fall like k^-p have a tail of length/(p - 1) times the last one.
+        octaves = math.log2(max(sizes[length // 2 :].max() / noise, 4)) if length > 64 else math.inf
+        if octaves < _ALGEBRAIC_DECAY and not profile.jitter:
+            leak += noise * length / (octaves - 1)
         profile = profile._replace(jitter=max(profile.jitter, profile.peak * leak))
         # Where decay is slow, many more coefficients lie just under the noise.
         above = int(np.count_nonzero(sizes[:length] <= 3 * noise))

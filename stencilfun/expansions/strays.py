@@ -55,6 +55,8 @@ class StrayErrors(NamedTuple):
     """Leaves out the places where an eigenvector's share of b would be below rounding."""
     degree: int
     """One at which the estimate is expected to meet its goal."""
+    magnified: Array | float = 0.0
+    """What the series' noise adds where P_m(A)b has grown. A higher degree would not lessen it."""
 
 
 class Strays:
@@ -93,10 +95,14 @@ class Strays:
         """Of Σ coefficients[k]·P_k(A)b, where `steps` lead to a P_m(A)b of norm `growth`."""
         misses, logs = _misses(steps, coefficients, self.z, self.values)
         with np.errstate(all="ignore"):
-            noise = self.noise * np.exp(-logs).clip(1)[:, None]  # it grows as P_m does
-            misses = np.nan_to_num(misses - noise, posinf=np.inf)
             # Beside a zero of P_m the ratio says nothing, but no part of b exceeds the whole.
-            errors = np.minimum(growth, 2 * np.exp(logs))[:, None] * misses.clip(0)
+            shares = np.minimum(growth, 2 * np.exp(logs))[:, None]
+            # Outside the rim the noise may grow as P_m does.
+            noise = self.noise * np.exp(-logs)[:, None]
+            with_noise, errors = (
+                shares * np.nan_to_num(misses - own, posinf=np.inf).clip(0)
+                for own in (noise, np.maximum(noise, self.noise))
+            )
             # Both are logarithms of the factor by which |P_m| must still grow at each point.
             to_rounding = np.log(growth / self.eps) - logs
             to_goal = np.log(errors / np.maximum(goal, 1e-300)).max(axis=1, initial=-np.inf)
@@ -105,7 +111,8 @@ class Strays:
         bound = errors.max(axis=0, initial=0 if self.is_complete else np.inf)
         factor = min(1.02 + lacking.max(initial=0), _MOST_EXTENSION)
         estimate = errors.max(axis=0, where=possible, initial=0)
-        return StrayErrors(bound, estimate, int(factor * len(steps)) + 1)
+        magnified = with_noise.max(axis=0, where=possible, initial=0) - estimate
+        return StrayErrors(bound, estimate, int(factor * len(steps)) + 1, magnified)
 
 
 def _misses(steps: Array, coefficients: Array, z: Array, values: Array) -> tuple[Array, Array]:

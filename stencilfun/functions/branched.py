@@ -199,7 +199,11 @@ class ExpPower(Function):
         return np.asarray(np.exp(-Power(self.alpha)._values(z)))
 
     def _matrix(self, H: Array) -> Array:
-        return expm(-Power(self.alpha).matrix(H))
+        if not self.alpha.is_integer():
+            return expm(-Power(self.alpha).matrix(H))
+        # A full matrix would lose digits in proportion to ‖H‖^α, and a triangular one does not.
+        T, Q = schur.complex_schur(H)
+        return np.asarray(Q @ expm(-Power(self.alpha).matrix(T)) @ Q.conj().T)
 
 
 def exp_power(alpha: float) -> Function:

@@ -19,7 +19,7 @@ _COMBINING = 4.0
 """In units of eps·‖x‖: forming x from the basis."""
 _DIAGONALISING, _TRIANGULARISING = 6.0, 4.0
 """In units of EPS·‖x‖: f(H) of order k by eigenvectors, times √k, and by Schur's form, times k."""
-_PERTURBING = 1.25
+_PERTURBING = 1.15
 """How far A is moved by the recurrence, in units of eps·‖A‖, and by f(H), in units of EPS·‖A‖."""
 
 
