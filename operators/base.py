@@ -9,7 +9,8 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from stencilfun.core.engine import Engine, Layout, Vector
+from stencilfun.core.arrays import Array
+from stencilfun.core.engine import Engine, Layout
 from stencilfun.core.native.engine import NativeEngine
 from stencilfun.core.native.products import Product
 from stencilfun.core.operator import Facts, Operator, neglected_in, sum_type
@@ -20,7 +21,6 @@ from .grid import Grid, narrowed
 from .table import geometry_of, stencil_product
 from .terms import Field, Formula, Term, merged, reach_of
 
-Array = NDArray[Any]
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
 # Rows shorter than this waste most of each vector instruction; small grids would not repay a copy.
@@ -36,7 +36,7 @@ class _Transposed(Layout):
     def arrange(self, flat: Array) -> Array:
         return np.ascontiguousarray(flat.reshape(self.shape).transpose(self.order)).reshape(-1)
 
-    def unpack(self, vector: Vector) -> Vector:
+    def unpack(self, vector: Array) -> Array:
         inside = vector.reshape([self.shape[axis] for axis in self.order])
         return np.ascontiguousarray(inside.transpose(np.argsort(self.order))).reshape(-1)
 
@@ -50,7 +50,7 @@ def _axis_order(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(order)
 
 
-def number_type(values: Iterable[Array]) -> tuple[np.dtype[Any], bool]:
+def number_type(values: Iterable[Array]) -> tuple[np.dtype, bool]:
     """The dtype of an operator with these fields and plain numbers, and whether it is adaptable."""
     kinds = [array.dtype if array.ndim else array.item() * 1.0 for array in values]
     return np.result_type(*kinds, 1.0), not any(isinstance(kind, np.dtype) for kind in kinds)
@@ -78,11 +78,12 @@ def on_a_grid(constructor: Constructor) -> Constructor:
 class GridOperator(Operator):
     """A sum of terms on a grid, run as one sweep. Without `facts`, Gershgorin's discs give them."""
 
+    is_stencil = True
     _summed_region: Region | None = None
     """For a sum on a masked grid: what its parts' bounds say of the inside."""
 
     def __init__(
-        self, grid: Grid, terms: Iterable[Term], dtype: np.dtype[Any], adaptable: bool,
+        self, grid: Grid, terms: Iterable[Term], dtype: np.dtype, adaptable: bool,
         facts: Facts | None = None,
     ) -> None:  # fmt: skip
         self.grid, self.communicator = grid, grid.communicator
@@ -128,13 +129,13 @@ class GridOperator(Operator):
             total = sum(weights, np.zeros((1,) * self.grid.ndim))
         return total[narrowed(self.grid._owned, total)]
 
-    def _product(self, formula: Formula, dtype: np.dtype[Any]) -> Product:
+    def _product(self, formula: Formula, dtype: np.dtype) -> Product:
         key = (formula is self._formula, dtype)
         return self._products.get(key) or self._products.setdefault(
             key, stencil_product(formula, dtype)
         )
 
-    def products(self, dtype: np.dtype[Any]) -> list[Product]:
+    def products(self, dtype: np.dtype) -> list[Product]:
         return [self._product(self._formula, dtype)]
 
     @cached_property
@@ -145,7 +146,7 @@ class GridOperator(Operator):
         layout = Layout() if formula is self._formula else _Transposed(self.grid.shape, order)
         return formula, layout, geometry_of(formula)
 
-    def engine(self, dtype: np.dtype[Any], scale: complex = 1, shift: complex = 0) -> Engine:
+    def engine(self, dtype: np.dtype, scale: complex = 1, shift: complex = 0) -> Engine:
         formula, layout, geometry = self._arranged
         products = [self._product(formula, dtype)]
         engine = NativeEngine(self.grid._block.size, dtype, products, scale, shift, geometry)

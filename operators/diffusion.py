@@ -3,8 +3,8 @@
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
+from stencilfun.core.arrays import Array
 from stencilfun.core.operator import Facts
 from stencilfun.core.region import Region
 
@@ -12,8 +12,6 @@ from .base import number_type, on_a_grid
 from .grid import Grid
 from .laplacian import SecondOrder
 from .terms import Field, Term, unit
-
-Array = NDArray[Any]
 
 
 class Diffusion(SecondOrder):

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from stencilfun.core.arrays import as_array, whole_number
+from stencilfun.core.arrays import Array, as_array, whole_number
 from stencilfun.core.engine import Engine
-from stencilfun.core.team import team_of
+from stencilfun.core.team import team_for
 
 from .boundary import per_face
 from .distributed_engine import DistributedEngine
@@ -18,8 +18,6 @@ from .halo import Halo
 from .partition import partition
 from .source import boundary_source
 from .terms import Formula, Offset
-
-Array = NDArray[Any]
 
 
 class DistributedGrid(Grid):
@@ -47,7 +45,7 @@ class DistributedGrid(Grid):
         halo: int | None = None,
     ) -> None:
         self.comm = comm
-        self.communicator = team = team_of(comm)
+        self.communicator = team = team_for(comm)
         with team.agree():
             super().__init__(shape, spacing, bc, extent=extent, wall=wall)
             if parts is not None:

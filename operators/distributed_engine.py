@@ -6,12 +6,11 @@ each step: a halo of h layers lasts for h // reach steps.
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from stencilfun.core.engine import NO_TERMS, Engine, Numbers, Terms, Vector, Vectors, chunk_for
+from stencilfun.core.arrays import Array
+from stencilfun.core.engine import NO_TERMS, Engine, Numbers, Terms, Vectors, chunk_for
 from stencilfun.core.memory import require_memory
 
 from .halo import Halo
@@ -43,16 +42,16 @@ class DistributedEngine(Engine):
     def require_memory(self, vectors: int) -> None:
         require_memory(vectors, self._largest_size * self.dtype.itemsize, self.communicator.memory)
 
-    def _blocks(self, vectors: Vectors) -> list[NDArray[Any]]:
+    def _blocks(self, vectors: Vectors) -> list[Array]:
         return [vector.reshape(self._halo.shape) for vector in vectors]
 
-    def _packed(self, vectors: Vectors) -> list[Vector]:
+    def _packed(self, vectors: Vectors) -> list[Array]:
         return [self._halo.pack(vector) for vector in vectors]
 
     def sweep(
-        self, x: Vector, y: Vector, alpha: complex = 1,
+        self, x: Array, y: Array, alpha: complex = 1,
         vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
-    ) -> NDArray[Any]:  # fmt: skip
+    ) -> Array:  # fmt: skip
         self.matvecs += 1
         x, *vectors = self._packed([x, *vectors])
         source, target = self._blocks([x, y])
@@ -65,14 +64,14 @@ class DistributedEngine(Engine):
         return self.inner(probes, y) if len(probes) else np.zeros(0)
 
     def update(
-        self, y: Vector, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
-    ) -> NDArray[Any]:
+        self, y: Array, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
+    ) -> Array:
         if y.size != self.size:  # unpacked, so it is only read
             return self.inner(probes, y)
         own = self._local.update(y, gamma, self._packed(vectors), weights, self._packed(probes))
         return self.communicator.sum(own) if len(probes) else own
 
-    def assign(self, y: Vector, x: Vector, factor: complex = 1) -> None:
+    def assign(self, y: Array, x: Array, factor: complex = 1) -> None:
         if x.size == self.size:
             return super().assign(y, x, factor)
         number = float(factor.real) if self.is_real else complex(factor)
@@ -80,28 +79,28 @@ class DistributedEngine(Engine):
         np.multiply(x.reshape(target.shape), number, out=target)
         self._halo.clear(self._blocks([y]))
 
-    def inner(self, vectors: Vectors, y: Vector) -> NDArray[Any]:
+    def inner(self, vectors: Vectors, y: Array) -> Array:
         return np.asarray(self.communicator.sum(self.own_inner(vectors, y)))
 
-    def own_inner(self, vectors: Vectors, y: Vector) -> NDArray[Any]:
+    def own_inner(self, vectors: Vectors, y: Array) -> Array:
         if all(vector.size == y.size != self.size for vector in vectors):
             return type(self._local)(y.size, self.dtype).inner(vectors, y)
         y, *vectors = self._packed([y, *vectors])
         return self._local.inner(vectors, y)
 
-    def largest(self, y: Vector) -> float:
+    def largest(self, y: Array) -> float:
         return float(self.communicator.max(super().largest(y)))
 
-    def randomize(self, y: Vector, seed: int = 0) -> None:
+    def randomize(self, y: Array, seed: int = 0) -> None:
         # With one seed for all, the noise would repeat from block to block and miss eigenvectors.
         super().randomize(y, seed * self.communicator.size + self.communicator.rank)
         self._halo.clear(self._blocks([y]))
 
     def recur(
-        self, x: Vector, y: Vector, steps: NDArray[Any],
+        self, x: Array, y: Array, steps: Array,
         sources: Terms = NO_TERMS, sinks: Terms = NO_TERMS,
         *, replay: bool = False, flush: bool = False,
-    ) -> tuple[Vector, Vector]:  # fmt: skip
+    ) -> tuple[Array, Array]:  # fmt: skip
         sources = Terms(self._packed(sources.vectors), sources.weights)
         touched = self._blocks([x, y, *sources.vectors, *sinks.vectors])
         unsent = list(sources.vectors)

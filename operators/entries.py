@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
 
+from stencilfun.core.arrays import Array
 from stencilfun.core.gershgorin import disc_region
 from stencilfun.core.operator import Facts
 
@@ -17,7 +17,6 @@ from .boundary import Axis, Rule
 from .grid import Grid, narrowed
 from .terms import Field, Formula, Offset, Term, neighbours
 
-Array = NDArray[Any]
 Entries = dict[Offset, Array]
 """For each offset, the weight of u[i + offset] in row i. It is zero where that is no unknown."""
 
@@ -69,7 +68,7 @@ def _moved(weight: Array, offset: Offset) -> Array:
     return np.roll(weight, offset, range(len(offset))).conj()
 
 
-def adjoint_terms(formula: Formula, dtype: np.dtype[Any]) -> list[Term]:
+def adjoint_terms(formula: Formula, dtype: np.dtype) -> list[Term]:
     terms = []
     for offset, weight in entries(formula).items():
         precision = dtype if np.iscomplexobj(weight) else np.finfo(dtype).dtype
@@ -78,7 +77,7 @@ def adjoint_terms(formula: Formula, dtype: np.dtype[Any]) -> list[Term]:
     return terms
 
 
-def gershgorin_facts(formula: Formula, dtype: np.dtype[Any], grid: Grid) -> Facts:
+def gershgorin_facts(formula: Formula, dtype: np.dtype, grid: Grid) -> Facts:
     weights = entries(formula)
     diagonal = weights.pop((0,) * len(formula.axes))
     hermitian = skew = absent = np.zeros_like(diagonal, float, shape=(1,) * diagonal.ndim)

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
 
-from stencilfun.core.arrays import as_array, working_dtype
-from stencilfun.core.engine import Engine, Vector
+from stencilfun.core.arrays import Array, as_array, working_dtype
+from stencilfun.core.engine import Engine
 from stencilfun.core.matrices import Matrix, clean_csr
 from stencilfun.core.native.products import Product
 from stencilfun.core.nullspace import NullSpace
@@ -33,14 +32,14 @@ def _square(matrix: Any, name: str) -> Any:
     return clean_csr(scipy.sparse.csr_array(matrix) if is_dense else matrix, name)
 
 
-def _balanced(matrix: Any, diagonal: NDArray[Any]) -> Matrix:
+def _balanced(matrix: Any, diagonal: Array) -> Matrix:
     """D^(-1/2)·matrix·D^(-1/2), rounded so that a symmetric matrix stays symmetric."""
     roots = np.sqrt(diagonal)
     data = matrix.data / (np.repeat(roots, np.diff(matrix.indptr)) * roots[matrix.indices])
     return Matrix(scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape))
 
 
-def _row_discs(K: Any, diagonal: NDArray[Any]) -> Region:
+def _row_discs(K: Any, diagonal: Array) -> Region:
     """Gershgorin's interval for D⁻¹K. Unlike that of the balanced matrix, it can end at zero."""
     centers = K.diagonal().real / diagonal
     radii = abs(K) @ np.ones(len(diagonal)) / diagonal - np.abs(centers)
@@ -93,10 +92,10 @@ class FiniteElement(Operator):
         facts = Facts(region, neglected=neglected)
         super().__init__(K.shape[:1], np.result_type(K.dtype, M.dtype), facts)
 
-    def products(self, dtype: np.dtype[Any]) -> list[Product] | None:
+    def products(self, dtype: np.dtype) -> list[Product] | None:
         return None if self._mass else Matrix(self._assembled()).products(dtype)
 
-    def engine(self, dtype: np.dtype[Any], scale: complex = 1, shift: complex = 0) -> Engine:
+    def engine(self, dtype: np.dtype, scale: complex = 1, shift: complex = 0) -> Engine:
         if self._mass is None:
             return self._layout.attach(self._stiffness.engine(dtype, scale, shift))
         stiffness = self._stiffness.engine(dtype, scale)
@@ -136,7 +135,7 @@ class _Adjoint(Operator):
         self._A = A
         self._inverse_mass = FiniteElement(scipy.sparse.eye_array(A.shape[0], dtype=A.dtype), A._M)
 
-    def apply(self, x: Vector) -> Vector:
+    def apply(self, x: Array) -> Array:
         return np.asarray((self._A._K.T @ self._inverse_mass.apply(x).conj()).conj())
 
     def _adjoint(self) -> Operator:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
 
+from stencilfun.core.arrays import Array
 from stencilfun.core.region import Region
 
 _MOST_STEPS = 30
@@ -24,7 +24,7 @@ def without_diagonal(matrix: Any) -> Any:
     return matrix - scipy.sparse.diags_array(diagonal, format="csr") if diagonal.any() else matrix
 
 
-def largest_eigenvalue(diagonal: NDArray[Any], sizes: Any) -> float:
+def largest_eigenvalue(diagonal: Array, sizes: Any) -> float:
     """An upper bound for a Hermitian matrix, from its diagonal and its other entries' sizes."""
     v, bounds = np.ones(len(diagonal)), list[float]()
     radii = sizes @ v
@@ -43,7 +43,7 @@ def largest_eigenvalue(diagonal: NDArray[Any], sizes: Any) -> float:
     return min(bounds) + _ROUNDING * scale
 
 
-def _ends(diagonal: NDArray[Any], hermitian: Any) -> tuple[float, float]:
+def _ends(diagonal: Array, hermitian: Any) -> tuple[float, float]:
     sizes = abs(without_diagonal(hermitian))
     high = largest_eigenvalue(diagonal, sizes)
     return -(largest_eigenvalue(-diagonal, sizes) if diagonal.any() else high), high

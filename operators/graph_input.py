@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
 
-from stencilfun.core.arrays import as_array, require_finite, whole_number, working_dtype
+from stencilfun.core.arrays import Array, as_array, require_finite, whole_number, working_dtype
 from stencilfun.core.matrices import clean_csr
 
 
@@ -30,7 +29,7 @@ def read_graph(graph: Any, weight: Hashable, size: int | None, directed: bool | 
     return Graph(matrix, range(matrix.shape[0]), edges is not None and len(edges) == 2)
 
 
-def _edge_arrays(graph: Any, expected: bool) -> list[NDArray[Any]] | None:
+def _edge_arrays(graph: Any, expected: bool) -> list[Array] | None:
     if isinstance(graph, tuple):
         # Nested tuples could as well be pairs of nodes, or the rows of a matrix.
         if len(graph) not in (2, 3) or any(isinstance(part, tuple) for part in graph):
@@ -60,7 +59,7 @@ def _from_matrix(graph: Any) -> Any:
     return matrix
 
 
-def _from_edges(edges: list[NDArray[Any]], size: int | None, directed: bool) -> Any:
+def _from_edges(edges: list[Array], size: int | None, directed: bool) -> Any:
     if any(part.ndim != 1 or part.shape != edges[0].shape for part in edges):
         shapes = ", ".join(str(part.shape) for part in edges)
         raise ValueError(f"edge arrays must be flat and of one length, not of shapes {shapes}")

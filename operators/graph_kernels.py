@@ -8,7 +8,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from stencilfun.core.engine import Vector
+from stencilfun.core.arrays import Array
 from stencilfun.core.native.compiler import inner_kernel, kernel
 
 # Rows are too short for the processor to see what comes next, so the kernels tell it: the entries
@@ -35,7 +35,7 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
 prefetch = intrinsic(_prefetch)
 
 
-def _adjacency_row(x: Vector, i: int, indptr: Any, indices: Any, weights: Any) -> Any:
+def _adjacency_row(x: Array, i: int, indptr: Any, indices: Any, weights: Any) -> Any:
     total, row = x.dtype.type(0), np.uint64(i)
     for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + np.uint64(1)])):
         prefetch(indices, k + _INDEX_LOOKAHEAD)
@@ -45,7 +45,7 @@ def _adjacency_row(x: Vector, i: int, indptr: Any, indices: Any, weights: Any) -
 
 
 def _laplacian_row(
-    x: Vector, i: int, indptr: Any, indices: Any, weights: Any, left: Any, right: Any
+    x: Array, i: int, indptr: Any, indices: Any, weights: Any, left: Any, right: Any
 ) -> Any:
     """Entry i of diag(left)·(D - W)·diag(right)·x. Summing differences spares storing D."""
     total, row = x.dtype.type(0), np.uint64(i)
@@ -66,7 +66,7 @@ laplacian_row = inner_kernel(_laplacian_row, fastmath={"contract"}, forceinline=
 
 
 @kernel
-def breadth_first(indptr: NDArray[Any], indices: NDArray[Any]) -> NDArray[np.intp]:
+def breadth_first(indptr: Array, indices: Array) -> NDArray[np.intp]:
     """All nodes, in the order in which searches from each unvisited node reach them."""
     size = len(indptr) - 1
     order, seen = np.empty(size, np.intp), np.zeros(size, np.bool_)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from stencilfun.core.arrays import Array
 from stencilfun.core.matrices import unsigned
 
 from .graph_kernels import LOOKAHEAD, breadth_first
@@ -17,7 +18,7 @@ _GROUP = 1024
 _SAMPLED_ARCS = 4096
 
 
-def _is_local(matrix: Any, rank: NDArray[Any] | None = None) -> bool:
+def _is_local(matrix: Any, rank: Array | None = None) -> bool:
     """Whether most arcs join nodes that are close, once node i is numbered rank[i]."""
     arcs = np.arange(0, matrix.nnz, max(1, matrix.nnz // _SAMPLED_ARCS), dtype=matrix.indptr.dtype)
     rows, cols = np.searchsorted(matrix.indptr, arcs, "right") - 1, matrix.indices[arcs]
@@ -25,7 +26,7 @@ def _is_local(matrix: Any, rank: NDArray[Any] | None = None) -> bool:
     return bool(np.count_nonzero(distances > _CACHED_NODES) <= len(arcs) // 8)
 
 
-def _inverse(order: NDArray[Any]) -> NDArray[Any]:
+def _inverse(order: Array) -> Array:
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order))
     return rank

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from stencilfun.core.arrays import Array
 from stencilfun.core.engine import Engine
 from stencilfun.core.gershgorin import ROUNDED_SYMMETRY
 from stencilfun.core.matrices import Matrix
@@ -53,13 +54,13 @@ class _GraphOperator(Operator):
         """Finish what depends on W in the engine's order, and return the bounds."""
         raise NotImplementedError
 
-    def _product(self, dtype: np.dtype[Any], for_engine: bool) -> Product:
+    def _product(self, dtype: np.dtype, for_engine: bool) -> Product:
         raise NotImplementedError
 
-    def products(self, dtype: np.dtype[Any]) -> list[Product]:
+    def products(self, dtype: np.dtype) -> list[Product]:
         return [self._product(dtype, for_engine=False)]
 
-    def engine(self, dtype: np.dtype[Any], scale: complex = 1, shift: complex = 0) -> Engine:
+    def engine(self, dtype: np.dtype, scale: complex = 1, shift: complex = 0) -> Engine:
         products = [self._product(dtype, for_engine=True)]
         return self._layout.attach(NativeEngine(self.shape[0], dtype, products, scale, shift))
 
@@ -105,7 +106,7 @@ class Adjacency(_GraphOperator):
     def _prepare(self, W: Any, undirected: bool) -> Facts:
         return Facts(numerical_range(W, undirected))
 
-    def _product(self, dtype: np.dtype[Any], for_engine: bool) -> Product:
+    def _product(self, dtype: np.dtype, for_engine: bool) -> Product:
         arcs = self._engine_arcs if for_engine else self.arcs
         return row_product(adjacency_row, self.shape[0], arcs.arguments(), dtype, work=arcs.indptr)
 
@@ -159,7 +160,7 @@ class GraphLaplacian(_GraphOperator):
         right = largest_eigenvalue(degrees, W)
         return Facts(Region.real(0, right), tight=bool(degrees.max() >= 0.6 * right))
 
-    def _product(self, dtype: np.dtype[Any], for_engine: bool) -> Product:
+    def _product(self, dtype: np.dtype, for_engine: bool) -> Product:
         arcs = self._engine_arcs if for_engine else self.arcs
         arguments = [*arcs.arguments(), *(self._engine_sides if for_engine else self._sides)]
         return row_product(laplacian_row, self.shape[0], arguments, dtype, work=arcs.indptr)
@@ -168,7 +169,7 @@ class GraphLaplacian(_GraphOperator):
         """One vector for each connected component."""
         if not self.facts.region.is_real:
             return None
-        vector: NDArray[Any] = np.broadcast_to(1.0, self.shape[:1])
+        vector: Array = np.broadcast_to(1.0, self.shape[:1])
         if self.normalization == "symmetric" and self._degrees is not None:
             vector = np.sqrt(np.where(self._degrees > 0, self._degrees, 1))
             vector /= vector.max()

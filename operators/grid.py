@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stencilfun.core.arrays import (
+    Array,
     as_array,
     is_scalar,
     masked_as_nan,
@@ -21,8 +22,6 @@ from stencilfun.core.team import ALONE
 
 from .boundary import Axis, face_gap, parse_conditions
 from .terms import Formula, Offset
-
-Array = NDArray[Any]
 
 
 class Grid:

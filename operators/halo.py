@@ -2,19 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from stencilfun.core.engine import Layout, Vector
+from stencilfun.core.arrays import Array
+from stencilfun.core.engine import Layout
 from stencilfun.core.memory import aligned_zeros
 from stencilfun.core.team import MPITeam
 
 from .grid import narrowed
 from .partition import Partition
-
-Array = NDArray[Any]
 
 _ENTRIES_PER_MOVE = 2**16
 _LARGE_MESSAGE = 2**16  # bytes
@@ -43,10 +40,10 @@ class Halo(Layout):
         vector.reshape(self.shape)[self.owned] = flat.reshape(self.local_shape)
         return vector
 
-    def pack(self, flat: Vector) -> Vector:
+    def pack(self, flat: Array) -> Array:
         return flat if flat.size == math.prod(self.shape) else self.arrange(flat)
 
-    def unpack(self, vector: Vector) -> Vector:
+    def unpack(self, vector: Array) -> Array:
         return vector.reshape(self.shape)[self.owned].reshape(-1)
 
     def crop(self, rows: Array) -> Array:

@@ -10,8 +10,7 @@ import numpy as np
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
 from numpy.typing import DTypeLike, NDArray
 
-from stencilfun.core.arrays import as_array, whole_number, working_dtype
-from stencilfun.core.engine import Vector
+from stencilfun.core.arrays import Array, as_array, whole_number, working_dtype
 from stencilfun.core.matrices import segment_ends
 from stencilfun.core.native.compiler import require_compiler
 from stencilfun.core.native.products import Product, row_product
@@ -38,7 +37,7 @@ def _checked(function: Callable[..., Any]) -> Any:
     """A loop over all rows, with bounds checks, that notes which row it is in."""
     row = with_bounds_checks(function)
 
-    def product(x: Vector, y: Vector, place: NDArray[np.int64], arguments: Any) -> None:
+    def product(x: Array, y: Array, place: NDArray[np.int64], arguments: Any) -> None:
         for i in range(len(x)):
             place[0] = i
             y[i] = row(x, i, *arguments)
@@ -46,7 +45,7 @@ def _checked(function: Callable[..., Any]) -> Any:
     return numba.njit(product)
 
 
-def _read_only(array: NDArray[Any]) -> NDArray[Any]:
+def _read_only(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view
@@ -97,7 +96,7 @@ class Kernel(Operator):
     def _frozen_arguments(self) -> tuple[Any, ...]:
         return tuple(_read_only(a) if np.ndim(a) else a for a in self._arguments)
 
-    def _gives_complex(self, dtype: np.dtype[Any]) -> bool:
+    def _gives_complex(self, dtype: np.dtype) -> bool:
         """Compile the row for vectors of `dtype`, or say why that fails."""
         row, call = self._row.py_func, _typed(self._row.py_func)
         values = (_read_only(np.empty(1, dtype)), 0, self._frozen_arguments())
@@ -115,7 +114,7 @@ class Kernel(Operator):
             raise TypeError(f"the kernel must return the number (Ax)[i], not {returned}")
         return isinstance(returned, numba.types.Complex)
 
-    def _checked_product(self, x: Vector) -> Vector:
+    def _checked_product(self, x: Array) -> Array:
         self._gives_complex(x.dtype)
         product = _checked(self._row.py_func)
         y, place = np.empty_like(x), np.zeros(1, np.int64)
@@ -139,11 +138,11 @@ class Kernel(Operator):
                 " a source term"
             )
 
-    def products(self, dtype: np.dtype[Any]) -> list[Product]:
+    def products(self, dtype: np.dtype) -> list[Product]:
         self._gives_complex(dtype)
         return [row_product(self._row, self.shape[0], self._arguments, dtype, ours=False)]
 
-    def apply(self, x: Vector) -> Vector:
+    def apply(self, x: Array) -> Array:
         y = super().apply(x)
         # An exception cannot leave the compiled loop, and leaves NaN behind instead.
         return self._checked_product(x) if np.isnan(y).any() else y

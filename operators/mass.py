@@ -6,12 +6,11 @@ being one polynomial in M, it is linear and symmetric, as the methods assume of 
 
 import contextlib
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from stencilfun.core.engine import Engine, Numbers, Terms, Vector, Vectors
+from stencilfun.core.arrays import Array
+from stencilfun.core.engine import Engine, Numbers, Terms, Vectors
 from stencilfun.core.matrices import Matrix
 from stencilfun.core.spectrum import ritz_ends
 
@@ -47,7 +46,7 @@ class Mass:
             engine.sweep(x, residual, -1, [b], [1])
             return engine.norm(residual) <= 16 * engine.eps * self._high * engine.norm(x)
 
-    def iteration(self, eps: float) -> tuple[NDArray[Any], NDArray[Any]]:
+    def iteration(self, eps: float) -> tuple[Array, Array]:
         """Steps for `Engine.recur` that reduce the error by `eps`, and the weights of b in them."""
         center = (self._high + self._low) / 2
         spread = max((self._high - self._low) / (2 * center), eps)
@@ -59,8 +58,8 @@ class Mass:
 
 
 def solve(
-    mass: Engine, iteration: tuple[NDArray[Any], NDArray[Any]], b: Vector, x: Vector, y: Vector
-) -> tuple[Vector, Vector]:
+    mass: Engine, iteration: tuple[Array, Array], b: Array, x: Array, y: Array
+) -> tuple[Array, Array]:
     """x and y are workspace. Returns the one that holds M⁻¹b, and then the other."""
     steps, weights = iteration
     mass.assign(x, b, weights[0, 0])
@@ -88,9 +87,9 @@ class MassEngine(Engine):
         self._mass.release()
 
     def sweep(
-        self, x: Vector, y: Vector, alpha: complex = 1,
+        self, x: Array, y: Array, alpha: complex = 1,
         vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
-    ) -> NDArray[Any]:  # fmt: skip
+    ) -> Array:  # fmt: skip
         self.matvecs += 1
         with self._mass.scratch(3) as (load, *work):
             self._stiffness.sweep(x, load)
@@ -99,8 +98,8 @@ class MassEngine(Engine):
         return self.inner(probes, y)
 
     def update(
-        self, y: Vector, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
-    ) -> NDArray[Any]:
+        self, y: Array, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
+    ) -> Array:
         if len(vectors):
             self._mass.update(y, gamma, vectors, weights)
         if not len(probes):

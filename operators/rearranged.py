@@ -1,12 +1,12 @@
 """Engines that work on an operator similar to the user's, by a permutation and a scaling."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stencilfun.core.engine import Engine, Layout, Vector
+from stencilfun.core.arrays import Array
+from stencilfun.core.engine import Engine, Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,16 +18,16 @@ class Rearranged(Layout):
 
     is_plain = False
 
-    def arrange(self, flat: NDArray[Any]) -> NDArray[Any]:
+    def arrange(self, flat: Array) -> Array:
         return flat if self.order is None else flat.take(self.order)
 
-    def pack(self, flat: Vector) -> Vector:
+    def pack(self, flat: Array) -> Array:
         vector = flat.copy() if self.order is None else flat.take(self.order)
         if self.scales is not None:
             vector *= self.scales
         return vector
 
-    def unpack(self, vector: Vector) -> Vector:
+    def unpack(self, vector: Array) -> Array:
         flat = np.empty_like(vector)
         for lo in range(0, len(flat), _BATCH):
             part = slice(lo, lo + _BATCH)
@@ -48,6 +48,6 @@ class Rearranged(Layout):
 _BATCH = 2**14
 
 
-def balancing_scales(weights: NDArray[Any]) -> NDArray[np.float64]:
+def balancing_scales(weights: Array) -> NDArray[np.float64]:
     """Scales that turn Σ weights·|x|² into a multiple of the plain norm, and cannot overflow."""
     return np.asarray(np.sqrt(weights / weights.max(), dtype=np.float64))

@@ -3,15 +3,12 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from stencilfun.core.arrays import as_array, require_finite
+from stencilfun.core.arrays import Array, as_array, require_finite
 
 from .boundary import Rule, per_face
 from .grid import Grid
 from .terms import Formula, Offset, reach_of
-
-Array = NDArray[Any]
 
 
 def _face_values(grid: Grid, number: int, side: int, given: Any, reach: Offset) -> Array:

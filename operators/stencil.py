@@ -91,7 +91,7 @@ class Diagonal(Operator):
         terms = [Term.weighted(self.values.reshape(-1), (0,))]
         return GridOperator(line, terms, self.dtype, self.adaptable, self.facts)
 
-    def products(self, dtype: np.dtype[Any]) -> list[Product]:
+    def products(self, dtype: np.dtype) -> list[Product]:
         return self._on_a_line.products(dtype)
 
     def fuse(self, weight: complex, other: Operator, other_weight: complex) -> Operator | None:

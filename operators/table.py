@@ -66,7 +66,7 @@ class _Table:
         return self.reads.setdefault(Read(offset, lookups, gate, wall), len(self.reads))
 
 
-def stencil_product(formula: Formula, dtype: np.dtype[Any]) -> Product:
+def stencil_product(formula: Formula, dtype: np.dtype) -> Product:
     table, ndim = _Table(formula), len(formula.axes)
     table.read((0,) * ndim, "zero")
     summands = tuple(

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from stencilfun.core.arrays import Array
 from stencilfun.core.memory import CACHE_LINE, aligned_zeros
 
 from .boundary import Axis, Rule
 
-Array = NDArray[Any]
 Offset = tuple[int, ...]
 
 

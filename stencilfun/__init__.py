@@ -18,14 +18,13 @@ from .expansions.taylor import Taylor
 from .generalized import generalized_funmv
 from .krylov.arnoldi import Arnoldi
 from .krylov.compressed import CompressedLanczos
-from .krylov.multishift import MultiShift
 from .krylov.quadrature import Quadrature
-from .krylov.rational import RationalKrylov
-from .krylov.residual_time import ResidualTime
 from .krylov.restarted import Restarted
-from .krylov.time_stepping import TimeStepping
 from .krylov.two_pass import TwoPassLanczos
+from .rational.multishift import MultiShift
+from .rational.rational_krylov import RationalKrylov
 from .separable import Separable
+from .stepping.time_stepping import ResidualTime, TimeStepping
 
 __all__ = [
     "AccuracyWarning",

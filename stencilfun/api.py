@@ -1,38 +1,42 @@
 """The entry points: `funmv`, `expmv`, `phimv` and `plan`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Unpack
+from typing import Unpack, cast
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from . import functions
-from .core.arrays import result_bytes
-from .core.matrices import as_operator, for_one_call
+from .arguments import as_vectors, checked_times
+from .core.arrays import Array, result_bytes
+from .core.matrices import OperatorLike, as_operator, for_one_call
 from .core.operator import Operator, team_of
 from .core.result import Result
 from .functions import as_function
 from .method import Term
 from .options import OptionArguments, Options
 from .plans import Plan
-from .request import Request, as_vectors, checked_times
+from .sums import Sums
 
-Array = NDArray[Any]
-ScalarFunction = Callable[[Array], Any]
+ScalarFunction = Callable[[Array], ArrayLike]
 
 
-def _request(f: Any, A: Any, t: ArrayLike, options: OptionArguments, b_bytes: int) -> Request:
+def _each_function(
+    f: ScalarFunction | Sequence[ScalarFunction], A: OperatorLike, t: ArrayLike,
+    options: OptionArguments, b_bytes: int,
+) -> Sums:  # fmt: skip
     several = isinstance(f, list | tuple)
-    if several and not f:
+    given = list(f) if isinstance(f, list | tuple) else [cast(ScalarFunction, f)]
+    if not given:
         raise ValueError("the list of functions is empty")
-    times, axes = checked_times(t, b_bytes * (len(f) if several else 1))
-    terms = [(Term(g, time),) for g in map(as_function, f if several else [f]) for time in times]
-    return Request(A, list(terms), (len(f), *axes) if several else axes, Options(**options))
+    times, axes = checked_times(t, b_bytes * len(given))
+    terms = [(Term(g, time),) for g in map(as_function, given) for time in times]
+    return Sums(A, terms, Options(**options), (len(given), *axes) if several else axes)
 
 
 def funmv(
     f: ScalarFunction | Sequence[ScalarFunction],
-    A: Any,
+    A: OperatorLike,
     b: ArrayLike,
     t: ArrayLike = 1.0,
     *,
@@ -61,12 +65,12 @@ def funmv(
     """
     with team_of(A).agree():
         source = as_vectors(A, b, "b")
-        request = _request(f, for_one_call(A), t, options, result_bytes(source))
-    return request.once([source], out)
+        sums = _each_function(f, for_one_call(A), t, options, result_bytes(source))
+    return sums.once([source], out)
 
 
 def expmv(
-    A: Any,
+    A: OperatorLike,
     b: ArrayLike,
     t: ArrayLike = 1.0,
     *,
@@ -78,7 +82,7 @@ def expmv(
 
 
 def phimv(
-    A: Any,
+    A: OperatorLike,
     b: Sequence[ArrayLike],
     t: ArrayLike = 1.0,
     *,
@@ -91,11 +95,13 @@ def phimv(
     """
     with team_of(A).agree():
         sources = [as_vectors(A, vector, f"b[{j}]") for j, vector in enumerate(b)]
-        request = _phi_request(for_one_call(A), sources, t, options)
-    return request.once(sources, out)
+        sums = _phi_sums(for_one_call(A), sources, t, options)
+    return sums.once(sources, out)
 
 
-def _phi_request(A: Any, sources: list[Array], t: ArrayLike, options: OptionArguments) -> Request:
+def _phi_sums(
+    A: OperatorLike, sources: list[Array], t: ArrayLike, options: OptionArguments
+) -> Sums:
     shapes = {source.shape for source in sources}
     if len(shapes) != 1 or () in shapes:
         raise ValueError(
@@ -108,12 +114,12 @@ def _phi_request(A: Any, sources: list[Array], t: ArrayLike, options: OptionArgu
         tuple(Term(functions.phi(j), time, weight) for j, weight in enumerate(weights))
         for time, weights in zip(times, powers, strict=True)
     ]
-    return Request(A, terms, axes, Options(**options))
+    return Sums(A, terms, Options(**options), axes)
 
 
 def plan(
     f: ScalarFunction | Sequence[ScalarFunction],
-    A: Any,
+    A: OperatorLike,
     t: ArrayLike = 1.0,
     **options: Unpack[OptionArguments],
 ) -> Plan:
@@ -125,6 +131,6 @@ def plan(
     with team_of(A).agree():
         A = as_operator(A)
         row = A.shape[0] * A.dtype.itemsize if isinstance(A, Operator) else 0
-        request = _request(f, A, t, options, row)
-        request.require_same()
-    return Plan(request)
+        sums = _each_function(f, A, t, options, row)
+        sums.require_same()
+    return Plan(sums)

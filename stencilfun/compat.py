@@ -9,16 +9,16 @@ import numpy as np
 import scipy.sparse
 
 from . import functions
-from .api import Array, funmv
-from .call import users_stack_level
-from .core.arrays import finite_number
+from .api import funmv
+from .arguments import as_vectors, users_stack_level
+from .core.arrays import Array, finite_number
 from .core.matrices import as_operator
 from .core.memory import require_memory
 from .core.result import AccuracyWarning, ConvergenceError
 from .functions.of_matrices import from_matrix_function
 from .method import Term
 from .options import Options
-from .request import SumPlan, as_vectors
+from .sums import Sums
 
 __all__ = ["expm_multiply", "funm_multiply_krylov"]
 
@@ -128,17 +128,17 @@ def _apply(
     if B.size == 0:
         return np.zeros((len(times), *B.shape), B.dtype)
     require_memory(len(times), B.nbytes)
-    terms: list[tuple[Term, ...]] = [(Term(f, t),) for t in times.tolist()]
-    plan = SumPlan(A, terms, Options(rtol=aim), promise=promise)
+    terms = [(Term(f, t),) for t in times.tolist()]
+    sums = Sums(A, terms, Options(rtol=aim, atol=promise.atol / 1000), promise=promise)
     try:
-        return plan.attempt([B], promise.atol / 1000).value
+        return sums.once([B]).value
     except ConvergenceError:
         if aim >= (promise.rtol or 0.0):
             raise
     return funmv(f, A, B, times, rtol=promise.rtol, atol=promise.atol).value
 
 
-def _narrowed(value: Array, dtype: np.dtype[Any], promise: Options) -> Array:
+def _narrowed(value: Array, dtype: np.dtype, promise: Options) -> Array:
     """In the precision of the inputs, unless that is too narrow to hold it."""
     dtype = np.result_type(dtype, 1j if value.dtype.kind == "c" else 1.0)
     if dtype == value.dtype or np.nanmax(np.abs(value), initial=0) > np.finfo(dtype).max:

@@ -18,19 +18,20 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from . import functions
-from .api import Array, ScalarFunction
-from .core.arrays import as_array, finite_number, require_finite, split_block, working_dtype
+from .api import ScalarFunction
+from .arguments import as_vectors, check_out, delivered, inside_part
+from .core.arrays import Array, as_array, finite_number, require_finite, split_block, working_dtype
 from .core.matrices import Opaque, clean_csr
 from .core.operator import Facts, inside_of
 from .core.region import Region
 from .core.result import AccuracyWarning, ConvergenceError, Result, Status
 from .core.spectrum import ritz_ends
+from .driver.masks import add_outside
 from .functions.branched import Power
 from .functions.wrapped import Wrapped
-from .masks import add_outside, inside_part
-from .method import MOST_PRODUCTS, Term, Unsuitable
+from .method import MOST_PRODUCTS, Singular, Term
 from .options import OptionArguments, Options
-from .request import SumPlan, as_vectors, check_out, delivered
+from .sums import Sums
 
 
 def generalized_funmv(
@@ -59,27 +60,29 @@ def generalized_funmv(
     shape = value.shape[: b.ndim]
     if out is not None:
         check_out(out, shape, dtype)
-    job = _Job(gram, f, t, dtype, settings)
+    solver = _Columns(gram, f, t, dtype, settings)
     try:
         for column, target in zip(columns, value.T, strict=True):
             if t and column.any():
-                job.solve(column.astype(dtype, copy=False), target)
+                solver.solve(column.astype(dtype, copy=False), target)
     except ConvergenceError as failure:
         failure.result = Result(
-            value.reshape(shape), math.inf, gram.count, job.method, Status.FAILED
+            value.reshape(shape), math.inf, gram.count, solver.method, Status.FAILED
         )
         raise
     if masked:  # each point outside has the singular value |td|, and td/|td| as its vector
         outside = Wrapped(lambda z: np.where(z == 0, 0, np.sign(z) * f(np.abs(z))), not f.real)
         add_outside(B, [(Term(outside, t),)], [given], value.reshape(1, *shape))
-    if job.excess > 1:
+    if solver.excess > 1:
         warnings.warn(
-            f"rounding errors and conditioning limit the accuracy to {job.excess:.3g} times the"
+            f"rounding errors and conditioning limit the accuracy to {solver.excess:.3g} times the"
             " tolerance. Loosen rtol, or set atol if the answer is small beside b",
             AccuracyWarning,
             stacklevel=2,
         )
-    return delivered(Result(value, job.error, gram.count, job.method, job.status), shape, out)
+    return delivered(
+        Result(value, solver.error, gram.count, solver.method, solver.status), shape, out
+    )
 
 
 class _Gram(Opaque):
@@ -114,7 +117,7 @@ class _Gram(Opaque):
         self.count += 1
         return self._back(self.B @ x) if self.tall else self.B @ self._back(x)
 
-    def extreme(self, dtype: np.dtype[Any], budget: float, least: bool) -> float:
+    def extreme(self, dtype: np.dtype, budget: float, least: bool) -> float:
         """The largest singular value of B by Lanczos, or the least: 0 if rounding hides it."""
         engine = self.engine(dtype)
         engine.max_matvecs = budget - self.count
@@ -150,11 +153,11 @@ def _over_root(f: functions.Function, largest: float) -> functions.Function:
     return functions.as_function(g)
 
 
-class _Job:
+class _Columns:
     """Solves column by column, and keeps the account of errors."""
 
     def __init__(
-        self, gram: _Gram, f: functions.Function, t: complex, dtype: np.dtype[Any], options: Options
+        self, gram: _Gram, f: functions.Function, t: complex, dtype: np.dtype, options: Options
     ) -> None:
         self.gram, self.f, self.t, self.dtype, self.options = gram, f, t, dtype, options
         self.rtol, self.eps = options.rtol_for(dtype), float(np.finfo(dtype).eps)
@@ -196,10 +199,8 @@ class _Job:
         rtol = max(share * self.rtol, self.eps)
         options = replace(options, rtol=rtol, max_matvecs=most and most - self.gram.count)
         try:
-            result = SumPlan(self.gram, [(self.term,)], options).attempt([x], atol)
-        except ValueError as error:
-            if isinstance(error, Unsuitable) or "singular" not in str(error):
-                raise
+            result = Sums(self.gram, [(self.term,)], options, warns=False).apply([x], atol=atol)
+        except Singular as error:
             raise self._needs_full_rank() from error
         self.method, self.status = result.method, Status.worst(self.status, result.status)
         return result

@@ -1,28 +1,31 @@
 """The method contract: a problem is prepared once, and its solver then takes any vectors."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .core.arrays import Array
 from .core.engine import Engine, Vectors
 from .core.operator import Facts, Operator
 from .core.region import Region
-from .core.result import ConvergenceError, Status
+from .core.result import ConvergenceError, OutOfProducts, Overflow, Status
 from .functions.base import Function, Singularity
 
 MOST_PRODUCTS = 2_000_000
 """The budget for one vector where `max_matvecs` is not given, and the highest degree."""
-_STALLED_TIGHTENING = 0.01
 _MOST_SPLITS = 6  # of an array that f refuses, to find the part that it takes
 
 
 class Unsuitable(ValueError):
     """This method cannot serve this problem. The message names one that can."""
+
+
+class Singular(ValueError):
+    """f has no value, or is not smooth, somewhere on the spectrum."""
 
 
 @dataclass(frozen=True)
@@ -33,13 +36,13 @@ class Term:
     t: complex
     weight: complex = 1.0
 
-    def __call__(self, z: ArrayLike) -> NDArray[Any]:
+    def __call__(self, z: ArrayLike) -> Array:
         with np.errstate(all="ignore"):
             unscaled = isinstance(self.t, float) and self.t == 1
             values = self.f(z if unscaled else self.t * np.asarray(z))
             return np.asarray(values if self.weight == 1 else self.weight * values)
 
-    def sampled(self, z: NDArray[Any], splits: int = _MOST_SPLITS) -> NDArray[Any]:
+    def sampled(self, z: Array, splits: int = _MOST_SPLITS) -> Array:
         """Its values, with NaN where f refuses, as an interpolant does outside its table."""
         try:
             return self(z)
@@ -49,7 +52,7 @@ class Term:
             halves = [self.sampled(half, splits - 1) for half in np.array_split(z.ravel(), 2)]
             return np.concatenate(halves).reshape(z.shape)
 
-    def apply(self, H: NDArray[Any], v: NDArray[Any]) -> NDArray[Any]:
+    def apply(self, H: Array, v: Array) -> Array:
         """weight·f(tH)v for a small dense H."""
         with np.errstate(all="ignore"):
             return np.asarray(self.weight * self.f.apply(self.t * H, v))
@@ -74,16 +77,16 @@ class Problem:
     A: Operator
     factor: complex
     facts: Facts
-    """Use these, not A's: they hold what probing and deflation have added."""
+    """Use these, not A's: they hold what probing and splitting off a null space have added."""
     engine: Engine
     terms: tuple[tuple[Term, ...], ...]
     rtol: float
-    """For planning only; `Run.allowed` decides."""
+    """For planning only; `Tolerance.allowed` decides."""
     max_vectors: float
     """For the solver's outputs and scratch together; infinite if the user set no budget."""
     norm: float
     """‖A‖, roughly: from its bounds, or from a probe."""
-    deflated: bool = False
+    null_space_split: bool = False
     """Whether A's null space has been removed from the sources, the facts and the engine."""
     memo: dict[Any, Any] = field(default_factory=dict)
     """Work that the choice of method and the method itself would both do."""
@@ -100,6 +103,10 @@ class Problem:
     def spare_vectors(self) -> float:
         """The budget for scratch."""
         return self.max_vectors - len(self.terms)
+
+    def part(self, terms: Sequence[tuple[Term, ...]], held: int = 0) -> "Problem":
+        """The problem for `terms` in place of as many outputs, while `held` vectors are in use."""
+        return replace(self, terms=tuple(terms), max_vectors=self.spare_vectors + len(terms) - held)
 
     @property
     def ample_vectors(self) -> float:
@@ -124,8 +131,8 @@ class Progress(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Run:
-    """One solve: its tolerance in the engine's norm, and where progress goes."""
+class Tolerance:
+    """That of one solve, in the engine's norm, and where progress towards it is reported."""
 
     rtol: float
     atol: float
@@ -135,6 +142,9 @@ class Run:
     def allowed(self, norm: Any) -> Any:
         """The error allowed in an answer of this norm, or in several."""
         return np.maximum(self.atol, self.rtol * norm)
+
+    def scaled(self, share: float) -> "Tolerance":
+        return Tolerance(share * self.rtol, share * self.atol, self.report)
 
 
 class Outcome(NamedTuple):
@@ -153,11 +163,11 @@ class Outcome(NamedTuple):
             return self
         return self._replace(norms=np.array([engine.norm(value) for value in values]))
 
-    def excess(self, run: Run, floor: float = 0.0) -> float:
+    def excess(self, tol: Tolerance, floor: float = 0.0) -> float:
         """The worst error over the tolerance, or over `floor` times its output's norm."""
         assert self.norms is not None
         with np.errstate(all="ignore"):
-            ratios = self.errors / np.maximum(run.allowed(self.norms), floor * self.norms)
+            ratios = self.errors / np.maximum(tol.allowed(self.norms), floor * self.norms)
         return float(np.max(ratios, where=self.errors > 0, initial=0))
 
 
@@ -165,7 +175,7 @@ class Solver(ABC):
     """A method prepared for a problem. Its answers never depend on earlier calls."""
 
     @abstractmethod
-    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         """Write the outputs into `values`, which start as zeros.
 
         Sources are read-only, finite and not all zero. Take at most `engine.remaining` products.
@@ -179,9 +189,11 @@ class Solver(ABC):
     block_vectors: ClassVar[bool] = False
     """Whether `solve_block` is worth calling."""
 
-    def solve_block(self, columns: Vectors, values: Sequence[Vectors], run: Run) -> list[Outcome]:
+    def solve_block(
+        self, columns: Vectors, values: Sequence[Vectors], tol: Tolerance
+    ) -> list[Outcome]:
         """Several single sources at once; `values[column]` holds a column's outputs."""
-        return [self.solve([b], own, run) for b, own in zip(columns, values, strict=True)]
+        return [self.solve([b], own, tol) for b, own in zip(columns, values, strict=True)]
 
 
 class Method(ABC):
@@ -200,92 +212,13 @@ class Method(ABC):
         return True
 
     @property
-    def deflates(self) -> bool:
+    def splits_null_space(self) -> bool:
         """Whether a known null space may be split off before the method sees the problem."""
         return True
 
     @abstractmethod
     def prepare(self, problem: Problem) -> Solver:
         """Do all that does not depend on the vectors, or raise `Unsuitable`."""
-
-
-def prepare(method: Method, problem: Problem) -> Solver:
-    """The method's solver, extended to any number of sources and outputs."""
-    if len(problem.terms[0]) > 1 and not method.takes_sums:
-        return _EachSource(method, problem)
-    if len(problem.terms) > 1 and not method.takes_several:
-        return _EachOutput(method, problem)
-    return method.prepare(problem)
-
-
-class _EachOutput(Solver):
-    def __init__(self, method: Method, problem: Problem) -> None:
-        budget = problem.spare_vectors + 1
-        parts = (replace(problem, terms=(row,), max_vectors=budget) for row in problem.terms)
-        self.solvers = [method.prepare(part) for part in parts]
-
-    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
-        pairs = zip(self.solvers, values, strict=True)
-        outcomes = [solver.solve(sources, [value], run) for solver, value in pairs]
-        errors = np.concatenate([outcome.errors for outcome in outcomes])
-        return Outcome(errors, Status.worst(*(outcome.status for outcome in outcomes)))
-
-
-class _EachSource(Solver):
-    """Adds up one solve per source, and repeats them more accurately if they cancel."""
-
-    def __init__(self, method: Method, problem: Problem) -> None:
-        self.engine = problem.engine
-        columns = (tuple((term,) for term in column) for column in zip(*problem.terms, strict=True))
-        parts = (replace(problem, terms=c, max_vectors=problem.spare_vectors) for c in columns)
-        self.solvers = [prepare(method, part) for part in parts]
-
-    def _parts(self, sources: Vectors, values: Vectors, run: Run) -> Iterator[Outcome]:
-        with self.engine.scratch(len(values)) as parts:
-            for solver, source in zip(self.solvers, sources, strict=True):
-                if self.engine.largest(source) == 0:
-                    continue
-                clear(parts)
-                try:
-                    yield solver.solve([source], parts, run).with_norms(self.engine, parts)
-                finally:
-                    for value, part in zip(values, parts, strict=True):
-                        self.engine.update(value, 1, [part], [1])
-
-    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
-        def attempt(partial: Run) -> tuple[Outcome, bool]:
-            outcomes = list(self._parts(sources, values, partial))
-            errors = np.sum([outcome.errors for outcome in outcomes], axis=0)
-            status = Status.worst(*(outcome.status for outcome in outcomes))
-            return Outcome(errors, status), all(
-                outcome.excess(partial) <= 1 for outcome in outcomes
-            )
-
-        return tightened(attempt, self.engine, values, run, share=1 / (4 * len(sources)))
-
-
-def tightened(
-    attempt: Callable[[Run], tuple[Outcome, bool]], engine: Engine, values: Vectors,
-    run: Run, share: float,
-) -> Outcome:  # fmt: skip
-    """Repeat an attempt, from a `share` of the tolerance down, until its `values` meet the whole.
-
-    An attempt also says whether it met its own tolerance. While it does, a tighter one will help;
-    once it does not, only rounding is left.
-    """
-    partial, former = replace(run, rtol=share * run.rtol, atol=share * run.atol), math.inf
-    while True:
-        outcome, has_room = attempt(partial)
-        outcome = outcome.with_norms(engine, values)
-        excess = outcome.excess(run)
-        improving = has_room or excess < former / 2
-        if not (excess > 1 and improving and partial.rtol > engine.eps):
-            return outcome
-        # An attempt that was far inside its tolerance does not change until that is much tighter.
-        more = 1.0 if excess < former / 2 else _STALLED_TIGHTENING
-        partial = replace(partial, rtol=max(partial.rtol * share * more / excess, engine.eps))
-        former = excess
-        clear(values)
 
 
 def packed_for(solver: Solver, engine: Engine, sources: Vectors) -> Vectors:
@@ -300,15 +233,9 @@ def clear(vectors: Vectors) -> None:
         vector.fill(0)
 
 
-def _final(message: str) -> ConvergenceError:
-    error = ConvergenceError(message)
-    error._is_final = True
-    return error
-
-
 def out_of_products(needed: float | None = None) -> ConvergenceError:
     need = "" if needed is None else f"; about {needed:.3g} products are needed"
-    return _final(
+    return OutOfProducts(
         f"the tolerance was not met within max_matvecs{need}."
         " Raise max_matvecs, loosen rtol, or shorten t"
     )
@@ -323,14 +250,14 @@ def stalled(excess: float, remedy: str) -> ConvergenceError:
 
 
 def overflow() -> ConvergenceError:
-    return ConvergenceError(
+    return Overflow(
         "overflow: f(tA)b is too large for this precision, or a product with A gave NaN or"
         " infinity. For exp, use A.shift(-s) and keep the factor exp(ts) apart"
     )
 
 
-def singular(term: Term, where: str) -> ValueError:
-    return ValueError(
+def singular(term: Term, where: str) -> Singular:
+    return Singular(
         f"{term.f.name} is singular (not finite or not smooth) on {where}."
         " Check the signs of A and t: a Laplacian is negative, so its powers need -A"
     )

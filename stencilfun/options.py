@@ -52,7 +52,7 @@ class Options:
         if not (self.callback is None or callable(self.callback)):
             raise TypeError(f"callback must be callable, not {self.callback!r}")
 
-    def rtol_for(self, dtype: np.dtype[Any]) -> float:
+    def rtol_for(self, dtype: np.dtype) -> float:
         if self.rtol is not None:
             return float(self.rtol)
         return 1e-4 if np.finfo(dtype).bits == 32 else 1e-8

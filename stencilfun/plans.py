@@ -1,62 +1,62 @@
 """f(tA) as a reusable linear operator."""
 
 import os
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from .core.arrays import along_axis
+from .arguments import as_vectors, check_out, delivered
+from .core.arrays import Array, along_axis
 from .core.operator import Operator
 from .core.result import Result
-from .request import Request, as_vectors, check_out, delivered
-from .shortcut import Shortcut, shortcut_for
-
-Array = NDArray[Any]
+from .driver.bound_clenshaw import BoundClenshaw, bind_clenshaw
+from .sums import Sums
 
 
 class Plan(LinearOperator):  # type: ignore[misc]
     """f(tA) as a `LinearOperator`, made by `plan`."""
 
-    def __init__(self, request: Request) -> None:
-        A = request.A
+    def __init__(self, sums: Sums) -> None:
+        A = sums.A
         if not isinstance(A, Operator):
             raise ValueError("a plan needs the size of a callable; use as_operator(A, shape=...)")
-        self._request, self.communicator = request, A.communicator
-        super().__init__(request.dtype(A, A.dtype), A.shape)
-        self._shortcuts: dict[Any, Shortcut | None] = {}
+        self._sums, self.communicator = sums, A.communicator
+        super().__init__(sums.dtype(A, A.dtype), A.shape)
+        self._bound: dict[Hashable, BoundClenshaw | None] = {}
         with self.communicator.guard(), np.errstate(under="ignore"):
-            job = request.job(A, self.dtype, 0)
-            if job.moving:
-                job.solver()  # an unsuitable method is refused now, not at the first product
+            prepared = sums.prepared(A, self.dtype)
+            if prepared.problem:
+                prepared.solver()  # an unsuitable method is refused now, not at the first product
 
     def apply(self, b: ArrayLike, *, out: Array | None = None) -> Result:
         """f(tA)b with its error and cost, as `funmv` returns it."""
         with self.communicator.agree():
-            vector = as_vectors(self._request.A, b, "b")
-        shortcut = self._shortcut(vector.dtype)
-        result = shortcut(vector) if shortcut else None
+            vector = as_vectors(self._sums.A, b, "b")
+        bound = self._bound_clenshaw(vector.dtype)
+        result = bound(vector) if bound else None
         if result is None:
-            return self._request([vector], out)
+            return self._sums.apply([vector], out)
         if out is not None:
             check_out(out, vector.shape, result.value.dtype)
         return delivered(result, vector.shape, out)
 
-    def _shortcut(self, dtype: np.dtype[Any]) -> Shortcut | None:
-        request, key = self._request, (dtype, os.getpid())
-        if request.axes or self.communicator.size > 1:
+    def _bound_clenshaw(self, dtype: np.dtype) -> BoundClenshaw | None:
+        sums, key = self._sums, (dtype, os.getpid())
+        if sums.axes or self.communicator.size > 1:
             return None
-        if key not in self._shortcuts:
-            job = request.job(request.A, request.dtype(request.A, dtype), 0)
-            with job.lock:  # every thread must take the same path, to get the same bits
-                if key not in self._shortcuts:
-                    self._shortcuts[key] = shortcut_for(job)
-        return self._shortcuts[key]
+        if key not in self._bound:
+            prepared = sums.prepared(sums.A, sums.dtype(sums.A, dtype))
+            with prepared.lock:  # every thread must take the same path, to get the same bits
+                if key not in self._bound:
+                    self._bound[key] = bind_clenshaw(prepared)
+        return self._bound[key]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_shortcuts": {}}
+        return {**super().__getstate__(), "_bound": {}}
 
     def dot(self, x: Any) -> Any:
         if isinstance(x, LinearOperator) or np.isscalar(x):
@@ -70,10 +70,10 @@ class Plan(LinearOperator):  # type: ignore[misc]
         return along_axis(self.dot, X, -2, self.shape[0])
 
     def _adjoint(self) -> "Plan":
-        request = self._request
-        if not all(row[0].f.real for row in request.terms):
+        sums = self._sums
+        if not all(row[0].f.real for row in sums.terms):
             raise NotImplementedError("the adjoint of a plan needs f(conj z) = conj f(z)")
-        terms = [(replace(row[0], t=row[0].t.conjugate()),) for row in request.terms]
+        terms = [(replace(row[0], t=row[0].t.conjugate()),) for row in sums.terms]
         with self.communicator.agree():
-            adjoint = Request(request.A.H, list(terms), request.axes, request.options)
+            adjoint = Sums(sums.A.H, terms, sums.options, sums.axes)
         return Plan(adjoint)

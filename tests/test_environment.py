@@ -9,9 +9,9 @@ import pytest
 import threadpoolctl
 
 import stencilfun as sf
-from stencilfun import request
 from stencilfun.core import memory
 from stencilfun.operators import Diffusion, Grid, Laplacian
+from stencilfun.sums import Sums
 
 B = np.random.default_rng(6).random((30, 30))
 A = Diffusion(Grid(B.shape), 1 + B)
@@ -102,7 +102,7 @@ def test_outputs_workspace_and_what_the_process_holds_count_together(monkeypatch
 
 
 def test_too_many_times_are_refused_before_any_work_is_done_for_them(monkeypatch):
-    monkeypatch.setattr(request.Request, "__init__", None)
+    monkeypatch.setattr(Sums, "__init__", None)
     L, b, t = Laplacian(Grid((256,) * 3)), np.broadcast_to(1.0, (256,) * 3), np.arange(1e6)
     for call in (
         lambda: sf.expmv(L, b, t),

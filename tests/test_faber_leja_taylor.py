@@ -8,15 +8,16 @@ from nonsymmetric import METHODS, advection_diffusion, check, matrices, oscillat
 
 import stencilfun as sf
 from stencilfun import functions
+from stencilfun.control.budget import Budget
+from stencilfun.driver.problem import set_up
 from stencilfun.expansions.ellipse import Ellipse
 from stencilfun.expansions.faber import predicted_products
 from stencilfun.expansions.leja import leja_points, newton_basis
-from stencilfun.expansions.oscillation import KINDS
-from stencilfun.job import Job
+from stencilfun.expansions.taylor import OSCILLATIONS
 from stencilfun.method import Term, Unsuitable
 from stencilfun.operators import Advection, Grid, Laplacian
 from stencilfun.options import Options
-from stencilfun.posing import pose
+from stencilfun.sums import Sums
 
 N = 24
 MATRICES = matrices(N)
@@ -93,7 +94,7 @@ def test_functions_that_are_singular_in_the_range_are_refused(method, f):
         sf.funmv(f, MATRICES["advection"] + 2 * np.eye(N), b, method=method)
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", [f.name for f in OSCILLATIONS])
 @pytest.mark.parametrize("kind", ["symmetric", "skew", "advection", "complex"])
 def test_taylor_recovers_oscillations(name, kind):
     A, times = MATRICES[kind], [1e-4, -6.0]
@@ -121,7 +122,7 @@ def test_sums_with_any_weights_and_functions(method):
         phi_sum(A, [0 * b, 0 * b, c, 4 * b], 1),
         oscillation("cos_sqrt", 3 * A, b) + oscillation("sinc_sqrt", 3 * A, 2 * c),
     ]
-    check(Job(sf.as_operator(A), rows, b.dtype, Options(method=method), 0)([b, c]), expected, 1e-8)
+    check(Sums(A, rows, Options(method=method)).once([b, c]), expected, 1e-8)
 
 
 def test_faber_is_frugal_on_a_stencil_and_predicts_its_cost():
@@ -133,6 +134,6 @@ def test_faber_is_frugal_on_a_stencil_and_predicts_its_cost():
     check(result, np.fft.ifft2(np.exp(symbol) * np.fft.fft2(u)), 1e-8)
     assert result.matvecs < 135
 
-    problem = pose(A, u.dtype, ((Term(functions.exp, 1.0),),), 1e-8, np.inf, deflate=False)
+    problem = set_up(A, u.dtype, ((Term(functions.exp, 1.0),),), 1e-8, Budget())
     assert predicted_products(problem) == pytest.approx(result.matvecs, rel=0.2)
     assert problem.engine.matvecs == 0

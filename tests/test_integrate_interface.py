@@ -10,7 +10,7 @@ from assembly import hermitian_function, laplacian, relative_error
 import stencilfun as sf
 from stencilfun.operators import Diffusion, Grid, Laplacian
 from stencilfun.pde import integrate
-from stencilfun.request import SumPlan
+from stencilfun.sums import Sums
 
 GRID = Grid((6, 5))
 A = Laplacian(GRID)
@@ -151,8 +151,10 @@ def test_bad_input_is_named(change, message):
 
 
 def test_steps_reuse_their_plans(monkeypatch):
-    made, make = [], SumPlan.__init__
-    monkeypatch.setattr(SumPlan, "__init__", lambda *given: made.append(make(*given)))
+    made, make = [], Sums.__init__
+    monkeypatch.setattr(
+        Sums, "__init__", lambda *given, **named: made.append(make(*given, **named))
+    )
     assert integrate(A, half, (0, 1), U0, dt=0.02).steps == 50 and len(made) == 4
     run = integrate(A, lambda t, u: np.sin(t) + u / 4, (0, 20), U0, "etdrk2", rtol=1e-3)
     assert len(made) < run.steps / 2

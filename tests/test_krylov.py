@@ -13,7 +13,7 @@ from assembly import hermitian_function, relative_error
 
 import stencilfun as sf
 from stencilfun import functions as fn
-from stencilfun.krylov import compressed, rules
+from stencilfun.krylov import compressed, quadrature
 from stencilfun.operators import Grid, Laplacian
 
 GENERAL = [
@@ -171,13 +171,13 @@ def test_deflation_saves_products():
 
 
 def test_quadrature_work_per_cycle_does_not_grow(monkeypatch):
-    nodes, advance = [], rules.Rule.advance
+    nodes, update = [], quadrature.quadrature_update
 
-    def counted(rule, cycle):
-        nodes.append(rule.count)
-        return advance(rule, cycle)
+    def counted(g, cycle):
+        nodes.append(g.count)
+        return update(g, cycle)
 
-    monkeypatch.setattr(rules.Rule, "advance", counted)
+    monkeypatch.setattr(quadrature, "quadrature_update", counted)
     A, b = second_difference(100), noise(100)
     result = sf.funmv(fn.invsqrt, A, b, method=sf.Quadrature(10))
     assert_meets(result, hermitian_function(lambda z: z**-0.5, A.toarray(), b), 1e-8)

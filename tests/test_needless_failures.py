@@ -14,8 +14,8 @@ from scipy.sparse.linalg import aslinearoperator
 import stencilfun as sf
 from stencilfun import compat
 from stencilfun.expansions.substeps import Substepping
-from stencilfun.krylov import ledger
 from stencilfun.operators import GraphLaplacian, Grid, Laplacian
+from stencilfun.stepping.global_error import AccumulatedError
 
 F = sf.functions
 
@@ -114,14 +114,14 @@ class TestARetryLoopThatGivesUp:
     A, b = Laplacian(Grid(300)), noise(300)
 
     def test_in_time_stepping(self, monkeypatch):
-        monkeypatch.setattr(ledger.Ledger, "errors", lambda *_: ledger.Errors(1e-3, 1e-15))
+        monkeypatch.setattr(AccumulatedError, "errors", lambda *_: (1e-3, 1e-15))
         with pytest.raises(sf.ConvergenceError, match="truncation error stays"):
             sf.expmv(self.A, self.b, 5, method=sf.TimeStepping(10))
 
     def test_in_substeps(self, monkeypatch):
-        march = Substepping._march
+        take = Substepping._take_steps
         monkeypatch.setattr(
-            Substepping, "_march", lambda *given: march(*given)._replace(truncation=np.ones(1))
+            Substepping, "_take_steps", lambda *given: take(*given)._replace(truncation=np.ones(1))
         )
         with pytest.raises(sf.ConvergenceError, match="truncation error stays"):
             sf.expmv(self.A, self.b, 5, method=sf.Taylor())

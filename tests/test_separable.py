@@ -10,9 +10,11 @@ from assembly import hermitian_function, relative_error
 
 import stencilfun as sf
 from stencilfun import functions
+from stencilfun.control.budget import Budget
+from stencilfun.driver.null_space import without_null_space
+from stencilfun.driver.problem import set_up
 from stencilfun.method import Term
 from stencilfun.operators import Advection, Diagonal, Diffusion, Grid, Laplacian, Robin, Stencil
-from stencilfun.posing import pose
 from stencilfun.separable import box, separable_cost
 
 METHOD = sf.Separable()
@@ -210,7 +212,8 @@ def test_unsuitable_operators():
 
 
 def cost(A, f=functions.exp):
-    return separable_cost(pose(A, np.dtype(float), ((Term(f, 1.0),),), 1e-8, math.inf, True))
+    problem = set_up(A, np.dtype(float), ((Term(f, 1.0),),), 1e-8, Budget())
+    return separable_cost(without_null_space(problem, project=False))
 
 
 def test_exp_is_predicted_to_be_the_cheapest():

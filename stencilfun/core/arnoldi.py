@@ -10,6 +10,7 @@ import numpy as np
 from numba.extending import overload
 from numpy.typing import NDArray
 
+from .arrays import Array
 from .native.compiler import kernel
 from .native.passes import fused_pass
 
@@ -105,7 +106,7 @@ def lanczos(
     return stop - start
 
 
-def lanczos_replay(diagonal: NDArray[Any], norms: NDArray[Any], count: int) -> NDArray[Any]:
+def lanczos_replay(diagonal: Array, norms: Array, count: int) -> Array:
     """Steps for `Engine.recur(..., replay=True)` that rebuild V[1..count], bit for bit."""
     steps = np.zeros((count, 3))
     steps[:, 0] = 1 / norms[:count]

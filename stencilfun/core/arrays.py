@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+Array = NDArray[Any]
 
-def working_dtype(dtype: DTypeLike, name: str = "the input") -> np.dtype[Any]:
+
+def working_dtype(dtype: DTypeLike, name: str = "the input") -> np.dtype:
     """The single or double precision type in which numbers of `dtype` are handled."""
     dtype = np.dtype(dtype)
     if dtype.kind in "biu":
@@ -21,7 +23,7 @@ def working_dtype(dtype: DTypeLike, name: str = "the input") -> np.dtype[Any]:
     return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
 
 
-def as_array(values: ArrayLike, name: str, inside: NDArray[np.bool_] | None = None) -> NDArray[Any]:
+def as_array(values: ArrayLike, name: str, inside: NDArray[np.bool_] | None = None) -> Array:
     """A numeric array, without a copy where none is needed.
 
     A vector, or a block of them, may have masked entries at the points that are not `inside`.
@@ -40,7 +42,7 @@ def as_array(values: ArrayLike, name: str, inside: NDArray[np.bool_] | None = No
     return array
 
 
-def result_bytes(b: NDArray[Any]) -> int:
+def result_bytes(b: Array) -> int:
     """The least that a function of an operator, applied to b, takes up."""
     return b.size * working_dtype(b.dtype).itemsize
 
@@ -51,7 +53,7 @@ def masked_as_nan(values: Any) -> Any:
     return values.astype(working_dtype(values.dtype)).filled(np.nan)
 
 
-def require_finite(array: NDArray[Any], name: str) -> None:
+def require_finite(array: Array, name: str) -> None:
     parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
     if not all(np.isfinite([part.min(initial=0), part.max(initial=0)]).all() for part in parts):
         raise ValueError(f"{name} contains NaN or infinity; every entry must be finite")
@@ -79,9 +81,7 @@ def whole_number(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
-def split_block(
-    array: NDArray[Any], vector_shape: tuple[int, ...], name: str
-) -> tuple[list[NDArray[Any]], bool]:
+def split_block(array: Array, vector_shape: tuple[int, ...], name: str) -> tuple[list[Array], bool]:
     """The vectors in `array`, as views, and whether it is a block with one more axis, last."""
     shapes = (vector_shape, (int(np.prod(vector_shape)),))
     if array.shape in shapes:
@@ -95,7 +95,7 @@ def split_block(
     )
 
 
-def along_axis(act: Callable[[Any], NDArray[Any]], x: Any, axis: int, size: int) -> NDArray[Any]:
+def along_axis(act: Callable[[Any], Array], x: Any, axis: int, size: int) -> Array:
     """`act`, which takes a block of columns, on the batches that SciPy 1.18 passes to operators."""
     if np.ndim(x) <= -axis or np.shape(x)[axis] != size:
         return act(x)
@@ -103,6 +103,11 @@ def along_axis(act: Callable[[Any], NDArray[Any]], x: Any, axis: int, size: int)
     return np.moveaxis(act(columns.reshape(size, -1)).reshape(columns.shape), 0, axis)
 
 
-def flat_vector(array: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
+def flat_vector(array: Array, dtype: np.dtype) -> Array:
     """In the form that kernels read; a view if possible."""
     return np.require(array, dtype, ["C", "A"]).reshape(-1)
+
+
+def length(y: Array) -> float:
+    """The 2-norm, at any scale."""
+    return float(np.hypot.reduce(np.abs(y), axis=None, initial=0.0))

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .arrays import Array
 from .memory import aligned_zeros, require_memory
 from .team import ALONE
 
-Vector = NDArray[Any]
-Vectors = Sequence[Vector]
-Numbers = Sequence[complex] | NDArray[Any]
+Vectors = Sequence[Array]
+Numbers = Sequence[complex] | Array
 
 # Entries updated between two returns to Python, where Ctrl-C and progress bars get their turn.
 _ENTRIES_PER_CHUNK = 2**28
@@ -36,17 +36,17 @@ class Layout:
     is_padded = False
     """Whether it only adds zeros. Its engine then reads unpacked vectors too."""
 
-    def arrange(self, flat: NDArray[Any]) -> NDArray[Any]:
+    def arrange(self, flat: Array) -> Array:
         """Entries of any type, moved to the engine's order."""
         return flat
 
-    def pack(self, flat: Vector) -> Vector:
+    def pack(self, flat: Array) -> Array:
         return self.arrange(flat)
 
-    def unpack(self, vector: Vector) -> Vector:
+    def unpack(self, vector: Array) -> Array:
         return vector
 
-    def crop(self, rows: NDArray[Any]) -> NDArray[Any]:
+    def crop(self, rows: Array) -> Array:
         """Padded vectors unpacked within their own memory, which spoils `rows`."""
         return rows
 
@@ -56,7 +56,7 @@ class Terms:
     """Vectors that a recurrence reads or adds to, with `weights[step, vector]`."""
 
     vectors: Vectors = ()
-    weights: NDArray[Any] | None = None
+    weights: Array | None = None
 
     def table(self, steps: int) -> NDArray[np.complex128]:
         return np.zeros((steps, 0), complex) if self.weights is None else self.weights + 0j
@@ -86,24 +86,24 @@ class Engine(ABC):
     is_distributed = False
     communicator = ALONE
 
-    def __init__(self, size: int, dtype: np.dtype[Any]) -> None:
+    def __init__(self, size: int, dtype: np.dtype) -> None:
         self.size = size
         self.dtype = dtype
         self.matvecs = 0
         self.max_matvecs = math.inf
-        self._spare: list[Vector] = []
+        self.spare: list[Array] = []
 
     @abstractmethod
     def sweep(
-        self, x: Vector, y: Vector, alpha: complex = 1,
+        self, x: Array, y: Array, alpha: complex = 1,
         vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
-    ) -> NDArray[Any]:  # fmt: skip
+    ) -> Array:  # fmt: skip
         """y ← αAx + Σ weights·vectors. y is not x; of `vectors`, only the first may be y."""
 
     @abstractmethod
     def update(
-        self, y: Vector, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
-    ) -> NDArray[Any]:
+        self, y: Array, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
+    ) -> Array:
         """y ← γy + Σ weights·vectors; with no vectors y is only read. γ = 0 ignores y's content."""
 
     @property
@@ -135,46 +135,46 @@ class Engine(ABC):
         """Steps to take in one compiled call: a fraction of a second's work."""
         return chunk_for(self.dimension // self.communicator.size)
 
-    def zeros(self) -> Vector:
+    def zeros(self) -> Array:
         return aligned_zeros(self.size, self.dtype)
 
     def require_memory(self, vectors: int) -> None:
         require_memory(vectors, self.size * self.dtype.itemsize)
 
     @contextlib.contextmanager
-    def scratch(self, count: int) -> Iterator[list[Vector]]:
+    def scratch(self, count: int) -> Iterator[list[Array]]:
         """Borrow vectors of arbitrary content. A plan keeps them for its next call."""
-        if count > len(self._spare):
-            self.require_memory(count - len(self._spare) + self.unwritten)
-        vectors = [self._spare.pop() if self._spare else self.zeros() for _ in range(count)]
+        if count > len(self.spare):
+            self.require_memory(count - len(self.spare) + self.unwritten)
+        vectors = [self.spare.pop() if self.spare else self.zeros() for _ in range(count)]
         try:
             yield list(vectors)
         finally:
-            self._spare.extend(vectors[::-1])
+            self.spare.extend(vectors[::-1])
 
     def release(self) -> None:
         """Free the scratch vectors."""
-        self._spare.clear()
+        self.spare.clear()
         self.unwritten = 0
 
-    def assign(self, y: Vector, x: Vector, factor: complex = 1) -> None:
+    def assign(self, y: Array, x: Array, factor: complex = 1) -> None:
         """y ← factor·x; x may be y."""
         self.update(y, 0, [x], [factor])
 
-    def inner(self, vectors: Vectors, y: Vector) -> NDArray[Any]:
+    def inner(self, vectors: Vectors, y: Array) -> Array:
         """⟨v, y⟩ for each v, in one pass and one reduction."""
         return self.update(y, 1, (), (), vectors)
 
-    def own_inner(self, vectors: Vectors, y: Vector) -> NDArray[Any]:
+    def own_inner(self, vectors: Vectors, y: Array) -> Array:
         """This rank's share of `inner`, so that several can go into one reduction."""
         return self.inner(vectors, y)
 
-    def largest(self, y: Vector) -> float:
+    def largest(self, y: Array) -> float:
         """The largest real or imaginary part in size; NaN if there is one."""
         parts = y.view(y.real.dtype)
         return float(np.maximum(parts.max(initial=0), -parts.min(initial=0)))
 
-    def norm(self, y: Vector) -> float:
+    def norm(self, y: Array) -> float:
         """‖y‖ at any scale."""
         square = float(self.inner([y], y)[0].real)
         if float(np.finfo(self.dtype).tiny) ** 0.5 < square < math.inf:
@@ -189,7 +189,7 @@ class Engine(ABC):
         """Keep noise to the unknowns of a mask, which is given in the user's order."""
         self.inside = None if inside is None else self.layout.arrange(inside.reshape(-1))
 
-    def randomize(self, y: Vector, seed: int = 0) -> None:
+    def randomize(self, y: Array, seed: int = 0) -> None:
         """Fill y with seeded noise from the space that A acts on."""
         parts = y.view(y.real.dtype)
         np.random.default_rng(seed).random(dtype=parts.dtype, out=parts)
@@ -197,7 +197,7 @@ class Engine(ABC):
         if self.inside is not None:
             y *= self.inside
 
-    def rotate(self, vectors: Vectors, Q: NDArray[Any]) -> None:
+    def rotate(self, vectors: Vectors, Q: Array) -> None:
         """In place, vectors[j] ← Σ_i Q[i, j]·vectors[i] for each column j of Q."""
         rows = np.ascontiguousarray((Q.real if self.is_real else Q).T, self.dtype)
         width = min(2048, max(64, self.size // (8 * len(vectors))))
@@ -211,10 +211,10 @@ class Engine(ABC):
         return algorithm.py_func(self, list(vectors), *arguments)
 
     def recur(
-        self, x: Vector, y: Vector, steps: NDArray[Any],
+        self, x: Array, y: Array, steps: Array,
         sources: Terms = NO_TERMS, sinks: Terms = NO_TERMS,
         *, replay: bool = False, flush: bool = False,
-    ) -> tuple[Vector, Vector]:  # fmt: skip
+    ) -> tuple[Array, Array]:  # fmt: skip
         """A three-term recurrence, with no reduction. For each row (α, β, γ) of `steps`:
 
             y ← αAx + βx + γy + Σ weight·source;  each sink += weight·y;  x and y swap.

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
-from .arrays import as_array, finite_number, require_finite, whole_number, working_dtype
-from .engine import Vector
+from .arrays import Array, as_array, finite_number, require_finite, whole_number, working_dtype
 from .gershgorin import matrix_region
 from .native.compiler import inner_kernel
 from .native.products import Product, row_product
@@ -21,15 +20,18 @@ from .operator import Facts, Operator
 from .region import Region
 from .team import Team
 
+OperatorLike = Any
+"""What users give as A: an operator, a sparse or dense matrix, a `LinearOperator` or a callable."""
 
-def _csr_row(x: Vector, i: int, indptr: Any, indices: Any, data: Any) -> Any:
+
+def _csr_row(x: Array, i: int, indptr: Any, indices: Any, data: Any) -> Any:
     total = x.dtype.type(0)
     for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
         total += data[k] * x[indices[k]]
     return total
 
 
-def _dense_row(x: Vector, i: int, matrix: Any) -> Any:
+def _dense_row(x: Array, i: int, matrix: Any) -> Any:
     total = x.dtype.type(0)
     for j in range(len(x)):
         total += matrix[i, j] * x[j]
@@ -69,7 +71,7 @@ def clean_csr(matrix: Any, name: str = "A", *, borrow: bool = False) -> Any:
     return csr
 
 
-def unsigned(indices: NDArray[Any]) -> NDArray[Any]:
+def unsigned(indices: Array) -> Array:
     """A view with which compiled code does not test for negative indices."""
     return indices.view(f"u{indices.itemsize}")
 
@@ -89,7 +91,7 @@ class Matrix(Operator):
         region, neglected = matrix_region(self.matrix)
         super().__init__(matrix.shape[:1], self.matrix.dtype, Facts(region, neglected=neglected))
 
-    def products(self, dtype: np.dtype[Any]) -> list[Product]:
+    def products(self, dtype: np.dtype) -> list[Product]:
         M, size = self.matrix, self.shape[0]
         if isinstance(M, np.ndarray):
             return [row_product(dense_row, size, [M], dtype, work=size * np.arange(size + 1))]
@@ -110,7 +112,7 @@ class Opaque(Operator):
     """An operator known only by a Python function for its product."""
 
     def __init__(
-        self, function: Callable[[Vector], Any], shape: tuple[int, ...], dtype: DTypeLike | None
+        self, function: Callable[[Array], Any], shape: tuple[int, ...], dtype: DTypeLike | None
     ) -> None:
         self.function = function
         self.probes = int(dtype is None)
@@ -120,7 +122,7 @@ class Opaque(Operator):
         found = dtype or np.result_type(self._call(np.ones(np.prod(shape))), np.float64)
         super().__init__(shape, working_dtype(found, "A"), Facts(), adaptable=dtype is None)
 
-    def _call(self, x: Vector) -> Vector:
+    def _call(self, x: Array) -> Array:
         # A copy, since the function may change its argument or demand a writable one.
         y = as_array(self.function(x.reshape(self.vector_shape).copy()), "the product Ax")
         if y.size != x.size:
@@ -129,7 +131,7 @@ class Opaque(Operator):
             )
         return y.reshape(-1)
 
-    def apply(self, x: Vector) -> Vector:
+    def apply(self, x: Array) -> Array:
         if x.dtype.kind == "c" and self.dtype.kind == "f":  # it may not take complex numbers
             y = np.array(self.apply(x.real), x.dtype)
             y.imag = self.apply(x.imag)
@@ -246,7 +248,7 @@ class Unsized:
         self.hermitian: bool | None = hermitian
         self.spectrum: tuple[complex, complex] | None = spectrum
 
-    def __call__(self, x: Vector) -> Any:
+    def __call__(self, x: Array) -> Any:
         return self.function(x)
 
     __matmul__ = __call__

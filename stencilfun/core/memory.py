@@ -5,10 +5,11 @@ import math
 import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
+
+from .arrays import Array
 
 CACHE_LINE = 64
 _PROCESS = Path("/proc/self")
@@ -79,7 +80,7 @@ def require_memory(vectors: int, vector_bytes: int, limit: float | None = None) 
         )
 
 
-def aligned_zeros(size: int, dtype: DTypeLike) -> NDArray[Any]:
+def aligned_zeros(size: int, dtype: DTypeLike) -> Array:
     """A flat array that starts on a cache line."""
     itemsize = np.dtype(dtype).itemsize
     raw = np.zeros(size * itemsize + CACHE_LINE, np.uint8)

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from .engine import NO_TERMS, Engine, Numbers, Terms, Vector, Vectors
+from .arrays import Array
+from .engine import NO_TERMS, Engine, Numbers, Terms, Vectors
 from .native.compiler import kernel
 
 _ROUNDED_LEAK = 16
@@ -18,7 +19,7 @@ _ROUNDED_LEAK = 16
 class NullSpace:
     """Spanned by `vector` cut into parts with disjoint supports. Arrays are flat."""
 
-    vector: NDArray[Any]
+    vector: Array
     """Real; it may be a broadcast view."""
     labels: NDArray[np.int32] | None = None
     """The part that each entry belongs to, from 0; None for a single part."""
@@ -29,7 +30,7 @@ class NullSpace:
     row_leak: float = 0.0
     """The largest sum of a row that was taken to sum to zero, relative to its diagonal entry."""
 
-    def is_leaky_in(self, dtype: np.dtype[Any]) -> bool:
+    def is_leaky_in(self, dtype: np.dtype) -> bool:
         """Whether rows that sum to zero in the matrix's own precision fail to in this one."""
         return self.row_leak > _ROUNDED_LEAK * float(np.finfo(dtype).eps)
 
@@ -62,20 +63,20 @@ def constant_null_space(matrix: Any) -> NullSpace | None:
 
 
 @kernel
-def _sum_parts(x: Vector, z: Vector, labels: Any, sums: NDArray[Any]) -> None:
+def _sum_parts(x: Array, z: Array, labels: Any, sums: Array) -> None:
     """sums[k] += ⟨z_k, x⟩ for the parts z_k of z."""
     for i in range(len(x)):
         sums[labels[i]] += z[i] * x[i]
 
 
 @kernel
-def _add_parts(y: Vector, z: Vector, labels: Any, factors: NDArray[Any]) -> None:
+def _add_parts(y: Array, z: Array, labels: Any, factors: Array) -> None:
     """y += Σ factors[k]·z_k."""
     for i in range(len(y)):
         y[i] += factors[labels[i]] * z[i]
 
 
-class DeflatedEngine(Engine):
+class NullSpaceEngine(Engine):
     """A + σP, with P the projector on the null space and σ inside the rest of the spectrum.
 
     Rounding brings the null space back into any Krylov basis. Moved to σ, it does no harm there.
@@ -109,10 +110,10 @@ class DeflatedEngine(Engine):
     def require_memory(self, vectors: int) -> None:
         self._engine.require_memory(vectors)
 
-    def largest(self, y: Vector) -> float:
+    def largest(self, y: Array) -> float:
         return self._engine.largest(y)
 
-    def add_projection(self, x: Vector, y: Vector, factor: complex) -> None:
+    def add_projection(self, x: Array, y: Array, factor: complex) -> None:
         """y += factor·Px. x may be y."""
         factors = (factor.real if self.is_real else complex(factor)) * self._inverse_squares
         if self._labels is None:
@@ -122,18 +123,18 @@ class DeflatedEngine(Engine):
             _sum_parts(x, self._z, self._labels, sums)
             _add_parts(y, self._z, self._labels, factors * self.communicator.sum(sums))
 
-    def project_out(self, y: Vector) -> None:
+    def project_out(self, y: Array) -> None:
         for _ in range(2):  # the first subtraction can cancel badly
             self.add_projection(y, y, -1)
 
-    def randomize(self, y: Vector, seed: int = 0) -> None:
+    def randomize(self, y: Array, seed: int = 0) -> None:
         self._engine.randomize(y, seed)
         self.project_out(y)
 
     def sweep(
-        self, x: Vector, y: Vector, alpha: complex = 1,
+        self, x: Array, y: Array, alpha: complex = 1,
         vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
-    ) -> NDArray[Any]:  # fmt: skip
+    ) -> Array:  # fmt: skip
         self.matvecs += 1
         self._engine.sweep(x, y, alpha, vectors, weights)
         if self.is_distributed and probes and self._labels is None:
@@ -142,8 +143,8 @@ class DeflatedEngine(Engine):
         return self.inner(probes, y) if probes else np.zeros(0)
 
     def _project_and_probe(
-        self, x: Vector, y: Vector, factor: complex, z: Vector, probes: Vectors
-    ) -> NDArray[Any]:
+        self, x: Array, y: Array, factor: complex, z: Array, probes: Vectors
+    ) -> Array:
         """y += factor·Px, and the inner products with the new y, all from one reduction."""
         own = [self._engine.own_inner(probes, y), self._engine.own_inner([*probes, x], z)]
         sums = self.communicator.sum(np.concatenate(own))
@@ -154,15 +155,15 @@ class DeflatedEngine(Engine):
         return np.asarray(with_y + c * with_z + is_y * np.conj(c * (with_z + np.conj(c) / inverse)))
 
     def update(
-        self, y: Vector, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
-    ) -> NDArray[Any]:
+        self, y: Array, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
+    ) -> Array:
         return self._engine.update(y, gamma, vectors, weights, probes)
 
     def recur(
-        self, x: Vector, y: Vector, steps: NDArray[Any],
+        self, x: Array, y: Array, steps: Array,
         sources: Terms = NO_TERMS, sinks: Terms = NO_TERMS,
         *, replay: bool = False, flush: bool = False,
-    ) -> tuple[Vector, Vector]:  # fmt: skip
+    ) -> tuple[Array, Array]:  # fmt: skip
         if replay:
             return super().recur(x, y, steps, sources, sinks, replay=True)
         # A fixed polynomial is not led astray by the null space, so it keeps the tiled path.

@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 from scipy.sparse.linalg import LinearOperator
 
 from .arrays import (
+    Array,
     along_axis,
     as_array,
     finite_number,
@@ -18,7 +19,7 @@ from .arrays import (
     split_block,
     working_dtype,
 )
-from .engine import Engine, Vector
+from .engine import Engine
 from .native.engine import HostEngine, NativeEngine
 from .native.products import Product
 from .nullspace import NullSpace
@@ -60,6 +61,8 @@ class Operator(LinearOperator):  # type: ignore[misc]
 
     has_plain_inner_product = True
     """False if the engine's inner product, to which `facts` refer, is a weighted one."""
+    is_stencil = False
+    """Whether A is a stencil on a `grid`: it has a `boundary_source`, and bounds that are close."""
     may_be_nonlinear = True
     """Whether, if A has no bounds, its products must be tried for linearity and precision."""
     communicator = ALONE
@@ -76,18 +79,18 @@ class Operator(LinearOperator):  # type: ignore[misc]
 
     # The contract
 
-    def products(self, dtype: np.dtype[Any]) -> list[Product] | None:
+    def products(self, dtype: np.dtype) -> list[Product] | None:
         """Compiled products that add up to A, on the user's flat vectors of `dtype`."""
         return None
 
-    def apply(self, x: Vector) -> Vector:
+    def apply(self, x: Array) -> Array:
         """Ax for a flat vector; needed only where there are no `products`."""
         engine = self.engine(x.dtype)
         y = engine.zeros()
         engine.sweep(engine.layout.pack(x), y)
         return engine.layout.unpack(y)
 
-    def engine(self, dtype: np.dtype[Any], scale: complex = 1, shift: complex = 0) -> Engine:
+    def engine(self, dtype: np.dtype, scale: complex = 1, shift: complex = 0) -> Engine:
         """A new engine for scale·A + shift·I."""
         products = self.products(dtype)
         if products is None:
@@ -107,7 +110,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         """A for vectors that are zero outside. Its facts hold for these alone."""
         return self
 
-    def outside_diagonal(self) -> NDArray[Any]:
+    def outside_diagonal(self) -> Array:
         """All that A has in the rows outside. It broadcasts to `vector_shape`."""
         return np.zeros(())
 
@@ -138,12 +141,12 @@ class Operator(LinearOperator):  # type: ignore[misc]
 
     # SciPy's interface
 
-    def result_dtype(self, *dtypes: np.dtype[Any]) -> np.dtype[Any]:
+    def result_dtype(self, *dtypes: np.dtype) -> np.dtype:
         """The number type of A times vectors of the given types."""
         own = (1j if self.dtype.kind == "c" else 1.0) if self.adaptable else self.dtype
         return working_dtype(np.result_type(own, *map(working_dtype, dtypes)))
 
-    def _act(self, x: Any) -> NDArray[Any]:
+    def _act(self, x: Any) -> Array:
         with self.communicator.agree():
             x = as_array(x, "the vector", self.inside)
             columns, is_block = split_block(x, self.vector_shape, "the vector")
@@ -156,10 +159,10 @@ class Operator(LinearOperator):  # type: ignore[misc]
             result[..., j] = self.apply(flat_vector(column, dtype)).reshape(column.shape)
         return result
 
-    def _matvec(self, x: Any) -> NDArray[Any]:
+    def _matvec(self, x: Any) -> Array:
         return along_axis(self._act, x, -1, self.shape[0])
 
-    def _matmat(self, X: Any) -> NDArray[Any]:
+    def _matmat(self, X: Any) -> Array:
         return along_axis(self._act, X, -2, self.shape[0])
 
     def _adjoint(self) -> "Operator":
@@ -210,13 +213,13 @@ class Affine(Operator):
         self.offset: complex = scale * inner_shift + shift
         dtype = np.result_type(A.dtype, self.scale, self.offset)
         super().__init__(A.vector_shape, dtype, A.facts.affine(scale, shift), A.adaptable)
-        self.has_plain_inner_product = A.has_plain_inner_product
+        self.has_plain_inner_product, self.is_stencil = A.has_plain_inner_product, A.is_stencil
         self.communicator, self.may_be_nonlinear = A.communicator, A.may_be_nonlinear
 
     def unwrap(self) -> tuple[complex, Operator, complex]:
         return self.scale, self.base, self.offset
 
-    def engine(self, dtype: np.dtype[Any], scale: complex = 1, shift: complex = 0) -> Engine:
+    def engine(self, dtype: np.dtype, scale: complex = 1, shift: complex = 0) -> Engine:
         return self.base.engine(dtype, scale * self.scale, scale * self.offset + shift)
 
     def null_space(self) -> NullSpace | None:
@@ -234,7 +237,7 @@ class Affine(Operator):
         own.facts = replace(self.facts, region=own.facts.region)
         return own
 
-    def outside_diagonal(self) -> NDArray[Any]:
+    def outside_diagonal(self) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
             return np.asarray(self.scale * self.base.outside_diagonal() + self.offset)
 
@@ -261,7 +264,7 @@ class Affine(Operator):
         return Affine(self.base._adjoint(), self.scale.conjugate(), self.offset.conjugate())
 
 
-class Sum(Operator):
+class OperatorSum(Operator):
     """Σ weight·term. Compiled terms take turns on each block of entries while it is in cache."""
 
     def __init__(self, terms: list[tuple[complex, Operator]]) -> None:
@@ -289,7 +292,7 @@ class Sum(Operator):
             adaptable,
         )
 
-    def products(self, dtype: np.dtype[Any]) -> list[Product] | None:
+    def products(self, dtype: np.dtype) -> list[Product] | None:
         products = []
         for weight, A in self.terms:
             own = A.products(dtype)
@@ -298,14 +301,14 @@ class Sum(Operator):
             products += [replace(product, scale=weight * product.scale) for product in own]
         return products
 
-    def apply(self, x: Vector) -> Vector:
+    def apply(self, x: Array) -> Array:
         return np.asarray(sum(weight * A.apply(x) for weight, A in self.terms))
 
     def tosparse(self) -> Any:
         return scipy.sparse.csr_array(sum(weight * A.tosparse() for weight, A in self.terms))
 
     def _adjoint(self) -> Operator:
-        return Sum([(weight.conjugate(), A._adjoint()) for weight, A in self.terms])
+        return OperatorSum([(weight.conjugate(), A._adjoint()) for weight, A in self.terms])
 
 
 def neglected_in(terms: list[tuple[complex, Operator]]) -> float:
@@ -321,7 +324,7 @@ def team_of(A: Any) -> Team:
     return A.communicator if isinstance(A, Operator) else ALONE
 
 
-def sum_type(terms: list[tuple[complex, Operator]]) -> tuple[np.dtype[Any], bool]:
+def sum_type(terms: list[tuple[complex, Operator]]) -> tuple[np.dtype, bool]:
     """The dtype of Σ weight·A, and whether it is adaptable."""
     fixed = [A.dtype for _, A in terms if not A.adaptable]
     numbers = [weight * (1j if A.dtype.kind == "c" else 1.0) for weight, A in terms]
@@ -335,5 +338,5 @@ def _add(left: Operator, right: Operator) -> Operator:
     if common != 1:
         a, b = 1.0, (b / a).real
     with max(A.communicator, B.communicator, key=lambda team: team.size).agree():
-        total = A.fuse(a, B, b) or B.fuse(b, A, a) or Sum([(a, A), (b, B)])
+        total = A.fuse(a, B, b) or B.fuse(b, A, a) or OperatorSum([(a, A), (b, B)])
     return total if common == 1 and s + t == 0 else Affine(total, common, s + t)

@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from .arrays import Array
 
 
 @dataclass(frozen=True)
@@ -74,10 +75,10 @@ class Region:
         common = self & other
         return common.left <= common.right and common.bottom <= common.top
 
-    def holds(self, z: NDArray[Any]) -> NDArray[np.bool_]:
+    def holds(self, z: Array) -> NDArray[np.bool_]:
         return np.asarray(self.nearest(z) == z)
 
-    def nearest(self, z: NDArray[Any]) -> NDArray[Any]:
+    def nearest(self, z: Array) -> Array:
         """Each point, moved into the region. Real points stay real if they can."""
         real = np.clip(z.real, self.left, self.right)
         if np.isrealobj(z) and self.bottom <= 0 <= self.top:

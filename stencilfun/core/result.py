@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
-from numpy.typing import NDArray
+from .arrays import Array
 
 
 class Status(StrEnum):
@@ -28,7 +28,7 @@ class Status(StrEnum):
 class Result:
     """An answer and its pedigree."""
 
-    value: NDArray[Any]
+    value: Array
     error: float
     """The absolute error in the 2-norm, taken over all of `value`."""
     matvecs: int
@@ -41,11 +41,17 @@ class Result:
 class ConvergenceError(RuntimeError):
     """The tolerance was not met. `result` holds what had been reached."""
 
-    _is_final = False  # whether every method would fail in the same way
-
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result
+
+
+class OutOfProducts(ConvergenceError):
+    """The job needs more than `max_matvecs`, so no other method is tried."""
+
+
+class Overflow(ConvergenceError):
+    """The answer, or a product with A, is not finite."""
 
 
 class AccuracyWarning(UserWarning):

@@ -8,17 +8,22 @@ import numpy as np
 import scipy.linalg
 
 from .arnoldi import lanczos
-from .engine import Engine, Vector
+from .arrays import Array
+from .engine import Engine
 from .nullspace import NullSpace
-from .result import ConvergenceError
+from .result import ConvergenceError, Overflow
 
-NOT_FINITE = "a product with A gave NaN or infinity (overflow, or an error in A's own code)"
+_NOT_FINITE = "a product with A gave NaN or infinity (overflow, or an error in A's own code)"
 # No power of two, which would round alike; and one negative, for |x| and the like.
 _MIX = (0.7, -1.3)
 _PLAIN_DEFECT = 32
 """In units of eps: what the long sums and cancellations of an honest product can leave."""
 _GROSS_DEFECT = 1e-2
 """More than half precision or an inner iteration would explain."""
+
+
+def not_finite() -> Overflow:
+    return Overflow(_NOT_FINITE)
 
 
 class RitzEnds(NamedTuple):
@@ -56,7 +61,7 @@ def ritz_ends(engine: Engine, first: int = 10) -> Generator[RitzEnds, None, None
                 V = ring * (stop // 2 + 1)
                 done += engine.run(lanczos, V, diagonal, norms, done, stop, 8 * engine.eps)
             if not np.isfinite(norms[done] + diagonal[done - 1]):
-                raise ConvergenceError(NOT_FINITE)
+                raise not_finite()
             (low, u), (high, v) = (
                 scipy.linalg.eigh_tridiagonal(
                     diagonal[:done], norms[1:done], select="i", select_range=(i, i)
@@ -87,7 +92,7 @@ def probed_null_space(engine: Engine, norm: float) -> tuple[NullSpace | None, fl
     return NullSpace(np.broadcast_to(1.0, engine.dimension), leak=leak), float(mean)
 
 
-def _defect(engine: Engine, x: Vector, y: Vector, mixed: Vector) -> float:
+def _defect(engine: Engine, x: Array, y: Array, mixed: Array) -> float:
     """‖A(mix of the two noises) - `mixed`‖ for a unit mix; x holds the first noise."""
     engine.randomize(y, 2)
     engine.update(x, _MIX[0], [y], [_MIX[1]])
@@ -95,7 +100,7 @@ def _defect(engine: Engine, x: Vector, y: Vector, mixed: Vector) -> float:
     return engine.norm(y) / engine.norm(x)
 
 
-def _require_linear(engine: Engine, x: Vector, y: Vector, defect: float) -> None:
+def _require_linear(engine: Engine, x: Array, y: Array, defect: float) -> None:
     x.fill(0)
     engine.sweep(x, y)
     if engine.largest(y) != 0:
@@ -110,7 +115,7 @@ def _require_linear(engine: Engine, x: Vector, y: Vector, defect: float) -> None
         )
 
 
-def require_linear_at(engine: Engine, b: Vector, norm: float) -> None:
+def require_linear_at(engine: Engine, b: Array, norm: float) -> None:
     """For an A of this norm whose products are noisy: it may be a term that is large only for b.
 
     Scaling by a power of two changes no rounding, so a linear product follows it exactly.
@@ -148,7 +153,7 @@ def probe(engine: Engine, may_be_nonlinear: bool = True) -> tuple[bool, float]:
             forms.append(complex(engine.inner([x], y)[0]) / (length * engine.norm(x)))
         size = max(sizes)
         if not math.isfinite(sum(sizes)):
-            raise ValueError(NOT_FINITE)
+            raise ValueError(_NOT_FINITE)
         defect = _defect(engine, x, y, mixed) / (size or 1) if may_be_nonlinear else 0.0
         if not defect <= _PLAIN_DEFECT * engine.eps:
             _require_linear(engine, x, y, defect)

@@ -204,7 +204,7 @@ class MPITeam(Team):
 _teams: weakref.WeakValueDictionary[int, MPITeam] = weakref.WeakValueDictionary()
 
 
-def team_of(comm: Any) -> MPITeam:
+def team_for(comm: Any) -> MPITeam:
     """One for each communicator, so that `agree` covers all the grids on it."""
     if not all(hasattr(comm, name) for name in ("Get_rank", "Iallreduce", "Isend")):
         raise TypeError(f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not {comm!r}")

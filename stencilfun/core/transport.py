@@ -11,9 +11,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from .arrays import Array
+
 Message = tuple[Array, int, int]
 """A buffer, the other rank, and the direction: 0 or 1."""
 

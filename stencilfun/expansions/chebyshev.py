@@ -23,13 +23,13 @@ from ..method import (
     Method,
     Outcome,
     Problem,
-    Run,
     Solver,
+    Tolerance,
     Unsuitable,
     clear,
     out_of_products,
 )
-from .coefficients import FITS, Kind, Refitted, fixed_table, is_step, require_real, turned
+from .fitting import FITS, Kind, Refitted, fixed_table, is_step, require_real, turned
 from .guard import IntervalGuard, OutsideInterval
 from .interval import (
     Interval,
@@ -162,10 +162,10 @@ class _FixedDegree(Solver):
         table = fixed_table(problem, segment, degree, kind, bool(method.damping))
         self.basis, self.table = _basis(problem, segment, table)
 
-    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         engine, degrees = self.engine, [self.degree] * len(values)
         with engine.scratch(self.summation.scratch) as work:
-            summation = self.summation(engine, self.basis, self.table, sources, values, work, run)
+            summation = self.summation(engine, self.basis, self.table, sources, values, work, tol)
             if summation.cost(degrees) > engine.remaining:
                 raise out_of_products(summation.cost(degrees))
             summation.reach(degrees)
@@ -207,12 +207,12 @@ class _ToTolerance(Solver):
                 raise
         return self.known[attempt]
 
-    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         attempt, interval = 0, self.known[0]
         while True:
             attempt += 1
             try:
-                outcome, spoiled = self._solve_on(interval, sources, values, run)
+                outcome, spoiled = self._solve_on(interval, sources, values, tol)
             except OutsideInterval:
                 following = self._interval(attempt)
                 if following is None:
@@ -226,13 +226,13 @@ class _ToTolerance(Solver):
             clear(values)
 
     def _solve_on(
-        self, interval: Interval, sources: Vectors, values: Vectors, run: Run
+        self, interval: Interval, sources: Vectors, values: Vectors, tol: Tolerance
     ) -> tuple[Outcome, bool]:
         problem, engine = self.problem, self.problem.engine
         basis, table = self._basis_on(interval)
         smooth = all(term.f.known for term in problem.all_terms)
         with engine.scratch(self.summation.scratch) as work:
-            summation = self.summation(engine, basis, table, sources, values, work, run)
+            summation = self.summation(engine, basis, table, sources, values, work, tol)
             if holds_spectrum(problem, interval.segment):
                 errors, bounded = sum_to_tolerance(summation), True
             else:

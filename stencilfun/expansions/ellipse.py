@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..functions.base import Array, Singularity
-from .summation import Basis
+from ..core.arrays import Array
+from ..functions.base import Singularity
 
 _LEVELS = np.geomspace(1e-6, 40, 64)
 
@@ -74,7 +74,7 @@ class Ellipse(NamedTuple):
 
     def recurrence(self, count: int) -> Array:
         """The rows for `Engine.recur` that lead from P_0 to P_count."""
-        steps = Basis(1 / self.radius, -self.center / self.radius, -self.q).steps(count)
+        steps = np.full((count, 3), (1 / self.radius, -self.center / self.radius, -self.q), complex)
         steps[:1] *= (0.5, 0.5, 0)
         return steps
 

@@ -6,17 +6,29 @@ Math. 131 (2001); Beckermann and Reichel, SIAM J. Numer. Anal. 47 (2009).
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ..method import Method, Problem, Solver
-from .adaptive import faber_basis
-from .analytic import Analytic
-from .best_ellipse import fit
-from .evolution import Evolution, Scheme, inscribed, stated_products
-from .grouping import Grouped, groups, is_evolution
-from .hull import Hull
+import numpy as np
 
-_SCHEME = Scheme(inscribed, faber_basis, most_degree=2**16)
+from ..control.enclosure import is_loose
+from ..core.arrays import Array
+from ..core.engine import Vectors
+from ..core.result import Status
+from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable, overflow
+from .exponential import ExponentialSubsteps, Variant, inscribed, stated_products
+from .faber_series import FaberSeries, best_series
+from .faber_sum import Expansion, FaberSummation, Outgrown, Rebase, faber_basis
+from .grouping import Grouped, groups, is_evolution
+from .hull import Hull, RangeEstimate, Shape, hermitian_hulls
+from .strays import Strays
+from .substeps import Candidates, spread, unreliable_range
+from .summation import PERTURBING
+
+_VARIANT = Variant(inscribed, faber_basis, most_degree=2**16)
+
+
+_ARNOLDI_STEPS, _WORTH_ESTIMATING = 40, 150
 
 
 @dataclass(frozen=True)
@@ -32,8 +44,8 @@ class Faber(Method):
 
 def _solver(group: Problem) -> Solver:
     if is_evolution(group):
-        return Evolution(group, _SCHEME)
-    return Analytic(group, faber_basis, _SCHEME.most_degree)
+        return ExponentialSubsteps(group, _VARIANT)
+    return Analytic(group, faber_basis, _VARIANT.most_degree)
 
 
 def predicted_products(problem: Problem) -> float:
@@ -46,8 +58,132 @@ def predicted_products(problem: Problem) -> float:
         return math.inf
     for _, group in groups(problem):
         if is_evolution(group):
-            total += stated_products(group, _SCHEME)
+            total += stated_products(group, _VARIANT)
         else:
-            found = fit(group, Hull.of(region), most_degree=2**11)
+            found = best_series(group, Hull.of(region), most_degree=2**11)
             total += found.degree * len(group.terms[0]) if found else math.inf
     return total
+
+
+def _estimated_fits(problem: Problem, most_degree: int) -> Iterator[FaberSeries | None]:
+    terms = problem.all_terms
+    jumps = any(s.kind == "jump" for term in terms for s in term.f.singularities)
+    if problem.hermitian and not jumps:
+        yield from (
+            best_series(problem, hull, most_degree, 0.3) for hull in hermitian_hulls(problem)
+        )
+        return
+    estimate = RangeEstimate.of(problem, _ARNOLDI_STEPS)
+
+    def distance(z: Array) -> Array:
+        """To the nearest singularity. That of a callable is most likely at zero."""
+        distances = [np.full(len(z), math.inf) if all(g.f.known for g in terms) else np.abs(z)]
+        for t, s in ((term.t, s) for term in terms for s in term.f.singularities):
+            x = t * z
+            distances.append(abs(x - x.real.clip(*s.real) - 1j * x.imag.clip(*s.imag)) / abs(t))
+        return np.asarray(np.min(distances, axis=0))
+
+    room, region = distance(estimate.points), problem.facts.region
+    for margin, slack, fraction in ((1, 0.01, 0.3), (2, 0.05, 0.6), (4, 0.25, 0.85), (8, 1, 0.95)):
+        hull = estimate.hull(region, margin, slack, fraction * room)
+        found = best_series(problem, hull, most_degree, fraction)
+        found = found or best_series(problem, estimate.hull(region, 0, 0), most_degree, fraction)
+        if found is None:
+            return
+        yield found
+
+
+def _fits(problem: Problem, most_degree: int) -> Iterator[FaberSeries]:
+    """The cheapest credible fit, and then others for when it disappoints."""
+    region, stated = problem.facts.region, None
+    if region.is_bounded:
+        stated = best_series(problem, Hull.of(region), most_degree)
+    if stated and (
+        stated.degree <= _WORTH_ESTIMATING
+        or problem.engine.remaining <= _WORTH_ESTIMATING
+        or (not any(term.f.singularities for term in problem.all_terms) and not is_loose(problem))
+    ):
+        yield stated
+        stated = None
+    for found in filter(None, _estimated_fits(problem, most_degree)):
+        if stated and stated.degree <= found.degree:
+            yield stated
+            stated = None
+        yield found
+    if stated:
+        yield stated
+
+
+def _too_large() -> Unsuitable:
+    return Unsuitable(
+        "f is so large on every ellipse round the numerical range of tA that it overflows, or"
+        " rounding leaves no digit. Use Taylor() for cos, sin and the like, or Restarted()"
+    )
+
+
+class Analytic(Solver):
+    """Functions of one source, from one recurrence."""
+
+    def __init__(self, problem: Problem, rebase: Rebase, most_degree: int) -> None:
+        self.problem, self.rebase = problem, rebase
+        self.candidates = Candidates(lambda: map(self._expand, _fits(problem, most_degree)))
+        if self.candidates.get(0) is None:
+            names = ", ".join(dict.fromkeys(term.f.name for term in problem.all_terms))
+            other = "Chebyshev()" if problem.hermitian else "Restarted()"
+            raise Unsuitable(
+                f"no ellipse round the numerical range of tA suits {names}: it is singular or"
+                f" overflows there, or needs a degree above {most_degree}. Check the signs of A and"
+                f" t, or use {other}"
+            )
+
+    def _expand(self, found: FaberSeries) -> tuple[FaberSeries, Expansion, Strays | None]:
+        problem, rim = self.problem, tuple(found.ellipse.points(64).tolist())
+        shape = Shape(found.ellipse, rim, found.hull, problem.facts.region.is_segment)
+        if found.hull.certain:
+            return found, Expansion.on(shape, *self.rebase(found.ellipse, found.coefficients)), None
+        # Stray eigenvalues may need the recurrence to go on after the series has ended.
+        padded = np.pad(found.coefficients, ((0, len(found.coefficients) // 2 + 16), (0, 0)))
+        series = self.rebase(found.ellipse, padded)
+        strays = Strays(problem, problem.all_terms, found.ellipse, *series)
+        return found, Expansion.on(shape, *series), strays
+
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
+        index = 0
+        while (candidate := self.candidates.get(index)) is not None:
+            index += 1
+            try:
+                outcome, spoiled = self._solve(*candidate, sources[0], values, tol)
+            except Outgrown:
+                continue
+            # Rounding scales with the largest |f| on the ellipse, which may be overstated.
+            following = self.candidates.get(1) if spoiled and index == 1 else None
+            if following is None or (following[0].noise > candidate[0].noise / 2).all():
+                self._require_digits(outcome, sources[0], values, tol)
+                return outcome
+        raise unreliable_range()
+
+    def _require_digits(self, outcome: Outcome, b: Array, values: Vectors, tol: Tolerance) -> None:
+        engine = self.problem.engine
+        if self.problem.hermitian or outcome.errors.max() <= max(engine.norm(b), tol.atol):
+            return
+        if (outcome.errors > [engine.norm(value) for value in values]).any():
+            raise _too_large()
+
+    def _solve(
+        self, found: FaberSeries, series: Expansion, strays: Strays | None,
+        b: Array, values: Vectors, tol: Tolerance,
+    ) -> tuple[Outcome, bool]:  # fmt: skip
+        engine, norm = self.problem.engine, self.problem.engine.norm(b)
+        with engine.scratch(2) as work:
+            summation = FaberSummation(engine, work, tol)
+            total = summation(series, b, norm, values, lambda n: tol.allowed(n) / 2, strays=strays)
+        if not np.isfinite(total.norms).all():
+            raise overflow() if self.problem.hermitian else _too_large()
+        steepness = np.array([profile.steepness for profile in found.profiles])
+        least = np.maximum(total.norms, [norm * profile.least for profile in found.profiles])
+        summing = total.mass * [spread(value) for value in steepness]
+        summing += norm * found.noise / engine.eps
+        errors = total.truncation + engine.eps * (summing + PERTURBING * steepness * least)
+        bounded = found.hull.certain and all(term.f.known for term in self.problem.all_terms)
+        outcome = Outcome(errors, Status.BOUND if bounded else Status.ESTIMATE)
+        return outcome, bool((errors > tol.allowed(total.norms)).any())

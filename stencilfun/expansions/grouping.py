@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..control.outputs import prepare
 from ..core.engine import Vectors
 from ..core.result import Status
-from ..method import Method, Outcome, Problem, Run, Solver, Term, prepare
+from ..method import Method, Outcome, Problem, Solver, Term, Tolerance
 
 
 def _key(row: tuple[Term, ...]) -> Hashable:
@@ -68,10 +69,10 @@ class Grouped(Solver):
             whole = is_evolution(group) or len(group.terms[0]) == 1
             self.solvers.append((outputs, make(group) if whole else prepare(_Apart(method), group)))
 
-    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         errors, status = np.zeros(len(values)), Status.BOUND
         for outputs, solver in self.solvers:
             with np.errstate(over="ignore", invalid="ignore"):  # the norms reveal any overflow
-                outcome = solver.solve(sources, [values[k] for k in outputs], run)
+                outcome = solver.solve(sources, [values[k] for k in outputs], tol)
             errors[outputs], status = outcome.errors, Status.worst(status, outcome.status)
         return Outcome(errors, status, self.method)

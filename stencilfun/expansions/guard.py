@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
-from ..functions.base import Array
+from ..core.arrays import Array
 from ..method import Problem, out_of_products
 from .ellipse import Ellipse
 from .interval import Interval
 from .strays import StrayErrors, Strays
-from .summation import Errors, Summation, sum_to_tolerance, truncation_target
+from .summation import SumErrors, Summation, sum_to_tolerance, truncation_target
 
 # A very low degree would hardly grow, however wrong the interval.
 _LEAST_DEGREE = 12
@@ -32,7 +32,7 @@ class IntervalGuard:
         self.growth, self.checked = 1.0, -1
         summation.margin = 1.5 * _MOST_GROWTH  # later terms grow further than the last one seen
 
-    def sum_to_tolerance(self) -> tuple[Errors, bool]:
+    def sum_to_tolerance(self) -> tuple[SumErrors, bool]:
         """The errors, and whether they are bounds."""
         summation, problem, segment = self.summation, self.problem, self.interval.segment
         least = min(_LEAST_DEGREE, problem.engine.remaining // 2)
@@ -55,7 +55,7 @@ class IntervalGuard:
                 return errors._replace(truncation=np.maximum(errors.truncation, estimate)), False
             least, former = max(own.degree for own in found), estimate
 
-    def _sum(self, least: int) -> Errors:
+    def _sum(self, least: int) -> SumErrors:
         if self.summation.continues:
             return sum_to_tolerance(self.summation, least, self._watch)
         return sum_to_tolerance(self.summation, least, before=self._rehearse)

@@ -6,16 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..control.enclosure import POWER_STEPS, is_loose, power_radius
 from ..core.arnoldi import arnoldi
+from ..core.arrays import Array
 from ..core.region import Region
-from ..core.result import ConvergenceError
-from ..core.spectrum import NOT_FINITE
-from ..functions.base import Array
+from ..core.spectrum import not_finite
 from ..method import Problem, out_of_products
+from .ellipse import Ellipse
 from .interval import intervals
 
 Points = tuple[complex, ...]
-POWER_STEPS, _ARNOLDI_STEPS, _WORTH_ESTIMATING = 8, 20, 64
+_ARNOLDI_STEPS, _WORTH_ESTIMATING = 20, 64
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(32) / 32)
 
 
@@ -53,35 +54,18 @@ class Hull(NamedTuple):
         return middle, turn, (z - middle) / turn
 
 
+class Shape(NamedTuple):
+    """The ellipse that gives the basis, and the curve on which functions of A are bounded."""
+
+    ellipse: Ellipse
+    rim: Points
+    hull: Hull
+    normal: bool
+
+
 def exponent(points: Points, t: complex) -> float:
     """The largest Re tz."""
     return max((t * z).real for z in points)
-
-
-def power_radius(problem: Problem, center: complex) -> float:
-    """An estimate of ‖(A - center)^k‖^(1/k) for large k, from eight products in two vectors."""
-    engine = problem.engine
-    if engine.remaining < POWER_STEPS:
-        raise out_of_products()
-    with engine.scratch(2) as (x, y):
-        engine.randomize(x)
-        norm = engine.norm(x)
-        rates: list[float] = []
-        while norm and len(rates) < POWER_STEPS:
-            engine.sweep(x, y, 1 / norm, [x], [-center / norm])
-            x, y, norm = y, x, engine.norm(y)
-            rates.append(norm)
-    if not math.isfinite(norm):
-        raise ConvergenceError(NOT_FINITE)
-    # The mean rate suits operators far from normal; the last two find an outlier in a large one.
-    return max(math.prod(r ** (1 / len(some)) for r in some) for some in (rates[:-1], rates[-2:]))
-
-
-def is_loose(problem: Problem) -> bool:
-    """Whether a few products show the stated region to be much too large."""
-    low, high = problem.facts.region.corners
-    half = (high - low) / 2
-    return power_radius(problem, low + half) < 0.6 * max(half.real, half.imag)
 
 
 class RangeEstimate(NamedTuple):
@@ -107,7 +91,7 @@ class RangeEstimate(NamedTuple):
                     break
         engine.release()  # the recurrences need only two of these vectors
         if not np.isfinite(H).all():
-            raise ConvergenceError(NOT_FINITE)
+            raise not_finite()
         square = H[:done, :done]
         turned = _DIRECTIONS.conj()[:, None, None] * square
         extreme = np.linalg.eigh(turned + turned.conj().transpose(0, 2, 1))[1][:, :, -1]
@@ -148,3 +132,31 @@ def hulls(problem: Problem, products: Callable[[], float]) -> Iterator[Hull]:
                 yield estimate.hull(region, margin, slack)
     if region.is_bounded:
         yield Hull.of(region)
+
+
+def small_discs(
+    problem: Problem, hull: Hull, center: complex, least: float, most: float
+) -> Iterator[Shape]:
+    """Growing discs, with radii between `least` and `most`, that the powers of A suggest.
+
+    Far from normality ‖A^k‖^(1/k) soon falls far below ‖A‖, and it alone governs a series' tail.
+    """
+    terms, facts = problem.all_terms, problem.facts
+    t = max(abs(term.t) for term in terms)
+    worthwhile = min(t * most, problem.engine.remaining / 8) > POWER_STEPS
+    if not worthwhile or facts.region.is_segment or facts.tight:
+        return
+    if any(term.f.phi_order for term in terms):  # the rows of the forcing have the eigenvalue zero
+        least = max(least, abs(center))
+    radius = max(1.25 * power_radius(problem, center), least, 1 / t)
+    while radius < most:
+        disc = Ellipse(center, radius, 0.0)
+        yield Shape(disc, tuple(disc.points(16).tolist()), hull._replace(certain=False), False)
+        radius *= 3
+
+
+def discs(problem: Problem, hull: Hull, center: complex, least: float) -> Iterator[Shape]:
+    """The disc round the hull, after any that are much smaller."""
+    radius = max(max(abs(z - center) for z in hull.points), least, 1e-8 * abs(center))
+    yield from small_discs(problem, hull, center, least, radius / 2)
+    yield Shape(Ellipse(center, radius, 0.0), hull.points, hull, problem.facts.region.is_segment)

@@ -7,9 +7,9 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from ..control.landmarks import landmarks
 from ..core.region import Region
 from ..core.spectrum import RitzEnds, ritz_ends
-from ..landmarks import landmarks
 from ..method import MOST_PRODUCTS, Problem, Term, Unsuitable, overflow, singular
 from .series import Segment, Series, expand
 
@@ -86,7 +86,7 @@ def stated_segment(problem: Problem, ends: tuple[complex, complex] | None) -> Se
     if problem.facts.spectrum is None:
         return None
     segment = Segment.between(*problem.facts.spectrum)
-    if problem.deflated and problem.facts.region.meets(segment.region):
+    if problem.null_space_split and problem.facts.region.meets(segment.region):
         segment = Segment.between(*(segment.region & problem.facts.region).corners)
         if 0 in segment and any(term.singularity_in(segment.region) for term in problem.all_terms):
             return None  # the zero has been removed, so the gap beside it must be estimated
@@ -152,7 +152,7 @@ def _settled(
     problem: Problem, first: int, margin: float,
     budget: float = math.inf, outer: Interval | None = None,
 ) -> tuple[Interval, int]:  # fmt: skip
-    """Run Lanczos until the uncertainty of the ends costs little in degree and in size."""
+    """Tolerance Lanczos until the uncertainty of the ends costs little in degree and in size."""
     region, ends = problem.facts.region, RitzEnds(1.0, 1.0, 0.0, 0.0, 0)
     estimate = None
     with contextlib.closing(ritz_ends(problem.engine, first)) as estimates:

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..functions.base import Array
+from ..core.arrays import Array
 from ..method import Method, Problem, Solver
-from .analytic import Analytic
 from .ellipse import Ellipse
-from .evolution import Evolution, Scheme, inscribed
+from .exponential import ExponentialSubsteps, Variant, inscribed
+from .faber import Analytic
 from .grouping import Grouped, is_evolution
 
 # Divided differences take time in the square of the degree.
@@ -36,7 +36,7 @@ class Leja(Method):
 
 def _solver(group: Problem) -> Solver:
     if is_evolution(group):
-        return Evolution(group, Scheme(inscribed, newton_basis, _MOST_IN_A_SUBSTEP))
+        return ExponentialSubsteps(group, Variant(inscribed, newton_basis, _MOST_IN_A_SUBSTEP))
     return Analytic(group, newton_basis, _MOST_DEGREE)
 
 

@@ -3,16 +3,15 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..control.landmarks import Landmarks
+from ..core.arrays import Array
 from ..core.region import Region
-from ..landmarks import Landmarks
 from ..method import MOST_PRODUCTS, Term
 
-Array = NDArray[Any]
 _EPS = float(np.finfo(float).eps)
 _ALGEBRAIC_DECAY = 12  # the largest p of a kink; a smooth function's series falls twice as fast
 _FAST_CONVERGENCE = 64  # the gain from twice the samples, which a function with a kink never has

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..control.landmarks import breakpoints, landmarks
+from ..core.arrays import Array
 from ..core.native.compiler import kernel
 from ..core.region import Region
-from ..functions.base import EPS, Array
-from ..landmarks import breakpoints, landmarks
+from ..functions.base import EPS
 from ..method import Problem, Term
 from .ellipse import Ellipse
 

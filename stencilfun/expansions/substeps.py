@@ -14,20 +14,21 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..core.engine import Vectors
-from ..core.result import ConvergenceError, Status
-from ..functions.base import Array
+from ..core.result import ConvergenceError, Overflow, Status
 from ..method import (
     MOST_PRODUCTS,
     Outcome,
     Problem,
-    Run,
     Solver,
+    Tolerance,
     out_of_products,
     overflow,
     stalled,
 )
-from .adaptive import Outgrown, Shape, Sum, Summer
+from .faber_sum import FaberSummation, Outgrown, PartialSum
+from .hull import Shape
 
 T = TypeVar("T")
 _MOST_REFINEMENTS = 6
@@ -63,7 +64,7 @@ class Attempt(NamedTuple):
     """A step whose terms exceed its sum by more is given up, if that endangers the tolerance."""
 
 
-class Errors(NamedTuple):
+class SubstepErrors(NamedTuple):
     """Arrays have an entry for each output."""
 
     norms: Array
@@ -88,14 +89,14 @@ def spread(steepness: float) -> float:
 
 
 def unreliable_range() -> ConvergenceError:
-    return ConvergenceError(
+    return Overflow(
         "the recurrence outgrew every estimate of A's numerical range: A is very far from normal,"
         " f is singular close to that range, or a product overflowed. Use Restarted()"
     )
 
 
 class Substepping(Solver):
-    """Repeats `march` on larger shapes, with more steps or more tightly, until it is accurate."""
+    """Repeats `take_steps` on larger shapes, with more steps or more tightly, until accurate."""
 
     def __init__(self, problem: Problem, shapes: Callable[[], Iterator[Shape]]) -> None:
         self.problem, self.engine = problem, problem.engine
@@ -107,8 +108,10 @@ class Substepping(Solver):
         """The number of substeps to start with, and roughly the products that they take."""
 
     @abstractmethod
-    def march(self, attempt: Attempt, summer: Summer, sources: Vectors, values: Vectors) -> Errors:
-        """Take the substeps, calling `vet` on each."""
+    def take_steps(
+        self, attempt: Attempt, summation: FaberSummation, sources: Vectors, values: Vectors
+    ) -> SubstepErrors:
+        """Take the substeps, calling `checked_rounding` on each."""
 
     def _first_attempt(self, shape: Shape) -> Attempt:
         count, products = self.plan(shape)
@@ -116,7 +119,9 @@ class Substepping(Solver):
             raise out_of_products(products)
         return Attempt(shape, int(count))
 
-    def vet(self, attempt: Attempt, step: Sum, allowed: Array, steepness: float) -> Array:
+    def checked_rounding(
+        self, attempt: Attempt, step: PartialSum, allowed: Array, steepness: float
+    ) -> Array:
         """The rounding errors of a step whose whole run is `allowed` these errors."""
         if not np.isfinite(step.norms).all():
             raise overflow()
@@ -129,24 +134,26 @@ class Substepping(Solver):
                 raise TooLong(loss)
         return np.asarray(rounding)
 
-    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         index, outgrown = 0, False
         while (attempt := self.attempts.get(index)) is not None:
             try:
                 # Shapes are estimated outside this block, in the same room.
                 with self.engine.scratch(2) as work:
-                    return self._solve(attempt, Summer(self.engine, work, run), sources, values)
+                    return self._solve(
+                        attempt, FaberSummation(self.engine, work, tol), sources, values
+                    )
             except Outgrown:
                 index, outgrown = index + 1, not attempt.shape.hull.certain
         raise unreliable_range() if outgrown else overflow()
 
     def _solve(
-        self, attempt: Attempt, summer: Summer, sources: Vectors, values: Vectors
+        self, attempt: Attempt, summation: FaberSummation, sources: Vectors, values: Vectors
     ) -> Outcome:
         former = math.inf
         while True:
-            attempt, errors = self._refined(attempt, summer, sources, values)
-            allowed = summer.run.allowed(np.maximum(errors.norms - errors.truncation, 0))
+            attempt, errors = self._refined(attempt, summation, sources, values)
+            allowed = summation.tol.allowed(np.maximum(errors.norms - errors.truncation, 0))
             rounding = errors.rounding
             target = np.maximum(allowed - np.minimum(rounding, allowed / 2), errors.systematic / 4)
             excess = float(np.max(errors.truncation / np.maximum(target, 1e-300)))
@@ -157,29 +164,33 @@ class Substepping(Solver):
         tiny = float(np.finfo(self.engine.dtype).tiny)
         if (errors.truncation > np.maximum(allowed, tiny + rounding + errors.systematic)).any():
             raise stalled(excess, "TimeStepping() or Restarted()")
-        hopeful = errors.truncation + errors.systematic < 100 * allowed
-        doubtful = (errors.truncation + rounding > allowed) & (hopeful | (rounding > errors.norms))
+        within_reach = errors.truncation + errors.systematic < 100 * allowed
+        doubtful = (errors.truncation + rounding > allowed) & (
+            within_reach | (rounding > errors.norms)
+        )
         if doubtful.any() and self.engine.remaining >= attempt.substeps * errors.degree * 2:
             attempt = attempt._replace(most_loss=math.inf)
-            measured = self._measured_rounding(attempt, summer, sources, values)
+            measured = self._measured_rounding(attempt, summation, sources, values)
             rounding = np.minimum(rounding, errors.systematic + _SAFETY * measured)
         status = Status.BOUND if errors.bounded else Status.ESTIMATE
         return Outcome(np.minimum(errors.truncation + rounding, np.finfo(float).max), status)
 
-    def _march(self, attempt: Attempt, summer: Summer, sources: Vectors, values: Vectors) -> Errors:
+    def _take_steps(
+        self, attempt: Attempt, summation: FaberSummation, sources: Vectors, values: Vectors
+    ) -> SubstepErrors:
         if attempt.substeps > 1:  # the error of one substep says nothing of the answer's
-            run = summer.run
-            summer = replace(summer, run=replace(run, report=lambda _: run.report(math.inf)))
-        return self.march(attempt, summer, sources, values)
+            tol = summation.tol
+            summation = replace(summation, tol=replace(tol, report=lambda _: tol.report(math.inf)))
+        return self.take_steps(attempt, summation, sources, values)
 
     def _refined(
-        self, attempt: Attempt, summer: Summer, sources: Vectors, values: Vectors
-    ) -> tuple[Attempt, Errors]:
-        """March, with shorter steps for as long as that lessens cancellation."""
+        self, attempt: Attempt, summation: FaberSummation, sources: Vectors, values: Vectors
+    ) -> tuple[Attempt, SubstepErrors]:
+        """Take the steps, ever shorter ones for as long as that lessens cancellation."""
         eps, former = self.engine.eps, math.inf
         for _ in range(_MOST_REFINEMENTS):
             try:
-                return attempt, self._march(attempt, summer, sources, values)
+                return attempt, self._take_steps(attempt, summation, sources, values)
             except TooLong as failure:
                 loss = failure.loss
             except Outgrown:
@@ -190,20 +201,20 @@ class Substepping(Solver):
             hidden = loss > 1e-3 / eps
             if not hidden and loss > former / 2:
                 break
-            room = max(summer.run.rtol / (64 * eps * attempt.substeps), _HARMLESS_LOSS / 2)
+            room = max(summation.tol.rtol / (64 * eps * attempt.substeps), _HARMLESS_LOSS / 2)
             factor = max(4 if hidden else 1.5, math.log(loss) / math.log(room))
             attempt = attempt._replace(substeps=math.ceil(factor * attempt.substeps), least=0)
             former = math.inf if hidden else loss
         attempt = attempt._replace(most_loss=math.inf)
-        return attempt, self._march(attempt, summer, sources, values)
+        return attempt, self._take_steps(attempt, summation, sources, values)
 
     def _measured_rounding(
-        self, attempt: Attempt, summer: Summer, sources: Vectors, values: Vectors
+        self, attempt: Attempt, summation: FaberSummation, sources: Vectors, values: Vectors
     ) -> Array:
         """The distance between two runs, seen through random probes so that it takes no memory."""
 
         def sketch() -> Array:
-            rows, probe = [], summer.work[0]
+            rows, probe = [], summation.work[0]
             for seed in range(1, _PROBES + 1):
                 self.engine.randomize(probe, seed)
                 factor = math.sqrt(self.engine.dimension) / self.engine.norm(probe)
@@ -211,5 +222,5 @@ class Substepping(Solver):
             return np.array(rows)
 
         first = sketch()
-        self._march(attempt, replace(summer, jitter=0.83), sources, values)
+        self._take_steps(attempt, replace(summation, jitter=0.83), sources, values)
         return np.asarray(np.hypot.reduce(np.abs(sketch() - first), axis=0) / math.sqrt(_PROBES))

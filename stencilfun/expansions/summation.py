@@ -3,17 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..core.engine import Engine, Terms, Vector, Vectors
+from ..core.arrays import Array
+from ..core.engine import Engine, Terms, Vectors
 from ..core.result import ConvergenceError
-from ..method import MOST_PRODUCTS, Run, clear, out_of_products, overflow
+from ..method import MOST_PRODUCTS, Tolerance, clear, out_of_products, overflow
 from .series import Profile, Segment, Series
 
-Array = NDArray[Any]
 SeriesTable = Sequence[Sequence[Series]]
 """One series for each output and source."""
 PERTURBING = 0.4
@@ -69,9 +68,9 @@ class Summation(ABC):
 
     def __init__(
         self, engine: Engine, basis: Basis, table: SeriesTable,
-        sources: Vectors, values: Vectors, work: Vectors, run: Run,
+        sources: Vectors, values: Vectors, work: Vectors, tol: Tolerance,
     ) -> None:  # fmt: skip
-        self.engine, self.basis, self.table, self.run = engine, basis, table, run
+        self.engine, self.basis, self.table, self.tol = engine, basis, table, tol
         self.sources, self.values, self.work = sources, values, work
         self.norms = np.array([engine.norm(b) for b in sources])
         self.live = [int(j) for j in np.flatnonzero(self.norms)]
@@ -135,7 +134,7 @@ class Forsythe(Summation):
                 sinks = Terms(self.values, weights[first + 1 : stop + 1])
                 x, y = self.work
                 self.work = self.engine.recur(x, y, steps, sinks=sinks, flush=self.flush)
-                self.run.report(self.truncation(0, stop) if self.continues else math.inf)
+                self.tol.report(self.truncation(0, stop) if self.continues else math.inf)
         self.degrees = [degree] * len(self.values)
 
     def _start(self, j: int, weights: Array) -> None:
@@ -158,7 +157,7 @@ class Clenshaw(Summation):
                 self._sum(self.table[k], self.values[k], degree)
                 self.degrees[k] = degree
 
-    def _sum(self, row: Sequence[Series], value: Vector, degree: int) -> None:
+    def _sum(self, row: Sequence[Series], value: Array, degree: int) -> None:
         sources = [self.sources[j] for j in self.live]
         weights = np.array([row[j].polynomial(degree)[::-1] for j in self.live]).T
         # The vectors swap at each step; start so that the last one lands in `value`.
@@ -169,10 +168,10 @@ class Clenshaw(Summation):
             steps = self.basis.clenshaw_steps(first, stop, degree)
             terms = Terms(sources, weights[first + 1 : stop + 1])
             x, y = self.engine.recur(x, y, steps, terms, flush=self.flush)
-            self.run.report(math.inf)
+            self.tol.report(math.inf)
 
 
-class Errors(NamedTuple):
+class SumErrors(NamedTuple):
     """For each output."""
 
     truncation: Array
@@ -185,16 +184,16 @@ def sum_to_tolerance(
     least_degree: int = 0,
     after: Callable[[], None] = lambda: None,
     before: Callable[[list[int]], None] = lambda _: None,
-) -> Errors:
+) -> SumErrors:
     """Raise the degree until the tolerance, which is relative to the unknown answer, is met.
 
     `before(degrees)` and `after()` may vet each stretch before its answers are believed.
     """
-    engine, run, outputs = summation.engine, summation.run, range(len(summation.values))
+    engine, tol, outputs = summation.engine, summation.tol, range(len(summation.values))
     norms = np.array([_first_guess(summation, k) for k in outputs])
     while True:
         rounding = np.array([summation.rounding(k, norms[k]) for k in outputs])
-        targets = truncation_target(run.allowed(norms), rounding)
+        targets = truncation_target(tol.allowed(norms), rounding)
         degrees = [max(least_degree, summation.degree_for(k, targets[k])) for k in outputs]
         if all(new <= old for new, old in zip(degrees, summation.degrees, strict=True)):
             degrees = [old + 1 for old in summation.degrees]
@@ -208,9 +207,9 @@ def sum_to_tolerance(
             raise overflow()
         truncation = np.array([summation.truncation(k, summation.degrees[k]) for k in outputs])
         rounding = np.array([summation.rounding(k, measured[k]) for k in outputs])
-        allowed = run.allowed(np.maximum(measured - truncation, 0))
+        allowed = tol.allowed(np.maximum(measured - truncation, 0))
         if (truncation <= truncation_target(allowed, rounding)).all():
-            return Errors(truncation, rounding, allowed)
+            return SumErrors(truncation, rounding, allowed)
         # An answer that is still mostly error says only that the true one is smaller.
         norms = np.maximum(measured - truncation, 1e-3 * truncation)
         norms *= 0.99 if summation.continues else 0.5
@@ -232,7 +231,7 @@ def _require_reachable(summation: Summation, degrees: list[int], targets: Array)
     unresolved = [k for k, d in enumerate(degrees) if summation.truncation(k, d) > targets[k]]
     if unresolved:
         needs = max(series.needs for k in unresolved for series in summation.table[k])
-        summation.run.report(math.inf)
+        summation.tol.report(math.inf)
         raise too_high_degree(max(needs, *degrees))
     if cost > remaining:
         if remaining < MOST_PRODUCTS / 2:  # the user's own budget: deliver what it buys
@@ -240,7 +239,7 @@ def _require_reachable(summation: Summation, degrees: list[int], targets: Array)
             if summation.continues:
                 affordable = [max(summation.degrees[0], 0) + remaining] * len(degrees)
             summation.reach(affordable)
-            summation.run.report(summation.truncation(0, summation.degrees[0]))
+            summation.tol.report(summation.truncation(0, summation.degrees[0]))
         raise out_of_products(summation.engine.matvecs + summation.cost(degrees))
 
 

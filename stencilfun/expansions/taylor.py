@@ -3,18 +3,53 @@
 The degree is at most 55, and s is the least for which ‖A - μ‖/s, or a smaller estimate from powers
 of A - μ, is within that degree's reach at this tolerance. A few products per unit of ‖tA‖, and
 three vectors, result included. Al-Mohy and Higham, SIAM J. Sci. Comput. 33 (2011).
+
+For cos, sin and their relatives: both cos(kθ) and sin(kθ) obey y_(k+1) = 2 cos(θ)·y_k - y_(k-1),
+so s applications of cos(A/s) undo the scaling. Four vectors, result included. Al-Mohy, SIAM J. Sci.
+Comput. 40 (2018).
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from ..method import Method, Problem, Solver, Unsuitable, prepare
-from .adaptive import Shape, faber_basis
-from .discs import discs
-from .evolution import Evolution, Scheme
+import numpy as np
+
+from ..control.outputs import prepare
+from ..core.arrays import Array
+from ..core.engine import Vectors
+from ..functions import cos, cos_sqrt, cosh, sin, sinc, sinc_sqrt, sinh
+from ..method import Method, Problem, Solver, Unsuitable
+from .exponential import ExponentialSubsteps, Variant
+from .faber_sum import Expansion, FaberSummation, faber_basis
 from .grouping import Grouped, is_evolution
-from .hull import Hull
-from .oscillation import KINDS, Oscillation
+from .hull import Hull, Shape, discs, hulls
+from .substeps import Attempt, SubstepErrors, Substepping
+
+# The recurrence magnifies errors by 1/sin θ, so θ stays clear of π.
+_WIDEST_ANGLE, _MAGNIFICATION = 2.8, 4.0
+_TERMS = 17  # enough for 1e-22 at the widest angle
+
+
+class _PowerSeries(NamedTuple):
+    """Σ_k sign^k·z^(stride·k + power)/(2k + odd)!."""
+
+    sign: int
+    stride: int
+    odd: int
+    power: int = 0
+
+
+OSCILLATIONS = {
+    cos: _PowerSeries(-1, 2, 0),
+    sin: _PowerSeries(-1, 2, 1, 1),
+    sinc: _PowerSeries(-1, 2, 1),
+    cosh: _PowerSeries(1, 2, 0),
+    sinh: _PowerSeries(1, 2, 1, 1),
+    cos_sqrt: _PowerSeries(-1, 1, 0),
+    sinc_sqrt: _PowerSeries(-1, 1, 1),
+}
 
 
 @dataclass(frozen=True)
@@ -26,11 +61,10 @@ class Taylor(Method):
 
     def prepare(self, problem: Problem) -> Solver:
         for f in (term.f for term in problem.all_terms):
-            if f.phi_order is None and not (f.known and f.name in KINDS):
+            if f.phi_order is None and f not in [*OSCILLATIONS]:
                 other = "Chebyshev()" if problem.hermitian else "Faber() or Restarted()"
-                raise Unsuitable(
-                    f"Taylor serves exp, phi(k), {', '.join(KINDS)}, but not {f.name}. Use {other}"
-                )
+                names = ", ".join(map(str, OSCILLATIONS))
+                raise Unsuitable(f"Taylor serves exp, phi(k), {names}, but not {f}. Use {other}")
         return Grouped(self, problem, _solver)
 
 
@@ -40,7 +74,7 @@ def _shifted_discs(problem: Problem, hull: Hull, least_radius: float) -> Iterato
 
 def _solver(group: Problem) -> Solver:
     if is_evolution(group):  # the Faber polynomials of a disc are powers
-        return Evolution(group, Scheme(_shifted_discs, faber_basis, most_degree=55))
+        return ExponentialSubsteps(group, Variant(_shifted_discs, faber_basis, most_degree=55))
     return prepare(_EachOscillation(), group)
 
 
@@ -48,3 +82,93 @@ class _EachOscillation(Method):
     def prepare(self, problem: Problem) -> Solver:
         problem.require_vectors(Taylor(), 3)
         return Oscillation(problem)
+
+
+def _series(kind: _PowerSeries, shape: Shape, h: complex, factor: complex) -> Expansion:
+    """Of factor·f(hz)."""
+    series = np.zeros((kind.stride * _TERMS + 3, 1), complex)
+    for k in range(_TERMS):
+        degree = kind.stride * k + kind.power
+        term = (
+            kind.sign**k * (h * shape.ellipse.radius) ** degree / math.factorial(2 * k + kind.odd)
+        )
+        series[degree] = factor * term * (2 if degree else 1)
+    return Expansion.on(shape, *faber_basis(shape.ellipse, series))
+
+
+class Oscillation(Substepping):
+    """One of the `OSCILLATIONS`, at one time."""
+
+    def __init__(self, problem: Problem) -> None:
+        (self.term,) = problem.all_terms
+        self.kind, t = OSCILLATIONS[self.term.f], abs(self.term.t)
+
+        def shapes() -> Iterator[Shape]:
+            for hull in hulls(problem, lambda: self._steps(problem.facts.region.radius)[1]):
+                yield from discs(problem, hull, 0.0, 1e-6 / t)
+
+        super().__init__(problem, shapes)
+
+    def _angle(self, radius: float) -> float:
+        return float((abs(self.term.t) * radius) ** (self.kind.stride / 2))
+
+    def _steps(self, radius: float) -> tuple[float, float]:
+        count = max(1.0, float(np.ceil(self._angle(radius) / _WIDEST_ANGLE)))
+        return count, count * 10 * self.kind.stride
+
+    def plan(self, shape: Shape) -> tuple[float, float]:
+        return self._steps(abs(shape.ellipse.radius))
+
+    def _rate(self, shape: Shape, h: complex) -> float:
+        """The exponent by which one step may magnify a vector."""
+        z = h * np.array(shape.hull.points)
+        angles = z if self.kind.stride == 2 else np.sqrt(z)
+        return float(np.abs(angles.real if self.kind.sign > 0 else angles.imag).max())
+
+    def take_steps(
+        self, attempt: Attempt, summation: FaberSummation, sources: Vectors, values: Vectors
+    ) -> SubstepErrors:
+        engine, kind, shape, count = self.engine, self.kind, attempt.shape, attempt.substeps
+        h = self.term.t / count ** (2 // kind.stride)
+        angle = self._angle(abs(shape.ellipse.radius)) / count
+        # sinc(θ) = sin(θ)/θ takes the division by the whole angle in its first step.
+        factor = self.term.weight / (count if kind.odd > kind.power else 1)
+        first = _series(kind, shape, h, factor)
+        later = (
+            _series(_PowerSeries(kind.sign, kind.stride, 0), shape, h, 2) if count > 1 else first
+        )
+        share = attempt.share * (0.9 if count == 1 else 0.1 / (_MAGNIFICATION * count))
+        rate, truncation, rounding, mass, least = self._rate(shape, h), 0.0, 0.0, 0.0, attempt.least
+        uniform = largest = 0.0
+        if count > 1:  # parts of b that are small now may matter in the end
+            tails = np.max(
+                [s.newest[:, 0] / np.abs(s.coefficients).max() for s in (first, later)], 0
+            )
+            least = max(
+                least, int((tails > max(share * summation.tol.rtol, engine.eps / 16)).sum())
+            )
+            uniform = float(tails[min(least, len(tails) - 1)])
+
+        def allowed(norms: Array) -> Array:
+            return np.asarray(share * summation.tol.allowed(norms))
+
+        with engine.scratch(1) as (other,):
+            # The vectors swap at each step; start so that the last one lands in the output.
+            new, old = (values[0], other) if count % 2 else (other, values[0])
+            engine.assign(old, sources[0], 0 if kind.odd else self.term.weight)
+            y, norm = sources[0], engine.norm(sources[0])
+            for step in range(count):
+                series, keep = (later, -1) if step else (first, 0)
+                total = summation(series, y, norm or 1.0, [new], allowed, least, keep=keep)
+                # A small y_k is an oscillation through zero, which shorter steps would not cure.
+                local = self.checked_rounding(attempt, total, np.full(1, math.inf), angle)[0]
+                rounding += local * (count - step) * math.exp(min(rate * (count - step - 1), 200))
+                truncation, mass = max(truncation, total.truncation[0]), max(mass, total.mass[0])
+                least, largest = max(least, total.degree), max(largest, total.norms[0])
+                y, norm, new, old = new, float(total.norms[0]), old, new
+        systematic = engine.eps * (count * mass / 2 + 0.25 * angle * count * norm)
+        if count > 1:
+            truncation = _MAGNIFICATION * count * max(truncation, uniform * largest)
+        errors = np.array([[norm], [truncation], [rounding + systematic], [systematic]])
+        bounded = count == 1 and shape.hull.certain
+        return SubstepErrors(errors[0], errors[1], errors[2], errors[3], least, bounded)

@@ -6,16 +6,19 @@ import math
 import numbers
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
+
+from ..core.arrays import Array
 
 if TYPE_CHECKING:
     from .integral import Integral
 
-Array = NDArray[Any]
 EPS = float(np.finfo(np.float64).eps)
+TINY = 1e-300
+"""Stands in for zero under a logarithm or in a divisor."""
 _CHUNK = 1 << 14  # points evaluated at once, so that temporaries stay in cache
 
 
@@ -156,6 +159,10 @@ class Function(ABC):
         if self.singularities == cut_up_to(0.0):
             eigenvalues[rounded_zeros(eigenvalues, H)] = 0.0
         return self(eigenvalues.astype(H.dtype) if self.known else eigenvalues), Q
+
+
+def is_entire(f: Function) -> bool:
+    return f.known and not f.singularities
 
 
 def rounded_zeros(eigenvalues: Array, H: Array) -> Array:

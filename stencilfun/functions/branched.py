@@ -7,8 +7,9 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from ..core.arrays import Array
 from . import schur
-from .base import Array, Function, Singularity, cut_up_to, real_parameter, rounded_zeros
+from .base import Function, Singularity, cut_up_to, real_parameter, rounded_zeros
 from .density import Density
 from .exponential import expm
 from .integral import Integral

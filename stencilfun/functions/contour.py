@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .base import EPS, Array, Function
+from ..core.arrays import Array
+from .base import EPS, Function
 from .schur import complex_schur, inverse_of, is_defined
 
 _CIRCLE = np.exp(2j * np.pi * np.arange(128) / 128)

@@ -12,7 +12,8 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from .base import EPS, Array
+from ..core.arrays import Array
+from .base import EPS
 
 _OCTAVES = 200  # the panels reach at least from 2^-200 to 2^200
 _NEGLIGIBLE = 2.0**-56

@@ -7,7 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from .base import EPS, Array, Function
+from ..core.arrays import Array
+from .base import EPS, Function
 from .exponential import expm
 
 _NEAR_OVERFLOW = 700.0  # exp overflows just above 709

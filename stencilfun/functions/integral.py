@@ -13,7 +13,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import lapack
 
-from .base import Array, Function
+from ..core.arrays import Array
+from .base import Function
 from .density import Density
 
 _LARGEST_RULE = 96  # a longer one is joined from rules for parts of the support

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Array
 from . import schur
-from .base import Array, Function, Singularity, cut_up_to, real_parameter
+from .base import Function, Singularity, cut_up_to, real_parameter
 from .branched import Branched
 from .contour import resolvent_sum
 from .density import Density

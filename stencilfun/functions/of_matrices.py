@@ -10,7 +10,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
 
-from .base import Array, Function, as_double
+from ..core.arrays import Array
+from .base import Function, as_double
 from .branched import inverse, log, sqrt
 from .entire import cos, cosh, exp, sin, sinh
 from .steps import sign

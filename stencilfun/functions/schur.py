@@ -9,7 +9,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack, rsf2csf, schur, solve_triangular
 
-from .base import Array, Function
+from ..core.arrays import Array
+from .base import Function
 
 Triangular = Callable[[Array], Array]
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..core.arrays import Array
 from . import schur
-from .base import Array, Function, Singularity, real_parameter
+from .base import Function, Singularity, real_parameter
 from .branched import inverse_power_form
 from .integral import Integral
 

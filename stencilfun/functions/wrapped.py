@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .base import Array, Function, as_double
+from ..core.arrays import Array
+from .base import Function, as_double
 from .branched import log, sqrt
 from .contour import apply_analytic
 from .entire import cos, cosh, exp, sin, sinh

@@ -6,19 +6,31 @@ Anal. Appl. 41 (2020).
 """
 
 import contextlib
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
-from ..core.arrays import whole_number
+import numpy as np
+
+from ..control.budget import basis_size
+from ..core.arrays import Array, length, whole_number
 from ..core.engine import Vectors
-from ..method import Method, Outcome, Problem, Run, Solver
+from ..core.result import ConvergenceError
+from ..method import Method, Outcome, Problem, Solver, Tolerance, out_of_products
 from .factorization import Factorization
-from .projection import Extraction, check_extraction
-from .stopping import basis_size, errors_of
-from .unrestarted import MOST_LANCZOS_STEPS, Growth
+from .projection import Extraction, Projection, check_extraction
+from .remainder import Remainder
+from .ritz import Undefined
+from .stopping import CheckSchedule, ErrorEstimate, errors_of, require_affordable, total_error
 
-SMALL = 256
-"""Up to this order a whole basis is cheap, and ends every problem exactly."""
-_MOST_DENSE_STEPS = 1500
+MOST_LANCZOS_STEPS = 40_000
+"""The small problem costs the square of this."""
+_MOST_DENSE_STEPS = 1500  # with a full H, whose function costs the cube
+_FIRST_TEST = 4
+_LANCZOS_DELAY = 10  # times the order of A: the steps that Lanczos may take without orthogonality
+
+Extend = Callable[[int, Callable[[], None]], None]
+"""Takes steps until the basis has the given size, and reports on the way."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +56,84 @@ class Arnoldi(Method):
         return StoredBasis(self, problem, self.m, self.extraction)
 
 
+@dataclass
+class Approximant:
+    """V y for each output, from the latest projection on which f was defined."""
+
+    basis: Factorization
+    outputs: int
+    estimates: list[ErrorEstimate] = field(default_factory=list)
+    latest: tuple[Projection, Array] | None = None
+    """With a column y for each output, in its Schur coordinates."""
+    converged: bool = False
+
+    @property
+    def error(self) -> float:
+        return total_error(self.estimates) if self.estimates else math.inf
+
+    def coefficients(self) -> Array:
+        """Of the basis vectors, one column for each output."""
+        if self.latest is None:
+            return np.zeros((1, self.outputs))
+        Y = self.latest[0].expand(self.latest[1])
+        return Y.real if self.basis.engine.is_real else Y
+
+    def write(self, values: Vectors) -> None:
+        for value, y in zip(values, self.coefficients().T, strict=True):
+            self.basis.combine(value, y, 0)
+
+    def failure(self, remedy: str) -> ConvergenceError:
+        if not self.basis.engine.remaining:
+            return out_of_products()
+        return ConvergenceError(f"the tolerance was not met in {self.basis.size} steps. {remedy}")
+
+
+def grow_until_converged(
+    problem: Problem, basis: Factorization, beta: float, tol: Tolerance, limit: int,
+    extraction: Extraction = "standard", extend: Extend | None = None,
+) -> Approximant:  # fmt: skip
+    """Take up to `limit` steps from a vector of norm β, and test the error now and then."""
+    engine, extend = basis.engine, extend or basis.extend
+    found, schedule, size = Approximant(basis, len(problem.terms)), CheckSchedule(), _FIRST_TEST
+    while engine.remaining:
+        extend(min(size, limit), lambda: tol.report(found.error))  # A V = V H + h v e_kᵀ
+        try:
+            with np.errstate(all="ignore"):
+                cycle = Projection(basis, problem.facts.region, extraction)
+                Y, found.estimates = _evaluate(problem, cycle, beta, tol, found.estimates)
+                found.latest = cycle, Y
+                excess = max(estimate.excess(tol) for estimate in found.estimates)
+        except Undefined as undefined:  # the Ritz value that is in the way may yet move
+            if basis.exhausted:
+                raise undefined.final from None
+            excess = math.inf
+        tol.report(found.error)
+        found.converged = excess <= 1 or basis.exhausted
+        if found.converged:
+            break
+        if found.latest and limit < engine.dimension * (_LANCZOS_DELAY if basis.short else 1):
+            require_affordable(problem, found.latest[0])
+        if basis.size >= limit:
+            break
+        size = schedule.after(basis.size, excess)
+    return found
+
+
+def _evaluate(
+    problem: Problem, cycle: Projection, beta: float, tol: Tolerance, formers: list[ErrorEstimate]
+) -> tuple[Array, list[ErrorEstimate]]:
+    """y = β f(H)e₁ for each output, and the error g(A)v that is left."""
+    columns, estimates = [], []
+    for k, term in enumerate(problem.all_terms):
+        g = Remainder(problem, term, beta, formers[k].truncation if formers else math.inf)
+        g.meet(cycle)
+        y = g.last_block(None, cycle)
+        g.record(cycle, y)
+        columns.append(y)
+        estimates.append(g.assess(length(y), tol))
+    return np.column_stack(columns), estimates
+
+
 class StoredBasis(Solver):
     def __init__(
         self, method: Method, problem: Problem, m: int | None, extraction: Extraction
@@ -60,20 +150,21 @@ class StoredBasis(Solver):
         if self.short and m is None:  # without orthogonality the order of A is no limit
             self.limit = int(max(self.limit, min(most, problem.ample_vectors - 1)))
 
-    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         engine = self.problem.engine
         with contextlib.ExitStack() as stack:
             basis = Factorization(engine, stack.enter_context(engine.scratch(1)), short=self.short)
-            growth = Growth(self.problem, basis, basis.start(sources[0]), run, self.extraction)
 
-            def extend(size: int) -> None:
+            def extend(size: int, report: Callable[[], None]) -> None:
                 basis.V += stack.enter_context(engine.scratch(size + 1 - len(basis.V)))
-                basis.extend(size, growth.report)
+                basis.extend(size, report)
 
-            converged = growth.converge(self.limit, extend)
-            for value, y in zip(values, growth.coefficients().T, strict=True):
-                basis.combine(value, y, 0)
-        if not converged:
+            beta = basis.start(sources[0])  # v_1 = b/β
+            found = grow_until_converged(
+                self.problem, basis, beta, tol, self.limit, self.extraction, extend
+            )
+            found.write(values)  # x = V y
+        if not found.converged:
             other = "TwoPassLanczos()" if self.problem.hermitian else "Restarted()"
-            raise growth.failure(f"Raise m or max_vectors, or use {other}")
-        return Outcome(*errors_of(growth.estimates), self.method)
+            raise found.failure(f"Raise m or max_vectors, or use {other}")
+        return Outcome(*errors_of(found.estimates), self.method)

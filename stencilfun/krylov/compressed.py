@@ -6,27 +6,24 @@ with that of full Lanczos on the small side, and a second pass repairs it should
 Casulli and Simunec, SIAM J. Sci. Comput. 47 (2025).
 """
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import NDArray
 
-from ..core.arrays import whole_number
-from ..core.engine import Vector, Vectors
-from ..landmarks import breakpoints
-from ..method import Method, Outcome, Problem, Run, Solver, Term, out_of_products
-from .arnoldi import SMALL, StoredBasis
+from ..control.budget import WHOLE_BASIS, basis_size
+from ..control.landmarks import breakpoints
+from ..core.arrays import Array, length, whole_number
+from ..core.engine import Vectors
+from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, out_of_products
+from .arnoldi import MOST_LANCZOS_STEPS, StoredBasis, grow_until_converged
 from .factorization import Factorization
-from .residual import length
-from .stopping import basis_size, errors_of
+from .stopping import errors_of
 from .two_pass import TwoPass, require_hermitian, second_pass
-from .unrestarted import MOST_LANCZOS_STEPS, Growth
-
-Array = NDArray[Any]
 
 _LEAST = 8
+_LANCZOS_SHARE = 0.9  # of the tolerance; the rest is left for the compression
 
 
 @dataclass(frozen=True)
@@ -48,7 +45,7 @@ class CompressedLanczos(Method):
 
     def prepare(self, problem: Problem) -> Solver:
         require_hermitian(self, problem)
-        if problem.engine.dimension <= min(self.m or SMALL, problem.spare_vectors - 1):
+        if problem.engine.dimension <= min(self.m or WHOLE_BASIS, problem.spare_vectors - 1):
             return StoredBasis(self, problem, None, "standard")
         m = basis_size(self, problem, self.m, 64, least=_LEAST)
         if not all(map(_is_compressible, problem.all_terms)):
@@ -78,26 +75,26 @@ def _filters(term: Term, ritz: Array) -> Array:
     return np.hstack(filters)
 
 
-class _Basis(Factorization):
+class _CompressedBasis(Factorization):
     """The vectors `kept`, and after them the Lanczos vectors from number `first` on.
 
     S is A's projection on them, c holds b, and `lanczos` gives them in the Lanczos vectors.
     `given` is what has gone into the outputs, in the Lanczos vectors too.
     """
 
-    def __init__(self, problem: Problem, V: Vectors, b: Vector, values: Vectors) -> None:
+    def __init__(self, problem: Problem, V: Vectors, b: Array, values: Vectors) -> None:
         super().__init__(problem.engine, V, short=True)
         self.problem, self.values, self.m = problem, values, len(V) - 1
-        self.kept: list[Vector] = []
+        self.kept: list[Array] = []
         self.first, self.recent = 0, [V[0], *V]
         self.beta = self.start(b)
         self.S, self.c, self.last = np.zeros((0, 0)), np.array([self.beta]), np.zeros(0)
         self.lanczos, self.given = np.zeros((0, 0)), np.zeros((0, len(values)))
 
-    def vector(self, j: int) -> Vector:
+    def vector(self, j: int) -> Array:
         return self.recent[j + 1 - self.first]
 
-    def _current(self) -> tuple[list[Vector], Array, Array, Array]:
+    def _current(self) -> tuple[list[Array], Array, Array, Array]:
         """The vectors, their scales, S and c, with the new steps included."""
         kept, new = len(self.kept), slice(self.first, self.size)
         beside = self.scales[new][1:]
@@ -147,30 +144,34 @@ class _Compressed(Solver):
     def __init__(self, method: Method, problem: Problem, m: int) -> None:
         self.method, self.problem, self.m = method, problem, m
 
-    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         engine = self.problem.engine
         with engine.scratch(self.m + 1) as V, np.errstate(all="ignore"):
-            basis = _Basis(self.problem, V, sources[0], values)
-            # A tenth of the tolerance is left for the compression.
-            part = replace(run, rtol=0.9 * run.rtol, atol=0.9 * run.atol)
-            growth = Growth(self.problem, basis, basis.beta, part)
+            basis = _CompressedBasis(self.problem, V, sources[0], values)
 
-            def extend(size: int) -> None:
+            def extend(size: int, report: Callable[[], None]) -> None:
                 while basis.size < size and engine.remaining and not basis.exhausted:
                     if basis.size - basis.first + len(basis.kept) == self.m:
                         basis.compress()
-                    basis.extend(min(size, basis.first + self.m - len(basis.kept)), growth.report)
+                    basis.extend(min(size, basis.first + self.m - len(basis.kept)), report)
 
-            converged = growth.converge(MOST_LANCZOS_STEPS, extend)
+            found = grow_until_converged(
+                self.problem,
+                basis,
+                basis.beta,
+                tol.scaled(_LANCZOS_SHARE),
+                MOST_LANCZOS_STEPS,
+                extend=extend,
+            )
             basis.finish()
-            if not converged:
-                raise growth.failure("Loosen rtol, or use Chebyshev() or Quadrature()")
-            errors, status = errors_of(growth.estimates)
-            losses = np.array([length(y) for y in (basis.given - growth.coefficients()).T])
-            goals = [max(run.allowed(e.norm), 3 * e.rounding) for e in growth.estimates]
+            if not found.converged:
+                raise found.failure("Loosen rtol, or use Chebyshev() or Quadrature()")
+            errors, status = errors_of(found.estimates)
+            losses = np.array([length(y) for y in (basis.given - found.coefficients()).T])
+            goals = [max(tol.allowed(e.norm), 3 * e.rounding) for e in found.estimates]
             if (errors + losses <= goals).all():
                 return Outcome(errors + losses, status, self.method)
             if engine.remaining < basis.size - 1:
                 raise out_of_products(2 * basis.size)
-            second_pass(growth, sources[0], values)
+            second_pass(found, sources[0], basis.beta, values, tol)
         return Outcome(errors, status, self.method)

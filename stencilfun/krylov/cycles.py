@@ -1,26 +1,38 @@
-"""The restart loop under `Restarted` and `Quadrature`: each cycle approximates the error left."""
+"""The steps that `Restarted` and `Quadrature` share: projecting, testing and thick restarting."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..core.arrays import whole_number
+from ..control.budget import basis_size
+from ..control.landmarks import breakpoints
+from ..core.arrays import Array, whole_number
 from ..core.engine import Vectors
 from ..core.result import ConvergenceError
-from ..landmarks import breakpoints
-from ..method import Method, Outcome, Problem, Run, Solver, out_of_products, overflow
-from .approximation import Approximation
+from ..functions.base import TINY
+from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, out_of_products, overflow
+from .arnoldi import grow_until_converged
 from .factorization import Factorization
 from .projection import Extraction, Projection, check_extraction
-from .ritz import Undefined, ritz_values
-from .stopping import Estimate, Schedule, Stagnation, basis_size, errors_of
-from .unrestarted import Growth, refuse_hopeless
-
-Array = NDArray[Any]
+from .remainder import Remainder
+from .ritz import Undefined
+from .stopping import (
+    CheckSchedule,
+    ErrorEstimate,
+    Stagnation,
+    errors_of,
+    require_affordable,
+    total_error,
+)
 
 REMEDY = "Use a larger m, deflation, extraction='harmonic', or an unrestarted method"
+_ONE_CYCLE_ORDER = 1200  # up to which the default cycle spans the whole space
+_SHORTEST, _LONGEST, _BASIS_ENTRIES = 30, 100, 2**22
+"""The default cycle. On short vectors the small problems cost most, and long cycles have few."""
+_MOST_RETREATS = 8
+_PATIENCE, _MOST_PATIENCE = 200, 1e6  # cycles without progress
+_RUINOUS_GROWTH = 1e6  # of the updates over ‖b‖·max |f|: the method is at fault, not the problem
 
 
 def check_settings(m: int | None, deflate: int, extraction: str) -> None:
@@ -30,114 +42,92 @@ def check_settings(m: int | None, deflate: int, extraction: str) -> None:
     check_extraction(extraction)
 
 
-class Cycles(Solver):
-    """Each cycle takes m products, and holds m + 1 vectors beside those it deflates."""
+class Cycles:
+    """The state of one restarted solve: the basis, and each output x with its remainder g."""
 
     def __init__(
-        self, method: Method, problem: Problem, m: int | None, deflate: int,
-        extraction: Extraction, dense_order: int,
+        self, problem: Problem, basis: Factorization, beta: float, values: Vectors, tol: Tolerance,
+        m: int, deflate: int, extraction: Extraction,
     ) -> None:  # fmt: skip
-        self.method, self.problem, self.deflate = method, problem, deflate
-        self.extraction, self.dense_order = extraction, dense_order
-        engine = problem.engine
-        # On short vectors the small problems cost the most, and longer cycles need fewer of them.
-        order = engine.dimension
-        default = order if order <= 1200 else min(100, max(30, 2**22 // order))
-        # A conjugate pair of Ritz values is kept whole.
-        room = deflate + (deflate > 0 and engine.is_real and not problem.hermitian)
-        if m is None:
-            m = int(max(2, min(default, problem.ample_vectors - 1 - room)))
-        self.m = m
-        self.capacity = basis_size(method, problem, m + room, default)
-        self.whole = self.capacity == engine.dimension
-        self.short = problem.hermitian and not deflate and not self.whole
+        self.problem, self.basis, self.tol = problem, basis, tol
+        self.m, self.deflate, self.extraction = m, deflate, extraction
+        remainders = (Remainder(problem, term, beta) for term in problem.all_terms)
+        self.outputs = list(zip(values, remainders, strict=True))
+        self._start: Array | None = None
+        self._kept: Array = np.zeros(0)
+        self._steps, self._schedule = 0, CheckSchedule(growth=m)
+        self._stagnation: Stagnation | None = None
 
-    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
-        engine = self.problem.engine
-        with engine.scratch(self.capacity + 1) as V:
-            basis = Factorization(engine, V, short=self.short)
-            beta = basis.start(sources[0])
-            growth = Growth(self.problem, basis, beta, run, self.extraction)
-            converged = growth.converge(self.capacity)
-            if not converged and engine.remaining:
-                with np.errstate(all="ignore"):
-                    estimates = _Restarts(self, basis, beta, values, run).converge()
-                return Outcome(*errors_of(estimates), self.method)
-            for value, y in zip(values, growth.coefficients().T, strict=True):
-                basis.combine(value, y, 0)
-        if not converged:
-            raise out_of_products()
-        return Outcome(*errors_of(growth.estimates), self.method)
+    @property
+    def estimates(self) -> list[ErrorEstimate]:
+        return [g.estimate for _, g in self.outputs]
 
+    def unconverged(self) -> list[tuple[Array, Remainder]]:
+        return [(x, g) for x, g in self.outputs if g.estimate.excess(self.tol) > 1]
 
-class _Restarts:
-    """One solve, from the end of its first cycle."""
+    def report(self) -> None:
+        self.tol.report(total_error(self.estimates))
 
-    def __init__(
-        self, solver: Cycles, basis: Factorization, beta: float, values: Vectors, run: Run
-    ) -> None:
-        self.solver, self.basis, self.values, self.run = solver, basis, values, run
-        self.problem = problem = solver.problem
-        self.outputs = [
-            Approximation(problem, term, beta, solver.dense_order) for term in problem.all_terms
-        ]
-        self.estimates = [Estimate(0.0, math.inf, 0.0)] * len(values)
-        self.start: Array | None = None
-        self.kept: Array = np.zeros(0)
-
-    def _open(self) -> list[int]:
-        return [k for k, estimate in enumerate(self.estimates) if estimate.excess(self.run) > 1]
-
-    def _project(self) -> Projection:
+    def project(self) -> Projection:
         """The cycle, shortened by a few steps if f is undefined at one of its Ritz values."""
-        solver, region = self.solver, self.problem.facts.region
-        for _ in range(8):
-            cycle = Projection(self.basis, region, solver.extraction, self.start, self.kept)
-            cycle.for_restart()
+        region = self.problem.facts.region
+        for _ in range(_MOST_RETREATS):
+            cycle = Projection(self.basis, region, self.extraction, self._start, self._kept)
+            cycle.detach()
             try:
-                for k in self._open():
-                    ritz_values(self.problem, self.outputs[k].term, cycle)
+                for _, g in self.unconverged():
+                    g.meet(cycle)
             except Undefined as undefined:
                 cause = undefined.final
-                if self.basis.size <= len(self.kept) + 1:
+                if self.basis.size <= len(self._kept) + 1:
                     break
                 self.basis.retreat()
             else:
                 return cycle
         raise ConvergenceError(f"a cycle met Ritz values at which {cause}. {REMEDY}")
 
-    def _update(self, cycle: Projection) -> None:
-        for k in self._open():
-            try:
-                y = cycle.Z @ self.outputs[k].advance(cycle)
-            except Undefined as undefined:
-                raise undefined.final from None
-            self.basis.combine(self.values[k], y)
-            norm = self.basis.engine.norm(self.values[k])
-            if not math.isfinite(norm):
+    def converged(self, cycle: Projection) -> bool:
+        """After the cycle's updates. Raises if more cycles would not help."""
+        engine = self.basis.engine
+        for x, g in self.unconverged():
+            if not math.isfinite(norm := engine.norm(x)):
                 raise overflow()
-            self.estimates[k] = self.outputs[k].estimate(norm, self.run)
+            g.assess(norm, self.tol)
+        self.report()
+        if not (unconverged := self.unconverged()):
+            self._refuse_cancellation()
+            return True
+        if self.basis.exhausted:
+            raise overflow()
+        if not engine.remaining:
+            raise out_of_products()
+        require_affordable(self.problem, cycle)
+        self._stagnation = self._stagnation or Stagnation(REMEDY, self._patience(cycle))
+        # The estimate jumps at its first full test, but g at the Ritz values does not.
+        sizes = [g.at_ritz for _, g in unconverged]
+        self._stagnation.record(math.hypot(*sizes) if all(sizes) else total_error(self.estimates))
+        return False
 
-    def _restart(self, cycle: Projection) -> None:
-        keep, count = None, min(self.solver.deflate, cycle.size - 2)
-        if count > 0:
-            # Ritz values near a singular point, or else where f is largest, slow the method most.
-            term = self.outputs[self._open()[0]].term
-            points = breakpoints(term)
-            merit = (
-                -np.abs(cycle.ritz[:, None] - points).min(axis=1)
-                if points
-                else np.log(np.abs(term(cycle.ritz)) + 1e-300) + 1e-9 * (term.t * cycle.ritz).real
-            )
-            keep, self.kept = cycle.invariant(merit, count)
-        else:
-            self.kept = np.zeros(0)
-        self.start = self.basis.restart(cycle.residual, keep)
+    def restart(self, cycle: Projection) -> int:
+        """Start again from v and the `deflate` Ritz vectors that slow the method most.
+
+        Returns the size to which the basis should grow: the last cycle need not be a whole one.
+        """
+        self._steps += cycle.size - len(self._kept)
+        excess = max(estimate.excess(self.tol) for estimate in self.estimates)
+        foreseen = self._schedule.after(self._steps, excess) - self._steps
+        keep, self._kept = None, np.zeros(0)
+        if (count := min(self.deflate, cycle.size - 2)) > 0:
+            merit = _hindrance(self.unconverged()[0][1].term, cycle.ritz)
+            keep, self._kept = cycle.invariant(merit, count)
+        self._start = self.basis.restart(cycle.residual, keep)
+        return min(self.basis.size + min(self.m, 2 * foreseen + 4), len(self.basis.V) - 1)
 
     def _refuse_cancellation(self) -> None:
-        for output, estimate in zip(self.outputs, self.estimates, strict=True):
-            lost = estimate.rounding > max(self.run.allowed(estimate.norm), estimate.norm / 100)
-            if lost and output.floor.updates > 1e6 * output.beta * output.floor.peak:
+        for _, g in self.outputs:
+            norm, _, rounding, _ = g.estimate
+            lost = rounding > max(self.tol.allowed(norm), norm / 100)
+            if lost and g.rounding.updates > _RUINOUS_GROWTH * g.beta * g.rounding.peak:
                 raise ConvergenceError(
                     "the cycles' updates grew so large that their sum has no correct digits."
                     " Use a larger m, or for exp TimeStepping()"
@@ -146,32 +136,52 @@ class _Restarts:
     def _patience(self, cycle: Projection) -> int:
         """Cycles to wait for progress. For an entire f it may begin only after ‖tA‖ steps."""
         times = [abs(term.t) for term in self.problem.all_terms if not breakpoints(term)]
-        return 200 + int(min(3 * max(times, default=0) * cycle.scale / self.solver.m, 1e6))
+        return _PATIENCE + int(
+            min(3 * max(times, default=0) * cycle.scale / self.m, _MOST_PATIENCE)
+        )
 
-    def converge(self) -> list[Estimate]:
-        basis, solver, steps = self.basis, self.solver, 0
-        stagnation, schedule = None, Schedule(growth=solver.m)
-        while True:
-            cycle = self._project()
-            self._update(cycle)
-            error = math.hypot(*(estimate.error for estimate in self.estimates))
-            self.run.report(error)
-            if not self._open():
-                self._refuse_cancellation()
-                return self.estimates
-            if basis.exhausted:
-                raise overflow()
-            if not basis.engine.remaining:
-                raise out_of_products()
-            refuse_hopeless(self.problem, cycle)
-            stagnation = stagnation or Stagnation(REMEDY, self._patience(cycle))
-            # The estimate jumps when it turns from the hint to the full test; the hint does not.
-            hints = [self.outputs[k].hint for k in self._open()]
-            stagnation.record(math.hypot(*hints) if all(hints) else error)
-            steps += cycle.size - len(self.kept)
-            excess = max(estimate.excess(self.run) for estimate in self.estimates)
-            # The last cycle need not be a whole one.
-            wanted = 2 * (schedule.after(steps, excess) - steps) + 4
-            self._restart(cycle)
-            size = min(basis.size + min(solver.m, wanted), solver.capacity)
-            basis.extend(size, lambda error=error: self.run.report(error))  # type: ignore[misc]
+
+def _hindrance(term: Term, ritz: Array) -> Array:
+    """Ritz values near a singular point, or else where f is largest, slow the method most."""
+    if points := breakpoints(term):
+        return np.asarray(-np.abs(ritz[:, None] - points).min(axis=1))
+    # The second term breaks ties where f has underflowed.
+    return np.asarray(np.log(np.abs(term(ritz)) + TINY) + 1e-9 * (term.t * ritz).real)
+
+
+class Restarting(Solver):
+    """Tests the first cycle as it grows, and hands what is left to a method's `loop`."""
+
+    def __init__(
+        self, method: Method, problem: Problem, m: int | None, deflate: int,
+        extraction: Extraction, loop: Callable[[Cycles], None],
+    ) -> None:  # fmt: skip
+        self.method, self.problem, self.loop = method, problem, loop
+        engine, order = problem.engine, problem.engine.dimension
+        default = min(_LONGEST, max(_SHORTEST, _BASIS_ENTRIES // order))
+        default = order if order <= _ONE_CYCLE_ORDER else default
+        # A conjugate pair of Ritz values is kept whole.
+        room = deflate + (deflate > 0 and engine.is_real and not problem.hermitian)
+        m = m or int(max(2, min(default, problem.ample_vectors - 1 - room)))
+        self.settings = m, deflate, extraction
+        self.capacity = basis_size(method, problem, m + room, default)
+        self.short = problem.hermitian and not deflate and self.capacity < order
+
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
+        problem, engine = self.problem, self.problem.engine
+        with engine.scratch(self.capacity + 1) as V:
+            basis = Factorization(engine, V, short=self.short)
+            beta, extraction = basis.start(sources[0]), self.settings[-1]
+            first = grow_until_converged(problem, basis, beta, tol, self.capacity, extraction)
+            if first.converged or not engine.remaining:
+                first.write(values)
+                if not first.converged:
+                    raise out_of_products()
+                return Outcome(*errors_of(first.estimates), self.method)
+            cycles = Cycles(problem, basis, beta, values, tol, *self.settings)
+            try:
+                with np.errstate(all="ignore"):
+                    self.loop(cycles)
+            except Undefined as undefined:
+                raise undefined.final from None
+        return Outcome(*errors_of(cycles.estimates), self.method)

@@ -2,17 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..core.arnoldi import arnoldi, lanczos
-from ..core.engine import Engine, Vector, Vectors
-from ..core.result import ConvergenceError
-from ..core.spectrum import NOT_FINITE
-
-Array = NDArray[Any]
+from ..core.arrays import Array
+from ..core.engine import Engine, Vectors
+from ..core.spectrum import not_finite
 
 
 class Factorization:
@@ -41,17 +37,17 @@ class Factorization:
         """If `short`, H has this diagonal and scales[1:] beside it."""
         self._H = np.zeros((1, 0), complex)
 
-    def start(self, b: Vector) -> float:
+    def start(self, b: Array) -> float:
         """Begin afresh from b, which may be V[0]; return ‖b‖."""
         beta = self.engine.norm(b)
         if not math.isfinite(beta):
-            raise ConvergenceError(NOT_FINITE)
+            raise not_finite()
         self.engine.assign(self.V[0], b, 1 / beta if beta else 0)
         self._reset(1.0)
         self.exhausted = beta == 0
         return beta
 
-    def vector(self, j: int) -> Vector:
+    def vector(self, j: int) -> Array:
         """Basis vector j, times scales[j]."""
         return self.V[j % len(self.V)]
 
@@ -68,7 +64,7 @@ class Factorization:
             if complete and self.size == engine.dimension:
                 self._H[self.size, self.size - 1] *= 0  # NaN stays
             if not math.isfinite(self.coupling):
-                raise ConvergenceError(NOT_FINITE)
+                raise not_finite()
             self.exhausted = self.coupling == 0
             report()
 
@@ -119,7 +115,7 @@ class Factorization:
         """A copy of the square projection of A."""
         return self.extended[:-1]
 
-    def combine(self, y: Vector, coefficients: Array, gamma: complex = 1) -> None:
+    def combine(self, y: Array, coefficients: Array, gamma: complex = 1) -> None:
         """y ← γy + Σ coefficients[j]·(basis vector j), in one pass. Only V[0] may be y."""
         count = len(coefficients)
         weights = coefficients / np.where(self.scales[:count] > 0, self.scales[:count], np.inf)

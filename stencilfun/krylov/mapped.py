@@ -3,9 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from numpy.typing import NDArray
-
-from ..core.engine import Engine, Numbers, Vector, Vectors
+from ..core.arrays import Array
+from ..core.engine import Engine, Numbers, Vectors
 
 
 class MappedEngine(Engine):
@@ -14,9 +13,9 @@ class MappedEngine(Engine):
     A sweep that also reads y borrows one vector.
     """
 
-    def __init__(self, engine: Engine, apply: Callable[[Vector, Vector], Any]) -> None:
+    def __init__(self, engine: Engine, apply: Callable[[Array, Array], Any]) -> None:
         super().__init__(engine.size, engine.dtype)
-        self._engine, self._apply, self._spare = engine, apply, engine._spare
+        self._engine, self._apply, self.spare = engine, apply, engine.spare
         self.is_distributed, self.communicator = engine.is_distributed, engine.communicator
         self.noise = engine.noise
 
@@ -28,19 +27,19 @@ class MappedEngine(Engine):
     def remaining(self) -> int:
         return self._engine.remaining // 2
 
-    def zeros(self) -> Vector:
+    def zeros(self) -> Array:
         return self._engine.zeros()
 
-    def largest(self, y: Vector) -> float:
+    def largest(self, y: Array) -> float:
         return self._engine.largest(y)
 
-    def randomize(self, y: Vector, seed: int = 0) -> None:
+    def randomize(self, y: Array, seed: int = 0) -> None:
         self._engine.randomize(y, seed)
 
     def sweep(
-        self, x: Vector, y: Vector, alpha: complex = 1,
+        self, x: Array, y: Array, alpha: complex = 1,
         vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
-    ) -> NDArray[Any]:  # fmt: skip
+    ) -> Array:  # fmt: skip
         if not (len(vectors) and vectors[0] is y):
             self._apply(x, y)
             return self.update(y, 0, [y, *vectors], [alpha, *weights], probes)
@@ -49,6 +48,6 @@ class MappedEngine(Engine):
             return self.update(y, 0, [*vectors, product], [*weights, alpha], probes)
 
     def update(
-        self, y: Vector, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
-    ) -> NDArray[Any]:
+        self, y: Array, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
+    ) -> Array:
         return self._engine.update(y, gamma, vectors, weights, probes)

@@ -1,20 +1,19 @@
 """The small side of a Krylov cycle: A V = V H + h v e_kᵀ in the coordinates of H's Schur form."""
 
 import math
-from collections.abc import Callable
-from typing import Any, Literal
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Literal, Protocol
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import NDArray
 
+from ..core.arrays import Array, length
 from ..core.region import Region
 from ..functions.schur import complex_schur
 from .factorization import Factorization
-from .residual import Residual, length, pieces
 from .tridiagonal import Tridiagonal
 
-Array = NDArray[Any]
 Extraction = Literal["standard", "harmonic", "radau"]
 
 
@@ -39,6 +38,69 @@ def _correction(H: Array, h: float, extraction: Extraction, region: Region) -> A
     except np.linalg.LinAlgError:
         return np.asarray(0 * last)
     return np.asarray(c if length(c) < 1e3 * (length(H) + h) else 0 * last)
+
+
+_NONE = np.zeros(0)
+
+
+def pieces(z: Array, width: int) -> Iterator[Array]:
+    """z in parts so short that a table of `width` numbers for each point stays in cache."""
+    count = max(8, 2**14 // max(width, 1))
+    return (z[i : i + count] for i in range(0, len(z) or 1, count))
+
+
+class NodalPolynomial:
+    """ρ(z) = gain·∏(z - zeros) / ∏(z - poles), the product of h e_kᵀ(z - H)⁻¹·start over cycles.
+
+    The shifted system (z - A)x = b is left with the residual ‖b‖ρ(z)·v. An eigenvector's share of b
+    is ρ(λ) times its share of v, so it is at most |ρ(λ)|.
+    """
+
+    def __init__(self, poles: Array = _NONE, zeros: Array = _NONE, log_gain: float = 0.0) -> None:
+        self.poles, self.zeros, self.log_gain = poles, zeros, log_gain
+
+    def include(self, factor: "NodalPolynomial") -> None:
+        self.log_gain += factor.log_gain
+        self.poles = np.concatenate([self.poles, factor.poles])
+        self.zeros = np.concatenate([self.zeros, factor.zeros])
+
+    def log_size(self, z: Array) -> Array:
+        # In this unit the factors are near one, so their logarithms are small and accurate.
+        degree = len(self.poles) - len(self.zeros)
+        unit = math.exp(max(self.log_gain / degree, -300))
+        parts = [
+            np.log(np.abs(x[:, None] - self.zeros) / unit).sum(axis=1)
+            - np.log(np.abs(x[:, None] - self.poles) / unit).sum(axis=1)
+            for x in pieces(z, len(self.poles))
+        ]
+        return np.asarray(np.concatenate(parts) + (self.log_gain - degree * math.log(unit)))
+
+    def __call__(self, z: Array) -> Array:
+        size = np.exp(self.log_size(z))
+        if np.isrealobj(z) and np.isrealobj(self.poles) and np.isrealobj(self.zeros):
+            roots = np.sort(np.concatenate([self.poles, self.zeros]))
+            return np.where((len(roots) - np.searchsorted(roots, z)) % 2, -size, size)
+        phases = [
+            np.sign(x[:, None] - self.zeros).prod(axis=1)
+            * np.sign(x[:, None] - self.poles).prod(axis=1).conj()
+            for x in pieces(z, len(self.poles))
+        ]
+        return np.asarray(size * np.concatenate(phases))
+
+    def resolution(self, z: complex) -> float:
+        """The distance from z within which ρ changes by less than a factor of about e."""
+        poles, zeros = 1 / np.abs(self.poles - z), 1 / np.abs(self.zeros - z)
+        return float(1 / np.fmax(poles.sum() - zeros.sum(), poles.max()))
+
+
+class ShiftedCycle(Protocol):
+    """What quadrature needs of a `Projection`, or of its block form."""
+
+    ritz: Array
+
+    def solutions(self, nodes: Array, weights: Array) -> Array: ...
+
+    def transfer(self, nodes: Array, weights: Array) -> Array: ...
 
 
 class Projection:
@@ -87,7 +149,7 @@ class Projection:
         first = len(self.kept)
         with np.errstate(divide="ignore"):
             gains = np.log([abs(self.start[first]), *beside[first:], self.h])
-        self.rho = Residual(self.ritz, self.kept, math.fsum(gains))
+        self.rho = NodalPolynomial(self.ritz, self.kept, math.fsum(gains))
         self.scale = max(float(np.abs(self.ritz).max()), float(beside.max(initial=basis.coupling)))
         """About ‖A‖, as far as this cycle has seen."""
         if self.T is not None:
@@ -108,10 +170,12 @@ class Projection:
             self._H = self._basis.H
         return self._H
 
-    def for_restart(self) -> None:
-        """Keep H and Z, which later cycles need."""
-        if not hasattr(self, "Z"):
-            self.Z = self.expand(np.eye(self.size))
+    @cached_property
+    def Z(self) -> Array:
+        return self.expand(np.eye(self.size))
+
+    def detach(self) -> None:
+        """Keep H, which later cycles need, before the basis moves on."""
         self._H = self.H
 
     def condition(self, j: int) -> float:
@@ -155,6 +219,7 @@ class Projection:
         return np.asarray(X)
 
     def transfer(self, nodes: Array, weights: Array) -> Array:
+        """weight·ρ(node), with this cycle's ρ."""
         return np.asarray(weights * self.rho(nodes))
 
     def invariant(self, merit: Array, count: int) -> tuple[Array, Array]:

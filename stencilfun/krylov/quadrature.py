@@ -1,21 +1,40 @@
 """Quadrature restarts: the error is an integral of shifted inverses, which a cycle only reweights.
 
-The iterates are those of `Restarted`, but every cycle costs the same. Frommer, Güttel and
-Schweitzer, SIAM J. Matrix Anal. Appl. 35 (2014); for blocks, Frommer, Lund and Szyld,
-Electron. Trans. Numer. Anal. 47 (2017).
+Let f(z) = ∫ w(σ)/(σ - z) dσ, along a cut or round the spectrum. After k cycles the error is g(A)v,
+
+    g(z) = β ∫ w(σ) ρ_1(σ)⋯ρ_k(σ) / (σ - z) dσ,    ρ_j(σ) = h e_mᵀ(σ - H_j)⁻¹e₁,
+
+and the next cycle adds V g(H)e₁, by quadrature. The iterates are those of `Restarted`, but every
+cycle costs the same: m products, in m + deflate + 1 vectors. Frommer, Güttel and Schweitzer, SIAM
+J. Matrix Anal. Appl. 35 (2014); for blocks, Frommer, Lund and Szyld, Electron. Trans. Numer. Anal.
+47 (2017).
 """
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
+from ..control.rounding import QUADRATURE_SUM
+from ..core.arrays import Array, length
 from ..functions import sign
+from ..functions.base import EPS, is_entire
 from ..method import Method, Problem, Solver, Unsuitable
-from .band import Classical
-from .block import Blocks
-from .cycles import Cycles, check_settings
-from .paths import has_cut_rule, is_entire
-from .projection import Extraction
-from .squared import with_sign_squared
+from .block import ClassicalBlocks, GlobalBlocks
+from .contours import WeightedNodes, has_cut_rule
+from .cycles import Cycles, Restarting, check_settings
+from .projection import Extraction, ShiftedCycle
+from .sign import with_sign_squared
+
+# All of these compare an update's quadrature error with its mass, the sum of its terms' sizes.
+_AGREEMENT, _NEGLIGIBLE = 1e-13, 1e-14
+"""The two rules agree to rounding: in this update, or beside the largest so far."""
+_NOISE_LEVEL = 1e-10  # below it, a difference that refining does not halve is rounding
+_USELESS = 1e-4
+_FINE_SHARE = 1 / 8  # of the difference: rules converge geometrically, so the fine one errs less
+_SWOLLEN, _CANCELLING = 10, 100
+"""A contour is given up once the mass is so many times its first one, and so many times the sum."""
 
 
 @dataclass(frozen=True)
@@ -48,10 +67,63 @@ class Quadrature(Method):
             if not (has_cut_rule(term.f) or is_entire(term.f) or term.f == sign):
                 raise Unsuitable(f"{term.f.name} has no known integral form; use Restarted()")
         if self.block == "loop-interchange" or any(term.f == sign for term in problem.all_terms):
-            return with_sign_squared(problem, self.m, self._cycles)
+            return with_sign_squared(problem, self.m, self._solver)
         if self.block == "global":
-            return Blocks(problem, self._cycles)
-        return Classical(self, problem, self._cycles, self.m or 20)
+            return GlobalBlocks(problem, self._solver)
+        return ClassicalBlocks(self, problem, self._solver, self.m, quadrature_update)
 
-    def _cycles(self, problem: Problem) -> Solver:
-        return Cycles(self, problem, self.m, self.deflate, self.extraction, 0)
+    def _solver(self, problem: Problem) -> Solver:
+        settings = self.m, self.deflate, self.extraction
+        return Restarting(self, problem, *settings, quadrature_restarts)
+
+
+def quadrature_restarts(cycles: Cycles) -> None:
+    """x ← f(A)b for each output, once the steps of the first cycle have been taken."""
+    basis = cycles.basis
+    while True:
+        cycle = cycles.project()  # A V = V H + h v e_mᵀ
+        for x, g in cycles.unconverged():
+            if nodes := g.nodes or g.to_quadrature(cycle):
+                y = quadrature_update(nodes, cycle)  # y = g(H)e₁
+            else:  # y = β f(H)e₁ in the first cycle, and for as long as f has no rule
+                y = g.last_block(g.chain(cycle), cycle)
+            basis.combine(x, cycle.Z @ y)  # x += V y
+            g.record(cycle, y)
+        if cycles.converged(cycle):  # ‖g(A)v‖ is within the tolerance
+            return
+        size = cycles.restart(cycle)  # V ← [kept Ritz vectors, v]
+        basis.extend(size, cycles.report)  # m more Arnoldi steps
+
+
+def quadrature_update(g: WeightedNodes, cycle: ShiftedCycle) -> Array:
+    """g(H)e₁ in Schur coordinates, by adaptive quadrature; g then moves on to the next cycle."""
+    if not g.contour.suits(cycle.ritz, g.rho):
+        g.refit(cycle.ritz)
+    y, difference, mass = _both_rules(g, cycle)
+    if 0 < _SWOLLEN * g.first_mass < mass and mass > _CANCELLING * length(y):
+        g.refit(cycle.ritz)
+        y, difference, mass = _both_rules(g, cycle)
+
+    while not difference <= _AGREEMENT * mass + _NEGLIGIBLE * g.largest_mass:
+        former, is_finest = difference, g.count >= g.contour.most
+        if not is_finest:
+            g.refine()  # √2 times the nodes
+            y, difference, mass = _both_rules(g, cycle)
+        if is_finest or former / 2 < difference < _NOISE_LEVEL * mass:
+            g.noise += difference
+            break
+    if not difference <= _USELESS * max(mass, g.largest_mass):
+        raise g.failure()
+
+    g.first_mass, g.largest_mass = g.first_mass or mass, max(g.largest_mass, mass)
+    g.noise = math.hypot(g.noise, _FINE_SHARE * difference, QUADRATURE_SUM * EPS * mass)
+    # w ← w·ρ(σ): all that later cycles need of this one.
+    g.coarse, g.fine = ((nodes, cycle.transfer(nodes, w)) for nodes, w in (g.coarse, g.fine))
+    return y
+
+
+def _both_rules(g: WeightedNodes, cycle: ShiftedCycle) -> tuple[Array, float, float]:
+    """Σ w (σ - H)⁻¹e₁ by the fine rule, its distance from the coarse rule's sum, and its mass."""
+    coarse, fine = cycle.solutions(*g.coarse), cycle.solutions(*g.fine)
+    y = fine.sum(axis=-1)
+    return y, length(y - coarse.sum(axis=-1)), length(np.abs(fine).sum(axis=-1))

@@ -1,18 +1,29 @@
-"""Restarted Arnoldi: each cycle adds V·y, where y ends f(H)e₁ and H chains all cycles so far.
+"""Restarted Arnoldi: f(A)b ≈ β [V_1, …, V_k] f(H)e₁, where H chains the cycles' own matrices:
 
-A cycle takes m products and m + deflate + 1 vectors. H grows with every cycle, so once it is large
-y comes from quadrature, where f allows that. Eiermann and Ernst, SIAM J. Numer. Anal. 44 (2006);
-Eiermann, Ernst and Güttel, SIAM J. Matrix Anal. Appl. 32 (2011).
+        ⎡ H_1                       ⎤
+    H = ⎢ h_1 e₁e_mᵀ   H_2          ⎥
+        ⎣              ⋱        ⋱   ⎦
+
+H is block triangular, so a cycle changes only the last block y of β f(H)e₁, and adds V_k y. It
+takes m products, in m + deflate + 1 vectors. Eiermann and Ernst, SIAM J. Numer. Anal. 44 (2006);
+for thick restarts, Eiermann, Ernst and Güttel, SIAM J. Matrix Anal. Appl. 32 (2011).
 """
 
 from dataclasses import dataclass
 
-from ..method import Method, Problem, Solver
-from .cycles import Cycles, check_settings
-from .projection import Extraction
-from .squared import with_sign_squared
+import numpy as np
 
-_DENSE_ORDER = 200
+from ..functions.base import is_entire
+from ..method import Method, Problem, Solver
+from .contours import has_cut_rule
+from .cycles import Cycles, Restarting, check_settings
+from .projection import Extraction, Projection
+from .quadrature import quadrature_update
+from .remainder import Remainder
+from .sign import with_sign_squared
+
+_LONG_CHAIN = 200  # the order of H from which quadrature is cheaper than exp(H) and its like
+_BESIDE_THE_CUT = 0.8 * np.pi  # the angle of a Ritz value from which a rule on the cut is slow
 
 
 @dataclass(frozen=True)
@@ -34,5 +45,37 @@ class Restarted(Method):
         check_settings(self.m, self.deflate, self.extraction)
 
     def prepare(self, problem: Problem) -> Solver:
-        settings = self.m, self.deflate, self.extraction, _DENSE_ORDER
-        return with_sign_squared(problem, self.m, lambda posed: Cycles(self, posed, *settings))
+        return with_sign_squared(problem, self.m, self._solver)
+
+    def _solver(self, problem: Problem) -> Solver:
+        return Restarting(self, problem, self.m, self.deflate, self.extraction, restarted_arnoldi)
+
+
+def restarted_arnoldi(cycles: Cycles) -> None:
+    """x ← f(A)b for each output, once the steps of the first cycle have been taken."""
+    basis = cycles.basis
+    while True:
+        cycle = cycles.project()  # A V_k = V_k H_k + h_k v e_mᵀ
+        for x, g in cycles.unconverged():
+            if nodes := g.nodes or (_quadrature_pays(g, cycle) and g.to_quadrature(cycle)):
+                y = quadrature_update(nodes, cycle)  # the same y, without H
+            else:
+                H = g.chain(cycle)  # H ← [[H, 0], [h e₁e_lastᵀ, H_k]]
+                y = g.last_block(H, cycle)  # of β f(H)e₁
+            basis.combine(x, cycle.Z @ y)  # x += V_k y
+            g.record(cycle, y)
+        if cycles.converged(cycle):  # the error g(A)v is within the tolerance
+            return
+        size = cycles.restart(cycle)  # V ← [kept Ritz vectors, v]
+        basis.extend(size, cycles.report)  # m more Arnoldi steps
+
+
+def _quadrature_pays(g: Remainder, cycle: Projection) -> bool:
+    """f(H) costs the cube of all steps so far, so quadrature takes over wherever it works well."""
+    f = g.term.f
+    if is_entire(f):
+        return g.steps + cycle.size >= _LONG_CHAIN
+    if f.integral is None or f.integral.density is None or not has_cut_rule(f):
+        return True
+    tip = f.singularities[0].real[1]
+    return bool(np.abs(np.angle(g.term.t * cycle.ritz - tip)).max() < _BESIDE_THE_CUT)

@@ -1,18 +1,14 @@
 """f at the Ritz values, and what it means if f is not finite there."""
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..functions.base import EPS
-from ..landmarks import breakpoints
+from ..control.landmarks import breakpoints
+from ..core.arrays import Array
+from ..functions.base import EPS, is_entire
 from ..method import Problem, Term, overflow, singular
-from .paths import is_entire
 from .projection import Projection
-
-Array = NDArray[Any]
 
 _MOST_CONDITION = 1e4  # beyond it an eigenvalue is as good as defective, and f has no value there
 

@@ -1,16 +1,23 @@
 """When to test, when to stop and when to give up: the rules that Krylov methods share."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..core.arrays import Array
 from ..core.result import ConvergenceError, Status
-from ..method import Method, Problem, Run
+from ..functions import cos, cosh, exp, sin, sinh
+from ..functions.base import is_entire
+from ..method import MOST_PRODUCTS, Problem, Tolerance, out_of_products
+from .projection import Projection
+
+_EXPONENTS = ((exp, 1), (cosh, 1), (sinh, 1), (cos, 1j), (sin, 1j))
+"""The c for which a function is made of exp(cz), and perhaps exp(-cz)."""
+_TELLING_STEPS = 16  # from which the Ritz values show the size of the spectrum
 
 
-class Estimate(NamedTuple):
+class ErrorEstimate(NamedTuple):
     """What is known of one output, in absolute terms."""
 
     norm: float
@@ -22,20 +29,24 @@ class Estimate(NamedTuple):
     def error(self) -> float:
         return self.truncation + self.rounding
 
-    def excess(self, run: Run) -> float:
+    def excess(self, tol: Tolerance) -> float:
         """The factor by which the truncation error must still fall; at most 1 means stop."""
         if not math.isfinite(self.norm + self.error):
             return math.inf
-        goal = max(float(run.allowed(self.norm)) - self.rounding, self.rounding / 4)
+        goal = max(float(tol.allowed(self.norm)) - self.rounding, self.rounding / 4)
         return self.truncation / goal if goal else math.inf if self.truncation else 0.0
 
 
-def errors_of(estimates: list[Estimate]) -> tuple[NDArray[Any], Status]:
+def errors_of(estimates: list[ErrorEstimate]) -> tuple[Array, Status]:
     """The first two fields of an `Outcome`."""
     return np.array([e.error for e in estimates]), Status.worst(*(e.status for e in estimates))
 
 
-class Schedule:
+def total_error(estimates: list[ErrorEstimate]) -> float:
+    return math.hypot(*(estimate.error for estimate in estimates))
+
+
+class CheckSchedule:
     """Basis sizes to test at: growing intervals, cut short where convergence is foreseen."""
 
     def __init__(self, growth: float = 0.3) -> None:
@@ -67,14 +78,12 @@ class Stagnation:
             raise ConvergenceError(f"the iteration stagnates or diverges. {self.remedy}")
 
 
-def basis_size(
-    method: Method, problem: Problem, m: int | None, default: int, extra: int = 1, least: int = 2
-) -> int:
-    """`m`, or else as much of `default` as fits the budget beside `extra` more vectors."""
-    if m is None:
-        whole = problem.engine.dimension <= problem.spare_vectors - extra
-        room = problem.spare_vectors if whole else problem.ample_vectors
-        m = int(max(min(default, room - extra), least))
-    m = min(m, problem.engine.dimension)
-    problem.require_vectors(method, m + extra)
-    return m
+def require_affordable(problem: Problem, cycle: Projection) -> None:
+    """Even a decaying exponential needs √‖tA‖ steps, and an oscillating one a step a radian."""
+    for term in problem.all_terms if cycle.size >= _TELLING_STEPS else ():
+        needed = math.sqrt(abs(term.t) * cycle.scale) if is_entire(term.f) else 0.0
+        for c in (c for f, c in _EXPONENTS if f == term.f):
+            exponents = c * term.t * cycle.ritz
+            needed += np.ptp(exponents.imag[exponents.real >= exponents.real.max() - 1]) / 2
+        if needed > MOST_PRODUCTS:
+            raise out_of_products(needed)

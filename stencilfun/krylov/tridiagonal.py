@@ -5,14 +5,11 @@ kept; to apply Q, the rotations are made again, a stage at a time, from checkpoi
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..core.arrays import Array
 from ..core.native.compiler import kernel
-
-Array = NDArray[Any]
 
 
 @kernel

@@ -14,16 +14,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..control.landmarks import breakpoints, landmarks
+from ..core.arrays import Array, length
 from ..core.region import Region
 from ..core.result import Status
-from ..landmarks import breakpoints, landmarks
 from ..method import Problem, Term
-from .projection import Projection
-from .residual import Residual, length
+from .projection import NodalPolynomial, Projection
 
-Array = NDArray[Any]
 Sizes = Callable[[Array], tuple[Array, Array]]
 """z ↦ |g(z)| less its noise, and the largest share that v can have in an eigenvector at z."""
 
@@ -33,7 +31,9 @@ ROUNDED_SHARE = 8
 """In units of eps: the share of b that rounding alone leaves on a vector that b lacks."""
 
 
-def _on_line(term: Term, region: Region, rho: Residual, cycle: Projection, eps: float) -> Array:
+def _on_line(
+    term: Term, region: Region, rho: NodalPolynomial, cycle: Projection, eps: float
+) -> Array:
     ritz, all_ritz = np.sort(cycle.ritz.real), rho.poles.real
     low, high = all_ritz.min(), all_ritz.max()
     ladder = cycle.scale * np.exp2(np.arange(math.log2(eps) + 2, 56 / cycle.size + 3, 0.5))
@@ -44,7 +44,9 @@ def _on_line(term: Term, region: Region, rho: Residual, cycle: Projection, eps: 
     return np.concatenate(parts)
 
 
-def _in_plane(term: Term, region: Region, rho: Residual, cycle: Projection, eps: float) -> Array:
+def _in_plane(
+    term: Term, region: Region, rho: NodalPolynomial, cycle: Projection, eps: float
+) -> Array:
     """Points on rays from the outermost Ritz values to where ρ or the region ends."""
     ritz, compass = rho.poles + 0j, np.exp(2j * np.pi * np.arange(16) / 16)
     even = ritz.real / (np.ptp(ritz.real) or 1) + 1j * ritz.imag / (np.ptp(ritz.imag) or 1)
@@ -74,7 +76,7 @@ def _in_plane(term: Term, region: Region, rho: Residual, cycle: Projection, eps:
     return np.concatenate(parts)
 
 
-def _samples(problem: Problem, term: Term, rho: Residual, cycle: Projection) -> Array:
+def _samples(problem: Problem, term: Term, rho: NodalPolynomial, cycle: Projection) -> Array:
     region, eps, ritz = problem.facts.region, problem.engine.eps, rho.poles
     seen = Region(ritz.real.min(), ritz.real.max(), ritz.imag.min(), ritz.imag.max())
     own = (_on_line if problem.hermitian else _in_plane)(term, region, rho, cycle, eps)
@@ -118,7 +120,7 @@ def _by_cells(z: Array, errors: Array, ritz: Array) -> float:
     return 2 * length(worst)
 
 
-def _defined(term: Term, z: Array, rho: Residual) -> Array:
+def _defined(term: Term, z: Array, rho: NodalPolynomial) -> Array:
     try:
         return np.asarray(~np.isnan(term(z)) | (term.f.known and not term.f.singularities))
     except ValueError:  # an interpolant that refuses points outside its table
@@ -126,7 +128,7 @@ def _defined(term: Term, z: Array, rho: Residual) -> Array:
 
 
 def truncation_error(
-    problem: Problem, term: Term, rho: Residual, cycle: Any, sizes: Sizes,
+    problem: Problem, term: Term, rho: NodalPolynomial, cycle: Any, sizes: Sizes,
     allowed: float, tolerance: float,
 ) -> tuple[float, Status]:  # fmt: skip
     """Of the approximation whose last cycle is `cycle`, a `Projection` or its block form.

@@ -6,13 +6,14 @@ the first bit for bit. Boriçi, J. Comput. Phys. 162 (2000); Frommer and Simonci
 
 from dataclasses import dataclass
 
+from ..control.budget import WHOLE_BASIS
 from ..core.arnoldi import lanczos_replay
-from ..core.engine import Terms, Vector, Vectors
-from ..method import Method, Outcome, Problem, Run, Solver, Unsuitable, out_of_products
-from .arnoldi import SMALL, StoredBasis
+from ..core.arrays import Array
+from ..core.engine import Terms, Vectors
+from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable, out_of_products
+from .arnoldi import MOST_LANCZOS_STEPS, Approximant, StoredBasis, grow_until_converged
 from .factorization import Factorization
 from .stopping import errors_of
-from .unrestarted import MOST_LANCZOS_STEPS, Growth
 
 
 def require_hermitian(method: Method, problem: Problem) -> None:
@@ -29,7 +30,7 @@ class TwoPassLanczos(Method):
 
     def prepare(self, problem: Problem) -> Solver:
         require_hermitian(self, problem)
-        if problem.engine.dimension <= min(SMALL, problem.spare_vectors - 1):
+        if problem.engine.dimension <= min(WHOLE_BASIS, problem.spare_vectors - 1):
             return StoredBasis(self, problem, None, "standard")
         problem.require_vectors(self, 2)
         return TwoPass(self, problem)
@@ -39,32 +40,32 @@ class TwoPass(Solver):
     def __init__(self, method: Method, problem: Problem) -> None:
         self.method, self.problem = method, problem
 
-    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         engine = self.problem.engine
         limit = min(MOST_LANCZOS_STEPS, (engine.remaining + 1) // 2)
         with engine.scratch(2) as ring:
             basis = Factorization(engine, ring, short=True)
-            growth = Growth(self.problem, basis, basis.start(sources[0]), run)
-            converged = growth.converge(limit)
-            second_pass(growth, sources[0], values)
-        if not converged and limit < MOST_LANCZOS_STEPS:
+            beta = basis.start(sources[0])
+            found = grow_until_converged(self.problem, basis, beta, tol, limit)  # T, y = β f(T)e₁
+            second_pass(found, sources[0], beta, values, tol)  # x = V y
+        if not found.converged and limit < MOST_LANCZOS_STEPS:
             raise out_of_products()
-        if not converged:
-            raise growth.failure("Loosen rtol, or use Chebyshev() or Quadrature()")
-        return Outcome(*errors_of(growth.estimates), self.method)
+        if not found.converged:
+            raise found.failure("Loosen rtol, or use Chebyshev() or Quadrature()")
+        return Outcome(*errors_of(found.estimates), self.method)
 
 
-def second_pass(growth: Growth, b: Vector, values: Vectors) -> None:
+def second_pass(found: Approximant, b: Array, beta: float, values: Vectors, tol: Tolerance) -> None:
     """Write the approximations into `values`, in the first two vectors of the basis."""
-    basis, engine, Y = growth.basis, growth.basis.engine, growth.coefficients()
+    basis, engine, Y = found.basis, found.basis.engine, found.coefficients()
     weights = Y / basis.scales[: len(Y), None]
     steps = lanczos_replay(basis.diagonal, basis.scales, len(Y) - 1)
     x, y = basis.V[:2]
-    engine.assign(x, b, 1 / growth.beta)
+    engine.assign(x, b, 1 / beta)
     for value, weight in zip(values, weights[0], strict=True):
         engine.assign(value, x, weight)
     for first in range(0, len(steps), engine.chunk):
         part = slice(first, first + engine.chunk)
         sinks = Terms(values, weights[1:][part])
         x, y = engine.recur(x, y, steps[part], sinks=sinks, replay=True)
-        growth.report()
+        tol.report(found.error)

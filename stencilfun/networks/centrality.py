@@ -6,10 +6,10 @@ from collections.abc import Hashable, Iterable, Iterator
 from typing import Any, Unpack
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..api import expmv, plan
-from ..core.result import ConvergenceError
+from ..core.arrays import Array
+from ..core.result import Overflow
 from ..core.spectrum import ritz_ends
 from ..expansions.taylor import Taylor
 from ..functions import exp
@@ -46,7 +46,7 @@ def _largest_eigenvalue(W: Any, tolerance: float) -> float:
     return ends.high
 
 
-def _in_stages(W: Any, beta: float, options: OptionArguments) -> NDArray[Any]:
+def _in_stages(W: Any, beta: float, options: OptionArguments) -> Array:
     """A multiple of exp(βW)·1. With directions, no eigenvalue says how large that will be."""
     stages = math.ceil(min(beta * W.facts.region.radius / _SAFE_EXPONENT, 1e18)) or 1
     if stages > _MOST_STAGES:
@@ -80,7 +80,7 @@ def total_communicability(
     return by_node(W, values)
 
 
-def _walks(W: Any, beta: float, options: OptionArguments) -> NDArray[Any]:
+def _walks(W: Any, beta: float, options: OptionArguments) -> Array:
     """exp(βW)·1, divided by its sum."""
     region = W.facts.region
     if region.is_real:
@@ -96,13 +96,11 @@ def _advice_on_overflow() -> Iterator[None]:
     try:
         with np.errstate(over="raise"):
             yield
-    except (ConvergenceError, FloatingPointError) as failure:
-        if "overflow" not in str(failure):
-            raise
-        raise ConvergenceError(
+    except (Overflow, FloatingPointError) as failure:
+        raise Overflow(
             "overflow: the centralities are too large for double precision. Pass normalized=True"
             " or lower beta",
-            getattr(failure, "result", None),
+            failure.result if isinstance(failure, Overflow) else None,
         ) from failure
 
 

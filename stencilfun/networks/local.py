@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.arrays import Array
 from .nodes import graph_operator, positive
 from .walk import walk_step
 
@@ -30,7 +31,7 @@ class LocalColumn(NamedTuple):
 
 
 def _stopping(
-    masses: NDArray[Any], costs: NDArray[Any], tail: float, allowance: float
+    masses: Array, costs: Array, tail: float, allowance: float
 ) -> tuple[NDArray[np.intp], float]:
     """Which nodes walk on if the rest may lose `allowance` in all, and what the rest do lose."""
     order = np.flatnonzero(costs)  # a walk that meets a node with no way out ends by itself

@@ -5,10 +5,9 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
-from ..core.arrays import as_array, finite_number
+from ..core.arrays import Array, as_array, finite_number
 
 
 def graph_operator(kind: str, graph: Any, weight: Hashable, **settings: Any) -> Any:
@@ -30,7 +29,7 @@ def positive(value: Any, name: str) -> float:
     return number.real
 
 
-def node_vector(A: Any, signal: Any) -> NDArray[Any]:
+def node_vector(A: Any, signal: Any) -> Array:
     """A mapping from nodes to values, with zero where it is silent, or an array as it is."""
     if not isinstance(signal, Mapping):
         return as_array(signal, "the signal")
@@ -40,7 +39,7 @@ def node_vector(A: Any, signal: Any) -> NDArray[Any]:
     return vector
 
 
-def by_node(A: Any, values: NDArray[Any], axis: int = 0, nodes: Any = None) -> Any:
+def by_node(A: Any, values: Array, axis: int = 0, nodes: Any = None) -> Any:
     """`values`, split along `axis` into a dictionary if the graph has labels."""
     if isinstance(A.nodes, range):
         return values

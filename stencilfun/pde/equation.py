@@ -6,13 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..core.arrays import as_array, finite_number, require_finite
+from ..core.arrays import Array, as_array, finite_number, require_finite
 from ..core.matrices import as_operator
 from ..core.operator import Operator, inside_of, team_of
-
-Array = NDArray[Any]
 
 
 class Breakdown(ArithmeticError):
@@ -193,7 +190,7 @@ class Equation:
     def _source(self, A: Operator, alpha: float, values: Any, wall: Any) -> Array:
         if values is None and wall is None:
             return np.zeros(A.shape[0], self.u0.dtype)
-        if alpha != 1 or not hasattr(A, "grid"):
+        if alpha != 1 or not A.is_stencil:
             raise ValueError(
                 "boundary values need an operator on a Grid and alpha=1; otherwise add their"
                 " source term to g"

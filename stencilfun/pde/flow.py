@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from .. import functions
+from ..core.arrays import Array
 from ..core.matrices import as_operator
 from ..method import Term
 from ..options import Options
-from ..request import SumPlan
-from .equation import Array, Equation
+from ..sums import Sums
+from .equation import Equation
 from .fractional import PhiOfPower
 
 Rows = tuple[tuple[float, tuple[float, ...]], ...]
@@ -37,7 +38,7 @@ class Flow:
         self.equation, self.operators, self.options = equation, operators, options
         self.workspace = [] if workspace is None else workspace
         self.as_real = as_real
-        self._plans: dict[Any, list[SumPlan]] = {}
+        self._plans: dict[Any, list[Sums]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the user's functions, which the sums do not need and which may be lambdas."""
@@ -47,7 +48,7 @@ class Flow:
         state = {"equation": equation, "operators": operators, "workspace": [], "_plans": {}}
         return {**vars(self), **state}
 
-    def _plan(self, orders: tuple[int, ...], rows: Rows, rtol: float) -> list[SumPlan]:
+    def _plan(self, orders: tuple[int, ...], rows: Rows, rtol: float) -> list[Sums]:
         options = replace(self.options, rtol=rtol)
         plans = []
         for A, alpha in zip(self.operators, self.equation.alphas, strict=False):
@@ -55,7 +56,7 @@ class Flow:
                 tuple(_term(k, alpha, tau, w) for k, w in zip(orders, weights, strict=True))
                 for tau, weights in rows
             ]
-            plans.append(SumPlan(A, terms, options, self.workspace))
+            plans.append(Sums(A, terms, options, warns=False, workspace=self.workspace))
         return plans
 
     def sums(
@@ -73,7 +74,7 @@ class Flow:
         seen_as = self.equation.precision.dtype if self.as_real else dtype
         shares = zip(*(b.view(seen_as).reshape(len(plans), -1) for b in sources), strict=True)
         results = [
-            plan.attempt(own, atol / math.sqrt(len(plans)))
+            plan.apply(own, atol=atol / math.sqrt(len(plans)))
             for plan, own in zip(plans, shares, strict=True)
         ]
         self.equation.matvecs += sum(result.matvecs for result in results)

@@ -8,14 +8,13 @@ from numpy.typing import ArrayLike
 
 from .. import functions
 from ..api import expmv, funmv
-from ..core.arrays import result_bytes
+from ..arguments import as_vectors, checked_times, inside_part
+from ..core.arrays import Array, result_bytes
 from ..core.operator import Operator, team_of
 from ..core.result import Result
 from ..functions import Function, Singularity
-from ..masks import inside_part
 from ..options import OptionArguments
-from ..request import as_vectors, checked_times
-from .equation import Array, positive_number
+from .equation import positive_number
 
 
 @dataclass(frozen=True, repr=False)

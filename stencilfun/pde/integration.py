@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.arrays import as_array, require_finite
+from ..core.arrays import Array, as_array, require_finite
 from ..core.memory import require_memory
 from ..core.result import AccuracyWarning, ConvergenceError
 from ..method import Method
-from .equation import Array, Equation, real_number
+from .equation import Equation, real_number
 from .march import March, Stuck, march
 from .step import Step
 

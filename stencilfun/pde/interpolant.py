@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .equation import Array
+from ..core.arrays import Array
 from .flow import Flow
 
 

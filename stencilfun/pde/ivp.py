@@ -9,10 +9,11 @@ import numpy as np
 import scipy.sparse
 from scipy.integrate import DenseOutput, OdeSolver
 
+from ..core.arrays import Array
 from ..core.matrices import as_operator
 from ..core.operator import inside_of
 from ..method import Method
-from .equation import Array, Equation
+from .equation import Equation
 from .integration import warn_of_shortfall
 from .march import Stuck, march
 from .step import Step

@@ -9,9 +9,10 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
+from ..core.arrays import Array
 from ..core.matrices import as_operator
 from ..core.operator import Facts, Operator
-from .equation import Array, Equation
+from .equation import Equation
 from .flow import Flow
 
 

@@ -11,7 +11,7 @@ from ..method import Method
 from ..options import Options
 from .equation import Breakdown, Equation, positive_number, real_number
 from .flow import Flow
-from .schemes import Schedule
+from .schemes import StageOrder
 from .step import Point, Step
 
 _RUNGS_PER_OCTAVE = 4  # of the ladder of step sizes, which lets plans be used again
@@ -36,7 +36,7 @@ class March(ABC):
     """Steps from t0 to t1. `shortfall` is how far rounding has kept one from its tolerance."""
 
     def __init__(
-        self, equation: Equation, schedule: Schedule, t0: float, t1: float,
+        self, equation: Equation, schedule: StageOrder, t0: float, t1: float,
         options: Options, jacobian: Any,
     ) -> None:  # fmt: skip
         self.equation, self.schedule, self.t0, self.t1 = equation, schedule, t0, t1
@@ -190,7 +190,7 @@ def march(
     first_step: float | None, max_step: float,
 ) -> March:  # fmt: skip
     """Check the settings, and start."""
-    schedule = Schedule(method, adaptive=dt is None)
+    schedule = StageOrder(method, adaptive=dt is None)
     if not (solver is None or isinstance(solver, Method)):
         raise TypeError(f"solver must be a settings object such as sf.Chebyshev(), not {solver!r}")
     if rtol is None:

@@ -26,7 +26,7 @@ class Stage(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Scheme:
+class Tableau:
     stages: dict[int, Stage]
     error_order: int
     """The power of h in the error estimate."""
@@ -47,11 +47,11 @@ _PROBE_NODE = math.sqrt(5) - 2
 _ON_A_PARABOLA: Row = {(2, _PROBE_NODE): {2: 2 * _PROBE_NODE**2}}
 
 _SCHEMES = {
-    "euler": Scheme({2: Stage(1, {})}, error_order=2, probe_row={}),
-    "etdrk2": Scheme(
+    "euler": Tableau({2: Stage(1, {})}, error_order=2, probe_row={}),
+    "etdrk2": Tableau(
         {2: Stage(1, {}), 3: Stage(1, {(2, 1): {2: 1}})}, error_order=2, probe_row={}, embedded={}
     ),
-    "etdrk4": Scheme(
+    "etdrk4": Tableau(
         {
             2: Stage(1 / 2, {}),
             3: Stage(1 / 2, {(2, 1 / 2): {2: 1}}),
@@ -61,7 +61,7 @@ _SCHEMES = {
         error_order=4,
         probe_row=_ON_A_PARABOLA,
     ),
-    "hochost4": Scheme(
+    "hochost4": Tableau(
         {
             2: Stage(1 / 2, {}),
             3: Stage(1 / 2, {(2, 1 / 2): {2: 1}}),
@@ -81,14 +81,14 @@ _SCHEMES = {
         probe_row=_ON_A_PARABOLA,
         probe_weight=3,  # the distance understates the error on oscillating reactions
     ),
-    "exprb32": Scheme(
+    "exprb32": Tableau(
         {2: Stage(1, {}), 3: Stage(1, {(3, 1): {2: 2}})},
         error_order=3,
         probe_row={},
         embedded={},
         rosenbrock=True,
     ),
-    "exprb43": Scheme(
+    "exprb43": Tableau(
         {
             2: Stage(1 / 2, {}),
             3: Stage(1, {(1, 1): {2: 1}}),
@@ -102,7 +102,7 @@ _SCHEMES = {
 }
 
 
-class Product(NamedTuple):
+class PhiSum(NamedTuple):
     """One recurrence: for each target (stage, c, weights), h·Σ_m weights[m]·φ_k(c·hA)·mixes[m]."""
 
     orders: tuple[int, ...]
@@ -115,10 +115,10 @@ class Move(NamedTuple):
 
     stage: int
     node: float
-    products: list[Product]
+    products: list[PhiSum]
 
 
-class Schedule:
+class StageOrder:
     """A scheme arranged for few and short recurrences.
 
     A stage adds to the latest one with its node, because small vectors need a low degree. Stages
@@ -156,7 +156,7 @@ def _distance_at_probe(answer: Row, weight: float) -> Row:
 
 
 def _moves(stages: list[tuple[int, Stage]]) -> list[Move]:
-    moves, latest, shared = [], dict[float, Row](), dict[object, Product]()
+    moves, latest, shared = [], dict[float, Row](), dict[object, PhiSum]()
     for number, (node, row) in stages:
         own = []
         for product in _products(number, _difference(row, latest.get(node, {}))):
@@ -178,12 +178,12 @@ def _difference(row: Row, other: Row) -> Row:
     return difference
 
 
-def _products(stage: int, row: Row) -> list[Product]:
+def _products(stage: int, row: Row) -> list[PhiSum]:
     """One for each c in the row. Mixes lead with weight 1, so that equal ones are recognised."""
     products = []
     for c in sorted({c for _, c in row}):
         orders = tuple(sorted(k for k, node in row if node == c))
         pairs = [sorted((j, w) for j, w in row[k, c].items() if w) for k in orders]
         mixes = tuple(tuple((j, w / mix[0][1]) for j, w in mix) for mix in pairs)
-        products.append(Product(orders, mixes, [(stage, c, tuple(mix[0][1] for mix in pairs))]))
+        products.append(PhiSum(orders, mixes, [(stage, c, tuple(mix[0][1] for mix in pairs))]))
     return products

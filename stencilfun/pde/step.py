@@ -4,11 +4,11 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from .equation import Array
+from ..core.arrays import Array
 from .flow import Flow
 from .interpolant import Interpolant, evolve
 from .jacobian import Linearization, linearize, time_derivative
-from .schemes import Product, Schedule
+from .schemes import PhiSum, StageOrder
 
 _BLOW_UP, _BAD_G = "the solution blew up", "g gave NaN or infinity"
 
@@ -66,7 +66,7 @@ class Step:
     """The norm of u to which relative tolerances refer."""
 
     def __init__(
-        self, schedule: Schedule, start: Point, h: float, t: float, rtol: float, atol: float
+        self, schedule: StageOrder, start: Point, h: float, t: float, rtol: float, atol: float
     ) -> None:
         self.schedule, self.start, self.h, self.t = schedule, start, h, t
         self.equation, self.rtol, self.atol = start.equation, rtol, atol
@@ -157,7 +157,7 @@ class Step:
             total += self.differences[j] if weight == 1 else weight * self.differences[j]
         return total
 
-    def _apply(self, product: Product, rtol: float, atol: float) -> tuple[list[Array], float]:
+    def _apply(self, product: PhiSum, rtol: float, atol: float) -> tuple[list[Array], float]:
         h = self.h
         rows = tuple((c * h, tuple(h * w for w in weights)) for _, c, weights in product.targets)
         return self.flow.sums(product.orders, rows, [*map(self._mix, product.mixes)], rtol, atol)
@@ -178,7 +178,7 @@ class Step:
             error = max(error, self._size_of(schedule.distance, tolerance))
         return error
 
-    def _size_of(self, product: Product, tolerance: float) -> float:
+    def _size_of(self, product: PhiSum, tolerance: float) -> float:
         (state,), error = self._apply(product, 0.25, 0.02 * tolerance)
         return max(self.equation.norm(state), error)
 

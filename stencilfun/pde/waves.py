@@ -1,22 +1,23 @@
 """The wave equation, solved at any time in one recurrence."""
 
 import cmath
-from typing import Any, Unpack
+from typing import Unpack
 
 from numpy.typing import ArrayLike
 
-from ..core.arrays import result_bytes
+from ..arguments import as_vectors, checked_times
+from ..core.arrays import Array, result_bytes
+from ..core.matrices import OperatorLike
 from ..core.operator import team_of
 from ..core.result import Result
 from ..functions import cos_sqrt, sinc_sqrt
 from ..method import Term
 from ..options import OptionArguments, Options
-from ..request import Request, as_vectors, checked_times
-from .equation import Array
+from ..sums import Sums
 
 
 def wave(
-    A: Any,
+    A: OperatorLike,
     u0: ArrayLike,
     v0: ArrayLike | None = None,
     t: ArrayLike = 1.0,
@@ -32,11 +33,11 @@ def wave(
     """
     with team_of(A).agree():
         sources = [as_vectors(A, u0, "u0")] + ([] if v0 is None else [as_vectors(A, v0, "v0")])
-        request = _request(A, sources, t, Options(**options))
-    return request.once(sources, out)
+        sums = _cos_and_sinc(A, sources, t, Options(**options))
+    return sums.once(sources, out)
 
 
-def _request(A: Any, sources: list[Array], t: ArrayLike, options: Options) -> Request:
+def _cos_and_sinc(A: OperatorLike, sources: list[Array], t: ArrayLike, options: Options) -> Sums:
     if sources[-1].shape != sources[0].shape:
         raise ValueError(f"v0 has shape {sources[-1].shape}, but u0 has shape {sources[0].shape}")
     times, axes = checked_times(t, result_bytes(sources[0]))
@@ -47,4 +48,4 @@ def _request(A: Any, sources: list[Array], t: ArrayLike, options: Options) -> Re
         (Term(cos_sqrt, square), Term(sinc_sqrt, square, time))[: len(sources)]
         for time, square in zip(times, squares, strict=True)
     ]
-    return Request(A, terms, axes, options)
+    return Sums(A, terms, options, axes)

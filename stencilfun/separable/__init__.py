@@ -69,7 +69,7 @@ def _route(problem: Problem) -> _Route:
     if not (normal or only_exp):
         raise Unsuitable(f"Separable serves only exp unless every axis is symmetric. {OTHERS}")
     # A null space must be left out, and several outputs can share their forward transforms.
-    by_axes = not normal or (only_exp and outputs == 1 and not problem.deflated)
+    by_axes = not normal or (only_exp and outputs == 1 and not problem.null_space_split)
     passes = (1, 2) if by_axes else (outputs + sources,) * 2
     costs = [axis.costs(*passes) for axis in box.axes]
     dense = [products <= fft for products, fft in costs]

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..core.nullspace import constant_null_space
 from ..functions.base import EPS
 from ..method import Problem, Unsuitable
-from .passes import LONGEST_DENSE, Array, Lines, Transform
+from .passes import LONGEST_DENSE, Lines, Transform
 from .products import mirrored_product, product_with
 from .waves import Waves
 
@@ -62,16 +63,14 @@ class Axis:
             values[zeros] = errors[zeros] = 0
         return Modes(values, errors, vectors)
 
-    def transforms(self, modes: Modes, dtype: np.dtype[Any]) -> tuple[Transform, Transform]:
+    def transforms(self, modes: Modes, dtype: np.dtype) -> tuple[Transform, Transform]:
         if modes.vectors is None:
             assert self.waves is not None
             return self.waves.transforms(dtype)
         Q = modes.vectors
         return self.product(Q.conj().T, dtype, True, False), self.product(Q, dtype, False, True)
 
-    def product(
-        self, M: Array, dtype: np.dtype[Any], from_points: bool, to_points: bool
-    ) -> Transform:
+    def product(self, M: Array, dtype: np.dtype, from_points: bool, to_points: bool) -> Transform:
         if self.is_mirrored:
             return mirrored_product(M, dtype, from_points, to_points)
         return product_with(M, dtype)

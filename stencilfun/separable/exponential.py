@@ -1,17 +1,18 @@
 """The exponential of any Kronecker sum: the Kronecker product of its axes' exponentials."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..core.engine import Vectors
 from ..core.result import Status
 from ..functions import exp
 from ..functions.base import EPS
-from ..method import Outcome, Problem, Run, Solver, Term, overflow
+from ..method import Outcome, Problem, Solver, Term, Tolerance, overflow
 from .box import Axis, Box
-from .passes import Array, Transform
+from .passes import Transform
 
 
 class _Factor(NamedTuple):
@@ -39,7 +40,7 @@ def _factor(axis: Axis, tau: complex, dense: bool) -> _Factor:
     return _Factor(E / norm, math.log(norm), 1.0 if norm == 1e-300 else float(error))
 
 
-def _transform(axis: Axis, unit: Array, size: complex, dtype: np.dtype[Any]) -> Transform:
+def _transform(axis: Axis, unit: Array, size: complex, dtype: np.dtype) -> Transform:
     unit = size * np.where(np.abs(unit) < np.finfo(dtype).eps ** 2, 0, unit)  # no subnormals
     if unit.ndim == 2:
         return axis.product(unit, dtype, True, True)
@@ -74,14 +75,14 @@ class Exponentials(Solver):
         ]
         return passes, float(abs(size) * error)
 
-    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         for (passes, _), value in zip(self.outputs, values, strict=True):
             x = sources[0]
             for axis, transform in zip(self.box.axes, passes, strict=True):
-                run.report(math.inf)
+                tol.report(math.inf)
                 axis.lines.apply(transform, x, value)
                 x = value
         errors = self.engine.norm(sources[0]) * np.array([error for _, error in self.outputs])
-        run.report(float(errors.max()))
+        tol.report(float(errors.max()))
         normal = all(axis.is_normal for axis in self.box.axes)
         return Outcome(errors, Status.BOUND if normal else Status.ESTIMATE)

@@ -7,14 +7,13 @@ bits do not depend on the number of threads, and no temporary is as large as the
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..core.arrays import Array
 from ..core.native import threads
 
-Array = NDArray[Any]
 Index = tuple[slice, slice, slice]
 Transform = Callable[[Array], Array]
 """Acts along axis 1 of a block with three axes, and leaves that block unchanged."""

@@ -1,13 +1,12 @@
 """Dense matrices as transforms along an axis."""
 
-from typing import Any
-
 import numpy as np
 
-from .passes import Array, Transform
+from ..core.arrays import Array
+from .passes import Transform
 
 
-def product_with(matrix: Array, dtype: np.dtype[Any]) -> Transform:
+def product_with(matrix: Array, dtype: np.dtype) -> Transform:
     """A dense matrix as a transform of blocks of this type."""
     real = np.finfo(dtype).dtype
     M = matrix.astype(real if np.isrealobj(matrix) else dtype, copy=False)
@@ -25,7 +24,7 @@ def product_with(matrix: Array, dtype: np.dtype[Any]) -> Transform:
 
 
 def mirrored_product(
-    matrix: Array, dtype: np.dtype[Any], from_points: bool, to_points: bool
+    matrix: Array, dtype: np.dtype, from_points: bool, to_points: bool
 ) -> Transform:
     """`product_with` in half the work, for a matrix that keeps even and odd vectors apart.
 

@@ -7,14 +7,15 @@ from functools import reduce
 
 import numpy as np
 
-from ..core.engine import Vector, Vectors
+from ..core.arrays import Array
+from ..core.engine import Vectors
 from ..core.region import Region
 from ..core.result import Status
 from ..functions.base import EPS
 from ..functions.branched import Power
-from ..method import Outcome, Problem, Run, Solver, Term, overflow, singular
+from ..method import Outcome, Problem, Solver, Term, Tolerance, overflow, singular
 from .box import Box
-from .passes import Array, Index
+from .passes import Index
 
 
 class Diagonalised(Solver):
@@ -39,7 +40,7 @@ class Diagonalised(Solver):
         """Whether every eigenvalue is real and known to nearly all its own digits."""
         self.unknown_functions = threading.Lock()  # a user's callable may not be thread-safe
 
-    def solve(self, sources: Vectors, values: Vectors, run: Run) -> Outcome:
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         engine, errors = self.engine, np.zeros(len(values))
         live = [(j, norm) for j, b in enumerate(sources) if (norm := engine.norm(b))]
         with engine.scratch(len(live) > 1) as spare:
@@ -49,20 +50,20 @@ class Diagonalised(Solver):
                 for lines, forward, _ in self.outer:
                     lines.apply(forward, x, carrier)
                     x = carrier
-                    run.report(math.inf)
+                    tol.report(math.inf)
                 peaks, moved = self._along_last_axis(j, x, values, first)
                 errors += self.rounding * peaks * norm + moved
         for value in values:
             for lines, _, backward in self.outer:
-                run.report(math.inf)
+                tol.report(math.inf)
                 lines.apply(backward, value, value)
         # Rounding on the way there is magnified by f; on the way back it is not.
         norms = np.array([engine.norm(value) for value in values])
         errors += self.rounding * norms
-        run.report(float(errors.max()))
+        tol.report(float(errors.max()))
         return Outcome(errors, Status.BOUND, norms=norms)
 
-    def _along_last_axis(self, j: int, x: Vector, values: Vectors, first: bool) -> Array:
+    def _along_last_axis(self, j: int, x: Array, values: Vectors, first: bool) -> Array:
         """Forward, f and back in one pass. For each output: max |f|, and the eigenvalues' error."""
         lines, forward, backward = self.last
 
@@ -86,10 +87,10 @@ class Diagonalised(Solver):
         """The term at the eigenvalues z, its largest size, and how far their errors can move it."""
         if self.relative and isinstance(term.f, Power) and abs(term.f.alpha) <= 2:
             # A power is as accurate as z itself.
-            return *self._evaluate(term, z, self.problem.deflated and z == 0), None
+            return *self._evaluate(term, z, self.problem.null_space_split and z == 0), None
         errors = _sums(self.errors, block)
         # An eigenvalue that is merely too small to tell from zero has not been split off.
-        removed = self.problem.deflated and (z == 0) & (errors == 0)
+        removed = self.problem.null_space_split and (z == 0) & (errors == 0)
         if not self.relative:
             z = np.where(np.abs(z) <= errors, 0, z)
         factors, peak = self._evaluate(term, z, removed)

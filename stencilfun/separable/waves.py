@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..functions.base import EPS
-from .passes import Array, Transform
+from .passes import Transform
 
 _ENDS = [("odd", "odd"), ("even", "even"), ("wrap", "wrap"), ("odd", "even"), ("even", "odd")]
 
@@ -87,7 +88,7 @@ class Waves:
         cost = 3 + 0.16 * min(large_factors + rest - 1, 200)  # beyond that, Bluestein's algorithm
         return 1 + cost * (1 + doubled)
 
-    def transforms(self, dtype: np.dtype[Any]) -> tuple[Transform, Transform]:
+    def transforms(self, dtype: np.dtype) -> tuple[Transform, Transform]:
         """To the eigenvectors' coefficients and back."""
         from scipy import fft
 

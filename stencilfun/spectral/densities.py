@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..core.arrays import as_array, finite_number, require_finite
+from ..core.arrays import Array, as_array, finite_number, require_finite
 from ..core.operator import Operator
 from ..core.spectrum import probe, ritz_ends
 from .sampling import Estimate, Seed, average
@@ -36,7 +36,7 @@ def _interval(A: Operator) -> tuple[float, float]:
     return max(ends.low - margin, region.left), min(ends.high + margin, region.right)
 
 
-def _moments(B: Operator, z: NDArray[Any], count: int) -> NDArray[np.float64]:
+def _moments(B: Operator, z: Array, count: int) -> NDArray[np.float64]:
     """zᵀT_k(B/2)z for k < count."""
     moments, before, current = np.empty(count), (B @ z) / 2, z
     for k in range(count):
@@ -77,7 +77,7 @@ def density(
     B = A.shift(-center) * (2 / half)
     unknowns = A.shape[0] if A.inside is None else np.count_nonzero(A.inside)
 
-    def smoothed(z: NDArray[Any]) -> Any:
+    def smoothed(z: Array) -> Any:
         # With these weights the nodes integrate a polynomial as z's spectral measure does.
         weights = dct(_moments(B, z, count), 3) / (count * unknowns * sigma * math.sqrt(math.tau))
         with np.errstate(over="ignore"):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.arrays import whole_number
+from ..core.arrays import Array, whole_number
 
 Seed = int | np.random.Generator | None
 
@@ -19,9 +19,9 @@ class Estimate(NamedTuple):
 
 
 def average(
-    measure: Callable[[NDArray[Any]], Any],
+    measure: Callable[[Array], Any],
     size: int,
-    dtype: np.dtype[Any],
+    dtype: np.dtype,
     samples: int,
     seed: Seed,
     inside: NDArray[np.bool_] | None = None,

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import Any, Unpack
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ..api import ScalarFunction, plan
+from ..core.arrays import Array
 from ..core.matrices import as_operator
 from ..core.operator import Operator
 from ..expansions.chebyshev import Chebyshev
@@ -43,7 +44,7 @@ def projector(
 
 
 def _trace_of(F: Plan, A: Operator, samples: int, seed: Seed) -> Estimate:
-    def form(z: NDArray[Any]) -> Any:
+    def form(z: Array) -> Any:
         return np.einsum("...i,i", F @ z, z, dtype=np.result_type(F.dtype, float))
 
     return average(form, F.shape[0], F.dtype, samples, seed, A.inside)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine import NO_TERMS, Engine, Numbers, Terms, Vector, Vectors
+from ..arrays import Array
+from ..engine import NO_TERMS, Engine, Numbers, Terms, Vectors
 from .passes import Machine, fused_pass, segment_cuts
 from .products import Product, address
 from .recurrence import Program, run_recurrence
@@ -24,7 +25,7 @@ class NativeEngine(Engine):
     """Overrides the choice of tiles, for tests and tuning."""
 
     def __init__(
-        self, size: int, dtype: np.dtype[Any], products: Sequence[Product] = (),
+        self, size: int, dtype: np.dtype, products: Sequence[Product] = (),
         scale: complex = 1, shift: complex = 0, geometry: Geometry | None = None,
     ) -> None:  # fmt: skip
         super().__init__(size, dtype)
@@ -65,9 +66,9 @@ class NativeEngine(Engine):
         return np.array([address(v) for v in vectors], np.int64)
 
     def _pass(
-        self, x: Vectors, y: Vector, factor: complex,
+        self, x: Vectors, y: Array, factor: complex,
         vectors: Vectors, weights: Numbers, probes: Vectors,
-    ) -> NDArray[Any]:  # fmt: skip
+    ) -> Array:  # fmt: skip
         numbers = np.array(weights, complex).reshape(len(vectors))
         where, machine = self._addresses([*vectors, *probes, y, *x]), self._machine()
         terms, tested = where[: len(vectors)], where[len(vectors) : -1 - len(x)]
@@ -77,15 +78,15 @@ class NativeEngine(Engine):
         return np.array(sums.real if self.is_real else sums)
 
     def sweep(
-        self, x: Vector, y: Vector, alpha: complex = 1,
+        self, x: Array, y: Array, alpha: complex = 1,
         vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
-    ) -> NDArray[Any]:  # fmt: skip
+    ) -> Array:  # fmt: skip
         self.matvecs += 1
         return self._pass([x], y, alpha, vectors, weights, probes)
 
     def update(
-        self, y: Vector, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
-    ) -> NDArray[Any]:
+        self, y: Array, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
+    ) -> Array:
         return self._pass([], y, gamma, vectors, weights, probes)
 
     def run(self, algorithm: Any, vectors: Vectors, *arguments: Any) -> Any:
@@ -107,16 +108,16 @@ class NativeEngine(Engine):
         return self._geometry, *tile_table(self._geometry, tiling), depth, tiling.strip
 
     def recur(
-        self, x: Vector, y: Vector, steps: NDArray[Any],
+        self, x: Array, y: Array, steps: Array,
         sources: Terms = NO_TERMS, sinks: Terms = NO_TERMS,
         *, replay: bool = False, flush: bool = False,
-    ) -> tuple[Vector, Vector]:  # fmt: skip
+    ) -> tuple[Array, Array]:  # fmt: skip
         self.bind(x, y, steps, sources, sinks, replay=replay, flush=flush)()
         self.matvecs += len(steps)
         return (y, x) if len(steps) % 2 else (x, y)
 
     def bind(
-        self, x: Vector, y: Vector, steps: NDArray[Any],
+        self, x: Array, y: Array, steps: Array,
         sources: Terms = NO_TERMS, sinks: Terms = NO_TERMS,
         *, replay: bool = False, flush: bool = False,
     ) -> Callable[[], None]:  # fmt: skip
@@ -152,16 +153,16 @@ class HostEngine(NativeEngine):
     recur = Engine.recur
 
     def __init__(
-        self, size: int, dtype: np.dtype[Any], apply: Callable[[Vector], Vector],
+        self, size: int, dtype: np.dtype, apply: Callable[[Array], Array],
         scale: complex = 1, shift: complex = 0,
     ) -> None:  # fmt: skip
         super().__init__(size, dtype)
         self._apply, self._scale, self._shift = apply, scale, shift
 
     def sweep(
-        self, x: Vector, y: Vector, alpha: complex = 1,
+        self, x: Array, y: Array, alpha: complex = 1,
         vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
-    ) -> NDArray[Any]:  # fmt: skip
+    ) -> Array:  # fmt: skip
         self.matvecs += 1
         product = np.require(self._apply(x), self.dtype, ["C", "A"])
         terms = [*vectors, product, x]

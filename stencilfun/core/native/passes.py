@@ -10,6 +10,7 @@ import numpy as np
 from numba import prange
 from numpy.typing import NDArray
 
+from ..arrays import Array
 from .compiler import call, inner_kernel, parallel_kernel
 
 Addresses = NDArray[np.int64]
@@ -33,7 +34,7 @@ class Machine(NamedTuple):
     threads: int
 
 
-def segment_cuts(size: int, work: NDArray[Any] | None = None) -> NDArray[np.int64]:
+def segment_cuts(size: int, work: Array | None = None) -> NDArray[np.int64]:
     """Where to cut `size` entries into segments of equal work, on cache-line boundaries."""
     total = size if work is None else size + int(work[-1])
     count = min(_MOST_SEGMENTS, max(1, total // (BLOCK if work is None else 8 * BLOCK)))

@@ -19,13 +19,14 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from ..arrays import Array
 from .compiler import emitted, inner_kernel, leaf
 from .simd import WORD, word
 
 _SIGNATURE = (*[types.int64] * 7, *[types.complex128] * 4)
 
 
-def address(array: NDArray[Any]) -> int:
+def address(array: Array) -> int:
     return int(array.ctypes.data)
 
 
@@ -38,7 +39,7 @@ class Product:
     arrays: Any
     """Whatever the table points to, kept alive here."""
     scale: complex = 1
-    work: NDArray[Any] | None = None
+    work: Array | None = None
     """The work done before each row, as a CSR `indptr` gives it, if rows differ."""
 
 
@@ -114,7 +115,7 @@ def _viewer(kind: Any) -> Any:
     return intrinsic(view)
 
 
-def _row_loop(row: Any, dtype: np.dtype[Any], kinds: Sequence[Any], ours: bool) -> Any:
+def _row_loop(row: Any, dtype: np.dtype, kinds: Sequence[Any], ours: bool) -> Any:
     number = numba.from_dtype(dtype)
     unpack, view = _unpacker(kinds), _viewer(types.Array(number, 1, "C"))
     view_input = _viewer(types.Array(number, 1, "C", readonly=True))
@@ -155,9 +156,9 @@ def row_product(
     row: Any,
     size: int,
     arguments: Sequence[Any],
-    dtype: np.dtype[Any],
+    dtype: np.dtype,
     *,
-    work: NDArray[Any] | None = None,
+    work: Array | None = None,
     ours: bool = True,
 ) -> Product:
     """The product whose entry i is `row(x, i, *arguments)`, a Numba function.
@@ -176,6 +177,6 @@ def row_product(
     return Product(code, np.array(words, np.int64), arrays, work=work)
 
 
-def _kind_of(array: NDArray[Any]) -> Any:
+def _kind_of(array: Array) -> Any:
     number = numba.from_dtype(array.dtype)
     return types.Array(number, array.ndim, "C", readonly=True) if array.ndim else number

@@ -37,7 +37,7 @@ class Pack(NamedTuple):
 class Simd:
     """Emits arithmetic on packs of `lanes` entries of one number type."""
 
-    def __init__(self, builder: Any, dtype: np.dtype[Any]) -> None:
+    def __init__(self, builder: Any, dtype: np.dtype) -> None:
         self.builder = builder
         self.dtype = dtype
         self.lanes = _register_bytes() // dtype.itemsize
@@ -87,7 +87,7 @@ class Simd:
     def splat_complex(self, number: Any) -> Pack:
         return self.splat(*(self.builder.extract_value(number, part) for part in range(2)))
 
-    def splat_entry(self, address: Any, index: Any, dtype: np.dtype[Any]) -> Pack:
+    def splat_entry(self, address: Any, index: Any, dtype: np.dtype) -> Pack:
         entry = self.offset(address, index, dtype.itemsize)
         kind = _SCALARS[dtype.char.lower()]
         return self.splat(
@@ -132,7 +132,7 @@ class Simd:
         function = cgutils.get_or_insert_function(self.builder.module, kind, full_name)
         return self.builder.call(function, arguments)
 
-    def _pack_pointer(self, address: Any, index: Any, dtype: np.dtype[Any]) -> Any:
+    def _pack_pointer(self, address: Any, index: Any, dtype: np.dtype) -> Any:
         slots = 2 if dtype.kind == "c" else 1
         scalar = _SCALARS[dtype.char.lower()]
         first = self.pointer(address, scalar, self.builder.mul(index, word(slots)))

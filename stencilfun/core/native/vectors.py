@@ -24,7 +24,7 @@ def _in_groups(simd: Simd, count: Any, body: Callable[[list[Any]], None]) -> Non
             body([builder.add(first, word(member)) for member in range(size)])
 
 
-def _emit_combine(dtype: np.dtype[Any], builder: Any, *arguments: Any) -> None:
+def _emit_combine(dtype: np.dtype, builder: Any, *arguments: Any) -> None:
     y, gamma, vectors, weights, count, lo, hi = arguments
     simd = Simd(builder, dtype)
     parts = (builder.extract_value(gamma, part) for part in range(2))
@@ -48,7 +48,7 @@ def _emit_combine(dtype: np.dtype[Any], builder: Any, *arguments: Any) -> None:
     _in_groups(simd, count, add_group)
 
 
-def _emit_dots(dtype: np.dtype[Any], builder: Any, *arguments: Any) -> None:
+def _emit_dots(dtype: np.dtype, builder: Any, *arguments: Any) -> None:
     y, vectors, sums, count, lo, hi = arguments
     simd = Simd(builder, dtype)
     parts = range(2 if dtype.kind == "c" else 1)
@@ -76,7 +76,7 @@ def _emit_dots(dtype: np.dtype[Any], builder: Any, *arguments: Any) -> None:
 
 
 @functools.cache
-def combine_leaf(dtype: np.dtype[Any]) -> int:
+def combine_leaf(dtype: np.dtype) -> int:
     """y ← γy + Σ weights[j]·vectors[j] on lo..hi, for at least one vector."""
 
     def build() -> Any:
@@ -93,7 +93,7 @@ def combine_leaf(dtype: np.dtype[Any]) -> int:
 
 
 @functools.cache
-def dots_leaf(dtype: np.dtype[Any]) -> int:
+def dots_leaf(dtype: np.dtype) -> int:
     """sums[j] += ⟨vectors[j], y⟩ on lo..hi."""
 
     def build() -> Any:

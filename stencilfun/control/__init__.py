@@ -1,0 +1,1 @@
+"""The decisions that the methods share, each in one file."""

@@ -1,0 +1,1 @@
+"""From an entry point down to a solver, and from its outcome back to a result."""

@@ -1,0 +1,144 @@
+"""Splitting off a known null space: f(A)b = f(0)·Pb + f(A)(b - Pb), with P its projector."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..control.budget import RECURRENCE_VECTORS, null_space_vectors
+from ..core.engine import Vectors
+from ..core.nullspace import NullSpaceEngine
+from ..core.region import Region
+from ..core.result import ConvergenceError, Status
+from ..core.spectrum import probed_null_space
+from ..method import Outcome, Problem, Singular, Solver, Tolerance
+
+_ORIGIN, _ZERO = Region.around(0), np.zeros(1)
+_ALWAYS_SPLIT = 1e7
+"""The ‖tA‖ from which the null space is treated apart, whatever f and the tolerance."""
+
+
+def without_null_space(problem: Problem, project: bool) -> Problem:
+    """The problem for b - Pb, if the null space is known and f or the tolerance would feel it."""
+    region, terms = problem.facts.region, problem.all_terms
+    # On a stiff problem, rounding the eigenvalue zero would cost digits even where f is smooth.
+    harmless = max(problem.rtol / problem.engine.eps, 100)
+    threshold = min(harmless, _ALWAYS_SPLIT)
+    stiff = max(abs(term.t) for term in terms) * problem.norm > threshold
+    needed = any(
+        term.singularity_in(_ORIGIN) or not np.isfinite(term.sampled(_ZERO)[0]) for term in terms
+    )
+    reduced = problem.part(problem.terms, held=null_space_vectors(problem))
+    fits = reduced.spare_vectors >= RECURRENCE_VECTORS
+    wanted = (needed and region.is_bounded) or ((needed or stiff) and fits)
+    rounding = 64 * problem.engine.eps * problem.norm
+    wanted = wanted and region.meets(Region.real(-rounding, rounding))
+    if not (problem.hermitian and wanted):
+        return problem
+    alone = not problem.engine.is_distributed
+    if region.is_bounded:
+        null, sigma = problem.A.null_space(), None
+    elif problem.A.has_plain_inner_product and problem.engine.layout.is_plain and alone:
+        null, sigma = probed_null_space(problem.engine, problem.norm)
+    else:
+        return problem
+    if null is None:
+        return problem
+    if null.is_leaky_in(problem.engine.dtype):
+        # Leaks of both signs are rounding, which only a singular f has to ignore.
+        if not needed or (not project and (region.left >= 0 or region.right <= 0)):
+            return problem
+        problem.engine.noise = max(problem.engine.noise, null.row_leak)
+    if region.left >= 0:
+        region = Region.real(max(region.left, null.gap), max(region.right, null.gap))
+    elif region.right <= 0:
+        region = Region.real(min(region.left, -null.gap), min(region.right, -null.gap))
+    if sigma is None:
+        sigma = (region.left + region.right) / 2 or region.right / 2
+    engine = NullSpaceEngine(problem.engine, null, sigma)
+    engine.matvecs = problem.engine.matvecs
+    facts = replace(problem.facts, region=region)
+    return replace(reduced, facts=facts, engine=engine, null_space_split=True)
+
+
+class Refusal(Solver):
+    """For a job that is too long, unless b lies in the null space and no solver is needed."""
+
+    def __init__(self, reason: ConvergenceError) -> None:
+        self.kind, self.message = type(reason), str(reason)
+
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
+        raise self.kind(self.message)
+
+
+class AroundNullSpace(Solver):
+    """Adds f(0)·Pb to what `solver` makes of b - Pb."""
+
+    def __init__(self, solver: Solver, problem: Problem, project: bool) -> None:
+        assert isinstance(problem.engine, NullSpaceEngine)
+        self.solver, self.engine, self.terms = solver, problem.engine, problem.terms
+        self.project, self.leak_errors = project, self._leak_errors(problem)
+
+    def _leak_errors(self, problem: Problem) -> Any:
+        """How far f at the true eigenvalues may be from f(0), for each output and source."""
+        z = self.engine.leak * problem.norm * np.array([-1.0, 0.0, 1.0])
+        values = np.array(
+            [[term.sampled(z) if z.any() else z for term in row] for row in self.terms]
+        )
+        with np.errstate(invalid="ignore"):
+            changes = np.abs(values - values[..., 1:2])
+        # An eigenvalue within rounding of a branch point counts as lying on it.
+        largest = np.fmax if self.engine.is_leaky else np.maximum
+        return np.nan_to_num(largest(changes[..., 0], changes[..., 2]), posinf=0.0)
+
+    def _weights(self, null_norms: list[float], norms: list[float]) -> Any:
+        """f(0) for each output and source; zero where it is infinite but not needed."""
+        weights = np.array([[term(0.0) for term in row] for row in self.terms])
+        present = np.array(null_norms) > 64 * self.engine.eps * np.array(norms)
+        for k, j in np.argwhere(~np.isfinite(weights) & present) if not self.project else ():
+            raise Singular(
+                f"{self.terms[k][j].f.name} is singular at 0, and b has a part in the null space of"
+                " A. Pass project=True to project it out"
+            )
+        return np.where(np.isfinite(weights), weights, 0)
+
+    def _add_null_parts(self, sources: Vectors, values: Vectors, weights: Any) -> None:
+        for (k, j), weight in np.ndenumerate(weights):
+            self.engine.add_projection(sources[j], values[k], weight)
+
+    def _rejoin(self, sources: Vectors, values: Vectors, weights: Any) -> None:
+        for value in values:
+            self.engine.project_out(value)
+        self._add_null_parts(sources, values, weights)
+
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
+        engine = self.engine
+        with engine.scratch(len(sources)) as rests:
+            norms, null_norms = [engine.norm(b) for b in sources], []
+            for rest, b in zip(rests, sources, strict=True):
+                rest.fill(0)
+                engine.add_projection(b, rest, 1)
+                null_norms.append(engine.norm(rest))
+                engine.assign(rest, b)
+                engine.project_out(rest)
+            weights = self._weights(null_norms, norms)
+            # The two parts are orthogonal, so the exact one sets a floor under the answer's norm.
+            self._add_null_parts(sources, values, weights)
+            exact = np.array([engine.norm(value) for value in values])
+            outcome = Outcome(np.zeros(len(values)), Status.BOUND)
+            for value in values:
+                value.fill(0)
+            try:
+                if any(
+                    engine.norm(r) > 4 * engine.eps * n for r, n in zip(rests, norms, strict=True)
+                ):
+                    floor = float(tol.allowed(exact.min()))
+                    outcome = self.solver.solve(rests, values, replace(tol, atol=0.9 * floor))
+            except ConvergenceError:  # no other failure is sure to be on every rank
+                self._rejoin(sources, values, weights)
+                raise
+            self._rejoin(sources, values, weights)
+        # Projecting errs in proportion to all of b, however small its part in the null space.
+        sizes = np.abs(weights) @ norms if any(null_norms) else exact
+        errors = outcome.errors + engine.eps * (sizes + exact) + self.leak_errors @ null_norms
+        return outcome._replace(errors=errors, norms=None)

@@ -1,0 +1,179 @@
+"""What is left of one output after some Krylov cycles: f(A)b - x = g(A)v.
+
+The error function g is a divided difference of f at all Ritz values so far. It is kept as the
+cycles themselves, or as the weighted nodes of a quadrature rule.
+"""
+
+import math
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.result import ConvergenceError, Status
+from ..functions.base import is_entire
+from ..method import Problem, Term, Tolerance, Unsuitable, overflow, singular
+from .contours import WeightedNodes, fit_contour, has_cut_rule
+from .projection import NodalPolynomial, Projection
+from .ritz import Undefined, ritz_values
+from .rounding_estimate import KrylovRounding
+from .stopping import ErrorEstimate
+from .truncation import truncation_error
+
+_LONGEST_CHAIN = 1000
+_NOISE_SHARE = 1 / 12
+"""Of the rounding error, taken as noise in g. What that hides, the allowance must still cover."""
+_FAR_GAIN = 10  # |g| over ‖b‖·max |f|, from which a point is far from all Ritz values
+_RETEST_FALL, _FIRST_TEST = 0.1, 30
+"""Under quadrature a full test waits until g at the Ritz values has fallen by this factor; the
+first waits until it is within so many times the goal."""
+_NEAR_ROUNDING = 1e-5  # a relative error below which a stall may come from rounding
+
+
+class Remainder:
+    """For each cycle: `meet` it, work out the update y, `record` that, and `assess` the sum.
+
+    Updates are in the cycle's Schur coordinates. Use it under `numpy.errstate(all="ignore")`.
+    """
+
+    def __init__(self, problem: Problem, term: Term, beta: float, former: float = math.inf) -> None:
+        self.problem, self.term, self.beta = problem, term, beta
+        self.rho = NodalPolynomial()
+        self.cycles: list[tuple[Projection, Array]] = []
+        """With their updates, until `nodes` stand for them."""
+        self.nodes: WeightedNodes | None = None
+        self.rounding = KrylovRounding(term, beta, problem.engine.eps)
+        self.estimate = ErrorEstimate(0.0, math.inf, 0.0)
+        self.at_ritz = 0.0
+        """Under quadrature, the largest |g| at the latest Ritz values: a cheap sign of progress."""
+        self._tested, self._at_ritz_then = former, math.inf  # at the last full test
+        self._dense: tuple[Array, Array, Array] | None = None
+
+    @property
+    def steps(self) -> int:
+        return len(self.rho.poles)
+
+    def meet(self, cycle: Projection) -> None:
+        """Raises `Undefined` if f has no value at one of its Ritz values."""
+        self._ritz, self._values = ritz_values(self.problem, self.term, cycle)
+
+    def chain(self, cycle: Projection) -> Array | None:
+        """The block bidiagonal H of all cycles and this one; None if this is the first."""
+        if not self.cycles:
+            return None
+        cycles = [*(former for former, _ in self.cycles), cycle]
+        order = sum(c.size for c in cycles)
+        if order > _LONGEST_CHAIN:
+            raise ConvergenceError(
+                f"{self.term.f.name} needs more than {_LONGEST_CHAIN} steps, beyond which restarts"
+                " are too costly. Use a larger m, deflation, Arnoldi() or TwoPassLanczos()"
+            )
+        H = np.zeros((order, order), np.result_type(*(c.H for c in cycles), cycle.start))
+        at, h = 0, 0.0
+        for c in cycles:
+            if at:
+                H[at : at + c.size, at - 1] = h * c.start
+            H[at : at + c.size, at : at + c.size] = c.H
+            at, h = at + c.size, c.h
+        return H
+
+    def last_block(self, H: Array | None, cycle: Projection) -> Array:
+        """Of β f(H)e₁. Without a chain, H is the cycle's own."""
+        if H is None and cycle.T is None:
+            return np.asarray(self.beta * self._values * cycle.entry)
+        if H is None and cycle.T is not None and (self._ritz != cycle.ritz).any():
+            # A Ritz value lies on a branch point, and f(H) would move it off again.
+            return self._applied(np.triu(cycle.T, 1) + np.diag(self._ritz), self.beta * cycle.entry)
+        H = cycle.H if H is None else H
+        e = self.beta * np.eye(1, len(H))[0]
+        self._dense = H, e, self._applied(H, e)
+        return np.asarray(cycle.Z.conj().T @ self._dense[2][-cycle.size :])
+
+    def _applied(self, H: Array, e: Array) -> Array:
+        try:
+            y = self.term.apply(H, e)
+        except ValueError as error:
+            other = "TwoPassLanczos()" if self.problem.hermitian else "Faber()"
+            raise Unsuitable(f"on the projection of A, {error}. Or use {other}") from error
+        if not np.isfinite(y).all():
+            entire = is_entire(self.term.f)
+            raise Undefined(overflow() if entire else singular(self.term, "the spectrum of A"))
+        return y
+
+    def to_quadrature(self, cycle: Projection) -> WeightedNodes | None:
+        """Put nodes in the place of the cycles so far, if f has a rule that suits this one."""
+        form = self.term.f.integral
+        # A rule on a cut leaves out a polynomial, which the steps so far must reproduce.
+        degree = form.power + 1 if form and has_cut_rule(self.term.f) else 0
+        if self.steps > degree and (contour := fit_contour(self.term, cycle.ritz, self.rho)):
+            self._probe()
+            self.nodes = WeightedNodes(self.term, self.beta, contour, self.rho)
+            self.cycles, self._dense = [], None
+        return self.nodes
+
+    def record(self, cycle: Projection, y: Array) -> None:
+        if self.nodes is None:
+            self.cycles.append((cycle, y))
+        self.rho.include(cycle.rho)
+        self.rounding.include(cycle, self._ritz, self._values, y)
+        self._latest = cycle
+
+    def assess(self, norm: float, tol: Tolerance) -> ErrorEstimate:
+        """The error of the sum of all updates so far, which has this norm."""
+        self.rounding.reached(norm)
+        truncation, status = self._truncation(norm, float(tol.allowed(norm)))
+        self.estimate = ErrorEstimate(norm, truncation, self._noise, status)
+        return self.estimate
+
+    def _truncation(self, norm: float, allowed: float) -> tuple[float, Status]:
+        cycle, nodes = self._latest, self.nodes
+        if cycle.h == 0:
+            self._probe()
+            return 0.0, Status.BOUND
+        if nodes is not None:  # a full test costs more with every cycle
+            self.at_ritz = float(np.abs(nodes.within_reach(cycle.ritz)).max())
+            fall, goal = np.divide(self.at_ritz, self._at_ritz_then), allowed + self._noise
+            if fall > _RETEST_FALL and self._tested * fall > goal:
+                return self._tested * fall, Status.ESTIMATE
+            if not fall and self.at_ritz > _FIRST_TEST * goal:
+                return self.at_ritz, Status.ESTIMATE
+            self._at_ritz_then = self.at_ritz
+        error, status = truncation_error(
+            self.problem, self.term, self.rho, cycle, self._sizes, allowed, allowed / self.beta
+        )
+        stalled = (
+            self._tested / 2 < error < _NEAR_ROUNDING * (self.beta * self.rounding.peak + norm)
+        )
+        if stalled or error <= allowed + self._noise:
+            self._probe()
+        self._tested = error
+        # What cancellation has cost is itself only estimated.
+        cancelled = nodes is not None and nodes.noise > self.rounding.error + error
+        return error, Status.ESTIMATE if cancelled else status
+
+    def _sizes(self, z: Array) -> tuple[Array, Array]:
+        if self.nodes is not None:
+            g, gain = self.nodes(z), np.zeros(len(z))
+            rows = np.linalg.norm(self._latest.exit_rows(z), axis=1)
+        else:
+            g, gain = self.beta * self.term(z), np.zeros(len(z))
+            for cycle, y in self.cycles:
+                exits, entries, rows = cycle.exit_values(z, y)
+                # Near a Ritz value the two terms must round alike; far off, ρ must be accurate.
+                factor, far = (
+                    -entries.astype(complex),
+                    np.abs(g) > _FAR_GAIN * self.beta * self.rounding.peak,
+                )
+                factor[far] = cycle.rho(z[far])
+                g, gain = exits + factor * g, rows + np.abs(factor) * gain
+        sizes = np.maximum(np.abs(g) - gain * _NOISE_SHARE * self._noise, 0)
+        # NaN comes from overflow in f, or from a point that is a Ritz value.
+        sizes[np.isnan(sizes)] = np.where(np.isfinite(gain + rows), np.inf, 0)[np.isnan(sizes)]
+        return sizes, np.nan_to_num(1 / np.hypot(1, rows))
+
+    def _probe(self) -> None:
+        if self._dense is not None:
+            self.rounding.probe(*self._dense, self._latest)
+
+    @property
+    def _noise(self) -> float:
+        return self.rounding.error + (self.nodes.noise if self.nodes else 0)

@@ -1,0 +1,1 @@
+"""Methods that rest on rational functions: shifted systems, solved together or in turn."""

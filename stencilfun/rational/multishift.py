@@ -1,0 +1,241 @@
+"""Multishift CG: f(A)b ≈ Σ w_i (A - ξ_i)⁻¹b, with one Lanczos process for all the shifts.
+
+The residuals of the systems are multiples ρ_i of one unit vector, so the error is at most
+max |Σ w_i ρ_i / (z - ξ_i)| over the spectrum, plus that of the rational approximation. A step takes
+one product. Memory is one vector for each pole and a few for Lanczos, whatever the number of steps.
+Frommer and Simoncini, SIAM J. Sci. Comput. 30 (2008); van den Eshof, Frommer, Lippert, Schilling
+and van der Vorst, Comput. Phys. Commun. 146 (2002).
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..control.enclosure import Span, estimated_span, stated_span
+from ..core.arrays import Array
+from ..core.engine import Vectors
+from ..core.region import Region
+from ..core.result import ConvergenceError, Status
+from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, Unsuitable, out_of_products
+from .partial_fractions import RationalFit, approximate
+from .shifted_cg import ShiftedSystems, direction_vectors
+
+_ATTEMPTS = 5
+
+
+_BLOCK = 8  # Lanczos steps between two updates of the directions
+_MOST_DIRECTIONS = 96
+
+
+@dataclass(frozen=True)
+class MultiShift(Method):
+    """Conjugate gradients on a rational approximation, for Hermitian operators.
+
+    It serves exp and φ with real t, and every function that has an integral form. If the poles do
+    not all fit in `max_vectors`, they are solved for in groups.
+    """
+
+    takes_several = True
+    needs_symmetry = True
+
+    def prepare(self, problem: Problem) -> Solver:
+        if not problem.hermitian:
+            raise Unsuitable("MultiShift needs a Hermitian A; use Restarted()")
+        for term in problem.all_terms:
+            form = term.f.integral
+            if form is None and term.f.phi_order is None:
+                raise Unsuitable(
+                    f"MultiShift has no rational approximation to {term.f.name};"
+                    " use TwoPassLanczos() or Chebyshev()"
+                )
+            if form is None and term.t.imag:
+                raise Unsuitable(
+                    f"MultiShift needs tA to be Hermitian for {term.f.name}; use Chebyshev()"
+                )
+            conjugate_poles = form is None or form.inner == 2
+            problem.require_vectors(self, 5 if conjugate_poles else 3)
+        return _MultiShiftSolver(self, problem)
+
+
+@dataclass
+class _FractionSum:
+    """value ← r(A)b, to within `goal` or the tolerance, whichever is less."""
+
+    fit: RationalFit
+    span: Span
+    value: Array
+    goal: float
+    iteration: float = 0.0
+    rounding: float = 0.0
+    inside: bool = True
+    """Whether the Ritz values kept within the span."""
+    share: float = 0.5
+    """The part of the tolerance for each group of its poles."""
+
+
+class _Approach(NamedTuple):
+    """How one output is to be computed."""
+
+    term: Term
+    span: Span
+    caution: float
+    """That with which the span was estimated; below 1 if it was given."""
+    accuracy: float
+    fit: RationalFit
+    goal: float = math.inf
+
+
+class _MultiShiftSolver(Solver):
+    def __init__(self, method: MultiShift, problem: Problem) -> None:
+        self.method, self.problem = method, problem
+        estimated: dict[Any, Span] = {}
+        self.outputs: dict[int, _Approach] = {}
+        for k, term in sorted(enumerate(problem.all_terms), key=lambda pair: -abs(pair[1].t)):
+            entire, stated = term.f.phi_order is not None, stated_span(problem, term)
+            kind = term.t.real > 0 if entire else (term.f, term.t)  # the longest time serves all
+            if stated is None and kind not in estimated:
+                estimated[kind] = estimated_span(problem, term)
+            span = stated or estimated[kind]
+            accuracy = max(problem.rtol / (100 if entire else 4), problem.engine.eps)
+            fit = approximate(term, span, accuracy)
+            self.outputs[k] = _Approach(term, span, 0.5 if stated else 1.0, accuracy, fit)
+
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
+        engine, region = self.problem.engine, self.problem.facts.region
+        pending, beta = dict(self.outputs), engine.norm(sources[0])
+        errors, status = np.zeros(len(values)), Status.BOUND
+        for _ in range(_ATTEMPTS):
+            sums = [_FractionSum(o.fit, o.span, values[k], o.goal) for k, o in pending.items()]
+            add_fractions(self.problem, sums, sources[0], tol)
+            for (k, output), found in zip(list(pending.items()), sums, strict=True):
+                errors[k], better = self._review(output, found, beta, tol)
+                if better is not None:
+                    pending[k] = better
+                    continue
+                span = pending.pop(k).span
+                if span.gap or Region.real(span.low, span.high) & region != region:
+                    status = Status.ESTIMATE
+            if not pending:
+                return Outcome(errors, status, self.method)
+        raise ConvergenceError("no interval was found that holds the spectrum; use Restarted()")
+
+    def _review(
+        self, output: _Approach, found: _FractionSum, beta: float, tol: Tolerance
+    ) -> tuple[float, _Approach | None]:
+        """The error, and a better way if that is too large and can be lessened."""
+        engine, (term, span, caution, accuracy, fit, goal) = self.problem.engine, output
+        norm = engine.norm(found.value)
+        allowed = max(float(tol.allowed(norm)), float(np.finfo(engine.dtype).tiny))
+        rational = min(fit.absolute * beta, fit.relative * norm if norm else math.inf)
+        rounding = found.rounding + 4 * engine.eps * norm
+        total = found.iteration + rounding + rational
+        # An exponential that has decayed needs the contour moved up to the spectrum.
+        loose = term.f.phi_order == 0 and caution < 1 and norm < 1e-3 * beta
+        reducible = found.iteration + rational * (accuracy > engine.eps) > rounding
+        if found.inside and (total <= allowed or not (loose or reducible)):
+            return total, None
+        if loose or not found.inside:
+            caution *= 2
+            span = estimated_span(self.problem, term, caution)
+        else:
+            goal = allowed
+        if found.inside:
+            accuracy = max(accuracy * min(allowed / (10 * total), 1.0), engine.eps)
+        return total, _Approach(
+            term, span, caution, accuracy, approximate(term, span, accuracy), goal
+        )
+
+
+def add_fractions(problem: Problem, sums: list[_FractionSum], b: Array, tol: Tolerance) -> None:
+    """Compute the sums. Those that start from the same multiple of b share a Lanczos process."""
+    engine = problem.engine
+    families: dict[tuple[int, complex, bool], list[_FractionSum]] = {}
+    for one in sums:
+        r = one.fit.r
+        engine.assign(one.value, b, r.constant)
+        families.setdefault((r.power, r.root, np.iscomplexobj(r.poles)), []).append(one)
+    for (power, root, _), family in families.items():
+        for poles, weights in _groups(problem, family):
+            if engine.remaining <= power:
+                raise out_of_products()
+            count = direction_vectors(engine, poles) + _BLOCK + 1
+            with engine.scratch(int(min(count, problem.ample_vectors))) as work:
+                engine.assign(work[-1], b)
+                for _ in range(power):
+                    engine.sweep(work[-1], work[-2], 1, [work[-1]], [-root])
+                    work[-2:] = work[-1], work[-2]
+                systems = ShiftedSystems(engine, poles, weights, work, [s.value for s in family])
+                _iterate(systems, family, tol)
+            if systems.steps:
+                _check(systems, family)
+
+
+def _groups(problem: Problem, sums: list[_FractionSum]) -> Iterator[tuple[Array, Array]]:
+    """Poles, and a row of weights for each sum, in groups that fit in memory; slow poles first."""
+    room, parts = min(problem.ample_vectors - 2, _MOST_DIRECTIONS), []
+    paired = problem.engine.is_real and np.iscomplexobj(sums[0].fit.r.poles)
+    for k, one in enumerate(sums):
+        poles, weights = one.fit.r.poles, one.fit.r.weights
+        if paired:  # one of each conjugate pair
+            poles, weights = poles[poles.imag > 0], 2 * weights[poles.imag > 0]
+        order = np.argsort(np.abs(one.fit.points[:, None] - poles).min(axis=0), kind="stable")
+        parts.append((poles[order], weights[order], np.full(len(poles), k)))
+    poles, weights, owners = (np.concatenate(column) for column in zip(*parts, strict=True))
+    size = int((room - 1) / 2 if paired else room)
+    for k, one in enumerate(sums):
+        one.share = 0.5 / len(np.unique(np.flatnonzero(owners == k) // size))
+    for start in range(0, len(poles), size):
+        group = slice(start, start + size)
+        yield poles[group], weights[group] * (owners[group] == np.arange(len(sums))[:, None])
+
+
+def _iterate(systems: ShiftedSystems, sums: list[_FractionSum], tol: Tolerance) -> None:
+    """Tolerance CG, dropping each shift once it has converged, and add up the bounds on the errors."""
+    engine, errors, dropped = systems.engine, np.zeros(len(sums)), np.zeros(len(sums))
+    live = {k: np.flatnonzero(row) for k, row in enumerate(systems.weights) if row.any()}
+    gains = {k: systems.weights[k] / (sums[k].fit.points[:, None] - systems.poles) for k in live}
+    peaks = {k: np.abs(gain).max(axis=0) for k, gain in gains.items()}
+    systems.active = np.flatnonzero(systems.weights.any(axis=0))
+    for _ in systems.blocks():
+        for k, own in live.items():
+            if not own.size:
+                continue
+            one, residuals = sums[k], systems.residuals[own]
+            along, norm = gains[k][:, own] @ residuals, engine.norm(one.value)
+            errors[k] = dropped[k] + np.abs(along.real if engine.is_real else along).max()
+            target = one.share * max(min(float(tol.allowed(norm)), one.goal), engine.eps * norm)
+            each = peaks[k][own] * np.abs(residuals)
+            done = each <= target / (4 * np.count_nonzero(peaks[k]))
+            finished = not errors[k] > max(target, 2 * dropped[k], 1e-300)  # also for NaN
+            dropped[k] += each[done].sum()
+            live[k] = own[:0] if finished else own[~done]
+        systems.active = np.concatenate(list(live.values()))
+        tol.report(float(errors.max()))
+    for one, error in zip(sums, errors, strict=True):
+        one.iteration += float(error)
+
+
+def _check(systems: ShiftedSystems, sums: list[_FractionSum]) -> None:
+    """Hold the Ritz values against the spans, and allow for rounding."""
+    engine, m, norms = systems.engine, systems.steps, systems.norms
+    diagonal, start = systems.diagonal[:m], np.r_[norms[0] + 0j, np.zeros(m - 1)]
+    low, high = (
+        scipy.linalg.eigvalsh_tridiagonal(diagonal, norms[1:m], select="i", select_range=(i, i))[0]
+        for i in (0, m - 1)
+    )
+    for one, weights in zip(sums, systems.weights, strict=True):
+        slack = (64 + m) * engine.eps * one.span.radius
+        one.inside &= bool(one.span.low - slack <= low and high <= one.span.high + slack)
+        sizes, slope = 0.0, np.zeros(m, complex)
+        for i in np.flatnonzero(weights):
+            bands = np.array([norms[:m], diagonal - systems.poles[i], norms[1 : m + 1]], complex)
+            x = weights[i] * scipy.linalg.solve_banded((1, 1), bands, start, check_finite=False)
+            slope += scipy.linalg.solve_banded((1, 1), bands, x, check_finite=False)
+            sizes += scipy.linalg.norm(x, check_finite=False)
+        # The fractions cancel, and rounding acts as a perturbation of A of size ε‖A‖.
+        sensitivity = scipy.linalg.norm(slope.real if engine.is_real else slope, check_finite=False)
+        one.rounding += engine.eps * (sizes + 0.5 * one.span.radius * sensitivity)

@@ -1,0 +1,92 @@
+"""The small problem of a rational Krylov space, and the error of the answer it gives.
+
+Solving (A - ξ_j) V k_j = v_j - r_j for j ≤ m gives A V K = V H - R, with H = I + K·diag(ξ). The
+answer is V f(H K⁻¹) e_1, from the square parts. With c(z) = (H - zK)⁻¹ (f(H K⁻¹) - f(z)) e_1 its
+error is k_(m+1,m) (A - ξ_m) c_m(A) v_(m+1) + Σ c_j(A) r_j, up to sign. For Hermitian A the maxima
+of these functions over the spectrum bound it; otherwise those over the numerical range estimate it.
+"""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from ..core.arrays import Array
+from ..functions import exp
+from ..functions.base import EPS
+from ..method import Term
+
+
+def _resolved(S: Array, shifts: Array, rows: Array) -> Array:
+    """(I + shift·S)⁻¹·row for each shift and its row; S is upper triangular."""
+    x = rows.astype(complex)
+    for i in reversed(range(len(S))):
+        x[:, i] = (x[:, i] - shifts * (x[:, i + 1 :] @ S[i, i + 1 :])) / (1 + shifts * S[i, i])
+    return x
+
+
+class Pencil:
+    """Raises `LinAlgError` if the projection is singular."""
+
+    def __init__(self, extended: Array, poles: Array, hermitian: bool) -> None:
+        self.K, self.coupling, self.poles = extended[:-1], abs(extended[-1, -1]), poles
+        self._shifted = np.eye(len(poles)) + self.K * (poles - poles[-1])  # H - ξ_m K
+        # The projection of (A - ξ_m)⁻¹, whose large eigenvalues are those that matter most.
+        self.inverse = np.linalg.solve(self._shifted.T, self.K.T).T
+        values, self._vectors = np.linalg.eig(self.inverse)
+        self.ritz = poles[-1] + 1 / np.where(values == 0, 1e-300, values)
+        self.hermitian = hermitian
+        self.is_normal = hermitian and np.linalg.cond(self._vectors) < 100
+
+    @property
+    def projection(self) -> Array:
+        return np.asarray(np.linalg.inv(self.inverse) + self.poles[-1] * np.eye(len(self.K)))
+
+    def coordinates(self, term: Term) -> Array:
+        first = np.eye(len(self.K))[0]
+        if not self.is_normal:
+            return term.apply(self.projection, first)
+        # This way small eigenvalues keep their accuracy however stiff A is.
+        values = term(self.ritz + 0j) * np.linalg.solve(self._vectors, first)
+        return np.asarray(self._vectors @ values)
+
+    def growth(self, t: complex) -> float:
+        """log ‖exp(t·projection)‖."""
+        right = float((t * self.ritz).real.max())
+        if self.is_normal:
+            return right
+        E = exp.matrix(t * self.projection - right * np.eye(len(self.K)))
+        return right + math.log(np.linalg.norm(E, 2) or 1) if np.isfinite(E).all() else math.inf
+
+    def outline(self) -> Array:
+        """The Ritz values, and points on the edge of the numerical range as the inverse has it."""
+        turns = np.exp(2j * np.pi * (np.arange(24) + 0.5) / 24)[:, None, None] * self.inverse
+        tops = np.linalg.eigh(turns + turns.conj().transpose(0, 2, 1))[1][:, :, -1]
+        corners = np.einsum("ki,ij,kj->k", tops.conj(), self.inverse, tops)
+        edge = np.r_[corners, (corners + np.roll(corners, 1)) / 2]
+        return np.concatenate([self.poles[-1] + 1 / edge[edge != 0], self.ritz])
+
+    def shares(self, points: Array) -> Array:
+        """The most that b can have of an eigenvector at each point: a shifted system's residual."""
+        S, Q = scipy.linalg.schur(self.inverse, output="complex")
+        shifts, back = self.poles[-1] - points, np.linalg.solve(self._shifted, Q)[-1]
+        c = _resolved(S, shifts, np.tile(Q[0].conj(), (len(points), 1))) @ back
+        return np.asarray(self.coupling * np.abs(shifts * c))
+
+    def errors(self, term: Term, y: Array, points: Array, residuals: Array) -> tuple[float, float]:
+        """For a unit b: those of truncation and of the inexact solves, the largest at `points`."""
+        # H - zK = (I + (ξ_m - z)·inverse)(H - ξ_m K), so one Schur form serves every z.
+        S, Q = scipy.linalg.schur(self.inverse, output="complex")
+        shifts, back = self.poles[-1] - points, np.linalg.solve(self._shifted, Q).T
+        given = y @ Q.conj() - np.outer(term(points), Q[0].conj())
+        c = _resolved(S, shifts, given) @ back
+        if not self.hermitian:
+            # Deep inside the pseudospectrum c is magnified rounding; the points around it bound it.
+            noise = _resolved(S, shifts, np.tile(np.cos(np.arange(len(y)) ** 2), (len(points), 1)))
+            floor = 100 * EPS * np.abs(given).max(axis=1) * np.abs(noise @ back[:, -1])
+            sound = (np.abs(noise).max(axis=1) < 1e4) | (np.abs(c[:, -1]) > floor)
+            if sound.any():
+                c, points = c[sound], points[sound]
+        truncation = self.coupling * np.abs((points - self.poles[-1]) * c[:, -1]).max()
+        # The residuals of different solves are unrelated.
+        return float(truncation), float(np.hypot.reduce(np.abs(c) * residuals, axis=1).max())

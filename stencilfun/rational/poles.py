@@ -1,0 +1,135 @@
+"""Where a rational Krylov method puts its poles, and where it looks for its error."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.region import Region
+from ..method import Term, singular
+from .pencil import Pencil
+
+
+class Overrun(Exception):
+    """The spectrum comes too near the repeated pole, or passes it."""
+
+
+class Poles(ABC):
+    is_adaptive = False
+    """Whether `next` wants the latest pencil."""
+
+    def __init__(self, term: Term, region: Region) -> None:
+        self.term, self.t, self.region = term, term.t, region
+
+    @abstractmethod
+    def next(self, pencil: Pencil | None, used: list[complex]) -> complex:
+        """The pole for the next solve."""
+
+    @abstractmethod
+    def points(self, pencil: Pencil) -> tuple[Array, bool]:
+        """Samples of where the spectrum may be, and whether A's bounds vouch for that."""
+
+    def beyond(self, points: Array) -> Array:
+        """Places past the `points` where f is larger, and where A's bounds allow an eigenvalue."""
+        return np.zeros(0)
+
+
+class RepeatedPole(Poles):
+    """For exp and φ (van den Eshof and Hochbruck, SIAM J. Sci. Comput. 27, 2006).
+
+    `right` is where the spectrum of tA is thought to end. The pole suits times `stretch` times
+    shorter than t.
+    """
+
+    def __init__(self, term: Term, region: Region, right: float, stretch: float) -> None:
+        super().__init__(term, region)
+        self.right, self.stretch, self.scaled = right, stretch, region.scaled(term.t)
+
+    def next(self, pencil: Pencil | None, used: list[complex]) -> complex:
+        return (self.right + 10 * self.stretch) / self.t
+
+    def points(self, pencil: Pencil) -> tuple[Array, bool]:
+        ritz = self.t * pencil.ritz
+        beyond = (ritz.real > self.right + 6) & (np.abs(ritz) < 1e4 * (abs(self.right) + 10))
+        if self.right < self.scaled.right and beyond.any():
+            raise Overrun
+        right = min(max(self.right, pencil.growth(self.t) + 0.5), self.scaled.right)
+        width = min(right - self.scaled.left, 1e3 * (np.abs(ritz).max() + 10))
+        line = right - np.r_[0, np.geomspace(0.1, 10 + width, 48)].clip(0, max(width, 0))
+        if pencil.hermitian:
+            # Along the line of t, which leaves the real axis if t is complex.
+            ends = np.clip(pencil.ritz.real, self.region.left, self.region.right)
+            line = line if not self.t.imag else self.t * _filled(ends)
+        else:
+            line = np.r_[line, self.t * pencil.outline()]
+        # Stepping aside avoids dividing by zero at a Ritz value.
+        points = np.minimum(line.real, right) + 1j * (
+            line.imag + 0.05 + 1e-3 * np.abs(line - right)
+        )
+        bounded = pencil.hermitian and not self.t.imag and right == self.scaled.right
+        return points / self.t, bounded
+
+
+def _filled(values: Array) -> Array:
+    """The values, the midpoints between them, and a little beyond."""
+    ordered = np.sort(values)
+    margin = 0.1 * (ordered[-1] - ordered[0])
+    middles = (ordered[1:] + ordered[:-1]) / 2
+    return np.hstack([ordered[0] - margin, ordered, middles, ordered[-1] + margin])
+
+
+class CutPoles(Poles):
+    """For Markov functions: on the cut, where the shifted systems are worst solved so far.
+
+    Güttel and Knizhnerman, BIT 53 (2013). Each pole is used twice, to halve the factorisations.
+    """
+
+    is_adaptive = True
+
+    def __init__(self, term: Term, region: Region, size: float, eps: float) -> None:
+        super().__init__(term, region)
+        self.tip = max((s.real[1] for s in term.f.singularities), default=0.0)
+        self.size, self.eps = abs(term.t) * size or 1.0, eps
+        self.is_unbounded = not np.isfinite(term.f(self.tip))
+
+    def next(self, pencil: Pencil | None, used: list[complex]) -> complex:
+        if len(used) % 2:
+            return used[-1]
+        if pencil is None:
+            return (self.tip - max(self.size / 100, -self.tip)) / self.t
+        ritz, poles = self.t * pencil.ritz - self.tip, self.t * np.array(used) - self.tip
+        sizes = np.abs(ritz).clip(self.eps * self.size)
+        cut = -np.geomspace(sizes.min() / 4, 4 * sizes.max(), 200)[:, None]
+        misses = np.log(np.abs(cut - poles)).sum(axis=1) - np.log(np.abs(cut - ritz)).sum(axis=1)
+        return (self.tip + float(cut[np.argmax(misses), 0])) / self.t
+
+    def beyond(self, points: Array) -> Array:
+        w = self.t * points - self.tip
+        nearest = w[np.argmin(np.abs(w))]
+        least = max(self.region.scaled(self.t).left - self.tip, 4 * self.eps * self.size)
+        if 2 * least >= abs(nearest):  # the points reach A's bound
+            return np.zeros(0)
+        return np.asarray((self.tip + nearest * np.geomspace(1, least / abs(nearest), 16)) / self.t)
+
+    def points(self, pencil: Pencil) -> tuple[Array, bool]:
+        ritz, scaled = (
+            self.t * pencil.ritz - self.tip,
+            self.region.scaled(self.t).shifted(-self.tip),
+        )
+        sizes, rounding = np.abs(ritz), self.eps * self.size
+        if pencil.hermitian and not self.t.imag:
+            near_zero = (sizes <= rounding).any() and self.is_unbounded
+            if near_zero or ((ritz.real < -1e3 * rounding) & (sizes < 1e3 * self.size)).any():
+                raise singular(self.term, "the interval that the spectrum spans")
+        low = max(sizes.min() / 10, scaled.left, rounding / 10)
+        high = max(min(10 * max(sizes.max(), self.size), scaled.radius), low)
+        if pencil.hermitian:
+            bounded = not self.t.imag and 0 < scaled.left >= low / 100 and high == scaled.radius
+            nearest = ritz[np.argmin(sizes)]
+            direction = nearest / abs(nearest) if self.t.imag else 1.0
+            line = direction * np.geomspace(scaled.left if bounded else low, high, 64)
+        else:
+            line, bounded = self.t * pencil.outline() - self.tip, False
+            line = np.r_[line[line.real > 0], ritz, ritz[np.argmin(sizes)] / 4]
+        # Stepping aside avoids dividing by zero at a Ritz value.
+        return (self.tip + line * (1 + 0.02j)) / self.t, bounded

@@ -1,0 +1,362 @@
+"""Rational Krylov: project on the span of b, (A - ξ_1)⁻¹b, (A - ξ_2)⁻¹(A - ξ_1)⁻¹b, and so on.
+
+The number of steps hardly depends on ‖tA‖, but each takes a shifted solve, and one product that
+measures its residual. Memory is m + 2 vectors and what the solver needs.
+Ruhe, Linear Algebra Appl. 58 (1984); Güttel, GAMM-Mitt. 36 (2013).
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from ..control.budget import basis_size
+from ..control.enclosure import abscissa, noise_projection
+from ..core.arrays import Array, whole_number
+from ..core.engine import Vectors
+from ..core.result import ConvergenceError, Status
+from ..functions import exp
+from ..krylov.factorization import Factorization
+from ..krylov.mapped import MappedEngine
+from ..krylov.stopping import CheckSchedule, ErrorEstimate, errors_of
+from ..krylov.truncation import ROUNDED_SHARE
+from ..method import (
+    Method,
+    Outcome,
+    Problem,
+    Solver,
+    Term,
+    Tolerance,
+    Unsuitable,
+    out_of_products,
+    overflow,
+    singular,
+)
+from .pencil import Pencil
+from .poles import CutPoles, Overrun, Poles, RepeatedPole
+from .shifted_solves import (
+    GMRES_VECTORS,
+    Correction,
+    Direct,
+    ShiftInvert,
+    UnsolvableShift,
+    conjugate_gradients,
+    gmres,
+    users,
+    worth_factorizing,
+)
+
+_ATTEMPTS = 16
+BASIS = 100
+_PROJECTING = 32  # in units of eps·‖x‖: inverting the small pencil, and forming x
+_PENCIL_DOUBT = 2e-12  # a relative error that an ill-conditioned pencil can add unseen
+_NOISY = 1e4  # within this factor of the rounding errors, the error formula may be mere noise
+
+
+@dataclass(frozen=True)
+class RationalKrylov(Method):
+    """Shifted solves in place of products, for stiff problems: exp, φ, powers, log and `stieltjes`.
+
+    solver: a function with solver(shift, b) = (A - shift·I)⁻¹b; or "direct", for a sparse
+        factorisation; or "iterative", which needs only products. By default A is factorised if it
+        has a sparse form with little fill, and `max_vectors` is not set.
+    m: the largest basis. By default 100, or what `max_vectors` allows.
+    """
+
+    solver: Callable[[complex, Any], Any] | Literal["direct", "iterative"] | None = None
+    m: int | None = None
+
+    def __post_init__(self) -> None:
+        named = isinstance(self.solver, str) and self.solver in ("direct", "iterative")
+        if not (self.solver is None or named or callable(self.solver)):
+            raise ValueError(
+                f"solver must be a function, 'direct' or 'iterative', not {self.solver!r}"
+            )
+        if self.m is not None:
+            whole_number(self.m, "m", 2)
+
+    takes_several = True
+
+    @property
+    def balances(self) -> bool:
+        """The user's solver knows only the user's matrix."""
+        return not callable(self.solver)
+
+    def prepare(self, problem: Problem) -> Solver:
+        for term in problem.all_terms:
+            f, reach = term.f, problem.facts.region.scaled(term.t)
+            if f.phi_order is None and (f.integral is None or f.integral.inner != 1):
+                raise Unsuitable(f"RationalKrylov has no poles for {f.name}; use Restarted()")
+            height = reach.top - reach.bottom
+            oscillates = max(BASIS, 10 * (reach.right - reach.left)) < height < math.inf
+            if f.phi_order is not None and oscillates and self.m is None:
+                raise Unsuitable(
+                    f"exp(tA) oscillates, and RationalKrylov may need {height:.3g} vectors. Give m"
+                    " if b is smooth, or use Chebyshev() or TimeStepping()"
+                )
+        if self.solver == "direct" and problem.engine.is_distributed:
+            raise Unsuitable(
+                "a distributed operator cannot be factorised; use RationalKrylov('iterative')"
+            )
+        return _Families(self, problem)
+
+
+def _can_share(longest: Term, term: Term) -> bool:
+    """Whether the same poles suit both."""
+    ratio = term.t / longest.t
+    if abs(ratio.imag) > 1e-14 or ratio.real <= 0:
+        return False
+    if longest.f.phi_order is not None:
+        return term.f.phi_order is not None and ratio.real > 1 / 50
+    cuts = longest.f.singularities
+    return term.f.singularities == cuts and (ratio == 1 or cuts[0].real[1] == 0)
+
+
+class _Families(Solver):
+    """One space for each family of outputs that can share their poles."""
+
+    def __init__(self, method: RationalKrylov, problem: Problem) -> None:
+        terms, self.method = problem.all_terms, method
+        families: list[list[int]] = []
+        for k in sorted(range(len(terms)), key=lambda k: -abs(terms[k].t)):
+            family = next((own for own in families if _can_share(terms[own[0]], terms[k])), [])
+            if not family:
+                families.append(family)
+            family.append(k)
+        self.parts = [
+            (own, Family(method, problem, [terms[k] for k in own], method.solver, method.m))
+            for own in families
+        ]
+
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
+        estimates: dict[int, ErrorEstimate] = {}
+        for own, family in self.parts:
+            found = family.solve(sources[0], [values[k] for k in own], tol)
+            estimates.update(zip(own, found, strict=True))
+        return Outcome(*errors_of([estimates[k] for k in range(len(values))]), self.method)
+
+
+class RationalSpace:
+    def __init__(self, inverse: ShiftInvert, poles: Poles, V: Vectors) -> None:
+        self.inverse, self.poles, self.engine = inverse, poles, inverse.problem.engine
+        self.basis = Factorization(MappedEngine(self.engine, inverse), V)
+        self.due = 4
+        """The size at which the next projection is wanted."""
+
+    def _pencils(self) -> Iterator[Pencil]:
+        basis, pencil = self.basis, None
+        used: list[complex] = []
+        is_last = False
+        while not is_last:
+            self.inverse.pole = self.poles.next(pencil, used)
+            used.append(self.inverse.pole)
+            basis.extend(len(used))
+            if basis.size < len(used):
+                raise out_of_products()
+            is_last = basis.exhausted or basis.size == len(basis.V) - 1
+            is_due = is_last or basis.size >= self.due
+            if is_due or self.poles.is_adaptive:
+                pencil = Pencil(basis.extended, np.array(used), self.inverse.problem.hermitian)
+                if is_due:
+                    yield pencil
+
+    def noise_growth(self) -> float:
+        """An upper estimate of log ‖exp(tA)‖, once the projections on noise have settled."""
+        growth = -math.inf
+        self.engine.randomize(self.basis.V[0])
+        self.basis.start(self.basis.V[0])
+        with np.errstate(all="ignore"):
+            for pencil in self._pencils():
+                former, growth = growth, pencil.growth(self.poles.t)
+                if abs(growth - former) < 0.2:
+                    break
+                self.due += 8
+        return growth + 0.5
+
+    def approximate(
+        self, terms: list[Term], b: Array, values: Vectors, tol: Tolerance
+    ) -> list[ErrorEstimate]:
+        """Each value ← f(tA)b, within the tolerance or as well as the basis allows."""
+        basis, schedule, beta = self.basis, CheckSchedule(0.2), self.basis.start(b)
+        estimates = [ErrorEstimate(0.0, math.inf, 0.0)] * len(terms)
+        formers, changes = [np.zeros(0)] * len(terms), [math.inf] * len(terms)
+        pending, spaced = list(range(len(terms))), False
+        with np.errstate(all="ignore"):
+            for pencil in self._pencils():
+                samples = self.poles.points(pencil)
+                for k in pending:
+                    y, estimate = self._extract(terms[k], pencil, samples, beta, values[k])
+                    former = np.pad(formers[k], (0, len(y) - len(formers[k])))
+                    change = beta * float(np.linalg.norm(y - former))
+                    if (
+                        estimate.excess(tol) > 1
+                        and estimate.truncation < _NOISY * estimate.rounding
+                    ):
+                        estimate = _by_change(estimate, change, changes[k]) if spaced else estimate
+                    estimates[k], formers[k], changes[k] = estimate, y, change
+                tol.report(max(estimate.error for estimate in estimates))
+                pending = [k for k in pending if estimates[k].excess(tol) > 1]
+                if not pending:
+                    break
+                self.due = schedule.after(
+                    basis.size, max(estimates[k].excess(tol) for k in pending)
+                )
+                if any(estimates[k].truncation < _NOISY * estimates[k].rounding for k in pending):
+                    spaced, self.due = True, max(self.due, basis.size + 4)
+        if basis.exhausted and not all(math.isfinite(e.norm + e.error) for e in estimates):
+            raise overflow()
+        return estimates
+
+    def _extract(
+        self, term: Term, pencil: Pencil, samples: tuple[Array, bool], beta: float, value: Array
+    ) -> tuple[Array, ErrorEstimate]:
+        engine, (points, bounded), y = self.engine, samples, pencil.coordinates(term)
+        if not np.isfinite(y).all():
+            return y, ErrorEstimate(0.0, math.inf, 0.0)
+        self.basis.combine(value, beta * y, 0)
+        # Rounding in the orthogonalisation acts as one more residual.
+        residuals = np.array(self.inverse.residuals) + 2 * engine.eps
+        truncation, inexact = pencil.errors(term, y, points, residuals)
+        if len(beyond := self.poles.beyond(points)):  # an eigenvalue that b all but hides
+            shares, gains = pencil.shares(beyond), np.abs(term(beyond) - term(beyond[0]))
+            hidden = (shares * gains).max(where=shares > ROUNDED_SHARE * engine.eps, initial=0)
+            truncation = max(truncation, float(hidden))
+        norm, peak = engine.norm(value), float(np.abs(term(points)).max())
+        rounding = beta * inexact + engine.eps * (beta * peak + _PROJECTING * norm)
+        bounded = bounded and beta * truncation + rounding > _PENCIL_DOUBT * norm
+        status = Status.BOUND if bounded else Status.ESTIMATE
+        # The samples lie a little off the spectrum, and may miss the very top.
+        return y, ErrorEstimate(norm, 1.2 * beta * truncation, rounding, status)
+
+
+def _by_change(estimate: ErrorEstimate, change: float, former_change: float) -> ErrorEstimate:
+    """Near the rounding floor, judge by the last steps' change; one that stays is rounding."""
+    if not 2 * change < estimate.truncation:
+        return estimate
+    if change > former_change / 2:
+        return ErrorEstimate(estimate.norm, 0.0, estimate.rounding + 2 * change)
+    return ErrorEstimate(estimate.norm, 2 * change, estimate.rounding)
+
+
+def _growth(H: Array, problem: Problem) -> float:
+    """A first guess at log ‖exp(tA)‖, from a projection H of tA."""
+    if problem.hermitian:
+        return abscissa(H)
+    # Far from normality the numerical range overstates it without limit, as for a Markov chain.
+    E = exp.matrix(H)
+    growth = math.log(np.linalg.norm(E, 2) or 1) if np.isfinite(E).all() else math.inf
+    # Whether the answer really overflows will show when the spectrum overruns the pole.
+    return growth if growth < math.log(np.finfo(problem.engine.dtype).max) / 2 else 0.0
+
+
+class Family:
+    """`terms` come with the longest time first."""
+
+    def __init__(
+        self, method: Method, problem: Problem, terms: list[Term], solver: Any, m: int | None
+    ) -> None:
+        self.solver, self.problem, self.terms, self.term = solver, problem, terms, terms[0]
+        engine, region = problem.engine, problem.facts.region
+        self.exact: Correction | None = None
+        if callable(solver):
+            self.exact = users(problem, solver)
+        elif solver == "direct" or (solver is None and worth_factorizing(problem)):
+            self.exact = Direct(problem)
+        third = int(min(GMRES_VECTORS, max(problem.spare_vectors / 3, 4)))
+        self.inner = 4 if self.exact or problem.hermitian else third
+        self.m = basis_size(method, problem, m, BASIS, 1 + self.inner, 4)
+        self.most = region.scaled(self.term.t).right
+        self.size, self.right = region.radius, max(self.most, 0.0)
+        if not (region.is_bounded and (self.most <= 3 or self.term.f.phi_order is None)):
+            with engine.scratch(min(self.m, 8) + 1) as V:
+                H = noise_projection(engine, V)
+            self.size = min(self.size, 1.2 * float(np.linalg.norm(H, 2)))
+            self.right = max(min(_growth(self.term.t * H, problem), self.most), 0.0)
+
+    def solve(self, b: Array, values: Vectors, tol: Tolerance) -> list[ErrorEstimate]:
+        solve = self._markov if self.term.f.phi_order is None else self._exponential
+        try:
+            estimates = solve(b, values, tol)
+        except (UnsolvableShift, np.linalg.LinAlgError) as failure:
+            raise ConvergenceError(
+                f"a shifted solve failed: {failure}. Check that {self.term.f.name} is defined on"
+                " the spectrum of tA, and that a solver of your own gives (A - shift·I)⁻¹b; or use"
+                " RationalKrylov('direct') or Restarted()"
+            ) from None
+        if any(estimate.excess(tol) > 1 for estimate in estimates):
+            raise ConvergenceError(
+                f"RationalKrylov did not converge with m = {self.m}: raise m or max_vectors. If the"
+                " solution oscillates, or A is far from normal, use TimeStepping() or Restarted()"
+            )
+        return estimates
+
+    def _markov(self, b: Array, values: Vectors, tol: Tolerance) -> list[ErrorEstimate]:
+        poles = CutPoles(self.term, self.problem.facts.region, self.size, self.problem.engine.eps)
+        estimates = self._project(poles, b, values, tol)
+        if poles.is_unbounded and estimates[0].rounding > estimates[0].norm > 0:
+            raise singular(self.term, "the spectrum of A, as far as rounding lets one tell")
+        return estimates
+
+    def _exponential(self, b: Array, values: Vectors, tol: Tolerance) -> list[ErrorEstimate]:
+        """Move the pole right until it clears the spectrum, and left if the answer has decayed."""
+        engine, decays = self.problem.engine, any(term.f.phi_order == 0 for term in self.terms)
+        stretch = math.sqrt(abs(self.term.t / self.terms[-1].t))
+        right = min(self.right, self.most) if decays else self.right
+        for _ in range(_ATTEMPTS):
+            poles = RepeatedPole(self.term, self.problem.facts.region, right, stretch)
+            try:
+                estimates = self._project(poles, b, values, tol)
+                least = min(estimate.norm for estimate in estimates)
+                decayed = decays and least < math.exp(min(right, 700) - 3) * engine.norm(b)
+                if not decayed or self._shortfall(estimates, tol) <= 1:
+                    return estimates
+                with self._space(poles, 1e-6, tol) as space:
+                    decays, growth = False, space.noise_growth()
+                if not growth < right - 1:
+                    return estimates
+                right = growth
+            except (Overrun, UnsolvableShift) as failure:
+                if right > math.log(np.finfo(engine.dtype).max):
+                    raise overflow() from None
+                blameless = right >= self.most or callable(self.solver)
+                if isinstance(failure, UnsolvableShift) and blameless:
+                    raise
+                right = min(right + max(abs(right) / 2, 10), self.most)
+        raise UnsolvableShift("no pole was found clear of the spectrum")
+
+    def _shortfall(self, estimates: list[ErrorEstimate], tol: Tolerance) -> float:
+        least = float(np.finfo(self.problem.engine.dtype).tiny)
+        return max(e.error / max(float(tol.allowed(e.norm)), least) for e in estimates)
+
+    def _project(
+        self, poles: Poles, b: Array, values: Vectors, tol: Tolerance
+    ) -> list[ErrorEstimate]:
+        """Repeated with more accurate solves if they turn out to limit the answer."""
+        eps = self.problem.engine.eps
+        goal = max(tol.rtol / 30, eps)
+        while True:
+            with self._space(poles, goal, tol) as space:
+                estimates = space.approximate(self.terms, b, values, tol)
+            residual = max(space.inverse.residuals)
+            converged = all(estimate.excess(tol) <= 1 for estimate in estimates)
+            improvable = converged and eps < goal and residual <= goal
+            if self._shortfall(estimates, tol) <= 1 or not improvable:
+                return estimates
+            goal = max(residual / (10 * self._shortfall(estimates, tol)), eps)
+
+    @contextlib.contextmanager
+    def _space(self, poles: Poles, goal: float, tol: Tolerance) -> Iterator[RationalSpace]:
+        problem, engine = self.problem, self.problem.engine
+
+        def report() -> None:
+            tol.report(math.inf)
+
+        if problem.hermitian:
+            iterative = conjugate_gradients(engine, report)
+        else:
+            iterative = gmres(engine, self.inner, report)
+        with engine.scratch(self.m + 1) as V:
+            yield RationalSpace(ShiftInvert(problem, self.exact or iterative, goal), poles, V)

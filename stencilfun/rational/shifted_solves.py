@@ -1,0 +1,161 @@
+"""Solving (A - ξ)x = b for rational Krylov methods: the user's way, directly, or by iteration."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..core.arrays import Array, as_array
+from ..core.engine import Engine
+from ..core.nullspace import NullSpaceEngine
+from ..core.operator import Operator
+from ..core.result import ConvergenceError
+from ..krylov.factorization import Factorization
+from ..krylov.stopping import Stagnation
+from ..method import Problem, out_of_products
+from .shifted_cg import ShiftedSystems
+
+Correction = Callable[[complex, Array, Array, float], None]
+"""(ξ, r, x, goal): add (A - ξ)⁻¹r to x, aiming at a residual below `goal`. r may be overwritten."""
+
+GMRES_VECTORS = 21
+
+
+def worth_factorizing(problem: Problem) -> bool:
+    """Whether A has a sparse form whose factors stay small, as in one or two dimensions."""
+    engine, base = problem.engine, problem.A.unwrap()[1]
+    assembled = type(base).tosparse is not Operator.tosparse and not engine.temporaries
+    if engine.is_distributed or not assembled or problem.max_vectors < math.inf:
+        return False
+    if engine.dimension > 1_100_000 or not problem.A.has_plain_inner_product:
+        return False
+    if engine.dimension <= 10_000:
+        return True
+    entries = scipy.sparse.coo_array(problem.A.tosparse())
+    reach = np.abs(entries.row - entries.col)
+    return bool(not reach.size or np.quantile(reach, 0.98) ** 2 <= 4 * engine.dimension)
+
+
+def _add_flat(problem: Problem, x: Array, flat: Any, factor: complex) -> None:
+    engine = problem.engine
+    with np.errstate(all="ignore"):
+        packed = engine.layout.pack(np.require(flat, engine.dtype, ["C", "A"]))
+    engine.update(x, 1, [packed], [factor])
+
+
+def users(problem: Problem, solver: Callable[[complex, Any], Any]) -> Correction:
+    engine, shape = problem.engine, problem.A.vector_shape
+
+    def correct(pole: complex, r: Array, x: Array, goal: float) -> None:
+        shift = pole * problem.factor
+        b = engine.layout.unpack(r).reshape(shape).copy()
+        with engine.communicator.agree():
+            y = as_array(
+                solver(complex(shift) if shift.imag else float(shift.real), b), "a solution"
+            )
+            if y.size != b.size or (engine.is_real and y.dtype.kind == "c"):
+                raise ValueError(
+                    f"solver(shift, b) must return an array like b ({b.dtype}, shape {b.shape}),"
+                    f" but gave {y.dtype} of shape {y.shape}"
+                )
+        _add_flat(problem, x, y.reshape(-1), problem.factor)
+
+    return correct
+
+
+class Direct:
+    """Sparse LU factors, of which only the latest are kept."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.dtype = problem, float if problem.engine.is_real else complex
+        self.matrix = scipy.sparse.csc_array(problem.A.tosparse(), dtype=self.dtype)
+        self.factors: dict[complex, Any] = {}
+
+    def __call__(self, pole: complex, r: Array, x: Array, goal: float) -> None:
+        from scipy.sparse.linalg import splu
+
+        if pole not in self.factors:
+            self.factors.clear()
+            shifted = self.matrix - pole * scipy.sparse.eye_array(self.matrix.shape[0])
+            ordering = "MMD_AT_PLUS_A" if self.problem.hermitian else "COLAMD"
+            try:
+                self.factors[pole] = splu(shifted.tocsc(), permc_spec=ordering)
+            except RuntimeError as error:
+                raise UnsolvableShift(f"A - shift·I is singular ({error})") from error
+        flat = self.problem.engine.layout.unpack(r).astype(self.dtype)
+        _add_flat(self.problem, x, self.factors[pole].solve(flat), 1)
+
+
+class UnsolvableShift(ConvergenceError):
+    """The pole is too near the spectrum for the solver, or inside it."""
+
+
+def conjugate_gradients(engine: Engine, report: Callable[[], None]) -> Correction:
+    def correct(pole: complex, r: Array, x: Array, goal: float) -> None:
+        with engine.scratch(3) as work:
+            system = ShiftedSystems(engine, np.array([pole]), np.ones((1, 1)), [*work, r], [x])
+            for _ in system.blocks():
+                report()
+                if not abs(system.residuals[0]) > goal:
+                    break
+
+    return correct
+
+
+def gmres(engine: Engine, vectors: int, report: Callable[[], None]) -> Correction:
+    def correct(pole: complex, r: Array, x: Array, goal: float) -> None:
+        stagnation = Stagnation("", patience=10, ratio=0.5)
+        with engine.scratch(vectors - 1) as work:
+            basis = Factorization(engine, [r, *work])
+            norm = basis.start(r)
+            while norm > goal:
+                basis.extend(vectors - 1, report)
+                if basis.size == 0:
+                    raise out_of_products()
+                K = basis.extended - pole * np.eye(basis.size + 1, basis.size)
+                right = norm * np.eye(len(K))[0]
+                y = np.linalg.lstsq(K, right)[0]
+                basis.combine(x, y)
+                if basis.exhausted:
+                    return
+                basis.combine(r, right - K @ y, 0)
+                norm = basis.start(r)
+                try:
+                    stagnation.record(norm)
+                except ConvergenceError:
+                    return
+
+    return correct
+
+
+class ShiftInvert:
+    """x ← (A - `pole`)⁻¹b for unit b, refined until the true residual is within `goal`."""
+
+    def __init__(self, problem: Problem, correct: Correction, goal: float) -> None:
+        self.problem, self.correct, self.goal = problem, correct, goal
+        self.pole: complex = 0.0
+        self.residuals: list[float] = []
+        """One for each solve so far."""
+
+    def __call__(self, b: Array, x: Array) -> None:
+        engine, norm = self.problem.engine, 1.0
+        x.fill(0)
+        with engine.scratch(1) as (r,):
+            engine.assign(r, b)
+            for _ in range(8):
+                if isinstance(engine, NullSpaceEngine):
+                    # A solver knows nothing of the null space's having been moved to mid-spectrum.
+                    engine.add_projection(r, x, 1 / (engine.sigma - self.pole))
+                    engine.project_out(r)
+                self.correct(self.pole, r, x, self.goal / 2)
+                if engine.remaining == 0:
+                    raise out_of_products()
+                engine.sweep(x, r, -1, [x, b], [self.pole, 1])
+                former, norm = norm, engine.norm(r)
+                if not self.goal < norm < former / 2:
+                    break
+        if not norm < 0.1:
+            raise UnsolvableShift(f"the solver left a relative residual of {norm:.1e}")
+        self.residuals.append(norm)

@@ -1,0 +1,1 @@
+"""Krylov methods that march in time, for exp and φ-functions."""

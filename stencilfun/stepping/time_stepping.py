@@ -1,0 +1,422 @@
+"""Krylov time stepping: exp(tA)b and Σ t^j φ_j(tA) b_j, as the solution of u' = Bu + a polynomial.
+
+Each step builds a basis and goes as far as the residual r allows, which is a scalar function of
+time times the next basis vector. Outputs along the way take no further products. Memory is m + 1
+vectors, and p - 1 more for φ_p. The error at time S is ∫ exp((S - s)B) r(s) ds.
+
+`TimeStepping` limits the integral of r: Sidje, ACM TOMS 24 (1998); Niesen and Wright, ACM TOMS 38
+(2012); Gaudreault, Rainwater and Tokman, J. Comput. Phys. 372 (2018). `ResidualTime` limits r
+itself, and converges for every m ≥ 2: Botchev and Knizhnerman, J. Comput. Appl. Math. 364 (2020);
+Botchev, Knizhnerman and Tyrtyshnikov, SIAM J. Sci. Comput. 43 (2021).
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..control.budget import basis_size
+from ..control.enclosure import abscissa, estimated_span, noise_projection
+from ..control.evolution import Evolution, Stop, evolutions
+from ..core.arrays import Array, whole_number
+from ..core.engine import Vectors
+from ..core.result import Status
+from ..functions import exp
+from ..krylov.factorization import Factorization
+from ..krylov.stopping import CheckSchedule, ErrorEstimate, errors_of
+from ..method import (
+    MOST_PRODUCTS,
+    Method,
+    Outcome,
+    Problem,
+    Solver,
+    Term,
+    Tolerance,
+    out_of_products,
+    overflow,
+    stalled,
+)
+from .global_error import AccumulatedError, LogGrowth
+from .markov import normalize, require_chain_problem, require_distribution, require_generator
+from .projected_equation import ProjectedEquation
+from .step_control import ChosenStep, StepController, next_basis_size
+
+_ATTEMPTS = 6
+_HARMLESS_RATE = 3.0  # a bound that overstates growth by exp(3) costs less than looking for better
+
+
+@dataclass(frozen=True)
+class TimeStepping(Method):
+    """Adaptive time steps for exp and φ-functions, on any operator.
+
+    m: the largest basis. By default 60, or 30 beyond a million unknowns, or what `max_vectors`
+        allows. Smaller ones are used where they are cheaper.
+    window: orthogonalise against this many vectors only. A Hermitian A never needs more than two.
+    markov: A generates a Markov chain, p' = Ap, and b is a distribution. So is the result.
+    """
+
+    m: int | None = None
+    window: int | None = None
+    markov: bool = False
+
+    takes_sums = True
+    takes_several = True
+
+    def __post_init__(self) -> None:
+        for name, count in (("m", self.m), ("window", self.window)):
+            if count is not None:
+                whole_number(count, name, 2)
+        if not isinstance(self.markov, bool):
+            raise ValueError(f"markov must be True or False, not {self.markov!r}")
+
+    @property
+    def splits_null_space(self) -> bool:
+        """A distribution must be seen whole, with its part in the null space."""
+        return not self.markov
+
+    @property
+    def balances(self) -> bool:
+        return not self.markov
+
+    def prepare(self, problem: Problem) -> Solver:
+        return Stepper(self, problem, self.m, window=self.window, markov=self.markov)
+
+
+@dataclass(frozen=True)
+class ResidualTime(Method):
+    """Restarts of a fixed length for exp and φ-functions, on any operator.
+
+    m: the restart length. By default 60, or 30 beyond a million unknowns, or what `max_vectors`
+        allows.
+    """
+
+    m: int | None = None
+
+    takes_sums = True
+    takes_several = True
+
+    def __post_init__(self) -> None:
+        if self.m is not None:
+            whole_number(self.m, "m", 2)
+
+    def prepare(self, problem: Problem) -> Solver:
+        return Stepper(self, problem, self.m, pointwise=True)
+
+
+class _Source(NamedTuple):
+    """A source b that enters as weight·s^order φ_order(sB)b."""
+
+    order: int
+    weight: complex
+    b: Array
+    norm: float
+
+
+@dataclass
+class TimeSteps:
+    """Solves an `Evolution` into `values`; the last stop's vector carries the state.
+
+    `work` holds a vector for each derivative of u between the 0th and the highest order.
+    """
+
+    evolution: Evolution
+    basis: Factorization
+    work: Vectors
+    controller: StepController
+    report: Callable[[float], None]
+
+    def run(self, sources: Vectors, values: Vectors) -> AccumulatedError:
+        engine, evolution = self.basis.engine, self.evolution
+        stops, u = list(evolution.stops), values[evolution.stops[-1].output]
+        terms = zip(evolution.orders, evolution.weights, sources, strict=True)
+        forcings = [_Source(k, weight, b, engine.norm(b)) for k, weight, b in terms]
+        forcings = [forcing for forcing in forcings if forcing.weight and forcing.norm]
+        initial = [forcing for forcing in forcings if forcing.order == 0]
+        engine.update(
+            u, 0, [f.b for f in initial] or [sources[0]], [f.weight for f in initial] or [0]
+        )
+        accumulated = AccumulatedError([stop.time for stop in stops], engine.eps)
+        now, stride, m = 0.0, math.inf, len(self.basis.V) - 1
+        while stops:
+            # u(now + s) = Σ_(j<p) s^j/j!·w_j + s^p φ_p(sB)w_p, with the derivatives w_j of u
+            W, lengths, beta = self._derivatives(u, forcings, now)
+            # B V = V H + h v e_mᵀ from w_p, and the longest step whose residual is small enough
+            projection, choice = self._project(W, lengths, beta, 1 - now, stride, m)
+            stride = float(choice.step.times[-1])
+            end = 1.0 if choice.excess <= 1 else min(now + stride, 1.0)
+            accumulated.record(now, end, choice.step, self.controller.size)
+            self.controller.spent += choice.cost
+            while stops and stops[0].time <= end:  # the outputs on the way
+                time, index, scale = stops.pop(0)
+                rounding = self._evaluate(projection, W, time - now, values[index], scale)
+                accumulated.add_output_rounding(time, rounding)
+            if stops:
+                self._require_affordable(projection, now, end, choice.step.norms[-1])
+                # u ← u(end). The time passed must be exactly the difference of the rounded ends.
+                accumulated.add_rounding(end, self._evaluate(projection, W, end - now, u, 1))
+                m = self._next_size(projection, choice, 1 - now, accumulated.steps, m)
+            now = end
+        return accumulated
+
+    def _derivatives(
+        self, u: Array, forcings: list[_Source], now: float
+    ) -> tuple[list[tuple[Array, float]], Array, float]:
+        """Vectors along w_j = u^(j) for j < p with their norms, ‖w_j‖, and ‖w_p‖ for the basis."""
+        engine, T = self.basis.engine, self.evolution.T
+        p = max((forcing.order for forcing in forcings), default=0)
+        W, lengths, w = [], [], u
+        unit = 1.0  # w_j = unit·w, since ‖B‖^j may be out of range
+        for j, following in enumerate([*self.work[: max(p - 1, 0)], self.basis.V[0]][:p], 1):
+            norm = engine.norm(w)
+            W.append((w, norm))
+            lengths.append(unit * norm)
+            live = [f for f in forcings if f.order >= j]
+            weights = [f.weight * now ** (f.order - j) / math.factorial(f.order - j) for f in live]
+            size = sum(abs(c) * f.norm for c, f in zip(weights, live, strict=True))
+            size = size + abs(T) * lengths[-1] or 1.0
+            if not math.isfinite(size):
+                raise overflow()
+            sources, scaled = [f.b for f in live], np.array(weights) / size
+            if norm == 0:
+                engine.update(following, 0, sources, scaled)
+            elif engine.remaining:
+                engine.sweep(w, following, T * unit / size, sources, scaled)
+            else:
+                raise out_of_products()
+            w, unit = following, size
+        norm = engine.norm(w)
+        if not norm < np.finfo(engine.dtype).max:
+            raise overflow()
+        if norm < np.finfo(engine.dtype).tiny:
+            w.fill(0)
+        return W, np.array(lengths), unit * self.basis.start(w)
+
+    def _project(
+        self, W: list[tuple[Array, float]], lengths: Array, beta: float,
+        rest: float, stride: float, m: int,
+    ) -> tuple[ProjectedEquation, ChosenStep]:  # fmt: skip
+        """Grow the basis until it reaches the end of time or has m vectors."""
+        basis, engine, T = self.basis, self.basis.engine, self.evolution.T
+        gram, schedule = self._overlaps(W, W), CheckSchedule()
+        size = m if rest > 1.1 * stride else min(m, max(3, int(0.6 * m * rest / stride)))
+        while True:
+            known = basis.size
+            basis.extend(size, lambda: self.report(math.inf))
+            if basis.size == 0 and not basis.exhausted:
+                raise out_of_products()
+            new = [(basis.V[j], basis.scales[j]) for j in range(known, max(basis.size, 1))]
+            gram = np.hstack([gram, self._overlaps(W, new)])
+            H = T * basis.H if basis.size else np.zeros((1, 1))
+            self.controller.observe(H, abs(T) * basis.coupling)
+            projection = ProjectedEquation(H, abs(T) * basis.coupling, beta, lengths, gram)
+            full = basis.exhausted or basis.size >= m
+            choice = self.controller.choose(projection, rest, settle=full)
+            if full or choice.excess <= 1:
+                self.controller.observe_growth(abscissa(H))
+                return projection, choice
+            if engine.remaining == 0:
+                raise out_of_products()
+            size = min(m, schedule.after(basis.size, choice.excess))
+
+    def _overlaps(self, W: list[tuple[Array, float]], others: list[tuple[Array, float]]) -> Array:
+        """Inner products of the unit vectors along two lists of vectors with their norms."""
+        vectors, norms = [v for v, _ in others], np.array([norm or 1 for _, norm in others])
+        rows = [self.basis.engine.inner(vectors, w).conj() / norms / (norm or 1) for w, norm in W]
+        return np.reshape(rows, (len(W), len(others)))
+
+    def _evaluate(
+        self, projection: ProjectedEquation, W: list[tuple[Array, float]],
+        time: float, target: Array, scale: complex,
+    ) -> float:  # fmt: skip
+        """target ← scale·u(time), which may be the state itself. Returns u's error from f(H)."""
+        y, engine = projection.coordinates(time), self.basis.engine
+        if not np.abs(y).max() < np.finfo(engine.dtype).max:
+            raise overflow()
+        if W:
+            taylor = scale * projection.taylor(np.array([time]))[:, 0]
+            engine.update(target, 0, [w for w, _ in W], taylor / [norm or 1 for _, norm in W])
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.basis.combine(target, scale * y, 1 if W else 0)
+        return 0.0 if self.basis.short else projection.rounding(time, y)
+
+    def _require_affordable(
+        self, projection: ProjectedEquation, now: float, end: float, norm: float
+    ) -> None:
+        H, remaining = projection.H, self.basis.engine.remaining
+        needed = len(H) * (1 - end) / (end - now) if end > now else math.inf
+        # Steps lengthen as a solution settles, but one that keeps its norm never does.
+        undamped = np.abs(H + H.conj().T).max() <= 1e-4 * np.abs(H).max()
+        if needed > max(remaining, MOST_PRODUCTS) * (2 if undamped else 1e4):
+            raise overflow() if norm > 1e280 else out_of_products(needed)
+
+    def _next_size(
+        self, projection: ProjectedEquation, choice: ChosenStep, rest: float, steps: int, m: int
+    ) -> int:
+        basis = self.basis
+        reviewed = steps <= 4 or steps & (steps - 1) == 0
+        if (
+            self.controller.pointwise
+            or basis.short
+            or basis.window
+            or basis.size < 12
+            or not reviewed
+        ):
+            return m
+        smaller = self.controller.choose(projection.leading(3 * basis.size // 4), rest, settle=True)
+        return next_basis_size(basis, choice.step.times[-1], smaller.step.times[-1])
+
+
+@dataclass
+class _Ray:
+    """An evolution, and what has been learnt of exp(sB) without looking at any source."""
+
+    evolution: Evolution
+    most_rate: float
+    rate: float
+    measured: tuple[LogGrowth, LogGrowth] | None = None
+
+
+class Stepper(Solver):
+    """Global error control. The growth of errors is the first of these that meets the tolerance:
+
+    1. the right end of the operator's region, which gives a bound;
+    2. the right end of the numerical ranges of the projections, with no credit for decay;
+    3. the measured growth of a noise vector, which sees decay and the transients of non-normality.
+
+    If none serves, the steps are repeated with a tighter tolerance.
+    """
+
+    def __init__(
+        self, method: Method, problem: Problem, m: int | None,
+        *, window: int | None = None, pointwise: bool = False, markov: bool = False,
+    ) -> None:  # fmt: skip
+        self.method, self.problem, self.engine = method, problem, problem.engine
+        self.markov = markov
+        if markov:
+            require_chain_problem(problem)
+        found, dimension = evolutions(method, problem), problem.engine.dimension
+        self.derivatives = max(max(max(e.orders) for e in found) - 1, 0)
+        default = 60 if dimension <= 2**20 else 30
+        self.m = basis_size(method, problem, m, default, 1 + self.derivatives, 4)
+        # A basis that can span the whole space does so only if it is kept orthogonal.
+        self.short = problem.hermitian and self.m < dimension
+        self.window, self.pointwise = window if self.m < dimension else None, pointwise
+        self.rays = [self._ray(evolution) for evolution in found]
+        # A chain's exp(tA) has 1-norm one, which bounds log ‖exp(sB)‖ at all times.
+        self.most_growth = math.log(dimension) / 2 if markov else math.inf
+        if markov:
+            require_generator(problem)
+
+    def _ray(self, evolution: Evolution) -> _Ray:
+        most = self.problem.facts.region.scaled(evolution.T).right
+        if most <= _HARMLESS_RATE:
+            return _Ray(evolution, most, most)
+        with self.engine.scratch(min(self.m, 8) + 1) as V, np.errstate(all="ignore"):
+            H = evolution.T * noise_projection(self.engine, V)
+        seen = max(abscissa(H), 0.0) if np.abs(H).max() < 1e300 else math.inf
+        return _Ray(evolution, most, most if most <= seen + _HARMLESS_RATE else seen)
+
+    @contextlib.contextmanager
+    def _workspace(self) -> Iterator[tuple[Factorization, Vectors]]:
+        with self.engine.scratch(self.m + 1 + self.derivatives) as work:
+            V, W = work[: self.m + 1], work[self.m + 1 :]
+            yield Factorization(self.engine, V, short=self.short, window=self.window), W
+
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
+        if self.markov:
+            require_distribution(self.engine, sources[0])
+        estimates: dict[int, ErrorEstimate] = {}
+        for ray in self.rays:
+            indices = (stop.output for stop in ray.evolution.stops)
+            estimates.update(zip(indices, self._solve(ray, sources, values, tol), strict=True))
+        errors, status = errors_of([estimates[k] for k in range(len(values))])
+        tol.report(float(errors.max()))
+        return Outcome(errors, status, self.method)
+
+    def _solve(
+        self, ray: _Ray, sources: Vectors, values: Vectors, tol: Tolerance
+    ) -> list[ErrorEstimate]:
+        engine, stops = self.engine, ray.evolution.stops
+        atol = tol.atol / max(abs(stop.scale) for stop in stops)
+        least = float(np.finfo(engine.dtype).tiny)
+        strictness, rate, former = 1.0, ray.rate, math.inf
+        for _ in range(_ATTEMPTS):
+            strict = Tolerance(strictness * tol.rtol, strictness * atol, tol.report)
+            controller = StepController(
+                strict.allowed, engine.eps, self.pointwise, rate, ray.most_rate
+            )
+            with self._workspace() as (basis, W):
+                accumulated = TimeSteps(ray.evolution, basis, W, controller, tol.report).run(
+                    sources, values
+                )
+                added = [
+                    normalize(engine, values[stop.output], basis.V[0], tol) if self.markov else 0.0
+                    for stop in stops
+                ]
+            norms, rate = [engine.norm(values[stop.output]) for stop in stops], controller.rate
+            if not math.isfinite(sum(norms)):
+                raise overflow()
+            for directed, random, status in self._growths(ray, rate, tol):
+                estimates = []
+                for stop, norm, more in zip(stops, norms, added, strict=True):
+                    scale = abs(stop.scale)
+                    made, rounded = accumulated.errors(stop.time, norm / scale, directed, random)
+                    estimates.append(
+                        ErrorEstimate(norm, scale * made + more, scale * rounded, status)
+                    )
+                if all(e.error <= max(tol.allowed(e.norm), least) for e in estimates):
+                    return estimates
+            excess = max(estimate.excess(tol) for estimate in estimates)
+            if not 1 < excess < former / 1.5 or controller.spent == 0:
+                break
+            former = excess
+            strictness *= min(controller.spent, 1.0) / (3 * excess)
+        if any(e.truncation > max(tol.allowed(e.norm), e.rounding, least) for e in estimates):
+            raise stalled(excess, "a larger m or Restarted()")
+        return estimates
+
+    def _exponential(self, rate: float) -> LogGrowth:
+        return lambda ages: np.minimum(rate * ages, self.most_growth)
+
+    def _growths(
+        self, ray: _Ray, rate: float, tol: Tolerance
+    ) -> Iterator[tuple[LogGrowth, LogGrowth, Status]]:
+        """How truncation errors and rounding errors grow, from the safest view to the sharpest."""
+        if ray.most_rate < math.inf:
+            yield self._exponential(ray.most_rate), self._exponential(ray.most_rate), Status.BOUND
+        seen = self._exponential(rate)
+        if rate < ray.most_rate:
+            yield seen, seen, Status.ESTIMATE
+        if ray.measured is None:
+            ray.measured = self._measure(ray, tol)
+        directed, random = ray.measured
+        yield (
+            lambda ages: np.minimum(seen(ages), directed(ages)),
+            lambda ages: np.minimum(seen(ages), random(ages)),
+            Status.ESTIMATE,
+        )
+
+    def _measure(self, ray: _Ray, tol: Tolerance) -> tuple[LogGrowth, LogGrowth]:
+        """The growth of the worst error and of a random one, from what happens to noise."""
+        engine, T = self.engine, ray.evolution.T
+        if self.problem.hermitian and not T.imag:  # Lanczos is far cheaper than time steps
+            span = estimated_span(self.problem, Term(exp, T), caution=2)
+            growth = self._exponential(max(T.real * span.low, T.real * span.high))
+            return growth, growth
+        with self._workspace() as (basis, _):
+            z = basis.V[0]
+            engine.randomize(z)
+            evolution = Evolution(T, (0,), (1 / engine.norm(z),), [Stop(1.0, 0, 1.0)])
+            rough = Tolerance(1e-2, 0.0, tol.report)
+            controller = StepController(
+                rough.allowed, engine.eps, False, ray.rate, ray.most_rate, most_outgrowth=1.0
+            )
+            noise = TimeSteps(evolution, basis, (), controller, tol.report).run([z], [z]).growth
+        # Noise has about 1/√N of its norm in the direction that grows most.
+        worst = math.log(3 * math.sqrt(engine.dimension))
+        # The rounding errors of a long recurrence average out, unlike those of one step.
+        unaveraged = math.log(3) if engine.dimension <= self.m else 0.0
+        return lambda ages: noise(ages) + worst, lambda ages: noise(ages) + unaveraged

@@ -1,0 +1,122 @@
+"""The entry point beneath all others: sums of functions of one operator, applied to vectors."""
+
+import os
+import re
+import warnings
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .arguments import check_out, delivered, has_outside_values, users_stack_level
+from .control.landmarks import leaves_the_reals
+from .core.arrays import Array, split_block
+from .core.matrices import Opaque, OperatorLike, as_operator
+from .core.memory import require_memory
+from .core.operator import Operator, team_of
+from .core.region import Region
+from .core.result import AccuracyWarning, Result
+from .driver.prepared import Prepared
+from .functions.wrapped import Wrapped
+from .method import Term
+from .options import Options
+
+
+class Sums:
+    """Σ_j terms[k][j](A)·b_j for each output k. The terms of a row have one t.
+
+    axes: the shape in which the outputs are arranged; by default one axis.
+    promise: the tolerance to warn about, if it is not the one that `options` aim at.
+    warns: False if the caller judges `Result.error` itself.
+    workspace: a list of scratch vectors, shared by sums that take turns on one size and type.
+    """
+
+    def __init__(
+        self, A: OperatorLike, terms: Sequence[tuple[Term, ...]], options: Options,
+        axes: tuple[int, ...] | None = None,
+        *, promise: Options | None = None, warns: bool = True, workspace: list[Array] | None = None,
+    ) -> None:  # fmt: skip
+        self.A, self.options = as_operator(A), options
+        self.terms = [tuple(self._vetted(term) for term in row) for row in terms]
+        self.axes = (len(terms),) if axes is None else axes
+        self.promise, self.warns, self.workspace = promise, warns, workspace
+        flat = [term for row in self.terms for term in row]
+        self.is_complex = any(isinstance(term.t, complex) or not term.f.real for term in flat)
+        self._prepared: dict[Hashable, Prepared] = {}
+
+    def _vetted(self, term: Term) -> Term:
+        """A callable is complex if it is so anywhere in A's bounds."""
+        if not (isinstance(term.f, Wrapped) and term.f.real):
+            return term
+        region = self.A.restricted().facts.region if isinstance(self.A, Operator) else Region()
+        as_complex = replace(term, f=replace(term.f, is_complex=True))
+        return as_complex if leaves_the_reals(as_complex, region) else term
+
+    def dtype(self, A: Operator, *dtypes: np.dtype) -> np.dtype:
+        dtype = A.result_dtype(*dtypes)
+        return np.result_type(dtype, 1j) if self.is_complex else dtype
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_prepared": {}}  # they hold addresses
+
+    def prepared(self, A: Operator, dtype: np.dtype, converted: int = 0) -> Prepared:
+        """The work that does not depend on the vectors, done once for each kind of them."""
+        # A forked child prepares its own: it may have inherited a lock that is held.
+        key = (dtype, converted, os.getpid())
+        if key not in self._prepared:
+            own = Prepared(A, self.terms, dtype, self.options, converted, self.workspace)
+            self._prepared.setdefault(key, own)
+        return self._prepared[key]
+
+    def require_same(self, **more: object) -> None:
+        """Ranks that were asked for different things would soon wait for each other forever."""
+        team = team_of(self.A)
+        if team.size > 1:
+            settings = {**vars(self.options), "f_and_t": self.terms, "A": self.A.facts}
+            del settings["callback"], settings["progress"]
+            texts = {name: re.sub(" at 0x[0-9a-f]+", "", repr(x)) for name, x in settings.items()}
+            team.require_same(**texts, **more)
+
+    def once(self, sources: Sequence[Array], out: Array | None = None) -> Result:
+        """A single call. Its workspace is freed now, and not whenever the collector next runs."""
+        try:
+            return self.apply(sources, out)
+        finally:
+            for prepared in self._prepared.values():
+                prepared.engine.release()
+
+    def apply(
+        self, sources: Sequence[Array], out: Array | None = None, atol: float | None = None
+    ) -> Result:
+        """The sums for the vectors b_j, with this call's own `atol` if there is one."""
+        A, first = self.A, sources[0]
+        if not isinstance(A, Operator):  # a callable takes its size from b
+            A = as_operator(A, shape=first.shape[:1] if first.ndim <= 2 else first.shape)
+        with A.communicator.agree():
+            columns, is_block = split_block(first, A.vector_shape, "b")
+            dtype, shape = self.dtype(A, *(b.dtype for b in sources)), self.axes + first.shape
+            if out is not None:
+                check_out(out, shape, dtype)
+            self.require_same(the_dtype=dtype, the_number_of_vectors=is_block * len(columns))
+            outputs = len(self.terms) * len(columns)
+            require_memory(outputs, A.shape[0] * dtype.itemsize, A.communicator.memory)
+        with A.communicator.guard(), np.errstate(under="ignore"):
+            converted = 0
+            if self.options.max_vectors:
+                converted = len(sources) + outputs if is_block else _copies(A, sources, dtype)
+            prepared = self.prepared(A, dtype, converted)
+            if isinstance(A, Opaque) and A is not self.A:
+                prepared.engine.matvecs += A.probes
+            answer = prepared.apply(sources, shape, atol, self.promise)
+            if self.warns and (complaint := answer.complaint()):
+                warnings.warn(complaint, AccuracyWarning, stacklevel=users_stack_level())
+        return delivered(answer.result, shape, out)
+
+
+def _copies(A: Operator, sources: Sequence[Array], dtype: np.dtype) -> int:
+    """How many of the sources cannot be read where they lie."""
+    copied = (
+        b.dtype != dtype or not b.flags.c_contiguous or has_outside_values(A, b) for b in sources
+    )
+    return int(A.communicator.max(sum(copied)))
