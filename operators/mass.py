@@ -4,7 +4,6 @@ A solve is a Chebyshev iteration of fixed degree. It needs no factors and no inn
 being one polynomial in M, it is linear and symmetric, as the methods assume of an operator.
 """
 
-import contextlib
 import math
 
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 from stencilfun.core.arrays import Array
 from stencilfun.core.engine import Engine, Numbers, Terms, Vectors
 from stencilfun.core.matrices import Matrix
-from stencilfun.core.spectrum import ritz_ends
+from stencilfun.core.spectrum import RitzEnds, ritz_ends
 
 # Beyond this condition number a solve takes thousands of steps and loses four digits.
 _WORST_CONDITION = 1e4
@@ -26,16 +25,17 @@ class Mass:
             raise ValueError("the mass matrix must be symmetric (Hermitian), but it is not")
         self.matrix = matrix
         engine, region = matrix.engine(matrix.dtype), matrix.facts.region
-        with contextlib.closing(ritz_ends(engine, 30)) as estimates:
-            for ends in estimates:
-                if not ends.low > ends.high / _WORST_CONDITION:
-                    raise ValueError(
-                        "the mass matrix is not positive definite, or is nearly singular: scaled"
-                        f" to a unit diagonal, it has an eigenvalue of {ends.low:.3g} or less"
-                    )
-                self._low, self._high = max(0.9 * ends.low, region.left), region.right
-                if self._solves_noise(engine):
-                    break
+
+        def is_enough(ends: RitzEnds) -> bool:
+            if not ends.low > ends.high / _WORST_CONDITION:
+                raise ValueError(
+                    "the mass matrix is not positive definite, or is nearly singular: scaled"
+                    f" to a unit diagonal, it has an eigenvalue of {ends.low:.3g} or less"
+                )
+            self._low, self._high = max(0.9 * ends.low, region.left), region.right
+            return self._solves_noise(engine)
+
+        ritz_ends(engine, 30, is_enough)
         # An eigenvalue much below the interval would have left its part of the noise unsolved.
         self.bounds = (max(0.8 * self._low, region.left), self._high)
 

@@ -4,7 +4,6 @@ With g(z) = f(√z)/√z this is B·g(BᴴB)b, or g(BBᴴ)·Bb; the smaller Gram
 Aurentz, Austin, Benzi and Kalantzis, SIAM J. Matrix Anal. Appl. 40 (2019).
 """
 
-import contextlib
 import math
 import warnings
 from dataclasses import replace
@@ -20,13 +19,16 @@ from scipy.sparse.linalg import LinearOperator
 from . import functions
 from .api import ScalarFunction
 from .arguments import as_vectors, check_out, delivered, inside_part
+from .control.retry import Tightening
 from .core.arrays import Array, as_array, finite_number, require_finite, split_block, working_dtype
 from .core.matrices import Opaque, clean_csr
 from .core.operator import Facts, inside_of
 from .core.region import Region
 from .core.result import AccuracyWarning, ConvergenceError, Result, Status
-from .core.spectrum import ritz_ends
+from .core.spectrum import RitzEnds
 from .driver.masks import add_outside
+from .eigenvalues import extreme_eigenvalues
+from .functions.base import TINY
 from .functions.branched import Power
 from .functions.wrapped import Wrapped
 from .method import MOST_PRODUCTS, Singular, Term
@@ -119,17 +121,14 @@ class _Gram(Opaque):
 
     def extreme(self, dtype: np.dtype, budget: float, least: bool) -> float:
         """The largest singular value of B by Lanczos, or the least: 0 if rounding hides it."""
-        engine = self.engine(dtype)
-        engine.max_matvecs = budget - self.count
-        with contextlib.closing(ritz_ends(engine)) as estimates:
-            for ends in estimates:
-                if not least:
-                    return math.sqrt(abs(ends.high) + ends.high_residual)
-                if ends.low <= 16 * engine.eps * ends.high:
-                    return 0.0
-                if ends.low_residual <= ends.low / 100:
-                    break
-        return math.sqrt(ends.low)
+
+        def is_known(ends: RitzEnds) -> bool:
+            return not least or ends.low <= ends.rounding or ends.low_residual <= ends.low / 100
+
+        ends = extreme_eigenvalues(self, dtype, 10, is_known, budget - self.count)
+        if least:
+            return math.sqrt(ends.low) if ends.low > ends.rounding else 0.0
+        return math.sqrt(abs(ends.high) + ends.high_residual)
 
 
 def _over_root(f: functions.Function, largest: float) -> functions.Function:
@@ -214,17 +213,18 @@ class _Columns:
             return
         # An error in g(BᴴB)b may grow by ‖B‖, though the answer itself grows by less.
         gain, share = (self.norm, 1 / 16) if gram.tall else (1.0, 0.5 / self.hidden)
+        tightening = Tightening(share, self.eps / self.rtol if self.rtol else share)
         while True:
-            result = self._inner(x, share, atol * share / gain)
+            result = self._inner(x, tightening.share, atol * tightening.share / gain)
             y = result.value[0]
             value[:] = gram.B @ y if gram.tall else y
             rounding = self.eps * self.norm * norm(y) * (1 if gram.tall else norm(b) / norm(x))
             error = gain * result.error + rounding
             allowed = max(atol, self.rtol * norm(value), float(np.finfo(self.dtype).tiny))
-            stuck = result.error > share * self.rtol * norm(y) or 2 * rounding > allowed
-            if error <= allowed or stuck or result.status == Status.UNCHECKED:
+            used = result.error / (tightening.share * self.rtol * norm(y) or TINY)
+            stuck = used > 1 or 2 * rounding > allowed or result.status == Status.UNCHECKED
+            if stuck or not tightening.again(error / allowed, used, has_room=True):
                 break
-            share = min(share / 2, allowed / (4 * self.rtol * gain * norm(y)))
         self.error = math.hypot(self.error, error)
         if result.status != Status.UNCHECKED:
             self.excess = max(self.excess, error / allowed)

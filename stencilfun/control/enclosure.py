@@ -1,20 +1,30 @@
-"""An interval that holds a Hermitian spectrum, and is tight where the function is sensitive."""
+"""Enclosing the spectrum where A's own bounds are missing, or too loose for the function.
 
-import contextlib
+All estimates start from seeded noise: Lanczos's ends with the one margin of `RitzEnds.widened` if A
+is Hermitian, and otherwise Arnoldi's projection or the growth of powers. An estimate is then
+checked on the result, and `retry.Candidates` moves on to a more cautious one if it fails.
+"""
+
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.engine import Engine, Vectors
+from ..core.engine import Engine
+from ..core.factorization import Factorization
 from ..core.region import Region
-from ..core.spectrum import RitzEnds, not_finite, ritz_ends
-from ..krylov.factorization import Factorization
-from ..krylov.mapped import MappedEngine
+from ..core.result import not_finite
+from ..core.spectrum import RitzEnds, ritz_ends
+from ..core.wrapped import SquaredEngine
 from ..method import Problem, Term, out_of_products, singular
 
-POWER_STEPS = 8
+POWER_STEPS = NOISE_STEPS = 8
+HARMLESS_GROWTH = 3.0
+"""A bound that overstates ‖exp(tA)‖ by the exponential of this costs less than a better one."""
+_SPAN_CAUTION = 2  # a span is checked only against Ritz values, so it starts out more cautious
+_LOOSE = 0.6  # the share of a region's radius below which powers show it to be much too large
+_DIRECTIONS = np.exp(2j * np.pi * np.arange(32) / 32)
 
 
 class Span(NamedTuple):
@@ -54,31 +64,24 @@ def stated_span(problem: Problem, term: Term) -> Span | None:
 
 
 def estimated_span(problem: Problem, term: Term, caution: float = 1.0) -> Span:
-    """From Lanczos on noise, which sees the eigenvalues that b hides. Caution asks for more."""
-    engine, region, t = problem.engine, problem.facts.region, term.t
-    span, jumps = Span(1.0, 1.0), any(s.kind == "jump" for s in term.f.singularities)
-    with contextlib.closing(ritz_ends(engine, int(10 * caution))) as estimates:
-        for ends in estimates:
-            rounding = 16 * engine.eps * max(-ends.low, ends.high)
-            low = max(ends.low - 2 * ends.low_residual - rounding, region.left)
-            high = min(ends.high + 2 * ends.high_residual + rounding, region.right)
-            if term.f.phi_order is not None:
-                span, doubt = Span(low, high), high - ends.high if t.real > 0 else ends.low - low
-                if abs(t) * (doubt - rounding) <= 1 / caution:
-                    break
-            elif jumps and ends.low < 0 < ends.high:
-                break
-            else:
-                span, settled = _clear_of_singularity(problem, term, ends, Span(low, high), caution)
-                if settled:
-                    break
-    if jumps and ends.low < 0 < ends.high:
-        return _around_gap(problem, caution)
-    # The far end is cheap to overstate, and an outlier there is easily missed.
-    slack = 0.05 * caution * (span.high - span.low)
-    if t.real > 0 if term.f.phi_order is not None else -span.low > span.high:
-        return Span(max(span.low - slack, region.left), span.high)
-    return Span(span.low, min(span.high + slack, region.right))
+    """One that is tight where the function is sensitive. More `caution` takes more steps."""
+    region, t, is_phi = problem.facts.region, term.t, term.f.phi_order is not None
+    jumps = any(s.kind == "jump" for s in term.f.singularities)
+
+    def span_of(ends: RitzEnds) -> tuple[Span, bool]:
+        """With whether it is settled. The end that f does not feel is cheap to overstate."""
+        below = t.real > 0 if is_phi else -ends.low > ends.high
+        wide = Span(*ends.widened(region, _SPAN_CAUTION * caution, (below, not below)))
+        if not is_phi:
+            return _clear_of_singularity(problem, term, ends, wide, caution)
+        doubt = wide.high - ends.high if below else ends.low - wide.low
+        return wide, abs(t) * (doubt - ends.rounding) <= 1 / caution
+
+    def straddles(ends: RitzEnds) -> bool:
+        return jumps and ends.low < 0 < ends.high
+
+    ends = ritz_ends(problem.engine, int(10 * caution), lambda e: straddles(e) or span_of(e)[1])
+    return _around_gap(problem, caution) if straddles(ends) else span_of(ends)[0]
 
 
 def _clear_of_singularity(
@@ -102,22 +105,16 @@ def _clear_of_singularity(
 
 def _around_gap(problem: Problem, caution: float) -> Span:
     """For an indefinite A, from the ends of the spectrum of A²."""
-    engine = problem.engine
+    engine, squared = problem.engine, SquaredEngine(problem.engine)
 
-    def square(x: Array, y: Array) -> None:
-        with engine.scratch(1) as (middle,):
-            engine.sweep(x, middle)
-            engine.sweep(middle, y)
+    def is_settled(ends: RitzEnds) -> bool:
+        return ends.low <= ends.rounding or ends.low_residual <= ends.low / (8 * caution)
 
-    with contextlib.closing(
-        ritz_ends(MappedEngine(engine, square), int(20 * caution))
-    ) as estimates:
-        for ends in estimates:
-            unresolved = ends.low <= 16 * engine.eps * ends.high
-            if unresolved or ends.low_residual <= ends.low / (8 * caution):
-                break
-    radius = 1.1 * math.sqrt(ends.high + ends.high_residual)
-    return Span(-radius, radius, engine.eps * radius if unresolved else math.sqrt(ends.low) / 2)
+    with engine.scratch(1) as (squared.between,):
+        ends = ritz_ends(squared, int(20 * caution), is_settled)
+    radius = math.sqrt(ends.widened(Region(), _SPAN_CAUTION * caution)[1])
+    gap = math.sqrt(ends.low) / 2 if ends.low > ends.rounding else engine.eps * radius
+    return Span(-radius, radius, gap)
 
 
 def abscissa(H: Array) -> float:
@@ -125,15 +122,16 @@ def abscissa(H: Array) -> float:
     return float(np.linalg.eigvalsh(H + H.conj().T)[-1] / 2)
 
 
-def noise_projection(engine: Engine, V: Vectors) -> Array:
-    """A short Arnoldi run on noise. It finds outlying eigenvalues however well b hides them."""
-    basis = Factorization(engine, V)
-    engine.randomize(V[0])
-    basis.start(V[0])
-    basis.extend(min(8, len(V) - 1))
+def noise_projection(engine: Engine, steps: int) -> tuple[Array, float]:
+    """H and h of a short Arnoldi run, which finds outlying eigenvalues that b may hide."""
+    with engine.scratch(steps + 1) as V:
+        basis = Factorization(engine, V)
+        engine.randomize(V[0])
+        basis.start(V[0])
+        basis.extend(steps)
     if basis.size == 0 and not basis.exhausted:
         raise out_of_products()
-    return basis.H if basis.size else np.zeros((1, 1))
+    return basis.H if basis.size else np.zeros((1, 1)), basis.coupling
 
 
 def power_radius(problem: Problem, center: complex) -> float:
@@ -159,4 +157,38 @@ def is_loose(problem: Problem) -> bool:
     """Whether a few products show the stated region to be much too large."""
     low, high = problem.facts.region.corners
     half = (high - low) / 2
-    return power_radius(problem, low + half) < 0.6 * max(half.real, half.imag)
+    return power_radius(problem, low + half) < _LOOSE * max(half.real, half.imag)
+
+
+class RangeEstimate(NamedTuple):
+    """Boundary points of the numerical range of Arnoldi's matrix, which lies inside A's."""
+
+    points: Array
+    residuals: Array
+    """How far each may be from A's boundary."""
+
+    @classmethod
+    def of(cls, problem: Problem, steps: int) -> "RangeEstimate":
+        engine = problem.engine
+        steps = int(min(steps, problem.spare_vectors - 1, engine.dimension))
+        if steps > engine.remaining:
+            raise out_of_products()
+        H, h = noise_projection(engine, steps)
+        engine.release()  # the recurrences need only two of these vectors
+        points, vectors = range_boundary(H, _DIRECTIONS)
+        return cls(points, np.abs(h * vectors[:, -1]))
+
+    def widened(
+        self, bounds: Region, caution: float, slack: float, room: Array | float = math.inf
+    ) -> Array:
+        """Each point moves out by `caution` residuals and `slack` diameters, within its room."""
+        diameter = np.abs(self.points - self.points[:, None]).max()
+        moves = np.minimum(caution * self.residuals + slack * diameter, room)
+        return bounds.nearest(self.points + moves * _DIRECTIONS)
+
+
+def range_boundary(H: Array, directions: Array) -> tuple[Array, Array]:
+    """The outermost points x*Hx of the numerical range in these directions, and their x."""
+    turned = directions.conj()[:, None, None] * H
+    vectors = np.linalg.eigh(turned + turned.conj().transpose(0, 2, 1))[1][:, :, -1]
+    return np.sum(vectors.conj() * (vectors @ H.T), axis=1), vectors

@@ -1,13 +1,16 @@
-"""Outputs of exp and φ-functions, regrouped as the values of differential equations."""
+"""Outputs of exp and φ-functions, seen as the values of one differential equation."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..method import Method, Problem, Term, Unsuitable, overflow
+from ..functions.base import EPS
+from ..method import Problem, Term, overflow
 
-_SAME = 8 * np.finfo(float).eps
+_SAME = 8 * EPS
+_LEAST_SCALE = 1e-20  # of the solution beside an output: single precision would lose a smaller one
 
 
 class Stop(NamedTuple):
@@ -18,11 +21,10 @@ class Stop(NamedTuple):
     scale: complex
 
 
-@dataclass(frozen=True)
-class Evolution:
+class Evolution(NamedTuple):
     """u(s) = Σ_j s^k φ_k(sTA) weights[j] b_j for 0 ≤ s ≤ 1, where k = orders[j].
 
-    It solves u' = TAu + a polynomial in s. Stops are in order, and the last is u(1) itself.
+    It solves u' = TAu + a polynomial in s. There is a stop for each output; the first is u(1).
     """
 
     T: complex
@@ -30,45 +32,40 @@ class Evolution:
     weights: tuple[complex, ...]
     stops: list[Stop]
 
-    def stop_for(self, index: int, row: tuple[Term, ...]) -> Stop | None:
-        """Where this equation passes through an output, if it does."""
-        ratio = row[0].t / self.T
-        if _orders(row) != self.orders or abs(ratio.imag) > _SAME * ratio.real or ratio.real <= 0:
-            return None
-        time = min(ratio.real, 1.0)
-        wanted = np.array([term.weight for term in row])
-        own = np.array(self.weights) * time ** np.array(self.orders)
-        j = np.argmax(np.abs(own))
-        if not abs(own[j]) > 1e-20 * abs(wanted[j]) > 0:  # single precision would lose it
-            return None
-        scale = (wanted[j] / own[j]).item()
-        agree = np.abs(scale * own - wanted) <= _SAME * len(row) * np.abs(wanted)
-        return Stop(time, index, scale) if agree.all() else None
+    @classmethod
+    def of(cls, group: Problem) -> "Evolution":
+        """For outputs that were grouped `on_one_solution`."""
+        longest, *others = group.terms
+        stops = [Stop(1.0, 0, 1.0), *(_stop(longest, row, k) for k, row in enumerate(others, 1))]
+        weights = tuple(term.weight for term in longest)
+        if not np.isfinite(weights).all():
+            raise overflow()
+        return cls(longest[0].t, _orders(longest), weights, [*filter(None, stops)])
+
+
+def is_evolution(terms: Sequence[Term]) -> bool:
+    return all(term.f.phi_order is not None for term in terms)
+
+
+def on_one_solution(longest: tuple[Term, ...], row: tuple[Term, ...]) -> bool:
+    return is_evolution(longest + row) and _stop(longest, row, 0) is not None
 
 
 def _orders(row: tuple[Term, ...]) -> tuple[int, ...]:
     return tuple(term.f.phi_order or 0 for term in row)
 
 
-def evolutions(method: Method, problem: Problem) -> list[Evolution]:
-    """One for each function and each direction of time in the complex plane."""
-    for term in problem.all_terms:
-        if term.f.phi_order is None:
-            raise Unsuitable(
-                f"{type(method).__name__} serves only exp and phi, not {term.f.name};"
-                " use Restarted()"
-            )
-        if not np.isfinite(term.weight):
-            raise overflow()
-    found: list[Evolution] = []
-    for index, row in sorted(enumerate(problem.terms), key=lambda pair: -abs(pair[1][0].t)):
-        for evolution in found:
-            if stop := evolution.stop_for(index, row):
-                evolution.stops.append(stop)
-                break
-        else:
-            weights = tuple(term.weight for term in row)
-            found.append(Evolution(row[0].t, _orders(row), weights, [Stop(1.0, index, 1.0)]))
-    for evolution in found:
-        evolution.stops.reverse()
-    return found
+def _stop(longest: tuple[Term, ...], row: tuple[Term, ...], output: int) -> Stop | None:
+    """Where the solution that ends in `longest` passes through a multiple of `row`, if it does."""
+    ratio, orders = row[0].t / longest[0].t, _orders(longest)
+    if _orders(row) != orders or abs(ratio.imag) > _SAME * ratio.real or ratio.real <= 0:
+        return None
+    time = min(ratio.real, 1.0)
+    own = [term.weight * time**k for term, k in zip(longest, orders, strict=True)]
+    pairs = [(mine, term.weight) for mine, term in zip(own, row, strict=True)]
+    largest, wanted = max(pairs, key=lambda pair: abs(pair[0]))
+    if not math.inf > abs(largest) > _LEAST_SCALE * abs(wanted) > 0:
+        return None
+    scale = wanted / largest
+    agree = all(abs(scale * mine - w) <= _SAME * len(row) * abs(w) for mine, w in pairs)
+    return Stop(time, output, scale) if agree else None

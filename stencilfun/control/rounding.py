@@ -1,8 +1,83 @@
-"""The allowances for rounding."""
+"""The allowances for rounding. docs/error-control.md derives the model.
 
+Every method's allowance is `summing` its terms plus `perturbing` A in its last digit. A method
+measures the two sizes that these take; the factors are all here. Each was fitted to the accuracy
+sweep, with a margin over the most that any case has needed.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..functions.base import EPS
+
+Sizes = TypeVar("Sizes", float, Array)
+
+_SUM, _RECURRENCE = 2.0, 0.5
+"""A linear combination errs by the first, times eps; a recurrence adds the second, times √s."""
+_PERTURBATION = 0.4
+"""In units of eps·‖A‖: how far rounding in products and in constant coefficients moves A."""
+_PROJECTION = 1.15 / _PERTURBATION
+"""A Krylov projection moves A so many times further, and so does evaluating f on it."""
+_DIAGONALISING, _TRIANGULARISING = 6.0, 4.0
+"""In units of EPS·‖x‖: f(H) of order k by eigenvectors, times √k, and by Schur's form, times k."""
+_RANDOM_WALK = 6.0  # standard deviations, for errors that add up with random signs
+
+PEAK_TO_MASS = 1.6
+"""Σ|c_k| over max |f|, for a Chebyshev series, whose terms are not measured."""
+BASIS_MASS = 2.0
+"""The mass of x = Vy over ‖x‖, since the basis is orthonormal only to rounding."""
+PENCIL_MASS = 16.0
+"""The same where y comes from inverting a rational Krylov method's pencil."""
+PENCIL_DOUBT = 2e-12
+"""A relative error that an ill-conditioned pencil can add unseen; below it, no bound is claimed."""
 QUADRATURE_SUM = 32
-"""In units of EPS times the sum of the terms' sizes; each weight is a product over many cycles."""
+"""In units of EPS times a quadrature's mass; each weight is a product over many cycles."""
+PROBE_MARGIN, STEP_PROBE_MARGIN, RERUN_MARGIN = 2.0, 3.0, 6.0
+"""On one sample of the error: from a perturbed f(H), a perturbed time step, or a second run."""
+ROUNDED_SHARE, ZERO_SHARE = 8, 64
+"""In units of eps: the share of b that rounding alone leaves on a vector that b lacks, as a method
+can resolve it; and the share up to which a part that should not be there is taken for zero."""
 
 
-ZERO_SHARE = 64
-"""In units of eps: a part of a vector that is taken for rounding error, and so for zero."""
+def summing(eps: float, mass: Sizes, steepness: float = 0.0) -> Sizes:
+    """Adding up terms whose norms come to `mass`.
+
+    If a recurrence makes them, its errors grow with the `steepness` s = ‖A‖·max |f'|/max |f|.
+    """
+    return eps * (_SUM + _RECURRENCE * math.sqrt(steepness)) * mass
+
+
+def perturbing(eps: float, sensitivity: Sizes) -> Sizes:
+    """Moving A by its last digit, where `sensitivity` is ‖A‖·‖f'(A)b‖."""
+    return _PERTURBATION * eps * sensitivity
+
+
+def projecting(eps: float, change: float) -> float:
+    """`perturbing` in a Krylov method, whose answer moves by `change` when A does by eps·‖A‖."""
+    return _PROJECTION * perturbing(eps + EPS, change / eps)
+
+
+def evaluating(order: int, is_diagonal: bool, norm: float) -> float:
+    """Forming f(H)e₁ of this norm, which is always done in double precision."""
+    return (
+        (_DIAGONALISING * math.sqrt(order) if is_diagonal else _TRIANGULARISING * order)
+        * EPS
+        * norm
+    )
+
+
+def repeating(eps: float, steps: Array, mass: Array) -> Array:
+    """The sums of equal substeps, which can round alike in every one."""
+    return np.asarray(eps * (steps + _RANDOM_WALK * np.sqrt(steps)) * mass)
+
+
+def transforming(eps: float, lengths: Sequence[int], dense: Sequence[bool]) -> float:
+    """For a unit vector: a pass along each axis of a box, by a dense product or an FFT."""
+    depths = (
+        n**0.5 if is_dense else math.log2(n) for n, is_dense in zip(lengths, dense, strict=True)
+    )
+    return eps * math.hypot(*(1 + depth / 4 for depth in depths))

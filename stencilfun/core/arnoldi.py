@@ -1,45 +1,26 @@
-"""The Arnoldi and Lanczos processes, written once.
+"""The Arnoldi and Lanczos processes and the three-term recurrence, each written once.
 
-For a compiled operator they are compiled, and vectors are addresses. For any other engine the
-same source runs in Python, and vectors are arrays. Call them through `Engine.run`.
+Call them through `Engine.run`. They are compiled where the operator is, and else run in Python.
 """
 
 from typing import Any
 
 import numpy as np
-from numba.extending import overload
 from numpy.typing import NDArray
 
 from .arrays import Array
-from .native.compiler import kernel
-from .native.passes import fused_pass
+from .native.compiler import jitable, kernel
+from .native.operands import sweep, update
+from .native.passes import Addresses
 
-
-def _sweep(A: Any, x: Any, y: Any, alpha: complex, vectors: Any, weights: Any, probes: Any) -> Any:
-    return A.sweep(x, y, alpha, vectors, weights, probes) + 0j
-
-
-def _update(A: Any, y: Any, gamma: complex, vectors: Any, weights: Any, probes: Any) -> Any:
-    return A.update(y, gamma, vectors, weights, probes) + 0j
-
-
-def _compiled_sweep(
-    A: Any, x: Any, y: Any, alpha: Any, vectors: Any, weights: Any, probes: Any
-) -> Any:
-    return fused_pass(A, x, y, alpha, vectors, weights, probes)
-
-
-def _compiled_update(A: Any, y: Any, gamma: Any, vectors: Any, weights: Any, probes: Any) -> Any:
-    return fused_pass(A, np.int64(0), y, gamma, vectors, weights, probes)
-
-
-overload(_sweep, strict=False, inline="always")(lambda *_: _compiled_sweep)
-overload(_update, strict=False, inline="always")(lambda *_: _compiled_update)
+BREAKDOWN = 4
+"""In units of eps·‖Av‖: a new direction that is mere rounding, so that the space is invariant."""
+_SECOND_PASS = 16  # a loss of orthogonality, in units of tiny², that is worth a pass to mend
 
 
 @kernel
 def arnoldi(
-    A: Any, V: Any, H: NDArray[np.complex128], start: int, stop: int, window: int, tiny: float
+    A: Any, V: Addresses, H: NDArray[np.complex128], start: int, stop: int, window: int, tiny: float
 ) -> int:
     """Extend A V[:j] = V[:j+1] H from j = `start` to `stop`; return the steps taken.
 
@@ -51,12 +32,12 @@ def arnoldi(
     for j in range(start, stop):
         first = max(0, j + 1 - window)
         basis, w, probes = V[first : j + 1], V[j + 1], V[first : j + 2]
-        h = _sweep(A, V[j], w, 1 + 0j, V[:0], none, probes)  # w = Av, h = V*w
+        h = sweep(A, V[j], w, 1 + 0j, V[:0], none, probes)  # w = Av, h = V*w
         size = h[-1].real
         for i in range(len(basis)):
             H[first + i, j] = h[i]
             h[i] = -h[i]
-        h = _update(A, w, 1 + 0j, basis, h[:-1], probes)  # w -= Vh, h = V*w again
+        h = update(A, w, 1 + 0j, basis, h[:-1], probes)  # w -= Vh, h = V*w again
         square, lost = h[-1].real, 0.0
         for i in range(len(basis)):
             lost += abs(h[i]) ** 2
@@ -64,46 +45,68 @@ def arnoldi(
             H[j + 1, j] = 0.0 if size < np.inf else np.nan
             return j + 1 - start
         # The second correction needs a third pass over the basis, so it must be worth one.
-        if lost > 16 * tiny**2 * square:
+        if lost > _SECOND_PASS * tiny**2 * square:
             norm = np.sqrt(square - lost)
             for i in range(len(basis)):
                 H[first + i, j] += h[i]
                 h[i] /= -norm
-            _update(A, w, 1 / norm + 0j, basis, h[:-1], V[:0])
+            update(A, w, 1 / norm + 0j, basis, h[:-1], V[:0])
         else:
             norm = np.sqrt(square)
             h[0] = 1 / norm
-            _update(A, w, 0j, V[j + 1 : j + 2], h[:1], V[:0])
+            update(A, w, 0j, V[j + 1 : j + 2], h[:1], V[:0])
         H[j + 1, j] = norm
     return stop - start
 
 
+@jitable
+def lanczos_step(A: Any, V: Addresses, diagonal: Array, norms: Array, j: int, tiny: float) -> bool:
+    """Step j for Hermitian A, in two passes; False if the process ends, with norms[j+1] = 0.
+
+    V is a ring of two vectors or more. They are left unscaled, which saves a pass: basis vector j
+    is V[j] / norms[j]. The tridiagonal matrix has `diagonal[j]` and, beside it, `norms[j+1]`.
+    """
+    i, k, previous = j % len(V), (j + 1) % len(V), (j - 1) % len(V)
+    v, w, before = V[i : i + 1], V[k : k + 1], V[previous : previous + min(j, 1)]
+    coupling = norms[j] if j else 0.0
+    weight = np.empty(1, np.complex128)
+    weight[0] = -norms[j] / norms[j - 1] if j else 0.0
+    h = sweep(A, v[0], w[0], 1 / norms[j] + 0j, before, weight[: len(before)], v)  # w = Av - βv_old
+    diagonal[j] = h[0].real / norms[j]  # α = v*w
+    weight[0] = -diagonal[j] / norms[j]
+    norms[j + 1] = np.sqrt(update(A, w[0], 1 + 0j, v, weight, w)[0].real)  # w -= αv, β = ‖w‖
+    if norms[j + 1] > tiny * (abs(diagonal[j]) + coupling):
+        return True
+    norms[j + 1] *= 0.0  # NaN stays
+    return False
+
+
 @kernel
 def lanczos(
-    A: Any, V: Any, diagonal: NDArray[np.float64], norms: NDArray[np.float64],
-    start: int, stop: int, tiny: float,
-) -> int:  # fmt: skip
-    """Lanczos steps `start` to `stop` for Hermitian A, in two passes each; return the steps taken.
-
-    Vectors are left unscaled, which saves a pass: the basis vector is V[j] / norms[j], and the
-    tridiagonal matrix has `diagonal[j]` and, beside it, `norms[j+1]`. Give norms[0] = ‖V[0]‖.
-    V may repeat a ring of just two vectors. Breakdown ends the process with norms[j+1] = 0.
-    """
-    weight = np.zeros(1, np.complex128)
+    A: Any, V: Addresses, diagonal: Array, norms: Array, start: int, stop: int, tiny: float
+) -> int:
+    """Steps `start` to `stop`, given norms[0] = ‖V[0]‖; return the steps taken."""
     for j in range(start, stop):
-        v, w, before = V[j], V[j + 1], V[max(j - 1, 0) : j]
-        coupling = norms[j] if j else 0.0
-        weight[0] = -norms[j] / norms[j - 1] if j else 0.0
-        scale = 1 / norms[j] + 0j
-        h = _sweep(A, v, w, scale, before, weight[: len(before)], V[j : j + 1])
-        diagonal[j] = h[0].real / norms[j]
-        weight[0] = -diagonal[j] / norms[j]
-        h = _update(A, w, 1 + 0j, V[j : j + 1], weight, V[j + 1 : j + 2])
-        norms[j + 1] = np.sqrt(h[0].real)
-        if not norms[j + 1] > tiny * (abs(diagonal[j]) + coupling):
-            norms[j + 1] *= 0.0  # NaN stays
+        if not lanczos_step(A, V, diagonal, norms, j, tiny):
             return j + 1 - start
     return stop - start
+
+
+@kernel
+def recurrence(A: Any, V: Addresses, steps: Array, taken: Array, given: Array) -> int:
+    """`Engine.recur` on V = [x, y, *sources, *sinks], one pass at a time, rounding as `lanczos`.
+
+    The columns of `taken` weigh y and the sources, and those of `given` the sinks.
+    """
+    terms, sinks = V[1 : 1 + taken.shape[1]].copy(), V[1 + taken.shape[1] :]
+    for s in range(len(steps)):
+        x, y = V[s % 2 : s % 2 + 1], V[1 - s % 2 : 2 - s % 2]
+        terms[0], first = y[0], 0 if taken[s, 0] else 1  # with γ = 0, y may hold anything
+        sweep(A, x[0], y[0], steps[s, 0], terms[first:], taken[s, first:], V[:0])
+        update(A, y[0], 1 + 0j, x, steps[s, 1:2], V[:0])
+        for k in range(len(sinks)):
+            update(A, sinks[k], 1 + 0j, y, given[s, k : k + 1], V[:0])
+    return len(steps)
 
 
 def lanczos_replay(diagonal: Array, norms: Array, count: int) -> Array:

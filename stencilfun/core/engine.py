@@ -14,8 +14,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .arnoldi import recurrence
 from .arrays import Array
 from .memory import aligned_zeros, require_memory
+from .native.operands import Operand
+from .native.passes import Addresses
+from .native.products import address
+from .native.threads import launching
 from .team import ALONE
 
 Vectors = Sequence[Array]
@@ -206,9 +211,30 @@ class Engine(ABC):
             for vector, row in zip(vectors, mixed, strict=False):
                 vector[lo : lo + width] = row
 
-    def run(self, algorithm: Any, vectors: Vectors, *arguments: Any) -> Any:
-        """Run an algorithm of `core.arnoldi`, which returns the number of products it took."""
-        return algorithm.py_func(self, list(vectors), *arguments)
+    def operand(self) -> Operand | None:
+        """A as compiled algorithms take it; None if a product needs Python."""
+        return None
+
+    def count(self, sweeps: int) -> None:
+        """Enter those that a compiled algorithm has made."""
+        self.matvecs += sweeps
+
+    def addresses(self, vectors: Vectors) -> Addresses:
+        # The last check before code that checks nothing.
+        for v in vectors:
+            if v.dtype != self.dtype or v.shape != (self.size,) or not v.flags.c_contiguous:
+                raise TypeError(f"expected {self.size} contiguous {self.dtype} entries")
+        return np.array([address(v) for v in vectors], np.int64)
+
+    def run(self, algorithm: Any, vectors: Vectors, *arguments: object) -> int:
+        """Run a kernel such as those of `core.arnoldi`, which returns its number of sweeps."""
+        A = self.operand()
+        if A is None:
+            return int(algorithm.py_func((self, vectors), np.arange(len(vectors)), *arguments))
+        with launching(A.machine.threads):
+            sweeps: int = algorithm(A, self.addresses(vectors), *arguments)
+        self.count(sweeps)
+        return sweeps
 
     def recur(
         self, x: Array, y: Array, steps: Array,
@@ -223,11 +249,8 @@ class Engine(ABC):
         `replay` rounds exactly as `core.arnoldi.lanczos` does. `flush` vouches that all vectors
         are of moderate size, so that subnormal numbers may be taken as zero.
         """
-        taken, given = sources.table(len(steps)), sinks.table(len(steps))
-        for s, (alpha, beta, gamma) in enumerate(steps):
-            self.sweep(x, y, alpha, [y if gamma else x, *sources.vectors], [gamma, *taken[s]])
-            self.update(y, 1, [x], [beta])
-            for sink, weight in zip(sinks.vectors, given[s], strict=True):
-                self.update(sink, 1, [y], [weight])
-            x, y = y, x
-        return x, y
+        steps, count = np.array(steps, complex, order="C"), len(steps)
+        taken = np.ascontiguousarray(np.hstack([steps[:, 2:], sources.table(count)]))
+        given = np.ascontiguousarray(sinks.table(count))
+        self.run(recurrence, [x, y, *sources.vectors, *sinks.vectors], steps, taken, given)
+        return (y, x) if count % 2 else (x, y)

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from .arrays import Array
 from .engine import NO_TERMS, Engine, Numbers, Terms, Vectors
-from .native.compiler import kernel
+from .native.operands import OffNullParts, OffNullVector, Operand, add_parts, sum_parts
+from .native.passes import Machine
+from .wrapped import WrappedEngine
 
 _ROUNDED_LEAK = 16
 """In units of eps times its diagonal entry: the sum that rounding can leave in a row."""
@@ -62,33 +64,15 @@ def constant_null_space(matrix: Any) -> NullSpace | None:
     return replace(null, leak=float(abs(means).max() / scales.max()), row_leak=row_leak)
 
 
-@kernel
-def _sum_parts(x: Array, z: Array, labels: Any, sums: Array) -> None:
-    """sums[k] += ⟨z_k, x⟩ for the parts z_k of z."""
-    for i in range(len(x)):
-        sums[labels[i]] += z[i] * x[i]
-
-
-@kernel
-def _add_parts(y: Array, z: Array, labels: Any, factors: Array) -> None:
-    """y += Σ factors[k]·z_k."""
-    for i in range(len(y)):
-        y[i] += factors[labels[i]] * z[i]
-
-
-class NullSpaceEngine(Engine):
+class NullSpaceEngine(WrappedEngine):
     """A + σP, with P the projector on the null space and σ inside the rest of the spectrum.
 
     Rounding brings the null space back into any Krylov basis. Moved to σ, it does no harm there.
     """
 
     def __init__(self, engine: Engine, null: NullSpace, sigma: float) -> None:
-        super().__init__(engine.size, engine.dtype)
-        self._engine, self.sigma = engine, sigma
-        self.layout, self.norm_range = engine.layout, engine.norm_range
-        self.temporaries, self.is_distributed = engine.temporaries, engine.is_distributed
-        self.communicator = engine.communicator
-        self.noise, self.leak, self.is_leaky = engine.noise, null.leak, null.is_leaky_in(self.dtype)
+        super().__init__(engine)
+        self.sigma, self.leak, self.is_leaky = sigma, null.leak, null.is_leaky_in(self.dtype)
         self._labels = None if null.labels is None else engine.layout.arrange(null.labels)
         self._z = z = engine.layout.pack(np.array(null.vector, self.dtype))
         if self._labels is None:
@@ -99,19 +83,13 @@ class NullSpaceEngine(Engine):
             squares = self.communicator.sum(own)
         self._inverse_squares = 1 / np.where(squares > 0, squares, np.inf)
 
-    @property
-    def dimension(self) -> int:
-        return self._engine.dimension
-
-    @property
-    def chunk(self) -> int:
-        return self._engine.chunk
-
-    def require_memory(self, vectors: int) -> None:
-        self._engine.require_memory(vectors)
-
-    def largest(self, y: Array) -> float:
-        return self._engine.largest(y)
+    def operand(self) -> Operand | None:
+        A, factors = self.base.operand(), self.sigma * self._inverse_squares
+        if not isinstance(A, Machine):
+            return None
+        if self._labels is None:
+            return OffNullVector(A, self.addresses([self._z]), float(factors[0]))
+        return OffNullParts(A, self._z, self._labels, factors if self.is_real else factors + 0j)
 
     def add_projection(self, x: Array, y: Array, factor: complex) -> None:
         """y += factor·Px. x may be y."""
@@ -120,15 +98,15 @@ class NullSpaceEngine(Engine):
             self.update(y, 1, [self._z], factors * self.inner([self._z], x))
         else:
             sums = np.zeros_like(factors)
-            _sum_parts(x, self._z, self._labels, sums)
-            _add_parts(y, self._z, self._labels, factors * self.communicator.sum(sums))
+            sum_parts(x, self._z, self._labels, sums)
+            add_parts(y, self._z, self._labels, self.communicator.sum(sums), factors)
 
     def project_out(self, y: Array) -> None:
         for _ in range(2):  # the first subtraction can cancel badly
             self.add_projection(y, y, -1)
 
     def randomize(self, y: Array, seed: int = 0) -> None:
-        self._engine.randomize(y, seed)
+        self.base.randomize(y, seed)
         self.project_out(y)
 
     def sweep(
@@ -136,7 +114,7 @@ class NullSpaceEngine(Engine):
         vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
     ) -> Array:  # fmt: skip
         self.matvecs += 1
-        self._engine.sweep(x, y, alpha, vectors, weights)
+        self.base.sweep(x, y, alpha, vectors, weights)
         if self.is_distributed and probes and self._labels is None:
             return self._project_and_probe(x, y, alpha * self.sigma, self._z, probes)
         self.add_projection(x, y, alpha * self.sigma)
@@ -146,18 +124,13 @@ class NullSpaceEngine(Engine):
         self, x: Array, y: Array, factor: complex, z: Array, probes: Vectors
     ) -> Array:
         """y += factor·Px, and the inner products with the new y, all from one reduction."""
-        own = [self._engine.own_inner(probes, y), self._engine.own_inner([*probes, x], z)]
+        own = [self.base.own_inner(probes, y), self.base.own_inner([*probes, x], z)]
         sums = self.communicator.sum(np.concatenate(own))
         with_y, with_z, inverse = sums[: len(probes)], sums[len(probes) : -1], self._inverse_squares
         c = (factor.real if self.is_real else factor) * sums[-1].conjugate() * inverse[0]
         is_y = np.array([np.may_share_memory(probe, y) for probe in probes])
         self.update(y, 1, [z], [c])
         return np.asarray(with_y + c * with_z + is_y * np.conj(c * (with_z + np.conj(c) / inverse)))
-
-    def update(
-        self, y: Array, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
-    ) -> Array:
-        return self._engine.update(y, gamma, vectors, weights, probes)
 
     def recur(
         self, x: Array, y: Array, steps: Array,
@@ -168,7 +141,7 @@ class NullSpaceEngine(Engine):
             return super().recur(x, y, steps, sources, sinks, replay=True)
         # A fixed polynomial is not led astray by the null space, so it keeps the tiled path.
         self.matvecs += len(steps)
-        x, y = self._engine.recur(x, y, steps, sources, sinks, flush=flush)
+        x, y = self.base.recur(x, y, steps, sources, sinks, flush=flush)
         for vector in (x, y) if steps[:, 2].any() else (x,):
             self.add_projection(vector, vector, -1)
         return x, y

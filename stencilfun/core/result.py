@@ -54,5 +54,12 @@ class Overflow(ConvergenceError):
     """The answer, or a product with A, is not finite."""
 
 
+NOT_FINITE = "a product with A gave NaN or infinity (overflow, or an error in A's own code)"
+
+
+def not_finite() -> Overflow:
+    return Overflow(NOT_FINITE)
+
+
 class AccuracyWarning(UserWarning):
     """Rounding or conditioning puts the tolerance out of reach; the best answer is returned."""

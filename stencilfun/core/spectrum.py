@@ -1,29 +1,30 @@
 """What a few products reveal about an operator: its symmetry and the ends of its spectrum."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from .arnoldi import lanczos
 from .arrays import Array
 from .engine import Engine
+from .factorization import Factorization
 from .nullspace import NullSpace
-from .result import ConvergenceError, Overflow
+from .region import Region
+from .result import NOT_FINITE, ConvergenceError, OutOfProducts
 
-_NOT_FINITE = "a product with A gave NaN or infinity (overflow, or an error in A's own code)"
+EIGENVALUE_NOISE = 16
+"""In units of eps·‖A‖: how far rounding may move a computed eigenvalue."""
+_OUTLIER_SLACK = 0.01  # of the width: an eigenvalue just beyond the rest has no residual to show it
+UNCHECKED_STEPS, UNCHECKED_CAUTION = 60, 2
+"""For an interval that no later result will check."""
 # No power of two, which would round alike; and one negative, for |x| and the like.
 _MIX = (0.7, -1.3)
 _PLAIN_DEFECT = 32
 """In units of eps: what the long sums and cancellations of an honest product can leave."""
 _GROSS_DEFECT = 1e-2
 """More than half precision or an inner iteration would explain."""
-
-
-def not_finite() -> Overflow:
-    return Overflow(_NOT_FINITE)
 
 
 class RitzEnds(NamedTuple):
@@ -34,44 +35,52 @@ class RitzEnds(NamedTuple):
     low_residual: float
     high_residual: float
     steps: int
+    rounding: float
+    """How far rounding alone may have moved an end."""
+
+    def widened(
+        self, bounds: Region, caution: float, outliers: tuple[bool, bool] = (True, True)
+    ) -> tuple[float, float]:
+        """An interval within `bounds` that is taken to hold the spectrum.
+
+        Each end moves out by `caution` residuals, and further where `outliers` are to be feared.
+        """
+        is_open = self.low_residual + self.high_residual > 0
+        slack = _OUTLIER_SLACK * caution * (self.high - self.low) * is_open
+        low = self.low - caution * self.low_residual - self.rounding - slack * outliers[0]
+        high = self.high + caution * self.high_residual + self.rounding + slack * outliers[1]
+        return max(low, bounds.left), min(high, bounds.right)
 
 
-def ritz_ends(engine: Engine, first: int = 10) -> Generator[RitzEnds, None, None]:
-    """Ever better ends for Hermitian A, from a seeded Lanczos run in two vectors.
+def ritz_ends(
+    engine: Engine, first: int = 10, until: Callable[[RitzEnds], bool] = lambda _: True
+) -> RitzEnds:
+    """For Hermitian A, by Lanczos on seeded noise, which sees the eigenvalues that a b may hide.
 
-    Close the iterator to give the vectors back. It ends when the Krylov space is exhausted.
+    It takes `first` steps in two vectors, and then more `until` the caller is content.
     """
-    diagonal, norms, done = np.zeros(0), np.zeros(1), 0
     with engine.scratch(2) as ring:
+        basis = Factorization(engine, ring, short=True)
         engine.randomize(ring[0])
-        norms[0] = engine.norm(ring[0])
-        if norms[0] == 0:  # nothing is left outside the null space
-            return
-        while True:
-            count = min(max(first - done, done // 4, 1), engine.remaining)
-            if count == 0:
-                raise ConvergenceError(
-                    "max_matvecs ran out while the spectrum was being estimated; raise it, or state"
-                    " the spectrum with as_operator(A, spectrum=(lo, hi))"
-                )
-            diagonal, norms = np.pad(diagonal, (0, count)), np.pad(norms, (0, count))
-            goal = done + count
-            while done < goal and norms[done] > 0:
-                stop = min(goal, done + engine.chunk // 4)
-                V = ring * (stop // 2 + 1)
-                done += engine.run(lanczos, V, diagonal, norms, done, stop, 8 * engine.eps)
-            if not np.isfinite(norms[done] + diagonal[done - 1]):
-                raise not_finite()
+        if not basis.start(ring[0]):
+            raise ConvergenceError("A has no eigenvalue outside its null space")
+        while engine.remaining:
+            basis.extend(max(first, basis.size + max(basis.size // 4, 1)))
+            k, T = basis.size, (basis.diagonal[: basis.size], basis.scales[1 : basis.size])
             (low, u), (high, v) = (
-                scipy.linalg.eigh_tridiagonal(
-                    diagonal[:done], norms[1:done], select="i", select_range=(i, i)
-                )
-                for i in (0, done - 1)
+                scipy.linalg.eigh_tridiagonal(*T, select="i", select_range=(i, i))
+                for i in (0, k - 1)
             )
-            residuals = (float(norms[done] * abs(w[-1, 0])) for w in (u, v))
-            yield RitzEnds(float(low[0]), float(high[0]), next(residuals), next(residuals), done)
-            if norms[done] == 0:
-                return
+            low, high = float(low[0]), float(high[0])
+            residuals = [float(basis.coupling * abs(w[-1, 0])) for w in (u, v)]
+            rounding = EIGENVALUE_NOISE * engine.eps * max(-low, high)
+            ends = RitzEnds(low, high, residuals[0], residuals[1], k, rounding)
+            if until(ends) or basis.exhausted:
+                return ends
+    raise OutOfProducts(
+        "max_matvecs ran out while the spectrum was being estimated; raise it, or state the"
+        " spectrum with as_operator(A, spectrum=(lo, hi))"
+    )
 
 
 def probed_null_space(engine: Engine, norm: float) -> tuple[NullSpace | None, float]:
@@ -83,7 +92,10 @@ def probed_null_space(engine: Engine, norm: float) -> tuple[NullSpace | None, fl
         x.fill(1)
         (total,) = engine.sweep(x, y, probes=[x])
         rounding = engine.eps * norm  # that of single rows mostly cancels in their sum
-        if not (engine.largest(y) < 16 * rounding and abs(total) <= rounding * engine.dimension):
+        if not (
+            engine.largest(y) < EIGENVALUE_NOISE * rounding
+            and abs(total) <= rounding * engine.dimension
+        ):
             return None, 0.0
         engine.randomize(x)
         x -= x.mean()
@@ -153,7 +165,7 @@ def probe(engine: Engine, may_be_nonlinear: bool = True) -> tuple[bool, float]:
             forms.append(complex(engine.inner([x], y)[0]) / (length * engine.norm(x)))
         size = max(sizes)
         if not math.isfinite(sum(sizes)):
-            raise ValueError(_NOT_FINITE)
+            raise ValueError(NOT_FINITE)
         defect = _defect(engine, x, y, mixed) / (size or 1) if may_be_nonlinear else 0.0
         if not defect <= _PLAIN_DEFECT * engine.eps:
             _require_linear(engine, x, y, defect)

@@ -25,7 +25,9 @@ from .problem import moderating_factor, require_feasible, set_up
 _WORTHWHILE_GAIN = 8
 """Errors in the scaled unknowns may grow by all of D's range, so a small gain in norm is none."""
 _MOST_SWEEPS, _SLOW_PROGRESS = 400, 0.98
-_FIRST_SHARE = 1 / 8
+_FIRST_SHARE = (
+    1 / 8
+)  # of the tolerance: scaling back shrinks the answer, perhaps more than its error
 
 
 def balanced(method: Method, problem: Problem) -> Method | None:
@@ -106,7 +108,7 @@ class _BalancedSolver(Solver):
         def report(error: float) -> None:
             tol.report(unit * error)
 
-        def attempt(partial: Tolerance) -> tuple[Outcome, bool]:
+        def attempt(partial: Tolerance) -> tuple[Outcome, float]:
             own = Tolerance(partial.rtol, partial.atol / unit, report)
             self._count_products()
             try:
@@ -118,6 +120,6 @@ class _BalancedSolver(Solver):
                     value *= self.scales
             # ‖D‖ is 1, so an error in the scaled unknowns bounds that in the user's.
             method = outcome.method or self.method
-            return Outcome(unit * outcome.errors, outcome.status, method), outcome.excess(own) <= 1
+            return Outcome(unit * outcome.errors, outcome.status, method), outcome.excess(own)
 
         return tightened(attempt, self.engine, values, tol, _FIRST_SHARE)

@@ -8,6 +8,8 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from ..control.enclosure import HARMLESS_GROWTH
+from ..control.evolution import is_evolution
 from ..control.outputs import prepare
 from ..core.engine import Vectors
 from ..core.result import ConvergenceError, OutOfProducts
@@ -33,8 +35,6 @@ _HIGH_DEGREE = 20_000
 _SHORT_BASIS = 20
 # From this order, a row so many times the average length makes restarts the faster.
 _LARGE, _HUB = 100_000, 100
-# The log of the growth that a matrix's bounds may allow and still be trusted for an expansion.
-_LITTLE_GROWTH = 3.0
 # In units of eps: a relative error that no other method would lessen.
 _BEYOND_IMPROVING = 256
 # Nanoseconds on one core: an entry's share of a tiled step, and preparing `Separable`.
@@ -44,7 +44,7 @@ _STENCIL_STEP, _TRANSFORM_SETUP = 0.7, 4e6
 def candidates(problem: Problem) -> Iterator[Method]:
     """The methods to try, the fastest first. A later one runs if those before it cannot serve."""
     region, order = problem.facts.region, problem.engine.dimension
-    evolution = all(term.f.phi_order is not None for term in problem.all_terms)
+    evolution = is_evolution(problem.all_terms)
     small = order <= min(_SMALL, problem.spare_vectors - 2) and not problem.engine.is_distributed
     if problem.hermitian or (region.is_segment and region.is_bounded):
         expansion: Method = Chebyshev()
@@ -92,7 +92,7 @@ def _region_is_telling(problem: Problem) -> bool:
     if problem.A.is_stencil:
         return True
     return problem.engine.dimension > _SMALL and all(
-        term.f.phi_order is not None and region.scaled(term.t).right <= _LITTLE_GROWTH
+        term.f.phi_order is not None and region.scaled(term.t).right <= HARMLESS_GROWTH
         for term in problem.all_terms
     )
 

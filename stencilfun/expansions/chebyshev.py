@@ -1,23 +1,27 @@
-"""Chebyshev expansion: f(A)b ≈ Σ c_k T_k(Â)b, with Â mapping the spectrum into [-1, 1].
+"""Chebyshev expansion: f(A)b ≈ Σ_(k≤m) c_k T_k(Â)b, with Â mapping the spectrum into [-1, 1].
 
-For Hermitian and skew-Hermitian A the error is at most ‖b‖·Σ_(k>m) |c_k|. Degree m takes m
-products, no inner product, and three vectors (two with Clenshaw's summation), result included.
-Tal-Ezer and Kosloff, J. Chem. Phys. 81 (1984); Druskin and Knizhnerman, USSR Comput. Math. Math.
-Phys. 29 (1989).
+1. Find an interval that holds the spectrum (`interval.py`).
+2. Take the c_k from f at Chebyshev points, by a cosine transform (`series.py`).
+3. Choose m so that ‖b‖·Σ_(k>m) |c_k|, which bounds the error, is within the tolerance.
+4. Sum by T_(k+1) = 2Â T_k - T_(k-1): upwards (`Forsythe`) or downwards (`Clenshaw`).
+
+Degree m takes m products, no inner product, and three vectors (two with Clenshaw's summation),
+result included. A is Hermitian or skew-Hermitian. Tal-Ezer and Kosloff, J. Chem. Phys. 81 (1984);
+Druskin and Knizhnerman, USSR Comput. Math. Math. Phys. 29 (1989).
 """
 
-import contextlib
-import itertools
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from ..core.arrays import whole_number
-from ..core.engine import Vectors
+from ..control.retry import Candidates
+from ..core.arrays import Array, whole_number
+from ..core.engine import Terms, Vectors
 from ..core.matrices import segment_ends
 from ..core.result import ConvergenceError, Status
-from ..core.spectrum import ritz_ends
 from ..method import (
     MOST_PRODUCTS,
     Method,
@@ -25,12 +29,11 @@ from ..method import (
     Problem,
     Solver,
     Tolerance,
-    Unsuitable,
     clear,
     out_of_products,
 )
-from .fitting import FITS, Kind, Refitted, fixed_table, is_step, require_real, turned
-from .guard import IntervalGuard, OutsideInterval
+from .fitting import FITS, Kind, Refitted, fixed_table, require_real, turned
+from .guard import IntervalGuard
 from .interval import (
     Interval,
     holds_spectrum,
@@ -38,17 +41,10 @@ from .interval import (
     intervals,
     require_smooth,
     stated_segment,
+    unchecked_segment,
 )
 from .series import Segment, Series
-from .summation import (
-    Basis,
-    Clenshaw,
-    Forsythe,
-    SeriesTable,
-    Summation,
-    sum_to_tolerance,
-    too_high_degree,
-)
+from .summation import Basis, SeriesTable, SumErrors, Summation, too_high_degree
 
 
 @dataclass(frozen=True)
@@ -96,8 +92,172 @@ class Chebyshev(Method):
         return _ToTolerance(self, problem)
 
 
-def choose_summation(method: Method, problem: Problem, name: str | None) -> type[Summation]:
-    if name is None:
+class _ToTolerance(Solver):
+    def __init__(self, method: Chebyshev, problem: Problem) -> None:
+        self.problem = problem
+        self.summation = _choose_summation(method, problem)
+        self.reads_unpacked = self.summation is Forsythe
+        self.stated = stated = stated_segment(problem, method.interval)
+        if stated is not None:
+            require_smooth(problem, stated, "the interval")
+        kind = method.coefficients or "series"
+
+        def series() -> Iterator[tuple[Interval, Basis, SeriesTable]]:  # steps 1 and 2
+            for interval in [interval_on(problem, stated)] if stated else intervals(problem):
+                yield interval, *_in_basis(problem, interval.segment, interval.table, kind)
+
+        self.candidates = Candidates(series)
+        self.candidates.get(0)  # unsuitable coefficients are refused now
+
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
+        problem, engine = self.problem, self.problem.engine
+
+        def attempt(candidate: tuple[Interval, Basis, SeriesTable]) -> tuple[Outcome, bool]:
+            interval, basis, table = candidate
+            with engine.scratch(self.summation.scratch) as work:
+                summation = self.summation(engine, basis, table, sources, values, work, tol)
+                is_certain = holds_spectrum(problem, interval.segment)
+                guard = None if is_certain else IntervalGuard(problem, interval, summation)
+                errors = sum_to_tolerance(summation, guard)
+            total = errors.truncation + errors.rounding
+            bounded = errors.is_bound and all(term.f.known for term in problem.all_terms)
+            outcome = Outcome(total, Status.BOUND if bounded else Status.ESTIMATE)
+            return outcome, bool((total > errors.allowed).any())
+
+        if outcome := self.candidates.solve(
+            attempt, values, lambda a, b: a[0].peak <= b[0].peak / 2
+        ):
+            return outcome
+        raise self._wrong_interval(self.candidates.known[-1][0].segment)
+
+    def _wrong_interval(self, segment: Segment) -> Exception:
+        low, high = (end * self.problem.factor for end in segment)
+        what = f"the interval ({low:.6g}, {high:.6g}) does not hold the spectrum of A"
+        if self.stated is None:
+            return ConvergenceError(f"{what}, though it was estimated with care; use Restarted()")
+        return ValueError(
+            f"{what}, or A is far from normal: the Chebyshev recurrence grows."
+            " Widen the interval or leave it out; for non-symmetric A use Faber()"
+        )
+
+
+def sum_to_tolerance(summation: Summation, guard: IntervalGuard | None) -> SumErrors:
+    """Steps 3 and 4, again with a higher degree if the answer turns out smaller than was guessed.
+
+    The `guard` watches for eigenvalues outside an interval that is not certain.
+    """
+    norms = summation.guessed_norms()
+    while True:
+        degrees = summation.degrees_for(norms, guard.least_degree if guard else 0)
+        if guard:
+            guard.before(degrees)
+        summation.reach(degrees)  # x = Σ_(k≤m) c_k T_k(Â)b
+        if guard:
+            guard.after()
+        errors, norms = summation.errors()  # ‖b‖·Σ_(k>m) |c_k|, and ‖x‖
+        if errors.is_met and (checked := guard.with_strays(errors) if guard else errors):
+            return checked
+
+
+class Forsythe(Summation):
+    """Upwards, so that one recurrence feeds every output:
+
+    v_0 = b,  v_1 = Âb,  v_(k+1) = 2Â v_k - v_(k-1),  x = Σ c_k v_k.
+    """
+
+    scratch = 2
+
+    @property
+    def continues(self) -> bool:  # type: ignore[override]
+        return len(self.live) == 1 and all(s.nested for row in self.table for s in row)
+
+    def cost(self, degrees: Sequence[int]) -> int:
+        done = max(self.degrees[0], 0) if self.continues else 0
+        return len(self.live) * max(0, max(degrees) - done)
+
+    def reach(self, degrees: Sequence[int]) -> None:
+        done, degree = self.degrees[0], max(*degrees, self.degrees[0])
+        if done >= 0 and not self.continues:
+            clear(self.values)
+            done = -1
+        for j in self.live:
+            weights = self.norms[j] * np.array([row[j].polynomial(degree) for row in self.table]).T
+            if done < 0:
+                self._start(j, weights[0])  # v_0 = b, x += c_0·v_0
+            for first in range(max(done, 0), degree, self.engine.chunk):
+                stop = min(degree, first + self.engine.chunk)
+                steps = self.basis.forsythe_steps(first, stop)
+                sinks = Terms(self.values, weights[first + 1 : stop + 1])
+                x, y = self.work
+                # y ← 2Âx - y; each output += c_k·y; x and y swap. All steps in one compiled call.
+                self.work = self.engine.recur(x, y, steps, sinks=sinks, flush=self.flush)
+                self.tol.report(self.truncation(0, stop) if self.continues else math.inf)
+        self.degrees = [degree] * len(self.values)
+
+    def _start(self, j: int, weights: Array) -> None:
+        self.engine.assign(self.work[0], self.sources[j], 1 / self.norms[j])
+        for value, weight in zip(self.values, weights, strict=True):
+            self.engine.update(value, j != self.live[0], self.work[:1], [weight])
+
+
+class Clenshaw(Summation):
+    """Downwards, so that one recurrence takes every source, in the fewest vectors:
+
+    u_m = c_m b,  u_k = c_k b + 2Â u_(k+1) - u_(k+2),  x = c_0 b + Â u_1 - u_2.
+    """
+
+    scratch = 1
+
+    def cost(self, degrees: Sequence[int]) -> int:
+        return sum(new for new, old in zip(degrees, self.degrees, strict=True) if new > old)
+
+    def reach(self, degrees: Sequence[int]) -> None:
+        for k, degree in enumerate(degrees):
+            if degree > self.degrees[k]:
+                self._sum(self.table[k], self.values[k], degree)
+                self.degrees[k] = degree
+
+    def _sum(self, row: Sequence[Series], value: Array, degree: int) -> None:
+        sources = [self.sources[j] for j in self.live]
+        weights = np.array([row[j].polynomial(degree)[::-1] for j in self.live]).T
+        # The vectors swap at each step; start so that the last one lands in `value`.
+        x, y = (self.work[0], value) if degree % 2 else (value, self.work[0])
+        self.engine.update(x, 0, sources, weights[0])  # u_m
+        for first in range(0, degree, self.engine.chunk):
+            stop = min(degree, first + self.engine.chunk)
+            steps = self.basis.clenshaw_steps(first, stop, degree)
+            terms = Terms(sources, weights[first + 1 : stop + 1])
+            # y ← 2Âx - y + c_k·b; x and y swap. All steps in one compiled call.
+            x, y = self.engine.recur(x, y, steps, terms, flush=self.flush)
+            self.tol.report(math.inf)
+
+
+class _FixedDegree(Solver):
+    def __init__(self, method: Chebyshev, problem: Problem, degree: int) -> None:
+        if degree > MOST_PRODUCTS:
+            raise too_high_degree(degree - 1)
+        self.engine, self.degree = problem.engine, degree
+        self.summation = _choose_summation(method, problem)
+        self.reads_unpacked = self.summation is Forsythe
+        segment = stated_segment(problem, method.interval) or unchecked_segment(problem)
+        kind = method.coefficients or ("series" if method.damping else "interpolation")
+        table = fixed_table(problem, segment, degree, kind, bool(method.damping))
+        self.basis, self.table = _in_basis(problem, segment, table)
+
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
+        engine, degrees = self.engine, [self.degree] * len(values)
+        with engine.scratch(self.summation.scratch) as work:
+            summation = self.summation(engine, self.basis, self.table, sources, values, work, tol)
+            if summation.cost(degrees) > engine.remaining:
+                raise out_of_products(summation.cost(degrees))
+            summation.reach(degrees)
+        # The last two terms suggest the error; nothing vouches for it.
+        guesses = [summation.truncation(k, max(self.degree - 2, 0)) for k in range(len(values))]
+        return Outcome(np.array(guesses), Status.UNCHECKED)
+
+
+def _choose_summation(method: Chebyshev, problem: Problem) -> type[Summation]:
+    if (name := method.summation) is None:
         more_sources = len(problem.terms[0]) > len(problem.terms)
         name = "clenshaw" if more_sources or problem.spare_vectors < 2 else "forsythe"
     summation = Clenshaw if name == "clenshaw" else Forsythe
@@ -105,7 +265,7 @@ def choose_summation(method: Method, problem: Problem, name: str | None) -> type
     return summation
 
 
-def _basis(
+def _in_basis(
     problem: Problem, segment: Segment, table: SeriesTable, kind: Kind = "series"
 ) -> tuple[Basis, SeriesTable]:
     """The recurrence for T_k, and the series to go with it."""
@@ -122,131 +282,3 @@ def _basis(
 
     basis = Basis(2 / half.imag, -2 * center.real / half.imag, 1) if turn else Basis.on(segment)
     return basis, [[adapted(series) for series in row] for row in table]
-
-
-def _stated(method: Chebyshev, problem: Problem) -> Segment | None:
-    segment = stated_segment(problem, method.interval)
-    if segment is None or not (problem.engine.is_real and (segment.low.imag or segment.high.imag)):
-        return segment
-    if segment.half.real:
-        raise Unsuitable(
-            "a real problem needs a real or a vertical interval; pass a complex b, or use Faber()"
-        )
-    height = max(abs(segment.low.imag), abs(segment.high.imag))  # eigenvalues come in pairs
-    return Segment(segment.low.real - 1j * height, segment.low.real + 1j * height)
-
-
-def _found(problem: Problem) -> Segment:
-    """A segment for a fixed degree. A step has no smooth series to choose one by."""
-    region = problem.facts.region
-    steps = any(map(is_step, problem.all_terms))
-    if steps and region.is_segment and region.is_bounded:
-        return Segment.between(*region.corners)
-    if not (steps and problem.hermitian):
-        return next(intervals(problem)).segment
-    with contextlib.closing(ritz_ends(problem.engine, 60)) as estimates:
-        ends = next(estimates)
-    margin = max(ends.low_residual, ends.high_residual) + 0.01 * (ends.high - ends.low)
-    return Segment.between(ends.low - margin, ends.high + margin)
-
-
-class _FixedDegree(Solver):
-    def __init__(self, method: Chebyshev, problem: Problem, degree: int) -> None:
-        if degree > MOST_PRODUCTS:
-            raise too_high_degree(degree - 1)
-        self.method, self.engine, self.degree = method, problem.engine, degree
-        self.summation = choose_summation(method, problem, method.summation)
-        self.reads_unpacked = self.summation is Forsythe
-        segment = _stated(method, problem) or _found(problem)
-        kind = method.coefficients or ("series" if method.damping else "interpolation")
-        table = fixed_table(problem, segment, degree, kind, bool(method.damping))
-        self.basis, self.table = _basis(problem, segment, table)
-
-    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
-        engine, degrees = self.engine, [self.degree] * len(values)
-        with engine.scratch(self.summation.scratch) as work:
-            summation = self.summation(engine, self.basis, self.table, sources, values, work, tol)
-            if summation.cost(degrees) > engine.remaining:
-                raise out_of_products(summation.cost(degrees))
-            summation.reach(degrees)
-        # The last two terms hint at the error; nothing vouches for it.
-        hints = [summation.truncation(k, max(self.degree - 2, 0)) for k in range(len(values))]
-        return Outcome(np.array(hints), Status.UNCHECKED, self.method)
-
-
-class _ToTolerance(Solver):
-    def __init__(self, method: Chebyshev, problem: Problem) -> None:
-        self.method, self.problem = method, problem
-        self.summation = choose_summation(method, problem, method.summation)
-        self.reads_unpacked = self.summation is Forsythe
-        self.stated = _stated(method, problem)
-        if self.stated is None:
-            self.more = intervals(problem)
-        else:
-            require_smooth(problem, self.stated, "the interval")
-            self.more = iter([interval_on(problem, self.stated)])
-        # Kept in order, so that every call tries the same intervals whatever came before it.
-        self.known = [next(self.more)]
-        self.bases: dict[Segment, tuple[Basis, SeriesTable]] = {}
-        self._basis_on(self.known[0])  # unsuitable coefficients are refused now
-
-    def _basis_on(self, interval: Interval) -> tuple[Basis, SeriesTable]:
-        segment, kind = interval.segment, self.method.coefficients or "series"
-        if segment not in self.bases:
-            self.bases[segment] = _basis(self.problem, segment, interval.table, kind)
-        return self.bases[segment]
-
-    def _interval(self, attempt: int) -> Interval | None:
-        if attempt == len(self.known):
-            try:
-                self.known.append(next(self.more))
-            except StopIteration:
-                return None
-            except BaseException:  # the generator is spent; let a later call start afresh
-                self.more = itertools.islice(intervals(self.problem), attempt, None)
-                raise
-        return self.known[attempt]
-
-    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
-        attempt, interval = 0, self.known[0]
-        while True:
-            attempt += 1
-            try:
-                outcome, spoiled = self._solve_on(interval, sources, values, tol)
-            except OutsideInterval:
-                following = self._interval(attempt)
-                if following is None:
-                    raise self._wrong_interval(interval.segment) from None
-            else:
-                # Rounding scales with the largest |f| on the interval, which may be overstated.
-                following = self._interval(attempt) if spoiled and attempt == 1 else None
-                if following is None or following.peak > interval.peak / 2:
-                    return outcome
-            interval = following
-            clear(values)
-
-    def _solve_on(
-        self, interval: Interval, sources: Vectors, values: Vectors, tol: Tolerance
-    ) -> tuple[Outcome, bool]:
-        problem, engine = self.problem, self.problem.engine
-        basis, table = self._basis_on(interval)
-        smooth = all(term.f.known for term in problem.all_terms)
-        with engine.scratch(self.summation.scratch) as work:
-            summation = self.summation(engine, basis, table, sources, values, work, tol)
-            if holds_spectrum(problem, interval.segment):
-                errors, bounded = sum_to_tolerance(summation), True
-            else:
-                errors, bounded = IntervalGuard(problem, interval, summation).sum_to_tolerance()
-        total = errors.truncation + errors.rounding
-        status = Status.BOUND if bounded and smooth else Status.ESTIMATE
-        return Outcome(total, status, self.method), bool((total > errors.allowed).any())
-
-    def _wrong_interval(self, segment: Segment) -> Exception:
-        low, high = (end * self.problem.factor for end in segment)
-        what = f"the interval ({low:.6g}, {high:.6g}) does not hold the spectrum of A"
-        if self.stated is None:
-            return ConvergenceError(f"{what}, though it was estimated with care; use Restarted()")
-        return ValueError(
-            f"{what}, or A is far from normal: the Chebyshev recurrence grows."
-            " Widen the interval or leave it out; for non-symmetric A use Faber()"
-        )

@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..control.evolution import Evolution
+from ..control.rounding import perturbing, repeating
 from ..core.arrays import Array
 from ..core.engine import Vectors
-from ..method import Problem, Term, Tolerance, clear
+from ..method import Problem, Tolerance, clear
 from .ellipse import Ellipse
 from .faber_sum import Expansion, FaberSummation, Forcing, PartialSum, Rebase
 from .hull import Hull, Shape, exponent, hulls, small_discs
@@ -43,15 +45,11 @@ def inscribed(problem: Problem, hull: Hull, least_radius: float) -> Iterator[Sha
     """
     center, turn, z = hull.frame(problem.engine.is_real)
     a, b = float(np.abs(z.real).max()), float(np.abs(z.imag).max())
-    if not hull.certain and min(a, b) * abs(_longest(problem)[0].t) > 100:
+    if not hull.certain and min(a, b) * abs(problem.terms[0][0].t) > 100:
         yield from small_discs(problem, hull, center, least_radius, min(a, b) / 2)
     extra = max(0.0, least_radius - (a + b) / 2, 1e-8 * abs(center) - a - b)
     ellipse = Ellipse.with_axes(center, a + extra, b + extra, turn)
     yield Shape(ellipse, hull.points, hull, problem.facts.region.is_segment)
-
-
-def _longest(problem: Problem) -> tuple[Term, ...]:
-    return max(problem.terms, key=lambda row: abs(row[0].t))
 
 
 def _order(problem: Problem) -> int:
@@ -61,12 +59,12 @@ def _order(problem: Problem) -> int:
 def _shapes_on(problem: Problem, variant: Variant, hull: Hull) -> Iterator[Shape]:
     order = _order(problem)
     # The rows of the forcing have the eigenvalue zero, and powers of 1/radius as entries.
-    least_radius = max(1e-2 * order**2, 1e-6) / abs(_longest(problem)[0].t)
+    least_radius = max(1e-2 * order**2, 1e-6) / abs(problem.terms[0][0].t)
     return variant.shapes(problem, hull.with_origin() if order else hull, least_radius)
 
 
 def _plan(problem: Problem, variant: Variant, shape: Shape) -> tuple[float, float]:
-    t, ellipse = _longest(problem)[0].t, shape.ellipse
+    t, ellipse = problem.terms[0][0].t, shape.ellipse
     if not abs(t) * (abs(ellipse.radius) + abs(ellipse.center)) < 1e13:
         return math.inf, max(1e7, ellipse.exp_degree(t, 20))
     rtol, top = max(problem.rtol, problem.engine.eps), ellipse.exponent(t)
@@ -114,16 +112,13 @@ def _expansion(
 
 
 class ExponentialSubsteps(Substepping):
-    """Outputs that lie on one solution: the same φ-functions, at times in one direction."""
+    """For outputs that lie `on_one_solution`, with the longest time first."""
 
     def __init__(self, problem: Problem, variant: Variant) -> None:
-        self.variant, self.row, self.order = variant, _longest(problem), _order(problem)
-        self.t, self.lead = self.row[0].t, problem.terms.index(self.row)
-        self.fractions = np.array([abs(row[0].t / self.t) for row in problem.terms])
-        # φ_k alone is the solution divided by t^k.
-        j = next((j for j, term in enumerate(self.row) if term.weight), 0)
-        weights = np.array([row[j].weight for row in problem.terms]) / (self.row[j].weight or 1)
-        self.factors = weights / self.fractions ** (self.row[j].f.phi_order or 0)
+        self.variant, self.row, self.order = variant, problem.terms[0], _order(problem)
+        evolution = Evolution.of(problem)
+        self.t, self.fractions = evolution.T, np.array([stop.time for stop in evolution.stops])
+        self.factors = np.array([stop.scale for stop in evolution.stops])
 
         def shapes() -> Iterator[Shape]:
             for hull in hulls(problem, lambda: stated_products(problem, variant)):
@@ -166,7 +161,7 @@ class ExponentialSubsteps(Substepping):
         self, attempt: Attempt, summation: FaberSummation, sources: Vectors, values: Vectors
     ) -> SubstepErrors:
         engine, tol, shape, count = self.engine, summation.tol, attempt.shape, attempt.substeps
-        h, u = self.t / count, values[self.lead]
+        h, u = self.t / count, values[0]
         terms, norm = self._start(sources, u), engine.norm(u)
         steepness = abs(h) * (abs(shape.ellipse.center) + abs(shape.ellipse.radius) * 2)
         rate = exponent(shape.hull.points, h)
@@ -177,8 +172,8 @@ class ExponentialSubsteps(Substepping):
             attempt.least,
         )
         for step in range(count):
-            extra = [int(k) for k in np.flatnonzero(due == step) if k != self.lead]
-            outputs = [self.lead, *extra]
+            extra = [int(k) for k in np.flatnonzero(due == step) if k]
+            outputs = [0, *extra]
             if norm < np.finfo(engine.dtype).tiny and not terms:  # it has decayed beyond the range
                 clear([values[int(k)] for k in np.flatnonzero(due >= step)])
                 propagated.table[:, due >= step] = 0
@@ -206,7 +201,7 @@ class ExponentialSubsteps(Substepping):
         for value, factor in zip(values, self.factors, strict=True):
             if abs(factor - 1) > 1e-15:
                 engine.assign(value, value, factor)
-        propagated.close(self.lead, 1)
+        propagated.close(0, 1)
         steepnesses = steepness * count * self.fractions
         return propagated.errors(tol, self.factors, engine.eps, steepnesses, due + 1)
 
@@ -258,11 +253,10 @@ class PropagatedErrors:
         self, tol: Tolerance, factors: Array, eps: float, steepness: Array, steps: Array
     ) -> SubstepErrors:
         norms, bound, estimate, rounding, mass = self.table * np.abs(factors)
-        # Rounding the coefficients of the recurrence perturbs A in its last digit.
-        perturbed = 0.5 * eps * steepness * norms
+        perturbed = perturbing(eps, steepness * norms)
         bounded = self.certain & (bound <= np.maximum(estimate, tol.allowed(norms) / 2))
         truncation = np.where(bounded, bound, estimate)
-        systematic = perturbed + eps * (steps + 6 * np.sqrt(steps)) * mass
+        systematic = perturbed + repeating(eps, steps, mass)
         return SubstepErrors(
             norms, truncation, rounding + perturbed, systematic, self.degree, bool(bounded.all())
         )

@@ -5,25 +5,29 @@ Degree m takes m products and three vectors, result included. Moret and Novati, 
 Math. 131 (2001); Beckermann and Reichel, SIAM J. Numer. Anal. 47 (2009).
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..control.enclosure import is_loose
+from ..control.budget import RECURRENCE_VECTORS
+from ..control.enclosure import RangeEstimate, is_loose
+from ..control.evolution import is_evolution, on_one_solution
+from ..control.outputs import Prepare, Row, each_source, groups, in_groups
+from ..control.retry import Candidates
+from ..control.rounding import perturbing, summing
 from ..core.arrays import Array
 from ..core.engine import Vectors
 from ..core.result import Status
 from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable, overflow
 from .exponential import ExponentialSubsteps, Variant, inscribed, stated_products
 from .faber_series import FaberSeries, best_series
-from .faber_sum import Expansion, FaberSummation, Outgrown, Rebase, faber_basis
-from .grouping import Grouped, groups, is_evolution
-from .hull import Hull, RangeEstimate, Shape, hermitian_hulls
+from .faber_sum import Expansion, FaberSummation, faber_basis
+from .hull import Hull, Shape, hermitian_hulls
 from .strays import Strays
-from .substeps import Candidates, spread, unreliable_range
-from .summation import PERTURBING
+from .substeps import unreliable_range
 
 _VARIANT = Variant(inscribed, faber_basis, most_degree=2**16)
 
@@ -39,13 +43,24 @@ class Faber(Method):
     takes_several = True
 
     def prepare(self, problem: Problem) -> Solver:
-        return Grouped(self, problem, _solver)
+        analytic = functools.partial(Analytic, variant=_VARIANT, most_degree=_VARIANT.most_degree)
+        return expansion_solver(self, problem, _VARIANT, analytic)
 
 
-def _solver(group: Problem) -> Solver:
-    if is_evolution(group):
-        return ExponentialSubsteps(group, _VARIANT)
-    return Analytic(group, faber_basis, _VARIANT.most_degree)
+def expansion_solver(method: Method, problem: Problem, variant: Variant, other: Prepare) -> Solver:
+    """Substeps for sums of φ-functions, and the `other` solver for each source of the rest."""
+
+    def solver(group: Problem) -> Solver:
+        if is_evolution(group.all_terms):
+            return ExponentialSubsteps(group, variant)
+        return each_source(group, other)
+
+    problem.require_vectors(method, RECURRENCE_VECTORS)
+    return in_groups(problem, solver, _share_a_recurrence)
+
+
+def _share_a_recurrence(longest: Row, row: Row) -> bool:
+    return on_one_solution(longest, row) or not (is_evolution(longest) or is_evolution(row))
 
 
 def predicted_products(problem: Problem) -> float:
@@ -56,8 +71,9 @@ def predicted_products(problem: Problem) -> float:
     region, total = problem.facts.region, 0.0
     if not region.is_bounded:
         return math.inf
-    for _, group in groups(problem):
-        if is_evolution(group):
+    for outputs in groups(problem, _share_a_recurrence):
+        group = problem.part([problem.terms[k] for k in outputs])
+        if is_evolution(group.all_terms):
             total += stated_products(group, _VARIANT)
         else:
             found = best_series(group, Hull.of(region), most_degree=2**11)
@@ -84,10 +100,12 @@ def _estimated_fits(problem: Problem, most_degree: int) -> Iterator[FaberSeries 
         return np.asarray(np.min(distances, axis=0))
 
     room, region = distance(estimate.points), problem.facts.region
-    for margin, slack, fraction in ((1, 0.01, 0.3), (2, 0.05, 0.6), (4, 0.25, 0.85), (8, 1, 0.95)):
-        hull = estimate.hull(region, margin, slack, fraction * room)
+    for caution, slack, fraction in ((1, 0.01, 0.3), (2, 0.05, 0.6), (4, 0.25, 0.85), (8, 1, 0.95)):
+        hull = Hull.around(estimate.widened(region, caution, slack, fraction * room), estimate)
         found = best_series(problem, hull, most_degree, fraction)
-        found = found or best_series(problem, estimate.hull(region, 0, 0), most_degree, fraction)
+        found = found or best_series(
+            problem, Hull.around(estimate.widened(region, 0, 0), estimate), most_degree, fraction
+        )
         if found is None:
             return
         yield found
@@ -124,8 +142,8 @@ def _too_large() -> Unsuitable:
 class Analytic(Solver):
     """Functions of one source, from one recurrence."""
 
-    def __init__(self, problem: Problem, rebase: Rebase, most_degree: int) -> None:
-        self.problem, self.rebase = problem, rebase
+    def __init__(self, problem: Problem, variant: Variant, most_degree: int) -> None:
+        self.problem, self.rebase = problem, variant.rebase
         self.candidates = Candidates(lambda: map(self._expand, _fits(problem, most_degree)))
         if self.candidates.get(0) is None:
             names = ", ".join(dict.fromkeys(term.f.name for term in problem.all_terms))
@@ -147,43 +165,40 @@ class Analytic(Solver):
         strays = Strays(problem, problem.all_terms, found.ellipse, *series)
         return found, Expansion.on(shape, *series), strays
 
+    @np.errstate(over="ignore", invalid="ignore")  # the norms reveal any overflow
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
-        index = 0
-        while (candidate := self.candidates.get(index)) is not None:
-            index += 1
-            try:
-                outcome, spoiled = self._solve(*candidate, sources[0], values, tol)
-            except Outgrown:
-                continue
-            # Rounding scales with the largest |f| on the ellipse, which may be overstated.
-            following = self.candidates.get(1) if spoiled and index == 1 else None
-            if following is None or (following[0].noise > candidate[0].noise / 2).all():
-                self._require_digits(outcome, sources[0], values, tol)
-                return outcome
-        raise unreliable_range()
-
-    def _require_digits(self, outcome: Outcome, b: Array, values: Vectors, tol: Tolerance) -> None:
-        engine = self.problem.engine
-        if self.problem.hermitian or outcome.errors.max() <= max(engine.norm(b), tol.atol):
-            return
-        if (outcome.errors > [engine.norm(value) for value in values]).any():
+        engine, b = self.problem.engine, sources[0]
+        outcome = self.candidates.solve(
+            lambda candidate: self._sum(*candidate, b, values, tol),
+            values,
+            lambda second, first: not (second[0].noise > first[0].noise / 2).all(),
+        )
+        if outcome is None:
+            raise unreliable_range()
+        is_large = not self.problem.hermitian and outcome.errors.max() > max(
+            engine.norm(b), tol.atol
+        )
+        if is_large and (outcome.errors > [engine.norm(value) for value in values]).any():
             raise _too_large()
+        return outcome
 
-    def _solve(
+    def _sum(
         self, found: FaberSeries, series: Expansion, strays: Strays | None,
         b: Array, values: Vectors, tol: Tolerance,
     ) -> tuple[Outcome, bool]:  # fmt: skip
         engine, norm = self.problem.engine, self.problem.engine.norm(b)
-        with engine.scratch(2) as work:
+        with engine.scratch(RECURRENCE_VECTORS) as work:
+            # x = Σ a_k F_k(A)b, until the newest two vectors show that the rest is small
             summation = FaberSummation(engine, work, tol)
             total = summation(series, b, norm, values, lambda n: tol.allowed(n) / 2, strays=strays)
         if not np.isfinite(total.norms).all():
             raise overflow() if self.problem.hermitian else _too_large()
         steepness = np.array([profile.steepness for profile in found.profiles])
         least = np.maximum(total.norms, [norm * profile.least for profile in found.profiles])
-        summing = total.mass * [spread(value) for value in steepness]
-        summing += norm * found.noise / engine.eps
-        errors = total.truncation + engine.eps * (summing + PERTURBING * steepness * least)
+        sums = [summing(engine.eps, *pair) for pair in zip(total.mass, steepness, strict=True)]
+        errors = (
+            total.truncation + sums + norm * found.noise + perturbing(engine.eps, steepness * least)
+        )
         bounded = found.hull.certain and all(term.f.known for term in self.problem.all_terms)
         outcome = Outcome(errors, Status.BOUND if bounded else Status.ESTIMATE)
         return outcome, bool((errors > tol.allowed(total.norms)).any())

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..control.retry import Outgrown
 from ..core.arrays import Array
 from ..core.engine import Engine, Terms, Vectors
 from ..method import Tolerance, out_of_products, overflow
@@ -33,10 +34,6 @@ Rebase = Callable[[Ellipse, Array], tuple[Array, Array]]
 
 def faber_basis(ellipse: Ellipse, coefficients: Array) -> tuple[Array, Array]:
     return ellipse.recurrence(len(coefficients)), coefficients
-
-
-class Outgrown(Exception):
-    """The recurrence overflowed, or grew faster than an estimated shape allows."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ..core.arrays import Array
 from ..method import Problem, Term, Unsuitable
-from .interval import crossed, require_smooth
+from .interval import crossed, is_step, require_smooth
 from .series import Profile, Segment, Series, expand, interpolate
 from .summation import SeriesTable, too_high_degree
 
@@ -184,10 +184,6 @@ def require_real(series: Series, segment: Segment) -> None:
             "minimax coefficients need a real function on a real interval;"
             " use Chebyshev(coefficients='series'), which is nearly as good"
         )
-
-
-def is_step(term: Term) -> bool:
-    return {singularity.kind for singularity in term.f.singularities} == {"jump"}
 
 
 def fixed_table(

@@ -8,57 +8,61 @@ import math
 
 import numpy as np
 
+from ..control.retry import Outgrown
 from ..core.arrays import Array
 from ..method import Problem, out_of_products
 from .ellipse import Ellipse
 from .interval import Interval
 from .strays import StrayErrors, Strays
-from .summation import SumErrors, Summation, sum_to_tolerance, truncation_target
+from .summation import SumErrors, Summation
 
 # A very low degree would hardly grow, however wrong the interval.
 _LEAST_DEGREE = 12
-_MOST_GROWTH = 2.0
+_MOST_GROWTH = 2.0  # of ‖T_m(Â)b‖/‖b‖, which is at most 1 on a right interval
+_LATER_GROWTH = 1.5  # later terms grow further than the last one seen
 # Within this factor of the rounding errors, an error that no longer falls is noise in f's values.
 _NOISY = 64
 
 
-class OutsideInterval(Exception):
-    """Part of the spectrum was seen outside the interval."""
-
-
 class IntervalGuard:
+    """Raises `Outgrown` if part of the spectrum is seen outside the interval."""
+
     def __init__(self, problem: Problem, interval: Interval, summation: Summation) -> None:
         self.problem, self.interval, self.summation = problem, interval, summation
-        self.growth, self.checked = 1.0, -1
-        summation.margin = 1.5 * _MOST_GROWTH  # later terms grow further than the last one seen
+        self.least_degree = min(_LEAST_DEGREE, problem.engine.remaining // 2)
+        self.growth, self.checked, self.former = 1.0, -1, np.full(len(problem.terms), math.inf)
+        summation.margin = _LATER_GROWTH * _MOST_GROWTH
+        segment, self.strays = interval.segment, {}
+        if problem.hermitian and not segment.half.imag:
+            flat = Ellipse(segment.center.real, segment.half.real / 2, 1.0)
+            self.strays = {j: self._strays(j, flat) for j in summation.live}
 
-    def sum_to_tolerance(self) -> tuple[SumErrors, bool]:
-        """The errors, and whether they are bounds."""
-        summation, problem, segment = self.summation, self.problem, self.interval.segment
-        least = min(_LEAST_DEGREE, problem.engine.remaining // 2)
-        if not problem.hermitian or segment.half.imag:
-            return self._sum(least), False
-        flat = Ellipse(segment.center.real, segment.half.real / 2, 1.0)
-        strays = {j: self._strays(j, flat) for j in summation.live}
-        former = np.full(len(problem.terms), math.inf)
-        while True:
-            errors = self._sum(least)
-            inside = errors.truncation / summation.margin
-            target = truncation_target(errors.allowed, errors.rounding)
-            found = [self._outside(strays[j], j, target) for j in summation.live]
-            bound = np.hypot(inside, sum(own.bound for own in found))
-            if summation.continues and (bound <= target).all():
-                return errors._replace(truncation=bound), True
-            estimate = np.hypot(inside, sum(own.estimate for own in found))
-            is_noise = (former / 2 < estimate) & (estimate <= _NOISY * errors.rounding)
-            if ((estimate <= target) | is_noise).all():
-                return errors._replace(truncation=np.maximum(errors.truncation, estimate)), False
-            least, former = max(own.degree for own in found), estimate
+    def before(self, degrees: list[int]) -> None:
+        if not self.summation.continues:
+            self._rehearse(degrees)
+            self.summation.require_products(degrees)
 
-    def _sum(self, least: int) -> SumErrors:
-        if self.summation.continues:
-            return sum_to_tolerance(self.summation, least, self._watch)
-        return sum_to_tolerance(self.summation, least, before=self._rehearse)
+    def after(self) -> None:
+        if self.summation.continues:  # Forsythe's newest vector is T_m(Â)b/‖b‖
+            self._accept(self.problem.engine.norm(self.summation.work[0]))
+
+    def with_strays(self, errors: SumErrors) -> SumErrors | None:
+        """With what eigenvalues outside can add; None if that takes a higher `least_degree`."""
+        if not self.strays:
+            return errors._replace(is_bound=False)
+        inside, target = errors.truncation / self.summation.margin, errors.target
+        found = [self._outside(strays, j, target) for j, strays in self.strays.items()]
+        bound = np.hypot(inside, sum(own.bound for own in found))
+        if self.summation.continues and (bound <= target).all():
+            return errors._replace(truncation=bound)
+        estimate = np.hypot(inside, sum(own.estimate for own in found))
+        is_noise = (self.former / 2 < estimate) & (estimate <= _NOISY * errors.rounding)
+        if ((estimate <= target) | is_noise).all():
+            return errors._replace(
+                truncation=np.maximum(errors.truncation, estimate), is_bound=False
+            )
+        self.least_degree, self.former = max(own.degree for own in found), estimate
+        return None
 
     def _polynomials(self, j: int, degrees: list[int], length: int) -> tuple[Array, Array]:
         """The recurrence up to degree `length`, and source j's coefficients for each output."""
@@ -83,12 +87,8 @@ class IntervalGuard:
 
     def _accept(self, growth: float) -> None:
         if not growth <= _MOST_GROWTH:
-            raise OutsideInterval
+            raise Outgrown
         self.growth = growth
-
-    def _watch(self) -> None:
-        """Forsythe's newest vector is T_m(Â)b/‖b‖."""
-        self._accept(self.problem.engine.norm(self.summation.work[0]))
 
     def _rehearse(self, degrees: list[int]) -> None:
         """Other sums never form T_m(Â)b, so form it beforehand, for a generic mix of sources."""

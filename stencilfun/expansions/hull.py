@@ -1,23 +1,19 @@
 """Polygons round an operator's numerical range: stated, or estimated from a few products."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..control.enclosure import POWER_STEPS, is_loose, power_radius
-from ..core.arnoldi import arnoldi
+from ..control.enclosure import POWER_STEPS, RangeEstimate, is_loose, power_radius
 from ..core.arrays import Array
 from ..core.region import Region
-from ..core.spectrum import not_finite
-from ..method import Problem, out_of_products
+from ..method import Problem
 from .ellipse import Ellipse
 from .interval import intervals
 
 Points = tuple[complex, ...]
 _ARNOLDI_STEPS, _WORTH_ESTIMATING = 20, 64
-_DIRECTIONS = np.exp(2j * np.pi * np.arange(32) / 32)
 
 
 class Hull(NamedTuple):
@@ -34,6 +30,10 @@ class Hull(NamedTuple):
         edges = zip(corners, corners[1:] + corners[:1], strict=True)
         points = tuple(dict.fromkeys(a + (b - a) * k / 4 for a, b in edges for k in range(4)))
         return cls(points, points, certain)
+
+    @classmethod
+    def around(cls, points: Array, estimate: RangeEstimate) -> "Hull":
+        return cls(tuple((points + 0j).tolist()), tuple(estimate.points.tolist()), False)
 
     def with_origin(self) -> "Hull":
         return Hull((*self.points, 0j), (*self.inner, 0j), self.certain)
@@ -68,47 +68,6 @@ def exponent(points: Points, t: complex) -> float:
     return max((t * z).real for z in points)
 
 
-class RangeEstimate(NamedTuple):
-    """Boundary points of the numerical range of Arnoldi's matrix, which lies inside A's."""
-
-    points: Array
-    residuals: Array
-    """How far each may be from A's boundary."""
-
-    @classmethod
-    def of(cls, problem: Problem, steps: int) -> "RangeEstimate":
-        engine = problem.engine
-        steps = int(min(steps, problem.spare_vectors - 1, engine.dimension))
-        if steps > engine.remaining:
-            raise out_of_products()
-        H = np.zeros((steps + 1, steps), complex)
-        with engine.scratch(steps + 1) as V:
-            engine.randomize(V[0])
-            engine.assign(V[0], V[0], 1 / (engine.norm(V[0]) or 1))
-            for done in range(1, steps + 1):
-                engine.run(arnoldi, V, H, done - 1, done, steps, 8 * engine.eps)
-                if not H[done, done - 1].real > 0:
-                    break
-        engine.release()  # the recurrences need only two of these vectors
-        if not np.isfinite(H).all():
-            raise not_finite()
-        square = H[:done, :done]
-        turned = _DIRECTIONS.conj()[:, None, None] * square
-        extreme = np.linalg.eigh(turned + turned.conj().transpose(0, 2, 1))[1][:, :, -1]
-        points = np.sum(extreme.conj() * (extreme @ square.T), axis=1)
-        return cls(points, np.abs(H[done, done - 1] * extreme[:, -1]))
-
-    def hull(
-        self, region: Region, margin: float, slack: float, room: Array | float = math.inf
-    ) -> Hull:
-        """Each point moves out by `margin` residuals and `slack` diameters, but within its room."""
-        diameter = np.abs(self.points - self.points[:, None]).max()
-        moves = np.minimum(margin * self.residuals + slack * diameter, room)
-        z = self.points + moves * _DIRECTIONS
-        z = z.real.clip(region.left, region.right) + 1j * z.imag.clip(region.bottom, region.top)
-        return Hull(tuple(z.tolist()), tuple(self.points.tolist()), False)
-
-
 def hermitian_hulls(problem: Problem) -> Iterator[Hull]:
     """Ever safer intervals from Lanczos's process, which needs only two vectors."""
     for interval in intervals(problem):
@@ -128,8 +87,8 @@ def hulls(problem: Problem, products: Callable[[], float]) -> Iterator[Hull]:
             yield from hermitian_hulls(problem)
         else:
             estimate = RangeEstimate.of(problem, _ARNOLDI_STEPS)
-            for margin, slack in ((1, 0), (2, 0.05), (4, 0.5), (16, 4), (256, 64)):
-                yield estimate.hull(region, margin, slack)
+            for caution, slack in ((1, 0), (2, 0.05), (4, 0.5), (16, 4), (256, 64)):
+                yield Hull.around(estimate.widened(region, caution, slack), estimate)
     if region.is_bounded:
         yield Hull.of(region)
 

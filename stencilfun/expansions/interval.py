@@ -1,6 +1,5 @@
 """Finding a segment that holds the spectrum and suits the functions."""
 
-import contextlib
 import math
 from collections.abc import Iterator
 from typing import NamedTuple, cast
@@ -9,12 +8,15 @@ import numpy as np
 
 from ..control.landmarks import landmarks
 from ..core.region import Region
-from ..core.spectrum import RitzEnds, ritz_ends
+from ..core.spectrum import UNCHECKED_CAUTION, UNCHECKED_STEPS, RitzEnds, ritz_ends
 from ..method import MOST_PRODUCTS, Problem, Term, Unsuitable, overflow, singular
 from .series import Segment, Series, expand
 
 # A Lanczos step costs several polynomial steps, so an estimate gets a small share of the degree.
 _LOOSE_SHARE, _TIGHT_SHARE, _FEWEST_STEPS = 8, 400, 10
+_WORTHWHILE = 0.85  # the share of the certain interval's degree that an estimate must get below
+_MARGIN_COST, _LARGER_PEAK = 1.3, 10
+"""The factors by which an interval's margins may raise the degree, and the peak of |f|."""
 
 
 class Interval(NamedTuple):
@@ -79,7 +81,7 @@ def require_smooth(problem: Problem, segment: Segment, what: str) -> None:
             raise singular(term, f"{what} ({low:.6g}, {high:.6g})")
 
 
-def stated_segment(problem: Problem, ends: tuple[complex, complex] | None) -> Segment | None:
+def _given_segment(problem: Problem, ends: tuple[complex, complex] | None) -> Segment | None:
     """The method's own interval, given for the user's A, or else the declared spectrum."""
     if ends is not None:
         return Segment.between(ends[0] / problem.factor, ends[1] / problem.factor)
@@ -91,6 +93,19 @@ def stated_segment(problem: Problem, ends: tuple[complex, complex] | None) -> Se
         if 0 in segment and any(term.singularity_in(segment.region) for term in problem.all_terms):
             return None  # the zero has been removed, so the gap beside it must be estimated
     return segment
+
+
+def stated_segment(problem: Problem, ends: tuple[complex, complex] | None) -> Segment | None:
+    """The one that was given, made symmetric about the real axis for real vectors."""
+    segment = _given_segment(problem, ends)
+    if segment is None or not (problem.engine.is_real and (segment.low.imag or segment.high.imag)):
+        return segment
+    if segment.half.real:
+        raise Unsuitable(
+            "a real problem needs a real or a vertical interval; pass a complex b, or use Faber()"
+        )
+    height = max(abs(segment.low.imag), abs(segment.high.imag))  # eigenvalues come in pairs
+    return Segment(segment.low.real - 1j * height, segment.low.real + 1j * height)
 
 
 def intervals(problem: Problem) -> Iterator[Interval]:
@@ -112,26 +127,20 @@ def intervals(problem: Problem) -> Iterator[Interval]:
         outer = interval_on(problem, segment, 1024 if touches else MOST_PRODUCTS)
         if outer.table and not touches:
             yield _improved(problem, outer)
-    for margin in (1, 2, 4, 8):
-        estimate, steps = _settled(problem, steps, margin)
+    for caution in (1, 2, 4, 8):
+        estimate, steps = _settled(problem, steps, caution)
         yield estimate
         steps *= 2
     if outer is not None and outer.table and not touches:
         yield outer
 
 
-def _widened(problem: Problem, ends: RitzEnds, margin: float) -> Segment:
-    region, width = problem.facts.region, ends.high - ends.low
-    rounding = 16 * problem.engine.eps * max(abs(ends.low), abs(ends.high))
-    low = ends.low - margin * ends.low_residual - rounding
-    high = ends.high + margin * ends.high_residual + rounding
-    # The end far from zero is cheap to overstate, and an outlier there is easily missed.
-    slack = 0.01 * margin * width * (ends.low_residual + ends.high_residual > 0)
-    wider = Segment.between(
-        max(low - slack * (-low > high), region.left),
-        min(high + slack * (high > -low), region.right),
+def _widened(problem: Problem, ends: RitzEnds, caution: float) -> Segment:
+    """The end far from zero is cheap to overstate, unless f grows there."""
+    region, far = problem.facts.region, (-ends.low > ends.high, ends.high > -ends.low)
+    wider, plain = (
+        Segment.between(*ends.widened(region, caution, o)) for o in (far, (False, False))
     )
-    plain = Segment.between(max(low, region.left), min(high, region.right))
     terms = problem.all_terms
     with np.errstate(invalid="ignore"):
         sizes = [np.abs([term(s.points(8)) for term in terms]).max(axis=1) for s in (wider, plain)]
@@ -145,34 +154,35 @@ def _improved(problem: Problem, outer: Interval) -> Interval:
     if budget < _FEWEST_STEPS * (1 if problem.facts.tight else 0.5) or outer.degree > MOST_PRODUCTS:
         return outer
     estimate, _ = _settled(problem, _FEWEST_STEPS, 1, budget, outer)
-    return estimate if estimate.degree < 0.85 * outer.degree else outer
+    return estimate if estimate.degree < _WORTHWHILE * outer.degree else outer
 
 
 def _settled(
-    problem: Problem, first: int, margin: float,
+    problem: Problem, first: int, caution: float,
     budget: float = math.inf, outer: Interval | None = None,
 ) -> tuple[Interval, int]:  # fmt: skip
-    """Tolerance Lanczos until the uncertainty of the ends costs little in degree and in size."""
-    region, ends = problem.facts.region, RitzEnds(1.0, 1.0, 0.0, 0.0, 0)
-    estimate = None
-    with contextlib.closing(ritz_ends(problem.engine, first)) as estimates:
-        for ends in estimates:
-            inner = _ritz_interval(problem, ends)
-            if (
-                outer is not None
-                and inner.degree > 0.85 * outer.degree
-                and inner.peak > outer.peak / 10
-            ):
-                return outer, ends.steps
-            most = int(min(8 * inner.degree + 64, MOST_PRODUCTS))
-            estimate = interval_on(problem, _widened(problem, ends, margin), most)
-            settled = estimate.degree <= 1.3 * inner.degree + 2 and estimate.peak <= 10 * inner.peak
-            # Margins alone can keep the degree up, however well the ends are known.
-            residual = max(ends.low_residual, ends.high_residual)
-            converged = residual <= 16 * problem.engine.eps * inner.segment.region.radius
-            if settled or converged or ends.steps >= budget or inner.degree > MOST_PRODUCTS:
-                break
-    segment = estimate.segment if estimate else Segment.between(region.right, region.right)
+    """Run Lanczos until the uncertainty of the ends costs little in degree and in size."""
+    is_futile = False
+
+    def is_settled(ends: RitzEnds) -> bool:
+        nonlocal is_futile
+        inner = _ritz_interval(problem, ends)
+        is_futile = outer is not None and not (
+            inner.degree <= _WORTHWHILE * outer.degree or inner.peak <= outer.peak / _LARGER_PEAK
+        )
+        # Margins alone can keep the degree up, however well the ends are known.
+        converged = max(ends.low_residual, ends.high_residual) <= ends.rounding
+        if is_futile or converged or ends.steps >= budget or inner.degree > MOST_PRODUCTS:
+            return True
+        most = int(min(8 * inner.degree + 64, MOST_PRODUCTS))
+        wide = interval_on(problem, _widened(problem, ends, caution), most)
+        is_cheap = wide.degree <= _MARGIN_COST * inner.degree + 2
+        return is_cheap and wide.peak <= _LARGER_PEAK * inner.peak
+
+    ends = ritz_ends(problem.engine, first, is_settled)
+    if outer is not None and is_futile:
+        return outer, ends.steps
+    segment = _widened(problem, ends, caution)
     if outer is None:
         require_smooth(problem, segment, "the estimated interval of the spectrum")
     return interval_on(problem, segment), ends.steps
@@ -181,10 +191,24 @@ def _settled(
 def _ritz_interval(problem: Problem, ends: RitzEnds) -> Interval:
     """The Ritz values' own hull. The spectrum's holds it, so trouble here is certain."""
     region = problem.facts.region
-    rounding = 16 * problem.engine.eps * max(abs(ends.low), abs(ends.high))
-    low, high = (0.0 if abs(end) <= rounding else end for end in (ends.low, ends.high))
+    low, high = (0.0 if abs(end) <= ends.rounding else end for end in (ends.low, ends.high))
     segment = Segment.between(*np.clip([low, high], region.left, region.right).tolist())
     inner = interval_on(problem, segment)
     if not inner.table:
         require_smooth(problem, segment, "the interval that the spectrum spans")
     return inner
+
+
+def is_step(term: Term) -> bool:
+    return {singularity.kind for singularity in term.f.singularities} == {"jump"}
+
+
+def unchecked_segment(problem: Problem) -> Segment:
+    """For a fixed degree. A step has no smooth series to choose one by."""
+    region, steps = problem.facts.region, any(map(is_step, problem.all_terms))
+    if steps and region.is_segment and region.is_bounded:
+        return Segment.between(*region.corners)
+    if not (steps and problem.hermitian):
+        return next(intervals(problem)).segment
+    ends = ritz_ends(problem.engine, UNCHECKED_STEPS)
+    return Segment.between(*ends.widened(Region(), UNCHECKED_CAUTION))

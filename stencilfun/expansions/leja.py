@@ -15,9 +15,8 @@ import numpy as np
 from ..core.arrays import Array
 from ..method import Method, Problem, Solver
 from .ellipse import Ellipse
-from .exponential import ExponentialSubsteps, Variant, inscribed
-from .faber import Analytic
-from .grouping import Grouped, is_evolution
+from .exponential import Variant, inscribed
+from .faber import Analytic, expansion_solver
 
 # Divided differences take time in the square of the degree.
 _MOST_DEGREE, _MOST_IN_A_SUBSTEP = 2**12, 300
@@ -31,13 +30,9 @@ class Leja(Method):
     takes_several = True
 
     def prepare(self, problem: Problem) -> Solver:
-        return Grouped(self, problem, _solver)
-
-
-def _solver(group: Problem) -> Solver:
-    if is_evolution(group):
-        return ExponentialSubsteps(group, Variant(inscribed, newton_basis, _MOST_IN_A_SUBSTEP))
-    return Analytic(group, newton_basis, _MOST_DEGREE)
+        variant = Variant(inscribed, newton_basis, _MOST_IN_A_SUBSTEP)
+        analytic = functools.partial(Analytic, variant=variant, most_degree=_MOST_DEGREE)
+        return expansion_solver(self, problem, variant, analytic)
 
 
 @functools.cache

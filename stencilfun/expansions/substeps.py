@@ -9,11 +9,13 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import islice
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
+from ..control.budget import RECURRENCE_VECTORS
+from ..control.retry import Candidates, Outgrown, Tightening
+from ..control.rounding import RERUN_MARGIN, summing
 from ..core.arrays import Array
 from ..core.engine import Vectors
 from ..core.result import ConvergenceError, Overflow, Status
@@ -27,30 +29,12 @@ from ..method import (
     overflow,
     stalled,
 )
-from .faber_sum import FaberSummation, Outgrown, PartialSum
+from .faber_sum import FaberSummation, PartialSum
 from .hull import Shape
 
-T = TypeVar("T")
 _MOST_REFINEMENTS = 6
 _HARMLESS_LOSS = 12.0
-_PROBES, _SAFETY = 6, 6.0
-
-
-class Candidates(Generic[T]):
-    """A lazy list, so that every call tries the same things whatever came before it."""
-
-    def __init__(self, make: Callable[[], Iterator[T]]) -> None:
-        self.make, self.more = make, make()
-        self.known: list[T] = []
-
-    def get(self, index: int) -> T | None:
-        if index == len(self.known):
-            try:
-                self.known.extend(islice(self.more, 1))
-            except BaseException:  # the generator is spent; let a later call start afresh
-                self.more = islice(self.make(), index, None)
-                raise
-        return self.known[index] if index < len(self.known) else None
+_PROBES = 6
 
 
 class Attempt(NamedTuple):
@@ -81,11 +65,6 @@ class TooLong(Exception):
 
     def __init__(self, loss: float) -> None:
         self.loss = loss
-
-
-def spread(steepness: float) -> float:
-    """Rounding errors of a sum, in units of eps times its mass."""
-    return 2 + 0.5 * math.sqrt(steepness)
 
 
 def unreliable_range() -> ConvergenceError:
@@ -125,7 +104,7 @@ class Substepping(Solver):
         """The rounding errors of a step whose whole run is `allowed` these errors."""
         if not np.isfinite(step.norms).all():
             raise overflow()
-        rounding = self.engine.eps * spread(steepness) * step.mass
+        rounding = summing(self.engine.eps, step.mass, steepness)
         spoiled = 2 * attempt.substeps * rounding > allowed + np.finfo(self.engine.dtype).tiny
         if spoiled.any() and steepness > 1:
             floor = self.engine.eps * step.mass[spoiled]
@@ -134,33 +113,32 @@ class Substepping(Solver):
                 raise TooLong(loss)
         return np.asarray(rounding)
 
+    @np.errstate(over="ignore", invalid="ignore")  # the norms reveal any overflow
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
-        index, outgrown = 0, False
-        while (attempt := self.attempts.get(index)) is not None:
-            try:
-                # Shapes are estimated outside this block, in the same room.
-                with self.engine.scratch(2) as work:
-                    return self._solve(
-                        attempt, FaberSummation(self.engine, work, tol), sources, values
-                    )
-            except Outgrown:
-                index, outgrown = index + 1, not attempt.shape.hull.certain
-        raise unreliable_range() if outgrown else overflow()
+        def attempt(first: Attempt) -> tuple[Outcome, bool]:
+            # Shapes are estimated outside this block, in the same room.
+            with self.engine.scratch(RECURRENCE_VECTORS) as work:
+                return self._solve(
+                    first, FaberSummation(self.engine, work, tol), sources, values
+                ), False
+
+        if outcome := self.attempts.solve(attempt, values):
+            return outcome
+        raise overflow() if self.attempts.known[-1].shape.hull.certain else unreliable_range()
 
     def _solve(
         self, attempt: Attempt, summation: FaberSummation, sources: Vectors, values: Vectors
     ) -> Outcome:
-        former = math.inf
+        tightening = Tightening()
         while True:
             attempt, errors = self._refined(attempt, summation, sources, values)
             allowed = summation.tol.allowed(np.maximum(errors.norms - errors.truncation, 0))
             rounding = errors.rounding
             target = np.maximum(allowed - np.minimum(rounding, allowed / 2), errors.systematic / 4)
             excess = float(np.max(errors.truncation / np.maximum(target, 1e-300)))
-            if not 1 < excess < former / 2:
+            if not tightening.again(excess):
                 break
-            share = attempt.share / (4 * min(excess, 1e8))
-            attempt, former = attempt._replace(share=share, least=errors.degree), excess
+            attempt = attempt._replace(share=tightening.share, least=errors.degree)
         tiny = float(np.finfo(self.engine.dtype).tiny)
         if (errors.truncation > np.maximum(allowed, tiny + rounding + errors.systematic)).any():
             raise stalled(excess, "TimeStepping() or Restarted()")
@@ -171,7 +149,7 @@ class Substepping(Solver):
         if doubtful.any() and self.engine.remaining >= attempt.substeps * errors.degree * 2:
             attempt = attempt._replace(most_loss=math.inf)
             measured = self._measured_rounding(attempt, summation, sources, values)
-            rounding = np.minimum(rounding, errors.systematic + _SAFETY * measured)
+            rounding = np.minimum(rounding, errors.systematic + RERUN_MARGIN * measured)
         status = Status.BOUND if errors.bounded else Status.ESTIMATE
         return Outcome(np.minimum(errors.truncation + rounding, np.finfo(float).max), status)
 

@@ -16,19 +16,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..control.outputs import prepare
+from ..control.budget import RECURRENCE_VECTORS
+from ..control.outputs import in_groups
+from ..control.rounding import perturbing
 from ..core.arrays import Array
 from ..core.engine import Vectors
 from ..functions import cos, cos_sqrt, cosh, sin, sinc, sinc_sqrt, sinh
 from ..method import Method, Problem, Solver, Unsuitable
-from .exponential import ExponentialSubsteps, Variant
+from .exponential import Variant
+from .faber import expansion_solver
 from .faber_sum import Expansion, FaberSummation, faber_basis
-from .grouping import Grouped, is_evolution
 from .hull import Hull, Shape, discs, hulls
 from .substeps import Attempt, SubstepErrors, Substepping
 
 # The recurrence magnifies errors by 1/sin θ, so θ stays clear of π.
 _WIDEST_ANGLE, _MAGNIFICATION = 2.8, 4.0
+_MOST_DEGREE = 55  # Al-Mohy and Higham's: beyond it the terms of a substep cancel badly
 _TERMS = 17  # enough for 1e-22 at the widest angle
 
 
@@ -65,23 +68,13 @@ class Taylor(Method):
                 other = "Chebyshev()" if problem.hermitian else "Faber() or Restarted()"
                 names = ", ".join(map(str, OSCILLATIONS))
                 raise Unsuitable(f"Taylor serves exp, phi(k), {names}, but not {f}. Use {other}")
-        return Grouped(self, problem, _solver)
+        # The Faber polynomials of a disc are powers.
+        variant = Variant(_shifted_discs, faber_basis, _MOST_DEGREE)
+        return expansion_solver(self, problem, variant, lambda group: in_groups(group, Oscillation))
 
 
 def _shifted_discs(problem: Problem, hull: Hull, least_radius: float) -> Iterator[Shape]:
     return discs(problem, hull, hull.frame(problem.engine.is_real)[0], least_radius)
-
-
-def _solver(group: Problem) -> Solver:
-    if is_evolution(group):  # the Faber polynomials of a disc are powers
-        return ExponentialSubsteps(group, Variant(_shifted_discs, faber_basis, most_degree=55))
-    return prepare(_EachOscillation(), group)
-
-
-class _EachOscillation(Method):
-    def prepare(self, problem: Problem) -> Solver:
-        problem.require_vectors(Taylor(), 3)
-        return Oscillation(problem)
 
 
 def _series(kind: _PowerSeries, shape: Shape, h: complex, factor: complex) -> Expansion:
@@ -100,6 +93,7 @@ class Oscillation(Substepping):
     """One of the `OSCILLATIONS`, at one time."""
 
     def __init__(self, problem: Problem) -> None:
+        problem.require_vectors(Taylor(), RECURRENCE_VECTORS + 1)
         (self.term,) = problem.all_terms
         self.kind, t = OSCILLATIONS[self.term.f], abs(self.term.t)
 
@@ -166,7 +160,7 @@ class Oscillation(Substepping):
                 truncation, mass = max(truncation, total.truncation[0]), max(mass, total.mass[0])
                 least, largest = max(least, total.degree), max(largest, total.norms[0])
                 y, norm, new, old = new, float(total.norms[0]), old, new
-        systematic = engine.eps * (count * mass / 2 + 0.25 * angle * count * norm)
+        systematic = count * (engine.eps * mass / 2 + perturbing(engine.eps, angle * norm))
         if count > 1:
             truncation = _MAGNIFICATION * count * max(truncation, uniform * largest)
         errors = np.array([[norm], [truncation], [rounding + systematic], [systematic]])

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from .base import EPS, Function
-from .schur import complex_schur, inverse_of, is_defined
+from .schur import complex_schur, inverse_of, is_defined, solve_shifted
 
 _CIRCLE = np.exp(2j * np.pi * np.arange(128) / 128)
 _GOOD_CONDITION = 1e3  # amplification of rounding errors that is not worth improving
@@ -53,19 +53,11 @@ def apply_analytic(f: Function, H: Array, v: Array) -> Array:
 def resolvent_sum(T: Array, nodes: Array, weights: Array, block: Array) -> Array:
     """Σ weight (node - T)⁻¹ block, for triangular T."""
     if 4 * block.shape[1] < len(T):
-        return np.stack([_solve_shifted(T, nodes, column) @ weights for column in block.T], axis=1)
+        return np.stack([solve_shifted(T, nodes, b[:, None]) @ weights for b in block.T], axis=1)
     total = np.zeros_like(T)
     for node, weight in zip(nodes, weights, strict=True):
         total += weight * inverse_of(node * np.eye(len(T)) - T)
     return np.asarray(total @ block)
-
-
-def _solve_shifted(T: Array, nodes: Array, b: Array) -> Array:
-    """The columns (node - T)⁻¹ b, by one back substitution for all nodes."""
-    X = np.empty((len(T), len(nodes)), complex)
-    for i in reversed(range(len(T))):
-        X[i] = (b[i] + T[i, i + 1 :] @ X[i + 1 :]) / (nodes - T[i, i])
-    return X
 
 
 def _analytic_discs(f: Function, T: Array) -> tuple[Array, Array]:
@@ -117,7 +109,7 @@ def _converged_rule(f: Function, T: Array, probe: Array, panels: Array) -> _Rule
         offsets = radius * np.exp(1j * (middle + half * x))
         nodes = (centre + offsets).ravel()
         weights = (offsets * half * w).ravel() * f(nodes) / (2 * np.pi)
-        X = _solve_shifted(T, nodes, probe)
+        X = solve_shifted(T, nodes, probe[:, None])
         result, noise = X @ weights, float(np.abs(X).max(axis=0) @ np.abs(weights))
         change = float(np.abs(result - previous).max())
         if not np.isfinite(noise):

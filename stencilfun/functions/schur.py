@@ -76,3 +76,14 @@ def logarithm(T: Array, X: Array) -> tuple[Array, Array]:
         for t, w in zip(nodes, weights, strict=True)
     )
     return doublings * X @ ratio, factor @ ratio
+
+
+def solve_shifted(T: Array, shifts: Array, B: Array) -> Array:
+    """(shift - T)⁻¹b for upper triangular T, by one back substitution for all shifts.
+
+    The last two axes of B run along b and along the shifts; the last may have length 1.
+    """
+    X = np.empty((*B.shape[:-1], len(shifts)), complex)
+    for i in reversed(range(len(T))):
+        X[..., i, :] = (B[..., i, :] + T[i, i + 1 :] @ X[..., i + 1 :, :]) / (shifts - T[i, i])
+    return X

@@ -37,7 +37,7 @@ def evaluate(function: Callable[[Array], Any], z: Array) -> Array:
     return np.broadcast_to(as_double(values), z.shape)
 
 
-def probe(function: Callable[[Array], Any], points: Array) -> Array:
+def accepted_values(function: Callable[[Array], Any], points: Array) -> Array:
     """Values at those of the points that the callable accepts; TypeError if it takes no array."""
     if not callable(function):
         raise TypeError(f"expected a function, but {function!r} is not callable")
@@ -81,7 +81,7 @@ class Wrapped(Function):
 
     @cached_property
     def real(self) -> bool:
-        values = probe(self.function, _PROBES)
+        values = accepted_values(self.function, _PROBES)
         values = values[np.isfinite(values)]
         return not self.is_complex and bool((np.abs(values.imag) <= 1e-14 * np.abs(values)).all())
 
@@ -124,5 +124,5 @@ def as_function(f: Function | Callable[[Array], Any]) -> Function:
         return f
     if isinstance(f, np.ufunc) and f in _NAMED:
         return _NAMED[f]
-    probe(f, _PROBES)
+    accepted_values(f, _PROBES)
     return Wrapped(f)

@@ -15,9 +15,9 @@ import numpy as np
 from ..control.budget import basis_size
 from ..core.arrays import Array, length, whole_number
 from ..core.engine import Vectors
+from ..core.factorization import Factorization
 from ..core.result import ConvergenceError
 from ..method import Method, Outcome, Problem, Solver, Tolerance, out_of_products
-from .factorization import Factorization
 from .projection import Extraction, Projection, check_extraction
 from .remainder import Remainder
 from .ritz import Undefined

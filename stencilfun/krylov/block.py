@@ -17,40 +17,40 @@ import numpy as np
 from ..control.budget import WHOLE_BASIS
 from ..core.arrays import Array, length
 from ..core.engine import Engine, Numbers, Vectors
-from ..core.result import ConvergenceError, Status
-from ..core.spectrum import not_finite
-from ..functions.schur import complex_schur
+from ..core.result import ConvergenceError, Status, not_finite
+from ..core.wrapped import WrappedEngine
+from ..functions.schur import complex_schur, solve_shifted
 from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, clear, out_of_products
 from .contours import WeightedNodes, fit_contour
 from .cycles import REMEDY
-from .projection import NodalPolynomial, ShiftedCycle
+from .projection import Cycle, NodalPolynomial
+from .rounding_estimate import KrylovRounding
 from .stopping import Stagnation
 from .truncation import truncation_error
 
-Update = Callable[[WeightedNodes, ShiftedCycle], Array]
+Update = Callable[[WeightedNodes, Cycle], Array]
 """g(H)e₁, by quadrature."""
 _BLOCK_STEPS = 20  # in a classical cycle, by default
 
 
-class _StackedEngine(Engine):
+class _StackedEngine(WrappedEngine):
     """A on each column of a block, with the sum of the columns' inner products."""
 
     def __init__(self, engine: Engine, width: int) -> None:
-        super().__init__(engine.size * width, engine.dtype)
-        self._engine, self.width, self.communicator = engine, width, engine.communicator
-        self.noise = engine.noise
+        super().__init__(engine)
+        self.width = width
 
     @property
     def dimension(self) -> int:
-        return self._engine.dimension * self.width
+        return self.base.dimension * self.width
 
     @property
     def remaining(self) -> int:
-        return self._engine.remaining // self.width
+        return self.base.remaining // self.width
 
     @contextlib.contextmanager
     def scratch(self, count: int) -> Iterator[list[Any]]:
-        with self._engine.scratch(count * self.width) as vectors:
+        with self.base.scratch(count * self.width) as vectors:
             yield [vectors[i::count] for i in range(count)]
 
     def sweep(
@@ -58,7 +58,7 @@ class _StackedEngine(Engine):
         vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
     ) -> Any:  # fmt: skip
         return sum(
-            self._engine.sweep(x[c], y[c], alpha, _column(vectors, c), weights, _column(probes, c))
+            self.base.sweep(x[c], y[c], alpha, _column(vectors, c), weights, _column(probes, c))
             for c in range(self.width)
         )
 
@@ -66,16 +66,16 @@ class _StackedEngine(Engine):
         self, y: Any, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
     ) -> Any:
         return sum(
-            self._engine.update(y[c], gamma, _column(vectors, c), weights, _column(probes, c))
+            self.base.update(y[c], gamma, _column(vectors, c), weights, _column(probes, c))
             for c in range(self.width)
         )
 
     def norm(self, y: Any) -> float:
-        return math.hypot(*map(self._engine.norm, y))
+        return math.hypot(*map(self.base.norm, y))
 
     def rotate(self, vectors: Vectors, Q: Array) -> None:
         for c in range(self.width):
-            self._engine.rotate(_column(vectors, c), Q)
+            self.base.rotate(_column(vectors, c), Q)
 
 
 def _column(blocks: Vectors, c: int) -> Vectors:
@@ -156,7 +156,7 @@ class _BandCycle:
             h = _orthonormalize(engine, V[count], V[:count])
             H[: len(h), k], count, k = h, len(h), k + 1
         self.H, self.steps, self.size, self.width = H[:k, :k], k, max(k // width, 1), count - k
-        self.T = None
+        self.T: Array | None = None
         if problem.hermitian:
             self.H = (self.H + self.H.conj().T) / 2
             self.ritz, self.Z = np.linalg.eigh(self.H)
@@ -171,9 +171,7 @@ class _BandCycle:
         X = (self.entry @ weights) + 0j
         if self.T is None:
             return np.asarray(X / (nodes - self.ritz[:, None]))
-        for j in reversed(range(self.steps)):
-            X[:, j] = (X[:, j] + self.T[j, j + 1 :] @ X[:, j + 1 :]) / (nodes - self.ritz[j])
-        return np.asarray(X)
+        return solve_shifted(self.T, nodes, X)
 
     def transfer(self, nodes: Array, weights: Array) -> Array:
         return np.asarray(self.exit @ self.solutions(nodes, weights))
@@ -210,7 +208,7 @@ class _BlockRemainder:
     def __init__(self, problem: Problem, term: Term, rho: _BlockNodalPolynomial) -> None:
         self.problem, self.term, self.rho = problem, term, rho
         self.nodes: WeightedNodes | None = None
-        self.noise = 0.0
+        self.rounding = KrylovRounding(term, 1.0, problem.engine.eps)
 
     def advance(self, cycle: _BandCycle, update: Update) -> Array:
         """The coefficients of the update, one row for each column."""
@@ -220,26 +218,26 @@ class _BlockRemainder:
         else:
             start = np.pad(self.rho.start, ((0, 0), (0, cycle.steps - self.rho.start.shape[1])))
             Y = self.term.apply(cycle.H, start.T).T
-        step = 4 * self.problem.engine.eps * cycle.scale
         values = self.term(cycle.ritz)
-        peak, change = np.abs(values).max(), np.abs(self.term(cycle.ritz + step) - values).max()
-        unit = self.problem.engine.eps * math.sqrt(cycle.steps)
-        floor = 0 if self.rho.cycles else unit * peak
-        self.noise = math.hypot(self.noise, floor + length(Y) * (unit + change / (peak or 1)))
-        if not math.isfinite(self.noise):
+        self.rounding.include(cycle, cycle.ritz, values, Y)
+        if not (np.isfinite(values).all() and math.isfinite(self.rounding.error)):
             raise ConvergenceError(f"{self.term.f.name} is not finite at a Ritz value")
         return np.asarray(Y.real if self.problem.engine.is_real else Y)
 
     def errors(self, cycle: _BandCycle, allowed: Array) -> tuple[Array, float, Status]:
         """Each column's truncation error, the rounding error, and the status."""
         if cycle.width == 0:
-            return 0 * allowed, self.noise + (self.nodes.noise if self.nodes else 0), Status.BOUND
+            return (
+                0 * allowed,
+                self.rounding.error + (self.nodes.noise if self.nodes else 0),
+                Status.BOUND,
+            )
         if self.nodes is None:
             contour = fit_contour(self.term, cycle.ritz, self.rho)
             if contour is None:
                 raise ConvergenceError(f"{self.term.f.name} overflows near the Ritz values")
             self.nodes = WeightedNodes(self.term, 1.0, contour, self.rho)
-        nodes, noise = self.nodes, self.noise + self.nodes.noise
+        nodes, noise = self.nodes, self.rounding.error + self.nodes.noise
         goals = np.maximum(allowed, noise + 1e-300)
 
         def relative(g: Array) -> Array:

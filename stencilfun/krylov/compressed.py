@@ -16,9 +16,9 @@ from ..control.budget import WHOLE_BASIS, basis_size
 from ..control.landmarks import breakpoints
 from ..core.arrays import Array, length, whole_number
 from ..core.engine import Vectors
+from ..core.factorization import Factorization
 from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, out_of_products
 from .arnoldi import MOST_LANCZOS_STEPS, StoredBasis, grow_until_converged
-from .factorization import Factorization
 from .stopping import errors_of
 from .two_pass import TwoPass, require_hermitian, second_pass
 

@@ -9,11 +9,11 @@ from ..control.budget import basis_size
 from ..control.landmarks import breakpoints
 from ..core.arrays import Array, whole_number
 from ..core.engine import Vectors
+from ..core.factorization import Factorization
 from ..core.result import ConvergenceError
 from ..functions.base import TINY
 from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, out_of_products, overflow
 from .arnoldi import grow_until_converged
-from .factorization import Factorization
 from .projection import Extraction, Projection, check_extraction
 from .remainder import Remainder
 from .ritz import Undefined

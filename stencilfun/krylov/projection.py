@@ -9,9 +9,9 @@ import numpy as np
 import scipy.linalg
 
 from ..core.arrays import Array, length
+from ..core.factorization import Factorization
 from ..core.region import Region
-from ..functions.schur import complex_schur
-from .factorization import Factorization
+from ..functions.schur import complex_schur, solve_shifted
 from .tridiagonal import Tridiagonal
 
 Extraction = Literal["standard", "harmonic", "radau"]
@@ -93,10 +93,19 @@ class NodalPolynomial:
         return float(1 / np.fmax(poles.sum() - zeros.sum(), poles.max()))
 
 
-class ShiftedCycle(Protocol):
-    """What quadrature needs of a `Projection`, or of its block form."""
+class Cycle(Protocol):
+    """What a `Projection` has in common with its block form."""
 
+    size: int
+    h: float
+    scale: float
+    is_lanczos: bool
+    T: Array | None
     ritz: Array
+    entry: Array
+    exit: Array
+
+    def exit_rows(self, z: Array) -> Array: ...
 
     def solutions(self, nodes: Array, weights: Array) -> Array: ...
 
@@ -194,10 +203,8 @@ class Projection:
         """exit·(T - z)⁻¹, one row for each z."""
         if self.T is None:
             return np.asarray(self.exit / (self.ritz - z[:, None]))
-        rows = np.empty((self.size, len(z)), complex)
-        for j in range(self.size):
-            rows[j] = (self.exit[j] - self.T[:j, j] @ rows[:j]) / (self.ritz[j] - z)
-        return rows.T
+        backwards = np.ascontiguousarray(self.T.T[::-1, ::-1])  # upper triangular again
+        return solve_shifted(backwards, z, -self.exit[::-1, None])[::-1].T
 
     def exit_values(self, z: Array, y: Array) -> tuple[Array, Array, Array]:
         """For each z, exit·(T - z)⁻¹ times y, the same times `entry`, and that row's norm."""
@@ -213,10 +220,7 @@ class Projection:
         X = self.entry[:, None] * weights
         if self.T is None:
             return np.asarray(X / (nodes - self.ritz[:, None]))
-        X = X + 0j
-        for j in reversed(range(self.size)):
-            X[j] = (X[j] + self.T[j, j + 1 :] @ X[j + 1 :]) / (nodes - self.ritz[j])
-        return np.asarray(X)
+        return solve_shifted(self.T, nodes, X)
 
     def transfer(self, nodes: Array, weights: Array) -> Array:
         """weight·ρ(node), with this cycle's ρ."""

@@ -24,7 +24,7 @@ from ..method import Method, Problem, Solver, Unsuitable
 from .block import ClassicalBlocks, GlobalBlocks
 from .contours import WeightedNodes, has_cut_rule
 from .cycles import Cycles, Restarting, check_settings
-from .projection import Extraction, ShiftedCycle
+from .projection import Cycle, Extraction
 from .sign import with_sign_squared
 
 # All of these compare an update's quadrature error with its mass, the sum of its terms' sizes.
@@ -95,7 +95,7 @@ def quadrature_restarts(cycles: Cycles) -> None:
         basis.extend(size, cycles.report)  # m more Arnoldi steps
 
 
-def quadrature_update(g: WeightedNodes, cycle: ShiftedCycle) -> Array:
+def quadrature_update(g: WeightedNodes, cycle: Cycle) -> Array:
     """g(H)e₁ in Schur coordinates, by adaptive quadrature; g then moves on to the next cycle."""
     if not g.contour.suits(cycle.ritz, g.rho):
         g.refit(cycle.ritz)
@@ -122,7 +122,7 @@ def quadrature_update(g: WeightedNodes, cycle: ShiftedCycle) -> Array:
     return y
 
 
-def _both_rules(g: WeightedNodes, cycle: ShiftedCycle) -> tuple[Array, float, float]:
+def _both_rules(g: WeightedNodes, cycle: Cycle) -> tuple[Array, float, float]:
     """Σ w (σ - H)⁻¹e₁ by the fine rule, its distance from the coarse rule's sum, and its mass."""
     coarse, fine = cycle.solutions(*g.coarse), cycle.solutions(*g.fine)
     y = fine.sum(axis=-1)

@@ -7,47 +7,26 @@ from dataclasses import replace
 import numpy as np
 
 from ..control.budget import WHOLE_BASIS
-from ..core.arrays import Array
-from ..core.engine import Engine, Numbers, Vectors
+from ..core.engine import Vectors
 from ..core.operator import Facts
 from ..core.region import Region
 from ..core.result import Status
+from ..core.wrapped import SquaredEngine
 from ..functions import invsqrt, sign
 from ..method import Outcome, Problem, Solver, Term, Tolerance, out_of_products
-from .mapped import MappedEngine
 
 
-class _SquaredEngine(MappedEngine):
-    """A², through the vector `between`. The products are counted by the engine for A."""
-
-    between: Array
-
-    def __init__(self, engine: Engine) -> None:
-        super().__init__(engine, self.sweep)
-
-    def sweep(
-        self, x: Array, y: Array, alpha: complex = 1,
-        vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
-    ) -> Array:  # fmt: skip
-        self._engine.sweep(x, self.between)
-        return self._engine.sweep(self.between, y, alpha, vectors, weights, probes)
-
-
-class Squared(Solver):
+class SignBySquaring(Solver):
     def __init__(self, problem: Problem, prepare: Callable[[Problem], Solver]) -> None:
-        self.engine, self.squared = problem.engine, _SquaredEngine(problem.engine)
+        self.engine, self.squared = problem.engine, SquaredEngine(problem.engine)
         radius = problem.facts.region.radius
         region = Region.real(0, radius**2) if problem.hermitian else Region()
         if math.isfinite(radius) and not problem.hermitian:
             region = Region(*[-4 * radius**2, 4 * radius**2] * 2)  # ‖A‖ ≤ twice the radius
         turns = [(term.t / abs(term.t), term.weight) for term in problem.all_terms]
         terms = tuple((Term(invsqrt, turn * turn, weight * turn),) for turn, weight in turns)
-        budget = problem.max_vectors - 1
-        self.solver = prepare(
-            replace(
-                problem, engine=self.squared, facts=Facts(region), terms=terms, max_vectors=budget
-            )
-        )
+        part = problem.part(terms, held=1)
+        self.solver = prepare(replace(part, engine=self.squared, facts=Facts(region)))
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         if not self.engine.remaining:
@@ -68,4 +47,4 @@ def with_sign_squared(
     whole = problem.engine.dimension <= min(m or WHOLE_BASIS, problem.spare_vectors - 1)
     if whole or any(term.f != sign for term in problem.all_terms):
         return prepare(problem)
-    return Squared(problem, prepare)
+    return SignBySquaring(problem, prepare)

@@ -11,29 +11,26 @@ the Ritz values. So it is bounded by the size of g wherever A may have an eigenv
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ..control.landmarks import breakpoints, landmarks
+from ..control.rounding import ROUNDED_SHARE
 from ..core.arrays import Array, length
 from ..core.region import Region
 from ..core.result import Status
 from ..method import Problem, Term
-from .projection import NodalPolynomial, Projection
+from .projection import Cycle, NodalPolynomial
 
-Sizes = Callable[[Array], tuple[Array, Array]]
+ErrorSizes = Callable[[Array], tuple[Array, Array]]
 """z ↦ |g(z)| less its noise, and the largest share that v can have in an eigenvector at z."""
 
+BETWEEN_SAMPLES = 1.25  # by which the peak of an error function may exceed its largest sample
 _WORTH_A_BOUND = 10.0  # a bound may cost this much more accuracy than the estimate
 _FAINT_SHARE = 1e-3  # above this, Ritz values are still on their way to a singular point
-ROUNDED_SHARE = 8
-"""In units of eps: the share of b that rounding alone leaves on a vector that b lacks."""
 
 
-def _on_line(
-    term: Term, region: Region, rho: NodalPolynomial, cycle: Projection, eps: float
-) -> Array:
+def _on_line(term: Term, region: Region, rho: NodalPolynomial, cycle: Cycle, eps: float) -> Array:
     ritz, all_ritz = np.sort(cycle.ritz.real), rho.poles.real
     low, high = all_ritz.min(), all_ritz.max()
     ladder = cycle.scale * np.exp2(np.arange(math.log2(eps) + 2, 56 / cycle.size + 3, 0.5))
@@ -44,9 +41,7 @@ def _on_line(
     return np.concatenate(parts)
 
 
-def _in_plane(
-    term: Term, region: Region, rho: NodalPolynomial, cycle: Projection, eps: float
-) -> Array:
+def _in_plane(term: Term, region: Region, rho: NodalPolynomial, cycle: Cycle, eps: float) -> Array:
     """Points on rays from the outermost Ritz values to where ρ or the region ends."""
     ritz, compass = rho.poles + 0j, np.exp(2j * np.pi * np.arange(16) / 16)
     even = ritz.real / (np.ptp(ritz.real) or 1) + 1j * ritz.imag / (np.ptp(ritz.imag) or 1)
@@ -76,7 +71,7 @@ def _in_plane(
     return np.concatenate(parts)
 
 
-def _samples(problem: Problem, term: Term, rho: NodalPolynomial, cycle: Projection) -> Array:
+def _samples(problem: Problem, term: Term, rho: NodalPolynomial, cycle: Cycle) -> Array:
     region, eps, ritz = problem.facts.region, problem.engine.eps, rho.poles
     seen = Region(ritz.real.min(), ritz.real.max(), ritz.imag.min(), ritz.imag.max())
     own = (_on_line if problem.hermitian else _in_plane)(term, region, rho, cycle, eps)
@@ -98,7 +93,7 @@ def _hidden_beside(
     return share / max(ROUNDED_SHARE * eps, min(tolerance / peak, _FAINT_SHARE))
 
 
-def _radau_bound(z: Array, g: Array, cycle: Projection, noise: float) -> float:
+def _radau_bound(z: Array, g: Array, cycle: Cycle, noise: float) -> float:
     """‖g(A)v‖² ≤ max g²|z - s| · v*|A - s|⁻¹v for s outside the spectrum; Radau bounds the last."""
     best = peak = float(g.max())
     if not cycle.is_lanczos or not 0 < peak < math.inf:
@@ -128,10 +123,10 @@ def _defined(term: Term, z: Array, rho: NodalPolynomial) -> Array:
 
 
 def truncation_error(
-    problem: Problem, term: Term, rho: NodalPolynomial, cycle: Any, sizes: Sizes,
+    problem: Problem, term: Term, rho: NodalPolynomial, cycle: Cycle, sizes: ErrorSizes,
     allowed: float, tolerance: float,
 ) -> tuple[float, Status]:  # fmt: skip
-    """Of the approximation whose last cycle is `cycle`, a `Projection` or its block form.
+    """Of the approximation whose last cycle is `cycle`.
 
     The error that is `allowed` is in the units of `sizes`; `tolerance` is the same relative to ‖b‖.
     """
@@ -166,7 +161,7 @@ def truncation_error(
     if covered:
         crouzeix = 1 if region.is_segment else 1 + math.sqrt(2)
         bound = _radau_bound(z, g, cycle, noise) if problem.hermitian else crouzeix * g.max()
-        bound *= 1.25  # the peak may lie between samples
+        bound *= BETWEEN_SAMPLES
         if bound <= max(_WORTH_A_BOUND * estimate, allowed / 2):
             return float(bound), Status.BOUND
     return max(estimate, allowed * unsettled), Status.ESTIMATE

@@ -10,9 +10,9 @@ from ..control.budget import WHOLE_BASIS
 from ..core.arnoldi import lanczos_replay
 from ..core.arrays import Array
 from ..core.engine import Terms, Vectors
+from ..core.factorization import Factorization
 from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable, out_of_products
 from .arnoldi import MOST_LANCZOS_STEPS, Approximant, StoredBasis, grow_until_converged
-from .factorization import Factorization
 from .stopping import errors_of
 
 

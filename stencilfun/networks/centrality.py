@@ -9,8 +9,10 @@ import numpy as np
 
 from ..api import expmv, plan
 from ..core.arrays import Array
+from ..core.operator import Operator
 from ..core.result import Overflow
-from ..core.spectrum import ritz_ends
+from ..core.spectrum import RitzEnds
+from ..eigenvalues import extreme_eigenvalues
 from ..expansions.taylor import Taylor
 from ..functions import exp
 from ..options import OptionArguments, Options
@@ -36,14 +38,14 @@ def _adjacency(graph: Any, weight: Hashable) -> Any:
     return W
 
 
-def _largest_eigenvalue(W: Any, tolerance: float) -> float:
-    former = -math.inf
-    with contextlib.closing(ritz_ends(W.engine(_DOUBLE), 40)) as estimates:
-        for ends in estimates:
-            if ends.high - former <= tolerance / 10 + 16 * np.spacing(abs(ends.high)):
-                break
-            former = ends.high
-    return ends.high
+def _largest_eigenvalue(W: Operator, tolerance: float) -> float:
+    highs = [-math.inf]
+
+    def has_settled(ends: RitzEnds) -> bool:
+        highs.append(ends.high)
+        return highs[-1] - highs[-2] <= tolerance / 10 + ends.rounding
+
+    return extreme_eigenvalues(W, _DOUBLE, 40, has_settled).high
 
 
 def _in_stages(W: Any, beta: float, options: OptionArguments) -> Array:

@@ -16,13 +16,15 @@ import numpy as np
 import scipy.linalg
 
 from ..control.enclosure import Span, estimated_span, stated_span
+from ..control.retry import tighter
+from ..control.rounding import BASIS_MASS, ZERO_SHARE, perturbing, summing
 from ..core.arrays import Array
-from ..core.engine import Vectors
+from ..core.engine import Engine, Vectors
 from ..core.region import Region
 from ..core.result import ConvergenceError, Status
 from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, Unsuitable, out_of_products
 from .partial_fractions import RationalFit, approximate
-from .shifted_cg import ShiftedSystems, direction_vectors
+from .shifted_cg import Shifts, Targets, direction_vectors, solve_shifted_systems
 
 _ATTEMPTS = 5
 
@@ -131,7 +133,7 @@ class _MultiShiftSolver(Solver):
         norm = engine.norm(found.value)
         allowed = max(float(tol.allowed(norm)), float(np.finfo(engine.dtype).tiny))
         rational = min(fit.absolute * beta, fit.relative * norm if norm else math.inf)
-        rounding = found.rounding + 4 * engine.eps * norm
+        rounding = found.rounding + summing(engine.eps, BASIS_MASS * norm)
         total = found.iteration + rounding + rational
         # An exponential that has decayed needs the contour moved up to the spectrum.
         loose = term.f.phi_order == 0 and caution < 1 and norm < 1e-3 * beta
@@ -144,7 +146,7 @@ class _MultiShiftSolver(Solver):
         else:
             goal = allowed
         if found.inside:
-            accuracy = max(accuracy * min(allowed / (10 * total), 1.0), engine.eps)
+            accuracy = max(tighter(accuracy, total / allowed), engine.eps)
         return total, _Approach(
             term, span, caution, accuracy, approximate(term, span, accuracy), goal
         )
@@ -159,83 +161,69 @@ def add_fractions(problem: Problem, sums: list[_FractionSum], b: Array, tol: Tol
         engine.assign(one.value, b, r.constant)
         families.setdefault((r.power, r.root, np.iscomplexobj(r.poles)), []).append(one)
     for (power, root, _), family in families.items():
-        for poles, weights in _groups(problem, family):
+        for shifts in _fitting_shifts(problem, family):
             if engine.remaining <= power:
                 raise out_of_products()
-            count = direction_vectors(engine, poles) + _BLOCK + 1
+            count = direction_vectors(engine, shifts.poles) + _BLOCK + 1
             with engine.scratch(int(min(count, problem.ample_vectors))) as work:
-                engine.assign(work[-1], b)
+                engine.assign(work[-1], b)  # and then times (A - root)^power
                 for _ in range(power):
                     engine.sweep(work[-1], work[-2], 1, [work[-1]], [-root])
                     work[-2:] = work[-1], work[-2]
-                systems = ShiftedSystems(engine, poles, weights, work, [s.value for s in family])
-                _iterate(systems, family, tol)
-            if systems.steps:
-                _check(systems, family)
+                # CG for all shifts, until max |Σ w_i ρ_i / (z - ξ_i)| is within each sum's share
+                goals = np.array([(one.goal, one.share) for one in family]).T.copy()
+                targets = Targets(float(tol.rtol), float(tol.atol), engine.eps, *goals)
+                values = [one.value for one in family]
+                errors, *T = solve_shifted_systems(
+                    engine, shifts, targets, work, values, tol.report
+                )
+            for one, error in zip(family, errors, strict=True):
+                one.iteration += float(error)
+            if len(T[0]):
+                _check(engine, shifts, family, *T)
 
 
-def _groups(problem: Problem, sums: list[_FractionSum]) -> Iterator[tuple[Array, Array]]:
-    """Poles, and a row of weights for each sum, in groups that fit in memory; slow poles first."""
+def _fitting_shifts(problem: Problem, sums: list[_FractionSum]) -> Iterator[Shifts]:
+    """As many at a time as fit in memory; the slow ones first."""
     room, parts = min(problem.ample_vectors - 2, _MOST_DIRECTIONS), []
+    points = max(len(one.fit.points) for one in sums)
     paired = problem.engine.is_real and np.iscomplexobj(sums[0].fit.r.poles)
     for k, one in enumerate(sums):
         poles, weights = one.fit.r.poles, one.fit.r.weights
         if paired:  # one of each conjugate pair
             poles, weights = poles[poles.imag > 0], 2 * weights[poles.imag > 0]
-        order = np.argsort(np.abs(one.fit.points[:, None] - poles).min(axis=0), kind="stable")
-        parts.append((poles[order], weights[order], np.full(len(poles), k)))
-    poles, weights, owners = (np.concatenate(column) for column in zip(*parts, strict=True))
+        gaps = np.resize(one.fit.points, points) - poles[:, None]
+        order = np.argsort(np.abs(gaps).min(axis=1), kind="stable")
+        gains = weights[:, None] / gaps
+        parts.append((poles[order], weights[order], np.full(len(poles), k), gains[order]))
+    every = Shifts(*map(np.concatenate, zip(*parts, strict=True)))
     size = int((room - 1) / 2 if paired else room)
     for k, one in enumerate(sums):
-        one.share = 0.5 / len(np.unique(np.flatnonzero(owners == k) // size))
-    for start in range(0, len(poles), size):
-        group = slice(start, start + size)
-        yield poles[group], weights[group] * (owners[group] == np.arange(len(sums))[:, None])
+        one.share = 0.5 / len(np.unique(np.flatnonzero(every.owners == k) // size))
+    for start in range(0, len(every.poles), size):
+        yield Shifts(*(column[start : start + size] for column in every))
 
 
-def _iterate(systems: ShiftedSystems, sums: list[_FractionSum], tol: Tolerance) -> None:
-    """Tolerance CG, dropping each shift once it has converged, and add up the bounds on the errors."""
-    engine, errors, dropped = systems.engine, np.zeros(len(sums)), np.zeros(len(sums))
-    live = {k: np.flatnonzero(row) for k, row in enumerate(systems.weights) if row.any()}
-    gains = {k: systems.weights[k] / (sums[k].fit.points[:, None] - systems.poles) for k in live}
-    peaks = {k: np.abs(gain).max(axis=0) for k, gain in gains.items()}
-    systems.active = np.flatnonzero(systems.weights.any(axis=0))
-    for _ in systems.blocks():
-        for k, own in live.items():
-            if not own.size:
-                continue
-            one, residuals = sums[k], systems.residuals[own]
-            along, norm = gains[k][:, own] @ residuals, engine.norm(one.value)
-            errors[k] = dropped[k] + np.abs(along.real if engine.is_real else along).max()
-            target = one.share * max(min(float(tol.allowed(norm)), one.goal), engine.eps * norm)
-            each = peaks[k][own] * np.abs(residuals)
-            done = each <= target / (4 * np.count_nonzero(peaks[k]))
-            finished = not errors[k] > max(target, 2 * dropped[k], 1e-300)  # also for NaN
-            dropped[k] += each[done].sum()
-            live[k] = own[:0] if finished else own[~done]
-        systems.active = np.concatenate(list(live.values()))
-        tol.report(float(errors.max()))
-    for one, error in zip(sums, errors, strict=True):
-        one.iteration += float(error)
-
-
-def _check(systems: ShiftedSystems, sums: list[_FractionSum]) -> None:
+def _check(
+    engine: Engine, shifts: Shifts, sums: list[_FractionSum], diagonal: Array, norms: Array
+) -> None:
     """Hold the Ritz values against the spans, and allow for rounding."""
-    engine, m, norms = systems.engine, systems.steps, systems.norms
-    diagonal, start = systems.diagonal[:m], np.r_[norms[0] + 0j, np.zeros(m - 1)]
+    m = len(diagonal)
+    start = np.r_[norms[0] + 0j, np.zeros(m - 1)]
     low, high = (
         scipy.linalg.eigvalsh_tridiagonal(diagonal, norms[1:m], select="i", select_range=(i, i))[0]
         for i in (0, m - 1)
     )
-    for one, weights in zip(sums, systems.weights, strict=True):
-        slack = (64 + m) * engine.eps * one.span.radius
+    for k, one in enumerate(sums):
+        slack = (ZERO_SHARE + m) * engine.eps * one.span.radius
         one.inside &= bool(one.span.low - slack <= low and high <= one.span.high + slack)
         sizes, slope = 0.0, np.zeros(m, complex)
-        for i in np.flatnonzero(weights):
-            bands = np.array([norms[:m], diagonal - systems.poles[i], norms[1 : m + 1]], complex)
-            x = weights[i] * scipy.linalg.solve_banded((1, 1), bands, start, check_finite=False)
+        for i in np.flatnonzero(shifts.owners == k):
+            bands = np.array([norms[:m], diagonal - shifts.poles[i], norms[1 : m + 1]], complex)
+            x = shifts.weights[i] * scipy.linalg.solve_banded(
+                (1, 1), bands, start, check_finite=False
+            )
             slope += scipy.linalg.solve_banded((1, 1), bands, x, check_finite=False)
             sizes += scipy.linalg.norm(x, check_finite=False)
-        # The fractions cancel, and rounding acts as a perturbation of A of size ε‖A‖.
         sensitivity = scipy.linalg.norm(slope.real if engine.is_real else slope, check_finite=False)
-        one.rounding += engine.eps * (sizes + 0.5 * one.span.radius * sensitivity)
+        one.rounding += engine.eps * sizes + perturbing(engine.eps, one.span.radius * sensitivity)

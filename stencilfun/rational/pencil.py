@@ -11,18 +11,17 @@ import math
 import numpy as np
 import scipy.linalg
 
+from ..control.enclosure import range_boundary
 from ..core.arrays import Array
 from ..functions import exp
 from ..functions.base import EPS
+from ..functions.schur import solve_shifted
 from ..method import Term
 
 
 def _resolved(S: Array, shifts: Array, rows: Array) -> Array:
-    """(I + shift·S)⁻¹·row for each shift and its row; S is upper triangular."""
-    x = rows.astype(complex)
-    for i in reversed(range(len(S))):
-        x[:, i] = (x[:, i] - shifts * (x[:, i + 1 :] @ S[i, i + 1 :])) / (1 + shifts * S[i, i])
-    return x
+    """(I + shift·S)⁻¹·row for each shift and its row, or for one row; S is upper triangular."""
+    return np.asarray(solve_shifted(-S, 1 / shifts, np.atleast_2d(rows).T) / shifts).T
 
 
 class Pencil:
@@ -60,9 +59,7 @@ class Pencil:
 
     def outline(self) -> Array:
         """The Ritz values, and points on the edge of the numerical range as the inverse has it."""
-        turns = np.exp(2j * np.pi * (np.arange(24) + 0.5) / 24)[:, None, None] * self.inverse
-        tops = np.linalg.eigh(turns + turns.conj().transpose(0, 2, 1))[1][:, :, -1]
-        corners = np.einsum("ki,ij,kj->k", tops.conj(), self.inverse, tops)
+        corners, _ = range_boundary(self.inverse, np.exp(-2j * np.pi * (np.arange(24) + 0.5) / 24))
         edge = np.r_[corners, (corners + np.roll(corners, 1)) / 2]
         return np.concatenate([self.poles[-1] + 1 / edge[edge != 0], self.ritz])
 
@@ -70,7 +67,7 @@ class Pencil:
         """The most that b can have of an eigenvector at each point: a shifted system's residual."""
         S, Q = scipy.linalg.schur(self.inverse, output="complex")
         shifts, back = self.poles[-1] - points, np.linalg.solve(self._shifted, Q)[-1]
-        c = _resolved(S, shifts, np.tile(Q[0].conj(), (len(points), 1))) @ back
+        c = _resolved(S, shifts, Q[0].conj()) @ back
         return np.asarray(self.coupling * np.abs(shifts * c))
 
     def errors(self, term: Term, y: Array, points: Array, residuals: Array) -> tuple[float, float]:
@@ -82,7 +79,7 @@ class Pencil:
         c = _resolved(S, shifts, given) @ back
         if not self.hermitian:
             # Deep inside the pseudospectrum c is magnified rounding; the points around it bound it.
-            noise = _resolved(S, shifts, np.tile(np.cos(np.arange(len(y)) ** 2), (len(points), 1)))
+            noise = _resolved(S, shifts, np.cos(np.arange(len(y)) ** 2))
             floor = 100 * EPS * np.abs(given).max(axis=1) * np.abs(noise @ back[:, -1])
             sound = (np.abs(noise).max(axis=1) < 1e4) | (np.abs(c[:, -1]) > floor)
             if sound.any():

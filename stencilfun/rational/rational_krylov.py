@@ -14,15 +14,18 @@ from typing import Any, Literal
 import numpy as np
 
 from ..control.budget import basis_size
-from ..control.enclosure import abscissa, noise_projection
+from ..control.enclosure import HARMLESS_GROWTH, NOISE_STEPS, abscissa, noise_projection
+from ..control.outputs import Row, in_groups
+from ..control.retry import Tightening
+from ..control.rounding import PENCIL_DOUBT, PENCIL_MASS, ROUNDED_SHARE, summing
 from ..core.arrays import Array, whole_number
 from ..core.engine import Vectors
+from ..core.factorization import Factorization
 from ..core.result import ConvergenceError, Status
+from ..core.wrapped import MappedEngine
 from ..functions import exp
-from ..krylov.factorization import Factorization
-from ..krylov.mapped import MappedEngine
 from ..krylov.stopping import CheckSchedule, ErrorEstimate, errors_of
-from ..krylov.truncation import ROUNDED_SHARE
+from ..krylov.truncation import BETWEEN_SAMPLES
 from ..method import (
     Method,
     Outcome,
@@ -50,9 +53,8 @@ from .shifted_solves import (
 )
 
 _ATTEMPTS = 16
+_SOLVE_SHARE = 1 / 30  # of rtol, for a solve's residual: the answer has an error from each solve
 BASIS = 100
-_PROJECTING = 32  # in units of eps·‖x‖: inverting the small pencil, and forming x
-_PENCIL_DOUBT = 2e-12  # a relative error that an ill-conditioned pencil can add unseen
 _NOISY = 1e4  # within this factor of the rounding errors, the error formula may be mere noise
 
 
@@ -101,11 +103,12 @@ class RationalKrylov(Method):
             raise Unsuitable(
                 "a distributed operator cannot be factorised; use RationalKrylov('iterative')"
             )
-        return _Families(self, problem)
+        return in_groups(problem, lambda group: _SharedPoles(self, group), _share_poles)
 
 
-def _can_share(longest: Term, term: Term) -> bool:
-    """Whether the same poles suit both."""
+def _share_poles(first: Row, row: Row) -> bool:
+    """Whether those for the longest time suit another output too."""
+    (longest,), (term,) = first, row
     ratio = term.t / longest.t
     if abs(ratio.imag) > 1e-14 or ratio.real <= 0:
         return False
@@ -113,30 +116,6 @@ def _can_share(longest: Term, term: Term) -> bool:
         return term.f.phi_order is not None and ratio.real > 1 / 50
     cuts = longest.f.singularities
     return term.f.singularities == cuts and (ratio == 1 or cuts[0].real[1] == 0)
-
-
-class _Families(Solver):
-    """One space for each family of outputs that can share their poles."""
-
-    def __init__(self, method: RationalKrylov, problem: Problem) -> None:
-        terms, self.method = problem.all_terms, method
-        families: list[list[int]] = []
-        for k in sorted(range(len(terms)), key=lambda k: -abs(terms[k].t)):
-            family = next((own for own in families if _can_share(terms[own[0]], terms[k])), [])
-            if not family:
-                families.append(family)
-            family.append(k)
-        self.parts = [
-            (own, Family(method, problem, [terms[k] for k in own], method.solver, method.m))
-            for own in families
-        ]
-
-    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
-        estimates: dict[int, ErrorEstimate] = {}
-        for own, family in self.parts:
-            found = family.solve(sources[0], [values[k] for k in own], tol)
-            estimates.update(zip(own, found, strict=True))
-        return Outcome(*errors_of([estimates[k] for k in range(len(values))]), self.method)
 
 
 class RationalSpace:
@@ -225,11 +204,10 @@ class RationalSpace:
             hidden = (shares * gains).max(where=shares > ROUNDED_SHARE * engine.eps, initial=0)
             truncation = max(truncation, float(hidden))
         norm, peak = engine.norm(value), float(np.abs(term(points)).max())
-        rounding = beta * inexact + engine.eps * (beta * peak + _PROJECTING * norm)
-        bounded = bounded and beta * truncation + rounding > _PENCIL_DOUBT * norm
+        rounding = beta * (inexact + engine.eps * peak) + summing(engine.eps, PENCIL_MASS * norm)
+        bounded = bounded and beta * truncation + rounding > PENCIL_DOUBT * norm
         status = Status.BOUND if bounded else Status.ESTIMATE
-        # The samples lie a little off the spectrum, and may miss the very top.
-        return y, ErrorEstimate(norm, 1.2 * beta * truncation, rounding, status)
+        return y, ErrorEstimate(norm, BETWEEN_SAMPLES * beta * truncation, rounding, status)
 
 
 def _by_change(estimate: ErrorEstimate, change: float, former_change: float) -> ErrorEstimate:
@@ -252,13 +230,12 @@ def _growth(H: Array, problem: Problem) -> float:
     return growth if growth < math.log(np.finfo(problem.engine.dtype).max) / 2 else 0.0
 
 
-class Family:
-    """`terms` come with the longest time first."""
+class _SharedPoles(Solver):
+    """One space for outputs that come with the longest time first, and the search for its poles."""
 
-    def __init__(
-        self, method: Method, problem: Problem, terms: list[Term], solver: Any, m: int | None
-    ) -> None:
-        self.solver, self.problem, self.terms, self.term = solver, problem, terms, terms[0]
+    def __init__(self, method: RationalKrylov, problem: Problem) -> None:
+        solver, m, self.terms = method.solver, method.m, problem.all_terms
+        self.solver, self.problem, self.term = solver, problem, self.terms[0]
         engine, region = problem.engine, problem.facts.region
         self.exact: Correction | None = None
         if callable(solver):
@@ -270,16 +247,17 @@ class Family:
         self.m = basis_size(method, problem, m, BASIS, 1 + self.inner, 4)
         self.most = region.scaled(self.term.t).right
         self.size, self.right = region.radius, max(self.most, 0.0)
-        if not (region.is_bounded and (self.most <= 3 or self.term.f.phi_order is None)):
-            with engine.scratch(min(self.m, 8) + 1) as V:
-                H = noise_projection(engine, V)
+        if not (
+            region.is_bounded and (self.most <= HARMLESS_GROWTH or self.term.f.phi_order is None)
+        ):
+            H, _ = noise_projection(engine, min(self.m, NOISE_STEPS))
             self.size = min(self.size, 1.2 * float(np.linalg.norm(H, 2)))
             self.right = max(min(_growth(self.term.t * H, problem), self.most), 0.0)
 
-    def solve(self, b: Array, values: Vectors, tol: Tolerance) -> list[ErrorEstimate]:
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         solve = self._markov if self.term.f.phi_order is None else self._exponential
         try:
-            estimates = solve(b, values, tol)
+            estimates = solve(sources[0], values, tol)
         except (UnsolvableShift, np.linalg.LinAlgError) as failure:
             raise ConvergenceError(
                 f"a shifted solve failed: {failure}. Check that {self.term.f.name} is defined on"
@@ -291,7 +269,7 @@ class Family:
                 f"RationalKrylov did not converge with m = {self.m}: raise m or max_vectors. If the"
                 " solution oscillates, or A is far from normal, use TimeStepping() or Restarted()"
             )
-        return estimates
+        return Outcome(*errors_of(estimates))
 
     def _markov(self, b: Array, values: Vectors, tol: Tolerance) -> list[ErrorEstimate]:
         poles = CutPoles(self.term, self.problem.facts.region, self.size, self.problem.engine.eps)
@@ -311,7 +289,7 @@ class Family:
                 estimates = self._project(poles, b, values, tol)
                 least = min(estimate.norm for estimate in estimates)
                 decayed = decays and least < math.exp(min(right, 700) - 3) * engine.norm(b)
-                if not decayed or self._shortfall(estimates, tol) <= 1:
+                if not decayed or self._excess(estimates, tol) <= 1:
                     return estimates
                 with self._space(poles, 1e-6, tol) as space:
                     decays, growth = False, space.noise_growth()
@@ -327,7 +305,7 @@ class Family:
                 right = min(right + max(abs(right) / 2, 10), self.most)
         raise UnsolvableShift("no pole was found clear of the spectrum")
 
-    def _shortfall(self, estimates: list[ErrorEstimate], tol: Tolerance) -> float:
+    def _excess(self, estimates: list[ErrorEstimate], tol: Tolerance) -> float:
         least = float(np.finfo(self.problem.engine.dtype).tiny)
         return max(e.error / max(float(tol.allowed(e.norm)), least) for e in estimates)
 
@@ -336,16 +314,14 @@ class Family:
     ) -> list[ErrorEstimate]:
         """Repeated with more accurate solves if they turn out to limit the answer."""
         eps = self.problem.engine.eps
-        goal = max(tol.rtol / 30, eps)
+        goal = Tightening(max(_SOLVE_SHARE * tol.rtol, eps), least=eps)
         while True:
-            with self._space(poles, goal, tol) as space:
+            with self._space(poles, goal.share, tol) as space:
                 estimates = space.approximate(self.terms, b, values, tol)
-            residual = max(space.inverse.residuals)
-            converged = all(estimate.excess(tol) <= 1 for estimate in estimates)
-            improvable = converged and eps < goal and residual <= goal
-            if self._shortfall(estimates, tol) <= 1 or not improvable:
+            used = max(space.inverse.residuals) / goal.share
+            improvable = used <= 1 and all(estimate.excess(tol) <= 1 for estimate in estimates)
+            if not (improvable and goal.again(self._excess(estimates, tol), used, has_room=True)):
                 return estimates
-            goal = max(residual / (10 * self._shortfall(estimates, tol)), eps)
 
     @contextlib.contextmanager
     def _space(self, poles: Poles, goal: float, tol: Tolerance) -> Iterator[RationalSpace]:

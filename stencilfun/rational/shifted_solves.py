@@ -9,13 +9,13 @@ import scipy.sparse
 
 from ..core.arrays import Array, as_array
 from ..core.engine import Engine
+from ..core.factorization import Factorization
 from ..core.nullspace import NullSpaceEngine
 from ..core.operator import Operator
 from ..core.result import ConvergenceError
-from ..krylov.factorization import Factorization
 from ..krylov.stopping import Stagnation
 from ..method import Problem, out_of_products
-from .shifted_cg import ShiftedSystems
+from .shifted_cg import Shifts, Targets, solve_shifted_systems
 
 Correction = Callable[[complex, Array, Array, float], None]
 """(ξ, r, x, goal): add (A - ξ)⁻¹r to x, aiming at a residual below `goal`. r may be overwritten."""
@@ -94,12 +94,10 @@ class UnsolvableShift(ConvergenceError):
 
 def conjugate_gradients(engine: Engine, report: Callable[[], None]) -> Correction:
     def correct(pole: complex, r: Array, x: Array, goal: float) -> None:
+        shift = Shifts(np.array([pole]), np.ones(1), np.zeros(1, int), np.ones((1, 1)))
+        target = Targets(0.0, float(goal), 0.0, np.full(1, math.inf), np.ones(1))
         with engine.scratch(3) as work:
-            system = ShiftedSystems(engine, np.array([pole]), np.ones((1, 1)), [*work, r], [x])
-            for _ in system.blocks():
-                report()
-                if not abs(system.residuals[0]) > goal:
-                    break
+            solve_shifted_systems(engine, shift, target, [*work, r], [x], lambda _: report())
 
     return correct
 

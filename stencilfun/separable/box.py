@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..control.rounding import transforming
 from ..core.arrays import Array
 from ..core.nullspace import constant_null_space
 from ..functions.base import EPS
@@ -26,7 +27,7 @@ class Modes(NamedTuple):
     vectors: Array | None
 
 
-class Axis:
+class AxisMatrix:
     """One matrix of the sum, with the lines on which it acts."""
 
     def __init__(self, matrix: Any, lines: Lines) -> None:
@@ -93,7 +94,7 @@ def _nullity(M: Any) -> int:
 class Box(NamedTuple):
     """A = scale·(the Kronecker sum of the axes) + shift·I, with the axes in the engine's order."""
 
-    axes: list[Axis]
+    axes: list[AxisMatrix]
     scale: complex
     shift: complex
 
@@ -113,9 +114,7 @@ class Box(NamedTuple):
         ordered = [matrices[axis] for axis in order or range(len(matrices))]
         ordered.sort(key=lambda M: M.shape[0] > 1)  # which moves no entry
         shape = [M.shape[0] for M in ordered]
-        return cls([Axis(M, Lines(shape, a)) for a, M in enumerate(ordered)], scale, shift)
+        return cls([AxisMatrix(M, Lines(shape, a)) for a, M in enumerate(ordered)], scale, shift)
 
-    def rounding(self, dense: list[bool]) -> float:
-        """The relative error of a pass along every axis, in units of the precision's epsilon."""
-        pairs = zip(self.axes, dense, strict=True)
-        return math.hypot(*(1 + (a.n**0.5 if d else math.log2(a.n)) / 4 for a, d in pairs))
+    def rounding(self, eps: float, dense: list[bool]) -> float:
+        return transforming(eps, [axis.n for axis in self.axes], dense)

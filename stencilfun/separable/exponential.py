@@ -11,7 +11,7 @@ from ..core.result import Status
 from ..functions import exp
 from ..functions.base import EPS
 from ..method import Outcome, Problem, Solver, Term, Tolerance, overflow
-from .box import Axis, Box
+from .box import AxisMatrix, Box
 from .passes import Transform
 
 
@@ -23,7 +23,7 @@ class _Factor(NamedTuple):
     error: float
 
 
-def _factor(axis: Axis, tau: complex, dense: bool) -> _Factor:
+def _factor(axis: AxisMatrix, tau: complex, dense: bool) -> _Factor:
     if axis.is_normal:
         values, errors, Q = axis.modes(dense)
         growth = float((tau * values).real.max())
@@ -40,7 +40,7 @@ def _factor(axis: Axis, tau: complex, dense: bool) -> _Factor:
     return _Factor(E / norm, math.log(norm), 1.0 if norm == 1e-300 else float(error))
 
 
-def _transform(axis: Axis, unit: Array, size: complex, dtype: np.dtype) -> Transform:
+def _transform(axis: AxisMatrix, unit: Array, size: complex, dtype: np.dtype) -> Transform:
     unit = size * np.where(np.abs(unit) < np.finfo(dtype).eps ** 2, 0, unit)  # no subnormals
     if unit.ndim == 2:
         return axis.product(unit, dtype, True, True)
@@ -68,7 +68,7 @@ class Exponentials(Solver):
         if not abs(size) < float(np.finfo(engine.dtype).max):
             raise overflow()
         error = sum(factor.error for factor in factors) + EPS * sum(map(abs, exponents))
-        error += 2 * engine.eps * box.rounding(self.dense)
+        error += 2 * box.rounding(engine.eps, self.dense)  # there and back
         passes = [
             _transform(axis, factor.unit, size if axis is box.axes[-1] else 1.0, engine.dtype)
             for axis, factor in zip(box.axes, factors, strict=True)

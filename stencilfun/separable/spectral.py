@@ -29,7 +29,7 @@ class Diagonalised(Solver):
             for axis, own in zip(box.axes, modes, strict=True)
         )
         self.outer = [step for step in outer if step[0].shape[1] > 1]
-        self.rounding = self.engine.eps * box.rounding(dense)
+        self.rounding = box.rounding(self.engine.eps, dense)
         self.values = [np.array([box.shift]), *(box.scale * own.values for own in modes)]
         self.errors = [EPS * np.abs(self.values[0]), *(abs(box.scale) * m.errors for m in modes)]
         one_sign = any(all((side * v.real >= 0).all() for v in self.values) for side in (1, -1))

@@ -4,7 +4,6 @@ The moments zᵀT_k(A)z of one recurrence serve every point, so the cost does no
 number. Lin, Saad and Yang, SIAM Review 58 (2016).
 """
 
-import contextlib
 import math
 from typing import Any
 
@@ -13,27 +12,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..core.arrays import Array, as_array, finite_number, require_finite
 from ..core.operator import Operator
-from ..core.spectrum import probe, ritz_ends
+from ..eigenvalues import spectral_interval
 from .sampling import Estimate, Seed, average
 from .traces import whole_operator
 
 # A Gaussian's Chebyshev coefficients fall like exp(-(k·width)²/2), which is 1e-8 at k = 6/width.
 _DEGREE_PER_WIDTH = 6
 _MOST_DEGREE = 100_000
-
-
-def _interval(A: Operator) -> tuple[float, float]:
-    """One that holds the spectrum of a Hermitian A."""
-    region, engine = A.facts.region, A.engine(A.dtype)
-    engine.confine(A.inside)
-    if not (region.is_real or (not region.is_bounded and probe(engine)[0])):
-        raise ValueError("a density of eigenvalues needs a Hermitian (symmetric) A")
-    if A.facts.tight:
-        return region.left, region.right
-    with contextlib.closing(ritz_ends(engine, 60)) as estimates:
-        ends = next(estimates)
-    margin = 0.02 * (ends.high - ends.low) + ends.low_residual + ends.high_residual
-    return max(ends.low - margin, region.left), min(ends.high + margin, region.right)
 
 
 def _moments(B: Operator, z: Array, count: int) -> NDArray[np.float64]:
@@ -65,7 +50,9 @@ def density(
         raise ValueError("points must be real")
     if width is not None and not (finite_number(width, "width").imag == 0 and width > 0):
         raise ValueError(f"width must be a positive number, not {width!r}")
-    low, high = _interval(A)
+    if (interval := spectral_interval(A)) is None:
+        raise ValueError("a density of eigenvalues needs a Hermitian (symmetric) A")
+    low, high = interval
     if width is None and high - low <= 1e-10 * max(-low, high):
         raise ValueError("the eigenvalues of A all coincide, so width must be given")
     sigma = (high - low) / 100 if width is None else float(width)

@@ -22,7 +22,7 @@ def whole_operator(A: Any) -> Operator:
     operator = as_operator(A)
     if not isinstance(operator, Operator):
         raise ValueError("the size of a callable is unknown; use as_operator(A, shape=...)")
-    if operator.engine(operator.dtype).is_distributed:
+    if operator.communicator.size > 1:
         raise ValueError("traces and densities of an operator spread over MPI are not supported")
     return operator
 

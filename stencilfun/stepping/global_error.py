@@ -1,10 +1,10 @@
 """The errors committed step by step, and what they have grown to at each output."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
+from ..control.rounding import perturbing, summing
 from ..core.arrays import Array
 from .projected_equation import ResidualSamples
 
@@ -12,13 +12,6 @@ LogGrowth = Callable[[Array], Array]
 """The logarithm of the factor by which an error grows over each of the given lengths of time."""
 
 _BINS = 1024
-# Rounding perturbs B by this multiple of ε‖B‖, and each linear combination by this multiple of ε.
-_PERTURBATION, _COMBINATION = 0.5, 2.0
-
-
-class _SplitError(NamedTuple):
-    truncation: float
-    rounding: float
 
 
 class AccumulatedError:
@@ -37,9 +30,9 @@ class AccumulatedError:
         """Enter a step; `size` is about ‖B‖."""
         self.steps += 1
         # The rounding errors of different steps are unrelated, and add up like a random walk.
-        relative = step.masses(np.full(len(step.times), _PERTURBATION * size))
-        relative[0] += _COMBINATION
-        relative *= self.eps / np.sqrt(self.steps)
+        relative = step.masses(np.full(len(step.times), perturbing(self.eps, size)))
+        relative[0] += summing(self.eps, 1.0)
+        relative /= np.sqrt(self.steps)
         amounts = np.array([step.masses(step.residuals), relative * step.terms, relative])
         times = np.minimum(start + step.times, end)
         times[-1] = end
@@ -51,7 +44,7 @@ class AccumulatedError:
         terms = np.interp(self.stops[inside], times, step.terms)
         first = np.minimum(self.stops[inside] / times[after], 1) ** (after == 1)
         self._on_output[:, inside] = amounts[:, after] * first * (times[after] > self.stops[inside])
-        self._on_output[1, inside] += _COMBINATION * self.eps * terms
+        self._on_output[1, inside] += summing(self.eps, terms)
 
         covered = (start <= self.edges) & (self.edges <= end)
         logs = np.log(np.maximum(step.norms, np.finfo(float).tiny))
@@ -66,8 +59,8 @@ class AccumulatedError:
 
     def errors(
         self, time: float, norm: float, directed: LogGrowth, random: LogGrowth
-    ) -> _SplitError:
-        """At an output of the given norm, if truncation and rounding errors grow as given."""
+    ) -> tuple[float, float]:
+        """The truncation and rounding errors of an output of this norm, if they grow as given."""
         count = int(np.searchsorted(self.edges, time)) + 1
         ages, amounts = time - self.edges[:count], self._committed[:, :count]
         own = self._on_output[:, np.searchsorted(self.stops, time)]
@@ -77,7 +70,7 @@ class AccumulatedError:
                 for row, growth in zip(amounts, (directed, random), strict=False)
             )
         drift = amounts[2].sum() * norm
-        return _SplitError(float(truncation + own[0]), float(max(rounding, drift) + own[1]))
+        return float(truncation + own[0]), float(max(rounding, drift) + own[1])
 
     def growth(self, ages: Array) -> Array:
         """The solution's own `LogGrowth` from time zero."""

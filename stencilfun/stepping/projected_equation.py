@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..control.rounding import STEP_PROBE_MARGIN
 from ..core.arrays import Array, length
 from ..functions import phi
 from ..functions.base import EPS
 from ..functions.exponential import expm
 
-_PROBE_MARGIN = 3.0  # one perturbation is one sample of the error
 _PER_OCTAVE = 32
 
 
@@ -86,7 +86,7 @@ class ProjectedEquation:
         noise = np.random.default_rng(0).standard_normal(self.H.shape)
         H = self.H + EPS * np.abs(self.H).max() / math.sqrt(len(y)) * noise
         change = length(replace(self, H=H).coordinates(time) - y)
-        return _PROBE_MARGIN * change if math.isfinite(change) else math.inf
+        return STEP_PROBE_MARGIN * change if math.isfinite(change) else math.inf
 
     def samples(self, horizon: float) -> ResidualSamples:
         m, p = len(self.H), len(self.lengths)

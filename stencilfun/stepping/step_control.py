@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.factorization import Factorization
 from ..core.result import ConvergenceError
-from ..krylov.factorization import Factorization
 from ..method import overflow
 from .projected_equation import ProjectedEquation, ResidualSamples
 

@@ -13,19 +13,28 @@ Botchev, Knizhnerman and Tyrtyshnikov, SIAM J. Sci. Comput. 43 (2021).
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..control.budget import basis_size
-from ..control.enclosure import abscissa, estimated_span, noise_projection
-from ..control.evolution import Evolution, Stop, evolutions
+from ..control.enclosure import (
+    HARMLESS_GROWTH,
+    NOISE_STEPS,
+    abscissa,
+    estimated_span,
+    noise_projection,
+)
+from ..control.evolution import Evolution, Stop, on_one_solution
+from ..control.outputs import in_groups
+from ..control.retry import Tightening
 from ..core.arrays import Array, whole_number
 from ..core.engine import Vectors
+from ..core.factorization import Factorization
 from ..core.result import Status
 from ..functions import exp
-from ..krylov.factorization import Factorization
+from ..functions.base import TINY
 from ..krylov.stopping import CheckSchedule, ErrorEstimate, errors_of
 from ..method import (
     MOST_PRODUCTS,
@@ -35,6 +44,7 @@ from ..method import (
     Solver,
     Term,
     Tolerance,
+    Unsuitable,
     out_of_products,
     overflow,
     stalled,
@@ -44,8 +54,9 @@ from .markov import normalize, require_chain_problem, require_distribution, requ
 from .projected_equation import ProjectedEquation
 from .step_control import ChosenStep, StepController, next_basis_size
 
-_ATTEMPTS = 6
-_HARMLESS_RATE = 3.0  # a bound that overstates growth by exp(3) costs less than looking for better
+_LONG_BASIS, _SHORT_BASIS, _MANY_UNKNOWNS = 60, 30, 2**20
+_NOISE_RTOL = 1e-2  # a growth rate needs few digits
+_UNLUCKY_NOISE = 3  # how far noise may fall short of its usual share in one direction
 
 
 @dataclass(frozen=True)
@@ -82,7 +93,9 @@ class TimeStepping(Method):
         return not self.markov
 
     def prepare(self, problem: Problem) -> Solver:
-        return Stepper(self, problem, self.m, window=self.window, markov=self.markov)
+        if self.markov:
+            require_chain_problem(problem)
+        return _steppers(self, problem, self.m, window=self.window, markov=self.markov)
 
 
 @dataclass(frozen=True)
@@ -103,7 +116,7 @@ class ResidualTime(Method):
             whole_number(self.m, "m", 2)
 
     def prepare(self, problem: Problem) -> Solver:
-        return Stepper(self, problem, self.m, pointwise=True)
+        return _steppers(self, problem, self.m, pointwise=True)
 
 
 class _Source(NamedTuple):
@@ -117,7 +130,7 @@ class _Source(NamedTuple):
 
 @dataclass
 class TimeSteps:
-    """Solves an `Evolution` into `values`; the last stop's vector carries the state.
+    """Solves an `Evolution` into `values`; the first of them carries the state.
 
     `work` holds a vector for each derivative of u between the 0th and the highest order.
     """
@@ -130,7 +143,7 @@ class TimeSteps:
 
     def run(self, sources: Vectors, values: Vectors) -> AccumulatedError:
         engine, evolution = self.basis.engine, self.evolution
-        stops, u = list(evolution.stops), values[evolution.stops[-1].output]
+        stops, u = evolution.stops[::-1], values[0]
         terms = zip(evolution.orders, evolution.weights, sources, strict=True)
         forcings = [_Source(k, weight, b, engine.norm(b)) for k, weight, b in terms]
         forcings = [forcing for forcing in forcings if forcing.weight and forcing.norm]
@@ -269,14 +282,17 @@ class TimeSteps:
         return next_basis_size(basis, choice.step.times[-1], smaller.step.times[-1])
 
 
-@dataclass
-class _Ray:
-    """An evolution, and what has been learnt of exp(sB) without looking at any source."""
-
-    evolution: Evolution
-    most_rate: float
-    rate: float
-    measured: tuple[LogGrowth, LogGrowth] | None = None
+def _steppers(
+    method: Method, problem: Problem, m: int | None,
+    *, window: int | None = None, pointwise: bool = False, markov: bool = False,
+) -> Solver:  # fmt: skip
+    """One for each function and each direction of time in the complex plane."""
+    for term in problem.all_terms:
+        if term.f.phi_order is None:
+            name = type(method).__name__
+            raise Unsuitable(f"{name} serves only exp and phi, not {term.f.name}; use Restarted()")
+    settings = m, window, pointwise, markov
+    return in_groups(problem, lambda group: Stepper(method, group, *settings), on_one_solution)
 
 
 class Stepper(Solver):
@@ -291,33 +307,28 @@ class Stepper(Solver):
 
     def __init__(
         self, method: Method, problem: Problem, m: int | None,
-        *, window: int | None = None, pointwise: bool = False, markov: bool = False,
+        window: int | None, pointwise: bool, markov: bool,
     ) -> None:  # fmt: skip
-        self.method, self.problem, self.engine = method, problem, problem.engine
-        self.markov = markov
-        if markov:
-            require_chain_problem(problem)
-        found, dimension = evolutions(method, problem), problem.engine.dimension
-        self.derivatives = max(max(max(e.orders) for e in found) - 1, 0)
-        default = 60 if dimension <= 2**20 else 30
+        self.problem, self.engine, self.evolution = problem, problem.engine, Evolution.of(problem)
+        dimension, T = problem.engine.dimension, self.evolution.T
+        self.derivatives = max(max(self.evolution.orders) - 1, 0)
+        default = _LONG_BASIS if dimension <= _MANY_UNKNOWNS else _SHORT_BASIS
         self.m = basis_size(method, problem, m, default, 1 + self.derivatives, 4)
         # A basis that can span the whole space does so only if it is kept orthogonal.
         self.short = problem.hermitian and self.m < dimension
-        self.window, self.pointwise = window if self.m < dimension else None, pointwise
-        self.rays = [self._ray(evolution) for evolution in found]
+        self.window = window if self.m < dimension else None
+        self.pointwise, self.markov = pointwise, markov
         # A chain's exp(tA) has 1-norm one, which bounds log ‖exp(sB)‖ at all times.
         self.most_growth = math.log(dimension) / 2 if markov else math.inf
+        self.rate = self.most_rate = problem.facts.region.scaled(T).right
+        if self.most_rate > HARMLESS_GROWTH:
+            with np.errstate(all="ignore"):
+                H = T * noise_projection(self.engine, min(self.m, NOISE_STEPS))[0]
+            seen = max(abscissa(H), 0.0) if np.abs(H).max() < 1 / TINY else math.inf
+            self.rate = self.most_rate if self.most_rate <= seen + HARMLESS_GROWTH else seen
+        self.measured: tuple[LogGrowth, LogGrowth] | None = None
         if markov:
             require_generator(problem)
-
-    def _ray(self, evolution: Evolution) -> _Ray:
-        most = self.problem.facts.region.scaled(evolution.T).right
-        if most <= _HARMLESS_RATE:
-            return _Ray(evolution, most, most)
-        with self.engine.scratch(min(self.m, 8) + 1) as V, np.errstate(all="ignore"):
-            H = evolution.T * noise_projection(self.engine, V)
-        seen = max(abscissa(H), 0.0) if np.abs(H).max() < 1e300 else math.inf
-        return _Ray(evolution, most, most if most <= seen + _HARMLESS_RATE else seen)
 
     @contextlib.contextmanager
     def _workspace(self) -> Iterator[tuple[Factorization, Vectors]]:
@@ -326,97 +337,76 @@ class Stepper(Solver):
             yield Factorization(self.engine, V, short=self.short, window=self.window), W
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
+        engine, stops = self.engine, self.evolution.stops
         if self.markov:
-            require_distribution(self.engine, sources[0])
-        estimates: dict[int, ErrorEstimate] = {}
-        for ray in self.rays:
-            indices = (stop.output for stop in ray.evolution.stops)
-            estimates.update(zip(indices, self._solve(ray, sources, values, tol), strict=True))
-        errors, status = errors_of([estimates[k] for k in range(len(values))])
-        tol.report(float(errors.max()))
-        return Outcome(errors, status, self.method)
-
-    def _solve(
-        self, ray: _Ray, sources: Vectors, values: Vectors, tol: Tolerance
-    ) -> list[ErrorEstimate]:
-        engine, stops = self.engine, ray.evolution.stops
-        atol = tol.atol / max(abs(stop.scale) for stop in stops)
-        least = float(np.finfo(engine.dtype).tiny)
-        strictness, rate, former = 1.0, ray.rate, math.inf
-        for _ in range(_ATTEMPTS):
-            strict = Tolerance(strictness * tol.rtol, strictness * atol, tol.report)
-            controller = StepController(
-                strict.allowed, engine.eps, self.pointwise, rate, ray.most_rate
-            )
+            require_distribution(engine, sources[0])
+        own = replace(tol, atol=tol.atol / max(abs(stop.scale) for stop in stops))
+        least, tightening, rate = float(np.finfo(engine.dtype).tiny), Tightening(), self.rate
+        while True:
+            allowed = own.scaled(tightening.share).allowed
+            controller = StepController(allowed, engine.eps, self.pointwise, rate, self.most_rate)
             with self._workspace() as (basis, W):
-                accumulated = TimeSteps(ray.evolution, basis, W, controller, tol.report).run(
+                made = TimeSteps(self.evolution, basis, W, controller, tol.report).run(
                     sources, values
                 )
                 added = [
-                    normalize(engine, values[stop.output], basis.V[0], tol) if self.markov else 0.0
-                    for stop in stops
+                    normalize(engine, x, basis.V[0], tol) if self.markov else 0 for x in values
                 ]
-            norms, rate = [engine.norm(values[stop.output]) for stop in stops], controller.rate
+            norms, rate = [engine.norm(x) for x in values], controller.rate
             if not math.isfinite(sum(norms)):
                 raise overflow()
-            for directed, random, status in self._growths(ray, rate, tol):
+            for directed, random, status in self._growths(rate, tol):
                 estimates = []
                 for stop, norm, more in zip(stops, norms, added, strict=True):
                     scale = abs(stop.scale)
-                    made, rounded = accumulated.errors(stop.time, norm / scale, directed, random)
+                    truncation, rounding = made.errors(stop.time, norm / scale, directed, random)
                     estimates.append(
-                        ErrorEstimate(norm, scale * made + more, scale * rounded, status)
+                        ErrorEstimate(norm, scale * truncation + more, scale * rounding, status)
                     )
-                if all(e.error <= max(tol.allowed(e.norm), least) for e in estimates):
-                    return estimates
+                if is_met := all(e.error <= max(tol.allowed(e.norm), least) for e in estimates):
+                    break
             excess = max(estimate.excess(tol) for estimate in estimates)
-            if not 1 < excess < former / 1.5 or controller.spent == 0:
+            if is_met or not tightening.again(excess, controller.spent):
                 break
-            former = excess
-            strictness *= min(controller.spent, 1.0) / (3 * excess)
         if any(e.truncation > max(tol.allowed(e.norm), e.rounding, least) for e in estimates):
             raise stalled(excess, "a larger m or Restarted()")
-        return estimates
+        tol.report(max(estimate.error for estimate in estimates))
+        return Outcome(*errors_of(estimates))
 
     def _exponential(self, rate: float) -> LogGrowth:
         return lambda ages: np.minimum(rate * ages, self.most_growth)
 
     def _growths(
-        self, ray: _Ray, rate: float, tol: Tolerance
+        self, rate: float, tol: Tolerance
     ) -> Iterator[tuple[LogGrowth, LogGrowth, Status]]:
         """How truncation errors and rounding errors grow, from the safest view to the sharpest."""
-        if ray.most_rate < math.inf:
-            yield self._exponential(ray.most_rate), self._exponential(ray.most_rate), Status.BOUND
-        seen = self._exponential(rate)
-        if rate < ray.most_rate:
+        certain, seen = self._exponential(self.most_rate), self._exponential(rate)
+        if self.most_rate < math.inf:
+            yield certain, certain, Status.BOUND
+        if rate < self.most_rate:
             yield seen, seen, Status.ESTIMATE
-        if ray.measured is None:
-            ray.measured = self._measure(ray, tol)
-        directed, random = ray.measured
+        directed, random = self.measured = self.measured or self._measure(tol)
         yield (
             lambda ages: np.minimum(seen(ages), directed(ages)),
             lambda ages: np.minimum(seen(ages), random(ages)),
             Status.ESTIMATE,
         )
 
-    def _measure(self, ray: _Ray, tol: Tolerance) -> tuple[LogGrowth, LogGrowth]:
+    def _measure(self, tol: Tolerance) -> tuple[LogGrowth, LogGrowth]:
         """The growth of the worst error and of a random one, from what happens to noise."""
-        engine, T = self.engine, ray.evolution.T
+        engine, T = self.engine, self.evolution.T
         if self.problem.hermitian and not T.imag:  # Lanczos is far cheaper than time steps
             span = estimated_span(self.problem, Term(exp, T), caution=2)
             growth = self._exponential(max(T.real * span.low, T.real * span.high))
             return growth, growth
         with self._workspace() as (basis, _):
-            z = basis.V[0]
+            z, allowed = basis.V[0], Tolerance(_NOISE_RTOL, 0.0, tol.report).allowed
             engine.randomize(z)
             evolution = Evolution(T, (0,), (1 / engine.norm(z),), [Stop(1.0, 0, 1.0)])
-            rough = Tolerance(1e-2, 0.0, tol.report)
-            controller = StepController(
-                rough.allowed, engine.eps, False, ray.rate, ray.most_rate, most_outgrowth=1.0
-            )
+            controller = StepController(allowed, engine.eps, False, self.rate, self.most_rate, 1.0)
             noise = TimeSteps(evolution, basis, (), controller, tol.report).run([z], [z]).growth
         # Noise has about 1/√N of its norm in the direction that grows most.
-        worst = math.log(3 * math.sqrt(engine.dimension))
+        worst = math.log(_UNLUCKY_NOISE * math.sqrt(engine.dimension))
         # The rounding errors of a long recurrence average out, unlike those of one step.
-        unaveraged = math.log(3) if engine.dimension <= self.m else 0.0
+        unaveraged = math.log(_UNLUCKY_NOISE) if engine.dimension <= self.m else 0.0
         return lambda ages: noise(ages) + worst, lambda ages: noise(ages) + unaveraged

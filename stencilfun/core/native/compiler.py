@@ -14,7 +14,7 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from .cache import cache_on_disk
 
@@ -64,6 +64,11 @@ def parallel_kernel(function: Callable[..., Any]) -> Any:
 def inner_kernel(function: Callable[..., Any], **flags: Any) -> Any:
     """A function for other kernels to call. It counts no references, so it cannot allocate."""
     return numba.njit(**_FLAGS, **_NO_REFERENCE_COUNTS, no_cpython_wrapper=True, **flags)(function)
+
+
+def jitable(function: Callable[..., Any]) -> Any:
+    """A part of an algorithm: compiled into a kernel that calls it, and else plain Python."""
+    return register_jitable(error_model="numpy")(function)
 
 
 _leaves: dict[Any, Any] = {}

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..arrays import Array
 from ..engine import NO_TERMS, Engine, Numbers, Terms, Vectors
+from .operands import Operand
 from .passes import Machine, fused_pass, segment_cuts
 from .products import Product, address
 from .recurrence import Program, run_recurrence
@@ -58,19 +58,15 @@ class NativeEngine(Engine):
     def _machine(self) -> Machine:
         return Machine(*self._parts, thread_count(self._work))
 
-    def _addresses(self, vectors: Vectors) -> NDArray[np.int64]:
-        # The last check before code that checks nothing.
-        for v in vectors:
-            if v.dtype != self.dtype or v.shape != (self.size,) or not v.flags.c_contiguous:
-                raise TypeError(f"expected {self.size} contiguous {self.dtype} entries")
-        return np.array([address(v) for v in vectors], np.int64)
+    def operand(self) -> Operand | None:
+        return self._machine()
 
     def _pass(
         self, x: Vectors, y: Array, factor: complex,
         vectors: Vectors, weights: Numbers, probes: Vectors,
     ) -> Array:  # fmt: skip
         numbers = np.array(weights, complex).reshape(len(vectors))
-        where, machine = self._addresses([*vectors, *probes, y, *x]), self._machine()
+        where, machine = self.addresses([*vectors, *probes, y, *x]), self._machine()
         terms, tested = where[: len(vectors)], where[len(vectors) : -1 - len(x)]
         source, target = (where[-1], where[-2]) if x else (0, where[-1])
         with launching(machine.threads):
@@ -88,13 +84,6 @@ class NativeEngine(Engine):
         self, y: Array, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
     ) -> Array:
         return self._pass([], y, gamma, vectors, weights, probes)
-
-    def run(self, algorithm: Any, vectors: Vectors, *arguments: Any) -> Any:
-        machine = self._machine()
-        with launching(machine.threads):
-            steps = algorithm(machine, self._addresses(vectors), *arguments)
-        self.matvecs += steps
-        return steps
 
     def _tiles(self, steps: int, vectors: int, threads: int) -> tuple[Any, ...]:
         if self._geometry is None or steps < 2:
@@ -124,13 +113,13 @@ class NativeEngine(Engine):
         """The work of `recur`, checked and laid out once, to be run any number of times."""
         count, machine = len(steps), self._machine()
         program = Program(
-            self._addresses([x, y, x]),
+            self.addresses([x, y, x]),
             np.array(steps, complex, order="C").reshape(count, 3),
-            self._addresses(sources.vectors),
+            self.addresses(sources.vectors),
             np.ascontiguousarray(sources.table(count), complex).reshape(
                 count, len(sources.vectors)
             ),
-            self._addresses(sinks.vectors),
+            self.addresses(sinks.vectors),
             np.ascontiguousarray(sinks.table(count).reshape(count, len(sinks.vectors)).T, complex),
             replay,
             FLUSH_TO_ZERO if flush else 0,
@@ -149,7 +138,7 @@ class HostEngine(NativeEngine):
     """A = scale·apply + shift·I for a Python function. Only the vector operations are compiled."""
 
     temporaries = 1
-    run = Engine.run
+    operand = Engine.operand
     recur = Engine.recur
 
     def __init__(

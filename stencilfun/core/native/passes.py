@@ -14,7 +14,7 @@ from ..arrays import Array
 from .compiler import call, inner_kernel, parallel_kernel
 
 Addresses = NDArray[np.int64]
-Numbers = NDArray[np.complex128]
+Weights = NDArray[np.complex128]
 
 # Entries handled at a time, few enough to stay in cache from one leaf to the next.
 BLOCK = 2048
@@ -26,12 +26,17 @@ class Machine(NamedTuple):
 
     products: Addresses
     """A row for each product: its leaf and its table."""
-    scales: Numbers
+    scales: Weights
     shift: complex
     cuts: NDArray[np.int64]
     combine: int
     dots: int
     threads: int
+
+    @property
+    def machine(self) -> "Machine":
+        """As the other operands have it."""
+        return self
 
 
 def segment_cuts(size: int, work: Array | None = None) -> NDArray[np.int64]:
@@ -49,7 +54,7 @@ def segment_cuts(size: int, work: Array | None = None) -> NDArray[np.int64]:
 
 @inner_kernel
 def combine_range(
-    machine: Machine, y: int, gamma: complex, vectors: Addresses, weights: Numbers, lo: int, hi: int
+    machine: Machine, y: int, gamma: complex, vectors: Addresses, weights: Weights, lo: int, hi: int
 ) -> None:
     """y ← γy + Σ weights·vectors on lo..hi."""
     if len(vectors):
@@ -60,7 +65,7 @@ def combine_range(
 @inner_kernel
 def sweep_range(
     machine: Machine, x: int, y: int, alpha: complex, beta: complex, gamma: complex,
-    vectors: Addresses, weights: Numbers, lo: int, hi: int,
+    vectors: Addresses, weights: Weights, lo: int, hi: int,
 ) -> None:  # fmt: skip
     """y ← αAx + βx + γy + Σ weights·vectors on lo..hi."""
     # An absent term reads x, which is at hand and finite, with weight zero.
@@ -77,7 +82,7 @@ def sweep_range(
 @inner_kernel
 def _share(
     machine: Machine, worker: int, x: int, y: int, factor: complex,
-    vectors: Addresses, weights: Numbers, probes: Addresses, sums: Numbers,
+    vectors: Addresses, weights: Weights, probes: Addresses, sums: Weights,
 ) -> None:  # fmt: skip
     segments, cuts = len(sums), machine.cuts
     first, last = worker * segments // machine.threads, (worker + 1) * segments // machine.threads
@@ -95,7 +100,7 @@ def _share(
 @parallel_kernel
 def fused_pass(
     machine: Machine, x: int, y: int, factor: complex,
-    vectors: Addresses, weights: Numbers, probes: Addresses,
+    vectors: Addresses, weights: Weights, probes: Addresses,
 ) -> Any:  # fmt: skip
     """y ← factor·(Ax, or y if x is null) + Σ weights·vectors; returns ⟨probe, y⟩ for each probe."""
     sums = np.zeros((len(machine.cuts) - 1, len(probes)), np.complex128)

@@ -115,6 +115,19 @@ def _viewer(kind: Any) -> Any:
     return intrinsic(view)
 
 
+def _view_like(_: Any, model: Any, start: Any) -> Any:
+    """The memory at the address `start`, as a flat array of the type and length of `model`."""
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        shape = context.make_array(model)(context, builder, values[0]).shape
+        return _array_at(context, builder, model, values[1], cgutils.unpack_tuple(builder, shape))
+
+    return model(model, start), lower
+
+
+view_like = intrinsic(_view_like)
+
+
 def _row_loop(row: Any, dtype: np.dtype, kinds: Sequence[Any], ours: bool) -> Any:
     number = numba.from_dtype(dtype)
     unpack, view = _unpacker(kinds), _viewer(types.Array(number, 1, "C"))

@@ -7,7 +7,7 @@ from numba import prange
 from numpy.typing import NDArray
 
 from .compiler import inner_kernel, parallel_kernel
-from .passes import BLOCK, Addresses, Machine, Numbers, combine_range, sweep_range
+from .passes import BLOCK, Addresses, Machine, Weights, combine_range, sweep_range
 from .threads import swap_flush_mode, take_next
 from .tiling import Geometry
 
@@ -19,11 +19,11 @@ class Program(NamedTuple):
 
     pair: Addresses
     """x, y, x: step s reads entry s % 2 and writes the next."""
-    steps: Numbers
+    steps: Weights
     sources: Addresses
-    source_weights: Numbers
+    source_weights: Weights
     sinks: Addresses
-    sink_weights: Numbers
+    sink_weights: Weights
     replay: bool
     flush_mode: int
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core.arnoldi import arnoldi, lanczos
-from ..core.arrays import Array
-from ..core.engine import Engine, Vectors
-from ..core.spectrum import not_finite
+from .arnoldi import BREAKDOWN, arnoldi, lanczos
+from .arrays import Array
+from .engine import Engine, Vectors
+from .result import not_finite
 
 
 class Factorization:
@@ -26,7 +26,7 @@ class Factorization:
         self, engine: Engine, V: Vectors, *, short: bool = False, window: int | None = None
     ) -> None:
         self.engine, self.V, self.short, self.window = engine, list(V), short, window
-        self.tiny = 4 * engine.eps
+        self.tiny = BREAKDOWN * engine.eps
         self._reset(1.0)
 
     def _reset(self, scale: float) -> None:

@@ -1,0 +1,30 @@
+"""The entry points for the ends of a Hermitian spectrum, which applications need beside f(A)b."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .core.operator import Operator
+from .core.spectrum import UNCHECKED_CAUTION, UNCHECKED_STEPS, RitzEnds, probe, ritz_ends
+
+
+def extreme_eigenvalues(
+    A: Operator, dtype: np.dtype, first: int, until: Callable[[RitzEnds], bool],
+    max_matvecs: float = math.inf,
+) -> RitzEnds:  # fmt: skip
+    """After `first` Lanczos steps, and then more `until` they are known well enough."""
+    engine = A.engine(dtype)
+    engine.max_matvecs = max_matvecs
+    return ritz_ends(engine, first, until)
+
+
+def spectral_interval(A: Operator) -> tuple[float, float] | None:
+    """One that holds the spectrum inside any mask, or None if A is not Hermitian."""
+    region, engine = A.facts.region, A.engine(A.dtype)
+    engine.confine(A.inside)
+    if not (region.is_real or (not region.is_bounded and probe(engine)[0])):
+        return None
+    if A.facts.tight:
+        return region.left, region.right
+    return ritz_ends(engine, UNCHECKED_STEPS).widened(region, UNCHECKED_CAUTION)
