@@ -1,5 +1,6 @@
 """Matrix-free operators, each a parallel compiled kernel and a SciPy `LinearOperator`."""
 
+from . import pickles as _pickles  # noqa: F401
 from .advection import Advection
 from .boundary import Robin
 from .diffusion import Diffusion

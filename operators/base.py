@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property, wraps
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -100,6 +100,12 @@ class GridOperator(Operator):
         state = {**super().__getstate__(), "_products": {}}  # they hold addresses
         state.pop("_restricted", None)
         return state
+
+    def __copy__(self) -> Self:
+        clone = super().__copy__()
+        clone._products = {}
+        clone.__dict__.pop("_restricted", None)
+        return clone
 
     @property
     def inside(self) -> NDArray[np.bool_] | None:

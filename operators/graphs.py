@@ -134,9 +134,14 @@ class GraphLaplacian(_GraphOperator):
             raise ValueError("a graph Laplacian needs real edge weights, not complex ones")
         if normalization and (graph.matrix.data < 0).any():
             raise ValueError("a normalised Laplacian is not defined for negative edge weights")
-        self.normalization = normalization and normalization.replace("_", "-")
-        self._degrees = graph.matrix @ np.ones(len(graph.nodes)) if normalization else None
-        self._sides = _sides(self._degrees, self.normalization)
+        degrees = graph.matrix @ np.ones(len(graph.nodes)) if normalization else None
+        self._start(graph, reorder, normalization and normalization.replace("_", "-"), degrees)
+
+    def _start(
+        self, graph: Graph, reorder: bool, normalization: str | None, degrees: Scales
+    ) -> None:
+        self.normalization, self._degrees = normalization, degrees
+        self._sides = _sides(degrees, normalization)
         super().__init__(graph, without_diagonal(graph.matrix), reorder)  # loops cancel in D - W
 
     def _prepare(self, W: Any, undirected: bool) -> Facts:

@@ -8,9 +8,11 @@ from .core.native import sources as _sources  # noqa: F401
 
 # isort: split
 from . import compat, functions, networks, pde, spectral
+from . import pickles as _pickles  # noqa: F401
 from .api import expmv, funmv, phimv, plan
 from .core.matrices import as_operator
 from .core.result import AccuracyWarning, ConvergenceError, Result, Status
+from .core.stored import _restore as _restore
 from .expansions.chebyshev import Chebyshev
 from .expansions.faber import Faber
 from .expansions.leja import Leja

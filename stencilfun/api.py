@@ -21,7 +21,7 @@ from .sums import Sums
 ScalarFunction = Callable[[Array], ArrayLike]
 
 
-def _each_function(
+def each_function(
     f: ScalarFunction | Sequence[ScalarFunction], A: OperatorLike, t: ArrayLike,
     options: OptionArguments, b_bytes: int,
 ) -> Sums:  # fmt: skip
@@ -65,7 +65,7 @@ def funmv(
     """
     with team_of(A).agree():
         source = as_vectors(A, b, "b")
-        sums = _each_function(f, for_one_call(A), t, options, result_bytes(source))
+        sums = each_function(f, for_one_call(A), t, options, result_bytes(source))
     return sums.once([source], out)
 
 
@@ -131,6 +131,6 @@ def plan(
     with team_of(A).agree():
         A = as_operator(A)
         row = A.shape[0] * A.dtype.itemsize if isinstance(A, Operator) else 0
-        sums = _each_function(f, A, t, options, row)
+        sums = each_function(f, A, t, options, row)
         sums.require_same()
-    return Plan(sums)
+    return Plan(sums)._prepared()

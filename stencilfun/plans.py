@@ -3,7 +3,7 @@
 import os
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,10 +27,15 @@ class Plan(LinearOperator):  # type: ignore[misc]
         self._sums, self.communicator = sums, A.communicator
         super().__init__(sums.dtype(A, A.dtype), A.shape)
         self._bound: dict[Hashable, BoundClenshaw | None] = {}
+
+    def _prepared(self) -> Self:
+        """Itself, once the method has done all that needs no vector, or has refused."""
+        sums, A = self._sums, self._sums.A
         with self.communicator.guard(), np.errstate(under="ignore"):
             prepared = sums.prepared(A, self.dtype)
             if prepared.problem:
-                prepared.solver()  # an unsuitable method is refused now, not at the first product
+                prepared.solver()
+        return self
 
     def apply(self, b: ArrayLike, *, out: Array | None = None) -> Result:
         """f(tA)b with its error and cost, as `funmv` returns it."""
@@ -55,9 +60,6 @@ class Plan(LinearOperator):  # type: ignore[misc]
                     self._bound[key] = bind_clenshaw(prepared)
         return self._bound[key]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_bound": {}}
-
     def dot(self, x: Any) -> Any:
         if isinstance(x, LinearOperator) or np.isscalar(x):
             return super().dot(x)
@@ -76,4 +78,4 @@ class Plan(LinearOperator):  # type: ignore[misc]
         terms = [(replace(row[0], t=row[0].t.conjugate()),) for row in sums.terms]
         with self.communicator.agree():
             adjoint = Sums(sums.A.H, terms, sums.options, sums.axes)
-        return Plan(adjoint)
+        return Plan(adjoint)._prepared()

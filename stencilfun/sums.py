@@ -5,7 +5,6 @@ import re
 import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -56,9 +55,6 @@ class Sums:
     def dtype(self, A: Operator, *dtypes: np.dtype) -> np.dtype:
         dtype = A.result_dtype(*dtypes)
         return np.result_type(dtype, 1j) if self.is_complex else dtype
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_prepared": {}}  # they hold addresses
 
     def prepared(self, A: Operator, dtype: np.dtype, converted: int = 0) -> Prepared:
         """The work that does not depend on the vectors, done once for each kind of them."""

@@ -34,7 +34,7 @@ PENCIL_MASS = 16.0
 """The same where y comes from inverting a rational Krylov method's pencil."""
 PENCIL_DOUBT = 2e-12
 """A relative error that an ill-conditioned pencil can add unseen; below it, no bound is claimed."""
-QUADRATURE_SUM = 32
+QUADRATURE_SUM = 64
 """In units of EPS times a quadrature's mass; each weight is a product over many cycles."""
 PROBE_MARGIN, STEP_PROBE_MARGIN, RERUN_MARGIN = 2.0, 3.0, 6.0
 """On one sample of the error: from a perturbed f(H), a perturbed time step, or a second run."""

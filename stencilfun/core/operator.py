@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -76,6 +76,11 @@ class Operator(LinearOperator):  # type: ignore[misc]
         self.vector_shape = vector_shape
         self.facts = facts
         self.adaptable = adaptable
+
+    def __copy__(self) -> Self:
+        clone = object.__new__(type(self))  # pickling's way would build it again
+        clone.__dict__.update(self.__dict__)
+        return clone
 
     # The contract
 

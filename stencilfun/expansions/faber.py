@@ -33,6 +33,7 @@ _VARIANT = Variant(inscribed, faber_basis, most_degree=2**16)
 
 
 _ARNOLDI_STEPS, _WORTH_ESTIMATING = 40, 150
+_FEWEST_ON_RIM, _MOST_ON_RIM = 64, 4096
 
 
 @dataclass(frozen=True)
@@ -155,7 +156,9 @@ class Analytic(Solver):
             )
 
     def _expand(self, found: FaberSeries) -> tuple[FaberSeries, Expansion, Strays | None]:
-        problem, rim = self.problem, tuple(found.ellipse.points(64).tolist())
+        # A function can peak between samples that are further apart than its series can resolve.
+        count = min(max(2 * len(found.coefficients), _FEWEST_ON_RIM), _MOST_ON_RIM)
+        problem, rim = self.problem, tuple(found.ellipse.points(count - count % 4).tolist())
         shape = Shape(found.ellipse, rim, found.hull, problem.facts.region.is_segment)
         if found.hull.certain:
             return found, Expansion.on(shape, *self.rebase(found.ellipse, found.coefficients)), None

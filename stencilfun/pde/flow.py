@@ -1,17 +1,14 @@
-"""Sums of φ-functions of the linear part, from a few plans that share one workspace."""
+"""The flow of the linear part: sums of its φ-functions, and with them the inside of a step."""
 
-import copy
 import math
-import pickle
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .. import functions
 from ..core.arrays import Array
-from ..core.matrices import as_operator
 from ..method import Term
 from ..options import Options
 from ..sums import Sums
@@ -39,14 +36,6 @@ class Flow:
         self.workspace = [] if workspace is None else workspace
         self.as_real = as_real
         self._plans: dict[Any, list[Sums]] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Without the user's functions, which the sums do not need and which may be lambdas."""
-        equation, operators = copy.copy(self.equation), [*map(_storable, self.operators)]
-        equation.g = equation.boundary = equation.wall = None
-        equation.operators = []
-        state = {"equation": equation, "operators": operators, "workspace": [], "_plans": {}}
-        return {**vars(self), **state}
 
     def _plan(self, orders: tuple[int, ...], rows: Rows, rtol: float) -> list[Sums]:
         options = replace(self.options, rtol=rtol)
@@ -83,16 +72,47 @@ class Flow:
         return states, math.hypot(*(result.error for result in results))
 
 
-def _storable(A: Any) -> Any:
-    """A, or else its matrix, at one product a column."""
-    try:
-        pickle.dumps(A)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return as_operator(A.tosparse())
-    return A
-
-
 def _term(k: int, alpha: float, tau: float, weight: float) -> Term:
     if alpha == 1:
         return Term(functions.phi(k), tau, weight)
     return Term(PhiOfPower(k, alpha, -tau), -1.0, weight)
+
+
+def evolve(
+    flow: Flow, h: float, fractions: Iterable[float], origin: Array | None,
+    sources: dict[int, Array], rtol: float, atol: float, keep: bool,
+) -> tuple[list[Array], float]:  # fmt: skip
+    """For each θ, origin + exp(θhA)·sources[0] + h·Σ_(k≥1) θ^k·φ_k(θhA)·sources[k]."""
+    orders = tuple(sources)
+    rows = tuple((c * h, tuple(h * c**k if k else 1.0 for k in orders)) for c in fractions)
+    states, error = flow.sums(orders, rows, [*sources.values()], rtol, atol, keep)
+    if origin is not None:
+        for state in states:
+            state += origin
+    return states, error
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolant:
+    """`ends` has the states at the step's first and last time, in that order."""
+
+    flow: Flow
+    h: float
+    ends: dict[float, Array]
+    origin: Array | None
+    sources: dict[int, Array]
+    rtol: float
+    atol: float
+
+    def at(self, times: Sequence[float]) -> list[Array]:
+        (start, stop), states = self.ends, dict(self.ends)
+        within = sorted(set(times) - {start, stop}, reverse=stop < start)
+        if within:
+            fractions = [(t - start) / (stop - start) for t in within]
+            with np.errstate(all="ignore"):
+                values, _ = evolve(
+                    self.flow, self.h, fractions, self.origin, self.sources,
+                    self.rtol, self.atol, keep=False,
+                )  # fmt: skip
+            states.update(zip(within, values, strict=True))
+        return [states[t] for t in times]

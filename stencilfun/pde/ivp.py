@@ -1,6 +1,7 @@
 """The integrators as methods for `scipy.integrate.solve_ivp`."""
 
 import math
+import pickle
 import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -10,24 +11,61 @@ import scipy.sparse
 from scipy.integrate import DenseOutput, OdeSolver
 
 from ..core.arrays import Array
-from ..core.matrices import as_operator
-from ..core.operator import inside_of
+from ..core.matrices import Matrix, OperatorLike, as_operator
+from ..core.operator import Operator, inside_of
+from ..core.stored import store
 from ..method import Method
+from ..options import Options
 from .equation import Equation
+from .flow import Flow, Interpolant
 from .integration import warn_of_shortfall
 from .march import Stuck, march
-from .step import Step
 
 
 class _Inside(DenseOutput):  # type: ignore[misc]
-    def __init__(self, step: Step) -> None:
-        super().__init__(step.start.t, step.t)
-        self.interpolant = step.interpolant()
+    def __init__(self, interpolant: Interpolant) -> None:
+        super().__init__(*interpolant.ends)
+        self.interpolant = interpolant
 
     def _call_impl(self, t: Array) -> Array:
         equation, times = self.interpolant.flow.equation, t.reshape(-1).tolist()
         states = np.array(self.interpolant.at(times)).reshape(len(times), *equation.u0.shape)
         return equation.restored(states).reshape(*t.shape, equation.u0.size).T
+
+
+def _inside_data(inside: _Inside) -> dict[str, object]:
+    """Without the user's functions, which the sums do not need and which may be lambdas."""
+    data = vars(inside.interpolant).copy()
+    flow: Flow = data.pop("flow")
+    (A,), (J,), equation = flow.equation.operators, flow.operators, flow.equation
+    masked = A if A.inside is not None else scipy.sparse.csr_array(A.shape, dtype=A.dtype)
+    u0 = equation.restored(next(iter(data["ends"].values())).copy())[0]
+    linear = {
+        "A": masked,
+        "J": _storable(J),
+        "as_real": flow.as_real,
+        "solver": flow.options.method,
+    }
+    return {**linear, "u0": u0, **data}
+
+
+def _inside(
+    A: OperatorLike, J: Operator, as_real: bool, solver: Method | None, u0: Array, **data: Any
+) -> _Inside:
+    flow = Flow(Equation(A, None, u0), [J], Options(solver), as_real=as_real)
+    return _Inside(Interpolant(flow, **data))
+
+
+def _storable(A: Operator) -> Operator:
+    """A, or else its matrix, at one product a column."""
+    try:
+        pickle.dumps(A)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return Matrix(A.tosparse())
+    return A
+
+
+store(_Inside, "pde.ivp.dense_output", _inside_data, _inside)
 
 
 class _Exponential(OdeSolver):  # type: ignore[misc]
@@ -78,7 +116,7 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
         return True, None
 
     def _dense_output_impl(self) -> DenseOutput:
-        return _Inside(self._latest)
+        return _Inside(self._latest.interpolant())
 
 
 class Euler(_Exponential):

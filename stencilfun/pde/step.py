@@ -5,8 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from ..core.arrays import Array
-from .flow import Flow
-from .interpolant import Interpolant, evolve
+from .flow import Flow, Interpolant, evolve
 from .jacobian import Linearization, linearize, time_derivative
 from .schemes import PhiSum, StageOrder
 

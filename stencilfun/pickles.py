@@ -1,0 +1,136 @@
+"""How the public objects are stored, and the names by which released code and pickles know them."""
+
+import functools
+import sys
+from types import ModuleType, SimpleNamespace
+from typing import Any, Unpack
+
+import numpy as np
+
+from . import functions
+from .api import each_function
+from .control.outputs import prepare
+from .core.arrays import Array
+from .core.matrices import Matrix, Opaque, Unsized
+from .core.operator import Affine, Operator, OperatorSum
+from .core.result import ConvergenceError, OutOfProducts, Overflow, Result, Status
+from .core.stored import store, store_constants, store_operator
+from .driver.choice import Automatic
+from .expansions.chebyshev import Chebyshev
+from .expansions.faber import Faber
+from .expansions.leja import Leja
+from .expansions.taylor import Taylor
+from .functions import (
+    branched,
+    cos,
+    cos_sqrt,
+    cosh,
+    entire,
+    log,
+    log1p_over_z,
+    markov,
+    sign,
+    sin,
+    sinc,
+    sinc_sqrt,
+    sinh,
+    steps,
+    wrapped,
+)
+from .krylov.arnoldi import Arnoldi
+from .krylov.compressed import CompressedLanczos
+from .krylov.quadrature import Quadrature
+from .krylov.restarted import Restarted
+from .krylov.two_pass import TwoPassLanczos
+from .method import Tolerance
+from .networks.local import LocalColumn
+from .options import OptionArguments
+from .pde.integration import Trajectory
+from .plans import Plan
+from .rational.multishift import MultiShift
+from .rational.rational_krylov import RationalKrylov
+from .separable import Separable
+from .spectral.sampling import Estimate
+from .stepping.time_stepping import ResidualTime, TimeStepping
+from .sums import Sums
+
+OLD_NAMES: dict[str, object] = {
+    "choice.Automatic": Automatic,
+    "core.operator.Sum": OperatorSum,
+    "krylov.multishift.MultiShift": MultiShift,
+    "krylov.rational.RationalKrylov": RationalKrylov,
+    "krylov.residual_time.ResidualTime": ResidualTime,
+    "krylov.time_stepping.TimeStepping": TimeStepping,
+    "method.Run": Tolerance,
+    "method.prepare": prepare,
+    "request.Request": SimpleNamespace,
+}
+"""All that has moved since format 1, whose pickles name each class by its file."""
+
+for _old, _current in OLD_NAMES.items():
+    _path, _, _name = f"stencilfun.{_old}".rpartition(".")
+    setattr(sys.modules.setdefault(_path, ModuleType(_path)), _name, _current)
+
+
+def _plan_data(plan: Plan) -> dict[str, object]:
+    """The arguments of `plan`. The outputs run through the times for each function in turn."""
+    sums, terms = plan._sums, [row[0] for row in plan._sums.terms]
+    several = len(sums.axes) == 2 or any(term.f != terms[0].f for term in terms)
+    times = np.reshape([term.t for term in terms], sums.axes)
+    f = [term.f for term in terms[:: times[0].size]] if several else terms[0].f
+    return {"f": f, "A": sums.A, "t": times[0] if several else times, **vars(sums.options)}
+
+
+def _plan(f: Any, A: Operator, t: Array, **options: Unpack[OptionArguments]) -> Plan:
+    return Plan(each_function(f, A, t, options, 0))
+
+
+def _renew_plan(plan: Plan, state: dict[str, Any]) -> None:
+    old = state["_request"]
+    Plan.__init__(plan, Sums(old.A, old.terms, old.options, old.axes))
+
+
+def _message(error: Exception) -> dict[str, object]:
+    return {"message": str(error), **vars(error)}
+
+
+def _failure(message: str, **attributes: object) -> ConvergenceError:
+    vars(failure := ConvergenceError(message)).update(attributes)
+    return failure
+
+
+for _kind in (
+    Arnoldi, Automatic, Chebyshev, CompressedLanczos, Faber, Leja, MultiShift, Quadrature,
+    RationalKrylov, ResidualTime, Restarted, Result, Separable, Taylor, TimeStepping,
+    TwoPassLanczos,
+):  # fmt: skip
+    store(_kind, _kind.__name__)
+for _error in (ConvergenceError, OutOfProducts, Overflow):
+    store(_error, "ConvergenceError", _message, _failure)
+store(Status, "Status", lambda status: {"value": status.value})
+store(Trajectory, "pde.Trajectory")
+store(Estimate, "spectral.Estimate")
+store(LocalColumn, "networks.LocalColumn")
+store(Plan, "plan", _plan_data, _plan)
+Plan.__setstate__ = _renew_plan
+
+store(entire.Phi, "functions.phi")
+store(branched.Power, "functions.power")
+store(branched.ExpPower, "functions.exp_power")
+store(steps.Indicator, "functions.indicator")
+store(markov.Stieltjes, "functions.stieltjes")
+store(wrapped.Wrapped, "functions.as_function")
+store(functions.Singularity, "functions.Singularity")
+_CONSTANTS = cos, sin, cosh, sinh, sinc, cos_sqrt, sinc_sqrt, log, log1p_over_z, sign
+store_constants({f"functions.{f}": f for f in _CONSTANTS})
+
+store(Unsized, "callable", vars)
+store_operator(
+    Matrix, "matrix", lambda A: {"matrix": A.matrix}, functools.partial(Matrix, borrow=True)
+)
+store_operator(Affine, "affine", lambda A: {"A": A.base, "scale": A.scale, "shift": A.offset})
+store_operator(OperatorSum, "sum", lambda A: {"terms": A.terms})
+store_operator(
+    Opaque, "linear_operator", lambda A: {"function": A.function, "shape": A.vector_shape},
+    functools.partial(Opaque, dtype=float), renews=False,
+)  # fmt: skip

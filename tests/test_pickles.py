@@ -1,0 +1,136 @@
+import copy
+import gzip
+import importlib
+import io
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.linalg
+import stored_objects
+from stored_objects import field
+
+import stencilfun as sf
+from stencilfun import operators as op
+from stencilfun.pickles import OLD_NAMES
+
+FORMAT_1 = Path(__file__).parent / "data" / "format-1.pickle.gz"
+
+
+def reloaded(x):
+    return pickle.loads(pickle.dumps(x))
+
+
+def our_names(data):
+    names = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Recorder(io.BytesIO(data)).load()
+    return {name for name in names if name.startswith("stencilfun")}
+
+
+@pytest.fixture(scope="module")
+def fresh():
+    return stored_objects.objects()
+
+
+@pytest.fixture(scope="module", params=["format 1", "format 1, stored again", "today's"])
+def loaded(request, fresh):
+    if request.param == "today's":
+        return reloaded(fresh)
+    old = pickle.loads(gzip.decompress(FORMAT_1.read_bytes()))
+    return old if request.param == "format 1" else reloaded(old)
+
+
+def test_grids_functions_and_methods_are_equal(loaded, fresh):
+    for kind in ("grids", "functions", "methods"):
+        assert loaded[kind] == fresh[kind]
+    for name, grid in fresh["grids"].items():
+        assert (loaded["grids"][name].extent, loaded["grids"][name].wall) == (
+            grid.extent,
+            grid.wall,
+        )
+    for f, g in zip(loaded["functions"], fresh["functions"], strict=True):
+        assert np.array_equal(f(field(5)), g(field(5)))
+
+
+def test_operators_act_and_solve_as_before(loaded, fresh):
+    for name, A in fresh["operators"].items():
+        B, x = loaded["operators"][name], field(A.shape[0], seed=1)
+        assert (type(B), B.dtype, B.vector_shape) == (type(A), A.dtype, A.vector_shape), name
+        assert (B.facts.hermitian, B.facts.spectrum) == (A.facts.hermitian, A.facts.spectrum), name
+        assert (B @ x.astype(np.float32)).dtype == (A @ x.astype(np.float32)).dtype, name
+        assert np.array_equal(B @ x, A @ x), name
+        exact = scipy.linalg.expm(0.01 * (A @ np.eye(len(x)))) @ x
+        assert np.allclose(sf.expmv(B, x, 0.01).value, exact, 1e-6, 0), name
+    assert loaded["operators"]["random walk"].index("d") == 3
+    root = sf.funmv(np.sqrt, -loaded["operators"]["Diffusion"], np.ones((5, 4)))
+    assert root.matvecs == 0 == np.abs(root.value).round(12).max()  # the null space is still known
+    assert loaded["unsized"].hermitian and (loaded["unsized"] @ np.arange(3))[0] == 2
+
+
+def test_plans_give_the_same_answers(loaded, fresh):
+    for name, step in fresh["plans"].items():
+        x = field(step.shape[0], seed=2)
+        expected, found = step.apply(x), loaded["plans"][name].apply(x)
+        assert (found.value.shape, found.method) == (expected.value.shape, expected.method), name
+        assert np.allclose(found.value, expected.value, 1e-9, 1e-12), name
+
+
+def test_results_are_whole(loaded, fresh):
+    for name, expected in fresh["results"].items():
+        found = loaded["results"][name]
+        if name == "ConvergenceError":
+            assert isinstance(found, sf.ConvergenceError) and "max_matvecs" in str(found)
+            found, expected = found.result, expected.result
+        assert type(found) is type(expected)
+        if isinstance(found, sf.Result):
+            assert (found.method, found.matvecs) == (expected.method, expected.matvecs)
+            assert found.status is expected.status and np.allclose(found.value, expected.value)
+        elif name == "Trajectory":
+            assert found.steps == 2 and np.allclose(found.u, expected.u)
+        else:
+            assert found.value == pytest.approx(expected.value)
+
+
+def test_pickles_name_nothing_internal(fresh):
+    A, y0 = op.Laplacian(fresh["grids"]["masked"]), field(20)
+    solution = scipy.integrate.solve_ivp(
+        lambda t, y: A @ y, (0, 1), y0, sf.pde.ETDRK2, A=A, dense_output=True
+    ).sol
+    kernel = op.Kernel(lambda x, i, d: d[i] * x[i], 4, field(4))
+    assert our_names(pickle.dumps([fresh, solution, kernel])) == {"stencilfun._restore"}
+    assert np.array_equal(reloaded(solution)(0.3), solution(0.3))
+
+
+def test_both_formats_open_before_anything_is_imported(fresh, tmp_path):
+    (tmp_path / "new.gz").write_bytes(gzip.compress(pickle.dumps(fresh)))
+    code = "import gzip, pickle, sys; print(len(pickle.load(gzip.open(sys.argv[1]))['methods']))"
+    for path in (FORMAT_1, tmp_path / "new.gz"):
+        assert subprocess.check_output([sys.executable, "-c", code, path]).strip() == b"14"
+
+
+@pytest.mark.parametrize("old", OLD_NAMES)
+def test_old_names_can_be_imported(old):
+    module, _, name = f"stencilfun.{old}".rpartition(".")
+    assert getattr(importlib.import_module(module), name) is OLD_NAMES[old]
+
+
+class Doubled(op.Diagonal):
+    def __init__(self, values):
+        super().__init__(2 * values)
+        self.label = "twice"
+
+
+def test_a_users_subclass_keeps_its_state():
+    for A in reloaded(Doubled(field(4))), copy.deepcopy(Doubled(field(4))):
+        assert (type(A), A.label) == (Doubled, "twice")
+        assert np.array_equal(A @ np.ones(4), 2 * field(4))
