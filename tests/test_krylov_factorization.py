@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 import stencilfun as sf
 from stencilfun.core.arnoldi import lanczos_replay
-from stencilfun.krylov.factorization import Factorization
+from stencilfun.core.factorization import Factorization
 from stencilfun.krylov.projection import Projection
 from stencilfun.krylov.tridiagonal import Tridiagonal
 from stencilfun.operators import Diffusion, Grid

@@ -18,6 +18,7 @@ from ..core.result import not_finite
 from ..core.spectrum import RitzEnds, ritz_ends
 from ..core.wrapped import SquaredEngine
 from ..method import Problem, Term, out_of_products, singular
+from .rounding import RESOLUTION
 
 POWER_STEPS = NOISE_STEPS = 8
 HARMLESS_GROWTH = 3.0
@@ -25,6 +26,7 @@ HARMLESS_GROWTH = 3.0
 _SPAN_CAUTION = 2  # a span is checked only against Ritz values, so it starts out more cautious
 _LOOSE = 0.6  # the share of a region's radius below which powers show it to be much too large
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(32) / 32)
+_SETTLED, _SETTLED_SQUARE = 1 / 4, 1 / 8  # a Ritz residual, over the room to a singular point
 
 
 class Span(NamedTuple):
@@ -90,7 +92,7 @@ def _clear_of_singularity(
     """The span, and whether its end nearest to the singularity is known well enough."""
     side = 1.0 if ends.high > -ends.low else -1.0
     near, residual = (ends.low, ends.low_residual) if side > 0 else (-ends.high, ends.high_residual)
-    rounding = 4 * problem.engine.eps * wide.radius
+    rounding = RESOLUTION * problem.engine.eps * wide.radius
     is_zero = abs(near) <= rounding and bool(np.isfinite(term(0.0)))
     if is_zero or not wide.radius:
         near, residual = 2 * (rounding or 1e-100), 0.0
@@ -100,7 +102,7 @@ def _clear_of_singularity(
     tip = max((s.real[1] for s in term.f.singularities), default=0.0) / abs(term.t)
     room = near - min(tip, 0.0)
     reach = sorted([side * (near - room / 2), side * max(near, wide.radius)])
-    return Span(*reach), residual <= room / (4 * caution)
+    return Span(*reach), residual <= _SETTLED * room / caution
 
 
 def _around_gap(problem: Problem, caution: float) -> Span:
@@ -108,7 +110,9 @@ def _around_gap(problem: Problem, caution: float) -> Span:
     engine, squared = problem.engine, SquaredEngine(problem.engine)
 
     def is_settled(ends: RitzEnds) -> bool:
-        return ends.low <= ends.rounding or ends.low_residual <= ends.low / (8 * caution)
+        return (
+            ends.low <= ends.rounding or ends.low_residual <= _SETTLED_SQUARE * ends.low / caution
+        )
 
     with engine.scratch(1) as (squared.between,):
         ends = ritz_ends(squared, int(20 * caution), is_settled)

@@ -15,6 +15,7 @@ from numpy.polynomial import legendre
 
 from ..core.arrays import Array
 from ..core.region import Region
+from ..functions.base import TINY
 from ..functions.wrapped import is_off_axis
 from ..method import Problem, Term
 
@@ -196,7 +197,7 @@ def _graded(start: float, growth: float, u: Array) -> Array:
 def _finite_values(term: Term, z: Array) -> Array:
     """Zero where f has no value; what that means is for the methods to say."""
     values = term.sampled(z)
-    return np.where(np.abs(values) < 1e300, values, 0)
+    return np.where(np.abs(values) < 1 / TINY, values, 0)
 
 
 @functools.cache

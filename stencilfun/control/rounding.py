@@ -7,7 +7,7 @@ sweep, with a margin over the most that any case has needed.
 
 import math
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -38,6 +38,10 @@ QUADRATURE_SUM = 64
 """In units of EPS times a quadrature's mass; each weight is a product over many cycles."""
 PROBE_MARGIN, STEP_PROBE_MARGIN, RERUN_MARGIN = 2.0, 3.0, 6.0
 """On one sample of the error: from a perturbed f(H), a perturbed time step, or a second run."""
+RESOLUTION = 4
+"""In units of eps·‖A‖: so near a point, A's last digit decides on which side an eigenvalue is."""
+BELOW_ROUNDING = 1 / 16
+"""In units of eps times a sum's mass: a truncation error that is not worth another product."""
 ROUNDED_SHARE, ZERO_SHARE = 8, 64
 """In units of eps: the share of b that rounding alone leaves on a vector that b lacks, as a method
 can resolve it; and the share up to which a part that should not be there is taken for zero."""
@@ -81,3 +85,8 @@ def transforming(eps: float, lengths: Sequence[int], dense: Sequence[bool]) -> f
         n**0.5 if is_dense else math.log2(n) for n, is_dense in zip(lengths, dense, strict=True)
     )
     return eps * math.hypot(*(1 + depth / 4 for depth in depths))
+
+
+def truncation_goal(allowed: Sizes, rounding: Sizes, share: float = 1 / 4) -> Sizes:
+    """What rounding leaves of the tolerance, or if that is nothing, a `share` of its own error."""
+    return cast(Sizes, np.maximum(allowed - rounding, share * rounding))

@@ -34,6 +34,11 @@ def chunk_for(size: int) -> int:
     return min(2**14, 8 * max(1, _ENTRIES_PER_CHUNK // (8 * size)))
 
 
+def may_flush(*sizes: float) -> bool:
+    """Whether vectors of these sizes are so far from underflow that subnormals are nothing."""
+    return all(1e-12 < size < 1e12 for size in sizes)
+
+
 class Layout:
     """How an engine's vectors differ from the user's flat ones. This one does not."""
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..control.landmarks import is_blank
+from ..control.rounding import BASIS_MASS, summing
 from ..core.arrays import Array
 from ..core.engine import Engine, Vectors
 from ..core.memory import aligned_zeros
@@ -58,7 +59,7 @@ class Answer:
             if not size * scale <= float(limits.max) or math.isnan(error):
                 raise overflow()
             # f's values can underflow although a huge b would have brought them back into range.
-            error = max(error, tiny * (4 * engine.eps * (self.largest_source / scale)))
+            error = max(error, tiny * summing(engine.eps, BASIS_MASS * self.largest_source / scale))
             self.errors.append(error * scale * engine.norm_range[1])
             if outcome.status == Status.ESTIMATE and not norm:
                 self.blank = next((t.f.name for t in row if is_blank(problem, t)), self.blank)

@@ -25,6 +25,7 @@ from .prepared import Prepared
 _MOST_ENTRIES, _MOST_DEGREE = 8192, 400
 # The answer's norm that the polynomial allows for, beside that of a typical answer.
 _SMALL_ANSWER = 0.02
+_MODERATE = 1e8  # sizes within this factor of 1 have squares in range, even in single precision
 
 
 class BoundClenshaw:
@@ -50,7 +51,7 @@ class BoundClenshaw:
         with prepared.lock:
             self.b.reshape(b.shape)[...] = inside_part(prepared.A, b)
             length = math.sqrt(abs(np.vdot(self.b, self.b)))
-            if not 1e-8 < length < 1e8:  # also if it is not finite
+            if not 1 / _MODERATE < length < _MODERATE:  # also if it is not finite
                 return None
             np.multiply(self.b, self.first_weight, out=self.x)
             self.run()
@@ -79,6 +80,6 @@ def bind_clenshaw(prepared: Prepared) -> BoundClenshaw | None:
         return None
     segment = Segment.between(*problem.facts.region.corners)
     interval = interval_on(problem, segment)
-    if interval.degree > _MOST_DEGREE or not 1e-8 < interval.peak < 1e8:
+    if interval.degree > _MOST_DEGREE or not 1 / _MODERATE < interval.peak < _MODERATE:
         return None
     return BoundClenshaw(prepared, segment, interval.table[0][0])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..control.budget import RECURRENCE_VECTORS, null_space_vectors
+from ..control.rounding import BASIS_MASS, ZERO_SHARE, summing
 from ..core.engine import Vectors
 from ..core.nullspace import NullSpaceEngine
 from ..core.region import Region
@@ -16,13 +17,15 @@ from ..method import Outcome, Problem, Singular, Solver, Tolerance
 _ORIGIN, _ZERO = Region.around(0), np.zeros(1)
 _ALWAYS_SPLIT = 1e7
 """The ‖tA‖ from which the null space is treated apart, whatever f and the tolerance."""
+_NEVER_SPLIT = 100  # the ‖tA‖ up to which a rounded eigenvalue zero costs two digits at most
+_SOLVER_SHARE = 0.9  # of the tolerance; the rest is for projecting
 
 
 def without_null_space(problem: Problem, project: bool) -> Problem:
     """The problem for b - Pb, if the null space is known and f or the tolerance would feel it."""
     region, terms = problem.facts.region, problem.all_terms
     # On a stiff problem, rounding the eigenvalue zero would cost digits even where f is smooth.
-    harmless = max(problem.rtol / problem.engine.eps, 100)
+    harmless = max(problem.rtol / problem.engine.eps, _NEVER_SPLIT)
     threshold = min(harmless, _ALWAYS_SPLIT)
     stiff = max(abs(term.t) for term in terms) * problem.norm > threshold
     needed = any(
@@ -31,7 +34,7 @@ def without_null_space(problem: Problem, project: bool) -> Problem:
     reduced = problem.part(problem.terms, held=null_space_vectors(problem))
     fits = reduced.spare_vectors >= RECURRENCE_VECTORS
     wanted = (needed and region.is_bounded) or ((needed or stiff) and fits)
-    rounding = 64 * problem.engine.eps * problem.norm
+    rounding = ZERO_SHARE * problem.engine.eps * problem.norm
     wanted = wanted and region.meets(Region.real(-rounding, rounding))
     if not (problem.hermitian and wanted):
         return problem
@@ -94,7 +97,7 @@ class AroundNullSpace(Solver):
     def _weights(self, null_norms: list[float], norms: list[float]) -> Any:
         """f(0) for each output and source; zero where it is infinite but not needed."""
         weights = np.array([[term(0.0) for term in row] for row in self.terms])
-        present = np.array(null_norms) > 64 * self.engine.eps * np.array(norms)
+        present = np.array(null_norms) > ZERO_SHARE * self.engine.eps * np.array(norms)
         for k, j in np.argwhere(~np.isfinite(weights) & present) if not self.project else ():
             raise Singular(
                 f"{self.terms[k][j].f.name} is singular at 0, and b has a part in the null space of"
@@ -129,11 +132,12 @@ class AroundNullSpace(Solver):
             for value in values:
                 value.fill(0)
             try:
-                if any(
-                    engine.norm(r) > 4 * engine.eps * n for r, n in zip(rests, norms, strict=True)
-                ):
+                noise = summing(engine.eps, BASIS_MASS * np.array(norms))
+                if ([engine.norm(rest) for rest in rests] > noise).any():
                     floor = float(tol.allowed(exact.min()))
-                    outcome = self.solver.solve(rests, values, replace(tol, atol=0.9 * floor))
+                    outcome = self.solver.solve(
+                        rests, values, replace(tol, atol=_SOLVER_SHARE * floor)
+                    )
             except ConvergenceError:  # no other failure is sure to be on every rank
                 self._rejoin(sources, values, weights)
                 raise

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.arrays import Array
-from ..functions.base import Singularity
+from ..functions.base import TINY, Singularity
 
 _LEVELS = np.geomspace(1e-6, 40, 64)
 
@@ -101,7 +101,7 @@ class Ellipse(NamedTuple):
             ratio = radius / ((k + radius * q * ratio) or 1e-16 * k)
             ratios.append(ratio)
         quotients = np.array(ratios[::-1])
-        largest = int(np.append(0, np.cumsum(np.log(np.abs(quotients) + 1e-300))).argmax())
+        largest = int(np.append(0, np.cumsum(np.log(np.abs(quotients) + TINY))).argmax())
         below = np.cumprod(1 / quotients[:largest][::-1])[::-1]
         a = np.concatenate([below, [1], np.cumprod(quotients[largest:])])
         # The sum is scaled at the point where the exponential is largest, so nothing cancels.

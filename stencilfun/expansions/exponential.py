@@ -15,17 +15,20 @@ from ..control.evolution import Evolution
 from ..control.rounding import perturbing, repeating
 from ..core.arrays import Array
 from ..core.engine import Vectors
+from ..functions.base import TINY
 from ..method import Problem, Tolerance, clear
 from .ellipse import Ellipse
 from .faber_sum import Expansion, FaberSummation, Forcing, PartialSum, Rebase
 from .hull import Hull, Shape, exponent, hulls, small_discs
-from .substeps import Attempt, SubstepErrors, Substepping
+from .substeps import LOSS_MARGIN, Attempt, SubstepErrors, Substepping, substep_share
 
 # Exponents that one substep may span: of the solution, and of the terms at the rim's corners.
 _MOST_GROWTH, _MOST_HUMP = 30.0, 100.0
 
 
-_HUGE, _SAFETY = 1e260, 3.0
+_HUGE = 1e260  # where errors stop growing, so that they stay finite
+_FORCING_MARGIN = 3.0  # errors in a forcing are only taken to grow as the solution does
+_SERIES_DIGITS, _DIGITS_AN_ORDER = 44, 4  # natural ones: below any eps, and each 1/k! of φ_k
 
 
 class Variant(NamedTuple):
@@ -72,7 +75,7 @@ def _plan(problem: Problem, variant: Variant, shape: Shape) -> tuple[float, floa
     hump = ellipse.grown(ellipse.level_of(shape.rim)).exponent(t) - top
     count = math.ceil(max(1, abs(top) / _MOST_GROWTH, hump / _MOST_HUMP))
     for _ in range(3):  # the digits to spare depend on the count, but weakly
-        spare = math.log(rtol / (32 * count * problem.engine.eps))
+        spare = math.log(rtol / (LOSS_MARGIN * count * problem.engine.eps))
         count = max(count, math.ceil(overshoot / max(spare, 1.5)))
     while True:
         digits = math.log(count / rtol) + overshoot / count
@@ -99,7 +102,12 @@ def _expansion(
     """The series of exp(tz) for each time, and the forcing's share α_k·P_k^(j)(0)/j! of a step."""
     ellipse = shape.ellipse
     outer = ellipse.grown(ellipse.level_of(shape.rim))
-    digits = 44 + 4 * order + outer.exponent(times[0]) - ellipse.exponent(times[0])
+    digits = (
+        _SERIES_DIGITS
+        + _DIGITS_AN_ORDER * order
+        + outer.exponent(times[0])
+        - ellipse.exponent(times[0])
+    )
     degree = math.ceil(outer.exp_degree(times[0], digits)) + order + 3
     series = np.array([ellipse.exp_series(t, degree) for t in times]).T
     steps, coefficients = rebase(ellipse, series)
@@ -166,7 +174,7 @@ class ExponentialSubsteps(Substepping):
         steepness = abs(h) * (abs(shape.ellipse.center) + abs(shape.ellipse.radius) * 2)
         rate = exponent(shape.hull.points, h)
         due = np.maximum(np.ceil(self.fractions * count * (1 - 1e-15)) - 1, 0)
-        share = attempt.share * (0.9 if count == 1 else 0.1 / count)
+        share = attempt.share * substep_share(count)
         propagated, least = (
             PropagatedErrors(len(values), rate, shape.hull.certain, bool(terms)),
             attempt.least,
@@ -224,7 +232,7 @@ class PropagatedErrors:
         ratios = np.minimum(total.norms / before, 1e40) if before else np.ones(len(outputs))
         growth = growth if self.certain else np.maximum(growth, ratios)
         # Every step has at least the degree of the first, whose error is best seen on the latest u.
-        relative = float(total.at_least[0] / max(total.norms[0], total.at_least[0], 1e-300))
+        relative = float(total.at_least[0] / max(total.norms[0], total.at_least[0], TINY))
         seen = np.where(offsets < 1, max(relative, self.relative), relative)
         earlier = len(self.history) * seen * total.norms
         self.ratio = float(min(ratios[0], growth[0]))
@@ -236,7 +244,7 @@ class PropagatedErrors:
             np.minimum(carried * growth, _HUGE) + rounding,
             total.mass,
         )
-        self.history.append((total.truncation[0], max(total.norms[0], total.truncation[0], 1e-300)))
+        self.history.append((total.truncation[0], max(total.norms[0], total.truncation[0], TINY)))
         for k, offset in zip(outputs[1:], offsets[1:], strict=True):
             self.close(k, offset)
 
@@ -247,7 +255,7 @@ class PropagatedErrors:
             ages = np.arange(len(errors))[::-1] + offset
             growth = np.exp(np.minimum(ages * math.log(max(self.ratio, 1)), 700))
             grown = np.maximum(errors * growth, errors / norms * self.table[0, output])
-            self.table[2, output] += min(_SAFETY * float(grown.sum()), _HUGE)
+            self.table[2, output] += min(_FORCING_MARGIN * float(grown.sum()), _HUGE)
 
     def errors(
         self, tol: Tolerance, factors: Array, eps: float, steepness: Array, steps: Array

@@ -34,6 +34,8 @@ _VARIANT = Variant(inscribed, faber_basis, most_degree=2**16)
 
 _ARNOLDI_STEPS, _WORTH_ESTIMATING = 40, 150
 _FEWEST_ON_RIM, _MOST_ON_RIM = 64, 4096
+_MARGINS = (1, 0.01, 0.3), (2, 0.05, 0.6), (4, 0.25, 0.85), (8, 1, 0.95)
+"""Ever safer estimates: Ritz residuals, diameters, and the share of the way to a singularity."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,8 @@ def _estimated_fits(problem: Problem, most_degree: int) -> Iterator[FaberSeries 
     jumps = any(s.kind == "jump" for term in terms for s in term.f.singularities)
     if problem.hermitian and not jumps:
         yield from (
-            best_series(problem, hull, most_degree, 0.3) for hull in hermitian_hulls(problem)
+            best_series(problem, hull, most_degree, _MARGINS[0][2])
+            for hull in hermitian_hulls(problem)
         )
         return
     estimate = RangeEstimate.of(problem, _ARNOLDI_STEPS)
@@ -101,7 +104,7 @@ def _estimated_fits(problem: Problem, most_degree: int) -> Iterator[FaberSeries 
         return np.asarray(np.min(distances, axis=0))
 
     room, region = distance(estimate.points), problem.facts.region
-    for caution, slack, fraction in ((1, 0.01, 0.3), (2, 0.05, 0.6), (4, 0.25, 0.85), (8, 1, 0.95)):
+    for caution, slack, fraction in _MARGINS:
         hull = Hull.around(estimate.widened(region, caution, slack, fraction * room), estimate)
         found = best_series(problem, hull, most_degree, fraction)
         found = found or best_series(

@@ -8,13 +8,15 @@ import numpy as np
 from ..control.landmarks import landmarks
 from ..core.arrays import Array
 from ..core.region import Region
-from ..functions.base import EPS
+from ..functions.base import EPS, TINY
 from ..method import Problem
 from .ellipse import Ellipse
 from .hull import Hull
 from .series import Profile
 
 _ELLIPSES = 19  # shapes to choose from
+_NOISE_PEAK = 4  # the largest noise in a coefficient or a sum, over its root mean square
+_SURE_MISFIT, _SURE_ALIAS = 16, 64  # times the noise: a singularity inside, or too few samples
 
 
 class FaberSeries(NamedTuple):
@@ -76,7 +78,7 @@ def _ellipses(problem: Problem, hull: Hull, fraction: float) -> dict[Ellipse, fl
         e: np.maximum(np.abs(_samples(problem, e.points(128))).max(axis=0), floor) for e in clear
     }
     peaks = {e: peak for e, peak in peaks.items() if np.isfinite(peak).all()}
-    least = np.min([*peaks.values()], axis=0, initial=math.inf) + 1e-300
+    least = np.min([*peaks.values()], axis=0, initial=math.inf) + TINY
     with np.errstate(over="ignore"):
         return {e: float(np.max(peak / least)) for e, peak in peaks.items()}
 
@@ -97,27 +99,32 @@ def _series_on(problem: Problem, ellipse: Ellipse, hull: Hull, count: int) -> Fa
     profiles = [Profile.of(points, column) for column in values.T]
     peaks = np.array([profile.peak or 1.0 for profile in profiles])
     laurent, half = np.fft.fft(values / peaks, axis=0) / count, count // 2
-    noise = EPS * np.array([1 + 4 * p.steepness / math.sqrt(count) for p in profiles])
+    noise = EPS * np.array([1 + _NOISE_PEAK * p.steepness / math.sqrt(count) for p in profiles])
     length = int(np.flatnonzero((np.abs(laurent[:half]) > noise).any(axis=1)).max(initial=1)) + 1
     # The coefficient of 1/w^k is q^k times that of w^k, unless f has a singularity inside.
     mirrored = ellipse.q ** np.arange(1, half)[:, None] * laurent[1:half]
     stray = np.abs(laurent[:half:-1] - mirrored).max(axis=0)
     highest = np.abs(laurent[3 * half // 4 : 5 * half // 4])
-    if (stray > 16 * (noise + highest.max(axis=0))).any():
+    if (stray > _SURE_MISFIT * (noise + highest.max(axis=0))).any():
         raise _NotAnalytic
-    if length > 3 * half // 4 or (stray > 16 * noise).any():
+    if length > 3 * half // 4 or (stray > _SURE_MISFIT * noise).any():
         return None
     # On a tall ellipse the coefficients form one band, which aliasing can pass off as a low one.
     between = ellipse.at(np.sqrt(np.arange(2, 40, 2.3)))
     for z in (between, _landmarks_in(problem, ellipse, length)):
         sums = ellipse.faber_values(z, length) @ laurent[:length] - laurent[0]
-        if len(z) and not (np.abs(sums - _samples(problem, z) / peaks) <= 64 * count * noise).all():
+        if (
+            len(z)
+            and not (
+                np.abs(sums - _samples(problem, z) / peaks) <= _SURE_ALIAS * count * noise
+            ).all()
+        ):
             return None
     series = 2 * laurent[: length + length // 8 + 2]
     series[0] /= 2
     tails = np.cumsum(np.abs(series[::-1]), axis=0)
     degree = np.count_nonzero((tails * peaks > problem.rtol * _on_hull(problem, hull)).any(axis=1))
-    moved = peaks * (EPS + 4 * np.sqrt(length * np.mean(highest**2, axis=0)))
+    moved = peaks * (EPS + _NOISE_PEAK * np.sqrt(length * np.mean(highest**2, axis=0)))
     return FaberSeries(ellipse, hull, series * peaks, moved, profiles, int(degree))
 
 

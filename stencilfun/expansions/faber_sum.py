@@ -18,8 +18,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..control.retry import Outgrown
+from ..control.rounding import BELOW_ROUNDING
 from ..core.arrays import Array
-from ..core.engine import Engine, Terms, Vectors
+from ..core.engine import Engine, Terms, Vectors, may_flush
+from ..functions.base import TINY
 from ..method import Tolerance, out_of_products, overflow
 from .ellipse import Ellipse
 from .hull import Shape
@@ -30,6 +32,7 @@ _TILE_DEPTH = 8
 
 Rebase = Callable[[Ellipse, Array], tuple[Array, Array]]
 """From Faber coefficients to a method's own recurrence and coefficients."""
+_FORECAST_MARGIN = 2  # on an estimated shape later vectors may outgrow their trend
 
 
 def faber_basis(ellipse: Ellipse, coefficients: Array) -> tuple[Array, Array]:
@@ -123,11 +126,11 @@ class FaberSummation:
         norms = scale * np.abs(series.coefficients).sum(axis=0)
         if not norms.max() < np.finfo(engine.dtype).max:
             raise overflow()
-        flush = all(1e-12 < size < 1e12 for size in (*norms, abs(series.steps[0, 0])))
+        flush = may_flush(*norms, abs(series.steps[0, 0]))
         degree, last, at_least = 0, len(weights) - 1, None
         least = min(least, last)
         while True:
-            target = np.maximum(allowed(norms), engine.eps / 16 * watch.mass())
+            target = np.maximum(allowed(norms), BELOW_ROUNDING * engine.eps * watch.mass())
             goal = least if degree < least else watch.degree_for(target)
             goal = _checkpoint(degree, goal)
             if engine.remaining == 0:
@@ -152,7 +155,9 @@ class FaberSummation:
                 continue
             at_least = errors if at_least is None and least else at_least
             norms, mass = np.array([engine.norm(sink) for sink in sinks]), watch.mass()
-            target = np.maximum(allowed(np.maximum(norms - errors, 0)), engine.eps / 16 * mass)
+            target = np.maximum(
+                allowed(np.maximum(norms - errors, 0)), BELOW_ROUNDING * engine.eps * mass
+            )
             lacking = errors > target
             if strays is not None and not lacking.any():
                 polynomial = series.steps[:degree], series.coefficients[: degree + 1]
@@ -190,10 +195,10 @@ class _Watch:
             self.pushes = np.abs(forcing.weights) @ forcing.norms
             norm += self.pushes[: forcing.order].max()
         self.forced = np.cumsum((series.response * self.pushes[:, None])[::-1], axis=0)[::-1]
-        self.degrees, self.sizes, self.rate = [0], [max(norm, 1e-300)], 0.0
+        self.degrees, self.sizes, self.rate = [0], [max(norm, TINY)], 0.0
 
     def errors(self, degree: int, newest: float, before: float) -> Array:
-        series, size = self.series, max(newest, before, 1e-300)
+        series, size = self.series, max(newest, before, TINY)
         if not math.isfinite(newest + before):
             raise Outgrown
         base = max(i for i, d in enumerate(self.degrees) if i == 0 or d <= degree - _TILE_DEPTH)
@@ -205,7 +210,9 @@ class _Watch:
             credible = (degree + 8) * (self.norm + degree * self.pushes[:degree].sum())
             if math.log(size) - math.log(credible or size) > degree * series.level:
                 raise Outgrown
-            errors = np.maximum(errors, 2 * self._forecast() @ self.sizes_of_terms[degree + 1 :])
+            errors = np.maximum(
+                errors, _FORECAST_MARGIN * self._forecast() @ self.sizes_of_terms[degree + 1 :]
+            )
         return np.asarray(errors + self.forced[degree])
 
     def _forecast(self) -> Array:

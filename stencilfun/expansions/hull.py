@@ -14,6 +14,8 @@ from .interval import intervals
 
 Points = tuple[complex, ...]
 _ARNOLDI_STEPS, _WORTH_ESTIMATING = 20, 64
+_MARGINS = (1, 0), (2, 0.05), (4, 0.5), (16, 4), (256, 64)  # in Ritz residuals and diameters
+_POWER_MARGIN = 1.25  # a few powers of noise understate the spectral radius
 
 
 class Hull(NamedTuple):
@@ -87,7 +89,7 @@ def hulls(problem: Problem, products: Callable[[], float]) -> Iterator[Hull]:
             yield from hermitian_hulls(problem)
         else:
             estimate = RangeEstimate.of(problem, _ARNOLDI_STEPS)
-            for caution, slack in ((1, 0), (2, 0.05), (4, 0.5), (16, 4), (256, 64)):
+            for caution, slack in _MARGINS:
                 yield Hull.around(estimate.widened(region, caution, slack), estimate)
     if region.is_bounded:
         yield Hull.of(region)
@@ -107,7 +109,7 @@ def small_discs(
         return
     if any(term.f.phi_order for term in terms):  # the rows of the forcing have the eigenvalue zero
         least = max(least, abs(center))
-    radius = max(1.25 * power_radius(problem, center), least, 1 / t)
+    radius = max(_POWER_MARGIN * power_radius(problem, center), least, 1 / t)
     while radius < most:
         disc = Ellipse(center, radius, 0.0)
         yield Shape(disc, tuple(disc.points(16).tolist()), hull._replace(certain=False), False)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Array
+from ..functions.base import TINY
 from ..method import Method, Problem, Solver
 from .ellipse import Ellipse
 from .exponential import Variant, inscribed
@@ -54,7 +55,7 @@ def leja_points(count: int) -> Array:
     for k in range(1, count):
         best = int(sizes[:k].argmax())
         points[k], low, high = candidates[best], lows[best], highs[best]
-        sizes[:k] += np.log(np.abs(candidates[:k] ** 2 - points[k] ** 2) + 1e-300)
+        sizes[:k] += np.log(np.abs(candidates[:k] ** 2 - points[k] ** 2) + TINY)
         open_gap(best, low, (low + high) / 2, k + 1)
         open_gap(k, (low + high) / 2, high, k + 1)
     points.flags.writeable = False

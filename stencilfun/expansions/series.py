@@ -10,11 +10,15 @@ import numpy as np
 from ..control.landmarks import Landmarks
 from ..core.arrays import Array
 from ..core.region import Region
+from ..functions.base import EPS, TINY
 from ..method import MOST_PRODUCTS, Term
 
-_EPS = float(np.finfo(float).eps)
 _ALGEBRAIC_DECAY = 12  # the largest p of a kink; a smooth function's series falls twice as fast
 _FAST_CONVERGENCE = 64  # the gain from twice the samples, which a function with a kink never has
+_SMALL_ANSWER = 1e-4  # beside a typical one: a slow series is resolved for answers down to this
+_SUM_NOISE, _JITTER_PEAK = 16, 8  # single values stray so many times as far as the mean
+_LEVEL, _MOST_JITTER = 0.85, 1e-5  # octaves this alike, and this small, are noise in f's values
+_SLOWEST_DECAY = 0.9  # of an octave beside the one before, as a tail is extrapolated
 
 
 class Segment(NamedTuple):
@@ -45,7 +49,7 @@ class Segment(NamedTuple):
 
     def holds(self, z: Array) -> Array:
         x = (z - self.center) / self.half
-        return np.asarray((np.abs(x.real) <= 1 + 4 * _EPS) & (np.abs(x.imag) <= 4 * _EPS))
+        return np.asarray((np.abs(x.real) <= 1 + 4 * EPS) & (np.abs(x.imag) <= 4 * EPS))
 
     def points(self, degree: int) -> Array:
         """The `degree` + 1 Chebyshev points from `high` to `low`, each measured from its end."""
@@ -76,7 +80,7 @@ class Profile(NamedTuple):
         if not 0 < peak < math.inf:
             return cls(peak, peak, 0.0, 0.0)
         unit, gaps = values / peak, np.abs(np.diff(points))
-        slopes = np.abs(np.diff(unit)) / np.maximum(gaps / np.abs(points).max(), 64 * _EPS)
+        slopes = np.abs(np.diff(unit)) / np.maximum(gaps / np.abs(points).max(), 64 * EPS)
         steepness = float(slopes.max(initial=0))
         least = np.hypot(np.abs(unit[1:]), slopes / max(steepness, 1)).min(initial=1)
         typical = math.sqrt(np.mean(np.abs(unit) ** 2))
@@ -154,7 +158,7 @@ def expand(
         if profile.peak:
             unit = interpolate(values / profile.peak)
             series = _resolved(unit, profile, _noise(points, values / profile.peak))
-        goal = 1e-4 * rtol * profile.typical
+        goal = _SMALL_ANSWER * rtol * profile.typical
         if series.remainder <= goal:
             series = _checked(series, term, segment, landmarks)
         # Where it converges fast, go on to rounding level, which a small answer may need.
@@ -184,18 +188,18 @@ def _checked(series: Series, term: Term, segment: Segment, landmarks: Landmarks 
     sums = [np.cos(np.outer(part, orders)) @ series.coefficients for part in parts if len(part)]
     misses = np.abs(term(z) - np.concatenate(sums))
     miss = float(misses.max(where=np.isfinite(misses), initial=0))
-    # Single values stray several times as far as the mean that `jitter` stands for.
-    noise = 16 * _EPS * profile.peak * (profile.steepness + len(orders)) + 8 * profile.jitter
+    noise = _SUM_NOISE * EPS * profile.peak * (profile.steepness + len(orders))
+    noise += _JITTER_PEAK * profile.jitter
     return replace(series, remainder=miss) if miss > series.remainder + noise else series
 
 
 def _noise(points: Array, unit: Array) -> float:
     """The size of coefficient that rounding the points and values produces on its own."""
-    gaps = np.maximum(np.abs(np.diff(points)), 64 * _EPS * np.abs(points[1:]))
+    gaps = np.maximum(np.abs(np.diff(points)), 64 * EPS * np.abs(points[1:]))
     from_end = np.minimum(np.abs(points - points[0]), np.abs(points - points[-1]))
-    wobble = np.abs(np.diff(unit)) * (np.abs(points) + from_end)[1:] / np.maximum(gaps, 1e-300)
+    wobble = np.abs(np.diff(unit)) * (np.abs(points) + from_end)[1:] / np.maximum(gaps, TINY)
     spread = math.sqrt(np.mean(wobble**2) + np.mean(np.abs(unit) ** 2))
-    return _EPS * spread * (0.25 + 8 / math.sqrt(len(unit)))
+    return EPS * spread * (0.25 + 8 / math.sqrt(len(unit)))
 
 
 def _resolved(unit: Array, profile: Profile, noise: float) -> Series:
@@ -203,7 +207,12 @@ def _resolved(unit: Array, profile: Profile, noise: float) -> Series:
     sizes, half = np.abs(unit), len(unit) // 2
     late, early = (math.sqrt(np.mean(part**2)) for part in (sizes[half:], sizes[half // 2 : half]))
     jitter = 3 * late * math.sqrt(half)
-    if half >= 512 and late > 0.85 * early and sizes[half:].max() > noise and jitter < 1e-5:
+    if (
+        half >= 512
+        and late > _LEVEL * early
+        and sizes[half:].max() > noise
+        and jitter < _MOST_JITTER
+    ):
         # A level floor: f's own values are noisy, as a callable's in single precision are.
         noise, profile = 1.5 * sizes[half:].max(), profile._replace(jitter=profile.peak * jitter)
     length = int(np.flatnonzero(sizes > noise).max(initial=0)) + 1
@@ -219,7 +228,7 @@ def _resolved(unit: Array, profile: Profile, noise: float) -> Series:
         above = int(np.count_nonzero(sizes[:length] <= 3 * noise))
         return Series(profile.peak * unit[: length + min(above, len(unit) // 8)], profile)
     later, earlier = sizes[half:].sum(), sizes[half // 2 : half].sum()
-    ratio = min(later / max(earlier, 1e-300), 0.9)  # of one octave to the next
+    ratio = min(later / max(earlier, TINY), _SLOWEST_DECAY)
     return Series(profile.peak * unit, profile, profile.peak * float(2 * later / (1 - ratio)))
 
 

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..control.landmarks import breakpoints, landmarks
+from ..control.rounding import RESOLUTION
 from ..core.arrays import Array
 from ..core.native.compiler import kernel
 from ..core.region import Region
-from ..functions.base import EPS
+from ..functions.base import EPS, TINY
 from ..method import Problem, Term
 from .ellipse import Ellipse
 
@@ -26,6 +27,7 @@ _RESCALE_ABOVE = 1e100
 _RIM_SAMPLES, _NOISE_SPREAD = 256, 4  # noise at other points can be this much larger than at these
 _MOST_EXTENSION = 2.0
 """The degree grows by no more at a time, since a stray that is really there soon shows."""
+_LEAST_EXTENSION = 1.02  # so that a forecast that falls just short is not repeated
 
 
 @kernel
@@ -75,8 +77,7 @@ class Strays:
         parts = [ring.points(2 if problem.hermitian else 32) for ring in rings]
         seen = Region.around(*ellipse.points(16))
         parts += [landmarks(problem, term, seen).points for term in terms]
-        # Closer to a singular point than this, the last digit of A decides where an eigenvalue is.
-        radii = seen.radius * np.exp2(np.arange(math.log2(4 * self.eps), 1))
+        radii = seen.radius * np.exp2(np.arange(math.log2(RESOLUTION * self.eps), 1))
         spokes = np.array([-1.0, 1.0]) if problem.hermitian else _SPOKES
         points = [point for term in terms for point in breakpoints(term)]
         parts += [point + np.outer(radii, spokes).ravel() for point in points]
@@ -106,11 +107,11 @@ class Strays:
             )
             # Both are logarithms of the factor by which |P_m| must still grow at each point.
             to_rounding = np.log(growth / self.eps) - logs
-            to_goal = np.log(errors / np.maximum(goal, 1e-300)).max(axis=1, initial=-np.inf)
+            to_goal = np.log(errors / np.maximum(goal, TINY)).max(axis=1, initial=-np.inf)
             lacking = np.nan_to_num(np.fmin(to_rounding, to_goal) / np.maximum(logs, EPS))
         possible = (to_rounding > 0)[:, None]
         bound = errors.max(axis=0, initial=0 if self.is_complete else np.inf)
-        factor = min(1.02 + lacking.max(initial=0), _MOST_EXTENSION)
+        factor = min(_LEAST_EXTENSION + lacking.max(initial=0), _MOST_EXTENSION)
         estimate = errors.max(axis=0, where=possible, initial=0)
         magnified = with_noise.max(axis=0, where=possible, initial=0) - estimate
         return StrayErrors(bound, estimate, int(factor * len(steps)) + 1, magnified)

@@ -19,6 +19,7 @@ from ..control.rounding import RERUN_MARGIN, summing
 from ..core.arrays import Array
 from ..core.engine import Vectors
 from ..core.result import ConvergenceError, Overflow, Status
+from ..functions.base import TINY
 from ..method import (
     MOST_PRODUCTS,
     Outcome,
@@ -35,6 +36,10 @@ from .hull import Shape
 _MOST_REFINEMENTS = 6
 _HARMLESS_LOSS = 12.0
 _PROBES = 6
+_JITTER = 0.83  # scales the second run's vectors; no power of two, which would round alike
+_ALL_NOISE = 1e-3  # a loss of this share of 1/eps leaves a sum that hides how much was lost
+_WORTH_MEASURING = 100  # times the tolerance: a second run cannot clear a larger error
+LOSS_MARGIN = 32  # in units of eps: the rounding of a substep that does not cancel
 
 
 class Attempt(NamedTuple):
@@ -65,6 +70,11 @@ class TooLong(Exception):
 
     def __init__(self, loss: float) -> None:
         self.loss = loss
+
+
+def substep_share(count: int) -> float:
+    """Of the tolerance. Several leave most of it for an answer that decays faster than errors."""
+    return 0.9 if count == 1 else 0.1 / count
 
 
 def unreliable_range() -> ConvergenceError:
@@ -135,14 +145,14 @@ class Substepping(Solver):
             allowed = summation.tol.allowed(np.maximum(errors.norms - errors.truncation, 0))
             rounding = errors.rounding
             target = np.maximum(allowed - np.minimum(rounding, allowed / 2), errors.systematic / 4)
-            excess = float(np.max(errors.truncation / np.maximum(target, 1e-300)))
+            excess = float(np.max(errors.truncation / np.maximum(target, TINY)))
             if not tightening.again(excess):
                 break
             attempt = attempt._replace(share=tightening.share, least=errors.degree)
         tiny = float(np.finfo(self.engine.dtype).tiny)
         if (errors.truncation > np.maximum(allowed, tiny + rounding + errors.systematic)).any():
             raise stalled(excess, "TimeStepping() or Restarted()")
-        within_reach = errors.truncation + errors.systematic < 100 * allowed
+        within_reach = errors.truncation + errors.systematic < _WORTH_MEASURING * allowed
         doubtful = (errors.truncation + rounding > allowed) & (
             within_reach | (rounding > errors.norms)
         )
@@ -175,11 +185,12 @@ class Substepping(Solver):
                 if not attempt.shape.hull.certain:
                     raise
                 loss = 1 / eps
-            # A sum that is all rounding error hides how much was lost.
-            hidden = loss > 1e-3 / eps
+            hidden = loss > _ALL_NOISE / eps
             if not hidden and loss > former / 2:
                 break
-            room = max(summation.tol.rtol / (64 * eps * attempt.substeps), _HARMLESS_LOSS / 2)
+            room = max(
+                summation.tol.rtol / (2 * LOSS_MARGIN * eps * attempt.substeps), _HARMLESS_LOSS / 2
+            )
             factor = max(4 if hidden else 1.5, math.log(loss) / math.log(room))
             attempt = attempt._replace(substeps=math.ceil(factor * attempt.substeps), least=0)
             former = math.inf if hidden else loss
@@ -200,5 +211,5 @@ class Substepping(Solver):
             return np.array(rows)
 
         first = sketch()
-        self._take_steps(attempt, replace(summation, jitter=0.83), sources, values)
+        self._take_steps(attempt, replace(summation, jitter=_JITTER), sources, values)
         return np.asarray(np.hypot.reduce(np.abs(sketch() - first), axis=0) / math.sqrt(_PROBES))

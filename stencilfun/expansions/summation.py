@@ -7,9 +7,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ..control.rounding import PEAK_TO_MASS, perturbing, summing
+from ..control.rounding import PEAK_TO_MASS, perturbing, summing, truncation_goal
 from ..core.arrays import Array
-from ..core.engine import Engine, Vectors
+from ..core.engine import Engine, Vectors, may_flush
 from ..core.result import ConvergenceError
 from ..method import MOST_PRODUCTS, Tolerance, out_of_products, overflow
 from .series import Profile, Segment, Series
@@ -94,7 +94,7 @@ class Summation(ABC):
         peaks = [
             sum(s.profile.peak * n for s, n in zip(row, self.norms, strict=True)) for row in table
         ]
-        self.flush = all(1e-12 < size < 1e12 for size in (*peaks, abs(basis.alpha)))
+        self.flush = may_flush(*peaks, abs(basis.alpha))
 
     continues = False
     """Whether raising the degree costs only the extra products."""
@@ -179,8 +179,8 @@ def rounding_error(sources: Sequence[tuple[Profile, float]], answer: float, eps:
 
 
 def _target(allowed: Array, rounding: Array) -> Array:
-    """For truncation. Where rounding takes all of the tolerance, it still goes well below that."""
-    return np.asarray(np.maximum(_JUST_INSIDE * allowed - rounding, rounding / 64))
+    """A series falls so fast in the end that going far below rounding costs few products."""
+    return truncation_goal(_JUST_INSIDE * allowed, rounding, 1 / 64)
 
 
 def too_high_degree(needs: float) -> ConvergenceError:

@@ -18,7 +18,7 @@ import numpy as np
 
 from ..control.budget import RECURRENCE_VECTORS
 from ..control.outputs import in_groups
-from ..control.rounding import perturbing
+from ..control.rounding import BELOW_ROUNDING, perturbing
 from ..core.arrays import Array
 from ..core.engine import Vectors
 from ..functions import cos, cos_sqrt, cosh, sin, sinc, sinc_sqrt, sinh
@@ -27,7 +27,7 @@ from .exponential import Variant
 from .faber import expansion_solver
 from .faber_sum import Expansion, FaberSummation, faber_basis
 from .hull import Hull, Shape, discs, hulls
-from .substeps import Attempt, SubstepErrors, Substepping
+from .substeps import Attempt, SubstepErrors, Substepping, substep_share
 
 # The recurrence magnifies errors by 1/sin θ, so θ stays clear of π.
 _WIDEST_ANGLE, _MAGNIFICATION = 2.8, 4.0
@@ -131,7 +131,7 @@ class Oscillation(Substepping):
         later = (
             _series(_PowerSeries(kind.sign, kind.stride, 0), shape, h, 2) if count > 1 else first
         )
-        share = attempt.share * (0.9 if count == 1 else 0.1 / (_MAGNIFICATION * count))
+        share = attempt.share * substep_share(count) / (_MAGNIFICATION if count > 1 else 1)
         rate, truncation, rounding, mass, least = self._rate(shape, h), 0.0, 0.0, 0.0, attempt.least
         uniform = largest = 0.0
         if count > 1:  # parts of b that are small now may matter in the end
@@ -139,7 +139,8 @@ class Oscillation(Substepping):
                 [s.newest[:, 0] / np.abs(s.coefficients).max() for s in (first, later)], 0
             )
             least = max(
-                least, int((tails > max(share * summation.tol.rtol, engine.eps / 16)).sum())
+                least,
+                int((tails > max(share * summation.tol.rtol, BELOW_ROUNDING * engine.eps)).sum()),
             )
             uniform = float(tails[min(least, len(tails) - 1)])
 

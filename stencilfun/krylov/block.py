@@ -15,14 +15,16 @@ from typing import Any
 import numpy as np
 
 from ..control.budget import WHOLE_BASIS
+from ..control.rounding import ROUNDED_SHARE, truncation_goal
 from ..core.arrays import Array, length
 from ..core.engine import Engine, Numbers, Vectors
 from ..core.result import ConvergenceError, Status, not_finite
 from ..core.wrapped import WrappedEngine
+from ..functions.base import TINY
 from ..functions.schur import complex_schur, solve_shifted
 from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, clear, out_of_products
 from .contours import WeightedNodes, fit_contour
-from .cycles import REMEDY
+from .cycles import PATIENCE, REMEDY
 from .projection import Cycle, NodalPolynomial
 from .rounding_estimate import KrylovRounding
 from .stopping import Stagnation
@@ -137,7 +139,7 @@ def _orthonormalize(engine: Engine, w: Array, basis: Vectors) -> Array:
         raise not_finite()
     again = engine.update(w, 1, basis, -h[:-1], basis)
     square = engine.update(w, 1, basis, -again, [w])[0].real
-    if square <= (8 * engine.eps) ** 2 * h[-1].real or len(basis) == engine.dimension:
+    if square <= (ROUNDED_SHARE * engine.eps) ** 2 * h[-1].real or len(basis) == engine.dimension:
         return np.asarray(h[:-1] + again)
     engine.assign(w, w, 1 / math.sqrt(square))
     return np.append(h[:-1] + again, math.sqrt(square))
@@ -238,7 +240,7 @@ class _BlockRemainder:
                 raise ConvergenceError(f"{self.term.f.name} overflows near the Ritz values")
             self.nodes = WeightedNodes(self.term, 1.0, contour, self.rho)
         nodes, noise = self.nodes, self.rounding.error + self.nodes.noise
-        goals = np.maximum(allowed, noise + 1e-300)
+        goals = np.maximum(allowed, noise + TINY)
 
         def relative(g: Array) -> Array:
             sizes = (np.abs(g).sum(axis=1) / goals[:, None]).max(axis=0)
@@ -286,7 +288,7 @@ class ClassicalBlocks(GlobalBlocks):
             engine.assign(V[width], b, 1 / norm)
             h = _orthonormalize(engine, V[width], V[:width])
             row[: len(h)], width = h, len(h)
-        rho, stagnation = _BlockNodalPolynomial(start[:, :width]), Stagnation(REMEDY, patience=200)
+        rho, stagnation = _BlockNodalPolynomial(start[:, :width]), Stagnation(REMEDY, PATIENCE)
         outputs = [_BlockRemainder(problem, term, rho) for term in problem.all_terms]
         while engine.remaining >= width:
             steps = min(self.m * width, engine.remaining, engine.dimension)
@@ -303,7 +305,7 @@ class ClassicalBlocks(GlobalBlocks):
             left, noise, statuses = map(np.array, zip(*found, strict=True))
             errors = (left + noise[:, None]) * norms
             tol.report(length(errors))
-            if (left <= np.maximum(allowed - noise[:, None], noise[:, None] / 4)).all():
+            if (left <= truncation_goal(allowed, noise[:, None])).all():
                 status = Status.worst(*map(Status, statuses))
                 return [Outcome(own, status, self.method) for own in errors.T]
             stagnation.record(length(errors))

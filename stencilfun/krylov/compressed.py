@@ -17,6 +17,7 @@ from ..control.landmarks import breakpoints
 from ..core.arrays import Array, length, whole_number
 from ..core.engine import Vectors
 from ..core.factorization import Factorization
+from ..functions.base import EPS, TINY
 from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, out_of_products
 from .arnoldi import MOST_LANCZOS_STEPS, StoredBasis, grow_until_converged
 from .stopping import errors_of
@@ -24,6 +25,8 @@ from .two_pass import TwoPass, require_hermitian, second_pass
 
 _LEAST = 8
 _LANCZOS_SHARE = 0.9  # of the tolerance; the rest is left for the compression
+_DROPPED, _SVD_NOISE = 1e-3, 1e-14  # singular values beside rtol, as every compression adds a loss
+_BEYOND_RITZ = 1e3  # how far the filters reach past the Ritz values, which have not yet arrived
 
 
 @dataclass(frozen=True)
@@ -61,13 +64,13 @@ def _filters(term: Term, ritz: Array) -> Array:
     """The functions that matter for f, at the Ritz values: exponentials or resolvents."""
     x = term.t.real * ritz[:, None]
     if term.f.phi_order is not None:
-        times = np.geomspace(1e-3 / max(np.ptp(x), 1), 1, 100)
+        times = np.geomspace(1 / (_BEYOND_RITZ * max(np.ptp(x), 1)), 1, 100)
         return np.asarray(np.exp((x - x.max()) * np.append(times, 0)))
     filters = []
     for point, singularity in zip(breakpoints(term), term.f.singularities, strict=True):
         w = x - term.t.real * point
         high = np.abs(w).max()
-        shifts = np.geomspace(1e-3 * np.abs(w).min() + 1e-16 * high, 1e3 * high, 150)
+        shifts = np.geomspace(np.abs(w).min() / _BEYOND_RITZ + EPS * high, _BEYOND_RITZ * high, 150)
         if singularity.kind == "jump" or (w.min() < 0 and singularity.kind == "pole"):
             filters += [w / (w**2 + shifts**2), shifts / (w**2 + shifts**2)]
         else:
@@ -121,9 +124,9 @@ class _CompressedBasis(Factorization):
         vectors, scales, S, c = self._current()
         ritz, Q = np.linalg.eigh(S)
         columns = Q[-1][:, None] * np.hstack([_filters(t, ritz) for t in self.problem.all_terms])
-        columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+        columns /= np.maximum(np.linalg.norm(columns, axis=0), TINY)
         U, weights, _ = np.linalg.svd(columns, full_matrices=False)
-        rank = np.count_nonzero(weights > max(1e-3 * self.problem.rtol, 1e-14))
+        rank = np.count_nonzero(weights > max(_DROPPED * self.problem.rtol, _SVD_NOISE))
         U = Q @ U[:, : min(rank, self.m - max(2, self.m // 8))]
         self.S, self.c, self.last = U.T @ S @ U, c @ U, U[-1]
         later = U @ self._applied(*np.linalg.eigh(self.S), self.c)

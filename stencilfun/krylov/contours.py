@@ -7,10 +7,15 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.result import ConvergenceError
-from ..functions.base import EPS, Function, is_entire
+from ..functions.base import EPS, TINY, Function, is_entire
 from ..functions.integral import gauss_rule
 from ..method import Term
 from .projection import NodalPolynomial, pieces
+
+_CLEAR_OF_CUT = 0.9 * np.pi  # the largest angle of a node, since the rule converges slowly beyond
+_LARGEST_CALLABLE = 1e5  # on the curve, over the Ritz values: more would hide a singularity inside
+_WIDER_CURVE = 4  # the mass that a curve may add by lying further out, where it needs fewer nodes
+_REPRODUCED = 1e-14  # a relative misfit of Cauchy's formula that is rounding, not a singularity
 
 
 def has_cut_rule(f: Function) -> bool:
@@ -95,7 +100,7 @@ class _EllipticContour(Contour):
         self.focus = min(foci, key=self._peak)
         self.inner = float(self._logs(self.ritz, self.focus).real.max())
         # Where f may have unknown singularities, Cauchy's formula must be able to reveal them.
-        ceiling = math.inf if term.f.known else 1e5 * np.abs(term(self.ritz)).max()
+        ceiling = math.inf if term.f.known else _LARGEST_CALLABLE * np.abs(term(self.ritz)).max()
         margins = np.exp2(np.arange(3, -10, -0.5))
         masses = np.array([self._mass(margin, rho, ceiling) for margin in margins])
         if is_entire(term.f) and margins[masses.argmin()] > 2:
@@ -103,7 +108,7 @@ class _EllipticContour(Contour):
             margins = np.arange(16, 1, -0.2)
             masses = np.array([self._mass(margin, rho, ceiling) for margin in margins])
         while np.isfinite(masses).any():
-            best = np.argmax(masses <= 4 * masses.min())
+            best = np.argmax(masses <= _WIDER_CURVE * masses.min())
             self.margin = float(margins[best])
             self.count = 8 * math.ceil(3 / self.margin + 4)
             if term.f.known or self._reproduces_f():
@@ -120,7 +125,7 @@ class _EllipticContour(Contour):
 
     def _charted(self, z: Array) -> Array:
         w = self.term.t * z
-        return np.asarray(np.log(self.turn * w + 1e-300 + 0j) if self.turn else w)
+        return np.asarray(np.log(self.turn * w + TINY + 0j) if self.turn else w)
 
     def _logs(self, z: Array, focus: complex) -> Array:
         """level + iφ of each z."""
@@ -133,7 +138,7 @@ class _EllipticContour(Contour):
         if not self.turn:
             return w / self.term.t, tangents / self.term.t
         height = abs(focus) * (math.cosh(level) if focus.imag else math.sinh(level))
-        clear = abs(self.center.imag) + height < 0.9 * np.pi
+        clear = abs(self.center.imag) + height < _CLEAR_OF_CUT
         z = np.exp(w) / (self.turn * self.term.t if clear else np.nan)
         return z, z * tangents
 
@@ -147,8 +152,8 @@ class _EllipticContour(Contour):
         sizes = np.abs(self.term(z))
         if not sizes.max() < ceiling:
             return math.inf
-        mass = float(np.exp(np.log(sizes + 1e-300) + rho.log_size(z)).max())
-        return math.inf if math.isnan(mass) else max(mass, 1e-300) * math.sqrt(1 + 1 / margin)
+        mass = float(np.exp(np.log(sizes + TINY) + rho.log_size(z)).max())
+        return math.inf if math.isnan(mass) else max(mass, TINY) * math.sqrt(1 + 1 / margin)
 
     def _reproduces_f(self) -> bool:
         z = np.sort(self.ritz)[np.linspace(0, len(self.ritz) - 1, 9).astype(int)]
@@ -157,7 +162,7 @@ class _EllipticContour(Contour):
         size = max(
             100 * np.abs(self.term(self.ritz)).max(), np.abs(self.term(nodes)).max(initial=0)
         )
-        return bool(np.abs(misfit).max() <= 1e-14 * size)
+        return bool(np.abs(misfit).max() <= _REPRODUCED * size)
 
     def suits(self, ritz: Array, rho: NodalPolynomial) -> bool:
         levels = self._logs(self._enclosed(ritz, rho), self.focus).real

@@ -31,8 +31,9 @@ _ONE_CYCLE_ORDER = 1200  # up to which the default cycle spans the whole space
 _SHORTEST, _LONGEST, _BASIS_ENTRIES = 30, 100, 2**22
 """The default cycle. On short vectors the small problems cost most, and long cycles have few."""
 _MOST_RETREATS = 8
-_PATIENCE, _MOST_PATIENCE = 200, 1e6  # cycles without progress
+PATIENCE, _MOST_PATIENCE = 200, 1e6  # cycles without progress
 _RUINOUS_GROWTH = 1e6  # of the updates over ‖b‖·max |f|: the method is at fault, not the problem
+_SLOWING = 2  # a short cycle converges more slowly than the whole ones that foretold its length
 
 
 def check_settings(m: int | None, deflate: int, extraction: str) -> None:
@@ -121,7 +122,7 @@ class Cycles:
             merit = _hindrance(self.unconverged()[0][1].term, cycle.ritz)
             keep, self._kept = cycle.invariant(merit, count)
         self._start = self.basis.restart(cycle.residual, keep)
-        return min(self.basis.size + min(self.m, 2 * foreseen + 4), len(self.basis.V) - 1)
+        return min(self.basis.size + min(self.m, _SLOWING * (foreseen + 2)), len(self.basis.V) - 1)
 
     def _refuse_cancellation(self) -> None:
         for _, g in self.outputs:
@@ -136,9 +137,7 @@ class Cycles:
     def _patience(self, cycle: Projection) -> int:
         """Cycles to wait for progress. For an entire f it may begin only after ‖tA‖ steps."""
         times = [abs(term.t) for term in self.problem.all_terms if not breakpoints(term)]
-        return _PATIENCE + int(
-            min(3 * max(times, default=0) * cycle.scale / self.m, _MOST_PATIENCE)
-        )
+        return PATIENCE + int(min(3 * max(times, default=0) * cycle.scale / self.m, _MOST_PATIENCE))
 
 
 def _hindrance(term: Term, ritz: Array) -> Array:

@@ -15,6 +15,7 @@ from ..functions.schur import complex_schur, solve_shifted
 from .tridiagonal import Tridiagonal
 
 Extraction = Literal["standard", "harmonic", "radau"]
+_LARGEST_CORRECTION = 1e3  # beside ‖H‖: one from a nearly singular H would cost digits
 
 
 def check_extraction(extraction: str) -> None:
@@ -37,7 +38,7 @@ def _correction(H: Array, h: float, extraction: Extraction, region: Region) -> A
             c = last / np.linalg.solve(shifted, last)[-1]
     except np.linalg.LinAlgError:
         return np.asarray(0 * last)
-    return np.asarray(c if length(c) < 1e3 * (length(H) + h) else 0 * last)
+    return np.asarray(c if length(c) < _LARGEST_CORRECTION * (length(H) + h) else 0 * last)
 
 
 _NONE = np.zeros(0)

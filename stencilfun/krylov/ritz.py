@@ -5,12 +5,14 @@ import math
 import numpy as np
 
 from ..control.landmarks import breakpoints
+from ..control.rounding import ZERO_SHARE
 from ..core.arrays import Array
 from ..functions.base import EPS, is_entire
 from ..method import Problem, Term, overflow, singular
 from .projection import Projection
 
 _MOST_CONDITION = 1e4  # beyond it an eigenvalue is as good as defective, and f has no value there
+_FIRST_ORDER_MARGIN = 8  # a condition number tells only of the smallest perturbations
 
 
 class Undefined(Exception):
@@ -31,7 +33,7 @@ def _snapped(problem: Problem, term: Term, cycle: Projection) -> Array:
         # Rounding may have pushed an eigenvalue from the tip of a cut onto the cut.
         near = np.flatnonzero((ritz.imag == 0) & (distance <= _MOST_CONDITION * noise))
         for j in near[np.isnan(term(ritz[near].real))]:
-            if distance[j] <= 8 * noise * cycle.condition(j):
+            if distance[j] <= _FIRST_ORDER_MARGIN * noise * cycle.condition(j):
                 ritz[j] = point
     return np.asarray(ritz)
 
@@ -70,7 +72,7 @@ def ritz_values(problem: Problem, term: Term, cycle: Projection) -> tuple[Array,
         values[on_axis] = term(ritz[on_axis].real)
     if cycle.T is None and not is_entire(term.f):
         # An eigenvector that rounding alone has brought into the basis is no part of b.
-        values[np.isinf(values) & (np.abs(cycle.entry) <= 64 * problem.engine.eps)] = 0
+        values[np.isinf(values) & (np.abs(cycle.entry) <= ZERO_SHARE * problem.engine.eps)] = 0
     if not np.isfinite(values).all():
         raise _failure(problem, term, cycle, ritz, values)
     return ritz, values

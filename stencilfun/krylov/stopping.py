@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..control.rounding import truncation_goal
 from ..core.arrays import Array
 from ..core.result import ConvergenceError, Status
 from ..functions import cos, cosh, exp, sin, sinh
@@ -15,6 +16,8 @@ from .projection import Projection
 _EXPONENTS = ((exp, 1), (cosh, 1), (sinh, 1), (cos, 1j), (sin, 1j))
 """The c for which a function is made of exp(cz), and perhaps exp(-cz)."""
 _TELLING_STEPS = 16  # from which the Ritz values show the size of the spectrum
+_SHORT_AIM = 0.8  # of the steps that the latest rate foretells, since convergence tends to speed up
+_NEW_LOW = 0.99  # of the least error so far; a smaller fall is noise
 
 
 class ErrorEstimate(NamedTuple):
@@ -33,7 +36,7 @@ class ErrorEstimate(NamedTuple):
         """The factor by which the truncation error must still fall; at most 1 means stop."""
         if not math.isfinite(self.norm + self.error):
             return math.inf
-        goal = max(float(tol.allowed(self.norm)) - self.rounding, self.rounding / 4)
+        goal = float(truncation_goal(tol.allowed(self.norm), self.rounding))
         return self.truncation / goal if goal else math.inf if self.truncation else 0.0
 
 
@@ -56,8 +59,7 @@ class CheckSchedule:
         step = max(4.0, self.growth * size)
         if 1 < excess < self.excess < math.inf:
             rate = math.log(self.excess / excess) / (size - self.size)
-            # Convergence tends to speed up, so aim a little short.
-            step = min(step, max(0.8 * math.log(excess) / rate + 1, size / 50))
+            step = min(step, max(_SHORT_AIM * math.log(excess) / rate + 1, size / 50))
         self.size, self.excess = size, excess
         return size + math.ceil(step)
 
@@ -72,7 +74,7 @@ class Stagnation:
 
     def record(self, error: float) -> None:
         self.tests += 1
-        if error < 0.99 * self.best:
+        if error < _NEW_LOW * self.best:
             self.best_test, self.best = self.tests, error
         elif self.tests - self.best_test > max(self.patience, self.ratio * self.best_test):
             raise ConvergenceError(f"the iteration stagnates or diverges. {self.remedy}")

@@ -15,10 +15,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ..control.landmarks import breakpoints, landmarks
-from ..control.rounding import ROUNDED_SHARE
+from ..control.rounding import RESOLUTION, ROUNDED_SHARE
 from ..core.arrays import Array, length
 from ..core.region import Region
 from ..core.result import Status
+from ..core.spectrum import EIGENVALUE_NOISE
+from ..functions.base import TINY
 from ..method import Problem, Term
 from .projection import Cycle, NodalPolynomial
 
@@ -28,12 +30,18 @@ ErrorSizes = Callable[[Array], tuple[Array, Array]]
 BETWEEN_SAMPLES = 1.25  # by which the peak of an error function may exceed its largest sample
 _WORTH_A_BOUND = 10.0  # a bound may cost this much more accuracy than the estimate
 _FAINT_SHARE = 1e-3  # above this, Ritz values are still on their way to a singular point
+_ESTIMATE_MARGIN = 2  # stands in for Crouzeix's factor, and for peaks between samples
+
+
+def _reach(cycle: Cycle) -> float:
+    """log₂ of a distance, over ‖A‖, at which ρ ~ distance^-size has fallen below any eps."""
+    return 56 / cycle.size + 3
 
 
 def _on_line(term: Term, region: Region, rho: NodalPolynomial, cycle: Cycle, eps: float) -> Array:
     ritz, all_ritz = np.sort(cycle.ritz.real), rho.poles.real
     low, high = all_ritz.min(), all_ritz.max()
-    ladder = cycle.scale * np.exp2(np.arange(math.log2(eps) + 2, 56 / cycle.size + 3, 0.5))
+    ladder = cycle.scale * np.exp2(np.arange(math.log2(eps) + 2, _reach(cycle), 0.5))
     parts = [(ritz[1:] + ritz[:-1]) / 2, np.linspace(low, high, 66)[1:-1], low - ladder]
     parts += [high + ladder, [end for end in (region.left, region.right) if math.isfinite(end)]]
     for point in breakpoints(term) if term.f.known else [0.0]:
@@ -48,7 +56,7 @@ def _in_plane(term: Term, region: Region, rho: NodalPolynomial, cycle: Cycle, ep
     outermost = ritz[np.argmax((even * compass.conj()[:, None]).real, axis=1)]
     peak = ritz[np.argmax(np.nan_to_num(np.abs(term(ritz))))]
     anchors, directions = np.append(outermost, [peak] * 8), np.append(compass, compass[::2])
-    inside, outside = np.full(24, math.log2(eps)), np.full(24, 56 / cycle.size + 3)
+    inside, outside = np.full(24, math.log2(eps)), np.full(24, _reach(cycle))
     for _ in range(9):
         middle = (inside + outside) / 2
         z = region.nearest(anchors + directions * cycle.scale * np.exp2(middle))
@@ -88,7 +96,7 @@ def _hidden_beside(
     be too small to matter even there, or it must be mere rounding itself.
     """
     eps = problem.engine.eps
-    nearest = point + 4 * eps * problem.norm * np.array([-1.0, 1.0])
+    nearest = point + RESOLUTION * eps * problem.norm * np.array([-1.0, 1.0])
     peak = np.nan_to_num(np.abs(term(nearest))).max()
     return share / max(ROUNDED_SHARE * eps, min(tolerance / peak, _FAINT_SHARE))
 
@@ -112,7 +120,7 @@ def _by_cells(z: Array, errors: Array, ritz: Array) -> float:
     """Between two Ritz values lies about as much of v as a single eigenvector could hold."""
     worst = np.zeros(len(ritz) + 1)
     np.maximum.at(worst, np.searchsorted(ritz, z), errors)
-    return 2 * length(worst)
+    return _ESTIMATE_MARGIN * length(worst)
 
 
 def _defined(term: Term, z: Array, rho: NodalPolynomial) -> Array:
@@ -131,7 +139,7 @@ def truncation_error(
     The error that is `allowed` is in the units of `sizes`; `tolerance` is the same relative to ‖b‖.
     """
     region, eps = problem.facts.region, problem.engine.eps
-    noise = 16 * eps * cycle.scale
+    noise = EIGENVALUE_NOISE * eps * cycle.scale
     z = _samples(problem, term, rho, cycle)
     usable = _defined(term, z, rho)
     covered = region.is_bounded and term.f.known and bool(usable.all())
@@ -147,7 +155,7 @@ def truncation_error(
         # f is infinite here, so the neighbourhood is judged by b's share in it.
         at = np.array([point])
         row = length(cycle.exit_rows(at))
-        usable &= np.abs(z - point) >= min(rho.resolution(point), cycle.h / (row or 1e-300)) / 2
+        usable &= np.abs(z - point) >= min(rho.resolution(point), cycle.h / (row or TINY)) / 2
         share = float(np.exp(rho.log_size(at))[0]) / math.hypot(1, row)
         unsettled = max(unsettled, _hidden_beside(problem, term, point, share, tolerance))
         covered = False
@@ -155,7 +163,7 @@ def truncation_error(
     matters = ~(rho.log_size(z) < math.log(eps))
     z, matters = (z, matters) if covered else (z[matters], matters[matters])
     g, shares = sizes(z)
-    estimate = 2 * float(g[matters].max(initial=0))
+    estimate = _ESTIMATE_MARGIN * float(g[matters].max(initial=0))
     if cycle.is_lanczos:
         estimate = min(estimate, _by_cells(z[matters], (g * shares)[matters], cycle.ritz))
     if covered:

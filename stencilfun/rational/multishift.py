@@ -31,6 +31,9 @@ _ATTEMPTS = 5
 
 _BLOCK = 8  # Lanczos steps between two updates of the directions
 _MOST_DIRECTIONS = 96
+_CONTOUR_SHARE, _CUT_SHARE = 1 / 100, 1 / 4
+"""Of rtol, for the fit. A contour's error is relative to f's peak, and the answer may be smaller."""
+_DECAYED = 1e-3  # of ‖b‖: an exponential so small needs the contour moved up to the spectrum
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,9 @@ class _MultiShiftSolver(Solver):
             if stated is None and kind not in estimated:
                 estimated[kind] = estimated_span(problem, term)
             span = stated or estimated[kind]
-            accuracy = max(problem.rtol / (100 if entire else 4), problem.engine.eps)
+            accuracy = max(
+                problem.rtol * (_CONTOUR_SHARE if entire else _CUT_SHARE), problem.engine.eps
+            )
             fit = approximate(term, span, accuracy)
             self.outputs[k] = _Approach(term, span, 0.5 if stated else 1.0, accuracy, fit)
 
@@ -135,8 +140,7 @@ class _MultiShiftSolver(Solver):
         rational = min(fit.absolute * beta, fit.relative * norm if norm else math.inf)
         rounding = found.rounding + summing(engine.eps, BASIS_MASS * norm)
         total = found.iteration + rounding + rational
-        # An exponential that has decayed needs the contour moved up to the spectrum.
-        loose = term.f.phi_order == 0 and caution < 1 and norm < 1e-3 * beta
+        loose = term.f.phi_order == 0 and caution < 1 and norm < _DECAYED * beta
         reducible = found.iteration + rational * (accuracy > engine.eps) > rounding
         if found.inside and (total <= allowed or not (loose or reducible)):
             return total, None

@@ -14,9 +14,12 @@ import scipy.linalg
 from ..control.enclosure import range_boundary
 from ..core.arrays import Array
 from ..functions import exp
-from ..functions.base import EPS
+from ..functions.base import EPS, TINY
 from ..functions.schur import solve_shifted
 from ..method import Term
+
+_WELL_CONDITIONED = 100  # eigenvectors that cost two digits at most
+_NOISE_MARGIN, _MAGNIFIED = 100, 1e4  # over one sample of noise; the gain from which to ask
 
 
 def _resolved(S: Array, shifts: Array, rows: Array) -> Array:
@@ -33,9 +36,9 @@ class Pencil:
         # The projection of (A - ξ_m)⁻¹, whose large eigenvalues are those that matter most.
         self.inverse = np.linalg.solve(self._shifted.T, self.K.T).T
         values, self._vectors = np.linalg.eig(self.inverse)
-        self.ritz = poles[-1] + 1 / np.where(values == 0, 1e-300, values)
+        self.ritz = poles[-1] + 1 / np.where(values == 0, TINY, values)
         self.hermitian = hermitian
-        self.is_normal = hermitian and np.linalg.cond(self._vectors) < 100
+        self.is_normal = hermitian and np.linalg.cond(self._vectors) < _WELL_CONDITIONED
 
     @property
     def projection(self) -> Array:
@@ -80,8 +83,8 @@ class Pencil:
         if not self.hermitian:
             # Deep inside the pseudospectrum c is magnified rounding; the points around it bound it.
             noise = _resolved(S, shifts, np.cos(np.arange(len(y)) ** 2))
-            floor = 100 * EPS * np.abs(given).max(axis=1) * np.abs(noise @ back[:, -1])
-            sound = (np.abs(noise).max(axis=1) < 1e4) | (np.abs(c[:, -1]) > floor)
+            floor = _NOISE_MARGIN * EPS * np.abs(given).max(axis=1) * np.abs(noise @ back[:, -1])
+            sound = (np.abs(noise).max(axis=1) < _MAGNIFIED) | (np.abs(c[:, -1]) > floor)
             if sound.any():
                 c, points = c[sound], points[sound]
         truncation = self.coupling * np.abs((points - self.poles[-1]) * c[:, -1]).max()

@@ -4,10 +4,18 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from ..control.rounding import RESOLUTION
 from ..core.arrays import Array
 from ..core.region import Region
 from ..method import Term, singular
 from .pencil import Pencil
+
+_POLE_GAP, _TOO_NEAR = (
+    10,
+    6,
+)  # right of the spectrum of tA: the pole, and a Ritz value that spoils it
+_BEYOND_RITZ = 10  # the factor by which samples reach past Ritz values that have not yet arrived
+_SURELY_ON_CUT = 1e3  # in units of eps·‖A‖, since inexact solves move Ritz values too
 
 
 class Overrun(Exception):
@@ -46,11 +54,13 @@ class RepeatedPole(Poles):
         self.right, self.stretch, self.scaled = right, stretch, region.scaled(term.t)
 
     def next(self, pencil: Pencil | None, used: list[complex]) -> complex:
-        return (self.right + 10 * self.stretch) / self.t
+        return (self.right + _POLE_GAP * self.stretch) / self.t
 
     def points(self, pencil: Pencil) -> tuple[Array, bool]:
         ritz = self.t * pencil.ritz
-        beyond = (ritz.real > self.right + 6) & (np.abs(ritz) < 1e4 * (abs(self.right) + 10))
+        beyond = (ritz.real > self.right + _TOO_NEAR) & (
+            np.abs(ritz) < 1e4 * (abs(self.right) + 10)
+        )
         if self.right < self.scaled.right and beyond.any():
             raise Overrun
         right = min(max(self.right, pencil.growth(self.t) + 0.5), self.scaled.right)
@@ -106,7 +116,7 @@ class CutPoles(Poles):
     def beyond(self, points: Array) -> Array:
         w = self.t * points - self.tip
         nearest = w[np.argmin(np.abs(w))]
-        least = max(self.region.scaled(self.t).left - self.tip, 4 * self.eps * self.size)
+        least = max(self.region.scaled(self.t).left - self.tip, RESOLUTION * self.eps * self.size)
         if 2 * least >= abs(nearest):  # the points reach A's bound
             return np.zeros(0)
         return np.asarray((self.tip + nearest * np.geomspace(1, least / abs(nearest), 16)) / self.t)
@@ -119,10 +129,13 @@ class CutPoles(Poles):
         sizes, rounding = np.abs(ritz), self.eps * self.size
         if pencil.hermitian and not self.t.imag:
             near_zero = (sizes <= rounding).any() and self.is_unbounded
-            if near_zero or ((ritz.real < -1e3 * rounding) & (sizes < 1e3 * self.size)).any():
+            if (
+                near_zero
+                or ((ritz.real < -_SURELY_ON_CUT * rounding) & (sizes < 1e3 * self.size)).any()
+            ):
                 raise singular(self.term, "the interval that the spectrum spans")
-        low = max(sizes.min() / 10, scaled.left, rounding / 10)
-        high = max(min(10 * max(sizes.max(), self.size), scaled.radius), low)
+        low = max(sizes.min() / _BEYOND_RITZ, scaled.left, rounding / _BEYOND_RITZ)
+        high = max(min(_BEYOND_RITZ * max(sizes.max(), self.size), scaled.radius), low)
         if pencil.hermitian:
             bounded = not self.t.imag and 0 < scaled.left >= low / 100 and high == scaled.radius
             nearest = ritz[np.argmin(sizes)]

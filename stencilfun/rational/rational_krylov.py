@@ -56,6 +56,9 @@ _ATTEMPTS = 16
 _SOLVE_SHARE = 1 / 30  # of rtol, for a solve's residual: the answer has an error from each solve
 BASIS = 100
 _NOISY = 1e4  # within this factor of the rounding errors, the error formula may be mere noise
+_NORM_MARGIN = 1.2  # a short projection understates ‖A‖
+_GROWTH_MARGIN, _GROWTH_SETTLED = 0.5, 0.2  # in log ‖exp(tA)‖, which projections near from below
+_SHORTEST_SHARED = 1 / 50  # of the longest time: a pole serves a limited range of times well
 
 
 @dataclass(frozen=True)
@@ -113,7 +116,7 @@ def _share_poles(first: Row, row: Row) -> bool:
     if abs(ratio.imag) > 1e-14 or ratio.real <= 0:
         return False
     if longest.f.phi_order is not None:
-        return term.f.phi_order is not None and ratio.real > 1 / 50
+        return term.f.phi_order is not None and ratio.real > _SHORTEST_SHARED
     cuts = longest.f.singularities
     return term.f.singularities == cuts and (ratio == 1 or cuts[0].real[1] == 0)
 
@@ -150,10 +153,10 @@ class RationalSpace:
         with np.errstate(all="ignore"):
             for pencil in self._pencils():
                 former, growth = growth, pencil.growth(self.poles.t)
-                if abs(growth - former) < 0.2:
+                if abs(growth - former) < _GROWTH_SETTLED:
                     break
                 self.due += 8
-        return growth + 0.5
+        return growth + _GROWTH_MARGIN
 
     def approximate(
         self, terms: list[Term], b: Array, values: Vectors, tol: Tolerance
@@ -251,7 +254,7 @@ class _SharedPoles(Solver):
             region.is_bounded and (self.most <= HARMLESS_GROWTH or self.term.f.phi_order is None)
         ):
             H, _ = noise_projection(engine, min(self.m, NOISE_STEPS))
-            self.size = min(self.size, 1.2 * float(np.linalg.norm(H, 2)))
+            self.size = min(self.size, _NORM_MARGIN * float(np.linalg.norm(H, 2)))
             self.right = max(min(_growth(self.term.t * H, problem), self.most), 0.0)
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
@@ -288,7 +291,9 @@ class _SharedPoles(Solver):
             try:
                 estimates = self._project(poles, b, values, tol)
                 least = min(estimate.norm for estimate in estimates)
-                decayed = decays and least < math.exp(min(right, 700) - 3) * engine.norm(b)
+                decayed = decays and least < math.exp(
+                    min(right, 700) - HARMLESS_GROWTH
+                ) * engine.norm(b)
                 if not decayed or self._excess(estimates, tol) <= 1:
                     return estimates
                 with self._space(poles, 1e-6, tol) as space:

@@ -21,6 +21,7 @@ Correction = Callable[[complex, Array, Array, float], None]
 """(ξ, r, x, goal): add (A - ξ)⁻¹r to x, aiming at a residual below `goal`. r may be overwritten."""
 
 GMRES_VECTORS = 21
+_MOST_REFINEMENTS, _UNSOLVED = 8, 0.1  # from this relative residual a solve adds no direction
 
 
 def worth_factorizing(problem: Problem) -> bool:
@@ -142,7 +143,7 @@ class ShiftInvert:
         x.fill(0)
         with engine.scratch(1) as (r,):
             engine.assign(r, b)
-            for _ in range(8):
+            for _ in range(_MOST_REFINEMENTS):
                 if isinstance(engine, NullSpaceEngine):
                     # A solver knows nothing of the null space's having been moved to mid-spectrum.
                     engine.add_projection(r, x, 1 / (engine.sigma - self.pole))
@@ -154,6 +155,6 @@ class ShiftInvert:
                 former, norm = norm, engine.norm(r)
                 if not self.goal < norm < former / 2:
                     break
-        if not norm < 0.1:
+        if not norm < _UNSOLVED:
             raise UnsolvableShift(f"the solver left a relative residual of {norm:.1e}")
         self.residuals.append(norm)

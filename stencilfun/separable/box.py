@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..control.rounding import transforming
+from ..control.rounding import RESOLUTION, transforming
 from ..core.arrays import Array
 from ..core.nullspace import constant_null_space
 from ..functions.base import EPS
@@ -57,7 +57,7 @@ class AxisMatrix:
             return Modes(*self.waves.eigenvalues(), self.waves.eigenvectors() if dense else None)
         M = self.matrix.toarray()
         values, vectors = np.linalg.eigh(M)
-        errors = np.full(self.n, 4 * EPS * np.abs(values).max())
+        errors = np.full(self.n, RESOLUTION * EPS * np.abs(values).max())
         # If another eigenvalue is as small, its eigenvector is mixed with those of the constants.
         zeros = np.abs(values) <= errors
         if zeros.sum() == _nullity(self.matrix):

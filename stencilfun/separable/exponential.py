@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..control.rounding import PROBE_MARGIN
 from ..core.arrays import Array
 from ..core.engine import Vectors
 from ..core.result import Status
 from ..functions import exp
-from ..functions.base import EPS
+from ..functions.base import EPS, TINY
 from ..method import Outcome, Problem, Solver, Term, Tolerance, overflow
 from .box import AxisMatrix, Box
 from .passes import Transform
@@ -35,9 +36,9 @@ def _factor(axis: AxisMatrix, tau: complex, dense: bool) -> _Factor:
     if not np.isfinite(E + again).all():
         raise overflow()
     # Far from normality no cheap bound holds, but a second route shows what rounding has done.
-    norm = max(float(np.linalg.norm(E, 2)), 1e-300)
-    error = 2 * np.linalg.norm(E - again, 2) / norm + EPS * np.linalg.norm(H, 1) / 2
-    return _Factor(E / norm, math.log(norm), 1.0 if norm == 1e-300 else float(error))
+    norm = max(float(np.linalg.norm(E, 2)), TINY)
+    error = PROBE_MARGIN * np.linalg.norm(E - again, 2) / norm + EPS * np.linalg.norm(H, 1) / 2
+    return _Factor(E / norm, math.log(norm), 1.0 if norm == TINY else float(error))
 
 
 def _transform(axis: AxisMatrix, unit: Array, size: complex, dtype: np.dtype) -> Transform:

@@ -14,6 +14,7 @@ from ..method import Problem, Tolerance, Unsuitable, out_of_products
 
 _NOT_A_GENERATOR = "markov=True needs tA to be a generator, but"
 _TYPED_RATES = 1e-7  # rates that were typed in are often good to single precision only
+_SURELY_NEGATIVE = 10  # times the tolerance, which the steps may not have met yet
 
 
 def require_chain_problem(problem: Problem) -> None:
@@ -55,7 +56,7 @@ def normalize(engine: Engine, value: Array, spare: Array, tol: Tolerance) -> flo
     """Make an output a distribution, and return a bound on the error that this adds."""
     # The true answer is non-negative, so clipping can only bring this one nearer.
     negative = engine.norm(np.minimum(value, 0, out=spare))
-    if negative > 10 * max(tol.allowed(engine.norm(value)), math.sqrt(engine.eps)):
+    if negative > _SURELY_NEGATIVE * max(tol.allowed(engine.norm(value)), math.sqrt(engine.eps)):
         raise ValueError(f"{_NOT_A_GENERATOR} exp(tA)b has negative entries")
     np.maximum(value, 0, out=value)
     total = _total(engine, value, spare)

@@ -15,6 +15,9 @@ from .projected_equation import ProjectedEquation, ResidualSamples
 
 _SHARE = 0.5  # of the tolerance, for truncation
 _TINY = 1e-305
+_NO_GAIN = 1e-3  # of the rounding errors: truncation below this is not worth shorter steps
+_HARMLESS_TERMS, _CANCELLING_SHARE = 4, 1 / 8
+"""Terms of φ-functions may be so many times their sum; beyond, they get this share of the error."""
 
 
 class ChosenStep(NamedTuple):
@@ -77,8 +80,7 @@ class StepController:
     def _costs(self, samples: ResidualSamples, rest: float) -> tuple[Array, Array]:
         """For a step to each time: its cost, and the ratio of that to what it may spend."""
         times, residuals, norms, terms = samples
-        # Below a small part of the rounding errors there is nothing to gain.
-        floor = np.maximum(1e-3 * self.eps * max(self.size, 1) * norms, _TINY)
+        floor = np.maximum(_NO_GAIN * self.eps * max(self.size, 1) * norms, _TINY)
         now = _SHARE * np.maximum(self.allowed(norms), floor)
         trend = np.gradient(np.log(np.maximum(norms, _TINY)), times / times[-1]) / times[-1]
         final = np.log(_SHARE * self.allowed(np.exp(trend * (rest - times)) * norms) + _TINY)
@@ -91,9 +93,11 @@ class StepController:
         if self.pointwise:
             excesses = np.maximum(excesses, np.maximum.accumulate(density))
         if terms is not norms:  # φ-functions: the terms of the sum can cancel
-            lost = samples.running(self.eps * self.size * (terms - 4 * norms).clip(0))
-            lost += self.eps * (terms - 4 * norms)
-            bearable = np.maximum(now / 8, self.eps * max(self.size, 1) * norms) * times
+            lost = samples.running(self.eps * self.size * (terms - _HARMLESS_TERMS * norms).clip(0))
+            lost += self.eps * (terms - _HARMLESS_TERMS * norms)
+            bearable = (
+                np.maximum(_CANCELLING_SHARE * now, self.eps * max(self.size, 1) * norms) * times
+            )
             blind = terms * math.sqrt(self.eps) > 0.1 * norms  # the norms are mere noise here
             excesses = np.where(blind | (lost > bearable), np.inf, excesses)
         return costs, np.where(np.isfinite(excesses + norms), excesses, np.inf)

@@ -57,6 +57,7 @@ from .step_control import ChosenStep, StepController, next_basis_size
 _LONG_BASIS, _SHORT_BASIS, _MANY_UNKNOWNS = 60, 30, 2**20
 _NOISE_RTOL = 1e-2  # a growth rate needs few digits
 _UNLUCKY_NOISE = 3  # how far noise may fall short of its usual share in one direction
+_LATER_STEPS = 1e4  # how much longer they may grow as a damped solution settles
 
 
 @dataclass(frozen=True)
@@ -262,7 +263,7 @@ class TimeSteps:
         needed = len(H) * (1 - end) / (end - now) if end > now else math.inf
         # Steps lengthen as a solution settles, but one that keeps its norm never does.
         undamped = np.abs(H + H.conj().T).max() <= 1e-4 * np.abs(H).max()
-        if needed > max(remaining, MOST_PRODUCTS) * (2 if undamped else 1e4):
+        if needed > max(remaining, MOST_PRODUCTS) * (2 if undamped else _LATER_STEPS):
             raise overflow() if norm > 1e280 else out_of_products(needed)
 
     def _next_size(
