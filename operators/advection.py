@@ -1,12 +1,13 @@
 """Transport by a given velocity."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .base import GridOperator, number_type, on_a_grid
 from .grid import Grid
-from .terms import Term, unit
+from .terms import StencilTerm, unit
 
 
 class Advection(GridOperator):
@@ -17,7 +18,7 @@ class Advection(GridOperator):
 
     @on_a_grid
     def __init__(
-        self, grid: Grid, velocity: Any, scheme: Literal["central", "upwind"] = "central"
+        self, grid: Grid, velocity: ArrayLike, scheme: Literal["central", "upwind"] = "central"
     ) -> None:
         if scheme not in ("central", "upwind"):
             raise ValueError(f"scheme must be 'central' or 'upwind', not {scheme!r}")
@@ -35,9 +36,11 @@ class Advection(GridOperator):
         for axis, (v, h) in enumerate(zip(components, grid.spacing, strict=True)):
             down, up = unit(grid.ndim, axis, -1), unit(grid.ndim, axis)
             if scheme == "central":
-                terms.append(Term.weighted(v, down, up).times(0.5 / h))
+                terms.append(StencilTerm.weighted(v, down, up).times(0.5 / h))
                 continue
             for offset, speed in ((down, np.maximum(v, 0)), (up, np.maximum(-v, 0))):
                 if grid.communicator.max(speed.any()):
-                    terms.append(Term.weighted(np.asarray(speed), offset, centre).times(1 / h))
+                    terms.append(
+                        StencilTerm.weighted(np.asarray(speed), offset, centre).times(1 / h)
+                    )
         super().__init__(grid, terms, dtype, adaptable)

@@ -1,7 +1,7 @@
 """What all grid operators share. Each one adds only its terms and what it knows of its spectrum."""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from functools import cached_property, wraps
 from typing import Any, Self, TypeVar, cast
@@ -9,17 +9,18 @@ from typing import Any, Self, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from stencilfun.core.arrays import Array
+from stencilfun.core import Array, Region, Sparse, Unchecked
 from stencilfun.core.engine import Engine, Layout
 from stencilfun.core.native.engine import NativeEngine
 from stencilfun.core.native.products import Product
+from stencilfun.core.native.tiling import Geometry
 from stencilfun.core.operator import Facts, Operator, neglected_in, sum_type
-from stencilfun.core.region import Region
 
 from .entries import adjoint_terms, assemble, axis_matrices, gershgorin_facts
 from .grid import Grid, narrowed
+from .source import boundary_source
 from .table import geometry_of, stencil_product
-from .terms import Field, Formula, Term, merged, reach_of
+from .terms import Field, Formula, StencilTerm, merged, reach_of
 
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
@@ -28,6 +29,8 @@ _SHORT_ROW, _SMALL_GRID = 24, 4096
 
 
 class _Transposed(Layout):
+    axis_order = property(lambda self: self.order)
+
     def __init__(self, shape: tuple[int, ...], order: tuple[int, ...]) -> None:
         self.shape, self.order = shape, order
         moved = [axis for axis in order if shape[axis] > 1]
@@ -56,7 +59,7 @@ def number_type(values: Iterable[Array]) -> tuple[np.dtype, bool]:
     return np.result_type(*kinds, 1.0), not any(isinstance(kind, np.dtype) for kind in kinds)
 
 
-def require_grid(grid: Any) -> None:
+def require_grid(grid: object) -> None:
     if not isinstance(grid, Grid):
         raise TypeError(f"the first argument must be a Grid, not {type(grid).__name__}")
 
@@ -65,7 +68,7 @@ def on_a_grid(constructor: Constructor) -> Constructor:
     """Check the first argument, and make bad input on one of its ranks an error on all."""
 
     @wraps(constructor)
-    def checked(self: "GridOperator", grid: Grid, *arguments: Any, **named: Any) -> None:
+    def checked(self: "GridOperator", grid: Grid, *arguments: Any, **named: object) -> None:
         require_grid(grid)
         with grid.communicator.agree():
             constructor(self, grid, *arguments, **named)
@@ -83,7 +86,7 @@ class GridOperator(Operator):
     """For a sum on a masked grid: what its parts' bounds say of the inside."""
 
     def __init__(
-        self, grid: Grid, terms: Iterable[Term], dtype: np.dtype, adaptable: bool,
+        self, grid: Grid, terms: Iterable[StencilTerm], dtype: np.dtype, adaptable: bool,
         facts: Facts | None = None,
     ) -> None:  # fmt: skip
         self.grid, self.communicator = grid, grid.communicator
@@ -92,7 +95,7 @@ class GridOperator(Operator):
         if block.mask is not None:
             mask = Field.with_ghosts(block.mask, block._axes, self._reach)
         self._formula = Formula(block._axes, own, mask, float(grid.wall == "neumann"))
-        self._products: dict[Any, Product] = {}
+        self._products: dict[Hashable, Product] = {}
         facts = facts or gershgorin_facts(self._formula, dtype, grid)
         super().__init__(grid._local_shape, dtype, facts, adaptable)
 
@@ -145,7 +148,7 @@ class GridOperator(Operator):
         return [self._product(self._formula, dtype)]
 
     @cached_property
-    def _arranged(self) -> tuple[Formula, Layout, Any]:
+    def _arranged(self) -> tuple[Formula, Layout, Geometry | None]:
         order, formula = _axis_order(self.grid.shape), self._formula
         if list(order) != sorted(order) and self.communicator.size == 1:
             formula = formula.transposed(order)
@@ -159,20 +162,21 @@ class GridOperator(Operator):
         engine.layout = layout
         return self.grid._joined(engine, self._reach)
 
-    def axis_matrices(self) -> list[Any] | None:
+    def axis_matrices(self) -> list[Sparse] | None:
         return axis_matrices(self._formula) if self.communicator.size == 1 else None
 
     def fuse(self, weight: complex, other: Operator, other_weight: complex) -> Operator | None:
-        if isinstance(other, GridOperator):
-            if other.grid != self.grid:
-                raise ValueError(
-                    f"cannot add operators on different grids: {self.grid}, {other.grid}"
-                )
-            theirs, their_region = other._formula.terms, other._inside_region()
-        elif hasattr(other, "terms_on"):
-            theirs, their_region = other.terms_on(self.grid), other.region_on(self.grid)
-        else:
+        if not isinstance(other, GridOperator):
             return None
+        if other.grid != self.grid:
+            raise ValueError(f"cannot add operators on different grids: {self.grid}, {other.grid}")
+        return self._plus(weight, other, other_weight, other._formula.terms, other._inside_region())
+
+    def _plus(
+        self, weight: complex, other: Operator, other_weight: complex,
+        theirs: Iterable[StencilTerm], their_region: Region,
+    ) -> Operator:  # fmt: skip
+        """The sum with an operator that has these terms, and these bounds inside the mask."""
         self.communicator.require_same(the_weights_in_a_sum=(weight, other_weight))
         terms = [term.times(weight) for term in self._formula.terms]
         terms += [term.times(other_weight) for term in theirs]
@@ -196,7 +200,7 @@ class GridOperator(Operator):
         outside = self.grid._range(self.outside_diagonal(), ~self.inside) or region
         self.facts = replace(self.facts, region=Region.around(*region.corners, *outside.corners))
 
-    def tosparse(self) -> Any:
+    def tosparse(self) -> Sparse:
         if self.communicator.size > 1:
             raise ValueError("no rank holds the whole of an operator on a DistributedGrid")
         return assemble(self._formula, self.dtype)
@@ -212,7 +216,7 @@ class GridOperator(Operator):
         adjoint._summed_region = self._summed_region and self._summed_region.conjugate()
         return adjoint
 
-    def boundary_source(self, values: Any = 0.0, wall: Any = 0.0) -> Array:
+    def boundary_source(self, values: Unchecked = 0.0, wall: Unchecked = 0.0) -> Array:
         """The vector s for which Au + s is the operator with non-zero boundary values.
 
         values: u on Dirichlet faces, the outward derivative on Neumann faces, and the right side
@@ -221,5 +225,7 @@ class GridOperator(Operator):
         wall: u just outside a mask with Dirichlet walls: a number, field or such a function.
         """
         with self.communicator.agree():
-            source = self.grid._boundary_source(self._formula, values, wall)
-        return source.astype(np.result_type(self.dtype, 1j if source.dtype.kind == "c" else 1.0))
+            grid = self.grid
+            source = boundary_source(grid._block, self._formula, *grid._on_block(values, wall))
+            is_complex = self.communicator.max(source.dtype.kind == "c")
+        return source[grid._owned].astype(np.result_type(self.dtype, 1j if is_complex else 1.0))

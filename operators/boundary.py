@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from stencilfun.core.arrays import finite_number
+from stencilfun.core import finite_number
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def face_gap(face: Condition) -> float:
     return 1.0 if face == "dirichlet" else 0.5
 
 
-def _condition(face: Any) -> Condition:
+def _condition(face: object) -> Condition:
     if isinstance(face, Robin):
         return face
     if isinstance(face, str) and face.lower() in _NAMES:
@@ -81,7 +81,7 @@ def _condition(face: Any) -> Condition:
     raise ValueError(f"unknown boundary condition {face!r}; use one of {_NAMES} or Robin(...)")
 
 
-def per_face(setting: Any, ndim: int, name: str) -> list[tuple[Any, Any]]:
+def per_face(setting: object, ndim: int, name: str) -> list[tuple[Any, Any]]:
     """One value, or one an axis, each a value or a pair, as a (low, high) pair for every axis."""
     if not isinstance(setting, list | tuple) or (ndim == 1 and len(setting) == 2):
         setting = [setting] * ndim
@@ -93,7 +93,7 @@ def per_face(setting: Any, ndim: int, name: str) -> list[tuple[Any, Any]]:
     return [(low, high) for low, high in pairs]
 
 
-def parse_conditions(bc: Any, ndim: int) -> tuple[tuple[Condition, Condition], ...]:
+def parse_conditions(bc: object, ndim: int) -> tuple[tuple[Condition, Condition], ...]:
     pairs = tuple((_condition(low), _condition(high)) for low, high in per_face(bc, ndim, "bc"))
     for axis, (low, high) in enumerate(pairs):
         if (low == "periodic") != (high == "periodic"):

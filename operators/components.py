@@ -1,11 +1,9 @@
 """The null space of a diffusion operator whose connected parts may span several ranks."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 
-from stencilfun.core.nullspace import NullSpace
+from stencilfun.core import Array, NullSpace, Sparse
 
 from .halo import Halo
 
@@ -13,7 +11,7 @@ from .halo import Halo
 _MOST_PARTS = 2**16
 
 
-def joined_null_space(matrix: Any, halo: Halo, leaks: Any) -> NullSpace | None:
+def joined_null_space(matrix: Sparse, halo: Halo, leaks: Array) -> NullSpace | None:
     """Constants on each part in which no row `leaks`, from the matrix on the extended block."""
     from scipy.sparse.csgraph import connected_components
 

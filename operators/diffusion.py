@@ -3,15 +3,14 @@
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from stencilfun.core.arrays import Array
-from stencilfun.core.operator import Facts
-from stencilfun.core.region import Region
+from stencilfun.core import Array, Facts, Region
 
 from .base import number_type, on_a_grid
 from .grid import Grid
 from .laplacian import SecondOrder
-from .terms import Field, Term, unit
+from .terms import Field, StencilTerm, unit
 
 
 class Diffusion(SecondOrder):
@@ -23,7 +22,7 @@ class Diffusion(SecondOrder):
 
     @on_a_grid
     def __init__(
-        self, grid: Grid, k: Any, mean: Literal["arithmetic", "harmonic"] = "arithmetic"
+        self, grid: Grid, k: ArrayLike, mean: Literal["arithmetic", "harmonic"] = "arithmetic"
     ) -> None:
         if mean not in ("arithmetic", "harmonic"):
             raise ValueError(f"mean must be 'arithmetic' or 'harmonic', not {mean!r}")
@@ -60,20 +59,22 @@ def _inside(field: Array, grid: Grid) -> Array:
     return field if grid.mask is None else np.broadcast_to(field, grid.shape)[grid.mask]
 
 
-def _averaging_terms(grid: Grid, k: Array) -> list[Term]:
+def _averaging_terms(grid: Grid, k: Array) -> list[StencilTerm]:
     """Means formed inside the sweep, so that it streams one field and not one an axis."""
     own, centre = Field.with_ghosts(k, grid._axes, (1,) * grid.ndim), (0,) * grid.ndim
     offsets = [
         (unit(grid.ndim, axis, side), h) for axis, h in enumerate(grid.spacing) for side in (-1, 1)
     ]
-    return [Term(0.5 / h**2, offset, centre, (own, own.shifted(offset))) for offset, h in offsets]
+    return [
+        StencilTerm(0.5 / h**2, offset, centre, (own, own.shifted(offset))) for offset, h in offsets
+    ]
 
 
-def _face_terms(grid: Grid, axis: int, k: Array, mean: str) -> list[Term]:
+def _face_terms(grid: Grid, axis: int, k: Array, mean: str) -> list[StencilTerm]:
     scale, centre = grid.spacing[axis] ** -2, (0,) * grid.ndim
     down, up = (unit(grid.ndim, axis, side) for side in (-1, 1))
     if k.size == 1:
-        return [Term(scale * k.item(), offset, centre) for offset in (down, up)]
+        return [StencilTerm(scale * k.item(), offset, centre) for offset in (down, up)]
     mode: Any = "wrap" if grid._axes[axis].periodic else "clip"
 
     def sides(array: Array) -> list[Array]:
@@ -91,10 +92,13 @@ def _face_terms(grid: Grid, axis: int, k: Array, mean: str) -> list[Term]:
     if mean == "harmonic":
         means = low * (high / np.where(means == 0, 1, means))
     faces = Field.copy_of(means)
-    return [Term(scale, down, centre, (faces,)), Term(scale, up, centre, (faces.shifted(up),))]
+    return [
+        StencilTerm(scale, down, centre, (faces,)),
+        StencilTerm(scale, up, centre, (faces.shifted(up),)),
+    ]
 
 
-def _disc_bound(grid: Grid, terms: list[Term]) -> float:
+def _disc_bound(grid: Grid, terms: list[StencilTerm]) -> float:
     """Gershgorin's left end, which beats the largest k where that is a lone spike."""
     block, (first, *others) = grid._block, grid._owned
     planes = max(1, 2**18 * block.shape[0] // block.size)

@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stencilfun.core.arrays import Array, as_array, whole_number
-from stencilfun.core.engine import Engine
+from stencilfun.core import Array, Engine, Unchecked, as_array, whole_number
 from stencilfun.core.team import team_for
+from stencilfun.core.transport import Comm
 
 from .boundary import per_face
 from .distributed_engine import DistributedEngine
 from .grid import Grid, compact
 from .halo import Halo
 from .partition import partition
-from .source import boundary_source
-from .terms import Formula, Offset
+from .terms import Offset
 
 
 class DistributedGrid(Grid):
@@ -34,9 +33,9 @@ class DistributedGrid(Grid):
     def __init__(
         self,
         shape: int | Sequence[int],
-        comm: Any,
+        comm: Comm,
         spacing: float | Sequence[float] | None = None,
-        bc: Any = "dirichlet",
+        bc: object = "dirichlet",
         mask: ArrayLike | None = None,
         *,
         extent: ArrayLike | None = None,
@@ -141,7 +140,7 @@ class DistributedGrid(Grid):
     def _owned(self) -> tuple[slice, ...]:
         return self._halo.owned
 
-    def _field(self, values: Any, name: str, everywhere: bool = False) -> Array:
+    def _field(self, values: ArrayLike, name: str, everywhere: bool = False) -> Array:
         """On the extended block, and of one type and compactness on all ranks."""
         team, local = self.communicator, super()._field(values, name, everywhere)
         team.require_same(**{name: "a field" if local.ndim else local.item()})
@@ -174,18 +173,15 @@ class DistributedGrid(Grid):
             return local
         return DistributedEngine(local, self._halo, reach)
 
-    def _boundary_source(self, formula: Formula, values: Any, wall: Any) -> Array:
+    def _on_block(self, values: Unchecked, wall: Unchecked) -> tuple[Unchecked, Unchecked]:
         faces = [
             [self._face(given, number, side) for side, given in enumerate(pair)]
             for number, pair in enumerate(per_face(values, self.ndim, "values"))
         ]
-        walls = self._field(
-            wall(*self.coordinates) if callable(wall) else wall, "wall", everywhere=True
-        )
-        source = boundary_source(self._block, formula, faces, walls)[self._owned]
-        return source.astype(np.result_type(*self.communicator.gather(source.dtype)))
+        given = wall(*self.coordinates) if callable(wall) else wall
+        return faces, self._field(given, "wall", everywhere=True)
 
-    def _face(self, given: Any, number: int, side: int) -> Any:
+    def _face(self, given: Unchecked, number: int, side: int) -> Any:
         """Boundary values for a face of the extended block."""
         self.communicator.require_same(being_a_function=callable(given))
         if not callable(given):
@@ -200,7 +196,7 @@ class DistributedGrid(Grid):
         return given if self._halo.neighbours[number][side] is None else 0.0
 
 
-def _ending_in(shape: tuple[int, ...], values: Any) -> Array:
+def _ending_in(shape: tuple[int, ...], values: Unchecked) -> Array:
     array = as_array(values, "the array")
     if array.shape == (math.prod(shape),):
         return array.reshape(shape)

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from stencilfun.core.arrays import Array
-from stencilfun.core.engine import NO_TERMS, Engine, Numbers, Terms, Vectors, chunk_for
+from stencilfun.core import Array, Numbers, Vectors
+from stencilfun.core.engine import NO_TERMS, Engine, Terms, chunk_for
 from stencilfun.core.memory import require_memory
 
 from .halo import Halo

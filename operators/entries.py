@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import DTypeLike
 
-from stencilfun.core.arrays import Array
+from stencilfun.core import Array, Facts, Sparse
 from stencilfun.core.gershgorin import disc_region
-from stencilfun.core.operator import Facts
 
 from .boundary import Axis, Rule
 from .grid import Grid, narrowed
-from .terms import Field, Formula, Offset, Term, neighbours
+from .terms import Field, Formula, Offset, StencilTerm, neighbours
 
 Entries = dict[Offset, Array]
 """For each offset, the weight of u[i + offset] in row i. It is zero where that is no unknown."""
@@ -68,12 +68,14 @@ def _moved(weight: Array, offset: Offset) -> Array:
     return np.roll(weight, offset, range(len(offset))).conj()
 
 
-def adjoint_terms(formula: Formula, dtype: np.dtype) -> list[Term]:
+def adjoint_terms(formula: Formula, dtype: np.dtype) -> list[StencilTerm]:
     terms = []
     for offset, weight in entries(formula).items():
         precision = dtype if np.iscomplexobj(weight) else np.finfo(dtype).dtype
         field = Field.copy_of(_moved(weight, offset).astype(precision))
-        terms.append(Term(1.0, _opposite(offset), None, (field,), "zero" if any(offset) else None))
+        terms.append(
+            StencilTerm(1.0, _opposite(offset), None, (field,), "zero" if any(offset) else None)
+        )
     return terms
 
 
@@ -90,12 +92,12 @@ def gershgorin_facts(formula: Formula, dtype: np.dtype, grid: Grid) -> Facts:
     return Facts(region, neglected=neglected)
 
 
-def assemble(formula: Formula, dtype: Any) -> Any:
+def assemble(formula: Formula, dtype: DTypeLike) -> Sparse:
     """As a CSR array."""
     shape, size = formula.shape, math.prod(formula.shape)
     rows = np.arange(size, dtype=np.int32 if size < 2**31 else np.int64)
 
-    def band(offset: Offset, weight: Array) -> Any:
+    def band(offset: Offset, weight: Array) -> Sparse:
         columns = np.roll(rows.reshape(shape), _opposite(offset), range(len(shape))).reshape(-1)
         data = np.array(np.broadcast_to(weight, shape), order="C").reshape(-1)
         starts = np.arange(size + 1, dtype=rows.dtype)
@@ -108,9 +110,9 @@ def assemble(formula: Formula, dtype: Any) -> Any:
     return matrix
 
 
-def axis_matrices(formula: Formula) -> list[Any] | None:
+def axis_matrices(formula: Formula) -> list[Sparse] | None:
     """One matrix an axis if every term reads and varies along one axis alone."""
-    shares: list[list[Term]] = [[] for _ in formula.axes]
+    shares: list[list[StencilTerm]] = [[] for _ in formula.axes]
     for term in formula.terms:
         spans = [offset for offset, _ in term.reads]
         spans += [tuple(n - 1 for n in field.array.shape) for field in term.fields]
@@ -122,7 +124,9 @@ def axis_matrices(formula: Formula) -> list[Any] | None:
             Field(f.array.reshape(-1), f.corner[number : number + 1]) for f in term.fields
         )
         anchor = term.anchor and (term.anchor[number],)
-        shares[number].append(Term(term.scale, (term.offset[number],), anchor, fields, term.rule))
+        shares[number].append(
+            StencilTerm(term.scale, (term.offset[number],), anchor, fields, term.rule)
+        )
     lines = [
         Formula((axis,), tuple(share)) for axis, share in zip(formula.axes, shares, strict=True)
     ]

@@ -5,24 +5,21 @@ identity, and leaves a consistent one with a condition number that does not depe
 """
 
 import functools
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
-from stencilfun.core.arrays import Array, as_array, working_dtype
-from stencilfun.core.engine import Engine
+from stencilfun.core import Array, Engine, Facts, NullSpace, Operator, Region, Sparse
+from stencilfun.core.arrays import as_array, working_dtype
 from stencilfun.core.matrices import Matrix, clean_csr
 from stencilfun.core.native.products import Product
-from stencilfun.core.nullspace import NullSpace
-from stencilfun.core.operator import Facts, Operator
-from stencilfun.core.region import Region
 
 from .mass import Mass, MassEngine
 from .rearranged import Rearranged, balancing_scales
 
 
-def _square(matrix: Any, name: str) -> Any:
+def _square(matrix: Sparse, name: str) -> Sparse:
     if not scipy.sparse.issparse(matrix):
         matrix = as_array(matrix, name)
         matrix = matrix.astype(working_dtype(matrix.dtype), copy=False)
@@ -32,14 +29,14 @@ def _square(matrix: Any, name: str) -> Any:
     return clean_csr(scipy.sparse.csr_array(matrix) if is_dense else matrix, name)
 
 
-def _balanced(matrix: Any, diagonal: Array) -> Matrix:
+def _balanced(matrix: Sparse, diagonal: Array) -> Matrix:
     """D^(-1/2)·matrix·D^(-1/2), rounded so that a symmetric matrix stays symmetric."""
     roots = np.sqrt(diagonal)
     data = matrix.data / (np.repeat(roots, np.diff(matrix.indptr)) * roots[matrix.indices])
     return Matrix(scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape))
 
 
-def _row_discs(K: Any, diagonal: Array) -> Region:
+def _row_discs(K: Sparse, diagonal: Array) -> Region:
     """Gershgorin's interval for D⁻¹K. Unlike that of the balanced matrix, it can end at zero."""
     centers = K.diagonal().real / diagonal
     radii = abs(K) @ np.ones(len(diagonal)) / diagonal - np.abs(centers)
@@ -58,7 +55,7 @@ class FiniteElement(Operator):
 
     has_plain_inner_product = False
 
-    def __init__(self, stiffness: Any, mass: Any, lumped: bool = False) -> None:
+    def __init__(self, stiffness: ArrayLike, mass: ArrayLike, lumped: bool = False) -> None:
         K = _square(stiffness, "the stiffness matrix")
         if np.ndim(mass) == 1:
             mass = as_array(mass, "the mass matrix")
@@ -106,14 +103,14 @@ class FiniteElement(Operator):
         # Several parts are told apart in the plain inner product only.
         return None if null and self._mass and null.labels is not None else null
 
-    def _assembled(self) -> Any:
+    def _assembled(self) -> Sparse:
         if self._mass is None:
             return scipy.sparse.diags_array(1 / self._M.diagonal()) @ self._K
         precise = np.result_type(self.dtype, float)
         factors = scipy.sparse.linalg.splu(self._M.astype(precise).tocsc())
         return factors.solve(self._K.toarray().astype(precise))
 
-    def tosparse(self) -> Any:
+    def tosparse(self) -> Sparse:
         """Unless M is diagonal, this matrix is full."""
         return scipy.sparse.csr_array(self._assembled(), dtype=self.dtype)
 

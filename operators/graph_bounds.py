@@ -5,13 +5,11 @@ of the absolute values (Collatz and Wielandt), and a few power steps come near e
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from stencilfun.core.arrays import Array
-from stencilfun.core.region import Region
+from stencilfun.core import Array, Region, Sparse
 
 _MOST_STEPS = 30
 # Stop once two steps have gained less than this share, which changes a degree by half as much.
@@ -19,12 +17,12 @@ _SMALL_GAIN = 0.005
 _ROUNDING = 1e-11
 
 
-def without_diagonal(matrix: Any) -> Any:
+def without_diagonal(matrix: Sparse) -> Sparse:
     diagonal = matrix.diagonal()
     return matrix - scipy.sparse.diags_array(diagonal, format="csr") if diagonal.any() else matrix
 
 
-def largest_eigenvalue(diagonal: Array, sizes: Any) -> float:
+def largest_eigenvalue(diagonal: Array, sizes: Sparse) -> float:
     """An upper bound for a Hermitian matrix, from its diagonal and its other entries' sizes."""
     v, bounds = np.ones(len(diagonal)), list[float]()
     radii = sizes @ v
@@ -43,13 +41,13 @@ def largest_eigenvalue(diagonal: Array, sizes: Any) -> float:
     return min(bounds) + _ROUNDING * scale
 
 
-def _ends(diagonal: Array, hermitian: Any) -> tuple[float, float]:
+def _ends(diagonal: Array, hermitian: Sparse) -> tuple[float, float]:
     sizes = abs(without_diagonal(hermitian))
     high = largest_eigenvalue(diagonal, sizes)
     return -(largest_eigenvalue(-diagonal, sizes) if diagonal.any() else high), high
 
 
-def numerical_range(matrix: Any, hermitian: bool) -> Region:
+def numerical_range(matrix: Sparse, hermitian: bool) -> Region:
     diagonal = matrix.diagonal()
     if hermitian:
         return Region.real(*_ends(diagonal.real, matrix))
@@ -57,7 +55,7 @@ def numerical_range(matrix: Any, hermitian: bool) -> Region:
     return Region(*_ends(diagonal.real, half + adjoint), *_ends(diagonal.imag, half - adjoint))
 
 
-def asymmetry(matrix: Any) -> float:
+def asymmetry(matrix: Sparse) -> float:
     """The most by which an entry differs from its mirror image, relative to that.
 
     For a sorted CSR array with no stored zeros.

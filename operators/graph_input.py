@@ -1,35 +1,46 @@
 """From the forms in which users hold a graph to one checked matrix of weights."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import scipy.sparse
 
-from stencilfun.core.arrays import Array, as_array, require_finite, whole_number, working_dtype
+from stencilfun.core import Array, Sparse, Unchecked
+from stencilfun.core.arrays import as_array, require_finite, whole_number, working_dtype
 from stencilfun.core.matrices import clean_csr
 
 
+@runtime_checkable
+class NetworkX(Protocol):
+    nodes: Iterable[Hashable]
+    edges: Callable[..., Iterable[tuple[Hashable, Hashable, Mapping[Hashable, complex]]]]
+    is_directed: Callable[[], bool]
+
+
 class Graph(NamedTuple):
-    matrix: Any
+    matrix: Sparse
     """CSR, with no stored zeros; entry (i, j) is the weight of the arc from i to j."""
     nodes: Sequence[Hashable]
     adaptable: bool
     """Whether no array of weights has fixed the precision."""
 
 
-def read_graph(graph: Any, weight: Hashable, size: int | None, directed: bool | None) -> Graph:
-    is_networkx = all(hasattr(graph, name) for name in ("is_directed", "nodes", "edges"))
-    edges = None if is_networkx else _edge_arrays(graph, size is not None or directed is not None)
+def read_graph(graph: object, weight: Hashable, size: int | None, directed: bool | None) -> Graph:
+    edges = (
+        None
+        if isinstance(graph, NetworkX)
+        else _edge_arrays(graph, size is not None or directed is not None)
+    )
     if edges is None and not (size is None and directed is None):
         raise ValueError("size and directed apply to edge arrays only; this graph states its own")
-    if is_networkx:
+    if isinstance(graph, NetworkX):
         return _from_networkx(graph, weight)
     matrix = _from_matrix(graph) if edges is None else _from_edges(edges, size, bool(directed))
     return Graph(matrix, range(matrix.shape[0]), edges is not None and len(edges) == 2)
 
 
-def _edge_arrays(graph: Any, expected: bool) -> list[Array] | None:
+def _edge_arrays(graph: Unchecked, expected: bool) -> list[Array] | None:
     if isinstance(graph, tuple):
         # Nested tuples could as well be pairs of nodes, or the rows of a matrix.
         if len(graph) not in (2, 3) or any(isinstance(part, tuple) for part in graph):
@@ -45,7 +56,7 @@ def _edge_arrays(graph: Any, expected: bool) -> list[Array] | None:
     return None
 
 
-def _from_matrix(graph: Any) -> Any:
+def _from_matrix(graph: Unchecked) -> Sparse:
     matrix = graph if scipy.sparse.issparse(graph) else as_array(graph, "the graph")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
         raise ValueError(
@@ -59,7 +70,7 @@ def _from_matrix(graph: Any) -> Any:
     return matrix
 
 
-def _from_edges(edges: list[Array], size: int | None, directed: bool) -> Any:
+def _from_edges(edges: list[Array], size: int | None, directed: bool) -> Sparse:
     if any(part.ndim != 1 or part.shape != edges[0].shape for part in edges):
         shapes = ", ".join(str(part.shape) for part in edges)
         raise ValueError(f"edge arrays must be flat and of one length, not of shapes {shapes}")
@@ -87,7 +98,7 @@ def _from_edges(edges: list[Array], size: int | None, directed: bool) -> Any:
     return matrix
 
 
-def _from_networkx(graph: Any, weight: Hashable) -> Graph:
+def _from_networkx(graph: NetworkX, weight: Hashable) -> Graph:
     nodes = list(graph.nodes)
     if not nodes:
         raise ValueError("the graph is empty: it has no nodes")

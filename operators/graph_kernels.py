@@ -8,7 +8,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from stencilfun.core.arrays import Array
+from stencilfun.core import Array
 from stencilfun.core.native.compiler import inner_kernel, kernel
 
 # Rows are too short for the processor to see what comes next, so the kernels tell it: the entries

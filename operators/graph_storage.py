@@ -1,12 +1,10 @@
 """A graph's arcs as the kernels read them, with nodes numbered for the cache."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from stencilfun.core.arrays import Array
+from stencilfun.core import Array, Sparse
 from stencilfun.core.matrices import unsigned
 
 from .graph_kernels import LOOKAHEAD, breadth_first
@@ -18,7 +16,7 @@ _GROUP = 1024
 _SAMPLED_ARCS = 4096
 
 
-def _is_local(matrix: Any, rank: Array | None = None) -> bool:
+def _is_local(matrix: Sparse, rank: Array | None = None) -> bool:
     """Whether most arcs join nodes that are close, once node i is numbered rank[i]."""
     arcs = np.arange(0, matrix.nnz, max(1, matrix.nnz // _SAMPLED_ARCS), dtype=matrix.indptr.dtype)
     rows, cols = np.searchsorted(matrix.indptr, arcs, "right") - 1, matrix.indices[arcs]
@@ -32,7 +30,7 @@ def _inverse(order: Array) -> Array:
     return rank
 
 
-def fast_order(matrix: Any) -> NDArray[np.intp] | None:
+def fast_order(matrix: Sparse) -> NDArray[np.intp] | None:
     """A better order of the nodes, if there is one.
 
     Rows of equal length go together, so that the processor predicts where each ends. A graph with
@@ -53,7 +51,7 @@ def fast_order(matrix: Any) -> NDArray[np.intp] | None:
     return np.asarray(order[np.lexsort((-lengths[order], groups))])
 
 
-def permuted(matrix: Any, order: NDArray[np.intp] | None) -> Any:
+def permuted(matrix: Sparse, order: NDArray[np.intp] | None) -> Sparse:
     """matrix[order][:, order]."""
     if order is None:
         return matrix
@@ -67,17 +65,17 @@ def permuted(matrix: Any, order: NDArray[np.intp] | None) -> Any:
 class Arcs:
     """The arrays of a CSR matrix. Weights that are all one are not stored."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Sparse) -> None:
         self.indptr = matrix.indptr
         self.indices = np.pad(matrix.indices, (0, int(LOOKAHEAD)))
         self.weights = None if (matrix.data == 1).all() else matrix.data
         self.is_signed = matrix.dtype.kind == "c" or bool((matrix.data < 0).any())
 
-    def arguments(self) -> list[Any]:
+    def arguments(self) -> list[Array | None]:
         """What a row kernel takes after x and i."""
         return [self.indptr, unsigned(self.indices), self.weights]
 
-    def matrix(self) -> Any:
+    def matrix(self) -> Sparse:
         size, indices = len(self.indptr) - 1, self.indices[: self.indptr[-1]]
         weights = np.ones(len(indices)) if self.weights is None else self.weights
         return scipy.sparse.csr_array((weights, indices, self.indptr), (size, size), copy=True)

@@ -3,21 +3,16 @@
 import functools
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from stencilfun.core.arrays import Array
-from stencilfun.core.engine import Engine
+from stencilfun.core import Array, Engine, Facts, Matrix, NullSpace, Operator, Region, Sparse
 from stencilfun.core.gershgorin import ROUNDED_SYMMETRY
-from stencilfun.core.matrices import Matrix
 from stencilfun.core.native.engine import NativeEngine
 from stencilfun.core.native.products import Product, row_product
-from stencilfun.core.nullspace import NullSpace
-from stencilfun.core.operator import Facts, Operator
-from stencilfun.core.region import Region
 
 from .graph_bounds import asymmetry, largest_eigenvalue, numerical_range, without_diagonal
 from .graph_input import Graph, read_graph
@@ -32,7 +27,7 @@ Scales = NDArray[np.float64] | None
 class _GraphOperator(Operator):
     """It keeps its arcs twice if it is reordered: for its own engine, and in the user's order."""
 
-    def __init__(self, graph: Graph, W: Any, reorder: bool) -> None:
+    def __init__(self, graph: Graph, W: Sparse, reorder: bool) -> None:
         with np.errstate(over="ignore"):
             if not np.abs(graph.matrix.data).sum(dtype=float) < np.finfo(float).max / 8:
                 raise ValueError("the edge weights are so large that their sum overflows")
@@ -50,7 +45,7 @@ class _GraphOperator(Operator):
             facts = replace(facts, neglected=mismatch / 2 * facts.region.radius)
         super().__init__(W.shape[:1], W.dtype, facts, graph.adaptable)
 
-    def _prepare(self, W: Any, undirected: bool) -> Facts:
+    def _prepare(self, W: Sparse, undirected: bool) -> Facts:
         """Finish what depends on W in the engine's order, and return the bounds."""
         raise NotImplementedError
 
@@ -68,7 +63,7 @@ class _GraphOperator(Operator):
     def _numbers(self) -> dict[Hashable, int]:
         return {node: i for i, node in enumerate(self.nodes)}
 
-    def index(self, node: Any) -> int:
+    def index(self, node: object) -> int:
         """The entry of a vector that belongs to `node`."""
         if not isinstance(self.nodes, range):
             if node in self._numbers:
@@ -97,20 +92,20 @@ class Adjacency(_GraphOperator):
     """
 
     def __init__(
-        self, graph: Any, *, weight: Hashable = "weight", size: int | None = None,
+        self, graph: object, *, weight: Hashable = "weight", size: int | None = None,
         directed: bool | None = None, reorder: bool = True,
     ) -> None:  # fmt: skip
         graph = read_graph(graph, weight, size, directed)
         super().__init__(graph, graph.matrix, reorder)
 
-    def _prepare(self, W: Any, undirected: bool) -> Facts:
+    def _prepare(self, W: Sparse, undirected: bool) -> Facts:
         return Facts(numerical_range(W, undirected))
 
     def _product(self, dtype: np.dtype, for_engine: bool) -> Product:
         arcs = self._engine_arcs if for_engine else self.arcs
         return row_product(adjacency_row, self.shape[0], arcs.arguments(), dtype, work=arcs.indptr)
 
-    def tosparse(self) -> Any:
+    def tosparse(self) -> Sparse:
         return self.arcs.matrix().astype(self.dtype, copy=False)
 
 
@@ -122,7 +117,7 @@ class GraphLaplacian(_GraphOperator):
     """
 
     def __init__(
-        self, graph: Any, normalization: Normalization = None, *, weight: Hashable = "weight",
+        self, graph: object, normalization: Normalization = None, *, weight: Hashable = "weight",
         size: int | None = None, directed: bool | None = None, reorder: bool = True,
     ) -> None:  # fmt: skip
         if normalization not in (None, "symmetric", "random-walk", "random_walk"):
@@ -144,7 +139,7 @@ class GraphLaplacian(_GraphOperator):
         self._sides = _sides(degrees, normalization)
         super().__init__(graph, without_diagonal(graph.matrix), reorder)  # loops cancel in D - W
 
-    def _prepare(self, W: Any, undirected: bool) -> Facts:
+    def _prepare(self, W: Sparse, undirected: bool) -> Facts:
         degrees = None if self._degrees is None else self._layout.arrange(self._degrees)
         # Without directions D⁻¹L is similar to the symmetric form, which every method can take.
         balanced = undirected and self.normalization == "random-walk"
@@ -155,7 +150,7 @@ class GraphLaplacian(_GraphOperator):
             self.has_plain_inner_product = False
         return self._bounds(W, undirected)
 
-    def _bounds(self, W: Any, undirected: bool) -> Facts:
+    def _bounds(self, W: Sparse, undirected: bool) -> Facts:
         if self.arcs.is_signed or not undirected:
             return Facts(numerical_range(_assemble(W, *self._engine_sides), undirected))
         degrees, (left, _) = W @ np.ones(W.shape[0]), self._engine_sides
@@ -187,7 +182,7 @@ class GraphLaplacian(_GraphOperator):
         count, labels = connected_components(self.arcs.matrix(), directed=False)
         return labels if count > 1 else None
 
-    def tosparse(self) -> Any:
+    def tosparse(self) -> Sparse:
         return _assemble(self.arcs.matrix().astype(float), *self._sides).astype(self.dtype)
 
 
@@ -201,7 +196,7 @@ def _sides(degrees: Scales, normalization: str | None) -> tuple[Scales, Scales]:
     return (root := np.sqrt(inverse), root) if normalization == "symmetric" else (inverse, None)
 
 
-def _assemble(W: Any, left: Scales, right: Scales) -> Any:
+def _assemble(W: Sparse, left: Scales, right: Scales) -> Sparse:
     L = scipy.sparse.diags_array(W.sum(axis=1), format="csr") - W
     if left is not None:
         L.data *= np.repeat(left, np.diff(L.indptr))

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from stencilfun.core import Array, Engine, Region, Unchecked
 from stencilfun.core.arrays import (
-    Array,
     as_array,
     is_scalar,
     masked_as_nan,
@@ -16,12 +16,10 @@ from stencilfun.core.arrays import (
     whole_number,
     working_dtype,
 )
-from stencilfun.core.engine import Engine
-from stencilfun.core.region import Region
 from stencilfun.core.team import ALONE
 
 from .boundary import Axis, face_gap, parse_conditions
-from .terms import Formula, Offset
+from .terms import Offset
 
 
 class Grid:
@@ -43,7 +41,7 @@ class Grid:
         self,
         shape: int | Sequence[int],
         spacing: float | Sequence[float] | None = None,
-        bc: Any = "dirichlet",
+        bc: object = "dirichlet",
         mask: ArrayLike | None = None,
         *,
         extent: ArrayLike | None = None,
@@ -64,7 +62,7 @@ class Grid:
             raise ValueError(f"wall must be 'dirichlet' or 'neumann', not {wall!r}")
 
     def _measure(
-        self, spacing: Any, extent: Any
+        self, spacing: ArrayLike | None, extent: ArrayLike | None
     ) -> tuple[tuple[float, ...], tuple[tuple[float, float], ...]]:
         if spacing is not None and extent is not None:
             raise ValueError("give spacing or extent, not both")
@@ -79,7 +77,7 @@ class Grid:
             raise ValueError(f"each spacing must be positive, each extent low < high; got {steps}")
         return tuple(steps.tolist()), tuple(map(tuple, ends.tolist()))
 
-    def _per_axis(self, setting: Any, shape: tuple[int, ...], name: str) -> Array:
+    def _per_axis(self, setting: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
         array = as_array(setting, name)
         if array.shape not in (shape, (self.ndim, *shape)) or array.dtype.kind == "c":
             entry = "real (low, high) pair" if shape else "real number"
@@ -153,10 +151,9 @@ class Grid:
         """The engine for the whole grid, from that for the block."""
         return local
 
-    def _boundary_source(self, formula: Formula, values: Any, wall: Any) -> Array:
-        from .source import boundary_source  # it needs this module
-
-        return boundary_source(self, formula, values, wall)
+    def _on_block(self, values: Unchecked, wall: Unchecked) -> tuple[Unchecked, Unchecked]:
+        """Boundary and wall values, as the block takes them."""
+        return values, wall
 
     def _shaped(self, array: Array, name: str) -> Array:
         shape = self._local_shape
@@ -168,7 +165,7 @@ class Grid:
             raise ValueError(f"{name} has shape {array.shape}, but {whose} has shape {shape}")
         return array
 
-    def _field(self, values: Any, name: str, everywhere: bool = False) -> Array:
+    def _field(self, values: ArrayLike, name: str, everywhere: bool = False) -> Array:
         """A checked field that broadcasts to the grid, perhaps a view of the user's array.
 
         Axes along which it is constant have length 1, so that kernels need not stream them. A plain
@@ -182,7 +179,7 @@ class Grid:
         require_finite(array, name + " (inside the mask)" * ignores_outside)
         return array.astype(working_dtype(array.dtype), copy=False)
 
-    def _range(self, values: Array, where: Any) -> Region | None:
+    def _range(self, values: Array, where: ArrayLike) -> Region | None:
         """The box round a local field at the chosen points of all ranks, if there are any."""
         values, where = np.broadcast_arrays(values, where)
         parts = [values.real, *([values.imag] if values.dtype.kind == "c" else [])]
@@ -193,7 +190,7 @@ class Grid:
         (left, right), (bottom, top) = self.communicator.max([*ends, (0, 0)][:2])
         return None if right == -np.inf else Region(*map(float, (-left, right, -bottom, top)))
 
-    def _fields_per_axis(self, values: Any, name: str) -> list[Array] | None:
+    def _fields_per_axis(self, values: Unchecked, name: str) -> list[Array] | None:
         """One number or field an axis, or None if `values` is a single one."""
         if isinstance(values, np.ndarray):
             stacked = values.ndim == self.ndim + 1 or (

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stencilfun.core.arrays import Array
+from stencilfun.core import Array
 from stencilfun.core.engine import Layout
 from stencilfun.core.memory import aligned_zeros
 from stencilfun.core.team import MPITeam

@@ -10,11 +10,10 @@ import numpy as np
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
 from numpy.typing import DTypeLike, NDArray
 
-from stencilfun.core.arrays import Array, as_array, whole_number, working_dtype
+from stencilfun.core import Array, Facts, Operator, as_array, whole_number, working_dtype
 from stencilfun.core.matrices import segment_ends
 from stencilfun.core.native.compiler import require_compiler
 from stencilfun.core.native.products import Product, row_product
-from stencilfun.core.operator import Facts, Operator
 
 from .bounds_checks import with_bounds_checks
 

@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from stencilfun.core import Facts, Region
 from stencilfun.core.nullspace import NullSpace, closed_parts
-from stencilfun.core.operator import Facts
-from stencilfun.core.region import Region
 
 from .base import GridOperator, on_a_grid
 from .boundary import Axis, Robin
@@ -16,7 +15,7 @@ from .components import joined_null_space
 from .entries import assemble
 from .grid import Grid
 from .halo import Halo
-from .terms import Term, unit
+from .terms import StencilTerm, unit
 
 # h²u'' ≈ Σ_j weight_j·(u[i+j] - 2u[i] + u[i-j])
 _WEIGHTS = {2: (1.0,), 4: (4 / 3, -1 / 12), 6: (3 / 2, -3 / 20, 1 / 90)}
@@ -109,7 +108,7 @@ class Laplacian(SecondOrder):
         if order > 2 and (robin or grid.mask is not None):
             raise ValueError("Robin faces and masks would lose the higher order; use order=2")
         terms = [
-            Term(
+            StencilTerm(
                 weight / h**2,
                 unit(grid.ndim, axis, side * j),
                 (0,) * grid.ndim,

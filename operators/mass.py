@@ -8,9 +8,7 @@ import math
 
 import numpy as np
 
-from stencilfun.core.arrays import Array
-from stencilfun.core.engine import Engine, Numbers, Terms, Vectors
-from stencilfun.core.matrices import Matrix
+from stencilfun.core import Array, Engine, Matrix, Numbers, Terms, Vectors
 from stencilfun.core.spectrum import RitzEnds, ritz_ends
 
 # Beyond this condition number a solve takes thousands of steps and loses four digits.

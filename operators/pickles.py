@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stencilfun.core.operator import Facts, Operator
-from stencilfun.core.region import Region
+from stencilfun.core import Facts, Operator, Region, Sparse
 from stencilfun.core.stored import store, store_operator
 
 from .advection import Advection
@@ -22,7 +21,7 @@ from .grid import Grid
 from .kernel import Kernel
 from .laplacian import Laplacian, SecondOrder
 from .stencil import Diagonal, Stencil
-from .terms import Field, Term
+from .terms import Field, StencilTerm
 
 
 def _grid_data(grid: Grid) -> dict[str, Any]:
@@ -53,7 +52,7 @@ def _stencil(
 ) -> Operator:
     A, (region, tight, neglected) = object.__new__(kind), bounds
     own = [
-        Term(scale, offset, anchor, tuple(map(Field._make, fields)), rule)
+        StencilTerm(scale, offset, anchor, tuple(map(Field._make, fields)), rule)
         for scale, offset, anchor, fields, rule in terms
     ]
     facts = Facts(Region(*region), tight, neglected=neglected)
@@ -69,13 +68,13 @@ def _graph_data(A: Adjacency | GraphLaplacian) -> dict[str, Any]:
     return {**data, "reorder": A._layout.order is not None}
 
 
-def _adjacency(weights: Any, nodes: Sequence[Hashable], reorder: bool) -> Operator:
+def _adjacency(weights: Sparse, nodes: Sequence[Hashable], reorder: bool) -> Operator:
     A = Adjacency(weights, reorder=reorder)
     A.nodes = nodes
     return A
 
 
-def _graph_laplacian(weights: Any, nodes: Sequence[Hashable], **data: Any) -> Operator:
+def _graph_laplacian(weights: Sparse, nodes: Sequence[Hashable], **data: Any) -> Operator:
     A = object.__new__(GraphLaplacian)
     A._start(Graph(weights, nodes, False), **data)
     return A

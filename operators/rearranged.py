@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from stencilfun.core.arrays import Array
+from stencilfun.core import Array
 from stencilfun.core.engine import Engine, Layout
 
 

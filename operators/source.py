@@ -3,15 +3,16 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from stencilfun.core.arrays import Array, as_array, require_finite
+from stencilfun.core import Array, Unchecked, as_array, require_finite
 
 from .boundary import Rule, per_face
 from .grid import Grid
 from .terms import Formula, Offset, reach_of
 
 
-def _face_values(grid: Grid, number: int, side: int, given: Any, reach: Offset) -> Array:
+def _face_values(grid: Grid, number: int, side: int, given: Unchecked, reach: Offset) -> Array:
     """Values on a face, with that axis left out, continued over the ghosts of earlier axes."""
     name = f"the boundary value on axis {number}"
     shape = list(grid.shape)
@@ -40,7 +41,9 @@ def _face_values(grid: Grid, number: int, side: int, given: Any, reach: Offset) 
     return values
 
 
-def _with_ghosts(grid: Grid, faces: list[Any], reach: Offset, rule: Rule, dtype: Any) -> Array:
+def _with_ghosts(
+    grid: Grid, faces: list[Any], reach: Offset, rule: Rule, dtype: DTypeLike
+) -> Array:
     padded = np.zeros([n + 2 * r for n, r in zip(grid.shape, reach, strict=True)], dtype)
     for number, axis in enumerate(grid._axes):
         later = [slice(r, r + n) for r, n in zip(reach, grid.shape, strict=True)][number + 1 :]
@@ -68,7 +71,7 @@ def _shells(shape: tuple[int, ...], reach: Offset) -> list[tuple[slice, ...]]:
     return windows
 
 
-def boundary_source(grid: Grid, formula: Formula, values: Any, wall: Any) -> Array:
+def boundary_source(grid: Grid, formula: Formula, values: Unchecked, wall: Unchecked) -> Array:
     shape, mask, reach = grid.shape, formula.mask, reach_of(formula.terms, grid.ndim)
     faces = [
         [_face_values(grid, number, side, given, reach) for side, given in enumerate(pair)]

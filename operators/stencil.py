@@ -10,14 +10,13 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from stencilfun.core import Facts, Operator, Region, Sparse
 from stencilfun.core.arrays import as_array, masked_as_nan, require_finite, working_dtype
 from stencilfun.core.native.products import Product
-from stencilfun.core.operator import Facts, Operator
-from stencilfun.core.region import Region
 
 from .base import GridOperator, number_type, on_a_grid
 from .grid import Grid
-from .terms import Offset, Term
+from .terms import Offset, StencilTerm
 
 # Each step of reach along the last axis adds instructions to the kernel.
 _MOST_REACH = 64
@@ -36,10 +35,10 @@ class Stencil(GridOperator):
             raise ValueError("weights must be a dict {offset: weight} that is not empty")
         fields = [grid._field(weight, f"the weight at {key}") for key, weight in weights.items()]
         offsets = [_checked_offset(key, grid.ndim) for key in weights]
-        super().__init__(grid, map(Term.weighted, fields, offsets), *number_type(fields))
+        super().__init__(grid, map(StencilTerm.weighted, fields, offsets), *number_type(fields))
 
 
-def _checked_offset(key: Any, ndim: int) -> Offset:
+def _checked_offset(key: object, ndim: int) -> Offset:
     offset = key if isinstance(key, tuple) else (key,)
     if len(offset) != ndim or not all(isinstance(step, numbers.Integral) for step in offset):
         raise ValueError(f"each offset must be {ndim} integers, one an axis, not {key!r}")
@@ -79,28 +78,31 @@ class Diagonal(Operator):
             grid._range(self._values_on(grid), True if grid.mask is None else grid.mask) or Region()
         )
 
-    def terms_on(self, grid: Grid) -> list[Term]:
+    def terms_on(self, grid: Grid) -> list[StencilTerm]:
         field = grid._field(self._values_on(grid), "the Diagonal", everywhere=True)
-        term = Term.weighted(field, (0,) * grid.ndim)
+        term = StencilTerm.weighted(field, (0,) * grid.ndim)
         return [replace(term, rule=None)]
 
     @cached_property
     def _on_a_line(self) -> GridOperator:
         require_finite(self.values, "the Diagonal")
         line = Grid(self.values.size)
-        terms = [Term.weighted(self.values.reshape(-1), (0,))]
+        terms = [StencilTerm.weighted(self.values.reshape(-1), (0,))]
         return GridOperator(line, terms, self.dtype, self.adaptable, self.facts)
 
     def products(self, dtype: np.dtype) -> list[Product]:
         return self._on_a_line.products(dtype)
 
     def fuse(self, weight: complex, other: Operator, other_weight: complex) -> Operator | None:
+        if isinstance(other, GridOperator):
+            own = self.terms_on(other.grid), self.region_on(other.grid)
+            return other._plus(other_weight, self, weight, *own)
         if isinstance(other, Diagonal) and other.values.shape == self.values.shape:
             with np.errstate(over="ignore", invalid="ignore"):  # such entries are refused in use
                 return Diagonal(weight * self.values + other_weight * other.values)
         return None
 
-    def tosparse(self) -> Any:
+    def tosparse(self) -> Sparse:
         require_finite(self.values, "the Diagonal")
         return scipy.sparse.diags_array(self.values.reshape(-1), format="csr")
 

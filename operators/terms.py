@@ -1,14 +1,14 @@
 """A grid operator's row formula: a sum of terms, each a weight times a value or a difference."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stencilfun.core.arrays import Array
+from stencilfun.core import Array
 from stencilfun.core.memory import CACHE_LINE, aligned_zeros
 
 from .boundary import Axis, Rule
@@ -59,7 +59,7 @@ class Field(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class StencilTerm:
     """scale·(Σ fields[i])·(u[i + offset] - u[i + anchor]); fields and anchor are optional.
 
     Differences keep constants exactly in the null space. A term with no `rule` reads no neighbour
@@ -73,13 +73,13 @@ class Term:
     rule: Rule | None = "faces"
 
     @classmethod
-    def weighted(cls, weight: Array, offset: Offset, anchor: Offset | None = None) -> "Term":
+    def weighted(cls, weight: Array, offset: Offset, anchor: Offset | None = None) -> "StencilTerm":
         """From a number or field, as `Grid._field` gives it."""
         if weight.size == 1:
             return cls(weight.item(), offset, anchor)
         return cls(1.0, offset, anchor, (Field.copy_of(weight),))
 
-    def times(self, factor: complex) -> "Term":
+    def times(self, factor: complex) -> "StencilTerm":
         return replace(self, scale=factor * self.scale)
 
     @property
@@ -96,16 +96,16 @@ class Term:
             return np.asarray(self.scale * sum(views, np.float64(0)))
 
 
-def merged(terms: Iterable[Term]) -> tuple[Term, ...]:
+def merged(terms: Iterable[StencilTerm]) -> tuple[StencilTerm, ...]:
     """With terms that differ only in scale added up, and those that vanish dropped."""
-    alike: dict[Any, Term] = {}
+    alike: dict[Hashable, StencilTerm] = {}
     for term in terms:
         key = (term.offset, term.anchor, term.rule, tuple(field.key for field in term.fields))
         alike[key] = replace(term, scale=term.scale + alike[key].scale) if key in alike else term
     return tuple(term for term in alike.values() if term.scale != 0)
 
 
-def reach_of(terms: Iterable[Term], ndim: int) -> Offset:
+def reach_of(terms: Iterable[StencilTerm], ndim: int) -> Offset:
     offsets = [(0,) * ndim] + [offset for term in terms for offset, _ in term.reads]
     return tuple(np.abs(offsets).max(axis=0).tolist())
 
@@ -126,7 +126,7 @@ class Formula(NamedTuple):
     """Terms on a box of `axes`. Across a mask's edge a read gives `wall` times the centre value."""
 
     axes: tuple[Axis, ...]
-    terms: tuple[Term, ...]
+    terms: tuple[StencilTerm, ...]
     mask: Field | None = None
     wall: float = 0.0
 
@@ -153,7 +153,9 @@ class Formula(NamedTuple):
             return Field(copies[id(field.array)], permute(field.corner))
 
         terms = tuple(
-            Term(t.scale, permute(t.offset), permute(t.anchor), tuple(map(move, t.fields)), t.rule)
+            StencilTerm(
+                t.scale, permute(t.offset), permute(t.anchor), tuple(map(move, t.fields)), t.rule
+            )
             for t in self.terms
         )
         return Formula(permute(self.axes), terms, self.mask and move(self.mask), self.wall)

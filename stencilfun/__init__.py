@@ -1,10 +1,14 @@
 """f(A)b for huge matrix-free operators, on multicore CPUs."""
 
-import importlib as _importlib
 import os.path as _path
-from typing import Any as _Any
 
-from .core.native import sources as _sources  # noqa: F401
+from . import core as _core  # noqa: F401
+
+# In a clone, operators/ lies beside this package and not inside it.
+__path__.append(_path.dirname(__path__[0]))
+from . import operators
+
+__path__.pop()
 
 # isort: split
 from . import compat, functions, networks, pde, spectral
@@ -54,18 +58,9 @@ __all__ = [
     "funmv",
     "generalized_funmv",
     "networks",
+    "operators",
     "pde",
     "phimv",
     "plan",
     "spectral",
 ]
-
-# In a clone, operators/ lies beside this package and not inside it.
-if not _path.isdir(_path.join(__path__[0], "operators")):
-    __path__.append(_path.dirname(__path__[0]))
-
-
-def __getattr__(name: str) -> _Any:
-    if name == "operators":  # it imports the core, so this package cannot import it first
-        return _importlib.import_module(".operators", __name__)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

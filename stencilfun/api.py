@@ -1,24 +1,21 @@
 """The entry points: `funmv`, `expmv`, `phimv` and `plan`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import functions
-from .arguments import as_vectors, checked_times
-from .core.arrays import Array, result_bytes
-from .core.matrices import OperatorLike, as_operator, for_one_call
+from .core import Array, OperatorLike, Result, ScalarFunction
+from .core.arrays import result_bytes
+from .core.matrices import as_operator, for_one_call
 from .core.operator import Operator, team_of
-from .core.result import Result
 from .functions import as_function
 from .method import Term
-from .options import OptionArguments, Options
+from .options import OptionArguments, Options, as_vectors, checked_times
 from .plans import Plan
 from .sums import Sums
-
-ScalarFunction = Callable[[Array], ArrayLike]
 
 
 def each_function(

@@ -2,36 +2,34 @@
 
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from . import functions
 from .api import funmv
-from .arguments import as_vectors, users_stack_level
-from .core.arrays import Array, finite_number
-from .core.matrices import as_operator
+from .core import Array, Operator, OperatorLike, ScalarFunction, Sparse, Unchecked, as_operator
+from .core.arrays import finite_number
 from .core.memory import require_memory
 from .core.result import AccuracyWarning, ConvergenceError
 from .functions.of_matrices import from_matrix_function
 from .method import Term
-from .options import Options
+from .options import Options, as_vectors, users_stack_level
 from .sums import Sums
 
 __all__ = ["expm_multiply", "funm_multiply_krylov"]
 
 
 def expm_multiply(
-    A: Any,
-    B: Any,
-    start: Any = None,
-    stop: Any = None,
+    A: OperatorLike,
+    B: Unchecked,
+    start: Unchecked = None,
+    stop: Unchecked = None,
     num: int | None = None,
     endpoint: bool | None = None,
-    traceA: Any = None,
-) -> Any:
+    traceA: object = None,
+) -> Array | Sparse:
     """exp(A)B, or exp(tA)B for each t of `numpy.linspace(start, stop, num, endpoint)`.
 
     Arguments, shapes and types are SciPy's. `traceA` is not needed.
@@ -59,12 +57,12 @@ def expm_multiply(
 
 
 def funm_multiply_krylov(
-    f: Callable[[Array], Any],
-    A: Any,
-    b: Any,
+    f: ScalarFunction,
+    A: OperatorLike,
+    b: ArrayLike,
     *,
     assume_a: str = "general",
-    t: Any = 1.0,
+    t: complex = 1.0,
     atol: float = 0.0,
     rtol: float = 1e-6,
     restart_every_m: int | None = None,
@@ -92,7 +90,7 @@ def funm_multiply_krylov(
     return np.asarray(_narrowed(value, dtype, promise)[0])
 
 
-def _operands(A: Any, B: Any) -> tuple[Any, Array]:
+def _operands(A: Unchecked, B: Unchecked) -> tuple[Operator, Array]:
     if len(np.shape(A)) != 2 or np.shape(A)[0] != np.shape(A)[1]:
         raise ValueError("expected A to be like a square matrix")
     dense = as_vectors(A, B, "B")
@@ -103,12 +101,12 @@ def _operands(A: Any, B: Any) -> tuple[Any, Array]:
     return as_operator(A), dense
 
 
-def _eps(A: Any) -> float:
+def _eps(A: Operator) -> float:
     """Matrices are applied in double precision, but a `LinearOperator` may round to its own."""
     return float(np.finfo(float if A.facts.region.is_bounded else A.dtype).eps)
 
 
-def _norm(A: Any) -> float:
+def _norm(A: Operator) -> float:
     """Roughly ‖A‖."""
     if A.facts.region.is_bounded:
         return float(A.restricted().facts.region.radius)
@@ -118,7 +116,7 @@ def _norm(A: Any) -> float:
 
 
 def _apply(
-    f: functions.Function, A: Any, B: Array, times: Array, aim: float, promise: Options
+    f: functions.Function, A: Operator, B: Array, times: Array, aim: float, promise: Options
 ) -> Array:
     """f(tA)B for each time, to the relative error `aim` if rounding allows.
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .core.operator import Operator
+from .core import Operator
 from .core.spectrum import UNCHECKED_CAUTION, UNCHECKED_STEPS, RitzEnds, probe, ritz_ends
 
 

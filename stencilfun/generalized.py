@@ -8,7 +8,7 @@ import math
 import warnings
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import scipy.linalg
@@ -17,28 +17,25 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from . import functions
-from .api import ScalarFunction
-from .arguments import as_vectors, check_out, delivered, inside_part
 from .control.retry import Tightening
-from .core.arrays import Array, as_array, finite_number, require_finite, split_block, working_dtype
+from .core import TINY, Array, Region, ScalarFunction, Unchecked
+from .core.arrays import as_array, finite_number, require_finite, split_block, working_dtype
 from .core.matrices import Opaque, clean_csr
 from .core.operator import Facts, inside_of
-from .core.region import Region
 from .core.result import AccuracyWarning, ConvergenceError, Result, Status
 from .core.spectrum import RitzEnds
 from .driver.masks import add_outside
 from .eigenvalues import extreme_eigenvalues
-from .functions.base import TINY
 from .functions.branched import Power
 from .functions.wrapped import Wrapped
 from .method import MOST_PRODUCTS, Singular, Term
-from .options import OptionArguments, Options
+from .options import OptionArguments, Options, as_vectors, check_out, delivered, inside_part
 from .sums import Sums
 
 
 def generalized_funmv(
     f: ScalarFunction,
-    B: Any,
+    B: Unchecked,
     b: ArrayLike,
     t: complex = 1.0,
     *,
@@ -90,7 +87,7 @@ def generalized_funmv(
 class _Gram(Opaque):
     """BᴴB for a tall B, and otherwise BBᴴ."""
 
-    def __init__(self, B: Any) -> None:
+    def __init__(self, B: Unchecked) -> None:
         bound = math.inf
         if not isinstance(B, LinearOperator):
             B = B if scipy.sparse.issparse(B) else as_array(B, "B")
@@ -107,7 +104,7 @@ class _Gram(Opaque):
         super().__init__(self._product, (min(B.shape),), working_dtype(B.dtype, "B"))
         self.facts = Facts(Region.real(0, bound), hermitian=True)
 
-    def _back(self, y: Array) -> Any:
+    def _back(self, y: Array) -> Unchecked:
         if not isinstance(self.B, LinearOperator):
             return (self.B.T @ y.conj()).conj()
         try:
@@ -115,7 +112,7 @@ class _Gram(Opaque):
         except NotImplementedError as error:
             raise ValueError("B needs an rmatvec, for products with its adjoint") from error
 
-    def _product(self, x: Array) -> Any:
+    def _product(self, x: Array) -> Unchecked:
         self.count += 1
         return self._back(self.B @ x) if self.tall else self.B @ self._back(x)
 

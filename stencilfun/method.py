@@ -1,18 +1,16 @@
 """The method contract: a problem is prepared once, and its solver then takes any vectors."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .core.arrays import Array
-from .core.engine import Engine, Vectors
-from .core.operator import Facts, Operator
-from .core.region import Region
+from .core import Engine, Facts, Operator, Region
 from .core.result import ConvergenceError, OutOfProducts, Overflow, Status
+from .core.types import Array, Sizes, Vectors
 from .functions.base import Function, Singularity
 
 MOST_PRODUCTS = 2_000_000
@@ -88,7 +86,7 @@ class Problem:
     """‖A‖, roughly: from its bounds, or from a probe."""
     null_space_split: bool = False
     """Whether A's null space has been removed from the sources, the facts and the engine."""
-    memo: dict[Any, Any] = field(default_factory=dict)
+    memo: dict[Hashable, Any] = field(default_factory=dict)
     """Work that the choice of method and the method itself would both do."""
 
     @property
@@ -139,9 +137,10 @@ class Tolerance:
     report: Callable[[float], None]
     """Call between chunks of steps with the current absolute error, or infinity."""
 
-    def allowed(self, norm: Any) -> Any:
+    def allowed(self, norm: Sizes) -> Sizes:
         """The error allowed in an answer of this norm, or in several."""
-        return np.maximum(self.atol, self.rtol * norm)
+        allowed: Sizes = np.maximum(self.atol, self.rtol * norm)
+        return allowed
 
     def scaled(self, share: float) -> "Tolerance":
         return Tolerance(share * self.rtol, share * self.atol, self.report)

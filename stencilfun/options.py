@@ -1,13 +1,18 @@
-"""The options that every entry point shares."""
+"""The arguments that the entry points share, and their checks: options, vectors, times, `out`."""
 
+import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, TypedDict
+from dataclasses import dataclass, replace
+from typing import TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .core.arrays import finite_number, whole_number
+from .core import Array, OperatorLike, Result
+from .core.arrays import as_array, finite_number, require_finite, split_block, whole_number
+from .core.memory import require_memory
+from .core.operator import Operator, inside_of
 from .method import Method, Progress
 
 
@@ -19,7 +24,7 @@ class OptionArguments(TypedDict, total=False):
     max_vectors: int | None
     project: bool
     progress: bool
-    callback: Callable[[Progress], Any] | None
+    callback: Callable[[Progress], object] | None
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class Options:
     max_vectors: int | None = None
     project: bool = False
     progress: bool = False
-    callback: Callable[[Progress], Any] | None = None
+    callback: Callable[[Progress], object] | None = None
 
     def __post_init__(self) -> None:
         if not (self.method is None or isinstance(self.method, Method)):
@@ -60,3 +65,63 @@ class Options:
     @property
     def vector_budget(self) -> float:
         return self.max_vectors or math.inf
+
+
+def as_vectors(A: OperatorLike, values: ArrayLike, name: str) -> Array:
+    """A vector for A, or a block of them."""
+    return as_array(values, name, inside_of(A))
+
+
+def checked_times(t: ArrayLike, output_bytes: int = 0) -> tuple[list[complex], tuple[int, ...]]:
+    """`output_bytes` is the least that each time adds to the result."""
+    times = as_array(t, "t")
+    if times.ndim > 1 or times.size == 0:
+        raise ValueError(f"t must be a number or a sequence of some, but has shape {times.shape}")
+    require_memory(times.size, output_bytes)  # before any work is done for each of them
+    require_finite(times, "t")
+    kind = complex if times.dtype.kind == "c" else float
+    return [kind(time) for time in times.reshape(-1)], times.shape
+
+
+def check_out(out: object, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    if not isinstance(out, np.ndarray):
+        raise TypeError(f"out must be a NumPy array, not {type(out).__name__}")
+    if out.shape != shape:
+        raise ValueError(f"out has shape {out.shape}, but the result has shape {shape}")
+    if not np.can_cast(dtype, out.dtype):
+        raise ValueError(f"out has dtype {out.dtype}, which cannot hold a {dtype} result")
+    if not out.flags.writeable:
+        raise ValueError("out is read-only")
+
+
+def delivered(result: Result, shape: tuple[int, ...], out: Array | None) -> Result:
+    if out is None:
+        fits = result.value.shape == shape
+        return result if fits else replace(result, value=result.value.reshape(shape))
+    out[...] = result.value.reshape(shape)  # only now, so that a failure leaves it untouched
+    return replace(result, value=out)
+
+
+def has_outside_values(A: Operator, b: Array) -> bool:
+    """For a vector or a block of them."""
+    if A.inside is None:
+        return False
+    columns = split_block(b, A.vector_shape, "b")[0]
+    return any(column.any(where=~A.inside.reshape(column.shape)) for column in columns)
+
+
+def inside_part(A: Operator, b: Array) -> Array:
+    """b with zeros outside; b itself if it has them."""
+    if A.inside is None or not has_outside_values(A, b):
+        return b
+    is_block = split_block(b, A.vector_shape, "b")[1]
+    inside = A.inside.reshape((*b.shape[:-1], 1) if is_block else b.shape)
+    return np.where(inside, b, b.dtype.type(0))
+
+
+def users_stack_level() -> int:
+    """The `stacklevel` at which a warning points to the user's own line."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("stencilfun"):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -10,7 +10,7 @@ import numpy as np
 from . import functions
 from .api import each_function
 from .control.outputs import prepare
-from .core.arrays import Array
+from .core import Array
 from .core.matrices import Matrix, Opaque, Unsized
 from .core.operator import Affine, Operator, OperatorSum
 from .core.result import ConvergenceError, OutOfProducts, Overflow, Result, Status
@@ -20,23 +20,7 @@ from .expansions.chebyshev import Chebyshev
 from .expansions.faber import Faber
 from .expansions.leja import Leja
 from .expansions.taylor import Taylor
-from .functions import (
-    branched,
-    cos,
-    cos_sqrt,
-    cosh,
-    entire,
-    log,
-    log1p_over_z,
-    markov,
-    sign,
-    sin,
-    sinc,
-    sinc_sqrt,
-    sinh,
-    steps,
-    wrapped,
-)
+from .functions import branched, entire, markov, steps, wrapped
 from .krylov.arnoldi import Arnoldi
 from .krylov.compressed import CompressedLanczos
 from .krylov.quadrature import Quadrature
@@ -44,6 +28,7 @@ from .krylov.restarted import Restarted
 from .krylov.two_pass import TwoPassLanczos
 from .method import Tolerance
 from .networks.local import LocalColumn
+from .operators.terms import StencilTerm
 from .options import OptionArguments
 from .pde.integration import Trajectory
 from .plans import Plan
@@ -63,6 +48,7 @@ OLD_NAMES: dict[str, object] = {
     "krylov.time_stepping.TimeStepping": TimeStepping,
     "method.Run": Tolerance,
     "method.prepare": prepare,
+    "operators.terms.Term": StencilTerm,
     "request.Request": SimpleNamespace,
 }
 """All that has moved since format 1, whose pickles name each class by its file."""
@@ -121,8 +107,8 @@ store(steps.Indicator, "functions.indicator")
 store(markov.Stieltjes, "functions.stieltjes")
 store(wrapped.Wrapped, "functions.as_function")
 store(functions.Singularity, "functions.Singularity")
-_CONSTANTS = cos, sin, cosh, sinh, sinc, cos_sqrt, sinc_sqrt, log, log1p_over_z, sign
-store_constants({f"functions.{f}": f for f in _CONSTANTS})
+_CONSTANTS = ["cos", "sin", "cosh", "sinh", "sinc", "cos_sqrt", "sinc_sqrt", "log", "log1p_over_z"]
+store_constants({f"functions.{name}": vars(functions)[name] for name in [*_CONSTANTS, "sign"]})
 
 store(Unsized, "callable", vars)
 store_operator(

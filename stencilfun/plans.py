@@ -3,17 +3,16 @@
 import os
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from .arguments import as_vectors, check_out, delivered
-from .core.arrays import Array, along_axis
-from .core.operator import Operator
-from .core.result import Result
+from .core import Array, Operator, Result
+from .core.arrays import along_axis
 from .driver.bound_clenshaw import BoundClenshaw, bind_clenshaw
+from .options import as_vectors, check_out, delivered
 from .sums import Sums
 
 
@@ -60,7 +59,7 @@ class Plan(LinearOperator):  # type: ignore[misc]
                     self._bound[key] = bind_clenshaw(prepared)
         return self._bound[key]
 
-    def dot(self, x: Any) -> Any:
+    def dot(self, x: ArrayLike | LinearOperator) -> Array | LinearOperator:
         if isinstance(x, LinearOperator) or np.isscalar(x):
             return super().dot(x)
         return self.apply(x).value

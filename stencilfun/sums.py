@@ -8,18 +8,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from .arguments import check_out, delivered, has_outside_values, users_stack_level
 from .control.landmarks import leaves_the_reals
-from .core.arrays import Array, split_block
-from .core.matrices import Opaque, OperatorLike, as_operator
+from .core import Array, OperatorLike, Region
+from .core.arrays import split_block
+from .core.matrices import Opaque, as_operator
 from .core.memory import require_memory
 from .core.operator import Operator, team_of
-from .core.region import Region
 from .core.result import AccuracyWarning, Result
 from .driver.prepared import Prepared
 from .functions.wrapped import Wrapped
 from .method import Term
-from .options import Options
+from .options import Options, check_out, delivered, has_outside_values, users_stack_level
 
 
 class Sums:

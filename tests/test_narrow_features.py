@@ -130,3 +130,13 @@ def test_a_callable_is_complex_if_it_is_anywhere_on_the_spectrum(form):
 
     assert relative_error(sf.funmv(f, form(z), B).value, f(z) * B) <= 1e-8
     assert sf.funmv(lambda x: f(x).imag + 0j, form(z), B).value.dtype == float
+
+
+@pytest.mark.parametrize("method", [sf.Leja(), sf.Faber()], ids=repr)
+@pytest.mark.parametrize("rtol", [1e-3, 1e-4, 1e-5])
+def test_a_bound_sees_a_peak_between_a_few_points_of_the_ellipse(method, rtol):
+    z = np.linspace(0, 8, 3000) ** 2 / 8
+    A, b = scipy.sparse.diags_array(z), np.exp(-(((z - 0.005) / 0.004) ** 2))
+    result = sf.funmv(F.exp_power(2), A, b, 170, method=method, rtol=rtol)
+    assert result.status == "bound"
+    assert np.linalg.norm(result.value - np.exp(-((170 * z) ** 2)) * b) <= result.error

@@ -124,6 +124,15 @@ def test_old_names_can_be_imported(old):
     assert getattr(importlib.import_module(module), name) is OLD_NAMES[old]
 
 
+def test_the_imports_of_the_released_manual():
+    from stencilfun.method import Method, Outcome, Solver, Unsuitable  # noqa: F401
+    from stencilfun.operators.base import GridOperator
+    from stencilfun.operators.terms import Term, unit
+
+    A = GridOperator(op.Grid(4), [Term(2.0, unit(1, 0))], np.dtype(float), adaptable=True)
+    assert np.array_equal(A @ np.arange(4.0), [2, 4, 6, 0])
+
+
 class Doubled(op.Diagonal):
     def __init__(self, values):
         super().__init__(2 * values)

@@ -38,7 +38,7 @@ def either_transform(request, monkeypatch):
     def costs(axis, *_):
         return (1.0, math.inf if request.param == "products" else axis.fft_cost * 1e-9)
 
-    monkeypatch.setattr(box.Axis, "costs", costs)
+    monkeypatch.setattr(box.AxisMatrix, "costs", costs)
 
 
 @pytest.mark.parametrize("seed", range(24))

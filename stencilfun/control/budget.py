@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..core.engine import Engine
+from ..core import Engine
 from ..method import Method, Problem, Term
 
 RECURRENCE_VECTORS = 2

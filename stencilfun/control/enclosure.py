@@ -10,10 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.engine import Engine
-from ..core.factorization import Factorization
-from ..core.region import Region
+from ..core import Array, Engine, Factorization, Region
 from ..core.result import not_finite
 from ..core.spectrum import RitzEnds, ritz_ends
 from ..core.wrapped import SquaredEngine

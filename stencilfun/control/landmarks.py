@@ -13,9 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..core.arrays import Array
-from ..core.region import Region
-from ..functions.base import TINY
+from ..core import TINY, Array, Region
 from ..functions.wrapped import is_off_axis
 from ..method import Problem, Term
 
@@ -92,7 +90,7 @@ def landmarks(problem: Problem, term: Term, seen: Region) -> Landmarks:
 
 
 def _remembered(
-    problem: Problem, term: Term, scan: Callable[..., Landmarks], scanned: Term, *where: Any
+    problem: Problem, term: Term, scan: Callable[..., Landmarks], scanned: Term, *where: Hashable
 ) -> Landmarks:
     """A scan of the same function at perhaps another time, as points for `term`."""
     if (key := (scan, scanned, *where)) not in problem.memo:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Generic, TypeVar
 
-from ..core.engine import Engine, Vectors
+from ..core import Engine, Vectors
 from ..method import Outcome, Tolerance, clear
 
 T = TypeVar("T")

@@ -7,25 +7,24 @@ sweep, with a margin over the most that any case has needed.
 
 import math
 from collections.abc import Sequence
-from typing import TypeVar, cast
+from typing import cast
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..functions.base import EPS
-
-Sizes = TypeVar("Sizes", float, Array)
+from ..core.types import EPS, Array, Sizes
 
 _SUM, _RECURRENCE = 2.0, 0.5
 """A linear combination errs by the first, times eps; a recurrence adds the second, times √s."""
-_PERTURBATION = 0.4
+_PERTURBATION = 0.5
 """In units of eps·‖A‖: how far rounding in products and in constant coefficients moves A."""
-_PROJECTION = 1.15 / _PERTURBATION
+_PROJECTION = 2.6
 """A Krylov projection moves A so many times further, and so does evaluating f on it."""
 _DIAGONALISING, _TRIANGULARISING = 6.0, 4.0
 """In units of EPS·‖x‖: f(H) of order k by eigenvectors, times √k, and by Schur's form, times k."""
 _RANDOM_WALK = 6.0  # standard deviations, for errors that add up with random signs
 
+SERIES_SLOPE = 0.8
+"""The share of its steepest slope that counts for one series: b does not lie there alone."""
 PEAK_TO_MASS = 1.6
 """Σ|c_k| over max |f|, for a Chebyshev series, whose terms are not measured."""
 BASIS_MASS = 2.0
@@ -67,11 +66,8 @@ def projecting(eps: float, change: float) -> float:
 
 def evaluating(order: int, is_diagonal: bool, norm: float) -> float:
     """Forming f(H)e₁ of this norm, which is always done in double precision."""
-    return (
-        (_DIAGONALISING * math.sqrt(order) if is_diagonal else _TRIANGULARISING * order)
-        * EPS
-        * norm
-    )
+    growth = _DIAGONALISING * math.sqrt(order) if is_diagonal else _TRIANGULARISING * order
+    return growth * EPS * norm
 
 
 def repeating(eps: float, steps: Array, mass: Array) -> Array:

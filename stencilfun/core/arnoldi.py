@@ -3,15 +3,13 @@
 Call them through `Engine.run`. They are compiled where the operator is, and else run in Python.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Array
 from .native.compiler import jitable, kernel
-from .native.operands import sweep, update
+from .native.operands import Operand, sweep, update
 from .native.passes import Addresses
+from .types import Array
 
 BREAKDOWN = 4
 """In units of eps·‖Av‖: a new direction that is mere rounding, so that the space is invariant."""
@@ -20,7 +18,13 @@ _SECOND_PASS = 16  # a loss of orthogonality, in units of tiny², that is worth 
 
 @kernel
 def arnoldi(
-    A: Any, V: Addresses, H: NDArray[np.complex128], start: int, stop: int, window: int, tiny: float
+    A: Operand,
+    V: Addresses,
+    H: NDArray[np.complex128],
+    start: int,
+    stop: int,
+    window: int,
+    tiny: float,
 ) -> int:
     """Extend A V[:j] = V[:j+1] H from j = `start` to `stop`; return the steps taken.
 
@@ -60,7 +64,9 @@ def arnoldi(
 
 
 @jitable
-def lanczos_step(A: Any, V: Addresses, diagonal: Array, norms: Array, j: int, tiny: float) -> bool:
+def lanczos_step(
+    A: Operand, V: Addresses, diagonal: Array, norms: Array, j: int, tiny: float
+) -> bool:
     """Step j for Hermitian A, in two passes; False if the process ends, with norms[j+1] = 0.
 
     V is a ring of two vectors or more. They are left unscaled, which saves a pass: basis vector j
@@ -83,7 +89,7 @@ def lanczos_step(A: Any, V: Addresses, diagonal: Array, norms: Array, j: int, ti
 
 @kernel
 def lanczos(
-    A: Any, V: Addresses, diagonal: Array, norms: Array, start: int, stop: int, tiny: float
+    A: Operand, V: Addresses, diagonal: Array, norms: Array, start: int, stop: int, tiny: float
 ) -> int:
     """Steps `start` to `stop`, given norms[0] = ‖V[0]‖; return the steps taken."""
     for j in range(start, stop):
@@ -93,7 +99,7 @@ def lanczos(
 
 
 @kernel
-def recurrence(A: Any, V: Addresses, steps: Array, taken: Array, given: Array) -> int:
+def recurrence(A: Operand, V: Addresses, steps: Array, taken: Array, given: Array) -> int:
     """`Engine.recur` on V = [x, y, *sources, *sinks], one pass at a time, rounding as `lanczos`.
 
     The columns of `taken` weigh y and the sources, and those of `given` the sinks.

@@ -3,12 +3,13 @@
 import cmath
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
+from scipy.sparse import issparse
 
-Array = NDArray[Any]
+from .types import Array, Sparse, Unchecked
 
 
 def working_dtype(dtype: DTypeLike, name: str = "the input") -> np.dtype:
@@ -35,7 +36,7 @@ def as_array(values: ArrayLike, name: str, inside: NDArray[np.bool_] | None = No
         if hidden.any():
             raise ValueError(f"{name} has masked entries; fill them first")
     try:
-        array = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
+        array = np.asarray(cast(Sparse, values).toarray() if issparse(values) else values)
     except ValueError as error:
         raise ValueError(f"{name} does not have a regular shape") from error
     working_dtype(array.dtype, name)
@@ -47,7 +48,7 @@ def result_bytes(b: Array) -> int:
     return b.size * working_dtype(b.dtype).itemsize
 
 
-def masked_as_nan(values: Any) -> Any:
+def masked_as_nan(values: Unchecked) -> Unchecked:
     if not np.ma.is_masked(values):
         return values
     return values.astype(working_dtype(values.dtype)).filled(np.nan)
@@ -59,13 +60,13 @@ def require_finite(array: Array, name: str) -> None:
         raise ValueError(f"{name} contains NaN or infinity; every entry must be finite")
 
 
-def is_scalar(value: Any) -> bool:
+def is_scalar(value: object) -> bool:
     if isinstance(value, np.ndarray):
         return value.ndim == 0 and value.dtype.kind in "biufc"
     return isinstance(value, numbers.Number)
 
 
-def finite_number(value: Any, name: str) -> complex:
+def finite_number(value: Unchecked, name: str) -> complex:
     """A Python float, or a complex number if `value` is one."""
     if not is_scalar(value):
         raise TypeError(f"{name} must be a number, not {value!r}")
@@ -75,7 +76,7 @@ def finite_number(value: Any, name: str) -> complex:
     return number
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
+def whole_number(value: object, name: str, least: int) -> int:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
     return int(value)
@@ -95,7 +96,7 @@ def split_block(array: Array, vector_shape: tuple[int, ...], name: str) -> tuple
     )
 
 
-def along_axis(act: Callable[[Any], Array], x: Any, axis: int, size: int) -> Array:
+def along_axis(act: Callable[[Array], Array], x: Array, axis: int, size: int) -> Array:
     """`act`, which takes a block of columns, on the batches that SciPy 1.18 passes to operators."""
     if np.ndim(x) <= -axis or np.shape(x)[axis] != size:
         return act(x)
@@ -111,3 +112,16 @@ def flat_vector(array: Array, dtype: np.dtype) -> Array:
 def length(y: Array) -> float:
     """The 2-norm, at any scale."""
     return float(np.hypot.reduce(np.abs(y), axis=None, initial=0.0))
+
+
+def real_number(value: object, name: str) -> float:
+    number = finite_number(value, name)
+    if isinstance(number, complex):
+        raise ValueError(f"{name} must be real, not {value!r}")
+    return float(number.real)
+
+
+def positive_number(value: object, name: str) -> float:
+    if (number := real_number(value, name)) <= 0:
+        raise ValueError(f"{name} must be positive, not {value!r}")
+    return number

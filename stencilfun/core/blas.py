@@ -8,11 +8,14 @@ import functools
 import os
 import threading
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
+
+Controller: TypeAlias = Any
+"""One of threadpoolctl's, which is imported on first use."""
 
 
 @functools.cache
-def _pools() -> tuple[Any, Any]:
+def _pools() -> tuple[Controller, Controller]:
     """The libraries whose limit is the calling thread's own, and those with one for the process."""
     import threadpoolctl
 
@@ -24,7 +27,7 @@ def _pools() -> tuple[Any, Any]:
     return blas.select(filepath=own), blas.select(filepath=shared)
 
 
-def _set(pools: Any, limits: list[tuple[Any, int]]) -> None:
+def _set(pools: Controller, limits: list[tuple[Controller, int]]) -> None:
     for library, threads in limits:
         library.set_num_threads(threads)
     if limits:
@@ -33,7 +36,7 @@ def _set(pools: Any, limits: list[tuple[Any, int]]) -> None:
             pass
 
 
-def _lower(pools: Any) -> list[tuple[Any, int]]:
+def _lower(pools: Controller) -> list[tuple[Controller, int]]:
     """Returns the former limits of the libraries that it has lowered."""
     former = [(library, library.num_threads) for library in pools.lib_controllers]
     former = [(library, threads) for library, threads in former if (threads or 1) > 1]
@@ -41,7 +44,7 @@ def _lower(pools: Any) -> list[tuple[Any, int]]:
     return [(library, threads) for library, threads in former if library.num_threads == 1]
 
 
-def _restore(pools: Any, former: list[tuple[Any, int]]) -> None:
+def _restore(pools: Controller, former: list[tuple[Controller, int]]) -> None:
     _set(pools, [(library, threads) for library, threads in former if library.num_threads == 1])
 
 
@@ -50,7 +53,7 @@ class _SharedLimit:
 
     def __init__(self) -> None:
         self.lock, self.users = threading.Lock(), 0
-        self.former: list[tuple[Any, int]] = []
+        self.former: list[tuple[Controller, int]] = []
 
     def enter(self) -> None:
         with self.lock:
@@ -76,7 +79,7 @@ def _after_fork() -> None:
         _restore(_pools()[1], parents.former)
 
 
-if hasattr(os, "register_at_fork"):
+if os.name == "posix":
     os.register_at_fork(after_in_child=_after_fork)
 
 

@@ -7,7 +7,7 @@ Python callables, weighted inner products and MPI.
 import contextlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,16 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arnoldi import recurrence
-from .arrays import Array
 from .memory import aligned_zeros, require_memory
 from .native.operands import Operand
 from .native.passes import Addresses
 from .native.products import address
 from .native.threads import launching
 from .team import ALONE
-
-Vectors = Sequence[Array]
-Numbers = Sequence[complex] | Array
+from .types import Array, Numbers, Vectors
 
 # Entries updated between two returns to Python, where Ctrl-C and progress bars get their turn.
 _ENTRIES_PER_CHUNK = 2**28
@@ -45,6 +42,8 @@ class Layout:
     is_plain = True
     is_padded = False
     """Whether it only adds zeros. Its engine then reads unpacked vectors too."""
+    axis_order: tuple[int, ...] | None = None
+    """If it only transposes a grid's axes, their new order."""
 
     def arrange(self, flat: Array) -> Array:
         """Entries of any type, moved to the engine's order."""

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .arnoldi import BREAKDOWN, arnoldi, lanczos
-from .arrays import Array
-from .engine import Engine, Vectors
+from .engine import Engine
 from .result import not_finite
+from .types import Array, Vectors
 
 
 class Factorization:

@@ -5,36 +5,40 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from .native.compiler import kernel
 from .region import Region
 from .team import ALONE, Team
+from .types import Array, Sparse
 
 _DENSE_ROWS, _PIECE = 64, 4096
 ROUNDED_SYMMETRY = 4
 """In units of eps·‖A‖: the asymmetry that assembling a symmetric matrix can leave."""
 
 
-def _pieces(*arrays: Any) -> Iterator[Any]:
+def _pieces(*arrays: ArrayLike) -> Iterator[Any]:
     """Broadcast together, and so short that no further vector is needed."""
     return iter(np.nditer(arrays, ["external_loop", "buffered"], buffersize=_PIECE))
 
 
-def _extent(centers: Any, radii: Any) -> tuple[float, float]:
+def _extent(centers: ArrayLike, radii: ArrayLike) -> tuple[float, float]:
     """The ends of the intervals' union."""
     ends = (((c - r).min(), (c + r).max()) for c, r in _pieces(centers, radii))
     lows, highs = zip(*ends, strict=True)
     return float(np.min(lows)), float(np.max(highs))
 
 
-def _stands_out(part: tuple[Any, Any], rest: tuple[Any, Any], share: float) -> bool:
+def _stands_out(
+    part: tuple[ArrayLike, ArrayLike], rest: tuple[ArrayLike, ArrayLike], share: float
+) -> bool:
     """Whether one part, as centres and radii, is more than `share` of the rest in any row."""
     rows = _pieces(*part, *rest)
     return any((abs(c) + r > share * (abs(d) + s)).any() for c, r, d, s in rows)
 
 
 def disc_region(
-    diagonal: Any, hermitian_radii: Any, skew_radii: Any, dtype: Any, team: Team = ALONE
+    diagonal: Array, hermitian_radii: Array, skew_radii: Array, dtype: DTypeLike, team: Team = ALONE
 ) -> tuple[Region, float]:
     """From the diagonal and the off-diagonal absolute row sums of (A ± Aᴴ)/2, on all ranks.
 
@@ -57,7 +61,7 @@ def disc_region(
 
 
 @kernel
-def _csr_radii(indptr: Any, indices: Any, data: Any, hermitian: Any, skew: Any) -> None:
+def _csr_radii(indptr: Array, indices: Array, data: Array, hermitian: Array, skew: Array) -> None:
     """Each entry looks its mirror image up, which needs no transposed copy."""
     for i in range(len(hermitian)):
         for k in range(indptr[i], indptr[i + 1]):
@@ -78,7 +82,7 @@ def _csr_radii(indptr: Any, indices: Any, data: Any, hermitian: Any, skew: Any) 
                     skew[row] += abs(data[k]) / 2
 
 
-def matrix_region(matrix: Any) -> tuple[Region, float]:
+def matrix_region(matrix: Sparse) -> tuple[Region, float]:
     """For a dense array, or a CSR array with sorted indices."""
     size = matrix.shape[0]
     hermitian, skew = np.zeros((2, size))

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
-from .arrays import Array, as_array, finite_number, require_finite, whole_number, working_dtype
+from .arrays import as_array, finite_number, require_finite, whole_number, working_dtype
 from .gershgorin import matrix_region
 from .native.compiler import inner_kernel
 from .native.products import Product, row_product
@@ -19,19 +19,17 @@ from .nullspace import NullSpace, constant_null_space
 from .operator import Facts, Operator
 from .region import Region
 from .team import Team
-
-OperatorLike = Any
-"""What users give as A: an operator, a sparse or dense matrix, a `LinearOperator` or a callable."""
+from .types import Array, OperatorLike, ScalarFunction, Sparse, Unchecked
 
 
-def _csr_row(x: Array, i: int, indptr: Any, indices: Any, data: Any) -> Any:
+def _csr_row(x: Array, i: int, indptr: Array, indices: Array, data: Array) -> Any:
     total = x.dtype.type(0)
     for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
         total += data[k] * x[indices[k]]
     return total
 
 
-def _dense_row(x: Array, i: int, matrix: Any) -> Any:
+def _dense_row(x: Array, i: int, matrix: Sparse) -> Any:
     total = x.dtype.type(0)
     for j in range(len(x)):
         total += matrix[i, j] * x[j]
@@ -47,7 +45,7 @@ def _require_square(shape: tuple[int, ...]) -> None:
         raise ValueError(f"A must be a square matrix that is not empty, but has shape {shape}")
 
 
-def clean_csr(matrix: Any, name: str = "A", *, borrow: bool = False) -> Any:
+def clean_csr(matrix: Sparse, name: str = "A", *, borrow: bool = False) -> Sparse:
     """A checked CSR array, sorted and with no duplicates. Only to `borrow` may it share memory."""
     dtype = working_dtype(matrix.dtype, name)
     if matrix.format in ("csr", "csc", "bsr"):
@@ -79,7 +77,7 @@ def unsigned(indices: Array) -> Array:
 class Matrix(Operator):
     """A sparse or dense matrix. It is copied, so that its bounds stay true, unless borrowed."""
 
-    def __init__(self, matrix: Any, *, borrow: bool = False) -> None:
+    def __init__(self, matrix: Sparse, *, borrow: bool = False) -> None:
         _require_square(matrix.shape)
         if scipy.sparse.issparse(matrix):
             self.matrix = clean_csr(matrix, borrow=borrow)
@@ -101,7 +99,7 @@ class Matrix(Operator):
     def null_space(self) -> NullSpace | None:
         return constant_null_space(self.matrix)
 
-    def tosparse(self) -> Any:
+    def tosparse(self) -> Sparse:
         return scipy.sparse.csr_array(self.matrix, copy=True)
 
     def _adjoint(self) -> Operator:
@@ -112,7 +110,7 @@ class Opaque(Operator):
     """An operator known only by a Python function for its product."""
 
     def __init__(
-        self, function: Callable[[Array], Any], shape: tuple[int, ...], dtype: DTypeLike | None
+        self, function: ScalarFunction, shape: tuple[int, ...], dtype: DTypeLike | None
     ) -> None:
         self.function = function
         self.probes = int(dtype is None)
@@ -147,7 +145,7 @@ class Opaque(Operator):
         return self if self.facts.hermitian else super()._adjoint()
 
 
-def _spans_ranks(A: Any) -> bool:
+def _spans_ranks(A: OperatorLike) -> bool:
     """SciPy's composite operators keep their parts in `args`. A user's own may keep anything."""
     team, parts = getattr(A, "communicator", None), getattr(A, "args", None)
     if isinstance(team, Team) and team.size > 1:
@@ -159,7 +157,7 @@ def _refuse_function_of_time(function: Callable[..., Any]) -> None:
     """t ↦ t·A would pass for a product, since a vector times an operator is one."""
     try:
         name = next(iter(inspect.signature(function).parameters), "")
-        value: Any = function(1.0) if name in ("t", "time", "tau") else 0
+        value: Unchecked = function(1.0) if name in ("t", "time", "tau") else 0
     except Exception:  # it wants a vector after all
         return
     if scipy.sparse.issparse(value) or len(np.shape(value)) == 2:
@@ -169,14 +167,14 @@ def _refuse_function_of_time(function: Callable[..., Any]) -> None:
         )
 
 
-def for_one_call(A: Any) -> Any:
+def for_one_call(A: OperatorLike) -> OperatorLike:
     """A matrix as an operator without a copy, which is safe while the user cannot change it."""
     if scipy.sparse.issparse(A):
         return Matrix(A, borrow=True)
     return Matrix(as_array(A, "A"), borrow=True) if isinstance(A, np.ndarray) else A
 
 
-def _adapt(A: Any, shape: tuple[int, ...] | None) -> Operator:
+def _adapt(A: Unchecked, shape: tuple[int, ...] | None) -> Operator:
     if isinstance(A, Operator):
         return A
     if isinstance(A, LinearOperator):
@@ -198,7 +196,7 @@ def _adapt(A: Any, shape: tuple[int, ...] | None) -> Operator:
 
 
 def as_operator(
-    A: Any,
+    A: OperatorLike,
     *,
     hermitian: bool | None = None,
     spectrum: tuple[complex, complex] | None = None,
@@ -235,26 +233,29 @@ def as_operator(
     return declared
 
 
+Operator.adapt = as_operator
+
+
 class Unsized:
     """A callable with declared facts, whose size the first vector will give."""
 
     def __init__(
-        self, function: Any, hermitian: bool | None, spectrum: tuple[complex, complex] | None
+        self, function: Unchecked, hermitian: bool | None, spectrum: tuple[complex, complex] | None
     ) -> None:
         if isinstance(function, Unsized):
             hermitian = function.hermitian if hermitian is None else hermitian
             function, spectrum = function.function, spectrum or function.spectrum
-        self.function: Any = function
+        self.function: ScalarFunction = function
         self.hermitian: bool | None = hermitian
         self.spectrum: tuple[complex, complex] | None = spectrum
 
-    def __call__(self, x: Array) -> Any:
+    def __call__(self, x: Array) -> ArrayLike:
         return self.function(x)
 
     __matmul__ = __call__
 
 
-def segment_ends(ends: Any, name: str) -> tuple[complex, complex]:
+def segment_ends(ends: Unchecked, name: str) -> tuple[complex, complex]:
     if np.shape(ends) != (2,):
         raise ValueError(f"{name} must be a pair (lo, hi), not {ends!r}")
     lo, hi = (finite_number(end, f"each end of the {name}") for end in ends)

@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .arrays import Array
+from .types import Array
 
 CACHE_LINE = 64
 _PROCESS = Path("/proc/self")

@@ -1,16 +1,15 @@
 """Known null spaces of Hermitian operators, and an engine that keeps out of them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from .arrays import Array
-from .engine import NO_TERMS, Engine, Numbers, Terms, Vectors
+from .engine import NO_TERMS, Engine, Terms
 from .native.operands import OffNullParts, OffNullVector, Operand, add_parts, sum_parts
 from .native.passes import Machine
+from .types import Array, Numbers, Sparse, Vectors
 from .wrapped import WrappedEngine
 
 _ROUNDED_LEAK = 16
@@ -37,7 +36,7 @@ class NullSpace:
         return self.row_leak > _ROUNDED_LEAK * float(np.finfo(dtype).eps)
 
 
-def closed_parts(matrix: Any, leaks: NDArray[np.bool_]) -> NullSpace | None:
+def closed_parts(matrix: Sparse, leaks: NDArray[np.bool_]) -> NullSpace | None:
     """Constants on each connected part of a symmetric matrix in which no row `leaks`."""
     from scipy.sparse.csgraph import connected_components
 
@@ -51,7 +50,7 @@ def closed_parts(matrix: Any, leaks: NDArray[np.bool_]) -> NullSpace | None:
     return NullSpace(closed[labels], labels if count > 1 else None) if closed.any() else None
 
 
-def constant_null_space(matrix: Any) -> NullSpace | None:
+def constant_null_space(matrix: Sparse) -> NullSpace | None:
     """That of a matrix with rows that sum to zero, as a Laplacian's do, but for rounding."""
     sums, scales = matrix @ np.ones(matrix.shape[1]), abs(matrix.diagonal())
     null = closed_parts(matrix, abs(sums) > _ROUNDED_LEAK * np.finfo(matrix.dtype).eps * scales)

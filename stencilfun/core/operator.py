@@ -1,8 +1,9 @@
 """The operator contract, and the algebra that keeps operators inside it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import ClassVar, Self
 
 import numpy as np
 import scipy.sparse
@@ -10,7 +11,6 @@ from numpy.typing import DTypeLike, NDArray
 from scipy.sparse.linalg import LinearOperator
 
 from .arrays import (
-    Array,
     along_axis,
     as_array,
     finite_number,
@@ -25,6 +25,7 @@ from .native.products import Product
 from .nullspace import NullSpace
 from .region import Region
 from .team import ALONE, Team
+from .types import Array, OperatorLike, Sparse, Unchecked
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,8 @@ class Operator(LinearOperator):  # type: ignore[misc]
     """Whether A is a stencil on a `grid`: it has a `boundary_source`, and bounds that are close."""
     may_be_nonlinear = True
     """Whether, if A has no bounds, its products must be tried for linearity and precision."""
+    adapt: ClassVar[Callable[[OperatorLike], "Operator"]]
+    """`as_operator`, which sets it: the adapters are operators themselves."""
     communicator = ALONE
     """The ranks that share A. Its `shape` and `vector_shape` are those of this rank's part."""
 
@@ -119,7 +122,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         """All that A has in the rows outside. It broadcasts to `vector_shape`."""
         return np.zeros(())
 
-    def axis_matrices(self) -> list[Any] | None:
+    def axis_matrices(self) -> list[Sparse] | None:
         """Sparse matrices, one an axis of `vector_shape`, if A is their Kronecker sum."""
         return None
 
@@ -133,7 +136,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
 
     # For users
 
-    def tosparse(self) -> Any:
+    def tosparse(self) -> Sparse:
         """The matrix, as a SciPy CSR array. By default this takes one product per column."""
         size = self.shape[0]
         units = (np.eye(1, size, j, self.dtype)[0] for j in range(size))
@@ -151,7 +154,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         own = (1j if self.dtype.kind == "c" else 1.0) if self.adaptable else self.dtype
         return working_dtype(np.result_type(own, *map(working_dtype, dtypes)))
 
-    def _act(self, x: Any) -> Array:
+    def _act(self, x: Unchecked) -> Array:
         with self.communicator.agree():
             x = as_array(x, "the vector", self.inside)
             columns, is_block = split_block(x, self.vector_shape, "the vector")
@@ -164,48 +167,46 @@ class Operator(LinearOperator):  # type: ignore[misc]
             result[..., j] = self.apply(flat_vector(column, dtype)).reshape(column.shape)
         return result
 
-    def _matvec(self, x: Any) -> Array:
+    def _matvec(self, x: Array) -> Array:
         return along_axis(self._act, x, -1, self.shape[0])
 
-    def _matmat(self, X: Any) -> Array:
+    def _matmat(self, X: Array) -> Array:
         return along_axis(self._act, X, -2, self.shape[0])
 
     def _adjoint(self) -> "Operator":
         raise NotImplementedError(f"{type(self).__name__} has no adjoint")
 
-    def _rmatvec(self, x: Any) -> Any:
+    def _rmatvec(self, x: Array) -> Array:
         return self._adjoint()._matvec(x)
 
-    def _rmatmat(self, X: Any) -> Any:
+    def _rmatmat(self, X: Array) -> Array:
         return self._adjoint()._matmat(X)
 
-    def _transpose(self) -> Any:
+    def _transpose(self) -> LinearOperator:
         return self._adjoint() if self.dtype.kind == "f" else super()._transpose()
 
-    def dot(self, x: Any) -> Any:
+    def dot(self, x: Unchecked) -> Unchecked:
         if is_scalar(x):
             return Affine(self, finite_number(x, "the factor"), 0.0)
         return super().dot(x) if isinstance(x, LinearOperator) else self._act(x)
 
-    def __rmul__(self, x: Any) -> Any:
+    def __rmul__(self, x: Unchecked) -> Unchecked:
         return self.dot(x) if is_scalar(x) else super().__rmul__(x)
 
-    def __truediv__(self, x: Any) -> Any:
-        return self.dot(1 / finite_number(x, "the divisor"))
+    def __truediv__(self, x: complex) -> "Operator":
+        return Affine(self, finite_number(1 / finite_number(x, "the divisor"), "the factor"), 0.0)
 
-    def __neg__(self) -> Any:
-        return self.dot(-1.0)
+    def __neg__(self) -> "Operator":
+        return Affine(self, -1.0, 0.0)
 
-    def __add__(self, other: Any) -> Any:
-        from .matrices import as_operator  # the adapters are operators themselves
-
+    def __add__(self, other: OperatorLike) -> "Operator":
         if is_scalar(other):
             raise TypeError("a number cannot be added to an operator; A.shift(s) gives A + sI")
-        return _add(self, as_operator(other))
+        return _add(self, Operator.adapt(other))
 
     __radd__ = __add__
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: OperatorLike) -> "Operator":
         return -self + other
 
 
@@ -246,23 +247,23 @@ class Affine(Operator):
         with np.errstate(over="ignore", invalid="ignore"):
             return np.asarray(self.scale * self.base.outside_diagonal() + self.offset)
 
-    def axis_matrices(self) -> list[Any] | None:
+    def axis_matrices(self) -> list[Sparse] | None:
         matrices = self.base.axis_matrices()
         if matrices is None:
             return None
         first, *rest = (self.scale * matrix for matrix in matrices)
         return [first + self.offset * scipy.sparse.eye_array(first.shape[0]), *rest]
 
-    def tosparse(self) -> Any:
+    def tosparse(self) -> Sparse:
         identity = scipy.sparse.eye_array(self.shape[0], dtype=self.dtype)
         return scipy.sparse.csr_array(self.scale * self.base.tosparse() + self.offset * identity)
 
-    def boundary_source(self, *values: Any, **named: Any) -> Any:
+    def boundary_source(self, *values: object, **named: object) -> Array:
         """That of a grid operator, scaled."""
-        return self.scale * self.base.boundary_source(*values, **named)
+        return np.asarray(self.scale * self.base.boundary_source(*values, **named))
 
     @property
-    def grid(self) -> Any:
+    def grid(self) -> object:
         return self.base.grid
 
     def _adjoint(self) -> Operator:
@@ -309,7 +310,7 @@ class OperatorSum(Operator):
     def apply(self, x: Array) -> Array:
         return np.asarray(sum(weight * A.apply(x) for weight, A in self.terms))
 
-    def tosparse(self) -> Any:
+    def tosparse(self) -> Sparse:
         return scipy.sparse.csr_array(sum(weight * A.tosparse() for weight, A in self.terms))
 
     def _adjoint(self) -> Operator:
@@ -320,12 +321,12 @@ def neglected_in(terms: list[tuple[complex, Operator]]) -> float:
     return sum(abs(weight) * A.facts.neglected for weight, A in terms)
 
 
-def inside_of(A: Any) -> NDArray[np.bool_] | None:
+def inside_of(A: OperatorLike) -> NDArray[np.bool_] | None:
     """The mask of whatever a user gives as A."""
     return A.inside if isinstance(A, Operator) else None
 
 
-def team_of(A: Any) -> Team:
+def team_of(A: OperatorLike) -> Team:
     return A.communicator if isinstance(A, Operator) else ALONE
 
 

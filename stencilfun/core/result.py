@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
-from .arrays import Array
+from .types import Array
 
 
 class Status(StrEnum):

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .arrays import Array
 from .engine import Engine
 from .factorization import Factorization
 from .nullspace import NullSpace
 from .region import Region
 from .result import NOT_FINITE, ConvergenceError, OutOfProducts
+from .types import Array
 
 EIGENVALUE_NOISE = 16
 """In units of eps·‖A‖: how far rounding may move a computed eigenvalue."""

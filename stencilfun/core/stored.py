@@ -19,7 +19,8 @@ _BUILDERS: dict[str, Callable[..., object]] = {}
 
 def _restore(name: str, data: dict[str, object]) -> object:
     """All that a pickle calls. Its name, and every name and key that it is given, are fixed."""
-    importlib.import_module(f"stencilfun.{name}".rpartition(".")[0])  # which enters its builders
+    if name not in _BUILDERS:  # those of a module that is imported on demand
+        importlib.import_module(f"stencilfun.{name}".rpartition(".")[0])
     return _BUILDERS[name](**data)
 
 

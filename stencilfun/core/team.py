@@ -3,6 +3,7 @@
 import contextlib
 import pickle
 import platform
+import sys
 import weakref
 from collections import Counter
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ import numpy as np
 
 from .memory import control_group_limits, memory_limit, physical_memory
 from .region import Region
-from .transport import Interrupted, Transport
+from .transport import Comm, Interrupted, Transport
 
 
 class Team:
@@ -59,7 +60,7 @@ class Team:
         """
         return contextlib.nullcontext()
 
-    def require_same(self, **values: Any) -> None:
+    def require_same(self, **values: object) -> None:
         """Raise on all ranks unless each of the small objects is equal on all."""
         first, *others = self.gather(values, f"the check of {', '.join(values)}")
         for rank, theirs in enumerate(others, 1):
@@ -102,7 +103,7 @@ class _Failure:
 class MPITeam(Team):
     """The ranks of an mpi4py communicator."""
 
-    def __init__(self, comm: Any) -> None:
+    def __init__(self, comm: Comm) -> None:
         self.comm = comm
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self._depth, self._memory = 0, memory_limit()
@@ -204,8 +205,9 @@ class MPITeam(Team):
 _teams: weakref.WeakValueDictionary[int, MPITeam] = weakref.WeakValueDictionary()
 
 
-def team_for(comm: Any) -> MPITeam:
+def team_for(comm: Comm) -> MPITeam:
     """One for each communicator, so that `agree` covers all the grids on it."""
-    if not all(hasattr(comm, name) for name in ("Get_rank", "Iallreduce", "Isend")):
+    MPI = sys.modules.get("mpi4py.MPI")  # whoever has a communicator has imported it
+    if MPI is None or not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not {comm!r}")
     return _teams.get(id(comm)) or _teams.setdefault(id(comm), MPITeam(comm))

@@ -8,17 +8,21 @@ come to on their own is raised by each of them. Then all put the communicator ba
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .arrays import Array
+from .types import Array
 
 Message = tuple[Array, int, int]
 """A buffer, the other rank, and the direction: 0 or 1."""
 
 _DIRECTION_TAGS, _ALARM_TAG, _REPORT_TAG = (29_400, 29_401), 29_402, 29_403
 _NOTHING = np.zeros(0, np.uint8)
+
+
+Comm: TypeAlias = Any
+"""An mpi4py communicator. The package is optional, so its types cannot be named."""
 
 
 class Interrupted(BaseException):
@@ -28,7 +32,7 @@ class Interrupted(BaseException):
 class _Report(NamedTuple):
     """What a rank tells the others once it has stopped."""
 
-    failure: Any
+    failure: object
     reductions: int
     """Those that it has begun."""
     latest: tuple[tuple[int, ...], str, str]
@@ -36,7 +40,7 @@ class _Report(NamedTuple):
 
 
 class Transport:
-    def __init__(self, comm: Any) -> None:
+    def __init__(self, comm: Comm) -> None:
         self.comm, rank = comm, comm.Get_rank()
         self._others = [other for other in range(comm.Get_size()) if other != rank]
         self._depth = self._operations = self._reductions = 0
@@ -101,7 +105,7 @@ class Transport:
                 self._alarm.Cancel()
                 self._alarm.Wait()
 
-    def recover(self, failure: Any) -> list[Any]:
+    def recover(self, failure: object) -> list[Any]:
         """Stop all ranks and finish what is under way. Returns each rank's failure, or None."""
         from mpi4py import MPI
 

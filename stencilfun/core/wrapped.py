@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from .arrays import Array
-from .engine import Engine, Numbers, Vectors
+from .engine import Engine
 from .native.operands import Operand, Squared
+from .types import Array, Numbers, Vectors
 
 
 class WrappedEngine(Engine):

@@ -6,10 +6,8 @@ import numpy as np
 
 from ..control.landmarks import is_blank
 from ..control.rounding import BASIS_MASS, summing
-from ..core.arrays import Array
-from ..core.engine import Engine, Vectors
+from ..core import Array, Engine, Result, Status, Vectors
 from ..core.memory import aligned_zeros
-from ..core.result import Result, Status
 from ..method import Method, Outcome, Problem, Tolerance, overflow
 
 _FAR_FROM_OVERFLOW = 1e30  # in either precision; a smaller norm spares a pass over the entries

@@ -7,7 +7,6 @@ Osborne, J. ACM 7 (1960); Parlett and Reinsch, Numer. Math. 13 (1969).
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -15,9 +14,7 @@ import scipy.sparse
 from ..control.budget import ROOMY, Budget, scaling_vectors
 from ..control.outputs import prepare
 from ..control.retry import tightened
-from ..core.arrays import Array
-from ..core.engine import Vectors
-from ..core.matrices import Matrix
+from ..core import Array, Matrix, Sparse, Vectors
 from ..core.operator import Affine
 from ..method import Method, Outcome, Problem, Solver, Tolerance
 from .problem import moderating_factor, require_feasible, set_up
@@ -46,7 +43,7 @@ def balanced(method: Method, problem: Problem) -> Method | None:
     return None if scales is None else _Balanced(method, scales)
 
 
-def _scales(matrix: Any, floor: float) -> Array | None:
+def _scales(matrix: Sparse, floor: float) -> Array | None:
     """D, with a largest entry of 1. All rows move at once, so each goes half of Osborne's way."""
     sizes = abs(scipy.sparse.csr_array(matrix)).astype(float)
     unit = sizes.max()

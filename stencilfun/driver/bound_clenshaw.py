@@ -8,16 +8,13 @@ import math
 
 import numpy as np
 
-from ..arguments import inside_part
-from ..core.arrays import Array
-from ..core.engine import Terms
+from ..core import Array, Result, Status, Terms
 from ..core.native.engine import NativeEngine
-from ..core.result import Result, Status
 from ..expansions.chebyshev import Chebyshev
 from ..expansions.interval import interval_on
 from ..expansions.series import Segment, Series
 from ..expansions.summation import Basis, rounding_error
-from ..options import Options
+from ..options import Options, inside_part
 from .choice import candidates
 from .masks import add_outside
 from .prepared import Prepared

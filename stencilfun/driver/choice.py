@@ -9,9 +9,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ..control.enclosure import HARMLESS_GROWTH
-from ..control.evolution import is_evolution
-from ..control.outputs import prepare
-from ..core.engine import Vectors
+from ..control.outputs import is_evolution, prepare
+from ..core import Vectors
 from ..core.result import ConvergenceError, OutOfProducts
 from ..expansions.chebyshev import Chebyshev
 from ..expansions.faber import Faber, predicted_products

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import has_outside_values
-from ..core.arrays import Array, split_block
-from ..core.operator import Operator
+from ..core import Array, Operator
+from ..core.arrays import split_block
 from ..method import Term
+from ..options import has_outside_values
 
 _PIECE = 2**13  # entries at a time, so that no further vector is needed
 

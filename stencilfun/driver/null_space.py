@@ -1,16 +1,13 @@
 """Splitting off a known null space: f(A)b = f(0)·Pb + f(A)(b - Pb), with P its projector."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ..control.budget import RECURRENCE_VECTORS, null_space_vectors
 from ..control.rounding import BASIS_MASS, ZERO_SHARE, summing
-from ..core.engine import Vectors
+from ..core import Array, ConvergenceError, Region, Status, Vectors
 from ..core.nullspace import NullSpaceEngine
-from ..core.region import Region
-from ..core.result import ConvergenceError, Status
 from ..core.spectrum import probed_null_space
 from ..method import Outcome, Problem, Singular, Solver, Tolerance
 
@@ -82,7 +79,7 @@ class AroundNullSpace(Solver):
         self.solver, self.engine, self.terms = solver, problem.engine, problem.terms
         self.project, self.leak_errors = project, self._leak_errors(problem)
 
-    def _leak_errors(self, problem: Problem) -> Any:
+    def _leak_errors(self, problem: Problem) -> Array:
         """How far f at the true eigenvalues may be from f(0), for each output and source."""
         z = self.engine.leak * problem.norm * np.array([-1.0, 0.0, 1.0])
         values = np.array(
@@ -92,9 +89,9 @@ class AroundNullSpace(Solver):
             changes = np.abs(values - values[..., 1:2])
         # An eigenvalue within rounding of a branch point counts as lying on it.
         largest = np.fmax if self.engine.is_leaky else np.maximum
-        return np.nan_to_num(largest(changes[..., 0], changes[..., 2]), posinf=0.0)
+        return np.asarray(np.nan_to_num(largest(changes[..., 0], changes[..., 2]), posinf=0.0))
 
-    def _weights(self, null_norms: list[float], norms: list[float]) -> Any:
+    def _weights(self, null_norms: list[float], norms: list[float]) -> Array:
         """f(0) for each output and source; zero where it is infinite but not needed."""
         weights = np.array([[term(0.0) for term in row] for row in self.terms])
         present = np.array(null_norms) > ZERO_SHARE * self.engine.eps * np.array(norms)
@@ -105,11 +102,11 @@ class AroundNullSpace(Solver):
             )
         return np.where(np.isfinite(weights), weights, 0)
 
-    def _add_null_parts(self, sources: Vectors, values: Vectors, weights: Any) -> None:
+    def _add_null_parts(self, sources: Vectors, values: Vectors, weights: Array) -> None:
         for (k, j), weight in np.ndenumerate(weights):
             self.engine.add_projection(sources[j], values[k], weight)
 
-    def _rejoin(self, sources: Vectors, values: Vectors, weights: Any) -> None:
+    def _rejoin(self, sources: Vectors, values: Vectors, weights: Array) -> None:
         for value in values:
             self.engine.project_out(value)
         self._add_null_parts(sources, values, weights)

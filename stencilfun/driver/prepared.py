@@ -8,15 +8,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..arguments import inside_part
 from ..control.budget import Budget
 from ..control.outputs import prepare
-from ..core.arrays import Array, flat_vector, split_block
+from ..core import Array, ConvergenceError, Engine, Operator, Vectors
+from ..core.arrays import flat_vector, split_block
 from ..core.blas import serial_blas
-from ..core.engine import Engine, Vectors
-from ..core.operator import Operator
-from ..core.result import ConvergenceError
 from ..core.spectrum import require_linear_at
 from ..core.team import Team
 from ..functions import Function
@@ -32,7 +30,7 @@ from ..method import (
     Tolerance,
     packed_for,
 )
-from ..options import Options
+from ..options import Options, inside_part
 from .answer import Answer
 from .balancing import balanced
 from .choice import Automatic, InTurn
@@ -213,7 +211,7 @@ def _on_all_ranks(f: Function, team: Team) -> Function:
         return f
 
     @functools.wraps(f.function)
-    def agreed(z: Array) -> object:
+    def agreed(z: Array) -> ArrayLike:
         with team.agree():
             return f.function(z)
 

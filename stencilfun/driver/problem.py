@@ -6,11 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..control.budget import Budget
-from ..core.engine import Engine
+from ..core import ConvergenceError, Engine, Region
 from ..core.gershgorin import ROUNDED_SYMMETRY
 from ..core.operator import Affine, Facts, Operator
-from ..core.region import Region
-from ..core.result import ConvergenceError
 from ..core.spectrum import probe
 from ..method import Problem, Term
 

@@ -18,10 +18,8 @@ from typing import Literal
 import numpy as np
 
 from ..control.retry import Candidates
-from ..core.arrays import Array, whole_number
-from ..core.engine import Terms, Vectors
+from ..core import Array, ConvergenceError, Status, Terms, Vectors, whole_number
 from ..core.matrices import segment_ends
-from ..core.result import ConvergenceError, Status
 from ..method import (
     MOST_PRODUCTS,
     Method,

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.arrays import Array
-from ..functions.base import TINY, Singularity
+from ..core import TINY, Array
+from ..functions.base import Singularity
 
 _LEVELS = np.geomspace(1e-6, 40, 64)
 

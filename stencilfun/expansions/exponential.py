@@ -11,11 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..control.evolution import Evolution
+from ..control.outputs import Evolution, Source
 from ..control.rounding import perturbing, repeating
-from ..core.arrays import Array
-from ..core.engine import Vectors
-from ..functions.base import TINY
+from ..core import TINY, Array, Vectors
 from ..method import Problem, Tolerance, clear
 from .ellipse import Ellipse
 from .faber_sum import Expansion, FaberSummation, Forcing, PartialSum, Rebase
@@ -102,12 +100,8 @@ def _expansion(
     """The series of exp(tz) for each time, and the forcing's share α_k·P_k^(j)(0)/j! of a step."""
     ellipse = shape.ellipse
     outer = ellipse.grown(ellipse.level_of(shape.rim))
-    digits = (
-        _SERIES_DIGITS
-        + _DIGITS_AN_ORDER * order
-        + outer.exponent(times[0])
-        - ellipse.exponent(times[0])
-    )
+    hump = outer.exponent(times[0]) - ellipse.exponent(times[0])
+    digits = _SERIES_DIGITS + _DIGITS_AN_ORDER * order + hump
     degree = math.ceil(outer.exp_degree(times[0], digits)) + order + 3
     series = np.array([ellipse.exp_series(t, degree) for t in times]).T
     steps, coefficients = rebase(ellipse, series)
@@ -123,8 +117,8 @@ class ExponentialSubsteps(Substepping):
     """For outputs that lie `on_one_solution`, with the longest time first."""
 
     def __init__(self, problem: Problem, variant: Variant) -> None:
-        self.variant, self.row, self.order = variant, problem.terms[0], _order(problem)
-        evolution = Evolution.of(problem)
+        self.variant, self.order = variant, _order(problem)
+        self.evolution = evolution = Evolution.of(problem)
         self.t, self.fractions = evolution.T, np.array([stop.time for stop in evolution.stops])
         self.factors = np.array([stop.scale for stop in evolution.stops])
 
@@ -137,20 +131,7 @@ class ExponentialSubsteps(Substepping):
     def plan(self, shape: Shape) -> tuple[float, float]:
         return _plan(self.problem, self.variant, shape)
 
-    def _start(self, sources: Vectors, u: Array) -> list[tuple[int, complex, Array, float]]:
-        """Set u(0), and return the order, weight, vector and norm of each forcing term."""
-        u.fill(0)
-        terms = []
-        for term, b in zip(self.row, sources, strict=True):
-            if not term.f.phi_order:
-                self.engine.update(u, 1, [b], [term.weight])
-            elif term.weight and (norm := self.engine.norm(b)):
-                terms.append((term.f.phi_order, term.weight, b, norm))
-        return terms
-
-    def _forcing(
-        self, terms: list[tuple[int, complex, Array, float]], shares: Array, step: int, count: int
-    ) -> Forcing | None:
+    def _forcing(self, terms: list[Source], shares: Array, step: int, count: int) -> Forcing | None:
         if not terms:
             return None
         # Time is counted in substeps, so the j-th derivative of the forcing has a factor count^-j.
@@ -162,15 +143,17 @@ class ExponentialSubsteps(Substepping):
                 derivatives[j, column] = weight * (step / count) ** power / math.factorial(power)
                 derivatives[j, column] *= float(count) ** -j / self.t
             size += abs(weight) * norm * ((step + 1) / count) ** order / math.factorial(order)
-        vectors, norms = [term[2] for term in terms], np.array([term[3] for term in terms])
-        return Forcing(vectors, shares @ derivatives, norms, size, min(term[0] for term in terms))
+        vectors, norms = [term.b for term in terms], np.array([term.norm for term in terms])
+        return Forcing(
+            vectors, shares @ derivatives, norms, size, min(term.order for term in terms)
+        )
 
     def take_steps(
         self, attempt: Attempt, summation: FaberSummation, sources: Vectors, values: Vectors
     ) -> SubstepErrors:
         engine, tol, shape, count = self.engine, summation.tol, attempt.shape, attempt.substeps
         h, u = self.t / count, values[0]
-        terms, norm = self._start(sources, u), engine.norm(u)
+        terms, norm = self.evolution.start(engine, sources, u), engine.norm(u)
         steepness = abs(h) * (abs(shape.ellipse.center) + abs(shape.ellipse.radius) * 2)
         rate = exponent(shape.hull.points, h)
         due = np.maximum(np.ceil(self.fractions * count * (1 - 1e-15)) - 1, 0)

@@ -14,13 +14,18 @@ import numpy as np
 
 from ..control.budget import RECURRENCE_VECTORS
 from ..control.enclosure import RangeEstimate, is_loose
-from ..control.evolution import is_evolution, on_one_solution
-from ..control.outputs import Prepare, Row, each_source, groups, in_groups
+from ..control.outputs import (
+    Prepare,
+    Row,
+    each_source,
+    groups,
+    in_groups,
+    is_evolution,
+    on_one_solution,
+)
 from ..control.retry import Candidates
-from ..control.rounding import perturbing, summing
-from ..core.arrays import Array
-from ..core.engine import Vectors
-from ..core.result import Status
+from ..control.rounding import SERIES_SLOPE, perturbing, summing
+from ..core import Array, Status, Vectors
 from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable, overflow
 from .exponential import ExponentialSubsteps, Variant, inscribed, stated_products
 from .faber_series import FaberSeries, best_series
@@ -202,9 +207,8 @@ class Analytic(Solver):
         steepness = np.array([profile.steepness for profile in found.profiles])
         least = np.maximum(total.norms, [norm * profile.least for profile in found.profiles])
         sums = [summing(engine.eps, *pair) for pair in zip(total.mass, steepness, strict=True)]
-        errors = (
-            total.truncation + sums + norm * found.noise + perturbing(engine.eps, steepness * least)
-        )
+        moved = perturbing(engine.eps, SERIES_SLOPE * steepness * least)
+        errors = total.truncation + sums + norm * found.noise + moved
         bounded = found.hull.certain and all(term.f.known for term in self.problem.all_terms)
         outcome = Outcome(errors, Status.BOUND if bounded else Status.ESTIMATE)
         return outcome, bool((errors > tol.allowed(total.norms)).any())

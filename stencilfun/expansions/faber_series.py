@@ -6,9 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..control.landmarks import landmarks
-from ..core.arrays import Array
-from ..core.region import Region
-from ..functions.base import EPS, TINY
+from ..core import EPS, TINY, Array, Region
 from ..method import Problem
 from .ellipse import Ellipse
 from .hull import Hull

@@ -19,9 +19,8 @@ import numpy as np
 
 from ..control.retry import Outgrown
 from ..control.rounding import BELOW_ROUNDING
-from ..core.arrays import Array
-from ..core.engine import Engine, Terms, Vectors, may_flush
-from ..functions.base import TINY
+from ..core import TINY, Array, Vectors
+from ..core.engine import Engine, Terms, may_flush
 from ..method import Tolerance, out_of_products, overflow
 from .ellipse import Ellipse
 from .hull import Shape

@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..core.arrays import Array
+from ..core import Array
 from ..method import Problem, Term, Unsuitable
 from .interval import crossed, is_step, require_smooth
 from .series import Profile, Segment, Series, expand, interpolate

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ..control.retry import Outgrown
-from ..core.arrays import Array
+from ..core import Array
 from ..method import Problem, out_of_products
 from .ellipse import Ellipse
 from .interval import Interval

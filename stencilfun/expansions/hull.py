@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..control.enclosure import POWER_STEPS, RangeEstimate, is_loose, power_radius
-from ..core.arrays import Array
-from ..core.region import Region
+from ..core import Array, Region
 from ..method import Problem
 from .ellipse import Ellipse
 from .interval import intervals

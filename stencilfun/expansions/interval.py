@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ..control.landmarks import landmarks
-from ..core.region import Region
+from ..core import Region
 from ..core.spectrum import UNCHECKED_CAUTION, UNCHECKED_STEPS, RitzEnds, ritz_ends
 from ..method import MOST_PRODUCTS, Problem, Term, Unsuitable, overflow, singular
 from .series import Segment, Series, expand

@@ -12,8 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..functions.base import TINY
+from ..core import TINY, Array
 from ..method import Method, Problem, Solver
 from .ellipse import Ellipse
 from .exponential import Variant, inscribed

@@ -8,9 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..control.landmarks import Landmarks
-from ..core.arrays import Array
-from ..core.region import Region
-from ..functions.base import EPS, TINY
+from ..core import EPS, TINY, Array, Region
 from ..method import MOST_PRODUCTS, Term
 
 _ALGEBRAIC_DECAY = 12  # the largest p of a kink; a smooth function's series falls twice as fast
@@ -207,12 +205,8 @@ def _resolved(unit: Array, profile: Profile, noise: float) -> Series:
     sizes, half = np.abs(unit), len(unit) // 2
     late, early = (math.sqrt(np.mean(part**2)) for part in (sizes[half:], sizes[half // 2 : half]))
     jitter = 3 * late * math.sqrt(half)
-    if (
-        half >= 512
-        and late > _LEVEL * early
-        and sizes[half:].max() > noise
-        and jitter < _MOST_JITTER
-    ):
+    is_level = half >= 512 and late > _LEVEL * early and jitter < _MOST_JITTER
+    if is_level and sizes[half:].max() > noise:
         # A level floor: f's own values are noisy, as a callable's in single precision are.
         noise, profile = 1.5 * sizes[half:].max(), profile._replace(jitter=profile.peak * jitter)
     length = int(np.flatnonzero(sizes > noise).max(initial=0)) + 1

@@ -13,10 +13,8 @@ import numpy as np
 
 from ..control.landmarks import breakpoints, landmarks
 from ..control.rounding import RESOLUTION
-from ..core.arrays import Array
+from ..core import EPS, TINY, Array, Region
 from ..core.native.compiler import kernel
-from ..core.region import Region
-from ..functions.base import EPS, TINY
 from ..method import Problem, Term
 from .ellipse import Ellipse
 

@@ -16,10 +16,8 @@ import numpy as np
 from ..control.budget import RECURRENCE_VECTORS
 from ..control.retry import Candidates, Outgrown, Tightening
 from ..control.rounding import RERUN_MARGIN, summing
-from ..core.arrays import Array
-from ..core.engine import Vectors
+from ..core import TINY, Array, Vectors
 from ..core.result import ConvergenceError, Overflow, Status
-from ..functions.base import TINY
 from ..method import (
     MOST_PRODUCTS,
     Outcome,

@@ -7,10 +7,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ..control.rounding import PEAK_TO_MASS, perturbing, summing, truncation_goal
-from ..core.arrays import Array
-from ..core.engine import Engine, Vectors, may_flush
-from ..core.result import ConvergenceError
+from ..control.rounding import PEAK_TO_MASS, SERIES_SLOPE, perturbing, summing, truncation_goal
+from ..core import Array, ConvergenceError, Vectors
+from ..core.engine import Engine, may_flush
 from ..method import MOST_PRODUCTS, Tolerance, out_of_products, overflow
 from .series import Profile, Segment, Series
 
@@ -170,12 +169,9 @@ class Summation(ABC):
 
 def rounding_error(sources: Sequence[tuple[Profile, float]], answer: float, eps: float) -> float:
     """For sources given by their function's profile and their norm, and an answer of this norm."""
-    sums = sum(
-        summing(eps, PEAK_TO_MASS * n * p.peak, p.steepness) + n * p.jitter for p, n in sources
-    )
-    return float(
-        sums + perturbing(eps, max(p.steepness * max(answer, n * p.least) for p, n in sources))
-    )
+    sums = (summing(eps, PEAK_TO_MASS * n * p.peak, p.steepness) + n * p.jitter for p, n in sources)
+    sensitivity = max(p.steepness * max(answer, n * p.least) for p, n in sources)
+    return float(sum(sums) + perturbing(eps, SERIES_SLOPE * sensitivity))
 
 
 def _target(allowed: Array, rounding: Array) -> Array:

@@ -19,8 +19,7 @@ import numpy as np
 from ..control.budget import RECURRENCE_VECTORS
 from ..control.outputs import in_groups
 from ..control.rounding import BELOW_ROUNDING, perturbing
-from ..core.arrays import Array
-from ..core.engine import Vectors
+from ..core import Array, Vectors
 from ..functions import cos, cos_sqrt, cosh, sin, sinc, sinc_sqrt, sinh
 from ..method import Method, Problem, Solver, Unsuitable
 from .exponential import Variant
@@ -161,7 +160,7 @@ class Oscillation(Substepping):
                 truncation, mass = max(truncation, total.truncation[0]), max(mass, total.mass[0])
                 least, largest = max(least, total.degree), max(largest, total.norms[0])
                 y, norm, new, old = new, float(total.norms[0]), old, new
-        systematic = count * (engine.eps * mass / 2 + perturbing(engine.eps, angle * norm))
+        systematic = count * perturbing(engine.eps, mass + angle * norm / 2)
         if count > 1:
             truncation = _MAGNIFICATION * count * max(truncation, uniform * largest)
         errors = np.array([[norm], [truncation], [rounding + systematic], [systematic]])

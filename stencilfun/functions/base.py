@@ -1,24 +1,17 @@
 """What every function object offers: scalar values, matrix values and its singular set."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.arrays import Array
+from ..core import EPS, Array
+from .integral import Integral
 
-if TYPE_CHECKING:
-    from .integral import Integral
-
-EPS = float(np.finfo(np.float64).eps)
-TINY = 1e-300
-"""Stands in for zero under a logarithm or in a divisor."""
 _CHUNK = 1 << 14  # points evaluated at once, so that temporaries stay in cache
 
 

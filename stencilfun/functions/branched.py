@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core import Array
 from . import schur
 from .base import Function, Singularity, cut_up_to, real_parameter, rounded_zeros
 from .density import Density

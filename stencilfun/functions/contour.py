@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Array
-from .base import EPS, Function
+from ..core import EPS, Array
+from .base import Function
 from .schur import complex_schur, inverse_of, is_defined, solve_shifted
 
 _CIRCLE = np.exp(2j * np.pi * np.arange(128) / 128)

@@ -12,8 +12,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from ..core.arrays import Array
-from .base import EPS
+from ..core import EPS, Array
 
 _OCTAVES = 200  # the panels reach at least from 2^-200 to 2^200
 _NEGLIGIBLE = 2.0**-56

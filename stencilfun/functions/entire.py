@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from ..core.arrays import Array
-from .base import EPS, Function
+from ..core import EPS, Array
+from .base import Function
 from .exponential import expm
 
 _NEAR_OVERFLOW = 700.0  # exp overflows just above 709

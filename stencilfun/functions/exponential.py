@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core import Array
 
 _PADE = [math.comb(13, j) / math.perm(26, j) for j in range(14)]
 _RADIUS = 2.5  # the approximant is exact to 5.4, but its denominator cancels out there

@@ -7,14 +7,15 @@ exp(-2π² n / log(16 hi / lo)) (Beckermann, Bisch and Luce, Numer. Algorithms 9
 
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 
-from ..core.arrays import Array
-from .base import Function
+from ..core import Array
 from .density import Density
 
 _LARGEST_RULE = 96  # a longer one is joined from rules for parts of the support
@@ -28,7 +29,7 @@ class Integral:
     sign z = z (z²)^(-1/2). `positive` says that μ ≥ 0; for a user's density it rests on samples.
     """
 
-    g: Function
+    g: Callable[[ArrayLike], Array]
     density: Density | None = field(compare=False, repr=False)  # None: a unit mass at s = 0
     constant: float = 0.0
     power: int = 0

@@ -1,14 +1,12 @@
 """Stieltjes (Markov) functions defined by a user's density."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core import Array, ScalarFunction
 from . import schur
 from .base import Function, Singularity, cut_up_to, real_parameter
 from .branched import Branched
@@ -83,7 +81,7 @@ class Stieltjes(Branched):
         return resolvent_sum(W, -x, -m, identity)
 
 
-def stieltjes(density: Callable[[Array], Any], *, start: float = 0.0) -> Function:
+def stieltjes(density: ScalarFunction, *, start: float = 0.0) -> Function:
     """f(z) = ∫ density(s) / (z + s) ds over s > start.
 
     The density is real and vectorised. It may jump, change sign, and have an integrable

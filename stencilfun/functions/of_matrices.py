@@ -1,16 +1,14 @@
 """Callables that map a dense matrix X to f(X), as function objects."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
 
-from ..core.arrays import Array
+from ..core import Array, ScalarFunction
 from .base import Function, as_double
 from .branched import inverse, log, sqrt
 from .entire import cos, cosh, exp, sin, sinh
@@ -33,7 +31,7 @@ _BATCH = 16
 class OfMatrices(Function):
     """Its scalar values are read off diagonal matrices."""
 
-    function: Callable[[Array], Any]
+    function: ScalarFunction
 
     @property
     def name(self) -> str:
@@ -79,7 +77,7 @@ class OfMatrices(Function):
         return values
 
 
-def from_matrix_function(f: Callable[[Array], Any]) -> Function:
+def from_matrix_function(f: ScalarFunction) -> Function:
     """SciPy's `expm`, `sqrtm` and the like become the named functions."""
     if isinstance(f, Function):
         return f

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack, rsf2csf, schur, solve_triangular
 
-from ..core.arrays import Array
+from ..core import Array
 from .base import Function
 
 Triangular = Callable[[Array], Array]

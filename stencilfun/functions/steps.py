@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core import Array
 from . import schur
 from .base import Function, Singularity, real_parameter
 from .branched import inverse_power_form
 from .integral import Integral
 
 
-class _Step(Function):
+class _PiecewiseConstant(Function):
     def _matrix(self, H: Array) -> Array:
         T, Q = schur.complex_schur(H)
         values = self(T.diagonal().real)
@@ -29,7 +29,7 @@ def _jumps(*positions: float) -> tuple[Singularity, ...]:
 
 
 @dataclass(frozen=True, repr=False)
-class Sign(_Step):
+class Sign(_PiecewiseConstant):
     @property
     def name(self) -> str:
         return "sign"
@@ -47,7 +47,7 @@ class Sign(_Step):
 
 
 @dataclass(frozen=True, repr=False)
-class Indicator(_Step):
+class Indicator(_PiecewiseConstant):
     lo: float
     hi: float
 

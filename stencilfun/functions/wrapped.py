@@ -1,14 +1,13 @@
 """Plain callables as function objects."""
 
+import contextlib
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core import Array, ScalarFunction
 from .base import Function, as_double
 from .branched import log, sqrt
 from .contour import apply_analytic
@@ -19,7 +18,7 @@ _NAMED = {getattr(np, f.name): f for f in (exp, sqrt, log, cos, sin, cosh, sinh,
 _PROBES = np.outer([1, -1], [1.1e-3, 0.37, 0.83, 1.9, 7.3, 61.0, 1.3e3, 1.7e6, 1.9e12]).ravel()
 
 
-def evaluate(function: Callable[[Array], Any], z: Array) -> Array:
+def evaluate(function: ScalarFunction, z: Array) -> Array:
     """A user's callable on a copy of z, with the shape of its answer checked."""
     with np.errstate(all="ignore"):
         values = np.asarray(function(z.copy()))
@@ -37,7 +36,7 @@ def evaluate(function: Callable[[Array], Any], z: Array) -> Array:
     return np.broadcast_to(as_double(values), z.shape)
 
 
-def accepted_values(function: Callable[[Array], Any], points: Array) -> Array:
+def accepted_values(function: ScalarFunction, points: Array) -> Array:
     """Values at those of the points that the callable accepts; TypeError if it takes no array."""
     if not callable(function):
         raise TypeError(f"expected a function, but {function!r} is not callable")
@@ -45,12 +44,23 @@ def accepted_values(function: Callable[[Array], Any], points: Array) -> Array:
         return evaluate(function, points)
     except (TypeError, ValueError) as error:
         # An interpolant may refuse points outside its table, which is no fault.
-        if isinstance(error, ValueError) and "truth value" not in str(error):
+        if isinstance(error, ValueError) and not _takes_one_at_a_time(function, points):
             return np.empty(0)
         raise TypeError(
             f"{label(function)} is not vectorised: it must map an array to an array of the same "
             f"shape. Use NumPy's functions or numpy.vectorize. ({error})"
         ) from error
+
+
+def _takes_one_at_a_time(function: ScalarFunction, points: Array) -> bool:
+    """Whether it accepts a point but not two copies of it, as one with an `if z > 0` does."""
+
+    def accepts(z: Array) -> bool:
+        with contextlib.suppress(ValueError, TypeError, ArithmeticError):
+            return evaluate(function, z) is not None
+        return False
+
+    return any(accepts(np.full(1, z)) and not accepts(np.full(2, z)) for z in points)
 
 
 def is_off_axis(values: Array) -> Array:
@@ -64,7 +74,7 @@ def label(function: object) -> str:
 
 @dataclass(frozen=True, repr=False)
 class Wrapped(Function):
-    function: Callable[[Array], Any]
+    function: ScalarFunction
     is_complex: bool = False
     """Whether it has been seen to leave the reals somewhere between the probes."""
 
@@ -118,7 +128,7 @@ class Wrapped(Function):
         return apply_analytic(self, H, v)
 
 
-def as_function(f: Function | Callable[[Array], Any]) -> Function:
+def as_function(f: Function | ScalarFunction) -> Function:
     """f as a `Function`. NumPy's exp, sqrt, log and the like become the named ones."""
     if isinstance(f, Function):
         return f

@@ -13,10 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..control.budget import basis_size
-from ..core.arrays import Array, length, whole_number
-from ..core.engine import Vectors
-from ..core.factorization import Factorization
-from ..core.result import ConvergenceError
+from ..core import Array, ConvergenceError, Factorization, Vectors, length, whole_number
 from ..method import Method, Outcome, Problem, Solver, Tolerance, out_of_products
 from .projection import Extraction, Projection, check_extraction
 from .remainder import Remainder
@@ -138,7 +135,7 @@ class StoredBasis(Solver):
     def __init__(
         self, method: Method, problem: Problem, m: int | None, extraction: Extraction
     ) -> None:
-        self.method, self.problem, self.extraction = method, problem, extraction
+        self.problem, self.extraction = problem, extraction
         engine = problem.engine
         # Full orthogonalisation saves steps on hard problems, and is cheap only on short vectors.
         self.short = problem.hermitian and engine.dimension > _MOST_DENSE_STEPS
@@ -167,4 +164,4 @@ class StoredBasis(Solver):
         if not found.converged:
             other = "TwoPassLanczos()" if self.problem.hermitian else "Restarted()"
             raise found.failure(f"Raise m or max_vectors, or use {other}")
-        return Outcome(*errors_of(found.estimates), self.method)
+        return Outcome(*errors_of(found.estimates))

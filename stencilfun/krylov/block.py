@@ -16,17 +16,15 @@ import numpy as np
 
 from ..control.budget import WHOLE_BASIS
 from ..control.rounding import ROUNDED_SHARE, truncation_goal
-from ..core.arrays import Array, length
-from ..core.engine import Engine, Numbers, Vectors
+from ..core import TINY, Array, Engine, Numbers, Vectors, length
 from ..core.result import ConvergenceError, Status, not_finite
 from ..core.wrapped import WrappedEngine
-from ..functions.base import TINY
 from ..functions.schur import complex_schur, solve_shifted
-from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, clear, out_of_products
+from ..method import Outcome, Problem, Solver, Term, Tolerance, clear, out_of_products
 from .contours import WeightedNodes, fit_contour
 from .cycles import PATIENCE, REMEDY
 from .projection import Cycle, NodalPolynomial
-from .rounding_estimate import KrylovRounding
+from .remainder import KrylovRounding
 from .stopping import Stagnation
 from .truncation import truncation_error
 
@@ -257,11 +255,11 @@ class _BlockRemainder:
 
 class ClassicalBlocks(GlobalBlocks):
     def __init__(
-        self, method: Method, problem: Problem, prepare: Callable[[Problem], Solver],
+        self, problem: Problem, prepare: Callable[[Problem], Solver],
         m: int | None, update: Update,
     ) -> None:  # fmt: skip
         super().__init__(problem, prepare)
-        self.method, self.m, self.update = method, m or _BLOCK_STEPS, update
+        self.m, self.update = m or _BLOCK_STEPS, update
 
     def together(
         self, columns: Vectors, values: Sequence[Vectors], tol: Tolerance
@@ -307,7 +305,7 @@ class ClassicalBlocks(GlobalBlocks):
             tol.report(length(errors))
             if (left <= truncation_goal(allowed, noise[:, None])).all():
                 status = Status.worst(*map(Status, statuses))
-                return [Outcome(own, status, self.method) for own in errors.T]
+                return [Outcome(own, status) for own in errors.T]
             stagnation.record(length(errors))
             V[:], width = V[cycle.steps :] + V[: cycle.steps], cycle.width
         engine.max_matvecs = engine.matvecs  # too few are left for a block step

@@ -14,10 +14,7 @@ import scipy.linalg
 
 from ..control.budget import WHOLE_BASIS, basis_size
 from ..control.landmarks import breakpoints
-from ..core.arrays import Array, length, whole_number
-from ..core.engine import Vectors
-from ..core.factorization import Factorization
-from ..functions.base import EPS, TINY
+from ..core import EPS, TINY, Array, Factorization, Vectors, length, whole_number
 from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, out_of_products
 from .arnoldi import MOST_LANCZOS_STEPS, StoredBasis, grow_until_converged
 from .stopping import errors_of
@@ -52,8 +49,8 @@ class CompressedLanczos(Method):
             return StoredBasis(self, problem, None, "standard")
         m = basis_size(self, problem, self.m, 64, least=_LEAST)
         if not all(map(_is_compressible, problem.all_terms)):
-            return TwoPass(self, problem)
-        return _Compressed(self, problem, m)
+            return TwoPass(problem)
+        return _Compressed(problem, m)
 
 
 def _is_compressible(term: Term) -> bool:
@@ -144,11 +141,11 @@ class _CompressedBasis(Factorization):
 
 
 class _Compressed(Solver):
-    def __init__(self, method: Method, problem: Problem, m: int) -> None:
-        self.method, self.problem, self.m = method, problem, m
+    def __init__(self, problem: Problem, m: int) -> None:
+        self.problem, self.m = problem, m
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
-        engine = self.problem.engine
+        problem, engine = self.problem, self.problem.engine
         with engine.scratch(self.m + 1) as V, np.errstate(all="ignore"):
             basis = _CompressedBasis(self.problem, V, sources[0], values)
 
@@ -158,14 +155,8 @@ class _Compressed(Solver):
                         basis.compress()
                     basis.extend(min(size, basis.first + self.m - len(basis.kept)), report)
 
-            found = grow_until_converged(
-                self.problem,
-                basis,
-                basis.beta,
-                tol.scaled(_LANCZOS_SHARE),
-                MOST_LANCZOS_STEPS,
-                extend=extend,
-            )
+            share, limit = tol.scaled(_LANCZOS_SHARE), MOST_LANCZOS_STEPS
+            found = grow_until_converged(problem, basis, basis.beta, share, limit, extend=extend)
             basis.finish()
             if not found.converged:
                 raise found.failure("Loosen rtol, or use Chebyshev() or Quadrature()")
@@ -173,8 +164,8 @@ class _Compressed(Solver):
             losses = np.array([length(y) for y in (basis.given - found.coefficients()).T])
             goals = [max(tol.allowed(e.norm), 3 * e.rounding) for e in found.estimates]
             if (errors + losses <= goals).all():
-                return Outcome(errors + losses, status, self.method)
+                return Outcome(errors + losses, status)
             if engine.remaining < basis.size - 1:
                 raise out_of_products(2 * basis.size)
             second_pass(found, sources[0], basis.beta, values, tol)
-        return Outcome(errors, status, self.method)
+        return Outcome(errors, status)

@@ -5,9 +5,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.result import ConvergenceError
-from ..functions.base import EPS, TINY, Function, is_entire
+from ..core import EPS, TINY, Array, ConvergenceError
+from ..functions.base import Function, is_entire
 from ..functions.integral import gauss_rule
 from ..method import Term
 from .projection import NodalPolynomial, pieces

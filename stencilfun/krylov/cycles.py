@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from ..control.budget import basis_size
+from ..control.budget import WHOLE_BASIS, basis_size
 from ..control.landmarks import breakpoints
-from ..core.arrays import Array, whole_number
-from ..core.engine import Vectors
-from ..core.factorization import Factorization
-from ..core.result import ConvergenceError
-from ..functions.base import TINY
+from ..core import TINY, Array, Factorization, Facts, Region, Vectors, whole_number
+from ..core.result import ConvergenceError, Status
+from ..core.wrapped import SquaredEngine
+from ..functions import invsqrt, sign
 from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, out_of_products, overflow
 from .arnoldi import grow_until_converged
 from .projection import Extraction, Projection, check_extraction
@@ -155,7 +155,7 @@ class Restarting(Solver):
         self, method: Method, problem: Problem, m: int | None, deflate: int,
         extraction: Extraction, loop: Callable[[Cycles], None],
     ) -> None:  # fmt: skip
-        self.method, self.problem, self.loop = method, problem, loop
+        self.problem, self.loop = problem, loop
         engine, order = problem.engine, problem.engine.dimension
         default = min(_LONGEST, max(_SHORTEST, _BASIS_ENTRIES // order))
         default = order if order <= _ONE_CYCLE_ORDER else default
@@ -176,11 +176,47 @@ class Restarting(Solver):
                 first.write(values)
                 if not first.converged:
                     raise out_of_products()
-                return Outcome(*errors_of(first.estimates), self.method)
+                return Outcome(*errors_of(first.estimates))
             cycles = Cycles(problem, basis, beta, values, tol, *self.settings)
             try:
                 with np.errstate(all="ignore"):
                     self.loop(cycles)
             except Undefined as undefined:
                 raise undefined.final from None
-        return Outcome(*errors_of(cycles.estimates), self.method)
+        return Outcome(*errors_of(cycles.estimates))
+
+
+class SignBySquaring(Solver):
+    """sign(tA)b as ((tA)²)^(-1/2)·tAb: restarts converge on A², unlike on indefinite A."""
+
+    def __init__(self, problem: Problem, prepare: Callable[[Problem], Solver]) -> None:
+        self.engine, self.squared = problem.engine, SquaredEngine(problem.engine)
+        radius = problem.facts.region.radius
+        region = Region.real(0, radius**2) if problem.hermitian else Region()
+        if math.isfinite(radius) and not problem.hermitian:
+            region = Region(*[-4 * radius**2, 4 * radius**2] * 2)  # ‖A‖ ≤ twice the radius
+        turns = [(term.t / abs(term.t), term.weight) for term in problem.all_terms]
+        terms = tuple((Term(invsqrt, turn * turn, weight * turn),) for turn, weight in turns)
+        part = problem.part(terms, held=1)
+        self.solver = prepare(replace(part, engine=self.squared, facts=Facts(region)))
+
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
+        if not self.engine.remaining:
+            raise out_of_products()
+        with self.engine.scratch(1) as (between,):
+            # The source is read once, before the first product overwrites it.
+            self.squared.between = between
+            self.engine.sweep(sources[0], between)
+            if self.engine.largest(between) == 0:
+                return Outcome(np.zeros(len(values)), Status.BOUND)
+            return self.solver.solve([between], values, tol)
+
+
+def with_sign_squared(
+    problem: Problem, m: int | None, prepare: Callable[[Problem], Solver]
+) -> Solver:
+    """`prepare(problem)`, but on A² for the sign function, unless one cycle spans the space."""
+    whole = problem.engine.dimension <= min(m or WHOLE_BASIS, problem.spare_vectors - 1)
+    if whole or any(term.f != sign for term in problem.all_terms):
+        return prepare(problem)
+    return SignBySquaring(problem, prepare)

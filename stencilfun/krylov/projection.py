@@ -8,9 +8,7 @@ from typing import Literal, Protocol
 import numpy as np
 import scipy.linalg
 
-from ..core.arrays import Array, length
-from ..core.factorization import Factorization
-from ..core.region import Region
+from ..core import Array, Factorization, Region, length
 from ..functions.schur import complex_schur, solve_shifted
 from .tridiagonal import Tridiagonal
 

@@ -17,15 +17,14 @@ from typing import Literal
 import numpy as np
 
 from ..control.rounding import QUADRATURE_SUM
-from ..core.arrays import Array, length
+from ..core import EPS, Array, length
 from ..functions import sign
-from ..functions.base import EPS, is_entire
+from ..functions.base import is_entire
 from ..method import Method, Problem, Solver, Unsuitable
 from .block import ClassicalBlocks, GlobalBlocks
 from .contours import WeightedNodes, has_cut_rule
-from .cycles import Cycles, Restarting, check_settings
+from .cycles import Cycles, Restarting, check_settings, with_sign_squared
 from .projection import Cycle, Extraction
-from .sign import with_sign_squared
 
 # All of these compare an update's quadrature error with its mass, the sum of its terms' sizes.
 _AGREEMENT, _NEGLIGIBLE = 1e-13, 1e-14
@@ -70,7 +69,7 @@ class Quadrature(Method):
             return with_sign_squared(problem, self.m, self._solver)
         if self.block == "global":
             return GlobalBlocks(problem, self._solver)
-        return ClassicalBlocks(self, problem, self._solver, self.m, quadrature_update)
+        return ClassicalBlocks(problem, self._solver, self.m, quadrature_update)
 
     def _solver(self, problem: Problem) -> Solver:
         settings = self.m, self.deflate, self.extraction

@@ -16,11 +16,10 @@ import numpy as np
 from ..functions.base import is_entire
 from ..method import Method, Problem, Solver
 from .contours import has_cut_rule
-from .cycles import Cycles, Restarting, check_settings
+from .cycles import Cycles, Restarting, check_settings, with_sign_squared
 from .projection import Extraction, Projection
 from .quadrature import quadrature_update
 from .remainder import Remainder
-from .sign import with_sign_squared
 
 _LONG_CHAIN = 200  # the order of H from which quadrature is cheaper than exp(H) and its like
 _BESIDE_THE_CUT = 0.8 * np.pi  # the angle of a Ritz value from which a rule on the cut is slow

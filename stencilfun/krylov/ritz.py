@@ -6,8 +6,8 @@ import numpy as np
 
 from ..control.landmarks import breakpoints
 from ..control.rounding import ZERO_SHARE
-from ..core.arrays import Array
-from ..functions.base import EPS, is_entire
+from ..core import EPS, Array
+from ..functions.base import is_entire
 from ..method import Problem, Term, overflow, singular
 from .projection import Projection
 

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..control.rounding import truncation_goal
-from ..core.arrays import Array
-from ..core.result import ConvergenceError, Status
+from ..core import Array, ConvergenceError, Status
 from ..functions import cos, cosh, exp, sin, sinh
 from ..functions.base import is_entire
 from ..method import MOST_PRODUCTS, Problem, Tolerance, out_of_products

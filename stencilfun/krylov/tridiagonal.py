@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core import Array
 from ..core.native.compiler import kernel
 
 

@@ -16,11 +16,8 @@ import numpy as np
 
 from ..control.landmarks import breakpoints, landmarks
 from ..control.rounding import RESOLUTION, ROUNDED_SHARE
-from ..core.arrays import Array, length
-from ..core.region import Region
-from ..core.result import Status
+from ..core import TINY, Array, Region, Status, length
 from ..core.spectrum import EIGENVALUE_NOISE
-from ..functions.base import TINY
 from ..method import Problem, Term
 from .projection import Cycle, NodalPolynomial
 

@@ -7,10 +7,8 @@ the first bit for bit. Boriçi, J. Comput. Phys. 162 (2000); Frommer and Simonci
 from dataclasses import dataclass
 
 from ..control.budget import WHOLE_BASIS
+from ..core import Array, Factorization, Terms, Vectors
 from ..core.arnoldi import lanczos_replay
-from ..core.arrays import Array
-from ..core.engine import Terms, Vectors
-from ..core.factorization import Factorization
 from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable, out_of_products
 from .arnoldi import MOST_LANCZOS_STEPS, Approximant, StoredBasis, grow_until_converged
 from .stopping import errors_of
@@ -33,12 +31,12 @@ class TwoPassLanczos(Method):
         if problem.engine.dimension <= min(WHOLE_BASIS, problem.spare_vectors - 1):
             return StoredBasis(self, problem, None, "standard")
         problem.require_vectors(self, 2)
-        return TwoPass(self, problem)
+        return TwoPass(problem)
 
 
 class TwoPass(Solver):
-    def __init__(self, method: Method, problem: Problem) -> None:
-        self.method, self.problem = method, problem
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         engine = self.problem.engine
@@ -52,7 +50,7 @@ class TwoPass(Solver):
             raise out_of_products()
         if not found.converged:
             raise found.failure("Loosen rtol, or use Chebyshev() or Quadrature()")
-        return Outcome(*errors_of(found.estimates), self.method)
+        return Outcome(*errors_of(found.estimates))
 
 
 def second_pass(found: Approximant, b: Array, beta: float, values: Vectors, tol: Tolerance) -> None:

@@ -3,22 +3,23 @@
 import contextlib
 import math
 from collections.abc import Hashable, Iterable, Iterator
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
 from ..api import expmv, plan
-from ..core.arrays import Array
-from ..core.operator import Operator
+from ..core import Array, Operator
+from ..core.arrays import positive_number
 from ..core.result import Overflow
 from ..core.spectrum import RitzEnds
 from ..eigenvalues import extreme_eigenvalues
 from ..expansions.taylor import Taylor
 from ..functions import exp
+from ..operators import Adjacency
 from ..options import OptionArguments, Options
 from ..plans import Plan
 from ..spectral.sampling import Estimate, Seed, average
-from .nodes import by_node, graph_operator, positive
+from .nodes import ByNode, GraphLike, by_node, graph_operator
 
 _DOUBLE = np.dtype(float)
 # A vector may grow or shrink by exp of this, and its square stays in range.
@@ -31,8 +32,8 @@ _CERTAIN_OVERFLOW = 1500
 _WITHIN_REACH = 1e-11
 
 
-def _adjacency(graph: Any, weight: Hashable) -> Any:
-    W = graph_operator("Adjacency", graph, weight)
+def _adjacency(graph: GraphLike, weight: Hashable) -> Adjacency:
+    W = graph_operator(Adjacency, graph, weight)
     if W.dtype.kind == "c":
         raise ValueError("centralities need real edge weights, not complex ones")
     return W
@@ -48,7 +49,7 @@ def _largest_eigenvalue(W: Operator, tolerance: float) -> float:
     return extreme_eigenvalues(W, _DOUBLE, 40, has_settled).high
 
 
-def _in_stages(W: Any, beta: float, options: OptionArguments) -> Array:
+def _in_stages(W: Operator, beta: float, options: OptionArguments) -> Array:
     """A multiple of exp(βW)·1. With directions, no eigenvalue says how large that will be."""
     stages = math.ceil(min(beta * W.facts.region.radius / _SAFE_EXPONENT, 1e18)) or 1
     if stages > _MOST_STAGES:
@@ -61,15 +62,15 @@ def _in_stages(W: Any, beta: float, options: OptionArguments) -> Array:
 
 
 def total_communicability(
-    graph: Any, beta: float = 1.0, *, normalized: bool = False, weight: Hashable = "weight",
+    graph: GraphLike, beta: float = 1.0, *, normalized: bool = False, weight: Hashable = "weight",
     **options: Unpack[OptionArguments],
-) -> Any:  # fmt: skip
+) -> ByNode:  # fmt: skip
     """The row sums of exp(βW): for each node, the walks that start there.
 
     normalized: scale the values to add up to 1, by a route that cannot overflow.
     Options are those of `funmv`.
     """
-    W, beta = _adjacency(graph, weight), positive(beta, "beta")
+    W, beta = _adjacency(graph, weight), positive_number(beta, "beta")
     if not normalized:
         with _advice_on_overflow():
             return by_node(W, expmv(W, np.ones(W.shape[0]), beta, **options).value)
@@ -82,7 +83,7 @@ def total_communicability(
     return by_node(W, values)
 
 
-def _walks(W: Any, beta: float, options: OptionArguments) -> Array:
+def _walks(W: Operator, beta: float, options: OptionArguments) -> Array:
     """exp(βW)·1, divided by its sum."""
     region = W.facts.region
     if region.is_real:
@@ -106,7 +107,7 @@ def _advice_on_overflow() -> Iterator[None]:
         ) from failure
 
 
-def _half_walks(W: Any, beta: float, normalized: bool, options: OptionArguments) -> Plan:
+def _half_walks(W: Operator, beta: float, normalized: bool, options: OptionArguments) -> Plan:
     """B with BᵀB = exp(βW), so that a centrality is the squared norm of a column or row."""
     if not W.facts.region.is_real:
         raise ValueError("subgraph centrality needs an undirected graph (symmetric weights)")
@@ -120,16 +121,16 @@ def _half_walks(W: Any, beta: float, normalized: bool, options: OptionArguments)
 
 
 def subgraph_centrality(
-    graph: Any, beta: float = 1.0, *, nodes: Iterable[Hashable] | None = None,
+    graph: GraphLike, beta: float = 1.0, *, nodes: Iterable[Hashable] | None = None,
     normalized: bool = False, weight: Hashable = "weight", **options: Unpack[OptionArguments],
-) -> Any:  # fmt: skip
+) -> ByNode:  # fmt: skip
     """The diagonal of exp(βW): for each node of an undirected graph, the walks that return to it.
 
     nodes: those wanted, by default all. Each costs an exponential of the whole graph.
     normalized: divide by exp(βλ) for the largest eigenvalue λ, so that nothing can overflow.
     Options are those of `funmv`.
     """
-    W, beta = _adjacency(graph, weight), positive(beta, "beta")
+    W, beta = _adjacency(graph, weight), positive_number(beta, "beta")
     if not normalized and _WIDE_RANGE < beta * W.facts.region.right < _CERTAIN_OVERFLOW:
         options["method"] = options.get("method") or Taylor()
     nodes = list(W.nodes if nodes is None else nodes)
@@ -141,7 +142,7 @@ def subgraph_centrality(
 
 
 def estimate_subgraph_centrality(
-    graph: Any, beta: float = 1.0, *, samples: int = 64, seed: Seed = 0,
+    graph: GraphLike, beta: float = 1.0, *, samples: int = 64, seed: Seed = 0,
     normalized: bool = False, weight: Hashable = "weight", **options: Unpack[OptionArguments],
 ) -> Estimate:  # fmt: skip
     """`subgraph_centrality` of every node, for the cost of `samples` of them.
@@ -149,7 +150,7 @@ def estimate_subgraph_centrality(
     It is the mean of (exp(βW/2)z)² over vectors z of random signs, whose standard error is at
     most √(2/samples) of the value at every node.
     """
-    W, beta = _adjacency(graph, weight), positive(beta, "beta")
+    W, beta = _adjacency(graph, weight), positive_number(beta, "beta")
     with _advice_on_overflow():
         B = _half_walks(W, beta, normalized, options)
         estimate = average(lambda z: np.square(B @ z), W.shape[0], _DOUBLE, samples, seed)

@@ -8,14 +8,18 @@ After Kloster and Gleich's NEXPOKIT (2013).
 
 import math
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numba import types
+from numba.typed import Dict
 from numpy.typing import NDArray
 
-from ..core.arrays import Array
-from .nodes import graph_operator, positive
-from .walk import walk_step
+from ..core import Array
+from ..core.arrays import positive_number
+from ..core.native.compiler import kernel
+from ..operators import Adjacency
+from .nodes import GraphLike, graph_operator
 
 _LONGEST_TIME = 700
 _LEAST_TOLERANCE = 1e-10
@@ -30,6 +34,27 @@ class LocalColumn(NamedTuple):
     arcs_visited: int
 
 
+@kernel
+def walk_step(
+    nodes: Array, masses: Array, indptr: Array, indices: Array, weights: Array | None
+) -> tuple[Array, Array]:
+    """Share each node's mass among its arcs by weight; return the new nodes and masses."""
+    arrived = Dict.empty(types.int64, types.float64)
+    for place, node in enumerate(nodes):
+        lo, hi = indptr[node], indptr[node + 1]
+        degree = 0.0
+        for k in range(lo, hi):
+            degree += 1.0 if weights is None else weights[k]
+        for k in range(lo, hi):
+            share = (1.0 if weights is None else weights[k]) / degree
+            target = np.int64(indices[k])
+            arrived[target] = arrived.get(target, 0.0) + masses[place] * share
+    targets, totals = np.empty(len(arrived), np.int64), np.empty(len(arrived))
+    for place, (target, total) in enumerate(arrived.items()):
+        targets[place], totals[place] = target, total
+    return targets, totals
+
+
 def _stopping(
     masses: Array, costs: Array, tail: float, allowance: float
 ) -> tuple[NDArray[np.intp], float]:
@@ -42,7 +67,12 @@ def _stopping(
 
 
 def exponential_column(
-    graph: Any, node: Hashable, t: float = 1.0, *, rtol: float = 1e-4, weight: Hashable = "weight"
+    graph: GraphLike,
+    node: Hashable,
+    t: float = 1.0,
+    *,
+    rtol: float = 1e-4,
+    weight: Hashable = "weight",
 ) -> LocalColumn:
     """exp(tP)·e_node for P = WᵀD⁻¹, with an error of at most rtol·eᵗ in the 1-norm.
 
@@ -51,12 +81,12 @@ def exponential_column(
     """
     from scipy.special import pdtrc
 
-    t, rtol = positive(t, "t"), positive(rtol, "rtol")
+    t, rtol = positive_number(t, "t"), positive_number(rtol, "rtol")
     if t > _LONGEST_TIME:
         raise ValueError(f"exp(tP) overflows for t above {_LONGEST_TIME}")
     if rtol < _LEAST_TOLERANCE:
         raise ValueError(f"rtol must be at least {_LEAST_TOLERANCE}; expmv goes further")
-    W = graph_operator("Adjacency", graph, weight)
+    W = graph_operator(Adjacency, graph, weight)
     arcs, start = W.arcs, W.index(node)
     if arcs.is_signed:
         raise ValueError("a random walk is not defined for negative or complex edge weights")

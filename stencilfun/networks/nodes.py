@@ -1,35 +1,35 @@
 """From graphs to operators, and between vectors and values keyed by node."""
 
-import importlib
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from ..core.arrays import Array, as_array, finite_number
+from ..core import Array, Operator, Unchecked, as_array
+from ..operators import Adjacency
+
+GraphLike = object
+"""Anything that `Adjacency` takes, or such an operator."""
+ByNode = Array | dict[Hashable, Any]
+Signal = ArrayLike | Mapping[Hashable, ArrayLike]
 
 
-def graph_operator(kind: str, graph: Any, weight: Hashable, **settings: Any) -> Any:
-    """The operator class of that name, built on `graph` unless that is one already."""
-    operator = getattr(importlib.import_module("stencilfun.operators"), kind)
+def graph_operator(
+    kind: type[Adjacency], graph: GraphLike, weight: Hashable, **settings: object
+) -> Adjacency:
+    """An operator of this kind, built on `graph` unless that is one already."""
     if not isinstance(graph, LinearOperator):
-        return operator(graph, weight=weight, **settings)
-    if not isinstance(graph, operator):
-        raise TypeError(f"expected a graph or its {kind}, not {type(graph).__name__}")
+        return kind(graph, weight=weight, **settings)
+    if not isinstance(graph, kind):
+        raise TypeError(f"expected a graph or its {kind.__name__}, not {type(graph).__name__}")
     if weight != "weight" or any(settings.values()):
-        raise ValueError(f"weight and normalization are fixed when the {kind} is built")
+        raise ValueError(f"weight and normalization are fixed when the {kind.__name__} is built")
     return graph
 
 
-def positive(value: Any, name: str) -> float:
-    number = finite_number(value, name)
-    if number.imag or number.real <= 0:
-        raise ValueError(f"{name} must be a positive number, not {value!r}")
-    return number.real
-
-
-def node_vector(A: Any, signal: Any) -> Array:
+def node_vector(A: Operator, signal: Unchecked) -> Array:
     """A mapping from nodes to values, with zero where it is silent, or an array as it is."""
     if not isinstance(signal, Mapping):
         return as_array(signal, "the signal")
@@ -39,7 +39,9 @@ def node_vector(A: Any, signal: Any) -> Array:
     return vector
 
 
-def by_node(A: Any, values: Array, axis: int = 0, nodes: Any = None) -> Any:
+def by_node(
+    A: Operator, values: Array, axis: int = 0, nodes: Iterable[Hashable] | None = None
+) -> ByNode:
     """`values`, split along `axis` into a dictionary if the graph has labels."""
     if isinstance(A.nodes, range):
         return values

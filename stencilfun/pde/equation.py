@@ -6,9 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..core.arrays import Array, as_array, finite_number, require_finite
-from ..core.matrices import as_operator
+from ..core import Array, Unchecked, as_operator
+from ..core.arrays import as_array, positive_number, require_finite
 from ..core.operator import Operator, inside_of, team_of
 
 
@@ -16,24 +17,11 @@ class Breakdown(ArithmeticError):
     """A step met NaN or infinity. A shorter one may not."""
 
 
-def real_number(value: Any, name: str) -> float:
-    number = finite_number(value, name)
-    if isinstance(number, complex):
-        raise ValueError(f"{name} must be real, not {value!r}")
-    return float(number.real)
-
-
-def positive_number(value: Any, name: str) -> float:
-    if real_number(value, name) <= 0:
-        raise ValueError(f"{name} must be positive, not {value!r}")
-    return float(value)
-
-
-def _is_operator(A: Any) -> bool:
+def _is_operator(A: Unchecked) -> bool:
     return callable(A) or np.ndim(A) == 2
 
 
-def _sized(A: Any, shape: tuple[int, ...]) -> Operator:
+def _sized(A: Unchecked, shape: tuple[int, ...]) -> Operator:
     operator: Operator = as_operator(A, shape=shape or None)
     if not shape or shape not in (operator.vector_shape, operator.shape[:1]):
         expected = getattr(operator, "vector_shape", "(n,)")
@@ -57,8 +45,8 @@ class Equation:
     """
 
     def __init__(
-        self, A: Any, g: Callable[..., Any] | None, u0: Any,
-        alpha: Any = 1.0, boundary: Any = None, wall: Any = None,
+        self, A: Unchecked, g: Callable[..., Unchecked] | None, u0: Unchecked,
+        alpha: ArrayLike = 1.0, boundary: object = None, wall: object = None,
     ) -> None:  # fmt: skip
         if not (g is None or callable(g)):
             raise TypeError(f"g must be a function g(t, u) or None, not {type(g).__name__}")
@@ -88,7 +76,7 @@ class Equation:
         self.eps = float(self.precision.eps)
         self._steady: Array | None = None
 
-    def _initial(self, operators: Any, u0: Any) -> Array:
+    def _initial(self, operators: Unchecked, u0: Unchecked) -> Array:
         if (
             self.several
             and (isinstance(u0, list | tuple) or np.ndim(u0))
@@ -118,7 +106,7 @@ class Equation:
             states[..., self.outside] = self._fill
         return states
 
-    def each(self, value: Any, name: str) -> list[Any]:
+    def each(self, value: Unchecked, name: str) -> list[Unchecked]:
         """One entry for each species, from one for all or a sequence."""
         count = len(self.operators)
         if not self.several or not (isinstance(value, list | tuple) or np.ndim(value)):
@@ -147,8 +135,8 @@ class Equation:
         return norm
 
     def call(
-        self, function: Callable[..., Any], t: float, u: Array, read: Callable[..., Any]
-    ) -> Any:
+        self, function: Callable[..., Unchecked], t: float, u: Array, read: Callable[..., Unchecked]
+    ) -> Unchecked:
         """`read` the answer of a user's function, which gets a copy of u in the user's shape."""
         given = u.copy()
         if self._lends_values and self.outside is not None:
@@ -157,7 +145,7 @@ class Equation:
         with self.team.agree():
             return read(function(t, given.reshape(self.shape)))
 
-    def field(self, value: Any, name: str, species: int = 0) -> Array:
+    def field(self, value: Unchecked, name: str, species: int = 0) -> Array:
         """The flat values of one species; perhaps a view."""
         array, size = as_array(value, name, self.operators[species].inside), self.u0.shape[1]
         if array.shape in (self.operators[0].vector_shape, (size,)):
@@ -168,7 +156,7 @@ class Equation:
             shapes = f"{array.shape}, but u has shape {self.field_shape}"
             raise ValueError(f"{name} has shape {shapes}") from None
 
-    def _read(self, value: Any) -> Array:
+    def _read(self, value: Unchecked) -> Array:
         name = "the value of g"
         if not self.several:
             return self.field(value, name)[None]
@@ -187,7 +175,7 @@ class Equation:
             self._steady = terms
         return terms
 
-    def _source(self, A: Operator, alpha: float, values: Any, wall: Any) -> Array:
+    def _source(self, A: Operator, alpha: float, values: Unchecked, wall: Unchecked) -> Array:
         if values is None and wall is None:
             return np.zeros(A.shape[0], self.u0.dtype)
         if alpha != 1 or not A.is_stencil:

@@ -1,14 +1,13 @@
 """The flow of the linear part: sums of its φ-functions, and with them the inside of a step."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from .. import functions
-from ..core.arrays import Array
+from ..core import Array, Operator
 from ..method import Term
 from ..options import Options
 from ..sums import Sums
@@ -29,13 +28,13 @@ class Flow:
     """
 
     def __init__(
-        self, equation: Equation, operators: Sequence[Any], options: Options,
+        self, equation: Equation, operators: Sequence[Operator], options: Options,
         workspace: list[Array] | None = None, as_real: bool = False,
     ) -> None:  # fmt: skip
         self.equation, self.operators, self.options = equation, operators, options
         self.workspace = [] if workspace is None else workspace
         self.as_real = as_real
-        self._plans: dict[Any, list[Sums]] = {}
+        self._plans: dict[Hashable, list[Sums]] = {}
 
     def _plan(self, orders: tuple[int, ...], rows: Rows, rtol: float) -> list[Sums]:
         options = replace(self.options, rtol=rtol)

@@ -1,20 +1,18 @@
 """Equations in a fractional power of a positive operator."""
 
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import functions
 from ..api import expmv, funmv
-from ..arguments import as_vectors, checked_times, inside_part
-from ..core.arrays import Array, result_bytes
+from ..core import Array, OperatorLike, Result
+from ..core.arrays import positive_number, result_bytes
 from ..core.operator import Operator, team_of
-from ..core.result import Result
 from ..functions import Function, Singularity
-from ..options import OptionArguments
-from .equation import positive_number
+from ..options import OptionArguments, as_vectors, checked_times, inside_part
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,7 +51,7 @@ class PhiOfPower(Function):
 
 
 def fractional_solve(
-    A: Any,
+    A: OperatorLike,
     b: ArrayLike,
     alpha: float,
     *,
@@ -74,7 +72,7 @@ def fractional_solve(
 
 
 def fractional_diffusion(
-    A: Any,
+    A: OperatorLike,
     u0: ArrayLike,
     alpha: float,
     t: ArrayLike = 1.0,

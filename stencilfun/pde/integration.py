@@ -5,16 +5,16 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.arrays import Array, as_array, require_finite
+from ..core import Array, OperatorLike
+from ..core.arrays import as_array, real_number, require_finite
 from ..core.memory import require_memory
 from ..core.result import AccuracyWarning, ConvergenceError
 from ..method import Method
-from .equation import Equation, real_number
+from .equation import Equation
 from .march import March, Stuck, march
 from .step import Step
 
@@ -119,7 +119,7 @@ def warn_of_shortfall(run: March, stacklevel: int) -> None:
         )
 
 
-def _asks_to_stop(callback: Callable[[float, Array], Any], run: March) -> bool:
+def _asks_to_stop(callback: Callable[[float, Array], object], run: March) -> bool:
     equation = run.equation
     with equation.team.agree():
         answer = callback(
@@ -129,8 +129,8 @@ def _asks_to_stop(callback: Callable[[float, Array], Any], run: March) -> bool:
 
 
 def integrate(
-    A: Any,
-    g: Callable[[float, Array], Any] | None,
+    A: OperatorLike,
+    g: Callable[[float, Array], ArrayLike] | None,
     t_span: tuple[float, float],
     u0: ArrayLike,
     method: str = "etdrk4",
@@ -139,14 +139,14 @@ def integrate(
     t_eval: ArrayLike | None = None,
     *,
     atol: float = 0.0,
-    jacobian: Any = None,
-    boundary: Any = None,
-    wall: Any = None,
+    jacobian: object = None,
+    boundary: object = None,
+    wall: object = None,
     alpha: ArrayLike = 1.0,
     first_step: float | None = None,
     max_step: float = math.inf,
     solver: Method | None = None,
-    callback: Callable[[float, Array], Any] | None = None,
+    callback: Callable[[float, Array], object] | None = None,
     progress: bool = False,
 ) -> Trajectory:
     """Solve u' = Au + g(t, u) with an exponential integrator, from u0 at t_span[0] to t_span[1].

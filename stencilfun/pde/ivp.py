@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 from scipy.integrate import DenseOutput, OdeSolver
 
-from ..core.arrays import Array
-from ..core.matrices import Matrix, OperatorLike, as_operator
+from ..core import Array, Matrix, OperatorLike, Unchecked, as_operator
 from ..core.operator import Operator, inside_of
 from ..core.stored import store
 from ..method import Method
@@ -82,11 +82,11 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
     y: Array
 
     def __init__(
-        self, fun: Callable[[float, Array], Any], t0: float, y0: Array, t_bound: float,
-        vectorized: bool = False, *, A: Any = None, jac: Any = None,
-        rtol: float = 1e-3, atol: Any = 1e-6, dt: float | None = None,
+        self, fun: Callable[[float, Array], ArrayLike], t0: float, y0: Array, t_bound: float,
+        vectorized: bool = False, *, A: Unchecked = None, jac: object = None,
+        rtol: float = 1e-3, atol: ArrayLike = 1e-6, dt: float | None = None,
         first_step: float | None = None, max_step: float = math.inf, solver: Method | None = None,
-        **unused: Any,
+        **unused: object,
     ) -> None:  # fmt: skip
         super().__init__(fun, t0, y0, t_bound, vectorized, support_complex=True)
         if unused:

@@ -1,17 +1,15 @@
 """The derivatives of g that Rosenbrock schemes move into the linear part."""
 
-import importlib
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ..core.arrays import Array
-from ..core.matrices import as_operator
-from ..core.operator import Facts, Operator
+from ..core import Array, Facts, Operator, Unchecked, as_operator
+from ..operators import Diagonal
 from .equation import Equation
 from .flow import Flow
 
@@ -43,7 +41,7 @@ def time_derivative(equation: Equation, t: float, u: Array, g: Array, h: float) 
     return _slope(lambda s: close if s == near else equation.forcing(t + s * h, u), g, near, far)
 
 
-def linearize(jacobian: Any, flow: Flow, t: float, u: Array, g: Array) -> Linearization:
+def linearize(jacobian: Unchecked, flow: Flow, t: float, u: Array, g: Array) -> Linearization:
     """From the user's `jacobian`, or from differences if that is None. `flow` is that of A."""
     equation = flow.equation
     if jacobian is None:
@@ -65,7 +63,7 @@ def linearize(jacobian: Any, flow: Flow, t: float, u: Array, g: Array) -> Linear
     return _coupled(flow, derivative) if equation.several else _added(flow, G, derivative)
 
 
-def _read(equation: Equation, value: Any) -> Any:
+def _read(equation: Equation, value: Unchecked) -> Operator | Array:
     """An operator, or the pointwise derivatives with axes (species, species, point)."""
     u, name = equation.u0, "the Jacobian"
     may_be_ragged = equation.several and isinstance(value, list | tuple)
@@ -87,7 +85,7 @@ def _read(equation: Equation, value: Any) -> Any:
     return G.astype(u.dtype, copy=False) if isinstance(G, np.ndarray) else G
 
 
-def _added(flow: Flow, G: Any, derivative: Callable[[Array], Array]) -> Linearization:
+def _added(flow: Flow, G: Operator, derivative: Callable[[Array], Array]) -> Linearization:
     J = flow.operators[0] + G
     if J.inside is None and flow.equation.outside is not None:  # a matrix knows of no mask
         return _coupled(flow, derivative)
@@ -102,7 +100,7 @@ def _pointwise(flow: Flow, blocks: Array) -> Linearization:
     if len(blocks) > 1:
         return _coupled(flow, lambda v: _at_each_point(blocks, v))
     values = blocks.reshape(flow.operators[0].vector_shape)
-    G = importlib.import_module("stencilfun.operators").Diagonal(values)
+    G = Diagonal(values)
     return _added(flow, G, lambda v: blocks[0] * v)
 
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..core.result import ConvergenceError
+from ..core import ConvergenceError
+from ..core.arrays import positive_number, real_number
 from ..method import Method
 from ..options import Options
-from .equation import Breakdown, Equation, positive_number, real_number
+from .equation import Breakdown, Equation
 from .flow import Flow
 from .schemes import StageOrder
 from .step import Point, Step
@@ -37,7 +38,7 @@ class March(ABC):
 
     def __init__(
         self, equation: Equation, schedule: StageOrder, t0: float, t1: float,
-        options: Options, jacobian: Any,
+        options: Options, jacobian: object,
     ) -> None:  # fmt: skip
         self.equation, self.schedule, self.t0, self.t1 = equation, schedule, t0, t1
         self.steps = self.rejected = 0
@@ -186,7 +187,7 @@ class Adaptive(March):
 
 def march(
     equation: Equation, method: str, t0: float, t1: float, *,
-    dt: float | None, rtol: float | None, atol: float, jacobian: Any, solver: Method | None,
+    dt: float | None, rtol: float | None, atol: float, jacobian: object, solver: Method | None,
     first_step: float | None, max_step: float,
 ) -> March:  # fmt: skip
     """Check the settings, and start."""

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ..core.arrays import Array
+from ..core import Array
 from .flow import Flow, Interpolant, evolve
 from .jacobian import Linearization, linearize, time_derivative
 from .schemes import PhiSum, StageOrder
@@ -15,7 +15,7 @@ _BLOW_UP, _BAD_G = "the solution blew up", "g gave NaN or infinity"
 class Point:
     """The state at a time, with what all attempts to step on from it share."""
 
-    def __init__(self, flow: Flow, jacobian: Any, t: float, u: Array) -> None:
+    def __init__(self, flow: Flow, jacobian: object, t: float, u: Array) -> None:
         self.flow, self.equation, self.jacobian, self.t, self.u = (
             flow,
             flow.equation,

@@ -5,14 +5,12 @@ from typing import Unpack
 
 from numpy.typing import ArrayLike
 
-from ..arguments import as_vectors, checked_times
-from ..core.arrays import Array, result_bytes
-from ..core.matrices import OperatorLike
+from ..core import Array, OperatorLike, Result
+from ..core.arrays import result_bytes
 from ..core.operator import team_of
-from ..core.result import Result
 from ..functions import cos_sqrt, sinc_sqrt
 from ..method import Term
-from ..options import OptionArguments, Options
+from ..options import OptionArguments, Options, as_vectors, checked_times
 from ..sums import Sums
 
 

@@ -8,9 +8,9 @@ and van der Vorst, Comput. Phys. Commun. 146 (2002).
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -18,10 +18,7 @@ import scipy.linalg
 from ..control.enclosure import Span, estimated_span, stated_span
 from ..control.retry import tighter
 from ..control.rounding import BASIS_MASS, ZERO_SHARE, perturbing, summing
-from ..core.arrays import Array
-from ..core.engine import Engine, Vectors
-from ..core.region import Region
-from ..core.result import ConvergenceError, Status
+from ..core import Array, ConvergenceError, Engine, Region, Status, Vectors
 from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, Unsuitable, out_of_products
 from .partial_fractions import RationalFit, approximate
 from .shifted_cg import Shifts, Targets, direction_vectors, solve_shifted_systems
@@ -32,7 +29,7 @@ _ATTEMPTS = 5
 _BLOCK = 8  # Lanczos steps between two updates of the directions
 _MOST_DIRECTIONS = 96
 _CONTOUR_SHARE, _CUT_SHARE = 1 / 100, 1 / 4
-"""Of rtol, for the fit. A contour's error is relative to f's peak, and the answer may be smaller."""
+"""Of rtol, for the fit. A contour's error is relative to f's peak; the answer may be smaller."""
 _DECAYED = 1e-3  # of ‖b‖: an exponential so small needs the contour moved up to the spectrum
 
 
@@ -63,7 +60,7 @@ class MultiShift(Method):
                 )
             conjugate_poles = form is None or form.inner == 2
             problem.require_vectors(self, 5 if conjugate_poles else 3)
-        return _MultiShiftSolver(self, problem)
+        return _MultiShiftSolver(problem)
 
 
 @dataclass
@@ -95,9 +92,9 @@ class _Approach(NamedTuple):
 
 
 class _MultiShiftSolver(Solver):
-    def __init__(self, method: MultiShift, problem: Problem) -> None:
-        self.method, self.problem = method, problem
-        estimated: dict[Any, Span] = {}
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        estimated: dict[Hashable, Span] = {}
         self.outputs: dict[int, _Approach] = {}
         for k, term in sorted(enumerate(problem.all_terms), key=lambda pair: -abs(pair[1].t)):
             entire, stated = term.f.phi_order is not None, stated_span(problem, term)
@@ -127,7 +124,7 @@ class _MultiShiftSolver(Solver):
                 if span.gap or Region.real(span.low, span.high) & region != region:
                     status = Status.ESTIMATE
             if not pending:
-                return Outcome(errors, status, self.method)
+                return Outcome(errors, status)
         raise ConvergenceError("no interval was found that holds the spectrum; use Restarted()")
 
     def _review(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..control.enclosure import Span
-from ..core.arrays import Array
+from ..core import Array
 from ..method import Term, overflow
 
 _MOST_NODES = 400

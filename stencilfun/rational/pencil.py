@@ -12,9 +12,8 @@ import numpy as np
 import scipy.linalg
 
 from ..control.enclosure import range_boundary
-from ..core.arrays import Array
+from ..core import EPS, TINY, Array
 from ..functions import exp
-from ..functions.base import EPS, TINY
 from ..functions.schur import solve_shifted
 from ..method import Term
 

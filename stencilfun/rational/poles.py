@@ -5,8 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ..control.rounding import RESOLUTION
-from ..core.arrays import Array
-from ..core.region import Region
+from ..core import Array, Region
 from ..method import Term, singular
 from .pencil import Pencil
 

@@ -9,19 +9,17 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..control.budget import basis_size
 from ..control.enclosure import HARMLESS_GROWTH, NOISE_STEPS, abscissa, noise_projection
 from ..control.outputs import Row, in_groups
 from ..control.retry import Tightening
 from ..control.rounding import PENCIL_DOUBT, PENCIL_MASS, ROUNDED_SHARE, summing
-from ..core.arrays import Array, whole_number
-from ..core.engine import Vectors
-from ..core.factorization import Factorization
-from ..core.result import ConvergenceError, Status
+from ..core import Array, ConvergenceError, Factorization, Status, Vectors, whole_number
 from ..core.wrapped import MappedEngine
 from ..functions import exp
 from ..krylov.stopping import CheckSchedule, ErrorEstimate, errors_of
@@ -71,7 +69,7 @@ class RationalKrylov(Method):
     m: the largest basis. By default 100, or what `max_vectors` allows.
     """
 
-    solver: Callable[[complex, Any], Any] | Literal["direct", "iterative"] | None = None
+    solver: Callable[[complex, Array], ArrayLike] | Literal["direct", "iterative"] | None = None
     m: int | None = None
 
     def __post_init__(self) -> None:

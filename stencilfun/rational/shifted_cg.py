@@ -9,20 +9,19 @@ a block of steps, and the solutions are never stored, only their weighted sums.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..core import Array, Engine, Vectors
 from ..core.arnoldi import BREAKDOWN, lanczos_step
-from ..core.arrays import Array
-from ..core.engine import Engine, Vectors
 from ..core.native.compiler import jitable, kernel
-from ..core.native.operands import update
+from ..core.native.operands import Operand, update
 from ..core.native.passes import Addresses
 from ..core.result import not_finite
-from ..functions.base import TINY
 from ..method import out_of_products
 
+_UNDERFLOW = 1e-300  # an error that counts as none
 _DROPPED_SHARE = 1 / 4  # of a sum's target, for all the systems that are left behind early
 
 
@@ -105,7 +104,7 @@ def solve_shifted_systems(
 
 @kernel
 def _iterate(
-    A: Any, V: Addresses, shifts: Shifts, targets: Targets, systems: _Systems,
+    A: Operand, V: Addresses, shifts: Shifts, targets: Targets, systems: _Systems,
     diagonal: Array, norms: Array, ring: int, start: int, stop: int, tiny: float,
 ) -> int:  # fmt: skip
     """Steps `start` to `stop`, on V = [Lanczos's ring, *directions, *values]."""
@@ -147,7 +146,7 @@ def _recur(
 
 @jitable
 def _update_sums(
-    A: Any,
+    A: Operand,
     V: Addresses,
     shifts: Shifts,
     systems: _Systems,
@@ -180,7 +179,7 @@ def _update_sums(
 
 @jitable
 def _update_directions(
-    A: Any, V: Addresses, systems: _Systems, terms: Addresses, p: Array, is_old: bool
+    A: Operand, V: Addresses, systems: _Systems, terms: Addresses, p: Array, is_old: bool
 ) -> None:
     width, D, none = p.shape[1] - 1, systems.directions, terms[:0]
     factors = np.empty(width + 2, np.complex128)
@@ -219,7 +218,9 @@ def _drop_converged(shifts: Shifts, targets: Targets, systems: _Systems) -> bool
         systems.errors[k], norm = systems.dropped[k] + largest, systems.norms[k]
         allowed = min(max(targets.atol, targets.rtol * norm), targets.caps[k])
         target = targets.shares[k] * max(allowed, targets.floor * norm)
-        is_done = not systems.errors[k] > max(target, 2 * systems.dropped[k], TINY)  # also for NaN
+        is_done = not systems.errors[k] > max(
+            target, 2 * systems.dropped[k], _UNDERFLOW
+        )  # also for NaN
         for i in range(len(shifts.poles)):
             if systems.active[i] and shifts.owners[i] == k:
                 own = systems.peaks[i] * abs(systems.residuals[i])

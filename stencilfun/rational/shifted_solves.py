@@ -2,17 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
-from ..core.arrays import Array, as_array
-from ..core.engine import Engine
-from ..core.factorization import Factorization
+from ..core import Array, ConvergenceError, Engine, Factorization, Operator, as_array
 from ..core.nullspace import NullSpaceEngine
-from ..core.operator import Operator
-from ..core.result import ConvergenceError
 from ..krylov.stopping import Stagnation
 from ..method import Problem, out_of_products
 from .shifted_cg import Shifts, Targets, solve_shifted_systems
@@ -39,14 +35,14 @@ def worth_factorizing(problem: Problem) -> bool:
     return bool(not reach.size or np.quantile(reach, 0.98) ** 2 <= 4 * engine.dimension)
 
 
-def _add_flat(problem: Problem, x: Array, flat: Any, factor: complex) -> None:
+def _add_flat(problem: Problem, x: Array, flat: ArrayLike, factor: complex) -> None:
     engine = problem.engine
     with np.errstate(all="ignore"):
         packed = engine.layout.pack(np.require(flat, engine.dtype, ["C", "A"]))
     engine.update(x, 1, [packed], [factor])
 
 
-def users(problem: Problem, solver: Callable[[complex, Any], Any]) -> Correction:
+def users(problem: Problem, solver: Callable[[complex, Array], ArrayLike]) -> Correction:
     engine, shape = problem.engine, problem.A.vector_shape
 
     def correct(pole: complex, r: Array, x: Array, goal: float) -> None:
@@ -72,7 +68,7 @@ class Direct:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.dtype = problem, float if problem.engine.is_real else complex
         self.matrix = scipy.sparse.csc_array(problem.A.tosparse(), dtype=self.dtype)
-        self.factors: dict[complex, Any] = {}
+        self.factors: dict[complex, scipy.sparse.linalg.SuperLU] = {}
 
     def __call__(self, pole: complex, r: Array, x: Array, goal: float) -> None:
         from scipy.sparse.linalg import splu

@@ -1,17 +1,15 @@
 """A Kronecker sum taken apart: what each axis is, and how it is best diagonalised."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..control.rounding import RESOLUTION, transforming
-from ..core.arrays import Array
+from ..core import EPS, Array, Sparse
 from ..core.nullspace import constant_null_space
-from ..functions.base import EPS
 from ..method import Problem, Unsuitable
-from .passes import LONGEST_DENSE, Lines, Transform
-from .products import mirrored_product, product_with
+from .passes import LONGEST_DENSE, Lines, Transform, mirrored_product, product_with
 from .waves import Waves
 
 OTHERS = "Leave out `method`, or use Chebyshev() for a Hermitian A and Restarted() for any"
@@ -30,7 +28,7 @@ class Modes(NamedTuple):
 class AxisMatrix:
     """One matrix of the sum, with the lines on which it acts."""
 
-    def __init__(self, matrix: Any, lines: Lines) -> None:
+    def __init__(self, matrix: Sparse, lines: Lines) -> None:
         self.matrix, self.lines, self.n = matrix, lines, matrix.shape[0]
         self.waves = Waves.of(matrix)
         self.is_normal = self.waves is not None or _is_hermitian(matrix)
@@ -77,13 +75,13 @@ class AxisMatrix:
         return product_with(M, dtype)
 
 
-def _is_hermitian(M: Any) -> bool:
+def _is_hermitian(M: Sparse) -> bool:
     """Row by row, since one large entry says nothing of the others' rounding."""
     skew, whole = (abs(part).sum(axis=1) for part in (M - M.conj().T, M))
     return bool((skew <= 2 * EPS * whole).all())
 
 
-def _nullity(M: Any) -> int:
+def _nullity(M: Sparse) -> int:
     """The number of connected parts on which the constants are null vectors."""
     null = constant_null_space(M)
     if null is None:
@@ -103,7 +101,7 @@ class Box(NamedTuple):
         engine = problem.engine
         # The shift stays apart: on a diagonal it would be rounded, and swamp small eigenvalues.
         scale, base, shift = problem.A.unwrap()
-        order = getattr(engine.layout, "order", None)
+        order = engine.layout.axis_order
         usable = not engine.is_distributed and (order is not None or engine.layout.is_plain)
         matrices = base.axis_matrices() if usable else None
         if matrices is None:

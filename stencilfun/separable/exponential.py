@@ -6,11 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..control.rounding import PROBE_MARGIN
-from ..core.arrays import Array
-from ..core.engine import Vectors
-from ..core.result import Status
+from ..core import EPS, TINY, Array, Status, Vectors
 from ..functions import exp
-from ..functions.base import EPS, TINY
 from ..method import Outcome, Problem, Solver, Term, Tolerance, overflow
 from .box import AxisMatrix, Box
 from .passes import Transform

@@ -7,11 +7,7 @@ from functools import reduce
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.engine import Vectors
-from ..core.region import Region
-from ..core.result import Status
-from ..functions.base import EPS
+from ..core import EPS, Array, Region, Status, Vectors
 from ..functions.branched import Power
 from ..method import Outcome, Problem, Solver, Term, Tolerance, overflow, singular
 from .box import Box

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..functions.base import EPS
+from ..core import EPS, Array, Sparse
 from .passes import Transform
 
 _ENDS = [("odd", "odd"), ("even", "even"), ("wrap", "wrap"), ("odd", "even"), ("even", "odd")]
@@ -28,7 +27,7 @@ class Waves:
     ends: tuple[str, str]
 
     @classmethod
-    def of(cls, M: Any) -> "Waves | None":
+    def of(cls, M: Sparse) -> "Waves | None":
         """The stencil of the middle row, if it explains all of the sparse matrix M."""
         n, middle = M.shape[0], M.shape[0] // 2
         row = M.T @ np.eye(1, n, middle)[0]

@@ -5,13 +5,11 @@ number. Lin, Saad and Yang, SIAM Review 58 (2016).
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..core.arrays import Array, as_array, finite_number, require_finite
-from ..core.operator import Operator
+from ..core import Array, Operator, OperatorLike, as_array, finite_number, require_finite
 from ..eigenvalues import spectral_interval
 from .sampling import Estimate, Seed, average
 from .traces import whole_operator
@@ -35,7 +33,12 @@ def _moments(B: Operator, z: Array, count: int) -> NDArray[np.float64]:
 
 
 def density(
-    A: Any, points: ArrayLike, *, width: float | None = None, samples: int = 32, seed: Seed = 0
+    A: OperatorLike,
+    points: ArrayLike,
+    *,
+    width: float | None = None,
+    samples: int = 32,
+    seed: Seed = 0,
 ) -> Estimate:
     """At each point x, the mean over the eigenvalues λ of the normal density N(x; λ, width²).
 
@@ -61,10 +64,10 @@ def density(
         raise ValueError(f"width is too small for a spectrum that spans ({low:.6g}, {high:.6g})")
     count = math.ceil(_DEGREE_PER_WIDTH * half / sigma) + 12
     nodes = center + half * np.cos(np.pi * (np.arange(count) + 0.5) / count)
-    B = A.shift(-center) * (2 / half)
+    B = A.shift(-center).dot(2 / half)
     unknowns = A.shape[0] if A.inside is None else np.count_nonzero(A.inside)
 
-    def smoothed(z: Array) -> Any:
+    def smoothed(z: Array) -> Array:
         # With these weights the nodes integrate a polynomial as z's spectral measure does.
         weights = dct(_moments(B, z, count), 3) / (count * unknowns * sigma * math.sqrt(math.tau))
         with np.errstate(over="ignore"):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.arrays import Array, whole_number
+from ..core import Array, whole_number
 
 Seed = int | np.random.Generator | None
 

@@ -6,10 +6,8 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..api import ScalarFunction, plan
-from ..core.arrays import Array
-from ..core.matrices import as_operator
-from ..core.operator import Operator
+from ..api import plan
+from ..core import Array, Operator, OperatorLike, ScalarFunction, as_operator
 from ..expansions.chebyshev import Chebyshev
 from ..functions import indicator
 from ..options import OptionArguments
@@ -17,7 +15,7 @@ from ..plans import Plan
 from .sampling import Estimate, Seed, average
 
 
-def whole_operator(A: Any) -> Operator:
+def whole_operator(A: OperatorLike) -> Operator:
     """A as an operator whose size is known and whose vectors this process holds in full."""
     operator = as_operator(A)
     if not isinstance(operator, Operator):
@@ -28,7 +26,12 @@ def whole_operator(A: Any) -> Operator:
 
 
 def projector(
-    A: Any, lo: float, hi: float, *, degree: int | None = None, **options: Unpack[OptionArguments]
+    A: OperatorLike,
+    lo: float,
+    hi: float,
+    *,
+    degree: int | None = None,
+    **options: Unpack[OptionArguments],
 ) -> Plan:
     """The projector on the eigenvectors with lo ≤ λ ≤ hi, as `plan` returns it.
 
@@ -51,7 +54,7 @@ def _trace_of(F: Plan, A: Operator, samples: int, seed: Seed) -> Estimate:
 
 
 def trace(
-    f: ScalarFunction | Sequence[ScalarFunction], A: Any, t: ArrayLike = 1.0, *,
+    f: ScalarFunction | Sequence[ScalarFunction], A: OperatorLike, t: ArrayLike = 1.0, *,
     samples: int = 32, seed: Seed = 0, **options: Unpack[OptionArguments],
 ) -> Estimate:  # fmt: skip
     """The trace of f(tA), from `samples` products with it.
@@ -63,7 +66,7 @@ def trace(
 
 
 def eigenvalue_count(
-    A: Any, lo: float, hi: float, *, degree: int | None = 256,
+    A: OperatorLike, lo: float, hi: float, *, degree: int | None = 256,
     samples: int = 32, seed: Seed = 0, **options: Unpack[OptionArguments],
 ) -> Estimate:  # fmt: skip
     """How many eigenvalues of a Hermitian A lie in [lo, hi]: the trace of `projector`.

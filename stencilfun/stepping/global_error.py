@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..control.rounding import perturbing, summing
-from ..core.arrays import Array
-from .projected_equation import ResidualSamples
+from ..core import Array
+from .step_control import ResidualSamples
 
 LogGrowth = Callable[[Array], Array]
 """The logarithm of the factor by which an error grows over each of the given lengths of time."""

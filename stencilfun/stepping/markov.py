@@ -7,9 +7,7 @@ import scipy.linalg
 import scipy.sparse
 
 from ..control.rounding import ZERO_SHARE
-from ..core.arrays import Array
-from ..core.engine import Engine
-from ..core.matrices import Matrix
+from ..core import Array, Engine, Matrix
 from ..method import Problem, Tolerance, Unsuitable, out_of_products
 
 _NOT_A_GENERATOR = "markov=True needs tA to be a generator, but"

@@ -14,7 +14,6 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,15 +25,10 @@ from ..control.enclosure import (
     estimated_span,
     noise_projection,
 )
-from ..control.evolution import Evolution, Stop, on_one_solution
-from ..control.outputs import in_groups
+from ..control.outputs import Evolution, Source, Stop, in_groups, on_one_solution
 from ..control.retry import Tightening
-from ..core.arrays import Array, whole_number
-from ..core.engine import Vectors
-from ..core.factorization import Factorization
-from ..core.result import Status
+from ..core import TINY, Array, Factorization, Status, Vectors, whole_number
 from ..functions import exp
-from ..functions.base import TINY
 from ..krylov.stopping import CheckSchedule, ErrorEstimate, errors_of
 from ..method import (
     MOST_PRODUCTS,
@@ -51,10 +45,10 @@ from ..method import (
 )
 from .global_error import AccumulatedError, LogGrowth
 from .markov import normalize, require_chain_problem, require_distribution, require_generator
-from .projected_equation import ProjectedEquation
-from .step_control import ChosenStep, StepController, next_basis_size
+from .step_control import ChosenStep, ProjectedEquation, StepController, next_basis_size
 
 _LONG_BASIS, _SHORT_BASIS, _MANY_UNKNOWNS = 60, 30, 2**20
+_LEAST_TO_SHRINK = 12
 _NOISE_RTOL = 1e-2  # a growth rate needs few digits
 _UNLUCKY_NOISE = 3  # how far noise may fall short of its usual share in one direction
 _LATER_STEPS = 1e4  # how much longer they may grow as a damped solution settles
@@ -120,15 +114,6 @@ class ResidualTime(Method):
         return _steppers(self, problem, self.m, pointwise=True)
 
 
-class _Source(NamedTuple):
-    """A source b that enters as weight·s^order φ_order(sB)b."""
-
-    order: int
-    weight: complex
-    b: Array
-    norm: float
-
-
 @dataclass
 class TimeSteps:
     """Solves an `Evolution` into `values`; the first of them carries the state.
@@ -145,13 +130,7 @@ class TimeSteps:
     def run(self, sources: Vectors, values: Vectors) -> AccumulatedError:
         engine, evolution = self.basis.engine, self.evolution
         stops, u = evolution.stops[::-1], values[0]
-        terms = zip(evolution.orders, evolution.weights, sources, strict=True)
-        forcings = [_Source(k, weight, b, engine.norm(b)) for k, weight, b in terms]
-        forcings = [forcing for forcing in forcings if forcing.weight and forcing.norm]
-        initial = [forcing for forcing in forcings if forcing.order == 0]
-        engine.update(
-            u, 0, [f.b for f in initial] or [sources[0]], [f.weight for f in initial] or [0]
-        )
+        forcings = evolution.start(engine, sources, u)
         accumulated = AccumulatedError([stop.time for stop in stops], engine.eps)
         now, stride, m = 0.0, math.inf, len(self.basis.V) - 1
         while stops:
@@ -176,7 +155,7 @@ class TimeSteps:
         return accumulated
 
     def _derivatives(
-        self, u: Array, forcings: list[_Source], now: float
+        self, u: Array, forcings: list[Source], now: float
     ) -> tuple[list[tuple[Array, float]], Array, float]:
         """Vectors along w_j = u^(j) for j < p with their norms, ‖w_j‖, and ‖w_p‖ for the basis."""
         engine, T = self.basis.engine, self.evolution.T
@@ -270,14 +249,8 @@ class TimeSteps:
         self, projection: ProjectedEquation, choice: ChosenStep, rest: float, steps: int, m: int
     ) -> int:
         basis = self.basis
-        reviewed = steps <= 4 or steps & (steps - 1) == 0
-        if (
-            self.controller.pointwise
-            or basis.short
-            or basis.window
-            or basis.size < 12
-            or not reviewed
-        ):
+        is_due = basis.size >= _LEAST_TO_SHRINK and (steps <= 4 or steps & (steps - 1) == 0)
+        if self.controller.pointwise or basis.short or basis.window or not is_due:
             return m
         smaller = self.controller.choose(projection.leading(3 * basis.size // 4), rest, settle=True)
         return next_basis_size(basis, choice.step.times[-1], smaller.step.times[-1])

@@ -76,7 +76,7 @@ _leaves_lock = threading.RLock()
 
 # A fork waits for any compilation to end, since a child would inherit its locks held for good.
 for _lock in (_private("compiler_lock", "global_compiler_lock"), _leaves_lock):
-    if _lock is not None and hasattr(os, "register_at_fork"):
+    if _lock is not None and os.name == "posix":
         os.register_at_fork(
             before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
         )

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..engine import NO_TERMS, Engine, Numbers, Terms, Vectors
+from ..engine import NO_TERMS, Engine, Terms
+from ..types import Array, Numbers, Vectors
 from .operands import Operand
 from .passes import Machine, fused_pass, segment_cuts
 from .products import Product, address

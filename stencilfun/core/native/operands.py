@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from ..arrays import Array
+from ..types import Array
 from .compiler import kernel
 from .passes import Addresses, Machine, fused_pass
 from .products import view_like

@@ -10,7 +10,7 @@ import numpy as np
 from numba import prange
 from numpy.typing import NDArray
 
-from ..arrays import Array
+from ..types import Array
 from .compiler import call, inner_kernel, parallel_kernel
 
 Addresses = NDArray[np.int64]

@@ -19,7 +19,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from ..arrays import Array
+from ..types import Array
 from .compiler import emitted, inner_kernel, leaf
 from .simd import WORD, word
 

@@ -1,6 +1,6 @@
 """Which sources the machine code on disk belongs to.
 
-The package imports this module first, so that it sees the files as they were before any was read.
+The core imports this module first, so that it sees the files as they were before any was read.
 """
 
 import contextlib

@@ -38,7 +38,7 @@ def _after_fork() -> None:
     _process.forked = _layer() is not None
 
 
-if hasattr(os, "register_at_fork"):
+if os.name == "posix":
     os.register_at_fork(after_in_child=_after_fork)
 
 

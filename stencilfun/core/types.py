@@ -1,0 +1,26 @@
+"""The types and the two numbers that all layers share."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import sparray
+from scipy.sparse.linalg import LinearOperator
+
+Array = NDArray[Any]
+Vectors = Sequence[Array]
+Numbers = Sequence[complex] | Array
+Sparse: TypeAlias = sparray
+ScalarFunction = Callable[[Array], ArrayLike]
+OperatorLike: TypeAlias = LinearOperator | Sparse | ArrayLike | Callable[[Array], ArrayLike]
+"""What users give as A."""
+Unchecked: TypeAlias = Any
+"""A user's argument that may have many forms, in the function that tells them apart."""
+
+EPS = float(np.finfo(np.float64).eps)
+TINY = 1e-300
+"""Stands in for zero under a logarithm or in a divisor."""
+
+
+Sizes = TypeVar("Sizes", float, Array)
