@@ -1,7 +1,7 @@
 """Public objects of every kind, built by the public interface alone.
 
 Run on a checkout of the release that defines a format, this file writes that format's fixture:
-`python tests/stored_objects.py tests/data/format-1.pickle.gz`.
+`python tests/stored_objects.py tests/data/format-N.pickle.gz`.
 """
 
 import gzip

@@ -18,7 +18,7 @@ import stencilfun as sf
 from stencilfun import operators as op
 from stencilfun.pickles import OLD_NAMES
 
-FORMAT_1 = Path(__file__).parent / "data" / "format-1.pickle.gz"
+DATA = Path(__file__).parent / "data"
 
 
 def reloaded(x):
@@ -42,12 +42,15 @@ def fresh():
     return stored_objects.objects()
 
 
-@pytest.fixture(scope="module", params=["format 1", "format 1, stored again", "today's"])
+@pytest.fixture(
+    scope="module", params=["format-1", "format-1, stored again", "format-2", "today's"]
+)
 def loaded(request, fresh):
     if request.param == "today's":
         return reloaded(fresh)
-    old = pickle.loads(gzip.decompress(FORMAT_1.read_bytes()))
-    return old if request.param == "format 1" else reloaded(old)
+    name, _, again = request.param.partition(", ")
+    stored = pickle.loads(gzip.decompress((DATA / f"{name}.pickle.gz").read_bytes()))
+    return reloaded(stored) if again else stored
 
 
 def test_grids_functions_and_methods_are_equal(loaded, fresh):
@@ -111,10 +114,9 @@ def test_pickles_name_nothing_internal(fresh):
     assert np.array_equal(reloaded(solution)(0.3), solution(0.3))
 
 
-def test_both_formats_open_before_anything_is_imported(fresh, tmp_path):
-    (tmp_path / "new.gz").write_bytes(gzip.compress(pickle.dumps(fresh)))
+def test_both_formats_open_before_anything_is_imported():
     code = "import gzip, pickle, sys; print(len(pickle.load(gzip.open(sys.argv[1]))['methods']))"
-    for path in (FORMAT_1, tmp_path / "new.gz"):
+    for path in (DATA / "format-1.pickle.gz", DATA / "format-2.pickle.gz"):
         assert subprocess.check_output([sys.executable, "-c", code, path]).strip() == b"14"
 
 

@@ -250,7 +250,7 @@ class Engine(ABC):
             y ← αAx + βx + γy + Σ weight·source;  each sink += weight·y;  x and y swap.
 
         Returns the newest vector and the one before it. y must be finite unless its γ is zero.
-        `replay` rounds exactly as `core.arnoldi.lanczos` does. `flush` vouches that all vectors
+        `replay` rounds exactly as `core.arnoldi.lanczos` does. `flush` promises that all vectors
         are of moderate size, so that subnormal numbers may be taken as zero.
         """
         steps, count = np.array(steps, complex, order="C"), len(steps)

@@ -1,7 +1,7 @@
 """A planned step on a small grid, where Python's bookkeeping would cost more than the products.
 
 One polynomial, good enough for most vectors, is bound to fixed workspace and run in a single
-compiled call. An answer that it cannot vouch for is left to the general path.
+compiled call. An answer that misses the tolerance is left to the general path.
 """
 
 import math

@@ -249,7 +249,7 @@ class _FixedDegree(Solver):
             if summation.cost(degrees) > engine.remaining:
                 raise out_of_products(summation.cost(degrees))
             summation.reach(degrees)
-        # The last two terms suggest the error; nothing vouches for it.
+        # The last two terms suggest the error, but do not bound it.
         guesses = [summation.truncation(k, max(self.degree - 2, 0)) for k in range(len(values))]
         return Outcome(np.array(guesses), Status.UNCHECKED)
 

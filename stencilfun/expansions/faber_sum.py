@@ -1,4 +1,4 @@
-"""Summing a series in any three-term basis until the norms of its vectors vouch for the sum.
+"""Summing a series in any three-term basis until the norms of its vectors bound what is left.
 
 Let x_k = P_k(A)b come from x_(k+1) = (α_k A + β_k)x_k + γ_k x_(k-1) + g_k, and let B_k be the
 polynomials of Clenshaw's scheme for the coefficients c_k. What the sum lacks at degree m is exactly

@@ -30,7 +30,7 @@ class Interval(NamedTuple):
 
 
 def holds_spectrum(problem: Problem, segment: Segment) -> bool:
-    """Whether the operator's own bounds vouch for `segment`."""
+    """Whether the operator's own bounds lie within `segment`."""
     region = problem.facts.region
     return region.is_segment and segment.region.is_segment and segment.region & region == region
 

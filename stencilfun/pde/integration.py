@@ -15,8 +15,8 @@ from ..core.memory import require_memory
 from ..core.result import AccuracyWarning, ConvergenceError
 from ..method import Method
 from .equation import Equation
-from .march import March, Stuck, march
 from .step import Step
+from .step_size import Integrator, Stuck, start_integrator
 
 _OUTPUTS_AT_ONCE = 16
 
@@ -38,7 +38,7 @@ class Trajectory:
 class _Record:
     """The states at the times asked for, filled in as the steps pass them."""
 
-    def __init__(self, run: March, t_eval: ArrayLike | None) -> None:
+    def __init__(self, run: Integrator, t_eval: ArrayLike | None) -> None:
         self.run, u0 = run, run.point.u
         self.t = _checked_times([run.t0, run.t1] if t_eval is None else t_eval, run.t0, run.t1)
         self.order = np.argsort(run.direction * self.t, kind="stable")
@@ -93,7 +93,7 @@ def _checked_times(t_eval: ArrayLike, t0: float, t1: float) -> Array:
 
 
 @contextlib.contextmanager
-def _progress_bar(run: March, shown: bool) -> Iterator[Callable[[], None]]:
+def _progress_bar(run: Integrator, shown: bool) -> Iterator[Callable[[], None]]:
     if not shown:
         yield lambda: None
         return
@@ -109,17 +109,17 @@ def _progress_bar(run: March, shown: bool) -> Iterator[Callable[[], None]]:
         yield update
 
 
-def warn_of_shortfall(run: March, stacklevel: int) -> None:
-    if run.shortfall > 1:
+def warn_of_rounding(run: Integrator, stacklevel: int) -> None:
+    if run.rounding_excess > 1:
         warnings.warn(
-            f"rounding errors limit the accuracy of a step to {run.shortfall:.3g} times the"
+            f"rounding errors limit the accuracy of a step to {run.rounding_excess:.3g} times the"
             " tolerance. Loosen rtol, or set atol if the solution becomes very small",
             AccuracyWarning,
             stacklevel=stacklevel + 1,
         )
 
 
-def _asks_to_stop(callback: Callable[[float, Array], object], run: March) -> bool:
+def _asks_to_stop(callback: Callable[[float, Array], object], run: Integrator) -> bool:
     equation = run.equation
     with equation.team.agree():
         answer = callback(
@@ -179,7 +179,7 @@ def integrate(
     equation = Equation(A, g, u0, alpha, boundary, wall)
     team = equation.team
     with team.guard():
-        run = march(
+        run = start_integrator(
             equation, method, t0, t1, dt=dt, rtol=rtol, atol=atol, jacobian=jacobian,
             solver=solver, first_step=first_step, max_step=max_step,
         )  # fmt: skip
@@ -193,5 +193,5 @@ def integrate(
                 update_bar()
                 if callback and _asks_to_stop(callback, run):
                     break
-        warn_of_shortfall(run, stacklevel=2)
+        warn_of_rounding(run, stacklevel=2)
         return record.whole() if run.finished else record.so_far()

@@ -18,8 +18,8 @@ from ..method import Method
 from ..options import Options
 from .equation import Equation
 from .flow import Flow, Interpolant
-from .integration import warn_of_shortfall
-from .march import Stuck, march
+from .integration import warn_of_rounding
+from .step_size import Stuck, start_integrator
 
 
 class _Inside(DenseOutput):  # type: ignore[misc]
@@ -99,7 +99,7 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
         if A.dtype.kind == "c" and self.y.dtype.kind == "f":
             raise ValueError("A is complex, so y0 must be")
         equation = Equation(A, lambda t, y: self.fun(t, y) - A @ y, self.y)
-        self._run = march(
+        self._run = start_integrator(
             equation, self.method, float(t0), float(t_bound), dt=dt, rtol=rtol,
             atol=np.min(atol) * math.sqrt(equation.unknowns), jacobian=jac, solver=solver,
             first_step=first_step, max_step=max_step,
@@ -112,7 +112,7 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
             return False, str(failure)
         self.t, self.y = step.t, self._run.equation.restored(step.end.u.copy())[0]
         if self._run.finished:
-            warn_of_shortfall(self._run, stacklevel=4)
+            warn_of_rounding(self._run, stacklevel=4)
         return True, None
 
     def _dense_output_impl(self) -> DenseOutput:

@@ -65,19 +65,19 @@ class Step:
     """The norm of u to which relative tolerances refer."""
 
     def __init__(
-        self, schedule: StageOrder, start: Point, h: float, t: float, rtol: float, atol: float
+        self, stages: StageOrder, start: Point, h: float, t: float, rtol: float, atol: float
     ) -> None:
-        self.schedule, self.start, self.h, self.t = schedule, start, h, t
+        self.stages, self.start, self.h, self.t = stages, start, h, t
         self.equation, self.rtol, self.atol = start.equation, rtol, atol
         self.largest_g = start.g_norm
-        self.linearization = start.linearization if schedule.scheme.rosenbrock else None
+        self.linearization = start.linearization if stages.scheme.rosenbrock else None
         self.flow = self.linearization.flow if self.linearization else start.flow
         self.drift = self.linearization and time_derivative(
             self.equation, start.t, start.u, start.g, h
         )
         self.differences: dict[int, Array] = {}
         states, self.error, self.size, self._origin, self._sources = self._predict()
-        latest = dict(zip(schedule.nodes, states, strict=True))
+        latest = dict(zip(stages.nodes, states, strict=True))
         self._correction = self._correct(latest)
         # A copy, lest the state keep all the outputs of a shared recurrence alive.
         self.end = Point(start.flow, start.jacobian, t, latest[1].copy())
@@ -101,7 +101,7 @@ class Step:
     ) -> _Prediction:
         if self.drift is not None:
             sources = {**sources, 2: self.drift}
-        nodes, atol = self.schedule.nodes, max(atol, self.atol)
+        nodes, atol = self.stages.nodes, max(atol, self.atol)
         states, error = self._evolve(nodes, origin, sources, atol)
         norm = self.equation.checked_norm(states[-1], _BLOW_UP)
         if origin is None and self.equation.norm(states[0]) > 2 * norm:
@@ -120,8 +120,8 @@ class Step:
 
     def _correct(self, latest: dict[float, Array]) -> Array | None:
         """Run through the stages, and return the last addition to one."""
-        additions: dict[int, list[Array]] = {move.stage: [] for move in self.schedule.moves}
-        for move in self.schedule.moves:
+        additions: dict[int, list[Array]] = {move.stage: [] for move in self.stages.moves}
+        for move in self.stages.moves:
             for product in move.products:
                 states, error = self._apply(product, self.rtol, self._tolerance)
                 self.error += error if move.node == 1 else 0  # the others act only through g
@@ -163,18 +163,18 @@ class Step:
 
     def estimate(self, tolerance: float) -> float:
         """The error of the scheme in this step, to a digit or to a small part of `tolerance`."""
-        schedule = self.schedule
-        if schedule.scheme.embedded is None:
-            return self._size_of(schedule.distance, tolerance)
-        if schedule.embedded is None:
+        stages = self.stages
+        if stages.scheme.embedded is None:
+            return self._size_of(stages.distance, tolerance)
+        if stages.embedded is None:
             assert self._correction is not None
             error = self.equation.norm(self._correction)
         else:
-            error = self._size_of(schedule.embedded, tolerance)
+            error = self._size_of(stages.embedded, tolerance)
         # The probe's distance is of higher order, and is mostly too small to be worth its products.
-        undamped = abs(self.h) * self.equation.norm(self._mix(schedule.distance.mixes[0]))
+        undamped = abs(self.h) * self.equation.norm(self._mix(stages.distance.mixes[0]))
         if undamped > max(error, tolerance):
-            error = max(error, self._size_of(schedule.distance, tolerance))
+            error = max(error, self._size_of(stages.distance, tolerance))
         return error
 
     def _size_of(self, product: PhiSum, tolerance: float) -> float:
@@ -183,7 +183,7 @@ class Step:
 
     def interpolant(self) -> Interpolant:
         sources = dict(self._sources)
-        for (k, _), weights in self.schedule.answer.items():
+        for (k, _), weights in self.stages.answer.items():
             sources[k] = self._mix(weights.items())
         ends = {self.start.t: self.start.u, self.t: self.end.u}
         return Interpolant(

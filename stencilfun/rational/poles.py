@@ -34,7 +34,7 @@ class Poles(ABC):
 
     @abstractmethod
     def points(self, pencil: Pencil) -> tuple[Array, bool]:
-        """Samples of where the spectrum may be, and whether A's bounds vouch for that."""
+        """Samples of where the spectrum may be, and whether A's bounds make that certain."""
 
     def beyond(self, points: Array) -> Array:
         """Places past the `points` where f is larger, and where A's bounds allow an eigenvalue."""

@@ -1,1 +1,1 @@
-"""Krylov methods that march in time, for exp and φ-functions."""
+"""Krylov methods that step in time, for exp and φ-functions."""

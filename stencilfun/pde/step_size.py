@@ -33,20 +33,20 @@ def _require_few_steps(name: str, size: float, t0: float, t1: float) -> None:
         raise ValueError(f"{problem}: it is lost in the rounding of t")
 
 
-class March(ABC):
-    """Steps from t0 to t1. `shortfall` is how far rounding has kept one from its tolerance."""
+class Integrator(ABC):
+    """Steps from t0 to t1. `rounding_excess` is how far rounding has kept one from its tolerance."""
 
     def __init__(
-        self, equation: Equation, schedule: StageOrder, t0: float, t1: float,
+        self, equation: Equation, stages: StageOrder, t0: float, t1: float,
         options: Options, jacobian: object,
     ) -> None:  # fmt: skip
-        self.equation, self.schedule, self.t0, self.t1 = equation, schedule, t0, t1
+        self.equation, self.stages, self.t0, self.t1 = equation, stages, t0, t1
         self.steps = self.rejected = 0
         self.span, self.direction = abs(t1 - t0), math.copysign(1.0, t1 - t0)
         self.rtol = options.rtol or 0.0
         # Near underflow no relative accuracy is to be had.
         self.atol = max(options.atol, float(equation.precision.tiny) / equation.eps)
-        self.shortfall = 1.0
+        self.rounding_excess = 1.0
         with np.errstate(all="ignore"):
             g = equation.first_forcing(t0)
         flow = Flow(equation, equation.operators, Options(method=options.method))
@@ -71,13 +71,13 @@ class March(ABC):
         """The errors of the matrix functions add up, so a step gets a `part` of the tolerance."""
         share = part / 4  # for each of its recurrences
         rtol = max(share * self.rtol, self.equation.eps)
-        return Step(self.schedule, self.point, h, t, rtol, share * max(self.atol, floor))
+        return Step(self.stages, self.point, h, t, rtol, share * max(self.atol, floor))
 
     def _stuck(self, cause: object, remedy: str) -> Stuck:
         return Stuck(f"stopped at t = {self.point.t:.12g}: {cause}. {remedy}")
 
 
-class Fixed(March):
+class FixedSteps(Integrator):
     """Steps of dt, and a shorter last one if dt does not divide the span."""
 
     def __init__(self, dt: float, *arguments: Any) -> None:
@@ -97,11 +97,13 @@ class Fixed(March):
         except (Breakdown, ConvergenceError) as cause:
             remedy = "Check g, and try a smaller dt or leave it out"
             raise self._stuck(f"in the step to {t:.12g}, {cause}", remedy) from cause
-        self.shortfall = max(self.shortfall, step.error / max(self.atol, self.rtol * step.size))
+        self.rounding_excess = max(
+            self.rounding_excess, step.error / max(self.atol, self.rtol * step.size)
+        )
         return step
 
 
-class Adaptive(March):
+class AdaptiveSteps(Integrator):
     """Each step's estimated error is at most max(atol, rtol·‖u‖)."""
 
     def __init__(self, first_step: float | None, max_step: float, *arguments: Any) -> None:
@@ -114,7 +116,7 @@ class Adaptive(March):
         if not (point.norm and point.g_norm):
             return longest
         change = 0.01 * max(self.rtol, self.atol / point.norm) ** (
-            1 / self.schedule.scheme.error_order
+            1 / self.stages.scheme.error_order
         )
         return min(longest, max(change * point.norm / point.g_norm, 1e-6 * longest))
 
@@ -158,7 +160,7 @@ class Adaptive(March):
             excess = max(excess, step.error / tolerance)
         if excess <= 1:
             _ = step.end.g_norm  # a step that leaves g's domain is too long
-            self.shortfall = max(self.shortfall, rounding / asked)
+            self.rounding_excess = max(self.rounding_excess, rounding / asked)
         return step, excess
 
     def _next(self) -> Step:
@@ -174,7 +176,7 @@ class Adaptive(March):
                 step, excess = self._judged(h, t)
             except (Breakdown, ConvergenceError) as cause:
                 cause_of_failure, excess = str(cause), math.inf
-            factor = _SAFETY * max(excess, 1e-30) ** (-1 / self.schedule.scheme.error_order)
+            factor = _SAFETY * max(excess, 1e-30) ** (-1 / self.stages.scheme.error_order)
             if excess <= 1:
                 self.wanted = abs(h) * min(factor, growth) * (1 + 1e-9)
                 return step
@@ -185,30 +187,30 @@ class Adaptive(March):
         raise self._stuck(cause_of_failure, "No shorter step helps; check g, or end t_span earlier")
 
 
-def march(
+def start_integrator(
     equation: Equation, method: str, t0: float, t1: float, *,
     dt: float | None, rtol: float | None, atol: float, jacobian: object, solver: Method | None,
     first_step: float | None, max_step: float,
-) -> March:  # fmt: skip
+) -> Integrator:  # fmt: skip
     """Check the settings, and start."""
-    schedule = StageOrder(method, adaptive=dt is None)
+    stages = StageOrder(method, adaptive=dt is None)
     if not (solver is None or isinstance(solver, Method)):
         raise TypeError(f"solver must be a settings object such as sf.Chebyshev(), not {solver!r}")
     if rtol is None:
         rtol = 1e-4 if equation.precision.bits == 32 else 1e-6 if dt is None else 1e-8
-    if jacobian is not None and not schedule.scheme.rosenbrock:
+    if jacobian is not None and not stages.scheme.rosenbrock:
         raise ValueError(f"method {method!r} takes no Jacobian; 'exprb32' and 'exprb43' do")
-    if equation.is_fractional and schedule.scheme.rosenbrock:
+    if equation.is_fractional and stages.scheme.rosenbrock:
         raise ValueError("a Rosenbrock scheme needs alpha=1; use method='etdrk4'")
-    common = (equation, schedule, t0, t1, Options(solver, rtol, atol), jacobian)
+    common = (equation, stages, t0, t1, Options(solver, rtol, atol), jacobian)
     if dt is not None:
         if first_step is not None or max_step != math.inf:
             raise ValueError("first_step and max_step are for adaptive steps; leave out dt")
         size = abs(real_number(dt, "dt")) if t1 < t0 else dt
-        return Fixed(positive_number(size, "dt"), *common)
+        return FixedSteps(positive_number(size, "dt"), *common)
     if first_step is not None:
         first_step = positive_number(first_step, "first_step")
     if max_step != math.inf:
         max_step = positive_number(max_step, "max_step")
         _require_few_steps("max_step", max_step, t0, t1 if math.isfinite(t1) else t0)
-    return Adaptive(first_step, max_step, *common)
+    return AdaptiveSteps(first_step, max_step, *common)
