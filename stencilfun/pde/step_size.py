@@ -34,7 +34,7 @@ def _require_few_steps(name: str, size: float, t0: float, t1: float) -> None:
 
 
 class Integrator(ABC):
-    """Steps from t0 to t1. `rounding_excess` is how far rounding has kept one from its tolerance."""
+    """Steps from t0 to t1. `rounding_excess` is how far rounding has kept one from its goal."""
 
     def __init__(
         self, equation: Equation, stages: StageOrder, t0: float, t1: float,
