@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stencilfun.core import Facts, Operator, Region, Sparse
-from stencilfun.core.stored import store, store_operator
+from stencilfun.core.stored import is_ours, store, store_operator
 
 from .advection import Advection
 from .base import GridOperator
@@ -36,8 +36,10 @@ def _grid(extent: tuple[tuple[float, float], ...], **data: Any) -> Grid:
     return grid
 
 
-def _stencil_data(A: GridOperator) -> dict[str, Any]:
+def _stencil_data(A: GridOperator) -> dict[str, Any] | None:
     """The terms, each field as an array with the corner of its window, and the known bounds."""
+    if not is_ours(A.grid):
+        return None
     terms = [
         (t.scale, t.offset, t.anchor, [*map(tuple, t.fields)], t.rule) for t in A._formula.terms
     ]
@@ -89,7 +91,7 @@ def _kernel(row: Any, shape: tuple[int, ...], arguments: list[Any], kind: np.dty
 
 
 store(Robin, "operators.Robin")
-store(Grid, "operators.Grid", _grid_data, _grid)
+store(Grid, "operators.Grid", _grid_data, _grid, is_open=True)
 for _kind in (GridOperator, Laplacian, Diffusion, Advection, Stencil):
     _build = functools.partial(_stencil, _kind)
     store_operator(_kind, f"operators.{_kind.__name__}", _stencil_data, _build, renews=False)
@@ -100,4 +102,6 @@ store_operator(Kernel, "operators.Kernel", _kernel_data, _kernel, renews=False)
 store_operator(
     FiniteElement, "operators.FiniteElement", lambda A: {"stiffness": A._K, "mass": A._M}
 )
-store_operator(_Adjoint, "operators.adjoint", lambda A: {"A": A._A}, renews=False)
+store_operator(
+    _Adjoint, "operators.adjoint", lambda A: {"A": A._A} if is_ours(A._A) else None, renews=False
+)

@@ -130,4 +130,4 @@ def plan(
         row = A.shape[0] * A.dtype.itemsize if isinstance(A, Operator) else 0
         sums = each_function(f, A, t, options, row)
         sums.require_same()
-    return Plan(sums)._prepared()
+    return Plan.of(sums)

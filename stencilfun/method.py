@@ -213,7 +213,7 @@ class Method(ABC):
     @property
     def splits_null_space(self) -> bool:
         """Whether a known null space may be split off before the method sees the problem."""
-        return True
+        return bool(getattr(self, "deflates", True))  # released methods may set that name
 
     @abstractmethod
     def prepare(self, problem: Problem) -> Solver:

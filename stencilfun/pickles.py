@@ -3,7 +3,7 @@
 import functools
 import sys
 from types import ModuleType, SimpleNamespace
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from .core import Array
 from .core.matrices import Matrix, Opaque, Unsized
 from .core.operator import Affine, Operator, OperatorSum
 from .core.result import ConvergenceError, OutOfProducts, Overflow, Result, Status
-from .core.stored import store, store_constants, store_operator
+from .core.stored import is_ours, store, store_constants, store_operator
+from .core.types import Unchecked
 from .driver.choice import Automatic
 from .expansions.chebyshev import Chebyshev
 from .expansions.faber import Faber
@@ -46,6 +47,8 @@ OLD_NAMES: dict[str, object] = {
     "krylov.rational.RationalKrylov": RationalKrylov,
     "krylov.residual_time.ResidualTime": ResidualTime,
     "krylov.time_stepping.TimeStepping": TimeStepping,
+    "method.Method.deflates": True,
+    "method.Problem.deflated": property(lambda problem: problem.null_space_split),
     "method.Run": Tolerance,
     "method.prepare": prepare,
     "operators.terms.Term": StencilTerm,
@@ -53,9 +56,20 @@ OLD_NAMES: dict[str, object] = {
 }
 """All that has moved since format 1, whose pickles name each class by its file."""
 
+
+def _holder(path: str) -> object:
+    """The module or class of this dotted name; an empty module if it is gone."""
+    if path in sys.modules:
+        return sys.modules[path]
+    parent, _, name = path.rpartition(".")
+    if name not in vars(_holder(parent)):
+        setattr(_holder(parent), name, sys.modules.setdefault(path, ModuleType(path)))
+    return getattr(_holder(parent), name)
+
+
 for _old, _current in OLD_NAMES.items():
     _path, _, _name = f"stencilfun.{_old}".rpartition(".")
-    setattr(sys.modules.setdefault(_path, ModuleType(_path)), _name, _current)
+    setattr(_holder(_path), _name, _current)
 
 
 def _plan_data(plan: Plan) -> dict[str, object]:
@@ -64,16 +78,28 @@ def _plan_data(plan: Plan) -> dict[str, object]:
     several = len(sums.axes) == 2 or any(term.f != terms[0].f for term in terms)
     times = np.reshape([term.t for term in terms], sums.axes)
     f = [term.f for term in terms[:: times[0].size]] if several else terms[0].f
-    return {"f": f, "A": sums.A, "t": times[0] if several else times, **vars(sums.options)}
+    arguments = {"f": f, "A": sums.A, "t": times[0] if several else times}
+    return {**arguments, "dtype": plan.dtype, "shape": plan.shape, **vars(sums.options)}
 
 
-def _plan(f: Any, A: Operator, t: Array, **options: Unpack[OptionArguments]) -> Plan:
-    return Plan(each_function(f, A, t, options, 0))
+def _plan(
+    f: Unchecked, A: Operator, t: Array, dtype: np.dtype, shape: tuple[int, int],
+    **options: Unpack[OptionArguments],
+) -> Plan:  # fmt: skip
+    return Plan(lambda: each_function(f, A, t, options, 0), dtype, shape)
 
 
-def _renew_plan(plan: Plan, state: dict[str, Any]) -> None:
-    old = state["_request"]
-    Plan.__init__(plan, Sums(old.A, old.terms, old.options, old.axes))
+def _renewed_plan(plan: Plan) -> Plan:
+    old = plan._request
+    return Plan(lambda: Sums(old.A, old.terms, old.options, old.axes), plan.dtype, plan.shape)
+
+
+def _affine_data(A: Affine) -> dict[str, object] | None:
+    return {"A": A.base, "scale": A.scale, "shift": A.offset} if is_ours(A.base) else None
+
+
+def _sum_data(A: OperatorSum) -> dict[str, object] | None:
+    return {"terms": A.terms} if is_ours(*(part for _, part in A.terms)) else None
 
 
 def _message(error: Exception) -> dict[str, object]:
@@ -97,8 +123,7 @@ store(Status, "Status", lambda status: {"value": status.value})
 store(Trajectory, "pde.Trajectory")
 store(Estimate, "spectral.Estimate")
 store(LocalColumn, "networks.LocalColumn")
-store(Plan, "plan", _plan_data, _plan)
-Plan.__setstate__ = _renew_plan
+store(Plan, "plan", _plan_data, _plan, _renewed_plan, is_open=True)
 
 store(entire.Phi, "functions.phi")
 store(branched.Power, "functions.power")
@@ -114,8 +139,8 @@ store(Unsized, "callable", vars)
 store_operator(
     Matrix, "matrix", lambda A: {"matrix": A.matrix}, functools.partial(Matrix, borrow=True)
 )
-store_operator(Affine, "affine", lambda A: {"A": A.base, "scale": A.scale, "shift": A.offset})
-store_operator(OperatorSum, "sum", lambda A: {"terms": A.terms})
+store_operator(Affine, "affine", _affine_data)
+store_operator(OperatorSum, "sum", _sum_data)
 store_operator(
     Opaque, "linear_operator", lambda A: {"function": A.function, "shape": A.vector_shape},
     functools.partial(Opaque, dtype=float), renews=False,

@@ -1,9 +1,9 @@
 """f(tA) as a reusable linear operator."""
 
 import os
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Self
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from .core import Array, Operator, Result
 from .core.arrays import along_axis
+from .core.operator import team_of
+from .core.team import Team
 from .driver.bound_clenshaw import BoundClenshaw, bind_clenshaw
 from .options import as_vectors, check_out, delivered
 from .sums import Sums
@@ -19,22 +21,31 @@ from .sums import Sums
 class Plan(LinearOperator):  # type: ignore[misc]
     """f(tA) as a `LinearOperator`, made by `plan`."""
 
-    def __init__(self, sums: Sums) -> None:
+    def __init__(self, make: Callable[[], Sums], dtype: np.dtype, shape: tuple[int, int]) -> None:
+        """The sums are made on first use: while a pickle loads, f and A may not be whole yet."""
+        super().__init__(dtype, shape)
+        self._make = make
+        self._bound: dict[Hashable, BoundClenshaw | None] = {}
+
+    @classmethod
+    def of(cls, sums: Sums) -> "Plan":
+        """With all done that needs no vector, so that an unsuitable method is refused now."""
         A = sums.A
         if not isinstance(A, Operator):
             raise ValueError("a plan needs the size of a callable; use as_operator(A, shape=...)")
-        self._sums, self.communicator = sums, A.communicator
-        super().__init__(sums.dtype(A, A.dtype), A.shape)
-        self._bound: dict[Hashable, BoundClenshaw | None] = {}
-
-    def _prepared(self) -> Self:
-        """Itself, once the method has done all that needs no vector, or has refused."""
-        sums, A = self._sums, self._sums.A
-        with self.communicator.guard(), np.errstate(under="ignore"):
-            prepared = sums.prepared(A, self.dtype)
-            if prepared.problem:
+        dtype = sums.dtype(A, A.dtype)
+        with A.communicator.guard(), np.errstate(under="ignore"):
+            if (prepared := sums.prepared(A, dtype)).problem:
                 prepared.solver()
-        return self
+        return cls(lambda: sums, dtype, A.shape)
+
+    @cached_property
+    def _sums(self) -> Sums:
+        return self._make()
+
+    @cached_property
+    def communicator(self) -> Team:
+        return team_of(self._sums.A)
 
     def apply(self, b: ArrayLike, *, out: Array | None = None) -> Result:
         """f(tA)b with its error and cost, as `funmv` returns it."""
@@ -77,4 +88,4 @@ class Plan(LinearOperator):  # type: ignore[misc]
         terms = [(replace(row[0], t=row[0].t.conjugate()),) for row in sums.terms]
         with self.communicator.agree():
             adjoint = Sums(sums.A.H, terms, sums.options, sums.axes)
-        return Plan(adjoint)._prepared()
+        return Plan.of(adjoint)

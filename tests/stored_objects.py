@@ -109,6 +109,7 @@ def objects():
     found = {kind.__name__: kind() for kind in kinds}
     for A in [*found["operators"].values(), *found["plans"].values()]:
         A @ field(A.shape[0])  # so that they hold what they cache
+    found["operators"]["sparse"].label = found["plans"]["single"].label = "run 7"
     return {**found, "unsized": sf.as_operator(np.flip, hermitian=True)}
 
 

@@ -10,22 +10,12 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    ["core"],
-    ["operators", "functions"],
-    ["method"],
-    ["control"],
-    ["krylov", "expansions", "separable"],
-    ["stepping", "rational"],
-    ["options"],
-    ["driver"],
-    ["sums", "eigenvalues"],
-    ["plans"],
-    ["api", "generalized"],
-    ["pde", "spectral", "compat"],
-    ["networks"],
-    ["pickles"],
-]
-HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+    "core", "operators", "functions", "method", "control",
+    "separable", "expansions", "krylov", "rational", "stepping",
+    "options", "driver", "sums eigenvalues", "plans", "api generalized",
+    "compat", "spectral", "pde", "networks", "pickles",
+]  # fmt: skip
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names.split()}
 
 
 def modules():

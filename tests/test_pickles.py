@@ -1,8 +1,9 @@
 import copy
 import gzip
-import importlib
 import io
+import operator
 import pickle
+import pkgutil
 import subprocess
 import sys
 from pathlib import Path
@@ -121,9 +122,23 @@ def test_both_formats_open_before_anything_is_imported():
 
 
 @pytest.mark.parametrize("old", OLD_NAMES)
-def test_old_names_can_be_imported(old):
-    module, _, name = f"stencilfun.{old}".rpartition(".")
-    assert getattr(importlib.import_module(module), name) is OLD_NAMES[old]
+def test_old_names_still_lead_somewhere(old):
+    assert (
+        operator.attrgetter(old)(sf) is OLD_NAMES[old] is pkgutil.resolve_name(f"stencilfun.{old}")
+    )
+
+
+def test_a_method_that_uses_the_released_names_keeps_its_null_space():
+    class Whole(sf.Arnoldi):
+        deflates = False
+
+        def prepare(self, problem):
+            seen.append(problem.deflated)
+            return super().prepare(problem)
+
+    seen, A = [], -op.Laplacian(op.Grid(9, bc="neumann"))
+    sf.funmv(np.sqrt, A, field(9), method=Whole())
+    assert seen == [False]
 
 
 def test_the_imports_of_the_released_manual():
@@ -145,3 +160,55 @@ def test_a_users_subclass_keeps_its_state():
     for A in reloaded(Doubled(field(4))), copy.deepcopy(Doubled(field(4))):
         assert (type(A), A.label) == (Doubled, "twice")
         assert np.array_equal(A @ np.ones(4), 2 * field(4))
+
+
+class Model:
+    """It is still empty when the objects that refer to it are loaded."""
+
+    def __init__(self):
+        self.rate, self.A = 1j, sf.as_operator(self.product, shape=5)
+        self.step = sf.plan(self.f, op.Laplacian(op.Grid(5)))
+        self.solution = scipy.integrate.solve_ivp(
+            lambda t, y: -y, (0, 1), field(5), sf.pde.ETDRK2, A=self.A, dense_output=True
+        ).sol
+
+    def f(self, z):
+        return np.exp(self.rate * z)
+
+    def product(self, x):
+        return -x
+
+
+class Elements(op.FiniteElement):
+    pass
+
+
+class Mesh(op.Grid):
+    pass
+
+
+@pytest.mark.parametrize("again", [reloaded, copy.deepcopy])
+def test_objects_that_refer_to_their_holders(again):
+    model, x = Model(), field(5)
+    assert np.array_equal(again(model).step @ x, model.step @ x)
+    assert np.array_equal(again(model).solution(0.5), model.solution(0.5))
+    A = Elements(np.diag(x), 4 * np.eye(5) + np.eye(5, k=1) + np.eye(5, k=-1))
+    A.negative, adjoint = -A, A.H @ x
+    assert np.array_equal(again(A).H @ x, adjoint)
+    assert np.array_equal(again(A).negative @ x, -(A @ x))
+    for grid in (Mesh(5), op.Grid(5)):
+        grid.laplacian = op.Laplacian(grid)
+        assert np.array_equal(again(grid).laplacian @ x, grid.laplacian @ x)
+
+
+@pytest.mark.parametrize("again", [reloaded, copy.copy, copy.deepcopy])
+def test_a_users_attributes_are_kept(again):
+    for kind in (stored_objects.grids, stored_objects.operators, stored_objects.plans):
+        for x in kind().values():
+            x.label = "run 7"
+            assert again(x).label == "run 7"
+
+
+def test_a_users_attributes_are_kept_from_format_1():
+    stored = pickle.loads(gzip.decompress((DATA / "format-1.pickle.gz").read_bytes()))
+    assert stored["operators"]["sparse"].label == stored["plans"]["single"].label == "run 7"

@@ -3,13 +3,17 @@
 import cmath
 import numbers
 from collections.abc import Callable
-from typing import cast
+from typing import Protocol, cast, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
-from scipy.sparse import issparse
 
 from .types import Array, Sparse, Unchecked
+
+
+@runtime_checkable
+class _HasToArray(Protocol):
+    def toarray(self) -> Array: ...
 
 
 def working_dtype(dtype: DTypeLike, name: str = "the input") -> np.dtype:
@@ -36,7 +40,9 @@ def as_array(values: ArrayLike, name: str, inside: NDArray[np.bool_] | None = No
         if hidden.any():
             raise ValueError(f"{name} has masked entries; fill them first")
     try:
-        array = np.asarray(cast(Sparse, values).toarray() if issparse(values) else values)
+        array = np.asarray(
+            cast(Sparse, values).toarray() if issubclass(type(values), _HasToArray) else values
+        )
     except ValueError as error:
         raise ValueError(f"{name} does not have a regular shape") from error
     working_dtype(array.dtype, name)

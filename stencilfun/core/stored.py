@@ -9,12 +9,19 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from .operator import Operator
 
 T = TypeVar("T")
 Op = TypeVar("Op", bound=Operator)
 _BUILDERS: dict[str, Callable[..., object]] = {}
+_OUR_ATTRIBUTES = {
+    "adaptable", "arcs", "base", "bc", "communicator", "dtype", "extent", "facts", "function",
+    "grid", "has_plain_inner_product", "is_stencil", "mask", "matrix", "may_be_nonlinear", "ndim",
+    "nodes", "normalization", "offset", "probes", "scale", "shape", "size", "spacing", "terms",
+    "values", "vector_shape", "wall",
+}  # fmt: skip
 
 
 def _restore(name: str, data: dict[str, object]) -> object:
@@ -29,19 +36,41 @@ _restore.__module__ = "stencilfun"
 
 def store(
     kind: type[T], name: str, describe: Callable[[T], dict[str, Any] | None] | None = None,
-    build: Callable[..., object] | None = None,
+    build: Callable[..., object] | None = None, renew: Callable[[T], object] | None = None,
+    is_open: bool = False,
 ) -> None:  # fmt: skip
     """Pickle objects of exactly this type as `stencilfun.<name>(**describe(object))`.
 
-    By default the data are the fields. An object that is described as None keeps its whole state.
+    By default the data are the fields. An object that is described as None keeps its whole state,
+    as all do in format 1. From such a state, `renew` may build the object to put in its place.
+    If it `is_open`, users may have added attributes of their own.
     """
 
     def reduce(own: T) -> Any:
         data = (describe or _fields)(own)
-        return object.__reduce_ex__(own, 4) if data is None else (_restore, (name, data))
+        if data is None:
+            return object.__reduce_ex__(own, 4)
+        added = _added(own) if is_open else {}
+        return _restore, (name, data), (None, added) if added else None
+
+    def set_state(own: T, state: Any) -> None:
+        whole, added = state if isinstance(state, tuple) else (state, {})
+        if whole:
+            _set_whole_state(own, whole)
+            if renew and type(own) is kind and (fresh := renew(own)) is not None:
+                own.__dict__ = {**_added(own), **vars(fresh)}
+        for key, value in added.items():
+            setattr(own, key, value)
 
     copyreg.pickle(kind, reduce)
     _BUILDERS[name] = build or kind
+    if issubclass(kind, LinearOperator):
+        kind.__setstate__ = set_state  # type: ignore[attr-defined]
+
+
+def is_ours(*parts: object) -> bool:
+    """A user's object may still be empty when a builder gets it, if it refers to what holds it."""
+    return all(type(part) in copyreg.dispatch_table for part in parts)
 
 
 def store_constants(constants: Mapping[str, object]) -> None:
@@ -72,16 +101,20 @@ def store_operator(
         A.dtype, A.adaptable, A.facts = dtype, adaptable, replace(A.facts, **declared)
         return A
 
-    inherited = getattr(Operator, "__setstate__", None)  # SciPy has one from 1.18
+    def renewed(A: Op) -> Operator | None:
+        return built(**data) if renews and (data := described(A)) else None
 
-    def renew(A: Op, state: dict[str, Any]) -> None:
-        (inherited or (lambda A, state: A.__dict__.update(state)))(A, state)
-        if type(A) is kind and (data := described(A)):
-            A.__dict__ = built(**data).__dict__
+    store(kind, name, described, built, renewed, is_open=True)
 
-    store(kind, name, described, built)
-    if renews:
-        kind.__setstate__ = renew
+
+def _set_whole_state(own: Any, state: dict[str, Any]) -> None:
+    from_scipy = getattr(LinearOperator, "__setstate__", None)  # it has one from 1.18
+    from_scipy(own, state) if from_scipy else vars(own).update(state)
+
+
+def _added(own: object) -> dict[str, object]:
+    """The attributes that a user has put on a grid, an operator or a plan."""
+    return {key: x for key, x in vars(own).items() if key[0] != "_" and key not in _OUR_ATTRIBUTES}
 
 
 def _fields(own: Any) -> dict[str, Any]:

@@ -1,8 +1,9 @@
 """Chebyshev expansion: f(A)b ≈ Σ_(k≤m) c_k T_k(Â)b, with Â mapping the spectrum into [-1, 1].
 
 1. Find an interval that holds the spectrum (`interval.py`).
-2. Take the c_k from f at Chebyshev points, by a cosine transform (`series.py`).
-3. Choose m so that ‖b‖·Σ_(k>m) |c_k|, which bounds the error, is within the tolerance.
+2. Take the c_k from f at Chebyshev points, by a cosine transform; for exp they are Bessel
+   functions (`series.expand`, or for a fixed degree `fitting.fixed_table`).
+3. Choose m so that the bound ‖b‖·Σ_(k>m) |c_k| is within the tolerance (`Summation.degrees_for`).
 4. Sum by T_(k+1) = 2Â T_k - T_(k-1): upwards (`Forsythe`) or downwards (`Clenshaw`).
 
 Degree m takes m products, no inner product, and three vectors (two with Clenshaw's summation),
@@ -160,7 +161,7 @@ def sum_to_tolerance(summation: Summation, guard: IntervalGuard | None) -> SumEr
 class Forsythe(Summation):
     """Upwards, so that one recurrence feeds every output:
 
-    v_0 = b,  v_1 = Âb,  v_(k+1) = 2Â v_k - v_(k-1),  x = Σ c_k v_k.
+    v_0 = b,  v_1 = Âb,  v_(k+1) = 2Â v_k - v_(k-1),  x = Σ c_k v_k. It runs on b/‖b‖.
     """
 
     scratch = 2
@@ -181,14 +182,14 @@ class Forsythe(Summation):
         for j in self.live:
             weights = self.norms[j] * np.array([row[j].polynomial(degree) for row in self.table]).T
             if done < 0:
-                self._start(j, weights[0])  # v_0 = b, x += c_0·v_0
+                self._start(j, weights[0])  # v_0 = b/‖b‖, x += ‖b‖c_0 v_0
             for first in range(max(done, 0), degree, self.engine.chunk):
                 stop = min(degree, first + self.engine.chunk)
                 steps = self.basis.forsythe_steps(first, stop)
                 sinks = Terms(self.values, weights[first + 1 : stop + 1])
-                x, y = self.work
-                # y ← 2Âx - y; each output += c_k·y; x and y swap. All steps in one compiled call.
-                self.work = self.engine.recur(x, y, steps, sinks=sinks, flush=self.flush)
+                new, old = self.work
+                # Compiled, for the whole chunk: old ← 2Â·new - old, x += c_k·old, and they swap.
+                self.work = self.engine.recur(new, old, steps, sinks=sinks, flush=self.flush)
                 self.tol.report(self.truncation(0, stop) if self.continues else math.inf)
         self.degrees = [degree] * len(self.values)
 
@@ -219,14 +220,14 @@ class Clenshaw(Summation):
         sources = [self.sources[j] for j in self.live]
         weights = np.array([row[j].polynomial(degree)[::-1] for j in self.live]).T
         # The vectors swap at each step; start so that the last one lands in `value`.
-        x, y = (self.work[0], value) if degree % 2 else (value, self.work[0])
-        self.engine.update(x, 0, sources, weights[0])  # u_m
+        new, old = (self.work[0], value) if degree % 2 else (value, self.work[0])
+        self.engine.update(new, 0, sources, weights[0])  # u_m
         for first in range(0, degree, self.engine.chunk):
             stop = min(degree, first + self.engine.chunk)
             steps = self.basis.clenshaw_steps(first, stop, degree)
             terms = Terms(sources, weights[first + 1 : stop + 1])
-            # y ← 2Âx - y + c_k·b; x and y swap. All steps in one compiled call.
-            x, y = self.engine.recur(x, y, steps, terms, flush=self.flush)
+            # Compiled, for the whole chunk: old ← 2Â·new - old + c_k b, and they swap.
+            new, old = self.engine.recur(new, old, steps, terms, flush=self.flush)
             self.tol.report(math.inf)
 
 

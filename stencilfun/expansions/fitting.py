@@ -114,7 +114,7 @@ def _alternation(error: Array, level: float, count: int) -> Array:
     sizes = np.abs(error)
     high = np.flatnonzero(sizes > (1 - 1e-6) * level)
     runs = np.split(high, np.flatnonzero(np.diff(error[high] > 0)) + 1)
-    peaks = np.array([tol[sizes[tol].argmax()] for tol in runs if len(tol)], int)
+    peaks = np.array([run[sizes[run].argmax()] for run in runs if len(run)], int)
     while len(peaks) > count:
         heights, last = sizes[peaks], len(peaks) - 1
         lowest = int(heights.argmin())

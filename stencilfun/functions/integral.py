@@ -1,6 +1,6 @@
 """Stieltjes forms, which turn a function into a sum of shifted inverses.
 
-The rules are rational Gauss rules: Σ w_i / (w + s_i) matches g and g' at n Zolotarev points of
+The rules are rational Gauss rules: Σ weight_i / (w + s_i) matches g and g' at n Zolotarev points of
 [lo, hi]. For every positive measure the relative error on that interval falls like
 exp(-2π² n / log(16 hi / lo)) (Beckermann, Bisch and Luce, Numer. Algorithms 91, 2022).
 """

@@ -123,7 +123,7 @@ def _evaluate(
     columns, estimates = [], []
     for k, term in enumerate(problem.all_terms):
         g = Remainder(problem, term, beta, formers[k].truncation if formers else math.inf)
-        g.meet(cycle)
+        g.evaluate_at_ritz(cycle)
         y = g.last_block(None, cycle)
         g.record(cycle, y)
         columns.append(y)

@@ -23,7 +23,7 @@ from ..functions.schur import complex_schur, solve_shifted
 from ..method import Outcome, Problem, Solver, Term, Tolerance, clear, out_of_products
 from .contours import WeightedNodes, fit_contour
 from .cycles import PATIENCE, REMEDY
-from .projection import Cycle, NodalPolynomial
+from .projection import Cycle, ResidualFactor
 from .remainder import KrylovRounding
 from .stopping import Stagnation
 from .truncation import truncation_error
@@ -166,21 +166,21 @@ class _BandCycle:
         self.entry, self.exit = self.Z[:width].conj().T, H[k:count, :k] @ self.Z
         self.h, self.scale = length(self.exit), float(np.linalg.norm(H, axis=0).max())
 
-    def solutions(self, nodes: Array, weights: Array) -> Array:
+    def shifted_solves(self, nodes: Array, weights: Array) -> Array:
         """For weights[column, vector of the block, node]."""
         X = (self.entry @ weights) + 0j
         if self.T is None:
             return np.asarray(X / (nodes - self.ritz[:, None]))
         return solve_shifted(self.T, nodes, X)
 
-    def transfer(self, nodes: Array, weights: Array) -> Array:
-        return np.asarray(self.exit @ self.solutions(nodes, weights))
+    def times_rho(self, nodes: Array, weights: Array) -> Array:
+        return np.asarray(self.exit @ self.shifted_solves(nodes, weights))
 
     def exit_rows(self, z: Array) -> Array:
         return np.zeros(1)
 
 
-class _BlockNodalPolynomial(NodalPolynomial):
+class _BlockResidualFactor(ResidualFactor):
     """ρ(z)[column, vector of the latest block], from the columns' coordinates in the first."""
 
     def __init__(self, start: Array) -> None:
@@ -195,7 +195,7 @@ class _BlockNodalPolynomial(NodalPolynomial):
     def __call__(self, z: Array) -> Array:
         weights = self.start[:, :, None] * np.ones(len(z))
         for cycle in self.cycles:
-            weights = cycle.transfer(z, weights)
+            weights = cycle.times_rho(z, weights)
         return np.asarray(weights)
 
     def log_size(self, z: Array) -> Array:
@@ -205,7 +205,7 @@ class _BlockNodalPolynomial(NodalPolynomial):
 class _BlockRemainder:
     """One term, for all columns. Sizes are relative to each column's norm."""
 
-    def __init__(self, problem: Problem, term: Term, rho: _BlockNodalPolynomial) -> None:
+    def __init__(self, problem: Problem, term: Term, rho: _BlockResidualFactor) -> None:
         self.problem, self.term, self.rho = problem, term, rho
         self.nodes: WeightedNodes | None = None
         self.rounding = KrylovRounding(term, 1.0, problem.engine.eps)
@@ -286,7 +286,7 @@ class ClassicalBlocks(GlobalBlocks):
             engine.assign(V[width], b, 1 / norm)
             h = _orthonormalize(engine, V[width], V[:width])
             row[: len(h)], width = h, len(h)
-        rho, stagnation = _BlockNodalPolynomial(start[:, :width]), Stagnation(REMEDY, PATIENCE)
+        rho, stagnation = _BlockResidualFactor(start[:, :width]), Stagnation(REMEDY, PATIENCE)
         outputs = [_BlockRemainder(problem, term, rho) for term in problem.all_terms]
         while engine.remaining >= width:
             steps = min(self.m * width, engine.remaining, engine.dimension)

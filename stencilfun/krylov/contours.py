@@ -9,7 +9,7 @@ from ..core import EPS, TINY, Array, ConvergenceError
 from ..functions.base import Function, is_entire
 from ..functions.integral import gauss_rule
 from ..method import Term
-from .projection import NodalPolynomial, pieces
+from .projection import ResidualFactor, pieces
 
 _CLEAR_OF_CUT = 0.9 * np.pi  # the largest angle of a node, since the rule converges slowly beyond
 _LARGEST_CALLABLE = 1e5  # on the curve, over the Ritz values: more would hide a singularity inside
@@ -33,7 +33,7 @@ class Contour(ABC):
         """Nodes and weights. They may leave out a polynomial that the cycles so far reproduce."""
 
     @abstractmethod
-    def suits(self, ritz: Array, rho: NodalPolynomial) -> bool:
+    def suits(self, ritz: Array, rho: ResidualFactor) -> bool:
         """Whether it also serves a cycle with these Ritz values."""
 
     @abstractmethod
@@ -46,7 +46,7 @@ class _CutContour(Contour):
 
     most = 1000
 
-    def __init__(self, term: Term, ritz: Array, rho: NodalPolynomial) -> None:
+    def __init__(self, term: Term, ritz: Array, rho: ResidualFactor) -> None:
         assert term.f.integral is not None
         self.term, self.form = term, term.f.integral
         self.start = self.form.density.start if self.form.density else 0.0
@@ -56,12 +56,12 @@ class _CutContour(Contour):
         self.high = 4.0 ** math.ceil(math.log(2 * high, 4))
         self.count = 4 * math.ceil(math.log(16 * self.high / self.low) / 2.5)
 
-    def _range(self, ritz: Array, rho: NodalPolynomial) -> tuple[float, float]:
+    def _range(self, ritz: Array, rho: ResidualFactor) -> tuple[float, float]:
         distances, t = np.abs(self.term.t * ritz + self.start), self.term.t
         low = min(distances.min(), abs(t) * rho.resolution(-self.start / t))
         return max(low, EPS * distances.max()), distances.max()
 
-    def suits(self, ritz: Array, rho: NodalPolynomial) -> bool:
+    def suits(self, ritz: Array, rho: ResidualFactor) -> bool:
         low, high = self._range(ritz, rho)
         return self.low <= low and high <= self.high
 
@@ -88,7 +88,7 @@ class _EllipticContour(Contour):
 
     most = 2**16
 
-    def __init__(self, term: Term, ritz: Array, rho: NodalPolynomial, turn: float = 0) -> None:
+    def __init__(self, term: Term, ritz: Array, rho: ResidualFactor, turn: float = 0) -> None:
         self.term, self.turn = term, turn
         self.ritz = self._enclosed(np.append(rho.poles, ritz), rho)
         points = self._charted(self.ritz)
@@ -115,7 +115,7 @@ class _EllipticContour(Contour):
             masses[: best + 2] = np.inf
         self.margin = 0.0
 
-    def _enclosed(self, ritz: Array, rho: NodalPolynomial) -> Array:
+    def _enclosed(self, ritz: Array, rho: ResidualFactor) -> Array:
         """ρ grows on the whole spectrum, which reaches closer to zero than the Ritz values do."""
         low = max(abs(self.term.t) * rho.resolution(0), EPS * np.abs(self.term.t * ritz).max())
         return np.asarray(
@@ -146,7 +146,7 @@ class _EllipticContour(Contour):
         peak = float(np.abs(self.term(z)).max() * np.abs(np.diff(self._charted(z))).sum())
         return math.inf if math.isnan(peak) else peak
 
-    def _mass(self, margin: float, rho: NodalPolynomial, ceiling: float) -> float:
+    def _mass(self, margin: float, rho: ResidualFactor, ceiling: float) -> float:
         z = self._curve(self.focus, self.inner + margin, 64)[0]
         sizes = np.abs(self.term(z))
         if not sizes.max() < ceiling:
@@ -163,7 +163,7 @@ class _EllipticContour(Contour):
         )
         return bool(np.abs(misfit).max() <= _REPRODUCED * size)
 
-    def suits(self, ritz: Array, rho: NodalPolynomial) -> bool:
+    def suits(self, ritz: Array, rho: ResidualFactor) -> bool:
         levels = self._logs(self._enclosed(ritz, rho), self.focus).real
         return bool(levels.max() <= self.inner + self.margin / 2)
 
@@ -179,7 +179,7 @@ class _EllipticContour(Contour):
         return np.where(beyond, self.term(z) * share, 0)
 
 
-def fit_contour(term: Term, ritz: Array, rho: NodalPolynomial) -> Contour | None:
+def fit_contour(term: Term, ritz: Array, rho: ResidualFactor) -> Contour | None:
     """For a cycle with these Ritz values after those in `rho`; None if f allows no rule there."""
     f = term.f
     if has_cut_rule(f):
@@ -202,10 +202,11 @@ class WeightedNodes:
     """The error function as g(z) ≈ Σ w/(σ - z), where w holds β and the ρ(σ) of all cycles so far.
 
     It keeps a `coarse` and a `fine` rule, a factor √2 apart. Arrays have the nodes on their last
-    axis; in a block method ρ has more axes before it.
+    axis; in a block method ρ has more axes before it. New nodes get their weights from `rho`, to
+    which the caller adds each cycle after its update.
     """
 
-    def __init__(self, term: Term, beta: float, contour: Contour, rho: NodalPolynomial) -> None:
+    def __init__(self, term: Term, beta: float, contour: Contour, rho: ResidualFactor) -> None:
         self.term, self.beta, self.rho = term, beta, rho
         self.noise = 0.0
         """What quadrature and cancellation have cost the updates so far."""

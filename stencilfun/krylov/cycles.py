@@ -77,7 +77,7 @@ class Cycles:
             cycle.detach()
             try:
                 for _, g in self.unconverged():
-                    g.meet(cycle)
+                    g.evaluate_at_ritz(cycle)
             except Undefined as undefined:
                 cause = undefined.final
                 if self.basis.size <= len(self._kept) + 1:
@@ -120,7 +120,7 @@ class Cycles:
         keep, self._kept = None, np.zeros(0)
         if (count := min(self.deflate, cycle.size - 2)) > 0:
             merit = _hindrance(self.unconverged()[0][1].term, cycle.ritz)
-            keep, self._kept = cycle.invariant(merit, count)
+            keep, self._kept = cycle.kept_subspace(merit, count)
         self._start = self.basis.restart(cycle.residual, keep)
         return min(self.basis.size + min(self.m, _SLOWING * (foreseen + 2)), len(self.basis.V) - 1)
 

@@ -48,7 +48,7 @@ def pieces(z: Array, width: int) -> Iterator[Array]:
     return (z[i : i + count] for i in range(0, len(z) or 1, count))
 
 
-class NodalPolynomial:
+class ResidualFactor:
     """ρ(z) = gain·∏(z - zeros) / ∏(z - poles), the product of h e_kᵀ(z - H)⁻¹·start over cycles.
 
     The shifted system (z - A)x = b is left with the residual ‖b‖ρ(z)·v. An eigenvector's share of b
@@ -58,7 +58,7 @@ class NodalPolynomial:
     def __init__(self, poles: Array = _NONE, zeros: Array = _NONE, log_gain: float = 0.0) -> None:
         self.poles, self.zeros, self.log_gain = poles, zeros, log_gain
 
-    def include(self, factor: "NodalPolynomial") -> None:
+    def include(self, factor: "ResidualFactor") -> None:
         self.log_gain += factor.log_gain
         self.poles = np.concatenate([self.poles, factor.poles])
         self.zeros = np.concatenate([self.zeros, factor.zeros])
@@ -106,9 +106,9 @@ class Cycle(Protocol):
 
     def exit_rows(self, z: Array) -> Array: ...
 
-    def solutions(self, nodes: Array, weights: Array) -> Array: ...
+    def shifted_solves(self, nodes: Array, weights: Array) -> Array: ...
 
-    def transfer(self, nodes: Array, weights: Array) -> Array: ...
+    def times_rho(self, nodes: Array, weights: Array) -> Array: ...
 
 
 class Projection:
@@ -157,7 +157,7 @@ class Projection:
         first = len(self.kept)
         with np.errstate(divide="ignore"):
             gains = np.log([abs(self.start[first]), *beside[first:], self.h])
-        self.rho = NodalPolynomial(self.ritz, self.kept, math.fsum(gains))
+        self.rho = ResidualFactor(self.ritz, self.kept, math.fsum(gains))
         self.scale = max(float(np.abs(self.ritz).max()), float(beside.max(initial=basis.coupling)))
         """About ‖A‖, as far as this cycle has seen."""
         if self.T is not None:
@@ -214,18 +214,18 @@ class Projection:
         on_y, on_entry, norms = map(np.concatenate, zip(*parts, strict=True))
         return on_y, on_entry, norms
 
-    def solutions(self, nodes: Array, weights: Array) -> Array:
+    def shifted_solves(self, nodes: Array, weights: Array) -> Array:
         """weight·(node - T)⁻¹·entry, one column for each node."""
         X = self.entry[:, None] * weights
         if self.T is None:
             return np.asarray(X / (nodes - self.ritz[:, None]))
         return solve_shifted(self.T, nodes, X)
 
-    def transfer(self, nodes: Array, weights: Array) -> Array:
+    def times_rho(self, nodes: Array, weights: Array) -> Array:
         """weight·ρ(node), with this cycle's ρ."""
         return np.asarray(weights * self.rho(nodes))
 
-    def invariant(self, merit: Array, count: int) -> tuple[Array, Array]:
+    def kept_subspace(self, merit: Array, count: int) -> tuple[Array, Array]:
         """An orthonormal basis for about `count` Ritz values of most merit, and those values."""
         chosen = np.argsort(-merit, kind="stable")[:count]
         if self.T is None:

@@ -8,6 +8,8 @@ and the next cycle adds V g(H)e₁, by quadrature. The iterates are those of `Re
 cycle costs the same: m products, in m + deflate + 1 vectors. Frommer, Güttel and Schweitzer, SIAM
 J. Matrix Anal. Appl. 35 (2014); for blocks, Frommer, Lund and Szyld, Electron. Trans. Numer. Anal.
 47 (2017).
+
+For a Stieltjes function ∫ dμ(t)/(z + t), put σ = -t and w dσ = -dμ; g is then the papers' I_m.
 """
 
 import math
@@ -77,7 +79,7 @@ class Quadrature(Method):
 
 
 def quadrature_restarts(cycles: Cycles) -> None:
-    """x ← f(A)b for each output, once the steps of the first cycle have been taken."""
+    """x ← f(A)b for each output, if the first cycle, which `Restarting.solve` grows, fell short."""
     basis = cycles.basis
     while True:
         cycle = cycles.project()  # A V = V H + h v e_mᵀ
@@ -86,7 +88,7 @@ def quadrature_restarts(cycles: Cycles) -> None:
                 y = quadrature_update(nodes, cycle)  # y = g(H)e₁
             else:  # y = β f(H)e₁ in the first cycle, and for as long as f has no rule
                 y = g.last_block(g.chain(cycle), cycle)
-            basis.combine(x, cycle.Z @ y)  # x += V y
+            basis.combine(x, cycle.Z @ y)  # x += V y; y came in Schur coordinates
             g.record(cycle, y)
         if cycles.converged(cycle):  # ‖g(A)v‖ is within the tolerance
             return
@@ -94,35 +96,37 @@ def quadrature_restarts(cycles: Cycles) -> None:
         basis.extend(size, cycles.report)  # m more Arnoldi steps
 
 
-def quadrature_update(g: WeightedNodes, cycle: Cycle) -> Array:
-    """g(H)e₁ in Schur coordinates, by adaptive quadrature; g then moves on to the next cycle."""
-    if not g.contour.suits(cycle.ritz, g.rho):
-        g.refit(cycle.ritz)
-    y, difference, mass = _both_rules(g, cycle)
-    if 0 < _SWOLLEN * g.first_mass < mass and mass > _CANCELLING * length(y):
-        g.refit(cycle.ritz)
-        y, difference, mass = _both_rules(g, cycle)
+def quadrature_update(rule: WeightedNodes, cycle: Cycle) -> Array:
+    """g(H)e₁ in Schur coordinates, by adaptive quadrature; the rule then takes in the cycle."""
+    if not rule.contour.suits(cycle.ritz, rule.rho):
+        rule.refit(cycle.ritz)
+    y, difference, mass = _both_rules(rule, cycle)
+    if 0 < _SWOLLEN * rule.first_mass < mass and mass > _CANCELLING * length(y):
+        rule.refit(cycle.ritz)
+        y, difference, mass = _both_rules(rule, cycle)
 
-    while not difference <= _AGREEMENT * mass + _NEGLIGIBLE * g.largest_mass:
-        former, is_finest = difference, g.count >= g.contour.most
+    while not difference <= _AGREEMENT * mass + _NEGLIGIBLE * rule.largest_mass:
+        former, is_finest = difference, rule.count >= rule.contour.most
         if not is_finest:
-            g.refine()  # √2 times the nodes
-            y, difference, mass = _both_rules(g, cycle)
+            rule.refine()  # √2 times the nodes
+            y, difference, mass = _both_rules(rule, cycle)
         if is_finest or former / 2 < difference < _NOISE_LEVEL * mass:
-            g.noise += difference
+            rule.noise += difference
             break
-    if not difference <= _USELESS * max(mass, g.largest_mass):
-        raise g.failure()
+    if not difference <= _USELESS * max(mass, rule.largest_mass):
+        raise rule.failure()
 
-    g.first_mass, g.largest_mass = g.first_mass or mass, max(g.largest_mass, mass)
-    g.noise = math.hypot(g.noise, _FINE_SHARE * difference, QUADRATURE_SUM * EPS * mass)
-    # w ← w·ρ(σ): all that later cycles need of this one.
-    g.coarse, g.fine = ((nodes, cycle.transfer(nodes, w)) for nodes, w in (g.coarse, g.fine))
+    rule.first_mass, rule.largest_mass = rule.first_mass or mass, max(rule.largest_mass, mass)
+    rule.noise = math.hypot(rule.noise, _FINE_SHARE * difference, QUADRATURE_SUM * EPS * mass)
+    # w ← w·ρ(σ). Only a new rule goes back to the Ritz values of all cycles.
+    rule.coarse, rule.fine = (
+        (nodes, cycle.times_rho(nodes, w)) for nodes, w in (rule.coarse, rule.fine)
+    )
     return y
 
 
-def _both_rules(g: WeightedNodes, cycle: Cycle) -> tuple[Array, float, float]:
+def _both_rules(rule: WeightedNodes, cycle: Cycle) -> tuple[Array, float, float]:
     """Σ w (σ - H)⁻¹e₁ by the fine rule, its distance from the coarse rule's sum, and its mass."""
-    coarse, fine = cycle.solutions(*g.coarse), cycle.solutions(*g.fine)
+    coarse, fine = cycle.shifted_solves(*rule.coarse), cycle.shifted_solves(*rule.fine)
     y = fine.sum(axis=-1)
     return y, length(y - coarse.sum(axis=-1)), length(np.abs(fine).sum(axis=-1))

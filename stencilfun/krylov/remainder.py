@@ -14,7 +14,7 @@ from ..core import Array, ConvergenceError, Status, length
 from ..functions.base import is_entire
 from ..method import Problem, Term, Tolerance, Unsuitable, overflow, singular
 from .contours import WeightedNodes, fit_contour, has_cut_rule
-from .projection import Cycle, NodalPolynomial, Projection
+from .projection import Cycle, Projection, ResidualFactor
 from .ritz import Undefined, ritz_values
 from .stopping import ErrorEstimate
 from .truncation import truncation_error
@@ -34,14 +34,14 @@ the step changes f by this share."""
 
 
 class Remainder:
-    """For each cycle: `meet` it, work out the update y, `record` that, and `assess` the sum.
+    """For each cycle: `evaluate_at_ritz`, work out the update y, `record` it, `assess` the sum.
 
     Updates are in the cycle's Schur coordinates. Use it under `numpy.errstate(all="ignore")`.
     """
 
     def __init__(self, problem: Problem, term: Term, beta: float, former: float = math.inf) -> None:
         self.problem, self.term, self.beta = problem, term, beta
-        self.rho = NodalPolynomial()
+        self.rho = ResidualFactor()
         self.cycles: list[tuple[Projection, Array]] = []
         """With their updates, until `nodes` stand for them."""
         self.nodes: WeightedNodes | None = None
@@ -56,7 +56,7 @@ class Remainder:
     def steps(self) -> int:
         return len(self.rho.poles)
 
-    def meet(self, cycle: Projection) -> None:
+    def evaluate_at_ritz(self, cycle: Projection) -> None:
         """Raises `Undefined` if f has no value at one of its Ritz values."""
         self._ritz, self._values = ritz_values(self.problem, self.term, cycle)
 

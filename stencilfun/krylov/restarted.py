@@ -7,6 +7,9 @@
 H is block triangular, so a cycle changes only the last block y of β f(H)e₁, and adds V_k y. It
 takes m products, in m + deflate + 1 vectors. Eiermann and Ernst, SIAM J. Numer. Anal. 44 (2006);
 for thick restarts, Eiermann, Ernst and Güttel, SIAM J. Matrix Anal. Appl. 32 (2011).
+
+With `deflate`, the first cycle fills the whole basis, and e₁ stands for the coordinates of v behind
+the kept Ritz vectors (`Cycles.restart`). The last cycle may be shorter.
 """
 
 from dataclasses import dataclass
@@ -51,7 +54,7 @@ class Restarted(Method):
 
 
 def restarted_arnoldi(cycles: Cycles) -> None:
-    """x ← f(A)b for each output, once the steps of the first cycle have been taken."""
+    """x ← f(A)b for each output, if the first cycle, which `Restarting.solve` grows, fell short."""
     basis = cycles.basis
     while True:
         cycle = cycles.project()  # A V_k = V_k H_k + h_k v e_mᵀ
@@ -61,7 +64,7 @@ def restarted_arnoldi(cycles: Cycles) -> None:
             else:
                 H = g.chain(cycle)  # H ← [[H, 0], [h e₁e_lastᵀ, H_k]]
                 y = g.last_block(H, cycle)  # of β f(H)e₁
-            basis.combine(x, cycle.Z @ y)  # x += V_k y
+            basis.combine(x, cycle.Z @ y)  # x += V_k y; y came in Schur coordinates
             g.record(cycle, y)
         if cycles.converged(cycle):  # the error g(A)v is within the tolerance
             return

@@ -19,7 +19,7 @@ from ..control.rounding import RESOLUTION, ROUNDED_SHARE
 from ..core import TINY, Array, Region, Status, length
 from ..core.spectrum import EIGENVALUE_NOISE
 from ..method import Problem, Term
-from .projection import Cycle, NodalPolynomial
+from .projection import Cycle, ResidualFactor
 
 ErrorSizes = Callable[[Array], tuple[Array, Array]]
 """z ↦ |g(z)| less its noise, and the largest share that v can have in an eigenvector at z."""
@@ -35,7 +35,7 @@ def _reach(cycle: Cycle) -> float:
     return 56 / cycle.size + 3
 
 
-def _on_line(term: Term, region: Region, rho: NodalPolynomial, cycle: Cycle, eps: float) -> Array:
+def _on_line(term: Term, region: Region, rho: ResidualFactor, cycle: Cycle, eps: float) -> Array:
     ritz, all_ritz = np.sort(cycle.ritz.real), rho.poles.real
     low, high = all_ritz.min(), all_ritz.max()
     ladder = cycle.scale * np.exp2(np.arange(math.log2(eps) + 2, _reach(cycle), 0.5))
@@ -46,7 +46,7 @@ def _on_line(term: Term, region: Region, rho: NodalPolynomial, cycle: Cycle, eps
     return np.concatenate(parts)
 
 
-def _in_plane(term: Term, region: Region, rho: NodalPolynomial, cycle: Cycle, eps: float) -> Array:
+def _in_plane(term: Term, region: Region, rho: ResidualFactor, cycle: Cycle, eps: float) -> Array:
     """Points on rays from the outermost Ritz values to where ρ or the region ends."""
     ritz, compass = rho.poles + 0j, np.exp(2j * np.pi * np.arange(16) / 16)
     even = ritz.real / (np.ptp(ritz.real) or 1) + 1j * ritz.imag / (np.ptp(ritz.imag) or 1)
@@ -76,7 +76,7 @@ def _in_plane(term: Term, region: Region, rho: NodalPolynomial, cycle: Cycle, ep
     return np.concatenate(parts)
 
 
-def _samples(problem: Problem, term: Term, rho: NodalPolynomial, cycle: Cycle) -> Array:
+def _samples(problem: Problem, term: Term, rho: ResidualFactor, cycle: Cycle) -> Array:
     region, eps, ritz = problem.facts.region, problem.engine.eps, rho.poles
     seen = Region(ritz.real.min(), ritz.real.max(), ritz.imag.min(), ritz.imag.max())
     own = (_on_line if problem.hermitian else _in_plane)(term, region, rho, cycle, eps)
@@ -120,7 +120,7 @@ def _by_cells(z: Array, errors: Array, ritz: Array) -> float:
     return _ESTIMATE_MARGIN * length(worst)
 
 
-def _defined(term: Term, z: Array, rho: NodalPolynomial) -> Array:
+def _defined(term: Term, z: Array, rho: ResidualFactor) -> Array:
     try:
         return np.asarray(~np.isnan(term(z)) | (term.f.known and not term.f.singularities))
     except ValueError:  # an interpolant that refuses points outside its table
@@ -128,7 +128,7 @@ def _defined(term: Term, z: Array, rho: NodalPolynomial) -> Array:
 
 
 def truncation_error(
-    problem: Problem, term: Term, rho: NodalPolynomial, cycle: Cycle, sizes: ErrorSizes,
+    problem: Problem, term: Term, rho: ResidualFactor, cycle: Cycle, sizes: ErrorSizes,
     allowed: float, tolerance: float,
 ) -> tuple[float, Status]:  # fmt: skip
     """Of the approximation whose last cycle is `cycle`.

@@ -21,6 +21,8 @@ from .flow import Flow, Interpolant
 from .integration import warn_of_rounding
 from .step_size import Stuck, start_integrator
 
+_being_tried: set[int] = set()
+
 
 class _Inside(DenseOutput):  # type: ignore[misc]
     def __init__(self, interpolant: Interpolant) -> None:
@@ -58,10 +60,15 @@ def _inside(
 
 def _storable(A: Operator) -> Operator:
     """A, or else its matrix, at one product a column."""
+    if id(A) in _being_tried:  # A refers to the solution that holds it
+        return A
+    _being_tried.add(id(A))
     try:
         pickle.dumps(A)
     except (pickle.PicklingError, AttributeError, TypeError):
         return Matrix(A.tosparse())
+    finally:
+        _being_tried.discard(id(A))
     return A
 
 

@@ -33,8 +33,9 @@ _AT_IMPORT = _files()
 @functools.cache
 def _digest() -> str:
     digest = hashlib.sha256()
-    for source in (Path(path).read_bytes() for path in sorted(_AT_IMPORT)):
-        if any(word in source for word in _KERNEL_WORDS):
+    for path in map(Path, sorted(_AT_IMPORT)):
+        source = path.read_bytes()
+        if path.parent.name == "native" or any(word in source for word in _KERNEL_WORDS):
             digest.update(source)
     return digest.hexdigest()
 
