@@ -141,3 +141,11 @@ def test_the_sweep_tells_a_silent_miss_from_a_good_answer():
 def test_a_short_sweep_passes(capsys):
     assert accuracy.main(["--cases", "12"]) == 0
     assert "0 silent misses and 0 crashes" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("number", "method"), [(10384, "Quadrature(15)"), (14331, "Compressed(24)"), (14955, "Leja")]
+)
+def test_the_sweeps_closest_calls_keep_their_bounds(number, method):
+    (trial,) = sweep.trials(0, method, number)
+    assert trial.verdict in ("met", "warned") and trial.over_reported <= 1

@@ -1,5 +1,7 @@
 """Methods must not return to Python for each product, and must agree with the path that does."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -91,3 +93,13 @@ def test_multishift_where_the_squares_of_the_answer_are_out_of_range(shift):
     A, b = Laplacian(Grid((30, 21))), noise(630)
     value = sf.expmv(A.shift(shift), b, method=sf.MultiShift()).value / np.exp(shift)
     assert np.linalg.norm(value - exact(np.exp, A, b)) <= 1e-8 * np.linalg.norm(value)
+
+
+def test_multishift_keeps_to_its_budget_with_many_outputs():
+    A, b, t = Laplacian(Grid((316, 316))), noise(316**2), np.linspace(1, 2, 30)
+    sf.expmv(A, b, method=sf.MultiShift())  # compiling allocates too
+    tracemalloc.start()
+    sf.expmv(A, b, t, method=sf.MultiShift(), max_vectors=50)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak <= 50 * b.nbytes

@@ -108,3 +108,15 @@ def test_such_an_eigenvalue_is_not_projected_out_with_the_null_space():
     with pytest.raises(ValueError, match="singular"):
         sf.funmv(F.inverse, A, b, method=sf.Separable(), project=True)
     assert sf.funmv(F.inverse, -Laplacian(A.grid), b, method=sf.Separable(), project=True).error
+
+
+@pytest.mark.parametrize(
+    "method", [None, sf.Arnoldi(), sf.Restarted(), sf.TwoPassLanczos()], ids=repr
+)
+@pytest.mark.parametrize("t", [0.05, 0.5])
+def test_a_breakdown_is_no_bound_where_f_magnifies_what_it_dropped(method, t):
+    z, b = np.r_[-np.linspace(0, 1, 1999), -100.0], np.zeros(2000)
+    b[[0, -1]] = 1e-17, 1
+    result = sf.expmv(scipy.sparse.diags_array(z), b, t, method=method)
+    assert result.status == ("bound" if t == 0.05 else "estimate")
+    assert t == 0.5 or np.linalg.norm(result.value - np.exp(t * z) * b) <= result.error

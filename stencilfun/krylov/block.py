@@ -26,7 +26,7 @@ from .cycles import PATIENCE, REMEDY
 from .projection import Cycle, ResidualFactor
 from .remainder import KrylovRounding
 from .stopping import Stagnation
-from .truncation import truncation_error
+from .truncation import breakdown_error, truncation_error
 
 Update = Callable[[WeightedNodes, Cycle], Array]
 """g(H)e₁, by quadrature."""
@@ -227,11 +227,10 @@ class _BlockRemainder:
     def errors(self, cycle: _BandCycle, allowed: Array) -> tuple[Array, float, Status]:
         """Each column's truncation error, the rounding error, and the status."""
         if cycle.width == 0:
-            return (
-                0 * allowed,
-                self.rounding.error + (self.nodes.noise if self.nodes else 0),
-                Status.BOUND,
-            )
+            noise = self.rounding.error + (self.nodes.noise if self.nodes else 0)
+            goal = float(truncation_goal(allowed, np.asarray(noise)).min())
+            error, status = breakdown_error(self.problem, self.term, self.rho, cycle, goal)
+            return np.full_like(allowed, error), noise, status
         if self.nodes is None:
             contour = fit_contour(self.term, cycle.ritz, self.rho)
             if contour is None:

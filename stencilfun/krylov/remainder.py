@@ -9,7 +9,14 @@ import math
 import numpy as np
 
 from ..control.landmarks import breakpoints
-from ..control.rounding import BASIS_MASS, PROBE_MARGIN, evaluating, projecting, summing
+from ..control.rounding import (
+    BASIS_MASS,
+    PROBE_MARGIN,
+    evaluating,
+    projecting,
+    summing,
+    truncation_goal,
+)
 from ..core import Array, ConvergenceError, Status, length
 from ..functions.base import is_entire
 from ..method import Problem, Term, Tolerance, Unsuitable, overflow, singular
@@ -17,7 +24,7 @@ from .contours import WeightedNodes, fit_contour, has_cut_rule
 from .projection import Cycle, Projection, ResidualFactor
 from .ritz import Undefined, ritz_values
 from .stopping import ErrorEstimate
-from .truncation import truncation_error
+from .truncation import breakdown_error, truncation_error
 
 _LONGEST_CHAIN = 1000
 _NOISE_SHARE = 1 / 12
@@ -132,7 +139,9 @@ class Remainder:
         cycle, nodes = self._latest, self.nodes
         if cycle.h == 0:
             self._probe()
-            return 0.0, Status.BOUND
+            goal = truncation_goal(allowed, self._noise) / self.beta
+            error, status = breakdown_error(self.problem, self.term, self.rho, cycle, goal)
+            return self.beta * error, status
         if nodes is not None:  # a full test costs more with every cycle
             self.at_ritz = float(np.abs(nodes.within_reach(cycle.ritz)).max())
             fall, goal = np.divide(self.at_ritz, self._at_ritz_then), allowed + self._noise

@@ -17,6 +17,7 @@ import numpy as np
 from ..control.landmarks import breakpoints, landmarks
 from ..control.rounding import RESOLUTION, ROUNDED_SHARE
 from ..core import TINY, Array, Region, Status, length
+from ..core.arnoldi import BREAKDOWN
 from ..core.spectrum import EIGENVALUE_NOISE
 from ..method import Problem, Term
 from .projection import Cycle, ResidualFactor
@@ -170,3 +171,20 @@ def truncation_error(
         if bound <= max(_WORTH_A_BOUND * estimate, allowed / 2):
             return float(bound), Status.BOUND
     return max(estimate, allowed * unsettled), Status.ESTIMATE
+
+
+def breakdown_error(
+    problem: Problem, term: Term, rho: ResidualFactor, cycle: Cycle, goal: float
+) -> tuple[float, Status]:
+    """For a unit b, once the process has ended on a direction that was taken for rounding.
+
+    That direction may yet have been a part of b, and lie where f is largest.
+    """
+    region = problem.facts.region
+    if len(cycle.ritz) >= problem.engine.dimension:
+        return 0.0, Status.BOUND
+    if region.is_bounded and term.f.known and not term.singularity_in(region):
+        peak = float(np.abs(term(_samples(problem, term, rho, cycle))).max())
+        if (error := BREAKDOWN * problem.engine.eps * peak) <= goal:
+            return error, Status.BOUND
+    return 0.0, Status.ESTIMATE

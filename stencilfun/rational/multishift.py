@@ -193,16 +193,16 @@ def _fitting_shifts(problem: Problem, sums: list[_FractionSum]) -> Iterator[Shif
         poles, weights = one.fit.r.poles, one.fit.r.weights
         if paired:  # one of each conjugate pair
             poles, weights = poles[poles.imag > 0], 2 * weights[poles.imag > 0]
-        gaps = np.resize(one.fit.points, points) - poles[:, None]
-        order = np.argsort(np.abs(gaps).min(axis=1), kind="stable")
-        gains = weights[:, None] / gaps
-        parts.append((poles[order], weights[order], np.full(len(poles), k), gains[order]))
-    every = Shifts(*map(np.concatenate, zip(*parts, strict=True)))
+        order = np.argsort(np.abs(one.fit.points[:, None] - poles).min(axis=0), kind="stable")
+        parts.append((poles[order], weights[order], np.full(len(poles), k)))
+    poles, weights, owners = map(np.concatenate, zip(*parts, strict=True))
     size = int((room - 1) / 2 if paired else room)
     for k, one in enumerate(sums):
-        one.share = 0.5 / len(np.unique(np.flatnonzero(every.owners == k) // size))
-    for start in range(0, len(every.poles), size):
-        yield Shifts(*(column[start : start + size] for column in every))
+        one.share = 0.5 / len(np.unique(np.flatnonzero(owners == k) // size))
+    for some in (slice(start, start + size) for start in range(0, len(poles), size)):
+        z = np.array([np.resize(sums[k].fit.points, points) for k in owners[some]])
+        gains = weights[some, None] / (z - poles[some, None])
+        yield Shifts(poles[some], weights[some], owners[some], gains)
 
 
 def _check(

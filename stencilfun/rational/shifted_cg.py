@@ -76,7 +76,7 @@ def solve_shifted_systems(
     """
     count, poles = direction_vectors(engine, shifts.poles), len(shifts.poles)
     V, ring = [*work[::-1], *values], len(work) - count
-    shifts = Shifts(shifts.poles + 0j, shifts.weights + 0j, shifts.owners, shifts.gains + 0j)
+    shifts = Shifts(shifts.poles + 0j, shifts.weights + 0j, shifts.owners, shifts.gains)
     steps, diagonal, norms = 0, np.zeros(0), np.array([engine.norm(work[-1])])
     sums, errors, dropped = np.zeros((3, len(values)))
     systems = _Systems(
