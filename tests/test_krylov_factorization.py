@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 
 import stencilfun as sf
@@ -72,3 +73,14 @@ def test_tridiagonal_eigenvectors(order, scale):
     assert np.abs(Q.T @ Q - np.eye(order)).max() < 1e-13
     assert np.abs(T @ Q - Q * (eigen.values / scale)).max() < 1e-13
     assert np.abs(Q[[0, -1]] - [eigen.first, eigen.last]).max() < 1e-13
+
+
+def test_ritz_values_stay_accurate_in_a_long_lanczos_run():
+    z = np.random.default_rng(0).standard_normal(3000)
+    engine = sf.as_operator(sp.diags_array(z)).engine(z.dtype)
+    basis = Factorization(engine, [engine.zeros(), engine.zeros()], short=True)
+    basis.start(np.ones(3000))
+    basis.extend(800)
+    T = basis.diagonal, basis.scales[1:-1]
+    exact = scipy.linalg.eigvalsh_tridiagonal(*T, lapack_driver="stebz", tol=1e-300)
+    assert np.abs(Tridiagonal(*T).values - exact).max() <= 3 * np.spacing(np.abs(z).max())

@@ -140,3 +140,20 @@ def test_a_bound_sees_a_peak_between_a_few_points_of_the_ellipse(method, rtol):
     result = sf.funmv(F.exp_power(2), A, b, 170, method=method, rtol=rtol)
     assert result.status == "bound"
     assert np.linalg.norm(result.value - np.exp(-((170 * z) ** 2)) * b) <= result.error
+
+
+@pytest.mark.filterwarnings("ignore::stencilfun.AccuracyWarning")
+def test_rounding_in_a_lone_ritz_value_is_counted():
+    """A narrow peak at the spectrum's end rests on one eigenvalue, so nothing averages out."""
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        z, b = rng.uniform(1, 9) * np.tanh(rng.standard_normal(3000)), rng.uniform(size=3000)
+        width = z.max() * 10 ** rng.uniform(-3.5, -2.5)
+        centre = z.max() + width * rng.uniform(-1, 1)
+
+        def peak(x, centre=centre, width=width):
+            return np.exp(-(((x - centre) / width) ** 2))
+
+        A = scipy.sparse.diags_array(z)
+        result = sf.funmv(peak, A, b, rtol=1e-13, method=sf.TwoPassLanczos())
+        assert np.linalg.norm(result.value - peak(z) * b) <= result.error

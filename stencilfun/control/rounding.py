@@ -29,6 +29,9 @@ PEAK_TO_MASS = 1.6
 """Σ|c_k| over max |f|, for a Chebyshev series, whose terms are not measured."""
 BASIS_MASS = 2.0
 """The mass of x = Vy over ‖x‖, since the basis is orthonormal only to rounding."""
+LONE_DRIFT = 4.0
+"""Errors in many Ritz values average out. One that carries the answer can stray so many times
+further, in proportion to its own size."""
 PENCIL_MASS = 16.0
 """The same where y comes from inverting a rational Krylov method's pencil."""
 PENCIL_DOUBT = 2e-12

@@ -11,6 +11,7 @@ import numpy as np
 from ..control.landmarks import breakpoints
 from ..control.rounding import (
     BASIS_MASS,
+    LONE_DRIFT,
     PROBE_MARGIN,
     evaluating,
     projecting,
@@ -18,6 +19,7 @@ from ..control.rounding import (
     truncation_goal,
 )
 from ..core import Array, ConvergenceError, Status, length
+from ..core.types import EPS
 from ..functions.base import is_entire
 from ..method import Problem, Term, Tolerance, Unsuitable, overflow, singular
 from .contours import WeightedNodes, fit_contour, has_cut_rule
@@ -222,7 +224,9 @@ class KrylovRounding:
         self.peak = max(self.peak, np.abs(values).max())
         self.largest_change = max(self.largest_change, changes.max())
         if cycle.T is None and not self.steps and update.ndim == 1:
-            self.sensitivity = self.beta * length(changes * cycle.entry)
+            parts = self.beta * changes * np.abs(cycle.entry)
+            drift = (parts * np.abs(ritz)).max() / (cycle.scale or 1) * (EPS / self.eps)
+            self.sensitivity = math.hypot(length(parts), LONE_DRIFT * drift)
         else:
             self.sensitivity = self.updates * (self.largest_change / (self.peak or 1))
         self.steps, self.is_diagonal = max(self.steps, len(ritz)), cycle.T is None

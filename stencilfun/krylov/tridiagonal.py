@@ -1,7 +1,8 @@
 """T = Q Θ Qᵀ for a symmetric tridiagonal T of order k, without the k² entries of Q.
 
 The implicit QL iteration gives Q as a product of plane rotations. Only Q's first and last rows are
-kept; to apply Q, the rotations are made again, a stage at a time, from checkpoints.
+kept; to apply Q, the rotations are made again, a stage at a time, from checkpoints. The outer
+eigenvalues drift a little in every sweep, so bisection puts them back.
 """
 
 import math
@@ -10,6 +11,10 @@ import numpy as np
 
 from ..core import Array
 from ..core.native.compiler import kernel
+from ..core.types import EPS, TINY
+
+_POLISHED_ORDER = 20  # up to which the drift stays within the allowance for rounding
+_DRIFT = 6  # in units of √k·EPS·‖T‖: about twice the most that has been seen
 
 
 @kernel
@@ -58,6 +63,23 @@ def _unwind(record: Array, Y: Array) -> None:
             Y[i, j], Y[i + 1, j] = c * x + s * y, c * y - s * x
 
 
+@kernel
+def _polish(d: Array, squares: Array, values: Array, width: float, finest: float) -> None:
+    """Bisect round all ascending `values` at once, by Sturm's count of negative pivots."""
+    pivots, below = np.empty(len(d)), np.empty(len(d))
+    while width > finest:
+        for j in range(len(d)):
+            pivots[j], below[j] = 1.0, 0.0
+        for i in range(len(d)):
+            entry, square = d[i], squares[i]
+            for j in range(len(d)):
+                pivots[j] = (entry - values[j]) - square / pivots[j]
+                below[j] += 1.0 if pivots[j] < 0 else 0.0
+        width /= 2
+        for j in range(len(d)):
+            values[j] += width if below[j] <= j else -width
+
+
 class Tridiagonal:
     """`values` ascend; `first` and `last` are those rows of the eigenvector matrix Q."""
 
@@ -75,7 +97,11 @@ class Tridiagonal:
             self._checkpoints.append((top, d[top:].copy(), e[top:].copy()))
             top = _iterate(d, e, top, rows, record)[0]
         self._order = np.argsort(d[:k], kind="stable")
-        self.values = d[self._order] * unit
+        values = d[self._order]
+        if k > _POLISHED_ORDER:
+            squares = np.append(0.0, beside / unit) ** 2 + TINY
+            _polish(diagonal / unit, squares, values, _DRIFT * math.sqrt(k) * EPS, EPS / 4)
+        self.values = np.sort(values) * unit
         self.first, self.last = rows[:, self._order]
 
     def expand(self, coordinates: Array) -> Array:
