@@ -3,7 +3,6 @@
 import contextlib
 import pickle
 import platform
-import sys
 import weakref
 from collections import Counter
 from collections.abc import Iterator
@@ -207,7 +206,9 @@ _teams: weakref.WeakValueDictionary[int, MPITeam] = weakref.WeakValueDictionary(
 
 def team_for(comm: Comm) -> MPITeam:
     """One for each communicator, so that `agree` covers all the grids on it."""
-    MPI = sys.modules.get("mpi4py.MPI")  # whoever has a communicator has imported it
-    if MPI is None or not isinstance(comm, MPI.Comm):
-        raise TypeError(f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not {comm!r}")
-    return _teams.get(id(comm)) or _teams.setdefault(id(comm), MPITeam(comm))
+    try:
+        return _teams.get(id(comm)) or _teams.setdefault(id(comm), MPITeam(comm))
+    except AttributeError:  # no class is asked for, since profilers wrap communicators
+        raise TypeError(
+            f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not {comm!r}"
+        ) from None

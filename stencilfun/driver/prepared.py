@@ -46,10 +46,10 @@ class Prepared:
         self, A: Operator, terms: Sequence[tuple[Term, ...]], dtype: np.dtype,
         options: Options, converted: int = 0, workspace: list[Array] | None = None,
     ) -> None:  # fmt: skip
-        if A.communicator.size > 1:
+        self.A, self.terms, self.options, self.rtol = A, terms, options, options.rtol_for(dtype)
+        if A.communicator.size > 1:  # for the solver alone: a mask's outside is each rank's own
             agreed = {t.f: _on_all_ranks(t.f, A.communicator) for row in terms for t in row}
             terms = [tuple(replace(term, f=agreed[term.f]) for term in row) for row in terms]
-        self.A, self.terms, self.options, self.rtol = A, terms, options, options.rtol_for(dtype)
         self.method: Method = options.method or Automatic()
         self.lock = threading.RLock()
         self.nonzero_times = [k for k, row in enumerate(terms) if row[0].t != 0]

@@ -135,6 +135,8 @@ def check_failures_in_flight(comm):
 
 def check_failures_that_no_other_rank_expects(comm):
     """The last rank fails in its n-th local operation, wherever the others then are."""
+    if comm.size == 1:
+        return
     grid, b, pick = setting(comm)
     neumann = -Laplacian(DistributedGrid(SHAPE, comm, bc="neumann"))
     step = sf.plan(sf.functions.exp, Laplacian(grid), 40)
