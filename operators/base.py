@@ -37,11 +37,15 @@ class _Transposed(Layout):
         self.is_plain = moved == sorted(moved)
 
     def arrange(self, flat: Array) -> Array:
-        return np.ascontiguousarray(flat.reshape(self.shape).transpose(self.order)).reshape(-1)
+        return _flattened(flat.reshape(self.shape).transpose(self.order))
 
     def unpack(self, vector: Array) -> Array:
         inside = vector.reshape([self.shape[axis] for axis in self.order])
-        return np.ascontiguousarray(inside.transpose(np.argsort(self.order))).reshape(-1)
+        return _flattened(inside.transpose(np.argsort(self.order)))
+
+
+def _flattened(view: Array) -> Array:
+    return (view if view.flags.c_contiguous else Field.copy_of(view).array).reshape(-1)
 
 
 def _axis_order(shape: tuple[int, ...]) -> tuple[int, ...]:

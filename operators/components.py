@@ -1,18 +1,38 @@
-"""The null space of a diffusion operator whose connected parts may span several ranks."""
+"""The null space of a diffusion operator: constants on the connected parts that do not leak."""
 
 import numpy as np
 import scipy.sparse
 
 from stencilfun.core import Array, NullSpace, Sparse
 
+from .grid import Grid
 from .halo import Halo
 
 # Every projection reduces one number a part.
 _MOST_PARTS = 2**16
 
 
+def mask_null_space(grid: Grid, leaks: Array) -> NullSpace | None:
+    """Where all neighbours inside the mask are coupled, so that no matrix is needed."""
+    from scipy.ndimage import label
+    from scipy.sparse.csgraph import connected_components
+
+    pieces, count = label(grid.mask)
+    seams = [pieces.take([0, -1], n).swapaxes(0, n) for n, a in enumerate(grid._axes) if a.periodic]
+    pairs = np.hstack([np.zeros((2, 0), int), *(seam.reshape(2, -1) for seam in seams)])
+    pairs = pairs[:, pairs.all(axis=0)]
+    links = scipy.sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (count + 1,) * 2)
+    parts, pieces = connected_components(links, directed=False)[1], pieces.reshape(-1)
+    is_closed = np.ones(parts.max() + 1, bool)
+    is_closed[parts[0]] = is_closed[parts[pieces[leaks]]] = False  # piece 0 is the outside
+    if not is_closed.any():
+        return None
+    names = np.maximum(np.cumsum(is_closed, dtype=np.int32) - 1, 0)[parts]
+    return NullSpace(is_closed[parts][pieces], names[pieces] if names.any() else None)
+
+
 def joined_null_space(matrix: Sparse, halo: Halo, leaks: Array) -> NullSpace | None:
-    """Constants on each part in which no row `leaks`, from the matrix on the extended block."""
+    """For parts that may span several ranks, from the matrix on the extended block."""
     from scipy.sparse.csgraph import connected_components
 
     team, owned = halo.team, halo.arrange(np.ones(halo.local_shape, bool))

@@ -1,11 +1,15 @@
 """div(k grad u) with a variable coefficient."""
 
-from typing import Any, Literal
+import math
+from types import EllipsisType
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stencilfun.core import Array, Facts, Region
+from stencilfun.core.memory import aligned_zeros
+from stencilfun.core.slabs import Window, extremes, in_slabs
 
 from .base import number_type, on_a_grid
 from .grid import Grid
@@ -30,16 +34,16 @@ class Diffusion(SecondOrder):
         fields = per_axis or [grid._field(k, "k")]
         block, team = grid._block, grid.communicator
         team.require_same(mean=mean)
-        inside = [_inside(field, block).real for field in fields]
-        least = [-float(team.max(-field.min(initial=np.inf))) for field in inside]
-        most = [float(team.max(field.max(initial=-np.inf))) for field in inside]
+        ends = [extremes(_inside(field, block).real) for field in fields]
+        least = [-float(team.max(-low)) for low, _ in ends]
+        most = [float(team.max(high)) for _, high in ends]
         if min(least) < 0:
             raise ValueError(f"k must not be negative, but its least value is {min(least):g}")
         dtype, adaptable = number_type(fields)
         if (
             per_axis is None
             and mean == "arithmetic"
-            and grid.mask is None
+            and (grid.mask is None or grid.wall == "neumann")  # where k at a wall has no effect
             and fields[0].size == block.size > 1
         ):
             terms = _averaging_terms(block, fields[0])
@@ -75,36 +79,52 @@ def _face_terms(grid: Grid, axis: int, k: Array, mean: str) -> list[StencilTerm]
     down, up = (unit(grid.ndim, axis, side) for side in (-1, 1))
     if k.size == 1:
         return [StencilTerm(scale * k.item(), offset, centre) for offset in (down, up)]
-    mode: Any = "wrap" if grid._axes[axis].periodic else "clip"
-
-    def sides(array: Array) -> list[Array]:
-        positions = np.arange(array.shape[axis] + (array.shape[axis] > 1))
-        return [array.take(positions + shift, axis, mode=mode) for shift in (-1, 0)]
-
-    low, high = sides(k if grid.mask is None else np.broadcast_to(k, grid.shape))
-    if grid.mask is not None:
-        low_inside, high_inside = sides(grid.mask)
-        low, high = (
-            np.where(low_inside, low, high * high_inside),
-            np.where(high_inside, high, low * low_inside),
-        )
-    means = low / 2 + high / 2
-    if mean == "harmonic":
-        means = low * (high / np.where(means == 0, 1, means))
-    faces = Field.copy_of(means)
+    faces = _face_means(grid, axis, k, mean)
     return [
         StencilTerm(scale, down, centre, (faces,)),
         StencilTerm(scale, up, centre, (faces.shifted(up),)),
     ]
 
 
+def _face_means(grid: Grid, axis: int, k: Array, mean: str) -> Field:
+    """At a wall, the k of the side that is inside."""
+    k = k if grid.mask is None else np.broadcast_to(k, grid.shape)
+    n, periodic = k.shape[axis], grid._axes[axis].periodic
+    shape = (*k.shape[:axis], n + (n > 1), *k.shape[axis + 1 :])
+    means = aligned_zeros(math.prod(shape), k.dtype).reshape(shape)
+
+    def sides(array: Array, window: Window) -> list[Array]:
+        positions = np.arange(window[axis].start - 1, window[axis].stop)
+        positions = positions % n if periodic else positions.clip(0, n - 1)
+        both = array[(*window[:axis], positions, *window[axis + 1 :])]
+        return [both[(slice(None),) * axis + (part,)] for part in (slice(-1), slice(1, None))]
+
+    def fill(window: Window) -> None:
+        low, high = sides(k, window)
+        if grid.mask is not None:
+            low_inside, high_inside = sides(grid.mask, window)
+            low, high = (
+                np.where(low_inside, low, high * high_inside),
+                np.where(high_inside, high, low * low_inside),
+            )
+        half = low / 2 + high / 2
+        means[window] = low * (high / np.where(half == 0, 1, half)) if mean == "harmonic" else half
+
+    in_slabs(fill, shape)
+    return Field(means, (0,) * grid.ndim)
+
+
 def _disc_bound(grid: Grid, terms: list[StencilTerm]) -> float:
     """Gershgorin's left end, which beats the largest k where that is a lone spike."""
-    block, (first, *others) = grid._block, grid._owned
-    planes = max(1, 2**18 * block.shape[0] // block.size)
-    starts = range(first.start, first.stop, planes)
-    slabs = [(slice(start, min(start + planes, first.stop)), *others) for start in starts]
+    shape, owned = grid._block.shape, grid._owned
+
+    def largest_sum(window: Window | EllipsisType) -> float:
+        return float(np.max(sum(term.weight(shape, window) for term in terms)))
+
+    def within_owned(window: Window) -> float:
+        pairs = zip(window, owned, strict=True)
+        return largest_sum(tuple(slice(o.start + w.start, o.start + w.stop) for w, o in pairs))
+
     if not any(term.fields for term in terms):
-        slabs = [...]  # type: ignore[list-item]
-    sums = (sum(term.weight(block.shape, slab) for term in terms) for slab in slabs)
-    return -2 * max(float(np.max(total)) for total in sums)
+        return -2 * largest_sum(...)
+    return -2 * max(in_slabs(within_owned, grid._local_shape))

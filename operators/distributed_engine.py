@@ -8,6 +8,7 @@ each step: a halo of h layers lasts for h // reach steps.
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stencilfun.core import Array, Numbers, Vectors
 from stencilfun.core.engine import NO_TERMS, Engine, Terms, chunk_for
@@ -41,6 +42,10 @@ class DistributedEngine(Engine):
 
     def require_memory(self, vectors: int) -> None:
         require_memory(vectors, self._largest_size * self.dtype.itemsize, self.communicator.memory)
+
+    def confine(self, inside: NDArray[np.bool_] | None) -> None:
+        super().confine(inside)
+        self._local.confine(self.inside)
 
     def _blocks(self, vectors: Vectors) -> list[Array]:
         return [vector.reshape(self._halo.shape) for vector in vectors]

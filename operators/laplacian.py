@@ -11,7 +11,7 @@ from stencilfun.core.nullspace import NullSpace, closed_parts
 
 from .base import GridOperator, on_a_grid
 from .boundary import Axis, Robin
-from .components import joined_null_space
+from .components import joined_null_space, mask_null_space
 from .entries import assemble
 from .grid import Grid
 from .halo import Halo
@@ -80,6 +80,8 @@ class SecondOrder(GridOperator):
         # The sweep takes differences, so it gives exact zeros in the rows that do not leak.
         leaks = self.apply(np.ones(self.shape[0])) != 0
         if self.inside is not None:
+            if self._null_facts and self._null_facts[2] and self.communicator.size == 1:
+                return mask_null_space(self.grid, leaks)
             leaks |= ~self.inside.reshape(-1)
         matrix = assemble(self._formula, float)
         if self.communicator.size == 1:

@@ -2,40 +2,46 @@
 
 The code depends only on the formula's `Pattern`. Sizes, weights and boundary conditions are data
 in a table, so one compiled kernel serves every grid. Rows find their neighbours through look-up
-tables, which settles the faces of all axes but the last; the packs at a row's two ends patch in
+tables, which settles the faces of all axes but the last; the packs at a row's two ends shift in
 their ghost values.
+
+Masked loads and stores are slow on many processors, so a span of a row is covered by whole packs
+that may overlap. Only a span too short for that takes masks.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 
 from stencilfun.core.native.simd import Pack, Simd, word
+from stencilfun.core.native.spans import SpanCursor
 
 _DOUBLE = np.dtype(np.float64)
 _COMPLEX = np.dtype(np.complex128)
 
 
 class Read(NamedTuple):
-    """u at an offset. All integers but the offset's are positions in the table."""
+    """u at an offset."""
 
     offset: tuple[int, ...]
     lookups: tuple[int | None, ...]
-    """For each axis that is stepped along: the addresses of its indices and of its factors."""
+    """For each axis that is stepped along, where the table points to indices and factors."""
     gate: int | None
-    """The field that says whether the neighbour is inside the mask."""
+    """The bit of the gates that says whether the neighbour is inside the mask."""
     wall: int | None
 
 
 class Stream(NamedTuple):
-    """A field: its address and outer strides from `position` on."""
+    """A field: its address and outer strides from `position` on, and its first column."""
 
     position: int
     dtype: str
     varies_along_row: bool
+    column: int
 
 
 class Summand(NamedTuple):
@@ -48,52 +54,97 @@ class Summand(NamedTuple):
 
 
 class Pattern(NamedTuple):
-    """The table starts with the grid's shape. Read 0 is the centre."""
+    """The table starts with the grid's shape. Read 0 and bit 0 of the gates are the centre."""
 
     dtype: str
     ndim: int
     reads: tuple[Read, ...]
     streams: tuple[Stream, ...]
     summands: tuple[Summand, ...]
-    gate: int | None
+    gates: tuple[int, ...]
+    """For a mask, the streams of bytes that hold the gates."""
+    spans: int | None
+    """For a mask, where the table points to the `Spans` to sweep."""
+
+
+Loader = Callable[[Read], Pack]
 
 
 class _Sweep:
     def __init__(self, pattern: Pattern, builder: Any, *arguments: Any) -> None:
         table, self.x, self.old, self.b, self.y, self.lo, self.hi, *coefficients = arguments
-        self.pattern, self.builder = pattern, builder
+        self.pattern, self.builder, self.table = pattern, builder, table
         self.simd = simd = Simd(builder, np.dtype(pattern.dtype))
-        self.table = table
         self.shape = [simd.read(table, axis) for axis in range(pattern.ndim)]
+        self.length = self.shape[-1]
         self.alpha, self.gamma, self.delta, self.beta = map(simd.splat_complex, coefficients)
         self.scales = {s.scale: self._constant(s.scale, s.is_complex) for s in pattern.summands}
         self.walls = {r.wall: self._constant(r.wall) for r in pattern.reads if r.wall is not None}
+        steps = [read.offset[-1] for read in pattern.reads]
+        self.left, self.right = -min(steps), max(steps)
+        self.ghosts = {
+            (read.lookups[-1], ghost): self._lookup(read.lookups[-1], word(ghost))
+            for read in pattern.reads
+            if read.lookups[-1] is not None
+            for ghost in range(abs(read.offset[-1]))
+        }
 
     def _constant(self, position: int, is_complex: bool = False) -> Pack:
         entry = self.simd.offset(self.table, word(position), 8)
         return self.simd.splat_entry(entry, word(0), _COMPLEX if is_complex else _DOUBLE)
 
-    def emit(self) -> None:
-        builder, simd, (*outer, length) = self.builder, self.simd, self.shape
-        rest = builder.udiv(self.lo, length)
-        start, counters = simd.variable(builder.mul(rest, length)), list[Any]()
-        for size in outer[::-1]:
-            counters.insert(0, simd.variable(builder.urem(rest, size)))
-            rest = builder.udiv(rest, size)
-        with simd.advancing(start, self.hi) as origin:
-            self._row(origin, [builder.load(counter) for counter in counters])
-            builder.store(builder.add(origin, length), start)
-            carry = word(1)
-            for counter, size in zip(counters[::-1], outer[::-1], strict=True):
-                raised = builder.add(builder.load(counter), carry)
-                full = builder.icmp_signed("==", raised, size)
-                builder.store(builder.select(full, word(0), raised), counter)
-                carry = builder.zext(full, carry.type)
-
     def _lookup(self, position: int, index: Any) -> tuple[Any, Any]:
-        simd = self.simd
-        indices, factors = simd.read(self.table, position), simd.read(self.table, position + 1)
-        return simd.read(indices, index), simd.read(factors, index, ir.DoubleType())
+        read, table = self.simd.read, self.table
+        indices, factors = read(table, position), read(table, position + 1)
+        return read(indices, index), read(factors, index, ir.DoubleType())
+
+    # Rows
+
+    def emit(self) -> None:
+        builder, simd, position = self.builder, self.simd, self.pattern.spans
+        cursor = position and SpanCursor(simd, simd.read(self.table, position), self.lo)
+        with self._rows() as (row, index):
+            origin = builder.mul(row, self.length)
+            lo = simd.maximum(self.lo, origin)
+            hi = simd.minimum(self.hi, builder.add(origin, self.length))
+            with cursor.within(lo, hi) if cursor else nullcontext((lo, hi)) as span:
+                start, stop = (builder.sub(end, origin) for end in span)
+                self._find_rows(origin, index)
+                with builder.if_else(self._fits_whole_packs(start, stop), likely=True) as cases:
+                    for case, cover in zip(cases, (self._whole, self._masked), strict=True):
+                        with case:
+                            cover(origin, start, stop)
+
+    @contextmanager
+    def _rows(self) -> Iterator[tuple[Any, list[Any]]]:
+        """A loop over the rows that meet lo..hi, with each one's number and index.
+
+        It is a loop over sheets round one over their rows, so that what a sheet's rows share is
+        worked out once.
+        """
+        builder, simd, outer = self.builder, self.simd, self.shape[:-1]
+        if not outer:
+            yield word(0), []
+            return
+        row = simd.variable(builder.udiv(self.lo, self.length))
+        end = builder.udiv(builder.add(self.hi, builder.sub(self.length, word(1))), self.length)
+        with simd.advancing(row, end) as first:
+            index, rest = list[Any](), first
+            for size in outer[:0:-1]:
+                index.insert(0, builder.urem(rest, size))
+                rest = builder.udiv(rest, size)
+            *sheet, within = rest, *index
+            base = builder.sub(first, within)
+            stop = simd.minimum(builder.sub(end, base), outer[-1])
+            with simd.advancing(simd.variable(within), stop, 1) as i:
+                yield builder.add(base, i), [*sheet, i]
+            builder.store(builder.add(base, stop), row)
+
+    def _find_rows(self, origin: Any, index: list[Any]) -> None:
+        outer = dict.fromkeys(read.lookups[:-1] for read in self.pattern.reads)
+        self.rows = {lookups: self._neighbour_row(lookups, index) for lookups in outer}
+        self.streams = [self._stream_row(stream, index) for stream in self.pattern.streams]
+        self.own_rows = [self.simd.offset(vector, origin) for vector in (self.old, self.b, self.y)]
 
     def _neighbour_row(self, lookups: tuple[int | None, ...], index: list[Any]) -> tuple[Any, Any]:
         """The address of the row that a read comes from, and the factor on it, if any."""
@@ -108,87 +159,180 @@ class _Sweep:
 
     def _stream_row(self, stream: Stream, index: list[Any]) -> Any:
         """The address of a field's row, or its value if it has just one."""
-        simd, builder = self.simd, self.builder
+        simd, builder, dtype = self.simd, self.builder, np.dtype(stream.dtype)
         row = simd.read(self.table, stream.position)
         for axis, i in enumerate(index):
-            row = builder.add(
-                row, builder.mul(i, simd.read(self.table, stream.position + 1 + axis))
+            stride = simd.read(self.table, stream.position + 1 + axis)
+            row = builder.add(row, builder.mul(i, stride))
+        return row if stream.varies_along_row else simd.splat_entry(row, word(0), dtype)
+
+    # Covering a span
+
+    def _end_packs(self) -> tuple[int, int]:
+        """How many packs at either end of a row may read a ghost."""
+        first, last = (max(1, -(-reach // self.simd.lanes)) for reach in (self.left, self.right))
+        return first, last
+
+    def _fits_whole_packs(self, start: Any, stop: Any) -> Any:
+        """Whether `_whole` reads only within the row, and no pack overlaps more than two others."""
+        builder, lanes, length = self.builder, self.simd.lanes, self.length
+        wide = max(self.left, self.right) > 1
+        least = lanes * (sum(self._end_packs()) + 1) if wide else lanes
+
+        def at_most(a: Any, gap: int, b: Any) -> Any:
+            return builder.icmp_signed("<=", builder.add(a, word(gap)), b)
+
+        conditions = [at_most(start, least, stop)]
+        if wide:
+            conditions += [
+                builder.or_(at_most(start, 0, word(0)), at_most(word(0), self.left, start)),
+                builder.or_(at_most(length, 0, stop), at_most(stop, self.right, length)),
+            ]
+        else:
+            conditions += [at_most(start, lanes + 1, length), at_most(word(0), lanes + 1, stop)]
+        return functools.reduce(builder.and_, conditions)
+
+    def _whole(self, origin: Any, start: Any, stop: Any) -> None:
+        """A head, aligned packs, and a tail.
+
+        y may be read as well as written, so each pack is stored only once the next, which may
+        overlap it, has been computed.
+        """
+        builder, simd, lanes = self.builder, self.simd, self.simd.lanes
+        (heads, tails), y = self._end_packs(), self.own_rows[-1]
+        waiting: list[Any] = []
+
+        def put(pack: Pack, j: Any) -> None:
+            if not waiting:
+                waiting.extend(map(simd.variable, (pack.value, j)))
+                return
+            flush()
+            for slot, value in zip(waiting, (pack.value, j), strict=True):
+                builder.store(value, slot)
+
+        def flush() -> None:
+            value, j = map(builder.load, waiting)
+            simd.store(Pack(value, False), y, j)
+
+        at_face = builder.icmp_signed("==", start, word(0))
+        for distance in range(0, heads * lanes, lanes):
+            j = builder.add(start, word(distance))
+            put(self._pack(j, self._near_face(j, at_face, -1, distance)), j)
+        covered, end = builder.add(j, word(lanes)), builder.sub(stop, word(tails * lanes))
+        aligned = builder.sub(covered, builder.and_(builder.add(origin, covered), word(lanes - 1)))
+        if self.left > 1:
+            aligned = simd.maximum(aligned, word(self.left))
+        first = builder.select(builder.icmp_signed("<", covered, end), aligned, end)
+        last = builder.sub(self.length, word(lanes + self.right))
+        with simd.advancing(simd.variable(first), end, lanes) as j:
+            j = simd.minimum(j, last) if self.right > 1 else j
+            put(self._inner_pack(j), j)
+        at_face = builder.icmp_signed("==", stop, self.length)
+        for distance in reversed(range(0, tails * lanes, lanes)):
+            j = builder.sub(stop, word(distance + lanes))
+            put(self._pack(j, self._near_face(j, at_face, 1, distance)), j)
+        flush()
+
+    def _masked(self, _: Any, start: Any, stop: Any) -> None:
+        simd = self.simd
+        with simd.advancing(simd.variable(start), stop, simd.lanes) as j:
+            active = simd.lanes_where("<", j, stop)
+            pack = self._pack(j, functools.partial(self._anywhere, j, active), active)
+            simd.store(pack, self.own_rows[-1], j, active)
+
+    def _inner_pack(self, j: Any) -> Pack:
+        """Away from a mask's walls, it needs no gates."""
+        load = functools.partial(self._plain, j)
+        if not self.pattern.gates:
+            return self._pack(j, load)
+        is_open = (self.simd.all_bits_set(self.streams[n], j) for n in self.pattern.gates)
+        return self.simd.either(
+            functools.reduce(self.builder.and_, is_open),
+            lambda: self._pack(j, load, gated=False),
+            lambda: self._pack(j, load),
+        )
+
+    # Three ways to read u, before its row's factor
+
+    def _plain(self, j: Any, read: Read, active: Any = None, back: int = 0) -> Pack:
+        source = self.builder.add(j, word(read.offset[-1] - back))
+        return self.simd.load(self.rows[read.lookups[:-1]][0], source, active)
+
+    def _ghost(self, read: Read, reader: int) -> Pack:
+        """What is read from the column that lies `reader` inside the face, in every lane."""
+        simd, (index, factor) = self.simd, self.ghosts[read.lookups[-1], reader]
+        row = self.rows[read.lookups[:-1]][0]
+        return simd.multiply(simd.splat(factor), simd.splat_entry(row, index, simd.dtype))
+
+    def _near_face(self, j: Any, at_face: Any, side: int, distance: int) -> Loader:
+        """For a pack that, if `at_face`, lies `distance` columns from the face on this `side`."""
+        simd, lanes = self.simd, self.simd.lanes
+
+        def with_ghosts(read: Read, count: int) -> Pack:
+            pack = simd.zero if count == lanes else self._plain(j, read, back=side * count)
+            ghosts = [self._ghost(read, distance + lane) for lane in range(count)]
+            return simd.shift_in(pack, ghosts, side)
+
+        def load(read: Read) -> Pack:
+            count = min(side * read.offset[-1] - distance, lanes)
+            if count <= 0:
+                return self._plain(j, read)
+            return simd.either(
+                at_face, lambda: with_ghosts(read, count), lambda: self._plain(j, read)
             )
-        if stream.varies_along_row:
-            return row
-        return simd.splat_entry(row, word(0), np.dtype(stream.dtype))
 
-    def _row(self, origin: Any, index: list[Any]) -> None:
-        builder, simd, pattern, length = self.builder, self.simd, self.pattern, self.shape[-1]
-        outer = dict.fromkeys(read.lookups[:-1] for read in pattern.reads)
-        self.rows = {lookups: self._neighbour_row(lookups, index) for lookups in outer}
-        self.streams = [self._stream_row(stream, index) for stream in pattern.streams]
-        self.own_rows = [simd.offset(vector, origin) for vector in (self.old, self.b, self.y)]
-        steps = [read.offset[-1] for read in pattern.reads]
-        stop = simd.minimum(builder.sub(self.hi, origin), length)
-        inner_stop = simd.minimum(stop, builder.sub(length, word(max(steps))))
-        column = simd.variable(simd.maximum(builder.sub(self.lo, origin), word(0)))
-        with simd.advancing(column, stop) as j:
-            # An edge pack stops where y is aligned, so that the plain ones store whole lines.
-            misaligned = builder.and_(builder.add(origin, j), word(simd.lanes - 1))
-            end = simd.minimum(builder.sub(builder.add(j, word(simd.lanes)), misaligned), stop)
-            self._pack(j, simd.lanes_where("<", j, end))
-            builder.store(end, column)
-            with builder.if_then(builder.icmp_signed(">=", end, word(-min(steps)))):
-                last = builder.sub(inner_stop, word(simd.lanes - 1))
-                with simd.advancing(column, last, simd.lanes) as inner:
-                    self._pack(inner, None)
+        return load
 
-    def _shifted(self, read: Read, j: Any, active: Any) -> Pack:
-        """A read before its row's factor; in an edge pack, with the ghosts of the last axis."""
-        builder, simd, length = self.builder, self.simd, self.shape[-1]
-        row, step, position = self.rows[read.lookups[:-1]][0], read.offset[-1], read.lookups[-1]
+    def _anywhere(self, j: Any, active: Any, read: Read) -> Pack:
+        builder, simd, step = self.builder, self.simd, read.offset[-1]
+        if step == 0:
+            return self._plain(j, read, active)
         source = builder.add(j, word(step))
-        if active is None or position is None:
-            return simd.load(row, source, active)
-        within = (">=", source, word(0)) if step < 0 else ("<", source, length)
-        pack = simd.load(row, source, builder.and_(active, simd.lanes_where(*within)))
-        for ghost in range(abs(step)):
-            index, factor = self._lookup(position, word(ghost))
-            value = simd.multiply(simd.splat(factor), simd.splat_entry(row, index, simd.dtype))
-            reader = word(ghost) if step < 0 else builder.sub(length, word(ghost + 1))
-            pack = simd.select(simd.lanes_where("==", j, reader), value, pack)
+        within = (">=", source, word(0)) if step < 0 else ("<", source, self.length)
+        pack = self._plain(j, read, builder.and_(active, simd.lanes_where(*within)))
+        for reader in range(abs(step)):
+            column = word(reader) if step < 0 else builder.sub(self.length, word(reader + 1))
+            pack = simd.select(simd.lanes_where("==", j, column), self._ghost(read, reader), pack)
         return pack
 
-    def _pack(self, j: Any, active: Any) -> None:
+    # The formula
+
+    def _pack(self, j: Any, load: Loader, active: Any = None, gated: bool = True) -> Pack:
+        """The new entries of y from column j on."""
         simd, pattern = self.simd, self.pattern
+        raw = [load(read) for read in pattern.reads]
 
         @functools.cache
         def field(number: int) -> Pack:
             stream, row = pattern.streams[number], self.streams[number]
-            return simd.load(row, j, active, stream.dtype) if stream.varies_along_row else row
+            if not stream.varies_along_row:
+                return Pack(*row)
+            return simd.load(row, self.builder.add(j, word(stream.column)), active, stream.dtype)
 
-        @functools.cache
-        def raw(number: int) -> Pack:
-            return self._shifted(pattern.reads[number], j, active)
+        def gate(bit: int) -> Any:
+            return simd.lanes_with_bit(self.streams[pattern.gates[bit // 8]], j, bit % 8, active)
 
         def value(number: int, minus: Pack | None = None) -> Pack:
             read, less = pattern.reads[number], minus and simd.negate(minus)
-            pack, factor = raw(number), self.rows[read.lookups[:-1]][1]
-            if read.gate is None and factor is not None:
-                return simd.multiply(factor, pack, less)
-            if read.gate is not None:
-                inside = pack if factor is None else simd.multiply(factor, pack)
-                beyond = (
-                    simd.zero if read.wall is None else simd.multiply(self.walls[read.wall], raw(0))
-                )
-                pack = simd.where_set(field(read.gate), inside, beyond)
+            pack, factor = raw[number], self.rows[read.lookups[:-1]][1]
+            if factor is not None:
+                if read.gate is None:
+                    return simd.multiply(factor, pack, less)
+                pack = simd.multiply(factor, pack)
+            if gated and read.gate is not None:
+                wall = None if read.wall is None else simd.multiply(self.walls[read.wall], raw[0])
+                pack = simd.select(gate(read.gate), pack, wall or simd.zero)
             return pack if less is None else simd.add(pack, less)
 
         product = self._sum(field, value, masked=True)
-        if product is not None and pattern.gate is not None:
-            product = simd.where_set(field(pattern.gate), product, simd.zero)
+        if product is not None and gated and pattern.gates:
+            product = simd.select(gate(0), product, simd.zero)
         product = self._sum(field, value, masked=False, total=product)
-        old, b, y = self.own_rows
+        old, b, _ = self.own_rows
         total = simd.multiply(self.gamma, simd.load(old, j, active))
         total = simd.multiply(self.delta, simd.load(b, j, active), total)
-        total = simd.multiply(self.beta, raw(0), total)
-        simd.store(simd.multiply(self.alpha, product or simd.zero, total), y, j, active)
+        total = simd.multiply(self.beta, raw[0], total)
+        return simd.multiply(self.alpha, product or simd.zero, total)
 
     def _sum(
         self, field: Callable[[int], Pack], value: Callable[..., Pack],

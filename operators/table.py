@@ -1,12 +1,16 @@
 """Splitting a row formula into the kernel's pattern and its table of data."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from stencilfun.core import Array
 from stencilfun.core.native.products import Product, address, emitted_leaf
+from stencilfun.core.native.spans import EVERYWHERE, Spans
 from stencilfun.core.native.tiling import Geometry
+from stencilfun.core.slabs import Window, in_slabs
 
 from .boundary import Rule
 from .sweep import Pattern, Read, Stream, Summand, emit_sweep
@@ -19,7 +23,8 @@ class _Table:
         self.words = list(formula.shape)
         self.arrays: list[Any] = [formula]
         self.reads: dict[Read, int] = {}
-        self.streams: list[Stream] = []
+        self.streams: dict[Stream, int] = {}
+        self.gated: dict[Offset, int] = {(0,) * len(formula.axes): 0}
         self._seen: dict[Any, int] = {}
 
     def _append(self, *words: int) -> int:
@@ -32,13 +37,15 @@ class _Table:
         return self._seen[number]
 
     def stream(self, field: Field) -> int:
-        if field.key not in self._seen:
-            view, shape = field.view(self.formula.shape), self.formula.shape
-            strides = np.broadcast_to(view, shape).strides
-            position = self._append(address(view), *strides[:-1])
-            self._seen[field.key] = len(self.streams)
-            self.streams.append(Stream(position, view.dtype.char, field.array.shape[-1] > 1))
-        return self._seen[field.key]
+        """Windows that differ only in their first column share an address, and so a register."""
+        *outer, column = field.corner
+        rows = Field(field.array, (*outer, 0))
+        if rows.key not in self._seen:
+            view = np.broadcast_to(rows.view(self.formula.shape), self.formula.shape)
+            self._seen[rows.key] = self._append(address(view), *view.strides[:-1])
+        varies = field.array.shape[-1] > 1 or field.array.dtype == np.uint8  # gates always do
+        stream = Stream(self._seen[rows.key], field.array.dtype.char, varies, column)
+        return self.streams.setdefault(stream, len(self.streams))
 
     def lookup(self, number: int, step: int, rule: Rule) -> int:
         """Outer axes get an entry for every position; the last only for those that read a ghost."""
@@ -55,15 +62,35 @@ class _Table:
         return self._seen[key]
 
     def read(self, offset: Offset, rule: Rule) -> int:
-        mask, gate, wall = self.formula.mask, None, None
-        if mask is not None and any(offset):
-            gate = self.stream(mask.shifted(offset))
+        gate, wall = None, None
+        if self.formula.mask is not None and any(offset):
+            gate = self.gated.setdefault(offset, len(self.gated))
             if self.formula.wall and rule != "zero":
                 wall = self.constant(self.formula.wall)
         lookups = tuple(
             self.lookup(n, step, rule) if step else None for n, step in enumerate(offset)
         )
         return self.reads.setdefault(Read(offset, lookups, gate, wall), len(self.reads))
+
+    def gates(self, mask: Field) -> tuple[int, ...]:
+        shape, offsets = self.formula.shape, list(self.gated)
+        views = [mask.shifted(offset).view(shape) for offset in offsets]
+        fields = [Field(_as_bits(views[k : k + 8]), offsets[0]) for k in range(0, len(views), 8)]
+        self.arrays += fields
+        return tuple(map(self.stream, fields))
+
+
+def _as_bits(flags: list[Array]) -> Array:
+    """Up to eight boolean arrays in one of bytes. The bits left over are set."""
+    bits = np.empty(flags[0].shape, np.uint8)
+
+    def fill(window: Window) -> None:
+        bits[window] = 256 - 2 ** len(flags)
+        for bit, flag in enumerate(flags):
+            bits[window] |= flag[window].view(np.uint8) * np.uint8(2**bit)
+
+    in_slabs(fill, bits.shape)
+    return bits
 
 
 def stencil_product(formula: Formula, dtype: np.dtype) -> Product:
@@ -80,10 +107,17 @@ def stencil_product(formula: Formula, dtype: np.dtype) -> Product:
         )
         for term in formula.terms
     )
-    gate = None if formula.mask is None else table.stream(formula.mask)
-    pattern = Pattern(dtype.char, ndim, tuple(table.reads), tuple(table.streams), summands, gate)
+    mask, reads = formula.mask, tuple(table.reads)
+    gates, last = ((), None) if mask is None else (table.gates(mask), len(table.words))
+    pattern = Pattern(dtype.char, ndim, reads, tuple(table.streams), summands, gates, last)
     code = emitted_leaf(pattern, functools.partial(emit_sweep, pattern))
-    return Product(code, np.array(table.words, np.int64), table.arrays)
+
+    def over(spans: Spans) -> Product:
+        words = np.array([*table.words, spans.address], np.int64)
+        return Product(code, words, table.arrays, spans=spans)
+
+    confined = mask and over(Spans.covering(mask.view(formula.shape)))
+    return replace(over(EVERYWHERE), confined=confined)
 
 
 def geometry_of(formula: Formula) -> Geometry:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from stencilfun.core import Array
 from stencilfun.core.memory import CACHE_LINE, aligned_zeros
+from stencilfun.core.slabs import copy_into
 
 from .boundary import Axis, Rule
 
@@ -25,7 +26,7 @@ class Field(NamedTuple):
     @classmethod
     def copy_of(cls, values: Array) -> "Field":
         array = aligned_zeros(values.size, values.dtype).reshape(values.shape)
-        array[...] = values
+        copy_into(array, values)
         return cls(array, (0,) * values.ndim)
 
     @classmethod
@@ -38,7 +39,7 @@ class Field(NamedTuple):
             shape[-1] += -shape[-1] % line
         lead = -widths[-1] % line
         array = aligned_zeros(lead + math.prod(shape), values.dtype)[lead:].reshape(shape)
-        array[tuple(slice(w, w + n) for w, n in zip(widths, values.shape, strict=True))] = values
+        copy_into(cls(array, tuple(widths)).view(values.shape), values)
         for number, (axis, width) in enumerate(zip(axes, widths, strict=True)):
             lines = np.moveaxis(array, number, 0)
             for ghost in (*range(-width, 0), *range(axis.length, axis.length + width)):
@@ -149,7 +150,7 @@ class Formula(NamedTuple):
 
         def move(field: Field) -> Field:
             if id(field.array) not in copies:
-                copies[id(field.array)] = np.ascontiguousarray(field.array.transpose(order))
+                copies[id(field.array)] = Field.copy_of(field.array.transpose(order)).array
             return Field(copies[id(field.array)], permute(field.corner))
 
         terms = tuple(

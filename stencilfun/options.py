@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from .core import Array, OperatorLike, Result
 from .core.arrays import as_array, finite_number, require_finite, split_block, whole_number
-from .core.memory import require_memory
+from .core.memory import aligned_zeros, require_memory
 from .core.operator import Operator, inside_of
+from .core.slabs import in_slabs
 from .method import Method, Progress
 
 
@@ -106,17 +107,23 @@ def has_outside_values(A: Operator, b: Array) -> bool:
     """For a vector or a block of them."""
     if A.inside is None:
         return False
-    columns = split_block(b, A.vector_shape, "b")[0]
-    return any(column.any(where=~A.inside.reshape(column.shape)) for column in columns)
+    inside = _mask_for(A, b)
+    return any(in_slabs(lambda part: ((b[part] != 0) > inside[part]).any(), b.shape))
 
 
 def inside_part(A: Operator, b: Array) -> Array:
     """b with zeros outside; b itself if it has them."""
-    if A.inside is None or not has_outside_values(A, b):
+    if not has_outside_values(A, b):
         return b
+    inside, own = _mask_for(A, b), aligned_zeros(b.size, b.dtype).reshape(b.shape)
+    in_slabs(lambda part: np.copyto(own[part], b[part], where=inside[part]), b.shape)
+    return own
+
+
+def _mask_for(A: Operator, b: Array) -> Array:
+    assert A.inside is not None
     is_block = split_block(b, A.vector_shape, "b")[1]
-    inside = A.inside.reshape((*b.shape[:-1], 1) if is_block else b.shape)
-    return np.where(inside, b, b.dtype.type(0))
+    return np.broadcast_to(A.inside.reshape((*b.shape[:-1], 1) if is_block else b.shape), b.shape)
 
 
 def users_stack_level() -> int:

@@ -1,6 +1,7 @@
 """Checks on the arrays and numbers that users pass in."""
 
 import cmath
+import math
 import numbers
 from collections.abc import Callable
 from typing import Protocol, cast, runtime_checkable
@@ -8,6 +9,7 @@ from typing import Protocol, cast, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+from .slabs import extremes
 from .types import Array, Sparse, Unchecked
 
 
@@ -62,7 +64,7 @@ def masked_as_nan(values: Unchecked) -> Unchecked:
 
 def require_finite(array: Array, name: str) -> None:
     parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
-    if not all(np.isfinite([part.min(initial=0), part.max(initial=0)]).all() for part in parts):
+    if array.size and not all(math.isfinite(end) for part in parts for end in extremes(part)):
         raise ValueError(f"{name} contains NaN or infinity; every entry must be finite")
 
 

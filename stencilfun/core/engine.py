@@ -195,7 +195,7 @@ class Engine(ABC):
         return largest * math.sqrt(self.inner([scaled], scaled)[0].real)
 
     def confine(self, inside: NDArray[np.bool_] | None) -> None:
-        """Keep noise to the unknowns of a mask, which is given in the user's order."""
+        """Promise that vectors are zero outside a mask, which is given in the user's order."""
         self.inside = None if inside is None else self.layout.arrange(inside.reshape(-1))
 
     def randomize(self, y: Array, seed: int = 0) -> None:

@@ -5,16 +5,14 @@ inside is solved on its own, and each point outside gets f(td) times what b hold
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ..core import Array, Operator
 from ..core.arrays import split_block
+from ..core.slabs import Window, in_threads, slabs
 from ..method import Term
 from ..options import has_outside_values
-
-_PIECE = 2**13  # entries at a time, so that no further vector is needed
 
 
 def _factors(term: Term, d: Array) -> Array:
@@ -39,12 +37,16 @@ def add_outside(
 
 
 def _add_products(term: Term, target: Array, b: Array, inside: Array, diagonal: Array) -> None:
-    flags: Any = ["external_loop", "buffered"]
-    modes: Any = [["readwrite"], ["readonly"], ["readonly"], ["readonly"]]
-    uniform = diagonal.size == 1
-    operands = [target, b, inside, _factors(term, diagonal.reshape(1)) if uniform else diagonal]
-    with np.nditer(operands, flags, modes, buffersize=_PIECE) as pieces, np.errstate(all="ignore"):
-        for y, x, within, d in pieces:
-            factors = d[~within] if uniform else _factors(term, d[~within])
-            products = np.where(factors == 0, 0, factors * x[~within])
-            y[~within] += products if y.dtype.kind == "c" else products.real
+    uniform = _factors(term, diagonal.reshape(1)) if diagonal.size == 1 else None
+    narrowed = np.asarray if target.dtype.kind == "c" else np.real
+
+    def add(window: Window) -> None:
+        y, x, outside = target[window], b[window], ~inside[window]
+        if uniform is None:
+            factors = _factors(term, np.broadcast_to(diagonal, b.shape)[window][outside])
+            y[outside] += narrowed(np.where(factors == 0, 0, factors * x[outside]))
+        elif uniform[0]:
+            np.add(y, narrowed(uniform * x), out=y, where=outside)
+
+    # The user's f is called from this thread alone.
+    in_threads(add, slabs(b.shape), 0 if uniform is None else b.size)

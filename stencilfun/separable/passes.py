@@ -6,13 +6,12 @@ bits do not depend on the number of threads, and no temporary is as large as the
 
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
 
 from ..core import Array
-from ..core.native import threads
+from ..core.slabs import in_threads
 
 Index = tuple[slice, slice, slice]
 Transform = Callable[[Array], Array]
@@ -46,28 +45,10 @@ class Lines:
 
     def each(self, work: Callable[[Index], T]) -> list[T]:
         """`work` on every block. Overflow is left for the caller to find in the result."""
-
-        results: dict[int, T] = {}
-        numbers = iter(range(len(self.blocks)))  # shared: each thread takes the next
-
-        def drain() -> None:
-            with np.errstate(all="ignore"):
-                for number in numbers:
-                    results[number] = work(self.blocks[number])
-
         # Until it has seen a larger allocation, glibc hands every freed block back to the system,
         # and the page faults then cost as much as the transforms.
         np.empty(8 * self.block_entries)
-        # Each thread holds a few blocks, which together must stay well below one vector.
-        count = min(
-            threads.thread_count(math.prod(self.shape) // 8), max(2, len(self.blocks) // 16)
-        )
-        with ThreadPoolExecutor(count) as pool:
-            helpers = [pool.submit(drain) for _ in range(count - 1)]
-            drain()
-        for helper in helpers:
-            helper.result()
-        return [results[number] for number in range(len(self.blocks))]
+        return in_threads(work, self.blocks, math.prod(self.shape))
 
     def apply(self, transform: Transform, source: Array, target: Array) -> None:
         """The target may be the source."""

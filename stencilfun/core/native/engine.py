@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..engine import NO_TERMS, Engine, Terms
 from ..types import Array, Numbers, Vectors
@@ -11,6 +12,7 @@ from .operands import Operand
 from .passes import Machine, fused_pass, segment_cuts
 from .products import Product, address
 from .recurrence import Program, run_recurrence
+from .spans import EVERYWHERE, Spans
 from .threads import FLUSH_TO_ZERO, launching, thread_count
 from .tiling import Geometry, Tiling, choose_tiling, tile_table
 from .vectors import combine_leaf, dots_leaf
@@ -23,6 +25,7 @@ class NativeEngine(Engine):
 
     tiling: Tiling | None = None
     """Overrides the choice of tiles, for tests and tuning."""
+    _confined: tuple[Machine, Spans] | None = None
 
     def __init__(
         self, size: int, dtype: np.dtype, products: Sequence[Product] = (),
@@ -34,13 +37,19 @@ class NativeEngine(Engine):
         work = next((product.work for product in products if product.work is not None), None)
         self._row_starts = work
         self._work = size + (0 if work is None else int(work[-1]) // 4)
-        self._parts = (
+        self._scale, self._shift = scale, shift
+        self._whole = self._assembled(products, segment_cuts(size, work))
+
+    def _assembled(self, products: Sequence[Product], cuts: Array) -> Machine:
+        return Machine(
             np.array([(p.leaf, address(p.table)) for p in products], np.int64).reshape(-1, 2),
-            np.array([scale * product.scale for product in products], complex),
-            complex(shift),
-            segment_cuts(size, work),
-            combine_leaf(dtype),
-            dots_leaf(dtype),
+            np.array([self._scale * product.scale for product in products], complex),
+            complex(self._shift),
+            cuts,
+            (products[0].spans if products else EVERYWHERE).address,
+            combine_leaf(self.dtype),
+            dots_leaf(self.dtype),
+            1,
         )
 
     @property
@@ -56,7 +65,15 @@ class NativeEngine(Engine):
         return float(np.diff(starts).max()) * self.size / float(starts[-1])
 
     def _machine(self) -> Machine:
-        return Machine(*self._parts, thread_count(self._work))
+        threads = thread_count(self._work)
+        return self._whole if threads == 1 else self._whole._replace(threads=threads)
+
+    def confine(self, inside: NDArray[np.bool_] | None) -> None:
+        """Recurrences then skip most of what lies outside."""
+        super().confine(inside)
+        if inside is not None and len(self._products) == 1 and (own := self._products[0].confined):
+            cuts = own.spans.cuts(len(self._whole.cuts) - 1)
+            self._confined = self._assembled([own], cuts), own.spans
 
     def operand(self) -> Operand | None:
         return self._machine()
@@ -85,7 +102,7 @@ class NativeEngine(Engine):
     ) -> Array:
         return self._pass([], y, gamma, vectors, weights, probes)
 
-    def _tiles(self, steps: int, vectors: int, threads: int) -> tuple[Any, ...]:
+    def _tiles(self, steps: int, vectors: int, threads: int, spans: Spans) -> tuple[Any, ...]:
         if self._geometry is None or steps < 2:
             return _UNTILED
         vector_bytes = vectors * self.dtype.itemsize
@@ -94,7 +111,7 @@ class NativeEngine(Engine):
             return _UNTILED
         passes = -(-steps // tiling.depth)
         depth = -(-steps // passes)  # the same number of passes, all equally deep
-        return self._geometry, *tile_table(self._geometry, tiling), depth, tiling.strip
+        return self._geometry, *tile_table(self._geometry, tiling, spans), depth, tiling.strip
 
     def recur(
         self, x: Array, y: Array, steps: Array,
@@ -111,7 +128,9 @@ class NativeEngine(Engine):
         *, replay: bool = False, flush: bool = False,
     ) -> Callable[[], None]:  # fmt: skip
         """The work of `recur`, checked and laid out once, to be run any number of times."""
-        count, machine = len(steps), self._machine()
+        count, machine, spans = len(steps), self._machine(), EVERYWHERE
+        if self._confined:
+            machine, spans = self._confined[0]._replace(threads=machine.threads), self._confined[1]
         program = Program(
             self.addresses([x, y, x]),
             np.array(steps, complex, order="C").reshape(count, 3),
@@ -125,9 +144,12 @@ class NativeEngine(Engine):
             FLUSH_TO_ZERO if flush else 0,
         )
         vectors = 2 + len(sources.vectors) + len(sinks.vectors)
-        tiles = self._tiles(count, vectors, machine.threads)
+        tiles = self._tiles(count, vectors, machine.threads, spans)
+        clears = self._confined and count and not program.steps[0, 2]
 
         def run(_keep_alive: Any = (self, x, y, sources, sinks)) -> None:
+            if clears:  # y may hold anything, and what lies between the spans would stay
+                self.assign(y, x, 0)
             with launching(machine.threads):
                 run_recurrence(machine, program, *tiles)
 
@@ -145,8 +167,8 @@ class HostEngine(NativeEngine):
         self, size: int, dtype: np.dtype, apply: Callable[[Array], Array],
         scale: complex = 1, shift: complex = 0,
     ) -> None:  # fmt: skip
-        super().__init__(size, dtype)
-        self._apply, self._scale, self._shift = apply, scale, shift
+        super().__init__(size, dtype, (), scale, shift)
+        self._apply = apply
 
     def sweep(
         self, x: Array, y: Array, alpha: complex = 1,

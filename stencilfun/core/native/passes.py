@@ -29,6 +29,8 @@ class Machine(NamedTuple):
     scales: Weights
     shift: complex
     cuts: NDArray[np.int64]
+    spans: int
+    """The address of the `Spans` that are written."""
     combine: int
     dots: int
     threads: int
@@ -59,7 +61,8 @@ def combine_range(
     """y ← γy + Σ weights·vectors on lo..hi."""
     if len(vectors):
         pointers = np.int64(vectors.ctypes.data), np.int64(weights.ctypes.data)
-        call(machine.combine, (y, gamma, pointers[0], pointers[1], len(vectors), lo, hi))
+        count, spans = len(vectors), machine.spans
+        call(machine.combine, (y, gamma, pointers[0], pointers[1], count, spans, lo, hi))
 
 
 @inner_kernel

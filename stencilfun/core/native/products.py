@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 from ..types import Array
 from .compiler import emitted, inner_kernel, leaf
 from .simd import WORD, word
+from .spans import EVERYWHERE, Spans
 
 _SIGNATURE = (*[types.int64] * 7, *[types.complex128] * 4)
 
@@ -41,6 +42,10 @@ class Product:
     scale: complex = 1
     work: Array | None = None
     """The work done before each row, as a CSR `indptr` gives it, if rows differ."""
+    spans: Spans = EVERYWHERE
+    """The entries that it writes."""
+    confined: "Product | None" = None
+    """For a mask, the same product on spans that cover little more than the inside."""
 
 
 def _product_leaf(key: Any, build_body: Callable[[], Any], *, disk: bool = True) -> int:

@@ -15,7 +15,8 @@ from numba.core.registry import cpu_target
 
 WORD = ir.IntType(64)
 _LANE = ir.IntType(32)
-_SCALARS = {"f": ir.FloatType(), "d": ir.DoubleType(), "?": ir.IntType(8)}
+_SCALARS = {"f": ir.FloatType(), "d": ir.DoubleType(), "b": ir.IntType(8)}
+_BYTE = np.dtype(np.uint8)
 
 
 def word(value: int) -> Any:
@@ -44,6 +45,7 @@ class Simd:
         self._slots = 2 if dtype.kind == "c" else 1
         self._width = self.lanes * self._slots
         self._scalar = _SCALARS[dtype.char.lower()]
+        self._scalar_bits = np.finfo(dtype).bits
         self._type = ir.VectorType(self._scalar, self._width)
         self.zero = Pack(ir.Constant(self._type, None), self._slots == 2)
 
@@ -58,14 +60,15 @@ class Simd:
         return self.builder.gep(start, [word(index) if isinstance(index, int) else index])
 
     def read(self, address: Any, index: Any = 0, kind: Any = WORD) -> Any:
-        return self.builder.load(self.pointer(address, kind, index))
+        """From a table, which no store changes, so that the compiler may move it out of loops."""
+        value = self.builder.load(self.pointer(address, kind, index))
+        value.set_metadata("invariant.load", self.builder.module.add_metadata([]))
+        return value
 
     def _convert(self, value: Any, target: Any) -> Any:
         source = getattr(value.type, "element", value.type)
         if source == self._scalar:
             return value
-        if isinstance(source, ir.IntType):
-            return self.builder.uitofp(value, target)
         widen = isinstance(source, ir.FloatType)
         return (self.builder.fpext if widen else self.builder.fptrunc)(value, target)
 
@@ -90,9 +93,8 @@ class Simd:
     def splat_entry(self, address: Any, index: Any, dtype: np.dtype) -> Pack:
         entry = self.offset(address, index, dtype.itemsize)
         kind = _SCALARS[dtype.char.lower()]
-        return self.splat(
-            *(self.read(entry, part, kind) for part in range(1 + (dtype.kind == "c")))
-        )
+        parts = (self.pointer(entry, kind, part) for part in range(1 + (dtype.kind == "c")))
+        return self.splat(*map(self.builder.load, parts))
 
     # Masks, one bit a lane
 
@@ -118,10 +120,29 @@ class Simd:
         value = self.builder.select(self._doubled(mask, self._slots), chosen.value, other.value)
         return Pack(value, chosen.is_complex)
 
-    def where_set(self, flags: Pack, chosen: Pack, other: Pack) -> Pack:
-        """`chosen` where the real pack `flags` is not zero."""
-        mask = self.builder.fcmp_ordered("!=", flags.value, self.zero.value)
-        return Pack(self.builder.select(mask, chosen.value, other.value), chosen.is_complex)
+    def lanes_with_bit(self, address: Any, index: Any, bit: int, mask: Any = None) -> Any:
+        """The lanes for which this bit is set, in the bytes from `index` on."""
+        flags = self._load(address, index, mask, _BYTE)
+        kind = ir.VectorType(ir.IntType(self._scalar_bits), self.lanes)
+        tested = self.builder.and_(self.builder.zext(flags, kind), kind([1 << bit] * self.lanes))
+        return self.builder.icmp_unsigned("!=", tested, kind(None))
+
+    def all_bits_set(self, address: Any, index: Any) -> Any:
+        """In a byte for each lane, from `index` on."""
+        kind = ir.IntType(8 * self.lanes)
+        flags = self.builder.bitcast(self._load(address, index, None, _BYTE), kind)
+        return self.builder.icmp_unsigned("==", flags, kind(-1))
+
+    def shift_in(self, pack: Pack, entries: list[Pack], side: int) -> Pack:
+        """Make room at the low (-1) or high (1) `side` for `entries`, the outermost first."""
+        step, slots = side * len(entries) * self._slots, range(self._width)
+        pack = pack._replace(
+            value=self._shuffle(pack.value, [(k + step) % len(slots) for k in slots])
+        )
+        for lane, entry in zip(range(self.lanes)[::-side], entries, strict=False):
+            own = ir.VectorType(ir.IntType(1), self.lanes)([k == lane for k in range(self.lanes)])
+            pack = self.select(own, entry, pack)
+        return pack
 
     # Memory
 
@@ -139,15 +160,18 @@ class Simd:
         vector = ir.VectorType(scalar, self.lanes * slots)
         return self.builder.bitcast(first, vector.as_pointer()), vector, slots
 
+    def _load(self, address: Any, index: Any, mask: Any, dtype: np.dtype) -> Any:
+        pointer, vector, slots = self._pack_pointer(address, index, dtype)
+        if mask is None:
+            return self.builder.load(pointer, align=1)
+        arguments = [pointer, _LANE(1), self._doubled(mask, slots), ir.Constant(vector, None)]
+        return self._intrinsic("masked.load", vector, vector, arguments)
+
     def load(self, address: Any, index: Any, mask: Any = None, dtype: Any = None) -> Pack:
         """The entries from `index` on, converted from `dtype`. Masked lanes read as zero."""
-        pointer, vector, slots = self._pack_pointer(address, index, np.dtype(dtype or self.dtype))
-        if mask is None:
-            value = self.builder.load(pointer, align=1)
-        else:
-            arguments = [pointer, _LANE(1), self._doubled(mask, slots), ir.Constant(vector, None)]
-            value = self._intrinsic("masked.load", vector, vector, arguments)
-        value = self._convert(value, ir.VectorType(self._scalar, vector.count))
+        value = self._load(address, index, mask, np.dtype(dtype or self.dtype))
+        slots = value.type.count // self.lanes
+        value = self._convert(value, ir.VectorType(self._scalar, value.type.count))
         if slots < self._slots:
             value = self._doubled(value, 2)
         return Pack(value, slots == 2)
@@ -206,6 +230,18 @@ class Simd:
         slot = cgutils.alloca_once(self.builder, value.type)
         self.builder.store(value, slot)
         return slot
+
+    def either(
+        self, condition: Any, then: Callable[[], Pack], otherwise: Callable[[], Pack]
+    ) -> Pack:
+        """The pack of one branch; the other does not run."""
+        slot, packs = cgutils.alloca_once(self.builder, self._type), []
+        with self.builder.if_else(condition) as branches:
+            for branch, make in zip(branches, (then, otherwise), strict=True):
+                with branch:
+                    packs.append(make())
+                    self.builder.store(packs[-1].value, slot)
+        return Pack(self.builder.load(slot), packs[0].is_complex)
 
     @contextmanager
     def advancing(self, counter: Any, stop: Any, step: int = 0) -> Iterator[Any]:

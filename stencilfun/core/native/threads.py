@@ -1,15 +1,19 @@
 """How many threads to use, and how to start them safely under every threading layer."""
 
 import contextlib
+import math
 import os
 import platform
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
+
+from .crowding import Crowding
 
 # A launch costs a few microseconds, which this many entries repay.
 _ENTRIES_PER_THREAD = 8192
@@ -19,6 +23,7 @@ class _Process:
     def __init__(self) -> None:
         self.forked = False
         self.launch_lock = threading.RLock()
+        self.crowding = Crowding()
 
 
 _process = _Process()
@@ -47,14 +52,28 @@ def thread_count(entries: int) -> int:
     useful = entries // _ENTRIES_PER_THREAD
     if useful < 2 or _process.forked:
         return 1
-    return min(useful, int(numba.get_num_threads()))
+    return int(min(useful, numba.get_num_threads(), _process.crowding.limit()))
 
 
-def launching(threads: int) -> contextlib.AbstractContextManager[Any]:
-    """Guards a parallel launch: the workqueue layer aborts if two Python threads enter it."""
-    if threads > 1 and _layer() == "workqueue":
-        return _process.launch_lock
-    return contextlib.nullcontext()
+def launching(threads: int) -> contextlib.AbstractContextManager[None]:
+    """The context for a parallel launch."""
+    return _team(threads) if threads > 1 else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _team(threads: int) -> Iterator[None]:
+    # The workqueue layer aborts if two Python threads enter it.
+    with _process.launch_lock if _layer() == "workqueue" else contextlib.nullcontext():
+        if _process.crowding.limit() == math.inf:
+            yield
+            return
+        # Numba wakes all its threads, even those with no work. The setting is this thread's own.
+        former = numba.get_num_threads()
+        numba.set_num_threads(min(threads, former))
+        try:
+            yield
+        finally:
+            numba.set_num_threads(former)
 
 
 def _take_next(_: Any, counter: Any) -> Any:

@@ -14,7 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..types import Array
+from .spans import EVERYWHERE, Spans
+
 _DEPTHS = (16, 12, 8, 6, 4, 3, 2)
+_SAMPLES = 65  # positions on an axis at which a mask's work is added up
 
 
 class Geometry(NamedTuple):
@@ -38,18 +42,43 @@ class Tiling(NamedTuple):
     strip: int
 
 
-def tile_table(geometry: Geometry, tiling: Tiling) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+def _work_before(geometry: Geometry, spans: Spans) -> list[tuple[Array, Array]]:
+    """For either axis, some positions on it and the work that lies before each."""
+    planes, rows, row_size = geometry[:3]
+    if spans is EVERYWHERE:
+        return [(np.array([0, n]), np.array([0, n])) for n in (planes, rows)]
+    fronts, edges = (np.unique(np.linspace(0, n, _SAMPLES).astype(int)) for n in (planes, rows))
+    by_row = spans.entries_before((fronts[:-1, None] * rows + edges) * row_size).sum(axis=0)
+    by_plane = spans.entries_before(fronts * rows * row_size)
+    # An empty row is not quite free, which also keeps the work strictly rising.
+    return [(fronts, by_plane + fronts), (edges, by_row - by_row[0] + edges)]
+
+
+def _cuts(positions: Array, work: Array, count: int, narrowest: int) -> list[int]:
+    """Into `count` pieces, of equal work as far as their least width allows."""
+    even = np.interp(work[-1] * np.arange(count + 1) / count, work, positions).round().astype(int)
+    taken = narrowest * np.arange(count + 1)
+    slack = np.maximum.accumulate(np.clip(even - taken, 0, positions[-1] - taken[-1]))
+    return list((taken + slack).tolist())
+
+
+def tile_table(
+    geometry: Geometry, tiling: Tiling, spans: Spans = EVERYWHERE
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """Rows (start, stop, growth per step) for both axes, and where each kind of tile begins."""
 
-    def pieces_and_wedges(length: int, reach: int, count: int) -> list[list[tuple[int, int, int]]]:
+    def pieces_and_wedges(
+        positions: Array, work: Array, reach: int, count: int
+    ) -> list[list[tuple[int, int, int]]]:
         if count == 0:
-            return [[(0, length, 0)], []]
-        cuts = [length * piece // count for piece in range(count + 1)]
+            return [[(0, positions[-1], 0)], []]
+        cuts = _cuts(positions, work, count, 2 * tiling.depth * reach)
         pieces = [(cuts[piece], cuts[piece + 1], -reach) for piece in range(count)]
         return [pieces, [(cut, cut, reach) for cut in cuts[1:]] if reach else []]
 
-    planes = pieces_and_wedges(geometry.planes, geometry.plane_reach, tiling.plane_pieces)
-    rows = pieces_and_wedges(geometry.rows, geometry.row_reach, tiling.row_pieces)
+    by_plane, by_row = _work_before(geometry, spans)
+    planes = pieces_and_wedges(*by_plane, geometry.plane_reach, tiling.plane_pieces)
+    rows = pieces_and_wedges(*by_row, geometry.row_reach, tiling.row_pieces)
     phases = [
         [(*first, *second) for i, j in kinds for first in planes[i] for second in rows[j]]
         for kinds in ([(0, 0)], [(0, 1), (1, 0)], [(1, 1)])

@@ -10,6 +10,7 @@ from numba.core import types
 
 from .compiler import emitted, leaf
 from .simd import Simd, word
+from .spans import SpanCursor
 
 _DOUBLE = ir.DoubleType()
 _COMPLEX = np.dtype(np.complex128)
@@ -25,7 +26,7 @@ def _in_groups(simd: Simd, count: Any, body: Callable[[list[Any]], None]) -> Non
 
 
 def _emit_combine(dtype: np.dtype, builder: Any, *arguments: Any) -> None:
-    y, gamma, vectors, weights, count, lo, hi = arguments
+    y, gamma, vectors, weights, count, spans, lo, hi = arguments
     simd = Simd(builder, dtype)
     parts = (builder.extract_value(gamma, part) for part in range(2))
     overwrite = builder.and_(*(builder.fcmp_ordered("==", part, _DOUBLE(0)) for part in parts))
@@ -43,7 +44,8 @@ def _emit_combine(dtype: np.dtype, builder: Any, *arguments: Any) -> None:
                 total = simd.multiply(weight, simd.load(vector, i, mask), total)
             simd.store(total, y, i, mask)
 
-        simd.each_pack(lo, hi, body)
+        with SpanCursor(simd, spans, lo).within(lo, hi) as (start, stop):
+            simd.each_pack(start, stop, body)
 
     _in_groups(simd, count, add_group)
 
@@ -77,19 +79,20 @@ def _emit_dots(dtype: np.dtype, builder: Any, *arguments: Any) -> None:
 
 @functools.cache
 def combine_leaf(dtype: np.dtype) -> int:
-    """y ← γy + Σ weights[j]·vectors[j] on lo..hi, for at least one vector."""
+    """y ← γy + Σ weights[j]·vectors[j] on the `Spans` in lo..hi, for at least one vector."""
 
     def build() -> Any:
         body = emitted(functools.partial(_emit_combine, dtype))
 
         def combine(
-            y: int, gamma: complex, vectors: int, weights: int, count: int, lo: int, hi: int
-        ) -> Any:
-            return body((y, gamma, vectors, weights, count, lo, hi))
+            y: int, gamma: complex, vectors: int, weights: int, count: int,
+            spans: int, lo: int, hi: int,
+        ) -> Any:  # fmt: skip
+            return body((y, gamma, vectors, weights, count, spans, lo, hi))
 
         return combine
 
-    return leaf(("combine", dtype), (types.int64, types.complex128, *[types.int64] * 5), build)
+    return leaf(("combine", dtype), (types.int64, types.complex128, *[types.int64] * 6), build)
 
 
 @functools.cache
