@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from . import choices, processes, reaction, reports, workloads
+from . import choices, cores, limit, masks, processes, reaction, reports, workloads
 from .session import Row, Session
 
 BENCHMARKS: dict[str, Callable[[Session], None]] = {
@@ -19,13 +19,17 @@ BENCHMARKS: dict[str, Callable[[Session], None]] = {
         workloads.schrodinger,
         workloads.box,
         workloads.graph,
+        masks.masked,
         reaction.reaction,
+        limit.limit,
+        cores.cores,
         reports.threads,
         reports.bandwidth,
         reports.scaling,
         reports.shapes,
         reports.small,
         processes.startup,
+        processes.shared,
         processes.mpi,
         choices.cycles,
         choices.methods,

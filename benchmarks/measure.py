@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -53,6 +54,18 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return value, time.perf_counter() - start
 
 
+def on_one_thread(call: Callable[[], Any]) -> Callable[[], Any]:
+    def serial() -> Any:
+        former = numba.get_num_threads()
+        numba.set_num_threads(1)
+        try:
+            return call()
+        finally:
+            numba.set_num_threads(former)
+
+    return serial
+
+
 def settle(session: Session) -> None:
     """Idle BLAS and OpenMP threads spin for up to 0.1 s, and would slow whoever runs next."""
     if session.threads > 1:
@@ -93,10 +106,10 @@ def compare(
     pairs = list(zip(sides, rows, strict=True))
     fast = [(side, row) for side, row in pairs if side.run and not side.rehearsal]
     first = {side.name: timed(side.run)[1] for side, _ in fast if side.run}
-    size = 0
+    sizes = {}
     for turn in range(ROUNDS):
         for side, row in fast:
-            size = _time(session, side, row, reference if turn == 0 else None)
+            sizes[side.name] = _time(session, side, row, reference if turn == 0 else None)
     for side, row in pairs:
         if side.run is None:
             row.status, row.note = "skipped", side.skipped or ""
@@ -104,12 +117,12 @@ def compare(
             continue
         if side.rehearsal:
             side.rehearsal()
-            size = _time(session, side, row, reference)
+            sizes[side.name] = _time(session, side, row, reference)
         assert row.seconds is not None
         if side.name in first:
             row.warmup = max(first[side.name] - row.seconds, 0.0)
         if not side.unseen:
-            row.vectors = peak_bytes(side.rehearsal or side.run) / size
+            row.vectors = peak_bytes(side.rehearsal or side.run) / sizes[side.name]
         shortened = "timed once, memory from a shortened run" if side.rehearsal else ""
         row.note = "; ".join(filter(None, [row.note, side.unseen or shortened]))
         row.ratio = rows[0].seconds and row.seconds / rows[0].seconds

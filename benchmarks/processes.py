@@ -1,4 +1,4 @@
-"""Reports that need fresh processes: start-up, and MPI."""
+"""Reports that need fresh processes: start-up, shared cores, and MPI."""
 
 import json
 import os
@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,24 @@ from stencilfun.operators import Diffusion, Grid
 
 k, b = 1 + np.random.default_rng(0).random((2, 32, 32, 32))
 sf.expmv(Diffusion(Grid(k.shape), k), b, t=10.0)
+"""
+
+
+# After its first call it waits for the others, so that all calls overlap.
+_PARAMETER_SWEEP = """
+import os, sys, time
+from benchmarks import problems
+
+n, calls, processes, folder = *map(int, sys.argv[1:4]), sys.argv[4]
+problem = problems.heat(n)
+problem.call()
+os.mkdir(os.path.join(folder, str(os.getpid())))
+while len(os.listdir(folder)) < processes:
+    time.sleep(0.005)
+start = time.perf_counter()
+for _ in range(calls):
+    problem.call()
+print((time.perf_counter() - start) / calls)
 """
 
 
@@ -45,6 +64,23 @@ def startup(session: Session) -> None:
             ("dependencies' imports", "import numba, scipy.sparse.linalg"),
         ]:
             session.record("32³", side, seconds=min(seconds(program) for _ in range(ROUNDS)))
+
+
+def _seconds_a_call(n: int, calls: int, processes: int) -> float:
+    """In the slowest of so many processes that run at once."""
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(processes) as pool:
+        command = [sys.executable, "-c", _PARAMETER_SWEEP, *map(str, (n, calls, processes)), folder]
+        return max(map(float, pool.map(_output, [command] * processes)))
+
+
+def shared(session: Session) -> None:
+    """`heat` in two processes at once with default threads, against twice the time of one alone."""
+    (n,) = session.sizes(56)
+    turns = [[_seconds_a_call(n, 40, count) for count in (1, 2)] for _ in range(ROUNDS)]
+    alone, together = np.median(turns, axis=0).tolist()
+    note = f"a call, in the median of {ROUNDS} runs of 40"
+    session.record(f"{n}³", f"{OURS}, two at once", seconds=together, ratio=1.0, note=note)
+    session.record(f"{n}³", f"{OURS}, one by one", seconds=2 * alone, ratio=2 * alone / together)
 
 
 def mpi(session: Session) -> None:

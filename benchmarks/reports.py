@@ -1,6 +1,7 @@
 """How the speed of `heat` depends on threads, size and shape, and how near it is to the limit."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,12 +9,27 @@ from typing import Any
 
 import numba
 import numpy as np
+import scipy.linalg
+import scipy.sparse.linalg
 
 import stencilfun as sf
+from stencilfun import compat
 from stencilfun.operators import Diffusion, Grid, Laplacian, Robin
 
 from . import peers, problems, reference
-from .measure import OURS, ROUNDS, RTOL, Answer, Array, Side, compare, peer, settle, timed
+from .measure import (
+    OURS,
+    ROUNDS,
+    RTOL,
+    Answer,
+    Array,
+    Side,
+    compare,
+    on_one_thread,
+    peer,
+    settle,
+    timed,
+)
 from .session import Row, Session
 
 
@@ -31,14 +47,7 @@ def _per_point(points: int) -> Callable[[Row], dict[str, Any]]:
 def threads(session: Session) -> None:
     """`heat` on all threads against one."""
     problem = problems.heat(*session.sizes(256))
-
-    def serial() -> Answer:
-        numba.set_num_threads(1)
-        try:
-            return Answer.of(problem.call())
-        finally:
-            numba.set_num_threads(session.threads)
-
+    serial = on_one_thread(lambda: Answer.of(problem.call()))
     alone = Side(serial) if session.threads > 1 else Side(skipped="only one thread is allowed")
     sides = [
         problem.side(f"{OURS}, all threads"),
@@ -165,8 +174,28 @@ def _by_series(problem: problems.Problem) -> Array:
     return reference.clenshaw(reference.sparse_step(matrix), ends, series, problem.b.ravel())
 
 
+def _drop_in(session: Session, order: int, norm: float) -> None:
+    rng = np.random.default_rng(0)
+    bands = [
+        rng.uniform(0.2, 0.4, order - 1),
+        rng.uniform(-0.6, -0.4, order),
+        np.full(order - 1, 0.2),
+    ]
+    A = norm * scipy.sparse.diags_array(bands, offsets=[-1, 0, 1], format="csr")
+    b, count = rng.random(order), 1 if session.size else 10
+    sides = [
+        Side(lambda: Answer(compat.expm_multiply(A, b))),
+        Side(lambda: Answer(scipy.sparse.linalg.expm_multiply(A, b)), name="expm_multiply"),
+    ]
+    case = f"compat, order {order}, ‖A‖ = {norm:g}, {count} call(s)"
+    exact = scipy.linalg.expm(A.toarray()) @ b
+    compare(session, case, [_repeated(side, count) for side in sides], exact, 1e-12)
+
+
 def small(session: Session) -> None:
-    """A planned step on 32², against expm_multiply."""
+    """`compat` on non-symmetric tridiagonal matrices, and a planned step on 32², against SciPy."""
+    for order, norm in itertools.product(session.sizes(10, 100, 1000), (1, 10, 100)):
+        _drop_in(session, order, norm)
     grid = Grid((32, 32))
     k, b = problems.coefficient(grid.shape), problems.vector(grid.shape)
     for stiffness in (10, 1000):

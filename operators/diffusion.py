@@ -1,7 +1,6 @@
 """div(k grad u) with a variable coefficient."""
 
 import math
-from types import EllipsisType
 from typing import Literal
 
 import numpy as np
@@ -116,15 +115,22 @@ def _face_means(grid: Grid, axis: int, k: Array, mean: str) -> Field:
 
 def _disc_bound(grid: Grid, terms: list[StencilTerm]) -> float:
     """Gershgorin's left end, which beats the largest k where that is a lone spike."""
-    shape, owned = grid._block.shape, grid._owned
-
-    def largest_sum(window: Window | EllipsisType) -> float:
-        return float(np.max(sum(term.weight(shape, window) for term in terms)))
-
-    def within_owned(window: Window) -> float:
-        pairs = zip(window, owned, strict=True)
-        return largest_sum(tuple(slice(o.start + w.start, o.start + w.stop) for w, o in pairs))
-
+    shape = grid._block.shape
     if not any(term.fields for term in terms):
-        return -2 * largest_sum(...)
-    return -2 * max(in_slabs(within_owned, grid._local_shape))
+        return -2 * float(sum(term.scale.real for term in terms))
+    # Laid out once, since whatever Python does for each slab holds up the other threads.
+    fields = [
+        [np.broadcast_to(field.view(shape), shape)[grid._owned] for field in term.fields]
+        for term in terms
+    ]
+
+    def largest_sum(window: Window) -> float:
+        total = np.zeros([part.stop - part.start for part in window])
+        for term, views in zip(terms, fields, strict=True):
+            parts = [view[window] for view in views] or [np.ones(1)]
+            weight = np.add(parts[0], parts[1] if len(parts) > 1 else 0.0, dtype=float)
+            weight *= term.scale.real
+            total += weight
+        return float(total.max())
+
+    return -2 * max(in_slabs(largest_sum, grid._local_shape))

@@ -82,7 +82,7 @@ class _Sweep:
         self.walls = {r.wall: self._constant(r.wall) for r in pattern.reads if r.wall is not None}
         steps = [read.offset[-1] for read in pattern.reads]
         self.left, self.right = -min(steps), max(steps)
-        self.ghosts = {
+        self.ghosts: dict[tuple[int | None, int], tuple[Any, Any]] = {
             (read.lookups[-1], ghost): self._lookup(read.lookups[-1], word(ghost))
             for read in pattern.reads
             if read.lookups[-1] is not None

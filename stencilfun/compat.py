@@ -1,7 +1,9 @@
 """Stand-ins for `scipy.sparse.linalg.expm_multiply` and `funm_multiply_krylov`."""
 
+import contextlib
 import math
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
@@ -13,12 +15,15 @@ from .core import Array, Operator, OperatorLike, ScalarFunction, Sparse, Uncheck
 from .core.arrays import finite_number
 from .core.memory import require_memory
 from .core.result import AccuracyWarning, ConvergenceError
+from .expansions.short_steps import ShortSteps
 from .functions.of_matrices import from_matrix_function
-from .method import Term
+from .method import Term, Unsuitable
 from .options import Options, as_vectors, users_stack_level
 from .sums import Sums
 
 __all__ = ["expm_multiply", "funm_multiply_krylov"]
+
+_SMALL = 20_000  # entries of B, beyond which `ShortSteps` is not worth asking
 
 
 def expm_multiply(
@@ -127,9 +132,13 @@ def _apply(
         return np.zeros((len(times), *B.shape), B.dtype)
     require_memory(len(times), B.nbytes)
     terms = [(Term(f, t),) for t in times.tolist()]
-    sums = Sums(A, terms, Options(rtol=aim, atol=promise.atol / 1000), promise=promise)
+    options = Options(rtol=aim, atol=promise.atol / 1000)
+    if f is functions.exp and len(times) == 1 and B.size <= _SMALL and A.facts.region.is_bounded:
+        with contextlib.suppress(Unsuitable):
+            short = replace(options, method=ShortSteps())
+            return Sums(A, terms, short, promise=promise).once([B]).value
     try:
-        return sums.once([B]).value
+        return Sums(A, terms, options, promise=promise).once([B]).value
     except ConvergenceError:
         if aim >= (promise.rtol or 0.0):
             raise

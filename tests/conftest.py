@@ -5,12 +5,21 @@ os.environ.setdefault("NUMBA_NUM_THREADS", "3")
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import math
 import subprocess
 import sys
 import textwrap
 
 import numba
 import pytest
+
+
+@pytest.fixture(autouse=True)
+def uncrowded(monkeypatch):
+    """Tests run side by side, and would else be left one thread each."""
+    from stencilfun.core.native import threads
+
+    monkeypatch.setattr(threads._process.crowding, "limit", lambda: math.inf)
 
 
 def pytest_configure(config):

@@ -58,7 +58,7 @@ def test_applications_take_only_settings_from_beneath_the_entry_points():
     for name in MODULES.keys() - {"stencilfun"}:
         if family(name) in ("pde", "networks", "spectral", "compat"):
             taken = {item for source, item in imports(name) if family(source) in hidden}
-            assert taken <= {"Chebyshev", "Taylor"}, name
+            assert taken <= {"Chebyshev", "ShortSteps", "Taylor"}, name
             assert ".engine(" not in ast.unparse(MODULES[name][1]), name
 
 

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import stencilfun as sf
 from stencilfun.compat import expm_multiply, funm_multiply_krylov
+from stencilfun.driver.choice import Automatic
 
 RNG = np.random.default_rng(0)
 GENERAL, BLOCK = RNG.standard_normal((12, 12)), RNG.standard_normal((12, 3))
@@ -168,3 +169,33 @@ def test_single_precision_and_zero_vector():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.fixture
+def planned(monkeypatch):
+    """The calls that came to the automatic choice."""
+    calls, prepare = [], Automatic.prepare
+    monkeypatch.setattr(Automatic, "prepare", lambda *given: calls.append(1) or prepare(*given))
+    return calls
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_small_problems_need_no_planning_and_keep_full_precision(seed, planned):
+    rng = np.random.default_rng(seed)
+    n, unit = [1, 2, 9, 20][seed % 4], [1, 1j, -1, 1 + 1j][seed // 4]
+    bands = np.triu(np.tril(rng.standard_normal((n, n)), 1), -1)
+    A, b = unit * 10 ** rng.uniform(-2, 0.7) * bands + rng.uniform(-9, 9) * np.eye(n), rng.random(n)
+    with mpmath.workdps(30):
+        exact = np.array((mpmath.expm(mpmath.matrix(A)) * mpmath.matrix(b)).tolist(), complex)[:, 0]
+    for form in (np.array, sp.csr_array):
+        value = expm_multiply(form(A), b)
+        assert np.linalg.norm(value - exact) <= 3e-14 * np.linalg.norm(exact)
+    assert not planned
+
+
+def test_a_small_problem_that_magnifies_rounding_is_not_answered_in_silence(planned):
+    Q = np.linalg.qr(np.random.default_rng(0).standard_normal((6, 6)))[0]
+    A = Q @ np.diag([-40.0, 0, 1, 2, 3, 4]) @ Q.T
+    with pytest.warns(sf.AccuracyWarning):
+        expm_multiply(A, Q[:, 0] + 1e-13 * Q[:, 5])
+    assert planned

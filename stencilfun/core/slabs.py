@@ -15,7 +15,8 @@ from .native.threads import thread_count
 from .types import Array
 
 Window = tuple[slice, ...]
-Task, T = TypeVar("Task"), TypeVar("T")
+Task = TypeVar("Task")
+T = TypeVar("T")
 
 # Entries. The most repay taking the GIL for each operation, and still fit in cache.
 _FEWEST, _MOST = 2**13, 2**17

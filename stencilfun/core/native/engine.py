@@ -36,7 +36,8 @@ class NativeEngine(Engine):
         self._geometry = geometry
         work = next((product.work for product in products if product.work is not None), None)
         self._row_starts = work
-        self._work = size + (0 if work is None else int(work[-1]) // 4)
+        self.work = size + (0 if work is None else int(work[-1]) // 4)
+        """That of a product, in grid points."""
         self._scale, self._shift = scale, shift
         self._whole = self._assembled(products, segment_cuts(size, work))
 
@@ -55,7 +56,7 @@ class NativeEngine(Engine):
     @property
     def chunk(self) -> int:
         # A stored entry read from anywhere in x costs about as much as two grid points.
-        return max(4, super().chunk * self.size // (self.size + 8 * (self._work - self.size)))
+        return max(4, super().chunk * self.size // (self.size + 8 * (self.work - self.size)))
 
     @property
     def row_imbalance(self) -> float:
@@ -65,7 +66,7 @@ class NativeEngine(Engine):
         return float(np.diff(starts).max()) * self.size / float(starts[-1])
 
     def _machine(self) -> Machine:
-        threads = thread_count(self._work)
+        threads = thread_count(self.work)
         return self._whole if threads == 1 else self._whole._replace(threads=threads)
 
     def confine(self, inside: NDArray[np.bool_] | None) -> None:

@@ -1,0 +1,97 @@
+"""The stencil leaf on every stretch of a row: in place, within its arrays, at any vector width."""
+
+import ctypes
+import itertools
+import mmap
+import os
+import sys
+
+import assembly
+import numba
+import numpy as np
+import pytest
+
+from stencilfun.core.native import compiler, simd
+from stencilfun.core.native.passes import sweep_range
+from stencilfun.operators import Diffusion, Grid, Laplacian, Robin, Stencil
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the fences need mprotect")
+FACES = ["periodic", "neumann", "dirichlet", ("neumann", "dirichlet")]
+
+
+@pytest.fixture(scope="module", params=[32, 64])
+def register(request):
+    """LLVM splits a vector that is too wide, so any processor can run the code for either width."""
+    for code in "fdFD":  # other tests share these leaves
+        Laplacian(Grid(2)).engine(np.dtype(code))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(simd, "_register_bytes", lambda: request.param)
+        patch.setattr(compiler, "cache_on_disk", lambda *_: None)
+        patch.setattr(compiler, "_leaves", KEPT.setdefault(request.param, {}))
+        yield
+
+
+KEPT = {}  # engines hold the addresses of these leaves
+
+
+def fenced(values, side):
+    """A copy that touches a page which cannot be read, at its low (0) or high (1) end."""
+    page = mmap.PAGESIZE
+    memory = np.frombuffer(mmap.mmap(-1, (values.nbytes // page + 3) * page), np.uint8)
+    for start in (0, len(memory) - page):
+        assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(memory.ctypes.data + start), page, 0) == 0
+    start = len(memory) - page - values.nbytes if side else page
+    copy = memory[start : start + values.nbytes].view(values.dtype)
+    copy[:] = values
+    return copy
+
+
+@numba.njit
+def in_pieces(machine, x, y, cuts):
+    none = np.zeros(0, np.complex128)
+    for lo, hi in zip(cuts[:-1], cuts[1:]):  # noqa: B905, RUF007
+        sweep_range(machine, x, y, 0.5 + 0j, 0.25 + 0j, -2 + 0j, cuts[:0], none, lo, hi)
+
+
+def build(kind, shape, rng):
+    bc = [FACES[rng.integers(len(FACES))] for _ in shape]
+    if kind == "order 6":
+        grid = Grid(shape, bc=bc)
+        return Laplacian(grid, 6), assembly.laplacian(grid, 6)
+    mask = None
+    if "masked" in kind:
+        mask = rng.random(shape) < rng.choice([0.5, 0.97])
+        mask.flat[0] = True
+    if "diffusion" in kind:
+        grid = Grid(shape, bc=bc if rng.random() < 0.7 else Robin(2.0), mask=mask, wall="neumann")
+        k = rng.uniform(1, 2, shape)
+        return Diffusion(grid, k), assembly.diffusion(grid, k, "arithmetic")
+    grid = Grid(shape, bc=bc, mask=mask, wall="dirichlet")
+    offsets = [(0, -9), (1, 5)] if "far" in kind else itertools.product((-1, 0, 1), (-1, 0, 2))
+    weights = {offset: 1 + j / 8 for j, offset in enumerate(offsets)}
+    return Stencil(grid, weights), assembly.stencil(grid, weights.items())
+
+
+@pytest.mark.parametrize(
+    ("kind", "dtype"),
+    [
+        ("diffusion", "d"), ("diffusion", "D"), ("diffusion masked", "d"), ("order 6", "d"),
+        ("order 6", "D"), ("order 6", "f"), ("far", "d"), ("nine points masked", "F"),
+    ],
+)  # fmt: skip
+def test_any_cuts_give_the_same_bits(kind, dtype, register):
+    rng, dtype = np.random.default_rng(list(os.fsencode(kind))), np.dtype(dtype)
+    for length in [*range(2, 36), 47, 48, 49, 50, 67, 101]:
+        A, matrix = build(kind, (3, length), rng)
+        engine, size = A.engine(dtype), 3 * length
+        start = rng.standard_normal((2, size)) + 1j * rng.standard_normal((2, size))
+        start = (start if dtype.kind == "c" else start.real).astype(dtype)
+        results = []
+        for trial in range(12):
+            x, y = (fenced(values, trial % 2) for values in start)
+            cuts = np.unique([0, size, *rng.integers(size, size=trial // 2)]).astype(np.int64)
+            in_pieces(engine.operand(), x.ctypes.data, y.ctypes.data, cuts)
+            results.append(y.copy())
+        expected = 0.5 * (matrix @ start[0]) + 0.25 * start[0] - 2 * start[1]
+        assert np.abs(results[0] - expected).max() < 200 * np.finfo(dtype).eps, length
+        assert all(np.array_equal(result, results[0]) for result in results), length
