@@ -1,6 +1,7 @@
 """Splitting a row formula into the kernel's pattern and its table of data."""
 
 import functools
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,8 @@ from stencilfun.core.slabs import Window, in_slabs
 from .boundary import Rule
 from .sweep import Pattern, Read, Stream, Summand, emit_sweep
 from .terms import Field, Formula, Offset, neighbours, reach_of
+
+_THICKEST_ROD = 160  # points in a cross-section, of which about a thousand must fit in cache
 
 
 class _Table:
@@ -121,10 +124,16 @@ def stencil_product(formula: Formula, dtype: np.dtype) -> Product:
 
 
 def geometry_of(formula: Formula) -> Geometry:
-    """The first two axes that have more than one entry are the ones to tile."""
+    """The first two axes that have more than one entry are the ones to tile.
+
+    A rod is instead cut along its length: all its short axes count as one, which is swept whole.
+    """
     shape, reach = formula.shape, reach_of(formula.terms, len(formula.axes))
     long = [(1, 0), (1, 0)] + [(n, r) for n, r in zip(shape, reach, strict=True) if n > 1]
     (planes, plane_reach), (rows, row_reach) = long[min(2, len(long) - 2) :][:2]
+    section = math.prod(n for n, _ in long[:-1])
+    if len(long) > 4 and section <= _THICKEST_ROD and long[-1][0] >= 8 * section:
+        (planes, plane_reach), (rows, row_reach) = (section, section), long[-1]
     size = int(np.prod(shape))
     arrays = {id(field.array): field.array for term in formula.terms for field in term.fields}
     field_bytes = sum(array.nbytes for array in arrays.values()) // size

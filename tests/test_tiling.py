@@ -32,7 +32,8 @@ def recur(engine, seed, count):
 
 @pytest.mark.parametrize("kind", ["diffusion", "wide", "diagonal reach"])
 @pytest.mark.parametrize(
-    "shape", [(20001,), (131, 203), (33, 32, 25), (2, 67, 131), (70, 3, 100), (17, 18, 3, 24)]
+    "shape",
+    [(20001,), (131, 203), (33, 32, 25), (2, 67, 131), (70, 3, 100), (17, 18, 3, 24), (900, 5, 6)],
 )
 def test_every_depth_cut_and_thread_count(kind, shape, threads):
     rng = np.random.default_rng([len(kind), *shape])
@@ -79,3 +80,10 @@ def test_enough_tiles_for_64_threads():
     geometry = Geometry(256, 256, 256, 1, 1, 8)
     _, phases = tile_table(geometry, choose_tiling(geometry, 24, 64))
     assert np.diff(phases).min() >= 64
+
+
+@pytest.mark.parametrize("n", [250, 300, 384])
+@pytest.mark.parametrize("count", [6, 16, 64])
+def test_threads_get_equal_numbers_of_tiles(n, count):
+    chosen = choose_tiling(Geometry(n, n, n, 1, 1, 8), 24, count)
+    assert chosen.plane_pieces * chosen.row_pieces % count == 0

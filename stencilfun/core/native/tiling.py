@@ -7,7 +7,7 @@ computed twice and two vectors suffice. Every axis is treated as periodic, which
 """
 
 import functools
-import math
+import itertools
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +18,9 @@ from ..types import Array
 from .spans import EVERYWHERE, Spans
 
 _DEPTHS = (16, 12, 8, 6, 4, 3, 2)
+_SHORTEST_RUN = 1024  # consecutive entries that repay a call of the leaf
+# As shares of a pass: waiting for a slow thread that has one tile, and reloading for the wedges.
+_UNEVEN, _WEDGE_COST = 0.1, 0.05
 _SAMPLES = 65  # positions on an axis at which a mask's work is added up
 
 
@@ -123,15 +126,37 @@ def choose_tiling(geometry: Geometry, vector_bytes: int, threads: int) -> Tiling
         # A strip reloads the rows that it leans over, so it should be wider than it leans.
         lean = max(1, depth * row_reach)
         width = strip(depth, near // 2)
-        if width < 2 * lean:
+        if width < 2 * lean or width * row_size < _SHORTEST_RUN:
             width = strip(depth, far)
         enough_tiles = max(1, most_planes) * max(1, most_rows) >= threads
         if enough_tiles and (width >= rows or (width >= lean and most_rows)):
             break
     if not enough_tiles:
         return None
-    # Two tiles a thread even out their speeds; more would only add wedges.
+    # Rows that fit in one strip need no cut, and so no wedge at their seam.
+    plane_axis = _Room(min(1, most_planes), most_planes, depth * plane_reach / planes)
+    row_axis = _Room(min(int(width < rows), most_rows), most_rows, depth * row_reach / rows)
+    return Tiling(depth, *_pieces(plane_axis, row_axis, threads), max(width, 4 * lean // depth, 1))
+
+
+class _Room(NamedTuple):
+    """The pieces that an axis may be cut into, and the share of it that each wedge takes."""
+
+    fewest: int
+    most: int
+    wedge: float
+
+
+@functools.lru_cache
+def _pieces(planes: _Room, rows: _Room, threads: int) -> tuple[int, int]:
+    """So many that no thread is left idle, and two for each to even out their speeds."""
     wanted = 2 * threads if threads > 1 else 1
-    row_pieces = min(most_rows, max(math.isqrt(wanted), -(-wanted // max(1, most_planes))))
-    plane_pieces = min(most_planes, -(-wanted // max(1, row_pieces)))
-    return Tiling(depth, plane_pieces, row_pieces, max(width, 4 * lean // depth, 1))
+
+    def time(pieces: tuple[int, int]) -> float:
+        tiles = max(1, pieces[0]) * max(1, pieces[1])
+        rounds = -(-tiles // threads)
+        wedges = pieces[0] * planes.wedge + pieces[1] * rows.wedge
+        return rounds * threads / tiles + _UNEVEN * (tiles < wanted) + _WEDGE_COST * wedges
+
+    counts = (range(axis.fewest, min(axis.most, wanted) + 1) for axis in (planes, rows))
+    return min(((p, r) for p, r in itertools.product(*counts)), key=time)
