@@ -128,9 +128,7 @@ def _disc_bound(grid: Grid, terms: list[StencilTerm]) -> float:
         total = np.zeros([part.stop - part.start for part in window])
         for term, views in zip(terms, fields, strict=True):
             parts = [view[window] for view in views] or [np.ones(1)]
-            weight = np.add(parts[0], parts[1] if len(parts) > 1 else 0.0, dtype=float)
-            weight *= term.scale.real
-            total += weight
+            total += term.scale.real * sum(parts[1:], parts[0].astype(float, copy=False))
         return float(total.max())
 
     return -2 * max(in_slabs(largest_sum, grid._local_shape))

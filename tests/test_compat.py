@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import stencilfun as sf
 from stencilfun.compat import expm_multiply, funm_multiply_krylov
+from stencilfun.core import Facts, Operator, Region
 from stencilfun.driver.choice import Automatic
 
 RNG = np.random.default_rng(0)
@@ -199,3 +200,15 @@ def test_a_small_problem_that_magnifies_rounding_is_not_answered_in_silence(plan
     with pytest.warns(sf.AccuracyWarning):
         expm_multiply(A, Q[:, 0] + 1e-13 * Q[:, 5])
     assert planned
+
+
+@pytest.mark.parametrize("t", [0.01, 0.05, 0.3, 2])
+def test_a_small_operator_with_bounds_but_no_compiled_product(t):
+    M, b = second_difference(20), np.arange(20.0)
+
+    class Bounded(Operator):
+        def apply(self, x):
+            return M @ x
+
+    A = Bounded((20,), np.dtype(float), Facts(Region.real(-4, 0)))
+    assert relative_error(expm_multiply(t * A, b), scipy.linalg.expm(t * M.toarray()) @ b) < 1e-13

@@ -84,3 +84,10 @@ def test_ritz_values_stay_accurate_in_a_long_lanczos_run():
     T = basis.diagonal, basis.scales[1:-1]
     exact = scipy.linalg.eigvalsh_tridiagonal(*T, lapack_driver="stebz", tol=1e-300)
     assert np.abs(Tridiagonal(*T).values - exact).max() <= 3 * np.spacing(np.abs(z).max())
+
+
+def test_tiny_ritz_values_of_a_graded_matrix_keep_their_digits():
+    diagonal = 10.0 ** np.linspace(-18, 0, 41)
+    beside = 0.3 * np.sqrt(diagonal[1:] * diagonal[:-1])
+    exact = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside, lapack_driver="stebz", tol=1e-300)
+    assert np.abs(Tridiagonal(diagonal, beside).values / exact - 1).max() < 1e-12

@@ -17,6 +17,7 @@ from stored_objects import field
 
 import stencilfun as sf
 from stencilfun import operators as op
+from stencilfun.core.stored import _added
 from stencilfun.pickles import OLD_NAMES
 
 DATA = Path(__file__).parent / "data"
@@ -205,8 +206,25 @@ def test_objects_that_refer_to_their_holders(again):
 def test_a_users_attributes_are_kept(again):
     for kind in (stored_objects.grids, stored_objects.operators, stored_objects.plans):
         for x in kind().values():
-            x.label = "run 7"
-            assert again(x).label == "run 7"
+            names = {"label", "grid", "mask", "nodes", "scale", "values"} - set(dir(x))
+            vars(x).update(dict.fromkeys(names, "run 7"))
+            assert {getattr(again(x), name) for name in names} == {"run 7"}
+
+
+def test_no_attribute_of_ours_is_taken_for_the_users():
+    for kind in (stored_objects.grids, stored_objects.operators, stored_objects.plans):
+        assert not any(map(_added, kind().values()))
+
+
+def test_an_operator_that_holds_its_own_multiples_opens_from_a_whole_state():
+    A, x, file = sf.as_operator(np.diag(field(5))), field(5), io.BytesIO()
+    A.others = [-A, A + sf.as_operator(np.eye(5))]
+    pickler = pickle.Pickler(file)
+    pickler.dispatch_table = {}  # as format 1 was written
+    pickler.dump(A)
+    negative, total = pickle.loads(file.getvalue()).others
+    assert np.allclose(sf.expmv(negative, x).value, np.exp(-x) * x, rtol=1e-8)
+    assert np.allclose(total @ x, x * x + x, rtol=1e-14)
 
 
 def test_a_users_attributes_are_kept_from_format_1():

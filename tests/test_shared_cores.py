@@ -89,3 +89,22 @@ def test_harmonic_means_across_slabs(bc, shape):
     A = Diffusion(Grid(shape, bc=bc), k, "harmonic")
     assert np.abs(A @ u - expected).max() < 1e-14
     assert A.facts.region.left == pytest.approx(-2 * diagonal.max(), rel=1e-14)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+def test_building_an_operator_leaves_forked_workers_their_threads(python):
+    script = """
+        import atexit, math, os, numba, numpy as np
+        from stencilfun.core.native import crowding, threads
+        from stencilfun.operators import Diffusion, Grid
+
+        crowding.Crowding.limit = lambda _: math.inf
+        k = 1 + np.random.default_rng(0).random((64, 64, 64))
+        Diffusion(Grid(k.shape), k)
+        if os.fork() == 0:
+            numba.njit(parallel=True)(lambda x: x + 1)(k)
+            os._exit(threads.thread_count(k.size))
+        print(os.waitstatus_to_exitcode(os.wait()[1]))
+        atexit.register(lambda: print(Diffusion(Grid(k.shape), k).shape[0]))
+    """
+    assert python(script, NUMBA_NUM_THREADS="3").split() == ["3", str(64**3)]

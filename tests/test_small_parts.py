@@ -120,3 +120,20 @@ def test_a_breakdown_is_no_bound_where_f_magnifies_what_it_dropped(method, t):
     result = sf.expmv(scipy.sparse.diags_array(z), b, t, method=method)
     assert result.status == ("bound" if t == 0.05 else "estimate")
     assert t == 0.5 or np.linalg.norm(result.value - np.exp(t * z) * b) <= result.error
+
+
+@pytest.mark.filterwarnings("ignore::stencilfun.AccuracyWarning")
+@pytest.mark.parametrize(
+    "method",
+    [None, sf.Arnoldi(), sf.TwoPassLanczos(), sf.CompressedLanczos(), sf.Restarted(),
+     sf.Quadrature(), sf.TimeStepping(), sf.ResidualTime(), sf.MultiShift()],
+    ids=repr,
+)  # fmt: skip
+@pytest.mark.parametrize(
+    ("top", "gap", "share"), [(-500, 15, 2e-14), (-500, 30, 1e-14), (-100, 15, 5e-15)]
+)
+def test_a_breakdown_far_from_zero_counts_the_share_that_it_dropped(method, top, gap, share):
+    z, b = np.linspace(top, top - gap, 200), np.zeros(200)
+    b[[0, -1]] = share, 1
+    result = sf.expmv(scipy.sparse.diags_array(z), b, method=method)
+    assert np.linalg.norm((result.value - np.exp(z) * b) * 1e200) <= result.error * 1e200

@@ -30,7 +30,7 @@ def arnoldi(
 
     Each new vector is orthogonalised against the last `window` by classical Gram–Schmidt, in two
     reductions. Vectors outside the window are not read, so V may repeat a ring of `window` + 1.
-    The process ends early, with H[j+1, j] = 0, once a new direction is below `tiny`·‖Av‖.
+    The process ends early once a new direction is below `tiny`·‖Av‖; H[j+1, j] is then negated.
     """
     none = np.zeros(0, np.complex128)
     for j in range(start, stop):
@@ -46,7 +46,7 @@ def arnoldi(
         for i in range(len(basis)):
             lost += abs(h[i]) ** 2
         if not square - lost > tiny**2 * size:
-            H[j + 1, j] = 0.0 if size < np.inf else np.nan
+            H[j + 1, j] = -np.sqrt(max(square - lost, 0.0)) if size < np.inf else np.nan
             return j + 1 - start
         # The second correction needs a third pass over the basis, so it must be worth one.
         if lost > _SECOND_PASS * tiny**2 * square:
@@ -67,7 +67,7 @@ def arnoldi(
 def lanczos_step(
     A: Operand, V: Addresses, diagonal: Array, norms: Array, j: int, tiny: float
 ) -> bool:
-    """Step j for Hermitian A, in two passes; False if the process ends, with norms[j+1] = 0.
+    """Step j for Hermitian A, in two passes; False if the new direction is below `tiny`·‖Av‖.
 
     V is a ring of two vectors or more. They are left unscaled, which saves a pass: basis vector j
     is V[j] / norms[j]. The tridiagonal matrix has `diagonal[j]` and, beside it, `norms[j+1]`.
@@ -81,19 +81,17 @@ def lanczos_step(
     diagonal[j] = h[0].real / norms[j]  # α = v*w
     weight[0] = -diagonal[j] / norms[j]
     norms[j + 1] = np.sqrt(update(A, w[0], 1 + 0j, v, weight, w)[0].real)  # w -= αv, β = ‖w‖
-    if norms[j + 1] > tiny * (abs(diagonal[j]) + coupling):
-        return True
-    norms[j + 1] *= 0.0  # NaN stays
-    return False
+    return bool(norms[j + 1] > tiny * (abs(diagonal[j]) + coupling))
 
 
 @kernel
 def lanczos(
     A: Operand, V: Addresses, diagonal: Array, norms: Array, start: int, stop: int, tiny: float
 ) -> int:
-    """Steps `start` to `stop`, given norms[0] = ‖V[0]‖; return the steps taken."""
+    """Steps `start` to `stop`, given norms[0] = ‖V[0]‖. It returns and ends as `arnoldi` does."""
     for j in range(start, stop):
         if not lanczos_step(A, V, diagonal, norms, j, tiny):
+            norms[j + 1] *= -1
             return j + 1 - start
     return stop - start
 

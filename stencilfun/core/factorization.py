@@ -33,6 +33,8 @@ class Factorization:
         self.size = 0
         self.exhausted = False
         """Whether the space is invariant under A, so that projection on it is exact."""
+        self.dropped = 0.0
+        """The size of the new direction that was then taken for rounding."""
         self.diagonal, self.scales = np.zeros(0), np.array([scale])
         """If `short`, H has this diagonal and scales[1:] beside it."""
         self._H = np.zeros((1, 0), complex)
@@ -61,11 +63,13 @@ class Factorization:
         while self.size < size and not self.exhausted:
             passes = 2 if self.short else 2 + min(self.window or size, size) // 2
             self._advance(min(size, self.size + max(1, engine.chunk // passes)))
-            if complete and self.size == engine.dimension:
-                self._H[self.size, self.size - 1] *= 0  # NaN stays
             if not math.isfinite(self.coupling):
                 raise not_finite()
-            self.exhausted = self.coupling == 0
+            is_whole = complete and self.size == engine.dimension
+            self.exhausted = self.coupling <= 0 or is_whole
+            if self.exhausted:
+                self.dropped = 0.0 if is_whole else -self.coupling
+                (self.scales if self.short else self._H[:, self.size - 1])[self.size] = 0
             report()
 
     def _make_room(self, size: int) -> None:

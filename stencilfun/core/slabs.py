@@ -3,10 +3,11 @@
 The pieces depend on the shape alone, so results do not depend on the number of threads.
 """
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
@@ -35,8 +36,10 @@ def in_threads(work: Callable[[Task], T], tasks: Sequence[Task], entries: int) -
     # Each thread holds a few temporaries, which together must stay well below one vector.
     count = min(thread_count(entries // 8), len(tasks), max(2, len(tasks) // 16))
     if count > 1:
+        helpers: list[Future[None]] = []
         with ThreadPoolExecutor(count) as pool:
-            helpers = [pool.submit(drain) for _ in range(count - 1)]
+            with contextlib.suppress(RuntimeError):  # none starts once the main thread has ended
+                helpers.extend(pool.submit(drain) for _ in range(count - 1))
             drain()
         for helper in helpers:
             helper.result()

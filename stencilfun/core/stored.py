@@ -17,11 +17,20 @@ T = TypeVar("T")
 Op = TypeVar("Op", bound=Operator)
 _BUILDERS: dict[str, Callable[..., object]] = {}
 _OUR_ATTRIBUTES = {
-    "adaptable", "arcs", "base", "bc", "communicator", "dtype", "extent", "facts", "function",
-    "grid", "has_plain_inner_product", "is_stencil", "mask", "matrix", "may_be_nonlinear", "ndim",
-    "nodes", "normalization", "offset", "probes", "scale", "shape", "size", "spacing", "terms",
-    "values", "vector_shape", "wall",
-}  # fmt: skip
+    "Grid": "bc extent mask ndim shape size spacing wall",
+    "Plan": "communicator dtype shape",
+    "Operator": "adaptable communicator dtype facts has_plain_inner_product shape vector_shape"
+    " is_stencil may_be_nonlinear deflate_above",
+    "GridOperator": "grid",
+    "Diagonal": "values",
+    "Affine": "base offset scale",
+    "OperatorSum": "terms",
+    "Adjacency": "arcs nodes",
+    "GraphLaplacian": "arcs nodes normalization",
+    "Matrix": "matrix",
+    "Opaque": "function probes",
+}
+"""The public ones that each class sets, or did in format 1. Any others are the user's."""
 
 
 def _restore(name: str, data: dict[str, object]) -> object:
@@ -69,8 +78,8 @@ def store(
 
 
 def is_ours(*parts: object) -> bool:
-    """A user's object may still be empty when a builder gets it, if it refers to what holds it."""
-    return all(type(part) in copyreg.dispatch_table for part in parts)
+    """A part that keeps its whole state is still empty in a builder, if it refers to its holder."""
+    return all(type(part) in copyreg.dispatch_table and vars(part) for part in parts)
 
 
 def store_constants(constants: Mapping[str, object]) -> None:
@@ -114,7 +123,8 @@ def _set_whole_state(own: Any, state: dict[str, Any]) -> None:
 
 def _added(own: object) -> dict[str, object]:
     """The attributes that a user has put on a grid, an operator or a plan."""
-    return {key: x for key, x in vars(own).items() if key[0] != "_" and key not in _OUR_ATTRIBUTES}
+    ours = " ".join(_OUR_ATTRIBUTES.get(kind.__name__, "") for kind in type(own).__mro__).split()
+    return {key: x for key, x in vars(own).items() if key[0] != "_" and key not in ours}
 
 
 def _fields(own: Any) -> dict[str, Any]:

@@ -208,7 +208,7 @@ def team_for(comm: Comm) -> MPITeam:
     """One for each communicator, so that `agree` covers all the grids on it."""
     try:
         return _teams.get(id(comm)) or _teams.setdefault(id(comm), MPITeam(comm))
-    except AttributeError:  # no class is asked for, since profilers wrap communicators
+    except AttributeError as error:  # no class is asked for, since profilers wrap communicators
         raise TypeError(
             f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not {comm!r}"
-        ) from None
+        ) from error

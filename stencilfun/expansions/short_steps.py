@@ -46,8 +46,8 @@ def _degree(reach: float, eps: float) -> int:
 class _TwoRuns(Solver):
     def __init__(self, problem: Problem) -> None:
         ((term,),), region, engine = problem.terms, problem.facts.region, problem.engine
-        if term.f.phi_order != 0 or not region.is_bounded or not isinstance(engine, NativeEngine):
-            raise Unsuitable("ShortSteps serves only exp of an operator with bounds")
+        if term.f.phi_order != 0 or not region.is_bounded or type(engine) is not NativeEngine:
+            raise Unsuitable("ShortSteps serves only exp of a compiled operator with bounds")
         self.engine, self.t, self.norm = engine, term.t, problem.norm
         self.center = complex(region.left + region.right, region.bottom + region.top) / 2
         self.center = self.center.real if engine.is_real else self.center
@@ -70,7 +70,7 @@ class _TwoRuns(Solver):
         rows = np.outer(factors, [1, -self.center, 0])
         with engine.scratch(2) as pair:
             horner = engine.bind(pair[0], pair[1], rows, Terms([x], np.ones((len(rows), 1))))
-            x[...] = pair[0][...] = b
+            x[...] = pair[0][...] = pair[1][...] = b
             for _ in range(steps):
                 horner()
                 np.multiply(pair[len(rows) % 2], np.exp(h * self.center), out=x)

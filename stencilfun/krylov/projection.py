@@ -156,7 +156,7 @@ class Projection:
         """Whether T is diagonal and v is orthogonal to the basis."""
         first = len(self.kept)
         with np.errstate(divide="ignore"):
-            gains = np.log([abs(self.start[first]), *beside[first:], self.h])
+            gains = np.log([abs(self.start[first]), *beside[first:], self.h or basis.dropped])
         self.rho = ResidualFactor(self.ritz, self.kept, math.fsum(gains))
         self.scale = max(float(np.abs(self.ritz).max()), float(beside.max(initial=basis.coupling)))
         """About ‖A‖, as far as this cycle has seen."""

@@ -26,12 +26,11 @@ from .contours import WeightedNodes, fit_contour, has_cut_rule
 from .projection import Cycle, Projection, ResidualFactor
 from .ritz import Undefined, ritz_values
 from .stopping import ErrorEstimate
-from .truncation import breakdown_error, truncation_error
+from .truncation import FAR_GAIN, breakdown_error, truncation_error
 
 _LONGEST_CHAIN = 1000
 _NOISE_SHARE = 1 / 12
 """Of the rounding error, taken as noise in g. What that hides, the allowance must still cover."""
-_FAR_GAIN = 10  # |g| over ‖b‖·max |f|, from which a point is far from all Ritz values
 _RETEST_FALL, _FIRST_TEST = 0.1, 30
 """Under quadrature a full test waits until g at the Ritz values has fallen by this factor; the
 first waits until it is within so many times the goal."""
@@ -142,7 +141,8 @@ class Remainder:
         if cycle.h == 0:
             self._probe()
             goal = truncation_goal(allowed, self._noise) / self.beta
-            error, status = breakdown_error(self.problem, self.term, self.rho, cycle, goal)
+            peak = self.rounding.peak
+            error, status = breakdown_error(self.problem, self.term, self.rho, cycle, peak, goal)
             return self.beta * error, status
         if nodes is not None:  # a full test costs more with every cycle
             self.at_ritz = float(np.abs(nodes.within_reach(cycle.ritz)).max())
@@ -176,7 +176,7 @@ class Remainder:
                 # Near a Ritz value the two terms must round alike; far off, ρ must be accurate.
                 factor, far = (
                     -entries.astype(complex),
-                    np.abs(g) > _FAR_GAIN * self.beta * self.rounding.peak,
+                    np.abs(g) > FAR_GAIN * self.beta * self.rounding.peak,
                 )
                 factor[far] = cycle.rho(z[far])
                 g, gain = exits + factor * g, rows + np.abs(factor) * gain

@@ -99,8 +99,10 @@ class Tridiagonal:
         self._order = np.argsort(d[:k], kind="stable")
         values = d[self._order]
         if k > _POLISHED_ORDER:
-            squares = np.append(0.0, beside / unit) ** 2 + TINY
-            _polish(diagonal / unit, squares, values, _DRIFT * math.sqrt(k) * EPS, EPS / 4)
+            squares, polished = np.append(0.0, beside / unit) ** 2 + TINY, values.copy()
+            _polish(diagonal / unit, squares, polished, _DRIFT * math.sqrt(k) * EPS, EPS / 4)
+            # One that has not drifted may be tiny, and known to more digits than bisection gives.
+            values = np.where(np.abs(polished - values) > EPS / 2, polished, values)
         self.values = np.sort(values) * unit
         self.first, self.last = rows[:, self._order]
 

@@ -26,6 +26,7 @@ ErrorSizes = Callable[[Array], tuple[Array, Array]]
 """z ↦ |g(z)| less its noise, and the largest share that v can have in an eigenvector at z."""
 
 BETWEEN_SAMPLES = 1.25  # by which the peak of an error function may exceed its largest sample
+FAR_GAIN = 10  # |f| over its `peak` at the Ritz values, from which a point is far from them all
 _WORTH_A_BOUND = 10.0  # a bound may cost this much more accuracy than the estimate
 _FAINT_SHARE = 1e-3  # above this, Ritz values are still on their way to a singular point
 _ESTIMATE_MARGIN = 2  # stands in for Crouzeix's factor, and for peaks between samples
@@ -174,17 +175,27 @@ def truncation_error(
 
 
 def breakdown_error(
-    problem: Problem, term: Term, rho: ResidualFactor, cycle: Cycle, goal: float
+    problem: Problem, term: Term, rho: ResidualFactor, cycle: Cycle, peak: float, goal: float
 ) -> tuple[float, Status]:
     """For a unit b, once the process has ended on a direction that was taken for rounding.
 
-    That direction may yet have been a part of b, and lie where f is largest.
+    That direction may yet have been a part of b. Its share at z is |ρ(z)|, which near the Ritz
+    values is far above eps if the spectrum lies far from zero.
     """
-    region = problem.facts.region
+    region, eps = problem.facts.region, problem.engine.eps
     if len(cycle.ritz) >= problem.engine.dimension:
         return 0.0, Status.BOUND
+    z = _samples(problem, term, rho, cycle)
+    z = z[_defined(term, z, rho)]
+    sizes, shares = np.abs(term(z)), np.zeros(len(z))
+    if rho.log_gain > -math.inf:
+        far = sizes > FAR_GAIN * peak  # elsewhere the allowance for rounding covers it
+        shares[far] = np.exp(np.minimum(rho.log_size(z[far]), 0))
     if region.is_bounded and term.f.known and not term.singularity_in(region):
-        peak = float(np.abs(term(_samples(problem, term, rho, cycle))).max())
-        if (error := BREAKDOWN * problem.engine.eps * peak) <= goal:
+        error = float((sizes * np.maximum(BETWEEN_SAMPLES * shares, BREAKDOWN * eps)).max())
+        if error <= goal:
             return error, Status.BOUND
-    return 0.0, Status.ESTIMATE
+    # Beside a pole any share would count, and an invariant space would never give an answer.
+    parts = (sizes * shares)[shares > ROUNDED_SHARE * eps]
+    error = _ESTIMATE_MARGIN * float(parts.max(initial=0))
+    return error if math.isfinite(error) else 0.0, Status.ESTIMATE

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -21,7 +22,7 @@ from .flow import Flow, Interpolant
 from .integration import warn_of_rounding
 from .step_size import Stuck, start_integrator
 
-_being_tried: set[int] = set()
+_being_tried: set[tuple[int, int]] = set()
 
 
 class _Inside(DenseOutput):  # type: ignore[misc]
@@ -60,15 +61,16 @@ def _inside(
 
 def _storable(A: Operator) -> Operator:
     """A, or else its matrix, at one product a column."""
-    if id(A) in _being_tried:  # A refers to the solution that holds it
+    attempt = id(A), threading.get_ident()
+    if attempt in _being_tried:  # A refers to the solution that holds it
         return A
-    _being_tried.add(id(A))
+    _being_tried.add(attempt)
     try:
         pickle.dumps(A)
     except (pickle.PicklingError, AttributeError, TypeError):
         return Matrix(A.tosparse())
     finally:
-        _being_tried.discard(id(A))
+        _being_tried.discard(attempt)
     return A
 
 

@@ -26,11 +26,13 @@ class AccumulatedError:
         self._on_output = np.zeros((3, len(self.stops)))
         self._log_norms = np.full(len(self.edges), -np.inf)
 
-    def record(self, start: float, end: float, step: ResidualSamples, size: float) -> None:
-        """Enter a step; `size` is about ‖B‖."""
+    def record(
+        self, start: float, end: float, step: ResidualSamples, size: float, dropped: float
+    ) -> None:
+        """Enter a step; `size` is about ‖B‖, and a breakdown has moved B by `dropped`."""
         self.steps += 1
         # The rounding errors of different steps are unrelated, and add up like a random walk.
-        relative = step.masses(np.full(len(step.times), perturbing(self.eps, size)))
+        relative = step.masses(np.full(len(step.times), perturbing(self.eps, size) + dropped))
         relative[0] += summing(self.eps, 1.0)
         relative /= np.sqrt(self.steps)
         amounts = np.array([step.masses(step.residuals), relative * step.terms, relative])

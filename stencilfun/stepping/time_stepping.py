@@ -140,7 +140,8 @@ class TimeSteps:
             projection, choice = self._project(W, lengths, beta, 1 - now, stride, m)
             stride = float(choice.step.times[-1])
             end = 1.0 if choice.excess <= 1 else min(now + stride, 1.0)
-            accumulated.record(now, end, choice.step, self.controller.size)
+            dropped = abs(evolution.T) * self.basis.dropped
+            accumulated.record(now, end, choice.step, self.controller.size, dropped)
             self.controller.spent += choice.cost
             while stops and stops[0].time <= end:  # the outputs on the way
                 time, index, scale = stops.pop(0)

@@ -12,7 +12,7 @@ from .operands import Operand
 from .passes import Machine, fused_pass, segment_cuts
 from .products import Product, address
 from .recurrence import Program, run_recurrence
-from .spans import EVERYWHERE, Spans
+from .spans import EVERYWHERE
 from .threads import FLUSH_TO_ZERO, launching, thread_count
 from .tiling import Geometry, Tiling, choose_tiling, tile_table
 from .vectors import combine_leaf, dots_leaf
@@ -25,7 +25,6 @@ class NativeEngine(Engine):
 
     tiling: Tiling | None = None
     """Overrides the choice of tiles, for tests and tuning."""
-    _confined: tuple[Machine, Spans] | None = None
 
     def __init__(
         self, size: int, dtype: np.dtype, products: Sequence[Product] = (),
@@ -39,7 +38,8 @@ class NativeEngine(Engine):
         self.work = size + (0 if work is None else int(work[-1]) // 4)
         """That of a product, in grid points."""
         self._scale, self._shift = scale, shift
-        self._whole = self._assembled(products, segment_cuts(size, work))
+        self._whole = self._confined = self._assembled(products, segment_cuts(size, work))
+        self._spans = EVERYWHERE
 
     def _assembled(self, products: Sequence[Product], cuts: Array) -> Machine:
         return Machine(
@@ -65,16 +65,18 @@ class NativeEngine(Engine):
             return 1.0
         return float(np.diff(starts).max()) * self.size / float(starts[-1])
 
-    def _machine(self) -> Machine:
-        threads = thread_count(self.work)
-        return self._whole if threads == 1 else self._whole._replace(threads=threads)
+    def _machine(self, confined: bool = False) -> Machine:
+        machine, threads = self._confined if confined else self._whole, thread_count(self.work)
+        return machine if threads == 1 else machine._replace(threads=threads)
 
     def confine(self, inside: NDArray[np.bool_] | None) -> None:
         """Recurrences then skip most of what lies outside."""
         super().confine(inside)
-        if inside is not None and len(self._products) == 1 and (own := self._products[0].confined):
-            cuts = own.spans.cuts(len(self._whole.cuts) - 1)
-            self._confined = self._assembled([own], cuts), own.spans
+        own = self._products[0].confined if len(self._products) == 1 else None
+        self._spans, self._confined = EVERYWHERE, self._whole
+        if own and inside is not None:
+            self._spans = own.spans
+            self._confined = self._assembled([own], own.spans.cuts(len(self._whole.cuts) - 1))
 
     def operand(self) -> Operand | None:
         return self._machine()
@@ -103,7 +105,7 @@ class NativeEngine(Engine):
     ) -> Array:
         return self._pass([], y, gamma, vectors, weights, probes)
 
-    def _tiles(self, steps: int, vectors: int, threads: int, spans: Spans) -> tuple[Any, ...]:
+    def _tiles(self, steps: int, vectors: int, threads: int) -> tuple[Any, ...]:
         if self._geometry is None or steps < 2:
             return _UNTILED
         vector_bytes = vectors * self.dtype.itemsize
@@ -112,13 +114,15 @@ class NativeEngine(Engine):
             return _UNTILED
         passes = -(-steps // tiling.depth)
         depth = -(-steps // passes)  # the same number of passes, all equally deep
-        return self._geometry, *tile_table(self._geometry, tiling, spans), depth, tiling.strip
+        return self._geometry, *tile_table(self._geometry, tiling, self._spans), depth, tiling.strip
 
     def recur(
         self, x: Array, y: Array, steps: Array,
         sources: Terms = NO_TERMS, sinks: Terms = NO_TERMS,
         *, replay: bool = False, flush: bool = False,
     ) -> tuple[Array, Array]:  # fmt: skip
+        if self._spans is not EVERYWHERE and len(steps) and not steps[0][2]:
+            self.assign(y, x, 0)  # y may hold anything, and what lies between the spans would stay
         self.bind(x, y, steps, sources, sinks, replay=replay, flush=flush)()
         self.matvecs += len(steps)
         return (y, x) if len(steps) % 2 else (x, y)
@@ -128,10 +132,12 @@ class NativeEngine(Engine):
         sources: Terms = NO_TERMS, sinks: Terms = NO_TERMS,
         *, replay: bool = False, flush: bool = False,
     ) -> Callable[[], None]:  # fmt: skip
-        """The work of `recur`, checked and laid out once, to be run any number of times."""
-        count, machine, spans = len(steps), self._machine(), EVERYWHERE
-        if self._confined:
-            machine, spans = self._confined[0]._replace(threads=machine.threads), self._confined[1]
+        """The work of `recur`, checked and laid out once, to be run any number of times.
+
+        Here y too must be zero outside a mask.
+        """
+        assert self._products, "the product is not compiled"
+        count, machine = len(steps), self._machine(confined=True)
         program = Program(
             self.addresses([x, y, x]),
             np.array(steps, complex, order="C").reshape(count, 3),
@@ -145,12 +151,9 @@ class NativeEngine(Engine):
             FLUSH_TO_ZERO if flush else 0,
         )
         vectors = 2 + len(sources.vectors) + len(sinks.vectors)
-        tiles = self._tiles(count, vectors, machine.threads, spans)
-        clears = self._confined and count and not program.steps[0, 2]
+        tiles = self._tiles(count, vectors, machine.threads)
 
         def run(_keep_alive: Any = (self, x, y, sources, sinks)) -> None:
-            if clears:  # y may hold anything, and what lies between the spans would stay
-                self.assign(y, x, 0)
             with launching(machine.threads):
                 run_recurrence(machine, program, *tiles)
 

@@ -52,7 +52,9 @@ def thread_count(entries: int) -> int:
     useful = entries // _ENTRIES_PER_THREAD
     if useful < 2 or _process.forked:
         return 1
-    return int(min(useful, numba.get_num_threads(), _process.crowding.limit()))
+    # Asking Numba would start its threads, after which a forked child could start none.
+    allowed = numba.get_num_threads() if _layer() else numba.config.NUMBA_NUM_THREADS
+    return int(min(useful, allowed, _process.crowding.limit()))
 
 
 def launching(threads: int) -> contextlib.AbstractContextManager[None]:
@@ -62,13 +64,13 @@ def launching(threads: int) -> contextlib.AbstractContextManager[None]:
 
 @contextlib.contextmanager
 def _team(threads: int) -> Iterator[None]:
+    former = numba.get_num_threads()  # which settles the layer
     # The workqueue layer aborts if two Python threads enter it.
     with _process.launch_lock if _layer() == "workqueue" else contextlib.nullcontext():
         if _process.crowding.limit() == math.inf:
             yield
             return
         # Numba wakes all its threads, even those with no work. The setting is this thread's own.
-        former = numba.get_num_threads()
         numba.set_num_threads(min(threads, former))
         try:
             yield
