@@ -9,9 +9,9 @@ Masked loads and stores are slow on many processors, so a span of a row is cover
 that may overlap. Only a span too short for that takes masks.
 """
 
-import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,6 +65,16 @@ class Pattern(NamedTuple):
     """For a mask, the streams of bytes that hold the gates."""
     spans: int | None
     """For a mask, where the table points to the `Spans` to sweep."""
+    sinks: int | None = None
+    """For a leaf that reads no b, the number of sinks that it feeds."""
+
+
+class Update(NamedTuple):
+    """A pack of three successive vectors of a recurrence."""
+
+    old: Pack
+    x: Pack
+    y: Pack
 
 
 Loader = Callable[[Read], Pack]
@@ -72,12 +82,18 @@ Loader = Callable[[Read], Pack]
 
 class _Sweep:
     def __init__(self, pattern: Pattern, builder: Any, *arguments: Any) -> None:
-        table, self.x, self.old, self.b, self.y, self.lo, self.hi, *coefficients = arguments
+        table, self.x, self.old, self.b, self.y, self.lo, self.hi, *rest = arguments
+        *coefficients, sinks, weights, stride = rest
         self.pattern, self.builder, self.table = pattern, builder, table
         self.simd = simd = Simd(builder, np.dtype(pattern.dtype))
         self.shape = [simd.read(table, axis) for axis in range(pattern.ndim)]
         self.length = self.shape[-1]
         self.alpha, self.gamma, self.delta, self.beta = map(simd.splat_complex, coefficients)
+        self.sinks = []
+        for k in range(pattern.sinks or 0):
+            own = simd.offset(weights, builder.mul(stride, word(k)), _COMPLEX.itemsize)
+            factors = [simd.splat_entry(own, word(n), _COMPLEX) for n in range(3)]
+            self.sinks.append((simd.read(sinks, k), factors))
         self.scales = {s.scale: self._constant(s.scale, s.is_complex) for s in pattern.summands}
         self.walls = {r.wall: self._constant(r.wall) for r in pattern.reads if r.wall is not None}
         steps = [read.offset[-1] for read in pattern.reads]
@@ -113,7 +129,7 @@ class _Sweep:
                 with builder.if_else(self._fits_whole_packs(start, stop), likely=True) as cases:
                     for case, cover in zip(cases, (self._whole, self._masked), strict=True):
                         with case:
-                            cover(origin, start, stop)
+                            cover(start, stop)
 
     @contextmanager
     def _rows(self) -> Iterator[tuple[Any, list[Any]]]:
@@ -141,7 +157,7 @@ class _Sweep:
             builder.store(builder.add(base, stop), row)
 
     def _find_rows(self, origin: Any, index: list[Any]) -> None:
-        outer = dict.fromkeys(read.lookups[:-1] for read in self.pattern.reads)
+        self.origin, outer = origin, dict.fromkeys(read.lookups[:-1] for read in self.pattern.reads)
         self.rows = {lookups: self._neighbour_row(lookups, index) for lookups in outer}
         self.streams = [self._stream_row(stream, index) for stream in self.pattern.streams]
         self.own_rows = [self.simd.offset(vector, origin) for vector in (self.old, self.b, self.y)]
@@ -154,7 +170,7 @@ class _Sweep:
                 i, factor = self._lookup(position, i)
                 factors.append(factor)
             flat = builder.mul(builder.add(flat, i), self.shape[axis + 1])
-        scale = self.simd.splat(functools.reduce(builder.fmul, factors)) if factors else None
+        scale = self.simd.splat(reduce(builder.fmul, factors)) if factors else None
         return self.simd.offset(self.x, flat), scale
 
     def _stream_row(self, stream: Stream, index: list[Any]) -> Any:
@@ -190,9 +206,9 @@ class _Sweep:
             ]
         else:
             conditions += [at_most(start, lanes + 1, length), at_most(word(0), lanes + 1, stop)]
-        return functools.reduce(builder.and_, conditions)
+        return reduce(builder.and_, conditions)
 
-    def _whole(self, origin: Any, start: Any, stop: Any) -> None:
+    def _whole(self, start: Any, stop: Any) -> None:
         """A head, aligned packs, and a tail.
 
         y may be read as well as written, so each pack is stored only once the next, which may
@@ -202,7 +218,9 @@ class _Sweep:
         (heads, tails), y = self._end_packs(), self.own_rows[-1]
         waiting: list[Any] = []
 
-        def put(pack: Pack, j: Any) -> None:
+        def put(update: Update, j: Any, own: Any = None) -> None:
+            pack = update.y
+            self._feed_sinks(update, j, own)
             if not waiting:
                 waiting.extend(map(simd.variable, (pack.value, j)))
                 return
@@ -214,43 +232,66 @@ class _Sweep:
             value, j = map(builder.load, waiting)
             simd.store(Pack(value, False), y, j)
 
+        covered, end = (
+            builder.add(start, word(heads * lanes)),
+            builder.sub(stop, word(tails * lanes)),
+        )
+        aligned = builder.sub(
+            covered, builder.and_(builder.add(self.origin, covered), word(lanes - 1))
+        )
+        if self.left > 1:
+            aligned = simd.maximum(aligned, word(self.left))
+        first = builder.select(builder.icmp_signed("<", covered, end), aligned, covered)
         at_face = builder.icmp_signed("==", start, word(0))
         for distance in range(0, heads * lanes, lanes):
             j = builder.add(start, word(distance))
-            put(self._pack(j, self._near_face(j, at_face, -1, distance)), j)
-        covered, end = builder.add(j, word(lanes)), builder.sub(stop, word(tails * lanes))
-        aligned = builder.sub(covered, builder.and_(builder.add(origin, covered), word(lanes - 1)))
-        if self.left > 1:
-            aligned = simd.maximum(aligned, word(self.left))
-        first = builder.select(builder.icmp_signed("<", covered, end), aligned, end)
+            update = self._pack(j, self._near_face(j, at_face, -1, distance))
+            put(update, j, simd.lanes_where("<", j, first))
         last = builder.sub(self.length, word(lanes + self.right))
-        with simd.advancing(simd.variable(first), end, lanes) as j:
-            j = simd.minimum(j, last) if self.right > 1 else j
-            put(self._inner_pack(j), j)
+        with simd.advancing(simd.variable(first), end, lanes) as due:
+            j = simd.minimum(due, last) if self.right > 1 else due
+            put(
+                self._inner_pack(j),
+                j,
+                None if j is due else simd.lanes_where(">=", j, due),
+            )
         at_face = builder.icmp_signed("==", stop, self.length)
         for distance in reversed(range(0, tails * lanes, lanes)):
-            j = builder.sub(stop, word(distance + lanes))
-            put(self._pack(j, self._near_face(j, at_face, 1, distance)), j)
+            j, due = (
+                builder.sub(stop, word(distance + lanes)),
+                builder.add(builder.load(waiting[1]), word(lanes)),
+            )
+            update = self._pack(j, self._near_face(j, at_face, 1, distance))
+            put(update, j, simd.lanes_where(">=", j, due))
         flush()
 
-    def _masked(self, _: Any, start: Any, stop: Any) -> None:
+    def _masked(self, start: Any, stop: Any) -> None:
         simd = self.simd
         with simd.advancing(simd.variable(start), stop, simd.lanes) as j:
             active = simd.lanes_where("<", j, stop)
-            pack = self._pack(j, functools.partial(self._anywhere, j, active), active)
-            simd.store(pack, self.own_rows[-1], j, active)
+            update = self._pack(j, partial(self._anywhere, j, active), active)
+            self._feed_sinks(update, j, active=active)
+            simd.store(update.y, self.own_rows[-1], j, active)
 
-    def _inner_pack(self, j: Any) -> Pack:
+    def _inner_pack(self, j: Any) -> Update:
         """Away from a mask's walls, it needs no gates."""
-        load = functools.partial(self._plain, j)
         if not self.pattern.gates:
-            return self._pack(j, load)
+            return self._pack(j, partial(self._plain, j))
         is_open = (self.simd.all_bits_set(self.streams[n], j) for n in self.pattern.gates)
-        return self.simd.either(
-            functools.reduce(self.builder.and_, is_open),
-            lambda: self._pack(j, load, gated=False),
-            lambda: self._pack(j, load),
-        )
+        return self._pack(j, partial(self._plain, j), is_open=reduce(self.builder.and_, is_open))
+
+    def _feed_sinks(self, update: Update, j: Any, own: Any = None, active: Any = None) -> None:
+        """Where packs overlap, each adds only to the lanes that are its `own`."""
+        simd = self.simd
+        for sink, weights in self.sinks:
+            row = simd.offset(sink, self.origin)
+            total = former = simd.load(row, j, active)
+            for weight, pack in zip(weights, update, strict=True):
+                total = simd.multiply(weight, pack, total)
+            if own is None:
+                simd.store(total, row, j, active)
+            else:
+                simd.store_lanes(total, former, row, j, own)
 
     # Three ways to read u, before its row's factor
 
@@ -297,12 +338,26 @@ class _Sweep:
 
     # The formula
 
-    def _pack(self, j: Any, load: Loader, active: Any = None, gated: bool = True) -> Pack:
-        """The new entries of y from column j on."""
-        simd, pattern = self.simd, self.pattern
-        raw = [load(read) for read in pattern.reads]
+    def _pack(self, j: Any, load: Loader, active: Any = None, is_open: Any = None) -> Update:
+        """From column j on. The gates are not consulted if they are all open."""
+        simd, (old_row, b, _) = self.simd, self.own_rows
+        raw, old = [load(read) for read in self.pattern.reads], simd.load(old_row, j, active)
+        product = partial(self._product, j, raw, active)
+        Ax = (
+            product(True)
+            if is_open is None
+            else simd.either(is_open, partial(product, False), partial(product, True))
+        )
+        total = simd.multiply(self.gamma, old)
+        if self.pattern.sinks is None:
+            total = simd.multiply(self.delta, simd.load(b, j, active), total)
+        total = simd.multiply(self.alpha, Ax, simd.multiply(self.beta, raw[0], total))
+        return Update(old, raw[0], total)
 
-        @functools.cache
+    def _product(self, j: Any, raw: list[Pack], active: Any, gated: bool) -> Pack:
+        simd, pattern = self.simd, self.pattern
+
+        @cache
         def field(number: int) -> Pack:
             stream, row = pattern.streams[number], self.streams[number]
             if not stream.varies_along_row:
@@ -327,12 +382,7 @@ class _Sweep:
         product = self._sum(field, value, masked=True)
         if product is not None and gated and pattern.gates:
             product = simd.select(gate(0), product, simd.zero)
-        product = self._sum(field, value, masked=False, total=product)
-        old, b, _ = self.own_rows
-        total = simd.multiply(self.gamma, simd.load(old, j, active))
-        total = simd.multiply(self.delta, simd.load(b, j, active), total)
-        total = simd.multiply(self.beta, raw[0], total)
-        return simd.multiply(self.alpha, product or simd.zero, total)
+        return self._sum(field, value, masked=False, total=product) or simd.zero
 
     def _sum(
         self, field: Callable[[int], Pack], value: Callable[..., Pack],
@@ -344,7 +394,7 @@ class _Sweep:
             term = value(summand.read, None if summand.anchor is None else value(summand.anchor))
             so_far = groups.get(summand.scale)
             if summand.fields:
-                weight = functools.reduce(simd.add, map(field, summand.fields))
+                weight = reduce(simd.add, map(field, summand.fields))
                 groups[summand.scale] = simd.multiply(weight, term, so_far)
             else:
                 groups[summand.scale] = term if so_far is None else simd.add(so_far, term)

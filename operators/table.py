@@ -113,11 +113,14 @@ def stencil_product(formula: Formula, dtype: np.dtype) -> Product:
     mask, reads = formula.mask, tuple(table.reads)
     gates, last = ((), None) if mask is None else (table.gates(mask), len(table.words))
     pattern = Pattern(dtype.char, ndim, reads, tuple(table.streams), summands, gates, last)
-    code = emitted_leaf(pattern, functools.partial(emit_sweep, pattern))
+
+    def code(sinks: int | None) -> int:
+        own = pattern._replace(sinks=sinks)
+        return emitted_leaf(own, functools.partial(emit_sweep, own))
 
     def over(spans: Spans) -> Product:
         words = np.array([*table.words, spans.address], np.int64)
-        return Product(code, words, table.arrays, spans=spans)
+        return Product(code(None), words, table.arrays, feeding=code, spans=spans)
 
     confined = mask and over(Spans.covering(mask.view(formula.shape)))
     return replace(over(EVERYWHERE), confined=confined)

@@ -7,6 +7,7 @@ from assembly import relative_error
 
 import stencilfun as sf
 from stencilfun.core.engine import Terms
+from stencilfun.core.native import engine as native
 from stencilfun.core.native import tiling
 from stencilfun.core.native.spans import Spans
 from stencilfun.core.native.tiling import Geometry, Tiling, tile_table
@@ -106,3 +107,14 @@ def test_a_large_masked_solve_equals_that_of_the_inside_matrix():
         expected = outside * b
         expected[mask] = scipy.sparse.linalg.expm_multiply(matrix, b[mask])
         assert relative_error(sf.expmv(operator, b, rtol=1e-11).value, expected) < 1e-11
+
+
+@pytest.mark.parametrize(("t", "dtype"), [(1.0, np.float32), (1j, np.float64)])
+def test_sinks_fed_by_the_sweep_get_the_same_bits(t, dtype, monkeypatch):
+    rng, shape = np.random.default_rng(4), (21, 34, 45)
+    A = Laplacian(Grid(shape, mask=blobs(shape, rng, 0.6))).shift(-0.5)
+    b, times, results = rng.random(shape).astype(dtype), t * np.array([0.1, 2, 3, 9]), []
+    for least in (np.inf, 0):
+        monkeypatch.setattr(native, "_WORTH_COMPILING", least)
+        results.append(sf.expmv(A, b, times, rtol=1e-3, method=sf.Chebyshev()).value)
+    assert np.array_equal(*results)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from stencilfun.core.native import compiler, simd
-from stencilfun.core.native.passes import sweep_range
+from stencilfun.core.native.compiler import call
 from stencilfun.operators import Diffusion, Grid, Laplacian, Robin, Stencil
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the fences need mprotect")
@@ -47,10 +47,9 @@ def fenced(values, side):
 
 
 @numba.njit
-def in_pieces(machine, x, y, cuts):
-    none = np.zeros(0, np.complex128)
-    for lo, hi in zip(cuts[:-1], cuts[1:]):  # noqa: B905, RUF007
-        sweep_range(machine, x, y, 0.5 + 0j, 0.25 + 0j, -2 + 0j, cuts[:0], none, lo, hi)
+def in_pieces(code, vectors, cuts, fed):
+    for k in range(len(cuts) - 1):
+        call(code, (*vectors, cuts[k], cuts[k + 1], 0.5 + 0j, -2 + 0j, 0j, 0.25 + 0j, *fed))
 
 
 def build(kind, shape, rng):
@@ -83,15 +82,20 @@ def test_any_cuts_give_the_same_bits(kind, dtype, register):
     rng, dtype = np.random.default_rng(list(os.fsencode(kind))), np.dtype(dtype)
     for length in [*range(2, 36), 47, 48, 49, 50, 67, 101]:
         A, matrix = build(kind, (3, length), rng)
-        engine, size = A.engine(dtype), 3 * length
-        start = rng.standard_normal((2, size)) + 1j * rng.standard_normal((2, size))
+        (product,), size = A.products(dtype), 3 * length
+        start = rng.standard_normal((3, size)) + 1j * rng.standard_normal((3, size))
         start = (start if dtype.kind == "c" else start.real).astype(dtype)
         results = []
         for trial in range(12):
-            x, y = (fenced(values, trial % 2) for values in start)
+            x, y, sink = (fenced(values, trial % 2) for values in start)
             cuts = np.unique([0, size, *rng.integers(size, size=trial // 2)]).astype(np.int64)
-            in_pieces(engine.operand(), x.ctypes.data, y.ctypes.data, cuts)
-            results.append(y.copy())
+            sinks, weights = np.array([sink.ctypes.data]), np.array([0.5, -1, 0.25], complex)
+            vectors = tuple(a.ctypes.data for a in (product.table, x, y, x, y))
+            in_pieces(
+                product.feeding(1), vectors, cuts, (sinks.ctypes.data, weights.ctypes.data, 0)
+            )
+            results.append(np.array([y, sink]))
         expected = 0.5 * (matrix @ start[0]) + 0.25 * start[0] - 2 * start[1]
+        expected = [expected, start[2] + 0.5 * start[1] - start[0] + 0.25 * expected]
         assert np.abs(results[0] - expected).max() < 200 * np.finfo(dtype).eps, length
         assert all(np.array_equal(result, results[0]) for result in results), length

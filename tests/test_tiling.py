@@ -6,6 +6,7 @@ from assembly import relative_error
 
 import stencilfun as sf
 from stencilfun.core.engine import Terms
+from stencilfun.core.native import engine as native
 from stencilfun.core.native import tiling
 from stencilfun.core.native.tiling import Geometry, Tiling, choose_tiling, tile_table
 from stencilfun.operators import Diffusion, Grid, Laplacian, Stencil
@@ -69,6 +70,7 @@ def test_entry_points_with_the_chosen_tiles(shape, monkeypatch, threads):
 
     monkeypatch.setattr(tiling, "cache_bytes", lambda: (2**30, 2**30))
     untiled = results()
+    monkeypatch.setattr(native, "_WORTH_COMPILING", 0)  # as for a large problem
     for number, cache in ((1, 2**12), (2, 2**15), (3, 2**17)):
         threads(number)
         monkeypatch.setattr(tiling, "cache_bytes", lambda cache=cache: (cache, 4 * cache))
@@ -87,3 +89,32 @@ def test_enough_tiles_for_64_threads():
 def test_threads_get_equal_numbers_of_tiles(n, count):
     chosen = choose_tiling(Geometry(n, n, n, 1, 1, 8), 24, count)
     assert chosen.plane_pieces * chosen.row_pieces % count == 0
+
+
+@pytest.mark.parametrize("outputs", [0, 1, 2, 3, 4, 7, 9, 12])
+@pytest.mark.parametrize("sources", [0, 2])
+def test_each_sink_gets_each_step_once(outputs, sources, monkeypatch):
+    monkeypatch.setattr(native, "_WORTH_COMPILING", 0)
+    rng = np.random.default_rng([outputs, sources])
+    A = operator("diffusion", (7, 21), rng)
+    matrix, engine = A.tosparse(), A.engine(np.dtype(float))
+    for count in range(1, 9):
+        x, y, *b = rng.standard_normal((2 + sources, engine.size))
+        steps, taken = rng.uniform(-0.3, 0.3, (count, 3)), rng.random((count, sources))
+        given = rng.random((count, outputs)) * (rng.random((count, outputs)) < 0.6)
+        steps[:, 2] *= rng.random(count) < 0.5
+        new, old, expected = x, y, np.zeros((outputs, engine.size))
+        for (alpha, beta, gamma), inputs, weights in zip(steps, taken, given, strict=True):
+            new, old = (
+                alpha * (matrix @ new)
+                + beta * new
+                + gamma * old
+                + inputs @ np.reshape(b, (sources, engine.size)),
+                new,
+            )
+            expected += np.outer(weights, new)
+        sinks, y = np.zeros_like(expected), y if steps[0, 2] else np.nan * y
+        last = engine.recur(x.copy(), y.copy(), steps, Terms(b, taken), Terms(list(sinks), given))[
+            0
+        ]
+        assert np.abs(np.vstack([sinks - expected, last - new])).max() < 1e-12

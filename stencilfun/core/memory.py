@@ -1,6 +1,7 @@
 """Aligned allocation, refused at once if it would pass the machine's or a container's limit."""
 
 import functools
+import itertools
 import math
 import os
 from collections.abc import Iterator
@@ -11,7 +12,8 @@ from numpy.typing import DTypeLike
 
 from .types import Array
 
-CACHE_LINE = 64
+CACHE_LINE, _PAGE = 64, 4096
+_staggers = itertools.count(0, 9 * CACHE_LINE)
 _PROCESS = Path("/proc/self")
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
 _SMALL_REQUEST = 2**24  # bytes, for which it is not worth asking what the process already holds
@@ -81,8 +83,13 @@ def require_memory(vectors: int, vector_bytes: int, limit: float | None = None) 
 
 
 def aligned_zeros(size: int, dtype: DTypeLike) -> Array:
-    """A flat array that starts on a cache line."""
-    itemsize = np.dtype(dtype).itemsize
-    raw = np.zeros(size * itemsize + CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % CACHE_LINE
-    return raw[start : start + size * itemsize].view(dtype)
+    """A flat array that starts on a cache line.
+
+    Large ones start at different places in a page. Their entries i would else compete for one set
+    of the cache, which has been seen to cost a third of a sweep's time.
+    """
+    length = size * np.dtype(dtype).itemsize
+    period = _PAGE if length > 256 * _PAGE else CACHE_LINE
+    raw = np.zeros(length + period, np.uint8)
+    start = ((next(_staggers) if period == _PAGE else 0) - raw.ctypes.data) % period
+    return raw[start : start + length].view(dtype)

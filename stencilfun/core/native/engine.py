@@ -17,6 +17,9 @@ from .threads import FLUSH_TO_ZERO, launching, thread_count
 from .tiling import Geometry, Tiling, choose_tiling, tile_table
 from .vectors import combine_leaf, dots_leaf
 
+_LARGEST_GROUP = 3  # more sinks at once would evict each other from the first-level cache
+_WORTH_COMPILING = 2**23  # entries times steps: smaller jobs keep their start-up short
+_NO_LEAVES = np.zeros(0, np.int64)
 _UNTILED = (Geometry(0, 0, 0, 0, 0, 0), np.zeros((0, 6), np.int64), np.zeros(2, np.int64), 1, 0)
 
 
@@ -116,6 +119,15 @@ class NativeEngine(Engine):
         depth = -(-steps // passes)  # the same number of passes, all equally deep
         return self._geometry, *tile_table(self._geometry, tiling, self._spans), depth, tiling.strip
 
+    def _feeding(self, sinks: int, steps: int) -> Array:
+        """Special leaves for a recurrence with no sources. They give the same bits, but sooner."""
+        code = self._products[0].feeding if len(self._products) == 1 else None
+        if code is None or self.size * steps < _WORTH_COMPILING:
+            return _NO_LEAVES
+        group = min(-(-sinks // 3), _LARGEST_GROUP)
+        counts = {0, *(min(group, max(sinks - turn * group, 0)) for turn in range(3))}
+        return np.array([code(n) if n in counts else 0 for n in range(group + 1)], np.int64)
+
     def recur(
         self, x: Array, y: Array, steps: Array,
         sources: Terms = NO_TERMS, sinks: Terms = NO_TERMS,
@@ -138,6 +150,8 @@ class NativeEngine(Engine):
         """
         assert self._products, "the product is not compiled"
         count, machine = len(steps), self._machine(confined=True)
+        table = np.zeros((len(sinks.vectors), count + 2), complex)
+        table[:, 2:] = sinks.table(count).reshape(count, len(table)).T
         program = Program(
             self.addresses([x, y, x]),
             np.array(steps, complex, order="C").reshape(count, 3),
@@ -146,7 +160,8 @@ class NativeEngine(Engine):
                 count, len(sources.vectors)
             ),
             self.addresses(sinks.vectors),
-            np.ascontiguousarray(sinks.table(count).reshape(count, len(sinks.vectors)).T, complex),
+            table,
+            _NO_LEAVES if sources.vectors or replay else self._feeding(len(table), count),
             replay,
             FLUSH_TO_ZERO if flush else 0,
         )

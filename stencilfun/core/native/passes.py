@@ -77,7 +77,7 @@ def sweep_range(
     beta += alpha * machine.shift
     for p in range(len(machine.scales)):
         code, table, scale = machine.products[p, 0], machine.products[p, 1], machine.scales[p]
-        call(code, (table, x, old, b, y, lo, hi, alpha * scale, gamma, delta, beta))
+        call(code, (table, x, old, b, y, lo, hi, alpha * scale, gamma, delta, beta, 0, 0, 0))
         old, gamma, b, delta, beta = y, 1 + 0j, x, 0j, 0j
     combine_range(machine, y, 1 + 0j, vectors[1:], weights[1:], lo, hi)
 

@@ -5,6 +5,10 @@ Every product leaf has one signature. On entries lo..hi it computes
     y ← α·(Ax) + γ·old + δ·b + β·x
 
 where `old` and `b` may be y itself. `table` is the address of the operator's own 64-bit words.
+
+The last three arguments are for a `Product.feeding` leaf, which leaves b out and adds
+w₀·old + w₁·x + w₂·y to each sink. `sinks` points to their addresses, and `weights` to the first
+one's three, with the next one's `stride` numbers further on.
 """
 
 import functools
@@ -24,7 +28,7 @@ from .compiler import emitted, inner_kernel, leaf
 from .simd import WORD, word
 from .spans import EVERYWHERE, Spans
 
-_SIGNATURE = (*[types.int64] * 7, *[types.complex128] * 4)
+_SIGNATURE = (*[types.int64] * 7, *[types.complex128] * 4, *[types.int64] * 3)
 
 
 def address(array: Array) -> int:
@@ -42,6 +46,8 @@ class Product:
     scale: complex = 1
     work: Array | None = None
     """The work done before each row, as a CSR `indptr` gives it, if rows differ."""
+    feeding: Callable[[int], int] | None = None
+    """Compiles the leaf for so many sinks, which takes the same table."""
     spans: Spans = EVERYWHERE
     """The entries that it writes."""
     confined: "Product | None" = None
@@ -55,8 +61,10 @@ def _product_leaf(key: Any, build_body: Callable[[], Any], *, disk: bool = True)
         def product(
             table: int, x: int, old: int, b: int, y: int, lo: int, hi: int,
             alpha: complex, gamma: complex, delta: complex, beta: complex,
+            sinks: int, weights: int, stride: int,
         ) -> Any:  # fmt: skip
-            return body((table, x, old, b, y, lo, hi, alpha, gamma, delta, beta))
+            arguments = table, x, old, b, y, lo, hi, alpha, gamma, delta, beta
+            return body((*arguments, sinks, weights, stride))
 
         return product
 
@@ -145,7 +153,7 @@ def _row_loop(row: Any, dtype: np.dtype, kinds: Sequence[Any], ours: bool) -> An
     narrow = inner_kernel(convert)
 
     def loop(arguments: Any) -> int:
-        table, x, old, b, y, lo, hi, alpha, gamma, delta, beta = arguments
+        table, x, old, b, y, lo, hi, alpha, gamma, delta, beta = arguments[:11]
         data = unpack(table)
         shape, rest = (data[0],), data[1:]
         xs, olds, bs, ys = view_input(x, shape), view(old, shape), view(b, shape), view(y, shape)

@@ -6,7 +6,7 @@ import numpy as np
 from numba import prange
 from numpy.typing import NDArray
 
-from .compiler import inner_kernel, parallel_kernel
+from .compiler import call, inner_kernel, parallel_kernel
 from .passes import BLOCK, Addresses, Machine, Weights, combine_range, sweep_range
 from .threads import swap_flush_mode, take_next
 from .tiling import Geometry
@@ -24,34 +24,62 @@ class Program(NamedTuple):
     source_weights: Weights
     sinks: Addresses
     sink_weights: Weights
+    """A row for each sink, with two zeros before the first step's weight."""
+    feeding: Addresses
+    """If not empty, the leaves that feed 0, 1, ... sinks. The last number is a group's size."""
     replay: bool
     flush_mode: int
 
 
 @inner_kernel
+def _add_to_sinks(
+    machine: Machine, program: Program, s: int, first: int, stop: int, due: int, lo: int, hi: int
+) -> None:
+    """The results of the last `due` steps, at most two, for the sinks from `first` to `stop`."""
+    due = min(due, s + 1)
+    results = program.pair[s % 2 + 2 - due : s % 2 + 2]
+    for k in range(first, min(stop, len(program.sinks))):
+        terms = program.sink_weights[k, s + 3 - due : s + 3]
+        if terms[0] != 0 or terms[-1] != 0:
+            combine_range(machine, program.sinks[k], 1 + 0j, results, terms, lo, hi)
+
+
+@inner_kernel
+def _feed_group(machine: Machine, program: Program, s: int, first: int, lo: int, hi: int) -> None:
+    """A step whose sweep also adds three successive results to the sinks from `first` on."""
+    x, y, step = program.pair[s % 2], program.pair[s % 2 + 1], program.steps[s]
+    sinks, weights = program.sinks[first:], program.sink_weights[first:, s:]
+    count, is_live = min(len(program.feeding) - 1, len(sinks)), False
+    for k in range(count):
+        is_live |= weights[k, 0] != 0 or weights[k, 1] != 0 or weights[k, 2] != 0
+    old = y if s > 0 or step[2] != 0 else x  # at first, y may hold anything
+    vectors = machine.products[0, 1], x, old, x, y, lo, hi
+    numbers = step[0] * machine.scales[0], step[2], 0j, step[1] + step[0] * machine.shift
+    fed = np.int64(sinks.ctypes.data), np.int64(weights.ctypes.data), program.sink_weights.shape[1]
+    call(program.feeding[count * is_live], (*vectors, *numbers, *fed))
+
+
+@inner_kernel
 def _step(machine: Machine, program: Program, s: int, start: int, stop: int) -> None:
-    pair, coefficients = program.pair[s % 2 : s % 2 + 2], program.steps[s]
-    x, y = pair[0], pair[1]
-    alpha, beta, gamma = coefficients[0], coefficients[1], coefficients[2]
+    """Three groups of sinks take turns to be fed by the sweep. Others get every second step."""
+    pair, step = program.pair[s % 2 : s % 2 + 2], program.steps[s]
     sources, weights = program.sources, program.source_weights[s]
-    # x is the result of the step before, so visiting the sinks every other step is enough.
-    visit = (len(program.steps) - s) % 2 == 1
-    if visit and len(sources) == 0:
+    group, left = max(len(program.feeding) - 1, 0), len(program.steps) - 1 - s
+    if left % 2 == 0 and len(sources) == 0:
         sources = program.sinks[:1]  # with no weight: it reaches the cache while the product runs
     for lo in range(start, stop, BLOCK):
         hi = min(lo + BLOCK, stop)
-        fused_beta = 0j if program.replay else beta
-        sweep_range(machine, x, y, alpha, fused_beta, gamma, sources, weights, lo, hi)
+        if len(program.feeding):
+            _feed_group(machine, program, s, left % 3 * group, lo, hi)
+        else:
+            beta = 0j if program.replay else step[1]
+            sweep_range(machine, pair[0], pair[1], step[0], beta, step[2], sources, weights, lo, hi)
         if program.replay:
-            combine_range(machine, y, 1 + 0j, pair[:1], coefficients[1:2], lo, hi)
-        if visit:
-            count = min(2, s + 1)
-            for k in range(len(program.sinks)):
-                terms = program.sink_weights[k, s + 1 - count : s + 1]
-                if terms[0] != 0 or terms[-1] != 0:
-                    combine_range(
-                        machine, program.sinks[k], 1 + 0j, pair[2 - count :], terms, lo, hi
-                    )
+            combine_range(machine, pair[1], 1 + 0j, pair[:1], step[1:2], lo, hi)
+        for turn in range(1, 3 if left == 0 else 1):  # those whose turn will not come again
+            _add_to_sinks(machine, program, s, turn * group, (turn + 1) * group, turn, lo, hi)
+        if left % 2 == 0:
+            _add_to_sinks(machine, program, s, 3 * group, len(program.sinks), 2, lo, hi)
 
 
 @inner_kernel

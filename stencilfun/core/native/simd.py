@@ -184,6 +184,12 @@ class Simd:
             arguments = [pack.value, pointer, _LANE(1), self._doubled(mask, slots)]
             self._intrinsic("masked.store", vector, ir.VoidType(), arguments)
 
+    def store_lanes(self, pack: Pack, former: Pack, address: Any, index: Any, mask: Any) -> None:
+        """`pack` in the masked lanes, and in the others the `former` entries again."""
+        # The fence keeps LLVM from turning this into a masked store, which is far slower.
+        kept = self._intrinsic("arithmetic.fence", self._type, self._type, [former.value])
+        self.store(self.select(mask, pack, Pack(kept, former.is_complex)), address, index)
+
     # Arithmetic
 
     def add(self, a: Pack, b: Pack) -> Pack:
