@@ -126,10 +126,8 @@ class _Sweep:
             with cursor.within(lo, hi) if cursor else nullcontext((lo, hi)) as span:
                 start, stop = (builder.sub(end, origin) for end in span)
                 self._find_rows(origin, index)
-                with builder.if_else(self._fits_whole_packs(start, stop), likely=True) as cases:
-                    for case, cover in zip(cases, (self._whole, self._masked), strict=True):
-                        with case:
-                            cover(start, stop)
+                covers = (partial(cover, start, stop) for cover in (self._whole, self._masked))
+                simd.branch(self._fits_whole_packs(start, stop), *covers)
 
     @contextmanager
     def _rows(self) -> Iterator[tuple[Any, list[Any]]]:
@@ -157,8 +155,14 @@ class _Sweep:
             builder.store(builder.add(base, stop), row)
 
     def _find_rows(self, origin: Any, index: list[Any]) -> None:
-        self.origin, outer = origin, dict.fromkeys(read.lookups[:-1] for read in self.pattern.reads)
-        self.rows = {lookups: self._neighbour_row(lookups, index) for lookups in outer}
+        builder, simd, self.origin = self.builder, self.simd, origin
+        outer = dict.fromkeys(read.lookups[:-1] for read in self.pattern.reads)
+        found = {lookups: self._neighbour_row(lookups, index) for lookups in outer}
+        self.rows = {
+            key: (row, factor and simd.splat(factor)) for key, (row, factor) in found.items()
+        }
+        units = [builder.fcmp_ordered("==", f, f.type(1)) for _, f in found.values() if f]
+        self.is_interior = reduce(builder.and_, units) if units else None
         self.streams = [self._stream_row(stream, index) for stream in self.pattern.streams]
         self.own_rows = [self.simd.offset(vector, origin) for vector in (self.old, self.b, self.y)]
 
@@ -170,8 +174,7 @@ class _Sweep:
                 i, factor = self._lookup(position, i)
                 factors.append(factor)
             flat = builder.mul(builder.add(flat, i), self.shape[axis + 1])
-        scale = self.simd.splat(reduce(builder.fmul, factors)) if factors else None
-        return self.simd.offset(self.x, flat), scale
+        return self.simd.offset(self.x, flat), reduce(builder.fmul, factors) if factors else None
 
     def _stream_row(self, stream: Stream, index: list[Any]) -> Any:
         """The address of a field's row, or its value if it has just one."""
@@ -248,13 +251,17 @@ class _Sweep:
             update = self._pack(j, self._near_face(j, at_face, -1, distance))
             put(update, j, simd.lanes_where("<", j, first))
         last = builder.sub(self.length, word(lanes + self.right))
-        with simd.advancing(simd.variable(first), end, lanes) as due:
-            j = simd.minimum(due, last) if self.right > 1 else due
-            put(
-                self._inner_pack(j),
-                j,
-                None if j is due else simd.lanes_where(">=", j, due),
-            )
+
+        def middle(is_interior: bool) -> None:
+            with simd.advancing(simd.variable(first), end, lanes) as due:
+                j = simd.minimum(due, last) if self.right > 1 else due
+                update = self._pack(j, partial(self._plain, j), is_interior=is_interior)
+                put(update, j, None if j is due else simd.lanes_where(">=", j, due))
+
+        if self.is_interior is None:
+            middle(True)
+        else:
+            simd.branch(self.is_interior, partial(middle, True), partial(middle, False))
         at_face = builder.icmp_signed("==", stop, self.length)
         for distance in reversed(range(0, tails * lanes, lanes)):
             j, due = (
@@ -272,13 +279,6 @@ class _Sweep:
             update = self._pack(j, partial(self._anywhere, j, active), active)
             self._feed_sinks(update, j, active=active)
             simd.store(update.y, self.own_rows[-1], j, active)
-
-    def _inner_pack(self, j: Any) -> Update:
-        """Away from a mask's walls, it needs no gates."""
-        if not self.pattern.gates:
-            return self._pack(j, partial(self._plain, j))
-        is_open = (self.simd.all_bits_set(self.streams[n], j) for n in self.pattern.gates)
-        return self._pack(j, partial(self._plain, j), is_open=reduce(self.builder.and_, is_open))
 
     def _feed_sinks(self, update: Update, j: Any, own: Any = None, active: Any = None) -> None:
         """Where packs overlap, each adds only to the lanes that are its `own`."""
@@ -338,23 +338,27 @@ class _Sweep:
 
     # The formula
 
-    def _pack(self, j: Any, load: Loader, active: Any = None, is_open: Any = None) -> Update:
-        """From column j on. The gates are not consulted if they are all open."""
-        simd, (old_row, b, _) = self.simd, self.own_rows
+    def _pack(self, j: Any, load: Loader, active: Any = None, is_interior: bool = False) -> Update:
+        """From column j on. An interior row has no factors, and away from walls needs no gates."""
+        simd, gates, (old_row, b, _) = self.simd, self.pattern.gates, self.own_rows
         raw, old = [load(read) for read in self.pattern.reads], simd.load(old_row, j, active)
-        product = partial(self._product, j, raw, active)
-        Ax = (
-            product(True)
-            if is_open is None
-            else simd.either(is_open, partial(product, False), partial(product, True))
-        )
+        product = partial(self._product, j, raw, active, is_interior)
+        if gates and is_interior:
+            is_open = reduce(
+                self.builder.and_, (simd.all_bits_set(self.streams[n], j) for n in gates)
+            )
+            Ax = simd.either(is_open, partial(product, False), partial(product, True))
+        else:
+            Ax = product(bool(gates))
         total = simd.multiply(self.gamma, old)
         if self.pattern.sinks is None:
             total = simd.multiply(self.delta, simd.load(b, j, active), total)
         total = simd.multiply(self.alpha, Ax, simd.multiply(self.beta, raw[0], total))
         return Update(old, raw[0], total)
 
-    def _product(self, j: Any, raw: list[Pack], active: Any, gated: bool) -> Pack:
+    def _product(
+        self, j: Any, raw: list[Pack], active: Any, is_interior: bool, gated: bool
+    ) -> Pack:
         simd, pattern = self.simd, self.pattern
 
         @cache
@@ -367,31 +371,33 @@ class _Sweep:
         def gate(bit: int) -> Any:
             return simd.lanes_with_bit(self.streams[pattern.gates[bit // 8]], j, bit % 8, active)
 
-        def value(number: int, minus: Pack | None = None) -> Pack:
-            read, less = pattern.reads[number], minus and simd.negate(minus)
-            pack, factor = raw[number], self.rows[read.lookups[:-1]][1]
+        def negated(number: int, plus: Pack | None = None) -> Pack:
+            """plus - u: in this order the subtraction can take u straight from memory."""
+            read = pattern.reads[number]
+            pack, factor = raw[number], None if is_interior else self.rows[read.lookups[:-1]][1]
             if factor is not None:
                 if read.gate is None:
-                    return simd.multiply(factor, pack, less)
+                    return simd.multiply(factor, simd.negate(pack), plus)
                 pack = simd.multiply(factor, pack)
             if gated and read.gate is not None:
                 wall = None if read.wall is None else simd.multiply(self.walls[read.wall], raw[0])
                 pack = simd.select(gate(read.gate), pack, wall or simd.zero)
-            return pack if less is None else simd.add(pack, less)
+            return simd.negate(pack) if plus is None else simd.add(plus, simd.negate(pack))
 
-        product = self._sum(field, value, masked=True)
-        if product is not None and gated and pattern.gates:
+        product = self._sum(field, negated, masked=True)
+        if product is not None and gated:
             product = simd.select(gate(0), product, simd.zero)
-        return self._sum(field, value, masked=False, total=product) or simd.zero
+        return self._sum(field, negated, masked=False, total=product) or simd.zero
 
     def _sum(
-        self, field: Callable[[int], Pack], value: Callable[..., Pack],
+        self, field: Callable[[int], Pack], negated: Callable[..., Pack],
         masked: bool, total: Pack | None = None,
     ) -> Pack | None:  # fmt: skip
         """Terms that share a scale are added first, which saves a multiplication each."""
         simd, groups = self.simd, dict[int, Pack]()
         for summand in (s for s in self.pattern.summands if s.masked == masked):
-            term = value(summand.read, None if summand.anchor is None else value(summand.anchor))
+            anchor = None if summand.anchor is None else simd.negate(negated(summand.anchor))
+            term = negated(summand.read, anchor)
             so_far = groups.get(summand.scale)
             if summand.fields:
                 weight = reduce(simd.add, map(field, summand.fields))
@@ -399,7 +405,7 @@ class _Sweep:
             else:
                 groups[summand.scale] = term if so_far is None else simd.add(so_far, term)
         for scale, group in groups.items():
-            total = simd.multiply(self.scales[scale], group, total)
+            total = simd.multiply(simd.negate(self.scales[scale]), group, total)
         return total
 
 

@@ -4,6 +4,7 @@ These classes run at compile time: each operation emits instructions. The order 
 the one written, so an entry gets the same bits whichever lane or thread computes it.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -237,16 +238,24 @@ class Simd:
         self.builder.store(value, slot)
         return slot
 
-    def either(
-        self, condition: Any, then: Callable[[], Pack], otherwise: Callable[[], Pack]
-    ) -> Pack:
-        """The pack of one branch; the other does not run."""
+    def branch(
+        self, condition: Any, then: Callable[[], None], otherwise: Callable[[], None]
+    ) -> None:
+        """The first is the likely one."""
+        with self.builder.if_else(condition, likely=True) as blocks:
+            for block, emit in zip(blocks, (then, otherwise), strict=True):
+                with block:
+                    emit()
+
+    def either(self, condition: Any, *makers: Callable[[], Pack]) -> Pack:
+        """The pack of one `branch`."""
         slot, packs = cgutils.alloca_once(self.builder, self._type), []
-        with self.builder.if_else(condition) as branches:
-            for branch, make in zip(branches, (then, otherwise), strict=True):
-                with branch:
-                    packs.append(make())
-                    self.builder.store(packs[-1].value, slot)
+
+        def keep(make: Callable[[], Pack]) -> None:
+            packs.append(make())
+            self.builder.store(packs[-1].value, slot)
+
+        self.branch(condition, *(functools.partial(keep, make) for make in makers))
         return Pack(self.builder.load(slot), packs[0].is_complex)
 
     @contextmanager
