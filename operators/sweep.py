@@ -32,7 +32,8 @@ class Read(NamedTuple):
     """For each axis that is stepped along, where the table points to indices and factors."""
     gate: int | None
     """The bit of the gates that says whether the neighbour is inside the mask."""
-    wall: int | None
+    reflects: bool
+    """Whether a neighbour outside stands for the centre's value, and not for zero."""
 
 
 class Stream(NamedTuple):
@@ -95,7 +96,6 @@ class _Sweep:
             factors = [simd.splat_entry(own, word(n), _COMPLEX) for n in range(3)]
             self.sinks.append((simd.read(sinks, k), factors))
         self.scales = {s.scale: self._constant(s.scale, s.is_complex) for s in pattern.summands}
-        self.walls = {r.wall: self._constant(r.wall) for r in pattern.reads if r.wall is not None}
         steps = [read.offset[-1] for read in pattern.reads]
         self.left, self.right = -min(steps), max(steps)
         self.ghosts: dict[tuple[int | None, int], tuple[Any, Any]] = {
@@ -380,8 +380,7 @@ class _Sweep:
                     return simd.multiply(factor, simd.negate(pack), plus)
                 pack = simd.multiply(factor, pack)
             if gated and read.gate is not None:
-                wall = None if read.wall is None else simd.multiply(self.walls[read.wall], raw[0])
-                pack = simd.select(gate(read.gate), pack, wall or simd.zero)
+                pack = simd.select(gate(read.gate), pack, raw[0] if read.reflects else simd.zero)
             return simd.negate(pack) if plus is None else simd.add(plus, simd.negate(pack))
 
         product = self._sum(field, negated, masked=True)

@@ -65,15 +65,14 @@ class _Table:
         return self._seen[key]
 
     def read(self, offset: Offset, rule: Rule) -> int:
-        gate, wall = None, None
+        gate, reflects = None, False
         if self.formula.mask is not None and any(offset):
             gate = self.gated.setdefault(offset, len(self.gated))
-            if self.formula.wall and rule != "zero":
-                wall = self.constant(self.formula.wall)
+            reflects = bool(self.formula.wall) and rule != "zero"
         lookups = tuple(
             self.lookup(n, step, rule) if step else None for n, step in enumerate(offset)
         )
-        return self.reads.setdefault(Read(offset, lookups, gate, wall), len(self.reads))
+        return self.reads.setdefault(Read(offset, lookups, gate, reflects), len(self.reads))
 
     def gates(self, mask: Field) -> tuple[int, ...]:
         shape, offsets = self.formula.shape, list(self.gated)

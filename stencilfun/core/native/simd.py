@@ -125,8 +125,11 @@ class Simd:
         """The lanes for which this bit is set, in the bytes from `index` on."""
         flags = self._load(address, index, mask, _BYTE)
         kind = ir.VectorType(ir.IntType(self._scalar_bits), self.lanes)
-        tested = self.builder.and_(self.builder.zext(flags, kind), kind([1 << bit] * self.lanes))
-        return self.builder.icmp_unsigned("!=", tested, kind(None))
+        # Blending instructions look at the sign bit alone.
+        to_sign = kind([self._scalar_bits - 1 - bit] * self.lanes)
+        return self.builder.icmp_signed(
+            "<", self.builder.shl(self.builder.zext(flags, kind), to_sign), kind(None)
+        )
 
     def all_bits_set(self, address: Any, index: Any) -> Any:
         """In a byte for each lane, from `index` on."""
