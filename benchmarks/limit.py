@@ -65,4 +65,4 @@ def limit(session: Session) -> None:
     loop = Side(name="plain C loop", skipped="cc is not installed")
     if compiler:
         loop = _plain_loop(compiler, n, problem.call().matvecs, session.threads)
-    compare(session, problem.case, [problem.side(), loop], problem.reference)
+    compare(session, problem.case, [*problem.twice(), loop], problem.reference)

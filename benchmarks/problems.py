@@ -53,6 +53,10 @@ class Problem:
     def side(self, name: str = OURS, **options: Any) -> Side:
         return Side(lambda: Answer.of(self.call(**options)), name=name, build=self.operator[1])
 
+    def twice(self) -> list[Side]:
+        """The second gets the pages that the first has freed. New ones are slow on some hosts."""
+        return [self.side(), self.side(f"{OURS}, again")]
+
 
 def coefficient(shape: Sequence[int], part: Sequence[slice] | None = None) -> Array:
     """k = 10^(½ sin(2πxy + 1) cos(3π(y + z)) cos(2πxz)), made in place.

@@ -50,7 +50,7 @@ def _heat_on_stencil(session: Session, problem: Problem) -> None:
         side, seconds = timed(lambda: peers.devito(problem, k, degree, session.threads))
         return replace(side, build=seconds)
 
-    sides = [problem.side(), peer(session, "Devito", "devito", devito)]
+    sides = [*problem.twice(), peer(session, "Devito", "devito", devito)]
     compare(session, f"{problem.case}, matrix-free", sides, problem.reference)
 
 

@@ -15,7 +15,7 @@ import stencilfun as sf
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from benchmarks import accuracy, command, problems, reaction, reference
+from benchmarks import accuracy, command, cores, problems, reaction, reference
 from benchmarks.accuracy import cases, exact, sweep
 from benchmarks.measure import Answer, Side, compare, relative_error
 from benchmarks.session import Session
@@ -30,7 +30,7 @@ def test_a_run_reports_scipy_and_skips_missing_peers(tmp_path, monkeypatch, caps
         lambda name, *rest: None if name in absent else find(name, *rest),
     )
     results, picture = tmp_path / "results.json", tmp_path / "results.png"
-    names = ["heat", "fractional", "advection", "box", "graph", "scaling"]
+    names = ["heat", "fractional", "advection", "box", "graph", "scaling", "masked", "limit"]
     files = ["--json", str(results), "--plot", str(picture)]
     assert command.main([*names, "--size", "10", "--skip", "fft", *files]) == 0
 
@@ -151,3 +151,8 @@ def test_the_sweeps_closest_calls_keep_their_bounds(number, method, monkeypatch)
     monkeypatch.setattr(sweep, "_MOST_SECONDS", 600)
     (trial,) = sweep.trials(0, method, number)
     assert trial.verdict in ("met", "warned", "excused") and trial.over_reported <= 1
+
+
+def test_the_critical_path_of_equal_and_unequal_tiles():
+    tiles = np.array([[0, n, 0, 0, 1, 0] for n in (1, 1, 1, 1, 6, 2)])
+    assert cores.critical_path(tiles, np.array([0, 4, 6]), 3, 2) == pytest.approx((2 + 6) / 12)

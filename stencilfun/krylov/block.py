@@ -229,7 +229,8 @@ class _BlockRemainder:
         if cycle.width == 0:
             noise = self.rounding.error + (self.nodes.noise if self.nodes else 0)
             goal = float(truncation_goal(allowed, np.asarray(noise)).min())
-            error, status = breakdown_error(self.problem, self.term, self.rho, cycle, goal)
+            peak = self.rounding.peak
+            error, status = breakdown_error(self.problem, self.term, self.rho, cycle, peak, goal)
             return np.full_like(allowed, error), noise, status
         if self.nodes is None:
             contour = fit_contour(self.term, cycle.ritz, self.rho)
