@@ -235,10 +235,8 @@ class _Sweep:
             value, j = map(builder.load, waiting)
             simd.store(Pack(value, False), y, j)
 
-        covered, end = (
-            builder.add(start, word(heads * lanes)),
-            builder.sub(stop, word(tails * lanes)),
-        )
+        covered = builder.add(start, word(heads * lanes))
+        end = builder.sub(stop, word(tails * lanes))
         aligned = builder.sub(
             covered, builder.and_(builder.add(self.origin, covered), word(lanes - 1))
         )

@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 from assembly import hermitian_function, relative_error
+from scipy.fft import dct, idct
 
 import stencilfun as sf
 from stencilfun.operators import Adjacency, Diffusion, Grid, Laplacian, Robin, Stencil
@@ -122,13 +123,17 @@ def test_a_breakdown_is_no_bound_where_f_magnifies_what_it_dropped(method, t):
     assert t == 0.5 or np.linalg.norm(result.value - np.exp(t * z) * b) <= result.error
 
 
+LANCZOS_METHODS = [
+    sf.Arnoldi(), sf.TwoPassLanczos(), sf.CompressedLanczos(), sf.Restarted(), sf.Quadrature()
+]  # fmt: skip
+
+
 @pytest.mark.filterwarnings("ignore::stencilfun.AccuracyWarning")
 @pytest.mark.parametrize(
     "method",
-    [None, sf.Arnoldi(), sf.TwoPassLanczos(), sf.CompressedLanczos(), sf.Restarted(),
-     sf.Quadrature(), sf.TimeStepping(), sf.ResidualTime(), sf.MultiShift()],
+    [None, *LANCZOS_METHODS, sf.TimeStepping(), sf.ResidualTime(), sf.MultiShift()],
     ids=repr,
-)  # fmt: skip
+)
 @pytest.mark.parametrize(
     ("top", "gap", "share"), [(-500, 15, 2e-14), (-500, 30, 1e-14), (-100, 15, 5e-15)]
 )
@@ -137,3 +142,20 @@ def test_a_breakdown_far_from_zero_counts_the_share_that_it_dropped(method, top,
     b[[0, -1]] = share, 1
     result = sf.expmv(scipy.sparse.diags_array(z), b, method=method)
     assert np.linalg.norm((result.value - np.exp(z) * b) * 1e200) <= result.error * 1e200
+
+
+@pytest.mark.parametrize("method", [None, *LANCZOS_METHODS], ids=repr)
+@pytest.mark.parametrize(("n", "top"), [(60, 60), (60, 600), (2000, 200), (2000, 600)])
+def test_the_dominant_eigenvector_needs_no_warning(method, n, top):
+    z = np.linspace(top, 1, n)
+    A = sf.as_operator(lambda x: idct(z * dct(x, norm="ortho"), norm="ortho"), shape=(n,))
+    b = idct(np.eye(1, n)[0], norm="ortho") * (1 + 2e-16 * noise(n))
+    result = sf.expmv(A, b, method=method)
+    assert relative_error(result.value / np.exp(top), b) <= 1e-8
+
+
+def test_a_block_that_breaks_down_is_exact():
+    z, B = np.repeat([-1.0, -3.0], 1000), noise(2000, 3)
+    result = sf.expmv(scipy.sparse.diags_array(z), B, method=sf.Quadrature(block="classical"))
+    assert result.matvecs == 6
+    assert relative_error(result.value, np.exp(z)[:, None] * B) <= 1e-13

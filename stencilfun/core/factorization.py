@@ -69,8 +69,26 @@ class Factorization:
             self.exhausted = self.coupling <= 0 or is_whole
             if self.exhausted:
                 self.dropped = 0.0 if is_whole else -self.coupling
-                (self.scales if self.short else self._H[:, self.size - 1])[self.size] = 0
+                self._couple(0.0)
             report()
+
+    def resume(self) -> None:
+        """Undo a breakdown: the direction that was dropped becomes the next basis vector."""
+        engine, k, h = self.engine, self.size, self.dropped
+        if not self.short:
+            basis, w = self.V[:k], self.V[k]
+            for _ in range(2):  # rounding error is not orthogonal to the basis
+                engine.update(w, 1, basis, -engine.inner(basis, w))
+            h = engine.norm(w)
+            engine.assign(w, w, 1 / h if h else 0)
+        self._couple(h)
+        self.exhausted, self.dropped = h == 0, 0.0
+
+    def _couple(self, h: float) -> None:
+        if self.short:
+            self.scales[self.size] = h
+        else:
+            self._H[self.size, self.size - 1] = h
 
     def _make_room(self, size: int) -> None:
         more = size - len(self.diagonal)
@@ -129,7 +147,7 @@ class Factorization:
 
     def retreat(self) -> None:
         """Forget the last step."""
-        self.size, self.exhausted = self.size - 1, False
+        self.size, self.exhausted, self.dropped = self.size - 1, False, 0.0
 
     def restart(self, residual: Array | None = None, keep: Array | None = None) -> Array:
         """Go on from the unit vector with the k + 1 coordinates `residual`; by default the last.

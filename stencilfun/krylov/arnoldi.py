@@ -105,6 +105,8 @@ def grow_until_converged(
                 raise undefined.final from None
             excess = math.inf
         tol.report(found.error)
+        if excess > 1 and basis.dropped and basis.size < limit:
+            basis.resume()  # what looked like rounding may matter, and more steps will tell
         found.converged = excess <= 1 or basis.exhausted
         if found.converged:
             break
