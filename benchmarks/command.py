@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from . import choices, cores, limit, masks, processes, reaction, reports, workloads
+from . import choices, cores, equations, limit, masks, processes, reaction, reports, workloads
 from .session import Row, Session
 
 BENCHMARKS: dict[str, Callable[[Session], None]] = {
@@ -20,6 +20,7 @@ BENCHMARKS: dict[str, Callable[[Session], None]] = {
         workloads.box,
         workloads.graph,
         masks.masked,
+        equations.equations,
         reaction.reaction,
         limit.limit,
         cores.cores,

@@ -11,6 +11,7 @@ from .grid import Grid
 from .kernel import Kernel
 from .laplacian import Laplacian
 from .stencil import Diagonal, Stencil
+from .tensor import TensorDiffusion
 
 __all__ = [
     "Adjacency",
@@ -25,4 +26,5 @@ __all__ = [
     "Laplacian",
     "Robin",
     "Stencil",
+    "TensorDiffusion",
 ]

@@ -1,25 +1,34 @@
 """Transport by a given velocity."""
 
+from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stencilfun.core import Array
+
 from .base import GridOperator, number_type, on_a_grid
+from .boundary import Robin
+from .faces import beside, face_means, low_shares, on_side, per_volume
 from .grid import Grid
-from .terms import StencilTerm, unit
+from .terms import Field, StencilTerm, along, unit
+
+Scheme = Literal["central", "upwind"]
 
 
 class Advection(GridOperator):
-    """-v·grad u, with one number or field of velocity an axis.
+    """-v·grad u, with one number or field of velocity an axis; or if `conservative`, -div(vu).
 
-    The central scheme is of order 2; the upwind one of order 1, and it keeps u non-negative.
+    The central scheme is of order 2; the upwind one of order 1, and it keeps u non-negative. The
+    conservative form keeps the mass Σ volumes·u, and nothing crosses a Neumann face or wall.
     """
 
     @on_a_grid
     def __init__(
-        self, grid: Grid, velocity: ArrayLike, scheme: Literal["central", "upwind"] = "central"
-    ) -> None:
+        self, grid: Grid, velocity: ArrayLike, scheme: Scheme = "central",
+        conservative: bool = False,
+    ) -> None:  # fmt: skip
         if scheme not in ("central", "upwind"):
             raise ValueError(f"scheme must be 'central' or 'upwind', not {scheme!r}")
         components = grid._fields_per_axis(velocity, "velocity")
@@ -32,15 +41,84 @@ class Advection(GridOperator):
         dtype, adaptable = number_type(components)
         if scheme == "upwind" and dtype.kind == "c":
             raise ValueError("the upwind scheme needs a real velocity")
-        terms, centre = [], (0,) * grid.ndim
-        for axis, (v, h) in enumerate(zip(components, grid.spacing, strict=True)):
-            down, up = unit(grid.ndim, axis, -1), unit(grid.ndim, axis)
-            if scheme == "central":
-                terms.append(StencilTerm.weighted(v, down, up).times(0.5 / h))
-                continue
-            for offset, speed in ((down, np.maximum(v, 0)), (up, np.maximum(-v, 0))):
-                if grid.communicator.max(speed.any()):
-                    terms.append(
-                        StencilTerm.weighted(np.asarray(speed), offset, centre).times(1 / h)
-                    )
-        super().__init__(grid, terms, dtype, adaptable)
+        grid.communicator.require_same(conservative=bool(conservative))
+        form = _flux_terms if conservative else _gradient_terms
+        terms = [term for axis, v in enumerate(components) for term in form(grid, axis, v, scheme)]
+        super().__init__(grid, terms, dtype, adaptable, weights=grid._weights)
+
+
+def _gradient_terms(grid: Grid, axis: int, v: Array, scheme: Scheme) -> Iterator[StencilTerm]:
+    own, centre = grid._axes[axis], (0,) * grid.ndim
+    down, up = unit(grid.ndim, axis, -1), unit(grid.ndim, axis)
+
+    def over_gap(side: int) -> float | Field:
+        if own.edges is None:
+            return 1 / own.spacing
+        return Field.copy_of(along(grid.ndim, axis, 1 / on_side(own.gaps, side)))
+
+    if scheme == "upwind":
+        for side, offset in ((-1, down), (1, up)):
+            speed = np.asarray(np.maximum(-side * v, 0))
+            if grid.communicator.max(speed.any()):
+                yield StencilTerm.weighted(speed, offset, centre).times(over_gap(side))
+    elif own.edges is None:
+        yield StencilTerm.weighted(v, down, up).times(0.5 / own.spacing)
+    else:  # the mean of the two one-sided slopes
+        term = StencilTerm.weighted(v, down, centre).times(0.5)
+        yield term.times(over_gap(-1))
+        yield StencilTerm(term.scale, centre, up, term.fields).times(over_gap(1))
+
+
+def _flux_terms(grid: Grid, axis: int, v: Array, scheme: Scheme) -> Iterator[StencilTerm]:
+    """The flux through a face is a sum over the points below (0) and above (1) it."""
+    own, ndim, speeds = grid._axes[axis], grid.ndim, _face_speeds(grid, axis, v)
+    if scheme == "central":
+        low = low_shares(grid, axis) if grid._has_edges else 0.5
+        parts = [(speeds, low), (speeds, 1 - low)]
+    else:
+        parts = [(part, 1.0) for part in _upwinded(grid._block, axis, speeds)]
+    for point, (speed, share) in enumerate(parts):
+        for side in (-1, 1) if grid.communicator.max(speed.any()) else ():
+            offset = unit(ndim, axis, point - (side < 0))
+            if speed.size == 1:
+                term = StencilTerm(-side * speed.item(), offset)
+            else:
+                term = StencilTerm(-side * 1.0, offset, None, (beside(speed, axis, side),))
+            if own.edges is None:
+                yield term.times(float(share) / own.spacing)
+            else:
+                yield term.times(per_volume(grid, axis, side, share))
+
+
+def _face_speeds(grid: Grid, axis: int, v: Array) -> Array:
+    """Zero where a face or a wall is insulated."""
+    block, v = grid._block, v.reshape(v.shape or (1,) * grid.ndim)
+    speeds = v.copy() if v.size == 1 else face_means(block, axis, v, "linear")
+    if block.mask is not None and grid.wall == "neumann":
+        inside = Field.with_ghosts(block.mask, block._axes, unit(grid.ndim, axis))
+        faces = tuple(np.add(block.shape, unit(grid.ndim, axis)))
+        speeds = speeds * (
+            inside.view(faces) & inside.shifted(unit(grid.ndim, axis, -1)).view(faces)
+        )
+    for side, face in enumerate(block._axes[axis].faces):
+        # Every rank of a distributed grid must come to the same kind of term.
+        if grid.bc[axis][side] not in ("dirichlet", "periodic"):
+            is_open = face.alpha > 0 if isinstance(face, Robin) else face != "neumann"
+            speeds = speeds * (is_open | ~_at_end(block, axis, side))
+    return np.ascontiguousarray(speeds)
+
+
+def _at_end(grid: Grid, axis: int, side: int) -> Array:
+    """Marks the low (0) or high (1) boundary among the faces of an axis."""
+    n = grid.shape[axis]
+    return along(grid.ndim, axis, np.arange(n + 1) == n * side)
+
+
+def _upwinded(grid: Grid, axis: int, speeds: Array) -> list[Array]:
+    """The speeds that carry the points below and above. What flows in has the boundary's value."""
+    own, parts = grid._axes[axis], [np.maximum(speeds, 0), np.minimum(speeds, 0)]
+    for side in (0, 1):
+        if not (own.periodic or own.holds_ghost(side)):  # the face is halfway to the ghost
+            half = (np.minimum if side else np.maximum)(speeds, 0) * _at_end(grid, axis, side) / 2
+            parts[side], parts[1 - side] = parts[side] - half, parts[1 - side] + half
+    return parts

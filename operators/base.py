@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from functools import cached_property, wraps
-from typing import Any, Self, TypeVar, cast
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,9 +18,11 @@ from stencilfun.core.operator import Facts, Operator, neglected_in, sum_type
 
 from .entries import adjoint_terms, assemble, axis_matrices, gershgorin_facts
 from .grid import Grid, narrowed
+from .robin import with_losses
 from .source import boundary_source
 from .table import geometry_of, stencil_product
-from .terms import Field, Formula, StencilTerm, merged, reach_of
+from .terms import Field, Formula, Lift, StencilTerm, merged, reach_of
+from .weights import are_alike, inner_weights
 
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
@@ -82,30 +84,58 @@ def on_a_grid(constructor: Constructor) -> Constructor:
     return cast(Constructor, checked)
 
 
+class Part(NamedTuple):
+    """What an operator brings to a sum or a product. Its region holds inside the mask."""
+
+    terms: tuple[StencilTerm, ...]
+    region: Region
+    weights: Array | None
+    lifts: tuple[Lift, ...] | None = ()
+
+    def times(self, factor: complex) -> "Part":
+        terms = tuple(term.times(factor) for term in self.terms)
+        lifts = self.lifts and tuple(lift.times(factor) for lift in self.lifts)
+        return Part(terms, self.region.scaled(factor), self.weights, lifts)
+
+
+def smallest(choices: Iterable[Facts]) -> Facts:
+    """Of the facts in several inner products, those whose region has the shortest rim."""
+    return min(
+        choices, key=lambda f: f.region.right - f.region.left + f.region.top - f.region.bottom
+    )
+
+
 class GridOperator(Operator):
-    """A sum of terms on a grid, run as one sweep. Without `facts`, Gershgorin's discs give them."""
+    """A sum of terms on a grid, run as one sweep.
+
+    Without `facts`, Gershgorin's discs give them, in the inner product with these `weights`.
+    """
 
     is_stencil = True
     _summed_region: Region | None = None
     """For a sum on a masked grid: what its parts' bounds say of the inside."""
+    _lifts: tuple[Lift, ...] | None = ()
+    """What boundary values add, beside the terms' ghosts. None if A cannot take any."""
 
     def __init__(
         self, grid: Grid, terms: Iterable[StencilTerm], dtype: np.dtype, adaptable: bool,
-        facts: Facts | None = None,
+        facts: Facts | None = None, weights: Array | None = None,
     ) -> None:  # fmt: skip
         self.grid, self.communicator = grid, grid.communicator
-        own, mask, block = merged(terms), None, grid._block
+        mask, block = None, grid._block
+        own = merged(with_losses(block._axes, terms))
         self._reach = grid._admitted(reach_of(own, grid.ndim))
         if block.mask is not None:
             mask = Field.with_ghosts(block.mask, block._axes, self._reach)
         self._formula = Formula(block._axes, own, mask, float(grid.wall == "neumann"))
         self._products: dict[Hashable, Product] = {}
-        facts = facts or gershgorin_facts(self._formula, dtype, grid)
+        facts = facts or gershgorin_facts(self._formula, dtype, grid, weights)
         super().__init__(grid._local_shape, dtype, facts, adaptable)
 
     def __getstate__(self) -> dict[str, Any]:
         state = {**super().__getstate__(), "_products": {}}  # they hold addresses
         state.pop("_restricted", None)
+        state.pop("_arranged_weights", None)
         return state
 
     def __copy__(self) -> Self:
@@ -159,43 +189,82 @@ class GridOperator(Operator):
         layout = Layout() if formula is self._formula else _Transposed(self.grid.shape, order)
         return formula, layout, geometry_of(formula)
 
+    @cached_property
+    def _arranged_weights(self) -> Array | None:
+        weights = self.facts.weights
+        return None if weights is None else self._arranged[1].arrange(weights.reshape(-1))
+
     def engine(self, dtype: np.dtype, scale: complex = 1, shift: complex = 0) -> Engine:
         formula, layout, geometry = self._arranged
         products = [self._product(formula, dtype)]
         engine = NativeEngine(self.grid._block.size, dtype, products, scale, shift, geometry)
         engine.layout = layout
-        return self.grid._joined(engine, self._reach)
+        return self.grid._joined(engine.weigh(self._arranged_weights), self._reach)
 
     def axis_matrices(self) -> list[Sparse] | None:
-        return axis_matrices(self._formula) if self.communicator.size == 1 else None
+        is_plain = self.communicator.size == 1 and self.has_plain_inner_product
+        return axis_matrices(self._formula) if is_plain else None
 
     def fuse(self, weight: complex, other: Operator, other_weight: complex) -> Operator | None:
         if not isinstance(other, GridOperator):
             return None
         if other.grid != self.grid:
             raise ValueError(f"cannot add operators on different grids: {self.grid}, {other.grid}")
-        return self._plus(weight, other, other_weight, other._formula.terms, other._inside_region())
+        if other._absorbs(self):
+            return None  # its own `fuse` has the next turn
+        return self._plus(weight, other, other_weight, other._part())
+
+    def _absorbs(self, other: "GridOperator") -> bool:
+        """Whether it knows more of its sum with `other` than the two sets of bounds would tell."""
+        return False
+
+    def _part(self) -> Part:
+        return Part(self._formula.terms, self._inside_region(), self.facts.weights, self._lifts)
 
     def _plus(
-        self, weight: complex, other: Operator, other_weight: complex,
-        theirs: Iterable[StencilTerm], their_region: Region,
-    ) -> Operator:  # fmt: skip
-        """The sum with an operator that has these terms, and these bounds inside the mask."""
+        self, weight: complex, other: Operator, other_weight: complex, theirs: Part
+    ) -> Operator:
         self.communicator.require_same(the_weights_in_a_sum=(weight, other_weight))
-        terms = [term.times(weight) for term in self._formula.terms]
-        terms += [term.times(other_weight) for term in theirs]
-        parts: list[tuple[complex, Operator]] = [(weight, self), (other_weight, other)]
-        regions = self._inside_region().scaled(weight), their_region.scaled(other_weight)
-        tight = self.facts.tight or other.facts.tight
-        facts = Facts(regions[0] + regions[1], tight, neglected=neglected_in(parts))
-        total = GridOperator(self.grid, terms, *sum_type(parts), facts)
-        if not any(part.is_real for part in regions):  # their skew parts may cancel
-            discs = gershgorin_facts(total._formula.restricted(), total.dtype, self.grid)
-            flat, both = discs.region.is_segment, discs.region & facts.region
-            total.facts = replace(discs, tight=tight) if flat else replace(facts, region=both)
+        operators: list[tuple[complex, Operator]] = [(weight, self), (other_weight, other)]
+        first, second = parts = self._part().times(weight), theirs.times(other_weight)
+        tight, neglected = self.facts.tight or other.facts.tight, neglected_in(operators)
+        total = GridOperator(self.grid, first.terms + second.terms, *sum_type(operators), Facts())
+        if are_alike(first.weights, second.weights):
+            region, weights = first.region + second.region, first.weights
+            facts = Facts(region, tight, neglected=neglected, weights=weights)
+            # Two skew parts may cancel, and so may an outflow and a leak at the same face.
+            if sum(not part.region.is_real for part in parts) >= (2 if weights is None else 1):
+                facts = total._with_discs(facts)
+        else:
+            facts = smallest(
+                total._in_weights_of(*pair, neglected) for pair in (parts, parts[::-1])
+            )
+        if first.lifts is None or second.lifts is None:
+            return total._settled(facts, None)
+        return total._settled(facts, first.lifts + second.lifts)
+
+    def _in_weights_of(self, part: Part, rest: Part, neglected: float) -> Facts:
+        """Those of the sum of two parts, in the first one's inner product."""
+        formula = self._formula._replace(terms=rest.terms).restricted()
+        discs = gershgorin_facts(formula, self.dtype, self.grid, part.weights)
+        region, neglected = part.region + discs.region, neglected + discs.neglected
+        return self._with_discs(Facts(region, neglected=neglected, weights=part.weights))
+
+    def _with_discs(self, facts: Facts) -> Facts:
+        """Facts of the inside, narrowed by Gershgorin's discs."""
+        discs = gershgorin_facts(self._formula.restricted(), self.dtype, self.grid, facts.weights)
+        if discs.region.is_segment and not facts.region.is_segment:
+            return replace(discs, tight=facts.tight)
+        both = discs.region & facts.region
+        return replace(facts, region=both) if discs.region.meets(facts.region) else facts
+
+    def _settled(self, facts: Facts, lifts: tuple[Lift, ...] | None) -> Self:
+        """Finishes an operator that was made from others, with facts that hold for the inside."""
+        self.facts, self.has_plain_inner_product = facts, facts.weights is None
+        self._lifts = lifts
         if self.inside is not None:
-            total._include_outside()
-        return total
+            self._include_outside()
+        return self
 
     def _include_outside(self) -> None:
         """Widen facts that hold for the inside to the whole matrix."""
@@ -210,12 +279,14 @@ class GridOperator(Operator):
         return assemble(self._formula, self.dtype)
 
     def _adjoint(self) -> Operator:
-        if self.facts.region.is_real:
+        own, precision, weights = self.facts, self.dtype, None
+        if own.weights is not None:  # Aᴴ has the conjugate range in the inverse weights
+            weights = inner_weights(1 / own.weights, self.vector_shape)
+            precision = np.result_type(precision, float)  # or rounding would spoil its symmetry
+        elif own.region.is_real:
             return self
-        facts = Facts(
-            self.facts.region.conjugate(), self.facts.tight, None, None, self.facts.neglected
-        )
-        terms = adjoint_terms(self._formula, self.dtype)
+        facts = Facts(own.region.conjugate(), own.tight, None, None, own.neglected, weights)
+        terms = adjoint_terms(self._formula, precision)
         adjoint = GridOperator(self.grid, terms, self.dtype, self.adaptable, facts)
         adjoint._summed_region = self._summed_region and self._summed_region.conjugate()
         return adjoint
@@ -228,8 +299,13 @@ class GridOperator(Operator):
             function of the coordinates.
         wall: u just outside a mask with Dirichlet walls: a number, field or such a function.
         """
+        if self._lifts is None:
+            raise ValueError(
+                "a product of two stencils needs boundary values for each: the source of A @ B is"
+                " A @ B.boundary_source(values of u) + A.boundary_source(values of Bu)"
+            )
         with self.communicator.agree():
-            grid = self.grid
-            source = boundary_source(grid._block, self._formula, *grid._on_block(values, wall))
+            grid, given = self.grid, self.grid._on_block(values, wall)
+            source = boundary_source(grid._block, self._formula, self._lifts, *given)
             is_complex = self.communicator.max(source.dtype.kind == "c")
         return source[grid._owned].astype(np.result_type(self.dtype, 1j if is_complex else 1.0))

@@ -1,71 +1,167 @@
 """Boundary conditions, as rules that give each ghost point a multiple of one unknown's value."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from stencilfun.core import finite_number
+import numpy as np
+
+from stencilfun.core import Array, Unchecked, as_array, finite_number, require_finite
+from stencilfun.core.arrays import is_scalar
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Robin:
-    """alpha·u + beta·∂u/∂n = 0 on a face, with n pointing outwards."""
+    """alpha·u + beta·∂u/∂n = 0 on a face, with n pointing outwards.
 
-    alpha: float
-    beta: float = 1.0
+    Either coefficient may be an array of the face's shape. Where alpha is zero it is insulated.
+    """
+
+    alpha: float | Array
+    beta: float | Array = 1.0
 
     def __post_init__(self) -> None:
-        numbers = [
-            finite_number(number, "a Robin coefficient") for number in (self.alpha, self.beta)
-        ]
-        if any(isinstance(x, complex) or x < 0 for x in numbers) or not any(numbers):
+        alpha, beta = map(_coefficient, (self.alpha, self.beta))
+        if any(np.iscomplexobj(x) or np.any(x < 0) for x in (alpha, beta)):
+            raise ValueError(f"Robin coefficients must be real and non-negative: {self}")
+        try:
+            vanishes = np.any((alpha == 0) & (beta == 0))
+        except ValueError:
+            shapes = f"{np.shape(alpha)} and {np.shape(beta)}"
+            raise ValueError(f"the Robin coefficients have unlike shapes, {shapes}") from None
+        if vanishes:
             raise ValueError(f"Robin coefficients must be non-negative and not both zero: {self}")
+        for name, value in (("alpha", alpha), ("beta", beta)):
+            if np.ndim(value):
+                object.__setattr__(self, name, value)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Robin):
+            return NotImplemented
+        return np.array_equal(self.alpha, other.alpha) and np.array_equal(self.beta, other.beta)
+
+    def __hash__(self) -> int:
+        return hash((float(np.max(self.alpha)), float(np.max(self.beta))))
+
+
+def _coefficient(value: Unchecked) -> Any:
+    """A number, or a copy of an array that cannot be changed."""
+    name = "a Robin coefficient"
+    if is_scalar(value) or not (np.ndim(value) or callable(value)):
+        return finite_number(value, name)
+    array = as_array(value, name) * np.float64(1)
+    require_finite(array, name)
+    array.flags.writeable = False
+    return array
 
 
 Condition = str | Robin
-Rule = Literal["faces", "odd", "zero"]
-"""What lies beyond a face: the grid's conditions; the same, but with an odd reflection past a
-Dirichlet face, as high orders need; or zero everywhere, walls included, unless periodic."""
+Rule = Literal["faces", "odd", "zero", "bare", "loss"]
+"""What a read finds beyond a face, and at a wall.
+
+faces: the grid's conditions.
+odd: the same, but with an odd reflection past a Dirichlet face, as high orders need.
+zero: zero at both, unless the axis is periodic.
+bare: as `zero`, but a wall's values count in the source. Those of a face come in by a `Lift`.
+loss: as `faces` at a face, zero at a wall, and no source. It marks the terms of `robin.py`.
+"""
 
 _NAMES = ("dirichlet", "neumann", "periodic")
 
 
+def varies(face: Condition) -> bool:
+    return isinstance(face, Robin) and bool(np.ndim(face.alpha) or np.ndim(face.beta))
+
+
 @dataclass(frozen=True)
 class Axis:
-    """`length` unknowns, `spacing` apart, between a low and a high face."""
+    """`length` unknowns between a low and a high face: `spacing` apart, or between `edges`."""
 
     length: int
     spacing: float
     faces: tuple[Condition, Condition]
+    edges: tuple[float, ...] | None = None
+    power: int = 0
+    """That of the radius in a face's area: 1 on a cylinder, and 2 on a sphere."""
 
     @property
     def periodic(self) -> bool:
         return self.faces[0] == "periodic"
 
-    def reflection(self, side: int, layer: int, rule: Rule) -> tuple[int, float, float]:
+    def widths(self, ghosts: int = 0) -> Array:
+        """Of the cells, and of so many wrapped or mirrored ones on each side."""
+        own = np.full(self.length, self.spacing) if self.edges is None else np.diff(self.edges)
+        return np.pad(own, ghosts, "wrap") if self.periodic else np.pad(own, ghosts, "symmetric")
+
+    @property
+    def gaps(self) -> Array:
+        """For each of the length + 1 faces of cells, the distance of the points on its sides."""
+        widths = self.widths(1)
+        return np.asarray(widths[:-1] / 2 + widths[1:] / 2)
+
+    @property
+    def areas(self) -> Array:
+        if not self.power:
+            return np.ones(self.length + 1)
+        return np.asarray(2 * self.power * math.pi * np.array(self.edges) ** self.power)
+
+    @property
+    def volumes(self) -> Array:
+        """Width times mean area, which does not cancel as a difference of two powers would."""
+        low, high = self.areas[:-1], self.areas[1:]
+        mean = (low + np.sqrt(low * high) + high) / 3 if self.power == 2 else (low + high) / 2
+        return np.asarray(self.widths() * mean)
+
+    def holds_ghost(self, side: int) -> bool:
+        """Whether the first ghost point lies on the face, and so has the boundary value itself."""
+        return self.faces[side] == "dirichlet" and self.edges is None
+
+    def reflection(self, side: int, layer: int, rule: Rule) -> tuple[int, Any, Any]:
         """The ghost `layer` ≥ 1 steps beyond a face is factor·u[depth] + lift·(boundary value).
 
         Returns (depth, factor, lift), with depth counted inwards from that face's first unknown.
+        The last two are arrays if the face's coefficients are.
         """
         face, distance = self.faces[side], (2 * layer - 1) * self.spacing
-        if rule == "zero":
+        if rule in ("zero", "bare"):
             return 0, 0.0, 0.0
-        if face == "dirichlet":
+        if self.holds_ghost(side):
             return (layer - 2, -1.0, 2.0) if rule == "odd" and layer > 1 else (0, 0.0, 1.0)
+        if face == "dirichlet":
+            return layer - 1, -1.0, 2.0
+        if self.edges is not None:
+            ghosts = self.widths(layer)[:: -1 if side else 1][:layer]
+            distance = float(2 * ghosts.sum() - ghosts[0])
         if not isinstance(face, Robin):
             return layer - 1, 1.0, distance
         mean, slope = face.alpha / 2, face.beta / distance
         return layer - 1, (slope - mean) / (slope + mean), 1 / (slope + mean)
 
     def fold(self, position: int, rule: Rule) -> tuple[int, float]:
-        """The unknown, and the factor, that give the value at any position."""
+        """The unknown, and the factor, that give the value at any position.
+
+        A face whose coefficients vary counts as insulated; `robin.py` adds what it loses.
+        """
         if self.periodic:
             return position % self.length, 1.0
         total, last = 1.0, self.length - 1
         while not 0 <= position <= last:  # more than once only on a very short axis
             side = int(position > last)
             depth, factor, _ = self.reflection(side, position - last if side else -position, rule)
-            position, total = last - depth if side else depth, total * factor
+            position = last - depth if side else depth
+            total *= 1.0 if np.ndim(factor) else factor
         return position, total
+
+
+def on_face(values: Array, shape: tuple[int, ...], number: int, name: str) -> Array:
+    """A number or an array of a face's shape, with length 1 along the axis that the face closes."""
+    face = shape[:number] + shape[number + 1 :]
+    if values.ndim == len(shape) and values.shape[number] == 1:
+        values = values.squeeze(number)
+    lengths = zip(values.shape, face, strict=False)
+    if values.ndim not in (0, len(face)) or any(own not in (1, n) for own, n in lengths):
+        raise ValueError(f"{name} has shape {values.shape}, but the face has shape {face}")
+    return np.expand_dims(values.reshape(values.shape or (1,) * len(face)), number)
 
 
 def face_gap(face: Condition) -> float:

@@ -11,7 +11,7 @@ from stencilfun.core import Array, Engine, Unchecked, as_array, whole_number
 from stencilfun.core.team import team_for
 from stencilfun.core.transport import Comm
 
-from .boundary import per_face
+from .boundary import parse_conditions, per_face, varies
 from .distributed_engine import DistributedEngine
 from .grid import Grid, compact
 from .halo import Halo
@@ -46,6 +46,11 @@ class DistributedGrid(Grid):
         self.comm = comm
         self.communicator = team = team_for(comm)
         with team.agree():
+            faces = parse_conditions(bc, np.size(shape)) if 1 <= np.size(shape) <= 4 else ()
+            if any(varies(face) for pair in faces for face in pair):
+                raise ValueError(
+                    "a DistributedGrid takes no Robin coefficients that vary along a face"
+                )
             super().__init__(shape, spacing, bc, extent=extent, wall=wall)
             if parts is not None:
                 parts = tuple(whole_number(n, "each of parts", 1) for n in np.atleast_1d(parts))
@@ -64,6 +69,12 @@ class DistributedGrid(Grid):
                 self.mask = self._checked_mask(mask)
                 self._extended.mask = self._halo.extended(self.mask, [True] * self.ndim)
             team.share_out_memory()
+
+    @classmethod
+    def from_edges(cls, *arguments: object, **named: object) -> Grid:
+        raise ValueError(
+            "a DistributedGrid is evenly spaced and Cartesian; Grid.from_edges runs on one process"
+        )
 
     def _extended_block(self) -> Grid:
         """What lies beyond a cut face does not matter, since the halo's rim is never believed."""

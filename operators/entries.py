@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,11 @@ from numpy.typing import DTypeLike
 
 from stencilfun.core import Array, Facts, Sparse
 from stencilfun.core.gershgorin import disc_region
+from stencilfun.core.slabs import Window, in_slabs
 
 from .boundary import Axis, Rule
-from .grid import Grid, narrowed
-from .terms import Field, Formula, Offset, StencilTerm, neighbours
+from .grid import Grid, compact, narrowed
+from .terms import Field, Formula, Offset, StencilTerm, neighbours, opposite
 
 Entries = dict[Offset, Array]
 """For each offset, the weight of u[i + offset] in row i. It is zero where that is no unknown."""
@@ -36,6 +37,13 @@ def _folded(axes: tuple[Axis, ...], offset: Offset, rule: Rule) -> Iterator[tupl
         yield tuple(step for step, _ in choice), math.prod(factor for _, factor in choice)
 
 
+def _weight(formula: Formula, term: StencilTerm) -> Array:
+    weight, mask = term.weight(formula.shape), formula.mask
+    if mask is None or term.rule is None:
+        return weight
+    return np.where(mask.view(formula.shape), weight, 0)
+
+
 def entries(formula: Formula) -> Entries:
     shape, mask = formula.shape, formula.mask
     centre = (0,) * len(shape)
@@ -45,22 +53,33 @@ def entries(formula: Formula) -> Entries:
         result[offset] = result[offset] + weight if offset in result else weight
 
     for term in formula.terms:
-        weight = term.weight(shape)
-        if mask is not None and term.rule is not None:
-            weight = np.where(mask.view(shape), weight, 0)
+        weight = _weight(formula, term)
         for offset, sign in term.reads:
             own = sign * weight
             if mask is not None and offset != centre:
                 inside = mask.shifted(offset).view(shape)
-                add(centre, own * ~inside * (formula.wall if term.rule != "zero" else 0.0))
+                add(centre, own * ~inside * formula.reflects_at_walls(term.rule))
                 own = own * inside
             for landing, factor in _folded(formula.axes, offset, term.rule or "zero"):
                 add(landing, own * factor)
     return result
 
 
-def _opposite(offset: Offset) -> Offset:
-    return tuple(-step for step in offset)
+def row_sums(formula: Formula) -> Array:
+    """As the sweep finds them, so exactly zero where all terms are differences of unknowns."""
+    shape, mask = formula.shape, formula.mask
+
+    def read_of_ones(offset: Offset, rule: Rule | None) -> Any:
+        value = sum(factor for _, factor in _folded(formula.axes, offset, rule or "zero"))
+        if mask is None or not any(offset):
+            return value
+        return np.where(mask.shifted(offset).view(shape), value, formula.reflects_at_walls(rule))
+
+    total = np.zeros((1,) * len(shape))
+    for term in formula.terms:
+        weight = _weight(formula, term)
+        total = total + weight * sum(sign * read_of_ones(o, term.rule) for o, sign in term.reads)
+    return compact(total)
 
 
 def _moved(weight: Array, offset: Offset) -> Array:
@@ -74,22 +93,50 @@ def adjoint_terms(formula: Formula, dtype: np.dtype) -> list[StencilTerm]:
         precision = dtype if np.iscomplexobj(weight) else np.finfo(dtype).dtype
         field = Field.copy_of(_moved(weight, offset).astype(precision))
         terms.append(
-            StencilTerm(1.0, _opposite(offset), None, (field,), "zero" if any(offset) else None)
+            StencilTerm(1.0, opposite(offset), None, (field,), "zero" if any(offset) else None)
         )
     return terms
 
 
-def gershgorin_facts(formula: Formula, dtype: np.dtype, grid: Grid) -> Facts:
-    weights = entries(formula)
-    diagonal = weights.pop((0,) * len(formula.axes))
+def gershgorin_facts(
+    formula: Formula, dtype: np.dtype, grid: Grid, weights: Array | None = None
+) -> Facts:
+    """In the inner product with these weights W, where A's adjoint is W⁻¹AᴴW."""
+    bands = entries(formula)
+    diagonal = bands.pop((0,) * len(formula.axes))
     hermitian = skew = absent = np.zeros_like(diagonal, float, shape=(1,) * diagonal.ndim)
-    for offset in sorted({*weights, *map(_opposite, weights)}):
-        own = weights.get(offset, absent)
-        mirrored = _moved(weights.get(_opposite(offset), absent), _opposite(offset))
+    for offset in sorted({*bands, *map(opposite, bands)}):
+        own = bands.get(offset, absent)
+        mirrored = _moved(bands.get(opposite(offset), absent), opposite(offset))
+        if weights is not None:
+            mirrored = mirrored * (_moved(weights, opposite(offset)) / weights)
         hermitian, skew = hermitian + abs(own + mirrored) / 2, skew + abs(own - mirrored) / 2
     diagonal, hermitian, skew = (a[narrowed(grid._owned, a)] for a in (diagonal, hermitian, skew))
     region, neglected = disc_region(diagonal, hermitian, skew, dtype, grid.communicator)
-    return Facts(region, neglected=neglected)
+    return Facts(region, neglected=neglected, weights=weights)
+
+
+def disc_bound(grid: Grid, terms: Sequence[StencilTerm]) -> float:
+    """Gershgorin's left end for real terms that are all differences from the centre."""
+    shape = grid._block.shape
+    if not any(term.fields or term.factors for term in terms):
+        return -2 * float(sum(max(term.scale.real, 0) for term in terms))
+
+    def views(fields: tuple[Field, ...]) -> list[Array]:
+        return [np.broadcast_to(field.view(shape), shape)[grid._owned] for field in fields]
+
+    # Laid out once, since whatever Python does for each slab holds up the other threads.
+    laid_out = [(term.scale.real, views(term.fields), views(term.factors)) for term in terms]
+
+    def largest_sum(window: Window) -> float:
+        total = np.zeros([part.stop - part.start for part in window])
+        for scale, fields, factors in laid_out:
+            parts = [view[window] for view in fields] or [np.ones(1)]
+            weight = scale * sum(parts[1:], parts[0].astype(float, copy=False))
+            total += np.maximum(math.prod((view[window] for view in factors), start=weight), 0)
+        return float(total.max())
+
+    return -2 * float(grid.communicator.max(max(in_slabs(largest_sum, grid._local_shape))))
 
 
 def assemble(formula: Formula, dtype: DTypeLike) -> Sparse:
@@ -98,7 +145,7 @@ def assemble(formula: Formula, dtype: DTypeLike) -> Sparse:
     rows = np.arange(size, dtype=np.int32 if size < 2**31 else np.int64)
 
     def band(offset: Offset, weight: Array) -> Sparse:
-        columns = np.roll(rows.reshape(shape), _opposite(offset), range(len(shape))).reshape(-1)
+        columns = np.roll(rows.reshape(shape), opposite(offset), range(len(shape))).reshape(-1)
         data = np.array(np.broadcast_to(weight, shape), order="C").reshape(-1)
         starts = np.arange(size + 1, dtype=rows.dtype)
         return scipy.sparse.csr_array((data, columns, starts), shape=(size, size))
@@ -117,7 +164,7 @@ def axis_matrices(formula: Formula) -> list[Sparse] | None:
         spans = [offset for offset, _ in term.reads]
         spans += [tuple(n - 1 for n in field.array.shape) for field in term.fields]
         involved = np.flatnonzero(np.any(spans, axis=0))
-        if len(involved) > 1 or formula.mask is not None:
+        if len(involved) > 1 or term.factors or formula.mask is not None:
             return None
         number = int(involved.sum())
         fields = tuple(

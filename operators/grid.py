@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.sparse.linalg import LinearOperator
 
 from stencilfun.core import Array, Engine, Region, Unchecked
 from stencilfun.core.arrays import (
@@ -18,12 +21,14 @@ from stencilfun.core.arrays import (
 )
 from stencilfun.core.team import ALONE
 
-from .boundary import Axis, face_gap, parse_conditions
-from .terms import Offset
+from .boundary import Axis, Condition, Robin, face_gap, on_face, parse_conditions, varies
+from .edges import GEOMETRIES, checked_edges, radial_faces
+from .terms import Offset, along
+from .weights import inner_weights
 
 
 class Grid:
-    """1 to 4 axes of evenly spaced unknowns.
+    """1 to 4 axes of evenly spaced unknowns. `from_edges` makes cells of any widths.
 
     spacing: one number or one an axis. Or give `extent`, the (low, high) faces of each axis.
     bc: "dirichlet", "neumann", "periodic" or `Robin(...)`; one for all faces, or one an axis, each
@@ -54,16 +59,56 @@ class Grid:
             raise ValueError(f"a grid has 1 to 4 axes, but shape {self.shape} has {self.ndim}")
         self.bc = parse_conditions(bc, self.ndim)
         self.spacing, self.extent = self._measure(spacing, extent)
-        self._axes = tuple(map(Axis, self.shape, self.spacing, self.bc))
+        faces = [
+            (self._fitted(low, number), self._fitted(high, number))
+            for number, (low, high) in enumerate(self.bc)
+        ]
+        self._axes = tuple(map(Axis, self.shape, self.spacing, faces))
         self.mask = None if mask is None else self._checked_mask(mask)
         closed = {face for pair in self.bc for face in pair} - {"periodic"}
         self.wall = wall or ("neumann" if closed == {"neumann"} else "dirichlet")
         if self.wall not in ("dirichlet", "neumann"):
             raise ValueError(f"wall must be 'dirichlet' or 'neumann', not {wall!r}")
 
+    @classmethod
+    def from_edges(
+        cls,
+        edges: Sequence[ArrayLike] | Array,
+        bc: object = "dirichlet",
+        mask: ArrayLike | None = None,
+        *,
+        wall: str | None = None,
+        geometry: Literal["cartesian", "cylindrical", "spherical"] = "cartesian",
+    ) -> "Grid":
+        """Cells of any widths. Unknowns lie at their midpoints, and every face on the outer edge.
+
+        edges: one increasing array an axis, n + 1 values for n cells.
+        geometry: "cylindrical" has the axes (r) or (r, z), and "spherical" (r). A face at r = 0
+            carries no flux, whatever `bc` says.
+        """
+        lines = checked_edges(edges)
+        power, faces = radial_faces(geometry, lines, parse_conditions(bc, len(lines)))
+        shape, extent = [len(line) - 1 for line in lines], [(e[0], e[-1]) for e in lines]
+        grid = Grid(shape, bc=faces, mask=mask, extent=extent, wall=wall)
+        grid._axes = tuple(
+            replace(axis, edges=line, power=power * (number == 0))
+            for number, (axis, line) in enumerate(zip(grid._axes, lines, strict=True))
+        )
+        grid.spacing = tuple(along(grid.ndim, n, a.widths()) for n, a in enumerate(grid._axes))
+        return grid
+
+    def _fitted(self, face: Condition, number: int) -> Condition:
+        """With arrays that broadcast to the grid, or with numbers if they are constant."""
+        if not (isinstance(face, Robin) and varies(face)):
+            return face
+        name = f"a Robin coefficient on axis {number}"
+        arrays = (np.asarray(own) for own in (face.alpha, face.beta))
+        alpha, beta = (compact(on_face(own, self.shape, number, name)) for own in arrays)
+        return Robin(*(own.item() if own.size == 1 else own for own in (alpha, beta)))
+
     def _measure(
         self, spacing: ArrayLike | None, extent: ArrayLike | None
-    ) -> tuple[tuple[float, ...], tuple[tuple[float, float], ...]]:
+    ) -> tuple[tuple[Any, ...], tuple[tuple[float, float], ...]]:
         if spacing is not None and extent is not None:
             raise ValueError("give spacing or extent, not both")
         cells = np.array(self.shape) - 1 + [sum(map(face_gap, pair)) for pair in self.bc]
@@ -101,14 +146,46 @@ class Grid:
         return self._positions(self._owned)
 
     def _positions(self, window: tuple[slice, ...]) -> tuple[Array, ...]:
-        lines = []
-        for axis, (low, _), part in zip(self._axes, self.extent, window, strict=True):
-            gap = (not axis.periodic) * face_gap(axis.faces[0])
-            lines.append(low + axis.spacing * (np.arange(part.start, part.stop) + gap))
+        lines = [self._line(number)[part] for number, part in enumerate(window)]
         return tuple(np.meshgrid(*lines, indexing="ij", sparse=True))
+
+    def _line(self, number: int, ghosts: int = 0) -> Array:
+        """The positions on one axis, with those of so many ghosts on each side."""
+        axis = self._axes[number]
+        if axis.edges is None:
+            gap = (not axis.periodic) * face_gap(axis.faces[0])
+            steps = np.arange(-ghosts, axis.length + ghosts) + gap
+            return self.extent[number][0] + axis.spacing * steps
+        widths, end = axis.widths(ghosts), ghosts + axis.length
+        below, above = np.cumsum(widths[:ghosts][::-1])[::-1], np.cumsum(widths[end:])
+        edges = np.concatenate([axis.edges[0] - below, axis.edges, axis.edges[-1] + above])
+        return np.asarray((edges[:-1] + edges[1:]) / 2)
+
+    @cached_property
+    def volumes(self) -> Array:
+        """The cells' volumes, as an array that broadcasts to the grid."""
+        volumes = self._volumes()
+        volumes.flags.writeable = False
+        return volumes
+
+    def _volumes(self) -> Array:
+        lines = (compact(along(self.ndim, n, axis.volumes)) for n, axis in enumerate(self._axes))
+        return math.prod(lines, start=np.ones(1))
+
+    @cached_property
+    def _weights(self) -> Array | None:
+        """Those of the inner product in which diffusion on this grid is self-adjoint."""
+        return inner_weights(self._volumes(), self.shape) if self._has_edges else None
+
+    @property
+    def _has_edges(self) -> bool:
+        return self._axes[0].edges is not None
 
     def __repr__(self) -> str:
         masked = "" if self.mask is None else f", mask=..., wall={self.wall!r}"
+        if self._has_edges:
+            cells = f"<{self.shape} cells on {self.extent}>, bc={self.bc}{masked}"
+            return f"Grid.from_edges({cells}, geometry={GEOMETRIES[self._axes[0].power]!r})"
         return f"Grid({self.shape}, spacing={self.spacing}, bc={self.bc}{masked})"
 
     def __eq__(self, other: object) -> bool:
@@ -171,6 +248,11 @@ class Grid:
         Axes along which it is constant have length 1, so that kernels need not stream them. A plain
         number has no axes at all. Unless it is needed `everywhere`, only a mask's inside counts.
         """
+        if callable(values) and not isinstance(values, LinearOperator):
+            raise TypeError(
+                f"{name} must be a number or an array, not a function; pass its values at the"
+                " unknowns, function(*grid.coordinates)"
+            )
         ignores_outside = self.mask is not None and not everywhere
         array = as_array(masked_as_nan(values) if ignores_outside else values, name)
         if not is_scalar(array):

@@ -1,38 +1,46 @@
 """The Laplacian by central differences of order 2, 4 or 6."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
-from stencilfun.core import Facts, Region
+from stencilfun.core import Array, Facts, Region
 from stencilfun.core.nullspace import NullSpace, closed_parts
 
 from .base import GridOperator, on_a_grid
 from .boundary import Axis, Robin
 from .components import joined_null_space, mask_null_space
 from .entries import assemble
+from .faces import diffusive_flux
 from .grid import Grid
 from .halo import Halo
 from .terms import StencilTerm, unit
 
 # h²u'' ≈ Σ_j weight_j·(u[i+j] - 2u[i] + u[i-j])
 _WEIGHTS = {2: (1.0,), 4: (4 / 3, -1 / 12), 6: (3 / 2, -3 / 20, 1 / 90)}
+_BISECTION_ERROR = 4e-15  # relative to the largest eigenvalue
+
+
+def _ghost_factors(axis: Axis) -> list[Array]:
+    return [np.asarray(axis.reflection(side, 1, "faces")[1]) for side in (0, 1)]
 
 
 def _axis_spectrum(axis: Axis, order: int) -> tuple[float, float, float]:
-    """The first, second and last eigenvalue of -∂² on one axis; the second may be infinite."""
+    """Of -∂² on one axis: bounds below its first two eigenvalues, and above its last."""
     n, modes = axis.length, (0, min(1, axis.length - 1), axis.length - 1)
-    if any(isinstance(face, Robin) for face in axis.faces):
-        diagonal = np.full(n, 2.0)
-        diagonal[0] -= axis.fold(-1, "faces")[1]
-        diagonal[-1] -= axis.fold(n, "faces")[1]
+    if axis.edges is not None or any(isinstance(face, Robin) for face in axis.faces):
+        # A seam couples no less than insulated ends do, and no more than two Dirichlet faces.
+        factors = [np.array([-1.0, 1.0])] * 2 if axis.periodic else _ghost_factors(axis)
         first, second, last = (
-            scipy.linalg.eigvalsh_tridiagonal(diagonal, -np.ones(n - 1), "i", (i, i))[0]
-            for i in modes
+            _eigenvalue(axis, [end(own) for own in factors], mode)
+            for end, mode in zip((np.max, np.max, np.min), modes, strict=True)
         )
-        values = [max(first - 1e-14, 0.0), max(second - 1e-14, 0.0), last + 1e-14]
+        margin = _BISECTION_ERROR * last
+        first, second, last = max(first - margin, 0.0), max(second - margin, 0.0), last + margin
     else:
         shift = axis.faces.count("dirichlet") / 2
         angles = [math.pi * (mode + shift) / (n + shift) for mode in modes]
@@ -40,8 +48,18 @@ def _axis_spectrum(axis: Axis, order: int) -> tuple[float, float, float]:
             angles = [2 * math.pi * mode / n for mode in (0, 1, n // 2)]
         pairs = list(enumerate(_WEIGHTS[order], 1))
         values = [sum(4 * w * math.sin(j * angle / 2) ** 2 for j, w in pairs) for angle in angles]
-    first, second, last = (float(value) / axis.spacing**2 for value in values)
+        first, second, last = (value / axis.spacing**2 for value in values)
     return first, second if n > 1 else math.inf, last
+
+
+def _eigenvalue(axis: Axis, ghost_factors: Sequence[float], mode: int) -> float:
+    couplings, volumes = axis.areas / axis.gaps, axis.volumes
+    couplings[[0, -1]] *= 1 - np.array(ghost_factors)
+    diagonal = (couplings[:-1] + couplings[1:]) / volumes
+    beside = couplings[1:-1] / np.sqrt(volumes[:-1]) / np.sqrt(volumes[1:])
+    size = float(diagonal.max()) or 1.0
+    found = scipy.linalg.eigvalsh_tridiagonal(diagonal / size, beside / size, "i", (mode, mode))
+    return size * float(found[0])
 
 
 class SecondOrder(GridOperator):
@@ -49,18 +67,16 @@ class SecondOrder(GridOperator):
 
     _null_facts: tuple[bool, float, bool] | None = None
 
-    def _bounds(self, grid: Grid, least: list[float], most: list[float], order: int = 2) -> Region:
+    def _bounds(self, grid: Grid, least: ArrayLike, most: ArrayLike, order: int = 2) -> Region:
         first, second, last = np.array([_axis_spectrum(axis, order) for axis in grid._axes]).T
-        closed = not any(
-            axis.fold(-1, "faces")[1] != 1 or axis.fold(axis.length, "faces")[1] != 1
-            for axis in grid._axes
-        )
+        least, most = (np.broadcast_to(k, grid.ndim) for k in (least, most))
+        closed = all((own == 1).all() for axis in grid._axes for own in _ghost_factors(axis))
         nearest = float(np.dot(least, first))
         gap = min((k * s for k, s in zip(least, second, strict=True) if s < math.inf), default=0.0)
         if grid.mask is not None:
             # Dirichlet walls cut out a principal submatrix; Neumann walls only remove couplings.
             gap, nearest = nearest * (grid.wall == "dirichlet"), 0.0
-        self._null_facts = (closed, float(gap), min(least) > 0)
+        self._null_facts = (closed, float(gap), bool(least.min() > 0))
         return Region.real(-float(np.dot(most, last)), -nearest)
 
     def null_space(self) -> NullSpace | None:
@@ -92,7 +108,8 @@ class SecondOrder(GridOperator):
 
     def _inside_region(self) -> Region:
         gap = self._null_facts[1] if self._null_facts and self.grid.mask is not None else None
-        return self.facts.region if gap is None else self.facts.region & Region.real(right=-gap)
+        region = super()._inside_region()
+        return region if gap is None else region & Region.real(right=-gap)
 
 
 class Laplacian(SecondOrder):
@@ -107,20 +124,19 @@ class Laplacian(SecondOrder):
         if order not in _WEIGHTS:
             raise ValueError(f"order must be 2, 4 or 6, not {order!r}")
         robin = any(isinstance(face, Robin) for pair in grid.bc for face in pair)
-        if order > 2 and (robin or grid.mask is not None):
-            raise ValueError("Robin faces and masks would lose the higher order; use order=2")
-        terms = [
-            StencilTerm(
-                weight / h**2,
-                unit(grid.ndim, axis, side * j),
-                (0,) * grid.ndim,
-                (),
-                "faces" if order == 2 else "odd",
+        if order > 2 and (robin or grid.mask is not None or grid._has_edges):
+            raise ValueError(
+                "Robin faces, masks and grids from edges would lose the higher order; use order=2"
             )
-            for axis, h in enumerate(grid.spacing)
-            for j, weight in enumerate(_WEIGHTS[order], 1)
-            for side in (-1, 1)
-        ]
-        ones = [1.0] * grid.ndim
-        facts = Facts(self._bounds(grid, ones, ones, order), tight=True)
+        axes, sides, centre = range(grid.ndim), (-1, 1), (0,) * grid.ndim
+        if order == 2:
+            terms = [diffusive_flux(grid, axis, side) for axis in axes for side in sides]
+        else:
+            terms = [
+                StencilTerm(weight / h**2, unit(grid.ndim, axis, side * j), centre, (), "odd")
+                for axis, h in enumerate(grid.spacing)
+                for j, weight in enumerate(_WEIGHTS[order], 1)
+                for side in sides
+            ]
+        facts = Facts(self._bounds(grid, 1.0, 1.0, order), tight=True, weights=grid._weights)
         super().__init__(grid, terms, np.dtype(float), True, facts)

@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from stencilfun.core import Facts, Operator, Region, Sparse
+from stencilfun.core import Array, Facts, Operator, Region, Sparse
+from stencilfun.core.operator import Chain
 from stencilfun.core.stored import is_ours, store, store_operator
 
 from .advection import Advection
 from .base import GridOperator
 from .boundary import Robin
+from .composition import Polynomial
 from .diffusion import Diffusion
+from .edges import GEOMETRIES
 from .finite_element import FiniteElement, _Adjoint
 from .graph_input import Graph
 from .graphs import Adjacency, GraphLaplacian
@@ -21,16 +24,23 @@ from .grid import Grid
 from .kernel import Kernel
 from .laplacian import Laplacian, SecondOrder
 from .stencil import Diagonal, Stencil
-from .terms import Field, StencilTerm
+from .tensor import TensorDiffusion
+from .terms import Field, Lift, StencilTerm
 
 
 def _grid_data(grid: Grid) -> dict[str, Any]:
+    if grid._has_edges:
+        edges, geometry = [axis.edges for axis in grid._axes], GEOMETRIES[grid._axes[0].power]
+        rest = {name: getattr(grid, name) for name in ("bc", "mask", "wall")}
+        return {"edges": edges, "geometry": geometry, **rest}
     return {
         name: getattr(grid, name) for name in ("shape", "spacing", "bc", "mask", "extent", "wall")
     }
 
 
-def _grid(extent: tuple[tuple[float, float], ...], **data: Any) -> Grid:
+def _grid(extent: tuple[tuple[float, float], ...] | None = None, **data: Any) -> Grid:
+    if extent is None:
+        return Grid.from_edges(**data)
     grid = Grid(**data)
     grid.extent = extent  # neither it nor the spacing follows from the other without rounding
     return grid
@@ -41,26 +51,51 @@ def _stencil_data(A: GridOperator) -> dict[str, Any] | None:
     if not is_ours(A.grid):
         return None
     terms = [
-        (t.scale, t.offset, t.anchor, [*map(tuple, t.fields)], t.rule) for t in A._formula.terms
+        (t.scale, t.offset, t.anchor, [*map(tuple, t.fields)], t.rule, *map(tuple, t.factors))
+        for t in A._formula.terms
+        if t.rule != "loss"
     ]
-    bounds = astuple(A.facts.region), A.facts.tight, A.facts.neglected
-    inside = A._summed_region and astuple(A._summed_region)
-    null_space = A._null_facts if isinstance(A, SecondOrder) else None
-    return {"grid": A.grid, "terms": terms, "bounds": bounds, "inside": inside, "null": null_space}
+    return {
+        "grid": A.grid,
+        "terms": terms,
+        "bounds": (astuple(A.facts.region), A.facts.tight, A.facts.neglected),
+        "inside": A._summed_region and astuple(A._summed_region),
+        "null": A._null_facts if isinstance(A, SecondOrder) else None,
+        "weights": A.facts.weights,
+        "lifts": A._lifts and tuple(map(tuple, A._lifts)),
+    }
 
 
 def _stencil(
-    kind: type[GridOperator], grid: Grid, terms: Any, bounds: Any, inside: Any, null: Any
-) -> Operator:
+    kind: type[GridOperator], grid: Grid, terms: Any, bounds: Any, inside: Any, null: Any,
+    weights: Array | None = None, lifts: Any = (),
+) -> Operator:  # fmt: skip
+    def fields(windows: Any) -> tuple[Field, ...]:
+        return tuple(map(Field._make, windows))
+
     A, (region, tight, neglected) = object.__new__(kind), bounds
     own = [
-        StencilTerm(scale, offset, anchor, tuple(map(Field._make, fields)), rule)
-        for scale, offset, anchor, fields, rule in terms
+        StencilTerm(scale, offset, anchor, fields(summed), rule, fields(factors))
+        for scale, offset, anchor, summed, rule, *factors in terms
     ]
-    facts = Facts(Region(*region), tight, neglected=neglected)
+    facts = Facts(Region(*region), tight, neglected=neglected, weights=weights)
     GridOperator.__init__(A, grid, own, np.dtype(float), True, facts)
     A._summed_region, A._null_facts = inside and Region(*inside), null
+    A._lifts = lifts and tuple(map(Lift._make, lifts))
     return A
+
+
+def _polynomial_data(A: Polynomial) -> dict[str, Any] | None:
+    return {"base": A._base, "coefficients": A._coefficients} if is_ours(A._base) else None
+
+
+def _chain_data(A: Chain) -> dict[str, Any] | None:
+    data = {"factors": A._factors, "bounds": astuple(A.facts.region), "weights": A.facts.weights}
+    return {**data, "neglected": A.facts.neglected} if is_ours(*A._factors) else None
+
+
+def _chain(factors: list[Operator], bounds: Any, **facts: Any) -> Operator:
+    return Chain(factors, Facts(Region(*bounds), **facts))
 
 
 def _graph_data(A: Adjacency | GraphLaplacian) -> dict[str, Any]:
@@ -92,9 +127,11 @@ def _kernel(row: Any, shape: tuple[int, ...], arguments: list[Any], kind: np.dty
 
 store(Robin, "operators.Robin")
 store(Grid, "operators.Grid", _grid_data, _grid, is_open=True)
-for _kind in (GridOperator, Laplacian, Diffusion, Advection, Stencil):
+for _kind in (GridOperator, SecondOrder, Laplacian, Diffusion, TensorDiffusion, Advection, Stencil):
     _build = functools.partial(_stencil, _kind)
     store_operator(_kind, f"operators.{_kind.__name__}", _stencil_data, _build, renews=False)
+store_operator(Polynomial, "operators.polynomial", _polynomial_data, renews=False)
+store_operator(Chain, "operators.chain", _chain_data, _chain, renews=False)
 store_operator(Diagonal, "operators.Diagonal", lambda A: {"values": A.values})
 store_operator(Adjacency, "operators.Adjacency", _graph_data, _adjacency)
 store_operator(GraphLaplacian, "operators.GraphLaplacian", _graph_data, _graph_laplacian)

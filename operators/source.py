@@ -1,5 +1,6 @@
 """Non-zero boundary values as a source term: the operator applied to zeros with their ghosts."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,9 @@ from numpy.typing import DTypeLike
 
 from stencilfun.core import Array, Unchecked, as_array, require_finite
 
-from .boundary import Rule, per_face
+from .boundary import Rule, on_face, per_face
 from .grid import Grid
-from .terms import Formula, Offset, reach_of
+from .terms import Formula, Lift, Offset, opposite, reach_of
 
 
 def _face_values(grid: Grid, number: int, side: int, given: Unchecked, reach: Offset) -> Array:
@@ -18,21 +19,14 @@ def _face_values(grid: Grid, number: int, side: int, given: Unchecked, reach: Of
     shape = list(grid.shape)
     widths = [r if other < number else 0 for other, r in enumerate(reach)]
     if callable(given):
-        lines = [
-            line.flat[0] + h * np.arange(-width, line.size + width)
-            for line, h, width in zip(grid.coordinates, grid.spacing, widths, strict=True)
-        ]
+        lines = [grid._line(other, width) for other, width in enumerate(widths)]
         lines[number] = np.array([grid.extent[number][side]])
         given = given(*np.meshgrid(*lines, indexing="ij", sparse=True))
         shape, widths = [len(line) for line in lines], [0] * grid.ndim
     values = as_array(given, name)
     require_finite(values, name)
+    values = on_face(values, tuple(shape), number, name).squeeze(number)
     del shape[number], widths[number]
-    if values.ndim == grid.ndim and values.shape[number] == 1:
-        values = values.squeeze(number)
-    lengths = zip(values.shape, shape, strict=False)
-    if values.ndim not in (0, len(shape)) or any(own not in (1, n) for own, n in lengths):
-        raise ValueError(f"{name} has shape {values.shape}, but the face has shape {tuple(shape)}")
     values = np.broadcast_to(values, shape)
     for other, width in enumerate(widths):
         positions = np.arange(-width, shape[other] + width)
@@ -55,6 +49,10 @@ def _with_ghosts(
                     lines[ghost] = lines[first + (ghost - first) % axis.length]
                     continue
                 depth, factor, lift = axis.reflection(side, layer, rule)
+                if np.ndim(factor):
+                    factor, lift = (
+                        _face_values(grid, number, side, own, reach) for own in (factor, lift)
+                    )
                 mirror = last - depth if side else first + depth
                 lines[ghost] = factor * lines[mirror] + lift * faces[number][side]
     return padded
@@ -71,7 +69,17 @@ def _shells(shape: tuple[int, ...], reach: Offset) -> list[tuple[slice, ...]]:
     return windows
 
 
-def boundary_source(grid: Grid, formula: Formula, values: Unchecked, wall: Unchecked) -> Array:
+def _add_lift(source: Array, lift: Lift, values: Array, reach: Offset) -> None:
+    """`values` are as `_face_values` gives them."""
+    earlier = zip(reach[: lift.axis], source.shape, strict=False)
+    g = np.expand_dims(values[tuple(slice(r, r + n) for r, n in earlier)], lift.axis)
+    rows = (slice(None),) * lift.axis + (slice(-1, None) if lift.side else slice(1),)
+    source[rows] += lift.weight * np.roll(g, opposite(lift.offset), range(g.ndim))
+
+
+def boundary_source(
+    grid: Grid, formula: Formula, lifts: Sequence[Lift], values: Unchecked, wall: Unchecked
+) -> Array:
     shape, mask, reach = grid.shape, formula.mask, reach_of(formula.terms, grid.ndim)
     faces = [
         [_face_values(grid, number, side, given, reach) for side, given in enumerate(pair)]
@@ -82,7 +90,8 @@ def boundary_source(grid: Grid, formula: Formula, values: Unchecked, wall: Unche
     )
     if walls.any() and (mask is None or formula.wall):
         raise ValueError("wall values need a mask with Dirichlet walls")
-    weights = [t.scale for t in formula.terms] + [f.array for t in formula.terms for f in t.fields]
+    weights = [t.scale for t in formula.terms] + [lift.weight for lift in lifts]
+    weights += [field.array for t in formula.terms for field in t.fields + t.factors]
     dtype = np.result_type(np.float64, walls, *weights, *(face for pair in faces for face in pair))
     source = np.zeros(shape, dtype)
     windows = _shells(shape, reach) if mask is None else [tuple(slice(0, n) for n in shape)]
@@ -91,7 +100,7 @@ def boundary_source(grid: Grid, formula: Formula, values: Unchecked, wall: Unche
         if mask is None
         else np.pad(np.broadcast_to(walls, shape), [(r, r) for r in reach], "wrap")
     )
-    rules: tuple[Rule, ...] = ("faces", "odd")
+    rules: tuple[Rule, ...] = ("faces", "odd", "bare")
     for rule in rules:
         terms = [term for term in formula.terms if term.rule == rule]
         padded = _with_ghosts(grid, faces, reach, rule, dtype) if terms else source
@@ -104,4 +113,6 @@ def boundary_source(grid: Grid, formula: Formula, values: Unchecked, wall: Unche
                     inside = mask.shifted(offset).view(shape)
                     ghosts = np.where(inside, ghosts, outside[there]) * mask.view(shape)
                 source[window] += sign * term.weight(shape, window) * ghosts
+    for lift in lifts:
+        _add_lift(source, lift, faces[lift.axis][lift.side], reach)
     return source

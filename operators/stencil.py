@@ -14,12 +14,9 @@ from stencilfun.core import Facts, Operator, Region, Sparse
 from stencilfun.core.arrays import as_array, masked_as_nan, require_finite, working_dtype
 from stencilfun.core.native.products import Product
 
-from .base import GridOperator, number_type, on_a_grid
+from .base import GridOperator, Part, number_type, on_a_grid
 from .grid import Grid
-from .terms import Offset, StencilTerm
-
-# Each step of reach along the last axis adds instructions to the kernel.
-_MOST_REACH = 64
+from .terms import MOST_REACH, Offset, StencilTerm
 
 
 class Stencil(GridOperator):
@@ -42,8 +39,8 @@ def _checked_offset(key: object, ndim: int) -> Offset:
     offset = key if isinstance(key, tuple) else (key,)
     if len(offset) != ndim or not all(isinstance(step, numbers.Integral) for step in offset):
         raise ValueError(f"each offset must be {ndim} integers, one an axis, not {key!r}")
-    if max(map(abs, offset)) > _MOST_REACH:
-        raise ValueError(f"offset {key} reaches beyond {_MOST_REACH}; use a sparse matrix instead")
+    if max(map(abs, offset)) > MOST_REACH:
+        raise ValueError(f"offset {key} reaches beyond {MOST_REACH}; use a sparse matrix instead")
     return tuple(map(int, offset))
 
 
@@ -95,8 +92,10 @@ class Diagonal(Operator):
 
     def fuse(self, weight: complex, other: Operator, other_weight: complex) -> Operator | None:
         if isinstance(other, GridOperator):
-            own = self.terms_on(other.grid), self.region_on(other.grid)
-            return other._plus(other_weight, self, weight, *own)
+            # Its numerical range is the same whatever the weights.
+            terms, region = self.terms_on(other.grid), self.region_on(other.grid)
+            own = Part(tuple(terms), region, other.facts.weights)
+            return other._plus(other_weight, self, weight, own)
         if isinstance(other, Diagonal) and other.values.shape == self.values.shape:
             with np.errstate(over="ignore", invalid="ignore"):  # such entries are refused in use
                 return Diagonal(weight * self.values + other_weight * other.values)

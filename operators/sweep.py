@@ -49,6 +49,7 @@ class Summand(NamedTuple):
     scale: int
     is_complex: bool
     fields: tuple[int, ...]
+    factors: tuple[int, ...]
     read: int
     anchor: int | None
     masked: bool
@@ -390,18 +391,28 @@ class _Sweep:
         self, field: Callable[[int], Pack], negated: Callable[..., Pack],
         masked: bool, total: Pack | None = None,
     ) -> Pack | None:  # fmt: skip
-        """Terms that share a scale are added first, which saves a multiplication each."""
-        simd, groups = self.simd, dict[int, Pack]()
-        for summand in (s for s in self.pattern.summands if s.masked == masked):
-            anchor = None if summand.anchor is None else simd.negate(negated(summand.anchor))
-            term = negated(summand.read, anchor)
-            so_far = groups.get(summand.scale)
-            if summand.fields:
-                weight = reduce(simd.add, map(field, summand.fields))
-                groups[summand.scale] = simd.multiply(weight, term, so_far)
-            else:
-                groups[summand.scale] = term if so_far is None else simd.add(so_far, term)
-        for scale, group in groups.items():
+        """Terms that share a scale or a factor are added first, which saves multiplications."""
+        simd = self.simd
+
+        def nested(summands: list[Summand]) -> Pack:
+            own: Pack | None = None
+            for summand in (s for s in summands if not s.factors):
+                anchor = None if summand.anchor is None else simd.negate(negated(summand.anchor))
+                term = negated(summand.read, anchor)
+                if summand.fields:
+                    own = simd.multiply(reduce(simd.add, map(field, summand.fields)), term, own)
+                else:
+                    own = term if own is None else simd.add(own, term)
+            for factor in dict.fromkeys(s.factors[-1] for s in summands if s.factors):
+                sharing = (s for s in summands if s.factors[-1:] == (factor,))
+                inner = nested([s._replace(factors=s.factors[:-1]) for s in sharing])
+                own = simd.multiply(field(factor), inner, own)
+            assert own is not None
+            return own
+
+        summands = [s for s in self.pattern.summands if s.masked == masked]
+        for scale in dict.fromkeys(s.scale for s in summands):
+            group = nested([s for s in summands if s.scale == scale])
             total = simd.multiply(simd.negate(self.scales[scale]), group, total)
         return total
 

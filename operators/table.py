@@ -68,7 +68,8 @@ class _Table:
         gate, reflects = None, False
         if self.formula.mask is not None and any(offset):
             gate = self.gated.setdefault(offset, len(self.gated))
-            reflects = bool(self.formula.wall) and rule != "zero"
+            reflects = self.formula.reflects_at_walls(rule)
+        rule = "faces" if rule == "loss" else rule  # alike at the faces, so they share their rows
         lookups = tuple(
             self.lookup(n, step, rule) if step else None for n, step in enumerate(offset)
         )
@@ -103,6 +104,7 @@ def stencil_product(formula: Formula, dtype: np.dtype) -> Product:
             table.constant(term.scale),
             bool(term.scale.imag),
             tuple(map(table.stream, term.fields)),
+            tuple(map(table.stream, term.factors)),
             table.read(term.offset, term.rule or "zero"),
             None if term.anchor is None else table.read(term.anchor, term.rule or "zero"),
             term.rule is not None,
@@ -137,6 +139,6 @@ def geometry_of(formula: Formula) -> Geometry:
     if len(long) > 4 and section <= _THICKEST_ROD and long[-1][0] >= 8 * section:
         (planes, plane_reach), (rows, row_reach) = (section, section), long[-1]
     size = int(np.prod(shape))
-    arrays = {id(field.array): field.array for term in formula.terms for field in term.fields}
+    arrays = {id(f.array): f.array for term in formula.terms for f in term.fields + term.factors}
     field_bytes = sum(array.nbytes for array in arrays.values()) // size
     return Geometry(planes, rows, size // (planes * rows), plane_reach, row_reach, field_bytes)

@@ -16,6 +16,9 @@ from .boundary import Axis, Rule
 
 Offset = tuple[int, ...]
 
+MOST_REACH = 64
+"""Each step of reach along the last axis adds instructions to the kernel."""
+
 
 class Field(NamedTuple):
     """The grid-shaped window of `array` that starts at `corner`. Axes of length 1 broadcast."""
@@ -30,21 +33,26 @@ class Field(NamedTuple):
         return cls(array, (0,) * values.ndim)
 
     @classmethod
-    def with_ghosts(cls, values: Array, axes: tuple[Axis, ...], reach: Offset) -> "Field":
-        """A copy with `reach` layers on each side, wrapped or mirrored, and aligned rows."""
-        line = CACHE_LINE // values.itemsize
-        widths = [r * (n > 1) for r, n in zip(reach, values.shape, strict=True)]
-        shape = [n + 2 * width for n, width in zip(values.shape, widths, strict=True)]
-        if shape[-1] > 4 * line:
-            shape[-1] += -shape[-1] % line
+    def zeros(cls, shape: tuple[int, ...], dtype: np.dtype, widths: Offset) -> "Field":
+        """With so many ghost layers on each side, and aligned rows."""
+        line = CACHE_LINE // dtype.itemsize
+        padded = [n + 2 * width for n, width in zip(shape, widths, strict=True)]
+        if padded[-1] > 4 * line:
+            padded[-1] += -padded[-1] % line
         lead = -widths[-1] % line
-        array = aligned_zeros(lead + math.prod(shape), values.dtype)[lead:].reshape(shape)
-        copy_into(cls(array, tuple(widths)).view(values.shape), values)
+        return cls(aligned_zeros(lead + math.prod(padded), dtype)[lead:].reshape(padded), widths)
+
+    @classmethod
+    def with_ghosts(cls, values: Array, axes: tuple[Axis, ...], reach: Offset) -> "Field":
+        """A copy with `reach` layers on each side, wrapped or mirrored."""
+        widths = tuple(r * (n > 1) for r, n in zip(reach, values.shape, strict=True))
+        field = cls.zeros(values.shape, values.dtype, widths)
+        copy_into(field.view(values.shape), values)
         for number, (axis, width) in enumerate(zip(axes, widths, strict=True)):
-            lines = np.moveaxis(array, number, 0)
+            lines = np.moveaxis(field.array, number, 0)
             for ghost in (*range(-width, 0), *range(axis.length, axis.length + width)):
                 lines[width + ghost] = lines[width + axis.fold(ghost, "faces")[0]]
-        return cls(array, tuple(widths))
+        return field
 
     def shifted(self, offset: Offset) -> "Field":
         steps = zip(self.corner, offset, self.array.shape, strict=True)
@@ -61,10 +69,11 @@ class Field(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class StencilTerm:
-    """scale·(Σ fields[i])·(u[i + offset] - u[i + anchor]); fields and anchor are optional.
+    """scale·(Π factors[i])·(Σ fields[i])·(u[i + offset] - u[i + anchor]).
 
-    Differences keep constants exactly in the null space. A term with no `rule` reads no neighbour
-    and acts outside a mask too.
+    Factors, fields and anchor are optional. Differences keep constants exactly in the null space.
+    A term with no `rule` reads no neighbour and acts outside a mask too. Terms that share their
+    last factors are added before these multiply them.
     """
 
     scale: complex
@@ -72,6 +81,7 @@ class StencilTerm:
     anchor: Offset | None = None
     fields: tuple[Field, ...] = ()
     rule: Rule | None = "faces"
+    factors: tuple[Field, ...] = ()
 
     @classmethod
     def weighted(cls, weight: Array, offset: Offset, anchor: Offset | None = None) -> "StencilTerm":
@@ -80,7 +90,9 @@ class StencilTerm:
             return cls(weight.item(), offset, anchor)
         return cls(1.0, offset, anchor, (Field.copy_of(weight),))
 
-    def times(self, factor: complex) -> "StencilTerm":
+    def times(self, factor: complex | Field) -> "StencilTerm":
+        if isinstance(factor, Field):
+            return replace(self, factors=(*self.factors, factor))
         return replace(self, scale=factor * self.scale)
 
     @property
@@ -90,18 +102,37 @@ class StencilTerm:
 
     def weight(self, shape: tuple[int, ...], window: Any = ...) -> Array:
         """In double precision, broadcastable to the grid or to a window of it."""
+
+        def part(view: Array) -> Array:
+            return view if window is ... else np.broadcast_to(view, shape)[window]
+
         views = [field.view(shape) for field in self.fields] or [np.ones((1,) * len(shape))]
-        if window is not ...:
-            views = [np.broadcast_to(view, shape)[window] for view in views]
-        with np.errstate(over="ignore"):  # a fill value outside a mask may be the largest number
-            return np.asarray(self.scale * sum(views, np.float64(0)))
+        factors = (part(factor.view(shape)) for factor in self.factors)
+        # A fill value outside a mask may be the largest number.
+        with np.errstate(over="ignore", invalid="ignore"):
+            total = self.scale * sum(map(part, views), np.float64(0))
+            return np.asarray(math.prod(factors, start=total))
+
+
+class Lift(NamedTuple):
+    """What a face's boundary values g add to the rows beside it: weight[i]·g[i + offset]."""
+
+    axis: int
+    side: int
+    offset: Offset
+    weight: Array
+
+    def times(self, factor: complex | Field) -> "Lift":
+        rows = factor.array.take([-self.side], self.axis) if isinstance(factor, Field) else factor
+        return self._replace(weight=rows * self.weight)
 
 
 def merged(terms: Iterable[StencilTerm]) -> tuple[StencilTerm, ...]:
     """With terms that differ only in scale added up, and those that vanish dropped."""
     alike: dict[Hashable, StencilTerm] = {}
     for term in terms:
-        key = (term.offset, term.anchor, term.rule, tuple(field.key for field in term.fields))
+        arrays = (tuple(field.key for field in own) for own in (term.fields, term.factors))
+        key = (term.offset, term.anchor, term.rule, *arrays)
         alike[key] = replace(term, scale=term.scale + alike[key].scale) if key in alike else term
     return tuple(term for term in alike.values() if term.scale != 0)
 
@@ -113,6 +144,19 @@ def reach_of(terms: Iterable[StencilTerm], ndim: int) -> Offset:
 
 def unit(ndim: int, axis: int, step: int = 1) -> Offset:
     return tuple(step * (other == axis) for other in range(ndim))
+
+
+def opposite(offset: Offset) -> Offset:
+    return tuple(-step for step in offset)
+
+
+def added(first: Offset, second: Offset) -> Offset:
+    return tuple(a + b for a, b in zip(first, second, strict=True))
+
+
+def along(ndim: int, axis: int, line: Array) -> Array:
+    """One value for each position on an axis, as an array that broadcasts to the grid."""
+    return line.reshape([-1 if other == axis else 1 for other in range(ndim)])
 
 
 def neighbours(axis: Axis, step: int, rule: Rule) -> tuple[NDArray[np.int64], Array]:
@@ -135,6 +179,10 @@ class Formula(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return tuple(axis.length for axis in self.axes)
 
+    def reflects_at_walls(self, rule: Rule | None) -> bool:
+        """Whether a read under this rule gives the centre's value at a wall, and not zero."""
+        return bool(self.wall) and rule in ("faces", "odd")
+
     def restricted(self) -> "Formula":
         """With no term that acts outside the mask; itself if there is none."""
         if self.mask is None or all(term.rule for term in self.terms):
@@ -154,9 +202,10 @@ class Formula(NamedTuple):
             return Field(copies[id(field.array)], permute(field.corner))
 
         terms = tuple(
-            StencilTerm(
-                t.scale, permute(t.offset), permute(t.anchor), tuple(map(move, t.fields)), t.rule
+            replace(
+                t, offset=permute(t.offset), anchor=permute(t.anchor),
+                fields=tuple(map(move, t.fields)), factors=tuple(map(move, t.factors)),
             )
             for t in self.terms
-        )
+        )  # fmt: skip
         return Formula(permute(self.axes), terms, self.mask and move(self.mask), self.wall)

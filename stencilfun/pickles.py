@@ -21,7 +21,7 @@ from .expansions.chebyshev import Chebyshev
 from .expansions.faber import Faber
 from .expansions.leja import Leja
 from .expansions.taylor import Taylor
-from .functions import branched, entire, markov, steps, wrapped
+from .functions import branched, entire, markov, mittag, steps, wrapped
 from .krylov.arnoldi import Arnoldi
 from .krylov.compressed import CompressedLanczos
 from .krylov.quadrature import Quadrature
@@ -128,6 +128,7 @@ store(Plan, "plan", _plan_data, _plan, _renewed_plan, is_open=True)
 store(entire.Phi, "functions.phi")
 store(branched.Power, "functions.power")
 store(branched.ExpPower, "functions.exp_power")
+store(mittag.MittagLeffler, "functions.mittag_leffler")
 store(steps.Indicator, "functions.indicator")
 store(markov.Stieltjes, "functions.stieltjes")
 store(wrapped.Wrapped, "functions.as_function")

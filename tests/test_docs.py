@@ -25,6 +25,12 @@ def test_the_operators_page():
     assert 0.9 < u[0].mean() < 1 and 0 < u[-1].mean() < 0.1
 
 
+def test_the_equations_page():
+    scope = run_page("equations.md")
+    assert np.isclose(scope["heat"][0], scope["heat"][1], rtol=1e-8)
+    assert scope["p"].min() > -1e-9 and np.isclose(scope["p"].sum(), scope["p0"].sum(), rtol=1e-8)
+
+
 def test_a_new_operator_works_with_old_methods_and_the_reverse():
     scope, grid = run_page("architecture.md"), Grid((5, 6), spacing=0.5)
     A, same, b = scope["Derivative"](grid, 1), Advection(grid, (0, -1)), np.arange(30.0)

@@ -37,7 +37,7 @@ def test_relation_and_residual_survive_thick_restarts(dtype, extraction):
         assert np.abs(V.conj().T @ V - np.eye(11)).max() < 1e-13
         assert np.abs(M @ V[:, :-1] - V @ basis.extended).max() < 1e-13
         cycle = Projection(basis, A.facts.region, extraction, start, kept)
-        x = V[:, :-1] @ cycle.Z @ cycle.solutions(z, np.ones(1))[:, 0]
+        x = V[:, :-1] @ cycle.Z @ cycle.shifted_solves(z, np.ones(1))[:, 0]
         residual = V[:, :-1] @ cycle.start - (z * x - M @ x)
         assert np.abs(residual - cycle.rho(z) * V @ cycle.residual).max() < 1e-13
         keep, kept = cycle.invariant(-np.abs(cycle.ritz), 3)

@@ -10,8 +10,9 @@ image = pytest.importorskip("matplotlib.image")
 
 @pytest.mark.parametrize(
     ("name", "size"),
-    [("allen_cahn", 10), ("brusselator", 12), ("fractional_poisson", 16), ("wave_packet", 64)],
-)
+    [("allen_cahn", 10), ("brusselator", 12), ("cahn_hilliard", 10), ("excitation_wave", 20),
+     ("fractional_poisson", 16), ("wave_packet", 64)],
+)  # fmt: skip
 def test_an_example_saves_its_picture(name, size, tmp_path):
     script = Path(__file__).parents[1] / "examples" / f"{name}.py"
     runpy.run_path(script)["main"](tmp_path / "picture.png", size)

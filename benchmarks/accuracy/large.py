@@ -7,7 +7,7 @@ from closed forms in extended precision.
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -198,6 +198,27 @@ def box(rng: Random, single: bool) -> Modal:
     )  # fmt: skip
 
 
+def similar_box(rng: Random, single: bool) -> Modal:
+    """S⁻¹ΔS, which is self-adjoint in the weights S². Powers of two in S round nothing."""
+    plain = box(rng, single)
+    while plain.inside is not None or plain.nullity:
+        plain = box(rng, single)
+    S = np.exp2(rng.integers(0, pick(rng, 2, 4, 7), plain.order))
+    A = op.Diagonal(to_precision(1 / S, single)) @ plain.A @ op.Diagonal(to_precision(S, single))
+    return Modal(
+        f"weighted {plain.name}", A, plain.values, lambda x: plain.analyse(S * x),
+        lambda c: plain.synthesise(c) / S, False, float(S.max()),
+    )  # fmt: skip
+
+
+def fourth_order(rng: Random, single: bool) -> Modal:
+    """κΔ - Δ², as in the Cahn–Hilliard equation."""
+    plain = box(rng, single)
+    L, z, kappa = plain.A, plain.values, plain.size * 10 ** -rng.uniform(0, 3)
+    name = f"fourth order {plain.name}"
+    return replace(plain, name=name, A=kappa * L - L @ L, values=z * (kappa - z))
+
+
 def _on_each_axis(factors: list[Array], x: Array) -> Array:
     for factor in factors:
         first, second = x.reshape(2, -1)
@@ -232,4 +253,5 @@ def switches(rng: Random, single: bool) -> Modal:
 
 
 def large_subject(rng: Random, single: bool) -> Modal:
-    return pick(rng, pairs, pairs, pairs, multiplier, transport, box, box, switches)(rng, single)
+    usual = pairs, pairs, pairs, multiplier, transport, box, box, switches
+    return pick(rng, *usual, *usual, similar_box, fourth_order)(rng, single)

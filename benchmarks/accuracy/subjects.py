@@ -58,6 +58,28 @@ def diffusion(rng: Random) -> Make:
     return lambda cast: op.Diffusion(grid, cast(k), mean)
 
 
+def medium(rng: Random) -> Make:
+    """A capacity on stretched cells, which is self-adjoint in their weights alone."""
+    even = _grid(rng, small=True)
+    edges = [np.cumsum([1, *_field(rng, n)]) for n in even.shape]
+    grid = op.Grid.from_edges(edges, even.bc, even.mask)
+    k, c = _field(rng, (2, *grid.shape), pick(rng, 1, 3))
+    return lambda cast: op.Diffusion(grid, cast(k), capacity=cast(c))
+
+
+def fibres(rng: Random) -> Make:
+    grid = _grid(rng)
+    f = _field(rng, (grid.ndim, *grid.shape)) - 1
+    K = f[:, None] * f + np.expand_dims(np.eye(grid.ndim), (*range(2, 2 + grid.ndim),)) / 16
+    return lambda cast: op.TensorDiffusion(grid, cast(K))
+
+
+def fokker_planck(rng: Random) -> Make:
+    grid, scheme = _grid(rng, small=True), pick(rng, "central", "upwind")
+    drift = pick(rng, 0.25, 1.0) * (_field(rng, (grid.ndim, *grid.shape)) - 1) / grid.spacing[0]
+    return lambda cast: op.Laplacian(grid) + op.Advection(grid, cast(drift), scheme, True)
+
+
 def hamiltonian(rng: Random) -> Make:
     """Sometimes with an absorbing potential, which makes it complex and not normal."""
     absorbing = rng.random() < 0.4
@@ -146,7 +168,7 @@ def far_from_normal(rng: Random) -> Array:
 
 _STRUCTURED = (
     *(laplacian, diffusion, graph, advection_diffusion) * 2,
-    *(hamiltonian, transport, stencil),
+    *(hamiltonian, transport, stencil, medium, fibres, fokker_planck),
 )
 _EXPLICIT = (definite, definite, indefinite, indefinite, skew, far_from_normal, far_from_normal)
 _WRAPPERS: dict[str, Callable[[Array], Any]] = {

@@ -8,7 +8,9 @@ from typing import Protocol, cast, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
+from scipy.sparse.linalg import LinearOperator
 
+from .result import Result
 from .slabs import extremes
 from .types import Array, Sparse, Unchecked
 
@@ -30,11 +32,24 @@ def working_dtype(dtype: DTypeLike, name: str = "the input") -> np.dtype:
     return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
 
 
+def _refuse_lookalikes(values: object, name: str) -> None:
+    """Things that users pass where an array belongs."""
+    if isinstance(values, Result):
+        raise TypeError(f"{name} is a Result, not an array; pass its .value")
+    if isinstance(values, LinearOperator):
+        raise TypeError(
+            f"{name} is an operator, but must be an array or a matrix; its .tosparse() assembles it"
+        )
+    if isinstance(values, list | tuple) and values and isinstance(values[0], Result):
+        _refuse_lookalikes(values[0], f"an entry of {name}")
+
+
 def as_array(values: ArrayLike, name: str, inside: NDArray[np.bool_] | None = None) -> Array:
     """A numeric array, without a copy where none is needed.
 
     A vector, or a block of them, may have masked entries at the points that are not `inside`.
     """
+    _refuse_lookalikes(values, name)
     if np.ma.is_masked(values):
         hidden = np.ma.getmaskarray(np.ma.asanyarray(values))
         if inside is not None and hidden.size % inside.size == 0:

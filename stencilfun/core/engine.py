@@ -84,6 +84,8 @@ class Engine(ABC):
     layout = Layout()
     norm_range = (1.0, 1.0)
     """The user's 2-norm of a vector lies between these multiples of the engine's norm."""
+    weights: Array | None = None
+    """If given, ⟨u, v⟩ = Σ weights·ū·v."""
     temporaries = 0
     """Vectors that a product allocates on its own."""
     noise = 0.0

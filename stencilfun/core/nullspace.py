@@ -74,12 +74,14 @@ class NullSpaceEngine(WrappedEngine):
         self.sigma, self.leak, self.is_leaky = sigma, null.leak, null.is_leaky_in(self.dtype)
         self._labels = None if null.labels is None else engine.layout.arrange(null.labels)
         self._z = z = engine.layout.pack(np.array(null.vector, self.dtype))
+        self._weights = np.zeros(0) if self.weights is None else self.weights
         if self._labels is None:
             squares = engine.inner([z], z).real
         else:
             parts = int(self.communicator.max(self._labels.max())) + 1
-            own = np.bincount(self._labels, np.square(z.real, dtype=float), parts)
-            squares = self.communicator.sum(own)
+            own = np.zeros(parts, np.result_type(z, float))
+            sum_parts(z, z, self._labels, self._weights, own)
+            squares = self.communicator.sum(own.real)
         self._inverse_squares = 1 / np.where(squares > 0, squares, np.inf)
 
     def operand(self) -> Operand | None:
@@ -88,7 +90,8 @@ class NullSpaceEngine(WrappedEngine):
             return None
         if self._labels is None:
             return OffNullVector(A, self.addresses([self._z]), float(factors[0]))
-        return OffNullParts(A, self._z, self._labels, factors if self.is_real else factors + 0j)
+        factors = factors.astype(float if self.is_real else complex)
+        return OffNullParts(A, self._z, self._labels, self._weights, factors)
 
     def add_projection(self, x: Array, y: Array, factor: complex) -> None:
         """y += factor·Px. x may be y."""
@@ -97,7 +100,7 @@ class NullSpaceEngine(WrappedEngine):
             self.update(y, 1, [self._z], factors * self.inner([self._z], x))
         else:
             sums = np.zeros_like(factors)
-            sum_parts(x, self._z, self._labels, sums)
+            sum_parts(x, self._z, self._labels, self._weights, sums)
             add_parts(y, self._z, self._labels, self.communicator.sum(sums), factors)
 
     def project_out(self, y: Array) -> None:

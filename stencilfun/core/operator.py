@@ -1,6 +1,8 @@
 """The operator contract, and the algebra that keeps operators inside it."""
 
+import functools
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
@@ -42,6 +44,8 @@ class Facts:
     """Said by the user of an operator whose region cannot tell; to be checked by a probe."""
     neglected: float = 0.0
     """The norm of a part that a flat region leaves out, as rounding error in A's own precision."""
+    weights: Array | None = field(default=None, compare=False, repr=False)
+    """Those of the inner product, Σ weights·ū·v: positive, and of the vectors' shape."""
 
     def affine(self, scale: complex, shift: complex) -> "Facts":
         ends = self.spectrum and (
@@ -50,7 +54,7 @@ class Facts:
         )
         hermitian = self.hermitian if scale.imag == shift.imag == 0 else None
         region = self.region.scaled(scale).shifted(shift)
-        return Facts(region, self.tight, ends, hermitian, abs(scale) * self.neglected)
+        return Facts(region, self.tight, ends, hermitian, abs(scale) * self.neglected, self.weights)
 
 
 class Operator(LinearOperator):  # type: ignore[misc]
@@ -68,6 +72,9 @@ class Operator(LinearOperator):  # type: ignore[misc]
     """Whether, if A has no bounds, its products must be tried for linearity and precision."""
     adapt: ClassVar[Callable[[OperatorLike], "Operator"]]
     """`as_operator`, which sets it: the adapters are operators themselves."""
+    _composed: ClassVar[Callable[["Operator", "Operator"], "Operator | None"]]
+    _raised: ClassVar[Callable[["Operator", int], "Operator | None"]]
+    """A @ B and A ** n, where they are again operators on a grid. Those operators set them."""
     communicator = ALONE
     """The ranks that share A. Its `shape` and `vector_shape` are those of this rank's part."""
 
@@ -79,6 +86,8 @@ class Operator(LinearOperator):  # type: ignore[misc]
         self.vector_shape = vector_shape
         self.facts = facts
         self.adaptable = adaptable
+        if facts.weights is not None:
+            self.has_plain_inner_product = False
 
     def __copy__(self) -> Self:
         clone = object.__new__(type(self))  # pickling's way would build it again
@@ -100,10 +109,10 @@ class Operator(LinearOperator):  # type: ignore[misc]
 
     def engine(self, dtype: np.dtype, scale: complex = 1, shift: complex = 0) -> Engine:
         """A new engine for scale·A + shift·I."""
-        products = self.products(dtype)
+        products, weights = self.products(dtype), self.facts.weights
         if products is None:
-            return HostEngine(self.shape[0], dtype, self.apply, scale, shift)
-        return NativeEngine(self.shape[0], dtype, products, scale, shift)
+            return HostEngine(self.shape[0], dtype, self.apply, scale, shift).weigh(weights)
+        return NativeEngine(self.shape[0], dtype, products, scale, shift).weigh(weights)
 
     def null_space(self) -> NullSpace | None:
         """The null space of a Hermitian operator, where its structure gives it away."""
@@ -188,10 +197,29 @@ class Operator(LinearOperator):  # type: ignore[misc]
     def dot(self, x: Unchecked) -> Unchecked:
         if is_scalar(x):
             return Affine(self, finite_number(x, "the factor"), 0.0)
-        return super().dot(x) if isinstance(x, LinearOperator) else self._act(x)
+        if not isinstance(x, LinearOperator):
+            return self._act(x)
+        return (isinstance(x, Operator) and self._composed(x)) or super().dot(x)
 
     def __rmul__(self, x: Unchecked) -> Unchecked:
-        return self.dot(x) if is_scalar(x) else super().__rmul__(x)
+        if is_scalar(x):
+            return self.dot(x)
+        if isinstance(x, np.ndarray) and x.shape[-1:] != self.shape[:1]:
+            raise ValueError(
+                f"an array of shape {x.shape} cannot multiply an operator of order {self.shape[0]}"
+                " from the left. To scale its rows by a field, write Diagonal(field) @ A"
+            )
+        return super().__rmul__(x)
+
+    def __pow__(self, n: Unchecked) -> Unchecked:
+        if not is_scalar(n):
+            return NotImplemented
+        if np.iscomplexobj(n) or not (n >= 0 and float(n).is_integer()):
+            raise ValueError(
+                f"A ** n needs a non-negative integer, not {n!r}; for other powers use"
+                " funmv(functions.power(n), A, b)"
+            )
+        return self._raised(int(n)) or super().__pow__(int(n))
 
     def __truediv__(self, x: complex) -> "Operator":
         return Affine(self, finite_number(1 / finite_number(x, "the divisor"), "the factor"), 0.0)
@@ -315,6 +343,46 @@ class OperatorSum(Operator):
 
     def _adjoint(self) -> Operator:
         return OperatorSum([(weight.conjugate(), A._adjoint()) for weight, A in self.terms])
+
+
+class Chain(Operator):
+    """A product of operators on one grid, applied one after the other."""
+
+    may_be_nonlinear = False
+
+    def __init__(self, factors: list[Operator], facts: Facts) -> None:
+        self._factors = factors
+        dtype, adaptable = sum_type([(1.0, A) for A in factors])
+        super().__init__(factors[0].vector_shape, dtype, facts, adaptable)
+
+    def apply(self, x: Array) -> Array:
+        for A in self._factors[::-1]:
+            x = A.apply(x)
+        return x
+
+    def engine(self, dtype: np.dtype, scale: complex = 1, shift: complex = 0) -> Engine:
+        engine = super().engine(dtype, scale, shift)
+        engine.temporaries = 2
+        return engine
+
+    @property
+    def inside(self) -> NDArray[np.bool_] | None:
+        return self._factors[0].inside
+
+    def restricted(self) -> Operator:
+        if self.inside is None:
+            return self
+        return Chain([A.restricted() for A in self._factors], self.facts)
+
+    def outside_diagonal(self) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return math.prod((A.outside_diagonal() for A in self._factors), start=np.ones(()))
+
+    def tosparse(self) -> Sparse:
+        return functools.reduce(operator.matmul, (A.tosparse() for A in self._factors))
+
+    def _adjoint(self) -> Operator:
+        return Chain([A._adjoint() for A in self._factors[::-1]], Facts())
 
 
 def neglected_in(terms: list[tuple[complex, Operator]]) -> float:

@@ -15,7 +15,7 @@ class WrappedEngine(Engine):
         self.base, self.spare, self.noise = base, base.spare, base.noise
         self.layout, self.norm_range = base.layout, base.norm_range
         self.temporaries, self.is_distributed = base.temporaries, base.is_distributed
-        self.communicator = base.communicator
+        self.communicator, self.weights = base.communicator, base.weights
 
     @property
     def dimension(self) -> int:

@@ -68,7 +68,7 @@ def bind_clenshaw(prepared: Prepared) -> BoundClenshaw | None:
         or len(prepared.terms) > 1
         or options != Options(rtol=options.rtol, atol=options.atol)
         or type(problem.engine) is not NativeEngine
-        or not problem.engine.layout.is_plain
+        or not (problem.engine.layout.is_plain and problem.A.has_plain_inner_product)
         or problem.engine.size > _MOST_ENTRIES
         or not (problem.hermitian and problem.facts.region.is_bounded)
         or not problem.terms[0][0].f.known

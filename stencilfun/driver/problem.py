@@ -51,7 +51,7 @@ def _engine(A: Operator, dtype: np.dtype, may_reorder: bool) -> Engine:
     """A's own engine, or one in the user's order if reordered copies would crowd the budget."""
     engine, (scale, base, shift) = A.engine(dtype), A.unwrap()
     crowded = not engine.layout.is_plain and not may_reorder
-    if crowded and A.has_plain_inner_product and not engine.is_distributed:
+    if crowded and (A.has_plain_inner_product or A.is_stencil) and not engine.is_distributed:
         engine = Operator.engine(base, dtype, scale, shift)
     engine.confine(A.inside)
     return engine

@@ -6,6 +6,7 @@ from .branched import exp_power, inverse, invsqrt, log, log1p_over_z, power, sqr
 from .entire import cos, cos_sqrt, cosh, exp, phi, sin, sinc, sinc_sqrt, sinh
 from .integral import Integral as Integral
 from .markov import stieltjes
+from .mittag import mittag_leffler
 from .steps import indicator, sign
 from .wrapped import as_function as as_function
 
@@ -21,6 +22,7 @@ __all__ = [
     "invsqrt",
     "log",
     "log1p_over_z",
+    "mittag_leffler",
     "phi",
     "power",
     "sign",

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core import EPS, Array
-from .base import Function
+from .base import Function, is_entire
 from .schur import complex_schur, inverse_of, is_defined, solve_shifted
 
 _CIRCLE = np.exp(2j * np.pi * np.arange(128) / 128)
@@ -24,11 +24,17 @@ def apply_analytic(f: Function, H: Array, v: Array) -> Array:
     T, Q = complex_schur(H)
     if not is_defined(f, T.diagonal(), H):
         return np.full(v.shape, np.nan, complex)
-    radii, peaks = _analytic_discs(f, T)
-    analytic = np.isfinite(peaks).any(axis=1)
     block = Q.conj().T @ v.reshape(len(H), -1)
     eigenvalues, X = np.linalg.eig(T)
     condition = np.linalg.cond(X)
+
+    def by_eigenvectors() -> Array:
+        return np.asarray(Q @ (X * f(eigenvalues)) @ np.linalg.solve(X, block)).reshape(v.shape)
+
+    if is_entire(f) and condition <= _GOOD_CONDITION:
+        return by_eigenvectors()
+    radii, peaks = _analytic_discs(f, T)
+    analytic = np.isfinite(peaks).any(axis=1)
     # Where H is diagonalisable, a few eigenvalues may sit on singular points such as √0.
     if 2 * analytic.sum() < len(H) or (condition > _WORST_CONDITION and not analytic.all()):
         raise ValueError(
@@ -47,7 +53,7 @@ def apply_analytic(f: Function, H: Array, v: Array) -> Array:
             f"the matrix is too far from normal to evaluate {f.name} on it from scalar values; "
             "use a named function of stencilfun.functions if one fits"
         )
-    return np.asarray(Q @ (X * f(eigenvalues)) @ np.linalg.solve(X, block)).reshape(v.shape)
+    return by_eigenvectors()
 
 
 def resolvent_sum(T: Array, nodes: Array, weights: Array, block: Array) -> Array:

@@ -26,7 +26,7 @@ def worth_factorizing(problem: Problem) -> bool:
     assembled = type(base).tosparse is not Operator.tosparse and not engine.temporaries
     if engine.is_distributed or not assembled or problem.max_vectors < math.inf:
         return False
-    if engine.dimension > 1_100_000 or not problem.A.has_plain_inner_product:
+    if engine.dimension > 1_100_000 or not (base.has_plain_inner_product or base.is_stencil):
         return False
     if engine.dimension <= 10_000:
         return True

@@ -2,9 +2,19 @@
 
 import assembly
 import numpy as np
+import scipy.linalg
 
 import stencilfun as sf
-from stencilfun.operators import Advection, Diagonal, Diffusion, DistributedGrid, Laplacian, Stencil
+from stencilfun.operators import (
+    Advection,
+    Diagonal,
+    Diffusion,
+    DistributedGrid,
+    Laplacian,
+    Robin,
+    Stencil,
+    TensorDiffusion,
+)
 
 from .common import BOUNDARIES, SHAPE, assert_close, assert_same, grids, noise
 
@@ -50,6 +60,24 @@ def check_products_and_bounds(comm):
             assert np.allclose(B.facts.region.corners, A.facts.region.corners, rtol=1e-13)
             if isinstance(A, Stencil):
                 assert_close(grid, B.H @ x[part], A.H @ x, 1e-14, bc)
+
+
+def check_tensors_and_fluxes(comm):
+    mask = islands()
+    x, f, v = noise(mask.shape), noise((2, *mask.shape), 1), noise((2, *mask.shape), 2) - 0.5
+
+    def operator(on, window):
+        K = f[:, None, *window] * f[:, *window]
+        return TensorDiffusion(on, K) + Advection(on, [v[0][window], -0.3], "upwind", True)
+
+    for bc, inside in [([("dirichlet", Robin(2)), "neumann"], None), ("periodic", mask)]:
+        whole, grid, part = grids(comm, mask.shape, inside, bc=bc, wall="neumann")
+        A, B = operator(whole, EVERYTHING[:2]), operator(grid, part)
+        expected = scipy.linalg.expm(3 * A.tosparse().toarray()) @ x.ravel()
+        assert_close(grid, sf.expmv(B, x[part], 3).value, expected.reshape(x.shape), 1e-8, bc)
+        assert np.allclose(B.facts.region.corners, A.facts.region.corners, rtol=1e-13)
+        sources = (own.boundary_source(lambda x, y: x * y + 1) for own in (B, A))
+        assert_close(grid, *sources, 1e-14, bc)
 
 
 def check_deep_halos_in_any_dimension(comm):

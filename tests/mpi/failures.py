@@ -10,7 +10,7 @@ import scipy.sparse
 
 import stencilfun as sf
 from stencilfun.core.native.engine import NativeEngine
-from stencilfun.operators import Diagonal, Diffusion, DistributedGrid, Laplacian, Stencil
+from stencilfun.operators import Diagonal, Diffusion, DistributedGrid, Laplacian, Robin, Stencil
 
 from .common import assert_same, noise
 
@@ -98,6 +98,9 @@ def check_what_cannot_be_split(comm):
     raises(ValueError, "MPI", sf.spectral.trace, sf.functions.exp, A)
     raises(ValueError, "factorised", sf.expmv, A, b, method=sf.RationalKrylov(solver="direct"))
     raises(ValueError, "products", sf.expmv, A @ A, b.ravel())
+    raises(ValueError, "products", sf.expmv, A**2, b.ravel())
+    raises(ValueError, "capacity", Diffusion, A.grid, 1.0, "harmonic", 1 + b)
+    raises(ValueError, "Robin", DistributedGrid, (9, 3), comm, None, [Robin([0, 1, 2]), "neumann"])
 
 
 def check_failures_in_flight(comm):

@@ -1,12 +1,13 @@
 """The engine for compiled operators, and its variant for products that only Python can form."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..engine import NO_TERMS, Engine, Terms
+from ..slabs import extremes
 from ..types import Array, Numbers, Vectors
 from .operands import Operand
 from .passes import Machine, fused_pass, segment_cuts
@@ -52,7 +53,8 @@ class NativeEngine(Engine):
             cuts,
             (products[0].spans if products else EVERYWHERE).address,
             combine_leaf(self.dtype),
-            dots_leaf(self.dtype),
+            dots_leaf(self.dtype, self.weights is not None),
+            0 if self.weights is None else address(self.weights),
             1,
         )
 
@@ -71,6 +73,15 @@ class NativeEngine(Engine):
     def _machine(self, confined: bool = False) -> Machine:
         machine, threads = self._confined if confined else self._whole, thread_count(self.work)
         return machine if threads == 1 else machine._replace(threads=threads)
+
+    def weigh(self, weights: Array | None) -> Self:
+        """Take these as the inner product's weights, in the engine's order, before any use."""
+        if weights is not None:
+            self.weights = np.require(weights, np.float64, ["C", "A"]).reshape(self.size)
+            least, most = extremes(self.weights)
+            self.norm_range = (most**-0.5, least**-0.5)
+            self._whole = self._confined = self._assembled(self._products, self._whole.cuts)
+        return self
 
     def confine(self, inside: NDArray[np.bool_] | None) -> None:
         """Recurrences then skip most of what lies outside."""

@@ -29,6 +29,7 @@ class OffNullParts(NamedTuple):
     machine: Machine
     z: Array
     labels: Array
+    weights: Array
     factors: Array
 
 
@@ -57,10 +58,10 @@ def update(A: Any, y: Any, gamma: Any, vectors: Any, weights: Any, probes: Any) 
 
 
 @kernel
-def sum_parts(x: Array, z: Array, labels: Array, sums: Array) -> None:
-    """sums[k] += ⟨z_k, x⟩ for the parts z_k of a real z."""
+def sum_parts(x: Array, z: Array, labels: Array, weights: Array, sums: Array) -> None:
+    """sums[k] += ⟨z_k, x⟩ for the parts z_k of a real z. The plain product has no `weights`."""
     for i in range(len(x)):
-        sums[labels[i]] += z[i] * x[i]
+        sums[labels[i]] += z[i] * x[i] * (weights[i] if len(weights) else 1.0)
 
 
 @kernel
@@ -87,7 +88,7 @@ def _off_vector(A: Any, x: Any, y: Any, alpha: Any, vectors: Any, weights: Any, 
 def _off_parts(A: Any, x: Any, y: Any, alpha: Any, vectors: Any, weights: Any, probes: Any) -> Any:
     """α is real here, as it is in a Lanczos or Arnoldi step."""
     sums = np.zeros_like(A.factors)
-    sum_parts(view_like(A.z, x), A.z, A.labels, sums)
+    sum_parts(view_like(A.z, x), A.z, A.labels, A.weights, sums)
     fused_pass(A.machine, x, y, alpha, vectors, weights, probes[:0])
     add_parts(view_like(A.z, y), A.z, A.labels, sums, alpha.real * A.factors)
     return update(A, y, 1 + 0j, vectors[:0], weights[:0], probes)

@@ -33,6 +33,8 @@ class Machine(NamedTuple):
     """The address of the `Spans` that are written."""
     combine: int
     dots: int
+    weights: int
+    """The address of the inner product's weights, if `dots` takes any."""
     threads: int
 
     @property
@@ -97,7 +99,7 @@ def _share(
                 sweep_range(machine, x, y, factor, 0j, 0j, vectors, weights, lo, hi)
             else:
                 combine_range(machine, y, factor, vectors, weights, lo, hi)
-            call(machine.dots, (y, pointers[0], pointers[1], len(probes), lo, hi))
+            call(machine.dots, (y, pointers[0], pointers[1], len(probes), machine.weights, lo, hi))
 
 
 @parallel_kernel

@@ -50,8 +50,8 @@ def _emit_combine(dtype: np.dtype, builder: Any, *arguments: Any) -> None:
     _in_groups(simd, count, add_group)
 
 
-def _emit_dots(dtype: np.dtype, builder: Any, *arguments: Any) -> None:
-    y, vectors, sums, count, lo, hi = arguments
+def _emit_dots(dtype: np.dtype, is_weighted: bool, builder: Any, *arguments: Any) -> None:
+    y, vectors, sums, count, weights, lo, hi = arguments
     simd = Simd(builder, dtype)
     parts = range(2 if dtype.kind == "c" else 1)
 
@@ -61,6 +61,8 @@ def _emit_dots(dtype: np.dtype, builder: Any, *arguments: Any) -> None:
 
         def body(i: Any, mask: Any) -> None:
             right = simd.load(y, i, mask).value
+            if is_weighted:
+                right = simd.fma(simd.load(weights, i, mask, np.float64).value, right)
             for address, total in zip(addresses, totals, strict=True):
                 left = simd.load(address, i, mask).value
                 for part in parts:
@@ -96,15 +98,17 @@ def combine_leaf(dtype: np.dtype) -> int:
 
 
 @functools.cache
-def dots_leaf(dtype: np.dtype) -> int:
-    """sums[j] += ⟨vectors[j], y⟩ on lo..hi."""
+def dots_leaf(dtype: np.dtype, is_weighted: bool = False) -> int:
+    """sums[j] += ⟨vectors[j], y⟩ on lo..hi. Weights are in double precision."""
 
     def build() -> Any:
-        body = emitted(functools.partial(_emit_dots, dtype))
+        body = emitted(functools.partial(_emit_dots, dtype, is_weighted))
 
-        def dots(y: int, vectors: int, sums: int, count: int, lo: int, hi: int) -> Any:
-            return body((y, vectors, sums, count, lo, hi))
+        def dots(
+            y: int, vectors: int, sums: int, count: int, weights: int, lo: int, hi: int
+        ) -> Any:
+            return body((y, vectors, sums, count, weights, lo, hi))
 
         return dots
 
-    return leaf(("dots", dtype), (types.int64,) * 6, build)
+    return leaf(("dots", dtype, is_weighted), (types.int64,) * 7, build)

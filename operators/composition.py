@@ -1,0 +1,270 @@
+"""Products and powers of operators on one grid, multiplied out into one wider stencil."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from stencilfun.core import EPS, Array, Facts, NullSpace, Operator, Region
+from stencilfun.core.operator import Affine, Chain, sum_type
+
+from .base import GridOperator, Part, smallest
+from .convolution import TooWide, polynomial_terms, product_terms
+from .entries import gershgorin_facts
+from .grid import Grid
+from .laplacian import SecondOrder
+from .stencil import Diagonal
+from .terms import MOST_REACH, Field, Formula, StencilTerm
+from .weights import reweighted
+
+Coefficients = tuple[complex, ...]
+"""From the constant on."""
+
+
+class Polynomial(GridOperator):
+    """p(base). If base is self-adjoint, so is a real p(base), and p maps its bounds."""
+
+    def __init__(self, base: GridOperator, coefficients: Coefficients) -> None:
+        self._base, self._coefficients = base, coefficients
+        terms = polynomial_terms(base._formula, coefficients)
+        super().__init__(base.grid, terms, *sum_type([(c, base) for c in coefficients]), Facts())
+        facts = _mapped_facts(base, coefficients)
+        self._settled(facts or _disc_facts(self, [base.facts.weights]), None)
+
+    def _absorbs(self, other: GridOperator) -> bool:
+        return not isinstance(other, Polynomial) and _are_equal(self._base, other)
+
+    def fuse(self, weight: complex, other: Operator, other_weight: complex) -> Operator | None:
+        if isinstance(other, GridOperator):
+            base, theirs = _as_polynomial(other)
+            if _are_equal(base, self._base):
+                own = np.multiply(weight, self._coefficients)
+                total: Array = polynomial.polyadd(own, np.multiply(other_weight, theirs))
+                with contextlib.suppress(TooWide):
+                    return _polynomial(base, total)
+        return super().fuse(weight, other, other_weight)
+
+    def null_space(self) -> NullSpace | None:
+        null = None if self._coefficients[0] else self._base.null_space()
+        if null is None:
+            return None
+        rest = _image(
+            self._coefficients, self._base._inside_region() & Region.real(right=-null.gap)
+        )
+        return replace(null, gap=float(abs(rest.nearest(np.zeros(1, complex))[0])))
+
+
+def _polynomial(base: GridOperator, coefficients: Sequence[complex] | Array) -> Operator:
+    numbers = tuple(complex(c) if c.imag else float(c.real) for c in coefficients)
+    if not np.isfinite(numbers).all():
+        raise TooWide
+    if len(numbers) > 2:
+        return Polynomial(base, numbers)
+    return Affine(base, (*numbers, 0.0)[1], numbers[0])
+
+
+def _as_polynomial(A: Operator) -> tuple[GridOperator, Array]:
+    scale, base, shift = A.unwrap()
+    assert isinstance(base, GridOperator)
+    if isinstance(base, Polynomial):
+        return base._base, polynomial.polyadd(np.multiply(scale, base._coefficients), [shift])
+    return base, np.array([shift, scale])
+
+
+def _are_equal(A: GridOperator, B: GridOperator) -> bool:
+    def outline(term: StencilTerm) -> tuple[object, ...]:
+        corners = [[field.corner for field in own] for own in (term.fields, term.factors)]
+        return term.scale, term.offset, term.anchor, term.rule, corners
+
+    if A is B:
+        return True
+    first, second = A._formula.terms, B._formula.terms
+    if (A.grid, A.dtype, [*map(outline, first)]) != (B.grid, B.dtype, [*map(outline, second)]):
+        return False
+    fields = ([f for term in own for f in term.fields + term.factors] for own in (first, second))
+    pairs = {(id(f.array), id(g.array)): (f.array, g.array) for f, g in zip(*fields, strict=True)}
+    return all(np.array_equal(*pair) for pair in pairs.values())
+
+
+def _image(coefficients: Sequence[complex] | Array, interval: Region) -> Region:
+    """A box round the polynomial's values on a real interval."""
+    unit, ends = interval.radius or 1.0, []
+    with np.errstate(over="ignore", invalid="ignore"):
+        scaled = np.multiply(coefficients, unit ** np.arange(len(coefficients)))
+    if not np.isfinite(scaled).all():
+        return Region()
+    for part in (scaled.real, scaled.imag):
+        turns = polynomial.polyroots(polynomial.polyder(part)).real
+        low, high = interval.left / unit, interval.right / unit
+        x = np.clip([low, high, *turns], low, high)
+        values = polynomial.polyval(x, part)
+        rounding = 2 * len(part) * EPS * polynomial.polyval(abs(x), abs(part))
+        ends += [float((values - rounding).min()), float((values + rounding).max())]
+    return Region(*ends)
+
+
+def _mapped_facts(base: GridOperator, coefficients: Sequence[complex] | Array) -> Facts | None:
+    """Inside the mask. A polynomial maps the numerical range only if the operator is normal."""
+    own, interval = base.facts, base._inside_region()
+    region = _image(coefficients, interval) if interval.is_real else Region()
+    if not region.is_bounded:
+        return None
+    slope = _image(polynomial.polyder(np.asarray(coefficients)), interval).radius
+    return Facts(
+        region, own.tight, neglected=own.neglected and own.neglected * slope, weights=own.weights
+    )
+
+
+def _disc_facts(A: GridOperator, choices: Sequence[Array | None]) -> Facts:
+    formula, distinct = A._formula.restricted(), {id(weights): weights for weights in choices}
+    precise = np.result_type(A.dtype, float)  # as the weights of a product are
+    return smallest(gershgorin_facts(formula, precise, A.grid, own) for own in distinct.values())
+
+
+def _folded(A: Operator, grid: Grid) -> Part:
+    """With its scale and its shift among the terms."""
+    scale, base, shift = A.unwrap()
+    if isinstance(base, Diagonal):
+        part = Part(tuple(base.terms_on(grid)), base.region_on(grid), None)
+    else:
+        assert isinstance(base, GridOperator)
+        part = base._part()
+    part = part.times(scale)
+    terms = (*part.terms, StencilTerm(shift, (0,) * grid.ndim, rule=None))
+    return part._replace(terms=terms, region=part.region.shifted(shift))
+
+
+def _scaled_facts(product: GridOperator, A: Operator, diagonal: Operator, side: int) -> Facts:
+    """Of D·A (side -1) or A·D (side 1), for a diagonal D.
+
+    If D is positive, let W·D^side weigh the inner product, where W weighs A's. The numerical range
+    is then that of A, times numbers between D's entries.
+    """
+    grid = product.grid
+    part, entries = _folded(A, grid), _folded(diagonal, grid)
+    factors = entries.region
+    if not factors.is_real or factors.left <= 0 <= factors.right:
+        return _disc_facts(product, [part.weights])
+    sizes = abs(_values(entries, grid))
+    sizes = sizes if grid.mask is None else np.where(grid.mask, sizes, factors.radius)
+    boxes = (part.region.scaled(end) for end in (factors.left, factors.right))
+    region = Region.around(*(corner for box in boxes for corner in box.corners))
+    weights, neglected = reweighted(part.weights, sizes**side, grid.shape), A.facts.neglected
+    facts = Facts(region, A.facts.tight, neglected=neglected * factors.radius, weights=weights)
+    return product._with_discs(facts)
+
+
+def _values(diagonal: Part, grid: Grid) -> Array:
+    with np.errstate(over="ignore"):
+        values = sum((term.weight(grid.shape) for term in diagonal.terms), np.zeros(1))
+    return np.where(np.isfinite(values), values, 0)
+
+
+def _with_rows_scaled(diagonal: Operator, A: Operator, grid: Grid) -> Operator:
+    """D·A needs no wider stencil, and keeps A's boundary values and null space."""
+    (scale, base, shift), entries = A.unwrap(), _folded(diagonal, grid)
+    if shift == 0 and scale != 1:
+        return Affine(_with_rows_scaled(diagonal, base, grid), scale, 0.0)
+    part, rows = _folded(A, grid), Field.copy_of(_values(entries, grid))
+    kinds = sum_type([(1.0, diagonal), (1.0, A)])
+    terms = [term.times(rows) for term in part.terms]
+    null_facts = base._null_facts if isinstance(base, SecondOrder) and shift == 0 else None
+    product: GridOperator
+    if null_facts and entries.region.is_real and entries.region.left > 0:
+        product, (closed, gap, connected) = SecondOrder(grid, terms, *kinds, Facts()), null_facts
+        product._null_facts = closed, gap * entries.region.left, connected
+    else:
+        product = GridOperator(grid, terms, *kinds, Facts())
+    lifts = part.lifts and tuple(lift.times(rows) for lift in part.lifts)
+    return product._settled(_scaled_facts(product, A, diagonal, -1), lifts)
+
+
+def _multiplied_out(left: Operator, right: Operator, stencil: GridOperator) -> Operator:
+    def formula(A: Operator, part: Part) -> Formula:
+        base = A.unwrap()[1]
+        own = base if isinstance(base, GridOperator) else stencil
+        return own._formula._replace(terms=part.terms)
+
+    grid, parts = stencil.grid, [_folded(A, stencil.grid) for A in (left, right)]
+    terms = product_terms(*map(formula, (left, right), parts))
+    product = GridOperator(grid, terms, *sum_type([(1.0, left), (1.0, right)]), Facts())
+    if isinstance(right.unwrap()[1], Diagonal):
+        return product._settled(_scaled_facts(product, left, right, 1), None)
+    return product._settled(_disc_facts(product, [part.weights for part in parts]), None)
+
+
+def _common_stencil(factors: Sequence[Operator]) -> GridOperator | None:
+    """One of the factors' stencils, if they all act on its grid, on one process."""
+    bases = [A.unwrap()[1] for A in factors]
+    stencils = [base for base in bases if isinstance(base, GridOperator)]
+    if not stencils or stencils[0].communicator.size > 1:
+        return None
+    grid = stencils[0].grid
+    for base in bases:
+        if isinstance(base, GridOperator) and base.grid != grid:
+            if base.grid.size != grid.size:
+                raise ValueError(
+                    f"cannot multiply operators on different grids: {grid}, {base.grid}"
+                )
+            return None
+        is_reshaped = base.shape[0] == grid.size and base.vector_shape not in (
+            grid.shape,
+            (grid.size,),
+        )
+        if is_reshaped or not isinstance(base, GridOperator | Diagonal):
+            return None
+    return stencils[0]
+
+
+def _polynomial_or_chain(
+    base: GridOperator, coefficients: Array, factors: list[Operator]
+) -> Operator:
+    try:
+        return _polynomial(base, coefficients)
+    except TooWide:
+        facts = _mapped_facts(base, coefficients) if base.inside is None else None
+        return Chain(factors, facts or Facts(weights=base.facts.weights))
+
+
+def _of_diagonals(factors: Sequence[Operator]) -> Diagonal | None:
+    product = np.asarray(1.0)
+    for scale, base, shift in (A.unwrap() for A in factors):
+        if not isinstance(base, Diagonal) or base.vector_shape != factors[0].vector_shape:
+            return None
+        with np.errstate(over="ignore", invalid="ignore"):  # such entries are refused in use
+            values = scale * base.values + shift
+            product = values * product if product.ndim else values * product.item()
+    return Diagonal(product)
+
+
+def product(left: Operator, right: Operator) -> Operator | None:
+    """None unless both act on one grid. They then get SciPy's product, on flat vectors."""
+    if (stencil := _common_stencil([left, right])) is None:
+        return _of_diagonals([left, right])
+    if isinstance(left.unwrap()[1], Diagonal):
+        return _with_rows_scaled(left, right, stencil.grid)
+    scales_columns = isinstance(right.unwrap()[1], Diagonal)
+    if not scales_columns:
+        (base, first), (other, second) = _as_polynomial(left), _as_polynomial(right)
+        if _are_equal(base, other):
+            return _polynomial_or_chain(base, polynomial.polymul(first, second), [left, right])
+    try:
+        return _multiplied_out(left, right, stencil)
+    except TooWide:
+        return None if scales_columns else Chain([left, right], Facts())
+
+
+def power(A: Operator, n: int) -> Operator | None:
+    if n > MOST_REACH:
+        return None
+    if _common_stencil([A]) is None:
+        return _of_diagonals([A] * n) if n else None
+    base, own = _as_polynomial(A)
+    with np.errstate(over="ignore", invalid="ignore"):
+        coefficients = polynomial.polypow(own, n)
+    return _polynomial_or_chain(base, coefficients, [A] * n)
+
+
+Operator._composed, Operator._raised = product, power

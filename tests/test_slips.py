@@ -1,0 +1,64 @@
+"""Mistakes in setting up an operator get a message that names the cause."""
+
+import numpy as np
+import pytest
+
+import stencilfun as sf
+from stencilfun.operators import (
+    Diagonal,
+    Diffusion,
+    DistributedGrid,
+    FiniteElement,
+    Grid,
+    Laplacian,
+    Robin,
+    Stencil,
+    TensorDiffusion,
+)
+
+GRID, FIELD, LINE = Grid((4, 5)), np.ones((4, 5)), [0, 1, 3]
+L = Laplacian(GRID)
+PATCHY = Grid((2, 3), bc=[Robin([0, 1, 2]), "neumann"])
+SLIPS = {
+    "axis 1 must increase.*edge 2 is 1": lambda: Grid.from_edges([LINE, [0, 1, 1]]),
+    "must increase": lambda: Grid.from_edges([LINE[::-1]]),
+    "two or more": lambda: Grid.from_edges([[1.0]]),
+    "edges of axis 0 contains NaN": lambda: Grid.from_edges([[0, np.nan]]),
+    "geometry must be one of": lambda: Grid.from_edges([LINE], geometry="polar"),
+    r"spherical grid has the axes \(r\)": lambda: Grid.from_edges([LINE] * 2, geometry="spherical"),
+    "radius cannot be negative": lambda: Grid.from_edges([[-1, 1]], geometry="cylindrical"),
+    "cannot be periodic": lambda: Grid.from_edges([LINE], "periodic", geometry="spherical"),
+    "use order=2": lambda: Laplacian(Grid.from_edges([LINE]), 4),
+    "DistributedGrid is evenly spaced": lambda: DistributedGrid.from_edges([LINE]),
+    "capacity must be positive.* 0": lambda: Diffusion(GRID, 1, capacity=np.eye(4, 5)),
+    "capacity must be positive.* -2": lambda: Diffusion(GRID, 1, capacity=-2),
+    "capacity must be real": lambda: Diffusion(GRID, 1, capacity=1j * FIELD),
+    "capacity has shape": lambda: Diffusion(GRID, 1, capacity=FIELD.T),
+    "K must be symmetric": lambda: TensorDiffusion(GRID, [[1, 0.5], [0.4 * FIELD, 1]]),
+    "semidefinite.*eigenvalue -1": lambda: TensorDiffusion(GRID, [[1, 2], [2, FIELD]]),
+    "2 rows of 2": lambda: TensorDiffusion(GRID, FIELD),
+    r"K\[0\]\[1\] contains NaN": lambda: TensorDiffusion(GRID, [[1, np.nan], [0, 1]]),
+    "K must be real": lambda: TensorDiffusion(GRID, [[1, 1j], [-1j, 1]]),
+    "multiply operators on different grids": lambda: L @ Laplacian(Grid((4, 6))),
+    "add operators on different grids": lambda: L**2 + Laplacian(Grid((4, 5), 2)),
+    "non-negative integer.*funmv": lambda: L**0.5,
+    "boundary values for each": lambda: (L @ L + Diagonal(FIELD)).boundary_source(1),
+    r"the face has shape \(5,\)": lambda: Grid((4, 5), bc=Robin(np.ones(4))),
+    "non-negative": lambda: Robin([1, -1]),
+    "not both zero": lambda: Robin([1, 0], [1, 0]),
+    "unlike shapes": lambda: Robin([1, 2], [1, 2, 3]),
+    "reaches across all of axis 0": lambda: Stencil(PATCHY, {(3, 0): 1}),
+    "stiffness matrix is an operator.*tosparse": lambda: FiniteElement(L, np.ones(20)),
+    "mass matrix is an operator": lambda: FiniteElement(np.eye(20), Diagonal(np.ones(20))),
+    "k must be .* not a function.*coordinates": lambda: Diffusion(GRID, lambda x, y: 1 + x),
+    r"k\[0\] must be .* not a function": lambda: Diffusion(GRID, [lambda x, y: x, 1]),
+    r"b is a Result.*\.value": lambda: sf.expmv(L, sf.expmv(L, FIELD)),
+    "is a Result": lambda: L @ sf.expmv(L, FIELD),
+    r"Diagonal\(field\) @ A": lambda: FIELD * L,
+}
+
+
+@pytest.mark.parametrize("message", SLIPS)
+def test_the_message(message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        SLIPS[message]()
