@@ -18,6 +18,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from . import functions
 from .control.retry import Tightening
+from .control.rounding import RERUN_JITTER, RERUN_MARGIN, truncation_goal
 from .core import TINY, Array, Region, ScalarFunction, Unchecked
 from .core.arrays import as_array, finite_number, require_finite, split_block, working_dtype
 from .core.matrices import Opaque, clean_csr
@@ -222,6 +223,12 @@ class _Columns:
             stuck = used > 1 or 2 * rounding > allowed or result.status == Status.UNCHECKED
             if stuck or not tightening.again(error / allowed, used, has_room=True):
                 break
+        if gram.tall and used > 1 and error > allowed > 2 * rounding:
+            # Rounding errs most at small singular values, which B shrinks. A second run shows it.
+            again = self._inner(RERUN_JITTER * x, tightening.share, atol * tightening.share / gain)
+            difference = norm(gram.B @ again.value[0] / RERUN_JITTER - value)
+            truncation = truncation_goal(0.0, result.error)
+            error = min(error, gain * truncation + RERUN_MARGIN * difference + rounding)
         self.error = math.hypot(self.error, error)
         if result.status != Status.UNCHECKED:
             self.excess = max(self.excess, error / allowed)

@@ -40,7 +40,7 @@ def test_relation_and_residual_survive_thick_restarts(dtype, extraction):
         x = V[:, :-1] @ cycle.Z @ cycle.shifted_solves(z, np.ones(1))[:, 0]
         residual = V[:, :-1] @ cycle.start - (z * x - M @ x)
         assert np.abs(residual - cycle.rho(z) * V @ cycle.residual).max() < 1e-13
-        keep, kept = cycle.invariant(-np.abs(cycle.ritz), 3)
+        keep, kept = cycle.kept_subspace(-np.abs(cycle.ritz), 3)
         start = basis.restart(cycle.residual, keep)
 
 

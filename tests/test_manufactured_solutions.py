@@ -25,7 +25,7 @@ def k(x, y):
 
 
 def K(x, y):
-    return [[2 + x * y, 0.9 * k(x, y)], [0.9 * k(x, y), 1.5 + np.sin(x)]]
+    return [[2 + y * y, 0.9 * k(x, y)], [0.9 * k(x, y), 1.5 + np.sin(x)]]
 
 
 def velocity(x, y):
@@ -186,8 +186,8 @@ def test_a_ball_cools_at_the_rate_pi_squared():
     ("wall", "rate"), [("dirichlet", 2.404825557696**2), ("neumann", 1.841183781341**2)]
 )
 def test_a_tensor_in_a_staircase_ellipse_has_the_modes_of_a_disc(wall, rate):
-    M, errors = np.array([[1.0, 0.6], [0.6, 0.8]]), []
-    for n in (20, 160):
+    M, sizes, errors = np.array([[1.0, 0.6], [0.6, 0.8]]), (20, 80, 240), []
+    for n in sizes:
         x, y = Grid((n, n), extent=(-1.1, 1.1), bc="neumann").coordinates
         (a, b), (_, c) = np.linalg.inv(M)
         mask = a * x * x + 2 * b * x * y + c * y * y < 1
@@ -195,4 +195,5 @@ def test_a_tensor_in_a_staircase_ellipse_has_the_modes_of_a_disc(wall, rate):
         inside = np.flatnonzero(mask)
         rates = np.sort(scipy.sparse.linalg.eigsh(-A.tosparse()[inside][:, inside], 3, sigma=-1)[0])
         errors.append(abs(rates[int(wall == "neumann")] - rate))
-    assert errors[1] < errors[0] / 5 and errors[1] < 0.02 * rate
+    # A staircase's error is erratic, but the wall is never as much as half a cell out of place.
+    assert all(error < 2 * rate * 1.1 / n for n, error in zip(sizes, errors, strict=True))

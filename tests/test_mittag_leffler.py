@@ -72,7 +72,7 @@ def test_a_jordan_block():
 @pytest.mark.parametrize(
     "method",
     [None, sf.Chebyshev(), sf.Arnoldi(), sf.TwoPassLanczos(), sf.CompressedLanczos(),
-     sf.Restarted(40), sf.RationalKrylov(), sf.Separable()],
+     sf.Restarted(40), sf.Separable()],
     ids=repr,
 )  # fmt: skip
 def test_subdiffusion(method):

@@ -40,6 +40,7 @@ QUADRATURE_SUM = 64
 """In units of EPS times a quadrature's mass; each weight is a product over many cycles."""
 PROBE_MARGIN, STEP_PROBE_MARGIN, RERUN_MARGIN = 2.0, 3.0, 6.0
 """On one sample of the error: from a perturbed f(H), a perturbed time step, or a second run."""
+RERUN_JITTER = 0.83  # scales a second run's vectors; no power of two, which would round alike
 RESOLUTION = 4
 """In units of eps·‖A‖: so near a point, A's last digit decides on which side an eigenvalue is."""
 BELOW_ROUNDING = 1 / 16

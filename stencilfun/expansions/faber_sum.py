@@ -163,9 +163,10 @@ class FaberSummation:
                 outside = strays.errors(*polynomial, newest / scale, target / scale)
                 errors = np.maximum(errors, scale * outside.estimate)
                 lacking, least = errors > target, min(outside.degree, last)
-                if degree == last and lacking.any():
+                noise = scale * outside.magnified
+                if degree == last and (errors > target + noise).any():
                     raise Outgrown
-                errors = errors + scale * outside.magnified
+                errors = errors + noise
             if degree == last or not lacking.any():
                 # A series is computed to rounding level, so running out of it is a loss of digits.
                 mass = np.maximum(mass, np.where(lacking, errors / engine.eps, norms))

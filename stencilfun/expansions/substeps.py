@@ -15,7 +15,7 @@ import numpy as np
 
 from ..control.budget import RECURRENCE_VECTORS
 from ..control.retry import Candidates, Outgrown, Tightening
-from ..control.rounding import RERUN_MARGIN, summing
+from ..control.rounding import RERUN_JITTER, RERUN_MARGIN, summing
 from ..core import TINY, Array, Vectors
 from ..core.result import ConvergenceError, Overflow, Status
 from ..method import (
@@ -34,7 +34,6 @@ from .hull import Shape
 _MOST_REFINEMENTS = 6
 _HARMLESS_LOSS = 12.0
 _PROBES = 6
-_JITTER = 0.83  # scales the second run's vectors; no power of two, which would round alike
 _ALL_NOISE = 1e-3  # a loss of this share of 1/eps leaves a sum that hides how much was lost
 _WORTH_MEASURING = 100  # times the tolerance: a second run cannot clear a larger error
 LOSS_MARGIN = 32  # in units of eps: the rounding of a substep that does not cancel
@@ -209,5 +208,5 @@ class Substepping(Solver):
             return np.array(rows)
 
         first = sketch()
-        self._take_steps(attempt, replace(summation, jitter=_JITTER), sources, values)
+        self._take_steps(attempt, replace(summation, jitter=RERUN_JITTER), sources, values)
         return np.asarray(np.hypot.reduce(np.abs(sketch() - first), axis=0) / math.sqrt(_PROBES))
