@@ -14,6 +14,7 @@ from stencilfun.core.engine import Engine, Layout
 from stencilfun.core.native.engine import NativeEngine
 from stencilfun.core.native.products import Product
 from stencilfun.core.native.tiling import Geometry
+from stencilfun.core.nullspace import NullSpace, closed_parts
 from stencilfun.core.operator import Facts, Operator, neglected_in, sum_type
 
 from .entries import adjoint_terms, assemble, axis_matrices, gershgorin_facts
@@ -99,10 +100,13 @@ class Part(NamedTuple):
 
 
 def smallest(choices: Iterable[Facts]) -> Facts:
-    """Of the facts in several inner products, those whose region has the shortest rim."""
-    return min(
-        choices, key=lambda f: f.region.right - f.region.left + f.region.top - f.region.bottom
-    )
+    """Of the facts in several inner products: those that show symmetry, with the shortest rim."""
+
+    def rank(facts: Facts) -> tuple[bool, float]:
+        own = facts.region
+        return not own.is_real, own.right - own.left + own.top - own.bottom
+
+    return min(choices, key=rank)
 
 
 class GridOperator(Operator):
@@ -114,6 +118,7 @@ class GridOperator(Operator):
     is_stencil = True
     _summed_region: Region | None = None
     """For a sum on a masked grid: what its parts' bounds say of the inside."""
+    _adjoint_of: "GridOperator | None" = None
     _lifts: tuple[Lift, ...] | None = ()
     """What boundary values add, beside the terms' ghosts. None if A cannot take any."""
 
@@ -201,6 +206,20 @@ class GridOperator(Operator):
         engine.layout = layout
         return self.grid._joined(engine.weigh(self._arranged_weights), self._reach)
 
+    def null_space(self) -> NullSpace | None:
+        """The constants, on each connected part where the sweep maps them to exact zeros."""
+        if (A := self._adjoint_of) is not None:
+            null, weights = A.null_space(), A.facts.weights
+            assert weights is not None
+            return null and replace(null, vector=null.vector * weights.reshape(-1))
+        if self.communicator.size > 1:
+            return None
+        leaks = self.apply(np.ones(self.shape[0], self.result_dtype(np.dtype(float)))) != 0
+        if self.inside is None:
+            return None if leaks.any() else NullSpace(np.broadcast_to(1.0, self.shape[0]))
+        leaks |= ~self.inside.reshape(-1)
+        return None if leaks.all() else closed_parts(abs(self.tosparse()), leaks)
+
     def axis_matrices(self) -> list[Sparse] | None:
         is_plain = self.communicator.size == 1 and self.has_plain_inner_product
         return axis_matrices(self._formula) if is_plain else None
@@ -209,7 +228,11 @@ class GridOperator(Operator):
         if not isinstance(other, GridOperator):
             return None
         if other.grid != self.grid:
-            raise ValueError(f"cannot add operators on different grids: {self.grid}, {other.grid}")
+            if self.shape == other.shape and (self._is_product or other._is_product):
+                return None  # released programs could add a product to any operator of its order
+            raise ValueError(
+                f"cannot add operators on different grids: {self.grid._beside(other.grid)}"
+            )
         if other._absorbs(self):
             return None  # its own `fuse` has the next turn
         return self._plus(weight, other, other_weight, other._part())
@@ -236,9 +259,10 @@ class GridOperator(Operator):
             if sum(not part.region.is_real for part in parts) >= (2 if weights is None else 1):
                 facts = total._with_discs(facts)
         else:
-            facts = smallest(
-                total._in_weights_of(*pair, neglected) for pair in (parts, parts[::-1])
-            )
+            plain = gershgorin_facts(total._formula.restricted(), total.dtype, self.grid)
+            weighted = (total._in_weights_of(*pair, neglected) for pair in (parts, parts[::-1]))
+            facts = smallest([*weighted, plain])
+        total._is_product = self._is_product or other._is_product
         if first.lifts is None or second.lifts is None:
             return total._settled(facts, None)
         return total._settled(facts, first.lifts + second.lifts)
@@ -289,6 +313,8 @@ class GridOperator(Operator):
         terms = adjoint_terms(self._formula, precision)
         adjoint = GridOperator(self.grid, terms, self.dtype, self.adaptable, facts)
         adjoint._summed_region = self._summed_region and self._summed_region.conjugate()
+        adjoint._is_product = self._is_product
+        adjoint._adjoint_of = None if weights is None else self
         return adjoint
 
     def boundary_source(self, values: Unchecked = 0.0, wall: Unchecked = 0.0) -> Array:
@@ -301,7 +327,7 @@ class GridOperator(Operator):
         """
         if self._lifts is None:
             raise ValueError(
-                "a product of two stencils needs boundary values for each: the source of A @ B is"
+                "a product needs boundary values for each factor: the source of A @ B is"
                 " A @ B.boundary_source(values of u) + A.boundary_source(values of Bu)"
             )
         with self.communicator.agree():

@@ -1,13 +1,15 @@
 """Products and powers of operators on one grid, multiplied out into one wider stencil."""
 
 import contextlib
+import functools
+import operator
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.polynomial import polynomial
 
-from stencilfun.core import EPS, Array, Facts, NullSpace, Operator, Region
+from stencilfun.core import EPS, Array, Facts, NullSpace, Operator, Region, Unchecked
 from stencilfun.core.operator import Affine, Chain, sum_type
 
 from .base import GridOperator, Part, smallest
@@ -21,10 +23,13 @@ from .weights import reweighted
 
 Coefficients = tuple[complex, ...]
 """From the constant on."""
+_MOST_CANCELLATION = 8  # of a polynomial's monomials: the allowance for rounding covers no more
 
 
 class Polynomial(GridOperator):
     """p(base). If base is self-adjoint, so is a real p(base), and p maps its bounds."""
+
+    _is_product = True
 
     def __init__(self, base: GridOperator, coefficients: Coefficients) -> None:
         self._base, self._coefficients = base, coefficients
@@ -43,7 +48,8 @@ class Polynomial(GridOperator):
                 own = np.multiply(weight, self._coefficients)
                 total: Array = polynomial.polyadd(own, np.multiply(other_weight, theirs))
                 with contextlib.suppress(TooWide):
-                    return _polynomial(base, total)
+                    if not _cancels(base, total):
+                        return _polynomial(base, total)
         return super().fuse(weight, other, other_weight)
 
     def null_space(self) -> NullSpace | None:
@@ -54,6 +60,41 @@ class Polynomial(GridOperator):
             self._coefficients, self._base._inside_region() & Region.real(right=-null.gap)
         )
         return replace(null, gap=float(abs(rest.nearest(np.zeros(1, complex))[0])))
+
+
+class AcrossGrids(Chain):
+    """A product of operators of one order on different grids. It has flat vectors, and no mask."""
+
+    inside = None
+
+    def __init__(self, factors: list[Operator]) -> None:
+        super().__init__(factors, Facts())
+        self.vector_shape = self.shape[:1]
+
+    def _act(self, x: Unchecked) -> Array:
+        if np.shape(x)[:1] != self.vector_shape:
+            raise _different_grids(self._factors, ", except on flat vectors")
+        return super()._act(x)
+
+    def _adjoint(self) -> Operator:
+        return AcrossGrids([A._adjoint() for A in self._factors[::-1]])
+
+
+def _different_grids(factors: Sequence[Operator], how: str = "") -> ValueError:
+    first, *rest = (A.grid for A in _bases(factors) if isinstance(A, GridOperator))
+    other = next(grid for grid in rest if grid != first)
+    return ValueError(f"cannot multiply operators on different grids{how}: {first._beside(other)}")
+
+
+def _cancels(base: GridOperator, coefficients: Array) -> bool:
+    """Whether the monomials are far larger than their sum, which would then lose digits."""
+    region = base._inside_region()
+    with np.errstate(all="ignore"):
+        z = np.add.outer(
+            np.linspace(region.left, region.right, 33), [1j * region.bottom, 1j * region.top]
+        )
+        mass = polynomial.polyval(abs(z).max(), abs(coefficients))
+        return bool(mass > _MOST_CANCELLATION * abs(polynomial.polyval(z, coefficients)).max())
 
 
 def _polynomial(base: GridOperator, coefficients: Sequence[complex] | Array) -> Operator:
@@ -71,6 +112,15 @@ def _as_polynomial(A: Operator) -> tuple[GridOperator, Array]:
     if isinstance(base, Polynomial):
         return base._base, polynomial.polyadd(np.multiply(scale, base._coefficients), [shift])
     return base, np.array([shift, scale])
+
+
+def _as_monomial(A: Operator, grid: Grid) -> tuple[GridOperator, Array]:
+    """A multiple of a base that has A's shift among its terms, so that no power of it cancels."""
+    scale, base, shift = A.unwrap()
+    shifted = Affine(base, 1.0, shift / scale)
+    part, facts = _folded(shifted, grid), shifted.facts
+    own = GridOperator(grid, part.terms, shifted.dtype, shifted.adaptable, Facts())
+    return own._settled(replace(facts, region=part.region), None), np.array([0, scale])
 
 
 def _are_equal(A: GridOperator, B: GridOperator) -> bool:
@@ -167,6 +217,8 @@ def _with_rows_scaled(diagonal: Operator, A: Operator, grid: Grid) -> Operator:
     (scale, base, shift), entries = A.unwrap(), _folded(diagonal, grid)
     if shift == 0 and scale != 1:
         return Affine(_with_rows_scaled(diagonal, base, grid), scale, 0.0)
+    if entries.region.is_real and entries.region.right < 0:
+        return -_with_rows_scaled(-diagonal, A, grid)
     part, rows = _folded(A, grid), Field.copy_of(_values(entries, grid))
     kinds = sum_type([(1.0, diagonal), (1.0, A)])
     terms = [term.times(rows) for term in part.terms]
@@ -177,6 +229,7 @@ def _with_rows_scaled(diagonal: Operator, A: Operator, grid: Grid) -> Operator:
         product._null_facts = closed, gap * entries.region.left, connected
     else:
         product = GridOperator(grid, terms, *kinds, Facts())
+    product._is_product = True
     lifts = part.lifts and tuple(lift.times(rows) for lift in part.lifts)
     return product._settled(_scaled_facts(product, A, diagonal, -1), lifts)
 
@@ -190,32 +243,30 @@ def _multiplied_out(left: Operator, right: Operator, stencil: GridOperator) -> O
     grid, parts = stencil.grid, [_folded(A, stencil.grid) for A in (left, right)]
     terms = product_terms(*map(formula, (left, right), parts))
     product = GridOperator(grid, terms, *sum_type([(1.0, left), (1.0, right)]), Facts())
+    product._is_product = True
     if isinstance(right.unwrap()[1], Diagonal):
         return product._settled(_scaled_facts(product, left, right, 1), None)
     return product._settled(_disc_facts(product, [part.weights for part in parts]), None)
 
 
-def _common_stencil(factors: Sequence[Operator]) -> GridOperator | None:
-    """One of the factors' stencils, if they all act on its grid, on one process."""
+def _bases(factors: Sequence[Operator]) -> list[Operator]:
     bases = [A.unwrap()[1] for A in factors]
+    return [own for A in bases for own in (_bases(A._factors) if isinstance(A, Chain) else [A])]
+
+
+def _stencils(factors: Sequence[Operator]) -> list[GridOperator]:
+    """Those among the factors, if they are on one process and the rest are their diagonals."""
+    bases = _bases(factors)
     stencils = [base for base in bases if isinstance(base, GridOperator)]
-    if not stencils or stencils[0].communicator.size > 1:
-        return None
+    if not stencils or any(base.communicator.size > 1 for base in stencils):
+        return []
     grid = stencils[0].grid
-    for base in bases:
-        if isinstance(base, GridOperator) and base.grid != grid:
-            if base.grid.size != grid.size:
-                raise ValueError(
-                    f"cannot multiply operators on different grids: {grid}, {base.grid}"
-                )
-            return None
-        is_reshaped = base.shape[0] == grid.size and base.vector_shape not in (
-            grid.shape,
-            (grid.size,),
-        )
-        if is_reshaped or not isinstance(base, GridOperator | Diagonal):
-            return None
-    return stencils[0]
+
+    def fits(A: Operator) -> bool:
+        is_reshaped = A.shape[0] == grid.size and A.vector_shape not in (grid.shape, (grid.size,))
+        return isinstance(A, GridOperator) or (isinstance(A, Diagonal) and not is_reshaped)
+
+    return stencils if all(map(fits, bases)) else []
 
 
 def _polynomial_or_chain(
@@ -240,29 +291,49 @@ def _of_diagonals(factors: Sequence[Operator]) -> Diagonal | None:
 
 
 def product(left: Operator, right: Operator) -> Operator | None:
-    """None unless both act on one grid. They then get SciPy's product, on flat vectors."""
-    if (stencil := _common_stencil([left, right])) is None:
-        return _of_diagonals([left, right])
-    if isinstance(left.unwrap()[1], Diagonal):
-        return _with_rows_scaled(left, right, stencil.grid)
-    scales_columns = isinstance(right.unwrap()[1], Diagonal)
-    if not scales_columns:
+    """None unless both act on grids. They then get SciPy's product, on flat vectors."""
+    factors = [left, right]
+    if not (stencils := _stencils(factors)):
+        return _of_diagonals(factors)
+    grid, bases = stencils[0].grid, [A.unwrap()[1] for A in factors]
+    if any(own.grid != grid for own in stencils):
+        if left.shape != right.shape:
+            raise _different_grids(factors)
+        return AcrossGrids(factors)
+    if any(isinstance(base, Chain) for base in bases):
+        return _chain(factors, stencils[0])
+    if isinstance(bases[0], Diagonal):
+        return _with_rows_scaled(left, right, grid)
+    if not isinstance(bases[1], Diagonal):
+        if left is right:
+            return power(left, 2)
         (base, first), (other, second) = _as_polynomial(left), _as_polynomial(right)
-        if _are_equal(base, other):
-            return _polynomial_or_chain(base, polynomial.polymul(first, second), [left, right])
+        own: Array = polynomial.polymul(first, second)
+        if _are_equal(base, other) and not _cancels(base, own):
+            return _polynomial_or_chain(base, own, factors)
     try:
-        return _multiplied_out(left, right, stencil)
+        return _multiplied_out(left, right, stencils[0])
     except TooWide:
-        return None if scales_columns else Chain([left, right], Facts())
+        return _chain(factors, stencils[0])
+
+
+def _chain(factors: list[Operator], stencil: GridOperator) -> Operator:
+    """A diagonal among the factors is put on the stencil's grid, and so under its mask."""
+    zero = Affine(stencil, 0.0, 0.0)
+    return Chain([zero + A if isinstance(A.unwrap()[1], Diagonal) else A for A in factors], Facts())
 
 
 def power(A: Operator, n: int) -> Operator | None:
     if n > MOST_REACH:
         return None
-    if _common_stencil([A]) is None:
+    if not (stencils := _stencils([A])):
         return _of_diagonals([A] * n) if n else None
+    if isinstance(A.unwrap()[1], Chain):
+        return functools.reduce(operator.matmul, [A] * n) if n else None
     base, own = _as_polynomial(A)
     with np.errstate(over="ignore", invalid="ignore"):
+        if _cancels(base, polynomial.polypow(own, n)):
+            base, own = _as_monomial(A, stencils[0].grid)
         coefficients = polynomial.polypow(own, n)
     return _polynomial_or_chain(base, coefficients, [A] * n)
 

@@ -13,9 +13,10 @@ from stencilfun.core.memory import require_memory
 from .boundary import Robin, Rule
 from .entries import Entries, entries, row_sums
 from .grid import compact
-from .terms import MOST_REACH, Formula, Offset, StencilTerm, added, opposite
+from .terms import Formula, Offset, StencilTerm, added, opposite
 
 _MOST_OFFSETS = 100  # the square of a 19-point stencil has 93; a wider sweep takes long to compile
+_MOST_STEPS = 8  # along an axis, for the same reason
 _MEMORY_SHARE = 4  # the fields are held twice for a moment, and must leave room for the solve
 
 
@@ -90,7 +91,7 @@ def _times(left: Entries, right: Entries, formula: Formula) -> Entries:
     """(ABu)[i] = r[i]·(Bu)[i] + Σ a_o[i]·((Bu)[i + o] - (Bu)[i]), where A's rows sum to r."""
     shape, centre = formula.shape, (0,) * len(formula.axes)
     offsets = {added(o, p) for o in left for p in right}
-    if len(offsets) > _MOST_OFFSETS or np.abs([*offsets]).max() > MOST_REACH:
+    if len(offsets) > _MOST_OFFSETS or np.abs([*offsets]).max() > _MOST_STEPS:
         raise TooWide
     shapes = (weight.shape for own in (left, right) for weight in own.values())
     try:

@@ -8,7 +8,6 @@ from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.sparse.linalg import LinearOperator
 
 from stencilfun.core import Array, Engine, Region, Unchecked
 from stencilfun.core.arrays import (
@@ -189,7 +188,7 @@ class Grid:
         return f"Grid({self.shape}, spacing={self.spacing}, bc={self.bc}{masked})"
 
     def __eq__(self, other: object) -> bool:
-        """Grids are equal if the same operators act on them, wherever their origins lie."""
+        """Equal grids take the same operators. The origin of an even grid does not count."""
         if (
             not isinstance(other, Grid)
             or type(other) is not type(self)
@@ -202,6 +201,12 @@ class Grid:
 
     def __hash__(self) -> int:
         return hash(self._axes)
+
+    def _beside(self, other: "Grid") -> str:
+        """Both, for a message that says how they differ."""
+        if repr(self) != repr(other):
+            return f"{self}, {other}"
+        return f"two of {self}, with different {'masks' if self._axes == other._axes else 'edges'}"
 
     # For operators. A `DistributedGrid` overrides the first few.
 
@@ -248,11 +253,6 @@ class Grid:
         Axes along which it is constant have length 1, so that kernels need not stream them. A plain
         number has no axes at all. Unless it is needed `everywhere`, only a mask's inside counts.
         """
-        if callable(values) and not isinstance(values, LinearOperator):
-            raise TypeError(
-                f"{name} must be a number or an array, not a function; pass its values at the"
-                " unknowns, function(*grid.coordinates)"
-            )
         ignores_outside = self.mask is not None and not everywhere
         array = as_array(masked_as_nan(values) if ignores_outside else values, name)
         if not is_scalar(array):

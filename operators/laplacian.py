@@ -81,7 +81,7 @@ class SecondOrder(GridOperator):
 
     def null_space(self) -> NullSpace | None:
         if self._null_facts is None:
-            return None
+            return super().null_space()
         closed, gap, connected = self._null_facts
         mask = self.grid.mask
         if mask is None and connected:

@@ -14,7 +14,7 @@ from stencilfun.core.stored import is_ours, store, store_operator
 from .advection import Advection
 from .base import GridOperator
 from .boundary import Robin
-from .composition import Polynomial
+from .composition import AcrossGrids, Polynomial
 from .diffusion import Diffusion
 from .edges import GEOMETRIES
 from .finite_element import FiniteElement, _Adjoint
@@ -89,6 +89,10 @@ def _polynomial_data(A: Polynomial) -> dict[str, Any] | None:
     return {"base": A._base, "coefficients": A._coefficients} if is_ours(A._base) else None
 
 
+def _factors_data(A: Chain) -> dict[str, Any] | None:
+    return {"factors": A._factors} if is_ours(*A._factors) else None
+
+
 def _chain_data(A: Chain) -> dict[str, Any] | None:
     data = {"factors": A._factors, "bounds": astuple(A.facts.region), "weights": A.facts.weights}
     return {**data, "neglected": A.facts.neglected} if is_ours(*A._factors) else None
@@ -132,6 +136,7 @@ for _kind in (GridOperator, SecondOrder, Laplacian, Diffusion, TensorDiffusion, 
     store_operator(_kind, f"operators.{_kind.__name__}", _stencil_data, _build, renews=False)
 store_operator(Polynomial, "operators.polynomial", _polynomial_data, renews=False)
 store_operator(Chain, "operators.chain", _chain_data, _chain, renews=False)
+store_operator(AcrossGrids, "operators.across_grids", _factors_data, renews=False)
 store_operator(Diagonal, "operators.Diagonal", lambda A: {"values": A.values})
 store_operator(Adjacency, "operators.Adjacency", _graph_data, _adjacency)
 store_operator(GraphLaplacian, "operators.GraphLaplacian", _graph_data, _graph_laplacian)

@@ -1,5 +1,7 @@
 """Products and powers of operators on one grid."""
 
+import functools
+import operator
 import pickle
 
 import numpy as np
@@ -102,3 +104,64 @@ def test_other_products_stay_those_of_scipy():
         assert np.allclose((L @ other) @ x, dense(L) @ dense(other) @ x)
     assert np.allclose((L @ aslinearoperator(dense(L))) @ x, (L @ L).matvec(x))
     assert np.allclose(x * L, x @ dense(L))
+
+
+@pytest.mark.parametrize("n", [3, 7, 40])
+def test_powers_of_a_shifted_operator_do_not_cancel(n):
+    step, b = (0.4 * Laplacian(Grid(60))).shift(1), noise(60)
+    exact = np.linalg.matrix_power(dense(step), n) @ b
+    copies = [pickle.loads(pickle.dumps(step)) for _ in range(n)]
+    for A in (step**n, pickle.loads(pickle.dumps(step**n))):
+        assert A.facts.region.is_real and A.facts.region.radius < 1.001
+    for A in (step**n, functools.reduce(operator.matmul, copies)):
+        assert relative_error(A @ b, exact) < 1e-13
+
+
+def test_a_shift_that_cancels_a_diagonal():
+    H, b = Laplacian(Grid(50)) + Diagonal(2.0**20 + np.arange(50) / 64), noise(50)
+    matrix, S = laplacian(Grid(50)) + np.diag(np.arange(50) / 64), H.shift(-(2.0**20))
+    for square in (S @ S, S @ H.shift(-(2.0**20))):
+        assert square.facts.region.is_real
+        exact = hermitian_function(lambda z: np.exp(-z * z), matrix, b)
+        assert relative_error(sf.expmv(-square, b).value, exact) < 1e-8
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_products_keep_symmetry_and_null_space(masked):
+    grid = Grid((6, 7), bc="neumann", mask=noise(6, 7) < 1.2 if masked else None)
+    w, b = np.exp(noise(6, 7) / 3), noise(7, 6).T * (grid.mask if masked else 1)
+    L, K, D = Laplacian(grid), Diffusion(grid, w), Diagonal(w)
+    both = D @ K + K @ D
+    assert both.facts.region.is_real and both.has_plain_inner_product
+    for A in (L @ D @ L, -D @ K, D @ (L @ L), (D @ -K).H):
+        x = dense(A) @ b.ravel()
+        found = sf.funmv(sf.functions.inverse, A, x, project=True).value
+        assert relative_error(dense(A) @ found, x) < 1e-6
+
+
+def test_a_chain_takes_further_factors():
+    mask, w = noise(9, 11) < 1, noise(11, 9).T
+    L = Laplacian(Grid(mask.shape, 3.0, mask=mask))
+    A, b = -(Diagonal(w * w) @ L**7 @ L).shift(0.5), np.where(mask, w, np.nan)
+    matrix = np.diag((w * w).ravel()) @ np.linalg.matrix_power(dense(L), 8) + 0.5 * np.eye(99)
+    exact = scipy.linalg.expm(-matrix) @ np.nan_to_num(b).ravel()
+    assert relative_error(sf.expmv(A, b).value[mask], exact[mask.ravel()]) < 1e-8
+
+
+def test_operators_of_one_order_on_different_grids():
+    L, other, x = Laplacian(Grid((3, 4))), Laplacian(Grid((3, 4), bc="neumann")), noise(12)
+    for A in (L @ L, Diagonal(x) @ L):
+        assert np.allclose((A + other) @ x, (dense(A) + dense(other)) @ x)
+    product = pickle.loads(pickle.dumps(L @ other))
+    assert np.allclose(product.T @ x, dense(other) @ dense(L) @ x)
+    with pytest.raises(ValueError, match=r"different grids, except on flat vectors.*neumann"):
+        product @ x.reshape(3, 4)
+    with pytest.raises(ValueError, match="different edges"):
+        Laplacian(Grid.from_edges([0, 1, 3])) + Laplacian(Grid.from_edges([0, 2, 3]))
+
+
+def test_the_loose_bounds_of_a_product_do_not_choose_the_method():
+    grid = Grid((48, 48), extent=(-6, 6), bc="neumann")
+    (x, y), L = grid.coordinates, Laplacian(grid)
+    A = L @ (Diagonal(3 * np.tanh(3 * x + y) ** 2 - 1) - 0.05 * L)
+    assert sf.expmv(A, noise(48, 48), 10, rtol=1e-6).matvecs < 2000

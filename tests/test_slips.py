@@ -40,7 +40,7 @@ SLIPS = {
     r"K\[0\]\[1\] contains NaN": lambda: TensorDiffusion(GRID, [[1, np.nan], [0, 1]]),
     "K must be real": lambda: TensorDiffusion(GRID, [[1, 1j], [-1j, 1]]),
     "multiply operators on different grids": lambda: L @ Laplacian(Grid((4, 6))),
-    "add operators on different grids": lambda: L**2 + Laplacian(Grid((4, 5), 2)),
+    "add operators on different grids": lambda: L**2 + Laplacian(Grid((4, 6))),
     "non-negative integer.*funmv": lambda: L**0.5,
     "boundary values for each": lambda: (L @ L + Diagonal(FIELD)).boundary_source(1),
     r"the face has shape \(5,\)": lambda: Grid((4, 5), bc=Robin(np.ones(4))),

@@ -40,6 +40,11 @@ def _refuse_lookalikes(values: object, name: str) -> None:
         raise TypeError(
             f"{name} is an operator, but must be an array or a matrix; its .tosparse() assembles it"
         )
+    if callable(values) and np.asarray(values).dtype == object:
+        raise TypeError(
+            f"{name} must be a number or an array, not a function; pass its values, on a grid"
+            " function(*grid.coordinates)"
+        )
     if isinstance(values, list | tuple) and values and isinstance(values[0], Result):
         _refuse_lookalikes(values[0], f"an entry of {name}")
 

@@ -68,6 +68,8 @@ class Operator(LinearOperator):  # type: ignore[misc]
     """False if the engine's inner product, to which `facts` refer, is a weighted one."""
     is_stencil = False
     """Whether A is a stencil on a `grid`: it has a `boundary_source`, and bounds that are close."""
+    _is_product = False
+    """Whether it is a stencil that was made from `A @ B`, whose bounds may be loose."""
     may_be_nonlinear = True
     """Whether, if A has no bounds, its products must be tried for linearity and precision."""
     adapt: ClassVar[Callable[[OperatorLike], "Operator"]]

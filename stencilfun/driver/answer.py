@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy.linalg
 
 from ..control.landmarks import is_blank
 from ..control.rounding import BASIS_MASS, summing
@@ -62,8 +63,12 @@ class Answer:
             if outcome.status == Status.ESTIMATE and not norm:
                 self.blank = next((t.f.name for t in row if is_blank(problem, t)), self.blank)
             if outcome.status != Status.UNCHECKED:
+                low, high = engine.norm_range
+                if engine.weights is not None and error > promise.allowed(norm):
+                    norm = float(scipy.linalg.norm(value)) / low  # the plain norm may allow more
                 allowed = max(float(promise.allowed(norm)), tiny / scale, math.ulp(0))
-                self.worst = max(self.worst, (error / allowed, error / norm if norm else math.inf))
+                relative = high * error / (low * norm) if norm else math.inf
+                self.worst = max(self.worst, (error / allowed, relative))
 
     def store(self, column: int, values: Vectors, scale: float) -> None:
         self.engine.unwritten = 0
@@ -96,8 +101,10 @@ class Answer:
             )
         if excess <= 1:
             return ""
+        low, high = self.engine.norm_range
+        weighted = f". Uneven cells or masses enlarge this bound {high / low:.3g} times"
         return (
             f"rounding errors and conditioning limit the accuracy to {relative:.1e}"
             f" relative to the answer, {excess:.3g} times the tolerance. Loosen"
-            " rtol, or set atol if the answer is small beside b"
+            f" rtol, or set atol if the answer is small beside b{weighted * (high > 2 * low)}"
         )

@@ -88,7 +88,7 @@ def _has_outliers(problem: Problem) -> bool:
 def _region_is_telling(problem: Problem) -> bool:
     """A general matrix's bounds overstate its numerical range, and any growth exponentially so."""
     region = problem.facts.region
-    if problem.A.is_stencil:
+    if problem.A.is_stencil and not problem.A.unwrap()[1]._is_product:
         return True
     return problem.engine.dimension > _SMALL and all(
         term.f.phi_order is not None and region.scaled(term.t).right <= HARMLESS_GROWTH
