@@ -62,8 +62,12 @@ def parallel_kernel(function: Callable[..., Any]) -> Any:
 
 
 def inner_kernel(function: Callable[..., Any], **flags: Any) -> Any:
-    """A function for other kernels to call. It counts no references, so it cannot allocate."""
-    return numba.njit(**_FLAGS, **_NO_REFERENCE_COUNTS, no_cpython_wrapper=True, **flags)(function)
+    """A function for other kernels to call. It counts no references, so it cannot allocate.
+
+    It is inlined, since passing a tuple of arrays takes longer than sweeping a short row.
+    """
+    flags |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return numba.njit(**_FLAGS, **_NO_REFERENCE_COUNTS, **flags)(function)
 
 
 def jitable(function: Callable[..., Any]) -> Any:
