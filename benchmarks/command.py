@@ -7,7 +7,18 @@ import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from . import choices, cores, equations, limit, masks, processes, reaction, reports, workloads
+from . import (
+    choices,
+    cores,
+    equations,
+    limit,
+    masks,
+    processes,
+    reaction,
+    reports,
+    stiff,
+    workloads,
+)
 from .session import Row, Session
 
 BENCHMARKS: dict[str, Callable[[Session], None]] = {
@@ -21,6 +32,8 @@ BENCHMARKS: dict[str, Callable[[Session], None]] = {
         workloads.graph,
         masks.masked,
         equations.equations,
+        stiff.stiff,
+        stiff.contrast,
         reaction.reaction,
         limit.limit,
         cores.cores,

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from stencilfun.core import Array, Region, Sparse, Unchecked
 from stencilfun.core.engine import Engine, Layout
+from stencilfun.core.medium import Medium, NoMedium
 from stencilfun.core.native.engine import NativeEngine
 from stencilfun.core.native.products import Product
 from stencilfun.core.native.tiling import Geometry
@@ -19,6 +20,7 @@ from stencilfun.core.operator import Facts, Operator, neglected_in, sum_type
 
 from .entries import adjoint_terms, assemble, axis_matrices, gershgorin_facts
 from .grid import Grid, narrowed
+from .medium import GridMedium
 from .robin import with_losses
 from .source import boundary_source
 from .table import geometry_of, stencil_product
@@ -219,6 +221,15 @@ class GridOperator(Operator):
             return None if leaks.any() else NullSpace(np.broadcast_to(1.0, self.shape[0]))
         leaks |= ~self.inside.reshape(-1)
         return None if leaks.all() else closed_parts(abs(self.tosparse()), leaks)
+
+    def medium(self, layout: Layout) -> Medium:
+        if self.communicator.size > 1:
+            raise NoMedium("its grid is distributed")
+        formula, masses = self._formula, self.facts.weights
+        if not layout.is_plain:
+            formula, masses = self._arranged[0], self._arranged_weights
+        product, size = self._product(formula, np.dtype(float)), self.facts.region.radius
+        return GridMedium(formula, product, None if masses is None else masses.reshape(-1), size)
 
     def axis_matrices(self) -> list[Sparse] | None:
         is_plain = self.communicator.size == 1 and self.has_plain_inner_product

@@ -11,6 +11,7 @@ import numpy as np
 from .control.landmarks import leaves_the_reals
 from .core import Array, OperatorLike, Region
 from .core.arrays import split_block
+from .core.engine import Workspace
 from .core.matrices import Opaque, as_operator
 from .core.memory import require_memory
 from .core.operator import Operator, team_of
@@ -27,13 +28,13 @@ class Sums:
     axes: the shape in which the outputs are arranged; by default one axis.
     promise: the tolerance to warn about, if it is not the one that `options` aim at.
     warns: False if the caller judges `Result.error` itself.
-    workspace: a list of scratch vectors, shared by sums that take turns on one size and type.
+    workspace: scratch vectors and hierarchies, shared by sums that take turns on one size and type.
     """
 
     def __init__(
         self, A: OperatorLike, terms: Sequence[tuple[Term, ...]], options: Options,
         axes: tuple[int, ...] | None = None,
-        *, promise: Options | None = None, warns: bool = True, workspace: list[Array] | None = None,
+        *, promise: Options | None = None, warns: bool = True, workspace: Workspace | None = None,
     ) -> None:  # fmt: skip
         self.A, self.options = as_operator(A), options
         self.terms = [tuple(self._vetted(term) for term in row) for row in terms]

@@ -11,7 +11,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "core", "operators", "functions", "method", "control",
-    "separable", "expansions", "krylov", "rational", "stepping",
+    "separable", "expansions", "krylov", "multigrid", "rational", "stepping",
     "options", "driver", "sums eigenvalues", "plans", "api generalized",
     "compat", "spectral", "pde", "networks", "pickles",
 ]  # fmt: skip

@@ -65,7 +65,7 @@ class Outgrown(Exception):
 
 
 class Candidates(Generic[T]):
-    """Enclosures to try in turn. A lazy list, so that no call depends on those before it."""
+    """Enclosures or methods to try in turn. Kept, so that no call depends on those before it."""
 
     def __init__(self, make: Callable[[], Iterator[T]]) -> None:
         self.make, self.more = make, make()
@@ -80,6 +80,12 @@ class Candidates(Generic[T]):
                 raise
         return self.known[index] if index < len(self.known) else None
 
+    def __iter__(self) -> Iterator[T]:
+        index = 0
+        while (candidate := self.get(index)) is not None:
+            yield candidate
+            index += 1
+
     def solve(
         self, attempt: Callable[[T], tuple[Outcome, bool]], values: Vectors,
         rounds_less: Callable[[T, T], bool] = lambda *_: False,
@@ -89,8 +95,7 @@ class Candidates(Generic[T]):
         An attempt also says whether rounding spoiled it. Rounding scales with the largest |f| on
         the enclosure, which the first may overstate: the second then runs if it `rounds_less`.
         """
-        index = 0
-        while (candidate := self.get(index)) is not None:
+        for index, candidate in enumerate(self):
             if index:
                 clear(values)
             with contextlib.suppress(Outgrown):
@@ -98,5 +103,4 @@ class Candidates(Generic[T]):
                 second = self.get(1) if is_spoiled and index == 0 else None
                 if second is None or not rounds_less(second, candidate):
                     return outcome
-            index += 1
         return None

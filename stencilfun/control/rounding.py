@@ -63,6 +63,11 @@ def perturbing(eps: float, sensitivity: Sizes) -> Sizes:
     return _PERTURBATION * eps * sensitivity
 
 
+def fluxing(eps: float, norm: float, fluxes: float) -> float:
+    """Updating a residual of this norm by products whose differences come to `fluxes` in norm."""
+    return eps * _SUM * (norm + fluxes)
+
+
 def projecting(eps: float, change: float) -> float:
     """`perturbing` in a Krylov method, whose answer moves by `change` when A does by eps·‖A‖."""
     return _PROJECTION * perturbing(eps + EPS, change / eps)

@@ -7,9 +7,10 @@ Python callables, weighted inner products and MPI.
 import contextlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -74,6 +75,13 @@ class Terms:
 NO_TERMS = Terms()
 
 
+class Workspace(list[Array]):
+    """Scratch vectors, and for each operator what solvers have built that others can use."""
+
+    def __init__(self) -> None:
+        self.kept: WeakKeyDictionary[object, dict[Hashable, Any]] = WeakKeyDictionary()
+
+
 class Engine(ABC):
     """Vectors are flat, contiguous and of the engine's `size` and `dtype`.
 
@@ -102,7 +110,7 @@ class Engine(ABC):
         self.dtype = dtype
         self.matvecs = 0
         self.max_matvecs = math.inf
-        self.spare: list[Array] = []
+        self.spare = Workspace()
 
     @abstractmethod
     def sweep(
@@ -164,8 +172,9 @@ class Engine(ABC):
             self.spare.extend(vectors[::-1])
 
     def release(self) -> None:
-        """Free the scratch vectors."""
+        """Free the workspace."""
         self.spare.clear()
+        self.spare.kept.clear()
         self.unwritten = 0
 
     def assign(self, y: Array, x: Array, factor: complex = 1) -> None:

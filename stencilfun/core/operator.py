@@ -21,7 +21,8 @@ from .arrays import (
     split_block,
     working_dtype,
 )
-from .engine import Engine
+from .engine import Engine, Layout
+from .medium import Medium, NoMedium
 from .native.engine import HostEngine, NativeEngine
 from .native.products import Product
 from .nullspace import NullSpace
@@ -136,6 +137,10 @@ class Operator(LinearOperator):  # type: ignore[misc]
     def axis_matrices(self) -> list[Sparse] | None:
         """Sparse matrices, one an axis of `vector_shape`, if A is their Kronecker sum."""
         return None
+
+    def medium(self, layout: Layout) -> Medium:
+        """A's conductances, for multigrid on the vectors of an engine with this layout."""
+        raise NoMedium("it is no diffusion on a grid")
 
     def fuse(self, weight: complex, other: "Operator", other_weight: complex) -> "Operator | None":
         """weight·A + other_weight·other as a single kernel, if there is one."""

@@ -1,15 +1,20 @@
 """Which method runs when the user names none.
 
-The thresholds come from `python -m benchmarks methods`; docs/methods.md has the figures. Nothing is
-timed at run time, so a call always takes the same path.
+The thresholds come from `python -m benchmarks methods`; docs/methods.md has the figures. Times are
+predicted and never measured, so a call always takes the same path.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
 
 from ..control.enclosure import HARMLESS_GROWTH
 from ..control.outputs import is_evolution, prepare
+from ..control.retry import Candidates
 from ..core import Vectors
 from ..core.result import ConvergenceError, OutOfProducts
 from ..expansions.chebyshev import Chebyshev
@@ -21,8 +26,19 @@ from ..krylov.quadrature import Quadrature
 from ..krylov.restarted import Restarted
 from ..krylov.two_pass import TwoPassLanczos
 from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable, clear, packed_for
+from ..rational.fixed_poles import MULTIGRID_VECTORS
+from ..rational.rational_krylov import RationalKrylov
 from ..separable import Separable, separable_cost
 from ..stepping.time_stepping import TimeStepping
+from .costs import (
+    STENCIL_STEP,
+    decay_products,
+    direct_time,
+    expansion_step,
+    krylov_step,
+    lanczos_time,
+    multigrid_time,
+)
 
 # Up to this order a whole Krylov basis is cheap, and ends any problem exactly.
 _SMALL = 400
@@ -36,42 +52,120 @@ _SHORT_BASIS = 20
 _LARGE, _HUB = 100_000, 100
 # In units of eps: a relative error that no other method would lessen.
 _BEYOND_IMPROVING = 256
-# Nanoseconds on one core: an entry's share of a tiled step, and preparing `Separable`.
-_STENCIL_STEP, _TRANSFORM_SETUP = 0.7, 4e6
+# Nanoseconds for preparing `Separable`.
+_TRANSFORM_SETUP = 4e6
+# Shifted solves must promise to be so many times faster: they take more memory, and rough media
+# take more cycles.
+_SOLVES_MARGIN = 2
+# An expansion's degree suits the worst spectrum within its bounds. Lanczos gets this share of its
+# time, if that is so many products or more, to find that only a few eigenvalues make it hard.
+_TRIAL_SHARE, _SHORTEST_TRIAL = 0.05, 40
+# The time, over that of shifted solves, that another method may spend on bettering their answer.
+_PATIENCE = 20
+# From this degree shifted solves take fewer products. Below it the operator is not even examined.
+_STIFF_DEGREE = 1500
+
+_MULTIGRID, _DIRECT = RationalKrylov("multigrid"), RationalKrylov("direct")
 
 
-def candidates(problem: Problem) -> Iterator[Method]:
-    """The methods to try, the fastest first. A later one runs if those before it cannot serve."""
-    region, order = problem.facts.region, problem.engine.dimension
-    evolution = is_evolution(problem.all_terms)
-    small = order <= min(_SMALL, problem.spare_vectors - 2) and not problem.engine.is_distributed
+class Choice(NamedTuple):
+    method: Method
+    trial: float = math.inf
+    """The products after which it gives way to the next."""
+    patience: float = math.inf
+    """The products that each later one gets, if this one answers but misses the tolerance."""
+
+
+def _expansion(problem: Problem) -> tuple[Method, float]:
+    """With its products, which are infinite if they are unknown or very many."""
+    region = problem.facts.region
     if problem.hermitian or (region.is_segment and region.is_bounded):
-        expansion: Method = Chebyshev()
-        products = _chebyshev_degree(problem)
-    else:
-        expansion = Faber()
-        products = predicted_products(problem) if _region_is_telling(problem) else math.inf
+        return Chebyshev(), _chebyshev_degree(problem)
+    return Faber(), predicted_products(problem) if _region_is_telling(problem) else math.inf
+
+
+def candidates(problem: Problem) -> Iterator[Choice]:
+    """The methods to try, the fastest first. A later one runs if those before it cannot serve."""
+    order, evolution = problem.engine.dimension, is_evolution(problem.all_terms)
+    small = order <= min(_SMALL, problem.spare_vectors - 2) and not problem.engine.is_distributed
+    expansion, products = _expansion(problem)
 
     # A transform's set-up must be repaid before its cost is even worth working out.
-    budget = products * _STENCIL_STEP - _TRANSFORM_SETUP / order
+    budget = products * STENCIL_STEP - _TRANSFORM_SETUP / order
     if budget > 0 and separable_cost(problem) < budget:
-        yield Separable()
+        yield Choice(Separable())
     if problem.hermitian and evolution and _has_outliers(problem):
-        yield Quadrature()
+        yield Choice(Quadrature())
+    if not small and problem.norm:
+        yield from _for_stiffness(problem, products)
+    methods: list[Method] = []
     if products <= (_KRYLOV_STEP * order if small else _HIGH_DEGREE):
-        yield expansion
+        methods.append(expansion)
     if small:
-        yield Arnoldi()
+        methods.append(Arnoldi())
     if problem.hermitian:
-        yield TwoPassLanczos()
+        methods.append(TwoPassLanczos())
     elif evolution:
-        if problem.spare_vectors < _SHORT_BASIS:
-            yield expansion
-        yield TimeStepping()
+        methods += [expansion] * (problem.spare_vectors < _SHORT_BASIS) + [TimeStepping()]
     else:
-        yield Restarted()
-    yield expansion
-    yield TimeStepping() if evolution and problem.hermitian else Restarted()
+        methods.append(Restarted())
+    methods += [expansion, TimeStepping() if evolution and problem.hermitian else Restarted()]
+    yield from map(Choice, dict.fromkeys(methods))
+
+
+def _for_stiffness(problem: Problem, products: float) -> Iterator[Choice]:
+    """Shifted solves where they beat polynomials; first a Krylov method, if it might be quick."""
+    step, evolution = krylov_step(problem), is_evolution(problem.all_terms)
+    polynomial = products * expansion_step(problem)
+    if evolution and products == math.inf:
+        cheapest = expansion_step(problem) if problem.hermitian else step
+        polynomial = decay_products(problem) * cheapest
+    krylov, spent = TwoPassLanczos() if problem.hermitian else Restarted(), 0.0
+    if problem.hermitian and not (evolution or problem.A.is_stencil):
+        trial = _TRIAL_SHARE * polynomial / step
+        if _SHORTEST_TRIAL <= trial < math.inf:
+            yield Choice(krylov, trial)
+
+    def times() -> Iterator[tuple[Method | None, float]]:
+        if problem.spare_vectors >= MULTIGRID_VECTORS and products > _STIFF_DEGREE:
+            yield _MULTIGRID, multigrid_time(problem)
+        if problem.max_vectors == math.inf:  # the size of factors is only a guess
+            yield None, (at_best := direct_time(problem, at_best=True))
+            if _SOLVES_MARGIN * at_best < polynomial:
+                yield _DIRECT, direct_time(problem)
+
+    for method, time in times():
+        if _SOLVES_MARGIN * time >= polynomial:
+            continue
+        is_unforeseen = not evolution and (products == math.inf or method == _MULTIGRID)
+        if is_unforeseen and time > _SOLVES_MARGIN * spent and lanczos_time(problem) < time:
+            spent = time
+            yield Choice(krylov, _SOLVES_MARGIN * time / step)
+        if method is not None:
+            yield Choice(method, patience=_PATIENCE * time / step)
+
+
+def advice(problem: Problem, method: Method) -> str:
+    """For a call that has run out of products."""
+    if isinstance(method, RationalKrylov) or problem.engine.is_distributed:
+        return ""
+    is_decay = is_evolution(problem.all_terms) and problem.facts.region.is_bounded
+    if (decay_products(problem) if is_decay else _expansion(problem)[1]) < _STIFF_DEGREE:
+        return ""
+    if multigrid_time(problem) < math.inf:
+        vectors = MULTIGRID_VECTORS + len(problem.terms) + 2
+        return f". RationalKrylov('multigrid') takes about a thousand, in {vectors} vectors at most"
+    if direct_time(problem, at_best=True) < math.inf and _is_suitable(_DIRECT, problem):
+        return ". RationalKrylov('direct') takes few, if there is room for sparse factors"
+    return ""
+
+
+def _is_suitable(method: RationalKrylov, problem: Problem) -> bool:
+    try:
+        method._require_poles(problem)
+    except Unsuitable:
+        return False
+    return True
 
 
 def _has_outliers(problem: Problem) -> bool:
@@ -117,7 +211,7 @@ class Automatic(Method):
     takes_several = True
 
     def prepare(self, problem: Problem) -> Solver:
-        return InTurn(problem, list(dict.fromkeys(candidates(problem))))
+        return InTurn(problem, partial(candidates, problem))
 
 
 def _is_final(error: Exception) -> bool:
@@ -132,10 +226,10 @@ class InTurn(Solver):
 
     reads_unpacked = True
 
-    def __init__(self, problem: Problem, methods: Sequence[Method]) -> None:
-        self.problem, self.methods = problem, methods
+    def __init__(self, problem: Problem, choices: Callable[[], Iterator[Choice]]) -> None:
+        self.problem, self.choices = problem, Candidates(choices)
         self.prepared: dict[Method, Solver | Unsuitable] = {}
-        if all(self._solver(method) is None for method in methods):
+        if all(self._solver(choice.method) is None for choice in self.choices):
             raise next(item for item in self.prepared.values() if isinstance(item, Unsuitable))
 
     def _solver(self, method: Method) -> Solver | None:
@@ -148,24 +242,37 @@ class InTurn(Solver):
         return solver if isinstance(solver, Solver) else None
 
     def _attempt(
-        self, method: Method, sources: Vectors, values: Vectors, tol: Tolerance
-    ) -> Outcome | None:
-        engine, solver = self.problem.engine, self._solver(method)
-        if solver is None:
+        self, method: Method, sources: Vectors, values: Vectors, tol: Tolerance,
+        products: float = math.inf,
+    ) -> Outcome | None:  # fmt: skip
+        """None if the method declines, or does not end within so many products."""
+        engine = self.problem.engine
+        budget = engine.max_matvecs
+        try:
+            if (solver := self._solver(method)) is None:
+                return None
+            engine.max_matvecs = min(budget, np.floor(engine.matvecs + products))
+            outcome = solver.solve(packed_for(solver, engine, sources), values, tol)
+        except OutOfProducts:
+            if engine.max_matvecs == budget:
+                raise
+            clear(values)
             return None
-        outcome = solver.solve(packed_for(solver, engine, sources), values, tol)
+        finally:
+            engine.max_matvecs = budget
         return outcome._replace(method=outcome.method or method).with_norms(engine, values)
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
-        engine = self.problem.engine
+        engine, patience = self.problem.engine, math.inf
         failure: Exception | None = None
         first: tuple[Method, float] | None = None
-        for method in self.methods:
+        for choice in self.choices:
             if failure or first:
                 clear(values)
                 engine.release()
             try:
-                outcome = self._attempt(method, sources, values, tol)
+                products = min(choice.trial, patience)
+                outcome = self._attempt(choice.method, sources, values, tol, products)
             except (ConvergenceError, ValueError) as error:
                 # An earlier answer outlasts a later method's trouble, if it can be made again.
                 if engine.remaining == 0 or (first is None and _is_final(error)):
@@ -173,13 +280,15 @@ class InTurn(Solver):
                 failure = failure or error
                 continue
             if outcome is None:
+                if patience < math.inf:
+                    break
                 continue
             excess = outcome.excess(tol, _BEYOND_IMPROVING * engine.eps)
             if excess <= 1 or (first and excess <= first[1]):
                 return outcome
             if first:
                 break
-            first = method, excess
+            first, patience = (choice.method, excess), choice.patience
         if first is None:
             assert failure is not None
             raise failure

@@ -15,6 +15,8 @@ from ..control.outputs import prepare
 from ..core import Array, ConvergenceError, Engine, Operator, Vectors
 from ..core.arrays import flat_vector, split_block
 from ..core.blas import serial_blas
+from ..core.engine import Workspace
+from ..core.result import OutOfProducts
 from ..core.spectrum import require_linear_at
 from ..core.team import Team
 from ..functions import Function
@@ -33,7 +35,7 @@ from ..method import (
 from ..options import Options, inside_part
 from .answer import Answer
 from .balancing import balanced
-from .choice import Automatic, InTurn
+from .choice import Automatic, Choice, InTurn, advice
 from .masks import add_outside
 from .null_space import AroundNullSpace, Refusal, without_null_space
 from .problem import moderating_factor, require_feasible, set_up
@@ -44,7 +46,7 @@ class Prepared:
 
     def __init__(
         self, A: Operator, terms: Sequence[tuple[Term, ...]], dtype: np.dtype,
-        options: Options, converted: int = 0, workspace: list[Array] | None = None,
+        options: Options, converted: int = 0, workspace: Workspace | None = None,
     ) -> None:  # fmt: skip
         self.A, self.terms, self.options, self.rtol = A, terms, options, options.rtol_for(dtype)
         if A.communicator.size > 1:  # for the solver alone: a mask's outside is each rank's own
@@ -77,7 +79,8 @@ class Prepared:
             try:
                 with self._blas():
                     if rescaled:
-                        solver: Solver = InTurn(problem, [rescaled, self.method])
+                        both = rescaled, self.method
+                        solver: Solver = InTurn(problem, lambda: map(Choice, both))
                     else:
                         solver = prepare(self.method, problem)
             except ConvergenceError as reason:
@@ -113,6 +116,8 @@ class Prepared:
                     for some in [columns] if together else ({c: b} for c, b in columns.items()):
                         self._solve(some, answer, aim, judged)
                 except ConvergenceError as failure:
+                    if isinstance(failure, OutOfProducts) and self.problem:
+                        failure.args = (f"{failure}{advice(self.problem, self.method)}",)
                     answer.fail()
                     add_outside(self.A, self.terms, sources, answer.finish(shape))
                     failure.result = answer.result

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import functions
 from ..core import Array, Operator
+from ..core.engine import Workspace
 from ..method import Term
 from ..options import Options
 from ..sums import Sums
@@ -29,10 +30,10 @@ class Flow:
 
     def __init__(
         self, equation: Equation, operators: Sequence[Operator], options: Options,
-        workspace: list[Array] | None = None, as_real: bool = False,
+        workspace: Workspace | None = None, as_real: bool = False,
     ) -> None:  # fmt: skip
         self.equation, self.operators, self.options = equation, operators, options
-        self.workspace = [] if workspace is None else workspace
+        self.workspace = Workspace() if workspace is None else workspace
         self.as_real = as_real
         self._plans: dict[Hashable, list[Sums]] = {}
 

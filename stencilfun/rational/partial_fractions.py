@@ -37,7 +37,12 @@ class RationalFit(NamedTuple):
     relative: float
 
 
-def approximate(term: Term, span: Span, accuracy: float) -> RationalFit:
+def gauss_nodes(condition: float, accuracy: float) -> float:
+    """About as many as a Stieltjes function takes on an interval with ends in this ratio."""
+    return math.log(4 / accuracy) * math.log(16 * condition) / (2 * math.pi**2)
+
+
+def approximate(term: Term, span: Span, accuracy: float, fewest: int = 2) -> RationalFit:
     """The shortest rule within `accuracy`, relative to f, or for exp and φ to its peak."""
     entire = term.f.phi_order is not None
     nearest = span.gap or min(abs(span.low), abs(span.high)) or 1 / abs(term.t)
@@ -46,7 +51,7 @@ def approximate(term: Term, span: Span, accuracy: float) -> RationalFit:
     if not np.isfinite(exact).all():
         raise overflow()
     sizes, best, least, idle = np.abs(exact), None, math.inf, 0
-    for n in range(2, _MOST_NODES):
+    for n in range(max(fewest, 2), _MOST_NODES):
         with np.errstate(all="ignore"):
             r = _contour(term, span, n) if entire else _stieltjes(term, points, n)
             misses = np.abs(r(points) - exact)

@@ -9,7 +9,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,6 +36,7 @@ from ..method import (
     overflow,
     singular,
 )
+from .fixed_poles import SHORTEST_SHARED, with_multigrid
 from .pencil import Pencil
 from .poles import CutPoles, Overrun, Poles, RepeatedPole
 from .shifted_solves import (
@@ -50,13 +51,14 @@ from .shifted_solves import (
     worth_factorizing,
 )
 
+NamedSolver = Literal["direct", "iterative", "multigrid"]
+
 _ATTEMPTS = 16
 _SOLVE_SHARE = 1 / 30  # of rtol, for a solve's residual: the answer has an error from each solve
 BASIS = 100
 _NOISY = 1e4  # within this factor of the rounding errors, the error formula may be mere noise
 _NORM_MARGIN = 1.2  # a short projection understates ‖A‖
 _GROWTH_MARGIN, _GROWTH_SETTLED = 0.5, 0.2  # in log ‖exp(tA)‖, which projections near from below
-_SHORTEST_SHARED = 1 / 50  # of the longest time: a pole serves a limited range of times well
 
 
 @dataclass(frozen=True)
@@ -64,19 +66,21 @@ class RationalKrylov(Method):
     """Shifted solves in place of products, for stiff problems: exp, φ, powers, log and `stieltjes`.
 
     solver: a function with solver(shift, b) = (A - shift·I)⁻¹b; or "direct", for a sparse
-        factorisation; or "iterative", which needs only products. By default A is factorised if it
-        has a sparse form with little fill, and `max_vectors` is not set.
-    m: the largest basis. By default 100, or what `max_vectors` allows.
+        factorisation; or "iterative", which needs only products; or "multigrid", for diffusion on
+        a grid. By default A is factorised if it has a sparse form with little fill, and
+        `max_vectors` is not set.
+    m: the largest basis. By default 100, or what `max_vectors` allows. Multigrid keeps none.
     """
 
-    solver: Callable[[complex, Array], ArrayLike] | Literal["direct", "iterative"] | None = None
+    solver: Callable[[complex, Array], ArrayLike] | NamedSolver | None = None
     m: int | None = None
 
     def __post_init__(self) -> None:
-        named = isinstance(self.solver, str) and self.solver in ("direct", "iterative")
+        named = isinstance(self.solver, str) and self.solver in get_args(NamedSolver)
         if not (self.solver is None or named or callable(self.solver)):
             raise ValueError(
-                f"solver must be a function, 'direct' or 'iterative', not {self.solver!r}"
+                "solver must be a function, 'direct', 'iterative' or 'multigrid', not"
+                f" {self.solver!r}"
             )
         if self.m is not None:
             whole_number(self.m, "m", 2)
@@ -88,7 +92,7 @@ class RationalKrylov(Method):
         """The user's solver knows only the user's matrix."""
         return not callable(self.solver)
 
-    def prepare(self, problem: Problem) -> Solver:
+    def _require_poles(self, problem: Problem) -> None:
         for term in problem.all_terms:
             f, reach = term.f, problem.facts.region.scaled(term.t)
             if f.phi_order is None and (f.integral is None or f.integral.inner != 1):
@@ -100,6 +104,11 @@ class RationalKrylov(Method):
                     f"exp(tA) oscillates, and RationalKrylov may need {height:.3g} vectors. Give m"
                     " if b is smooth, or use Chebyshev() or TimeStepping()"
                 )
+
+    def prepare(self, problem: Problem) -> Solver:
+        if self.solver == "multigrid":
+            return with_multigrid(self, problem)
+        self._require_poles(problem)
         if self.solver == "direct" and problem.engine.is_distributed:
             raise Unsuitable(
                 "a distributed operator cannot be factorised; use RationalKrylov('iterative')"
@@ -114,7 +123,7 @@ def _share_poles(first: Row, row: Row) -> bool:
     if abs(ratio.imag) > 1e-14 or ratio.real <= 0:
         return False
     if longest.f.phi_order is not None:
-        return term.f.phi_order is not None and ratio.real > _SHORTEST_SHARED
+        return term.f.phi_order is not None and ratio.real > SHORTEST_SHARED
     cuts = longest.f.singularities
     return term.f.singularities == cuts and (ratio == 1 or cuts[0].real[1] == 0)
 

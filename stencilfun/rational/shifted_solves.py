@@ -7,32 +7,28 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from ..core import Array, ConvergenceError, Engine, Factorization, Operator, as_array
+from ..core import Array, ConvergenceError, Engine, Factorization, as_array
 from ..core.nullspace import NullSpaceEngine
 from ..krylov.stopping import Stagnation
 from ..method import Problem, out_of_products
+from .factors import factorizing_time
 from .shifted_cg import Shifts, Targets, solve_shifted_systems
 
 Correction = Callable[[complex, Array, Array, float], None]
 """(ξ, r, x, goal): add (A - ξ)⁻¹r to x, aiming at a residual below `goal`. r may be overwritten."""
 
 GMRES_VECTORS = 21
+_ALWAYS_FACTORIZED = 10_000
+_PLANE_GRID = 12_000  # nanoseconds for a row of the factors of a wide one, of a million points
 _MOST_REFINEMENTS, _UNSOLVED = 8, 0.1  # from this relative residual a solve adds no direction
 
 
 def worth_factorizing(problem: Problem) -> bool:
     """Whether A has a sparse form whose factors stay small, as in one or two dimensions."""
-    engine, base = problem.engine, problem.A.unwrap()[1]
-    assembled = type(base).tosparse is not Operator.tosparse and not engine.temporaries
-    if engine.is_distributed or not assembled or problem.max_vectors < math.inf:
+    order = problem.engine.dimension
+    if problem.max_vectors < math.inf or factorizing_time(problem, at_best=True) == math.inf:
         return False
-    if engine.dimension > 1_100_000 or not (base.has_plain_inner_product or base.is_stencil):
-        return False
-    if engine.dimension <= 10_000:
-        return True
-    entries = scipy.sparse.coo_array(problem.A.tosparse())
-    reach = np.abs(entries.row - entries.col)
-    return bool(not reach.size or np.quantile(reach, 0.98) ** 2 <= 4 * engine.dimension)
+    return order <= _ALWAYS_FACTORIZED or factorizing_time(problem) <= _PLANE_GRID * order
 
 
 def _add_flat(problem: Problem, x: Array, flat: ArrayLike, factor: complex) -> None:

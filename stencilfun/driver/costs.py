@@ -1,0 +1,77 @@
+"""Predicted times, in nanoseconds on two cores, by which the automatic choice weighs its methods.
+
+They come from `python -m benchmarks stiff`, and only their ratios matter.
+"""
+
+import math
+
+from ..control.outputs import is_evolution
+from ..method import Problem, Unsuitable
+from ..rational.factors import factorizing_time
+from ..rational.fixed_poles import medium_of
+from ..rational.partial_fractions import gauss_nodes
+
+STENCIL_STEP, _MATRIX_STEP, _LAUNCH = 0.7, 3.0, 100.0
+"""An expansion's step: for an entry of a tiled stencil or of a matrix, and for the whole."""
+_LANCZOS_PASSES = 1.5  # what its inner products add to an entry
+_ARNOLDI_STEP = 15.0  # for an entry, with its share of a basis
+_CYCLE, _CYCLE_LAUNCH, _HIERARCHY = 11.0, 2e5, 250.0
+"""An iteration with multigrid, for an entry and for the whole; and an entry's share of set-up."""
+_CYCLES_PER_DIGIT, _CYCLES_PER_POLE = 13, 6  # for exp; and for a power, at eight digits
+_USUAL_CONDITION = 1e7  # the number of poles grows only like its logarithm
+_RATIONAL_STEP = 3e6  # the small dense problems after a solve
+_SOLVES_PER_DIGIT, _SOLVE_SHARE = 3, 1 / 30  # a solve's time, of that of factorising
+
+
+def _digits(problem: Problem) -> float:
+    return -math.log10(min(max(problem.rtol, problem.engine.eps), 0.1))
+
+
+def expansion_step(problem: Problem) -> float:
+    entry = STENCIL_STEP if problem.A.is_stencil else _MATRIX_STEP
+    return problem.engine.dimension * entry + _LAUNCH
+
+
+def krylov_step(problem: Problem) -> float:
+    passes = _LANCZOS_PASSES if problem.hermitian else _ARNOLDI_STEP
+    return expansion_step(problem) + problem.engine.dimension * passes
+
+
+def decay_products(problem: Problem) -> float:
+    """The fewest that any polynomial takes for exp and φ of rough data."""
+    reach = max(abs(term.t) for term in problem.all_terms) * problem.norm
+    return math.sqrt(reach * math.log(10) * _digits(problem))
+
+
+def lanczos_time(problem: Problem) -> float:
+    """At a singularity: on a typical medium, whatever its bounds allow. Zero if it is unknown."""
+    try:
+        rate = medium_of(problem).slowest_rate()
+    except Unsuitable:
+        return 0.0
+    return krylov_step(problem) * math.log(10) * _digits(problem) / math.sqrt(rate or 1)
+
+
+def _poles(problem: Problem) -> float:
+    return gauss_nodes(_USUAL_CONDITION, 10 ** -_digits(problem))
+
+
+def multigrid_time(problem: Problem) -> float:
+    """Infinite where it cannot serve."""
+    try:
+        medium_of(problem)
+    except Unsuitable:
+        return math.inf
+    order, cycles = problem.engine.dimension, _CYCLES_PER_DIGIT * _digits(problem)
+    if not is_evolution(problem.all_terms):
+        has_rule = all(term.f.integral for term in problem.all_terms)
+        cycles = _CYCLES_PER_POLE * _poles(problem) * (len(problem.terms) if has_rule else 2)
+    return len(problem.terms[0]) * cycles * (order * _CYCLE + _CYCLE_LAUNCH) + order * _HIERARCHY
+
+
+def direct_time(problem: Problem, at_best: bool = False) -> float:
+    """`at_best` assumes no fill, and so spares a look at the matrix."""
+    solves = _SOLVES_PER_DIGIT * _digits(problem)
+    count = 1.0 if is_evolution(problem.all_terms) else _poles(problem)
+    algebra = factorizing_time(problem, at_best) * (count + solves * _SOLVE_SHARE)
+    return len(problem.terms[0]) * (algebra + solves * _RATIONAL_STEP)

@@ -1,0 +1,1 @@
+"""Shifted solves with diffusion operators, by conjugate gradients and aggregation multigrid."""

@@ -1,0 +1,52 @@
+"""What sparse LU factors of a shifted operator would cost, foreseen from its bandwidth."""
+
+import math
+
+import numpy as np
+import scipy.sparse
+
+from ..core import Operator, Sparse
+from ..core.memory import require_memory
+from ..method import Problem
+
+_PER_ROW, _PER_OPERATION = 800.0, 5.0  # nanoseconds
+_FILL = 10  # entries in a row of a plane grid's factors, for each doubling of its width
+_BYTES_PER_ENTRY = 36  # with SuperLU's room to grow
+_MOST_ENTRIES = 4e8  # it counts them in 32 bits
+_USUAL_ROWS = 0.98  # the rest, such as a periodic seam's, add a thin border
+
+
+def _bandwidth(matrix: Sparse) -> float:
+    """In the given order, or in Cuthill and McKee's if that is narrower."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    entries = scipy.sparse.coo_array(matrix)
+    places = np.argsort(reverse_cuthill_mckee(scipy.sparse.csr_array(matrix)))
+    reaches = (entries.row - entries.col, places[entries.row] - places[entries.col])
+    return min(float(np.quantile(abs(own), _USUAL_ROWS)) if own.size else 0.0 for own in reaches)
+
+
+def factorizing_time(problem: Problem, at_best: bool = False) -> float:
+    """In nanoseconds; infinite if A has no sparse form, or its factors might not fit."""
+    engine, base, order = problem.engine, problem.A.unwrap()[1], problem.engine.dimension
+    is_assembled = type(base).tosparse is not Operator.tosparse and not engine.temporaries
+    if engine.is_distributed or not is_assembled:
+        return math.inf
+    if not (base.has_plain_inner_product or base.is_stencil):
+        return math.inf
+    if base.is_stencil:
+        width = order / max(base.vector_shape)
+    elif at_best:
+        width = 0.0
+    else:
+        if _bandwidth not in problem.memo:
+            problem.memo[_bandwidth] = _bandwidth(problem.A.tosparse())
+        width = problem.memo[_bandwidth]
+    # The separator of a solid is larger than that of a plane grid, and its block is dense.
+    entries = order * min(_FILL * math.log2(width + 2) * max(1, width**2 / order) ** (2 / 3), order)
+    try:
+        require_memory(1, int(_BYTES_PER_ENTRY * entries))
+    except MemoryError:
+        return math.inf
+    time = _PER_ROW * order + _PER_OPERATION * width * max(order, width**2)
+    return time if entries < _MOST_ENTRIES else math.inf

@@ -1,0 +1,85 @@
+"""The automatic choice between polynomials, multigrid and sparse factors."""
+
+import mpmath
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+from assembly import relative_error
+
+import stencilfun as sf
+from stencilfun import functions as F
+from stencilfun.operators import Diagonal, Diffusion, Grid
+
+MULTIGRID, DIRECT = sf.RationalKrylov("multigrid"), sf.RationalKrylov("direct")
+
+
+def reservoir():
+    rng = np.random.default_rng(0)
+    k = 10 ** (-6.0 * np.kron(rng.random((30, 44)) < 0.45, np.ones((2, 5))))
+    return Diffusion(Grid(k.shape, extent=(0, 1)), k, "harmonic"), rng.random(k.shape)
+
+
+def test_a_reservoir_layer_takes_multigrid_and_its_matrix_takes_factors():
+    A, b = reservoir()
+    matrix = A.tosparse()
+    root = sf.funmv(F.invsqrt, -A, b)
+    twice = sf.funmv(F.invsqrt, -A, root.value, rtol=1e-10).value
+    assert root.method == MULTIGRID and root.status == "bound"
+    assert relative_error(twice, scipy.sparse.linalg.spsolve(-matrix, b.ravel())) < 2e-8
+    ours, assembled = sf.expmv(A, b, 1e3, rtol=1e-6), sf.expmv(matrix, b.ravel(), 1e3, rtol=1e-6)
+    assert (ours.method, assembled.method) == (MULTIGRID, DIRECT)
+    assert relative_error(ours.value, assembled.value) < 2e-6
+
+
+def test_a_small_budget_brings_back_the_polynomial():
+    A, b = reservoir()
+    fast, lean = (sf.expmv(A, b, 50, max_vectors=count) for count in (30, 20))
+    assert (fast.method, lean.method) == (MULTIGRID, sf.Chebyshev())
+    assert relative_error(fast.value, lean.value) < 2e-8
+    with pytest.raises(sf.ConvergenceError, match=r"max_matvecs.*RationalKrylov\('multigrid'\)"):
+        sf.expmv(A, b, 50, max_vectors=20, max_matvecs=3000)
+    with pytest.raises(sf.ConvergenceError, match=r"max_matvecs.*RationalKrylov\('direct'\)"):
+        sf.expmv(A.tosparse(), b.ravel(), 50, method=sf.Chebyshev(), max_matvecs=3000)
+
+
+def test_easy_media_keep_their_polynomials():
+    k, b = np.ones((40, 40, 40)), np.random.default_rng(0).random((40, 40, 40))
+    k[3, 4, 5] = 1e-8  # which spoils the bounds, and nothing else
+    A = Diffusion(Grid(k.shape), k)
+    assert sf.expmv(A, b, 100).method == sf.Chebyshev()
+    assert sf.funmv(F.invsqrt, -A, b).method == sf.TwoPassLanczos()
+
+
+def test_decay_chains():
+    rates = 10 ** np.random.default_rng(0).uniform(-9, 3, (120, 8))
+    blocks = [np.diag(-own) + np.diag(own[:-1], -1) for own in rates]
+    b = np.tile(np.eye(8)[0], 120)
+    result = sf.expmv(scipy.sparse.block_diag(blocks, "csr"), b, 1e6, rtol=1e-6)
+    with mpmath.workdps(40):  # Bateman's formula
+        exact = [
+            mpmath.fprod(own[:n]) * mpmath.fsum(
+                mpmath.exp(-1e6 * a) / mpmath.fprod(c - a for c in own[: n + 1] if c != a)
+                for a in own[: n + 1]
+            )
+            for own in ([*map(mpmath.mpf, row)] for row in rates) for n in range(8)
+        ]  # fmt: skip
+    assert result.method == DIRECT and relative_error(result.value, np.array(exact, float)) < 1e-6
+
+
+@pytest.mark.parametrize("form", [Diagonal, scipy.sparse.diags_array])
+def test_one_outlying_eigenvalue_is_cheap(form):
+    d = np.append(np.linspace(1, 4, 4999), 1e-5)
+    b = np.random.default_rng(0).standard_normal(5000)
+    result = sf.funmv(F.inverse, form(d), b)
+    assert result.matvecs < 100 and relative_error(result.value, b / d) < 1e-8
+
+
+@pytest.mark.parametrize("method", [None, DIRECT, MULTIGRID], ids=repr)
+def test_an_insulated_medium_comes_to_rest(method):
+    grid = Grid((40, 40), extent=(0, 1), bc="neumann")
+    x, y = np.broadcast_arrays(*grid.coordinates)
+    A = Diffusion(grid, np.where(x < 0.5, 1, 1e6), "harmonic")
+    exact = sf.expmv(A, x + y, 1.0, method=MULTIGRID, rtol=1e-11).value
+    assert 1e-10 < abs(exact - 1).max() < 1e-7  # the slowest rate is near 17
+    assert relative_error(sf.expmv(A, x + y, 1.0, method=method).value, exact) < 1e-8
