@@ -21,6 +21,7 @@ _DEPTHS = (16, 12, 8, 6, 4, 3, 2)
 _SHORTEST_RUN = 1024  # consecutive entries that repay a call of the leaf
 # As shares of a pass: waiting for a slow thread that has one tile, and reloading for the wedges.
 _UNEVEN, _WEDGE_COST = 0.1, 0.05
+_CUT_RUN = 64  # entries that cost as much as the two more calls of the leaf at a cut between rows
 _SAMPLES = 65  # positions on an axis at which a mask's work is added up
 
 
@@ -134,17 +135,18 @@ def choose_tiling(geometry: Geometry, vector_bytes: int, threads: int) -> Tiling
     if not enough_tiles:
         return None
     # Rows that fit in one strip need no cut, and so no wedge at their seam.
-    plane_axis = _Room(min(1, most_planes), most_planes, depth * plane_reach / planes)
-    row_axis = _Room(min(int(width < rows), most_rows), most_rows, depth * row_reach / rows)
+    row_cut = (_WEDGE_COST * depth * row_reach + _CUT_RUN / row_size) / rows
+    plane_axis = _Room(min(1, most_planes), most_planes, _WEDGE_COST * depth * plane_reach / planes)
+    row_axis = _Room(min(int(width < rows), most_rows), most_rows, row_cut)
     return Tiling(depth, *_pieces(plane_axis, row_axis, threads), max(width, 4 * lean // depth, 1))
 
 
 class _Room(NamedTuple):
-    """The pieces that an axis may be cut into, and the share of it that each wedge takes."""
+    """The pieces that an axis may be cut into, and what each cut costs, as a share of a pass."""
 
     fewest: int
     most: int
-    wedge: float
+    cut: float
 
 
 @functools.lru_cache
@@ -155,8 +157,8 @@ def _pieces(planes: _Room, rows: _Room, threads: int) -> tuple[int, int]:
     def time(pieces: tuple[int, int]) -> float:
         tiles = max(1, pieces[0]) * max(1, pieces[1])
         rounds = -(-tiles // threads)
-        wedges = pieces[0] * planes.wedge + pieces[1] * rows.wedge
-        return rounds * threads / tiles + _UNEVEN * (tiles < wanted) + _WEDGE_COST * wedges
+        cuts = pieces[0] * planes.cut + pieces[1] * rows.cut
+        return rounds * threads / tiles + _UNEVEN * (tiles < wanted) + cuts
 
     counts = (range(axis.fewest, min(axis.most, wanted) + 1) for axis in (planes, rows))
     return min(((p, r) for p, r in itertools.product(*counts)), key=time)
