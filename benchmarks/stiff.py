@@ -131,7 +131,8 @@ def stiff(session: Session) -> None:
     for method in (sf.Chebyshev(), sf.TwoPassLanczos()):
         run = functools.partial(_invsqrt, A, b, method=method)
         sides.append(_once(lambda run=run: Answer.of(run()), type(method).__name__))
-    exact = sf.funmv(sf.functions.invsqrt, -A, b, rtol=RTOL / 30, method=sf.MultiShift()).value
+    # The polynomials' small errors against this confirm it.
+    exact = sf.funmv(sf.functions.invsqrt, -A, b, rtol=RTOL / 30).value
     compare(session, f"inverse root, {m}³", sides, exact)
 
 

@@ -168,14 +168,14 @@ def test_every_thread_count_and_call_gives_the_same_bits():
     assert pickle.loads(pickle.dumps(MULTIGRID)) == MULTIGRID
 
 
-@pytest.mark.parametrize("dtype", [float, np.float32])
+@pytest.mark.parametrize(("dtype", "vectors"), [(float, 30), (np.float32, 49)])
 @pytest.mark.parametrize("shape", [(200_000,), (400, 400), (56, 56, 56)])
-def test_thirty_vectors_suffice_and_are_freed(shape, dtype):
+def test_the_stated_vectors_suffice_and_are_freed(shape, dtype, vectors):
     k, b = (10 ** (-3 * np.random.default_rng(0).random(shape))).astype(dtype), noise(*shape)
     A, b = Diffusion(Grid(shape), k, "harmonic"), b.astype(dtype)
 
     def call():
-        sf.expmv(A, b, 100, rtol=1e-3, method=MULTIGRID, max_vectors=30)
+        sf.expmv(A, b, 100, rtol=1e-3, method=MULTIGRID, max_vectors=vectors)
 
     call()
     gc.disable()
@@ -186,7 +186,7 @@ def test_thirty_vectors_suffice_and_are_freed(shape, dtype):
     finally:
         tracemalloc.stop()
         gc.enable()
-    assert peak <= 30 * b.nbytes and left <= 2 * b.nbytes
+    assert peak <= vectors * b.nbytes and left <= 2 * b.nbytes
 
 
 def test_plans_and_integrate_build_one_hierarchy():
@@ -196,7 +196,7 @@ def test_plans_and_integrate_build_one_hierarchy():
         plan = sf.plan(F.exp, A, [0.001, 1], method=MULTIGRID)
         plan(u0), plan(1 - u0)
         assert built.call_count == 1
-        found = sf.pde.integrate(A, lambda t, u: 1 - u**3, (0, 0.1), u0, method=MULTIGRID).u[-1]
+        found = sf.pde.integrate(A, lambda t, u: 1 - u**3, (0, 0.1), u0, solver=MULTIGRID).u[-1]
         assert built.call_count == 2
     exact = sf.pde.integrate(A, lambda t, u: 1 - u**3, (0, 0.1), u0, rtol=1e-8).u[-1]
     assert relative_error(found, exact) < 1e-4

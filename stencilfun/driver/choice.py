@@ -26,7 +26,7 @@ from ..krylov.quadrature import Quadrature
 from ..krylov.restarted import Restarted
 from ..krylov.two_pass import TwoPassLanczos
 from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable, clear, packed_for
-from ..rational.fixed_poles import MULTIGRID_VECTORS
+from ..rational.fixed_poles import multigrid_vectors
 from ..rational.rational_krylov import RationalKrylov
 from ..separable import Separable, separable_cost
 from ..stepping.time_stepping import TimeStepping
@@ -127,7 +127,7 @@ def _for_stiffness(problem: Problem, products: float) -> Iterator[Choice]:
             yield Choice(krylov, trial)
 
     def times() -> Iterator[tuple[Method | None, float]]:
-        if problem.spare_vectors >= MULTIGRID_VECTORS and products > _STIFF_DEGREE:
+        if problem.spare_vectors >= multigrid_vectors(problem) and products > _STIFF_DEGREE:
             yield _MULTIGRID, multigrid_time(problem)
         if problem.max_vectors == math.inf:  # the size of factors is only a guess
             yield None, (at_best := direct_time(problem, at_best=True))
@@ -153,7 +153,7 @@ def advice(problem: Problem, method: Method) -> str:
     if (decay_products(problem) if is_decay else _expansion(problem)[1]) < _STIFF_DEGREE:
         return ""
     if multigrid_time(problem) < math.inf:
-        vectors = MULTIGRID_VECTORS + len(problem.terms) + 2
+        vectors = multigrid_vectors(problem) + len(problem.terms) + 2
         return f". RationalKrylov('multigrid') takes about a thousand, in {vectors} vectors at most"
     if direct_time(problem, at_best=True) < math.inf and _is_suitable(_DIRECT, problem):
         return ". RationalKrylov('direct') takes few, if there is room for sparse factors"

@@ -83,7 +83,9 @@ class ShiftedSystems:
                 if engine.remaining <= multigrid.sweeps:
                     raise out_of_products()
                 multigrid.use_shift(max(shift, 0.0))
+                self.project(r)  # a cycle magnifies without limit what rounding leaves there
                 z = multigrid(r)
+                self.project(z)
                 engine.count(multigrid.sweeps)
                 beta = -engine.inner([q], z)[0].real / curvature if step else 0.0
                 load = float(engine.update(p, beta, [z], [1], [r])[0].real)  # p ← z + βp

@@ -36,10 +36,9 @@ from ..method import (
 from ..multigrid.preconditioner import GroundState
 from ..multigrid.systems import ShiftedSystems
 from .newton import NewtonForm, samples
-from .partial_fractions import approximate, gauss_nodes
+from .partial_fractions import RationalFit, approximate, gauss_nodes
 
-MULTIGRID_VECTORS = 27
-"""The most that the hierarchy and the solves take, beside the outputs."""
+_VECTORS, _SINGLE_VECTORS = 27, 46  # the hierarchy is no smaller in single precision
 _POLE = 12.0  # in units of 1/t: the repeated pole at which exp and φ take the fewest digits
 SHORTEST_SHARED = 1 / 50  # of the longest time: a pole serves a limited range of times well
 _FIT_SHARE, _SOLVES_SHARE = 0.25, 0.6  # of the tolerance; the rest is for a misjudged answer
@@ -48,7 +47,13 @@ _TIGHT_DECAY, _TIGHT_RATIO = 2.0, 8.0
 _FELT, _FAINT = 1e-3, 1e-12
 """Poles go where f still differs by these shares from its values at the far and the near end."""
 _SLOPE_STEP = 1e-3
+_FEWEST = 0.8  # of the nodes that theory asks for: where the search for enough begins
 _OVERLAP = 0.5  # an approximate ground state's share of b may overstate the true one's
+
+
+def multigrid_vectors(problem: Problem) -> int:
+    """The most that the hierarchy and the solves take, beside the outputs."""
+    return _SINGLE_VECTORS if problem.engine.dtype == np.float32 else _VECTORS
 
 
 def _is_entire(term: Term) -> bool:
@@ -97,8 +102,8 @@ def _share_poles(first: Row, row: Row) -> bool:
 
 def with_multigrid(method: Method, problem: Problem) -> Solver:
     medium = medium_of(problem)
-    problem.require_vectors(method, MULTIGRID_VECTORS)
-    problem.engine.require_memory(MULTIGRID_VECTORS)
+    problem.require_vectors(method, multigrid_vectors(problem))
+    problem.engine.require_memory(multigrid_vectors(problem))
 
     def make(group: Problem) -> Solver:
         kind = _FractionSum if _has_fractions(group.all_terms[0]) else _NewtonSum
@@ -115,8 +120,11 @@ class _Errors(NamedTuple):
     rounding: Array
 
 
-Goal = Callable[[Array], Array]
-"""From the norms of the outputs so far, the errors that they are allowed in the end."""
+class _Goal(NamedTuple):
+    allowed: Callable[[Array], Array]
+    """From the norms of the outputs so far, the errors that they may have in the end."""
+    rtol: float
+    report: Callable[[], None]
 
 
 class _PoleSum(Solver):
@@ -192,9 +200,7 @@ class _PoleSum(Solver):
         return np.asarray(np.fmax(slowest, norm * sizes.min(axis=0)))
 
     @abstractmethod
-    def _sum(
-        self, b: Array, norm: float, values: Vectors, goal: Goal, report: Callable[[], None]
-    ) -> _Errors: ...
+    def _sum(self, b: Array, norm: float, values: Vectors, goal: _Goal) -> _Errors: ...
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         engine, (b,), tightening = self.engine, sources, Tightening()
@@ -202,12 +208,13 @@ class _PoleSum(Solver):
         foreseen, ceiling = self._foreseen(b, norm), np.inf
         floor = BELOW_ROUNDING * engine.eps * norm * abs(self.values).max(axis=0)
 
-        def goal(so_far: Array) -> Array:
+        def allowed(so_far: Array) -> Array:
             sizes = np.minimum(np.maximum(foreseen, so_far), ceiling)
             return np.asarray(np.maximum(tightening.share * tol.allowed(sizes), floor))
 
         while True:
-            errors = self._sum(b, norm, values, goal, lambda: tol.report(math.inf))
+            goal = _Goal(allowed, tightening.share * tol.rtol, lambda: tol.report(math.inf))
+            errors = self._sum(b, norm, values, goal)
             norms = np.array([engine.norm(value) for value in values])
             rounding = errors.rounding + perturbing(engine.eps, norm * self.sensitivity)
             reducible = errors.fit + errors.solves
@@ -215,7 +222,9 @@ class _PoleSum(Solver):
             excess = float(np.max(reducible / wanted, where=reducible > 0, initial=0))
             if excess <= 1:
                 break
-            was_misjudged = (goal(0 * norms) > tol.allowed(norms)).any() and np.isinf(ceiling).all()
+            was_misjudged = (
+                np.isinf(ceiling).all() and (allowed(0 * norms) > tol.allowed(norms)).any()
+            )
             if not (was_misjudged or tightening.again(excess)):
                 if (errors.solves > np.maximum(wanted, rounding)).any():
                     raise stalled(excess, "RationalKrylov('direct')")
@@ -231,16 +240,21 @@ class _FractionSum(_PoleSum):
 
     def __init__(self, problem: Problem, systems: ShiftedSystems) -> None:
         super().__init__(problem, systems)
-        ends = sorted(systems.top - systems.slope * p for p in (self.least.low, self.most))
-        accuracy = max(_FIT_SHARE * problem.rtol, self.engine.eps)
-        condition = (self.most - self.origin) / (self.least.low - self.origin)
-        fewest = int(0.8 * gauss_nodes(condition, accuracy))
-        self.fit = approximate(self.terms[0], Span(*ends), accuracy, fewest)
+        self.fits: dict[int, RationalFit] = {}
 
-    def _sum(
-        self, b: Array, norm: float, values: Vectors, goal: Goal, report: Callable[[], None]
-    ) -> _Errors:
-        engine, systems, (value,), rule = self.engine, self.systems, values, self.fit.r
+    def _fit(self, rtol: float) -> RationalFit:
+        """Kept for each power of two, since an integrator's tolerance changes at every call."""
+        bits = math.floor(math.log2(max(_FIT_SHARE * rtol, self.engine.eps)))
+        if bits not in self.fits:
+            top, slope, low = self.systems.top, self.systems.slope, self.least.low
+            ends = Span(*sorted(top - slope * p for p in (low, self.most)))
+            nodes = gauss_nodes((self.most - self.origin) / (low - self.origin), 2.0**bits)
+            self.fits[bits] = approximate(self.terms[0], ends, 2.0**bits, int(_FEWEST * nodes))
+        return self.fits[bits]
+
+    def _sum(self, b: Array, norm: float, values: Vectors, goal: _Goal) -> _Errors:
+        engine, systems, (value,), fit = self.engine, self.systems, values, self._fit(goal.rtol)
+        rule = fit.r
         shifts = (rule.poles.real - systems.top) / systems.slope
         # (z - root)/(z - pole) = 1 + (pole - root)/(z - pole), and z - pole = -slope·(p + shift).
         weights = -rule.weights * (rule.poles - rule.root) ** rule.power / systems.slope
@@ -254,17 +268,19 @@ class _FractionSum(_PoleSum):
                 if turn:
                     engine.update(r, 1, [x], [shifts[order[turn - 1]] - shifts[j]])
                 least = self.least.low + shifts[j]
-                gain, allowed = abs(weights[j]) / least, _SOLVES_SHARE * goal(np.array([size]))[0]
+                gain = abs(weights[j]) / least
+                allowed = _SOLVES_SHARE * goal.allowed(np.array([size]))[0]
                 own = max(allowed - solves, allowed / len(order)) / (len(order) - turn)
-                residual = systems.solve(shifts[j], r, x, own / (gain or math.inf), least, report)
+                aim = own / (gain or math.inf)
+                residual = systems.solve(shifts[j], r, x, aim, least, goal.report)
                 systems.project(x)
                 terms = [weights[j], rule.weights[j] * rule.power]
                 size = math.sqrt(engine.update(value, 1, [x, b], terms, [value])[0].real)
                 drift = math.hypot(drift, residual.rounding)
                 solves, rounding = solves + gain * residual.norm, rounding + gain * drift
                 mass = math.hypot(mass, size, 2 * abs(terms[1]) * norm)
-        fit = BETWEEN_SAMPLES * min(self.fit.absolute * norm, self.fit.relative * size)
-        return _Errors(*np.array([[fit], [solves], [rounding + summing(engine.eps, mass)]]))
+        miss = BETWEEN_SAMPLES * min(fit.absolute * norm, fit.relative * size)
+        return _Errors(*np.array([[miss], [solves], [rounding + summing(engine.eps, mass)]]))
 
 
 class _NewtonSum(_PoleSum):
@@ -292,9 +308,7 @@ class _NewtonSum(_PoleSum):
             )
         self.gains = self.form.gains(len(self.form.shifts))[0]
 
-    def _sum(
-        self, b: Array, norm: float, values: Vectors, goal: Goal, report: Callable[[], None]
-    ) -> _Errors:
+    def _sum(self, b: Array, norm: float, values: Vectors, goal: _Goal) -> _Errors:
         engine, systems, form = self.engine, self.systems, self.form
         fits, residuals, sizes = BETWEEN_SAMPLES * norm * form.misses, [], [norm]
         solves = np.zeros(len(values))
@@ -303,7 +317,7 @@ class _NewtonSum(_PoleSum):
             for k, coefficients in enumerate(form.coefficients):
                 pairs = zip(values, coefficients, strict=True)
                 squares = [engine.update(value, 1, [w], [c], [value])[0].real for value, c in pairs]
-                allowed = goal(np.sqrt(squares) - fits[k])
+                allowed = goal.allowed(np.sqrt(squares) - fits[k])
                 left = np.count_nonzero((fits[k:-1] > _FIT_SHARE * allowed).any(axis=1))
                 if k == len(form.shifts) or (fits[k] <= _FIT_SHARE * allowed).all():
                     break
@@ -312,7 +326,8 @@ class _NewtonSum(_PoleSum):
                 aim = np.min(own / self.gains[k], where=self.gains[k] > 0, initial=np.inf)
                 engine.assign(r, w)
                 engine.assign(x, w, 0)
-                residuals.append(systems.solve(shift, r, x, aim, self.least.low + shift, report))
+                least = self.least.low + shift
+                residuals.append(systems.solve(shift, r, x, aim, least, goal.report))
                 solves += self.gains[k] * residuals[-1].norm
                 engine.update(w, 1 / scale, [x], [-(node + shift) / scale])
                 systems.project(w)

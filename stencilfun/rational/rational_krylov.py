@@ -269,10 +269,11 @@ class _SharedPoles(Solver):
         try:
             estimates = solve(sources[0], values, tol)
         except (UnsolvableShift, np.linalg.LinAlgError) as failure:
+            own = ", and that your solver gives (A - shift·I)⁻¹b" * callable(self.solver)
+            direct = "RationalKrylov('direct') or " * (not isinstance(self.exact, Direct))
             raise ConvergenceError(
                 f"a shifted solve failed: {failure}. Check that {self.term.f.name} is defined on"
-                " the spectrum of tA, and that a solver of your own gives (A - shift·I)⁻¹b; or use"
-                " RationalKrylov('direct') or Restarted()"
+                f" the spectrum of tA{own}; or use {direct}Restarted()"
             ) from None
         if any(estimate.excess(tol) > 1 for estimate in estimates):
             raise ConvergenceError(

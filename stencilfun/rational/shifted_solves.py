@@ -130,17 +130,25 @@ class ShiftInvert:
         self.residuals: list[float] = []
         """One for each solve so far."""
 
+    def _improve(self, b: Array, r: Array, x: Array) -> None:
+        engine = self.problem.engine
+        if not isinstance(engine, NullSpaceEngine):
+            self.correct(self.pole, r, x, self.goal / 2)
+            return
+        # A solver does not know that the null space has moved to mid-spectrum, where the least
+        # that its rounding leaves there would swamp the residual.
+        engine.project_out(r)
+        self.correct(self.pole, r, x, self.goal / 2)
+        engine.project_out(x)
+        engine.add_projection(b, x, 1 / (engine.sigma - self.pole))
+
     def __call__(self, b: Array, x: Array) -> None:
         engine, norm = self.problem.engine, 1.0
         x.fill(0)
         with engine.scratch(1) as (r,):
             engine.assign(r, b)
             for _ in range(_MOST_REFINEMENTS):
-                if isinstance(engine, NullSpaceEngine):
-                    # A solver knows nothing of the null space's having been moved to mid-spectrum.
-                    engine.add_projection(r, x, 1 / (engine.sigma - self.pole))
-                    engine.project_out(r)
-                self.correct(self.pole, r, x, self.goal / 2)
+                self._improve(b, r, x)
                 if engine.remaining == 0:
                     raise out_of_products()
                 engine.sweep(x, r, -1, [x, b], [self.pole, 1])
