@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from .measure import OURS, RTOL, Answer, Array, Side, compare, peer, timed
 from .session import Row, Session
 
 TIME = 3.0
+_TIMED_ONCE = 4_000_000  # unknowns
 Solve = Callable[[Array], Array]
 
 
@@ -128,7 +130,7 @@ def stiff(session: Session) -> None:
 
     (A, seconds), b = timed(lambda: medium((m, m, m))), problems.vector((m, m, m))
     sides = [_ours(OURS, lambda: _invsqrt(A, b), b.size, build=seconds)]
-    for method in (sf.Chebyshev(), sf.TwoPassLanczos()):
+    for method in (sf.TwoPassLanczos(), sf.Chebyshev()):
         run = functools.partial(_invsqrt, A, b, method=method)
         sides.append(_once(lambda run=run: Answer.of(run()), type(method).__name__))
     # The polynomials' small errors against this confirm it.
@@ -145,4 +147,6 @@ def contrast(session: Session) -> None:
             _ours(name, functools.partial(_invsqrt, medium(b.shape, jump), b), b.size)
             for name, jump in ((OURS, None), (f"{OURS}, jumps", 1e6))
         ]
+        if b.size > _TIMED_ONCE:
+            sides = [replace(_once(side.run, side.name), figures=side.figures) for side in sides]
         compare(session, f"{n}{'²³'[axes - 2]}", sides, None)

@@ -126,9 +126,9 @@ class GridMedium(Medium):
             own, mass = np.ravel_multi_index(lines, shape), masses.reshape(shape)[window]
             for slot, (axis, side) in enumerate(self.terms):
                 steps = self._lines[axis, side][0][lines[axis]] % shape[axis] - lines[axis]
-                others[(*window, slot)] = own + steps * math.prod(shape[axis + 1 :])
+                others[window][..., slot] = own + steps * math.prod(shape[axis + 1 :])
                 weight = self._conductances(axis, side, window) * mass
-                weights[(*window, slot)] = np.maximum(weight, tiny * (weight > 0))
+                weights[window][..., slot] = np.maximum(weight, tiny * (weight > 0))
             sums = leaks.reshape(shape)[window]
             sums[...] = (ceiling - sums) * mass * self._inside(window)
 

@@ -16,14 +16,14 @@ import stencilfun as sf
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from benchmarks import accuracy, command, cores, problems, reaction, reference
-from benchmarks.accuracy import cases, exact, sweep
+from benchmarks.accuracy import cases, exact, layered, sweep
 from benchmarks.measure import Answer, Side, compare, relative_error
 from benchmarks.session import Session
 
 
 def test_a_run_reports_scipy_and_skips_missing_peers(tmp_path, monkeypatch, capsys):
     find = importlib.util.find_spec
-    absent = ("devito", "quspin", "pygsp")
+    absent = ("devito", "quspin", "pygsp", "pyamg")
     monkeypatch.setattr(
         importlib.util,
         "find_spec",
@@ -31,6 +31,7 @@ def test_a_run_reports_scipy_and_skips_missing_peers(tmp_path, monkeypatch, caps
     )
     results, picture = tmp_path / "results.json", tmp_path / "results.png"
     names = ["heat", "fractional", "advection", "box", "graph", "scaling", "masked", "limit"]
+    names += ["stiff", "contrast"]
     files = ["--json", str(results), "--plot", str(picture)]
     assert command.main([*names, "--size", "10", "--skip", "fft", *files]) == 0
 
@@ -42,6 +43,7 @@ def test_a_run_reports_scipy_and_skips_missing_peers(tmp_path, monkeypatch, caps
         "Devito": "devito is not installed",
         "QuSpin": "quspin is not installed",
         "PyGSP": "pygsp is not installed",
+        "pyamg": "pyamg is not installed",
         "scipy.fft": "left out by --skip",
     }
     heat = {
@@ -126,6 +128,15 @@ def test_extended_references_lie_within_their_uncertainty():
             expected = f(2 * mpmath.matrix(A)) * mpmath.matrix(b)
             error = mpmath.norm(expected - mpmath.matrix(high) - mpmath.matrix(low))
             assert error <= answer.uncertainty(True) < 1e6 * exact.LONG_EPS * exact.norm(high)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_layered_media_have_the_stated_modes(seed):
+    A = layered.layered(np.random.default_rng(seed), False)
+    inside = np.ones(A.order, bool) if A.inside is None else A.inside.ravel()
+    x, whole = np.random.default_rng(0).standard_normal(A.order), np.zeros(len(inside))
+    whole[inside] = x
+    assert relative_error(A.synthesise(A.values * A.analyse(x)), (A.A @ whole)[inside]) < 1e-14
 
 
 def test_the_sweep_tells_a_silent_miss_from_a_good_answer():

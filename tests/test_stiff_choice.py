@@ -34,7 +34,7 @@ def test_a_reservoir_layer_takes_multigrid_and_its_matrix_takes_factors():
 
 def test_a_small_budget_brings_back_the_polynomial():
     A, b = reservoir()
-    fast, lean = (sf.expmv(A, b, 50, max_vectors=count) for count in (30, 20))
+    fast, lean = (sf.expmv(A, b, 500, max_vectors=count) for count in (30, 20))
     assert (fast.method, lean.method) == (MULTIGRID, sf.Chebyshev())
     assert relative_error(fast.value, lean.value) < 2e-8
     with pytest.raises(sf.ConvergenceError, match=r"max_matvecs.*RationalKrylov\('multigrid'\)"):

@@ -14,10 +14,12 @@ from stencilfun import functions
 from . import exact
 from .exact import Action, Array, Exact, Scalar, expm, logm, norm
 from .large import Modal, large_subject
+from .layered import layered
 from .subjects import Random, Subject, pick, subject, to_precision
 
 _SUBJECTS = 144
 _LARGE_SHARE = 0.8
+_STIFF_EVERY = 12
 _MOST_GROWTH = 12.0
 """The exponent by which an answer may grow or decay."""
 
@@ -133,6 +135,16 @@ def _draw_job(rng: Random, A: Subject | Modal) -> tuple[list[Function], complex]
     return jobs[rng.choice(len(jobs), p=weights / weights.sum())][1:]
 
 
+def _draw_stiff_job(rng: Random, A: Modal) -> tuple[list[Function], complex]:
+    """With t on the scale of the slowest rate."""
+    t = 10 ** rng.uniform(-2.5, 1) / float(abs(A.values[A.values != 0]).min())
+    decays = [_phi(0)], [_phi(0)], [_phi(pick(rng, 1, 3))], [_phi(k) for k in range(3)]
+    if rng.random() < 0.5:
+        return pick(rng, *decays), t
+    power = _power(pick(rng, -1.5, -1.0, -0.75, -0.5, -0.5, -0.25, 0.25, 0.5, 1.5))
+    return [pick(rng, power, power, power, _LOG, _exp_power(pick(rng, 0.3, 0.75)))], -t
+
+
 def _near_eigenvector(rng: Random, A: Subject) -> Array:
     vectors = np.linalg.eigh(A.matrix + A.matrix.conj().T)[1] if A.hermitian else None
     if vectors is None:
@@ -208,9 +220,9 @@ def _draw_small(rng: Random, seed: int, single: bool) -> _Drawn:
     return _Drawn(A, A.operator(single), terms, t, kind, sources)
 
 
-def _draw_large(rng: Random, single: bool) -> _Drawn:
-    A = large_subject(rng, single)
-    terms, t = _draw_job(rng, A)
+def _draw_large(rng: Random, single: bool, stiff: bool) -> _Drawn:
+    A = (layered if stiff else large_subject)(rng, single)
+    terms, t = (_draw_stiff_job if stiff else _draw_job)(rng, A)
     kind = pick(rng, "rough", "rough", "positive", "spike", "hiding the largest f", "near a mode")
     with np.errstate(all="ignore"):
         gains = np.nan_to_num(abs(terms[0].scalar(t * A.values.astype(complex))), posinf=0)
@@ -228,10 +240,15 @@ def _inside_only(call: Callable[..., sf.Result], inside: Array, sources: list[Ar
     return replace(result, value=result.value[inside])
 
 
+def is_stiff(number: int) -> bool:
+    return number % _STIFF_EVERY == _STIFF_EVERY - 1
+
+
 def draw(seed: int, number: int) -> Case:
     rng = np.random.default_rng([seed, 1, number])
-    single, is_large = rng.random() < 0.12, rng.random() < _LARGE_SHARE
-    drawn = _draw_large(rng, single) if is_large else _draw_small(rng, seed, single)
+    single, stiff = rng.random() < 0.12, is_stiff(number)
+    is_large = rng.random() < _LARGE_SHARE or stiff
+    drawn = _draw_large(rng, single, stiff) if is_large else _draw_small(rng, seed, single)
     A, operator, terms, t, kind, sources = drawn
     sources = [to_precision(b, single) for b in sources]
     parts = [_exact(A, f, t, to_precision(b, False)) for f, b in zip(terms, sources, strict=True)]

@@ -39,8 +39,9 @@ class Modal:
     """Of V, in the units that suit the unknowns best."""
     inside: Array | None = None
     """With a mask, the transforms and all vectors cover the inside alone."""
-
-    exact_entries = True
+    exact_entries: bool = True
+    by_differences: bool = False
+    """Whether rounding moves each eigenvalue in proportion to itself, and not to ‖A‖."""
 
     def __post_init__(self) -> None:
         self.order, self.size = len(self.values), float(abs(self.values).max())
@@ -56,7 +57,8 @@ class Modal:
             y, step = f(t * z), 1e-9 * np.maximum(abs(z), 1e-6 * self.size)
             y = np.where((z == 0) & ~np.isfinite(y), 0, y)
             slopes = np.where(z == 0, 0, (f(t * (z + step)) - y) / step).astype(complex)
-        moved = self.size * norm(self.synthesise(slopes * c.astype(complex)))
+        shifts = abs(z).astype(float) if self.by_differences else self.size
+        moved = norm(self.synthesise(shifts * slopes * c.astype(complex)))
         sensitivity = self.condition * (moved + float(abs(y).max()) * norm(extended(b)))
         return Exact(self.synthesise(y * c), 0.0, sensitivity)
 
@@ -66,7 +68,7 @@ def _order(rng: Random) -> int:
     return int(10 ** (rng.uniform(4.3, 5) if rng.random() < 0.1 else rng.uniform(2.5, 3.9)))
 
 
-def _shape(rng: Random) -> tuple[int, ...]:
+def random_shape(rng: Random) -> tuple[int, ...]:
     order = _order(rng)
     axes = pick(rng, 2, 3) if order > 1000 else pick(rng, 1, 2, 3)
     factors = np.exp(rng.uniform(-0.3, 0.3, axes))
@@ -147,13 +149,13 @@ def multiplier(rng: Random, single: bool) -> Modal:
     return Modal(f"multiplier, {kind}", A, extended(values), forward, backward, True)
 
 
-def _outer_sum(parts: list[Array]) -> Array:
+def outer_sum(parts: list[Array]) -> Array:
     return np.asarray(functools.reduce(np.add.outer, parts).ravel())
 
 
 def transport(rng: Random, single: bool) -> Modal:
     """A constant stencil on a periodic grid: diffusion, drift and decay."""
-    shape, peclet = _shape(rng), 10 ** rng.uniform(-1.5, 0.3)
+    shape, peclet = random_shape(rng), 10 ** rng.uniform(-1.5, 0.3)
     rates = 10 ** rng.uniform(-0.5, 0.5, (len(shape), 1))
     drift = peclet * rng.uniform(-1, 1, (len(shape), 1)) * [1, -1]
     sides = to_precision(rates * (1 + drift), single)
@@ -170,12 +172,12 @@ def transport(rng: Random, single: bool) -> Modal:
     if rng.random() < 0.4:
         form, A = _disguised(rng, to_precision(A.tosparse(), single))
     name = f"transport {shape}, {form}"
-    return Modal(name, A, _outer_sum(parts) + centre, *_fourier(shape), False)
+    return Modal(name, A, outer_sum(parts) + centre, *_fourier(shape), False)
 
 
 def box(rng: Random, single: bool) -> Modal:
     """Diffusion in a box, which may be cut out of a larger grid by a mask."""
-    shape, bc = _shape(rng), pick(rng, "dirichlet", "neumann")
+    shape, bc = random_shape(rng), pick(rng, "dirichlet", "neumann")
     spacing = 10 ** rng.uniform(-0.2, 0.2, len(shape)) * 10 ** rng.uniform(-2, 0)
     inside, whole = None, shape
     if rng.random() < 0.5:
@@ -191,7 +193,7 @@ def box(rng: Random, single: bool) -> Modal:
         (scipy.fft.dstn, scipy.fft.idstn) if first else (scipy.fft.dctn, scipy.fft.idctn)
     )
     return Modal(
-        f"{bc} box {shape}{', masked' * (inside is not None)}", A, _outer_sum(parts),
+        f"{bc} box {shape}{', masked' * (inside is not None)}", A, outer_sum(parts),
         lambda x: forward(x.reshape(shape), 2 - first, norm="ortho").ravel(),
         lambda c: backward(c.reshape(shape), 2 - first, norm="ortho").ravel(),
         True, inside=inside,
@@ -246,7 +248,7 @@ def switches(rng: Random, single: bool) -> Modal:
     duals = [np.array([[1, 1], [up / (up + down), -down / (up + down)]]) for up, down in rates]
     return Modal(
         f"{'hypercube' if is_graph else 'chain'}, {form}", A,
-        _outer_sum([np.array([0, -up - down]) for up, down in rates]),
+        outer_sum([np.array([0, -up - down]) for up, down in rates]),
         functools.partial(_on_each_axis, duals), functools.partial(_on_each_axis, modes),
         is_graph, float(np.sqrt(rates.max(axis=1) / rates.min(axis=1)).prod()),
     )  # fmt: skip

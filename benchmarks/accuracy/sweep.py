@@ -15,7 +15,7 @@ import numpy as np
 import stencilfun as sf
 
 from ..choices import AUTOMATIC, all_methods, deadline
-from .cases import Case, draw
+from .cases import Case, draw, is_stiff
 from .exact import norm
 
 VERDICTS = {
@@ -43,10 +43,11 @@ _SHORT_BASES = {
     "TimeStepping(12)": sf.TimeStepping(12, window=2),
     "Clenshaw": sf.Chebyshev(summation="clenshaw"),
 }
+_SHIFTED_SOLVES = {name: sf.RationalKrylov(name) for name in ("multigrid", "direct")}
 
 
 def _methods() -> dict[str, Any]:
-    return all_methods() | _SHORT_BASES
+    return all_methods() | _SHORT_BASES | _SHIFTED_SOLVES
 
 
 @dataclass
@@ -107,7 +108,8 @@ def trials(seed: int, only: str | None, number: int) -> list[Trial]:
     rng = np.random.default_rng([seed, 2, number])
     names = [only or AUTOMATIC]
     if only is None and rng.random() > _AUTOMATIC_SHARE:
-        names = [str(name) for name in rng.permutation(list(methods)[1:])]
+        offered = list(_SHIFTED_SOLVES) if is_stiff(number) else list(methods)[1:]
+        names = [str(name) for name in rng.permutation(offered)]
     done = []
     for name in names:
         done.append(judge(case, number, name, methods[name]))

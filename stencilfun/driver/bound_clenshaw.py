@@ -72,7 +72,7 @@ def bind_clenshaw(prepared: Prepared) -> BoundClenshaw | None:
         or problem.engine.size > _MOST_ENTRIES
         or not (problem.hermitian and problem.facts.region.is_bounded)
         or not problem.terms[0][0].f.known
-        or next(candidates(problem)) != Chebyshev()
+        or next(candidates(problem)).method != Chebyshev()
     ):
         return None
     segment = Segment.between(*problem.facts.region.corners)

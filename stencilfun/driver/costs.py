@@ -12,10 +12,10 @@ from ..rational.fixed_poles import medium_of
 from ..rational.partial_fractions import gauss_nodes
 
 STENCIL_STEP, _MATRIX_STEP, _LAUNCH = 0.7, 3.0, 100.0
-"""An expansion's step: for an entry of a tiled stencil or of a matrix, and for the whole."""
+"""An expansion's step: for an entry of a 3D stencil or of a matrix, and for the whole."""
 _LANCZOS_PASSES = 1.5  # what its inner products add to an entry
 _ARNOLDI_STEP = 15.0  # for an entry, with its share of a basis
-_CYCLE, _CYCLE_LAUNCH, _HIERARCHY = 11.0, 2e5, 250.0
+_CYCLE, _CYCLE_LAUNCH, _HIERARCHY = 14.0, 3e5, 250.0
 """An iteration with multigrid, for an entry and for the whole; and an entry's share of set-up."""
 _CYCLES_PER_DIGIT, _CYCLES_PER_POLE = 13, 6  # for exp; and for a power, at eight digits
 _USUAL_CONDITION = 1e7  # the number of poles grows only like its logarithm
@@ -28,7 +28,8 @@ def _digits(problem: Problem) -> float:
 
 
 def expansion_step(problem: Problem) -> float:
-    entry = STENCIL_STEP if problem.A.is_stencil else _MATRIX_STEP
+    axes = max(1, sum(n > 1 for n in problem.A.vector_shape))
+    entry = STENCIL_STEP * axes / 3 if problem.A.is_stencil else _MATRIX_STEP
     return problem.engine.dimension * entry + _LAUNCH
 
 

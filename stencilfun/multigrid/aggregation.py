@@ -95,7 +95,7 @@ def _match(links: Links, d: Array, codes: Array, best: Array, mates: Array, arms
                     _pair(links, d, mates, arms, i, e)
     for i in range(len(d)):
         if mates[i] == _SINGLE:
-            chosen, least = -1, max(1 / _WORST_PAIR, best[i] / _REGULAR_PAIR)
+            chosen, least = np.int64(-1), max(1 / _WORST_PAIR, best[i] / _REGULAR_PAIR)
             for e in range(links.starts[i], links.starts[i + 1]):
                 strength = _strength(links, d, i, e)
                 if mates[links.neighbours[e]] == _SINGLE and strength > least:

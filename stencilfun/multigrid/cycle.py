@@ -145,8 +145,8 @@ def _on_level(
             _on_rows(task, levels, work, source, p, q, start, min(start + _BLOCK, hi), sums[block])
     else:
         for share in prange(blocks):
-            start = lo + np.int64(share) * _BLOCK
-            _on_rows(task, levels, work, source, p, q, start, min(start + _BLOCK, hi), sums[share])
+            first = lo + np.int64(share) * _BLOCK
+            _on_rows(task, levels, work, source, p, q, first, min(first + _BLOCK, hi), sums[share])
     for block in range(1, blocks if task == _MEASURE else 0):
         for k in range(3):
             sums[0, k] += sums[block, k]

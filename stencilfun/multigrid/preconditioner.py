@@ -15,7 +15,7 @@ from ..core.slabs import Window, extremes, in_slabs
 from .aggregation import LEFT_OUT, coarsenings, members_of
 from .cycle import ANSWER, RIGHT_SIDE, WORK_ROWS, Levels, cycle, damping_weights, set_shift
 
-_DEGREE, _DAMPED_FROM = 3, 0.3  # of the smoother, and where in the spectrum of D⁻¹A it begins
+_DEGREE, _DAMPED_FROM = 3, 0.4  # of the smoother, and where in the spectrum of D⁻¹A it begins
 _SMOOTHING_SUFFICES = 0.05
 """A level whose D⁻¹A has no eigenvalue below this needs no coarser one."""
 _START, _RESTRICT, _PROLONG = range(3)

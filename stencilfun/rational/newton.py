@@ -56,8 +56,9 @@ class NewtonForm(NamedTuple):
             steps.append((shift, p[i], abs(basis).max()))
             basis /= steps[-1][2]
         n = int(np.argmin(worst)) - 1
-        columns = np.reshape(steps[:n], (n, 3)).T
-        return cls(p, *columns, np.array(coefficients[: n + 1]), np.array(misses[: n + 1]))
+        shifts, nodes, scales = np.reshape(steps[:n], (n, 3)).T
+        rows = slice(n + 1)
+        return cls(p, shifts, nodes, scales, np.array(coefficients[rows]), np.array(misses[rows]))
 
     def gains(self, degree: int) -> tuple[Array, Array]:
         """What r_degree makes of a unit residual in each solve, and of a unit error in each B_k."""
