@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,24 +44,30 @@ def _weight(formula: Formula, term: StencilTerm) -> Array:
     return np.where(mask.view(formula.shape), weight, 0)
 
 
+def _added(total: Entries, parts: Iterable[tuple[Offset, Array]]) -> Entries:
+    for offset, weight in parts:
+        total[offset] = total[offset] + weight if offset in total else weight
+    return total
+
+
+def _parts(formula: Formula, term: StencilTerm) -> Iterator[tuple[Offset, Array]]:
+    weight, mask, centre = _weight(formula, term), formula.mask, (0,) * len(formula.axes)
+    for offset, sign in term.reads:
+        own = sign * weight
+        if mask is not None and offset != centre:
+            inside = mask.shifted(offset).view(formula.shape)
+            yield centre, own * ~inside * formula.reflects_at_walls(term.rule)
+            own = own * inside
+        for landing, factor in _folded(formula.axes, offset, term.rule or "zero"):
+            yield landing, own * factor
+
+
 def entries(formula: Formula) -> Entries:
-    shape, mask = formula.shape, formula.mask
-    centre = (0,) * len(shape)
-    result: Entries = {centre: np.zeros((1,) * len(shape))}
-
-    def add(offset: Offset, weight: Array) -> None:
-        result[offset] = result[offset] + weight if offset in result else weight
-
+    ndim = len(formula.axes)
+    result: Entries = {(0,) * ndim: np.zeros((1,) * ndim)}
     for term in formula.terms:
-        weight = _weight(formula, term)
-        for offset, sign in term.reads:
-            own = sign * weight
-            if mask is not None and offset != centre:
-                inside = mask.shifted(offset).view(shape)
-                add(centre, own * ~inside * formula.reflects_at_walls(term.rule))
-                own = own * inside
-            for landing, factor in _folded(formula.axes, offset, term.rule or "zero"):
-                add(landing, own * factor)
+        # A term's own parts are added first, so that across an insulated face they cancel exactly.
+        _added(result, _added({}, _parts(formula, term)).items())
     return result
 
 

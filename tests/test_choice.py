@@ -1,5 +1,7 @@
 """The automatic choice."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -67,3 +69,11 @@ def test_a_method_that_rounding_defeats_is_followed_by_another():
     result = sf.funmv(F.cos, M, b)
     assert relative_error(result.value, hermitian_function(np.cosh, 1j * M, b)) < 1e-8
     assert result.method == sf.Arnoldi()
+
+
+def test_a_small_plan_keeps_its_polynomial_bound():
+    plan, b = sf.plan(F.exp, HEAT, 0.5), np.ones(GRID.size)
+    expected = sf.expmv(HEAT, b, 0.5).value
+    plan @ b
+    with mock.patch("stencilfun.sums.Sums.apply", side_effect=AssertionError("the general path")):
+        assert relative_error(plan @ b, expected) < 2e-8

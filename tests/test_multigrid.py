@@ -112,6 +112,14 @@ def test_singular_operators(masked):
         assert relative_error(found, exact) < 1e-8, f
 
 
+def test_a_singular_operator_in_single_precision():
+    k, b = 10 ** blobs(10, 13, 10), noise(10, 13, 10)
+    A = Diffusion(Grid(k.shape, bc="neumann"), k.astype(np.float32))
+    x = sf.funmv(F.inverse, A, b.astype(np.float32), rtol=1e-3, project=True, method=MULTIGRID)
+    exact = np.linalg.pinv(Diffusion(A.grid, k).tosparse().toarray(), 1e-10) @ b.ravel()
+    assert relative_error(x.value, exact) < 1e-3
+
+
 def test_growth_several_times_and_sums():
     grid, b = Grid((26, 30), extent=(0, 1), bc=Robin(2.0)), noise(3, 26, 30)
     A = Diffusion(grid, 10 ** (-2 * blobs(26, 30))) + Diagonal(20 * blobs(30, 26).T)

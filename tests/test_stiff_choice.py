@@ -83,3 +83,31 @@ def test_an_insulated_medium_comes_to_rest(method):
     exact = sf.expmv(A, x + y, 1.0, method=MULTIGRID, rtol=1e-11).value
     assert 1e-10 < abs(exact - 1).max() < 1e-7  # the slowest rate is near 17
     assert relative_error(sf.expmv(A, x + y, 1.0, method=method).value, exact) < 1e-8
+
+
+def test_an_assembled_insulated_medium_does_not_leak():
+    A = Diffusion(Grid((4,), bc="neumann"), np.array([0.7, 3e-9, 1e-9, 0.9]), "harmonic")
+    matrix = A.tosparse()
+    assert (abs(matrix.sum(axis=1)) <= 2e-16 * abs(matrix.diagonal())).all()
+
+
+@pytest.mark.parametrize("f", [F.exp, F.phi(1)], ids=str)
+def test_separable_counts_the_error_of_computed_eigenvectors(f):
+    k = 10 ** (-6.0 * (np.arange(24) % 5 == 2))
+    A, b = Diffusion(Grid((24,), bc="neumann"), k, "harmonic"), np.cos(np.arange(24.0))
+    with mpmath.workdps(40):
+        B = mpmath.matrix(np.diff(np.eye(24), axis=0))
+        faces = mpmath.diag([*(2 / (1 / k[1:] + 1 / k[:-1]))])
+        values, Q = mpmath.eigsy(-2e6 * B.T * faces * B)
+        y = [mpmath.exp(z) if f == F.exp else mpmath.hyp1f1(1, 2, z) for z in values]
+        exact = np.array([*(Q * mpmath.diag(y) * Q.T * mpmath.matrix(b))], float)
+    result = sf.funmv(f, A, b, 2e6, rtol=1e-4, method=sf.Separable())
+    assert np.linalg.norm(result.value - exact) <= result.error
+
+
+def test_multigrid_serves_where_rounding_stops_a_polynomial():
+    k = 10 ** (-6.0 * (np.random.default_rng(0).random((24, 22)) < 0.3))
+    A, x = Diffusion(Grid(k.shape), k, "harmonic"), np.ones(k.shape)
+    with pytest.warns(sf.AccuracyWarning):
+        sf.expmv(A, x, 1e6, rtol=1e-11, method=sf.Chebyshev())
+    assert sf.expmv(A, x, 1e6, rtol=1e-11).method == MULTIGRID

@@ -31,6 +31,7 @@ VERDICTS = {
 _AUTOMATIC_SHARE = 0.35
 _ALLOWED_TROUBLE = 0.01
 _MOST_PRODUCTS, _MOST_SECONDS = 5000, 3
+_MOST_STIFF_PRODUCTS = 20_000  # multigrid counts the sweeps that smooth
 """For a named method; the automatic choice has the library's own budget."""
 
 # Default bases are so long that most cases would end in the first cycle.
@@ -70,7 +71,8 @@ class Trial:
 
 def judge(case: Case, number: int, name: str, method: Any) -> Trial:
     trial = Trial(number, name, case.description, "met")
-    budget, seconds = (None, 30) if method is None else (_MOST_PRODUCTS, _MOST_SECONDS)
+    products = _MOST_STIFF_PRODUCTS if is_stiff(number) else _MOST_PRODUCTS
+    budget, seconds = (None, 30) if method is None else (products, _MOST_SECONDS)
     start = time.perf_counter()
     try:
         with warnings.catch_warnings(record=True, action="error") as caught:

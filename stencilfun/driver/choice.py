@@ -35,7 +35,8 @@ from .costs import (
     decay_products,
     direct_time,
     expansion_step,
-    krylov_step,
+    krylov_products,
+    krylov_time,
     lanczos_time,
     multigrid_time,
 )
@@ -61,7 +62,7 @@ _SOLVES_MARGIN = 2
 # time, if that is so many products or more, to find that only a few eigenvalues make it hard.
 _TRIAL_SHARE, _SHORTEST_TRIAL = 0.05, 40
 # The time, over that of shifted solves, that another method may spend on bettering their answer.
-_PATIENCE = 20
+_PATIENCE = 10
 # From this degree shifted solves take fewer products. Below it the operator is not even examined.
 _STIFF_DEGREE = 1500
 
@@ -84,11 +85,29 @@ def _expansion(problem: Problem) -> tuple[Method, float]:
     return Faber(), predicted_products(problem) if _region_is_telling(problem) else math.inf
 
 
+def _may_take_multigrid(problem: Problem, products: float) -> bool:
+    return problem.spare_vectors >= multigrid_vectors(problem) and products > _STIFF_DEGREE
+
+
 def candidates(problem: Problem) -> Iterator[Choice]:
-    """The methods to try, the fastest first. A later one runs if those before it cannot serve."""
+    """The methods to try in turn. A later one runs if those before it cannot serve."""
+    expansion, products = _expansion(problem)
+    offered: set[Method] = set()
+    for choice in _fastest_first(problem, expansion, products):
+        if choice.method not in offered:
+            yield choice
+        if choice.trial == math.inf:
+            offered.add(choice.method)
+        # Its rounding errors grow only like the root of ‖tA‖, so it serves where others miss.
+        is_due = offered and _MULTIGRID not in offered and _may_take_multigrid(problem, products)
+        if is_due and multigrid_time(problem) < math.inf:
+            offered.add(_MULTIGRID)
+            yield Choice(_MULTIGRID)
+
+
+def _fastest_first(problem: Problem, expansion: Method, products: float) -> Iterator[Choice]:
     order, evolution = problem.engine.dimension, is_evolution(problem.all_terms)
     small = order <= min(_SMALL, problem.spare_vectors - 2) and not problem.engine.is_distributed
-    expansion, products = _expansion(problem)
 
     # A transform's set-up must be repaid before its cost is even worth working out.
     budget = products * STENCIL_STEP - _TRANSFORM_SETUP / order
@@ -110,24 +129,22 @@ def candidates(problem: Problem) -> Iterator[Choice]:
     else:
         methods.append(Restarted())
     methods += [expansion, TimeStepping() if evolution and problem.hermitian else Restarted()]
-    yield from map(Choice, dict.fromkeys(methods))
+    yield from map(Choice, methods)
 
 
 def _for_stiffness(problem: Problem, products: float) -> Iterator[Choice]:
     """Shifted solves where they beat polynomials; first a Krylov method, if it might be quick."""
-    step, evolution = krylov_step(problem), is_evolution(problem.all_terms)
-    polynomial = products * expansion_step(problem)
-    if evolution and products == math.inf:
-        cheapest = expansion_step(problem) if problem.hermitian else step
-        polynomial = decay_products(problem) * cheapest
+    evolution, polynomial = is_evolution(problem.all_terms), products * expansion_step(problem)
+    if evolution and products > _HIGH_DEGREE:
+        polynomial = krylov_time(problem, min(products, decay_products(problem)))
     krylov, spent = TwoPassLanczos() if problem.hermitian else Restarted(), 0.0
-    if problem.hermitian and not (evolution or problem.A.is_stencil):
-        trial = _TRIAL_SHARE * polynomial / step
-        if _SHORTEST_TRIAL <= trial < math.inf:
+    if problem.hermitian and not (evolution or problem.A.is_stencil) and polynomial < math.inf:
+        trial = krylov_products(problem, _TRIAL_SHARE * polynomial)
+        if trial >= _SHORTEST_TRIAL:
             yield Choice(krylov, trial)
 
     def times() -> Iterator[tuple[Method | None, float]]:
-        if problem.spare_vectors >= multigrid_vectors(problem) and products > _STIFF_DEGREE:
+        if _may_take_multigrid(problem, products):
             yield _MULTIGRID, multigrid_time(problem)
         if problem.max_vectors == math.inf:  # the size of factors is only a guess
             yield None, (at_best := direct_time(problem, at_best=True))
@@ -140,9 +157,9 @@ def _for_stiffness(problem: Problem, products: float) -> Iterator[Choice]:
         is_unforeseen = not evolution and (products == math.inf or method == _MULTIGRID)
         if is_unforeseen and time > _SOLVES_MARGIN * spent and lanczos_time(problem) < time:
             spent = time
-            yield Choice(krylov, _SOLVES_MARGIN * time / step)
+            yield Choice(krylov, krylov_products(problem, _SOLVES_MARGIN * time))
         if method is not None:
-            yield Choice(method, patience=_PATIENCE * time / step)
+            yield Choice(method, patience=krylov_products(problem, _PATIENCE * time))
 
 
 def advice(problem: Problem, method: Method) -> str:

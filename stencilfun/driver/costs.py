@@ -14,6 +14,7 @@ from ..rational.partial_fractions import gauss_nodes
 STENCIL_STEP, _MATRIX_STEP, _LAUNCH = 0.7, 3.0, 100.0
 """An expansion's step: for an entry of a 3D stencil or of a matrix, and for the whole."""
 _LANCZOS_PASSES = 1.5  # what its inner products add to an entry
+_TRIDIAGONAL = 20.0  # times the square of the number of Lanczos steps, for the dense problems
 _ARNOLDI_STEP = 15.0  # for an entry, with its share of a basis
 _CYCLE, _CYCLE_LAUNCH, _HIERARCHY = 14.0, 3e5, 250.0
 """An iteration with multigrid, for an entry and for the whole; and an entry's share of set-up."""
@@ -33,9 +34,21 @@ def expansion_step(problem: Problem) -> float:
     return problem.engine.dimension * entry + _LAUNCH
 
 
-def krylov_step(problem: Problem) -> float:
+def _krylov_step(problem: Problem) -> float:
     passes = _LANCZOS_PASSES if problem.hermitian else _ARNOLDI_STEP
     return expansion_step(problem) + problem.engine.dimension * passes
+
+
+def krylov_time(problem: Problem, products: float) -> float:
+    return products * (
+        _krylov_step(problem) + (_TRIDIAGONAL * products if problem.hermitian else 0)
+    )
+
+
+def krylov_products(problem: Problem, time: float) -> float:
+    """The inverse of `krylov_time`."""
+    step, dense = _krylov_step(problem), _TRIDIAGONAL * problem.hermitian
+    return 2 * time / (step + math.sqrt(step**2 + 4 * dense * time))
 
 
 def decay_products(problem: Problem) -> float:
@@ -50,7 +63,7 @@ def lanczos_time(problem: Problem) -> float:
         rate = medium_of(problem).slowest_rate()
     except Unsuitable:
         return 0.0
-    return krylov_step(problem) * math.log(10) * _digits(problem) / math.sqrt(rate or 1)
+    return krylov_time(problem, math.log(10) * _digits(problem) / math.sqrt(rate or 1))
 
 
 def _poles(problem: Problem) -> float:

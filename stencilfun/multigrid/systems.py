@@ -20,6 +20,8 @@ from ..method import Problem, out_of_products
 from .preconditioner import GroundState, Multigrid
 
 _MOST_STEPS = 1000  # of one solve, which usually takes about one for each digit
+_NULL_SHIFT = 0.01  # of the least eigenvalue beside the null space
+_BELOW_DRIFT = 1 / 32  # the residuals of many solves add up, while their rounding errors average
 _MOST_ROUNDS = 16  # of inverse iteration
 _POINTWISE = 0.05
 """A residual, over the least entry of the right side, that rarely exceeds that entry anywhere."""
@@ -74,16 +76,18 @@ class ShiftedSystems:
     ) -> Residual:  # fmt: skip
         """x += (P + shift)⁻¹r, and r ← the residual. P + shift is about `least` or more."""
         engine, multigrid = self.engine, self.multigrid
+        # On a null space an unshifted cycle would magnify rounding errors without limit.
+        cycle_shift = max(shift, 0.0 if self.null is None else _NULL_SHIFT * least)
         start = norm = engine.norm(r)
         energy, curvature, rounding = 0.0, math.inf, 0.0
         with engine.scratch(2) as (p, q):
             for step in range(_MOST_STEPS):
-                if not norm > max(goal, rounding / 2):
+                if not norm > max(goal, _BELOW_DRIFT * rounding):
                     break
                 if engine.remaining <= multigrid.sweeps:
                     raise out_of_products()
-                multigrid.use_shift(max(shift, 0.0))
-                self.project(r)  # a cycle magnifies without limit what rounding leaves there
+                multigrid.use_shift(cycle_shift)
+                self.project(r)
                 z = multigrid(r)
                 self.project(z)
                 engine.count(multigrid.sweeps)
@@ -101,13 +105,15 @@ class ShiftedSystems:
                 report()
         return Residual(norm, rounding)
 
-    def _inverse_iteration(self, v: Array, shift: float, goal: float) -> tuple[float, float]:
+    def _inverse_iteration(
+        self, v: Array, shift: float, goal: float, least: float = math.inf
+    ) -> tuple[float, float]:
         """v ← (P + shift)⁻¹v, scaled. Returns min (Pv)_i/v_i, and the Rayleigh quotient."""
         engine = self.engine
         with engine.scratch(1) as (r,):
             engine.assign(r, v)
             v.fill(0)
-            self.solve(shift, r, v, goal, math.inf, lambda: None)
+            self.solve(shift, r, v, goal, least, lambda: None)
             self.project(v)
             engine.assign(v, v, 1 / (engine.largest(v) or 1))
             quotient = self.apply(v, r, 0.0) / (engine.norm(v) ** 2 or math.nan)
@@ -149,7 +155,8 @@ class ShiftedSystems:
         for _ in range(_GAP_ROUNDS):
             # Below the share that noise has of any one eigenvector.
             goal = _POINTWISE * engine.norm(v) / math.sqrt(engine.dimension)
-            high = min(high, self._inverse_iteration(v, 0.0, goal)[1])
+            guess = min(high, self.medium.slowest_rate())
+            high = min(high, self._inverse_iteration(v, 0.0, goal, guess)[1])
             if low >= _NEAR_ENOUGH * high:
                 return GroundState(low, high, True)
         return GroundState(high / _GAP_MARGIN, high, False)

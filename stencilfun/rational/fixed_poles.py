@@ -44,8 +44,9 @@ SHORTEST_SHARED = 1 / 50  # of the longest time: a pole serves a limited range o
 _FIT_SHARE, _SOLVES_SHARE = 0.25, 0.6  # of the tolerance; the rest is for a misjudged answer
 _TIGHT_DECAY, _TIGHT_RATIO = 2.0, 8.0
 """Bounds on the least eigenvalue may differ by so much times 1/t, or by this factor at a cut."""
-_FELT, _FAINT = 1e-3, 1e-12
-"""Poles go where f still differs by these shares from its values at the far and the near end."""
+_FELT, _FAINT = 0.1, 1e-12
+"""Poles go where f still differs from its value at the far end by the first share, times √rtol,
+and from that at the near end by the second."""
 _SLOPE_STEP = 1e-3
 _FEWEST = 0.8  # of the nodes that theory asks for: where the search for enough begins
 _OVERLAP = 0.5  # an approximate ground state's share of b may overstate the true one's
@@ -209,8 +210,8 @@ class _PoleSum(Solver):
         floor = BELOW_ROUNDING * engine.eps * norm * abs(self.values).max(axis=0)
 
         def allowed(so_far: Array) -> Array:
-            sizes = np.minimum(np.maximum(foreseen, so_far), ceiling)
-            return np.asarray(np.maximum(tightening.share * tol.allowed(sizes), floor))
+            errors = np.minimum(tol.allowed(np.maximum(foreseen, so_far)), ceiling)
+            return np.asarray(np.maximum(tightening.share * errors, floor))
 
         while True:
             goal = _Goal(allowed, tightening.share * tol.rtol, lambda: tol.report(math.inf))
@@ -222,14 +223,12 @@ class _PoleSum(Solver):
             excess = float(np.max(reducible / wanted, where=reducible > 0, initial=0))
             if excess <= 1:
                 break
-            was_misjudged = (
-                np.isinf(ceiling).all() and (allowed(0 * norms) > tol.allowed(norms)).any()
-            )
+            was_misjudged = np.isinf(ceiling).all() and (allowed(norms) > wanted).any()
             if not (was_misjudged or tightening.again(excess)):
                 if (errors.solves > np.maximum(wanted, rounding)).any():
                     raise stalled(excess, "RationalKrylov('direct')")
                 break
-            ceiling = np.maximum(norms - reducible, norms / excess)
+            ceiling = np.minimum(wanted, tol.allowed(np.maximum(norms - reducible, norms / excess)))
             clear(values)
         status = Status.BOUND if self.least.is_certain else Status.ESTIMATE
         return Outcome(reducible + rounding, status, norms=norms)
@@ -289,9 +288,10 @@ class _NewtonSum(_PoleSum):
     def __init__(self, problem: Problem, systems: ShiftedSystems) -> None:
         super().__init__(problem, systems)
         peaks, origin = abs(self.values).max(axis=0), self.origin
+        felt = _FELT * math.sqrt(max(problem.rtol, self.engine.eps))
         near, far = (
             self.points[(abs(self.values - self.values[end]) >= share * peaks).any(axis=1)]
-            for end, share in ((0, _FAINT), (-1, _FELT))
+            for end, share in ((0, _FAINT), (-1, felt))
         )
         first, last = near.min(initial=self.most), far.max(initial=self.least.low)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..control.rounding import RESOLUTION, transforming
-from ..core import EPS, Array, Sparse
+from ..core import EPS, TINY, Array, Sparse
 from ..core.nullspace import constant_null_space
 from ..method import Problem, Unsuitable
 from .passes import LONGEST_DENSE, Lines, Transform, mirrored_product, product_with
@@ -23,6 +23,15 @@ class Modes(NamedTuple):
     values: Array
     errors: Array
     vectors: Array | None
+
+    def mixing(self, y: Array, end: int) -> Array:
+        """What a unit of each mode adds to the answer y(M)b through one computed eigenvector.
+
+        That holds a share of any other, inversely to their gap. Gaps are least at the ends.
+        """
+        error = self.errors.max() + TINY
+        gaps = np.maximum(abs(self.values - self.values[end]), error)
+        return np.asarray(error / gaps * abs(y - y[end]) / math.sqrt(len(y)))
 
 
 class AxisMatrix:

@@ -23,10 +23,12 @@ class _Factor(NamedTuple):
 
 def _factor(axis: AxisMatrix, tau: complex, dense: bool) -> _Factor:
     if axis.is_normal:
-        values, errors, Q = axis.modes(dense)
+        values, errors, Q = modes = axis.modes(dense)
         growth = float((tau * values).real.max())
         unit = np.exp(tau * values - growth)
         error = float(np.max(abs(tau) * errors * np.abs(unit)))
+        if not axis.waves:
+            error += float(modes.mixing(unit, int(np.argmax(abs(unit)))).max())
         return _Factor(unit if Q is None else (Q * unit) @ Q.conj().T, growth, error)
     H = tau * axis.matrix.toarray()
     E, again = exp.matrix(H), np.linalg.matrix_power(exp.matrix(H / 3), 3)

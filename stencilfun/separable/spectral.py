@@ -1,6 +1,7 @@
 """Any f of a normal Kronecker sum: to the eigenvectors axis by axis, times f, and back."""
 
 import contextlib
+import itertools
 import math
 import threading
 from functools import reduce
@@ -10,7 +11,7 @@ import numpy as np
 from ..core import EPS, Array, Region, Status, Vectors
 from ..functions.branched import Power
 from ..method import Outcome, Problem, Solver, Term, Tolerance, overflow, singular
-from .box import Box
+from .box import Box, Modes
 from .passes import Index
 
 
@@ -35,6 +36,21 @@ class Diagonalised(Solver):
         )
         """Whether every eigenvalue is real and known to nearly all its own digits."""
         self.unknown_functions = threading.Lock()  # a user's callable may not be thread-safe
+        self.computed = [a for a, axis in enumerate(box.axes) if not axis.waves]
+        """The axes whose eigenvectors have no closed form."""
+        terms = problem.all_terms if self.computed else []
+        self.mixings = {term: self._mixing(term, modes) for term in terms}
+
+    def _mixing(self, term: Term, modes: list[Modes]) -> list[Array]:
+        """Laid out like `values`, and taken along the edges that meet at the spectrum's ends."""
+        (shift, *values), mixing = self.values, [np.zeros(len(own.values)) for own in modes]
+        for a, find in itertools.product(self.computed, (np.argmin, np.argmax)):
+            ends = [int(find(own.values.real)) for own in modes]
+            others = sum(own[ends[k]] for k, own in enumerate(values) if k != a)
+            y = term.sampled(values[a] + others + shift)
+            own = modes[a].mixing(np.where(np.isfinite(y), y, 0), ends[a])
+            mixing[a] = np.maximum(mixing[a], own)
+        return [np.zeros(1), *mixing]
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         engine, errors = self.engine, np.zeros(len(values))
@@ -94,6 +110,8 @@ class Diagonalised(Solver):
             change = np.abs(term(z + errors) - factors)
             if term.f.singularities or not term.f.known:  # a jump or a cut shows on one side only
                 change = np.fmax(change, np.abs(term(z - errors) - factors))
+        if self.computed:
+            change += _sums(self.mixings[term], block)
         change[removed] = 0
         return factors, peak, np.nan_to_num(change, nan=peak, posinf=1e100 * peak)
 
