@@ -7,6 +7,7 @@ come to on their own is raised by each of them. Then all put the communicator ba
 
 import contextlib
 import math
+import os
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -19,6 +20,7 @@ Message = tuple[Array, int, int]
 
 _DIRECTION_TAGS, _ALARM_TAG, _REPORT_TAG = (29_400, 29_401), 29_402, 29_403
 _NOTHING = np.zeros(0, np.uint8)
+_yield_core = getattr(os, "sched_yield", lambda: None)  # Windows has none
 
 
 Comm: TypeAlias = Any
@@ -78,7 +80,10 @@ class Transport:
             while request:
                 if self._operations >= min(self._alarms, default=math.inf):
                     raise Interrupted
-                if MPI.Request.Waitany([request, self._alarm or MPI.REQUEST_NULL]) == 1:
+                index, finished = MPI.Request.Testany([request, self._alarm or MPI.REQUEST_NULL])
+                if not finished:
+                    _yield_core()  # MPI's own wait spins, which starves a rank on the same core
+                elif index == 1:
                     self._alarms.append(int(self._alarm_buffer[0]))
                     self._listen()
         self._operations += 1
