@@ -31,6 +31,11 @@ def test_the_equations_page():
     assert scope["p"].min() > -1e-9 and np.isclose(scope["p"].sum(), scope["p0"].sum(), rtol=1e-8)
 
 
+def test_the_stiff_page():
+    result = run_page("stiff.md")["result"]
+    assert (result.method, result.status) == (sf.RationalKrylov("multigrid"), "bound")
+
+
 def test_a_new_operator_works_with_old_methods_and_the_reverse():
     scope, grid = run_page("architecture.md"), Grid((5, 6), spacing=0.5)
     A, same, b = scope["Derivative"](grid, 1), Advection(grid, (0, -1)), np.arange(30.0)

@@ -109,5 +109,6 @@ def test_multigrid_serves_where_rounding_stops_a_polynomial():
     k = 10 ** (-6.0 * (np.random.default_rng(0).random((24, 22)) < 0.3))
     A, x = Diffusion(Grid(k.shape), k, "harmonic"), np.ones(k.shape)
     with pytest.warns(sf.AccuracyWarning):
-        sf.expmv(A, x, 1e6, rtol=1e-11, method=sf.Chebyshev())
-    assert sf.expmv(A, x, 1e6, rtol=1e-11).method == MULTIGRID
+        sf.expmv(A, x, 1e5, rtol=1e-11, method=sf.Chebyshev())
+    result = sf.expmv(A, x, 1e5, rtol=1e-11)
+    assert result.method == MULTIGRID and result.error <= 1e-11 * np.linalg.norm(result.value)

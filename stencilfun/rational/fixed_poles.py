@@ -107,7 +107,7 @@ def with_multigrid(method: Method, problem: Problem) -> Solver:
     problem.engine.require_memory(multigrid_vectors(problem))
 
     def make(group: Problem) -> Solver:
-        kind = _FractionSum if _has_fractions(group.all_terms[0]) else _NewtonSum
+        kind = _GaussSum if _has_fractions(group.all_terms[0]) else _NewtonSum
         return kind(group, ShiftedSystems(group, medium))
 
     return in_groups(problem, make, _share_poles)
@@ -234,7 +234,7 @@ class _PoleSum(Solver):
         return Outcome(reducible + rounding, status, norms=norms)
 
 
-class _FractionSum(_PoleSum):
+class _GaussSum(_PoleSum):
     """Gauss's rule for a Stieltjes function. Each solve starts from that for the shift above."""
 
     def __init__(self, problem: Problem, systems: ShiftedSystems) -> None:
