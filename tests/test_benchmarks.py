@@ -155,12 +155,18 @@ def test_a_short_sweep_passes(capsys):
 
 
 @pytest.mark.parametrize(
-    ("number", "method"),
-    [(10384, "Quadrature(15)"), (14331, "Compressed(24)"), (14955, "Leja"), (5657, "Arnoldi")],
+    ("seed", "number", "method"),
+    [
+        (0, 10384, "Quadrature(15)"),
+        (0, 14331, "Compressed(24)"),
+        (0, 14955, "Leja"),
+        (0, 5657, "Arnoldi"),
+        (1, 81, "Restarted(20,4)"),
+    ],
 )
-def test_the_sweeps_closest_calls_keep_their_bounds(number, method, monkeypatch):
+def test_the_sweeps_closest_calls_keep_their_bounds(seed, number, method, monkeypatch):
     monkeypatch.setattr(sweep, "_MOST_SECONDS", 600)
-    (trial,) = sweep.trials(0, method, number)
+    (trial,) = sweep.trials(seed, method, number)
     assert trial.verdict in ("met", "warned", "excused") and trial.over_reported <= 1
 
 

@@ -31,8 +31,9 @@ VERDICTS = {
 _AUTOMATIC_SHARE = 0.35
 _ALLOWED_TROUBLE = 0.01
 _MOST_PRODUCTS, _MOST_SECONDS = 5000, 3
-_MOST_STIFF_PRODUCTS = 20_000  # multigrid counts the sweeps that smooth
 """For a named method; the automatic choice has the library's own budget."""
+_MOST_STIFF_PRODUCTS = 20_000  # multigrid counts the sweeps that smooth
+_MOST_FACTORISED = 12_000  # no deadline can stop a factorisation
 
 # Default bases are so long that most cases would end in the first cycle.
 _SHORT_BASES = {
@@ -112,6 +113,8 @@ def trials(seed: int, only: str | None, number: int) -> list[Trial]:
     if only is None and rng.random() > _AUTOMATIC_SHARE:
         offered = list(_SHIFTED_SOLVES) if is_stiff(number) else list(methods)[1:]
         names = [str(name) for name in rng.permutation(offered)]
+        if case.answer.size > _MOST_FACTORISED:
+            names = [name for name in names if name != "direct"]
     done = []
     for name in names:
         done.append(judge(case, number, name, methods[name]))

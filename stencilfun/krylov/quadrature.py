@@ -117,7 +117,9 @@ def quadrature_update(rule: WeightedNodes, cycle: Cycle) -> Array:
         raise rule.failure()
 
     rule.first_mass, rule.largest_mass = rule.first_mass or mass, max(rule.largest_mass, mass)
-    rule.noise = math.hypot(rule.noise, _FINE_SHARE * difference, QUADRATURE_SUM * EPS * mass)
+    # Where terms cancel, the difference may be rounding in f, which is no less in the fine rule.
+    error = difference if mass > _CANCELLING * length(y) else _FINE_SHARE * difference
+    rule.noise = math.hypot(rule.noise, error, QUADRATURE_SUM * EPS * mass)
     # w ← w·ρ(σ). Only a new rule goes back to the Ritz values of all cycles.
     rule.coarse, rule.fine = (
         (nodes, cycle.times_rho(nodes, w)) for nodes, w in (rule.coarse, rule.fine)
