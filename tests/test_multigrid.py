@@ -242,3 +242,26 @@ def test_other_jobs_are_refused():
         sf.expmv(L, b, method=MULTIGRID, max_vectors=10)
     with pytest.raises(sf.ConvergenceError, match="max_matvecs"):
         sf.expmv(L, b, method=MULTIGRID, max_matvecs=50)
+
+
+def test_a_pole_beyond_the_rough_end_is_not_called_singular():
+    with pytest.raises(ValueError, match=r"could not prove.*TwoPassLanczos"):
+        sf.funmv(F.inverse, L.shift(20), noise(6, 7), method=MULTIGRID)
+
+
+@pytest.mark.parametrize(("t", "factor"), [(1e-200, 1), (1e8, 0)])
+def test_times_at_which_products_underflow(t, factor):
+    A, b = Diffusion(Grid((20, 18)), 1 + blobs(20, 18)), noise(20, 18)
+    assert np.allclose(sf.expmv(A, b, t, method=MULTIGRID).value, factor * b, 1e-8, 1e-300)
+
+
+@pytest.mark.parametrize("seed", [23, 87])
+def test_a_sum_that_stops_early_still_meets_its_tolerance(seed):
+    rng = np.random.default_rng(seed)
+    k = np.where(rng.random(20) < 0.25, 1e-4, 1) * (1 + rng.random(20))
+    c, b = 10 ** rng.uniform(-7, 0, 20), rng.standard_normal(20)
+    A = Diagonal(1e-4 * rng.random(20)) - Diffusion(Grid(20, bc="neumann"), k, "harmonic", c)
+    t = 10 ** rng.uniform(0, 6)
+    result = sf.funmv(F.exp_power(0.5), A, b, t, rtol=1e-4, method=MULTIGRID)
+    exact = dense_function(lambda z: np.exp(-np.sqrt(t * z)), A.tosparse().toarray(), c, b)
+    assert relative_error(result.value, exact) < 1e-4

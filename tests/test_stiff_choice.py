@@ -9,7 +9,7 @@ from assembly import relative_error
 
 import stencilfun as sf
 from stencilfun import functions as F
-from stencilfun.operators import Diagonal, Diffusion, Grid
+from stencilfun.operators import Diagonal, Diffusion, Grid, Laplacian
 
 MULTIGRID, DIRECT = sf.RationalKrylov("multigrid"), sf.RationalKrylov("direct")
 
@@ -73,6 +73,33 @@ def test_one_outlying_eigenvalue_is_cheap(form):
     b = np.random.default_rng(0).standard_normal(5000)
     result = sf.funmv(F.inverse, form(d), b)
     assert result.matvecs < 100 and relative_error(result.value, b / d) < 1e-8
+
+
+@pytest.mark.parametrize("is_assembled", [False, True])
+def test_one_penalty_entry_is_cheap(is_assembled):
+    grid, penalty = Grid((40, 40, 40)), np.zeros((40, 40, 40))
+    penalty[5, 6, 7] = 1e9
+    A, b = Laplacian(grid) - Diagonal(penalty), np.random.default_rng(0).random(40**3)
+    result = sf.expmv(A.tosparse() if is_assembled else A, b, rtol=1e-5)
+    free = penalty.ravel() == 0  # to 1e-9, the penalty holds its cell at zero
+    exact = scipy.sparse.linalg.expm_multiply(A.tosparse()[free][:, free], b[free])
+    assert result.matvecs < 100 and relative_error(result.value[free], exact) < 1e-5
+
+
+def test_a_few_long_links_rule_out_factors():
+    rng, A = np.random.default_rng(0), Laplacian(Grid((150, 150), bc="neumann")).tosparse()
+    W = scipy.sparse.coo_array((np.ones(1000), rng.integers(150**2, size=(2, 1000))), A.shape)
+    linked = A + W + W.T - scipy.sparse.diags_array((W + W.T).sum(axis=1))
+    b = rng.random(150**2)
+    methods = [sf.funmv(F.phi(1), matrix, b, 3e5).method for matrix in (A, linked.tocsr())]
+    assert methods == [DIRECT, sf.Chebyshev()]
+
+
+def test_widely_spread_times_share_one_polynomial():
+    b, decades = np.random.default_rng(0).random((2, 200, 200))
+    A = Diffusion(Grid(b.shape, bc="neumann"), 10 ** (-6 * decades), "harmonic")
+    assert sf.expmv(A, b, 2e6).method == MULTIGRID
+    assert sf.expmv(A, b, np.geomspace(1, 2e6, 5)).method == sf.Chebyshev()
 
 
 @pytest.mark.parametrize("method", [None, DIRECT, MULTIGRID], ids=repr)

@@ -61,6 +61,8 @@ _SOLVES_MARGIN = 2
 # An expansion's degree suits the worst spectrum within its bounds. Lanczos gets this share of its
 # time, if that is so many products or more, to find that only a few eigenvalues make it hard.
 _TRIAL_SHARE, _SHORTEST_TRIAL = 0.05, 40
+# The same share of the time of shifted solves, for exp: ‖tA‖ may come from one penalty entry.
+_OUTLIER_SHARE = 0.12
 # The time, over that of shifted solves, that another method may spend on bettering their answer.
 _PATIENCE = 10
 # From this degree shifted solves take fewer products. Below it the operator is not even examined.
@@ -158,8 +160,13 @@ def _for_stiffness(problem: Problem, products: float) -> Iterator[Choice]:
         if is_unforeseen and time > _SOLVES_MARGIN * spent and lanczos_time(problem) < time:
             spent = time
             yield Choice(krylov, krylov_products(problem, _SOLVES_MARGIN * time))
-        if method is not None:
-            yield Choice(method, patience=krylov_products(problem, _PATIENCE * time))
+        if method is None:
+            continue
+        if problem.hermitian and evolution and (products > _HIGH_DEGREE or method == _DIRECT):
+            trial = krylov_products(problem, _OUTLIER_SHARE * time)
+            if trial >= _SHORTEST_TRIAL:
+                yield Choice(krylov, trial)
+        yield Choice(method, patience=krylov_products(problem, _PATIENCE * time))
 
 
 def advice(problem: Problem, method: Method) -> str:
@@ -171,7 +178,7 @@ def advice(problem: Problem, method: Method) -> str:
         return ""
     if multigrid_time(problem) < math.inf:
         vectors = multigrid_vectors(problem) + len(problem.terms) + 2
-        return f". RationalKrylov('multigrid') takes about a thousand, in {vectors} vectors at most"
+        return f". RationalKrylov('multigrid') takes a few thousand, in {vectors} vectors at most"
     if direct_time(problem, at_best=True) < math.inf and _is_suitable(_DIRECT, problem):
         return ". RationalKrylov('direct') takes few, if there is room for sparse factors"
     return ""

@@ -8,7 +8,7 @@ import math
 from ..control.outputs import is_evolution
 from ..method import Problem, Unsuitable
 from ..rational.factors import factorizing_time
-from ..rational.fixed_poles import medium_of
+from ..rational.fixed_poles import medium_of, pole_groups
 from ..rational.partial_fractions import gauss_nodes
 
 STENCIL_STEP, _MATRIX_STEP, _LAUNCH = 0.7, 3.0, 100.0
@@ -79,13 +79,16 @@ def multigrid_time(problem: Problem) -> float:
     order, cycles = problem.engine.dimension, _CYCLES_PER_DIGIT * _digits(problem)
     if not is_evolution(problem.all_terms):
         has_rule = all(term.f.integral for term in problem.all_terms)
-        cycles = _CYCLES_PER_POLE * _poles(problem) * (len(problem.terms) if has_rule else 2)
-    return len(problem.terms[0]) * cycles * (order * _CYCLE + _CYCLE_LAUNCH) + order * _HIERARCHY
+        cycles = _CYCLES_PER_POLE * _poles(problem) * (1 if has_rule else 2)
+    sums = len(problem.terms[0]) * pole_groups(problem)
+    return sums * cycles * (order * _CYCLE + _CYCLE_LAUNCH) + order * _HIERARCHY
 
 
 def direct_time(problem: Problem, at_best: bool = False) -> float:
     """`at_best` assumes no fill, and so spares a look at the matrix."""
     solves = _SOLVES_PER_DIGIT * _digits(problem)
-    count = 1.0 if is_evolution(problem.all_terms) else _poles(problem)
+    spaces, count = (
+        (pole_groups(problem), 1.0) if is_evolution(problem.all_terms) else (1, _poles(problem))
+    )
     algebra = factorizing_time(problem, at_best) * (count + solves * _SOLVE_SHARE)
-    return len(problem.terms[0]) * (algebra + solves * _RATIONAL_STEP)
+    return len(problem.terms[0]) * spaces * (algebra + solves * _RATIONAL_STEP)

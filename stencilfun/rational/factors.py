@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.sparse
 
-from ..core import Operator, Sparse
+from ..core import Array, Operator, Sparse
 from ..core.memory import require_memory
 from ..method import Problem
 
@@ -13,7 +13,19 @@ _PER_ROW, _PER_OPERATION = 800.0, 5.0  # nanoseconds
 _FILL = 10  # entries in a row of a plane grid's factors, for each doubling of its width
 _BYTES_PER_ENTRY = 36  # with SuperLU's room to grow
 _MOST_ENTRIES = 4e8  # it counts them in 32 bits
-_USUAL_ROWS = 0.98  # the rest, such as a periodic seam's, add a thin border
+_USUAL_ENTRIES, _FAR = 0.98, 2
+"""The band is that of this share of the entries. Those so many times further out form a border."""
+
+
+def _bordered_width(rows: Array, columns: Array) -> float:
+    """Long links, such as a periodic seam's or a graph's shortcuts, each widen every separator."""
+    if not rows.size:
+        return 0.0
+    first, last = np.minimum(rows, columns), np.maximum(rows, columns)
+    band = np.quantile(last - first, _USUAL_ENTRIES)
+    far = last - first > _FAR * band
+    border = min(len(np.unique(ends[far])) for ends in (first, last))
+    return float(min(band + border, (last - first).max()))
 
 
 def _bandwidth(matrix: Sparse) -> float:
@@ -22,8 +34,8 @@ def _bandwidth(matrix: Sparse) -> float:
 
     entries = scipy.sparse.coo_array(matrix)
     places = np.argsort(reverse_cuthill_mckee(scipy.sparse.csr_array(matrix)))
-    reaches = (entries.row - entries.col, places[entries.row] - places[entries.col])
-    return min(float(np.quantile(abs(own), _USUAL_ROWS)) if own.size else 0.0 for own in reaches)
+    rows, columns = entries.row, entries.col
+    return min(_bordered_width(rows, columns), _bordered_width(places[rows], places[columns]))
 
 
 def factorizing_time(problem: Problem, at_best: bool = False) -> float:

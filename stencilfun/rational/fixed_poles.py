@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..control.enclosure import Span
-from ..control.outputs import Row, in_groups
+from ..control.outputs import Row, groups, in_groups
 from ..control.retry import Tightening
 from ..control.rounding import BELOW_ROUNDING, perturbing, summing, truncation_goal
 from ..core import Array, Status, Vectors
@@ -50,6 +50,8 @@ and from that at the near end by the second."""
 _SLOPE_STEP = 1e-3
 _FEWEST = 0.8  # of the nodes that theory asks for: where the search for enough begins
 _OVERLAP = 0.5  # an approximate ground state's share of b may overstate the true one's
+_GAIN_SLACK = 1.5  # more terms are not worth lowering the solves' error by less than this factor
+_OTHERS = "TwoPassLanczos(), or RationalKrylov('direct') where it serves f"
 
 
 def multigrid_vectors(problem: Problem) -> int:
@@ -96,9 +98,14 @@ def medium_of(problem: Problem) -> Medium:
 def _share_poles(first: Row, row: Row) -> bool:
     (longest,), (term,) = first, row
     if _is_entire(longest):
-        return _is_entire(term) and (term.t / longest.t).real > SHORTEST_SHARED
+        return _is_entire(term) and abs(term.t) > SHORTEST_SHARED * abs(longest.t)
     is_alike = (term.f.singularities, term.t) == (longest.f.singularities, longest.t)
     return is_alike and not (_has_fractions(longest) or _has_fractions(term))
+
+
+def pole_groups(problem: Problem) -> int:
+    """How many sets of poles the outputs take, each with solves of its own."""
+    return len(groups(problem, lambda first, row: _share_poles(first[:1], row[:1])))
 
 
 def with_multigrid(method: Method, problem: Problem) -> Solver:
@@ -137,18 +144,21 @@ class _PoleSum(Solver):
         low, self.most = sorted(map(self._to_p, (region.left, region.right)))
         # The nearest feature of f lies at `origin`: its singularity, or for exp the repeated pole.
         if _is_entire(term):
-            rate = math.sqrt(abs(term.t * self.terms[-1].t)) * abs(systems.slope)
+            rate = abs(term.t) ** 0.5 * abs(self.terms[-1].t) ** 0.5 * abs(systems.slope)
             self.origin = -_POLE / rate
         else:
             tip = max(s.real[1] for s in term.f.singularities)
             self.origin = self._to_p(tip / term.t.real)
         self.least, self.ground = self._lower_end(max(low, 0.0))
         if not self.least.low > self.origin:
-            if self.least.high <= self.origin and not np.isfinite(self._values(self.origin)).all():
+            # A cut takes in all below its tip, but a pole may lie between eigenvalues or beyond.
+            has_cut = any(s.kind == "cut" for s in term.f.singularities)
+            is_met = self.least.high <= self.origin if has_cut else self.least.high == self.origin
+            if is_met and not np.isfinite(self._values(self.origin)).all():
                 raise singular(term, "the interval that the spectrum spans")
             raise Unsuitable(
-                f"multigrid could not prove the spectrum clear of where {term.f.name} is singular;"
-                " use RationalKrylov('direct') or TwoPassLanczos()"
+                f"multigrid could not prove that {term.f.name} is singular only beyond the smooth"
+                f" end of the spectrum; use {_OTHERS}"
             )
         self.most = max(self.most, 2 * self.least.low - self.origin)
         self.points = samples(self.least.low, self.most, self.least.low - self.origin)
@@ -220,13 +230,14 @@ class _PoleSum(Solver):
             rounding = errors.rounding + perturbing(engine.eps, norm * self.sensitivity)
             reducible = errors.fit + errors.solves
             wanted = np.maximum(truncation_goal(tol.allowed(norms), rounding), floor)
-            excess = float(np.max(reducible / wanted, where=reducible > 0, initial=0))
+            with np.errstate(all="ignore"):  # an answer that underflows is allowed no error
+                excess = float(np.max(reducible / wanted, where=reducible > 0, initial=0))
             if excess <= 1:
                 break
             was_misjudged = np.isinf(ceiling).all() and (allowed(norms) > wanted).any()
             if not (was_misjudged or tightening.again(excess)):
                 if (errors.solves > np.maximum(wanted, rounding)).any():
-                    raise stalled(excess, "RationalKrylov('direct')")
+                    raise stalled(excess, _OTHERS)
                 break
             ceiling = np.minimum(wanted, tol.allowed(np.maximum(norms - reducible, norms / excess)))
             clear(values)
@@ -318,12 +329,18 @@ class _NewtonSum(_PoleSum):
                 pairs = zip(values, coefficients, strict=True)
                 squares = [engine.update(value, 1, [w], [c], [value])[0].real for value, c in pairs]
                 allowed = goal.allowed(np.sqrt(squares) - fits[k])
-                left = np.count_nonzero((fits[k:-1] > _FIT_SHARE * allowed).any(axis=1))
+                left = np.count_nonzero((fits[k:-1] > _FIT_SHARE * allowed).any(axis=1)) or 1
                 if k == len(form.shifts) or (fits[k] <= _FIT_SHARE * allowed).all():
-                    break
+                    # The solves were aimed by the whole sum's gains; a part's can be far larger.
+                    of_residuals, of_errors = form.gains(k)
+                    norms, drifts = np.reshape(residuals, (k, 2)).T
+                    room = np.maximum(allowed - fits[k], _GAIN_SLACK * solves)
+                    if k == len(form.shifts) or (norms @ of_residuals <= room).all():
+                        break
                 shift, node, scale = form.shifts[k], form.nodes[k], form.scales[k]
                 own = np.maximum(_SOLVES_SHARE * allowed - solves, allowed / len(fits)) / left
-                aim = np.min(own / self.gains[k], where=self.gains[k] > 0, initial=np.inf)
+                with np.errstate(all="ignore"):
+                    aim = np.min(own / self.gains[k], where=self.gains[k] > 0, initial=np.inf)
                 engine.assign(r, w)
                 engine.assign(x, w, 0)
                 least = self.least.low + shift
@@ -332,8 +349,6 @@ class _NewtonSum(_PoleSum):
                 engine.update(w, 1 / scale, [x], [-(node + shift) / scale])
                 systems.project(w)
                 sizes.append(engine.norm(w))
-        of_residuals, of_errors = form.gains(k)
-        norms, drifts = np.reshape(residuals, (k, 2)).T
         rounding = np.hypot.reduce(drifts[:, None] * of_residuals, initial=0)
         rounding += summing(engine.eps, np.hypot.reduce(np.array(sizes)[:, None] * of_errors))
         return _Errors(fits[k], norms @ of_residuals, rounding)
