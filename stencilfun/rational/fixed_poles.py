@@ -34,7 +34,7 @@ from ..method import (
     stalled,
 )
 from ..multigrid.preconditioner import GroundState
-from ..multigrid.systems import ShiftedSystems
+from ..multigrid.systems import Residual, ShiftedSystems
 from .newton import NewtonForm, samples
 from .partial_fractions import RationalFit, approximate, gauss_nodes
 
@@ -144,7 +144,7 @@ class _PoleSum(Solver):
         low, self.most = sorted(map(self._to_p, (region.left, region.right)))
         # The nearest feature of f lies at `origin`: its singularity, or for exp the repeated pole.
         if _is_entire(term):
-            rate = abs(term.t) ** 0.5 * abs(self.terms[-1].t) ** 0.5 * abs(systems.slope)
+            rate = math.sqrt(abs(term.t)) * math.sqrt(abs(self.terms[-1].t)) * abs(systems.slope)
             self.origin = -_POLE / rate
         else:
             tip = max(s.real[1] for s in term.f.singularities)
@@ -321,7 +321,7 @@ class _NewtonSum(_PoleSum):
 
     def _sum(self, b: Array, norm: float, values: Vectors, goal: _Goal) -> _Errors:
         engine, systems, form = self.engine, self.systems, self.form
-        fits, residuals, sizes = BETWEEN_SAMPLES * norm * form.misses, [], [norm]
+        fits, residuals, sizes = BETWEEN_SAMPLES * norm * form.misses, list[Residual](), [norm]
         solves = np.zeros(len(values))
         with engine.scratch(3) as (w, r, x):
             engine.assign(w, b)
