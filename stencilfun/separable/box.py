@@ -27,11 +27,14 @@ class Modes(NamedTuple):
     def mixing(self, y: Array, end: int) -> Array:
         """What a unit of each mode adds to the answer y(M)b through one computed eigenvector.
 
-        That holds a share of any other, inversely to their gap. Gaps are least at the ends.
+        That holds a share of any other, inversely to their gap, and they of it. Gaps are least at
+        the ends.
         """
         error = self.errors.max() + TINY
         gaps = np.maximum(abs(self.values - self.values[end]), error)
-        return np.asarray(error / gaps * abs(y - y[end]) / math.sqrt(len(y)))
+        parts = np.asarray(error / gaps * abs(y - y[end]) / math.sqrt(len(y)))
+        parts[end] = np.hypot.reduce(parts)
+        return parts
 
 
 class AxisMatrix:
