@@ -27,7 +27,8 @@ from ..control.enclosure import (
 )
 from ..control.outputs import Evolution, Source, Stop, in_groups, on_one_solution
 from ..control.retry import Tightening
-from ..core import TINY, Array, Factorization, Status, Vectors, whole_number
+from ..control.rounding import evaluating
+from ..core import TINY, Array, Factorization, Status, Vectors, length, whole_number
 from ..functions import exp
 from ..krylov.stopping import CheckSchedule, ErrorEstimate, errors_of
 from ..method import (
@@ -145,12 +146,15 @@ class TimeSteps:
             self.controller.spent += choice.cost
             while stops and stops[0].time <= end:  # the outputs on the way
                 time, index, scale = stops.pop(0)
-                rounding = self._evaluate(projection, W, time - now, values[index], scale)
+                y = self._evaluate(projection, W, time - now, values[index], scale)
+                rounding = self._probed(projection, time - now, y)
+                rounding = max(rounding, evaluating(len(y), True, length(y)))
                 accumulated.add_output_rounding(time, rounding)
             if stops:
                 self._require_affordable(projection, now, end, choice.step.norms[-1])
                 # u ← u(end). The time passed must be exactly the difference of the rounded ends.
-                accumulated.add_rounding(end, self._evaluate(projection, W, end - now, u, 1))
+                y = self._evaluate(projection, W, end - now, u, 1)
+                accumulated.add_rounding(end, self._probed(projection, end - now, y))
                 m = self._next_size(projection, choice, 1 - now, accumulated.steps, m)
             now = end
         return accumulated
@@ -224,8 +228,8 @@ class TimeSteps:
     def _evaluate(
         self, projection: ProjectedEquation, W: list[tuple[Array, float]],
         time: float, target: Array, scale: complex,
-    ) -> float:  # fmt: skip
-        """target ← scale·u(time), which may be the state itself. Returns u's error from f(H)."""
+    ) -> Array:  # fmt: skip
+        """target ← scale·u(time), which may be the state itself. Returns u's coordinates."""
         y, engine = projection.coordinates(time), self.basis.engine
         if not np.abs(y).max() < np.finfo(engine.dtype).max:
             raise overflow()
@@ -234,6 +238,10 @@ class TimeSteps:
             engine.update(target, 0, [w for w, _ in W], taylor / [norm or 1 for _, norm in W])
         with np.errstate(over="ignore", invalid="ignore"):
             self.basis.combine(target, scale * y, 1 if W else 0)
+        return y
+
+    def _probed(self, projection: ProjectedEquation, time: float, y: Array) -> float:
+        """The error from f(H) that only non-normality brings."""
         return 0.0 if self.basis.short else projection.rounding(time, y)
 
     def _require_affordable(
