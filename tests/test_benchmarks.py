@@ -161,6 +161,12 @@ def test_a_short_sweep_passes(capsys):
         (0, 14331, "Compressed(24)"),
         (0, 14955, "Leja"),
         (0, 5657, "Arnoldi"),
+        (0, 6635, "direct"),
+        (0, 7222, "RationalKrylov"),
+        (0, 7970, "RationalKrylov"),
+        (0, 11963, "direct"),
+        (0, 9227, "Separable"),
+        (0, 15497, "TimeStepping"),
         (1, 81, "Restarted(20,4)"),
     ],
 )

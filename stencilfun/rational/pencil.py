@@ -19,6 +19,7 @@ from ..method import Term
 
 _WELL_CONDITIONED = 100  # eigenvectors that cost two digits at most
 _NOISE_MARGIN, _MAGNIFIED = 100, 1e4  # over one sample of noise; the gain from which to ask
+_JITTER = 1.0  # in units of EPS: enough to make every later operation round differently
 
 
 def _resolved(S: Array, shifts: Array, rows: Array) -> Array:
@@ -34,8 +35,11 @@ class Pencil:
         self._shifted = np.eye(len(poles)) + self.K * (poles - poles[-1])  # H - ξ_m K
         # The projection of (A - ξ_m)⁻¹, whose large eigenvalues are those that matter most.
         self.inverse = np.linalg.solve(self._shifted.T, self.K.T).T
-        values, self._vectors = np.linalg.eig(self.inverse)
-        self.ritz = poles[-1] + 1 / np.where(values == 0, TINY, values)
+        # Ritz values lose digits with their distance from the shift, so take one in the middle.
+        middle = poles[np.argsort(np.abs(poles))[len(poles) // 2]]
+        centred = np.eye(len(poles)) + self.K * (poles - middle)
+        values, self._vectors = np.linalg.eig(np.linalg.solve(centred.T, self.K.T).T)
+        self.ritz = middle + 1 / np.where(values == 0, TINY, values)
         self.hermitian = hermitian
         self.is_normal = hermitian and np.linalg.cond(self._vectors) < _WELL_CONDITIONED
 
@@ -50,6 +54,13 @@ class Pencil:
         # This way small eigenvalues keep their accuracy however stiff A is.
         values = term(self.ritz + 0j) * np.linalg.solve(self._vectors, first)
         return np.asarray(self._vectors @ values)
+
+    def rounding(self, term: Term, y: Array) -> float:
+        """One sample of the error in `coordinates`, which poles far apart can make large."""
+        extended = np.pad(self.K, ((0, 1), (0, 0)))
+        noise = _JITTER * EPS * np.random.default_rng(0).standard_normal(extended.shape)
+        again = Pencil(extended * (1 + noise), self.poles, self.hermitian).coordinates(term)
+        return float(np.nan_to_num(np.linalg.norm(again - y), posinf=0))
 
     def growth(self, t: complex) -> float:
         """log ‖exp(t·projection)‖."""

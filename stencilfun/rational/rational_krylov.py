@@ -18,7 +18,7 @@ from ..control.budget import basis_size
 from ..control.enclosure import HARMLESS_GROWTH, NOISE_STEPS, abscissa, noise_projection
 from ..control.outputs import Row, in_groups
 from ..control.retry import Tightening
-from ..control.rounding import PENCIL_DOUBT, PENCIL_MASS, ROUNDED_SHARE, summing
+from ..control.rounding import PENCIL_DOUBT, PENCIL_MASS, PROBE_MARGIN, ROUNDED_SHARE, summing
 from ..core import Array, ConvergenceError, Factorization, Status, Vectors, whole_number
 from ..core.wrapped import MappedEngine
 from ..functions import exp
@@ -185,6 +185,9 @@ class RationalSpace:
                         and estimate.truncation < _NOISY * estimate.rounding
                     ):
                         estimate = _by_change(estimate, change, changes[k]) if spaced else estimate
+                    if estimate.excess(tol) <= 1:
+                        sample = PROBE_MARGIN * beta * pencil.rounding(terms[k], y)
+                        estimate = estimate._replace(rounding=estimate.rounding + sample)
                     estimates[k], formers[k], changes[k] = estimate, y, change
                 tol.report(max(estimate.error for estimate in estimates))
                 pending = [k for k in pending if estimates[k].excess(tol) > 1]
