@@ -119,7 +119,7 @@ class Grid:
             steps = (ends[:, 1] - ends[:, 0]) / cells
         if not ((steps > 1e-150) & (steps < 1e150)).all():
             raise ValueError(f"each spacing must be positive, each extent low < high; got {steps}")
-        return tuple(steps.tolist()), tuple(map(tuple, ends.tolist()))
+        return tuple(steps.tolist()), tuple((low, high) for low, high in ends.tolist())
 
     def _per_axis(self, setting: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
         array = as_array(setting, name)

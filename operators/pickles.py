@@ -1,7 +1,7 @@
 """How grids and operators are stored: by what defines them, and without what is worked out."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import astuple
 from typing import Any
 
@@ -46,12 +46,17 @@ def _grid(extent: tuple[tuple[float, float], ...] | None = None, **data: Any) ->
     return grid
 
 
+def _plain(records: Iterable[tuple[object, ...]]) -> list[tuple[object, ...]]:
+    """Named tuples without their classes, which are free to move."""
+    return [tuple(record) for record in records]
+
+
 def _stencil_data(A: GridOperator) -> dict[str, Any] | None:
     """The terms, each field as an array with the corner of its window, and the known bounds."""
     if not is_ours(A.grid):
         return None
     terms = [
-        (t.scale, t.offset, t.anchor, [*map(tuple, t.fields)], t.rule, *map(tuple, t.factors))
+        (t.scale, t.offset, t.anchor, _plain(t.fields), t.rule, *_plain(t.factors))
         for t in A._formula.terms
         if t.rule != "loss"
     ]
@@ -62,7 +67,7 @@ def _stencil_data(A: GridOperator) -> dict[str, Any] | None:
         "inside": A._summed_region and astuple(A._summed_region),
         "null": A._null_facts if isinstance(A, SecondOrder) else None,
         "weights": A.facts.weights,
-        "lifts": A._lifts and tuple(map(tuple, A._lifts)),
+        "lifts": A._lifts and tuple(_plain(A._lifts)),
     }
 
 
