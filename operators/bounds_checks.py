@@ -16,12 +16,12 @@ def with_bounds_checks(function: Callable[..., Any]) -> Any:
     return _Copier().copy(function)
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
+def names_in(code: types.CodeType) -> Iterator[str]:
     """The globals and attributes that the code reads, with those of its inner functions."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _names(constant)
+            yield from names_in(constant)
 
 
 def _is_jitable(function: Callable[..., Any]) -> bool:
@@ -41,13 +41,14 @@ class _Copier:
         if helper in self.copies:
             return self.copies[helper]
         function = getattr(helper, "py_func", helper)
-        names, scope = set(_names(function.__code__)), dict(function.__globals__)
+        names, scope = set(names_in(function.__code__)), dict(function.__globals__)
         cells = tuple(types.CellType() for _ in function.__closure__ or ())
         twin = types.FunctionType(function.__code__, scope, None, function.__defaults__, cells)
         twin.__kwdefaults__ = function.__kwdefaults__
         # It is entered before its own helpers are, since one of them may call it back.
         declared = getattr(helper, "locals", {})
-        checked = numba.njit(twin, locals=declared, error_model="numpy", boundscheck=True)
+        flags = {"error_model": "numpy", "boundscheck": True, "forceinline": not self.copies}
+        checked = numba.njit(twin, locals=declared, **flags)
         self.copies[helper] = checked
         scope.update({name: self._checked(scope[name], names) for name in names & scope.keys()})
         for cell, original in zip(cells, function.__closure__ or (), strict=True):

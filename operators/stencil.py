@@ -10,13 +10,13 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from stencilfun.core import Facts, Operator, Region, Sparse
+from stencilfun.core import Array, Facts, Operator, Region, Sparse
 from stencilfun.core.arrays import as_array, masked_as_nan, require_finite, working_dtype
 from stencilfun.core.native.products import Product
 
 from .base import GridOperator, Part, number_type, on_a_grid
 from .grid import Grid
-from .terms import MOST_REACH, Offset, StencilTerm
+from .terms import MOST_REACH, Field, Offset, StencilTerm
 
 
 class Stencil(GridOperator):
@@ -52,6 +52,8 @@ class Diagonal(Operator):
     the operator is used, unless they lie outside that grid's mask.
     """
 
+    _is_adopted = False
+
     def __init__(self, values: ArrayLike) -> None:
         given = as_array(masked_as_nan(values), "values")
         self.values = np.array(given, working_dtype(given.dtype), order="C")
@@ -63,6 +65,14 @@ class Diagonal(Operator):
         facts = Facts(region if region.is_bounded else Region(), tight=True)
         super().__init__(given.shape or (1,), self.values.dtype, facts, adaptable=not given.ndim)
 
+    @classmethod
+    def _adopting(cls, values: Array, region: Region) -> "Diagonal":
+        """With no pass over `values`, which will not change and lie in `region` on all ranks."""
+        own = cls.__new__(cls)
+        own.values, own._is_adopted = values, True
+        Operator.__init__(own, values.shape, values.dtype, Facts(region, tight=True))
+        return own
+
     def _values_on(self, grid: Grid) -> Any:
         values = grid._shaped(self.values, "the Diagonal") if self.values.ndim else self.values
         if grid.mask is None or self.facts.region.is_bounded:
@@ -71,14 +81,18 @@ class Diagonal(Operator):
 
     def region_on(self, grid: Grid) -> Region:
         """Of the values inside the grid's mask, on all ranks."""
+        if self._is_adopted:
+            return self.facts.region
         return (
             grid._range(self._values_on(grid), True if grid.mask is None else grid.mask) or Region()
         )
 
     def terms_on(self, grid: Grid) -> list[StencilTerm]:
+        centre = (0,) * grid.ndim
+        if self._is_adopted and grid.communicator.size == 1:
+            return [StencilTerm(1.0, centre, fields=(Field(self.values, centre),), rule=None)]
         field = grid._field(self._values_on(grid), "the Diagonal", everywhere=True)
-        term = StencilTerm.weighted(field, (0,) * grid.ndim)
-        return [replace(term, rule=None)]
+        return [replace(StencilTerm.weighted(field, centre), rule=None)]
 
     @cached_property
     def _on_a_line(self) -> GridOperator:

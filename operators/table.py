@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from stencilfun.core import Array
-from stencilfun.core.native.products import Product, address, emitted_leaf
+from stencilfun.core.native.products import Product, emitted_leaf
 from stencilfun.core.native.spans import EVERYWHERE, Spans
 from stencilfun.core.native.tiling import Geometry
+from stencilfun.core.native.views import address
 from stencilfun.core.slabs import Window, in_slabs
 
 from .boundary import Rule

@@ -22,6 +22,7 @@ from .expansions.faber import Faber
 from .expansions.leja import Leja
 from .expansions.taylor import Taylor
 from .functions import branched, entire, markov, mittag, steps, wrapped
+from .integrators.pointwise import Pointwise
 from .krylov.arnoldi import Arnoldi
 from .krylov.compressed import CompressedLanczos
 from .krylov.quadrature import Quadrature
@@ -121,6 +122,7 @@ for _error in (ConvergenceError, OutOfProducts, Overflow):
     store(_error, "ConvergenceError", _message, _failure)
 store(Status, "Status", lambda status: {"value": status.value})
 store(Trajectory, "pde.Trajectory")
+store(Pointwise, "pde.pointwise", lambda g: {"function": g._function, "fields": g._fields})
 store(Estimate, "spectral.Estimate")
 store(LocalColumn, "networks.LocalColumn")
 store(Plan, "plan", _plan_data, _plan, _renewed_plan, is_open=True)

@@ -13,7 +13,7 @@ LAYERS = [
     "core", "operators", "functions", "method", "control",
     "separable", "expansions", "krylov", "multigrid", "rational", "stepping",
     "options", "driver", "sums eigenvalues", "plans", "api generalized",
-    "compat", "spectral", "pde", "networks", "pickles",
+    "integrators", "compat", "spectral", "pde", "networks", "pickles",
 ]  # fmt: skip
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names.split()}
 

@@ -19,8 +19,8 @@ from .arnoldi import recurrence
 from .memory import aligned_zeros, require_memory
 from .native.operands import Operand
 from .native.passes import Addresses
-from .native.products import address
 from .native.threads import launching
+from .native.views import address
 from .team import ALONE
 from .types import Array, Numbers, Vectors
 

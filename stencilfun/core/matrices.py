@@ -153,11 +153,15 @@ def _spans_ranks(A: OperatorLike) -> bool:
     return isinstance(parts, tuple) and any(map(_spans_ranks, parts))
 
 
+TIME_NAMES = ("t", "time", "tau")
+"""The names by which a parameter is known to be a time."""
+
+
 def _refuse_function_of_time(function: Callable[..., Any]) -> None:
     """t ↦ t·A would pass for a product, since a vector times an operator is one."""
     try:
         name = next(iter(inspect.signature(function).parameters), "")
-        value: Unchecked = function(1.0) if name in ("t", "time", "tau") else 0
+        value: Unchecked = function(1.0) if name in TIME_NAMES else 0
     except Exception:  # it wants a vector after all
         return
     if scipy.sparse.issparse(value) or len(np.shape(value)) == 2:

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -83,6 +83,14 @@ def require_memory(vectors: int, vector_bytes: int, limit: float | None = None) 
 
 
 def aligned_zeros(size: int, dtype: DTypeLike) -> Array:
+    return _aligned(np.zeros, size, dtype)
+
+
+def aligned_empty(size: int, dtype: DTypeLike) -> Array:
+    return _aligned(np.empty, size, dtype)
+
+
+def _aligned(allocate: Callable[..., Array], size: int, dtype: DTypeLike) -> Array:
     """A flat array that starts on a cache line.
 
     Large ones start at different places in a page. Their entries i would else compete for one set
@@ -90,6 +98,6 @@ def aligned_zeros(size: int, dtype: DTypeLike) -> Array:
     """
     length = size * np.dtype(dtype).itemsize
     period = _PAGE if length > 256 * _PAGE else CACHE_LINE
-    raw = np.zeros(length + period, np.uint8)
+    raw = allocate(length + period, np.uint8)
     start = ((next(_staggers) if period == _PAGE else 0) - raw.ctypes.data) % period
     return raw[start : start + length].view(dtype)

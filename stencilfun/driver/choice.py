@@ -66,7 +66,7 @@ _OUTLIER_SHARE = 0.12
 # The time, over that of shifted solves, that another method may spend on bettering their answer.
 _PATIENCE = 10
 # From this degree shifted solves take fewer products. Below it the operator is not even examined.
-_STIFF_DEGREE = 1500
+STIFF_DEGREE = 1500
 
 _MULTIGRID, _DIRECT = RationalKrylov("multigrid"), RationalKrylov("direct")
 
@@ -88,7 +88,7 @@ def _expansion(problem: Problem) -> tuple[Method, float]:
 
 
 def _may_take_multigrid(problem: Problem, products: float) -> bool:
-    return problem.spare_vectors >= multigrid_vectors(problem) and products > _STIFF_DEGREE
+    return problem.spare_vectors >= multigrid_vectors(problem) and products > STIFF_DEGREE
 
 
 def candidates(problem: Problem) -> Iterator[Choice]:
@@ -174,7 +174,7 @@ def advice(problem: Problem, method: Method) -> str:
     if isinstance(method, RationalKrylov) or problem.engine.is_distributed:
         return ""
     is_decay = is_evolution(problem.all_terms) and problem.facts.region.is_bounded
-    if (decay_products(problem) if is_decay else _expansion(problem)[1]) < _STIFF_DEGREE:
+    if (decay_products(problem) if is_decay else _expansion(problem)[1]) < STIFF_DEGREE:
         return ""
     if multigrid_time(problem) < math.inf:
         vectors = multigrid_vectors(problem) + len(problem.terms) + 2

@@ -4,10 +4,18 @@ import importlib
 from typing import Any
 
 from .fractional import fractional_diffusion, fractional_solve
-from .integration import Trajectory, integrate
+from .integration import Trajectory, integrate, pointwise, snapshots
 from .waves import wave
 
-__all__ = ["Trajectory", "fractional_diffusion", "fractional_solve", "integrate", "wave"]
+__all__ = [
+    "Trajectory",
+    "fractional_diffusion",
+    "fractional_solve",
+    "integrate",
+    "pointwise",
+    "snapshots",
+    "wave",
+]
 
 _IVP_METHODS = ("ETDRK2", "ETDRK4", "Euler", "ExpRB32", "ExpRB43", "HochOst4")
 

@@ -1,6 +1,5 @@
 """Equations in a fractional power of a positive operator."""
 
-from dataclasses import dataclass
 from typing import Unpack
 
 import numpy as np
@@ -11,43 +10,8 @@ from ..api import expmv, funmv
 from ..core import Array, OperatorLike, Result
 from ..core.arrays import positive_number, result_bytes
 from ..core.operator import Operator, team_of
-from ..functions import Function, Singularity
+from ..functions.phi_of_power import PhiOfPower
 from ..options import OptionArguments, as_vectors, checked_times, inside_part
-
-
-@dataclass(frozen=True, repr=False)
-class PhiOfPower(Function):
-    """φ_k(scale·z^α). The scale cannot go into z: its root 1/α may be complex, or out of range."""
-
-    k: int
-    alpha: float
-    scale: complex
-
-    @property
-    def name(self) -> str:
-        return f"{functions.phi(self.k).name}({self.scale:.6g}·z^{self.alpha:g})"
-
-    @property
-    def singularities(self) -> tuple[Singularity, ...]:
-        return functions.power(self.alpha).singularities
-
-    @property
-    def peak_width(self) -> float:
-        with np.errstate(all="ignore"):
-            return float(np.abs(self.scale) ** (-1 / self.alpha))
-
-    @property
-    def real(self) -> bool:
-        return not isinstance(self.scale, complex)
-
-    def _values(self, z: Array) -> Array:
-        return functions.phi(self.k)(self.scale * functions.power(self.alpha)(z))
-
-    def _matrix(self, H: Array) -> Array:
-        return self._apply(H, np.eye(len(H)))
-
-    def _apply(self, H: Array, v: Array) -> Array:
-        return functions.phi(self.k).apply(self.scale * functions.power(self.alpha).matrix(H), v)
 
 
 def fractional_solve(

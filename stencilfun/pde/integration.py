@@ -1,8 +1,7 @@
-"""`integrate`: the solution of u' = Au + g(t, u) at the times asked for."""
+"""The solution of u' = Au + g(t, u) at the times asked for: all together, or one by one."""
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -10,15 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core import Array, OperatorLike
-from ..core.arrays import as_array, real_number, require_finite
+from ..core.arrays import real_number
 from ..core.memory import require_memory
-from ..core.result import AccuracyWarning, ConvergenceError
+from ..core.result import ConvergenceError
+from ..integrators.equation import Equation, is_sequence
+from ..integrators.pointwise import Pointwise
+from ..integrators.run import Callback, Run, output_times
+from ..integrators.step_size import Settings, Stuck, start_integrator
 from ..method import Method
-from .equation import Equation
-from .step import Step
-from .step_size import Integrator, Stuck, start_integrator
 
-_OUTPUTS_AT_ONCE = 16
+# Outputs that share a recurrence. The fewer fit in the room that a finished step has left.
+_AT_ONCE, _AT_ONCE_IN_PLACE = 16, 4
+_SNAPSHOTS_HELD = 2  # the one that is being made, and the one that the user's loop still holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,99 +35,62 @@ class Trajectory:
     matvecs: int
     evaluations: int
     """Calls of g."""
+    next_step: float | None = None
 
 
-class _Record:
-    """The states at the times asked for, filled in as the steps pass them."""
-
-    def __init__(self, run: Integrator, t_eval: ArrayLike | None) -> None:
-        self.run, u0 = run, run.point.u
-        self.t = _checked_times([run.t0, run.t1] if t_eval is None else t_eval, run.t0, run.t1)
-        self.order = np.argsort(run.direction * self.t, kind="stable")
-        self.ahead = run.direction * self.t[self.order]
-        require_memory(len(self.t), u0.nbytes)
-        self.u = np.empty((len(self.t), *u0.shape), u0.dtype)
-        self.done = self._count(run.t0)
-        self.u[self.order[: self.done]] = u0
-
-    def _slack(self, t: float) -> float:
-        return 4 * math.ulp(max(abs(t), abs(self.run.t0))) if self.run.steps else 0.0
-
-    def _count(self, t: float) -> int:
-        return int(np.searchsorted(self.ahead, self.run.direction * t + self._slack(t), "right"))
-
-    def add(self, step: Step) -> None:
-        stop, slack = self._count(step.t), self._slack(step.t)
-        while self.done < stop:
-            rows = self.order[self.done : min(stop, self.done + _OUTPUTS_AT_ONCE)]
-            times = [step.t if abs(t - step.t) <= slack else t for t in self.t[rows].tolist()]
-            for row, state in zip(rows, step.interpolant().at(times), strict=True):
-                self.u[row] = state
-            self.done += len(rows)
-
-    def _trajectory(self, t: Array, u: Array) -> Trajectory:
-        run, equation = self.run, self.run.equation
-        u = equation.restored(u).reshape(len(t), *equation.shape)
-        return Trajectory(t, u, run.steps, run.rejected, equation.matvecs, equation.evaluations)
-
-    def whole(self) -> Trajectory:
-        return self._trajectory(self.t, self.u)
-
-    def so_far(self) -> Trajectory:
-        """In the order of integration, and ending with the latest state."""
-        rows, point = self.order[: self.done], self.run.point
-        if len(rows) and abs(self.t[rows[-1]] - point.t) <= self._slack(point.t):
-            return self._trajectory(self.t[rows], self.u[rows])
-        t = np.append(self.t[rows], point.t)
-        return self._trajectory(t, np.concatenate([self.u[rows], point.u[None]]))
+def _trajectory(run: Run, t: Array, u: Array) -> Trajectory:
+    integrator, equation = run.integrator, run.equation
+    counts = integrator.steps, integrator.rejected, equation.matvecs, equation.evaluations
+    return Trajectory(t, u, *counts, run.reached.next_step)
 
 
-def _checked_times(t_eval: ArrayLike, t0: float, t1: float) -> Array:
-    times = as_array(t_eval, "t_eval")
-    if times.ndim != 1 or times.dtype.kind == "c":
-        raise ValueError("t_eval must be a sequence of real times")
-    require_finite(times, "t_eval")
-    times, slack = times.astype(float), 4 * math.ulp(max(abs(t0), abs(t1)))
-    low, high = sorted([t0, t1])
-    if ((times < low - slack) | (times > high + slack)).any():
-        raise ValueError(f"t_eval must lie within t_span, ({t0:g}, {t1:g})")
-    return np.asarray(np.clip(times, low, high))
+def _so_far(run: Run, kept: Array | None) -> Trajectory:
+    """In the order of integration, and ending with the latest state."""
+    t = run.reached.t
+    if kept is None:
+        return _trajectory(run, np.array([t]), run.latest()[None])
+    rows = run.order[: min(run.done, run.count(t))]
+    times = run.times[rows]
+    if not len(rows) or abs(times[-1] - t) > run.slack(t):
+        rows, times = run.order[: len(rows) + 1], np.append(times, t)
+        if len(rows) < len(times):
+            return _trajectory(run, times, np.concatenate([kept[rows], run.latest()[None]]))
+        run.latest(kept[rows[-1]])
+    is_in_order = np.array_equal(rows, np.arange(len(rows)))  # then nothing need be copied
+    return _trajectory(run, times, kept[: len(rows)] if is_in_order else kept[rows])
 
 
 @contextlib.contextmanager
-def _progress_bar(run: Integrator, shown: bool) -> Iterator[Callable[[], None]]:
-    if not shown:
-        yield lambda: None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=1.0, bar_format="{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]") as bar:
-
-        def update() -> None:
-            bar.set_postfix_str(f"t = {run.point.t:.4g}, {run.steps} steps", refresh=False)
-            bar.n = abs(run.point.t - run.t0) / run.span
-            bar.update(0)
-
-        yield update
-
-
-def warn_of_rounding(run: Integrator, stacklevel: int) -> None:
-    if run.rounding_excess > 1:
-        warnings.warn(
-            f"rounding errors limit the accuracy of a step to {run.rounding_excess:.3g} times the"
-            " tolerance. Loosen rtol, or set atol if the solution becomes very small",
-            AccuracyWarning,
-            stacklevel=stacklevel + 1,
+def _leaving_the_trajectory(run: Run, kept: Array | None = None) -> Iterator[None]:
+    try:
+        yield
+    except Stuck as failure:
+        raise ConvergenceError(str(failure), _so_far(run, kept)) from failure.__cause__
+    except KeyboardInterrupt as interrupt:
+        interrupt.result = _so_far(run, kept)  # type: ignore[attr-defined]
+        interrupt.add_note(
+            f"The trajectory up to t = {run.reached.t:.6g} is this exception's `result`; at a"
+            " prompt, that is sys.last_value.result."
         )
+        raise
 
 
-def _asks_to_stop(callback: Callable[[float, Array], object], run: Integrator) -> bool:
-    equation = run.equation
+def _started(
+    equation: Equation, t_span: tuple[float, float], t_eval: ArrayLike | None, settings: Settings,
+    callback: Callback | None, progress: bool, keeps_all: bool,
+) -> Run:  # fmt: skip
     with equation.team.agree():
-        answer = callback(
-            run.point.t, equation.restored(run.point.u.copy()).reshape(equation.shape)
-        )
-    return bool(equation.team.max(float(isinstance(answer, bool | np.bool_) and answer)))
+        if np.shape(t_span) != (2,):
+            raise ValueError(f"t_span must be a pair (start, end), not {t_span!r}")
+        t0, t1 = (real_number(end, "each end of t_span") for end in t_span)
+        if not (callback is None or callable(callback)):
+            raise TypeError(f"callback must be callable, not {callback!r}")
+        times = output_times(t_eval, t0, t1)
+    with equation.team.guard():
+        kept = len(times) if keeps_all else _SNAPSHOTS_HELD
+        integrator = start_integrator(equation, t0, t1, settings._replace(kept=kept))
+        require_memory(kept, equation.dtype.itemsize * math.prod(equation.shape))
+    return Run(integrator, times, callback, progress)
 
 
 def integrate(
@@ -133,18 +98,20 @@ def integrate(
     g: Callable[[float, Array], ArrayLike] | None,
     t_span: tuple[float, float],
     u0: ArrayLike,
-    method: str = "etdrk4",
+    method: str | None = None,
     dt: float | None = None,
     rtol: float | None = None,
     t_eval: ArrayLike | None = None,
     *,
-    atol: float = 0.0,
+    atol: ArrayLike = 0.0,
     jacobian: object = None,
     boundary: object = None,
     wall: object = None,
     alpha: ArrayLike = 1.0,
     first_step: float | None = None,
     max_step: float = math.inf,
+    t_stops: ArrayLike | None = None,
+    max_vectors: int | None = None,
     solver: Method | None = None,
     callback: Callable[[float, Array], object] | None = None,
     progress: bool = False,
@@ -171,27 +138,59 @@ def integrate(
     A blow-up, or a NaN from g, raises `ConvergenceError`. Its `result` is the trajectory so far,
     and ends with the last time reached.
     """
-    if np.shape(t_span) != (2,):
-        raise ValueError(f"t_span must be a pair (start, end), not {t_span!r}")
-    t0, t1 = (real_number(end, "each end of t_span") for end in t_span)
-    if not (callback is None or callable(callback)):
-        raise TypeError(f"callback must be callable, not {callback!r}")
-    equation = Equation(A, g, u0, alpha, boundary, wall)
-    team = equation.team
-    with team.guard():
-        run = start_integrator(
-            equation, method, t0, t1, dt=dt, rtol=rtol, atol=atol, jacobian=jacobian,
-            solver=solver, first_step=first_step, max_step=max_step,
-        )  # fmt: skip
-        record = _Record(run, t_eval)
-        with _progress_bar(run, progress and team.rank == 0) as update_bar:
-            while not run.finished:
-                try:
-                    record.add(run.advance())
-                except Stuck as failure:
-                    raise ConvergenceError(str(failure), record.so_far()) from failure.__cause__
-                update_bar()
-                if callback and _asks_to_stop(callback, run):
-                    break
-        warn_of_rounding(run, stacklevel=2)
-        return record.whole() if run.finished else record.so_far()
+    settings = Settings(
+        method, dt, rtol, atol, jacobian, solver, first_step, max_step, t_stops, max_vectors
+    )
+    equation = Equation(A, g, u0, alpha, boundary, wall, apart=is_sequence(atol))
+    run = _started(equation, t_span, t_eval, settings, callback, progress, keeps_all=True)
+    kept = np.empty((len(run.times), *equation.shape), equation.dtype)
+    with _leaving_the_trajectory(run, kept):
+        for row, state in run.outputs(_AT_ONCE_IN_PLACE if max_vectors else _AT_ONCE):
+            run.for_user(state, kept[row])
+            del state  # or it would be held through the next steps
+    return _trajectory(run, run.times, kept) if run.integrator.finished else _so_far(run, kept)
+
+
+def snapshots(
+    A: OperatorLike,
+    g: Callable[[float, Array], ArrayLike] | None,
+    t_span: tuple[float, float],
+    u0: ArrayLike,
+    method: str | None = None,
+    dt: float | None = None,
+    rtol: float | None = None,
+    t_eval: ArrayLike | None = None,
+    *,
+    atol: ArrayLike = 0.0,
+    jacobian: object = None,
+    boundary: object = None,
+    wall: object = None,
+    alpha: ArrayLike = 1.0,
+    first_step: float | None = None,
+    max_step: float = math.inf,
+    t_stops: ArrayLike | None = None,
+    max_vectors: int | None = None,
+    solver: Method | None = None,
+    callback: Callable[[float, Array], object] | None = None,
+    progress: bool = False,
+) -> Iterator[tuple[float, Array]]:
+    """Like `integrate`, but yield (t, u) as each time of `t_eval` is reached, and keep none."""
+    settings = Settings(
+        method, dt, rtol, atol, jacobian, solver, first_step, max_step, t_stops, max_vectors
+    )
+    equation = Equation(A, g, u0, alpha, boundary, wall, apart=is_sequence(atol))
+    return _one_by_one(
+        _started(equation, t_span, t_eval, settings, callback, progress, keeps_all=False)
+    )
+
+
+def _one_by_one(run: Run) -> Iterator[tuple[float, Array]]:
+    with _leaving_the_trajectory(run):
+        for row, state in run.outputs(_AT_ONCE_IN_PLACE):
+            yield float(run.times[row]), run.for_user(state)
+            del state
+
+
+def pointwise(function: Callable[..., object], *fields: ArrayLike) -> Pointwise:
+    """A g for `integrate`, compiled from the scalar `function(t, u, *values)`."""
+    return Pointwise(function, fields)

@@ -5,7 +5,7 @@ import pickle
 import threading
 import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import scipy.sparse
@@ -15,12 +15,13 @@ from scipy.integrate import DenseOutput, OdeSolver
 from ..core import Array, Matrix, OperatorLike, Unchecked, as_operator
 from ..core.operator import Operator, inside_of
 from ..core.stored import store
+from ..integrators.coupled import CoupledFlow
+from ..integrators.equation import Equation
+from ..integrators.flow import Evolution, Flow, Interpolant
+from ..integrators.run import warn_of_rounding
+from ..integrators.step_size import Settings, Stuck, start_integrator
 from ..method import Method
 from ..options import Options
-from .equation import Equation
-from .flow import Flow, Interpolant
-from .integration import warn_of_rounding
-from .step_size import Stuck, start_integrator
 
 _being_tried: set[tuple[int, int]] = set()
 
@@ -31,32 +32,45 @@ class _Inside(DenseOutput):  # type: ignore[misc]
         self.interpolant = interpolant
 
     def _call_impl(self, t: Array) -> Array:
-        equation, times = self.interpolant.flow.equation, t.reshape(-1).tolist()
-        states = np.array(self.interpolant.at(times)).reshape(len(times), *equation.u0.shape)
-        return equation.restored(states).reshape(*t.shape, equation.u0.size).T
+        equation = self.interpolant.evolution.flow.equation
+        states = self.interpolant.at(t.reshape(-1).tolist())
+        values = np.array([equation.restored(state.copy()) for state in states], equation.dtype)
+        return values.reshape(*t.shape, *equation.shape).T
 
 
 def _inside_data(inside: _Inside) -> dict[str, object]:
     """Without the user's functions, which the sums do not need and which may be lambdas."""
-    data = vars(inside.interpolant).copy()
-    flow: Flow = data.pop("flow")
-    (A,), (J,), equation = flow.equation.operators, flow.operators, flow.equation
-    masked = A if A.inside is not None else scipy.sparse.csr_array(A.shape, dtype=A.dtype)
-    u0 = equation.restored(next(iter(data["ends"].values())).copy())[0]
-    linear = {
-        "A": masked,
-        "J": _storable(J),
-        "as_real": flow.as_real,
-        "solver": flow.options.method,
+    own, evolution = inside.interpolant, inside.interpolant.evolution
+    (part,), equation = evolution.flow.parts, evolution.flow.equation
+    (A,) = equation.operators
+    return {
+        "A": A if A.inside is not None else scipy.sparse.csr_array(A.shape, dtype=A.dtype),
+        "J": _storable(part.A),
+        "as_real": part.states.dtype != equation.dtype,
+        "solver": part.options.method,
+        "u0": equation.restored(next(iter(own.ends.values())).copy()),
+        "h": evolution.h,
+        "ends": own.ends,
+        "origin": evolution.origin,
+        "sources": {k: source.value for k, source in evolution.sources.items()},
+        "rtol": own.rtol,
+        "atol": own.atol.item(),
     }
-    return {**linear, "u0": u0, **data}
 
 
 def _inside(
-    A: OperatorLike, J: Operator, as_real: bool, solver: Method | None, u0: Array, **data: Any
-) -> _Inside:
-    flow = Flow(Equation(A, None, u0), [J], Options(solver), as_real=as_real)
-    return _Inside(Interpolant(flow, **data))
+    A: OperatorLike, J: Operator, as_real: bool, solver: Method | None, u0: Array, h: float,
+    ends: dict[float, Array], origin: Array | None, sources: dict[int, Array],
+    rtol: float, atol: float,
+) -> _Inside:  # fmt: skip
+    equation = Equation(A, None, u0)
+    if as_real:
+        flow: Flow = CoupledFlow(equation, J, Options(solver), np.ones(1))
+    else:
+        flow = Flow.of(equation, Options(solver), [J])
+    with np.errstate(over="ignore"):
+        measured = {k: equation.states.measured(source) for k, source in sources.items()}
+    return _Inside(Interpolant(Evolution(flow, h, origin, measured), ends, rtol, np.array([atol])))
 
 
 def _storable(A: Operator) -> Operator:
@@ -108,18 +122,18 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
         if A.dtype.kind == "c" and self.y.dtype.kind == "f":
             raise ValueError("A is complex, so y0 must be")
         equation = Equation(A, lambda t, y: self.fun(t, y) - A @ y, self.y)
-        self._run = start_integrator(
-            equation, self.method, float(t0), float(t_bound), dt=dt, rtol=rtol,
-            atol=np.min(atol) * math.sqrt(equation.unknowns), jacobian=jac, solver=solver,
-            first_step=first_step, max_step=max_step,
-        )  # fmt: skip
+        atol = float(np.min(atol)) * math.sqrt(equation.unknowns)
+        settings = Settings(self.method, dt, rtol, atol, jac, solver, first_step, max_step)
+        # `fun` takes a product with A anyway, and SciPy wants every step's values at the points.
+        settings = settings._replace(may_transform=False)
+        self._run = start_integrator(equation, float(t0), float(t_bound), settings)
 
     def _step_impl(self) -> tuple[bool, str | None]:
         try:
             self._latest = step = self._run.advance()
         except Stuck as failure:
             return False, str(failure)
-        self.t, self.y = step.t, self._run.equation.restored(step.end.u.copy())[0]
+        self.t, self.y = step.end.t, self._run.equation.restored(step.end.u.value.copy())
         if self._run.finished:
             warn_of_rounding(self._run, stacklevel=4)
         return True, None

@@ -10,12 +10,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..method import Method, Problem, Solver, Unsuitable
-from .box import OTHERS, Box
+from .box import BYTES_PER_POINT, OTHERS, Box
 from .exponential import Exponentials
 from .spectral import Diagonalised
 
-# Bytes for each point of an axis: its sparse matrix while it is assembled, and whole-line FFTs.
-_BYTES_PER_POINT = 256
 _NEGLIGIBLE_BYTES, _MODEST_BYTES = 1 << 20, 1 << 26
 _FUNCTION_COST = 12.0
 
@@ -42,7 +40,7 @@ def separable_cost(problem: Problem) -> float:
     Infinite if it cannot serve the problem, or if its axes' matrices would outweigh the vectors.
     """
     room = min(problem.spare_vectors, max(2, _vectors(problem, _MODEST_BYTES)))
-    if _vectors(problem, _BYTES_PER_POINT * sum(problem.A.vector_shape)) > room:
+    if _vectors(problem, BYTES_PER_POINT * sum(problem.A.vector_shape)) > room:
         return math.inf
     try:
         route = _route(problem)
@@ -77,7 +75,7 @@ def _route(problem: Problem) -> _Route:
     cost = cost * outputs if by_axes else cost + _FUNCTION_COST * outputs * sources
     squares = sum(axis.n**2 for axis, d in zip(box.axes, dense, strict=True) if d)
     held = squares * problem.engine.dtype.itemsize * (outputs if by_axes else 2)
-    held += _BYTES_PER_POINT * sum(axis.n for axis in box.axes)
+    held += BYTES_PER_POINT * sum(axis.n for axis in box.axes)
     scratch = (sources > 1) + _vectors(problem, held)
     return _Route(Exponentials if by_axes else Diagonalised, box, dense, cost, scratch)
 

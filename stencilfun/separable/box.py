@@ -1,18 +1,25 @@
 """A Kronecker sum taken apart: what each axis is, and how it is best diagonalised."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..control.rounding import RESOLUTION, transforming
-from ..core import EPS, TINY, Array, Sparse
+from ..core import EPS, TINY, Array, Operator, Sparse
 from ..core.nullspace import constant_null_space
 from ..method import Problem, Unsuitable
 from .passes import LONGEST_DENSE, Lines, Transform, mirrored_product, product_with
 from .waves import Waves
 
 OTHERS = "Leave out `method`, or use Chebyshev() for a Hermitian A and Restarted() for any"
+BYTES_PER_POINT = 256
+"""For each point of an axis: its sparse matrix while it is assembled, and whole-line FFTs."""
+_NOT_SEPARABLE = (
+    "Separable needs a grid operator that is a sum of one-axis operators, on one process and with"
+    f" no mask. {OTHERS}"
+)
 # On a shorter axis, folding the lines costs more than the half of the product that it saves.
 _SHORTEST_MIRRORED = 80
 
@@ -111,16 +118,17 @@ class Box(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Box":
         engine = problem.engine
-        # The shift stays apart: on a diagonal it would be rounded, and swamp small eigenvalues.
-        scale, base, shift = problem.A.unwrap()
         order = engine.layout.axis_order
-        usable = not engine.is_distributed and (order is not None or engine.layout.is_plain)
-        matrices = base.axis_matrices() if usable else None
-        if matrices is None:
-            raise Unsuitable(
-                "Separable needs a grid operator that is a sum of one-axis operators, on one"
-                f" process and with no mask. {OTHERS}"
-            )
+        if engine.is_distributed or (order is None and not engine.layout.is_plain):
+            raise Unsuitable(_NOT_SEPARABLE)
+        return cls.in_order(problem.A, order)
+
+    @classmethod
+    def in_order(cls, A: Operator, order: Sequence[int] | None = None) -> "Box":
+        # The shift stays apart: on a diagonal it would be rounded, and swamp small eigenvalues.
+        scale, base, shift = A.unwrap()
+        if (matrices := base.axis_matrices()) is None:
+            raise Unsuitable(_NOT_SEPARABLE)
         ordered = [matrices[axis] for axis in order or range(len(matrices))]
         ordered.sort(key=lambda M: M.shape[0] > 1)  # which moves no entry
         shape = [M.shape[0] for M in ordered]

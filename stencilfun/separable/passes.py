@@ -53,7 +53,10 @@ class Lines:
     def apply(self, transform: Transform, source: Array, target: Array) -> None:
         """The target may be the source."""
         x, y = self.of(source), self.of(target)
-        self.each(lambda block: np.copyto(y[block], transform(x[block])))
+        if len(self.blocks) == 1:  # sharing it out would cost more than the work
+            np.copyto(y, transform(x))
+        else:
+            self.each(lambda block: np.copyto(y[block], transform(x[block])))
 
 
 def product_with(matrix: Array, dtype: np.dtype) -> Transform:

@@ -11,12 +11,13 @@ from ..slabs import extremes
 from ..types import Array, Numbers, Vectors
 from .operands import Operand
 from .passes import Machine, fused_pass, segment_cuts
-from .products import Product, address
+from .products import Product
 from .recurrence import Program, run_recurrence
 from .spans import EVERYWHERE
 from .threads import FLUSH_TO_ZERO, launching, thread_count
 from .tiling import Geometry, Tiling, choose_tiling, tile_table
 from .vectors import combine_leaf, dots_leaf
+from .views import address
 
 _LARGEST_GROUP = 3  # more sinks at once would evict each other from the first-level cache
 _WORTH_COMPILING = 2**23  # entries times steps: smaller jobs keep their start-up short

@@ -12,7 +12,7 @@ from numba.extending import overload
 from ..types import Array
 from .compiler import kernel
 from .passes import Addresses, Machine, fused_pass
-from .products import view_like
+from .views import view_like
 
 
 class OffNullVector(NamedTuple):

@@ -15,24 +15,19 @@ import functools
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from numba.core import cgutils, types
-from numba.extending import intrinsic
+from numba.core import types
 from numpy.typing import NDArray
 
 from ..types import Array
-from .compiler import emitted, inner_kernel, leaf
-from .simd import WORD, word
+from .compiler import call, emitted, inner_kernel, leaf
 from .spans import EVERYWHERE, Spans
+from .views import address, packed, unpacker, viewer
 
 _SIGNATURE = (*[types.int64] * 7, *[types.complex128] * 4, *[types.int64] * 3)
-
-
-def address(array: Array) -> int:
-    return int(array.ctypes.data)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,75 +71,10 @@ def emitted_leaf(key: Any, emit: Callable[..., None]) -> int:
     return _product_leaf(key, lambda: emitted(emit))
 
 
-def _array_at(context: Any, builder: Any, kind: Any, start: Any, shape: list[Any]) -> Any:
-    """A C-ordered array over memory that Python owns."""
-    array = context.make_array(kind)(context, builder)
-    itemsize = word(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
-    strides = [itemsize]
-    for length in shape[:0:-1]:
-        strides.insert(0, builder.mul(strides[0], length))
-    data = builder.inttoptr(start, array.data.type)
-    context.populate_array(
-        array, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=None
-    )
-    return array._getvalue()
-
-
-def _unpacker(kinds: Sequence[Any]) -> Any:
-    """An intrinsic that rebuilds a tuple of arrays and numbers from addresses and shapes."""
-    result = types.Tuple(kinds)
-
-    def unpack(_: Any, table: Any) -> Any:
-        def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            cursor = builder.inttoptr(values[0], WORD.as_pointer())
-            items = []
-            for kind in kinds:
-                count = 1 + getattr(kind, "ndim", 0)
-                start, *shape = (builder.load(builder.gep(cursor, [word(k)])) for k in range(count))
-                cursor = builder.gep(cursor, [word(count)])
-                if shape:
-                    items.append(_array_at(context, builder, kind, start, shape))
-                elif kind == types.none:
-                    items.append(context.get_dummy_value())
-                else:
-                    pointer = builder.inttoptr(start, context.get_data_type(kind).as_pointer())
-                    items.append(context.unpack_value(builder, kind, pointer))
-            return context.make_tuple(builder, result, items)
-
-        return result(table), lower
-
-    return intrinsic(unpack)
-
-
-def _viewer(kind: Any) -> Any:
-    def view(_: Any, start: Any, shape: Any) -> Any:
-        def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            return _array_at(
-                context, builder, kind, values[0], cgutils.unpack_tuple(builder, values[1])
-            )
-
-        return kind(start, shape), lower
-
-    return intrinsic(view)
-
-
-def _view_like(_: Any, model: Any, start: Any) -> Any:
-    """The memory at the address `start`, as a flat array of the type and length of `model`."""
-
-    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        shape = context.make_array(model)(context, builder, values[0]).shape
-        return _array_at(context, builder, model, values[1], cgutils.unpack_tuple(builder, shape))
-
-    return model(model, start), lower
-
-
-view_like = intrinsic(_view_like)
-
-
 def _row_loop(row: Any, dtype: np.dtype, kinds: Sequence[Any], ours: bool) -> Any:
     number = numba.from_dtype(dtype)
-    unpack, view = _unpacker(kinds), _viewer(types.Array(number, 1, "C"))
-    view_input = _viewer(types.Array(number, 1, "C", readonly=True))
+    unpack, view = unpacker(kinds), viewer(types.Array(number, 1, "C"))
+    view_input = viewer(types.Array(number, 1, "C", readonly=True))
     # Numba tells closures apart by a counter that restarts in each process, so cached variants
     # of one name would be linked to one another's code.
     variant = hashlib.sha256(repr((row.__module__, row.__qualname__, dtype, kinds)).encode())
@@ -192,17 +122,52 @@ def row_product(
     Arguments are arrays, numbers or None. Rows that are not `ours` are never kept on disk, since
     their sources are not watched for edits.
     """
-    arrays = [np.asarray(0 if item is None else item, order="C") for item in (size, *arguments)]
-    kinds = tuple(
-        types.none if item is None else _kind_of(array)
-        for item, array in zip((size, *arguments), arrays, strict=True)
-    )
+    table, kinds, arrays = packed([size, *arguments])
     key = (f"{row.__module__}.{row.__qualname__}" if ours else row, dtype, kinds)
     code = _product_leaf(key, functools.partial(_row_loop, row, dtype, kinds, ours), disk=ours)
-    words = [number for array in arrays for number in (address(array), *array.shape)]
-    return Product(code, np.array(words, np.int64), arrays, work=work)
+    return Product(code, table, arrays, work=work)
 
 
-def _kind_of(array: Array) -> Any:
-    number = numba.from_dtype(array.dtype)
-    return types.Array(number, array.ndim, "C", readonly=True) if array.ndim else number
+class Block(NamedTuple):
+    """`product` + shift·I, at this place in a matrix of square blocks."""
+
+    row: int
+    column: int
+    product: Product
+    shift: complex = 0
+
+
+def _block_loop(kinds: Sequence[Any]) -> Any:
+    unpack = unpacker(kinds)
+
+    def each_block(arguments: Any) -> int:
+        table, x, old, b, y, lo, hi, alpha, gamma, delta, beta = arguments[:11]
+        size, itemsize, places, numbers = unpack(table)
+        for k in range(len(places)):
+            code, own, first, column = places[k, 0], places[k, 1], places[k, 2], places[k, 3]
+            start, stop = max(lo - first, 0), min(hi - first, size)
+            if start < stop:
+                down, source = first * itemsize, x + column * itemsize
+                scale, shift = alpha * numbers[k, 0], alpha * numbers[k, 1]
+                if k == 0 or places[k - 1, 2] != first:
+                    vectors = own, source, old + down, b + down, y + down, start, stop
+                    call(code, (*vectors, scale, gamma, delta, beta + shift, 0, 0, 0))
+                else:
+                    vectors = own, source, y + down, source, y + down, start, stop
+                    call(code, (*vectors, scale, 1 + 0j, 0j, shift, 0, 0, 0))
+        return 1
+
+    return inner_kernel(each_block)
+
+
+def block_product(blocks: Sequence[Block], size: int, dtype: np.dtype) -> Product:
+    """The sum of blocks of order `size`. Every row must have one on the diagonal."""
+    blocks = sorted(blocks, key=lambda block: (block.row, block.column != block.row))
+    places = [
+        (product.leaf, address(product.table), row * size, column * size)
+        for row, column, product, _ in blocks
+    ]
+    numbers = np.array([(block.product.scale, block.shift) for block in blocks], complex)
+    table, kinds, arrays = packed([size, dtype.itemsize, np.array(places, np.int64), numbers])
+    code = _product_leaf("blocks", functools.partial(_block_loop, kinds))
+    return Product(code, table, (arrays, blocks))

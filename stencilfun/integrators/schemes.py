@@ -36,20 +36,34 @@ class Tableau:
     embedded: Row | None = None
     """The difference from a scheme of lower order; empty if that is the last stage's addition."""
     rosenbrock: bool = False
+    residual: Mix = ()
+    """For a scheme whose embedded error can far exceed its own: its mean residual in a step."""
 
 
-PROBE = 0
+PROBE, AT_THE_END = 0, -1
+"""Two more D_j: at the probe, and at the answer."""
 
 # A step also samples g at this node, and takes its distance there from the scheme's polynomial as a
 # forcing. The nodes 0, ½ and 1 alone cannot reveal the error of a rule that is exact for parabolas,
 # and they can all fall on the zeros of a periodic g. This node is as far from all fractions as any.
 _PROBE_NODE = math.sqrt(5) - 2
 _ON_A_PARABOLA: Row = {(2, _PROBE_NODE): {2: 2 * _PROBE_NODE**2}}
+# etdrk2 takes g for a line through D_2. The truth is off by E = D_end - D_2 at the end, and by d at
+# the probe c, whose state errs c² times as much as stage 2. The mean residual is E/3 + d/6c(1-c).
+_BEND, _RESIDUAL_MARGIN = 1 / (6 * _PROBE_NODE * (1 - _PROBE_NODE)), 3
+_OFF_A_LINE = tuple(
+    (j, _RESIDUAL_MARGIN * weight)
+    for j, weight in ((AT_THE_END, 1 / 3), (PROBE, _BEND), (2, -1 / 3 - _PROBE_NODE * _BEND))
+)
 
 _SCHEMES = {
     "euler": Tableau({2: Stage(1, {})}, error_order=2, probe_row={}),
     "etdrk2": Tableau(
-        {2: Stage(1, {}), 3: Stage(1, {(2, 1): {2: 1}})}, error_order=2, probe_row={}, embedded={}
+        {2: Stage(1, {}), 3: Stage(1, {(2, 1): {2: 1}})},
+        error_order=2,
+        probe_row={},
+        embedded={},
+        residual=_OFF_A_LINE,
     ),
     "etdrk4": Tableau(
         {
@@ -103,11 +117,18 @@ _SCHEMES = {
 
 
 class PhiSum(NamedTuple):
-    """One recurrence: for each target (stage, c, weights), h·Σ_m weights[m]·φ_k(c·hA)·mixes[m]."""
+    """One recurrence: for each target (node, c, weights), h·Σ_m weights[m]·φ_k(c·hA)·mixes[m]."""
 
     orders: tuple[int, ...]
     mixes: tuple[Mix, ...]
-    targets: list[tuple[int, float, tuple[float, ...]]]
+    targets: list[tuple[float, float, tuple[float, ...]]]
+
+    @property
+    def nodes(self) -> list[float]:
+        return [node for node, _, _ in self.targets]
+
+    def rows(self, h: float) -> tuple[tuple[float, tuple[float, ...]], ...]:
+        return tuple((c * h, tuple([h * w for w in weights])) for _, c, weights in self.targets)
 
 
 class Move(NamedTuple):
@@ -116,16 +137,17 @@ class Move(NamedTuple):
     stage: int
     node: float
     products: list[PhiSum]
+    ends_its_node: bool
 
 
 class StageOrder:
     """A scheme arranged for few and short recurrences.
 
-    A stage adds to the latest one with its node, because small vectors need a low degree. Stages
-    that need the same vectors share a recurrence.
+    A stage adds to the latest one with its node, because small vectors need a low degree. A
+    stage that is the first at its node shares the recurrences of others that need the same vectors.
     """
 
-    def __init__(self, method: str, adaptive: bool) -> None:
+    def __init__(self, method: str, adaptive: bool, is_autonomous: bool = False) -> None:
         if not isinstance(method, str) or method.lower() not in _SCHEMES:
             raise ValueError(
                 f"method must be one of {', '.join(map(repr, _SCHEMES))}, not {method!r}."
@@ -137,12 +159,14 @@ class StageOrder:
         self.scheme = scheme = _SCHEMES[name]
         stages = list(scheme.stages.items())
         self.answer = stages[-1][1].row
-        if adaptive:
+        # Beside an embedded estimate, the probe only guards against a forcing that changes in time.
+        self.probes = adaptive and not (is_autonomous and scheme.rosenbrock)
+        if self.probes:
             stages.insert(-1, (PROBE, Stage(_PROBE_NODE, scheme.probe_row)))
-        self.moves = _moves(stages)
+        self.moves, self.residual = _moves(stages), scheme.residual
         self.nodes = tuple(sorted({move.node for move in self.moves}))
-        self.embedded = _products(PROBE, scheme.embedded)[0] if scheme.embedded else None
-        self.distance = _products(PROBE, _distance_at_probe(self.answer, scheme.probe_weight))[0]
+        self.embedded = _products(1, scheme.embedded)[0] if scheme.embedded else None
+        self.distance = _products(1, _distance_at_probe(self.answer, scheme.probe_weight))[0]
 
 
 def _distance_at_probe(answer: Row, weight: float) -> Row:
@@ -157,16 +181,17 @@ def _distance_at_probe(answer: Row, weight: float) -> Row:
 
 def _moves(stages: list[tuple[int, Stage]]) -> list[Move]:
     moves, latest, shared = [], dict[float, Row](), dict[object, PhiSum]()
+    last = {node: number for number, (node, _) in stages}
     for number, (node, row) in stages:
         own = []
-        for product in _products(number, _difference(row, latest.get(node, {}))):
+        for product in _products(node, _difference(row, latest.get(node, {}))):
             first = shared.setdefault((product.orders, product.mixes), product)
-            if first is product:
+            if first is product or node in latest:
                 own.append(product)
             else:
                 first.targets.extend(product.targets)
         latest[node] = row
-        moves.append(Move(number, node, own))
+        moves.append(Move(number, node, own, last[node] == number))
     return moves
 
 
@@ -178,12 +203,12 @@ def _difference(row: Row, other: Row) -> Row:
     return difference
 
 
-def _products(stage: int, row: Row) -> list[PhiSum]:
+def _products(node: float, row: Row) -> list[PhiSum]:
     """One for each c in the row. Mixes lead with weight 1, so that equal ones are recognised."""
     products = []
     for c in sorted({c for _, c in row}):
-        orders = tuple(sorted(k for k, node in row if node == c))
+        orders = tuple(sorted(k for k, own in row if own == c))
         pairs = [sorted((j, w) for j, w in row[k, c].items() if w) for k in orders]
         mixes = tuple(tuple((j, w / mix[0][1]) for j, w in mix) for mix in pairs)
-        products.append(PhiSum(orders, mixes, [(stage, c, tuple(mix[0][1] for mix in pairs))]))
+        products.append(PhiSum(orders, mixes, [(node, c, tuple(mix[0][1] for mix in pairs))]))
     return products

@@ -1,0 +1,1 @@
+"""Exponential integrators, beneath `pde.integrate`, `pde.snapshots` and the `solve_ivp` methods."""

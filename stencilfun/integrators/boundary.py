@@ -1,0 +1,57 @@
+"""Boundary values as a forcing, and telling a function of time from one of the coordinates."""
+
+import inspect
+from collections.abc import Callable
+
+import numpy as np
+
+from ..core import Array, Operator, Unchecked
+from ..core.matrices import TIME_NAMES
+
+_COORDINATE_NAMES = ("x", "r")
+
+
+def _required(function: Callable[..., object]) -> list[str]:
+    """The names of the arguments that must be given, or else of the first that may be."""
+    try:
+        parameters = [*inspect.signature(function).parameters.values()]
+    except (TypeError, ValueError):
+        return [""]
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return [p.name for p in positional if p.default is p.empty] or [p.name for p in parameters[:1]]
+
+
+def is_function_of_time(given: object, axes: int) -> bool:
+    """A function of one argument is, unless it names the coordinate of a grid with one axis."""
+    if not callable(given):
+        return False
+    names = _required(given)
+    return len(names) == 1 and not (axes == 1 and names[0] in _COORDINATE_NAMES)
+
+
+def require_steady(given: Unchecked, name: str, axes: int) -> None:
+    """Refuse the functions that `boundary_source` would mistake for ones of the coordinates."""
+    for own in given if isinstance(given, list | tuple) else ():
+        require_steady(own, name, axes)
+    if not callable(given):
+        return
+    names = _required(given)
+    if any(own in TIME_NAMES for own in names) or len(names) > axes or not names:
+        coordinates = ", ".join("xyzw"[:axes])
+        raise ValueError(
+            f"{name} holds a function of ({', '.join(names)}) where one of the coordinates belongs."
+            " Values that change in time come from one function of t that returns them all, such"
+            f" as `lambda t: (t, 0)` or `lambda t: lambda {coordinates}: t * x`"
+        )
+
+
+def source(A: Operator, alpha: float, values: Unchecked, wall: Unchecked) -> Array:
+    if values is None and wall is None:
+        return np.zeros(A.shape[0], A.dtype)
+    if alpha != 1 or not A.is_stencil:
+        raise ValueError(
+            "boundary values need an operator on a Grid and alpha=1; otherwise add their"
+            " source term to g"
+        )
+    given = (0.0 if own is None else own for own in (values, wall))
+    return np.asarray(A.boundary_source(*given)).reshape(-1)

@@ -1,0 +1,268 @@
+"""The user's equation, checked: its operators, its masks and its forcing."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..core import Array, Unchecked, Vectors, as_operator
+from ..core.arrays import as_array, positive_number, require_finite
+from ..core.native.engine import NativeEngine
+from ..core.operator import Operator, inside_of, team_of
+from ..core.slabs import copy_into, in_slabs
+from .boundary import is_function_of_time, require_steady, source
+from .pointwise import BoundPointwise, Pointwise
+from .states import Measured, States
+
+_FOR_A_NUMPY_G = 2  # its copy of u and its value; two temporaries fit where the mixes will be
+_FOR_MOVING_BOUNDARIES = 4
+
+
+class _TooComplex(ValueError):
+    """A forcing that a real state cannot hold."""
+
+
+def _is_operator(A: Unchecked) -> bool:
+    return callable(A) or np.ndim(A) == 2
+
+
+def _sized(A: Unchecked, shape: tuple[int, ...]) -> Operator:
+    operator: Operator = as_operator(A, shape=shape or None)
+    if not shape or shape not in (operator.vector_shape, operator.shape[:1]):
+        expected = getattr(operator, "vector_shape", "(n,)")
+        raise ValueError(f"u0 has shape {shape}, but the operator acts on shape {expected}")
+    return operator.restricted()
+
+
+def _inside(operators: list[Operator]) -> Array | None:
+    """The entries of a state that are unknowns, if not all are."""
+    if all(A.inside is None for A in operators):
+        return None
+    masks = [np.ones(A.shape[0], bool) if A.inside is None else A.inside for A in operators]
+    return np.array([mask.reshape(-1) for mask in masks])
+
+
+def is_sequence(value: Unchecked) -> bool:
+    return isinstance(value, list | tuple) or bool(np.ndim(value))
+
+
+class Equation:
+    """u' = Au + g(t, u) + boundary terms; where alpha is not 1, -(-A)^alpha stands for A.
+
+    States and forcings are zero outside a mask, and what u0 holds there is put back in the user's
+    results. With `apart`, each species has a tolerance of its own.
+    """
+
+    states: States
+    reaction: BoundPointwise | None = None
+
+    def __init__(
+        self, A: Unchecked, g: Callable[..., Unchecked] | None, u0: Unchecked,
+        alpha: ArrayLike = 1.0, boundary: object = None, wall: object = None, apart: bool = False,
+    ) -> None:  # fmt: skip
+        if not (g is None or callable(g)):
+            raise TypeError(f"g must be a function g(t, u) or None, not {type(g).__name__}")
+        self.g, self._edges, self._apart = g, {"boundary": boundary, "wall": wall}, apart
+        self.has_boundary_terms = boundary is not None or wall is not None
+        self.several = isinstance(A, list | tuple) and bool(A) and all(map(_is_operator, A))
+        given = A if self.several else [A]
+        self.team = team_of(given[0])
+        self.matvecs = self.evaluations = 0
+        self._lends_values = False
+        with self.team.agree():
+            u0 = self._initial(given, u0)
+            if self.several and u0.shape[:1] != (len(A),):
+                raise ValueError(f"{len(A)} operators need as many species, but u0 is {u0.shape}")
+        self.shape: tuple[int, ...] = u0.shape
+        self.field_shape = self.shape[1:] if self.several else self.shape
+        with self.team.agree():
+            self.operators = [_sized(own, self.field_shape) for own in given]
+        self.alphas = [positive_number(a, "alpha") for a in self.each(alpha, "alpha")]
+        self.is_fractional = any(a != 1 for a in self.alphas)
+        self.inside = _inside(self.operators)
+        self._set_type(np.result_type(*(own.result_dtype(u0.dtype) for own in self.operators)))
+        self._u0: Array | None = self.states.new()
+        copy_into(self._u0.reshape(self.shape), u0)
+        self._fill = None if self.inside is None else self._u0[~self.inside]
+        with self.team.agree():
+            require_finite(self.cleared(self._u0), "u0")
+        axes = len(self.operators[0].vector_shape)
+        self._moving = {name for name, own in self._edges.items() if is_function_of_time(own, axes)}
+        self._boundary: tuple[float, Array] | None = None
+
+    def _initial(self, operators: Unchecked, u0: Unchecked) -> Array:
+        if self.several and is_sequence(u0) and len(u0) == len(operators):
+            u0 = [as_array(own, "u0", inside_of(A)) for own, A in zip(u0, operators, strict=True)]
+        return as_array(u0, "u0", inside_of(operators[0]))
+
+    def _set_type(self, dtype: np.dtype) -> None:
+        shape = len(self.operators), self.operators[0].shape[0]
+        self.dtype, self.states = dtype, States(shape, dtype, self.team, self._apart)
+        self.eps = float(self.states.precision.eps)
+
+    @property
+    def unknowns(self) -> int:
+        """On this rank."""
+        return math.prod(self.shape) - (0 if self._fill is None else len(self._fill))
+
+    @cached_property
+    def total_unknowns(self) -> int:
+        return int(self.team.sum(self.unknowns))
+
+    @cached_property
+    def is_autonomous(self) -> bool:
+        """Whether the forcing is known not to depend on t."""
+        ignores_time = self.reaction.code.ignores_time if self.reaction else self.g is None
+        return not self.team.max(float(bool(self._moving) or not ignores_time))
+
+    @cached_property
+    def is_diffusive(self) -> bool:
+        """Whether the linear part certainly damps, and does nothing else."""
+        return all(A.facts.region.is_real and A.facts.region.right <= 0 for A in self.operators)
+
+    @property
+    def forcing_vectors(self) -> float:
+        """The states' worth of memory that the masks, g and the boundary terms take."""
+        state = self.dtype.itemsize * math.prod(self.shape)
+        held = 0 if self._fill is None else self._fill.nbytes + 3 * math.prod(self.shape)
+        vectors = (held + (self.reaction.bytes if self.reaction else 0)) / max(state, 1)
+        vectors += _FOR_A_NUMPY_G * (self.g is not None and self.reaction is None)
+        return vectors + (_FOR_MOVING_BOUNDARIES if self._moving else self.has_boundary_terms)
+
+    def cleared(self, state: Array) -> Array:
+        """`state`, with zeros written outside the masks."""
+        if (inside := self.inside) is not None:
+            in_slabs(lambda part: np.copyto(state[part], 0, where=~inside[part]), state.shape)
+        return state
+
+    def restored(self, state: Array) -> Array:
+        """`state` in the user's shape, with u0's values written outside the masks."""
+        if self.inside is not None:
+            state[~self.inside] = self._fill
+        return state.reshape(self.shape)
+
+    def each(self, value: Unchecked, name: str) -> list[Unchecked]:
+        """One entry for each species, from one for all or a sequence."""
+        count = len(self.operators)
+        if not self.several or not is_sequence(value):
+            return [value] * count
+        if len(value) != count:
+            raise ValueError(f"{name} needs an entry for each of {count} species, not {len(value)}")
+        return list(value)
+
+    # The user's functions
+
+    def bound(self, function: Pointwise, rank: int = 1) -> BoundPointwise:
+        """With several species it returns tuples, nested to this `rank`."""
+        species = len(self.operators) if self.several else None
+        grid_shape = self.operators[0].vector_shape
+        with self.team.agree():
+            own = BoundPointwise(
+                function, self.field_shape, self.dtype, species, self.inside, grid_shape
+            )
+            own.code.require_shape((species,) * rank if species else ())
+        return own
+
+    def bound_jacobian(self, function: Pointwise) -> BoundPointwise:
+        own = self.bound(function, rank=2)
+        if own.code.gives_complex and self.dtype.kind == "f":
+            raise ValueError("the Jacobian is complex, but u is real")
+        return own
+
+    def call(
+        self, function: Callable[..., Unchecked], t: float, u: Array, read: Callable[..., Unchecked]
+    ) -> Unchecked:
+        """`read` the answer of a user's function, which gets a copy of u in the user's shape."""
+        given = self.states.copy(u)
+        if self._lends_values and self.inside is not None:
+            largest = self.team.max(u.real.max(axis=1, where=self.inside, initial=-np.inf))
+            np.copyto(given, largest[:, None], "unsafe", where=~self.inside)
+        with self.team.agree():
+            return read(function(t, given.reshape(self.shape)))
+
+    def field(self, value: Unchecked, name: str, species: int = 0) -> Array:
+        """The flat values of one species; perhaps a view."""
+        array, size = as_array(value, name, self.operators[species].inside), self.states.shape[1]
+        if array.shape in (self.operators[0].vector_shape, (size,)):
+            return array.reshape(size)
+        try:
+            return np.broadcast_to(array, self.field_shape).reshape(size)
+        except ValueError:
+            shapes = f"{array.shape}, but u has shape {self.field_shape}"
+            raise ValueError(f"{name} has shape {shapes}") from None
+
+    def _read(self, value: Unchecked) -> Array:
+        if type(value) is np.ndarray and value.shape == self.shape and value.dtype == self.dtype:
+            return value.reshape(self.states.shape)
+        name = "the value of g"
+        if not self.several:
+            return self.field(value, name)[None]
+        return np.array([self.field(own, name, i) for i, own in enumerate(self.each(value, name))])
+
+    def _boundary_terms(self, t: float) -> Array:
+        """The latest are kept, since stages share their times."""
+        if self._boundary is None or (self._moving and self._boundary[0] != t):
+            self._boundary, given = None, []
+            with self.team.agree():
+                for name, own in self._edges.items():
+                    values = own(t) if name in self._moving else own  # type: ignore[operator]
+                    require_steady(values, name, len(self.operators[0].vector_shape))
+                    given.append(self.each(values, name))
+            self._boundary = t, np.array(list(map(source, self.operators, self.alphas, *given)))
+        return self._boundary[1]
+
+    def _as_state(self, value: Array, t: float) -> Array:
+        if self.dtype.kind == "f" and self.team.max(float(value.dtype.kind == "c")):
+            raise _TooComplex(f"g turned complex at t = {t:.6g}; pass a complex u0")
+        flags = value.flags
+        if value.dtype == self.dtype and flags.c_contiguous and flags.aligned:
+            return value
+        return value.astype(self.dtype, order="C")
+
+    def forcing(
+        self, t: float, u: Array, vectors: Vectors = (), weights: Sequence[float] = (),
+        G: NativeEngine | None = None, boundary: bool = True,
+    ) -> Measured:  # fmt: skip
+        """g(t, u) + the boundary terms - Gu + Σ weights·vectors. G is for a pointwise g alone."""
+        states = self.states
+        self.evaluations += self.g is not None
+        if boundary and self.has_boundary_terms:
+            vectors, weights = [self._as_state(self._boundary_terms(t), t), *vectors], [1, *weights]
+        if self.reaction:
+            out = states.new()
+            return states.with_squares(out, self.reaction.remainder(t, u, out, vectors, weights, G))
+        if self.g is None:
+            return states.sum([u, *vectors], [0, *weights])
+        value = self._as_state(self.call(self.g, t, u, self._read), t)
+        total = states.sum([value, *vectors], [1, *weights])
+        return total if self.inside is None else states.measured(self.cleared(total.value))
+
+    def start(self, t: float) -> tuple[Array, Measured]:
+        """u0, which is given away, and the forcing there. Both are complex if that is."""
+        u, self._u0 = self._u0, None
+        assert u is not None
+        try:
+            return u, self._first_forcing(t, u)
+        except _TooComplex:
+            self._set_type(np.result_type(self.dtype, 1j))
+            u = u.astype(self.dtype)
+            return u, self._first_forcing(t, u)
+
+    def _first_forcing(self, t: float, u: Array) -> Measured:
+        """A g that cannot bear the zeros outside a mask is lent a value from the inside instead."""
+        if isinstance(self.g, Pointwise):
+            self.reaction = self.bound(self.g)
+            if self.reaction.code.gives_complex and self.dtype.kind == "f":
+                raise _TooComplex
+        elif self.inside is not None and not self._lends_values:
+            try:
+                if np.isfinite((value := self.forcing(t, u)).norms).all():
+                    return value
+            except _TooComplex:
+                raise
+            except (ValueError, ArithmeticError):
+                pass
+            self._lends_values = True
+        return self.forcing(t, u)

@@ -1,0 +1,200 @@
+"""The derivatives of g that Rosenbrock schemes move into the linear part."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from ..core import Array, Operator, Unchecked, Vectors, as_operator
+from ..core.memory import aligned_empty
+from ..operators import Diagonal
+from .coupled import Coupled, CoupledFlow, Derivatives
+from .equation import Equation
+from .flow import Flow, Part
+from .pointwise import BoundPointwise
+from .states import Measured
+
+_LEAST_SCALE = 0.01  # of a species' root mean square: the size of u that a step refers to at zeros
+_ALIKE = 64  # tolerances within this factor of each other need no units
+
+
+class Linearization:
+    """G = ∂g/∂u at (t, u), where the forcing is `g`; and the flow of A + G.
+
+    It comes from the user's `jacobian`, or from differences if that is None. `flow` is that of A,
+    and `tolerances` are about those of the step.
+    """
+
+    def __init__(
+        self, jacobian: Unchecked, flow: Flow, t: float, u: Measured, g: Measured, tolerances: Array
+    ) -> None:
+        self.equation = equation = flow.equation
+        self._u, self._g = u.value, g.value
+        if jacobian is None:
+            G = _by_differences(equation, t, u, g)
+        else:
+            G = _from_user(equation, jacobian, t, u.value)
+        self.flow, self.G = _flow_with(flow, G, tolerances)
+
+    @cached_property
+    def rest(self) -> Array:
+        """g - Gu"""
+        states, G = self.equation.states, self.G
+        if not (isinstance(G, Derivatives) and G.engine):
+            return states.sum([self._g, G(self._u)], [1, -1]).value
+        rest = states.new()
+        G.engine.sweep(self._u.reshape(-1), rest.reshape(-1), -1, [self._g.reshape(-1)], [1])
+        return rest
+
+    def remainder(self, t: float, U: Array, vectors: Vectors, weights: Sequence[float]) -> Measured:
+        """g(t, U) - g - G(U - u) + Σ weights·vectors"""
+        equation, G = self.equation, self.G
+        if equation.reaction and isinstance(G, Derivatives) and G.engine:
+            return equation.forcing(t, U, [self.rest, *vectors], [-1, *weights], G.engine)
+        change = G(equation.states.sum([U, self._u], [1, -1]).value)
+        return equation.forcing(t, U, [self._g, change, *vectors], [-1, -1, *weights])
+
+
+def _flow_with(
+    flow: Flow, G: Operator | Callable[[Array], Array], tolerances: Array
+) -> tuple[Flow, Callable[[Array], Array]]:
+    """That of A + G, in one sweep if it can be; and G as a function of states."""
+    equation, (part, *others) = flow.equation, flow.parts
+    A, J, is_masked = part.A, None, equation.inside is not None
+    if isinstance(G, Operator):
+        operator = (0 * A + G).restricted() if is_masked and not others else G  # so it has the mask
+
+        def derivative(v: Array) -> Array:
+            return equation.cleared(np.array(operator @ v.reshape(-1), v.dtype).reshape(v.shape))
+
+        J, G = None if equation.several else A + operator, derivative
+    elif isinstance(G, Derivatives) and not others and part.matrix is None:
+        J = A + Diagonal._adopting(G.values.reshape(A.vector_shape), G.region(np.ones(1)))
+    if J is not None and (J.inside is not None or not is_masked):  # a matrix knows of no mask
+        own = Part(J.restricted(), 1.0, part.states, part.options, part.workspace)
+        return Flow(equation, [own]), G
+    units = _units(tolerances, equation)
+    coupled, budget = Coupled(flow, G, units), part.options.max_vectors
+    options = replace(part.options, max_vectors=budget and budget // len(flow.parts))
+    return CoupledFlow(equation, coupled, options, units, coupled.dense()), G
+
+
+def _units(tolerances: Array, equation: Equation) -> Array:
+    """Powers of two, in which the species' tolerances are alike as far as the range allows."""
+    if tolerances.max() <= _ALIKE * tolerances.min():
+        return np.ones(len(equation.operators))
+    ratios = np.maximum(tolerances / tolerances.max(), equation.eps**2)
+    return np.asarray(2.0 ** np.round(np.log2(ratios)))
+
+
+def _new_blocks(u: Array) -> Array:
+    return aligned_empty(len(u) * u.size, u.dtype).reshape(len(u), *u.shape)
+
+
+def _from_user(
+    equation: Equation, jacobian: Unchecked, t: float, u: Array
+) -> Operator | Derivatives:
+    if isinstance(jacobian, BoundPointwise):
+        values = _new_blocks(u)
+        jacobian.fill(t, u, values)
+        return Derivatives(values, equation.states)
+    is_constant = isinstance(jacobian, LinearOperator) or not callable(jacobian)
+    function = (lambda t, u: jacobian) if is_constant else jacobian
+    G = equation.call(function, t, u, lambda value: _read(equation, value))
+    if isinstance(G, Operator):
+        return G
+    for column in G.swapaxes(0, 1):
+        equation.cleared(column)
+    return Derivatives(G, equation.states)
+
+
+def _read(equation: Equation, value: Unchecked) -> Operator | Array:
+    """An operator, or the pointwise derivatives with axes (species, species, point)."""
+    size, name = math.prod(equation.shape), "the Jacobian"
+    may_be_ragged = equation.several and isinstance(value, list | tuple)
+    is_matrix = (
+        not may_be_ragged and np.shape(value) == (size, size) != (len(equation.operators),) * 2
+    )
+    if is_matrix or callable(value) or scipy.sparse.issparse(value):
+        G = as_operator(value, shape=equation.shape)
+        if G.shape[0] != size:
+            raise ValueError(f"{name} has shape {G.shape}, but u has {size} entries")
+    else:
+        rows = equation.each(value, name)
+        G = np.array(
+            [
+                [equation.field(d, name, i) for d in equation.each(row, name)]
+                for i, row in enumerate(rows)
+            ]
+        )
+    if G.dtype.kind == "c" and equation.dtype.kind == "f":
+        raise ValueError(f"{name} is complex, but u is real")
+    return G.astype(equation.dtype, copy=False) if isinstance(G, np.ndarray) else G
+
+
+def _slope(equation: Equation, changes: Sequence[Array], near: float, far: float) -> Measured:
+    """f'(0) to second order, from f(near) - f(0) and f(far) - f(0): g may end on the other side.
+
+    Where it is not finite it is taken as zero. That may cost order, but never consistency.
+    """
+    weights = [far / near / (far - near), -near / far / (far - near)]
+    slope = equation.states.sum(changes, weights, changes[0])
+    if np.isfinite(slope.norms).all():
+        return slope
+    return equation.states.measured(np.where(np.isfinite(slope.value), slope.value, 0))
+
+
+def time_derivative(equation: Equation, t: float, u: Array, g: Array, h: float) -> Measured | None:
+    """h·∂g/∂t, or None if g does not depend on t."""
+    gap = math.copysign(max(equation.eps ** (1 / 3) * abs(h), 2 * math.ulp(t)), h)
+    near, far = ((t + n * gap - t) / h for n in (1, 2))
+    first = equation.forcing(t + near * h, u, [g], [-1])
+    if not first.norms.any():
+        return None
+    second = equation.forcing(t + far * h, u, [g], [-1])
+    return _slope(equation, [first.value, second.value], near, far)
+
+
+def _by_differences(
+    equation: Equation, t: float, state: Measured, forcing: Measured
+) -> Callable[[Array], Array]:
+    """Most g act point by point; then a few evaluations give the whole derivative."""
+    states, u = equation.states, state.value
+    sizes = state.norms / math.sqrt(equation.total_unknowns / len(u))
+    floors = _LEAST_SCALE * np.where(sizes > 0, sizes, sizes.max() or 1 / _LEAST_SCALE)
+    if equation.reaction and u.dtype.kind == "f":
+        values = _new_blocks(u)
+        equation.reaction.differentiate(t, u, floors, values)
+        return Derivatives(values, states)
+    g = equation.forcing(t, u, boundary=False) if equation.has_boundary_terms else forcing
+    gap, scales = equation.eps ** (1 / 3), np.abs(u)
+    scales += floors[:, None]
+
+    def norm(v: Array) -> float:
+        return math.hypot(*states.measured(v).norms.tolist())
+
+    def along(v: Array) -> Array:
+        moved = (equation.cleared(u + n * gap * v) for n in (1, 2))
+        changes = [equation.forcing(t, U, [g.value], [-1], boundary=False).value for U in moved]
+        return _slope(equation, changes, gap, 2 * gap).value
+
+    units = np.eye(len(u), dtype=scales.dtype)[:, :, None]
+    columns = [along(unit * scales) / scales[j] for j, unit in enumerate(units)]
+    G = Derivatives(np.stack(columns, axis=1), states)
+    noise = np.random.default_rng(equation.team.rank).random(u.view(scales.dtype).shape)
+    test = equation.cleared(scales * noise.astype(scales.dtype).view(u.dtype))
+    found = along(test)
+    allowed = equation.eps**0.25 * norm(found) + 10 * gap**2 * norm(g.value)
+    if norm(found - G(test)) <= allowed:
+        return G
+    length = norm(scales.astype(u.dtype))
+
+    def derivative(v: Array) -> Array:
+        size = norm(v)
+        return along(v / size * length) * (size / length) if size else v.copy()
+
+    return derivative

@@ -1,0 +1,267 @@
+"""Three ways to add sums of φ-functions to one species: two quick ones, and one for any operator.
+
+A run makes thousands of such sums, each to a known absolute tolerance. The quick ways keep what
+they can between them, and decline whatever they cannot bound.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from .. import functions
+from ..core import EPS, Array, Operator, Terms, Vectors
+from ..core.engine import Engine, Workspace, may_flush
+from ..driver.choice import STIFF_DEGREE
+from ..expansions.series import Profile, Segment, Series, interpolate
+from ..expansions.summation import Basis, rounding_error
+from ..functions.phi_of_power import PhiOfPower
+from ..method import Term
+from ..options import Options
+from ..sums import Sums
+from .states import States
+
+T = TypeVar("T")
+Rows = tuple[tuple[float, tuple[float, ...]], ...]
+"""For each output, a time τ and the weights in Σ_m weight·φ_(orders[m])(τA)·sources[m]."""
+
+_PLANS, _SERIES, _MATRICES = 16, 64, 32  # to keep: those of a few step sizes
+_ROOM_FOR_A_SOLVER = 8  # vectors; under a tighter budget, outputs take turns
+_TAYLOR_RADIUS, _TAYLOR_TERMS = 0.5, 15  # the first term left out is below 1e-16
+
+
+class PhiJob(NamedTuple):
+    """targets[k] ← bases[k] + the sum of rows[k]. A base may be its target, or None for zero."""
+
+    orders: tuple[int, ...]
+    rows: Rows
+    sources: Vectors
+    norms: Sequence[float]
+    bases: Sequence[Array | None]
+    targets: Vectors
+    keep: bool
+    """Whether these times are likely to come again."""
+
+
+class Recent(Generic[T]):
+    """The results that were last asked for."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity, self._items = capacity, dict[Hashable, T]()
+
+    def clear(self) -> None:
+        self._items.clear()
+
+    def get(self, key: Hashable, make: Callable[[], T], keep: bool = True) -> T:
+        item = self._items.pop(key, None)
+        if item is None:
+            if not keep:
+                return make()
+            while len(self._items) >= self.capacity:  # first, so that its room can be used
+                del self._items[next(iter(self._items))]
+            item = make()
+        self._items[key] = item
+        return item
+
+
+def phi_term(k: int, alpha: float, tau: float, weight: float = 1.0) -> Term:
+    if alpha == 1:
+        return Term(functions.phi(k), tau, weight)
+    return Term(PhiOfPower(k, alpha, -tau), -1.0, weight)
+
+
+class PlannedPhis:
+    """By any method that `funmv` has. `matvecs` counts products, here and in the other two."""
+
+    def __init__(
+        self, A: Operator, alpha: float, states: States, options: Options, workspace: Workspace
+    ) -> None:
+        self.A, self.alpha, self.states = A, alpha, states
+        self.options, self.workspace = options, workspace
+        self.matvecs = 0
+        self._plans = Recent[Sums](_PLANS)
+
+    def _plan(self, job: PhiJob, rtol: float) -> Sums:
+        terms = [
+            tuple(phi_term(k, self.alpha, tau, w) for k, w in zip(job.orders, weights, strict=True))
+            for tau, weights in job.rows
+        ]
+        options = replace(self.options, rtol=rtol)
+        return Sums(self.A, terms, options, warns=False, workspace=self.workspace)
+
+    def add(self, job: PhiJob, rtol: float, atol: float) -> float:
+        """Returns the error."""
+        if len(job.rows) > 1 and self.options.vector_budget < _ROOM_FOR_A_SOLVER + len(job.rows):
+            singly = zip(job.rows, job.bases, job.targets, strict=True)
+            jobs = (job._replace(rows=(r,), bases=[b], targets=[y]) for r, b, y in singly)
+            return max(self.add(own, rtol, atol) for own in jobs)
+        plan = self._plans.get(
+            (job.orders, job.rows, rtol), lambda: self._plan(job, rtol), job.keep
+        )
+        result = plan.apply(job.sources, atol=atol)
+        self.matvecs += result.matvecs
+        for value, base, target in zip(result.value, job.bases, job.targets, strict=True):
+            self.states.add_to(target, base, np.require(value, target.dtype, ["C", "A"]))
+        return result.error
+
+
+class DensePhis:
+    """For a small matrix: φ_0 to φ_4 by Taylor's series at a short time, and then by doubling,
+
+    φ_k(2z) = 2^-k·(φ_0(z)·φ_k(z) + Σ_(1≤j≤k) φ_j(z)/(k - j)!).
+
+    Steps and their halves share these doublings. Skaflestad and Wright, Appl. Numer. Math. 59
+    (2009).
+    """
+
+    _TAYLOR = np.array(
+        [[1 / math.factorial(j + k) for j in range(_TAYLOR_TERMS)] for k in range(5)]
+    )
+    _CARRIED = np.array(
+        [[(1 <= j <= k) / math.factorial(abs(k - j)) for j in range(5)] for k in range(5)]
+    )
+    _HALVINGS = 0.5 ** np.arange(5.0)[:, None, None]
+
+    def __init__(self, matrix: Array, eps: float) -> None:
+        self.matvecs, self._eps, self._norm = 0, eps, _norm_bound(matrix) or 1.0
+        unit = matrix / self._norm
+        powers = [np.eye(len(matrix), dtype=unit.dtype)]
+        while len(powers) < _TAYLOR_TERMS:
+            powers.append(powers[-1] @ unit)
+        self._powers, self._shape = np.reshape(powers, (len(powers), -1)), (-1, *matrix.shape)
+        self._known = Recent[tuple[Array, float, float]](_MATRICES)
+
+    def _at(self, tau: float, keep: bool) -> tuple[Array, float, float]:
+        """The five matrices, a bound on their errors, and one on the norm of the first."""
+
+        def make() -> tuple[Array, float, float]:
+            if abs(z := tau * self._norm) <= _TAYLOR_RADIUS:
+                phis = (self._TAYLOR * z ** np.arange(_TAYLOR_TERMS)) @ self._powers
+                return phis.reshape(self._shape), 2 * EPS, math.exp(abs(z))
+            half, error, size = self._at(tau / 2, keep)
+            carried = (self._CARRIED @ half.reshape(len(half), -1)).reshape(half.shape)
+            phis = (half[0] @ half + carried) * self._HALVINGS
+            return phis, max(2 * size, 1) * error + EPS * max(size * size, 1), _norm_bound(phis[0])
+
+        return self._known.get(tau, make, keep)
+
+    def add(self, job: PhiJob, atol: float) -> float | None:
+        if max(abs(tau) for tau, _ in job.rows) * self._norm * EPS > 1:
+            return None
+        found, total = [self._at(tau, job.keep) for tau, _ in job.rows], 0.0
+        for (_, weights), (_, error, size) in zip(job.rows, found, strict=True):
+            mass = sum(abs(w) * norm for w, norm in zip(weights, job.norms, strict=True))
+            total = max(total, (error + self._eps * max(size, 1)) * mass)
+        if not total <= atol:
+            return None
+        for (_, weights), (phis, *_), base, target in zip(
+            job.rows, found, job.bases, job.targets, strict=True
+        ):
+            value = base
+            for k, weight, b in zip(job.orders, weights, job.sources, strict=True):
+                part = weight * phis[k].dot(b)
+                value = part if value is None else value + part
+            target[...] = value
+        return total
+
+
+def _norm_bound(M: Array) -> float:
+    """Of the 2-norm."""
+    sizes = np.abs(M)
+    return math.sqrt(sizes.sum(axis=0).max()) * math.sqrt(sizes.sum(axis=1).max())
+
+
+class ChebyshevPhis:
+    """For an operator whose spectrum certainly lies on a segment: as `Chebyshev` does it.
+
+    The recurrence adds straight to the targets, and each gets the least degree that it needs.
+    """
+
+    def __init__(self, engine: Engine, segment: Segment, states: States) -> None:
+        self.engine, self.segment, self.states = engine, segment, states
+        self.basis, self.matvecs = Basis.on(segment), 0
+        low, high = engine.norm_range
+        self._condition = high / low  # of the inner product in which the bounds hold
+        self._series = Recent[Series | bool](_SERIES)
+
+    def _expanded(self, k: int, tau: float) -> Series | bool:
+        """To rounding level: the coefficients fall like Bessel's functions, or faster."""
+        reach = tau * self.segment.half
+        degree = abs(reach.imag) + 9 * math.sqrt(abs(reach)) + 16
+        if degree > 4 * STIFF_DEGREE:
+            return False
+        points = self.segment.points(2 ** math.ceil(math.log2(degree)))
+        values = phi_term(k, 1, tau)(points)
+        profile = Profile.of(points, values)
+        return 0 < profile.peak < math.inf and Series(interpolate(values), profile)
+
+    def add(self, job: PhiJob, atol: float) -> float | None:
+        polynomials, total, eps = [], 0.0, self.engine.eps
+        for tau, weights in job.rows:
+            series, masses = [], []
+            for k, weight, norm in zip(job.orders, weights, job.norms, strict=True):
+                own = self._series.get((k, tau), partial(self._expanded, k, tau), job.keep)
+                if not isinstance(own, Series):
+                    return None
+                series.append(own)
+                masses.append(abs(weight) * norm * self._condition)
+            pairs = list(zip(series, masses, strict=True))
+            largest = sum(own.profile.peak * mass for own, mass in pairs)
+            rounding = rounding_error([(own.profile, mass) for own, mass in pairs], largest, eps)
+            if not 2 * rounding <= atol:
+                return None
+            share = (atol - rounding) / len(pairs)
+            degree = max(own.degree_for(share / mass) for own, mass in pairs)
+            if degree > STIFF_DEGREE:
+                return None
+            total = max(total, rounding + sum(own.error(degree) * mass for own, mass in pairs))
+            polynomials.append(
+                [w * own.polynomial(degree) for w, own in zip(weights, series, strict=True)]
+            )
+        flush = may_flush(*job.norms, largest, abs(self.basis.alpha))
+        by_source = len(job.sources) < max(len(job.rows), 2)
+        with self.engine.scratch(2) as work:
+            (self._forsythe if by_source else self._clenshaw)(job, polynomials, work, flush)
+        return total
+
+    def _chunks(self, degree: int) -> list[tuple[int, int]]:
+        chunk = self.engine.chunk
+        self.matvecs += degree
+        return [(first, min(first + chunk, degree)) for first in range(0, degree, chunk)]
+
+    def _forsythe(
+        self, job: PhiJob, polynomials: list[list[Array]], work: Vectors, flush: bool
+    ) -> None:
+        """One recurrence for each source, which feeds all the targets."""
+        degree, bases = max(len(row[0]) for row in polynomials) - 1, job.bases
+        for m, b in enumerate(job.sources):
+            weights = np.zeros((degree + 1, len(polynomials)), polynomials[0][m].dtype)
+            for k, (row, base, target) in enumerate(
+                zip(polynomials, bases, job.targets, strict=True)
+            ):
+                weights[: len(row[m]), k] = row[m]
+                self.states.add_to(target, base, b, row[m][0].item())
+            (new, old), bases = work, job.targets
+            if degree:
+                self.states.add_to(new, None, b)
+            for first, stop in self._chunks(degree):
+                steps = self.basis.forsythe_steps(first, stop)
+                sinks = Terms(job.targets, weights[first + 1 : stop + 1])
+                new, old = self.engine.recur(new, old, steps, sinks=sinks, flush=flush)
+
+    def _clenshaw(
+        self, job: PhiJob, polynomials: list[list[Array]], work: Vectors, flush: bool
+    ) -> None:
+        """One recurrence for each target, which takes all the sources."""
+        for row, base, target in zip(polynomials, job.bases, job.targets, strict=True):
+            weights, (new, old) = np.array(row).T[::-1], work
+            degree = len(weights) - 1
+            self.states.add_up(new, job.sources, weights[0].tolist())
+            for first, stop in self._chunks(degree):
+                steps = self.basis.clenshaw_steps(first, stop, degree)
+                sources = Terms(job.sources, weights[first + 1 : stop + 1])
+                new, old = self.engine.recur(new, old, steps, sources, flush=flush)
+            self.states.add_to(target, base, new)

@@ -1,0 +1,189 @@
+"""A reaction term that acts point by point, and the parallel pass that evaluates it."""
+
+import contextlib
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numba import prange
+from numpy.typing import ArrayLike, NDArray
+
+from ..core import Array, Vectors, as_array, working_dtype
+from ..core.arrays import masked_as_nan
+from ..core.native.compiler import call, inner_kernel, parallel_kernel
+from ..core.native.engine import NativeEngine
+from ..core.native.passes import (
+    BLOCK,
+    Addresses,
+    Machine,
+    Weights,
+    combine_range,
+    segment_cuts,
+    sweep_range,
+)
+from ..core.native.threads import launching
+from ..core.native.views import address, packed
+from ..core.slabs import copy_into
+from .scalar_code import ScalarCode
+
+
+class Pointwise:
+    """What `pde.pointwise` returns."""
+
+    def __init__(self, function: Callable[..., Any], fields: Sequence[ArrayLike]) -> None:
+        if not inspect.isfunction(getattr(function, "py_func", function)):
+            raise TypeError(
+                f"pointwise needs a Python or Numba function of (t, u, ...), not {function!r}"
+            )
+        for number, field in enumerate(fields, 1):
+            as_array(masked_as_nan(field), f"field {number} of pointwise")
+        self._function = function
+        self._fields = [np.array(field, subok=True) for field in fields]
+
+    def __repr__(self) -> str:
+        fields = "".join(f", <field of shape {field.shape}>" for field in self._fields)
+        return f"pointwise({self._function.__name__}{fields})"
+
+    def __call__(self, t: float, u: ArrayLike) -> Array:
+        """Its values for an array u, whose first axis holds the species if there are several."""
+        given = as_array(u, "u")
+        given = np.require(given, working_dtype(given.dtype), ["C", "A"])
+        try:
+            bound, shape = BoundPointwise(self, given.shape, given.dtype), given.shape
+            bound.code.require_shape(())
+        except (TypeError, ValueError):
+            if not 0 < len(np.atleast_1d(given)) <= _MOST_SPECIES or not given.ndim:
+                raise
+            bound = BoundPointwise(self, given.shape[1:], given.dtype, len(given))
+            is_jacobian = bound.code.returns((len(given),) * 2)
+            shape = given.shape[:is_jacobian] + given.shape
+            bound.code.require_shape(shape[: 1 + is_jacobian])
+        if bound.code.gives_complex and given.dtype.kind == "f":
+            return self(t, given.astype(np.result_type(given, 1j)))
+        out = np.empty(shape, given.dtype)
+        bound.fill(float(t), given, out)
+        return out
+
+
+_MOST_SPECIES = (
+    100  # a longer first axis is the grid's, and would take minutes to compile as a tuple
+)
+
+
+@inner_kernel
+def _share(
+    machine: Machine, worker: int, function: Addresses, t: float, cuts: Addresses,
+    vectors: Addresses, weights: Weights, sums: Weights, failed: NDArray[np.bool_],
+) -> None:  # fmt: skip
+    code, table, x, y, size = function[0], function[1], function[2], function[3], cuts[-1]
+    segments, itself = len(sums), np.int64(function[3:].ctypes.data)
+    first, last = worker * segments // machine.threads, (worker + 1) * segments // machine.threads
+    for segment in range(first, last):
+        for lo in range(cuts[segment], cuts[segment + 1], BLOCK):
+            hi = min(lo + BLOCK, cuts[segment + 1])
+            failed[segment] |= not call(code, (table, x, y, t, lo, hi))
+            for s in range(sums.shape[1]):
+                start, stop = s * size + lo, s * size + hi
+                if len(machine.scales):
+                    sweep_range(machine, x, y, -1 + 0j, 0j, 1 + 0j, vectors, weights, start, stop)
+                else:
+                    combine_range(machine, y, 1 + 0j, vectors, weights, start, stop)
+                total = np.int64(sums[segment, s:].ctypes.data)
+                call(machine.dots, (y, itself, total, 1, 0, start, stop))
+
+
+@parallel_kernel
+def _reaction_pass(
+    machine: Machine, function: Addresses, t: float, cuts: Addresses,
+    vectors: Addresses, weights: Weights, species: int,
+) -> Any:  # fmt: skip
+    """y ← g(t, x) - Gx + Σ weights·vectors, block by block, where `machine` has the product with G.
+
+    `function` holds g's leaf and table, x and y. Returns each species' ‖y‖², and whether g raised.
+    """
+    sums = np.zeros((len(cuts) - 1, species), np.complex128)
+    failed = np.zeros(len(sums), np.bool_)
+    if machine.threads == 1:
+        _share(machine, np.int64(0), function, t, cuts, vectors, weights, sums, failed)
+    else:
+        for worker in prange(machine.threads):
+            _share(machine, np.int64(worker), function, t, cuts, vectors, weights, sums, failed)
+    squares = np.zeros(species)
+    for segment in range(len(sums)):
+        failed[0] |= failed[segment]
+        for s in range(species):
+            squares[s] += sums[segment, s].real
+    return squares, failed[0]
+
+
+class BoundPointwise:
+    """Compiled for states of one type, whose species have this `shape` and these masks."""
+
+    def __init__(
+        self, g: Pointwise, shape: tuple[int, ...], dtype: np.dtype, species: int | None = None,
+        inside: NDArray[np.bool_] | None = None, grid_shape: tuple[int, ...] | None = None,
+    ) -> None:  # fmt: skip
+        self.species, self.size = species or 1, math.prod(shape)
+        anywhere = None if inside is None else inside.any(axis=0)
+        fields = [
+            _flat(field, f"field {number} of pointwise", [shape, grid_shape or shape], anywhere)
+            for number, field in enumerate(g._fields, 1)
+        ]
+        self.bytes = sum(field.nbytes for field in fields if field.flags.owndata)
+        """Of the copies that broadcasting has made."""
+        self._floors = np.zeros(self.species)
+        self._table, kinds, self._arrays = packed([self.size, inside, self._floors, *fields])
+        self.code = ScalarCode.of(g._function, dtype, species, kinds)
+        self._cuts = segment_cuts(self.size)
+        self._engine = NativeEngine(self.species * self.size, dtype)
+
+    def _run(
+        self, differences: bool, t: float, u: Array, out: Array,
+        vectors: Vectors, weights: Sequence[float], G: NativeEngine, species: int,
+    ) -> Array:  # fmt: skip
+        machine, where = G.operand(), G.addresses([v.reshape(-1) for v in (u, *vectors)])
+        assert machine is not None
+        arguments = address(self._table), int(where[0]), address(out)
+        function = np.array([self.code.leaf(differences), *arguments], np.int64)
+        with launching(machine.machine.threads):
+            squares, failed = _reaction_pass(
+                machine, function, t, self._cuts, where[1:], np.array(weights, complex), species
+            )
+        if failed:
+            self.code.loop(differences)(*arguments, t, 0, self.size)
+        return np.asarray(squares)
+
+    def remainder(
+        self, t: float, u: Array, out: Array, vectors: Vectors, weights: Sequence[float],
+        G: NativeEngine | None = None,
+    ) -> Array:  # fmt: skip
+        """out ← g(t, u) - Gu + Σ weights·vectors. Returns each species' sum of squares."""
+        return self._run(False, t, u, out, vectors, weights, G or self._engine, self.species)
+
+    def fill(self, t: float, u: Array, out: Array) -> None:
+        """`out` has a row for each number that the function returns."""
+        self._run(False, t, u, out, (), (), self._engine, 0)
+
+    def differentiate(self, t: float, u: Array, floors: Array, out: Array) -> None:
+        """out[i, j] ← ∂g_i/∂u_j, by steps in proportion to |u_j| + floors[j]."""
+        self._floors[:] = floors
+        self._run(True, t, u, out, (), (), self._engine, 0)
+
+
+def _flat(
+    field: Array, name: str, shapes: list[tuple[int, ...]], inside: NDArray[np.bool_] | None
+) -> Array:
+    """A number, or a value for each point."""
+    array, size = as_array(field, name, inside), math.prod(shapes[0])
+    dtype = working_dtype(array.dtype) if array.dtype.kind in "fc" else array.dtype
+    dtype = dtype.newbyteorder("=")
+    if not array.ndim or array.shape in (*shapes, (size,)):
+        return np.require(array, dtype, ["C", "A"]).reshape(-1 if array.ndim else ())
+    for shape in shapes:
+        with contextlib.suppress(ValueError):
+            spread, flat = np.broadcast_to(array, shape), np.empty(size, dtype)
+            copy_into(flat.reshape(shape), spread)
+            return flat
+    raise ValueError(f"{name} has shape {array.shape}, but u has shape {shapes[0]}")

@@ -1,0 +1,270 @@
+"""A user's function of one point, compiled into leaves that run over a range of points.
+
+A leaf reads the state at `x` and writes rows at `y`, for the points lo..hi. Its table holds the
+number of points, the masks or None, a number for each species, and the fields.
+"""
+
+import dis
+import hashlib
+import inspect
+import operator
+from collections.abc import Callable, Hashable, Sequence
+from types import CodeType
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import cgutils, types
+from numba.core.errors import NumbaError, UnsupportedBytecodeError
+from numba.extending import intrinsic
+
+from ..core import EPS
+from ..core.native.compiler import jitable, leaf, require_compiler
+from ..core.native.views import unpacker, viewer
+from ..operators.bounds_checks import names_in, with_bounds_checks
+
+GAP = EPS ** (1 / 3)
+"""The relative step of a difference of second order."""
+JUMP = 0.5
+"""Two successive differences that disagree by this share of their sizes straddle a jump."""
+_SIGNATURE = (types.int64, types.int64, types.int64, types.float64, types.int64, types.int64)
+
+
+def _fingerprint(value: Any, names: set[str], seen: tuple[Any, ...] = ()) -> Hashable:
+    """What Numba would freeze into the code, so that a changed global is compiled anew."""
+    function = getattr(value, "py_func", value)
+    if any(function is own for own in seen):
+        return None
+    if inspect.isfunction(function):
+        names, scope = set(names_in(function.__code__)), function.__globals__
+        held = [cell.cell_contents for cell in function.__closure__ or ()]
+        held += [function.__defaults__, *(scope[name] for name in sorted(names & scope.keys()))]
+        declared = None if value is function else value  # it may have signatures of its own
+        return function.__code__, declared, _fingerprint(tuple(held), names, (*seen, function))
+    if inspect.ismodule(value):
+        members = tuple(vars(value)[name] for name in sorted(names & vars(value).keys()))
+        is_library = value.__name__.partition(".")[0] in ("numpy", "numba", "scipy")
+        return value if is_library else _fingerprint(members, names, (*seen, value))
+    if isinstance(value, tuple):
+        return tuple(_fingerprint(item, names, seen) for item in value)
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.shape, hashlib.sha256(value.tobytes()).digest()
+    return (type(value), value) if isinstance(value, Hashable) else object()
+
+
+def _ignores_first_argument(code: CodeType) -> bool:
+    """Whether no instruction names it. Some name two variables at once."""
+    named = (own.argval for own in dis.get_instructions(code))
+    name = code.co_varnames[0] if code.co_argcount else None
+    return name is not None and not any(
+        name in (own if isinstance(own, tuple) else (own,)) for own in named
+    )
+
+
+def _load(context: Any, builder: Any, kind: Any, array: Any, index: list[Any]) -> Any:
+    array = context.make_array(kind)(context, builder, array)
+    return builder.load(cgutils.get_item_pointer(context, builder, kind, array, index))
+
+
+@intrinsic
+def _values_at(_: Any, fields: Any, i: Any) -> Any:
+    """Entry i of each array. A number stands for itself."""
+    result = types.Tuple([kind.dtype if isinstance(kind, types.Array) else kind for kind in fields])
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        items = cgutils.unpack_tuple(builder, values[0])
+        for k, kind in enumerate(fields):
+            if isinstance(kind, types.Array):
+                stored = _load(context, builder, kind, items[k], [values[1]])
+                items[k] = context.data_model_manager[kind.dtype].from_data(builder, stored)
+        return context.make_tuple(builder, result, items)
+
+    return result(fields, types.intp), lower
+
+
+def _reader(argument: Any) -> Any:
+    """(x, i, j, d) ↦ column i of x as the function's `argument`, with d added to species j."""
+    number = getattr(argument, "dtype", argument)
+
+    def read(_: Any, x: Any, i: Any, j: Any, d: Any) -> Any:
+        def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            items, add = [], context.get_function(operator.add, number(number, number))
+            step = context.cast(builder, values[3], types.float64, number)
+            for s in range(getattr(argument, "count", 1)):
+                row = context.get_constant(types.intp, s)
+                stored = _load(context, builder, x, values[0], [row, values[1]])
+                own = context.cast(builder, stored, x.dtype, number)
+                is_moved = builder.icmp_signed("==", values[2], row)
+                items.append(builder.select(is_moved, add(builder, (own, step)), own))
+            return items[0] if argument == number else context.make_tuple(builder, argument, items)
+
+        return argument(x, types.intp, types.intp, types.float64), lower
+
+    return intrinsic(read)
+
+
+def _numbers_in(kind: Any) -> list[Any]:
+    return [n for own in kind for n in _numbers_in(own)] if _is_tuple(kind) else [kind]
+
+
+def _is_tuple(kind: Any) -> bool:
+    return isinstance(kind, types.BaseTuple)
+
+
+def _has_shape(kind: Any, shape: tuple[int, ...]) -> bool:
+    if not shape:
+        return isinstance(kind, types.Number | types.Boolean)
+    return _is_tuple(kind) and len(kind) == shape[0] and all(_has_shape(k, shape[1:]) for k in kind)
+
+
+def _flattener(number: Any) -> Any:
+    """A number, or nested tuples of them, as one tuple of this type."""
+
+    def flatten(_: Any, nested: Any) -> Any:
+        result = types.UniTuple(number, len(_numbers_in(nested)))
+
+        def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            def items(kind: Any, value: Any) -> list[Any]:
+                if not _is_tuple(kind):
+                    return [context.cast(builder, value, kind, number)]
+                pairs = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+                return [item for pair in pairs for item in items(*pair)]
+
+            return context.make_tuple(builder, result, items(nested, values[0]))
+
+        return result(nested), lower
+
+    return intrinsic(flatten)
+
+
+class ScalarCode:
+    """`function(t, u, *values)` for states of `dtype`, evaluated in double precision.
+
+    `species` is None if u is a number. `kinds` are those of the table.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], dtype: np.dtype, species: int | None,
+        kinds: Sequence[Any],
+    ) -> None:  # fmt: skip
+        self.dtype, self.species, self.kinds = dtype, species, kinds
+        self.name = getattr(function, "__name__", "the function")
+        self._number = numba.from_dtype(np.result_type(dtype, float))
+        self._argument = types.UniTuple(self._number, species) if species else self._number
+        values = [kind.dtype if isinstance(kind, types.Array) else kind for kind in kinds[3:]]
+        self.ignores_time = _ignores_first_argument(getattr(function, "py_func", function).__code__)
+        self._loops: dict[bool, Any] = {}
+        try:
+            inspect.signature(getattr(function, "py_func", function)).bind(0, 0, *values)
+            self._function = with_bounds_checks(function)
+            arguments = types.float64, self._argument, *values
+            self._returned = (
+                self._function.get_call_template(arguments, {})[0](self._function.typingctx)
+                .apply(arguments, {})
+                .return_type
+            )
+        except (NumbaError, UnsupportedBytecodeError, TypeError, AttributeError) as error:
+            u = f"a tuple u of {species} numbers" if species else "a number u"
+            raise TypeError(
+                f"Numba cannot compile the pointwise function {self.name}(t, u, ...) for {u} and"
+                f" {len(values)} field(s): {error}"
+            ) from error
+
+    @classmethod
+    def of(
+        cls, function: Callable[..., Any], dtype: np.dtype, species: int | None,
+        kinds: Sequence[Any],
+    ) -> "ScalarCode":  # fmt: skip
+        require_compiler()
+        key = _fingerprint(function, set()), dtype, species, kinds
+        return _compiled.get(key) or _compiled.setdefault(key, cls(function, dtype, species, kinds))
+
+    @property
+    def gives_complex(self) -> bool:
+        return any(isinstance(kind, types.Complex) for kind in _numbers_in(self._returned))
+
+    def returns(self, shape: tuple[int, ...]) -> bool:
+        return _has_shape(self._returned, shape)
+
+    def require_shape(self, shape: tuple[int, ...]) -> None:
+        if not self.returns(shape):
+            tuples = "".join(f"{n} tuples of " for n in shape[1:])
+            wanted = f"a tuple of {tuples}{shape[0]} numbers" if shape else "a number"
+            raise TypeError(
+                f"the pointwise function {self.name} must return {wanted}, not {self._returned}"
+            )
+
+    def _loop(self, differences: bool) -> Any:
+        """It writes the function's values, or with `differences` its derivatives in u."""
+        f, species, outputs = self._function, self.species or 1, len(_numbers_in(self._returned))
+        unpack, read, flat = unpacker(self.kinds), _reader(self._argument), _flattener(self._number)
+        view = viewer(types.Array(numba.from_dtype(self.dtype), 2, "C"))
+        per_species = species if differences else outputs // species
+
+        def loop(table: int, x: int, y: int, t: float, lo: int, hi: int) -> None:
+            data = unpack(table)
+            size, inside, floors, fields = data[0], data[1], data[2], data[3:]
+            u, out = view(x, (species, size)), view(y, (species * per_species, size))
+            for point in range(lo, hi):
+                i = np.uint64(point)  # unsigned, so that no negative index is tested for
+                if _is_void(inside, i, species):
+                    for row in range(species * per_species):
+                        out[row, i] = 0
+                    continue
+                values = _values_at(fields, point)
+                here = flat(f(t, read(u, point, -1, 0.0), *values))
+                if not differences:
+                    for row in range(outputs):
+                        out[row, i] = here[row] if _holds(inside, row // per_species, i) else 0
+                    continue
+                for j in range(species):
+                    d = GAP * (abs(u[j, i]) + floors[j])
+                    near = flat(f(t, read(u, point, j, d), *values))
+                    far = flat(f(t, read(u, point, j, 2 * d), *values))
+                    for s in range(species):
+                        first, second = near[s] - here[s], far[s] - near[s]
+                        is_smooth = abs(first - second) < JUMP * (abs(first) + abs(second))
+                        is_kept = is_smooth and _holds(inside, s, i)
+                        out[s * species + j, i] = (3 * first - second) / (2 * d) if is_kept else 0
+
+        return numba.njit(loop, error_model="numpy")
+
+    def loop(self, differences: bool) -> Any:
+        """To be called from Python, where it raises whatever the function does."""
+        if differences not in self._loops:
+            self._loops[differences] = self._loop(differences)
+        return self._loops[differences]
+
+    def leaf(self, differences: bool = False) -> int:
+        """It returns 0 if the function has raised, which cannot leave a parallel region."""
+
+        def build() -> Any:
+            loop = self.loop(differences)
+
+            def guarded(table: int, x: int, y: int, t: float, lo: int, hi: int) -> int:
+                try:
+                    loop(table, x, y, t, lo, hi)
+                except Exception:
+                    return 0
+                return 1
+
+            return guarded
+
+        return leaf((self, differences), _SIGNATURE, build, disk=False)
+
+
+_compiled: dict[Hashable, ScalarCode] = {}
+
+
+@jitable
+def _holds(inside: Any, species: int, i: int) -> bool:
+    return True if inside is None else bool(inside[species, i])
+
+
+@jitable
+def _is_void(inside: Any, i: int, species: int) -> bool:
+    """Whether no species has an unknown here. The fields may then hold anything."""
+    count = 0
+    for s in range(species):
+        count += _holds(inside, s, i)
+    return count == 0

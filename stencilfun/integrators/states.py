@@ -1,0 +1,128 @@
+"""Sums and norms of states. A state is an array with one flat row for each species."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core import Array, Vectors
+from ..core.memory import aligned_empty
+from ..core.native.engine import NativeEngine
+from ..core.slabs import extremes
+from ..core.team import Team
+
+_SHORT_ROW = 4096  # up to here NumPy takes less time than the call of a kernel
+_HEADROOM = 1024  # so that a step can add up vectors of an accepted size without overflow
+
+
+class Breakdown(ArithmeticError):
+    """A step met NaN or infinity. A shorter one may not."""
+
+
+class Measured(NamedTuple):
+    """A state, and the 2-norm of each species over all ranks."""
+
+    value: Array
+    norms: Array
+
+
+class States:
+    """With `apart`, each species has a tolerance of its own. Norms are multiplied by `gauge`."""
+
+    def __init__(
+        self, shape: tuple[int, int], dtype: np.dtype, team: Team, apart: bool, gauge: float = 1.0
+    ) -> None:
+        self.shape, self.dtype, self.team, self.gauge = shape, dtype, team, gauge
+        self.apart = apart or shape[0] == 1
+        self.precision = np.finfo(dtype)
+        self._engine = NativeEngine(shape[1], dtype) if shape[1] > _SHORT_ROW else None
+        self._least_square = float(self.precision.tiny) ** 0.5
+        self._largest = float(self.precision.max) / _HEADROOM
+
+    def new(self) -> Array:
+        """Of arbitrary content."""
+        if self._engine is None:
+            return np.empty(self.shape, self.dtype)
+        return aligned_empty(math.prod(self.shape), self.dtype).reshape(self.shape)
+
+    def add_up(self, target: Array, rows: Vectors, weights: Sequence[float]) -> None:
+        """target ← Σ weights·rows, for one species. The first row may be the target."""
+        if self._engine is not None:
+            self._engine.update(target, 0, rows, weights)
+            return
+        np.multiply(rows[0], weights[0], target)
+        for row, weight in zip(rows[1:], weights[1:], strict=True):
+            target += row if weight == 1 else weight * row
+
+    def add_to(self, target: Array, base: Array | None, row: Array, weight: float = 1.0) -> None:
+        """target ← base + weight·row, for one species. The base may be the target."""
+        if base is None:
+            self.add_up(target, [row], [weight])
+        else:
+            self.add_up(target, [base, row], [1, weight])
+
+    def stacked(self, rows: Vectors) -> Array:
+        if len(rows) == 1:
+            return rows[0][None]
+        state = self.new()
+        for target, row in zip(state, rows, strict=True):
+            self.add_to(target, None, row)
+        return state
+
+    def sum(self, states: Vectors, weights: Sequence[float], out: Array | None = None) -> Measured:
+        """Σ weights·states, with its norms from the same pass. `out` may be the first state."""
+        out = self.new() if out is None else out
+        if self._engine is None:
+            self.add_up(out, states, weights)
+            return self.measured(out)
+        squares = [
+            self._engine.update(row, 0, [state[s] for state in states], weights, [row])[0].real
+            for s, row in enumerate(out)
+        ]
+        return self.with_squares(out, np.array(squares))
+
+    def copy(self, state: Array, out: Array | None = None) -> Array:
+        out = self.new() if out is None else out
+        if self._engine is None:
+            out[...] = state
+        else:
+            for target, row in zip(out, state, strict=True):
+                self._engine.assign(target, row)
+        return out
+
+    def measured(self, state: Array) -> Measured:
+        if self._engine is None:
+            return self.with_squares(state, np.vecdot(state, state).real)
+        squares = [self._engine.inner([row], row)[0].real for row in state]
+        return self.with_squares(state, np.array(squares))
+
+    def with_squares(self, state: Array, squares: Array) -> Measured:
+        """From this rank's sums of squares, unless they have left the range of their type."""
+        norms = [
+            math.sqrt(square) if self._least_square < square < math.inf else self._scaled(state[s])
+            for s, square in enumerate(self.team.sum(squares).tolist())
+        ]
+        return Measured(state, np.array([self.gauge * norm for norm in norms]))
+
+    def _scaled(self, row: Array) -> float:
+        parts = row.view(self.precision.dtype)
+        largest = float(self.team.max(np.abs(extremes(parts)).max() if len(parts) else 0.0))
+        if not 0 < largest < math.inf:
+            return largest
+        scaled = parts / largest
+        return largest * math.sqrt(self.team.sum(float(np.einsum("i,i", scaled, scaled))))
+
+    def checked(self, state: Measured, complaint: str) -> Measured:
+        if not sum(state.norms.tolist()) < self._largest:
+            raise Breakdown(complaint)
+        return state
+
+    def pooled(self, norms: Array) -> Array:
+        """One for each tolerance."""
+        return norms if self.apart else np.hypot.reduce(norms, keepdims=True)
+
+    def shared_out(self, tolerances: Array) -> list[float]:
+        """One for each species, such that they pool to those given."""
+        count = self.shape[0]
+        return list(tolerances.tolist()) if self.apart else [tolerances[0] / count**0.5] * count
