@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import os
+import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 
@@ -86,8 +87,29 @@ def aligned_zeros(size: int, dtype: DTypeLike) -> Array:
     return _aligned(np.zeros, size, dtype)
 
 
-def aligned_empty(size: int, dtype: DTypeLike) -> Array:
-    return _aligned(np.empty, size, dtype)
+class _Lease:
+    """The base of one array and of all its views. Its memory goes back when the last has gone."""
+
+    def __init__(self, memory: Array, pool: "Pool") -> None:
+        self._memory, self._pool = memory, weakref.ref(pool)
+        self.__array_interface__ = memory.__array_interface__
+
+    def __del__(self) -> None:
+        if (pool := self._pool()) is not None:
+            pool.free.append(self._memory)
+
+
+class Pool:
+    """Flat arrays of one size, to use again: fresh pages cost more than a pass over them."""
+
+    def __init__(self, size: int, dtype: DTypeLike) -> None:
+        self._size, self._dtype = size, dtype
+        self.free: list[Array] = []
+
+    def take(self) -> Array:
+        """Of arbitrary content."""
+        memory = self.free.pop() if self.free else _aligned(np.empty, self._size, self._dtype)
+        return np.asarray(_Lease(memory, self))
 
 
 def _aligned(allocate: Callable[..., Array], size: int, dtype: DTypeLike) -> Array:

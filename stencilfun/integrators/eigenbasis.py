@@ -4,24 +4,26 @@ A φ-function is then a table of factors, whatever the step and the power of A. 
 values at the points.
 """
 
-import contextlib
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .. import functions
 from ..core import TINY, Array, Vectors
-from ..core.blas import serial_blas
-from ..core.native.threads import thread_count
-from ..core.slabs import Window, in_slabs, in_threads, slabs
+from ..core.native.compiler import kernel
+from ..core.native.engine import NativeEngine
+from ..core.native.passes import Machine, fused_pass
+from ..core.native.views import address
+from ..core.slabs import Window, in_slabs, in_threads
 from ..method import Unsuitable
 from ..separable.box import BYTES_PER_POINT, Box, Modes
 from .equation import Equation
 from .flow import Flow
 from .phi_sums import PhiJob, Recent
 from .states import Breakdown, Measured, States
+from .transforms import BACKWARD, FORWARD, SLAB, AxisTransforms, ByAxes, RealFourier, Slab, cut
 
 TABLES_PER_STEP = 11
 """The most that one step of any scheme takes."""
@@ -30,60 +32,6 @@ _PASSES = 300  # along each axis in a usual run, to repay diagonalising it
 _FOURIER_COST, _FOURIER_ORDER = 6.0, 4096
 """Nanoseconds an entry for a real FFT on all axes, which serves from this order on."""
 _EIGENVALUE_SHARE = 0.25  # of the tolerance, that errors in the eigenvalues may take over a run
-
-
-class _ByAxes:
-    """Orthonormal transforms, one axis after the other."""
-
-    def __init__(self, box: Box, modes: list[Modes], dtype: np.dtype) -> None:
-        pairs = zip(box.axes, modes, strict=True)
-        self._passes = [(axis.lines, axis.transforms(own, dtype)) for axis, own in pairs]
-        self._size = math.prod(axis.n for axis in box.axes)
-
-    def _apply(self, direction: int, x: Array) -> Array:
-        y = np.empty_like(x)
-        with serial_blas() if self._size > _FOURIER_ORDER else contextlib.nullcontext():
-            for lines, transforms in self._passes:
-                lines.apply(transforms[direction], x, y)
-                x = y
-        return y
-
-    def forward(self, x: Array) -> Array:
-        return self._apply(0, x)
-
-    def backward(self, x: Array) -> Array:
-        return self._apply(1, x)
-
-
-class _Fourier:
-    """For real values on a periodic box: half of the spectrum, as pairs of real numbers.
-
-    Each coefficient stands for itself and its conjugate, except in the last axis's first and middle
-    column. Those are scaled, so that every norm is that at the points over `GAUGE`.
-    """
-
-    GAUGE = math.sqrt(2)
-
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self._shape, n = shape, shape[-1]
-        self._lone = slice(0, None, n // 2) if n % 2 == 0 else slice(1)
-
-    def forward(self, x: Array) -> Array:
-        from scipy import fft
-
-        half = fft.rfftn(x.reshape(self._shape), norm="ortho", workers=thread_count(x.size))
-        half[..., self._lone] /= self.GAUGE
-        return np.asarray(half).reshape(-1).view(x.dtype)
-
-    def backward(self, x: Array) -> Array:
-        from scipy import fft
-
-        *outer, n = self._shape
-        half = x.view(np.result_type(x, 1j)).reshape(*outer, -1)
-        settings = {"norm": "ortho", "workers": thread_count(x.size)}
-        lines = fft.ifftn(half, axes=range(len(outer)), **settings) if outer else half.copy()
-        lines[..., self._lone] *= self.GAUGE
-        return np.asarray(fft.irfft(lines, n, **settings)).reshape(-1)
 
 
 class _Spectrum:
@@ -97,7 +45,7 @@ class _Spectrum:
             functools.reduce(np.add.outer, outer).reshape(-1), return_inverse=True
         )
         self._shape, self._alpha = (len(self._row_of), len(self._last)), alpha
-        self._rounding, self._windows = rounding, slabs(self._shape)
+        self._rounding, self._lines = rounding, cut(self._shape[0], SLAB // self._shape[1])
         is_real = all(np.isrealobj(part) for part in parts)
         self._dtype = np.finfo(dtype).dtype if is_real else dtype
         self.table_bytes = len(self._rows) * len(self._last) * self._dtype.itemsize
@@ -124,38 +72,38 @@ class _Spectrum:
 
     def add(self, job: PhiJob) -> float:
         """Returns the error."""
-        sources, error = [b.reshape(self._shape) for b in job.sources], 0.0
+        sources, error, updates = [b.reshape(self._shape) for b in job.sources], 0.0, []
         for (tau, weights), base, target in zip(job.rows, job.bases, job.targets, strict=True):
-            tables, peaks = zip(
-                *(
-                    self.tables.get((k, tau), functools.partial(self._tabulate, k, tau), job.keep)
-                    for k in job.orders
-                ),
-                strict=True,
-            )
-            terms = list(zip(weights, tables, sources, strict=True))
+            out, mass = target.reshape(self._shape), 0.0
             start = None if base is None else base.reshape(self._shape)
-            work = functools.partial(self._add_within, terms, start, target.reshape(self._shape))
-            in_threads(work, self._windows, target.size)
-            masses = (abs(w) * p * n for w, p, n in zip(weights, peaks, job.norms, strict=True))
-            error = max(error, self._rounding * sum(masses))
+            for k, weight, b, norm in zip(job.orders, weights, sources, job.norms, strict=True):
+                make = functools.partial(self._tabulate, k, tau)
+                table, peak = self.tables.get((k, tau), make, job.keep)
+                keep, own = (0.0, b) if start is None else (1.0, start)
+                updates.append((out, keep, own, weight, table, self._row_of, b))
+                start, mass = out, mass + abs(weight) * peak * norm
+            error = max(error, self._rounding * mass)
+
+        def work(lines: slice) -> None:
+            for update in updates:
+                _add_scaled(*update, lines.start, lines.stop)
+
+        if self._lines[1:]:
+            in_threads(work, self._lines, job.sources[0].size)
+        else:
+            work(*self._lines)
         return error
 
-    def _add_within(
-        self, terms: list[tuple[float, Array, Array]], base: Array | None, target: Array,
-        window: Window,
-    ) -> None:  # fmt: skip
-        rows, out = self._row_of[window[0]], target[window]
-        for weight, table, b in terms:
-            factors = table[:, window[1]].take(rows, 0)
-            if weight != 1:
-                factors *= weight
-            if base is None:
-                np.multiply(factors, b[window], out)
-            else:
-                spent = factors if factors.dtype == b.dtype else None
-                np.add(base[window], np.multiply(factors, b[window], spent), out)
-            base = target
+
+@kernel
+def _add_scaled(
+    y: Array, keep: float, base: Array, weight: float, table: Array, row_of: Array, b: Array,
+    first: int, stop: int,
+) -> None:  # fmt: skip
+    for line in range(first, stop):
+        factors = table[row_of[line]]
+        for j in range(len(factors)):
+            y[line, j] = keep * base[line, j] + weight * factors[j] * b[line, j]
 
 
 def _drift(box: Box, modes: list[Modes], alpha: float, span: float) -> float:
@@ -186,7 +134,6 @@ class Separation:
         self.is_fourier = (
             equation.dtype.kind == "f"
             and equation.states.shape[1] > _FOURIER_ORDER
-            and len({tuple(axis.n for axis in box.axes) for box in boxes}) == 1
             and all(axis.waves and "wrap" in axis.waves.ends for axis in axes)
         )
         costs = [[axis.costs(_PASSES, _PASSES) for axis in box.axes] for box in boxes]
@@ -202,7 +149,8 @@ class Separation:
     def of(cls, equation: Equation) -> "Separation | None":
         """None unless every axis is symmetric, and takes little room beside the vectors."""
         room = max(2 * equation.dtype.itemsize * equation.states.shape[1], _SPARE_BYTES)
-        if any(BYTES_PER_POINT * sum(A.vector_shape) > room for A in equation.operators):
+        shape, *others = {A.vector_shape for A in equation.operators}
+        if others or BYTES_PER_POINT * sum(shape) > room:
             return None
         try:
             boxes = [Box.in_order(A) for A in equation.operators]
@@ -213,7 +161,7 @@ class Separation:
 
     def flow(self, span: float, rtol: float, is_frugal: bool) -> "EigenFlow | None":
         """None if the eigenvalues are not known well enough for a run over this span."""
-        equation, spectra, bases = self.equation, [], list[_ByAxes | _Fourier]()
+        equation, spectra, bases = self.equation, [], list[AxisTransforms]()
         for box, dense, alpha in zip(self.boxes, self.dense, equation.alphas, strict=True):
             modes = [axis.modes(d) for axis, d in zip(box.axes, dense, strict=True)]
             if not _drift(box, modes, alpha, span) <= _EIGENVALUE_SHARE * rtol:
@@ -221,43 +169,117 @@ class Separation:
             parts = [np.array([box.shift]), *(box.scale * own.values for own in modes)]
             if self.is_fourier:
                 parts[-1] = np.repeat(parts[-1][: len(parts[-1]) // 2 + 1], 2)
-                bases.append(_Fourier(tuple(axis.n for axis in box.axes)))
+                bases.append(RealFourier(box, equation.dtype))
             else:
-                bases.append(_ByAxes(box, modes, equation.dtype))
+                bases.append(ByAxes(box, modes, equation.dtype))
             rounding, spare = box.rounding(equation.eps, dense), _SPARE_BYTES * (not is_frugal)
             spectra.append(_Spectrum(parts, alpha, equation.dtype, rounding, spare))
         shape = len(spectra), math.prod(map(len, parts))
-        gauge = _Fourier.GAUGE if self.is_fourier else 1.0
-        states = States(shape, equation.dtype, equation.team, equation.states.apart, gauge)
+        gauge = RealFourier.GAUGE if self.is_fourier else 1.0
+        kind = _StatesInSlabs if math.prod(shape) > SLAB else States
+        states = kind(shape, equation.dtype, equation.team, equation.states.apart, gauge)
         return EigenFlow(equation, states, bases, spectra)
+
+
+class _StatesInSlabs(States):
+    """On the threads that transform. Numba's would spin beside them after every pass."""
+
+    @functools.cached_property
+    def _machines(self) -> list[Machine]:
+        """One thread's, for each part of a row."""
+        size = self.shape[1]
+        whole = NativeEngine(size, self.dtype).operand()
+        assert isinstance(whole, Machine)
+        ends = [(part.start, part.stop) for part in cut(size, 2 * SLAB)]
+        return [whole._replace(cuts=np.array(pair), threads=1) for pair in ends]
+
+    def _squares(self, y: Array, gamma: complex, rows: Vectors, weights: Sequence[float]) -> float:
+        *terms, target = (address(row) for row in (*rows, y))
+        arrays = np.array(terms, np.int64), np.array(weights, complex), np.array([target])
+
+        def work(machine: Machine) -> float:
+            return float(fused_pass(machine, 0, target, gamma, *arrays)[0].real)
+
+        return sum(in_threads(work, self._machines, len(y)))
+
+    def sum(self, states: Vectors, weights: Sequence[float], out: Array | None = None) -> Measured:
+        out = self.new() if out is None else out
+        squares = [self._squares(y, 0j, [v[s] for v in states], weights) for s, y in enumerate(out)]
+        return self.with_squares(out, np.array(squares))
+
+    def measured(self, state: Array) -> Measured:
+        return self.with_squares(state, np.array([self._squares(y, 1 + 0j, (), ()) for y in state]))
 
 
 class EigenFlow(Flow):
     def __init__(
-        self, equation: Equation, states: States, bases: Sequence[_ByAxes | _Fourier],
+        self, equation: Equation, states: States, bases: Sequence[AxisTransforms],
         spectra: Sequence[_Spectrum],
     ) -> None:  # fmt: skip
         super().__init__(equation, [])
         self.states, self.takes_slope, self._bases, self._spectra = states, False, bases, spectra
         self.table_bytes = sum(spectrum.table_bytes for spectrum in spectra)
 
+    def _transformed(self, values: Callable[[Slab], Array], state: Array) -> Array:
+        """`state` ← the coefficients of the values, which are asked for slab by slab."""
+
+        def work(slab: Slab) -> None:
+            for basis, own, row in zip(self._bases, values(slab), state, strict=True):
+                row[slab.modes] = basis.within(FORWARD, own)
+
+        with self._bases[0].running():
+            self._bases[0].each(work)
+            for basis, row in zip(self._bases, state, strict=True):
+                basis.across(FORWARD, row, row)
+        return state
+
+    def _halfway(self, state: Array) -> Array:
+        """At the points along the first axis, and not yet along the others."""
+        half = self.states.new()
+        with self._bases[0].running():
+            for basis, row, target in zip(self._bases, state, half, strict=True):
+                basis.across(BACKWARD, row, target)
+        return half
+
+    def _at_points(self, half: Array, slab: Slab) -> Array:
+        pairs = zip(self._bases, half, strict=True)
+        rows = [basis.within(BACKWARD, row[slab.modes]) for basis, row in pairs]
+        return np.array(rows) if rows[1:] else rows[0][None]
+
     def to_points(self, state: Array) -> Array:
-        rows = [basis.backward(row) for basis, row in zip(self._bases, state, strict=True)]
-        return self.equation.states.stacked(rows)
+        half, values = self._halfway(state), self.equation.states.new()
+        with self._bases[0].running():
+            self._bases[0].each(lambda s: np.copyto(values[:, s.points], self._at_points(half, s)))
+        return values
 
     def from_points(self, state: Measured) -> Measured:
-        rows = [basis.forward(row) for basis, row in zip(self._bases, state.value, strict=True)]
-        return Measured(self.states.stacked(rows), state.norms)
+        value = self._transformed(lambda slab: state.value[:, slab.points], self.states.new())
+        return Measured(value, state.norms)
 
     def forcing(
         self, t: float, u: Array, vectors: Vectors = (), weights: Sequence[float] = ()
     ) -> Measured:
-        g = self.from_points(self.equation.forcing(t, self.to_points(u)))
-        return self.states.sum([g.value, *vectors], [1, *weights], g.value) if vectors else g
+        """A pointwise g is evaluated between the transforms, while a slab is in cache."""
+        equation, reaction = self.equation, self.equation.reaction
+        terms = equation.boundary_terms(t)
+        whole = None if reaction or equation.g is None else equation.numpy_g(t, self.to_points(u))
+        room = self._halfway(u) if reaction else self.states.new()
+        equation.evaluations += reaction is not None
+
+        def values(slab: Slab) -> Array:
+            parts = [own[:, slab.points] for own in (whole, terms) if own is not None]
+            if reaction:
+                parts.append(reaction.on_range(t, self._at_points(room, slab), slab.points))
+            return functools.reduce(np.add, parts)
+
+        if equation.g is None and terms is None:
+            return self.states.sum([u, *vectors], [0, *weights], room)
+        return self.states.sum([self._transformed(values, room), *vectors], [1, *weights], room)
 
     def _add(self, species: int, job: PhiJob, rtol: float, atol: float) -> float:
         return self._spectra[species].add(job)
 
     def release(self) -> None:
+        super().release()
         for spectrum in self._spectra:
             spectrum.tables.clear()

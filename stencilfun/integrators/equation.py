@@ -16,7 +16,7 @@ from .boundary import is_function_of_time, require_steady, source
 from .pointwise import BoundPointwise, Pointwise
 from .states import Measured, States
 
-_FOR_A_NUMPY_G = 2  # its copy of u and its value; two temporaries fit where the mixes will be
+_FOR_A_NUMPY_G = 3  # its value and two temporaries; its copy of u fits where a mix will be
 _FOR_MOVING_BOUNDARIES = 4
 
 
@@ -174,13 +174,18 @@ class Equation:
     def call(
         self, function: Callable[..., Unchecked], t: float, u: Array, read: Callable[..., Unchecked]
     ) -> Unchecked:
-        """`read` the answer of a user's function, which gets a copy of u in the user's shape."""
-        given = self.states.copy(u)
+        """`read` the answer of a user's function. It gets u in its shape, and may spoil it."""
         if self._lends_values and self.inside is not None:
             largest = self.team.max(u.real.max(axis=1, where=self.inside, initial=-np.inf))
-            np.copyto(given, largest[:, None], "unsafe", where=~self.inside)
+            np.copyto(u, largest[:, None], "unsafe", where=~self.inside)
         with self.team.agree():
-            return read(function(t, given.reshape(self.shape)))
+            return read(function(t, u.reshape(self.shape)))
+
+    def numpy_g(self, t: float, u: Array) -> Array:
+        """g(t, u), perhaps in g's own array. u may be spoilt."""
+        assert self.g is not None
+        self.evaluations += 1
+        return self._as_state(self.call(self.g, t, u, self._read), t)
 
     def field(self, value: Unchecked, name: str, species: int = 0) -> Array:
         """The flat values of one species; perhaps a view."""
@@ -201,8 +206,10 @@ class Equation:
             return self.field(value, name)[None]
         return np.array([self.field(own, name, i) for i, own in enumerate(self.each(value, name))])
 
-    def _boundary_terms(self, t: float) -> Array:
+    def boundary_terms(self, t: float) -> Array | None:
         """The latest are kept, since stages share their times."""
+        if not self.has_boundary_terms:
+            return None
         if self._boundary is None or (self._moving and self._boundary[0] != t):
             self._boundary, given = None, []
             with self.team.agree():
@@ -210,7 +217,8 @@ class Equation:
                     values = own(t) if name in self._moving else own  # type: ignore[operator]
                     require_steady(values, name, len(self.operators[0].vector_shape))
                     given.append(self.each(values, name))
-            self._boundary = t, np.array(list(map(source, self.operators, self.alphas, *given)))
+            terms = np.array(list(map(source, self.operators, self.alphas, *given)))
+            self._boundary = t, self._as_state(terms, t)
         return self._boundary[1]
 
     def _as_state(self, value: Array, t: float) -> Array:
@@ -227,15 +235,15 @@ class Equation:
     ) -> Measured:  # fmt: skip
         """g(t, u) + the boundary terms - Gu + Σ weights·vectors. G is for a pointwise g alone."""
         states = self.states
-        self.evaluations += self.g is not None
-        if boundary and self.has_boundary_terms:
-            vectors, weights = [self._as_state(self._boundary_terms(t), t), *vectors], [1, *weights]
+        if boundary and (terms := self.boundary_terms(t)) is not None:
+            vectors, weights = [terms, *vectors], [1, *weights]
         if self.reaction:
+            self.evaluations += 1
             out = states.new()
             return states.with_squares(out, self.reaction.remainder(t, u, out, vectors, weights, G))
         if self.g is None:
             return states.sum([u, *vectors], [0, *weights])
-        value = self._as_state(self.call(self.g, t, u, self._read), t)
+        value = self.numpy_g(t, states.copy(u))
         total = states.sum([value, *vectors], [1, *weights])
         return total if self.inside is None else states.measured(self.cleared(total.value))
 
@@ -247,6 +255,7 @@ class Equation:
             return u, self._first_forcing(t, u)
         except _TooComplex:
             self._set_type(np.result_type(self.dtype, 1j))
+            self._boundary = None
             u = u.astype(self.dtype)
             return u, self._first_forcing(t, u)
 

@@ -182,6 +182,7 @@ class Flow:
 
     def release(self) -> None:
         """Free what is kept between steps."""
+        self.states.pool.free.clear()
         for part in self.parts:
             part.workspace.clear()
 

@@ -10,13 +10,12 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ..core import Array, Operator, Unchecked, Vectors, as_operator
-from ..core.memory import aligned_empty
 from ..operators import Diagonal
 from .coupled import Coupled, CoupledFlow, Derivatives
 from .equation import Equation
 from .flow import Flow, Part
 from .pointwise import BoundPointwise
-from .states import Measured
+from .states import Measured, States
 
 _LEAST_SCALE = 0.01  # of a species' root mean square: the size of u that a step refers to at zeros
 _ALIKE = 64  # tolerances within this factor of each other need no units
@@ -91,20 +90,21 @@ def _units(tolerances: Array, equation: Equation) -> Array:
     return np.asarray(2.0 ** np.round(np.log2(ratios)))
 
 
-def _new_blocks(u: Array) -> Array:
-    return aligned_empty(len(u) * u.size, u.dtype).reshape(len(u), *u.shape)
+def _new_blocks(states: States) -> Array:
+    species = states.shape[0]
+    return states.new()[None] if species == 1 else np.empty((species, *states.shape), states.dtype)
 
 
 def _from_user(
     equation: Equation, jacobian: Unchecked, t: float, u: Array
 ) -> Operator | Derivatives:
     if isinstance(jacobian, BoundPointwise):
-        values = _new_blocks(u)
+        values = _new_blocks(equation.states)
         jacobian.fill(t, u, values)
         return Derivatives(values, equation.states)
     is_constant = isinstance(jacobian, LinearOperator) or not callable(jacobian)
     function = (lambda t, u: jacobian) if is_constant else jacobian
-    G = equation.call(function, t, u, lambda value: _read(equation, value))
+    G = equation.call(function, t, equation.states.copy(u), lambda value: _read(equation, value))
     if isinstance(G, Operator):
         return G
     for column in G.swapaxes(0, 1):
@@ -167,7 +167,7 @@ def _by_differences(
     sizes = state.norms / math.sqrt(equation.total_unknowns / len(u))
     floors = _LEAST_SCALE * np.where(sizes > 0, sizes, sizes.max() or 1 / _LEAST_SCALE)
     if equation.reaction and u.dtype.kind == "f":
-        values = _new_blocks(u)
+        values = _new_blocks(equation.states)
         equation.reaction.differentiate(t, u, floors, values)
         return Derivatives(values, states)
     g = equation.forcing(t, u, boundary=False) if equation.has_boundary_terms else forcing

@@ -5,9 +5,10 @@ they can between them, and decline whatever they cannot bound.
 """
 
 import math
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -133,6 +134,7 @@ class DensePhis:
             powers.append(powers[-1] @ unit)
         self._powers, self._shape = np.reshape(powers, (len(powers), -1)), (-1, *matrix.shape)
         self._known = Recent[tuple[Array, float, float]](_MATRICES)
+        self._stacks = Recent[tuple[Array, list[float]]](_PLANS)
 
     def _at(self, tau: float, keep: bool) -> tuple[Array, float, float]:
         """The five matrices, a bound on their errors, and one on the norm of the first."""
@@ -148,24 +150,26 @@ class DensePhis:
 
         return self._known.get(tau, make, keep)
 
+    def _stacked(self, job: PhiJob) -> tuple[Array, list[float]]:
+        """One matrix from all sources to all outputs, and the error for a unit of each source."""
+        blocks, errors = [], [0.0] * len(job.orders)
+        for tau, weights in job.rows:
+            if abs(tau) * self._norm * EPS > 1:  # no digit would be left
+                return np.zeros(0), [math.inf] * len(errors)
+            phis, error, size = self._at(tau, job.keep)
+            blocks.append([weight * phis[k] for k, weight in zip(job.orders, weights, strict=True)])
+            unit = error + self._eps * max(size, 1)
+            errors = [own + abs(w) * unit for own, w in zip(errors, weights, strict=True)]
+        return np.array([row[0] if len(row) == 1 else np.hstack(row) for row in blocks]), errors
+
     def add(self, job: PhiJob, atol: float) -> float | None:
-        if max(abs(tau) for tau, _ in job.rows) * self._norm * EPS > 1:
+        matrices, errors = self._stacks.get(job[:2], partial(self._stacked, job), job.keep)
+        if not (total := sum(map(operator.mul, errors, job.norms))) <= atol:
             return None
-        found, total = [self._at(tau, job.keep) for tau, _ in job.rows], 0.0
-        for (_, weights), (_, error, size) in zip(job.rows, found, strict=True):
-            mass = sum(abs(w) * norm for w, norm in zip(weights, job.norms, strict=True))
-            total = max(total, (error + self._eps * max(size, 1)) * mass)
-        if not total <= atol:
-            return None
-        for (_, weights), (phis, *_), base, target in zip(
-            job.rows, found, job.bases, job.targets, strict=True
-        ):
-            value = base
-            for k, weight, b in zip(job.orders, weights, job.sources, strict=True):
-                part = weight * phis[k].dot(b)
-                value = part if value is None else value + part
-            target[...] = value
-        return total
+        values = matrices.dot(np.concatenate(job.sources) if job.sources[1:] else job.sources[0])
+        for value, base, target in zip(values, job.bases, job.targets, strict=True):
+            target[...] = value if base is None else base + value
+        return float(total)
 
 
 def _norm_bound(M: Array) -> float:
@@ -183,6 +187,7 @@ class ChebyshevPhis:
     def __init__(self, engine: Engine, segment: Segment, states: States) -> None:
         self.engine, self.segment, self.states = engine, segment, states
         self.basis, self.matvecs = Basis.on(segment), 0
+        self._points, self._radius = cache(segment.points), segment.region.radius
         low, high = engine.norm_range
         self._condition = high / low  # of the inner product in which the bounds hold
         self._series = Recent[Series | bool](_SERIES)
@@ -193,10 +198,9 @@ class ChebyshevPhis:
         degree = abs(reach.imag) + 9 * math.sqrt(abs(reach)) + 16
         if degree > 4 * STIFF_DEGREE:
             return False
-        points = self.segment.points(2 ** math.ceil(math.log2(degree)))
-        values = phi_term(k, 1, tau)(points)
-        profile = Profile.of(points, values)
-        return 0 < profile.peak < math.inf and Series(interpolate(values), profile)
+        values = functions.phi(k)(tau * self._points(2 ** math.ceil(math.log2(degree))))
+        peak, steepness = float(np.abs(values).max()), abs(tau) * self._radius  # |φ'| ≤ max |φ|
+        return 0 < peak < math.inf and Series(interpolate(values), Profile(peak, 0, steepness, 0))
 
     def add(self, job: PhiJob, atol: float) -> float | None:
         polynomials, total, eps = [], 0.0, self.engine.eps

@@ -83,7 +83,7 @@ def _share(
     for segment in range(first, last):
         for lo in range(cuts[segment], cuts[segment + 1], BLOCK):
             hi = min(lo + BLOCK, cuts[segment + 1])
-            failed[segment] |= not call(code, (table, x, y, t, lo, hi))
+            failed[segment] |= not call(code, (table, x, y, size, t, lo, hi))
             for s in range(sums.shape[1]):
                 start, stop = s * size + lo, s * size + hi
                 if len(machine.scales):
@@ -134,7 +134,7 @@ class BoundPointwise:
         self.bytes = sum(field.nbytes for field in fields if field.flags.owndata)
         """Of the copies that broadcasting has made."""
         self._floors = np.zeros(self.species)
-        self._table, kinds, self._arrays = packed([self.size, inside, self._floors, *fields])
+        self._table, kinds, self._arrays = packed([inside, self._floors, *fields])
         self.code = ScalarCode.of(g._function, dtype, species, kinds)
         self._cuts = segment_cuts(self.size)
         self._engine = NativeEngine(self.species * self.size, dtype)
@@ -152,7 +152,7 @@ class BoundPointwise:
                 machine, function, t, self._cuts, where[1:], np.array(weights, complex), species
             )
         if failed:
-            self.code.loop(differences)(*arguments, t, 0, self.size)
+            self.code.loop(differences)(*arguments, self.size, t, 0, self.size)
         return np.asarray(squares)
 
     def remainder(
@@ -161,6 +161,14 @@ class BoundPointwise:
     ) -> Array:  # fmt: skip
         """out ← g(t, u) - Gu + Σ weights·vectors. Returns each species' sum of squares."""
         return self._run(False, t, u, out, vectors, weights, G or self._engine, self.species)
+
+    def on_range(self, t: float, u: Array, points: slice) -> Array:
+        """g at these points, for which alone u has values. It runs on the calling thread."""
+        u = np.ascontiguousarray(u)
+        out, (lo, hi) = np.empty_like(u), (points.start, points.stop)
+        x, y = (address(own) - lo * u.itemsize for own in (u, out))
+        self.code.loop(False)(address(self._table), x, y, hi - lo, t, lo, hi)
+        return out
 
     def fill(self, t: float, u: Array, out: Array) -> None:
         """`out` has a row for each number that the function returns."""

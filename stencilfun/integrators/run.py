@@ -81,7 +81,7 @@ class Run:
 
     def for_user(self, state: Array, out: Array | None = None) -> Array:
         states = self.equation.states
-        target = None if out is None else out.reshape(states.shape)
+        target = np.empty(states.shape, states.dtype) if out is None else out.reshape(states.shape)
         return self.equation.restored(states.copy(state, target))
 
     def outputs(self, at_once: int) -> Iterator[tuple[int, Array]]:

@@ -1,7 +1,7 @@
 """A user's function of one point, compiled into leaves that run over a range of points.
 
-A leaf reads the state at `x` and writes rows at `y`, for the points lo..hi. Its table holds the
-number of points, the masks or None, a number for each species, and the fields.
+A leaf reads the state at `x` and writes rows at `y`, `size` entries apart, for the points lo..hi.
+Its table holds the masks or None, a number for each species, and the fields.
 """
 
 import dis
@@ -27,7 +27,7 @@ GAP = EPS ** (1 / 3)
 """The relative step of a difference of second order."""
 JUMP = 0.5
 """Two successive differences that disagree by this share of their sizes straddle a jump."""
-_SIGNATURE = (types.int64, types.int64, types.int64, types.float64, types.int64, types.int64)
+_SIGNATURE = (*[types.int64] * 4, types.float64, types.int64, types.int64)
 
 
 def _fingerprint(value: Any, names: set[str], seen: tuple[Any, ...] = ()) -> Hashable:
@@ -151,7 +151,7 @@ class ScalarCode:
         self.name = getattr(function, "__name__", "the function")
         self._number = numba.from_dtype(np.result_type(dtype, float))
         self._argument = types.UniTuple(self._number, species) if species else self._number
-        values = [kind.dtype if isinstance(kind, types.Array) else kind for kind in kinds[3:]]
+        values = [kind.dtype if isinstance(kind, types.Array) else kind for kind in kinds[2:]]
         self.ignores_time = _ignores_first_argument(getattr(function, "py_func", function).__code__)
         self._loops: dict[bool, Any] = {}
         try:
@@ -201,9 +201,9 @@ class ScalarCode:
         view = viewer(types.Array(numba.from_dtype(self.dtype), 2, "C"))
         per_species = species if differences else outputs // species
 
-        def loop(table: int, x: int, y: int, t: float, lo: int, hi: int) -> None:
+        def loop(table: int, x: int, y: int, size: int, t: float, lo: int, hi: int) -> None:
             data = unpack(table)
-            size, inside, floors, fields = data[0], data[1], data[2], data[3:]
+            inside, floors, fields = data[0], data[1], data[2:]
             u, out = view(x, (species, size)), view(y, (species * per_species, size))
             for point in range(lo, hi):
                 i = np.uint64(point)  # unsigned, so that no negative index is tested for
@@ -227,7 +227,7 @@ class ScalarCode:
                         is_kept = is_smooth and _holds(inside, s, i)
                         out[s * species + j, i] = (3 * first - second) / (2 * d) if is_kept else 0
 
-        return numba.njit(loop, error_model="numpy")
+        return numba.njit(loop, error_model="numpy", nogil=True)
 
     def loop(self, differences: bool) -> Any:
         """To be called from Python, where it raises whatever the function does."""
@@ -241,9 +241,9 @@ class ScalarCode:
         def build() -> Any:
             loop = self.loop(differences)
 
-            def guarded(table: int, x: int, y: int, t: float, lo: int, hi: int) -> int:
+            def guarded(table: int, x: int, y: int, size: int, t: float, lo: int, hi: int) -> int:
                 try:
-                    loop(table, x, y, t, lo, hi)
+                    loop(table, x, y, size, t, lo, hi)
                 except Exception:
                     return 0
                 return 1

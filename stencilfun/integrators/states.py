@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import Array, Vectors
-from ..core.memory import aligned_empty
+from ..core.memory import Pool
 from ..core.native.engine import NativeEngine
 from ..core.slabs import extremes
 from ..core.team import Team
@@ -37,6 +37,7 @@ class States:
         self.apart = apart or shape[0] == 1
         self.precision = np.finfo(dtype)
         self._engine = NativeEngine(shape[1], dtype) if shape[1] > _SHORT_ROW else None
+        self.pool = Pool(math.prod(shape), dtype)
         self._least_square = float(self.precision.tiny) ** 0.5
         self._largest = float(self.precision.max) / _HEADROOM
 
@@ -44,12 +45,20 @@ class States:
         """Of arbitrary content."""
         if self._engine is None:
             return np.empty(self.shape, self.dtype)
-        return aligned_empty(math.prod(self.shape), self.dtype).reshape(self.shape)
+        return self.pool.take().reshape(self.shape)
 
     def add_up(self, target: Array, rows: Vectors, weights: Sequence[float]) -> None:
         """target ← Σ weights·rows, for one species. The first row may be the target."""
         if self._engine is not None:
             self._engine.update(target, 0, rows, weights)
+        else:
+            self.add_in_place(target, rows, weights)
+
+    @staticmethod
+    def add_in_place(target: Array, rows: Vectors, weights: Sequence[float]) -> None:
+        """The same by NumPy, for arrays of any shape."""
+        if len(rows) == 2 and weights[0] == 1 and abs(weights[1]) == 1:
+            (np.add if weights[1] == 1 else np.subtract)(rows[0], rows[1], target)
             return
         np.multiply(rows[0], weights[0], target)
         for row, weight in zip(rows[1:], weights[1:], strict=True):
@@ -62,19 +71,11 @@ class States:
         else:
             self.add_up(target, [base, row], [1, weight])
 
-    def stacked(self, rows: Vectors) -> Array:
-        if len(rows) == 1:
-            return rows[0][None]
-        state = self.new()
-        for target, row in zip(state, rows, strict=True):
-            self.add_to(target, None, row)
-        return state
-
     def sum(self, states: Vectors, weights: Sequence[float], out: Array | None = None) -> Measured:
         """Σ weights·states, with its norms from the same pass. `out` may be the first state."""
         out = self.new() if out is None else out
         if self._engine is None:
-            self.add_up(out, states, weights)
+            self.add_in_place(out, states, weights)
             return self.measured(out)
         squares = [
             self._engine.update(row, 0, [state[s] for state in states], weights, [row])[0].real
@@ -99,11 +100,12 @@ class States:
 
     def with_squares(self, state: Array, squares: Array) -> Measured:
         """From this rank's sums of squares, unless they have left the range of their type."""
-        norms = [
-            math.sqrt(square) if self._least_square < square < math.inf else self._scaled(state[s])
-            for s, square in enumerate(self.team.sum(squares).tolist())
-        ]
-        return Measured(state, np.array([self.gauge * norm for norm in norms]))
+        squares = self.team.sum(squares)
+        norms = np.sqrt(squares, dtype=float)
+        for s, square in enumerate(squares.tolist()):
+            if not self._least_square < square < math.inf:
+                norms[s] = self._scaled(state[s])
+        return Measured(state, norms if self.gauge == 1 else self.gauge * norms)
 
     def _scaled(self, row: Array) -> float:
         parts = row.view(self.precision.dtype)
