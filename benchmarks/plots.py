@@ -8,10 +8,20 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from .measure import OURS
-from .reaction import TARGET
+from .reaction import TARGETS
 from .session import Row
 
-_WORKLOADS = ("heat", "fractional", "advection", "schrodinger", "box", "graph", "reaction", "small")
+_WORKLOADS = (
+    "heat",
+    "fractional",
+    "advection",
+    "schrodinger",
+    "box",
+    "graph",
+    "reaction",
+    "spectral",
+    "small",
+)
 _BLUE, _RED, _GREY = "#2166ac", "#c0392b", "#777777"
 _PLAIN = FuncFormatter(lambda x, _: f"{x:g}")
 
@@ -51,14 +61,15 @@ def _scaling(axes: Any, rows: list[Row]) -> None:
 
 
 def _precision(axes: Any, rows: list[Row]) -> None:
-    for row, colour in zip(rows, (_BLUE, "#e08214", "#1b7837"), strict=False):
+    rows = [row for row in rows if row.case == rows[-1].case]  # the last has all the points
+    for row, colour in zip(rows, (_BLUE, "#92c5de", _RED, "#e08214", "#1b7837"), strict=False):
         errors, seconds = ([p[key] for p in row.figures["points"]] for key in ("error", "seconds"))
-        axes.loglog(errors, seconds, marker="o", color=colour, label=row.side)
-    axes.axvline(TARGET, color=_GREY, linestyle=":")
+        axes.loglog(errors, seconds, marker="o", markersize=4, color=colour, label=row.side)
+    axes.axvline(TARGETS[0], color=_GREY, linestyle=":")
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set(xlabel="relative error", ylabel="seconds")
-    axes.set_title(f"Reaction and diffusion on {rows[0].case}")
-    axes.legend(frameon=False)
+    axes.set_title(f"Reaction and diffusion on {rows[0].case.partition(',')[0]}")
+    axes.legend(frameon=False, fontsize=8)
 
 
 def draw(rows: list[Row], machine: dict[str, Any], path: Path) -> None:

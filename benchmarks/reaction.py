@@ -1,5 +1,6 @@
-"""u' = Au + 0.01(u - u³) to t = 500, beside py-pde and SciPy's `solve_ivp`."""
+"""u' = Au + 0.01(u - u³) to t = 500, beside Runge–Kutta–Chebyshev, py-pde and `solve_ivp`."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
@@ -13,37 +14,46 @@ import scipy.sparse.linalg
 import stencilfun as sf
 from stencilfun.operators import Diffusion, Grid
 
-from . import problems, reference
-from .measure import OURS, ROUNDS, Answer, Array, peak_bytes, relative_error, settle, timed
+from . import experts, problems, reference
+from .measure import OURS, Answer, Array, Side, compare, relative_error, settle, timed
 from .reference import GROWTH
-from .session import Row, Session
+from .session import Session
 
-TARGET = 1e-5
+TARGETS = (1e-5, 1e-6)
+RKC, NUMPY_G = "Runge–Kutta–Chebyshev", f"{OURS}, NumPy g"
 Ladder = Sequence[Callable[[float], Answer]]
 """Runs to a given time, from the loosest setting to the tightest."""
 
 
 def end_time(u: Array) -> float:
-    """500 on 64³. A smaller grid stops sooner, before diffusion has drained it."""
-    return 500 * (len(u) / 64) ** 2
+    """A grid smaller than 64³ stops sooner, before diffusion has drained it."""
+    return 500 * min(len(u) / 64, 1) ** 2
 
 
 def growth(t: float, u: Array) -> Array:
     return GROWTH * (u - u * u * u)
 
 
-def _ours(k: Array, start: Array, wide: bool, **options: Any) -> Ladder:
-    A = Diffusion(Grid(k.shape), k)
+def _ours(k: Array, start: Array, wide: bool, compiled: bool = True, **options: Any) -> Ladder:
+    A, g = Diffusion(Grid(k.shape), k), sf.pde.pointwise(growth) if compiled else growth
 
     def run(rtol: float, end: float) -> Answer:
-        solution = sf.pde.integrate(A, growth, (0, end), start, rtol=rtol, **options)
-        return Answer(solution.u[-1], solution.matvecs, f"rtol = {rtol:g}, {solution.steps} steps")
+        solution = sf.pde.integrate(A, g, (0, end), start, rtol=rtol, t_eval=[end], **options)
+        return Answer(solution.u[0], solution.matvecs, f"rtol = {rtol:.2g}, {solution.steps} steps")
 
-    near_target = 1e-4, 5e-5, 2e-5, 1e-5, 3e-6, 1e-6, 1e-7
-    return [partial(run, rtol) for rtol in (np.logspace(-2, -8, 7) if wide else near_target)]
+    rtols = np.logspace(-2, -8, 7) if wide else np.logspace(-3, -8, 26)
+    return [partial(run, rtol) for rtol in rtols]
 
 
-def _solve_ivp(k: Array, start: Array, wide: bool) -> Ladder:
+def _runge_kutta_chebyshev(k: Array, start: Array, wide: bool) -> Ladder:
+    def run(steps: int, end: float) -> Answer:
+        return Answer(*experts.runge_kutta_chebyshev(k, start, end, steps), f"{steps} steps")
+
+    counts = 15 * 3.0 ** np.arange(6) if wide else 30 * 1.15 ** np.arange(34)
+    return [partial(run, round(steps)) for steps in counts]
+
+
+def _solve_ivp(k: Array, start: Array) -> Ladder:
     """Stability sets the step, so RK23 is its cheapest scheme, and a loose rtol saves nothing.
 
     Its implicit schemes would factorise a 3D matrix again and again.
@@ -57,10 +67,10 @@ def _solve_ivp(k: Array, start: Array, wide: bool) -> Ladder:
         )  # fmt: skip
         return Answer(solution.y[:, -1], solution.nfev, f"RK23, rtol = {rtol:g}")
 
-    return [partial(run, rtol) for rtol in ((1e-3, 1e-5, 1e-7) if wide else (3e-5, 3e-6, 3e-7))]
+    return [partial(run, rtol) for rtol in (1e-3, 1e-5, 1e-7)]
 
 
-def _py_pde(k: Array, start: Array, wide: bool) -> Ladder:
+def _py_pde(k: Array, start: Array) -> Ladder:
     """Compiled fixed steps up to the limit of stability, which cost less than its adaptive ones."""
     import pde
     from pde.backends.numba.utils import make_array_constructor
@@ -108,73 +118,71 @@ def _py_pde(k: Array, start: Array, wide: bool) -> Ladder:
         stepper(solver, dt)(u, 0.0, end)
         return Answer(u.data, stages * round(end / dt), f"{solver.name}, dt = {dt:.3g}")
 
-    # Euler's method is cheaper, but at its longest step it is far from the target.
-    euler = [partial(run, pde.EulerSolver, 1, 1.97)] * wide
-    reaches = (2.75, 1.4) if wide else (2.75, 2.0, 1.4, 0.7)
-    return euler + [partial(run, pde.RungeKuttaSolver, 4, reach) for reach in reaches]
+    settings = (pde.EulerSolver, 1, 1.97), *((pde.RungeKuttaSolver, 4, r) for r in (2.75, 1.4))
+    return [partial(run, *setting) for setting in settings]
 
 
-_SIDES = {
-    OURS: ("stencilfun", _ours),
-    "py-pde": ("pde", _py_pde),
-    "solve_ivp": ("scipy", _solve_ivp),
-}
+def _tried(session: Session, run: Callable[[float], Answer], exact: Array) -> dict[str, Any]:
+    run(end_time(exact) / 1000)
+    settle(session)
+    answer, seconds = timed(partial(run, end_time(exact)))
+    error = relative_error(answer.value, exact)
+    return {"setting": answer.note, "seconds": seconds, "error": error}
 
 
-def _climb(session: Session, row: Row, ladder: Ladder, exact: Array, wide: bool) -> None:
-    """Fill in the first run that reaches the target, and go on only if `wide`."""
-    points = row.figures["points"] = []
-    for run in ladder:
-        rehearsal, whole = partial(run, end_time(exact) / 1000), partial(run, end_time(exact))
-        row.warmup = max(timed(rehearsal)[1], row.warmup or 0)
-        settle(session)
-        answer, seconds = timed(whole)
-        error = relative_error(answer.value, exact)
-        points.append({"setting": answer.note, "seconds": seconds, "error": error})
-        if row.status == "ok":
-            continue
-        row.seconds, row.error = seconds, error
-        row.products, row.note = answer.products, answer.note
-        if error <= TARGET:
-            repeats = (ROUNDS - 1) * row.side.startswith(OURS)
-            row.seconds = min([seconds, *(timed(whole)[1] for _ in range(repeats))])
-            row.status = "ok"
-            row.vectors = peak_bytes(rehearsal) / exact.nbytes
-            row.note += "; memory from a shortened run"
-            if not wide:
-                return
-
-
-def _compare(session: Session, n: int, sides: dict[str, Any], wide: bool) -> None:
+def _problem(n: int) -> tuple[Array, Array, Array]:
     k, start = problems.coefficient((n, n, n)), problems.vector((n, n, n))
-    exact, first = reference.reaction(k, start, end_time(k)), None
-    for name, (module, make) in sides.items():
-        row = Row(session.benchmark, f"{n}³, t = {end_time(k):.3g}", name, status="inaccurate")
-        if reason := session.reason_to_skip(name, module):
-            row.status, row.note = "skipped", reason
-        else:
-            __import__(module)
-            ladder, row.build = timed(partial(make, k, start, wide))
-            _climb(session, row, ladder, exact, wide)
-            first = first or row.seconds
-            row.ratio = first and row.seconds and row.seconds / first
-        session.add(row)
+    return k, start, reference.reaction(k, start, end_time(k))
+
+
+def _at_equal_error(
+    session: Session, n: int, makers: dict[str, Callable[..., Ladder]], targets: Sequence[float]
+) -> None:
+    """Each side at its loosest setting that reaches the target, and not by luck: the next does."""
+    k, start, exact = _problem(n)
+    ladders = {name: make(k, start, wide=False) for name, make in makers.items()}
+    tried = cache(partial(_tried, session, exact=exact))
+
+    def side(name: str, target: float) -> Side:
+        ladder = ladders[name]
+        pairs = itertools.pairwise(ladder)
+        met = (pair[0] for pair in pairs if all(tried(run)["error"] <= target for run in pair))
+        chosen = next(met, ladder[-1])
+        points = [tried(run) for run in ladder[: ladder.index(chosen) + 1]]
+        return Side(partial(chosen, end_time(k)), name=name, figures=lambda _: {"points": points})
+
+    for target in targets:
+        sides = [side(name, target) for name in makers]
+        compare(session, f"{n}³, error {target:g}", sides, exact, target)
 
 
 def reaction(session: Session) -> None:
-    """Reaction and diffusion to an error of 1e-5, against py-pde and solve_ivp."""
-    _compare(session, session.size or 64, _SIDES, wide=False)
-
-
-def precision(session: Session) -> None:
-    """Work against precision for `reaction`, on a grid where the peers can run many times."""
-    _compare(session, session.size or 32, _SIDES, wide=True)
+    """Reaction and diffusion at equal error, against Runge–Kutta–Chebyshev in one Numba loop."""
+    makers = {OURS: _ours, NUMPY_G: partial(_ours, compiled=False), RKC: _runge_kutta_chebyshev}
+    _at_equal_error(session, session.size or 96, makers, TARGETS)
 
 
 def schemes(session: Session) -> None:
     """`reaction` with each of our integrators of order 3 or more, beside the default."""
-    sides = {OURS: _SIDES[OURS]} | {
-        f"{OURS} {name}": ("stencilfun", partial(_ours, method=name))
-        for name in ("hochost4", "exprb32", "exprb43")
-    }
-    _compare(session, session.size or 40, sides, wide=False)
+    names = ("etdrk4", "hochost4", "exprb32", "exprb43")
+    makers = {OURS: _ours} | {f"{OURS} {name}": partial(_ours, method=name) for name in names}
+    _at_equal_error(session, session.size or 48, makers, TARGETS[:1])
+
+
+def precision(session: Session) -> None:
+    """Work against precision for `reaction`, on a grid where the weak peers can run many times."""
+    k, start, exact = _problem(n := session.size or 40)
+    for name, module, make in [
+        (OURS, "stencilfun", partial(_ours, wide=True)),
+        (NUMPY_G, "stencilfun", partial(_ours, wide=True, compiled=False)),
+        (RKC, "numba", partial(_runge_kutta_chebyshev, wide=True)),
+        ("py-pde", "pde", _py_pde),
+        ("solve_ivp", "scipy", _solve_ivp),
+    ]:
+        if reason := session.reason_to_skip(name, module):
+            session.record(f"{n}³", name, status="skipped", note=reason)
+            continue
+        points = [_tried(session, run, exact) for run in make(k, start)]
+        best = next((point for point in points if point["error"] <= TARGETS[0]), points[-1])
+        measured = {"seconds": best["seconds"], "error": best["error"], "note": best["setting"]}
+        session.record(f"{n}³", name, figures={"points": points}, **measured)

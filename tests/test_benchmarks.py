@@ -15,7 +15,7 @@ import stencilfun as sf
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from benchmarks import accuracy, command, cores, problems, reaction, reference
+from benchmarks import accuracy, command, cores, experts, problems, reaction, reference
 from benchmarks.accuracy import cases, exact, layered, sweep
 from benchmarks.measure import Answer, Side, compare, relative_error
 from benchmarks.session import Session
@@ -105,6 +105,19 @@ def test_reaction_reference():
         lambda t, u: A @ u + reaction.growth(t, u), (0, 5), start.ravel(), rtol=1e-11, atol=1e-14
     ).y[:, -1]
     assert relative_error(reference.reaction(k, start, 5.0), expected) < 1e-7
+    coarse, fine = (
+        relative_error(experts.runge_kutta_chebyshev(k, start, 5.0, steps)[0], expected)
+        for steps in (40, 80)
+    )
+    assert 3.5 < coarse / fine < 4.5
+
+
+def test_the_integrators_run_beside_the_experts(tmp_path):
+    results = tmp_path / "results.json"
+    files = ["--json", str(results), "--plot", str(tmp_path / "results.png")]
+    assert command.main(["spectral", "reaction", "--size", "5", *files]) == 0
+    rows = json.loads(results.read_text())["rows"]
+    assert len(rows) == 12 and all(row["status"] == "ok" and row["error"] for row in rows)
 
 
 def test_extended_references_lie_within_their_uncertainty():

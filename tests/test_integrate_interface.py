@@ -1,5 +1,6 @@
 """What `integrate` accepts, reports and costs."""
 
+import functools
 import tracemalloc
 
 import numba
@@ -143,6 +144,17 @@ def test_a_tolerance_below_rounding_warns(dt):
         ({"alpha": 0.5, "method": "exprb32"}, "alpha=1"),
         ({"alpha": 0}, "alpha must be positive"),
         ({"A": A.tosparse(), "u0": U0.ravel(), "boundary": 1}, "Grid"),
+        ({"A": lambda t: t * A}, r"constant A0 and g\(t, u\)"),
+        ({"boundary": [(lambda t: t, 0), 0]}, "one function of t that returns them all"),
+        ({"boundary": lambda t, x, y: t * x}, "lambda t: lambda x, y"),
+        ({"boundary": lambda t, x: t * x}, "lambda t: lambda x, y"),
+        ({"t_stops": [np.nan]}, "t_stops contains NaN"),
+        ({"t_stops": [[0.5]]}, "t_stops must be a sequence"),
+        ({"atol": [1e-3, 1e-3]}, "atol"),
+        ({"A": [A, A], "u0": [U0, U0], "atol": [1e-3] * 3}, "each of 2 species"),
+        ({"A": [A, A], "u0": [U0, U0], "atol": [1e-3, -1]}, "atol must be a non-negative"),
+        ({"max_vectors": 5}, r"needs max_vectors=\d+ or more"),
+        ({"max_vectors": 20.5}, "max_vectors must be an integer"),
     ],
 )
 def test_bad_input_is_named(change, message):
@@ -155,8 +167,9 @@ def test_steps_reuse_their_plans(monkeypatch):
     monkeypatch.setattr(
         Sums, "__init__", lambda *given, **named: made.append(make(*given, **named))
     )
-    assert integrate(A, half, (0, 1), U0, dt=0.02).steps == 50 and len(made) == 4
-    run = integrate(A, lambda t, u: np.sin(t) + u / 4, (0, 20), U0, "etdrk2", rtol=1e-3)
+    solve = functools.partial(integrate, A, u0=U0, solver=sf.Chebyshev())
+    assert solve(half, (0, 1), dt=0.02).steps == 50 and len(made) == 4
+    run = solve(lambda t, u: np.sin(t) + u / 4, (0, 20), method="etdrk2", rtol=1e-4)
     assert len(made) < run.steps / 2
 
 
@@ -182,3 +195,18 @@ def test_far_fewer_products_than_explicit_steps_need():
     run = integrate(D, lambda t, u: 0.01 * (u - u**3), (0, 500), rng.random(12**3), rtol=5e-5)
     explicit = 4 * 500 * (12 * 3) / 2.78  # classical Runge-Kutta at the limit of its stability
     assert run.matvecs < explicit / 4 and run.evaluations < 150
+
+
+@pytest.mark.parametrize("shape", [(7,), (6, 5), (3, 4, 5)])
+def test_boundary_values_that_depend_on_the_coordinates(shape):
+    """A linear function is steady, and with a factor of 1 + t it is kept up by a known source."""
+    grid = Grid(shape, extent=[(1, 2)] * len(shape))
+    linear = [lambda x: 2 * x, lambda x, y: 2 * x - y, lambda x, y, z: x + y + z][len(shape) - 1]
+    L, u0 = Laplacian(grid), linear(*grid.coordinates)
+    assert relative_error(integrate(L, None, (0, 1), u0, boundary=linear).u[-1], u0) < 1e-9
+
+    def moving(t):
+        return lambda *point: (1 + t) * linear(*point)
+
+    run = integrate(L, lambda t, u: u0, (0, 1), u0, boundary=moving)
+    assert relative_error(run.u[-1], 2 * u0) < 1e-6

@@ -9,7 +9,8 @@ from assembly import hermitian_function, laplacian, relative_error
 from scipy.integrate import solve_ivp
 
 import stencilfun as sf
-from stencilfun.operators import Advection, Diagonal, Grid, Laplacian
+from stencilfun.integrators import phi_sums
+from stencilfun.operators import Advection, Diagonal, Diffusion, Grid, Laplacian
 from stencilfun.pde import integrate
 
 ORDERS = {"euler": 1, "etdrk2": 2, "etdrk4": 4, "hochost4": 4, "exprb32": 3, "exprb43": 4}
@@ -50,8 +51,10 @@ def allen_cahn():
 
 
 @every_method
-def test_order_on_the_stiff_problem(method):
+@pytest.mark.parametrize("as_matrix", [False, True])
+def test_order_on_the_stiff_problem(method, as_matrix):
     A, g, profile = stiff_problem(199)
+    A = A.tosparse() if as_matrix else A  # which has no eigenbasis
     runs = [integrate(A, g, (0, 1), profile, method, dt, 1e-11) for dt in (1 / 8, 1 / 16)]
     coarse, fine = (relative_error(run.u[-1], np.e * profile) for run in runs)
     assert np.log2(coarse / fine) == pytest.approx(ORDERS[method], abs=0.3)
@@ -288,3 +291,92 @@ def test_solve_ivp_without_a_linear_part(jac):
 def test_solve_ivp_reports_failure():
     found = solve_ivp(lambda t, y: y * y, (0, 2), [1.0], sf.pde.ETDRK4, A=[[0.0]], dt=0.1)
     assert found.status == -1 and "stopped at t" in found.message
+
+
+@functools.cache
+def standard_problem(name):
+    if name == "advection":
+        grid = Grid((21, 21), extent=[(0, 1)] * 2, bc="neumann")
+        x, y = grid.coordinates
+        A = 0.01 * Laplacian(grid) + Advection(grid, [-10, -10])
+        u0, end = 0.3 + 256 * (x * y * (1 - x) * (1 - y)) ** 2, 0.1
+
+        def g(t, u):
+            return 100 * u * (u - 0.5) * (1 - u)
+
+    elif name == "allen-cahn":
+        grid = Grid((30, 30), extent=[(-1, 1)] * 2, bc="neumann")
+        x, y = grid.coordinates
+        A, g, end = 0.1 * Laplacian(grid), cubic, 3
+        u0 = 0.1 + 0.1 * np.cos(2 * np.pi * x) * np.cos(2 * np.pi * y)
+    else:
+        grid = Grid((8, 8, 8), extent=[(0, 1)] * 3, bc="neumann")
+        x, y, z = grid.coordinates
+        A, g, end = [0.02 * Laplacian(grid)] * 2, brusselator, 1
+        bump = 4096 * (x * (1 - x) * y * (1 - y) * z * (1 - z)) ** 2
+        u0 = np.array([bump, np.ones(grid.shape)])
+    matrix = scipy.sparse.block_diag([own.tosparse() for own in (A if g is brusselator else [A])])
+    return (A, g, (0, end), u0), explicit(matrix.tocsr(), g, [0, end], u0)[-1]
+
+
+@every_method
+@pytest.mark.parametrize("name", ["advection", "allen-cahn", "brusselator"])
+def test_final_errors_on_the_standard_problems(name, method):
+    arguments, expected = standard_problem(name)
+    rtol = 1e-3 if ORDERS[method] < 4 else 1e-5
+    assert relative_error(integrate(*arguments, method, rtol=rtol).u[-1], expected) < 3 * rtol
+
+
+@pytest.mark.parametrize("method", ["euler", "etdrk2"])
+@pytest.mark.parametrize("through_a_face", [False, True])
+def test_second_order_steps_from_zero_do_not_crawl(method, through_a_face):
+    """Held to Euler's error, which diffusion does not damp, they would number tens of thousands."""
+    L, rtol = Laplacian(Grid(20, extent=[(0, 1)])), 1e-6
+    source = L.boundary_source((1, 0)) if through_a_face else np.ones(20)
+    run = integrate(L, lambda t, u: np.sin(t) * source, (0, 1), np.zeros(20), method, rtol=rtol)
+    response = lambda z: (np.exp(z) - np.cos(1) - z * np.sin(1)) / (1 + z * z)  # noqa: E731
+    expected = hermitian_function(response, L.tosparse().toarray(), source)
+    assert run.steps < 800 and relative_error(run.u[-1], expected) < rtol
+
+
+def way_and_operator(name):
+    """One for each way of forming φ-functions. None has an eigenbasis."""
+    rng, shape = np.random.default_rng(3), {"dense": (5, 6), "large": (70, 70)}.get(name, (9, 10))
+    mask = rng.random(shape) < 0.8 if name in ("masked", "large") else None
+    grid = Grid(shape, mask=mask, bc="neumann")
+    A = Diffusion(
+        grid, 1 + rng.random(shape), capacity=1 + rng.random(shape) * (name == "weighted")
+    )
+    if name in ("dense", "planned"):
+        way = phi_sums.DensePhis if name == "dense" else phi_sums.PlannedPhis
+        return way, A + Advection(grid, [1, -2])
+    return phi_sums.ChebyshevPhis, 1j * A if name == "skew" else A
+
+
+@pytest.mark.parametrize("method", ["etdrk4", "hochost4", "exprb43"])
+@pytest.mark.parametrize(
+    "name", ["dense", "real", "skew", "weighted", "masked", "large", "planned"]
+)
+def test_each_way_to_the_phi_functions(name, method, monkeypatch):
+    way, A = way_and_operator(name)
+    inside = True if A.inside is None else A.inside
+    u0 = inside * np.random.default_rng(4).random(A.vector_shape).astype(A.dtype)
+    served, add = [], way.add
+    monkeypatch.setattr(way, "add", lambda *given: served.append(add(*given)) or served[-1])
+
+    def g(t, u):
+        return (np.cos(t) - u * u) * inside
+
+    times = [0, 0.1, 0.11, 0.12, 0.7, 1]
+    run = integrate(A, g, (0, 1), u0, method, rtol=1e-5, t_eval=times)
+    assert relative_error(run.u, explicit(A.tosparse(), g, times, u0)) < 1e-5
+    if (name, method) != ("skew", "exprb43"):  # where A + ∂g/∂u has no segment
+        assert len(served) > run.steps and None not in served
+
+
+def test_quick_ways_decline_what_they_cannot_bound():
+    """A decay chain whose rates differ by 1e12: doubling from a Taylor series would lose it."""
+    rates = np.array([1e9, 1, 1e-3])
+    chain = np.diag(-rates) + np.diag(rates[:2], -1)
+    run = integrate(chain, None, (0, 100), [1.0, 0, 0], dt=100, rtol=1e-4)
+    assert run.u[-1, 2] == pytest.approx(np.exp(-0.1) / (1 - 1e-3), rel=1e-4)

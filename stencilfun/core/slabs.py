@@ -3,11 +3,14 @@
 The pieces depend on the shape alone, so results do not depend on the number of threads.
 """
 
+import collections
 import contextlib
+import functools
 import itertools
 import math
+import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import numpy as np
@@ -21,6 +24,12 @@ T = TypeVar("T")
 
 # Entries. The most repay taking the GIL for each operation, and still fit in cache.
 _FEWEST, _MOST = 2**13, 2**17
+
+
+@functools.cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """Its threads start as they are needed, and then sleep between tasks. A fork leaves none."""
+    return ThreadPoolExecutor(os.cpu_count(), "stencilfun")
 
 
 def in_threads(work: Callable[[Task], T], tasks: Sequence[Task], entries: int) -> list[T]:
@@ -37,11 +46,15 @@ def in_threads(work: Callable[[Task], T], tasks: Sequence[Task], entries: int) -
     count = min(thread_count(entries // 8), len(tasks), max(2, len(tasks) // 16))
     if count > 1:
         helpers: list[Future[None]] = []
-        with ThreadPoolExecutor(count) as pool:
-            with contextlib.suppress(RuntimeError):  # none starts once the main thread has ended
-                helpers.extend(pool.submit(drain) for _ in range(count - 1))
+        with contextlib.suppress(RuntimeError):  # none starts once the main thread has ended
+            helpers.extend(_helpers(os.getpid()).submit(drain) for _ in range(count - 1))
+        try:
             drain()
-        for helper in helpers:
+        finally:
+            collections.deque(numbers, 0)  # after an error, the others take no more
+            started = [helper for helper in helpers if not helper.cancel()]
+            wait(started)
+        for helper in started:
             helper.result()
     else:
         drain()

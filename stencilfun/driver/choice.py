@@ -261,7 +261,7 @@ class InTurn(Solver):
             try:
                 self.prepared[method] = prepare(method, self.problem)
             except Unsuitable as refusal:
-                self.prepared[method] = refusal
+                self.prepared[method] = refusal.with_traceback(None)  # which would hold self
         solver = self.prepared[method]
         return solver if isinstance(solver, Solver) else None
 

@@ -6,6 +6,7 @@ last step, and rounding errors are measured by a second run that rounds differen
 """
 
 import math
+import weakref
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -86,7 +87,8 @@ class Substepping(Solver):
 
     def __init__(self, problem: Problem, shapes: Callable[[], Iterator[Shape]]) -> None:
         self.problem, self.engine = problem, problem.engine
-        self.attempts = Candidates(lambda: map(self._first_attempt, shapes()))
+        own = weakref.proxy(self)  # a cycle would keep A's arrays until the collector next runs
+        self.attempts = Candidates(lambda: (own._first_attempt(shape) for shape in shapes()))
         self.attempts.get(0)
 
     @abstractmethod

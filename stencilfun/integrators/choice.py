@@ -14,12 +14,13 @@ from .equation import Equation
 from .flow import LARGEST_DENSE, Flow
 from .pointwise import Pointwise
 from .schemes import StageOrder
-from .step import Stepper
+from .step import Stepping
 
 _LEAST_FOR_ROSENBROCK = 20_000  # unknowns, which repay building A + ∂g/∂u at each step
 _STIFF_RUN = 2000  # ‖A‖ times the span, from which recurrences take most of the time
 _LEAST_RTOL_OF_EXPRB32 = 1e-5
 _LEAST_FOR_SOLVERS = 3  # an output, and the two vectors of a recurrence
+_SOURCE_COPIES = 4  # that a solver makes to remove a null space, and again to add halos
 
 _PASSES, _PASS = 25, 0.4
 """Over a state in a step, beside the matrix functions; and the time of one, for an entry."""
@@ -33,7 +34,7 @@ _NEGLIGIBLE_BYTES = 2**16
 _ROUNDING_FLOOR = 128  # in units of eps: a tolerance below this is no reason to leave an eigenbasis
 
 
-class Steppers:
+class SteppingChoice:
     """The one at the points, and where it is faster for some step sizes, one in an eigenbasis.
 
     `kept` states of the memory budget go to results.
@@ -45,12 +46,15 @@ class Steppers:
     ) -> None:  # fmt: skip
         self.equation, self._options, self._span = equation, options, span
         self._budget = options.vector_budget - kept
+        least = _LEAST_FOR_SOLVERS + _SOURCE_COPIES * (
+            equation.is_fractional + (equation.team.size > 1)
+        )
         scheme = partial(StageOrder, adaptive=is_adaptive, is_autonomous=equation.is_autonomous)
         self._plain = stages = scheme("etdrk4" if method is None else method)
         if method is None and is_adaptive and self._suits_rosenbrock(jacobian):
             is_loose = (options.rtol or 0) >= _LEAST_RTOL_OF_EXPRB32
             rosenbrock = scheme("exprb32" if is_loose else "exprb43")
-            if jacobian is not None or self._spare(rosenbrock) >= _LEAST_FOR_SOLVERS:
+            if jacobian is not None or self._spare(rosenbrock) >= least:
                 stages = rosenbrock
         if jacobian is not None and not stages.scheme.rosenbrock:
             name = method or "etdrk4"
@@ -59,15 +63,15 @@ class Steppers:
             raise ValueError("a Rosenbrock scheme needs alpha=1; use method='etdrk4'")
         if isinstance(jacobian, Pointwise):
             jacobian = equation.bound_jacobian(jacobian)
-        if (spare := self._spare(stages)) < _LEAST_FOR_SOLVERS:
-            least = math.ceil(options.vector_budget + _LEAST_FOR_SOLVERS - spare)
+        if (spare := self._spare(stages)) < least:
+            needed = math.ceil(options.vector_budget + least - spare)
             raise ValueError(
-                f"this run needs max_vectors={least} or more, {kept} of them for its results;"
+                f"this run needs max_vectors={needed} or more, {kept} of them for its results;"
                 " raise it, or keep fewer results with `snapshots`"
             )
         share = None if spare == math.inf else int(spare * len(equation.operators))
         flow = Flow.of(equation, Options(options.method, max_vectors=share))
-        self.at_points = Stepper(stages, flow, jacobian)
+        self.at_points = Stepping(stages, flow, jacobian)
         self._may_transform = (
             may_transform
             and not self._plain.scheme.rosenbrock
@@ -114,7 +118,7 @@ class Steppers:
         return Separation.of(self.equation)
 
     @cached_property
-    def _in_eigenbasis(self) -> Stepper | None:
+    def _in_eigenbasis(self) -> Stepping | None:
         separation, equation = self._separation, self.equation
         assert separation is not None
         state = equation.dtype.itemsize * math.prod(equation.shape)
@@ -125,10 +129,10 @@ class Steppers:
         flow = separation.flow(self._span, rtol, is_frugal=room < math.inf)
         if flow is None:
             return None
-        needed = separation.matrix_bytes + TABLES_PER_STEP * flow.table_bytes
+        needed: float = separation.matrix_bytes + TABLES_PER_STEP * flow.table_bytes
         padding = flow.states.shape[1] / equation.states.shape[1] - 1
         needed += padding * self._held(self._plain) * state
-        return Stepper(self._plain, flow) if needed <= max(room, _NEGLIGIBLE_BYTES) else None
+        return Stepping(self._plain, flow) if needed <= max(room, _NEGLIGIBLE_BYTES) else None
 
     def _time_at_points(self, h: float) -> float:
         equation, size = self.equation, self.equation.states.shape[1]
@@ -151,7 +155,7 @@ class Steppers:
         calls = _AXIS_CALLS * len(self.equation.operators[0].vector_shape)
         return species * (size * (_TRANSFORMS * transform / 2 + _PASSES * _PASS) + calls)
 
-    def for_step(self, h: float, current: Stepper | None) -> Stepper:
+    def for_step(self, h: float, current: Stepping | None) -> Stepping:
         """The faster one for a step of this size, unless the `current` one is nearly as fast."""
         if not self._may_transform:
             return self.at_points

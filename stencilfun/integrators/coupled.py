@@ -15,7 +15,7 @@ from ..core.native.products import Block, Product, block_product, row_product
 from ..core.slabs import Window, in_slabs
 from ..options import Options
 from .equation import Equation
-from .flow import LARGEST_DENSE, Flow, Part
+from .flow import LARGEST_DENSE, Flow, LinearPart
 from .phi_sums import PhiJob, Rows
 from .states import Breakdown, Measured, States
 
@@ -83,7 +83,7 @@ class _HostEngineOnRanks(HostEngine):
     is_distributed = True
 
     @cached_property
-    def dimension(self) -> int:  # type: ignore[override]
+    def dimension(self) -> int:
         return int(self.communicator.sum(self.size))
 
     def update(
@@ -126,7 +126,7 @@ class Coupled(Operator):
         super().__init__((size,), states.dtype, facts)
 
     @cached_property
-    def inside(self) -> Array | None:  # type: ignore[override]
+    def inside(self) -> Array | None:
         masks = self.flow.equation.inside
         return None if masks is None else np.repeat(masks, self.shape[0] // masks.size)
 
@@ -184,10 +184,10 @@ class CoupledFlow(Flow):
 
     def __init__(
         self, equation: Equation, J: Operator, options: Options, units: Array,
-        matrix: Array | None = None,
+        workspace: Workspace, matrix: Array | None = None,
     ) -> None:  # fmt: skip
         self._flat = States((1, J.shape[0]), np.dtype(J.dtype), equation.team, apart=True)
-        super().__init__(equation, [Part(J, 1.0, self._flat, options, Workspace(), matrix)])
+        super().__init__(equation, [LinearPart(J, 1.0, self._flat, options, workspace, matrix)])
         self._units = units
 
     def _flattened(self, state: Array) -> Array:

@@ -24,7 +24,7 @@ LARGEST_DENSE = 64
 _LOOSE_BOUNDS_ORDER = 20_000  # up to here, planning costs more than narrower bounds would save
 
 
-class Part:
+class LinearPart:
     """One operator, with the quickest way to its φ-functions. `matrix` is its own, if known."""
 
     def __init__(
@@ -119,16 +119,23 @@ class Flow:
     takes_slope = True
     """Whether a step starts from Au + g, which takes one recurrence where u and g take two."""
 
-    def __init__(self, equation: Equation, parts: Sequence[Part]) -> None:
+    def __init__(self, equation: Equation, parts: Sequence[LinearPart]) -> None:
         self.equation, self.states, self.parts = equation, equation.states, parts
         self.takes_slope = not equation.is_fractional
+        self._joint: dict[np.dtype, Workspace] = {}
 
     @classmethod
     def of(cls, equation: Equation, options: Options, operators: Sequence[Operator] = ()) -> "Flow":
         """By default, that of the equation's own operators."""
         pairs = zip(operators or equation.operators, equation.alphas, strict=True)
         workspace = Workspace()
-        return cls(equation, [Part(*pair, equation.states, options, workspace) for pair in pairs])
+        return cls(
+            equation, [LinearPart(*pair, equation.states, options, workspace) for pair in pairs]
+        )
+
+    def joint_workspace(self, J: Operator) -> Workspace:
+        """For the operators that act on all species at once, one step after the other."""
+        return self._joint.setdefault(J.dtype, Workspace())
 
     def to_points(self, state: Array) -> Array:
         """Perhaps the state itself."""
@@ -188,7 +195,7 @@ class Flow:
 
 
 @dataclass(frozen=True, eq=False)
-class Evolution:
+class StepFormula:
     """θ ↦ origin + exp(θhA)·sources[0] + h·Σ_(k≥1) θ^k·φ_k(θhA)·sources[k]."""
 
     flow: Flow
@@ -211,7 +218,7 @@ class Evolution:
 class Interpolant:
     """`ends` has the states at the step's first and last time, in that order."""
 
-    evolution: Evolution
+    formula: StepFormula
     ends: dict[float, Array]
     rtol: float
     atol: Array
@@ -222,6 +229,6 @@ class Interpolant:
         if within := sorted(set(times) - {start, stop}, reverse=stop < start):
             fractions = [(t - start) / (stop - start) for t in within]
             with np.errstate(all="ignore"):
-                values, _ = self.evolution.at(fractions, self.rtol, self.atol, keep=False)
+                values, _ = self.formula.at(fractions, self.rtol, self.atol, keep=False)
             states.update(zip(within, values, strict=True))
-        return (self.evolution.flow.to_points(states[t]) for t in times)
+        return (self.formula.flow.to_points(states[t]) for t in times)

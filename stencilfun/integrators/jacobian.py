@@ -13,7 +13,7 @@ from ..core import Array, Operator, Unchecked, Vectors, as_operator
 from ..operators import Diagonal
 from .coupled import Coupled, CoupledFlow, Derivatives
 from .equation import Equation
-from .flow import Flow, Part
+from .flow import Flow, LinearPart
 from .pointwise import BoundPointwise
 from .states import Measured, States
 
@@ -65,7 +65,7 @@ def _flow_with(
     equation, (part, *others) = flow.equation, flow.parts
     A, J, is_masked = part.A, None, equation.inside is not None
     if isinstance(G, Operator):
-        operator = (0 * A + G).restricted() if is_masked and not others else G  # so it has the mask
+        operator = (A * 0 + G).restricted() if is_masked and not others else G  # so it has the mask
 
         def derivative(v: Array) -> Array:
             return equation.cleared(np.array(operator @ v.reshape(-1), v.dtype).reshape(v.shape))
@@ -74,12 +74,14 @@ def _flow_with(
     elif isinstance(G, Derivatives) and not others and part.matrix is None:
         J = A + Diagonal._adopting(G.values.reshape(A.vector_shape), G.region(np.ones(1)))
     if J is not None and (J.inside is not None or not is_masked):  # a matrix knows of no mask
-        own = Part(J.restricted(), 1.0, part.states, part.options, part.workspace)
+        own = LinearPart(J.restricted(), 1.0, part.states, part.options, part.workspace)
         return Flow(equation, [own]), G
     units = _units(tolerances, equation)
     coupled, budget = Coupled(flow, G, units), part.options.max_vectors
     options = replace(part.options, max_vectors=budget and budget // len(flow.parts))
-    return CoupledFlow(equation, coupled, options, units, coupled.dense()), G
+    return CoupledFlow(
+        equation, coupled, options, units, flow.joint_workspace(coupled), coupled.dense()
+    ), G
 
 
 def _units(tolerances: Array, equation: Equation) -> Array:

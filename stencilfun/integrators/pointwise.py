@@ -126,7 +126,7 @@ class BoundPointwise:
         inside: NDArray[np.bool_] | None = None, grid_shape: tuple[int, ...] | None = None,
     ) -> None:  # fmt: skip
         self.species, self.size = species or 1, math.prod(shape)
-        anywhere = None if inside is None else inside.any(axis=0)
+        anywhere = None if inside is None else np.asarray(inside.any(axis=0))
         fields = [
             _flat(field, f"field {number} of pointwise", [shape, grid_shape or shape], anywhere)
             for number, field in enumerate(g._fields, 1)

@@ -66,8 +66,7 @@ def _load(context: Any, builder: Any, kind: Any, array: Any, index: list[Any]) -
     return builder.load(cgutils.get_item_pointer(context, builder, kind, array, index))
 
 
-@intrinsic
-def _values_at(_: Any, fields: Any, i: Any) -> Any:
+def _type_values_at(_: Any, fields: Any, i: Any) -> Any:
     """Entry i of each array. A number stands for itself."""
     result = types.Tuple([kind.dtype if isinstance(kind, types.Array) else kind for kind in fields])
 
@@ -80,6 +79,9 @@ def _values_at(_: Any, fields: Any, i: Any) -> Any:
         return context.make_tuple(builder, result, items)
 
     return result(fields, types.intp), lower
+
+
+_values_at = intrinsic(_type_values_at)
 
 
 def _reader(argument: Any) -> Any:

@@ -50,7 +50,7 @@ _PROBE_NODE = math.sqrt(5) - 2
 _ON_A_PARABOLA: Row = {(2, _PROBE_NODE): {2: 2 * _PROBE_NODE**2}}
 # etdrk2 takes g for a line through D_2. The truth is off by E = D_end - D_2 at the end, and by d at
 # the probe c, whose state errs c² times as much as stage 2. The mean residual is E/3 + d/6c(1-c).
-_BEND, _RESIDUAL_MARGIN = 1 / (6 * _PROBE_NODE * (1 - _PROBE_NODE)), 3
+_BEND, _RESIDUAL_MARGIN = 1 / (6 * _PROBE_NODE * (1 - _PROBE_NODE)), 1.5
 _OFF_A_LINE = tuple(
     (j, _RESIDUAL_MARGIN * weight)
     for j, weight in ((AT_THE_END, 1 / 3), (PROBE, _BEND), (2, -1 / 3 - _PROBE_NODE * _BEND))

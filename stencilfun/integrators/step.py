@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import Array
-from .flow import Evolution, Flow, Interpolant
+from .flow import StepFormula, Flow, Interpolant
 from .jacobian import Linearization, time_derivative
 from .schemes import AT_THE_END, PhiSum, StageOrder
 from .states import Measured
@@ -22,7 +22,7 @@ _INNER_SLACK = 8.0
 _ESTIMATE_RTOL, _ESTIMATE_SHARE = 0.25, 0.05
 
 
-class Stepper(NamedTuple):
+class Stepping(NamedTuple):
     """A scheme, the flow of A in whose coordinates it works, and the user's Jacobian."""
 
     stages: StageOrder
@@ -37,9 +37,9 @@ class Point:
     """
 
     def __init__(
-        self, stepper: Stepper, t: float, after: float, u: Measured, g: Measured | None = None
+        self, stepping: Stepping, t: float, after: float, u: Measured, g: Measured | None = None
     ) -> None:
-        self.stepper, self.flow, self.t, self.after = stepper, stepper.flow, t, after
+        self.stepping, self.flow, self.t, self.after = stepping, stepping.flow, t, after
         self.u, self._g = self.flow.states.checked(u, BLOW_UP), g
         self.size = self.flow.states.pooled(u.norms)
         self._linearization: Linearization | None = None
@@ -57,15 +57,17 @@ class Point:
 
     def linearization(self, tolerances: Array) -> Linearization:
         self._linearization = self._linearization or Linearization(
-            self.stepper.jacobian, self.flow, self.after, self.u, self.g, tolerances
+            self.stepping.jacobian, self.flow, self.after, self.u, self.g, tolerances
         )
         return self._linearization
 
-    def for_use_by(self, stepper: Stepper) -> "Point":
+    def for_use_by(self, stepping: Stepping) -> "Point":
         def moved(state: Measured) -> Measured:
-            return stepper.flow.from_points(Measured(self.flow.to_points(state.value), state.norms))
+            return stepping.flow.from_points(
+                Measured(self.flow.to_points(state.value), state.norms)
+            )
 
-        return Point(stepper, self.t, self.after, moved(self.u), self._g and moved(self._g))
+        return Point(stepping, self.t, self.after, moved(self.u), self._g and moved(self._g))
 
 
 class Arrival(NamedTuple):
@@ -79,7 +81,7 @@ class Arrival(NamedTuple):
 class _Prediction(NamedTuple):
     """The solution at each node if g were constant, or linear for a Rosenbrock scheme."""
 
-    evolution: Evolution
+    formula: StepFormula
     states: list[Array]
     error: Array
     size: Array
@@ -96,7 +98,7 @@ class Step:
         self, start: Point, h: float, arrival: Arrival, rtol: float, atol: Array
     ) -> None:  # fmt: skip
         self.start, self.h, self.arrival, self.rtol, self.atol = start, h, arrival, rtol, atol
-        self.stages, self.flow, self.states = start.stepper.stages, start.flow, start.flow.states
+        self.stages, self.flow, self.states = start.stepping.stages, start.flow, start.flow.states
         self.largest_g = start.g.norms
         self._linearization, self._drift = None, None
         if self.stages.scheme.rosenbrock:
@@ -106,12 +108,12 @@ class Step:
                 self._drift = time_derivative(
                     equation, start.after, start.u.value, start.g.value, h
                 )
-        self._evolution, predicted, self.error, self.size = self._predict()
+        self._formula, predicted, self.error, self.size = self._predict()
         self._tolerance = np.maximum(atol, rtol * self.size)
         self.differences: dict[int, Measured] = {}
         latest = dict(zip(self.stages.nodes, predicted, strict=True))
         predicted.clear()
-        self.end = Point(start.stepper, arrival.t, arrival.after, self._correct(latest))
+        self.end = Point(start.stepping, arrival.t, arrival.after, self._correct(latest))
         # A solution that happens to pass through zero is not asked for more digits there.
         self.size = np.maximum(self.size, self.end.size)
 
@@ -143,17 +145,17 @@ class Step:
     ) -> _Prediction:
         if self._drift is not None:
             sources = {**sources, 2: self._drift}
-        nodes, evolution = self.stages.nodes, Evolution(self.flow, self.h, origin, sources)
-        states, error = evolution.at(nodes, self.rtol, atol, keep=True)
+        nodes, formula = self.stages.nodes, StepFormula(self.flow, self.h, origin, sources)
+        states, error = formula.at(nodes, self.rtol, atol, keep=True)
         size = self._size_of(states[-1])
         if origin is None and (error > np.maximum(atol, self.rtol * size)).any() and nodes[1:]:
             # The error is that of all nodes together, and may hide the end's.
             states.pop()
-            (end,), error = evolution.at(nodes[-1:], self.rtol, atol, keep=True)
+            (end,), error = formula.at(nodes[-1:], self.rtol, atol, keep=True)
             states.append(end)
         former = self.start.size
         return _Prediction(
-            evolution, states, error, np.where((former > 0) & (former < size), former, size)
+            formula, states, error, np.where((former > 0) & (former < size), former, size)
         )
 
     def _size_of(self, state: Array) -> Array:
@@ -247,10 +249,10 @@ class Step:
         return self.states.sum(vectors, [*factors, *weights.values()])
 
     def interpolant(self) -> Interpolant:
-        sources = dict(self._evolution.sources)
+        sources = dict(self._formula.sources)
         with np.errstate(all="ignore"):
             for (k, _), weights in self.stages.answer.items():
                 sources[k] = self._mix(weights.items())
         ends = {self.start.t: self.start.u.value, self.end.t: self.end.u.value}
-        evolution = Evolution(self.flow, self.h, self._evolution.origin, sources)
-        return Interpolant(evolution, ends, self.rtol, self._tolerance)
+        formula = StepFormula(self.flow, self.h, self._formula.origin, sources)
+        return Interpolant(formula, ends, self.rtol, self._tolerance)

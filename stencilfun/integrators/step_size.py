@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core import Array, ConvergenceError
+from ..core import Array, ConvergenceError, Unchecked
 from ..core.arrays import positive_number, real_number
 from ..method import Method
 from ..options import Options
-from .choice import Steppers
-from .equation import Equation
+from .choice import SteppingChoice
+from .equation import Equation, is_sequence
 from .states import Breakdown
 from .step import BAD_G, Point, Step
 from .stops import Stops
@@ -76,7 +76,9 @@ class Integrator(ABC):
         rtol = settings.rtol
         if rtol is None:
             rtol = 1e-4 if precision.bits == 32 else 1e-6 if is_adaptive else 1e-8
-        atols = equation.each(settings.atol, "atol") if np.ndim(settings.atol) else [settings.atol]
+        atols: list[Unchecked] = [settings.atol]
+        if equation.several and is_sequence(settings.atol):
+            atols = equation.each(settings.atol, "atol")
         options, *_ = (
             Options(settings.solver, rtol, atol, max_vectors=settings.max_vectors) for atol in atols
         )
@@ -85,11 +87,11 @@ class Integrator(ABC):
         after = self.stops.arrival(t0).after
         with np.errstate(all="ignore"):
             u, g = equation.start(after)
-            self.steppers = Steppers(
+            self.choice = SteppingChoice(
                 equation, settings.method, settings.jacobian, options, is_adaptive, t1 - t0,
                 settings.kept, settings.may_transform,
             )  # fmt: skip
-            self.point = Point(self.steppers.at_points, t0, after, equation.states.measured(u), g)
+            self.point = Point(self.choice.at_points, t0, after, equation.states.measured(u), g)
 
     @property
     def finished(self) -> bool:
@@ -106,10 +108,10 @@ class Integrator(ABC):
     def _next(self) -> Step: ...
 
     def _prepare_for(self, h: float) -> None:
-        current = self.point.stepper
-        stepper = self.steppers.for_step(h, current if self.steps else None)
-        if stepper is not current:
-            self.point = self.point.for_use_by(stepper)
+        current = self.point.stepping
+        stepping = self.choice.for_step(h, current if self.steps else None)
+        if stepping is not current:
+            self.point = self.point.for_use_by(stepping)
             current.flow.release()
 
     def _try(self, h: float, t: float, share: float, atol: Array) -> Step:
@@ -174,7 +176,7 @@ class AdaptiveSteps(Integrator):
         point, longest = self.point, self._longest_first
         size, rate = point.size, point.flow.states.pooled(point.g.norms)
         tolerance = np.maximum(self.rtol, self.atol / size)
-        change = 0.01 * tolerance ** (1 / point.stepper.stages.scheme.error_order)
+        change = 0.01 * tolerance ** (1 / point.stepping.stages.scheme.error_order)
         step = np.min(change * size / rate, where=(size > 0) & (rate > 0), initial=longest)
         return max(float(step), 1e-6 * longest)
 
@@ -260,7 +262,7 @@ class AdaptiveSteps(Integrator):
                 step, excess = self._judged(h, t)
             except (Breakdown, ConvergenceError) as cause:
                 cause_of_failure, excess = str(cause), math.inf
-            order = self.point.stepper.stages.scheme.error_order
+            order = self.point.stepping.stages.scheme.error_order
             factor = _SAFETY * max(excess, 1e-30) ** (-1 / order)
             if excess <= 1:
                 # A step that a stop has cut very short says nothing of the next.

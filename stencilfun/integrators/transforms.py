@@ -107,17 +107,11 @@ class RealFourier(AxisTransforms):
         self._columns = cut(math.prod(self._plane), max(4, SLAB // (2 * self.shape[0])))
 
     def across(self, direction: int, x: Array, y: Array) -> None:
-        from scipy import fft
-
+        transform = (np.fft.fft, np.fft.ifft)[direction]  # SciPy's cannot write to y
         source, target = (v.view(self._complex).reshape(self.shape[0], -1) for v in (x, y))
 
         def work(columns: slice) -> None:
-            own = target[:, columns]
-            if x is not y:
-                own[...] = source[:, columns]
-            done = (fft.fft, fft.ifft)[direction](own, axis=0, norm="ortho", overwrite_x=True)
-            if not np.may_share_memory(done, own):
-                own[...] = done
+            transform(source[:, columns], axis=0, norm="ortho", out=target[:, columns])
 
         in_threads(work, self._columns, self.size)
 

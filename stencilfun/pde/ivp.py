@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from scipy.integrate import DenseOutput, OdeSolver
 
 from ..core import Array, Matrix, OperatorLike, Unchecked, as_operator
+from ..core.engine import Workspace
 from ..core.operator import Operator, inside_of
 from ..core.stored import store
 from ..integrators.coupled import CoupledFlow
 from ..integrators.equation import Equation
-from ..integrators.flow import Evolution, Flow, Interpolant
+from ..integrators.flow import StepFormula, Flow, Interpolant
 from ..integrators.run import warn_of_rounding
 from ..integrators.step_size import Settings, Stuck, start_integrator
 from ..method import Method
@@ -32,7 +33,7 @@ class _Inside(DenseOutput):  # type: ignore[misc]
         self.interpolant = interpolant
 
     def _call_impl(self, t: Array) -> Array:
-        equation = self.interpolant.evolution.flow.equation
+        equation = self.interpolant.formula.flow.equation
         states = self.interpolant.at(t.reshape(-1).tolist())
         values = np.array([equation.restored(state.copy()) for state in states], equation.dtype)
         return values.reshape(*t.shape, *equation.shape).T
@@ -40,8 +41,8 @@ class _Inside(DenseOutput):  # type: ignore[misc]
 
 def _inside_data(inside: _Inside) -> dict[str, object]:
     """Without the user's functions, which the sums do not need and which may be lambdas."""
-    own, evolution = inside.interpolant, inside.interpolant.evolution
-    (part,), equation = evolution.flow.parts, evolution.flow.equation
+    own, formula = inside.interpolant, inside.interpolant.formula
+    (part,), equation = formula.flow.parts, formula.flow.equation
     (A,) = equation.operators
     return {
         "A": A if A.inside is not None else scipy.sparse.csr_array(A.shape, dtype=A.dtype),
@@ -49,10 +50,10 @@ def _inside_data(inside: _Inside) -> dict[str, object]:
         "as_real": part.states.dtype != equation.dtype,
         "solver": part.options.method,
         "u0": equation.restored(next(iter(own.ends.values())).copy()),
-        "h": evolution.h,
+        "h": formula.h,
         "ends": own.ends,
-        "origin": evolution.origin,
-        "sources": {k: source.value for k, source in evolution.sources.items()},
+        "origin": formula.origin,
+        "sources": {k: source.value for k, source in formula.sources.items()},
         "rtol": own.rtol,
         "atol": own.atol.item(),
     }
@@ -65,12 +66,14 @@ def _inside(
 ) -> _Inside:  # fmt: skip
     equation = Equation(A, None, u0)
     if as_real:
-        flow: Flow = CoupledFlow(equation, J, Options(solver), np.ones(1))
+        flow: Flow = CoupledFlow(equation, J, Options(solver), np.ones(1), Workspace())
     else:
         flow = Flow.of(equation, Options(solver), [J])
     with np.errstate(over="ignore"):
         measured = {k: equation.states.measured(source) for k, source in sources.items()}
-    return _Inside(Interpolant(Evolution(flow, h, origin, measured), ends, rtol, np.array([atol])))
+    return _Inside(
+        Interpolant(StepFormula(flow, h, origin, measured), ends, rtol, np.array([atol]))
+    )
 
 
 def _storable(A: Operator) -> Operator:

@@ -6,6 +6,7 @@ import pytest
 import stencilfun as sf
 from stencilfun.method import Method
 from stencilfun.operators import Advection, Diffusion, Laplacian
+from stencilfun.pde import pointwise
 
 from .common import BOUNDARIES, SHAPE, assert_close, assert_same, grids, noise
 
@@ -53,6 +54,25 @@ def check_an_integrator_for_each_boundary(comm):
         whole, grid, part = grids(comm, bc=bc)
         expected, found = solve(whole, ..., **options), solve(grid, part, **options)
         assert_close(grid, found.u, expected.u, rtol, (bc, options))
+
+
+def brusselator(t, w, feed):
+    u, v = w
+    return feed - 4 * u + u * u * v, 3 * u - u * u * v
+
+
+def check_compiled_reactions_and_snapshots_on_a_mask(comm):
+    def solve(grid, part, method):
+        operators, g = [Diffusion(grid, K[part]), Laplacian(grid)], pointwise(brusselator, K[part])
+        stream = sf.pde.snapshots(
+            operators, g, (0, 0.2), [B[part], K[part]], method, rtol=1e-4, t_eval=[0.05, 0.2],
+            atol=[1e-9, 1e-7], t_stops=[0.1],
+        )  # fmt: skip
+        return np.array([u for t, u in stream if comm.allreduce(t)]).reshape(4, *B[part].shape)
+
+    whole, grid, part = grids(comm, mask=noise(SHAPE, 2) < 0.9, bc="neumann")
+    for method in (None, "exprb32"):
+        assert_close(grid, solve(grid, part, method), solve(whole, ..., method), 1e-4, method)
 
 
 def check_waves_fractional_powers_and_boundary_values(comm):
