@@ -123,13 +123,13 @@ class SteppingChoice:
         assert separation is not None
         state = equation.dtype.itemsize * math.prod(equation.shape)
         room = (self._spare(self._plain) - _LEAST_FOR_SOLVERS) * state
-        if separation.matrix_bytes > max(room, _NEGLIGIBLE_BYTES):
+        if separation.bytes > max(room, _NEGLIGIBLE_BYTES):
             return None
         rtol = max(self._options.rtol or 0.0, _ROUNDING_FLOOR * equation.eps)
         flow = separation.flow(self._span, rtol, is_frugal=room < math.inf)
         if flow is None:
             return None
-        needed: float = separation.matrix_bytes + TABLES_PER_STEP * flow.table_bytes
+        needed: float = separation.bytes + TABLES_PER_STEP * flow.table_bytes
         padding = flow.states.shape[1] / equation.states.shape[1] - 1
         needed += padding * self._held(self._plain) * state
         return Stepping(self._plain, flow) if needed <= max(room, _NEGLIGIBLE_BYTES) else None

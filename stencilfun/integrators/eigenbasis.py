@@ -28,6 +28,7 @@ from .transforms import BACKWARD, FORWARD, SLAB, AxisTransforms, ByAxes, RealFou
 TABLES_PER_STEP = 11
 """The most that one step of any scheme takes."""
 _SPARE_BYTES = 2**24  # for tables of other step sizes, and for the matrices of long axes
+_SLAB_COPIES, _BUSY_SLABS = 4, 4
 _PASSES = 300  # along each axis in a usual run, to repay diagonalising it
 _FOURIER_COST, _FOURIER_ORDER = 6.0, 4096
 """Nanoseconds an entry for a real FFT on all axes, which serves from this order on."""
@@ -72,6 +73,8 @@ class _Spectrum:
 
     def add(self, job: PhiJob) -> float:
         """Returns the error."""
+        if job.rows[1:] and not job.keep:  # or all their tables would be held at once
+            return max(map(self.add, job.by_rows()))
         sources, error, updates = [b.reshape(self._shape) for b in job.sources], 0.0, []
         for (tau, weights), base, target in zip(job.rows, job.bases, job.targets, strict=True):
             out, mass = target.reshape(self._shape), 0.0
@@ -143,7 +146,9 @@ class Separation:
         """Nanoseconds an entry for a transform, on one core."""
         dense = (d for own in self.dense for d in own)
         squares = sum(axis.n**2 for axis, d in zip(axes, dense, strict=True) if d)
-        self.matrix_bytes = 3 * squares * equation.dtype.itemsize
+        in_slabs = _SLAB_COPIES * len(boxes) * min(equation.states.shape[1], _BUSY_SLABS * SLAB)
+        self.bytes = (3 * squares + in_slabs) * equation.dtype.itemsize
+        """For the axes' matrices, both ways, and for the temporaries of slabs."""
 
     @classmethod
     def of(cls, equation: Equation) -> "Separation | None":

@@ -10,6 +10,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ..core import Array, Operator, Unchecked, Vectors, as_operator
+from ..core.operator import Affine
 from ..operators import Diagonal
 from .coupled import Coupled, CoupledFlow, Derivatives
 from .equation import Equation
@@ -65,7 +66,9 @@ def _flow_with(
     equation, (part, *others) = flow.equation, flow.parts
     A, J, is_masked = part.A, None, equation.inside is not None
     if isinstance(G, Operator):
-        operator = (A * 0 + G).restricted() if is_masked and not others else G  # so it has the mask
+        operator = (
+            (Affine(A, 0.0, 0.0) + G).restricted() if is_masked and not others else G
+        )  # so it has the mask
 
         def derivative(v: Array) -> Array:
             return equation.cleared(np.array(operator @ v.reshape(-1), v.dtype).reshape(v.shape))

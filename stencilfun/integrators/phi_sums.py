@@ -46,6 +46,10 @@ class PhiJob(NamedTuple):
     keep: bool
     """Whether these times are likely to come again."""
 
+    def by_rows(self) -> list["PhiJob"]:
+        singly = zip(self.rows, self.bases, self.targets, strict=True)
+        return [self._replace(rows=(row,), bases=[base], targets=[y]) for row, base, y in singly]
+
 
 class Recent(Generic[T]):
     """The results that were last asked for."""
@@ -96,9 +100,7 @@ class PlannedPhis:
     def add(self, job: PhiJob, rtol: float, atol: float) -> float:
         """Returns the error."""
         if len(job.rows) > 1 and self.options.vector_budget < _ROOM_FOR_A_SOLVER + len(job.rows):
-            singly = zip(job.rows, job.bases, job.targets, strict=True)
-            jobs = (job._replace(rows=(r,), bases=[b], targets=[y]) for r, b, y in singly)
-            return max(self.add(own, rtol, atol) for own in jobs)
+            return max(self.add(own, rtol, atol) for own in job.by_rows())
         plan = self._plans.get(
             (job.orders, job.rows, rtol), lambda: self._plan(job, rtol), job.keep
         )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import Array
-from .flow import StepFormula, Flow, Interpolant
+from .flow import Flow, Interpolant, StepFormula
 from .jacobian import Linearization, time_derivative
 from .schemes import AT_THE_END, PhiSum, StageOrder
 from .states import Measured

@@ -18,7 +18,7 @@ from ..core.operator import Operator, inside_of
 from ..core.stored import store
 from ..integrators.coupled import CoupledFlow
 from ..integrators.equation import Equation
-from ..integrators.flow import StepFormula, Flow, Interpolant
+from ..integrators.flow import Flow, Interpolant, StepFormula
 from ..integrators.run import warn_of_rounding
 from ..integrators.step_size import Settings, Stuck, start_integrator
 from ..method import Method
