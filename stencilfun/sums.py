@@ -10,12 +10,12 @@ import numpy as np
 
 from .control.landmarks import leaves_the_reals
 from .core import Array, OperatorLike, Region
-from .core.arrays import split_block
+from .core.arrays import length, split_block
 from .core.engine import Workspace
-from .core.matrices import Opaque, as_operator
+from .core.matrices import Matrix, Opaque, as_operator
 from .core.memory import require_memory
 from .core.operator import Operator, team_of
-from .core.result import AccuracyWarning, Result
+from .core.result import AccuracyWarning, ConvergenceError, Result
 from .driver.prepared import Prepared
 from .functions.wrapped import Wrapped
 from .method import Term
@@ -105,9 +105,43 @@ class Sums:
             if isinstance(A, Opaque) and A is not self.A:
                 prepared.engine.matvecs += A.probes
             answer = prepared.apply(sources, shape, atol, self.promise)
-            if self.warns and (complaint := answer.complaint()):
+            result, complaint = answer.result, answer.complaint() if self.warns else ""
+            if complaint and (better := self._in_double(A, sources, shape, result)):
+                result = better
+            elif complaint:
                 warnings.warn(complaint, AccuracyWarning, stacklevel=users_stack_level())
-        return delivered(answer.result, shape, out)
+        return delivered(result, shape, out)
+
+    def _in_double(
+        self, A: Operator, sources: Sequence[Array], shape: tuple[int, ...], missed: Result
+    ) -> Result | None:
+        """In place of an answer that single precision has spoilt, if the user left the way open.
+
+        A must mean the same in both precisions: a matrix does, and so does one made of numbers.
+        """
+        options, single = self.options, missed.value.dtype
+        promise, limits = self.promise or options, np.finfo(single)
+        rtol = promise.rtol_for(single) - float(limits.eps)  # the rest is for rounding the answer
+        is_exact = isinstance(A.unwrap()[1], Matrix) or (A.adaptable and A.facts.region.is_bounded)
+        is_open = not (options.method or options.max_vectors or A.communicator.size > 1)
+        left = options.max_matvecs and options.max_matvecs - missed.matvecs
+        if not (limits.bits == 32 and is_exact and is_open and rtol > 0 and left != 0):
+            return None
+        aim = replace(options, rtol=rtol, atol=promise.atol / 2, max_matvecs=left)
+        try:
+            prepared = Prepared(A, self.terms, np.result_type(single, float), aim)
+            answer = prepared.apply(sources, shape, None, None)
+        except (ConvergenceError, ValueError, MemoryError):
+            return None
+        found = answer.result
+        with np.errstate(over="ignore"):
+            value = found.value.astype(single)
+        rounding = length(value - found.value)
+        if answer.complaint() or not rounding <= float(limits.eps) * length(found.value):
+            return None  # also where the answer has left the range of single precision
+        return replace(
+            found, value=value, error=found.error + rounding, matvecs=found.matvecs + missed.matvecs
+        )
 
 
 def _copies(A: Operator, sources: Sequence[Array], dtype: np.dtype) -> int:

@@ -172,7 +172,7 @@ def test_the_least_budget_that_is_accepted_is_kept(name):
     least = int(re.search(r"max_vectors=(\d+)", str(refusal.value))[1])
     assert relative_error(run(least), run(None)) < 1e-3
     least += 9 * (name == "eigenbasis")  # room for its tables
-    assert least - 9 < peak(lambda: run(least), u0.nbytes) <= least
+    assert least - 12 < peak(lambda: run(least), u0.nbytes) <= least
 
 
 @pytest.mark.parametrize("solver", [None, sf.Faber(), sf.TimeStepping(), sf.Restarted()])

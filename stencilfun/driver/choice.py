@@ -53,6 +53,8 @@ _SHORT_BASIS = 20
 _LARGE, _HUB = 100_000, 100
 # In units of eps: a relative error that no other method would lessen.
 _BEYOND_IMPROVING = 256
+# Methods' allowances for rounding differ by up to this factor, so after such a miss all get a turn.
+_NEAR_MISS = 8
 # Nanoseconds for preparing `Separable`.
 _TRANSFORM_SETUP = 4e6
 # Shifted solves must promise to be so many times faster: they take more memory, and rough media
@@ -61,7 +63,7 @@ _SOLVES_MARGIN = 2
 # An expansion's degree suits the worst spectrum within its bounds. Lanczos gets this share of its
 # time, if that is so many products or more, to find that only a few eigenvalues make it hard.
 _TRIAL_SHARE, _SHORTEST_TRIAL = 0.05, 40
-# The same share of the time of shifted solves, for exp: ‖tA‖ may come from one penalty entry.
+# For exp it gets this share of the time of shifted solves: ‖tA‖ may come from one penalty entry.
 _OUTLIER_SHARE = 0.12
 # The time, over that of shifted solves, that another method may spend on bettering their answer.
 _PATIENCE = 10
@@ -140,10 +142,13 @@ def _for_stiffness(problem: Problem, products: float) -> Iterator[Choice]:
     if evolution and products > _HIGH_DEGREE:
         polynomial = krylov_time(problem, min(products, decay_products(problem)))
     krylov, spent = TwoPassLanczos() if problem.hermitian else Restarted(), 0.0
+
+    def trial(time: float) -> Iterator[Choice]:
+        if (count := krylov_products(problem, time)) >= _SHORTEST_TRIAL:
+            yield Choice(krylov, count)
+
     if problem.hermitian and not (evolution or problem.A.is_stencil) and polynomial < math.inf:
-        trial = krylov_products(problem, _TRIAL_SHARE * polynomial)
-        if trial >= _SHORTEST_TRIAL:
-            yield Choice(krylov, trial)
+        yield from trial(_TRIAL_SHARE * polynomial)
 
     def times() -> Iterator[tuple[Method | None, float]]:
         if _may_take_multigrid(problem, products):
@@ -163,9 +168,7 @@ def _for_stiffness(problem: Problem, products: float) -> Iterator[Choice]:
         if method is None:
             continue
         if problem.hermitian and evolution and (products > _HIGH_DEGREE or method == _DIRECT):
-            trial = krylov_products(problem, _OUTLIER_SHARE * time)
-            if trial >= _SHORTEST_TRIAL:
-                yield Choice(krylov, trial)
+            yield from trial(_OUTLIER_SHARE * time)
         yield Choice(method, patience=krylov_products(problem, _PATIENCE * time))
 
 
@@ -246,7 +249,7 @@ def _is_final(error: Exception) -> bool:
 
 
 class InTurn(Solver):
-    """Runs the first method that serves, and the next only if the answer disappoints."""
+    """Runs the first method that serves, and others only if the answer disappoints."""
 
     reads_unpacked = True
 
@@ -289,35 +292,38 @@ class InTurn(Solver):
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         engine, patience = self.problem.engine, math.inf
         failure: Exception | None = None
-        first: tuple[Method, float] | None = None
+        misses: dict[Method, float] = {}
+        held: Outcome | None = None  # of the best miss, while `values` still hold it
         for choice in self.choices:
-            if failure or first:
+            if choice.method in misses:
+                continue
+            if failure or misses:
                 clear(values)
                 engine.release()
+            held, best = None, min(misses.values(), default=math.inf)
             try:
                 products = min(choice.trial, patience)
                 outcome = self._attempt(choice.method, sources, values, tol, products)
             except (ConvergenceError, ValueError) as error:
                 # An earlier answer outlasts a later method's trouble, if it can be made again.
-                if engine.remaining == 0 or (first is None and _is_final(error)):
+                if engine.remaining == 0 or (not misses and _is_final(error)):
                     raise
                 failure = failure or error
                 continue
-            if outcome is None:
-                if patience < math.inf:
-                    break
-                continue
-            excess = outcome.excess(tol, _BEYOND_IMPROVING * engine.eps)
-            if excess <= 1 or (first and excess <= first[1]):
-                return outcome
-            if first:
+            if outcome is not None:
+                excess = outcome.excess(tol, _BEYOND_IMPROVING * engine.eps)
+                if excess <= 1:
+                    return outcome
+                patience = patience if misses else choice.patience
+                misses[choice.method], held = excess, outcome if excess <= best else None
+            has_had_its_chance = len(misses) > 1 or (outcome is None and patience < math.inf)
+            if has_had_its_chance and min(misses.values()) > _NEAR_MISS:
                 break
-            first, patience = (choice.method, excess), choice.patience
-        if first is None:
+        if not misses:
             assert failure is not None
             raise failure
-        # Keeping the better answer would have cost a vector in every call, so compute it again.
-        clear(values)
-        outcome = self._attempt(first[0], sources, values, tol)
-        assert outcome is not None
-        return outcome
+        if held is None:  # keeping the best answer would have cost a vector in every call
+            clear(values)
+            held = self._attempt(min(misses, key=misses.__getitem__), sources, values, tol)
+        assert held is not None
+        return held

@@ -101,7 +101,7 @@ def quadrature_update(rule: WeightedNodes, cycle: Cycle) -> Array:
     if not rule.contour.suits(cycle.ritz, rule.rho):
         rule.refit(cycle.ritz)
     y, difference, mass = _both_rules(rule, cycle)
-    if 0 < _SWOLLEN * rule.first_mass < mass and mass > _CANCELLING * length(y):
+    if 0 < _SWOLLEN * rule.first_mass < mass and _cancels(y, mass):
         rule.refit(cycle.ritz)
         y, difference, mass = _both_rules(rule, cycle)
 
@@ -118,13 +118,17 @@ def quadrature_update(rule: WeightedNodes, cycle: Cycle) -> Array:
 
     rule.first_mass, rule.largest_mass = rule.first_mass or mass, max(rule.largest_mass, mass)
     # Where terms cancel, the difference may be rounding in f, which is no less in the fine rule.
-    error = difference if mass > _CANCELLING * length(y) else _FINE_SHARE * difference
+    error = difference if _cancels(y, mass) else _FINE_SHARE * difference
     rule.noise = math.hypot(rule.noise, error, QUADRATURE_SUM * EPS * mass)
     # w ← w·ρ(σ). Only a new rule goes back to the Ritz values of all cycles.
     rule.coarse, rule.fine = (
         (nodes, cycle.times_rho(nodes, w)) for nodes, w in (rule.coarse, rule.fine)
     )
     return y
+
+
+def _cancels(y: Array, mass: float) -> bool:
+    return mass > _CANCELLING * length(y)
 
 
 def _both_rules(rule: WeightedNodes, cycle: Cycle) -> tuple[Array, float, float]:

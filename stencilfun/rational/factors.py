@@ -22,10 +22,11 @@ def _bordered_width(rows: Array, columns: Array) -> float:
     if not rows.size:
         return 0.0
     first, last = np.minimum(rows, columns), np.maximum(rows, columns)
-    band = np.quantile(last - first, _USUAL_ENTRIES)
-    far = last - first > _FAR * band
+    reach = last - first
+    band = np.quantile(reach, _USUAL_ENTRIES)
+    far = reach > _FAR * band
     border = min(len(np.unique(ends[far])) for ends in (first, last))
-    return float(min(band + border, (last - first).max()))
+    return float(min(band + border, reach.max()))
 
 
 def _bandwidth(matrix: Sparse) -> float:

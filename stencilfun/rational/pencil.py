@@ -7,6 +7,7 @@ of these functions over the spectrum bound it; otherwise those over the numerica
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -19,7 +20,6 @@ from ..method import Term
 
 _WELL_CONDITIONED = 100  # eigenvectors that cost two digits at most
 _NOISE_MARGIN, _MAGNIFIED = 100, 1e4  # over one sample of noise; the gain from which to ask
-_JITTER = 1.0  # in units of EPS: enough to make every later operation round differently
 
 
 def _resolved(S: Array, shifts: Array, rows: Array) -> Array:
@@ -34,14 +34,25 @@ class Pencil:
         self.K, self.coupling, self.poles = extended[:-1], abs(extended[-1, -1]), poles
         self._shifted = np.eye(len(poles)) + self.K * (poles - poles[-1])  # H - ξ_m K
         # The projection of (A - ξ_m)⁻¹, whose large eigenvalues are those that matter most.
-        self.inverse = np.linalg.solve(self._shifted.T, self.K.T).T
+        self.inverse = self._inverse_at(poles[-1])
         # Ritz values lose digits with their distance from the shift, so take one in the middle.
         middle = poles[np.argsort(np.abs(poles))[len(poles) // 2]]
-        centred = np.eye(len(poles)) + self.K * (poles - middle)
-        values, self._vectors = np.linalg.eig(np.linalg.solve(centred.T, self.K.T).T)
+        centred = self.inverse if middle == poles[-1] else self._inverse_at(middle)
+        values, self._vectors = np.linalg.eig(centred)
         self.ritz = middle + 1 / np.where(values == 0, TINY, values)
         self.hermitian = hermitian
         self.is_normal = hermitian and np.linalg.cond(self._vectors) < _WELL_CONDITIONED
+
+    def _inverse_at(self, shift: complex) -> Array:
+        shifted = np.eye(len(self.K)) + self.K * (self.poles - shift)
+        return np.asarray(np.linalg.solve(shifted.T, self.K.T).T)
+
+    @cached_property
+    def _perturbed(self) -> "Pencil":
+        """In its last digits, which makes every later operation round differently."""
+        extended = np.pad(self.K, ((0, 1), (0, 0)))
+        noise = EPS * np.random.default_rng(0).standard_normal(extended.shape)
+        return Pencil(extended * (1 + noise), self.poles, self.hermitian)
 
     @property
     def projection(self) -> Array:
@@ -57,9 +68,7 @@ class Pencil:
 
     def rounding(self, term: Term, y: Array) -> float:
         """One sample of the error in `coordinates`, which poles far apart can make large."""
-        extended = np.pad(self.K, ((0, 1), (0, 0)))
-        noise = _JITTER * EPS * np.random.default_rng(0).standard_normal(extended.shape)
-        again = Pencil(extended * (1 + noise), self.poles, self.hermitian).coordinates(term)
+        again = self._perturbed.coordinates(term)
         return float(np.nan_to_num(np.linalg.norm(again - y), posinf=0))
 
     def growth(self, t: complex) -> float:

@@ -126,13 +126,12 @@ class CutPoles(Poles):
             self.region.scaled(self.t).shifted(-self.tip),
         )
         sizes, rounding = np.abs(ritz), self.eps * self.size
-        if pencil.hermitian and not self.t.imag:
-            near_zero = (sizes <= rounding).any() and self.is_unbounded
-            if (
-                near_zero
-                or ((ritz.real < -_SURELY_ON_CUT * rounding) & (sizes < 1e3 * self.size)).any()
-            ):
-                raise singular(self.term, "the interval that the spectrum spans")
+        on_cut = (ritz.real < -_SURELY_ON_CUT * rounding) & (sizes < 1e3 * self.size)
+        if pencil.hermitian and not self.t.imag and on_cut.any():
+            raise singular(self.term, "the interval that the spectrum spans")
+        # f there is any size that rounding makes it, and for log that need not look large.
+        if self.is_unbounded and (sizes <= rounding).any():
+            raise singular(self.term, "the spectrum of A, as far as rounding lets one tell")
         low = max(sizes.min() / _BEYOND_RITZ, scaled.left, rounding / _BEYOND_RITZ)
         high = max(min(_BEYOND_RITZ * max(sizes.max(), self.size), scaled.radius), low)
         if pencil.hermitian:
