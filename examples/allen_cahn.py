@@ -28,7 +28,7 @@ def main(output_path="allen_cahn.png", size=64):
     u0 = np.random.default_rng(0).uniform(-1, 1, grid.shape)
 
     solution = sf.pde.integrate(
-        epsilon**2 * Laplacian(grid), lambda t, u: u - u * u * u, (0, 30), u0,
+        epsilon**2 * Laplacian(grid), sf.pde.pointwise(lambda t, u: u - u**3), (0, 30), u0,
         rtol=1e-3, t_eval=[4, 10, 30],
     )  # fmt: skip
 

@@ -1,5 +1,6 @@
 """Heat flowing from a hot ball through a cube whose conductivity varies tenfold."""
 
+import sys
 import time
 
 import matplotlib.pyplot as plt
@@ -34,4 +35,4 @@ def main(output_path="heat.png", size=128):
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:2])

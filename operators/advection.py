@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stencilfun.core import Array
+from stencilfun.core.public import public, require_one_of
 
 from .base import GridOperator, number_type, on_a_grid
 from .boundary import Robin
@@ -17,11 +18,35 @@ from .terms import Field, StencilTerm, along, unit
 Scheme = Literal["central", "upwind"]
 
 
+@public
 class Advection(GridOperator):
-    """-v·grad u, with one number or field of velocity an axis; or if `conservative`, -div(vu).
+    """The operator -v·grad u, or in conservative form -div(vu). It carries u along with v.
 
-    The central scheme is of order 2; the upwind one of order 1, and it keeps u non-negative. The
-    conservative form keeps the mass Σ volumes·u, and nothing crosses a Neumann face or wall.
+    Parameters
+    ----------
+    grid : Grid
+        The unknowns and their boundary conditions.
+    velocity : list of numbers or fields
+        One per axis.
+    scheme : {"central", "upwind"}
+        The central scheme has order 2. The upwind one has order 1, and keeps u non-negative.
+    conservative : bool
+        Keep the mass Σ volumes·u. Nothing then crosses a Neumann face or wall.
+
+    Raises
+    ------
+    ValueError
+        If a component is missing, has the wrong shape or is not finite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Advection, Grid
+    >>> A = Advection(Grid(40, bc="periodic"), [2.0], scheme="upwind")
+    >>> u = sf.expmv(A, np.eye(40)[0], t=5).value
+    >>> print(f"{u @ np.arange(40):.3f}")  # the centre has moved by 2·5
+    10.000
     """
 
     @on_a_grid
@@ -29,8 +54,7 @@ class Advection(GridOperator):
         self, grid: Grid, velocity: ArrayLike, scheme: Scheme = "central",
         conservative: bool = False,
     ) -> None:  # fmt: skip
-        if scheme not in ("central", "upwind"):
-            raise ValueError(f"scheme must be 'central' or 'upwind', not {scheme!r}")
+        require_one_of(scheme, ("central", "upwind"), "scheme")
         components = grid._fields_per_axis(velocity, "velocity")
         if components is None and grid.ndim > 1:
             raise ValueError(

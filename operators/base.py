@@ -15,8 +15,10 @@ from stencilfun.core.medium import Medium, NoMedium
 from stencilfun.core.native.engine import NativeEngine
 from stencilfun.core.native.products import Product
 from stencilfun.core.native.tiling import Geometry
+from stencilfun.core.notation import as_factor, sum_text
 from stencilfun.core.nullspace import NullSpace, closed_parts
 from stencilfun.core.operator import Facts, Operator, neglected_in, sum_type
+from stencilfun.core.public import public
 
 from .entries import adjoint_terms, assemble, axis_matrices, gershgorin_facts
 from .grid import Grid, narrowed
@@ -151,6 +153,9 @@ class GridOperator(Operator):
         clone.__dict__.pop("_restricted", None)
         return clone
 
+    def _domain(self) -> str:
+        return repr(self.grid)
+
     @property
     def inside(self) -> NDArray[np.bool_] | None:
         return self.grid.mask
@@ -274,6 +279,7 @@ class GridOperator(Operator):
             weighted = (total._in_weights_of(*pair, neglected) for pair in (parts, parts[::-1]))
             facts = smallest([*weighted, plain])
         total._is_product = self._is_product or other._is_product
+        total._made_as = sum_text([(own, A._terms()) for own, A in operators])
         if first.lifts is None or second.lifts is None:
             return total._settled(facts, None)
         return total._settled(facts, first.lifts + second.lifts)
@@ -324,17 +330,41 @@ class GridOperator(Operator):
         terms = adjoint_terms(self._formula, precision)
         adjoint = GridOperator(self.grid, terms, self.dtype, self.adaptable, facts)
         adjoint._summed_region = self._summed_region and self._summed_region.conjugate()
-        adjoint._is_product = self._is_product
+        adjoint._is_product, adjoint._made_as = self._is_product, f"{as_factor(self._terms())}.H"
         adjoint._adjoint_of = None if weights is None else self
         return adjoint
 
+    @public
     def boundary_source(self, values: Unchecked = 0.0, wall: Unchecked = 0.0) -> Array:
-        """The vector s for which Au + s is the operator with non-zero boundary values.
+        """The vector s for which Au + s is a grid operator with non-zero boundary values.
 
-        values: u on Dirichlet faces, the outward derivative on Neumann faces, and the right side
-            on Robin faces. Given like `bc`; each is a number, an array of the face's shape, or a
-            function of the coordinates.
-        wall: u just outside a mask with Dirichlet walls: a number, field or such a function.
+        Parameters
+        ----------
+        values : number, array_like, callable, or list of them
+            The value of u on a Dirichlet face, its outward derivative on a Neumann face, and the
+            right side on a Robin face. They are arranged like `bc`. Each is a number, an array of
+            the face's shape, or a function of the coordinates.
+        wall : number, field or callable
+            The value of u just outside a mask with Dirichlet walls.
+
+        Returns
+        -------
+        ndarray
+            In the grid's shape.
+
+        Raises
+        ------
+        ValueError
+            If a value has the wrong shape or is not finite, or A is a product.
+
+        Examples
+        --------
+        >>> import stencilfun as sf
+        >>> from stencilfun.operators import Grid, Laplacian
+        >>> A = Laplacian(Grid(3, extent=(0, 1)))
+        >>> s = A.boundary_source((0, 4))
+        >>> sf.funmv(sf.functions.inverse, -A, s).value.round(6)  # the steady state
+        array([1., 2., 3.])
         """
         if self._lifts is None:
             raise ValueError(

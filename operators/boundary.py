@@ -8,13 +8,36 @@ import numpy as np
 
 from stencilfun.core import Array, Unchecked, as_array, finite_number, require_finite
 from stencilfun.core.arrays import is_scalar
+from stencilfun.core.public import public, suggestion
 
 
+@public
 @dataclass(frozen=True, eq=False)
 class Robin:
-    """alpha·u + beta·∂u/∂n = 0 on a face, with n pointing outwards.
+    """The boundary condition α·u + β·∂u/∂n = 0, with the normal n pointing outwards.
 
-    Either coefficient may be an array of the face's shape. Where alpha is zero it is insulated.
+    A wall that loses heat at the rate h·u has α = h/k. For surroundings at u₀, give the boundary
+    value α·u₀.
+
+    Parameters
+    ----------
+    alpha, beta : float or array_like
+        Not negative. An array has the face's shape. Where alpha is zero the face is insulated.
+
+    Raises
+    ------
+    ValueError
+        If a coefficient is negative or not finite, or both are zero.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, Laplacian, Robin
+    >>> rod = Grid(20, extent=(0, 1), bc=("neumann", Robin(2.0)))
+    >>> u = sf.expmv(Laplacian(rod), np.ones(20), t=0.1).value
+    >>> bool(u[-1] < u[0] < 1)  # it cools from the right
+    True
     """
 
     alpha: float | Array
@@ -174,11 +197,14 @@ def _condition(face: object) -> Condition:
         return face
     if isinstance(face, str) and face.lower() in _NAMES:
         return face.lower()
-    raise ValueError(f"unknown boundary condition {face!r}; use one of {_NAMES} or Robin(...)")
+    raise ValueError(
+        f"unknown boundary condition {face!r}; use one of {_NAMES} or Robin(...)"
+        f"{suggestion(face, _NAMES)}"
+    )
 
 
 def per_face(setting: object, ndim: int, name: str) -> list[tuple[Any, Any]]:
-    """One value, or one an axis, each a value or a pair, as a (low, high) pair for every axis."""
+    """One value, or one per axis, each a value or a pair, as a (low, high) pair for every axis."""
     if not isinstance(setting, list | tuple) or (ndim == 1 and len(setting) == 2):
         setting = [setting] * ndim
     if len(setting) != ndim:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from stencilfun.core import EPS, Array, Facts, NullSpace, Operator, Region, Unchecked
+from stencilfun.core.notation import as_factor, product_text, sum_text
 from stencilfun.core.operator import Affine, Chain, sum_type
 
 from .base import GridOperator, Part, smallest
@@ -37,6 +38,15 @@ class Polynomial(GridOperator):
         super().__init__(base.grid, terms, *sum_type([(c, base) for c in coefficients]), Facts())
         facts = _mapped_facts(base, coefficients)
         self._settled(facts or _disc_facts(self, [base.facts.weights]), None)
+
+    def _terms(self) -> str:
+        base = self._base._terms()
+        powers = [
+            "I",
+            base,
+            *(f"{as_factor(base)}**{k}" for k in range(2, len(self._coefficients))),
+        ]
+        return sum_text([*zip(self._coefficients, powers, strict=True)][::-1])
 
     def _absorbs(self, other: GridOperator) -> bool:
         return not isinstance(other, Polynomial) and _are_equal(self._base, other)
@@ -120,6 +130,7 @@ def _as_monomial(A: Operator, grid: Grid) -> tuple[GridOperator, Array]:
     shifted = Affine(base, 1.0, shift / scale)
     part, facts = _folded(shifted, grid), shifted.facts
     own = GridOperator(grid, part.terms, shifted.dtype, shifted.adaptable, Facts())
+    own._made_as = shifted._terms()
     return own._settled(replace(facts, region=part.region), None), np.array([0, scale])
 
 
@@ -229,7 +240,7 @@ def _with_rows_scaled(diagonal: Operator, A: Operator, grid: Grid) -> Operator:
         product._null_facts = closed, gap * entries.region.left, connected
     else:
         product = GridOperator(grid, terms, *kinds, Facts())
-    product._is_product = True
+    product._is_product, product._made_as = True, product_text([diagonal._terms(), A._terms()])
     lifts = part.lifts and tuple(lift.times(rows) for lift in part.lifts)
     return product._settled(_scaled_facts(product, A, diagonal, -1), lifts)
 
@@ -243,7 +254,7 @@ def _multiplied_out(left: Operator, right: Operator, stencil: GridOperator) -> O
     grid, parts = stencil.grid, [_folded(A, stencil.grid) for A in (left, right)]
     terms = product_terms(*map(formula, (left, right), parts))
     product = GridOperator(grid, terms, *sum_type([(1.0, left), (1.0, right)]), Facts())
-    product._is_product = True
+    product._is_product, product._made_as = True, product_text([left._terms(), right._terms()])
     if isinstance(right.unwrap()[1], Diagonal):
         return product._settled(_scaled_facts(product, left, right, 1), None)
     return product._settled(_disc_facts(product, [part.weights for part in parts]), None)

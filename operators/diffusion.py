@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stencilfun.core import Array, Facts, Region
+from stencilfun.core.public import public, require_one_of
 from stencilfun.core.slabs import extremes
 
 from .base import number_type, on_a_grid
@@ -17,12 +18,35 @@ from .terms import Field, StencilTerm, unit
 from .weights import reweighted
 
 
+@public
 class Diffusion(SecondOrder):
-    """(1/c) div(k grad u), with k ≥ 0 given at the unknowns: a number, a field, or one an axis.
+    """The operator (1/c) div(k grad u), by finite volumes. It is negative semidefinite.
 
-    A face takes the arithmetic or harmonic `mean` of its two neighbours' k, and a boundary face
-    its one neighbour's. The `capacity` c > 0 is a number or a field, such as a heat capacity or a
-    porosity.
+    Parameters
+    ----------
+    grid : Grid
+        The unknowns and their boundary conditions.
+    k : number, field, or list of them
+        The conductivity at the unknowns, not negative. A list has one per axis. A field is an array
+        that has the grid's shape or broadcasts to it.
+    mean : {"arithmetic", "harmonic"}
+        How k is averaged on the face between two cells. Take the harmonic mean where k jumps.
+    capacity : number or field, optional
+        The heat capacity or porosity c, which is positive.
+
+    Raises
+    ------
+    ValueError
+        If k is negative, the capacity is not positive, or a field has the wrong shape or is not
+        finite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stencilfun.operators import Diffusion, Grid
+    >>> A = Diffusion(Grid(3, bc="neumann"), [1.0, 1.0, 3.0], mean="harmonic")
+    >>> A @ np.array([0.0, 0.0, 1.0])
+    array([ 0. ,  1.5, -1.5])
     """
 
     @on_a_grid
@@ -30,8 +54,7 @@ class Diffusion(SecondOrder):
         self, grid: Grid, k: ArrayLike, mean: Literal["arithmetic", "harmonic"] = "arithmetic",
         capacity: ArrayLike | None = None,
     ) -> None:  # fmt: skip
-        if mean not in ("arithmetic", "harmonic"):
-            raise ValueError(f"mean must be 'arithmetic' or 'harmonic', not {mean!r}")
+        require_one_of(mean, ("arithmetic", "harmonic"), "mean")
         per_axis = grid._fields_per_axis(k, "k")
         fields = per_axis or [grid._field(k, "k")]
         block, team = grid._block, grid.communicator
@@ -84,7 +107,7 @@ def _checked_capacity(grid: Grid, c: Array) -> Array:
 
 
 def _averaging_terms(grid: Grid, k: Array) -> list[StencilTerm]:
-    """Means formed inside the sweep, so that it streams one field and not one an axis."""
+    """Means formed inside the sweep, so that it streams one field and not one per axis."""
     own = Field.with_ghosts(k, grid._axes, (1,) * grid.ndim)
     return [
         diffusive_flux(grid, axis, side, 0.5, (own, own.shifted(unit(grid.ndim, axis, side))))

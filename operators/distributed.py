@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stencilfun.core import Array, Engine, Unchecked, as_array, whole_number
+from stencilfun.core.public import public
 from stencilfun.core.team import team_for
 from stencilfun.core.transport import Comm
 
@@ -19,15 +20,42 @@ from .partition import partition
 from .terms import Offset
 
 
+@public
 class DistributedGrid(Grid):
-    """A `Grid` of the global `shape`, split over the ranks of `comm`, an mpi4py communicator.
+    """A `Grid` that is split over MPI ranks.
 
-    This rank holds the block `local_slices`, of `local_shape`. Masks, fields, vectors, results and
-    `coordinates` are all local. Every rank must make the same calls, in the same order.
+    This rank holds the block `local_slices`, of shape `local_shape`. Masks, fields, vectors,
+    results and `coordinates` are all local. Every rank must make the same calls, in the same order.
 
-    parts: the number of blocks along each axis. By default the cuts have the least area.
-    halo: the layers copied from each neighbour. One exchange serves `halo // reach` degrees of an
-        expansion. By default 4 to 16, so as to add no more than a tenth to a large block.
+    Parameters
+    ----------
+    shape : tuple of int
+        The global shape.
+    comm : mpi4py communicator
+        The ranks that share the grid.
+    spacing, bc, mask, extent, wall
+        As for `Grid`.
+    parts : tuple of int, optional
+        The number of blocks along each axis. By default the cuts have the least area.
+    halo : int, optional
+        The layers copied from each neighbour; a deeper halo takes fewer messages. By default 4 to
+        16, so as to add no more than a tenth to a large block.
+
+    Raises
+    ------
+    ValueError
+        On every rank, if the ranks' arguments differ or the grid is too small to split.
+
+    Examples
+    --------
+    >>> from mpi4py import MPI
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import DistributedGrid, Laplacian
+    >>> grid = DistributedGrid((8, 8), MPI.COMM_WORLD, bc="periodic")
+    >>> u = sf.expmv(Laplacian(grid), np.ones(grid.local_shape)).value
+    >>> grid.gather(u, root=None).shape
+    (8, 8)
     """
 
     def __init__(
@@ -91,7 +119,7 @@ class DistributedGrid(Grid):
 
     @property
     def coordinates(self) -> tuple[Array, ...]:
-        """The positions of this rank's unknowns, one broadcastable array an axis."""
+        """The positions of this rank's unknowns, one broadcastable array per axis."""
         return self._positions(self.local_slices)
 
     def scatter(self, array: ArrayLike | None, root: int = 0) -> Array:

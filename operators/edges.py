@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from stencilfun.core import Unchecked, as_array, require_finite
+from stencilfun.core.public import require_one_of
 
 from .boundary import Condition
 
@@ -48,8 +49,7 @@ def radial_faces(
     geometry: str, lines: Sequence[Edges], faces: Sequence[Faces]
 ) -> tuple[int, list[Faces]]:
     """The power of the radius, and the conditions with the face at r = 0 insulated."""
-    if geometry not in GEOMETRIES:
-        raise ValueError(f"geometry must be one of {GEOMETRIES}, not {geometry!r}")
+    require_one_of(geometry, GEOMETRIES, "geometry")
     if geometry == "cartesian":
         return 0, list(faces)
     (names, most), (low, high) = _RADIAL_AXES[geometry], faces[0]

@@ -14,6 +14,7 @@ from stencilfun.core import Array, Engine, Facts, NullSpace, Operator, Region, S
 from stencilfun.core.arrays import as_array, working_dtype
 from stencilfun.core.matrices import Matrix, clean_csr
 from stencilfun.core.native.products import Product
+from stencilfun.core.public import public
 
 from .mass import Mass, MassEngine
 from .rearranged import Rearranged, balancing_scales
@@ -45,12 +46,34 @@ def _row_discs(K: Sparse, diagonal: Array) -> Region:
     return Region.real(lows.min(), highs.max())
 
 
+@public
 class FiniteElement(Operator):
-    """M⁻¹K. The semi-discrete equation M u' = -K u is solved by `expmv(-A, u0, t)`.
+    """The operator M⁻¹K of a stiffness and a mass matrix.
 
-    stiffness: K, sparse or dense. It need not be symmetric.
-    mass: M, Hermitian and positive definite, or the diagonal of M.
-    lumped: replace M by the diagonal matrix of its row sums, so that no solve is needed.
+    The equation Mu' = -Ku is solved by `expmv(-A, u0, t)`. Remove Dirichlet unknowns from both
+    matrices first.
+
+    Parameters
+    ----------
+    stiffness : matrix
+        K, sparse or dense. It need not be symmetric.
+    mass : matrix or array_like
+        M, Hermitian and positive definite; or its diagonal.
+    lumped : bool
+        Replace M by the diagonal matrix of its row sums, so that no solve is needed.
+
+    Raises
+    ------
+    ValueError
+        If the shapes differ, or M is not positive definite or is very ill-conditioned.
+
+    Examples
+    --------
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import FiniteElement
+    >>> A = FiniteElement([[1.0, -1.0], [-1.0, 1.0]], [1.0, 3.0])
+    >>> sf.expmv(-A, [4, 0], t=50).value.round(6)  # the mean, weighted by mass
+    array([1., 1.])
     """
 
     has_plain_inner_product = False

@@ -13,6 +13,7 @@ from stencilfun.core import Array, Engine, Facts, Matrix, NullSpace, Operator, R
 from stencilfun.core.gershgorin import ROUNDED_SYMMETRY
 from stencilfun.core.native.engine import NativeEngine
 from stencilfun.core.native.products import Product, row_product
+from stencilfun.core.public import public, require_one_of
 
 from .graph_bounds import asymmetry, largest_eigenvalue, numerical_range, without_diagonal
 from .graph_input import Graph, read_graph
@@ -44,6 +45,9 @@ class _GraphOperator(Operator):
         if undirected:
             facts = replace(facts, neglected=mismatch / 2 * facts.region.radius)
         super().__init__(W.shape[:1], W.dtype, facts, graph.adaptable)
+
+    def _domain(self) -> str:
+        return f"a graph of {self.shape[0]} nodes and {self.arcs.indptr[-1]} arcs"
 
     def _prepare(self, W: Sparse, undirected: bool) -> Facts:
         """Finish what depends on W in the engine's order, and return the bounds."""
@@ -81,14 +85,38 @@ class _GraphOperator(Operator):
         return self if hermitian else self._assembled_adjoint
 
 
+@public
 class Adjacency(_GraphOperator):
-    """W, where W[i, j] is the weight of the arc from i to j.
+    """The adjacency matrix W of a graph, where W[i, j] is the weight of the arc from i to j.
 
-    graph: a sparse or dense square matrix; a NetworkX graph; or edges, as a tuple (rows, cols) or
-        (rows, cols, weights) or as an integer array of shape (m, 2).
-    weight: the edge attribute of a NetworkX graph that holds the weight; None counts each edge 1.
-    size, directed: for edges only. By default the largest node is the last, and edges go both ways.
-    reorder: let a large graph be renumbered inside, for speed, at the cost of copying vectors.
+    `nodes` lists the labels of a vector's entries, and `index(node)` finds one.
+
+    Parameters
+    ----------
+    graph : matrix, NetworkX graph, or edges
+        Edges are a tuple (rows, cols) or (rows, cols, weights), or an integer array of shape (m,
+        2). The graph is copied.
+    weight : hashable
+        The attribute of a NetworkX edge that holds its weight. None counts each edge as 1.
+    size : int, optional
+        For edges, the number of nodes. By default the largest that they name is the last.
+    directed : bool, optional
+        For edges, whether each goes one way only. By default it goes both ways.
+    reorder : bool
+        Let a large graph be renumbered internally, for speed. Vectors stay in your order.
+
+    Raises
+    ------
+    ValueError
+        If a matrix is not square, a node is out of range, or a weight is not finite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stencilfun.operators import Adjacency
+    >>> W = Adjacency(([0, 1], [1, 2]))  # a path
+    >>> W @ np.ones(3)
+    array([1., 2., 1.])
     """
 
     def __init__(
@@ -109,21 +137,45 @@ class Adjacency(_GraphOperator):
         return self.arcs.matrix().astype(self.dtype, copy=False)
 
 
+@public
 class GraphLaplacian(_GraphOperator):
-    """L = D - W, with the row sums of W (out-degrees, loops counted once) in D.
+    """The graph Laplacian L = D - W, where D holds the row sums of W. It is positive.
 
-    normalization: "symmetric" gives D^(-1/2) L D^(-1/2), and "random-walk" D⁻¹L. The inverse of a
-        zero degree is taken as zero. Other arguments are those of `Adjacency`.
+    Heat flow is exp(-tL). On a directed graph it runs against the arcs: each node moves towards the
+    values of those that it points to. For mass that travels along the arcs, use exp(-tLᵀ), with
+    `L.T`.
+
+    Parameters
+    ----------
+    graph
+        As for `Adjacency`.
+    normalization : {None, "symmetric", "random-walk"}
+        L itself, D^(-1/2) L D^(-1/2), or D⁻¹L. The inverse of a zero degree counts as zero.
+    weight, size, directed, reorder
+        As for `Adjacency`.
+
+    Raises
+    ------
+    ValueError
+        If a weight is complex, or is negative in a normalised Laplacian.
+
+    Examples
+    --------
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import GraphLaplacian
+    >>> L = GraphLaplacian(([0], [1]), directed=True)  # 0 → 1
+    >>> sf.expmv(-L, [0, 1], t=50).value.round(6)
+    array([1., 1.])
+    >>> abs(sf.expmv(-L.T, [1, 0], t=50).value).round(6)
+    array([0., 1.])
     """
 
     def __init__(
         self, graph: object, normalization: Normalization = None, *, weight: Hashable = "weight",
         size: int | None = None, directed: bool | None = None, reorder: bool = True,
     ) -> None:  # fmt: skip
-        if normalization not in (None, "symmetric", "random-walk", "random_walk"):
-            raise ValueError(
-                f"normalization must be None, 'symmetric' or 'random-walk', not {normalization!r}"
-            )
+        if normalization != "random_walk":
+            require_one_of(normalization, (None, "symmetric", "random-walk"), "normalization")
         graph = read_graph(graph, weight, size, directed)
         if graph.matrix.dtype.kind == "c":
             raise ValueError("a graph Laplacian needs real edge weights, not complex ones")

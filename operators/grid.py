@@ -18,6 +18,7 @@ from stencilfun.core.arrays import (
     whole_number,
     working_dtype,
 )
+from stencilfun.core.public import public, require_one_of
 from stencilfun.core.team import ALONE
 
 from .boundary import Axis, Condition, Robin, face_gap, on_face, parse_conditions, varies
@@ -26,17 +27,44 @@ from .terms import Offset, along
 from .weights import inner_weights
 
 
+@public
 class Grid:
-    """1 to 4 axes of evenly spaced unknowns. `from_edges` makes cells of any widths.
+    """A box of evenly spaced unknowns, with 1 to 4 axes and their boundary conditions.
 
-    spacing: one number or one an axis. Or give `extent`, the (low, high) faces of each axis.
-    bc: "dirichlet", "neumann", "periodic" or `Robin(...)`; one for all faces, or one an axis, each
-        a value or a (low, high) pair. A Dirichlet face lies one spacing beyond the last unknown, a
-        Neumann or Robin face half a spacing.
-    mask: True inside an irregular domain. Points outside it are not unknowns, and what fields
-        and vectors hold there has no effect inside.
-    wall: "dirichlet" or "neumann", where the inside meets the outside. By default Neumann if
-        every face that is not periodic is, and otherwise Dirichlet.
+    Every entry of a grid array is an unknown. A Dirichlet face lies one spacing beyond the last
+    unknown, and a Neumann or Robin face half a spacing. `Grid.from_edges` makes cells of any
+    widths.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The unknowns along each axis.
+    spacing : float or sequence of float, optional
+        One for all axes, or one per axis. The default is 1.
+    bc : {"dirichlet", "neumann", "periodic"}, Robin, or list
+        One condition for all faces; or one per axis, each a condition or a (low, high) pair. The
+        values are zero; for others see `A.boundary_source`.
+    mask : array_like of bool, optional
+        True inside an irregular domain. What vectors and fields hold outside has no effect inside.
+    extent : pair of float, or list of pairs, optional
+        The positions of the (low, high) faces, in place of `spacing`.
+    wall : {"dirichlet", "neumann"}, optional
+        The condition where the mask ends. By default Neumann if every face that is not periodic is,
+        and otherwise Dirichlet.
+
+    Raises
+    ------
+    ValueError
+        If a spacing is not positive, a condition is unknown, only one face of an axis is periodic,
+        or the mask has the wrong shape.
+
+    Examples
+    --------
+    >>> from stencilfun.operators import Grid
+    >>> grid = Grid((3, 2), extent=(0, 1), bc=["dirichlet", "neumann"])
+    >>> x, y = grid.coordinates
+    >>> x.ravel(), y.ravel()
+    (array([0.25, 0.5 , 0.75]), array([0.25, 0.75]))
     """
 
     communicator = ALONE
@@ -66,10 +94,10 @@ class Grid:
         self.mask = None if mask is None else self._checked_mask(mask)
         closed = {face for pair in self.bc for face in pair} - {"periodic"}
         self.wall = wall or ("neumann" if closed == {"neumann"} else "dirichlet")
-        if self.wall not in ("dirichlet", "neumann"):
-            raise ValueError(f"wall must be 'dirichlet' or 'neumann', not {wall!r}")
+        require_one_of(self.wall, ("dirichlet", "neumann"), "wall")
 
     @classmethod
+    @public
     def from_edges(
         cls,
         edges: Sequence[ArrayLike] | Array,
@@ -79,11 +107,36 @@ class Grid:
         wall: str | None = None,
         geometry: Literal["cartesian", "cylindrical", "spherical"] = "cartesian",
     ) -> "Grid":
-        """Cells of any widths. Unknowns lie at their midpoints, and every face on the outer edge.
+        """A grid with cells of any widths, in Cartesian, cylindrical or spherical coordinates.
 
-        edges: one increasing array an axis, n + 1 values for n cells.
-        geometry: "cylindrical" has the axes (r) or (r, z), and "spherical" (r). A face at r = 0
+        Unknowns lie at the cells' midpoints, and every face, Dirichlet too, on the outer edge.
+
+        Parameters
+        ----------
+        edges : list of array_like
+            One increasing array per axis, with n + 1 values for n cells.
+        bc, mask, wall
+            As for `Grid`.
+        geometry : {"cartesian", "cylindrical", "spherical"}
+            Cylindrical axes are (r) or (r, z), and the spherical one is (r). A face at r = 0
             carries no flux, whatever `bc` says.
+
+        Returns
+        -------
+        Grid
+
+        Raises
+        ------
+        ValueError
+            If edges do not increase, or a radius is negative.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from stencilfun.operators import Grid
+        >>> ball = Grid.from_edges([np.linspace(0, 1, 11) ** 0.5], geometry="spherical")
+        >>> np.allclose(ball.volumes.sum(), 4 * np.pi / 3)
+        True
         """
         lines = checked_edges(edges)
         power, faces = radial_faces(geometry, lines, parse_conditions(bc, len(lines)))
@@ -141,7 +194,7 @@ class Grid:
 
     @property
     def coordinates(self) -> tuple[Array, ...]:
-        """The unknowns' positions, one broadcastable array an axis."""
+        """The unknowns' positions, one broadcastable array per axis."""
         return self._positions(self._owned)
 
     def _positions(self, window: tuple[slice, ...]) -> tuple[Array, ...]:
@@ -182,10 +235,12 @@ class Grid:
 
     def __repr__(self) -> str:
         masked = "" if self.mask is None else f", mask=..., wall={self.wall!r}"
+        faces = [face for pair in self.bc for face in pair]
+        bc = repr(faces[0] if all(face == faces[0] for face in faces) else self.bc)
         if self._has_edges:
-            cells = f"<{self.shape} cells on {self.extent}>, bc={self.bc}{masked}"
+            cells = f"<{self.shape} cells on {self.extent}>, bc={bc}{masked}"
             return f"Grid.from_edges({cells}, geometry={GEOMETRIES[self._axes[0].power]!r})"
-        return f"Grid({self.shape}, spacing={self.spacing}, bc={self.bc}{masked})"
+        return f"Grid({self.shape}, spacing={self.spacing}, bc={bc}{masked})"
 
     def __eq__(self, other: object) -> bool:
         """Equal grids take the same operators. The origin of an even grid does not count."""
@@ -273,7 +328,7 @@ class Grid:
         return None if right == -np.inf else Region(*map(float, (-left, right, -bottom, top)))
 
     def _fields_per_axis(self, values: Unchecked, name: str) -> list[Array] | None:
-        """One number or field an axis, or None if `values` is a single one."""
+        """One number or field per axis, or None if `values` is a single one."""
         if isinstance(values, np.ndarray):
             stacked = values.ndim == self.ndim + 1 or (
                 values.ndim == 1 and math.prod(self._local_shape) != len(values)

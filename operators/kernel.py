@@ -14,6 +14,7 @@ from stencilfun.core import Array, Facts, Operator, as_array, whole_number, work
 from stencilfun.core.matrices import segment_ends
 from stencilfun.core.native.compiler import require_compiler
 from stencilfun.core.native.products import Product, row_product
+from stencilfun.core.public import public
 
 from .bounds_checks import with_bounds_checks
 
@@ -57,16 +58,40 @@ def _own_copy(argument: Any, position: int) -> Any:
     return np.array(array, array.dtype.newbyteorder("="), order="C")[()]
 
 
+@public
 class Kernel(Operator):
-    """The operator with (Ax)[i] = row(x, i, *arguments).
+    """Your own operator, (Ax)[i] = row(x, i, ...), compiled into the methods' parallel loops.
 
-    row: a function that Numba can compile, already decorated or not. x is flat, in C order.
-    shape: that of the vectors; an integer or a tuple.
-    arguments: arrays, numbers or None. They are copied.
-    hermitian, spectrum: as for `as_operator`. Without them, products find out.
-    dtype: by default that of the floating-point arrays among the arguments, or else that of b.
+    The row is tried at once for every i, with bounds checks. Later products have none.
 
-    The row is tried at once on every i with bounds checks, which later calls go without.
+    Parameters
+    ----------
+    row : callable
+        A function that Numba can compile, decorated or not. Its x is flat, in C order.
+    shape : int or tuple of int
+        The shape of the vectors.
+    *arguments : array, number or None
+        Passed on to `row`. They are copied.
+    hermitian, spectrum
+        What you know, as for `as_operator`. Otherwise a few products find out.
+    dtype : dtype, optional
+        By default that of the floating-point arrays among the arguments, or else that of b.
+
+    Raises
+    ------
+    TypeError
+        If Numba cannot compile `row`.
+    ValueError
+        If `row` reads out of range, raises, gives NaN or is not linear.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stencilfun.operators import Kernel
+    >>> def reverse(x, i, factor):
+    ...     return factor * x[len(x) - 1 - i]
+    >>> Kernel(reverse, 3, 2.0) @ np.array([1.0, 2.0, 3.0])
+    array([6., 4., 2.])
     """
 
     def __init__(

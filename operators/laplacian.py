@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from stencilfun.core import Array, Facts, Region
 from stencilfun.core.nullspace import NullSpace, closed_parts
+from stencilfun.core.public import public
 
 from .base import GridOperator, on_a_grid
 from .boundary import Axis, Robin
@@ -112,11 +113,30 @@ class SecondOrder(GridOperator):
         return region if gap is None else region & Region.real(right=-gap)
 
 
+@public
 class Laplacian(SecondOrder):
-    """Δ, which is negative semidefinite.
+    """The Laplacian Δu, by central differences. It is negative semidefinite.
 
-    Orders 4 and 6 continue u past a face by reflection, odd for Dirichlet and even for Neumann.
-    They keep their order for solutions with that symmetry, as those of the heat equation have.
+    Parameters
+    ----------
+    grid : Grid
+        The unknowns and their boundary conditions.
+    order : {2, 4, 6}
+        Orders 4 and 6 continue u past a face by reflection. They keep their order for solutions
+        with that symmetry, as those of the heat equation have.
+
+    Raises
+    ------
+    ValueError
+        If a higher order is asked for with a mask, a Robin face or uneven cells.
+
+    Examples
+    --------
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> Laplacian(Grid(3)).tosparse().toarray()
+    array([[-2.,  1.,  0.],
+           [ 1., -2.,  1.],
+           [ 0.,  1., -2.]])
     """
 
     @on_a_grid

@@ -67,13 +67,14 @@ def _stencil_data(A: GridOperator) -> dict[str, Any] | None:
         "inside": A._summed_region and astuple(A._summed_region),
         "null": A._null_facts if isinstance(A, SecondOrder) else None,
         "weights": A.facts.weights,
+        "made_as": A._made_as,
         "lifts": A._lifts and tuple(_plain(A._lifts)),
     }
 
 
 def _stencil(
     kind: type[GridOperator], grid: Grid, terms: Any, bounds: Any, inside: Any, null: Any,
-    weights: Array | None = None, lifts: Any = (),
+    weights: Array | None = None, lifts: Any = (), made_as: str = "",
 ) -> Operator:  # fmt: skip
     def fields(windows: Any) -> tuple[Field, ...]:
         return tuple(map(Field._make, windows))
@@ -86,7 +87,7 @@ def _stencil(
     facts = Facts(Region(*region), tight, neglected=neglected, weights=weights)
     GridOperator.__init__(A, grid, own, np.dtype(float), True, facts)
     A._summed_region, A._null_facts = inside and Region(*inside), null
-    A._lifts = lifts and tuple(map(Lift._make, lifts))
+    A._lifts, A._made_as = lifts and tuple(map(Lift._make, lifts)), made_as
     return A
 
 

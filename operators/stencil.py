@@ -13,17 +13,39 @@ from numpy.typing import ArrayLike
 from stencilfun.core import Array, Facts, Operator, Region, Sparse
 from stencilfun.core.arrays import as_array, masked_as_nan, require_finite, working_dtype
 from stencilfun.core.native.products import Product
+from stencilfun.core.public import public
 
 from .base import GridOperator, Part, number_type, on_a_grid
 from .grid import Grid
 from .terms import MOST_REACH, Field, Offset, StencilTerm
 
 
+@public
 class Stencil(GridOperator):
-    """(Au)[i] = Σ weight·u[i + offset], from {offset: weight}; weights are numbers or fields.
+    """Any stencil, (Au)[i] = Σ weight·u[i + offset].
 
-    Beyond a Dirichlet face u is zero, and beyond a Neumann face its mirror image. The spacing is
-    not applied.
+    Beyond a Dirichlet face u is zero, and beyond a Neumann face its mirror image. The grid's
+    spacing is not applied.
+
+    Parameters
+    ----------
+    grid : Grid
+        The unknowns and their boundary conditions.
+    weights : dict
+        {offset: weight}. An offset has an integer per axis, and a weight is a number or a field.
+
+    Raises
+    ------
+    ValueError
+        If an offset has the wrong length or reaches beyond 64, or a weight is not finite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stencilfun.operators import Grid, Stencil
+    >>> A = Stencil(Grid(4, bc="periodic"), {1: 1.0, 0: -1.0})
+    >>> A @ np.array([0.0, 1.0, 4.0, 9.0])
+    array([ 1.,  3.,  5., -9.])
     """
 
     @on_a_grid
@@ -38,18 +60,39 @@ class Stencil(GridOperator):
 def _checked_offset(key: object, ndim: int) -> Offset:
     offset = key if isinstance(key, tuple) else (key,)
     if len(offset) != ndim or not all(isinstance(step, numbers.Integral) for step in offset):
-        raise ValueError(f"each offset must be {ndim} integers, one an axis, not {key!r}")
+        raise ValueError(f"each offset must be {ndim} integers, one per axis, not {key!r}")
     if max(map(abs, offset)) > MOST_REACH:
         raise ValueError(f"offset {key} reaches beyond {MOST_REACH}; use a sparse matrix instead")
     return tuple(map(int, offset))
 
 
+@public
 class Diagonal(Operator):
-    """Multiplication by `values`, entry by entry: a reaction term or a potential.
+    """Multiplication entry by entry, (Au)[i] = values[i]·u[i]: a reaction rate or a potential.
 
-    Added to a grid operator, it joins that operator's sweep; `values` may then be flat, a plain
-    number, or broadcastable to the grid. Values that are not finite, or masked, are refused when
-    the operator is used, unless they lie outside that grid's mask.
+    Added to a grid operator, it becomes part of that operator's stencil.
+
+    Parameters
+    ----------
+    values : array_like
+        In a sum with a grid operator they may be flat, a plain number, or broadcastable to the
+        grid.
+
+    Raises
+    ------
+    ValueError
+        When the operator is used, if a value inside the grid's mask is not finite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stencilfun.operators import Diagonal, Grid, Laplacian
+    >>> grid = Grid(200, extent=(-8, 8))
+    >>> (x,) = grid.coordinates
+    >>> H = -0.5 * Laplacian(grid) + Diagonal(x**2 / 2)  # a harmonic oscillator
+    >>> ground = np.exp(-(x**2) / 2)
+    >>> np.allclose(H @ ground, ground / 2, atol=1e-3)
+    True
     """
 
     _is_adopted = False

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stencilfun.core import EPS, Array, Facts, Region, Unchecked
+from stencilfun.core.public import public
 from stencilfun.core.slabs import Window, in_slabs, slabs
 
 from .base import number_type, on_a_grid
@@ -31,11 +32,34 @@ Tensor = list[list[Array]]
 _ROUNDED = 8  # in units of eps times K's trace: an asymmetry or an eigenvalue that counts as zero
 
 
+@public
 class TensorDiffusion(SecondOrder):
-    """div(K grad u), for a symmetric positive semidefinite K: a nested list of numbers or fields.
+    """The operator div(K grad u), for a full tensor K. It is symmetric and negative semidefinite.
 
     Nothing crosses a Neumann face or wall. In boundary conditions ∂u/∂n stands for the conormal
-    derivative n·K grad u / n·Kn.
+    derivative, (n·K grad u)/(n·Kn).
+
+    Parameters
+    ----------
+    grid : Grid
+        The unknowns and their boundary conditions.
+    K : nested list of numbers or fields
+        Symmetric and positive semidefinite at every point.
+
+    Raises
+    ------
+    ValueError
+        If K has the wrong shape, or is not symmetric or not semidefinite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, TensorDiffusion
+    >>> A = TensorDiffusion(Grid((9, 9), bc="neumann"), [[1, 0.9], [0.9, 1]])
+    >>> u = sf.expmv(A, np.outer(np.eye(9)[4], np.eye(9)[4])).value
+    >>> bool(u[5, 5] > u[5, 3])  # heat spreads along the diagonal
+    True
     """
 
     @on_a_grid
@@ -65,7 +89,7 @@ def _entries(grid: Grid, K: Unchecked) -> Tensor:
     if not (has_one_an_axis(K) and all(map(has_one_an_axis, K))):
         raise ValueError(
             f"K must be a nested list with {grid.ndim} rows of {grid.ndim} numbers or fields. For"
-            " one coefficient, or one an axis, use Diffusion"
+            " one coefficient, or one per axis, use Diffusion"
         )
     axes = range(grid.ndim)
     return [[grid._field(K[a][b], f"K[{a}][{b}]") for b in axes] for a in axes]

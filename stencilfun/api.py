@@ -11,6 +11,7 @@ from .core import Array, OperatorLike, Result, ScalarFunction
 from .core.arrays import result_bytes
 from .core.matrices import as_operator, for_one_call
 from .core.operator import Operator, team_of
+from .core.public import public
 from .functions import as_function
 from .method import Term
 from .options import OptionArguments, Options, as_vectors, checked_times
@@ -31,6 +32,7 @@ def each_function(
     return Sums(A, terms, Options(**options), (len(given), *axes) if several else axes)
 
 
+@public
 def funmv(
     f: ScalarFunction | Sequence[ScalarFunction],
     A: OperatorLike,
@@ -40,25 +42,73 @@ def funmv(
     out: Array | None = None,
     **options: Unpack[OptionArguments],
 ) -> Result:
-    """f(tA)b, with ‖value - f(tA)b‖₂ ≤ max(atol, rtol·‖f(tA)b‖₂).
+    """Compute f(tA)b, a function of an operator applied to a vector.
 
-    f: from `stencilfun.functions`, or any vectorised scalar function.
-    A: one of our operators, a sparse or dense matrix, a `LinearOperator`, or a callable x ↦ Ax.
-    b: of the grid's shape or flat. A block of vectors has one more axis, last.
-    A list of functions and a sequence of times each add a first axis to the value, in that order.
+    The answer satisfies ‖value - f(tA)b‖₂ ≤ max(atol, rtol·‖f(tA)b‖₂), or the call says that it
+    does not. The matrix f(tA) is never formed.
 
-    Options:
-        method: a settings object such as `Chebyshev()`; by default the library chooses.
-        rtol, atol: 1e-8 (1e-4 in single precision) and 0.
-        max_matvecs: the budget in products with A.
-        max_vectors: the budget in vectors of b's size, the result included.
-        project: drop the part of b in A's null space where f is infinite at 0.
-        progress: show a progress bar.
-        callback: called between chunks of steps with an object that has `matvecs` and `error`.
-        out: an array for the value. It may be b.
+    Parameters
+    ----------
+    f : function, or list of functions
+        One from `stencilfun.functions`, or any vectorised scalar function. A list adds a first axis
+        to the value.
+    A : operator
+        One from `stencilfun.operators`, a sparse or dense matrix, a SciPy `LinearOperator`, or a
+        callable that returns Ax.
+    b : array_like
+        Flat, or in the shape of A's grid. A block of vectors has one more axis, last.
+    t : number, or sequence of numbers
+        Real or complex. A sequence adds an axis to the value, after that of the functions.
+    out : ndarray, optional
+        Receives the value. It may be `b`, and is untouched if the call fails.
+    **options
+        Any of the following.
 
-    Raises `ConvergenceError` if the tolerance is not met, and warns with `AccuracyWarning` if
-    rounding puts it out of reach.
+    Returns
+    -------
+    Result
+        The array is its `value`; `error` and `status` say how accurate that is.
+
+    Other Parameters
+    ----------------
+    method : method, optional
+        Settings such as `Chebyshev()`. By default the library chooses.
+    rtol, atol : float
+        The tolerance. The defaults are 1e-8 (1e-4 in single precision) and 0.
+    max_matvecs : int, optional
+        The most products with A; by default 2,000,000 per vector.
+    max_vectors : int, optional
+        The most memory, in vectors of b's size, including the result.
+    project : bool
+        Where f is infinite at 0, drop the part of b that lies in A's known null space.
+    progress : bool
+        Show a progress bar.
+    callback : callable, optional
+        Called now and then with an object that has `matvecs` and `error`.
+
+    Raises
+    ------
+    ConvergenceError
+        If the tolerance is not met within the budgets, or the answer overflows.
+    ValueError
+        If f is singular on the spectrum, `method` does not suit the problem, or an input has the
+        wrong shape or is not finite.
+
+    Warns
+    -----
+    AccuracyWarning
+        If rounding errors put the tolerance out of reach.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> A = -Laplacian(Grid((20, 20)))
+    >>> b = np.ones((20, 20))
+    >>> root = sf.funmv(sf.functions.sqrt, A, b).value
+    >>> np.allclose(sf.funmv(np.sqrt, A, root).value, A @ b, atol=1e-6)
+    True
     """
     with team_of(A).agree():
         source = as_vectors(A, b, "b")
@@ -66,6 +116,7 @@ def funmv(
     return sums.once([source], out)
 
 
+@public
 def expmv(
     A: OperatorLike,
     b: ArrayLike,
@@ -74,10 +125,50 @@ def expmv(
     out: Array | None = None,
     **options: Unpack[OptionArguments],
 ) -> Result:
-    """exp(tA)b. Arguments are those of `funmv`."""
+    """Compute exp(tA)b, the solution at time t of u' = Au with u(0) = b.
+
+    Parameters
+    ----------
+    A : operator
+        One from `stencilfun.operators`, a matrix, a `LinearOperator` or a callable. `Laplacian` and
+        `Diffusion` are negative, so pass them as they are for heat flow; a `GraphLaplacian` is
+        positive, so pass -L.
+    b : array_like
+        Flat, or in the shape of A's grid. A block of vectors has one more axis, last.
+    t : number, or sequence of numbers
+        Real or complex. A sequence adds a first axis to the value.
+    out : ndarray, optional
+        Receives the value.
+    **options
+        Those of `funmv`, such as `rtol`, `atol`, `method` and `max_vectors`.
+
+    Returns
+    -------
+    Result
+        The array is its `value`.
+
+    Raises
+    ------
+    ConvergenceError
+        If the tolerance is not met, or the answer overflows.
+    ValueError
+        For the input that `funmv` refuses, such as a vector of the wrong shape or with NaN.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> grid = Grid(50, extent=(0, 1), bc="neumann")
+    >>> (x,) = grid.coordinates
+    >>> u = sf.expmv(Laplacian(grid), x, t=[0.01, 10]).value
+    >>> u.shape, np.allclose(u[1], 0.5)  # an insulated rod evens out
+    ((2, 50), True)
+    """
     return funmv(functions.exp, A, b, t, out=out, **options)
 
 
+@public
 def phimv(
     A: OperatorLike,
     b: Sequence[ArrayLike],
@@ -86,9 +177,42 @@ def phimv(
     out: Array | None = None,
     **options: Unpack[OptionArguments],
 ) -> Result:
-    """Σ_j t^j φ_j(tA) b[j], which solves u' = Au + Σ_(j≥1) t^(j-1)/(j-1)!·b[j] from u(0) = b[0].
+    """Compute Σ tʲ φⱼ(tA) b[j], the solution of u' = Au + a polynomial in time.
 
-    The vectors b[j] have one shape. Other arguments are those of `funmv`.
+    The equation is u' = Au + b[1] + t·b[2] + t²/2·b[3] + ..., with u(0) = b[0].
+
+    Parameters
+    ----------
+    A : operator
+        As for `funmv`.
+    b : list of array_like
+        Vectors of one shape.
+    t : number, or sequence of numbers
+        A sequence adds a first axis to the value.
+    out : ndarray, optional
+        Receives the value.
+    **options
+        Those of `funmv`, such as `rtol`, `atol`, `method` and `max_vectors`.
+
+    Returns
+    -------
+    Result
+        The array is its `value`.
+
+    Raises
+    ------
+    ConvergenceError
+        If the tolerance is not met, or the answer overflows.
+    ValueError
+        For the input that `funmv` refuses, such as a vector of the wrong shape or with NaN.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> u = sf.phimv([[-1.0]], [[0.0], [1.0]], t=2).value  # u' = 1 - u
+    >>> np.allclose(u, 1 - np.exp(-2))
+    True
     """
     with team_of(A).agree():
         sources = [as_vectors(A, vector, f"b[{j}]") for j, vector in enumerate(b)]
@@ -114,16 +238,48 @@ def _phi_sums(
     return Sums(A, terms, Options(**options), axes)
 
 
+@public
 def plan(
     f: ScalarFunction | Sequence[ScalarFunction],
     A: OperatorLike,
     t: ArrayLike = 1.0,
     **options: Unpack[OptionArguments],
 ) -> Plan:
-    """f(tA) as a SciPy `LinearOperator` that keeps its bounds, coefficients and workspace.
+    """Prepare f(tA) once, to apply it to many vectors.
 
-    `step @ b` is the value, and `step.apply(b, out=...)` the whole `Result`. Arguments are those of
-    `funmv`. Threads may share a plan; they take turns.
+    A plan keeps A's bounds, the coefficients and the workspace. Threads may share one; they take
+    turns.
+
+    Parameters
+    ----------
+    f, A, t
+        As for `funmv`. A callable A needs `as_operator(A, shape=...)`.
+    **options
+        Those of `funmv`, such as `rtol`, `atol`, `method` and `max_vectors`.
+
+    Returns
+    -------
+    Plan
+        A SciPy `LinearOperator`. `step @ b` is the value of f(tA)b, and `step.apply(b, out=None)`
+        the whole `Result`.
+
+    Raises
+    ------
+    ValueError
+        If f is singular on the spectrum, or `method` does not suit the problem. Applying the plan
+        raises and warns as `funmv` does.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> step = sf.plan(sf.functions.exp, Laplacian(Grid(30, bc="periodic")), t=0.1)
+    >>> u = np.eye(30)[0]
+    >>> for _ in range(100):
+    ...     u = step @ u
+    >>> print(f"{u.sum():.5f}")  # heat is conserved
+    1.00000
     """
     with team_of(A).agree():
         A = as_operator(A)

@@ -14,6 +14,7 @@ from .api import funmv
 from .core import Array, Operator, OperatorLike, ScalarFunction, Sparse, Unchecked, as_operator
 from .core.arrays import finite_number
 from .core.memory import require_memory
+from .core.public import public
 from .core.result import AccuracyWarning, ConvergenceError
 from .expansions.short_steps import ShortSteps
 from .functions.of_matrices import from_matrix_function
@@ -26,6 +27,7 @@ __all__ = ["expm_multiply", "funm_multiply_krylov"]
 _SMALL = 20_000  # entries of B, beyond which `ShortSteps` is not worth asking
 
 
+@public
 def expm_multiply(
     A: OperatorLike,
     B: Unchecked,
@@ -35,9 +37,39 @@ def expm_multiply(
     endpoint: bool | None = None,
     traceA: object = None,
 ) -> Array | Sparse:
-    """exp(A)B, or exp(tA)B for each t of `numpy.linspace(start, stop, num, endpoint)`.
+    """Compute exp(A)B, or exp(tA)B at evenly spaced times, as SciPy's function of this name does.
 
-    Arguments, shapes and types are SciPy's. `traceA` is not needed.
+    It works to full precision. `expmv` is faster where a looser tolerance will do.
+
+    Parameters
+    ----------
+    A : matrix or LinearOperator
+        Square. It needs no transpose.
+    B : array_like or sparse matrix
+        A vector or a matrix.
+    start, stop, num, endpoint : optional
+        The times, as for `numpy.linspace`. They add a first axis.
+    traceA : optional
+        Ignored.
+
+    Returns
+    -------
+    ndarray or sparse matrix
+        With SciPy's shape and type.
+
+    Raises
+    ------
+    ValueError
+        If the shapes do not fit, or an input is not finite.
+    ConvergenceError
+        If the answer overflows.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> sf.compat.expm_multiply(np.array([[0.0, 1.0], [0.0, 0.0]]), np.ones(2)).round(12)
+    array([2., 1.])
     """
     operator, dense = _operands(A, B)
     dtype = np.result_type(operator.dtype, dense.dtype)
@@ -61,6 +93,7 @@ def expm_multiply(
     return np.asmatrix(value[0]) if isinstance(B, np.matrix) else value[0]
 
 
+@public
 def funm_multiply_krylov(
     f: ScalarFunction,
     A: OperatorLike,
@@ -73,10 +106,43 @@ def funm_multiply_krylov(
     restart_every_m: int | None = None,
     max_restarts: int = 20,
 ) -> Array:
-    """f(tA)b, where f maps a dense matrix X to f(X), as `scipy.linalg.expm` does.
+    """Compute f(tA)b, as SciPy's function of this name does.
 
-    Arguments, shapes and types are SciPy's, but `rtol` is relative to the answer and is met.
-    `assume_a`, `restart_every_m` and `max_restarts` are checked, and not needed.
+    Parameters
+    ----------
+    f : callable
+        Maps a dense matrix X to f(X), as `scipy.linalg.expm` does.
+    A : matrix or LinearOperator
+        Square.
+    b : array_like
+        One vector.
+    assume_a : str
+        Checked, and then ignored: symmetry is detected.
+    t : number
+        A factor on A.
+    atol, rtol : float
+        The tolerance, which is relative to the answer and not to b.
+    restart_every_m, max_restarts : int, optional
+        Checked, and then ignored.
+
+    Returns
+    -------
+    ndarray
+
+    Raises
+    ------
+    ValueError
+        If the shapes do not fit, or f is singular on the spectrum.
+    ConvergenceError
+        If the tolerance is not met.
+
+    Examples
+    --------
+    >>> from scipy.linalg import sqrtm
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> sf.compat.funm_multiply_krylov(sqrtm, np.diag([4.0, 9.0]), np.ones(2)).round(6)
+    array([2., 3.])
     """
     if assume_a not in ("hermitian", "general", "her", "gen"):
         raise ValueError(f"{assume_a} is not a recognized matrix structure")

@@ -23,6 +23,7 @@ from .core import TINY, Array, Region, ScalarFunction, Unchecked
 from .core.arrays import as_array, finite_number, require_finite, split_block, working_dtype
 from .core.matrices import Opaque, clean_csr
 from .core.operator import Facts, inside_of
+from .core.public import public
 from .core.result import AccuracyWarning, ConvergenceError, Result, Status
 from .core.spectrum import RitzEnds
 from .driver.masks import add_outside
@@ -30,10 +31,19 @@ from .eigenvalues import extreme_eigenvalues
 from .functions.branched import Power
 from .functions.wrapped import Wrapped
 from .method import MOST_PRODUCTS, Singular, Term
-from .options import OptionArguments, Options, as_vectors, check_out, delivered, inside_part
+from .options import (
+    OptionArguments,
+    Options,
+    as_vectors,
+    check_out,
+    delivered,
+    inside_part,
+    users_stack_level,
+)
 from .sums import Sums
 
 
+@public
 def generalized_funmv(
     f: ScalarFunction,
     B: Unchecked,
@@ -43,12 +53,45 @@ def generalized_funmv(
     out: Array | None = None,
     **options: Unpack[OptionArguments],
 ) -> Result:
-    """U f(Σ) Vᴴ b, where tB = UΣVᴴ has only its nonzero singular values in Σ.
+    """Compute U f(Σ) Vᴴ b, where tB = UΣVᴴ and Σ holds the nonzero singular values.
 
-    B: a dense or sparse matrix of any shape, or a `LinearOperator` with `rmatvec`. It must have
-        full rank unless f(σ)/σ stays bounded as σ → 0.
-    Options are those of `funmv`. The tolerance refers to the final answer. Methods, products and
-    vectors refer to the smaller of BᴴB and BBᴴ.
+    Parameters
+    ----------
+    f : function
+        As for `funmv`. Odd functions, such as sinh, are the cheapest.
+    B : matrix or LinearOperator
+        Of any shape; a `LinearOperator` needs `rmatvec`. It must have full rank unless f(σ)/σ stays
+        bounded as σ → 0.
+    b : array_like
+        With an entry for each column of B.
+    t : number
+        A factor on B.
+    out : ndarray, optional
+        Receives the value.
+    **options
+        As for `funmv`. The tolerance refers to the answer, and the method and budgets to the
+        smaller of BᴴB and BBᴴ.
+
+    Returns
+    -------
+    Result
+        The array is its `value`.
+
+    Raises
+    ------
+    ConvergenceError
+        If the tolerance is not met, or the answer overflows.
+    ValueError
+        For the input that `funmv` refuses, such as a vector of the wrong shape or with NaN.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> B = np.array([[2.0, 0], [0, 1], [0, 0]])
+    >>> value = sf.generalized_funmv(np.sinh, B, [1, 1]).value
+    >>> np.allclose(value, np.sinh([2, 1, 0]))
+    True
     """
     settings, f, t = Options(**options), functions.as_function(f), finite_number(t, "t")
     given, masked = as_vectors(B, b, "b"), inside_of(B) is not None
@@ -78,7 +121,7 @@ def generalized_funmv(
             f"rounding errors and conditioning limit the accuracy to {solver.excess:.3g} times the"
             " tolerance. Loosen rtol, or set atol if the answer is small beside b",
             AccuracyWarning,
-            stacklevel=2,
+            stacklevel=users_stack_level(),
         )
     return delivered(
         Result(value, solver.error, gram.count, solver.method, solver.status), shape, out

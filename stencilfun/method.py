@@ -15,6 +15,10 @@ from .functions.base import Function, Singularity
 
 MOST_PRODUCTS = 2_000_000
 """The budget for one vector where `max_matvecs` is not given, and the highest degree."""
+CHECK_THE_SIGN = (
+    "Check the sign of A and t: heat flow is expmv(A, b, t) for a Laplacian or Diffusion, which are"
+    " negative, but expmv(-L, b, t) for a GraphLaplacian"
+)
 _MOST_SPLITS = 6  # of an array that f refuses, to find the part that it takes
 
 
@@ -251,7 +255,8 @@ def stalled(excess: float, remedy: str) -> ConvergenceError:
 def overflow() -> ConvergenceError:
     return Overflow(
         "overflow: f(tA)b is too large for this precision, or a product with A gave NaN or"
-        " infinity. For exp, use A.shift(-s) and keep the factor exp(ts) apart"
+        f" infinity. {CHECK_THE_SIGN}. If exp is meant to grow, use A.shift(-s) and keep the factor"
+        " exp(ts) apart"
     )
 
 

@@ -1,6 +1,7 @@
 """f(tA) as a reusable linear operator."""
 
 import os
+import textwrap
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property
@@ -12,14 +13,30 @@ from scipy.sparse.linalg import LinearOperator
 from .core import Array, Operator, Result
 from .core.arrays import along_axis
 from .core.operator import team_of
+from .core.public import public
 from .core.team import Team
 from .driver.bound_clenshaw import BoundClenshaw, bind_clenshaw
 from .options import as_vectors, check_out, delivered
 from .sums import Sums
 
 
+@public
 class Plan(LinearOperator):  # type: ignore[misc]
-    """f(tA) as a `LinearOperator`, made by `plan`."""
+    """The operator f(tA) that `plan` returns. It is a SciPy `LinearOperator`, and can be pickled.
+
+    Parameters
+    ----------
+    make, dtype, shape
+        For internal use; call `plan` to make one.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> step = sf.plan(sf.functions.inverse, np.diag([2.0, 4.0]))
+    >>> (step @ np.ones(2)).round(6)
+    array([0.5 , 0.25])
+    """
 
     def __init__(self, make: Callable[[], Sums], dtype: np.dtype, shape: tuple[int, int]) -> None:
         """The sums are made on first use: while a pickle loads, f and A may not be whole yet."""
@@ -39,6 +56,12 @@ class Plan(LinearOperator):  # type: ignore[misc]
                 prepared.solver()
         return cls(lambda: sums, dtype, A.shape)
 
+    def __repr__(self) -> str:
+        terms = [row[0] for row in self._sums.terms]
+        names = ", ".join(dict.fromkeys(term.f.name for term in terms))
+        times = ", ".join(dict.fromkeys(f"{term.t:g}" for term in terms))
+        return f"<Plan of {names} at t = {textwrap.shorten(times, 60)} for {self._sums.A!r}>"
+
     @cached_property
     def _sums(self) -> Sums:
         return self._make()
@@ -47,8 +70,36 @@ class Plan(LinearOperator):  # type: ignore[misc]
     def communicator(self) -> Team:
         return team_of(self._sums.A)
 
+    @public
     def apply(self, b: ArrayLike, *, out: Array | None = None) -> Result:
-        """f(tA)b with its error and cost, as `funmv` returns it."""
+        """Compute f(tA)b, with its error and cost.
+
+        Parameters
+        ----------
+        b : array_like
+            As for `funmv`.
+        out : ndarray, optional
+            Receives the value.
+
+        Returns
+        -------
+        Result
+
+        Raises
+        ------
+        ConvergenceError
+            If the tolerance is not met, or the answer overflows.
+        ValueError
+            For the input that `funmv` refuses, such as a vector of the wrong shape or with NaN.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import stencilfun as sf
+        >>> step, u = sf.plan(np.exp, -np.eye(2)), np.ones(2)
+        >>> step.apply(u, out=u).value is u
+        True
+        """
         with self.communicator.agree():
             vector = as_vectors(self._sums.A, b, "b")
         bound = self._bound_clenshaw(vector.dtype)

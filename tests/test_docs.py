@@ -1,6 +1,11 @@
 """The code in the manual runs, and its links lead somewhere."""
 
+import contextlib
+import doctest
+import functools
+import io
 import re
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -12,30 +17,56 @@ from stencilfun.operators import Advection, Grid
 ROOT = Path(__file__).parents[1]
 
 
-def run_page(name, **names):
-    scope = {"np": np, "sf": sf, "__name__": __name__, **names}
-    text = (ROOT / "docs" / name).read_text("utf-8")
-    for block in re.findall(r"```python\n(.*?)```", text, re.S):
-        exec(block, scope)
+PAGES = sorted(page.name for page in ROOT.glob("docs/*.md"))
+
+
+@functools.cache
+def run_page(name):
+    """Its Python blocks in one fresh scope. A block of text after one is what that must print."""
+    scope, text = {"__name__": __name__}, (ROOT / "docs" / name).read_text("utf-8")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for code, shown in re.findall(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", text, re.S):
+            with contextlib.redirect_stdout(io.StringIO()) as printed:
+                exec(code, scope)
+            if shown:
+                assert doctest.OutputChecker().check_output(
+                    shown, printed.getvalue(), doctest.ELLIPSIS
+                ), printed.getvalue()
     return scope
 
 
+def on_one_worker(name):
+    return pytest.mark.xdist_group(name)
+
+
+# test_mpi.py runs that page on several ranks.
+@pytest.mark.parametrize(
+    "page", [pytest.param(name, marks=on_one_worker(name)) for name in PAGES if name != "mpi.md"]
+)
+def test_the_code_runs(page):
+    run_page(page)
+
+
+@on_one_worker("operators.md")
 def test_the_operators_page():
-    u = run_page("operators.md", u0=np.zeros((64, 64)))["u"]
+    u = run_page("operators.md")["u"]
     assert 0.9 < u[0].mean() < 1 and 0 < u[-1].mean() < 0.1
 
 
+@on_one_worker("equations.md")
 def test_the_equations_page():
     scope = run_page("equations.md")
     assert np.isclose(scope["heat"][0], scope["heat"][1], rtol=1e-8)
     assert scope["p"].min() > -1e-9 and np.isclose(scope["p"].sum(), scope["p0"].sum(), rtol=1e-8)
 
 
+@on_one_worker("stiff.md")
 def test_the_stiff_page():
     result = run_page("stiff.md")["result"]
     assert (result.method, result.status) == (sf.RationalKrylov("multigrid"), "bound")
 
 
+@on_one_worker("architecture.md")
 def test_a_new_operator_works_with_old_methods_and_the_reverse():
     scope, grid = run_page("architecture.md"), Grid((5, 6), spacing=0.5)
     A, same, b = scope["Derivative"](grid, 1), Advection(grid, (0, -1)), np.arange(30.0)
@@ -50,3 +81,9 @@ def test_a_new_operator_works_with_old_methods_and_the_reverse():
 def test_links(page):
     targets = re.findall(r"\]\(([\w./-]+\.\w+)[)#]", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_gallery_shows_every_example():
+    page = (ROOT / "docs" / "gallery.md").read_text("utf-8")
+    for name in (script.stem for script in ROOT.glob("examples/*.py")):
+        assert f"examples/{name}.py" in page and f"images/{name.replace('_', '-')}.png" in page

@@ -106,3 +106,23 @@ def test_eigenvalues_that_are_too_rough_are_not_used():
 def test_a_power_of_an_operator_that_is_not_dissipative_is_refused():
     with pytest.raises(ValueError, match="singular"):
         integrate(Laplacian(Grid(9)).shift(1), None, (0, 1), noise(9), alpha=0.5)
+
+
+@pytest.mark.parametrize(("dtype", "end"), [(float, 33), (np.float32, 15)])
+def test_no_noise_starts_a_front_of_its_own(dtype, end):
+    """Ahead of Fisher's front u is far below rounding level, and would grow by e^t."""
+    grid = Grid(1000, 0.4, bc="neumann")
+    L, u0 = Laplacian(grid), (grid.coordinates[0] < 5).astype(dtype)
+
+    def logistic(t, u):
+        return u * (1 - u)
+
+    u = integrate(L, logistic, (0, end), u0, rtol=1e-5).u[-1]
+    assert relative_error(u, explicit(L.tosparse(), logistic, [0, end], 1.0 * u0)[-1]) < 1e-3
+    assert abs(u[500:]).max() < 1e-20
+
+
+def test_nodal_planes_are_no_reason_to_leave_the_eigenbasis():
+    grid = Grid((64, 72), extent=(0, 2 * np.pi), bc="periodic")
+    x, y = grid.coordinates
+    assert integrate(Laplacian(grid), cubic, (0, 2), np.sin(x) * np.sin(y), dt=1).matvecs == 0

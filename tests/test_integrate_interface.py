@@ -203,10 +203,22 @@ def test_boundary_values_that_depend_on_the_coordinates(shape):
     grid = Grid(shape, extent=[(1, 2)] * len(shape))
     linear = [lambda x: 2 * x, lambda x, y: 2 * x - y, lambda x, y, z: x + y + z][len(shape) - 1]
     L, u0 = Laplacian(grid), linear(*grid.coordinates)
-    assert relative_error(integrate(L, None, (0, 1), u0, boundary=linear).u[-1], u0) < 1e-9
+    steady = linear if len(shape) > 1 else (linear, linear)
+    assert relative_error(integrate(L, None, (0, 1), u0, boundary=steady).u[-1], u0) < 1e-9
 
     def moving(t):
         return lambda *point: (1 + t) * linear(*point)
 
     run = integrate(L, lambda t, u: u0, (0, 1), u0, boundary=moving)
     assert relative_error(run.u[-1], 2 * u0) < 1e-6
+
+
+def test_a_function_of_one_argument_is_one_of_time():
+    def solve(boundary):
+        return integrate(Laplacian(Grid(5)), None, (0, 1), np.zeros(5), boundary=boundary).u
+
+    expected = solve(lambda t: np.sin(t))
+    assert np.array_equal(solve(np.sin), expected)
+    with pytest.warns(UserWarning, match="taken for one of time") as caught:
+        assert np.array_equal(solve(lambda x: np.sin(x)), expected)
+    assert caught[0].filename == __file__

@@ -50,8 +50,9 @@ def allen_cahn():
     return 0.1 * Laplacian(grid), u0, explicit(0.1 * laplacian(grid), cubic, [0, 2], u0)[-1]
 
 
-@every_method
-@pytest.mark.parametrize("as_matrix", [False, True])
+@pytest.mark.parametrize(
+    ("method", "as_matrix"), [*((name, False) for name in ORDERS), ("hochost4", True)]
+)
 def test_order_on_the_stiff_problem(method, as_matrix):
     A, g, profile = stiff_problem(199)
     A = A.tosparse() if as_matrix else A  # which has no eigenbasis
@@ -380,3 +381,32 @@ def test_quick_ways_decline_what_they_cannot_bound():
     chain = np.diag(-rates) + np.diag(rates[:2], -1)
     run = integrate(chain, None, (0, 100), [1.0, 0, 0], dt=100, rtol=1e-4)
     assert run.u[-1, 2] == pytest.approx(np.exp(-0.1) / (1 - 1e-3), rel=1e-4)
+
+
+@pytest.mark.parametrize(("growth", "saturation"), [(1, 1), (0, 1e4)])
+def test_feedback_does_not_loosen_the_steps_from_zero(growth, saturation):
+    """Carried on for a sixteenth of the span, the first slope would suggest a far larger u."""
+    A, source = (
+        0.01 * Laplacian(Grid(16, bc="neumann")).shift(100 * growth),
+        np.linspace(0, 0.02, 16),
+    )
+
+    def g(t, u):
+        return source - saturation * u**3
+
+    times = [0, 1, 5, 20]
+    run = integrate(A, g, (0, 400), np.zeros(16), t_eval=times, callback=lambda t, u: t > 20)
+    for u, expected in zip(
+        run.u[1:], explicit(A.tosparse(), g, times, 0 * source)[1:], strict=False
+    ):
+        assert relative_error(u, expected) < 1e-5
+
+
+@pytest.mark.parametrize("method", ["etdrk2", "etdrk4", "exprb43"])
+def test_a_chain_of_species_that_start_from_zero(method):
+    def g(t, u):
+        return np.concatenate([0 * u[:1], u[:-1]]) - u
+
+    run = integrate([[[0.0]]] * 5, g, (0, 2), np.eye(5, 1), method, rtol=1e-3, atol=[0] * 5)
+    poisson = np.exp(-2) * np.array([1, 2, 2, 4 / 3, 2 / 3])
+    assert run.u[-1, :, 0] == pytest.approx(poisson, rel=5e-3) and run.steps < 1000

@@ -3,6 +3,7 @@
 import gc
 import pickle
 import re
+import signal
 import tracemalloc
 
 import numpy as np
@@ -147,13 +148,23 @@ def large_run(name):
         "differences": (D, cubic, u0, {"method": "exprb32"}),
         "advection": (D + Advection(grid, [1, 1, 0]), g, u0, {}),
         "eigenbasis": (Laplacian(grid), g, u0, {"alpha": 0.7}),
+        "fractional": (D, g, u0, {"alpha": 0.9}),
         "species": ([D, D], pointwise(brusselator), np.array([u0, u0]), {"method": "exprb32"}),
     }[name]
 
 
 @pytest.mark.parametrize(
     "name",
-    ["pointwise", "NumPy", "Rosenbrock", "differences", "advection", "eigenbasis", "species"],
+    [
+        "pointwise",
+        "NumPy",
+        "Rosenbrock",
+        "differences",
+        "advection",
+        "eigenbasis",
+        "fractional",
+        "species",
+    ],
 )
 def test_the_least_budget_that_is_accepted_is_kept(name):
     operator, g, u0, options = large_run(name)
@@ -185,3 +196,32 @@ def test_no_step_waits_for_the_garbage_collector(solver):
         assert not any(isinstance(own, Coupled) for own in gc.get_objects())
     finally:
         gc.enable()
+
+
+def test_stops_in_single_precision():
+    edges = np.array([0.7, 0.701], np.float32)
+    run = integrate(
+        [[0.0]], lambda t, u: edges[0] <= t <= edges[1], (0, 1), [1], dt=0.3, t_stops=edges
+    )
+    assert run.u[-1, 0] == pytest.approx(1.001, rel=1e-6)
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="there are no timed signals")
+def test_ctrl_c_at_any_moment_leaves_the_trajectory():
+    grid = Grid((80, 70))
+    D, u0 = Diffusion(grid, 1 + RNG.random(grid.shape)), RNG.random(grid.shape)
+    g = pointwise(lambda t, u: np.sin(t + np.exp(np.cos(u))))
+
+    def arm(t, u):
+        if t < 0.015:
+            signal.setitimer(signal.ITIMER_REAL, RNG.uniform(1e-4, 3e-3))
+
+    former = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        for _ in range(40):
+            with pytest.raises(KeyboardInterrupt) as caught:
+                integrate(D, g, (0, 50), u0, dt=0.01, callback=arm)
+            assert np.isfinite(caught.value.result.u).all()
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, former)

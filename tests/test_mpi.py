@@ -78,9 +78,9 @@ def test_the_script_in_the_docs(tmp_path):
 
 
 @needs_mpi
-def test_the_example():
-    done = launch(2, TESTS.parent / "examples" / "distributed_heat.py", "24")
-    assert done.returncode == 0, done.stderr[-3000:]
+def test_the_example(tmp_path):
+    done = launch(2, TESTS.parent / "examples" / "distributed_heat.py", "24", tmp_path / "u.png")
+    assert done.returncode == 0 and (tmp_path / "u.png").exists(), done.stderr[-3000:]
     heats = [float(number) for number in re.findall(r"heat (\S+)", done.stdout)]
     assert len(heats) > 2 and heats == pytest.approx([heats[0]] * len(heats), rel=1e-7)
 

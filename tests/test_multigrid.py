@@ -226,7 +226,7 @@ REFUSED = {
 @pytest.mark.parametrize("reason", REFUSED)
 def test_other_operators_are_refused_by_name(reason):
     A = REFUSED[reason]()
-    with pytest.raises(ValueError, match=f"multigrid cannot serve.*{reason}.*'direct'"):
+    with pytest.raises(ValueError, match=f"multigrid cannot handle.*{reason}.*'direct'"):
         sf.expmv(A, np.ones(A.shape[0]), method=MULTIGRID)
 
 

@@ -180,3 +180,24 @@ def test_the_users_floating_point_settings_do_not_trip_a_call():
     A = Laplacian(Grid(900))
     with np.errstate(under="raise"):
         assert sf.expmv(A, np.eye(1, 900)[0], 400, method=sf.Restarted(10)).value[0] > 0
+
+
+@pytest.mark.parametrize("as_matrix", [False, True])
+def test_an_answer_that_single_precision_spoils_is_made_in_double(as_matrix):
+    L = sf.operators.Laplacian(sf.operators.Grid(300))
+    b, matrix = np.random.default_rng(0).random(300, np.float32), L.tosparse().astype(np.float32)
+    result = sf.expmv(matrix if as_matrix else L, b, 2e4, rtol=1e-6)
+    values, vectors = np.linalg.eigh(L.tosparse().toarray())
+    error = np.linalg.norm(result.value - vectors @ (np.exp(2e4 * values) * (b @ vectors)))
+    assert result.value.dtype == np.float32
+    assert error <= result.error <= 1e-6 * np.linalg.norm(result.value)
+    with pytest.warns(sf.AccuracyWarning):  # a budget or a named method rules it out
+        sf.expmv(L, b, 2e4, rtol=1e-6, max_vectors=9)
+
+
+def test_log_is_refused_at_an_eigenvalue_zero_that_b_hardly_shows():
+    """log of a Ritz value at rounding level is only -30, so the answer would look fine."""
+    A = np.diag(np.geomspace(0.06, 170, 300)) + np.diag(np.full(299, 0.01), 1)
+    A[0, 0], b = 0, np.r_[0.1, np.ones(299)]
+    with pytest.raises(ValueError, match="singular"):
+        sf.funmv(np.log, A, b, rtol=1e-3, method=sf.RationalKrylov())

@@ -1,9 +1,7 @@
 import runpy
 from pathlib import Path
 
-import numpy as np
 import pytest
-from test_docs import run_page
 
 image = pytest.importorskip("matplotlib.image")
 
@@ -20,6 +18,7 @@ def test_an_example_saves_its_picture(name, size, tmp_path):
     assert (abs(red - blue) > 0.05).mean() > 0.02  # there is colour, not only axes
 
 
-@pytest.mark.parametrize("page", ["integrators.md", "fractional.md"])
-def test_the_code_in_the_manual_runs(page):
-    assert np.isfinite(run_page(page)["solution"].u).all()
+def test_the_hot_plate_gives_the_published_time(tmp_path):
+    script = Path(__file__).parents[1] / "examples" / "hot_plate.py"
+    time = runpy.run_path(script)["main"](tmp_path / "picture.png")
+    assert time == pytest.approx(0.4240113870336884, abs=1e-11)

@@ -147,3 +147,12 @@ def test_what_is_no_function_or_no_field_is_refused_at_once():
         pointwise(np.sin)
     with pytest.raises(TypeError, match="field 1 of pointwise must hold numbers"):
         pointwise(cubic, "rate")
+
+
+def test_default_arguments_and_arrays_that_numba_takes_by_address(monkeypatch):
+    g = pointwise(lambda t, u, factor=3.0: factor * RATES[1] * u)
+    for _ in range(2):
+        table = np.ones((2, 2))
+        monkeypatch.setitem(globals(), "RATES", table[:, 0])
+        assert g(0, np.ones(2)).tolist() == [3, 3]
+        table *= 2

@@ -17,6 +17,7 @@ from .native.compiler import inner_kernel
 from .native.products import Product, row_product
 from .nullspace import NullSpace, constant_null_space
 from .operator import Facts, Operator
+from .public import public
 from .region import Region
 from .team import Team
 from .types import Array, OperatorLike, ScalarFunction, Sparse, Unchecked
@@ -185,7 +186,7 @@ def _adapt(A: Unchecked, shape: tuple[int, ...] | None) -> Operator:
         _require_square(A.shape)
         if _spans_ranks(A):
             raise ValueError(
-                "products, powers and plans of operators on a DistributedGrid cannot serve as A;"
+                "products, powers and plans of operators on a DistributedGrid cannot be used as A;"
                 " write the product as a Stencil, or fold it into f"
             )
         return Opaque(A, A.shape[:1], A.dtype)
@@ -199,6 +200,7 @@ def _adapt(A: Unchecked, shape: tuple[int, ...] | None) -> Operator:
     return Opaque(A, shape, None)
 
 
+@public
 def as_operator(
     A: OperatorLike,
     *,
@@ -206,10 +208,40 @@ def as_operator(
     spectrum: tuple[complex, complex] | None = None,
     shape: int | tuple[int, ...] | None = None,
 ) -> Any:
-    """A as one of our operators, with what the user knows attached.
+    """Turn a matrix or a callable into an operator, with what you know of it attached.
 
-    `hermitian` and `spectrum`, the ends of a segment that holds the eigenvalues, are checked when
-    they are used. `shape` is that of the vectors which a callable takes.
+    A matrix is copied and its bounds are found once, which pays over many calls. Claims are checked
+    when they are used, so a false one gives the right answer or an error.
+
+    Parameters
+    ----------
+    A : operator
+        A sparse or dense matrix, a `LinearOperator`, a callable that returns Ax, or one from
+        `stencilfun.operators`.
+    hermitian : bool, optional
+        Whether A is Hermitian. By default its entries or a few products tell.
+    spectrum : pair of numbers, optional
+        The ends of a line segment that holds the eigenvalues.
+    shape : int or tuple of int, optional
+        The shape of the vectors that a callable takes.
+
+    Returns
+    -------
+    Operator
+        It can be scaled, shifted and added to others.
+
+    Raises
+    ------
+    ValueError
+        If A is not square or not finite, or a claim contradicts its entries.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> A = sf.as_operator(lambda x: np.roll(x, 1, axis=0) - x, shape=(4, 3))
+    >>> sf.expmv(A, np.ones((4, 3))).value.shape
+    (4, 3)
     """
     if spectrum is not None:
         spectrum = segment_ends(spectrum, "spectrum")

@@ -17,6 +17,7 @@ CACHE_LINE, _PAGE = 64, 4096
 _staggers = itertools.count(0, 9 * CACHE_LINE)
 _PROCESS = Path("/proc/self")
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
+_MOST_POOLED = 32
 _SMALL_REQUEST = 2**24  # bytes, for which it is not worth asking what the process already holds
 
 
@@ -88,28 +89,35 @@ def aligned_zeros(size: int, dtype: DTypeLike) -> Array:
 
 
 class _Lease:
-    """The base of one array and of all its views. Its memory goes back when the last has gone."""
+    """The base of one array and of all its views, which therefore lives as long as any of them."""
 
-    def __init__(self, memory: Array, pool: "Pool") -> None:
-        self._memory, self._pool = memory, weakref.ref(pool)
-        self.__array_interface__ = memory.__array_interface__
-
-    def __del__(self) -> None:
-        if (pool := self._pool()) is not None:
-            pool.free.append(self._memory)
+    def __init__(self, memory: Array) -> None:
+        self._memory, self.__array_interface__ = memory, memory.__array_interface__
 
 
 class Pool:
-    """Flat arrays of one size, to use again: fresh pages cost more than a pass over them."""
+    """Flat arrays of one size, to use again: fresh pages cost more than a pass over them.
+
+    No code runs when one is given up, since a Ctrl-C that came during a finaliser would be lost.
+    """
 
     def __init__(self, size: int, dtype: DTypeLike) -> None:
         self._size, self._dtype = size, dtype
-        self.free: list[Array] = []
+        self._lent: list[tuple[weakref.ref[_Lease], Array]] = []
 
     def take(self) -> Array:
         """Of arbitrary content."""
-        memory = self.free.pop() if self.free else _aligned(np.empty, self._size, self._dtype)
-        return np.asarray(_Lease(memory, self))
+        free = next((k for k, (lease, _) in enumerate(self._lent) if lease() is None), None)
+        memory = (
+            _aligned(np.empty, self._size, self._dtype) if free is None else self._lent.pop(free)[1]
+        )
+        lease = _Lease(memory)
+        self._lent.insert(0, (weakref.ref(lease), memory))
+        del self._lent[_MOST_POOLED:]  # those that are kept for good
+        return np.asarray(lease)
+
+    def clear(self) -> None:
+        self._lent.clear()
 
 
 def _aligned(allocate: Callable[..., Array], size: int, dtype: DTypeLike) -> Array:

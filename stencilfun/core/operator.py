@@ -25,7 +25,9 @@ from .engine import Engine, Layout
 from .medium import Medium, NoMedium
 from .native.engine import HostEngine, NativeEngine
 from .native.products import Product
+from .notation import product_text, sum_text
 from .nullspace import NullSpace
+from .public import public
 from .region import Region
 from .team import ALONE, Team
 from .types import Array, OperatorLike, Sparse, Unchecked
@@ -58,11 +60,25 @@ class Facts:
         return Facts(region, self.tight, ends, hermitian, abs(scale) * self.neglected, self.weights)
 
 
+@public
 class Operator(LinearOperator):  # type: ignore[misc]
-    """A square operator that the methods can use.
+    """What all operators share. Each is a square SciPy `LinearOperator`.
 
-    A subclass states its `facts`, and supplies `products` (compiled) or `apply` (Python).
-    `adaptable` operators are built from Python numbers alone and take the precision of b.
+    `A @ u` takes a flat or a grid-shaped vector. `c * A`, `-A`, `A + B`, `A.shift(s)` and `A.H` are
+    operators again, and so are `A @ B` and `A ** n` on one grid.
+
+    Parameters
+    ----------
+    vector_shape, dtype, facts, adaptable
+        For subclasses, which also supply `products` (compiled) or `apply` (in Python). An
+        `adaptable` operator is built from Python numbers alone, and takes the precision of b.
+
+    Examples
+    --------
+    >>> from stencilfun.operators import Diagonal, Grid, Laplacian
+    >>> L = Laplacian(Grid((8, 8)))
+    >>> (0.5 * L + Diagonal(2.0)).shift(-1)
+    <0.5 * Laplacian + Diagonal - I on Grid((8, 8), spacing=(1.0, 1.0), bc='dirichlet'), float64>
     """
 
     has_plain_inner_product = True
@@ -71,6 +87,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
     """Whether A is a stencil on a `grid`: it has a `boundary_source`, and bounds that are close."""
     _is_product = False
     """Whether it is a stencil that was made from `A @ B`, whose bounds may be loose."""
+    _made_as = ""
     may_be_nonlinear = True
     """Whether, if A has no bounds, its products must be tried for linearity and precision."""
     adapt: ClassVar[Callable[[OperatorLike], "Operator"]]
@@ -96,6 +113,16 @@ class Operator(LinearOperator):  # type: ignore[misc]
         clone = object.__new__(type(self))  # pickling's way would build it again
         clone.__dict__.update(self.__dict__)
         return clone
+
+    def __repr__(self) -> str:
+        return f"<{self._terms()} on {self._domain()}, {self.dtype}>"
+
+    def _terms(self) -> str:
+        """How it was made from the public operators."""
+        return self._made_as or type(self).__name__
+
+    def _domain(self) -> str:
+        return f"vectors of shape {self.vector_shape}"
 
     # The contract
 
@@ -135,7 +162,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return np.zeros(())
 
     def axis_matrices(self) -> list[Sparse] | None:
-        """Sparse matrices, one an axis of `vector_shape`, if A is their Kronecker sum."""
+        """Sparse matrices, one per axis of `vector_shape`, if A is their Kronecker sum."""
         return None
 
     def medium(self, layout: Layout) -> Medium:
@@ -153,14 +180,55 @@ class Operator(LinearOperator):  # type: ignore[misc]
     # For users
 
     def tosparse(self) -> Sparse:
-        """The matrix, as a SciPy CSR array. By default this takes one product per column."""
+        """Assemble the matrix, which acts on vectors flattened in C order.
+
+        For a callable or a `Kernel` this takes one product per column.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+
+        Raises
+        ------
+        ValueError
+            If the operator is spread over several MPI ranks.
+
+        Examples
+        --------
+        >>> from stencilfun.operators import Grid, Laplacian
+        >>> Laplacian(Grid((10, 10))).tosparse().nnz
+        460
+        """
         size = self.shape[0]
         units = (np.eye(1, size, j, self.dtype)[0] for j in range(size))
         columns = [scipy.sparse.csr_array(self.apply(unit)[None]) for unit in units]
         return scipy.sparse.vstack(columns).T.tocsr()
 
+    @public
     def shift(self, s: complex) -> "Operator":
-        """A + sI."""
+        """The operator A + sI, at no extra cost per product.
+
+        Parameters
+        ----------
+        s : number
+            Real or complex.
+
+        Returns
+        -------
+        Operator
+
+        Raises
+        ------
+        ValueError
+            If s is not finite.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from stencilfun.operators import Grid, Laplacian
+        >>> Laplacian(Grid(2)).shift(2) @ np.array([1.0, 3.0])
+        array([3., 1.])
+        """
         return Affine(self, 1.0, finite_number(s, "the shift"))
 
     # SciPy's interface
@@ -257,6 +325,12 @@ class Affine(Operator):
         self.has_plain_inner_product, self.is_stencil = A.has_plain_inner_product, A.is_stencil
         self.communicator, self.may_be_nonlinear = A.communicator, A.may_be_nonlinear
 
+    def _terms(self) -> str:
+        return sum_text([(self.scale, self.base._terms()), (self.offset, "I")])
+
+    def _domain(self) -> str:
+        return self.base._domain()
+
     def unwrap(self) -> tuple[complex, Operator, complex]:
         return self.scale, self.base, self.offset
 
@@ -333,6 +407,9 @@ class OperatorSum(Operator):
             adaptable,
         )
 
+    def _terms(self) -> str:
+        return sum_text([(weight, A._terms()) for weight, A in self.terms])
+
     def products(self, dtype: np.dtype) -> list[Product] | None:
         products = []
         for weight, A in self.terms:
@@ -361,6 +438,9 @@ class Chain(Operator):
         self._factors = factors
         dtype, adaptable = sum_type([(1.0, A) for A in factors])
         super().__init__(factors[0].vector_shape, dtype, facts, adaptable)
+
+    def _terms(self) -> str:
+        return product_text(A._terms() for A in self._factors)
 
     def apply(self, x: Array) -> Array:
         for A in self._factors[::-1]:

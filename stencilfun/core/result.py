@@ -1,14 +1,30 @@
 """What a call returns, and how it says that something went wrong."""
 
-from dataclasses import dataclass
+import textwrap
+from dataclasses import dataclass, fields, is_dataclass
 from enum import StrEnum
 from typing import Any
 
+from .public import public
 from .types import Array
 
 
 class Status(StrEnum):
-    """What `Result.error` is worth, from best to worst."""
+    """What `Result.error` is, from best to worst. Each member equals its name in lower case.
+
+    BOUND is a proved bound on the truncation error, plus an allowance for rounding. ESTIMATE comes
+    from the same formulas where theory gives no bound. UNCHECKED means that a fixed degree switched
+    error control off. FAILED marks the partial result of a `ConvergenceError`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> result = sf.expmv(Laplacian(Grid(100)), np.ones(100), method=sf.Chebyshev(degree=5))
+    >>> result.status == sf.Status.UNCHECKED == "unchecked"
+    True
+    """
 
     BOUND = "bound"
     """A bound on the truncation error, plus an allowance for rounding."""
@@ -24,22 +40,77 @@ class Status(StrEnum):
         return max(statuses, key=list(cls).index, default=cls.BOUND)
 
 
+@public
 @dataclass(frozen=True, eq=False)
 class Result:
-    """An answer and its pedigree."""
+    """The answer of `funmv` and its relatives, with its accuracy and cost.
+
+    Attributes
+    ----------
+    value : ndarray
+        The answer, in the shape of b, after any axes for functions and times.
+    error : float
+        The absolute error in the 2-norm, over all of `value`, including rounding.
+    matvecs : int
+        Products with A, including those spent on estimating its spectrum.
+    method : method
+        The settings of the method that ran.
+    status : Status
+        Whether `error` is a bound or an estimate.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> result = sf.expmv(Laplacian(Grid(100)), np.ones(100))
+    >>> print(result.status, result.error < 1e-8 * np.linalg.norm(result.value))
+    bound True
+    """
 
     value: Array
     error: float
-    """The absolute error in the 2-norm, taken over all of `value`."""
     matvecs: int
-    """Products with A, those spent on estimating its spectrum included."""
     method: Any
-    """The settings object of the method that ran."""
     status: Status
 
+    def __repr__(self) -> str:
+        facts = f"status={str(self.status)!r}, error={self.error:.2g}, matvecs={self.matvecs}"
+        array = textwrap.indent(repr(self.value), " " * len("Result(value=")).lstrip()
+        return f"Result({facts}, method={settings_text(self.method)},\n       value={array})"
 
+
+def settings_text(settings: Any) -> str:
+    """A dataclass as one would write it, without the fields that have their defaults."""
+    if not is_dataclass(settings):
+        return repr(settings)
+    values = ((own, getattr(settings, own.name)) for own in fields(settings))
+    given = (f"{own.name}={value!r}" for own, value in values if value != own.default)
+    return f"{type(settings).__name__}({', '.join(given)})"
+
+
+@public
 class ConvergenceError(RuntimeError):
-    """The tolerance was not met. `result` holds what had been reached."""
+    """The tolerance was not met. The message says why, and what to try.
+
+    Parameters
+    ----------
+    message : str
+        The reason.
+    result : Result or Trajectory, optional
+        What had been reached; it is kept as the attribute `result`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> try:
+    ...     sf.expmv(Laplacian(Grid(1000)), np.ones(1000), t=100, max_matvecs=10)
+    ... except sf.ConvergenceError as failure:
+    ...     print(failure.result.status)
+    failed
+    """
 
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
@@ -62,4 +133,18 @@ def not_finite() -> Overflow:
 
 
 class AccuracyWarning(UserWarning):
-    """Rounding or conditioning puts the tolerance out of reach; the best answer is returned."""
+    """Rounding or conditioning puts the tolerance out of reach, so the best answer is returned.
+
+    Loosen `rtol`, or set `atol` if the answer is far smaller than b.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     result = sf.expmv(Laplacian(Grid(100)), np.ones(100), rtol=1e-17)
+    >>> caught[0].category is sf.AccuracyWarning
+    True
+    """

@@ -290,19 +290,25 @@ class InTurn(Solver):
         return outcome._replace(method=outcome.method or method).with_norms(engine, values)
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
-        engine, patience = self.problem.engine, math.inf
+        engine, patience, longest = self.problem.engine, math.inf, 0
         failure: Exception | None = None
         misses: dict[Method, float] = {}
         held: Outcome | None = None  # of the best miss, while `values` still hold it
         for choice in self.choices:
             if choice.method in misses:
                 continue
+            if misses and engine.remaining <= longest:
+                break
             if failure or misses:
                 clear(values)
                 engine.release()
             held, best = None, min(misses.values(), default=math.inf)
             try:
-                products = min(choice.trial, patience)
+                # Enough must be left to make the best answer again.
+                products = min(
+                    choice.trial, patience, engine.remaining - longest if misses else math.inf
+                )
+                former = engine.matvecs
                 outcome = self._attempt(choice.method, sources, values, tol, products)
             except (ConvergenceError, ValueError) as error:
                 # An earlier answer outlasts a later method's trouble, if it can be made again.
@@ -314,7 +320,8 @@ class InTurn(Solver):
                 excess = outcome.excess(tol, _BEYOND_IMPROVING * engine.eps)
                 if excess <= 1:
                     return outcome
-                patience = patience if misses else choice.patience
+                longest = max(longest, engine.matvecs - former)
+                patience = min(patience, _PATIENCE * longest) if misses else choice.patience
                 misses[choice.method], held = excess, outcome if excess <= best else None
             has_had_its_chance = len(misses) > 1 or (outcome is None and patience < math.inf)
             if has_had_its_chance and min(misses.values()) > _NEAR_MISS:

@@ -21,6 +21,7 @@ import numpy as np
 from ..control.retry import Candidates
 from ..core import Array, ConvergenceError, Status, Terms, Vectors, whole_number
 from ..core.matrices import segment_ends
+from ..core.public import public, require_one_of
 from ..method import (
     MOST_PRODUCTS,
     Method,
@@ -46,17 +47,45 @@ from .series import Segment, Series
 from .summation import Basis, SeriesTable, SumErrors, Summation, too_high_degree
 
 
+@public
 @dataclass(frozen=True)
 class Chebyshev(Method):
-    """Chebyshev expansion, for Hermitian and skew-Hermitian operators.
+    """Chebyshev expansion, f(A)b ≈ Σ cₖ Tₖ(A)b, for Hermitian and skew-Hermitian operators.
 
-    degree: fixes the degree and switches error control off. By default the tolerance sets it.
-    interval: the ends, real or complex, of a segment that holds the spectrum of A (not of tA).
-    summation: "forsythe" serves many outputs from one recurrence; "clenshaw" serves many sources
-        and needs one vector fewer. By default the cheaper one runs.
-    coefficients: "interpolation" at degree + 1 Chebyshev points (the default for a fixed degree),
-        the truncated "series" (otherwise), "least-squares" in the plain L² norm, or "minimax".
-    damping: "jackson" smooths the series of a fixed degree, so that a step does not overshoot.
+    Degree m takes m products, no inner product and three vectors. It is the fastest method on most
+    stencils.
+
+    Parameters
+    ----------
+    degree : int, optional
+        Fixes the degree, and switches error control off. By default the tolerance sets it.
+    interval : pair of numbers, optional
+        The ends, real or complex, of a segment that holds the spectrum of A (not of tA).
+    summation : {"forsythe", "clenshaw"}, optional
+        Forsythe's feeds many outputs from one recurrence. Clenshaw's takes many input vectors, and
+        needs one vector fewer. By default the cheaper one runs.
+    coefficients : {"series", "interpolation", "least-squares", "minimax"}, optional
+        Which polynomial. The default is the truncated series, or with a fixed degree the
+        interpolant at Chebyshev points.
+    damping : {"jackson"}, optional
+        Smooths the series of a fixed degree, so that a step does not overshoot.
+
+    Raises
+    ------
+    ValueError
+        If a setting is out of range; or from `funmv`, if A is not Hermitian or skew-Hermitian, or
+        the interval does not hold its spectrum.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> grid = Grid(100, bc="periodic")
+    >>> A = Laplacian(grid)
+    >>> result = sf.expmv(A, np.eye(100)[0], t=5, method=sf.Chebyshev())
+    >>> print(f"{result.value.sum():.6f}")  # heat is conserved
+    1.000000
     """
 
     degree: int | None = None
@@ -74,12 +103,9 @@ class Chebyshev(Method):
             whole_number(self.degree, "degree", 0)
         if self.interval is not None:
             object.__setattr__(self, "interval", segment_ends(self.interval, "interval"))
-        if self.summation not in (None, "clenshaw", "forsythe"):
-            raise ValueError(f"summation must be 'clenshaw' or 'forsythe', not {self.summation!r}")
-        if self.coefficients not in (None, *FITS):
-            raise ValueError(f"coefficients must be one of {list(FITS)}, not {self.coefficients!r}")
-        if self.damping not in (None, "jackson"):
-            raise ValueError(f"damping must be 'jackson' or None, not {self.damping!r}")
+        require_one_of(self.summation, ("clenshaw", "forsythe", None), "summation")
+        require_one_of(self.coefficients, (*FITS, None), "coefficients")
+        require_one_of(self.damping, ("jackson", None), "damping")
         if self.damping and self.degree is None:
             raise ValueError("Jackson damping smooths f and meets no tolerance: give a degree")
         if self.damping and self.coefficients not in (None, "series"):

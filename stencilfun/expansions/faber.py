@@ -26,6 +26,7 @@ from ..control.outputs import (
 from ..control.retry import Candidates
 from ..control.rounding import SERIES_SLOPE, perturbing, summing
 from ..core import Array, Status, Vectors
+from ..core.public import public
 from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable, overflow
 from .exponential import ExponentialSubsteps, Variant, inscribed, stated_products
 from .faber_series import FaberSeries, best_series
@@ -43,9 +44,30 @@ _MARGINS = (1, 0.01, 0.3), (2, 0.05, 0.6), (4, 0.25, 0.85), (8, 1, 0.95)
 """Ever safer estimates: Ritz residuals, diameters, and the share of the way to a singularity."""
 
 
+@public
 @dataclass(frozen=True)
 class Faber(Method):
-    """Faber expansion, for any operator and any f that is analytic round its numerical range."""
+    """Faber expansion, f(A)b ≈ Σ cₖ Fₖ(A)b, on an ellipse around the numerical range.
+
+    It is the Chebyshev expansion's counterpart for non-symmetric operators, such as advection with
+    diffusion, and also takes three vectors. It has no settings.
+
+    Raises
+    ------
+    ValueError
+        From `funmv`, if the numerical range of A meets a singularity of f.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Advection, Grid, Laplacian
+    >>> grid = Grid(100, bc="periodic")
+    >>> A = Laplacian(grid) + Advection(grid, [0.5])
+    >>> result = sf.expmv(A, np.eye(100)[0], t=5, method=sf.Faber())
+    >>> print(f"{result.value.sum():.6f}")  # heat is conserved
+    1.000000
+    """
 
     takes_sums = True
     takes_several = True

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core import TINY, Array
+from ..core.public import public
 from ..method import Method, Problem, Solver
 from .ellipse import Ellipse
 from .exponential import Variant, inscribed
@@ -22,9 +23,30 @@ from .faber import Analytic, expansion_solver
 _MOST_DEGREE, _MOST_IN_A_SUBSTEP = 2**12, 300
 
 
+@public
 @dataclass(frozen=True)
 class Leja(Method):
-    """Interpolation at Leja points, for any f that is analytic round the numerical range."""
+    """Newton interpolation at Leja points, f(A)b ≈ Σ f[z₀, ..., zₖ] Π(A - zⱼ)b, for any A.
+
+    It takes three vectors, and about as many products as `Faber` up to degree 300. It has no
+    settings.
+
+    Raises
+    ------
+    ValueError
+        From `funmv`, if the numerical range of A meets a singularity of f.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Advection, Grid, Laplacian
+    >>> grid = Grid(100, bc="periodic")
+    >>> A = Laplacian(grid) + Advection(grid, [0.5])
+    >>> result = sf.expmv(A, np.eye(100)[0], t=5, method=sf.Leja())
+    >>> print(f"{result.value.sum():.6f}")  # heat is conserved
+    1.000000
+    """
 
     takes_sums = True
     takes_several = True

@@ -47,7 +47,7 @@ class _TwoRuns(Solver):
     def __init__(self, problem: Problem) -> None:
         ((term,),), region, engine = problem.terms, problem.facts.region, problem.engine
         if term.f.phi_order != 0 or not region.is_bounded or type(engine) is not NativeEngine:
-            raise Unsuitable("ShortSteps serves only exp of a compiled operator with bounds")
+            raise Unsuitable("ShortSteps supports only exp of a compiled operator with bounds")
         self.engine, self.t, self.norm = engine, term.t, problem.norm
         self.center = complex(region.left + region.right, region.bottom + region.top) / 2
         self.center = self.center.real if engine.is_real else self.center

@@ -20,6 +20,7 @@ from ..control.budget import RECURRENCE_VECTORS
 from ..control.outputs import in_groups
 from ..control.rounding import BELOW_ROUNDING, perturbing
 from ..core import Array, Vectors
+from ..core.public import public
 from ..functions import cos, cos_sqrt, cosh, sin, sinc, sinc_sqrt, sinh
 from ..method import Method, Problem, Solver, Unsuitable
 from .exponential import Variant
@@ -54,9 +55,30 @@ OSCILLATIONS = {
 }
 
 
+@public
 @dataclass(frozen=True)
 class Taylor(Method):
-    """Taylor series, for exp, φ_k, cos, sin, sinc, cosh, sinh, cos_sqrt and sinc_sqrt."""
+    """Taylor series in substeps, exp(tA)b ≈ (Σ (tA/s)ᵏ/k!)ˢ b, for any A.
+
+    It supports exp, `phi(k)`, cos, sin, sinc, cosh, sinh, `cos_sqrt` and `sinc_sqrt`. Its products
+    grow in proportion to ‖tA‖, so it is slow on stiff problems. It has no settings.
+
+    Raises
+    ------
+    ValueError
+        From `funmv`, if f is none of those.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Advection, Grid, Laplacian
+    >>> grid = Grid(100, bc="periodic")
+    >>> A = Laplacian(grid) + Advection(grid, [0.5])
+    >>> result = sf.expmv(A, np.eye(100)[0], t=5, method=sf.Taylor())
+    >>> print(f"{result.value.sum():.6f}")  # heat is conserved
+    1.000000
+    """
 
     takes_sums = True
     takes_several = True
@@ -66,7 +88,7 @@ class Taylor(Method):
             if f.phi_order is None and f not in [*OSCILLATIONS]:
                 other = "Chebyshev()" if problem.hermitian else "Faber() or Restarted()"
                 names = ", ".join(map(str, OSCILLATIONS))
-                raise Unsuitable(f"Taylor serves exp, phi(k), {names}, but not {f}. Use {other}")
+                raise Unsuitable(f"Taylor supports exp, phi(k), {names}, but not {f}. Use {other}")
         # The Faber polynomials of a disc are powers.
         variant = Variant(_shifted_discs, faber_basis, _MOST_DEGREE)
         return expansion_solver(self, problem, variant, lambda group: in_groups(group, Oscillation))

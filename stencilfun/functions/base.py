@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core import EPS, Array
+from ..core.public import public
 from .integral import Integral
 
 _CHUNK = 1 << 14  # points evaluated at once, so that temporaries stay in cache
@@ -50,12 +51,23 @@ def _is_hermitian(H: Array) -> bool:
     return np.array_equal(H, H.conj().T)
 
 
+@public
 class Function(ABC):
-    """A scalar function f, with what is needed to apply it to a matrix.
+    """The base class of the named functions: a scalar f, with what methods need to know of it.
 
-    Instances are immutable and equal by value. All results are in double precision. Real input
-    gives real output if f is real, and so NaN on a branch cut; complex input gives the principal
-    value. NumPy's floating-point warnings are never emitted.
+    Calling one evaluates it entry by entry. Instances are immutable and equal by value. Results are
+    in double precision. Real input gives real output, and so NaN on a branch cut; complex input
+    gives the principal value.
+
+    Examples
+    --------
+    >>> import stencilfun as sf
+    >>> f = sf.functions.sqrt
+    >>> f([4, 9])
+    array([2., 3.])
+    >>> f.matrix([[4, 5], [0, 9]])
+    array([[2., 1.],
+           [0., 3.]])
     """
 
     @property

@@ -8,6 +8,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from ..core import Array
+from ..core.public import documented, public
 from . import schur
 from .base import Function, Singularity, cut_up_to, real_parameter, rounded_zeros
 from .density import Density
@@ -109,8 +110,34 @@ def inverse_power_form(beta: float) -> Integral:
     return Integral(Power(-beta), density if beta < 1 else None)
 
 
+@public
 def power(alpha: float) -> Function:
-    """z^alpha, on the principal branch, for any real alpha."""
+    """The function z^α, on the principal branch.
+
+    Unless α is an integer, the spectrum must avoid the negative axis, so pass -Laplacian.
+
+    Parameters
+    ----------
+    alpha : float
+        Any real exponent.
+
+    Returns
+    -------
+    Function
+        To pass as `f` to `funmv`.
+
+    Raises
+    ------
+    ValueError
+        If alpha is not real and finite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> sf.funmv(sf.functions.power(-1.5), np.diag([1.0, 4.0]), [1, 1]).value.round(6)
+    array([1.   , 0.125])
+    """
     return Power(real_parameter("alpha", alpha))
 
 
@@ -207,8 +234,32 @@ class ExpPower(Function):
         return np.asarray(Q @ expm(-Power(self.alpha).matrix(T)) @ Q.conj().T)
 
 
+@public
 def exp_power(alpha: float) -> Function:
-    """exp(-z^alpha) for alpha > 0, the propagator of fractional diffusion."""
+    """The function exp(-z^α), which solves fractional diffusion, u' = -A^α u.
+
+    Parameters
+    ----------
+    alpha : float
+        A positive exponent.
+
+    Returns
+    -------
+    Function
+        To pass as `f` to `funmv`.
+
+    Raises
+    ------
+    ValueError
+        If alpha is not positive.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> np.allclose(sf.functions.exp_power(0.5)(9.0), np.exp(-3))
+    True
+    """
     if real_parameter("alpha", alpha) <= 0:
         raise ValueError(f"alpha must be positive in exp_power, not {alpha!r}")
     return ExpPower(float(alpha))
@@ -218,8 +269,93 @@ def _plain(x: float) -> str:
     return repr(x).removesuffix(".0")
 
 
-sqrt: Function = Power(0.5)
-invsqrt: Function = Power(-0.5)
-inverse: Function = Power(-1.0)
-log: Function = Log()
-log1p_over_z: Function = Log1pOverZ()
+sqrt: Function = documented(
+    Power(0.5),
+    """The square root, √z. `funmv` raises ValueError if A has a negative eigenvalue.
+
+    Parameters
+    ----------
+    z : array_like
+        Called by itself, it evaluates the function at each entry.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> value = sf.funmv(sf.functions.sqrt, np.diag([4, 9]), [1, 1]).value
+    >>> np.allclose(value, [2, 3])
+    True
+    """,
+)
+invsqrt: Function = documented(
+    Power(-0.5),
+    """The inverse square root, 1/√z. `funmv` raises ValueError for an eigenvalue z ≤ 0.
+
+    Parameters
+    ----------
+    z : array_like
+        Called by itself, it evaluates the function at each entry.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> value = sf.funmv(sf.functions.invsqrt, np.diag([4, 25]), [1, 1]).value
+    >>> np.allclose(value, [0.5, 0.2])
+    True
+    """,
+)
+inverse: Function = documented(
+    Power(-1.0),
+    """The inverse, 1/z, which solves Ax = b. `funmv` raises ValueError if A is singular.
+
+    Parameters
+    ----------
+    z : array_like
+        Called by itself, it evaluates the function at each entry.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> value = sf.funmv(sf.functions.inverse, np.diag([4, 5]), [1, 1]).value
+    >>> np.allclose(value, [0.25, 0.2])
+    True
+    """,
+)
+log: Function = documented(
+    Log(),
+    """The natural logarithm, log(z). `funmv` raises ValueError for an eigenvalue z ≤ 0.
+
+    Parameters
+    ----------
+    z : array_like
+        Called by itself, it evaluates the function at each entry.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> value = sf.funmv(sf.functions.log, np.diag([1, np.e]), [1, 1]).value
+    >>> np.allclose(value, [0, 1])
+    True
+    """,
+)
+log1p_over_z: Function = documented(
+    Log1pOverZ(),
+    """The function log(1 + z)/z. `funmv` raises ValueError for an eigenvalue z ≤ -1.
+
+    Parameters
+    ----------
+    z : array_like
+        Called by itself, it evaluates the function at each entry.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> value = sf.funmv(sf.functions.log1p_over_z, np.diag([0, 1]), [1, 1]).value
+    >>> np.allclose(value, [1, np.log(2)])
+    True
+    """,
+)

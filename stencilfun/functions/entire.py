@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ..core import EPS, Array
+from ..core.public import documented, public
 from .base import Function
 from .exponential import expm
 
@@ -80,8 +81,31 @@ class Phi(Function):
         return corner.reshape(v.shape) * (size * (1 / math.factorial(self.k)))
 
 
+@public
 def phi(k: int) -> Function:
-    """φ_k(z) = Σ_j z^j / (j + k)!, so that φ_0 = exp and φ_1(z) = (exp(z) - 1) / z."""
+    """The function φₖ(z) = Σ zʲ/(j + k)!, so that φ₀ = exp and φ₁(z) = (exp(z) - 1)/z.
+
+    Parameters
+    ----------
+    k : int
+        From 0 to 170.
+
+    Returns
+    -------
+    Function
+        To pass as `f` to `funmv`.
+
+    Raises
+    ------
+    ValueError
+        If k is out of range.
+
+    Examples
+    --------
+    >>> import stencilfun as sf
+    >>> sf.functions.phi(2)([0.0, -1e-20])
+    array([0.5, 0.5])
+    """
     if not isinstance(k, numbers.Real) or not float(k).is_integer() or k < 0:
         raise ValueError(f"the order k of phi must be a non-negative integer, not {k!r}")
     if k > 170:
@@ -159,11 +183,147 @@ def _oscillator(upper: Array, lower: Array) -> tuple[Array, Array]:
     return E[:n, :n], E[:n, n:]
 
 
-exp: Function = Phi(0)
-cos: Function = Trigonometric("cos")
-sin: Function = Trigonometric("sin")
-cosh: Function = Trigonometric("cosh")
-sinh: Function = Trigonometric("sinh")
-sinc: Function = Sinc()
-cos_sqrt: Function = Wave("cos_sqrt")
-sinc_sqrt: Function = Wave("sinc_sqrt")
+exp: Function = documented(
+    Phi(0),
+    """The exponential. exp(tA)b solves u' = Au with u(0) = b; `expmv` is short for it.
+
+    Parameters
+    ----------
+    z : array_like
+        Called by itself, it evaluates the function at each entry.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> value = sf.funmv(sf.functions.exp, np.diag([0, 1]), [1, 1]).value
+    >>> np.allclose(value, [1, np.e])
+    True
+    """,
+)
+cos: Function = documented(
+    Trigonometric("cos"),
+    """The cosine, cos(z).
+
+    Parameters
+    ----------
+    z : array_like
+        Called by itself, it evaluates the function at each entry.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> value = sf.funmv(sf.functions.cos, np.diag([0, np.pi]), [1, 1]).value
+    >>> np.allclose(value, [1, -1])
+    True
+    """,
+)
+sin: Function = documented(
+    Trigonometric("sin"),
+    """The sine, sin(z).
+
+    Parameters
+    ----------
+    z : array_like
+        Called by itself, it evaluates the function at each entry.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> value = sf.funmv(sf.functions.sin, np.diag([0, np.pi / 2]), [1, 1]).value
+    >>> np.allclose(value, [0, 1])
+    True
+    """,
+)
+cosh: Function = documented(
+    Trigonometric("cosh"),
+    """The hyperbolic cosine, cosh(z).
+
+    Parameters
+    ----------
+    z : array_like
+        Called by itself, it evaluates the function at each entry.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> value = sf.funmv(sf.functions.cosh, np.diag([0, np.log(2)]), [1, 1]).value
+    >>> np.allclose(value, [1, 1.25])
+    True
+    """,
+)
+sinh: Function = documented(
+    Trigonometric("sinh"),
+    """The hyperbolic sine, sinh(z).
+
+    Parameters
+    ----------
+    z : array_like
+        Called by itself, it evaluates the function at each entry.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> value = sf.funmv(sf.functions.sinh, np.diag([0, np.log(2)]), [1, 1]).value
+    >>> np.allclose(value, [0, 0.75])
+    True
+    """,
+)
+sinc: Function = documented(
+    Sinc(),
+    """The function sin(z)/z, without the π of `numpy.sinc`.
+
+    Parameters
+    ----------
+    z : array_like
+        Called by itself, it evaluates the function at each entry.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> value = sf.funmv(sf.functions.sinc, np.diag([0, np.pi]), [1, 1]).value
+    >>> np.allclose(value, [1, 0])
+    True
+    """,
+)
+cos_sqrt: Function = documented(
+    Wave("cos_sqrt"),
+    """The function cos(√z), for negative z too. cos(t√A)b solves u'' = -Au from rest.
+
+    Parameters
+    ----------
+    z : array_like
+        Called by itself, it evaluates the function at each entry.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> value = sf.funmv(sf.functions.cos_sqrt, np.diag([0, np.pi**2]), [1, 1]).value
+    >>> np.allclose(value, [1, -1])
+    True
+    """,
+)
+sinc_sqrt: Function = documented(
+    Wave("sinc_sqrt"),
+    """The function sin(√z)/√z, for negative z too. It carries a wave's initial velocity.
+
+    Parameters
+    ----------
+    z : array_like
+        Called by itself, it evaluates the function at each entry.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> value = sf.funmv(sf.functions.sinc_sqrt, np.diag([0, np.pi**2]), [1, 1]).value
+    >>> np.allclose(value, [1, 0])
+    True
+    """,
+)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..core import Array, ScalarFunction
+from ..core.public import public
 from . import schur
 from .base import Function, Singularity, cut_up_to, real_parameter
 from .branched import Branched
@@ -81,11 +82,37 @@ class Stieltjes(Branched):
         return resolvent_sum(W, -x, -m, identity)
 
 
+@public
 def stieltjes(density: ScalarFunction, *, start: float = 0.0) -> Function:
-    """f(z) = ∫ density(s) / (z + s) ds over s > start.
+    """The Stieltjes function f(z) = ∫ density(s)/(z + s) ds, over s > start.
 
-    The density is real and vectorised. It may jump, change sign, and have an integrable
-    singularity at `start`, but must not oscillate without end. On the cut z < -start, f is NaN.
+    On the cut z < -start it is NaN.
+
+    Parameters
+    ----------
+    density : callable
+        Real and vectorised. It may jump, change sign, and have an integrable singularity at
+        `start`.
+    start : float
+        Where the integral begins.
+
+    Returns
+    -------
+    Function
+        To pass as `f` to `funmv`.
+
+    Raises
+    ------
+    ValueError
+        If the integral diverges, or the density oscillates without end.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> f = sf.functions.stieltjes(lambda s: 1 / (np.pi * np.sqrt(s)))  # z^(-1/2)
+    >>> np.allclose(f(4.0), 0.5)
+    True
     """
     if real_parameter("start", start) < 0:
         raise ValueError(f"the support of a density cannot start below 0, but start = {start!r}")

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 
 from ..core import Array
+from ..core.public import public
 from .base import Function, real_parameter
 from .contour import apply_analytic
 from .entire import phi
@@ -130,10 +131,36 @@ class MittagLeffler(Function):
         return apply_analytic(self, H, v)
 
 
+@public
 def mittag_leffler(alpha: float, beta: float = 1) -> Function:
-    """E(z) = Σ z^k / Γ(αk + β), for 0 < α ≤ 2.
+    """The Mittag-Leffler function E(z) = Σ zᵏ/Γ(αk + β).
 
-    With the Caputo derivative of order α ≤ 1, D^α u = Au has the solution u(t) = E(t^α A)u(0).
+    With the Caputo derivative of order α ≤ 1, the equation D^α u = Au has the solution u(t) = E(t^α
+    A)u(0).
+
+    Parameters
+    ----------
+    alpha : float
+        In (0, 2].
+    beta : float
+        From -20 to 100.
+
+    Returns
+    -------
+    Function
+        To pass as `f` to `funmv`.
+
+    Raises
+    ------
+    ValueError
+        If alpha or beta is out of range.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> np.allclose(sf.functions.mittag_leffler(2)(-9.0), np.cos(3))
+    True
     """
     alpha, beta = real_parameter("alpha", alpha), real_parameter("beta", beta)
     if not 0 < alpha <= 2:

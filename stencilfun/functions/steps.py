@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core import Array
+from ..core.public import documented, public
 from . import schur
 from .base import Function, Singularity, real_parameter
 from .branched import inverse_power_form
@@ -64,12 +65,55 @@ class Indicator(_PiecewiseConstant):
         return np.where(np.isnan(z), z, inside)
 
 
+@public
 def indicator(lo: float, hi: float) -> Function:
-    """1 where lo ≤ Re z ≤ hi and 0 elsewhere. Either end may be infinite."""
+    """The function that is 1 where lo ≤ Re z ≤ hi, and 0 elsewhere.
+
+    Of an operator it is a spectral projector, which needs gaps in the spectrum at both ends.
+
+    Parameters
+    ----------
+    lo, hi : float
+        Either may be infinite.
+
+    Returns
+    -------
+    Function
+        To pass as `f` to `funmv`.
+
+    Raises
+    ------
+    ValueError
+        If lo exceeds hi, or either is NaN.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> sf.functions.indicator(0, np.inf)([-1, 2])
+    array([0., 1.])
+    """
     lo, hi = real_parameter("lo", lo, finite=False), real_parameter("hi", hi, finite=False)
     if lo >= hi:
         raise ValueError(f"indicator needs lo < hi, but lo = {lo} and hi = {hi}")
     return Indicator(lo, hi)
 
 
-sign: Function = Sign()
+sign: Function = documented(
+    Sign(),
+    """The sign of Re z. The spectrum needs a gap at the imaginary axis; the wider, the faster.
+
+    Parameters
+    ----------
+    z : array_like
+        Called by itself, it evaluates the function at each entry.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> value = sf.funmv(sf.functions.sign, np.diag([-3, 2]), [1, 1]).value
+    >>> np.allclose(value, [-1, 1])
+    True
+    """,
+)

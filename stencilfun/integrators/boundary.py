@@ -1,12 +1,14 @@
 """Boundary values as a forcing, and telling a function of time from one of the coordinates."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 
 from ..core import Array, Operator, Unchecked
 from ..core.matrices import TIME_NAMES
+from ..options import users_stack_level
 
 _COORDINATE_NAMES = ("x", "r")
 
@@ -21,12 +23,17 @@ def _required(function: Callable[..., object]) -> list[str]:
     return [p.name for p in positional if p.default is p.empty] or [p.name for p in parameters[:1]]
 
 
-def is_function_of_time(given: object, axes: int) -> bool:
-    """A function of one argument is, unless it names the coordinate of a grid with one axis."""
-    if not callable(given):
+def is_function_of_time(given: object, name: str, axes: int) -> bool:
+    """Any function of one argument is, even on a grid with one axis."""
+    if not callable(given) or len(names := _required(given)) != 1:
         return False
-    names = _required(given)
-    return len(names) == 1 and not (axes == 1 and names[0] in _COORDINATE_NAMES)
+    if axes == 1 and inspect.isfunction(given) and names[0] in _COORDINATE_NAMES:
+        warnings.warn(
+            f"{name} is a function of one argument, and so is taken for one of time. For a function"
+            f" f of the coordinate write {name}=lambda t: f; or else call its parameter t",
+            stacklevel=users_stack_level(),
+        )
+    return True
 
 
 def require_steady(given: Unchecked, name: str, axes: int) -> None:

@@ -9,12 +9,12 @@ from functools import cached_property, partial
 from ..driver.costs import STENCIL_STEP
 from ..options import Options
 from ..separable import Separable
-from .eigenbasis import TABLES_PER_STEP, Separation
+from .eigenbasis import TABLES_PER_STEP, Separation, has_quiet_region
 from .equation import Equation
 from .flow import LARGEST_DENSE, Flow
 from .pointwise import Pointwise
 from .schemes import StageOrder
-from .step import Stepping
+from .step import Point, Stepping
 
 _LEAST_FOR_ROSENBROCK = 20_000  # unknowns, which repay building A + ∂g/∂u at each step
 _STIFF_RUN = 2000  # ‖A‖ times the span, from which recurrences take most of the time
@@ -30,6 +30,9 @@ _ROSENBROCK_SHARE = 0.7  # of the products of etdrk4 over the same time
 _TRANSFORMS, _LEAST_TRANSFORM = 10, 6.0  # in a step; and nanoseconds an entry on one core
 _POLYNOMIAL_CALLS, _AXIS_CALLS = 4e5, 1e5  # Python's share of a step
 _WORTH_SWITCHING = 1.3
+_NOISE, _LOUDEST_QUIET = 4, 1e-2
+"""A transform's rounding at a point, in units of eps·max |u|; and a share that is never quiet."""
+_STEPS_BETWEEN_LOOKS = 16
 _NEGLIGIBLE_BYTES = 2**16
 _ROUNDING_FLOOR = 128  # in units of eps: a tolerance below this is no reason to leave an eigenbasis
 
@@ -57,8 +60,8 @@ class SteppingChoice:
             if jacobian is not None or self._spare(rosenbrock) >= least:
                 stages = rosenbrock
         if jacobian is not None and not stages.scheme.rosenbrock:
-            name = method or "etdrk4"
-            raise ValueError(f"method {name!r} takes no Jacobian; 'exprb32' and 'exprb43' do")
+            name = f"method {method!r}" if method else "here the default method is etdrk4, which"
+            raise ValueError(f"{name} takes no Jacobian; 'exprb32' and 'exprb43' do")
         if equation.is_fractional and stages.scheme.rosenbrock:
             raise ValueError("a Rosenbrock scheme needs alpha=1; use method='etdrk4'")
         if isinstance(jacobian, Pointwise):
@@ -72,6 +75,7 @@ class SteppingChoice:
         share = None if spare == math.inf else int(spare * len(equation.operators))
         flow = Flow.of(equation, Options(options.method, max_vectors=share))
         self.at_points = Stepping(stages, flow, jacobian)
+        self._is_quiet, self._next_look = False, 0
         self._may_transform = (
             may_transform
             and not self._plain.scheme.rosenbrock
@@ -155,14 +159,30 @@ class SteppingChoice:
         calls = _AXIS_CALLS * len(self.equation.operators[0].vector_shape)
         return species * (size * (_TRANSFORMS * transform / 2 + _PASSES * _PASS) + calls)
 
-    def for_step(self, h: float, current: Stepping | None) -> Stepping:
-        """The faster one for a step of this size, unless the `current` one is nearly as fast."""
+    def _is_eigenbasis_faster(self, h: float, bias: float) -> bool:
+        time = bias * self._time_at_points(h)
+        if self._time_in_eigenbasis(_LEAST_TRANSFORM) >= time or self._separation is None:
+            return False
+        return self._time_in_eigenbasis(self._separation.cost) < time
+
+    def _fears_noise(self, point: Point, steps: int) -> bool:
+        """Whether g could make much of a transform's rounding errors, as of the latest look."""
+        equation = self.equation
+        if equation.g is None or equation.is_fractional or self._options.method is not None:
+            return False
+        if steps >= self._next_look:
+            shape, rtol = equation.operators[0].vector_shape, self._options.rtol or 0.0
+            share = min(_NOISE * equation.eps / max(rtol, equation.eps), _LOUDEST_QUIET)
+            rows = point.flow.to_points(point.u.value)
+            self._is_quiet = any(has_quiet_region(row.reshape(shape), share) for row in rows)
+            self._next_look = steps + _STEPS_BETWEEN_LOOKS
+        return self._is_quiet
+
+    def for_step(self, h: float, point: Point, steps: int) -> Stepping:
+        """The faster one for a step of this size, unless the present one is nearly as fast."""
         if not self._may_transform:
             return self.at_points
-        time = self._time_at_points(h)
-        if current is not None:
-            time *= 1 / _WORTH_SWITCHING if current is self.at_points else _WORTH_SWITCHING
-        is_promising = self._time_in_eigenbasis(_LEAST_TRANSFORM) < time and self._separation
-        if is_promising and self._time_in_eigenbasis(is_promising.cost) < time:
-            return self._in_eigenbasis or self.at_points
-        return self.at_points
+        bias = _WORTH_SWITCHING ** (-1 if point.stepping is self.at_points else 1) if steps else 1
+        if not self._is_eigenbasis_faster(h, bias) or self._fears_noise(point, steps):
+            return self.at_points
+        return self._in_eigenbasis or self.at_points

@@ -43,7 +43,7 @@ class Derivatives:
     def engine(self) -> NativeEngine | None:
         """For flat states, unless they are so small that NumPy is quicker."""
         (species, size), dtype = self.states.shape, self.states.dtype
-        if size <= LARGEST_DENSE:
+        if size <= LARGEST_DENSE and self.states.team.size == 1:  # ranks must decide alike
             return None
         return NativeEngine(species * size, dtype, [block_product(self.blocks, size, dtype)])
 

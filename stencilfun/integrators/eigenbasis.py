@@ -128,6 +128,20 @@ def _drift(box: Box, modes: list[Modes], alpha: float, span: float) -> float:
     return total
 
 
+def has_quiet_region(values: Array, share: float) -> bool:
+    """Whether a point and all its neighbours lie below this share of the largest value.
+
+    A transform leaves noise of the size of the largest value's last digit at every point. Ahead of
+    a front, a reaction can make that grow until it starts a front of its own.
+    """
+    level = share * max(in_slabs(lambda part: float(np.abs(values[part]).max()), values.shape))
+    quiet = np.empty(values.shape, bool)
+    in_slabs(lambda part: np.less_equal(np.abs(values[part]), level, quiet[part]), values.shape)
+    for axis in range(values.ndim):
+        quiet &= np.roll(quiet, 1, axis) & np.roll(quiet, -1, axis)
+    return bool(quiet.any())
+
+
 class Separation:
     """All species' operators taken apart into axes, before any is diagonalised."""
 
@@ -146,8 +160,8 @@ class Separation:
         """Nanoseconds an entry for a transform, on one core."""
         dense = (d for own in self.dense for d in own)
         squares = sum(axis.n**2 for axis, d in zip(axes, dense, strict=True) if d)
-        in_slabs = _SLAB_COPIES * len(boxes) * min(equation.states.shape[1], _BUSY_SLABS * SLAB)
-        self.bytes = (3 * squares + in_slabs) * equation.dtype.itemsize
+        temporaries = _SLAB_COPIES * len(boxes) * min(equation.states.shape[1], _BUSY_SLABS * SLAB)
+        self.bytes = (3 * squares + temporaries) * equation.dtype.itemsize
         """For the axes' matrices, both ways, and for the temporaries of slabs."""
 
     @classmethod
@@ -223,6 +237,7 @@ class EigenFlow(Flow):
     ) -> None:  # fmt: skip
         super().__init__(equation, [])
         self.states, self.takes_slope, self._bases, self._spectra = states, False, bases, spectra
+        self._rows = states
         self.table_bytes = sum(spectrum.table_bytes for spectrum in spectra)
 
     def _transformed(self, values: Callable[[Slab], Array], state: Array) -> Array:

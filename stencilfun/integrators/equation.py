@@ -89,7 +89,9 @@ class Equation:
         with self.team.agree():
             require_finite(self.cleared(self._u0), "u0")
         axes = len(self.operators[0].vector_shape)
-        self._moving = {name for name, own in self._edges.items() if is_function_of_time(own, axes)}
+        self._moving = {
+            name for name, own in self._edges.items() if is_function_of_time(own, name, axes)
+        }
         self._boundary: tuple[float, Array] | None = None
 
     def _initial(self, operators: Unchecked, u0: Unchecked) -> Array:

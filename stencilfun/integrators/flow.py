@@ -122,6 +122,8 @@ class Flow:
     def __init__(self, equation: Equation, parts: Sequence[LinearPart]) -> None:
         self.equation, self.states, self.parts = equation, equation.states, parts
         self.takes_slope = not equation.is_fractional
+        self._rows = parts[0].states if parts else self.states
+        """For the rows of a job."""
         self._joint: dict[np.dtype, Workspace] = {}
 
     @classmethod
@@ -178,7 +180,7 @@ class Flow:
         if any(job.norms):
             return self._add(species, job if all(job.norms) else _without_zeros(job), rtol, atol)
         for base, target in zip(job.bases, job.targets, strict=True):
-            (self.parts[0] if self.parts else self).states.add_to(target, base, job.sources[0], 0.0)
+            self._rows.add_to(target, base, job.sources[0], 0.0)
         return 0.0
 
     def _add(self, species: int, job: PhiJob, rtol: float, atol: float) -> float:
@@ -189,7 +191,7 @@ class Flow:
 
     def release(self) -> None:
         """Free what is kept between steps."""
-        self.states.pool.free.clear()
+        self.states.pool.clear()
         for part in self.parts:
             part.workspace.clear()
 

@@ -87,7 +87,8 @@ class PlannedPhis:
         self.A, self.alpha, self.states = A, alpha, states
         self.options, self.workspace = options, workspace
         self.matvecs = 0
-        self._plans = Recent[Sums](_PLANS)
+        # A plan that splits off a null space holds a vector.
+        self._plans = Recent[Sums](_PLANS if alpha == 1 or options.max_vectors is None else 1)
 
     def _plan(self, job: PhiJob, rtol: float) -> Sums:
         terms = [

@@ -28,6 +28,8 @@ from ..core.native.views import address, packed
 from ..core.slabs import copy_into
 from .scalar_code import ScalarCode
 
+_MOST_SPECIES = 100  # a longer first axis is a grid's, and would be slow to compile as a tuple
+
 
 class Pointwise:
     """What `pde.pointwise` returns."""
@@ -46,30 +48,36 @@ class Pointwise:
         fields = "".join(f", <field of shape {field.shape}>" for field in self._fields)
         return f"pointwise({self._function.__name__}{fields})"
 
+    def _for_one_species(self, u: Array) -> tuple["BoundPointwise", tuple[int, ...]]:
+        bound = BoundPointwise(self, u.shape, u.dtype)
+        bound.code.require_shape(())
+        return bound, u.shape
+
+    def _for_several_species(self, u: Array) -> tuple["BoundPointwise", tuple[int, ...]]:
+        """With the shape of its value, which has one more axis for a Jacobian."""
+        bound = BoundPointwise(self, u.shape[1:], u.dtype, len(u))
+        rank = 2 if bound.code.returns((len(u),) * 2) else 1
+        bound.code.require_shape((len(u),) * rank)
+        return bound, (len(u),) * rank + u.shape[1:]
+
     def __call__(self, t: float, u: ArrayLike) -> Array:
         """Its values for an array u, whose first axis holds the species if there are several."""
         given = as_array(u, "u")
         given = np.require(given, working_dtype(given.dtype), ["C", "A"])
         try:
-            bound, shape = BoundPointwise(self, given.shape, given.dtype), given.shape
-            bound.code.require_shape(())
-        except (TypeError, ValueError):
-            if not 0 < len(np.atleast_1d(given)) <= _MOST_SPECIES or not given.ndim:
+            bound, shape = self._for_one_species(given)
+        except (TypeError, ValueError) as first:
+            if not (given.ndim and 0 < len(given) <= _MOST_SPECIES):
                 raise
-            bound = BoundPointwise(self, given.shape[1:], given.dtype, len(given))
-            is_jacobian = bound.code.returns((len(given),) * 2)
-            shape = given.shape[:is_jacobian] + given.shape
-            bound.code.require_shape(shape[: 1 + is_jacobian])
+            try:
+                bound, shape = self._for_several_species(given)
+            except (TypeError, ValueError):
+                raise first from None
         if bound.code.gives_complex and given.dtype.kind == "f":
             return self(t, given.astype(np.result_type(given, 1j)))
         out = np.empty(shape, given.dtype)
         bound.fill(float(t), given, out)
         return out
-
-
-_MOST_SPECIES = (
-    100  # a longer first axis is the grid's, and would take minutes to compile as a tuple
-)
 
 
 @inner_kernel
@@ -97,25 +105,25 @@ def _share(
 @parallel_kernel
 def _reaction_pass(
     machine: Machine, function: Addresses, t: float, cuts: Addresses,
-    vectors: Addresses, weights: Weights, species: int,
-) -> Any:  # fmt: skip
+    vectors: Addresses, weights: Weights, squares: Array,
+) -> bool:  # fmt: skip
     """y ← g(t, x) - Gx + Σ weights·vectors, block by block, where `machine` has the product with G.
 
-    `function` holds g's leaf and table, x and y. Returns each species' ‖y‖², and whether g raised.
+    `function` holds g's leaf and table, x and y. Each species' ‖y‖² is added to `squares`.
+    Returns whether g raised.
     """
-    sums = np.zeros((len(cuts) - 1, species), np.complex128)
+    sums = np.zeros((len(cuts) - 1, len(squares)), np.complex128)
     failed = np.zeros(len(sums), np.bool_)
     if machine.threads == 1:
         _share(machine, np.int64(0), function, t, cuts, vectors, weights, sums, failed)
     else:
         for worker in prange(machine.threads):
             _share(machine, np.int64(worker), function, t, cuts, vectors, weights, sums, failed)
-    squares = np.zeros(species)
     for segment in range(len(sums)):
         failed[0] |= failed[segment]
-        for s in range(species):
+        for s in range(len(squares)):
             squares[s] += sums[segment, s].real
-    return squares, failed[0]
+    return bool(failed[0])
 
 
 class BoundPointwise:
@@ -147,13 +155,14 @@ class BoundPointwise:
         assert machine is not None
         arguments = address(self._table), int(where[0]), address(out)
         function = np.array([self.code.leaf(differences), *arguments], np.int64)
+        squares = np.zeros(species)
         with launching(machine.machine.threads):
-            squares, failed = _reaction_pass(
-                machine, function, t, self._cuts, where[1:], np.array(weights, complex), species
+            failed = _reaction_pass(
+                machine, function, t, self._cuts, where[1:], np.array(weights, complex), squares
             )
         if failed:
             self.code.loop(differences)(*arguments, self.size, t, 0, self.size)
-        return np.asarray(squares)
+        return squares
 
     def remainder(
         self, t: float, u: Array, out: Array, vectors: Vectors, weights: Sequence[float],

@@ -27,6 +27,7 @@ GAP = EPS ** (1 / 3)
 """The relative step of a difference of second order."""
 JUMP = 0.5
 """Two successive differences that disagree by this share of their sizes straddle a jump."""
+_LARGEST_CONSTANT = 10**6  # bytes; Numba refers to a larger or a strided array by its address
 _SIGNATURE = (*[types.int64] * 4, types.float64, types.int64, types.int64)
 
 
@@ -46,9 +47,11 @@ def _fingerprint(value: Any, names: set[str], seen: tuple[Any, ...] = ()) -> Has
         is_library = value.__name__.partition(".")[0] in ("numpy", "numba", "scipy")
         return value if is_library else _fingerprint(members, names, (*seen, value))
     if isinstance(value, tuple):
-        return tuple(_fingerprint(item, names, seen) for item in value)
-    if isinstance(value, np.ndarray):
-        return value.dtype, value.shape, hashlib.sha256(value.tobytes()).digest()
+        return type(value), *(_fingerprint(item, names, seen) for item in value)
+    if isinstance(value, np.ndarray | np.generic):
+        is_copied = value.flags.c_contiguous and value.nbytes <= _LARGEST_CONSTANT
+        contents = hashlib.sha256(value.tobytes()).digest()
+        return value.dtype, value.shape, contents, is_copied or id(value)
     return (type(value), value) if isinstance(value, Hashable) else object()
 
 
@@ -160,11 +163,8 @@ class ScalarCode:
             inspect.signature(getattr(function, "py_func", function)).bind(0, 0, *values)
             self._function = with_bounds_checks(function)
             arguments = types.float64, self._argument, *values
-            self._returned = (
-                self._function.get_call_template(arguments, {})[0](self._function.typingctx)
-                .apply(arguments, {})
-                .return_type
-            )
+            template, _, folded, _ = self._function.get_call_template(arguments, {})
+            self._returned = template(self._function.typingctx).apply(folded, {}).return_type
         except (NumbaError, UnsupportedBytecodeError, TypeError, AttributeError) as error:
             u = f"a tuple u of {species} numbers" if species else "a number u"
             raise TypeError(

@@ -14,6 +14,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ..core.public import suggestion
+
 Row = dict[tuple[int, float], dict[int, float]]
 """{(k, c): {j: weight}} stands for h·Σ weight·φ_k(c·hA)·D_j."""
 Mix = tuple[tuple[int, float], ...]
@@ -152,6 +154,7 @@ class StageOrder:
             raise ValueError(
                 f"method must be one of {', '.join(map(repr, _SCHEMES))}, not {method!r}."
                 " A method for the matrix functions, such as Chebyshev(), goes in `solver`"
+                f"{suggestion(method, _SCHEMES)}"
             )
         # Euler's error estimate is the correction of etdrk2. Without it, the error of a run would
         # be the square root of its tolerance.

@@ -1,5 +1,6 @@
 """Choosing the steps: all of one size, or each to meet a tolerance."""
 
+import contextlib
 import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from .stops import Stops
 _RUNGS_PER_OCTAVE = 4  # of the ladder of step sizes, which lets plans be used again
 _ON_A_RUNG = 1 + 1e-9  # so that rounding does not drop a size to the rung below
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.95, 4.0, 0.125
-_MOST_REJECTIONS = 60
+_MOST_REJECTIONS, _MOST_HORIZONS = 60, 16
 _MOST_STEPS = 1e8
 _FEWEST_STEPS = 16  # the span over the longest first step
 # Of a step's tolerance, for each matrix function. A digit there costs less than one of the scheme.
@@ -109,7 +110,7 @@ class Integrator(ABC):
 
     def _prepare_for(self, h: float) -> None:
         current = self.point.stepping
-        stepping = self.choice.for_step(h, current if self.steps else None)
+        stepping = self.choice.for_step(h, self.point, self.steps)
         if stepping is not current:
             self.point = self.point.for_use_by(stepping)
             current.flow.release()
@@ -193,19 +194,40 @@ class AdaptiveSteps(Integrator):
         # Far from t = 0 the sum is rounded enough to matter.
         return (h if abs(end - t - h) <= 1e-13 * abs(h) else end - t), end
 
-    def _floor_at_start(self, h: float, t: float) -> Array:
+    def _foreseen(self, h: float, is_new: Array) -> Array | None:
+        """The sizes that species which are zero will have after h, by Picard's iteration.
+
+        None if A or g feeds back so strongly that this says nothing of the time before.
+        """
+        point, flow, states = self.point, self.point.flow, self.point.flow.states
+        U, former = point.u.value, np.zeros(int(is_new.sum()))
+        for _ in range(len(former) + 1):  # one species may be fed by way of all the others
+            g = flow.forcing(self.stops.arrival(point.t + h).before, U)
+            reached = states.new()
+            sources = [states.checked(g, BAD_G)]
+            flow.sums((2,), ((h, (h,)),), sources, [None], [reached], 0.25, self.atol, keep=False)
+            sizes = states.pooled(states.measured(reached).norms)[is_new]
+            has_grown = sizes > 2 * abs(h) * states.pooled(g.norms)[is_new]
+            if (has_grown | ((former > 0) & (abs(sizes - former) > former / 2))).any():
+                return None
+            if np.array_equal(sizes > 0, former > 0):
+                break
+            U, former = states.sum([reached, point.u.value], [1, 1], reached).value, sizes
+        return np.asarray(sizes)
+
+    def _floor_at_start(self, h: float) -> Array:
         """No step from u = 0 has a small relative error; measure against what u is about to be."""
-        point, flow = self.point, self.point.flow
+        point = self.point
         if self.direction * (self._floor_ends - point.t) <= 0:
             self._floor.fill(0)
-        if not point.size.all() and (is_new := point.size + self._floor == 0).any():
-            g = flow.forcing(self.stops.arrival(t).before, point.u.value)
-            flow.states.checked(g, BAD_G)
-            reached = flow.states.new()
-            flow.sums((2,), ((h, (h,)),), [g], [None], [reached], 0.25, self.atol, keep=False)
-            sizes = flow.states.pooled(flow.states.measured(reached).norms)
-            if sizes[is_new].any():
-                self._floor[is_new], self._floor_ends = self.rtol * sizes[is_new], t
+        if point.size.all() or not (is_new := point.size + self._floor == 0).any():
+            return self._floor
+        for horizon in h * _MOST_SHRINKING ** np.arange(_MOST_HORIZONS):
+            with contextlib.suppress(Breakdown, ConvergenceError):
+                if (sizes := self._foreseen(float(horizon), is_new)) is not None:
+                    if sizes.any():
+                        self._floor[is_new], self._floor_ends = self.rtol * sizes, point.t + horizon
+                    break
         return self._floor
 
     def _accumulated(self, step: Step, tolerance: Array) -> Array:
@@ -228,7 +250,7 @@ class AdaptiveSteps(Integrator):
 
     def _judged(self, h: float, t: float) -> tuple[Step, float]:
         """A step, and its error as a multiple of the tolerance."""
-        atol = np.maximum(self.atol, self._floor_at_start(h, t))
+        atol = np.maximum(self.atol, self._floor_at_start(h))
         # Both kinds of share have a small sum. Powers of two let plans be used again.
         share = min(max(abs(h) / self.span, 1 / (8 + 2 * self.steps)), _LARGEST_SHARE)
         step = self._try(h, t, 2.0 ** round(math.log2(share)), atol)

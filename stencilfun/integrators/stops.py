@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core import Array
-from ..core.arrays import as_array, require_finite
+from ..core.arrays import as_array, require_finite, working_dtype
 from .step import Arrival
 
 _ROUNDING = 8  # units in the last place, by which two ways to work out one time may differ
@@ -29,14 +29,15 @@ class Stops:
 
     def __init__(self, t_stops: ArrayLike | None, t0: float, t1: float) -> None:
         self._t0, self._t1, self._direction = t0, t1, math.copysign(1.0, t1 - t0)
-        given = real_times([] if t_stops is None else np.atleast_1d(t_stops), "t_stops")
+        stops = np.atleast_1d(as_array([] if t_stops is None else t_stops, "t_stops"))
+        given = real_times(stops, "t_stops")
+        # NumPy rounds t to single precision, if g compares it with a stop that has that.
+        self._coarse = float(np.finfo(working_dtype(stops.dtype)).eps)
         self._ahead, self._jumps = list[float](), set[float]()
         last = t0
         for t in (self._direction * np.sort(self._direction * given)).tolist():
-            if (
-                same := next((own for own in (t1, last) if self.are_one(own, t)), None)
-            ) is not None:
-                self._jumps.add(same)
+            if same := [own for own in (t1, last) if self.are_one(own, t)]:
+                self._jumps.add(same[0])
             elif min(t0, t1) < t < max(t0, t1):
                 self._ahead.append(self._direction * t)
                 self._jumps.add(last := t)
@@ -53,5 +54,5 @@ class Stops:
         return self._direction * self._ahead[index] if index < len(self._ahead) else self._t1
 
     def arrival(self, t: float) -> Arrival:
-        margin = self._direction * self.slack(t) if t in self._jumps else 0.0
+        margin = self._direction * max(self.slack(t), self._coarse * abs(t)) * (t in self._jumps)
         return Arrival(t, t - margin, t - margin if t == self._t1 else t + margin)

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..control.budget import basis_size
 from ..core import Array, ConvergenceError, Factorization, Vectors, length, whole_number
+from ..core.public import public
 from ..method import Method, Outcome, Problem, Solver, Tolerance, out_of_products
 from .projection import Extraction, Projection, check_extraction
 from .remainder import Remainder
@@ -30,13 +31,36 @@ Extend = Callable[[int, Callable[[], None]], None]
 """Takes steps until the basis has the given size, and reports on the way."""
 
 
+@public
 @dataclass(frozen=True)
 class Arnoldi(Method):
-    """The unrestarted Krylov approximation, for any f and any A.
+    """The Krylov approximation f(A)b ≈ ‖b‖ V f(H) e₁, with no restarts, for any f and any A.
 
-    m: the most steps to take. By default the basis grows as far as memory allows.
-    extraction: "standard" interpolates f at the Ritz values, "harmonic" at the harmonic Ritz
-        values, and "radau" puts one node at the far end of the spectrum.
+    It takes the fewest products and the most memory: one vector per step.
+
+    Parameters
+    ----------
+    m : int, optional
+        The most steps. By default the basis grows as far as memory allows.
+    extraction : {"standard", "harmonic", "radau"}
+        Whether f is interpolated at the Ritz values, at the harmonic Ritz values, or with one node
+        at the far end of the spectrum.
+
+    Raises
+    ------
+    ValueError
+        If a setting is out of range; or from `funmv`, if `m` vectors do not fit `max_vectors`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Advection, Grid, Laplacian
+    >>> grid = Grid(100, bc="periodic")
+    >>> A = Laplacian(grid) + Advection(grid, [0.5])
+    >>> result = sf.expmv(A, np.eye(100)[0], t=5, method=sf.Arnoldi(m=50))
+    >>> print(f"{result.value.sum():.6f}")  # heat is conserved
+    1.000000
     """
 
     m: int | None = None

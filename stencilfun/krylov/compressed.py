@@ -15,6 +15,7 @@ import scipy.linalg
 from ..control.budget import WHOLE_BASIS, basis_size
 from ..control.landmarks import breakpoints
 from ..core import EPS, TINY, Array, Factorization, Vectors, length, whole_number
+from ..core.public import public
 from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, out_of_products
 from .arnoldi import MOST_LANCZOS_STEPS, StoredBasis, grow_until_converged
 from .stopping import errors_of
@@ -26,12 +27,34 @@ _DROPPED, _SVD_NOISE = 1e-3, 1e-14  # singular values beside rtol, as every comp
 _BEYOND_RITZ = 1e3  # how far the filters reach past the Ritz values, which have not yet arrived
 
 
+@public
 @dataclass(frozen=True)
 class CompressedLanczos(Method):
-    """For Hermitian A, and f that is exp or φ with real t, or has a cut, a pole or a jump.
+    """The Lanczos approximation ‖b‖ V f(T) e₁ in one pass, with a basis that is compressed.
 
-    Any other f cannot be compressed, and takes two passes.
-    m: the size of the basis. By default 64, within `max_vectors`.
+    It is for Hermitian A with expensive products. It compresses exp and φ with real t, and named
+    functions with a cut, a pole or a jump. Any other f takes two passes.
+
+    Parameters
+    ----------
+    m : int, optional
+        The size of the basis. By default 64, or what `max_vectors` allows.
+
+    Raises
+    ------
+    ValueError
+        If a setting is out of range; or from `funmv`, if A is not Hermitian.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> grid = Grid(100, bc="periodic")
+    >>> A = Laplacian(grid)
+    >>> result = sf.expmv(A, np.eye(100)[0], t=5, method=sf.CompressedLanczos(m=40))
+    >>> print(f"{result.value.sum():.6f}")  # heat is conserved
+    1.000000
     """
 
     m: int | None = None

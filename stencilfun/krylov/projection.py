@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from ..core import Array, Factorization, Region, length
+from ..core.public import require_one_of
 from ..functions.schur import complex_schur, solve_shifted
 from .tridiagonal import Tridiagonal
 
@@ -17,10 +18,7 @@ _LARGEST_CORRECTION = 1e3  # beside ‖H‖: one from a nearly singular H would 
 
 
 def check_extraction(extraction: str) -> None:
-    if extraction not in ("standard", "harmonic", "radau"):
-        raise ValueError(
-            f"extraction must be 'standard', 'harmonic' or 'radau', not {extraction!r}"
-        )
+    require_one_of(extraction, ("standard", "harmonic", "radau"), "extraction")
 
 
 def _correction(H: Array, h: float, extraction: Extraction, region: Region) -> Array:

@@ -20,6 +20,7 @@ import numpy as np
 
 from ..control.rounding import QUADRATURE_SUM
 from ..core import EPS, Array, length
+from ..core.public import public, require_one_of
 from ..functions import sign
 from ..functions.base import is_entire
 from ..method import Method, Problem, Solver, Unsuitable
@@ -38,13 +39,37 @@ _SWOLLEN, _CANCELLING = 10, 100
 """A contour is given up once the mass is so many times its first one, and so many times the sum."""
 
 
+@public
 @dataclass(frozen=True)
 class Quadrature(Method):
-    """Restarts at constant cost, for f with an integral form, and for exp and other entire f.
+    """Restarted Arnoldi at a constant cost per cycle, from an integral f(z) = ∫ dμ(s)/(z + s).
 
-    m, deflate, extraction: as for `Restarted`.
-    block: the inner product for a block of vectors. "classical" gives all columns one Krylov
-        space, "global" one polynomial, and "loop-interchange" each column its own.
+    It supports `power(alpha)` for α ≥ -1, log, `log1p_over_z`, sign, `stieltjes`, and by a contour
+    integral the named entire functions such as exp.
+
+    Parameters
+    ----------
+    m, deflate, extraction
+        As for `Restarted`.
+    block : {"loop-interchange", "global", "classical"}
+        For a block of vectors: whether each column is solved by itself, all share one polynomial,
+        or all share one Krylov space.
+
+    Raises
+    ------
+    ValueError
+        If a setting is out of range; or from `funmv`, if f has no integral form.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Advection, Grid, Laplacian
+    >>> grid = Grid(100, bc="periodic")
+    >>> A = Laplacian(grid) + Advection(grid, [0.5])
+    >>> result = sf.expmv(A, np.eye(100)[0], t=5, method=sf.Quadrature(m=10))
+    >>> print(f"{result.value.sum():.6f}")  # heat is conserved
+    1.000000
     """
 
     m: int | None = None
@@ -56,10 +81,7 @@ class Quadrature(Method):
 
     def __post_init__(self) -> None:
         check_settings(self.m, self.deflate, self.extraction)
-        if self.block not in ("classical", "global", "loop-interchange"):
-            raise ValueError(
-                f"block must be 'classical', 'global' or 'loop-interchange', not {self.block!r}"
-            )
+        require_one_of(self.block, ("classical", "global", "loop-interchange"), "block")
         if self.block == "classical" and (self.deflate or self.extraction != "standard"):
             raise ValueError("block='classical' takes neither deflate nor extraction; use 'global'")
 

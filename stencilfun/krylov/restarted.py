@@ -16,6 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.public import public
 from ..functions.base import is_entire
 from ..method import Method, Problem, Solver
 from .contours import has_cut_rule
@@ -28,13 +29,39 @@ _LONG_CHAIN = 200  # the order of H from which quadrature is cheaper than exp(H)
 _BESIDE_THE_CUT = 0.8 * np.pi  # the angle of a Ritz value from which a rule on the cut is slow
 
 
+@public
 @dataclass(frozen=True)
 class Restarted(Method):
-    """Restarted Arnoldi, or Lanczos, for any f and any A.
+    """Restarted Arnoldi or Lanczos, f(A)b ≈ Σ Vₖ yₖ over cycles k, for any A and analytic f.
 
-    m: the products in a cycle. By default 30, more for small operators, and within `max_vectors`.
-    deflate: the Ritz vectors that each cycle hands on to the next.
-    extraction: as for `Arnoldi`. "harmonic" converges for Stieltjes f whenever Re x*Ax > 0.
+    Each cycle approximates the error that the earlier ones have left, in m + deflate + 1 vectors.
+
+    Parameters
+    ----------
+    m : int, optional
+        The products in a cycle. By default 30, more for small operators, and within `max_vectors`.
+    deflate : int
+        The Ritz vectors that each cycle passes to the next. A few can save most of the products on
+        an ill-conditioned problem.
+    extraction : {"standard", "harmonic", "radau"}
+        As for `Arnoldi`. With "harmonic", Stieltjes functions converge whenever the numerical range
+        lies in the right half-plane.
+
+    Raises
+    ------
+    ValueError
+        If a setting is out of range; or from `funmv`, if the basis does not fit `max_vectors`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Advection, Grid, Laplacian
+    >>> grid = Grid(100, bc="periodic")
+    >>> A = Laplacian(grid) + Advection(grid, [0.5])
+    >>> result = sf.expmv(A, np.eye(100)[0], t=5, method=sf.Restarted(m=10, deflate=2))
+    >>> print(f"{result.value.sum():.6f}")  # heat is conserved
+    1.000000
     """
 
     m: int | None = None

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from ..control.budget import WHOLE_BASIS
 from ..core import Array, Factorization, Terms, Vectors
 from ..core.arnoldi import lanczos_replay
+from ..core.public import public
 from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable, out_of_products
 from .arnoldi import MOST_LANCZOS_STEPS, Approximant, StoredBasis, grow_until_converged
 from .stopping import errors_of
@@ -19,9 +20,30 @@ def require_hermitian(method: Method, problem: Problem) -> None:
         raise Unsuitable(f"{type(method).__name__} needs a Hermitian operator; use Restarted()")
 
 
+@public
 @dataclass(frozen=True)
 class TwoPassLanczos(Method):
-    """Lanczos in two vectors, for any f and Hermitian A. It needs no bounds on the spectrum."""
+    """The Lanczos approximation f(A)b ≈ ‖b‖ V f(T) e₁ in two vectors, for Hermitian A and any f.
+
+    The first pass finds T, and the second makes V again, so it takes twice the products of
+    `Arnoldi`. It needs no bounds on the spectrum, and has no settings.
+
+    Raises
+    ------
+    ValueError
+        From `funmv`, if A is not Hermitian.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> grid = Grid(100, bc="periodic")
+    >>> A = Laplacian(grid)
+    >>> result = sf.expmv(A, np.eye(100)[0], t=5, method=sf.TwoPassLanczos())
+    >>> print(f"{result.value.sum():.6f}")  # heat is conserved
+    1.000000
+    """
 
     takes_several = True
     needs_symmetry = True

@@ -10,6 +10,7 @@ import numpy as np
 from ..api import expmv, plan
 from ..core import Array, Operator
 from ..core.arrays import positive_number
+from ..core.public import public
 from ..core.result import Overflow
 from ..core.spectrum import RitzEnds
 from ..eigenvalues import extreme_eigenvalues
@@ -61,14 +62,46 @@ def _in_stages(W: Operator, beta: float, options: OptionArguments) -> Array:
     return values
 
 
+@public
 def total_communicability(
     graph: GraphLike, beta: float = 1.0, *, normalized: bool = False, weight: Hashable = "weight",
     **options: Unpack[OptionArguments],
 ) -> ByNode:  # fmt: skip
     """The row sums of exp(βW): for each node, the walks that start there.
 
-    normalized: scale the values to add up to 1, by a route that cannot overflow.
-    Options are those of `funmv`.
+    A walk of length k has the weight βᵏ/k!.
+
+    Parameters
+    ----------
+    graph
+        A matrix, a NetworkX graph or edges, as for `Adjacency`; or their operator.
+    beta : float
+        Positive. A larger one gives more weight to long walks.
+    normalized : bool
+        Scale the values to add up to 1, in a way that cannot overflow.
+    weight : hashable
+        The attribute of a NetworkX edge that holds its weight. None counts each edge as 1.
+    **options
+        Those of `funmv`, such as `rtol`, `atol`, `method` and `max_vectors`.
+
+    Returns
+    -------
+    ndarray or dict
+        A dictionary by node for a NetworkX graph, and otherwise an array.
+
+    Raises
+    ------
+    ConvergenceError
+        If the values overflow, or the tolerance is not met.
+    ValueError
+        If beta is not positive, or a weight is complex.
+
+    Examples
+    --------
+    >>> import stencilfun as sf
+    >>> star = ([0, 0, 0], [1, 2, 3])
+    >>> sf.networks.total_communicability(star).round(3)
+    array([7.656, 4.495, 4.495, 4.495])
     """
     W, beta = _adjacency(graph, weight), positive_number(beta, "beta")
     if not normalized:
@@ -120,15 +153,46 @@ def _half_walks(W: Operator, beta: float, normalized: bool, options: OptionArgum
     return plan(exp, W, beta / 2, **options)
 
 
+@public
 def subgraph_centrality(
     graph: GraphLike, beta: float = 1.0, *, nodes: Iterable[Hashable] | None = None,
     normalized: bool = False, weight: Hashable = "weight", **options: Unpack[OptionArguments],
 ) -> ByNode:  # fmt: skip
     """The diagonal of exp(βW): for each node of an undirected graph, the walks that return to it.
 
-    nodes: those wanted, by default all. Each costs an exponential of the whole graph.
-    normalized: divide by exp(βλ) for the largest eigenvalue λ, so that nothing can overflow.
-    Options are those of `funmv`.
+    Parameters
+    ----------
+    graph
+        A matrix, a NetworkX graph or edges, as for `Adjacency`; or their operator.
+    beta : float
+        Positive. A larger one gives more weight to long walks.
+    nodes : iterable, optional
+        The nodes that are wanted; by default all. Each costs one exponential.
+    normalized : bool
+        Divide by exp(βλ) for the largest eigenvalue λ, so that nothing can overflow.
+    weight : hashable
+        The attribute of a NetworkX edge that holds its weight. None counts each edge as 1.
+    **options
+        Those of `funmv`, such as `rtol`, `atol`, `method` and `max_vectors`.
+
+    Returns
+    -------
+    ndarray or dict
+        A dictionary by node for a NetworkX graph, and otherwise an array.
+
+    Raises
+    ------
+    ConvergenceError
+        If the values overflow, or the tolerance is not met.
+    ValueError
+        If the graph is directed, or a node is not in it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> np.allclose(sf.networks.subgraph_centrality(([0], [1])), np.cosh(1))
+    True
     """
     W, beta = _adjacency(graph, weight), positive_number(beta, "beta")
     if not normalized and _WIDE_RANGE < beta * W.facts.region.right < _CERTAIN_OVERFLOW:
@@ -141,14 +205,50 @@ def subgraph_centrality(
     return by_node(W, np.array(values), nodes=nodes)
 
 
+@public
 def estimate_subgraph_centrality(
     graph: GraphLike, beta: float = 1.0, *, samples: int = 64, seed: Seed = 0,
     normalized: bool = False, weight: Hashable = "weight", **options: Unpack[OptionArguments],
 ) -> Estimate:  # fmt: skip
-    """`subgraph_centrality` of every node, for the cost of `samples` of them.
+    """Estimate the diagonal of exp(βW) for every node, at the cost of `samples` of them.
 
-    It is the mean of (exp(βW/2)z)² over vectors z of random signs, whose standard error is at
-    most √(2/samples) of the value at every node.
+    It is the mean of (exp(βW/2)z)² over vectors z of random signs.
+
+    Parameters
+    ----------
+    graph
+        A matrix, a NetworkX graph or edges, as for `Adjacency`; or their operator.
+    beta : float
+        Positive. A larger one gives more weight to long walks.
+    samples : int
+        The standard error is at most √(2/samples) of each value.
+    seed : int or numpy.random.Generator
+        For the random signs.
+    normalized, weight
+        As for `subgraph_centrality`.
+    **options
+        Those of `funmv`, such as `rtol`, `atol`, `method` and `max_vectors`.
+
+    Returns
+    -------
+    Estimate
+        Its two fields are arrays, or dictionaries by node.
+
+    Raises
+    ------
+    ConvergenceError
+        If the values overflow, or the tolerance is not met.
+    ValueError
+        If the graph is directed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> ring = (np.arange(500), np.roll(np.arange(500), 1))
+    >>> value, standard_error = sf.networks.estimate_subgraph_centrality(ring)
+    >>> bool(abs(value.mean() - 2.28) < 0.1)
+    True
     """
     W, beta = _adjacency(graph, weight), positive_number(beta, "beta")
     with _advice_on_overflow():

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..api import funmv
 from ..core import Operator, ScalarFunction
+from ..core.public import public
 from ..functions import exp
 from ..operators import GraphLaplacian
 from ..options import OptionArguments
@@ -26,27 +27,94 @@ def _filtered(
     return by_node(L, value, axis=value.ndim - b.ndim)
 
 
+@public
 def heat_kernel(
     graph: GraphLike, signal: Signal, t: ArrayLike = 1.0, *, normalization: str | None = None,
     weight: Hashable = "weight", **options: Unpack[OptionArguments],
 ) -> ByNode:  # fmt: skip
-    """exp(-tL)·signal, for L = GraphLaplacian(graph, normalization).
+    """Compute exp(-tL)·signal, the heat flow on a graph with the Laplacian L.
 
-    signal: an array, or a mapping from nodes to values; {node: 1} gives a column of the kernel.
-    A sequence of times adds a first axis. Options are those of `funmv`.
+    On a directed graph heat runs against the arcs; see `GraphLaplacian`.
+
+    Parameters
+    ----------
+    graph
+        A matrix, a NetworkX graph or edges, as for `Adjacency`; or their operator.
+    signal : array_like or dict
+        A value for each node. A dictionary may leave out the zeros.
+    t : number, or sequence of numbers
+        A sequence adds a first axis.
+    normalization : {None, "symmetric", "random-walk"}
+        As for `GraphLaplacian`.
+    weight : hashable
+        The attribute of a NetworkX edge that holds its weight. None counts each edge as 1.
+    **options
+        Those of `funmv`, such as `rtol`, `atol`, `method` and `max_vectors`.
+
+    Returns
+    -------
+    ndarray or dict
+        A dictionary by node for a NetworkX graph, and otherwise an array.
+
+    Raises
+    ------
+    ValueError
+        If the signal names a node that is not in the graph, or has the wrong length.
+
+    Examples
+    --------
+    >>> import stencilfun as sf
+    >>> sf.networks.heat_kernel(([0, 1], [1, 2]), {0: 3}, t=50).round(6)
+    array([1., 1., 1.])
     """
     L = graph_operator(GraphLaplacian, graph, weight, normalization=normalization)
     return _filtered(exp, -L, L, signal, t, options)
 
 
+@public
 def filter_bank(
     graph: GraphLike, filters: Sequence[ScalarFunction], signal: Signal, *,
     normalization: str | None = None, weight: Hashable = "weight",
     **options: Unpack[OptionArguments],
 ) -> ByNode:  # fmt: skip
-    """g(L)·signal for each filter g, along a first axis. The filters share their products.
+    """Compute g(L)·signal for each filter g, with the graph's Laplacian L.
 
-    Other arguments are those of `heat_kernel`.
+    The filters share their products.
+
+    Parameters
+    ----------
+    graph
+        A matrix, a NetworkX graph or edges, as for `Adjacency`; or their operator.
+    filters : list of functions
+        Each is as `f` is for `funmv`.
+    signal : array_like or dict
+        A value for each node. A dictionary may leave out the zeros.
+    normalization : {None, "symmetric", "random-walk"}
+        As for `GraphLaplacian`.
+    weight : hashable
+        The attribute of a NetworkX edge that holds its weight. None counts each edge as 1.
+    **options
+        Those of `funmv`, such as `rtol`, `atol`, `method` and `max_vectors`.
+
+    Returns
+    -------
+    ndarray or dict
+        With a first axis for the filters; for a NetworkX graph, an array per node.
+
+    Raises
+    ------
+    TypeError
+        If `filters` is a single function.
+    ValueError
+        If the signal does not fit the graph, or a filter is singular on the spectrum.
+
+    Examples
+    --------
+    >>> import stencilfun as sf
+    >>> filters = [lambda z: 1 / (1 + z), lambda z: z / (1 + z)]
+    >>> low, high = sf.networks.filter_bank(([0, 1], [1, 2]), filters, [1, 5, 2])
+    >>> (low + high).round(6)
+    array([1., 5., 2.])
     """
     if callable(filters):
         raise TypeError("filters must be a list of functions; for a single one, pass [g]")

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from ..core import Array
 from ..core.arrays import positive_number
 from ..core.native.compiler import kernel
+from ..core.public import public
 from ..operators import Adjacency
 from .nodes import GraphLike, graph_operator
 
@@ -27,10 +28,27 @@ _ROUNDING = 1e-11
 
 
 class LocalColumn(NamedTuple):
+    """What `exponential_column` returns: a named tuple.
+
+    Attributes
+    ----------
+    value : dict
+        The entries that are not zero, by node, largest first. None exceeds the true one.
+    error : float
+        A bound on the error's 1-norm.
+    arcs_visited : int
+        The work that was done.
+
+    Examples
+    --------
+    >>> import stencilfun as sf
+    >>> value, error, arcs_visited = sf.networks.exponential_column(([0], [1]), 0)
+    >>> print(f"{value[0]:.3f}", error < 1e-3)  # cosh(1)
+    1.543 True
+    """
+
     value: dict[Hashable, float]
-    """The entries that are not zero, by node, largest first. None exceeds the true one."""
     error: float
-    """A bound on the error's 1-norm."""
     arcs_visited: int
 
 
@@ -66,6 +84,7 @@ def _stopping(
     return order[stopped:], float(losses[stopped - 1]) if stopped else 0.0
 
 
+@public
 def exponential_column(
     graph: GraphLike,
     node: Hashable,
@@ -74,10 +93,40 @@ def exponential_column(
     rtol: float = 1e-4,
     weight: Hashable = "weight",
 ) -> LocalColumn:
-    """exp(tP)·e_node for P = WᵀD⁻¹, with an error of at most rtol·eᵗ in the 1-norm.
+    """One column of exp(tP) for the random walk P = WᵀD⁻¹, from the nodes near it alone.
 
-    eᵗ is the column's own 1-norm, unless walks meet a node with no way out. Given an `Adjacency`,
-    the work depends on the neighbourhood of `node` and not on the size of the graph.
+    Parameters
+    ----------
+    graph
+        As for `Adjacency`. Given an `Adjacency`, the cost does not depend on the graph's size.
+    node : hashable
+        Where the walk starts.
+    t : float
+        Positive, and at most 700.
+    rtol : float
+        The error in the 1-norm is at most rtol·exp(t). That is the column's own 1-norm times rtol,
+        unless walks meet a node with no way out.
+    weight : hashable
+        The attribute of a NetworkX edge that holds its weight. None counts each edge as 1.
+
+    Returns
+    -------
+    LocalColumn
+
+    Raises
+    ------
+    ValueError
+        If the node is not in the graph, a weight is negative, or rtol is below 1e-10.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Adjacency
+    >>> path = Adjacency((np.arange(9999), np.arange(1, 10000)))
+    >>> column = sf.networks.exponential_column(path, 5000)
+    >>> list(column.value)[0], len(column.value) < 20
+    (5000, True)
     """
     from scipy.special import pdtrc
 

@@ -10,10 +10,12 @@ from ..api import expmv, funmv
 from ..core import Array, OperatorLike, Result
 from ..core.arrays import positive_number, result_bytes
 from ..core.operator import Operator, team_of
+from ..core.public import public
 from ..functions.phi_of_power import PhiOfPower
 from ..options import OptionArguments, as_vectors, checked_times, inside_part
 
 
+@public
 def fractional_solve(
     A: OperatorLike,
     b: ArrayLike,
@@ -22,11 +24,46 @@ def fractional_solve(
     out: Array | None = None,
     **options: Unpack[OptionArguments],
 ) -> Result:
-    """A^(-alpha)·b, the solution of A^alpha·u = b, for any alpha > 0.
+    """Compute A^(-α)b, the solution of A^α u = b.
 
-    A is positive: pass `-Laplacian(grid)`. If it has a null space, as with Neumann or periodic
-    faces, b must be orthogonal to it, or `project=True` makes it so. Outside a mask b is ignored
-    and u is zero. Other arguments are those of `funmv`.
+    The power is the spectral one, which keeps A's boundary conditions. Outside a mask b is ignored
+    and u is zero.
+
+    Parameters
+    ----------
+    A : operator
+        Positive, so pass -Laplacian(grid). If it has a null space, as with Neumann or periodic
+        faces, b must have no part in it, or `project=True` removes that.
+    b : array_like
+        The right side.
+    alpha : float
+        Any positive exponent.
+    out : ndarray, optional
+        Receives the value.
+    **options
+        Those of `funmv`, such as `rtol`, `atol`, `method` and `max_vectors`.
+
+    Returns
+    -------
+    Result
+        The array is its `value`.
+
+    Raises
+    ------
+    ConvergenceError
+        If the tolerance is not met, or the answer overflows.
+    ValueError
+        For the input that `funmv` refuses, such as a vector of the wrong shape or with NaN.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> A = -Laplacian(Grid((20, 20)))
+    >>> half = sf.pde.fractional_solve(A, np.ones((20, 20)), 0.5).value
+    >>> np.allclose(A @ sf.pde.fractional_solve(A, half, 0.5).value, 1)
+    True
     """
     f = functions.power(-positive_number(alpha, "alpha"))
     with team_of(A).agree():
@@ -35,6 +72,7 @@ def fractional_solve(
     return funmv(f, A, source, out=out, **options)
 
 
+@public
 def fractional_diffusion(
     A: OperatorLike,
     u0: ArrayLike,
@@ -44,10 +82,42 @@ def fractional_diffusion(
     out: Array | None = None,
     **options: Unpack[OptionArguments],
 ) -> Result:
-    """exp(-t·A^alpha)·u0, the solution at t of u' = -A^alpha·u, for any alpha > 0.
+    """Compute exp(-tA^α)u0, the solution at time t of u' = -A^α u.
 
-    A is positive: pass `-Laplacian(grid)`. A sequence of times adds a first axis. Other arguments
-    are those of `funmv`.
+    Parameters
+    ----------
+    A : operator
+        Positive, so pass -Laplacian(grid). It may be singular.
+    u0 : array_like
+        The state at time 0.
+    alpha : float
+        Any positive exponent.
+    t : number, or sequence of numbers
+        A sequence adds a first axis to the value.
+    out : ndarray, optional
+        Receives the value.
+    **options
+        Those of `funmv`, such as `rtol`, `atol`, `method` and `max_vectors`.
+
+    Returns
+    -------
+    Result
+        The array is its `value`.
+
+    Raises
+    ------
+    ConvergenceError
+        If the tolerance is not met, or the answer overflows.
+    ValueError
+        For the input that `funmv` refuses, such as a vector of the wrong shape or with NaN.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> u = sf.pde.fractional_diffusion(np.diag([4.0, 9.0]), [1, 1], 0.5, t=2).value
+    >>> np.allclose(u, np.exp([-4, -6]))
+    True
     """
     with team_of(A).agree():
         alpha = positive_number(alpha, "alpha")

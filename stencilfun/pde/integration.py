@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..core import Array, OperatorLike
 from ..core.arrays import real_number
 from ..core.memory import require_memory
+from ..core.public import public
 from ..core.result import ConvergenceError
 from ..integrators.equation import Equation, is_sequence
 from ..integrators.pointwise import Pointwise
@@ -23,19 +24,51 @@ _AT_ONCE, _AT_ONCE_IN_PLACE = 16, 4
 _SNAPSHOTS_HELD = 2  # the one that is being made, and the one that the user's loop still holds
 
 
+@public
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """`u[i]` is the solution at `t[i]`, in the shape of u0."""
+    """What `integrate` returns: the solution at the times asked for, and its cost.
+
+    Attributes
+    ----------
+    t : ndarray
+        The times.
+    u : ndarray
+        `u[i]` is the solution at `t[i]`, in the shape of u0.
+    steps : int
+        The steps that were taken.
+    rejected : int
+        The steps that were tried and found too long.
+    matvecs : int
+        Products with A. Steps in an eigenbasis take none.
+    evaluations : int
+        Calls of g.
+    next_step : float or None
+        The size that the next step would have had, for `first_step` of a resumed run.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> first = sf.pde.integrate([[-1.0]], None, (0, 1), [1.0])
+    >>> rest = sf.pde.integrate([[-1.0]], None, (1, 2), first.u[-1], first_step=first.next_step)
+    >>> np.allclose(rest.u[-1], np.exp(-2))
+    True
+    """
 
     t: Array
     u: Array
     steps: int
     rejected: int
-    """Steps that were tried and found too long."""
     matvecs: int
     evaluations: int
-    """Calls of g."""
     next_step: float | None = None
+
+    def __repr__(self) -> str:
+        counts = ("steps", "rejected", "matvecs", "evaluations", "next_step")
+        facts = ", ".join(f"{name}={getattr(self, name)}" for name in counts)
+        times = np.array2string(self.t, threshold=8, separator=", ")
+        return f"Trajectory({facts}, t={times}, u=<{self.u.dtype} array of shape {self.u.shape}>)"
 
 
 def _trajectory(run: Run, t: Array, u: Array) -> Trajectory:
@@ -93,6 +126,7 @@ def _started(
     return Run(integrator, times, callback, progress)
 
 
+@public
 def integrate(
     A: OperatorLike,
     g: Callable[[float, Array], ArrayLike] | None,
@@ -116,27 +150,85 @@ def integrate(
     callback: Callable[[float, Array], object] | None = None,
     progress: bool = False,
 ) -> Trajectory:
-    """Solve u' = Au + g(t, u) with an exponential integrator, from u0 at t_span[0] to t_span[1].
+    """Solve u' = Au + g(t, u) with an exponential integrator.
 
-    A: as for `funmv`, or a list with an operator for each species. u0 then has a first axis for the
-        species, as do the argument and the value of g.
-    g: takes and returns arrays of u0's shape. None stands for zero.
-    method: "euler", "etdrk2", "etdrk4", "hochost4", or the Rosenbrock schemes "exprb32", "exprb43".
-    dt: fixes the step; the tolerance then governs the matrix functions alone.
-    rtol, atol: each step's error is at most max(atol, rtol·‖u‖₂). By default rtol is 1e-6, with dt
-        1e-8, and in single precision 1e-4.
-    t_eval: the times at which to keep the solution; by default the two ends.
-    jacobian: for Rosenbrock schemes, a function of (t, u) that returns ∂g/∂u as an array of
-        pointwise derivatives or as an operator. By default it comes from differences.
-    boundary, wall: the arguments of `A.boundary_source`, or functions of t that return them.
-    alpha: solve u' = -(-A)^alpha·u + g(t, u) instead. One number, or one for each species.
-    first_step, max_step: for adaptive steps.
-    solver: the method for the matrix functions, such as `Chebyshev()`.
-    callback: called with (t, u) after each step. If it returns True, the integration ends there.
-    progress: show a progress bar.
+    The stiff linear part goes through matrix functions, so accuracy alone limits the step.
 
-    A blow-up, or a NaN from g, raises `ConvergenceError`. Its `result` is the trajectory so far,
-    and ends with the last time reached.
+    Parameters
+    ----------
+    A : operator, or list of operators
+        As for `funmv`, and constant in time. A list has one per species; `u0` then has a first axis
+        for the species, as do the argument and the value of g.
+    g : callable or None
+        g(t, u) takes and returns arrays of u0's shape. One from `pointwise` is faster on large
+        grids. None stands for zero.
+    t_span : pair of float
+        The first and the last time. It may run backwards.
+    u0 : array_like
+        The state at the first time.
+    method : str, optional
+        "euler", "etdrk2", "etdrk4", "hochost4", or the Rosenbrock schemes "exprb32" and "exprb43",
+        which suit a stiff g. The default is "etdrk4", or with adaptive steps and a `pointwise` g
+        whichever promises to be the fastest.
+    dt : float, optional
+        Fixes the step. The tolerance then governs only the matrix functions.
+    rtol : float, optional
+        Each step's estimated error is at most max(atol, rtol·‖u‖₂). The default is 1e-6; with `dt`
+        1e-8; in single precision 1e-4.
+    t_eval : array_like, optional
+        The times at which to keep the solution; by default the two ends. They do not change the
+        steps.
+    atol : float or sequence of float
+        With an entry per species, each species is held to max(atol[i], rtol·‖u[i]‖₂).
+    jacobian : optional
+        For Rosenbrock schemes, ∂g/∂u or a function of (t, u) that returns it: an array of
+        derivatives at each point, a nested list of them for several species, or an operator. A
+        `pointwise` function will do too. By default it comes from differences.
+    boundary, wall : optional
+        The arguments of `A.boundary_source`, or functions of t that return them. Several species
+        take a list.
+    alpha : float or sequence of float
+        Solve u' = -(-A)^α u + g(t, u) instead. One exponent, or one per species.
+    first_step, max_step : float, optional
+        For adaptive steps. To resume a run, pass its `next_step` as `first_step`.
+    t_stops : array_like, optional
+        Times on which a step must end, such as the edges of a pulse. g may jump there.
+    max_vectors : int, optional
+        The most memory, in arrays of u0's size, including the states that are kept.
+    solver : method, optional
+        The method for the matrix functions, such as `Chebyshev()`.
+    callback : callable, optional
+        Called with (t, u) after each step. If it returns True, the run ends there.
+    progress : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    Trajectory
+        `u[i]` is the solution at `t[i]`.
+
+    Raises
+    ------
+    ConvergenceError
+        If the solution blows up, or g gives NaN. Its `result` is the trajectory so far, which ends
+        with the last state reached. A KeyboardInterrupt gets such a `result` too.
+    ValueError
+        If an input has the wrong shape or is not finite, or `max_vectors` is too small.
+
+    Warns
+    -----
+    AccuracyWarning
+        If rounding errors put the tolerance out of reach.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> A = Laplacian(Grid(10, bc="neumann"))
+    >>> run = sf.pde.integrate(A, lambda t, u: u * (1 - u), (0, 2), np.full(10, 0.5))
+    >>> np.allclose(run.u[-1], 1 / (1 + np.exp(-2)))  # logistic growth
+    True
     """
     settings = Settings(
         method, dt, rtol, atol, jacobian, solver, first_step, max_step, t_stops, max_vectors
@@ -151,6 +243,7 @@ def integrate(
     return _trajectory(run, run.times, kept) if run.integrator.finished else _so_far(run, kept)
 
 
+@public
 def snapshots(
     A: OperatorLike,
     g: Callable[[float, Array], ArrayLike] | None,
@@ -174,7 +267,39 @@ def snapshots(
     callback: Callable[[float, Array], object] | None = None,
     progress: bool = False,
 ) -> Iterator[tuple[float, Array]]:
-    """Like `integrate`, but yield (t, u) as each time of `t_eval` is reached, and keep none."""
+    """Solve u' = Au + g(t, u), and yield each state as its time is reached.
+
+    None is kept, so a run that is larger than memory can be written out as it goes.
+
+    Parameters
+    ----------
+    A, g, t_span, u0, method, dt, rtol, t_eval
+        As for `integrate`.
+    atol, jacobian, boundary, wall, alpha, first_step, max_step
+        As for `integrate`.
+    t_stops, max_vectors, solver, callback, progress
+        As for `integrate`.
+
+    Yields
+    ------
+    (float, ndarray)
+        A time of `t_eval` and a new array, in the order of integration.
+
+    Raises
+    ------
+    ValueError
+        At once, for the input that `integrate` refuses.
+    ConvergenceError
+        While iterating. Its `result` holds the last state reached.
+
+    Examples
+    --------
+    >>> import stencilfun as sf
+    >>> for t, u in sf.pde.snapshots([[-1.0]], None, (0, 2), [1.0], t_eval=[1, 2]):
+    ...     print(t, u.round(4))
+    1.0 [0.3679]
+    2.0 [0.1353]
+    """
     settings = Settings(
         method, dt, rtol, atol, jacobian, solver, first_step, max_step, t_stops, max_vectors
     )
@@ -191,6 +316,43 @@ def _one_by_one(run: Run) -> Iterator[tuple[float, Array]]:
             del state
 
 
+@public
 def pointwise(function: Callable[..., object], *fields: ArrayLike) -> Pointwise:
-    """A g for `integrate`, compiled from the scalar `function(t, u, *values)`."""
+    """Compile a reaction term for `integrate`, g(t, u)[i] = function(t, u[i], fields[0][i], ...).
+
+    It runs in parallel, in one pass with the sums around it, and never outside a mask. Its
+    derivatives for Rosenbrock schemes are compiled too.
+
+    Parameters
+    ----------
+    function : callable
+        A function of numbers that Numba can compile. With several species its u is a tuple, and so
+        is its result. As a `jacobian` it returns ∂g/∂u, or a tuple of rows with ∂g[i]/∂u[j] in row
+        i.
+    *fields : array_like
+        Numbers, or arrays that broadcast to the grid, such as its coordinates. They are copied.
+        Changing one needs no new compilation.
+
+    Returns
+    -------
+    callable
+        To pass as `g` or `jacobian`. It can also be called as g(t, u), with an array.
+
+    Raises
+    ------
+    TypeError
+        From `integrate`, before any step, if the function does not compile or returns the wrong
+        number of values.
+    ValueError
+        Likewise, if a field has the wrong shape.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> g = sf.pde.pointwise(lambda t, u, rate: -rate * u, [1.0, 2.0])
+    >>> run = sf.pde.integrate(np.zeros((2, 2)), g, (0, 1), [1, 1])
+    >>> np.allclose(run.u[-1], np.exp([-1, -2]))
+    True
+    """
     return Pointwise(function, fields)

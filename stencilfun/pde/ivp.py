@@ -1,5 +1,6 @@
 """The integrators as methods for `scipy.integrate.solve_ivp`."""
 
+import inspect
 import math
 import pickle
 import threading
@@ -15,6 +16,7 @@ from scipy.integrate import DenseOutput, OdeSolver
 from ..core import Array, Matrix, OperatorLike, Unchecked, as_operator
 from ..core.engine import Workspace
 from ..core.operator import Operator, inside_of
+from ..core.public import public, suggestion
 from ..core.stored import store
 from ..integrators.coupled import CoupledFlow
 from ..integrators.equation import Equation
@@ -94,16 +96,8 @@ def _storable(A: Operator) -> Operator:
 store(_Inside, "pde.ivp.dense_output", _inside_data, _inside)
 
 
+@public
 class _Exponential(OdeSolver):  # type: ignore[misc]
-    """`fun` is the whole right side, as for any method. These are options of `solve_ivp`:
-
-    A: the stiff linear part of `fun`. Rosenbrock schemes can do without.
-    jac: for Rosenbrock schemes, the Jacobian of the whole of `fun`, or a function of (t, y) that
-        returns it: a matrix or an operator.
-    rtol, atol: the root mean square of a step's error is at most atol, or rtol times that of y.
-    dt, first_step, max_step, solver: as for `integrate`.
-    """
-
     method: ClassVar[str]
     y: Array
 
@@ -116,7 +110,9 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
     ) -> None:  # fmt: skip
         super().__init__(fun, t0, y0, t_bound, vectorized, support_complex=True)
         if unused:
-            warnings.warn(f"{type(self).__name__} ignores {', '.join(unused)}", stacklevel=3)
+            hint = suggestion(next(iter(unused)), inspect.signature(type(self)).parameters)
+            message = f"{type(self).__name__} ignores {', '.join(unused)}{hint}"
+            warnings.warn(message, stacklevel=4)
         if A is None and not self.method.startswith("exprb"):
             raise ValueError(f"{type(self).__name__} needs the linear part: solve_ivp(..., A=A)")
         if A is None or jac is not None:
@@ -146,36 +142,197 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
 
 
 class Euler(_Exponential):
-    """The exponential Euler scheme."""
+    """The exponential Euler scheme, u ← exp(hA)u + h·φ₁(hA)g.
+
+    It is a `method` for SciPy's `solve_ivp`, whose function is the whole right side Ay + g(t, y).
+    With adaptive steps it keeps the correction that estimates its error, and so is `ETDRK2`.
+
+    Parameters
+    ----------
+    A : operator
+        An option of `solve_ivp`: the stiff linear part of the right side.
+    rtol, atol : float
+        The root mean square of a step's error is at most atol, or rtol times that of y.
+    dt, first_step, max_step, solver : optional
+        As for `integrate`.
+
+    Raises
+    ------
+    ValueError
+        If A is missing, or is complex while y0 is real.
+
+    Examples
+    --------
+    >>> from scipy.integrate import solve_ivp
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> solution = solve_ivp(lambda t, y: 1 - y, (0, 1), [0], sf.pde.Euler, A=[[-1]])
+    >>> np.allclose(solution.y[0, -1], 1 - np.exp(-1))
+    True
+    """
 
     method = "euler"
 
 
 class ETDRK2(_Exponential):
-    """Cox and Matthews's scheme of order 2."""
+    """The exponential Runge–Kutta scheme of order 2, by Cox and Matthews.
+
+    It is a `method` for SciPy's `solve_ivp`, whose function is the whole right side Ay + g(t, y).
+
+    Parameters
+    ----------
+    A : operator
+        An option of `solve_ivp`: the stiff linear part of the right side.
+    rtol, atol : float
+        The root mean square of a step's error is at most atol, or rtol times that of y.
+    dt, first_step, max_step, solver : optional
+        As for `integrate`.
+
+    Raises
+    ------
+    ValueError
+        If A is missing, or is complex while y0 is real.
+
+    Examples
+    --------
+    >>> from scipy.integrate import solve_ivp
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> solution = solve_ivp(lambda t, y: 1 - y, (0, 1), [0], sf.pde.ETDRK2, A=[[-1]])
+    >>> np.allclose(solution.y[0, -1], 1 - np.exp(-1))
+    True
+    """
 
     method = "etdrk2"
 
 
 class ETDRK4(_Exponential):
-    """Krogstad's scheme of order 4."""
+    """The exponential Runge–Kutta scheme of order 4, by Krogstad.
+
+    It is a `method` for SciPy's `solve_ivp`, whose function is the whole right side Ay + g(t, y).
+
+    Parameters
+    ----------
+    A : operator
+        An option of `solve_ivp`: the stiff linear part of the right side.
+    rtol, atol : float
+        The root mean square of a step's error is at most atol, or rtol times that of y.
+    dt, first_step, max_step, solver : optional
+        As for `integrate`.
+
+    Raises
+    ------
+    ValueError
+        If A is missing, or is complex while y0 is real.
+
+    Examples
+    --------
+    >>> from scipy.integrate import solve_ivp
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> solution = solve_ivp(lambda t, y: 1 - y, (0, 1), [0], sf.pde.ETDRK4, A=[[-1]])
+    >>> np.allclose(solution.y[0, -1], 1 - np.exp(-1))
+    True
+    """
 
     method = "etdrk4"
 
 
 class HochOst4(_Exponential):
-    """Hochbruck and Ostermann's scheme, of order 4 on stiff problems too."""
+    """The scheme of Hochbruck and Ostermann, of order 4 on stiff problems too.
+
+    It is a `method` for SciPy's `solve_ivp`, whose function is the whole right side Ay + g(t, y).
+
+    Parameters
+    ----------
+    A : operator
+        An option of `solve_ivp`: the stiff linear part of the right side.
+    rtol, atol : float
+        The root mean square of a step's error is at most atol, or rtol times that of y.
+    dt, first_step, max_step, solver : optional
+        As for `integrate`.
+
+    Raises
+    ------
+    ValueError
+        If A is missing, or is complex while y0 is real.
+
+    Examples
+    --------
+    >>> from scipy.integrate import solve_ivp
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> solution = solve_ivp(lambda t, y: 1 - y, (0, 1), [0], sf.pde.HochOst4, A=[[-1]])
+    >>> np.allclose(solution.y[0, -1], 1 - np.exp(-1))
+    True
+    """
 
     method = "hochost4"
 
 
 class ExpRB32(_Exponential):
-    """The exponential Rosenbrock scheme of order 3."""
+    """The exponential Rosenbrock scheme of order 3.
+
+    It is a `method` for SciPy's `solve_ivp`, whose function is the whole right side Ay + g(t, y).
+
+    Parameters
+    ----------
+    A : operator, optional
+        An option of `solve_ivp`: the stiff linear part of the right side.
+    jac : operator or callable, optional
+        The Jacobian of the whole right side, or a function of (t, y) that returns it.
+    rtol, atol : float
+        The root mean square of a step's error is at most atol, or rtol times that of y.
+    dt, first_step, max_step, solver : optional
+        As for `integrate`.
+
+    Raises
+    ------
+    ValueError
+        If A is complex while y0 is real.
+
+    Examples
+    --------
+    >>> from scipy.integrate import solve_ivp
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> solution = solve_ivp(lambda t, y: 1 - y, (0, 1), [0], sf.pde.ExpRB32, A=[[-1]])
+    >>> np.allclose(solution.y[0, -1], 1 - np.exp(-1))
+    True
+    """
 
     method = "exprb32"
 
 
 class ExpRB43(_Exponential):
-    """The exponential Rosenbrock scheme of order 4."""
+    """The exponential Rosenbrock scheme of order 4.
+
+    It is a `method` for SciPy's `solve_ivp`, whose function is the whole right side Ay + g(t, y).
+
+    Parameters
+    ----------
+    A : operator, optional
+        An option of `solve_ivp`: the stiff linear part of the right side.
+    jac : operator or callable, optional
+        The Jacobian of the whole right side, or a function of (t, y) that returns it.
+    rtol, atol : float
+        The root mean square of a step's error is at most atol, or rtol times that of y.
+    dt, first_step, max_step, solver : optional
+        As for `integrate`.
+
+    Raises
+    ------
+    ValueError
+        If A is complex while y0 is real.
+
+    Examples
+    --------
+    >>> from scipy.integrate import solve_ivp
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> solution = solve_ivp(lambda t, y: 1 - y, (0, 1), [0], sf.pde.ExpRB43, A=[[-1]])
+    >>> np.allclose(solution.y[0, -1], 1 - np.exp(-1))
+    True
+    """
 
     method = "exprb43"

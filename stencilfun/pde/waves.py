@@ -8,12 +8,14 @@ from numpy.typing import ArrayLike
 from ..core import Array, OperatorLike, Result
 from ..core.arrays import result_bytes
 from ..core.operator import team_of
+from ..core.public import public
 from ..functions import cos_sqrt, sinc_sqrt
 from ..method import Term
 from ..options import OptionArguments, Options, as_vectors, checked_times
 from ..sums import Sums
 
 
+@public
 def wave(
     A: OperatorLike,
     u0: ArrayLike,
@@ -23,11 +25,41 @@ def wave(
     out: Array | None = None,
     **options: Unpack[OptionArguments],
 ) -> Result:
-    """cos(t√A)·u0 + t·sinc(t√A)·v0, the solution at t of u'' = -Au with u = u0 and u' = v0 at 0.
+    """Compute cos(t√A)u0 + t·sinc(t√A)v0, the solution at time t of u'' = -Au.
 
-    A is positive: pass `-Laplacian(grid)`. It may be singular. Without v0 it starts from rest.
-    The velocity at t is `wave(A, v0, -(A @ u0), t)`. A sequence of times adds a first axis. Other
-    arguments are those of `funmv`.
+    It takes no time steps. The velocity at t is `wave(A, v0, -(A @ u0), t)`.
+
+    Parameters
+    ----------
+    A : operator
+        Positive, so pass -Laplacian(grid). It may be singular.
+    u0, v0 : array_like
+        The values of u and u' at time 0. Without v0 the wave starts from rest.
+    t : number, or sequence of numbers
+        A sequence adds a first axis to the value.
+    out : ndarray, optional
+        Receives the value.
+    **options
+        Those of `funmv`, such as `rtol`, `atol`, `method` and `max_vectors`.
+
+    Returns
+    -------
+    Result
+        The array is its `value`.
+
+    Raises
+    ------
+    ConvergenceError
+        If the tolerance is not met, or the answer overflows.
+    ValueError
+        For the input that `funmv` refuses, such as a vector of the wrong shape or with NaN.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> sf.pde.wave([[4.0]], [1.0], t=np.pi / 2).value.round(6)  # half a period
+    array([-1.])
     """
     with team_of(A).agree():
         sources = [as_vectors(A, u0, "u0")] + ([] if v0 is None else [as_vectors(A, v0, "v0")])

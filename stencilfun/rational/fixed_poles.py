@@ -51,7 +51,7 @@ _SLOPE_STEP = 1e-3
 _FEWEST = 0.8  # of the nodes that theory asks for: where the search for enough begins
 _OVERLAP = 0.5  # an approximate ground state's share of b may overstate the true one's
 _GAIN_SLACK = 1.5  # more terms are not worth lowering the solves' error by less than this factor
-_OTHERS = "TwoPassLanczos(), or RationalKrylov('direct') where it serves f"
+_OTHERS = "TwoPassLanczos(), or RationalKrylov('direct') if it supports f"
 
 
 def multigrid_vectors(problem: Problem) -> int:
@@ -77,7 +77,7 @@ def medium_of(problem: Problem) -> Medium:
         medium = problem.memo.get(Medium) or base.medium(problem.engine.layout)
     except NoMedium as reason:
         raise Unsuitable(
-            f"multigrid cannot serve this {type(base).__name__}: {reason}. Use"
+            f"multigrid cannot handle this {type(base).__name__}: {reason}. Use"
             " RationalKrylov('direct'), or leave the method out"
         ) from None
     problem.memo[Medium] = medium
@@ -86,10 +86,10 @@ def medium_of(problem: Problem) -> Medium:
         relaxes = f.phi_order is not None or (isinstance(f, MittagLeffler) and f.alpha <= 1)
         kinds = {s.kind if s.imag == (0, 0) else "other" for s in f.singularities}
         if kinds == {"cut"} and falls and not term.t.imag:
-            raise Unsuitable(str(singular(term, "the spectrum, or multigrid cannot serve it")))
+            raise Unsuitable(str(singular(term, "the spectrum, or multigrid cannot handle it")))
         if term.t.imag or not f.known or not ((relaxes and falls) or kinds in ({"cut"}, {"pole"})):
             raise Unsuitable(
-                f"multigrid has no real poles for {f.name} at this t: it serves decaying exp and φ,"
+                f"multigrid has no real poles for {f.name} at this t: it takes decaying exp and φ,"
                 " powers, log and exp(-tA^α). Use Chebyshev(), or leave the method out"
             )
     return medium

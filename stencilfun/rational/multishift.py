@@ -19,6 +19,7 @@ from ..control.enclosure import Span, estimated_span, stated_span
 from ..control.retry import tighter
 from ..control.rounding import BASIS_MASS, ZERO_SHARE, perturbing, summing
 from ..core import Array, ConvergenceError, Engine, Region, Status, Vectors
+from ..core.public import public
 from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, Unsuitable, out_of_products
 from .partial_fractions import RationalFit, approximate
 from .shifted_cg import Shifts, Targets, direction_vectors, solve_shifted_systems
@@ -33,12 +34,30 @@ _CONTOUR_SHARE, _CUT_SHARE = 1 / 100, 1 / 4
 _DECAYED = 1e-3  # of ‖b‖: an exponential so small needs the contour moved up to the spectrum
 
 
+@public
 @dataclass(frozen=True)
 class MultiShift(Method):
-    """Conjugate gradients on a rational approximation, for Hermitian operators.
+    """Multishift conjugate gradients, f(A)b ≈ Σ wⱼ (A - ξⱼ)⁻¹b, for Hermitian A.
 
-    It serves exp and φ with real t, and every function that has an integral form. If the poles do
-    not all fit in `max_vectors`, they are solved for in groups.
+    All systems share one product per step. It supports powers, log, sign, `stieltjes`, and exp and
+    φ with real t. If the poles do not all fit `max_vectors`, they are solved for in groups. It has
+    no settings.
+
+    Raises
+    ------
+    ValueError
+        From `funmv`, if A is not Hermitian, or f is none of those.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> grid = Grid(100, bc="periodic")
+    >>> A = Laplacian(grid)
+    >>> result = sf.expmv(A, np.eye(100)[0], t=5, method=sf.MultiShift())
+    >>> print(f"{result.value.sum():.6f}")  # heat is conserved
+    1.000000
     """
 
     takes_several = True

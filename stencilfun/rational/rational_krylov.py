@@ -20,6 +20,7 @@ from ..control.outputs import Row, in_groups
 from ..control.retry import Tightening
 from ..control.rounding import PENCIL_DOUBT, PENCIL_MASS, PROBE_MARGIN, ROUNDED_SHARE, summing
 from ..core import Array, ConvergenceError, Factorization, Status, Vectors, whole_number
+from ..core.public import public, suggestion
 from ..core.wrapped import MappedEngine
 from ..functions import exp
 from ..krylov.stopping import CheckSchedule, ErrorEstimate, errors_of
@@ -61,15 +62,39 @@ _NORM_MARGIN = 1.2  # a short projection understates ‖A‖
 _GROWTH_MARGIN, _GROWTH_SETTLED = 0.5, 0.2  # in log ‖exp(tA)‖, which projections near from below
 
 
+@public
 @dataclass(frozen=True)
 class RationalKrylov(Method):
-    """Shifted solves in place of products, for stiff problems: exp, φ, powers, log and `stieltjes`.
+    """Shifted solves (A - ξ)⁻¹v in place of products, for stiff problems.
 
-    solver: a function with solver(shift, b) = (A - shift·I)⁻¹b; or "direct", for a sparse
-        factorisation; or "iterative", which needs only products; or "multigrid", for diffusion on
-        a grid. By default A is factorised if it has a sparse form with little fill, and
-        `max_vectors` is not set.
-    m: the largest basis. By default 100, or what `max_vectors` allows. Multigrid keeps none.
+    The number of solves hardly depends on ‖tA‖. It supports exp, φ-functions, powers, log and
+    `stieltjes`.
+
+    Parameters
+    ----------
+    solver : {"direct", "iterative", "multigrid"} or callable, optional
+        A sparse LU factorisation; unpreconditioned CG or GMRES; multigrid, for diffusion on a grid;
+        or your function with solver(shift, b) = (A - shift·I)⁻¹b. By default A is factorised if it
+        has a sparse form with little fill, and `max_vectors` is not set.
+    m : int, optional
+        The largest basis. By default 100, or what `max_vectors` allows. Multigrid keeps none.
+
+    Raises
+    ------
+    ValueError
+        If a setting is out of range; or from `funmv`, if f is none of those, or the solver cannot
+        handle A.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> grid = Grid(100, bc="periodic")
+    >>> A = Laplacian(grid)
+    >>> result = sf.expmv(A, np.eye(100)[0], t=5, method=sf.RationalKrylov("direct"))
+    >>> print(f"{result.value.sum():.6f}")  # heat is conserved
+    1.000000
     """
 
     solver: Callable[[complex, Array], ArrayLike] | NamedSolver | None = None
@@ -80,7 +105,7 @@ class RationalKrylov(Method):
         if not (self.solver is None or named or callable(self.solver)):
             raise ValueError(
                 "solver must be a function, 'direct', 'iterative' or 'multigrid', not"
-                f" {self.solver!r}"
+                f" {self.solver!r}{suggestion(self.solver, get_args(NamedSolver))}"
             )
         if self.m is not None:
             whole_number(self.m, "m", 2)

@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ..core.public import public
 from ..method import Method, Problem, Solver, Unsuitable
 from .box import BYTES_PER_POINT, OTHERS, Box
 from .exponential import Exponentials
@@ -18,11 +19,29 @@ _NEGLIGIBLE_BYTES, _MODEST_BYTES = 1 << 20, 1 << 26
 _FUNCTION_COST = 12.0
 
 
+@public
 @dataclass(frozen=True)
 class Separable(Method):
-    """Exact up to rounding, for grid operators that are sums of one-axis operators.
+    """Diagonalisation axis by axis, f(A)b = Q f(Λ) Qᴴ b, for sums of one-axis operators on a box.
 
-    Any f if the axes are symmetric, as for `Laplacian`; otherwise exp alone.
+    It is exact up to rounding and takes no products. Any f will do if the axes are symmetric, as
+    for `Laplacian`; otherwise only exp. It has no settings.
+
+    Raises
+    ------
+    ValueError
+        From `funmv`, if A has a mask, mixed terms, or coefficients that vary across axes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> grid = Grid(100, bc="periodic")
+    >>> A = Laplacian(grid)
+    >>> result = sf.expmv(A, np.eye(100)[0], t=5, method=sf.Separable())
+    >>> print(f"{result.value.sum():.6f}")  # heat is conserved
+    1.000000
     """
 
     takes_sums = True
@@ -65,7 +84,7 @@ def _route(problem: Problem) -> _Route:
     only_exp = sources == 1 and all(term.f.phi_order == 0 for term in problem.all_terms)
     normal = all(axis.is_normal for axis in box.axes)
     if not (normal or only_exp):
-        raise Unsuitable(f"Separable serves only exp unless every axis is symmetric. {OTHERS}")
+        raise Unsuitable(f"Separable supports only exp unless every axis is symmetric. {OTHERS}")
     # A null space must be left out, and several outputs can share their forward transforms.
     by_axes = not normal or (only_exp and outputs == 1 and not problem.null_space_split)
     passes = (1, 2) if by_axes else (outputs + sources,) * 2

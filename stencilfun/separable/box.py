@@ -57,7 +57,7 @@ class AxisMatrix:
         if self.n > LONGEST_DENSE and self.fft_cost == math.inf:
             raise Unsuitable(
                 f"Separable has no fast transform for an axis of length {self.n}, and a dense one"
-                f" serves up to {LONGEST_DENSE}. {OTHERS}"
+                f" goes up to {LONGEST_DENSE}. {OTHERS}"
             )
 
     def costs(self, dense_passes: int, fft_passes: int) -> tuple[float, float]:

@@ -51,7 +51,7 @@ def _transform(axis: AxisMatrix, unit: Array, size: complex, dtype: np.dtype) ->
 
 
 class Exponentials(Solver):
-    """One pass an axis for each output. `dense` says on which axes it is a dense product."""
+    """One pass per axis for each output. `dense` says on which axes it is a dense product."""
 
     def __init__(self, problem: Problem, box: Box, dense: list[bool]) -> None:
         self.engine, self.box, self.dense = problem.engine, box, dense

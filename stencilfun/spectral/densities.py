@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..core import Array, Operator, OperatorLike, as_array, finite_number, require_finite
+from ..core.public import public
 from ..eigenvalues import spectral_interval
 from .sampling import Estimate, Seed, average
 from .traces import whole_operator
@@ -32,6 +33,7 @@ def _moments(B: Operator, z: Array, count: int) -> NDArray[np.float64]:
     return moments
 
 
+@public
 def density(
     A: OperatorLike,
     points: ArrayLike,
@@ -40,10 +42,43 @@ def density(
     samples: int = 32,
     seed: Seed = 0,
 ) -> Estimate:
-    """At each point x, the mean over the eigenvalues λ of the normal density N(x; λ, width²).
+    """Estimate the density of a Hermitian A's eigenvalues, smoothed by a Gaussian.
 
-    A must be Hermitian. `width` is a hundredth of the spectrum's by default. A sample takes three
-    products for each `width` that fits into the spectrum.
+    At each point x it is the mean over the eigenvalues λ of the normal density N(x; λ, width²).
+
+    Parameters
+    ----------
+    A : operator
+        Hermitian.
+    points : array_like
+        The real x.
+    width : float, optional
+        By default a hundredth of the spectrum's width. A sample takes three products for each
+        `width` that fits into the spectrum.
+    samples : int
+        The number of random vectors. From the order of A on, unit vectors are used and the standard
+        error is zero.
+    seed : int or numpy.random.Generator
+        For the random signs.
+
+    Returns
+    -------
+    Estimate
+        Both fields have the shape of `points`.
+
+    Raises
+    ------
+    ValueError
+        If A is not Hermitian, or `width` is not positive.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> value, _ = sf.spectral.density(Laplacian(Grid(2000)), [-2.0], width=0.1)
+    >>> bool(abs(value[0] - 1 / (2 * np.pi)) < 0.01)
+    True
     """
     from scipy.fft import dct
 

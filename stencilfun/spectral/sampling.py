@@ -12,7 +12,23 @@ Seed = int | np.random.Generator | None
 
 
 class Estimate(NamedTuple):
-    """A mean over random vectors, and its standard deviation as the samples show it."""
+    """A mean over random vectors: a named tuple.
+
+    Attributes
+    ----------
+    value : float, ndarray or dict
+        The mean.
+    standard_error : float, ndarray or dict
+        Its standard deviation, as the samples show it. Four times the samples halve it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> value, standard_error = sf.spectral.trace(np.exp, np.zeros((3, 3)))
+    >>> print(f"{value:.1f} ± {standard_error:.1f}")
+    3.0 ± 0.0
+    """
 
     value: Any
     standard_error: Any

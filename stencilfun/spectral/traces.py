@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..api import plan
 from ..core import Array, Operator, OperatorLike, ScalarFunction, as_operator
+from ..core.public import public
 from ..expansions.chebyshev import Chebyshev
 from ..functions import indicator
 from ..options import OptionArguments
@@ -25,6 +26,7 @@ def whole_operator(A: OperatorLike) -> Operator:
     return operator
 
 
+@public
 def projector(
     A: OperatorLike,
     lo: float,
@@ -33,11 +35,37 @@ def projector(
     degree: int | None = None,
     **options: Unpack[OptionArguments],
 ) -> Plan:
-    """The projector on the eigenvectors with lo ≤ λ ≤ hi, as `plan` returns it.
+    """The projector on the eigenvectors of A with lo ≤ λ ≤ hi, as a plan.
 
-    By default it meets the tolerance, which takes a gap in the spectrum around lo and hi. With a
-    `degree` it is a Jackson-damped polynomial instead, with values between 0 and 1 and edges
-    blurred over about π/degree of half the spectrum's width.
+    Parameters
+    ----------
+    A : operator
+        As for `funmv`.
+    lo, hi : float
+        Either may be infinite.
+    degree : int, optional
+        By default the tolerance is met, which needs gaps in the spectrum at lo and hi. With a
+        degree the projector is an unchecked, Jackson-damped polynomial, whose edges are blurred
+        over about π/degree of half the spectrum's width.
+    **options
+        Those of `funmv`, such as `rtol`, `atol`, `method` and `max_vectors`.
+
+    Returns
+    -------
+    Plan
+
+    Raises
+    ------
+    ValueError
+        If both a degree and a method are given.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> P = sf.spectral.projector(np.diag([1.0, 2.0, 5.0]), 0, 3)
+    >>> np.allclose(P @ np.ones(3), [1, 1, 0])
+    True
     """
     if degree is not None:
         if options.get("method") is not None:
@@ -53,25 +81,87 @@ def _trace_of(F: Plan, A: Operator, samples: int, seed: Seed) -> Estimate:
     return average(form, F.shape[0], F.dtype, samples, seed, A.inside)
 
 
+@public
 def trace(
     f: ScalarFunction | Sequence[ScalarFunction], A: OperatorLike, t: ArrayLike = 1.0, *,
     samples: int = 32, seed: Seed = 0, **options: Unpack[OptionArguments],
 ) -> Estimate:  # fmt: skip
-    """The trace of f(tA), from `samples` products with it.
+    """Estimate the trace of f(tA), as the mean of zᵀf(tA)z over vectors z of random signs.
 
-    Several functions or times share the random vectors. Other arguments are those of `funmv`.
+    Parameters
+    ----------
+    f, A, t
+        As for `funmv`. Several functions or times share the random vectors.
+    samples : int
+        The number of random vectors. From the order of A on, unit vectors are used and the standard
+        error is zero.
+    seed : int or numpy.random.Generator
+        For the random signs.
+    **options
+        Those of `funmv`, such as `rtol`, `atol`, `method` and `max_vectors`.
+
+    Returns
+    -------
+    Estimate
+
+    Raises
+    ------
+    ValueError
+        If f is singular on the spectrum, or A is spread over MPI ranks.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> A = -Laplacian(Grid(20))  # its determinant is 21
+    >>> print(f"{np.exp(sf.spectral.trace(np.log, A).value):.3f}")
+    21.000
     """
     A = whole_operator(A)
     return _trace_of(plan(f, A, t, **options), A, samples, seed)
 
 
+@public
 def eigenvalue_count(
     A: OperatorLike, lo: float, hi: float, *, degree: int | None = 256,
     samples: int = 32, seed: Seed = 0, **options: Unpack[OptionArguments],
 ) -> Estimate:  # fmt: skip
-    """How many eigenvalues of a Hermitian A lie in [lo, hi]: the trace of `projector`.
+    """Estimate how many eigenvalues of a Hermitian A lie in [lo, hi], as the trace of `projector`.
 
-    Eigenvalues within the blur of an edge count in part. The standard error does not cover that.
+    Parameters
+    ----------
+    A : operator
+        Hermitian.
+    lo, hi : float
+        Either may be infinite.
+    degree : int or None
+        As for `projector`. Eigenvalues within the blur of an edge count in part, and the standard
+        error does not cover that.
+    samples : int
+        The number of random vectors. From the order of A on, unit vectors are used and the standard
+        error is zero.
+    seed : int or numpy.random.Generator
+        For the random signs.
+    **options
+        Those of `funmv`, such as `rtol`, `atol`, `method` and `max_vectors`.
+
+    Returns
+    -------
+    Estimate
+
+    Raises
+    ------
+    ValueError
+        If A is not Hermitian, or is spread over MPI ranks.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> round(sf.spectral.eigenvalue_count(Laplacian(Grid(20)), -2, np.inf).value)
+    10
     """
     A = whole_operator(A)
     P = projector(A, lo, hi, degree=degree, **options)

@@ -18,7 +18,7 @@ _SURELY_NEGATIVE = 10  # times the tolerance, which the steps may not have met y
 def require_chain_problem(problem: Problem) -> None:
     terms = problem.all_terms
     if any(term.f.phi_order != 0 for term in terms):
-        raise Unsuitable("markov=True serves only exp; use TimeStepping()")
+        raise Unsuitable("markov=True supports only exp; use TimeStepping()")
     if not problem.engine.is_real or len({term.t.real > 0 for term in terms}) > 1:
         raise Unsuitable("markov=True needs real numbers and t of one sign; use TimeStepping()")
     if not problem.A.has_plain_inner_product:

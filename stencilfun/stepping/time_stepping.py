@@ -29,6 +29,7 @@ from ..control.outputs import Evolution, Source, Stop, in_groups, on_one_solutio
 from ..control.retry import Tightening
 from ..control.rounding import evaluating
 from ..core import TINY, Array, Factorization, Status, Vectors, length, whole_number
+from ..core.public import public
 from ..functions import exp
 from ..krylov.stopping import CheckSchedule, ErrorEstimate, errors_of
 from ..method import (
@@ -55,14 +56,36 @@ _UNLUCKY_NOISE = 3  # how far noise may fall short of its usual share in one dir
 _LATER_STEPS = 1e4  # how much longer they may grow as a damped solution settles
 
 
+@public
 @dataclass(frozen=True)
 class TimeStepping(Method):
-    """Adaptive time steps for exp and φ-functions, on any operator.
+    """Krylov time steps, exp(tA)b = exp(τₖA) ··· exp(τ₁A)b, for exp and φ-functions of any A.
 
-    m: the largest basis. By default 60, or 30 beyond a million unknowns, or what `max_vectors`
+    Each step builds a basis, and goes as far as the integral of its residual allows.
+
+    Parameters
+    ----------
+    m : int, optional
+        The largest basis. By default 60, or 30 beyond a million unknowns, or what `max_vectors`
         allows. Smaller ones are used where they are cheaper.
-    window: orthogonalise against this many vectors only. A Hermitian A never needs more than two.
-    markov: A generates a Markov chain, p' = Ap, and b is a distribution. So is the result.
+    window : int, optional
+        Orthogonalise against this many vectors only. A Hermitian A never needs more than two.
+    markov : bool
+        A generates a Markov chain, p' = Ap, and b is a distribution. The result is then one too.
+
+    Raises
+    ------
+    ValueError
+        If a setting is out of range; or from `funmv`, if f is not exp or a φ-function, or with
+        `markov` the columns of A do not sum to zero.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> rates = np.array([[-1.0, 3.0], [1.0, -3.0]])
+    >>> sf.expmv(rates, [1, 0], t=50, method=sf.TimeStepping(markov=True)).value.round(6)
+    array([0.75, 0.25])
     """
 
     m: int | None = None
@@ -94,12 +117,35 @@ class TimeStepping(Method):
         return _steppers(self, problem, self.m, window=self.window, markov=self.markov)
 
 
+@public
 @dataclass(frozen=True)
 class ResidualTime(Method):
-    """Restarts of a fixed length for exp and φ-functions, on any operator.
+    """Residual-time restarts for exp and φ-functions of any A.
 
-    m: the restart length. By default 60, or 30 beyond a million unknowns, or what `max_vectors`
+    After m products it restarts, at the time up to which the residual ‖u' - Au‖ has stayed within
+    the tolerance. It converges for every m ≥ 2.
+
+    Parameters
+    ----------
+    m : int, optional
+        The restart length. By default 60, or 30 beyond a million unknowns, or what `max_vectors`
         allows.
+
+    Raises
+    ------
+    ValueError
+        If a setting is out of range; or from `funmv`, if f is not exp or a φ-function.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stencilfun as sf
+    >>> from stencilfun.operators import Advection, Grid, Laplacian
+    >>> grid = Grid(100, bc="periodic")
+    >>> A = Laplacian(grid) + Advection(grid, [0.5])
+    >>> result = sf.expmv(A, np.eye(100)[0], t=5, method=sf.ResidualTime(m=10))
+    >>> print(f"{result.value.sum():.6f}")  # heat is conserved
+    1.000000
     """
 
     m: int | None = None
@@ -273,7 +319,9 @@ def _steppers(
     for term in problem.all_terms:
         if term.f.phi_order is None:
             name = type(method).__name__
-            raise Unsuitable(f"{name} serves only exp and phi, not {term.f.name}; use Restarted()")
+            raise Unsuitable(
+                f"{name} supports only exp and phi, not {term.f.name}; use Restarted()"
+            )
     settings = m, window, pointwise, markov
     return in_groups(problem, lambda group: Stepper(method, group, *settings), on_one_solution)
 

@@ -70,8 +70,11 @@ def check_compiled_reactions_and_snapshots_on_a_mask(comm):
         )  # fmt: skip
         return np.array([u for t, u in stream if comm.allreduce(t)]).reshape(4, *B[part].shape)
 
-    whole, grid, part = grids(comm, mask=noise(SHAPE, 2) < 0.9, bc="neumann")
-    for method in (None, "exprb32"):
+    # Blocks of 64 and 65 points lie on either side of the size from which kernels are used.
+    masks = {None: noise(SHAPE, 2) < 0.9, "exprb32": noise(64 * comm.size + 1) < 0.9}
+    for method, mask in masks.items():
+        whole, grid, part = grids(comm, mask.shape, mask, bc="neumann")
+        K, B = 1 + noise(mask.shape, 1), noise(mask.shape)
         assert_close(grid, solve(grid, part, method), solve(whole, ..., method), 1e-4, method)
 
 

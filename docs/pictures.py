@@ -1,0 +1,18 @@
+"""Draw the tutorial's and the gallery's pictures again: `python docs/pictures.py`."""
+
+import contextlib
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+DOCS = Path(__file__).resolve().parent
+
+with contextlib.chdir(DOCS / "images"):
+    tutorial = (DOCS / "tutorial.md").read_text("utf-8")
+    exec("".join(re.findall(r"```python\n(.*?)```", tutorial, re.S)), {})
+    for script in sorted(DOCS.parent.glob("examples/*.py")):
+        command = [sys.executable, script]
+        if script.stem == "distributed_heat":
+            command = [Path(sys.executable).with_name("mpiexec"), "-n", "4", *command, "96"]
+        subprocess.run([*command, f"{script.stem.replace('_', '-')}.png"], check=True)

@@ -1,0 +1,70 @@
+"""What a user sees: results, operators, and errors that say what was meant."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+import stencilfun as sf
+from stencilfun.operators import Advection, Diagonal, Diffusion, GraphLaplacian, Grid, Laplacian
+
+GRID = Grid((6, 5), bc="neumann")
+L, B = Laplacian(GRID), np.arange(30.0).reshape(6, 5)
+
+
+def test_a_result_shows_its_status_and_error_first():
+    first, second, *_ = repr(sf.expmv(L, B, method=sf.Chebyshev(summation="clenshaw"))).splitlines()
+    assert first.startswith("Result(status='bound', error=")
+    assert first.endswith("method=Chebyshev(summation='clenshaw'),") and "value=array" in second
+
+
+@pytest.mark.parametrize(
+    ("A", "terms"),
+    [
+        (L, "Laplacian"),
+        (-1j * L, "-1j * Laplacian"),
+        (0.1 * L - Advection(GRID, [1, 0]) + Diagonal(B), "0.1 * Laplacian - Advection + Diagonal"),
+        ((2 * (L + Diagonal(B))).shift(-3), "2 * (Laplacian + Diagonal) - 3 * I"),
+        (-(L**2) + 4 * L, "-Laplacian**2 + 4 * Laplacian"),
+        (Diagonal(1 + B) @ Diffusion(GRID, 1 + B), "Diagonal @ Diffusion"),
+        (Advection(GRID, [1, 0]).H @ L, "(Advection.H) @ Laplacian"),
+    ],
+)
+def test_an_operator_shows_its_terms_and_grid(A, terms):
+    assert repr(A).startswith(f"<{terms} on Grid((6, 5), spacing=(1.0, 1.0), bc='neumann')")
+    assert repr(pickle.loads(pickle.dumps(A))) == repr(A)
+
+
+def test_graphs_plans_and_trajectories():
+    assert "GraphLaplacian on a graph of 3 nodes and 4 arcs" in repr(
+        GraphLaplacian(([0, 1], [1, 2]))
+    )
+    assert repr(sf.plan(np.exp, L, [1, 2])).startswith("<Plan of exp at t = 1, 2 for <Laplacian")
+    assert "shape (2, 6, 5)" in repr(sf.pde.integrate(L, None, (0, 1), B))
+
+
+@pytest.mark.parametrize(
+    ("call", "meant"),
+    [
+        (lambda: sf.expmv(L, B, tol=1e-3), "[ar]tol"),
+        (lambda: sf.plan(np.exp, L, max_vector=3), "max_vectors"),
+        (lambda: sf.networks.heat_kernel(([0], [1]), [1, 0], normalisation=None), "normalization"),
+        (lambda: sf.pde.integrate(L, None, (0, 1), B, tstops=[0.5]), "t_stops"),
+        (lambda: sf.pde.integrate(L, None, (0, 1), B, "etdrk5"), "etdrk[24]"),
+        (lambda: sf.Restarted(deflation=3), "deflate"),
+        (lambda: sf.RationalKrylov("multi-grid"), "multigrid"),
+        (lambda: Grid(5, bcs="neumann"), "bc"),
+        (lambda: Grid(5, bc="neuman"), "neumann"),
+        (lambda: Diffusion(GRID, 1, mean="Harmonic"), "harmonic"),
+    ],
+)
+def test_a_misspelt_option_suggests_the_right_one(call, meant):
+    with pytest.raises((TypeError, ValueError), match=f"Did you mean '{meant}'"):
+        call()
+
+
+@pytest.mark.parametrize("t", [1e3, 1e7])
+@pytest.mark.parametrize("n", [10, 3000])
+def test_overflow_suggests_checking_the_sign(n, t):
+    with pytest.raises(sf.ConvergenceError, match="Check the sign"):
+        sf.expmv(-Diffusion(Grid(n), np.linspace(1, 2, n)), np.ones(n), t)
