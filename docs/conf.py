@@ -17,6 +17,7 @@ napoleon_google_docstring = napoleon_use_rtype = napoleon_use_param = False
 napoleon_use_ivar = True
 html_theme, html_static_path, html_css_files = "furo", ["_static"], ["manual.css"]
 html_show_copyright, html_math_renderer = False, "mathml"
+smartquotes = False  # they would turn primes and Python's strings into quotation marks
 
 _MODULES = [sf, sf.operators, sf.functions, sf.pde, sf.networks, sf.spectral, sf.compat]
 _SHARED = ["core.Operator", "plans.Plan", "operators.base.GridOperator.boundary_source"]
@@ -61,6 +62,17 @@ def _write_reference(app):
         (folder / f"{name}.rst").write_text(text, encoding="utf-8")
 
 
+def _link_short_name(app, environment, node, content):
+    """Docstrings say `funmv` and `Grid`, in whichever module they are."""
+    python, name = environment.get_domain("py"), node["reftarget"].removesuffix("()")
+    found = (f"{own.__name__}.{name}" for own in _MODULES if name in _names(own))
+    if node.get("refdomain") != "py" or (target := next(found, None)) is None:
+        return None
+    return python.resolve_xref(
+        environment, node["refdoc"], app.builder, "obj", target, node, content
+    )
+
+
 def _mathml(display):
     """Typeset when the site is built, so that it needs no script and no network."""
 
@@ -75,3 +87,4 @@ def _mathml(display):
 def setup(app):
     app.add_html_math_renderer("mathml", _mathml("inline"), _mathml("block"))
     app.connect("config-inited", lambda app, _: _write_reference(app))
+    app.connect("missing-reference", _link_short_name)

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from PIL import Image
+
 DOCS = Path(__file__).resolve().parent
 
 with contextlib.chdir(DOCS / "images"):
@@ -16,3 +18,7 @@ with contextlib.chdir(DOCS / "images"):
         if script.stem == "distributed_heat":
             command = [Path(sys.executable).with_name("mpiexec"), "-n", "4", *command, "96"]
         subprocess.run([*command, f"{script.stem.replace('_', '-')}.png"], check=True)
+    for path in Path().glob("*.png"):  # a palette takes a third of the room
+        Image.open(path).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(
+            path, optimize=True
+        )

@@ -21,4 +21,4 @@ def test_an_example_saves_its_picture(name, size, tmp_path):
 def test_the_hot_plate_gives_the_published_time(tmp_path):
     script = Path(__file__).parents[1] / "examples" / "hot_plate.py"
     time = runpy.run_path(script)["main"](tmp_path / "picture.png")
-    assert time == pytest.approx(0.4240113870336884, abs=1e-11)
+    assert time == pytest.approx(0.4240113870336884, abs=5e-13)
