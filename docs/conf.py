@@ -1,6 +1,7 @@
 """Settings for `sphinx-build -W docs build/site`."""
 
 import inspect
+import shutil
 from pathlib import Path
 
 from docutils import nodes
@@ -17,7 +18,7 @@ napoleon_google_docstring = napoleon_use_rtype = napoleon_use_param = False
 napoleon_use_ivar = True
 html_theme, html_static_path, html_css_files = "furo", ["_static"], ["manual.css"]
 html_show_copyright, html_math_renderer = False, "mathml"
-smartquotes = False  # they would turn primes and Python's strings into quotation marks
+smartquotes_action = "D"  # dashes only: primes and Python's strings are no quotation marks
 
 _MODULES = [sf, sf.operators, sf.functions, sf.pde, sf.networks, sf.spectral, sf.compat]
 _SHARED = ["core.Operator", "plans.Plan", "operators.base.GridOperator.boundary_source"]
@@ -47,7 +48,8 @@ def _section(title, summary, module, names):
 def _write_reference(app):
     """A page for each module, so that no public name can be left out."""
     folder = Path(app.srcdir, "generated")
-    folder.mkdir(exist_ok=True)
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
     pages = {
         f"module-{own.__name__}": _section(
             own.__name__, inspect.getdoc(own).splitlines()[0], own.__name__, _names(own)
@@ -73,6 +75,13 @@ def _link_short_name(app, environment, node, content):
     )
 
 
+def _class_signature(app, what, name, own, *_):
+    """Sphinx would take that of SciPy's `LinearOperator.__new__`."""
+    if what == "class" and issubclass(own, sf.core.Operator | sf.plans.Plan):
+        return str(inspect.signature(own)), None
+    return None
+
+
 def _mathml(display):
     """Typeset when the site is built, so that it needs no script and no network."""
 
@@ -88,3 +97,4 @@ def setup(app):
     app.add_html_math_renderer("mathml", _mathml("inline"), _mathml("block"))
     app.connect("config-inited", lambda app, _: _write_reference(app))
     app.connect("missing-reference", _link_short_name)
+    app.connect("autodoc-process-signature", _class_signature)

@@ -153,7 +153,7 @@ class GridOperator(Operator):
         clone.__dict__.pop("_restricted", None)
         return clone
 
-    def _domain(self) -> str:
+    def _domain_text(self) -> str:
         return repr(self.grid)
 
     @property
@@ -279,7 +279,7 @@ class GridOperator(Operator):
             weighted = (total._in_weights_of(*pair, neglected) for pair in (parts, parts[::-1]))
             facts = smallest([*weighted, plain])
         total._is_product = self._is_product or other._is_product
-        total._made_as = sum_text([(own, A._terms()) for own, A in operators])
+        total._made_as = sum_text([(own, A._notation()) for own, A in operators])
         if first.lifts is None or second.lifts is None:
             return total._settled(facts, None)
         return total._settled(facts, first.lifts + second.lifts)
@@ -330,7 +330,7 @@ class GridOperator(Operator):
         terms = adjoint_terms(self._formula, precision)
         adjoint = GridOperator(self.grid, terms, self.dtype, self.adaptable, facts)
         adjoint._summed_region = self._summed_region and self._summed_region.conjugate()
-        adjoint._is_product, adjoint._made_as = self._is_product, f"{as_factor(self._terms())}.H"
+        adjoint._is_product, adjoint._made_as = self._is_product, f"{as_factor(self._notation())}.H"
         adjoint._adjoint_of = None if weights is None else self
         return adjoint
 

@@ -16,8 +16,8 @@ from stencilfun.core.public import public, suggestion
 class Robin:
     """The boundary condition α·u + β·∂u/∂n = 0, with the normal n pointing outwards.
 
-    A wall that loses heat at the rate h·u has α = h/k. For surroundings at u₀, give the boundary
-    value α·u₀.
+    Heat exchange with surroundings at T, -k·∂u/∂n = H·(u - T), is `Robin(H, k)` with the boundary
+    value H·T.
 
     Parameters
     ----------

@@ -39,8 +39,8 @@ class Polynomial(GridOperator):
         facts = _mapped_facts(base, coefficients)
         self._settled(facts or _disc_facts(self, [base.facts.weights]), None)
 
-    def _terms(self) -> str:
-        base = self._base._terms()
+    def _notation(self) -> str:
+        base = self._base._notation()
         powers = [
             "I",
             base,
@@ -130,7 +130,7 @@ def _as_monomial(A: Operator, grid: Grid) -> tuple[GridOperator, Array]:
     shifted = Affine(base, 1.0, shift / scale)
     part, facts = _folded(shifted, grid), shifted.facts
     own = GridOperator(grid, part.terms, shifted.dtype, shifted.adaptable, Facts())
-    own._made_as = shifted._terms()
+    own._made_as = shifted._notation()
     return own._settled(replace(facts, region=part.region), None), np.array([0, scale])
 
 
@@ -240,7 +240,10 @@ def _with_rows_scaled(diagonal: Operator, A: Operator, grid: Grid) -> Operator:
         product._null_facts = closed, gap * entries.region.left, connected
     else:
         product = GridOperator(grid, terms, *kinds, Facts())
-    product._is_product, product._made_as = True, product_text([diagonal._terms(), A._terms()])
+    product._is_product, product._made_as = (
+        True,
+        product_text([diagonal._notation(), A._notation()]),
+    )
     lifts = part.lifts and tuple(lift.times(rows) for lift in part.lifts)
     return product._settled(_scaled_facts(product, A, diagonal, -1), lifts)
 
@@ -254,7 +257,10 @@ def _multiplied_out(left: Operator, right: Operator, stencil: GridOperator) -> O
     grid, parts = stencil.grid, [_folded(A, stencil.grid) for A in (left, right)]
     terms = product_terms(*map(formula, (left, right), parts))
     product = GridOperator(grid, terms, *sum_type([(1.0, left), (1.0, right)]), Facts())
-    product._is_product, product._made_as = True, product_text([left._terms(), right._terms()])
+    product._is_product, product._made_as = (
+        True,
+        product_text([left._notation(), right._notation()]),
+    )
     if isinstance(right.unwrap()[1], Diagonal):
         return product._settled(_scaled_facts(product, left, right, 1), None)
     return product._settled(_disc_facts(product, [part.weights for part in parts]), None)

@@ -1,5 +1,6 @@
 """From the forms in which users hold a graph to one checked matrix of weights."""
 
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -9,6 +10,7 @@ import scipy.sparse
 from stencilfun.core import Array, Sparse, Unchecked
 from stencilfun.core.arrays import as_array, require_finite, whole_number, working_dtype
 from stencilfun.core.matrices import clean_csr
+from stencilfun.core.public import suggestion, users_stack_level
 
 
 @runtime_checkable
@@ -108,5 +110,10 @@ def _from_networkx(graph: NetworkX, weight: Hashable) -> Graph:
         rows.append(number[u])
         cols.append(number[v])
         weights.append(1 if weight is None else attributes.get(weight, 1))
+    if weight not in (None, "weight") and rows:
+        names = {name for *_, attributes in graph.edges(data=True) for name in attributes}
+        if weight not in names:
+            message = f"each weight is 1, since no edge has the attribute {weight!r}"
+            warnings.warn(message + suggestion(weight, names), stacklevel=users_stack_level())
     edges = [np.array(rows), np.array(cols), as_array(weights, f"the edge attribute {weight!r}")]
     return Graph(_from_edges(edges, len(nodes), graph.is_directed()), nodes, True)

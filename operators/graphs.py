@@ -46,7 +46,7 @@ class _GraphOperator(Operator):
             facts = replace(facts, neglected=mismatch / 2 * facts.region.radius)
         super().__init__(W.shape[:1], W.dtype, facts, graph.adaptable)
 
-    def _domain(self) -> str:
+    def _domain_text(self) -> str:
         return f"a graph of {self.shape[0]} nodes and {self.arcs.indptr[-1]} arcs"
 
     def _prepare(self, W: Sparse, undirected: bool) -> Facts:
@@ -139,11 +139,11 @@ class Adjacency(_GraphOperator):
 
 @public
 class GraphLaplacian(_GraphOperator):
-    """The graph Laplacian L = D - W, where D holds the row sums of W. It is positive.
+    """The graph Laplacian L = D - W, where D holds the row sums of W.
 
-    Heat flow is exp(-tL). On a directed graph it runs against the arcs: each node moves towards the
-    values of those that it points to. For mass that travels along the arcs, use exp(-tLᵀ), with
-    `L.T`.
+    Its eigenvalues have no negative real part, so heat flow is exp(-tL). On a directed graph that
+    runs against the arcs: each node moves towards the values of those that it points to. For mass
+    that travels along the arcs, pass `-L.T` to `expmv`.
 
     Parameters
     ----------

@@ -1,6 +1,7 @@
 """Non-zero boundary values as a source term: the operator applied to zeros with their ghosts."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,17 @@ from .grid import Grid
 from .terms import Formula, Lift, Offset, opposite, reach_of
 
 
+def _require_coordinates(function: Callable[..., object], axes: int, name: str) -> None:
+    try:
+        inspect.signature(function).bind(*range(axes))
+    except ValueError:  # it has no signature
+        return
+    except TypeError:
+        raise TypeError(
+            f"{name} is a function, which must take all {axes} coordinates, even on one face"
+        ) from None
+
+
 def _face_values(grid: Grid, number: int, side: int, given: Unchecked, reach: Offset) -> Array:
     """Values on a face, with that axis left out, continued over the ghosts of earlier axes."""
     name = f"the boundary value on axis {number}"
@@ -21,6 +33,7 @@ def _face_values(grid: Grid, number: int, side: int, given: Unchecked, reach: Of
     if callable(given):
         lines = [grid._line(other, width) for other, width in enumerate(widths)]
         lines[number] = np.array([grid.extent[number][side]])
+        _require_coordinates(given, grid.ndim, name)
         given = given(*np.meshgrid(*lines, indexing="ij", sparse=True))
         shape, widths = [len(line) for line in lines], [0] * grid.ndim
     values = as_array(given, name)

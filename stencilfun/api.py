@@ -44,7 +44,7 @@ def funmv(
 ) -> Result:
     """Compute f(tA)b, a function of an operator applied to a vector.
 
-    The answer satisfies ‖value - f(tA)b‖₂ ≤ max(atol, rtol·‖f(tA)b‖₂), or the call says that it
+    Each output satisfies ‖value - f(tA)b‖₂ ≤ max(atol, rtol·‖f(tA)b‖₂), or the call says that it
     does not. The matrix f(tA) is never formed.
 
     Parameters
@@ -266,8 +266,8 @@ def plan(
     Raises
     ------
     ValueError
-        If f is singular on the spectrum, or `method` does not suit the problem. Applying the plan
-        raises and warns as `funmv` does.
+        If `method` does not suit the problem. Applying the plan raises and warns as `funmv` does,
+        and a singularity of f may show only then.
 
     Examples
     --------

@@ -14,12 +14,12 @@ from .api import funmv
 from .core import Array, Operator, OperatorLike, ScalarFunction, Sparse, Unchecked, as_operator
 from .core.arrays import finite_number
 from .core.memory import require_memory
-from .core.public import public
+from .core.public import public, users_stack_level
 from .core.result import AccuracyWarning, ConvergenceError
 from .expansions.short_steps import ShortSteps
 from .functions.of_matrices import from_matrix_function
 from .method import Term, Unsuitable
-from .options import Options, as_vectors, users_stack_level
+from .options import Options, as_vectors
 from .sums import Sums
 
 __all__ = ["expm_multiply", "funm_multiply_krylov"]

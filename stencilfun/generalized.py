@@ -23,7 +23,7 @@ from .core import TINY, Array, Region, ScalarFunction, Unchecked
 from .core.arrays import as_array, finite_number, require_finite, split_block, working_dtype
 from .core.matrices import Opaque, clean_csr
 from .core.operator import Facts, inside_of
-from .core.public import public
+from .core.public import public, users_stack_level
 from .core.result import AccuracyWarning, ConvergenceError, Result, Status
 from .core.spectrum import RitzEnds
 from .driver.masks import add_outside
@@ -31,15 +31,7 @@ from .eigenvalues import extreme_eigenvalues
 from .functions.branched import Power
 from .functions.wrapped import Wrapped
 from .method import MOST_PRODUCTS, Singular, Term
-from .options import (
-    OptionArguments,
-    Options,
-    as_vectors,
-    check_out,
-    delivered,
-    inside_part,
-    users_stack_level,
-)
+from .options import OptionArguments, Options, as_vectors, check_out, delivered, inside_part
 from .sums import Sums
 
 

@@ -1,6 +1,5 @@
 """The arguments that the entry points share, and their checks: options, vectors, times, `out`."""
 
-import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -124,11 +123,3 @@ def _mask_for(A: Operator, b: Array) -> Array:
     assert A.inside is not None
     is_block = split_block(b, A.vector_shape, "b")[1]
     return np.broadcast_to(A.inside.reshape((*b.shape[:-1], 1) if is_block else b.shape), b.shape)
-
-
-def users_stack_level() -> int:
-    """The `stacklevel` at which a warning points to the user's own line."""
-    frame, level = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("stencilfun"):
-        frame, level = frame.f_back, level + 1
-    return level

@@ -15,11 +15,12 @@ from .core.engine import Workspace
 from .core.matrices import Matrix, Opaque, as_operator
 from .core.memory import require_memory
 from .core.operator import Operator, team_of
+from .core.public import users_stack_level
 from .core.result import AccuracyWarning, ConvergenceError, Result
 from .driver.prepared import Prepared
 from .functions.wrapped import Wrapped
-from .method import Term
-from .options import Options, check_out, delivered, has_outside_values, users_stack_level
+from .method import Singular, Term, Unsuitable
+from .options import Options, check_out, delivered, has_outside_values
 
 
 class Sums:
@@ -124,14 +125,17 @@ class Sums:
         rtol = promise.rtol_for(single) - float(limits.eps)  # the rest is for rounding the answer
         is_exact = isinstance(A.unwrap()[1], Matrix) or (A.adaptable and A.facts.region.is_bounded)
         is_open = not (options.method or options.max_vectors or A.communicator.size > 1)
-        left = options.max_matvecs and options.max_matvecs - missed.matvecs
-        if not (limits.bits == 32 and is_exact and is_open and rtol > 0 and left != 0):
+        if not (limits.bits == 32 and is_exact and is_open and rtol > 0):
             return None
-        aim = replace(options, rtol=rtol, atol=promise.atol / 2, max_matvecs=left)
+        aim, key = replace(options, rtol=rtol, atol=promise.atol / 2), (single, os.getpid())
         try:
-            prepared = Prepared(A, self.terms, np.result_type(single, float), aim)
-            answer = prepared.apply(sources, shape, None, None)
-        except (ConvergenceError, ValueError, MemoryError):
+            if key not in self._prepared:
+                double = np.result_type(single, float)
+                self._prepared.setdefault(key, Prepared(A, self.terms, double, aim))
+            with (prepared := self._prepared[key]).lock:
+                prepared.engine.matvecs += missed.matvecs
+                answer = prepared.apply(sources, shape, None, None)
+        except (ConvergenceError, Singular, Unsuitable, MemoryError):
             return None
         found = answer.result
         with np.errstate(over="ignore"):
@@ -139,9 +143,7 @@ class Sums:
         rounding = length(value - found.value)
         if answer.complaint() or not rounding <= float(limits.eps) * length(found.value):
             return None  # also where the answer has left the range of single precision
-        return replace(
-            found, value=value, error=found.error + rounding, matvecs=found.matvecs + missed.matvecs
-        )
+        return replace(found, value=value, error=found.error + rounding)
 
 
 def _copies(A: Operator, sources: Sequence[Array], dtype: np.dtype) -> int:

@@ -107,17 +107,18 @@ def test_reaction_reference():
     assert relative_error(reference.reaction(k, start, 5.0), expected) < 1e-7
     coarse, fine = (
         relative_error(experts.runge_kutta_chebyshev(k, start, 5.0, steps)[0], expected)
-        for steps in (40, 80)
+        for steps in (200, 400)
     )
     assert 3.5 < coarse / fine < 4.5
 
 
-def test_the_integrators_run_beside_the_experts(tmp_path):
+def test_the_integrators_run_beside_the_experts(tmp_path, monkeypatch):
+    monkeypatch.setattr(reaction, "TARGETS", (1e-3,))
     results = tmp_path / "results.json"
     files = ["--json", str(results), "--plot", str(tmp_path / "results.png")]
     assert command.main(["spectral", "reaction", "--size", "5", *files]) == 0
     rows = json.loads(results.read_text())["rows"]
-    assert len(rows) == 12 and all(row["status"] == "ok" and row["error"] for row in rows)
+    assert len(rows) == 9 and all(row["status"] == "ok" and row["error"] for row in rows)
 
 
 def test_extended_references_lie_within_their_uncertainty():

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 from assembly import hermitian_function, laplacian, relative_error
 from scipy.integrate import solve_ivp
+from scipy.special import erfc
 
 import stencilfun as sf
 from stencilfun.integrators import phi_sums
@@ -410,3 +411,10 @@ def test_a_chain_of_species_that_start_from_zero(method):
     run = integrate([[[0.0]]] * 5, g, (0, 2), np.eye(5, 1), method, rtol=1e-3, atol=[0] * 5)
     poisson = np.exp(-2) * np.array([1, 2, 2, 4 / 3, 2 / 3])
     assert run.u[-1, :, 0] == pytest.approx(poisson, rel=5e-3) and run.steps < 1000
+
+
+def test_early_outputs_from_zero_are_accurate_beside_themselves():
+    times = np.array([0.5, 1, 2, 5])
+    run = integrate([[0.0]], lambda t, u: np.exp(-((t - 5) ** 2)), (0, 80), [0.0], t_eval=times)
+    expected = np.sqrt(np.pi) / 2 * (erfc(5 - times) - erfc(5))
+    assert run.u[:, 0] == pytest.approx(expected, rel=1e-5, abs=0)

@@ -6,6 +6,7 @@ import tracemalloc
 import assembly
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from assembly import hermitian_function, relative_error
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, eigsh
@@ -287,11 +288,19 @@ def test_a_tidy_sparse_matrix_is_copied_only_to_be_kept():
 def test_underflow_warns_only_if_the_answer_could_have_been_held(dtype, size, shift):
     decaying = Laplacian(Grid(3)).shift(shift)
     with pytest.warns(sf.AccuracyWarning):
-        sf.expmv(decaying, np.full(3, size, dtype))
+        sf.expmv(decaying, np.full(3, size, dtype), method=sf.Chebyshev())
     assert not sf.expmv(decaying, np.ones(3, dtype)).value.any()
 
 
-def test_a_null_part_lost_in_rounding_is_flagged():
-    b = np.cos(np.pi * (np.arange(50) + 0.5) * 7 / 50) + 1e-6
+def test_what_underflows_in_single_precision_is_taken_in_double():
+    L, b = Laplacian(Grid(3)), np.full(3, 1e30, "f4")
+    expected = np.exp(-115.0) * (scipy.linalg.expm(L.tosparse().toarray()) @ b)
+    assert relative_error(sf.expmv(L.shift(-115), b).value, expected) < 1e-4
+
+
+def test_a_null_part_lost_in_rounding_is_flagged_or_taken_in_double():
+    L = Laplacian(Grid(50, bc="neumann"))
+    b = (np.cos(np.pi * (np.arange(50) + 0.5) * 7 / 50) + 1e-6).astype(np.float32)
     with pytest.warns(sf.AccuracyWarning):
-        sf.expmv(Laplacian(Grid(50, bc="neumann")), b.astype(np.float32), t=1e4)
+        sf.expmv(L, b, t=1e4, method=sf.Chebyshev())
+    assert sf.expmv(L, b, t=1e4).value == pytest.approx(b.mean(dtype=float), rel=1e-5)

@@ -207,6 +207,7 @@ def test_stops_in_single_precision():
 
 
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="there are no timed signals")
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 def test_ctrl_c_at_any_moment_leaves_the_trajectory():
     grid = Grid((80, 70))
     D, u0 = Diffusion(grid, 1 + RNG.random(grid.shape)), RNG.random(grid.shape)
@@ -214,13 +215,16 @@ def test_ctrl_c_at_any_moment_leaves_the_trajectory():
 
     def arm(t, u):
         if t < 0.015:
-            signal.setitimer(signal.ITIMER_REAL, RNG.uniform(1e-4, 3e-3))
+            # Python drops an interrupt that lands in a finaliser, and then a user presses again.
+            signal.setitimer(signal.ITIMER_REAL, RNG.uniform(1e-4, 3e-3), 2.0)
 
+    integrate(D, g, (0, 0.05), u0, dt=0.01)  # compiled before the clock runs
     former = signal.signal(signal.SIGALRM, signal.default_int_handler)
     try:
         for _ in range(40):
             with pytest.raises(KeyboardInterrupt) as caught:
-                integrate(D, g, (0, 50), u0, dt=0.01, callback=arm)
+                integrate(D, g, (0, 500), u0, dt=0.01, callback=arm)
+            signal.setitimer(signal.ITIMER_REAL, 0)
             assert np.isfinite(caught.value.result.u).all()
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)

@@ -2,6 +2,7 @@
 
 import pickle
 
+import networkx
 import numpy as np
 import pytest
 
@@ -68,3 +69,26 @@ def test_a_misspelt_option_suggests_the_right_one(call, meant):
 def test_overflow_suggests_checking_the_sign(n, t):
     with pytest.raises(sf.ConvergenceError, match="Check the sign"):
         sf.expmv(-Diffusion(Grid(n), np.linspace(1, 2, n)), np.ones(n), t)
+
+
+def test_an_operator_made_in_a_loop_keeps_a_short_text():
+    A = L
+    for _ in range(30):
+        A = 0.5 * (A + A)
+    assert len(repr(A)) < 400
+
+
+def test_slips_that_would_else_pass_unnoticed():
+    graph = networkx.Graph([(0, 1, {"rate": 2.0})])
+    with pytest.warns(UserWarning, match="no edge has the attribute 'Rate'. Did you mean 'rate'"):
+        GraphLaplacian(graph, weight="Rate")
+    with pytest.raises(TypeError, match="GraphLaplacian"):
+        sf.expmv(graph, [1, 0])
+    with pytest.warns(UserWarning, match="pass -A"):
+        sf.pde.wave(L, B)
+    with pytest.raises(TypeError, match=r"0 \* A"):
+        sf.pde.integrate([L, 0], None, (0, 1), [B, B])
+    with pytest.raises(TypeError, match="all 2 coordinates"):
+        L.boundary_source(lambda y: y)
+    with pytest.warns(UserWarning, match="taken for one of position"):
+        sf.pde.integrate(Laplacian(Grid(5)), None, (0, 1), np.ones(5), boundary=(np.sin, 0))

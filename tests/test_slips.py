@@ -24,7 +24,7 @@ SLIPS = {
     "must increase": lambda: Grid.from_edges([LINE[::-1]]),
     "two or more": lambda: Grid.from_edges([[1.0]]),
     "edges of axis 0 contains NaN": lambda: Grid.from_edges([[0, np.nan]]),
-    "geometry must be one of": lambda: Grid.from_edges([LINE], geometry="polar"),
+    "geometry must be 'cartesian', ": lambda: Grid.from_edges([LINE], geometry="polar"),
     r"spherical grid has the axes \(r\)": lambda: Grid.from_edges([LINE] * 2, geometry="spherical"),
     "radius cannot be negative": lambda: Grid.from_edges([[-1, 1]], geometry="cylindrical"),
     "cannot be periodic": lambda: Grid.from_edges([LINE], "periodic", geometry="spherical"),

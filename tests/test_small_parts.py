@@ -73,8 +73,9 @@ class TestLeaks:
         A, b = path(500), np.ones(500, "f")
         A[-1, -1] -= 2.0**-21
         with pytest.warns(sf.AccuracyWarning):
-            result = sf.expmv(A.astype("f"), b, 3e7)
+            result = sf.expmv(A.astype("f"), b, 3e7, max_vectors=1000)  # so not again in double
         exact = hermitian_function(np.exp, 3e7 * A.toarray(), b)
+        assert relative_error(sf.expmv(A.astype("f"), b, 3e7).value, exact) <= 1e-5
         assert relative_error(result.value, exact) > 0.01
         assert np.linalg.norm(result.value - exact) <= 1.1 * result.error
 

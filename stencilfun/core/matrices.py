@@ -192,6 +192,8 @@ def _adapt(A: Unchecked, shape: tuple[int, ...] | None) -> Operator:
         return Opaque(A, A.shape[:1], A.dtype)
     if scipy.sparse.issparse(A):
         return Matrix(A)
+    if type(A).__module__.startswith("networkx."):
+        raise TypeError("A is a graph, not an operator; pass GraphLaplacian(A) or Adjacency(A)")
     if not callable(A):
         return Matrix(as_array(A, "A"))
     if shape is None:

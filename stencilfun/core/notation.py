@@ -3,6 +3,12 @@
 import re
 from collections.abc import Iterable, Sequence
 
+_LONGEST = 240  # characters; an operator that is made from itself in a loop would double its text
+
+
+def _abridged(text: str) -> str:
+    return text if len(text) <= _LONGEST else f"{text[: _LONGEST - 3]}..."
+
 
 def as_factor(text: str) -> str:
     """In brackets, unless it is a name."""
@@ -10,7 +16,7 @@ def as_factor(text: str) -> str:
 
 
 def product_text(factors: Iterable[str]) -> str:
-    return " @ ".join(map(as_factor, factors))
+    return _abridged(" @ ".join(map(as_factor, factors)))
 
 
 def _scaled(weight: complex, text: str) -> str:
@@ -25,4 +31,4 @@ def _scaled(weight: complex, text: str) -> str:
 def sum_text(terms: Sequence[tuple[complex, str]]) -> str:
     """Those with weight zero are left out, unless all are."""
     parts = [_scaled(*term) for term in terms if term[0]] or [_scaled(*terms[0])]
-    return " + ".join(parts).replace("+ -", "- ")
+    return _abridged(" + ".join(parts).replace("+ -", "- "))

@@ -115,13 +115,13 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return clone
 
     def __repr__(self) -> str:
-        return f"<{self._terms()} on {self._domain()}, {self.dtype}>"
+        return f"<{self._notation()} on {self._domain_text()}, {self.dtype}>"
 
-    def _terms(self) -> str:
+    def _notation(self) -> str:
         """How it was made from the public operators."""
         return self._made_as or type(self).__name__
 
-    def _domain(self) -> str:
+    def _domain_text(self) -> str:
         return f"vectors of shape {self.vector_shape}"
 
     # The contract
@@ -325,11 +325,11 @@ class Affine(Operator):
         self.has_plain_inner_product, self.is_stencil = A.has_plain_inner_product, A.is_stencil
         self.communicator, self.may_be_nonlinear = A.communicator, A.may_be_nonlinear
 
-    def _terms(self) -> str:
-        return sum_text([(self.scale, self.base._terms()), (self.offset, "I")])
+    def _notation(self) -> str:
+        return sum_text([(self.scale, self.base._notation()), (self.offset, "I")])
 
-    def _domain(self) -> str:
-        return self.base._domain()
+    def _domain_text(self) -> str:
+        return self.base._domain_text()
 
     def unwrap(self) -> tuple[complex, Operator, complex]:
         return self.scale, self.base, self.offset
@@ -407,8 +407,8 @@ class OperatorSum(Operator):
             adaptable,
         )
 
-    def _terms(self) -> str:
-        return sum_text([(weight, A._terms()) for weight, A in self.terms])
+    def _notation(self) -> str:
+        return sum_text([(weight, A._notation()) for weight, A in self.terms])
 
     def products(self, dtype: np.dtype) -> list[Product] | None:
         products = []
@@ -439,8 +439,8 @@ class Chain(Operator):
         dtype, adaptable = sum_type([(1.0, A) for A in factors])
         super().__init__(factors[0].vector_shape, dtype, facts, adaptable)
 
-    def _terms(self) -> str:
-        return product_text(A._terms() for A in self._factors)
+    def _notation(self) -> str:
+        return product_text(A._notation() for A in self._factors)
 
     def apply(self, x: Array) -> Array:
         for A in self._factors[::-1]:

@@ -82,3 +82,11 @@ def documented(constant: T, text: str) -> T:
     """An immutable object with a docstring of its own, for `help`."""
     object.__setattr__(constant, "__doc__", inspect.cleandoc(text))
     return constant
+
+
+def users_stack_level() -> int:
+    """The `stacklevel` at which a warning points to the user's own line."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("stencilfun"):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -8,6 +8,8 @@ from typing import Any
 from .public import public
 from .types import Array
 
+_MOST_SHOWN = 30  # entries; NumPy's own limit of 1000 would push the status off the screen
+
 
 class Status(StrEnum):
     """What `Result.error` is, from best to worst. Each member equals its name in lower case.
@@ -76,7 +78,8 @@ class Result:
 
     def __repr__(self) -> str:
         facts = f"status={str(self.status)!r}, error={self.error:.2g}, matvecs={self.matvecs}"
-        array = textwrap.indent(repr(self.value), " " * len("Result(value=")).lstrip()
+        with np.printoptions(threshold=min(np.get_printoptions()["threshold"], _MOST_SHOWN)):
+            array = textwrap.indent(repr(self.value), " " * len("Result(value=")).lstrip()
         return f"Result({facts}, method={settings_text(self.method)},\n       value={array})"
 
 

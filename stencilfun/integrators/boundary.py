@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core import Array, Operator, Unchecked
 from ..core.matrices import TIME_NAMES
-from ..options import users_stack_level
+from ..core.public import users_stack_level
 
 _COORDINATE_NAMES = ("x", "r")
 
@@ -23,11 +23,16 @@ def _required(function: Callable[..., object]) -> list[str]:
     return [p.name for p in positional if p.default is p.empty] or [p.name for p in parameters[:1]]
 
 
+def _names_a_coordinate(function: Callable[..., object]) -> bool:
+    """A library's function may call its parameter x whatever it stands for."""
+    return inspect.isfunction(function) and _required(function)[0] in _COORDINATE_NAMES
+
+
 def is_function_of_time(given: object, name: str, axes: int) -> bool:
     """Any function of one argument is, even on a grid with one axis."""
-    if not callable(given) or len(names := _required(given)) != 1:
+    if not callable(given) or len(_required(given)) != 1:
         return False
-    if axes == 1 and inspect.isfunction(given) and names[0] in _COORDINATE_NAMES:
+    if axes == 1 and _names_a_coordinate(given):
         warnings.warn(
             f"{name} is a function of one argument, and so is taken for one of time. For a function"
             f" f of the coordinate write {name}=lambda t: f; or else call its parameter t",
@@ -36,10 +41,13 @@ def is_function_of_time(given: object, name: str, axes: int) -> bool:
     return True
 
 
-def require_steady(given: Unchecked, name: str, axes: int) -> None:
-    """Refuse the functions that `boundary_source` would mistake for ones of the coordinates."""
+def require_steady(given: Unchecked, name: str, axes: int, moves: bool) -> None:
+    """Refuse the functions that `boundary_source` would mistake for ones of the coordinates.
+
+    With one axis a function could be meant either way, unless a function of time has made it.
+    """
     for own in given if isinstance(given, list | tuple) else ():
-        require_steady(own, name, axes)
+        require_steady(own, name, axes, moves)
     if not callable(given):
         return
     names = _required(given)
@@ -48,7 +56,14 @@ def require_steady(given: Unchecked, name: str, axes: int) -> None:
         raise ValueError(
             f"{name} holds a function of ({', '.join(names)}) where one of the coordinates belongs."
             " Values that change in time come from one function of t that returns them all, such"
-            f" as `lambda t: (t, 0)` or `lambda t: lambda {coordinates}: t * x`"
+            f" as `lambda t: (t, 0)` or `lambda t: lambda {coordinates}: t * x`; with several"
+            " species it returns their list"
+        )
+    if axes == 1 and not (moves or _names_a_coordinate(given)):
+        warnings.warn(
+            f"a function within {name} is taken for one of position, and its parameter should be"
+            f" called x. For a function f of time write {name}=lambda t: (f(t), 0)",
+            stacklevel=users_stack_level(),
         )
 
 

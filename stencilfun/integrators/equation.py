@@ -67,6 +67,8 @@ class Equation:
         self.g, self._edges, self._apart = g, {"boundary": boundary, "wall": wall}, apart
         self.has_boundary_terms = boundary is not None or wall is not None
         self.several = isinstance(A, list | tuple) and bool(A) and all(map(_is_operator, A))
+        if isinstance(A, list | tuple) and not self.several and any(map(callable, A)):
+            raise TypeError("each species needs an operator; for one that does not move, 0 * A")
         given = A if self.several else [A]
         self.team = team_of(given[0])
         self.matvecs = self.evaluations = 0
@@ -217,7 +219,8 @@ class Equation:
             with self.team.agree():
                 for name, own in self._edges.items():
                     values = own(t) if name in self._moving else own  # type: ignore[operator]
-                    require_steady(values, name, len(self.operators[0].vector_shape))
+                    axes = len(self.operators[0].vector_shape)
+                    require_steady(values, name, axes, name in self._moving)
                     given.append(self.each(values, name))
             terms = np.array(list(map(source, self.operators, self.alphas, *given)))
             self._boundary = t, self._as_state(terms, t)

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core import Array
+from ..core.public import users_stack_level
 from ..core.result import AccuracyWarning
-from ..options import users_stack_level
 from .flow import Flow
 from .step_size import Integrator
 from .stops import real_times

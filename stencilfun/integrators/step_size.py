@@ -47,6 +47,7 @@ class Settings(NamedTuple):
     t_stops: ArrayLike | None = None
     max_vectors: int | None = None
     kept: int = 0
+    outputs: ArrayLike = ()
     may_transform: bool = True
 
 
@@ -170,6 +171,7 @@ class AdaptiveSteps(Integrator):
             _require_few_steps("max_step", self.max_step, t0, t1 if math.isfinite(t1) else t0)
         super().__init__(equation, t0, t1, settings)
         self._longest_first = self.span / _FEWEST_STEPS if self.span < math.inf else 1.0
+        self._outputs = np.sort(self.direction * np.append(settings.outputs, t1))
         self._floor, self._floor_ends = np.zeros_like(self.atol), t0
         self._damping, self._damping_at = np.ones_like(self.atol), -math.inf
 
@@ -222,7 +224,11 @@ class AdaptiveSteps(Integrator):
             self._floor.fill(0)
         if point.size.all() or not (is_new := point.size + self._floor == 0).any():
             return self._floor
-        for horizon in h * _MOST_SHRINKING ** np.arange(_MOST_HORIZONS):
+        # An output must be accurate beside itself, and not beside what comes after it.
+        now = self.direction * point.t
+        ahead = self._outputs[self._outputs.searchsorted(now, "right")] - now
+        farthest = math.copysign(min(abs(h), ahead), h)
+        for horizon in farthest * _MOST_SHRINKING ** np.arange(_MOST_HORIZONS):
             with contextlib.suppress(Breakdown, ConvergenceError):
                 if (sizes := self._foreseen(float(horizon), is_new)) is not None:
                     if sizes.any():

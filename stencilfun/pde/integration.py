@@ -121,7 +121,7 @@ def _started(
         times = output_times(t_eval, t0, t1)
     with equation.team.guard():
         kept = len(times) if keeps_all else _SNAPSHOTS_HELD
-        integrator = start_integrator(equation, t0, t1, settings._replace(kept=kept))
+        integrator = start_integrator(equation, t0, t1, settings._replace(kept=kept, outputs=times))
         require_memory(kept, equation.dtype.itemsize * math.prod(equation.shape))
     return Run(integrator, times, callback, progress)
 
@@ -176,8 +176,8 @@ def integrate(
         Each step's estimated error is at most max(atol, rtol·‖u‖₂). The default is 1e-6; with `dt`
         1e-8; in single precision 1e-4.
     t_eval : array_like, optional
-        The times at which to keep the solution; by default the two ends. They do not change the
-        steps.
+        The times at which to keep the solution; by default the two ends. They need not be the
+        ends of steps.
     atol : float or sequence of float
         With an entry per species, each species is held to max(atol[i], rtol·‖u[i]‖₂).
     jacobian : optional

@@ -1,14 +1,15 @@
 """The wave equation, solved at any time in one recurrence."""
 
 import cmath
+import warnings
 from typing import Unpack
 
 from numpy.typing import ArrayLike
 
 from ..core import Array, OperatorLike, Result
 from ..core.arrays import result_bytes
-from ..core.operator import team_of
-from ..core.public import public
+from ..core.operator import Operator, team_of
+from ..core.public import public, users_stack_level
 from ..functions import cos_sqrt, sinc_sqrt
 from ..method import Term
 from ..options import OptionArguments, Options, as_vectors, checked_times
@@ -64,6 +65,11 @@ def wave(
     with team_of(A).agree():
         sources = [as_vectors(A, u0, "u0")] + ([] if v0 is None else [as_vectors(A, v0, "v0")])
         sums = _cos_and_sinc(A, sources, t, Options(**options))
+    if isinstance(A, Operator) and A.facts.region.left < A.facts.region.right <= 0:
+        warnings.warn(
+            "A is negative, so u'' = -Au grows and does not oscillate. For waves pass -A",
+            stacklevel=users_stack_level(),
+        )
     return sums.once(sources, out)
 
 
