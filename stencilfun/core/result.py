@@ -5,6 +5,8 @@ from dataclasses import dataclass, fields, is_dataclass
 from enum import StrEnum
 from typing import Any
 
+import numpy as np
+
 from .public import public
 from .types import Array
 
