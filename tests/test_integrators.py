@@ -4,13 +4,15 @@ import functools
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from assembly import hermitian_function, laplacian, relative_error
 from scipy.integrate import solve_ivp
 from scipy.special import erfc
 
 import stencilfun as sf
-from stencilfun.integrators import phi_sums
+from stencilfun.integrators.phi_sums import ChebyshevPhis, DensePhis, FaberPhis, PhiJob, PlannedPhis
+from stencilfun.integrators.states import States
 from stencilfun.operators import Advection, Diagonal, Diffusion, Grid, Laplacian
 from stencilfun.pde import integrate
 
@@ -343,21 +345,22 @@ def test_second_order_steps_from_zero_do_not_crawl(method, through_a_face):
 
 def way_and_operator(name):
     """One for each way of forming φ-functions. None has an eigenbasis."""
-    rng, shape = np.random.default_rng(3), {"dense": (5, 6), "large": (70, 70)}.get(name, (9, 10))
+    shape = {"dense": (5, 6), "large": (70, 70), "planned": (150, 140)}.get(name, (9, 10))
+    rng = np.random.default_rng(3)
     mask = rng.random(shape) < 0.8 if name in ("masked", "large") else None
     grid = Grid(shape, mask=mask, bc="neumann")
     A = Diffusion(
         grid, 1 + rng.random(shape), capacity=1 + rng.random(shape) * (name == "weighted")
     )
-    if name in ("dense", "planned"):
-        way = phi_sums.DensePhis if name == "dense" else phi_sums.PlannedPhis
-        return way, A + Advection(grid, [1, -2])
-    return phi_sums.ChebyshevPhis, 1j * A if name == "skew" else A
+    ways = {"dense": DensePhis, "faber": FaberPhis, "planned": PlannedPhis}
+    if name in ways:
+        return ways[name], A + Advection(grid, [1, -2])
+    return ChebyshevPhis, 1j * A if name == "skew" else A
 
 
 @pytest.mark.parametrize("method", ["etdrk4", "hochost4", "exprb43"])
 @pytest.mark.parametrize(
-    "name", ["dense", "real", "skew", "weighted", "masked", "large", "planned"]
+    "name", ["dense", "real", "skew", "weighted", "masked", "large", "faber", "planned"]
 )
 def test_each_way_to_the_phi_functions(name, method, monkeypatch):
     way, A = way_and_operator(name)
@@ -374,6 +377,29 @@ def test_each_way_to_the_phi_functions(name, method, monkeypatch):
     assert relative_error(run.u, explicit(A.tosparse(), g, times, u0)) < 1e-5
     if (name, method) != ("skew", "exprb43"):  # where A + ∂g/∂u has no segment
         assert len(served) > run.steps and None not in served
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_sums_on_an_ellipse_keep_their_bound(seed):
+    rng = np.random.default_rng(seed)
+    grid = Grid(70, bc=["dirichlet", "neumann", "periodic"][seed % 3])
+    flow = Advection(
+        grid, [rng.normal(size=70) if seed % 2 else 1.0], ["central", "upwind"][seed % 4 == 1]
+    )
+    A = rng.choice([0, 0.01, 1, 30]) * Laplacian(grid) + flow
+    A = A + Diagonal(1j * rng.random(70)) if seed % 5 == 0 else A
+    dtype = np.result_type(A.dtype, float)
+    tau, atol = 10 ** rng.uniform(-3, 0.3), 10 ** rng.uniform(-9, -2)
+    sources, value = list(rng.normal(size=(1 + seed % 3, 70)).astype(dtype)), np.empty(70, dtype)
+    orders, norms = tuple(range(len(sources))), np.linalg.norm(sources, axis=1)
+    job = PhiJob(orders, ((tau, (1.0,) * len(orders)),), sources, norms, [None], [value], True)
+    way = FaberPhis(A.engine(dtype), A.facts.region, States((1, 70), dtype, A.communicator, False))
+    error = way.add(job, atol)
+    # The φ-functions of M are the first block row of the exponential of this matrix.
+    augmented = np.eye(3 * 70, k=70, dtype=dtype)
+    augmented[:70, :70] = tau * A.tosparse().toarray()
+    expected = scipy.linalg.expm(augmented)[:70, : 70 * len(sources)] @ np.concatenate(sources)
+    assert np.linalg.norm(value - expected) <= error <= atol
 
 
 def test_quick_ways_decline_what_they_cannot_bound():

@@ -18,7 +18,7 @@ from .step import Point, Stepping
 
 _LEAST_FOR_ROSENBROCK = 20_000  # unknowns, which repay building A + ∂g/∂u at each step
 _STIFF_RUN = 2000  # ‖A‖ times the span, from which recurrences take most of the time
-_LEAST_RTOL_OF_EXPRB32 = 1e-5
+_LEAST_RTOL_OF_EXPRB32 = 5e-7  # below it, the longer steps of exprb43 take fewer products
 _LEAST_FOR_SOLVERS = 3  # an output, and the two vectors of a recurrence
 _SOURCE_COPIES = 4  # that a solver makes to remove a null space, and again to add halos
 

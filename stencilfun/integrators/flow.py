@@ -11,10 +11,9 @@ import numpy as np
 from ..core import Array, Operator, Vectors
 from ..core.engine import Engine, Workspace
 from ..core.native.engine import NativeEngine
-from ..expansions.series import Segment
 from ..options import Options
 from .equation import Equation
-from .phi_sums import ChebyshevPhis, DensePhis, PhiJob, PlannedPhis, Rows
+from .phi_sums import ChebyshevPhis, DensePhis, FaberPhis, PhiJob, PlannedPhis, Rows, SeriesPhis
 from .states import Measured, States
 
 T = TypeVar("T")
@@ -58,24 +57,21 @@ class LinearPart:
         return np.array([A @ unit for unit in units * (A.inside is None or A.inside.ravel())]).T
 
     @cached_property
-    def quick(self) -> DensePhis | ChebyshevPhis | None:
+    def quick(self) -> DensePhis | SeriesPhis | None:
         if self.options.method is not None or self.alpha != 1:
             return None
         if self.matrix is not None:
             return DensePhis(self.matrix, float(self.states.precision.eps))
-        A, facts = self.A, self.A.facts
-        is_close = A.is_stencil and not A.unwrap()[1]._is_product
-        is_on_segment = facts.region.is_real or (
-            facts.region.is_segment and self.states.dtype.kind == "c"
-        )
-        if (
-            is_on_segment
-            and facts.region.is_bounded
-            and facts.neglected <= self.states.precision.eps * facts.region.radius
-            and (is_close or A.shape[0] <= _LOOSE_BOUNDS_ORDER)
-            and self.engine is not None
-        ):
-            return ChebyshevPhis(self.engine, Segment.between(*facts.region.corners), self.states)
+        A, facts, region = self.A, self.A.facts, self.A.facts.region
+        is_small = A.shape[0] <= _LOOSE_BOUNDS_ORDER
+        if not region.is_bounded or facts.neglected > self.states.precision.eps * region.radius:
+            return None
+        if region.is_real or (region.is_segment and self.states.dtype.kind == "c"):
+            is_close = A.is_stencil and not A.unwrap()[1]._is_product
+            if (is_close or is_small) and self.engine is not None:
+                return ChebyshevPhis(self.engine, region, self.states)
+        elif is_small and self.engine is not None:
+            return FaberPhis(self.engine, region, self.states)
         return None
 
     def take_count(self) -> int:

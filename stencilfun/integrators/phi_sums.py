@@ -1,4 +1,4 @@
-"""Three ways to add sums of φ-functions to one species: two quick ones, and one for any operator.
+"""Ways to add sums of φ-functions to one species: quick ones, and one for any operator.
 
 A run makes thousands of such sums, each to a known absolute tolerance. The quick ways keep what
 they can between them, and decline whatever they cannot bound.
@@ -6,6 +6,7 @@ they can between them, and decline whatever they cannot bound.
 
 import math
 import operator
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cache, partial
@@ -14,9 +15,10 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from .. import functions
-from ..core import EPS, Array, Operator, Terms, Vectors
+from ..core import EPS, Array, Operator, Region, Terms, Vectors
 from ..core.engine import Engine, Workspace, may_flush
 from ..driver.choice import STIFF_DEGREE
+from ..expansions.ellipse import Ellipse
 from ..expansions.series import Profile, Segment, Series, interpolate
 from ..expansions.summation import Basis, rounding_error
 from ..functions.phi_of_power import PhiOfPower
@@ -32,6 +34,7 @@ Rows = tuple[tuple[float, tuple[float, ...]], ...]
 _PLANS, _SERIES, _MATRICES = 16, 64, 32  # to keep: those of a few step sizes
 _ROOM_FOR_A_SOLVER = 8  # vectors; under a tighter budget, outputs take turns
 _TAYLOR_RADIUS, _TAYLOR_TERMS = 0.5, 15  # the first term left out is below 1e-16
+_HIGHEST_ELLIPSE = 12.0  # |τ·Im z|; φ grows like exp of it at the tip, and rounding errors with it
 
 
 class PhiJob(NamedTuple):
@@ -79,7 +82,7 @@ def phi_term(k: int, alpha: float, tau: float, weight: float = 1.0) -> Term:
 
 
 class PlannedPhis:
-    """By any method that `funmv` has. `matvecs` counts products, here and in the other two."""
+    """By any method that `funmv` has. `matvecs` counts products, here and in the others."""
 
     def __init__(
         self, A: Operator, alpha: float, states: States, options: Options, workspace: Workspace
@@ -181,29 +184,37 @@ def _norm_bound(M: Array) -> float:
     return math.sqrt(sizes.sum(axis=0).max()) * math.sqrt(sizes.sum(axis=1).max())
 
 
-class ChebyshevPhis:
-    """For an operator whose spectrum certainly lies on a segment: as `Chebyshev` does it.
+class SeriesPhis(ABC):
+    """For an operator whose numerical range certainly lies in `region`, where `basis` is at most 1.
 
     The recurrence adds straight to the targets, and each gets the least degree that it needs.
     """
 
-    def __init__(self, engine: Engine, segment: Segment, states: States) -> None:
-        self.engine, self.segment, self.states = engine, segment, states
-        self.basis, self.matvecs = Basis.on(segment), 0
-        self._points, self._radius = cache(segment.points), segment.region.radius
+    def __init__(self, engine: Engine, region: Region, basis: Basis, states: States) -> None:
+        self.engine, self.region, self.basis, self.states = engine, region, basis, states
+        self.matvecs = 0
         low, high = engine.norm_range
         self._condition = high / low  # of the inner product in which the bounds hold
         self._series = Recent[Series | bool](_SERIES)
 
+    @abstractmethod
+    def _reach(self, tau: float) -> tuple[float, float]:
+        """How far τz moves along the imaginary axis, and in all; infinite to decline."""
+
+    @abstractmethod
+    def _interpolated(self, k: int, tau: float, degree: int) -> tuple[Array, Array]:
+        """The values of φ_k(τz) on the rim, and its coefficients."""
+
     def _expanded(self, k: int, tau: float) -> Series | bool:
         """To rounding level: the coefficients fall like Bessel's functions, or faster."""
-        reach = tau * self.segment.half
-        degree = abs(reach.imag) + 9 * math.sqrt(abs(reach)) + 16
+        oscillation, reach = self._reach(tau)
+        degree = oscillation + 9 * math.sqrt(reach) + 16
         if degree > 4 * STIFF_DEGREE:
             return False
-        values = functions.phi(k)(tau * self._points(2 ** math.ceil(math.log2(degree))))
-        peak, steepness = float(np.abs(values).max()), abs(tau) * self._radius  # |φ'| ≤ max |φ|
-        return 0 < peak < math.inf and Series(interpolate(values), Profile(peak, 0, steepness, 0))
+        values, coefficients = self._interpolated(k, tau, 2 ** math.ceil(math.log2(degree)))
+        peak = float(np.abs(values).max())
+        steepness = abs(tau) * self.region.radius  # |φ'| ≤ max |φ|
+        return 0 < peak < math.inf and Series(coefficients, Profile(peak, 0, steepness, 0))
 
     def add(self, job: PhiJob, atol: float) -> float | None:
         polynomials, total, eps = [], 0.0, self.engine.eps
@@ -272,3 +283,48 @@ class ChebyshevPhis:
                 sources = Terms(job.sources, weights[first + 1 : stop + 1])
                 new, old = self.engine.recur(new, old, steps, sources, flush=flush)
             self.states.add_to(target, base, new)
+
+
+class ChebyshevPhis(SeriesPhis):
+    """For a region that is a segment: as `Chebyshev` does it."""
+
+    def __init__(self, engine: Engine, region: Region, states: States) -> None:
+        self._segment = segment = Segment.between(*region.corners)
+        self._points = cache(segment.points)
+        super().__init__(engine, segment.region, Basis.on(segment), states)
+
+    def _reach(self, tau: float) -> tuple[float, float]:
+        reach = tau * self._segment.half
+        return abs(reach.imag), abs(reach)
+
+    def _interpolated(self, k: int, tau: float, degree: int) -> tuple[Array, Array]:
+        values = functions.phi(k)(tau * self._points(degree))
+        return values, interpolate(values)
+
+
+class FaberPhis(SeriesPhis):
+    """On the ellipse through the region's corners, with its foci on the region's rim.
+
+    `Faber` fits closer and takes substeps, which saves products but costs far more to plan.
+    """
+
+    def __init__(self, engine: Engine, region: Region, states: States) -> None:
+        width, height = (region.right - region.left) / 2, max(region.top, -region.bottom)
+        center = region.left + width
+        flat = Ellipse.with_axes(center, *((width, 0) if width > height else (0, height)))
+        self._ellipse = ellipse = flat.grown(flat.level_of([complex(region.right, height)]))
+        self._height, self._points = height, cache(ellipse.points)
+        basis = Basis(1 / ellipse.radius, -center / ellipse.radius, -ellipse.q)
+        super().__init__(engine, region, basis, states)
+
+    def _reach(self, tau: float) -> tuple[float, float]:
+        if abs(tau) * self._height > _HIGHEST_ELLIPSE:
+            return math.inf, math.inf
+        reach = abs(tau * self._ellipse.radius)
+        return reach * (1 - self._ellipse.q), 2 * reach
+
+    def _interpolated(self, k: int, tau: float, degree: int) -> tuple[Array, Array]:
+        values = functions.phi(k)(tau * self._points(2 * degree))
+        coefficients = np.fft.fft(values)[:degree].real / degree
+        coefficients[0] /= 2
+        return values, coefficients
