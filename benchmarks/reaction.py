@@ -41,7 +41,7 @@ def _ours(k: Array, start: Array, wide: bool, compiled: bool = True, **options: 
         solution = sf.pde.integrate(A, g, (0, end), start, rtol=rtol, t_eval=[end], **options)
         return Answer(solution.u[0], solution.matvecs, f"rtol = {rtol:.2g}, {solution.steps} steps")
 
-    rtols = np.logspace(-2, -8, 7) if wide else np.logspace(-3, -8, 26)
+    rtols = np.logspace(-2, -8, 13) if wide else np.logspace(-3, -8, 26)
     return [partial(run, rtol) for rtol in rtols]
 
 

@@ -18,7 +18,8 @@ from .step import Point, Stepping
 
 _LEAST_FOR_ROSENBROCK = 20_000  # unknowns, which repay building A + ∂g/∂u at each step
 _STIFF_RUN = 2000  # ‖A‖ times the span, from which recurrences take most of the time
-_LEAST_RTOL_OF_EXPRB32 = 5e-7  # below it, the longer steps of exprb43 take fewer products
+_LEAST_RTOL_OF_EXPRB32, _LEAST_RTOL_IF_SMALL, _SMALL = 5e-7, 5e-6, 150_000
+"""Below this the fewer steps of exprb43 save products; with few unknowns they save time sooner."""
 _LEAST_FOR_SOLVERS = 3  # an output, and the two vectors of a recurrence
 _SOURCE_COPIES = 4  # that a solver makes to remove a null space, and again to add halos
 
@@ -55,7 +56,9 @@ class SteppingChoice:
         scheme = partial(StageOrder, adaptive=is_adaptive, is_autonomous=equation.is_autonomous)
         self._plain = stages = scheme("etdrk4" if method is None else method)
         if method is None and is_adaptive and self._suits_rosenbrock(jacobian):
-            is_loose = (options.rtol or 0) >= _LEAST_RTOL_OF_EXPRB32
+            is_small = equation.total_unknowns < _SMALL
+            loose = _LEAST_RTOL_IF_SMALL if is_small else _LEAST_RTOL_OF_EXPRB32
+            is_loose = (options.rtol or 0) >= loose
             rosenbrock = scheme("exprb32" if is_loose else "exprb43")
             if jacobian is not None or self._spare(rosenbrock) >= least:
                 stages = rosenbrock
