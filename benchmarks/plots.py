@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from .measure import OURS
 from .reaction import TARGETS
@@ -67,9 +67,11 @@ def _precision(axes: Any, rows: list[Row]) -> None:
         axes.loglog(errors, seconds, marker="o", markersize=4, color=colour, label=row.side)
     axes.axvline(TARGETS[0], color=_GREY, linestyle=":")
     axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.yaxis.set(major_formatter=_PLAIN, minor_formatter=NullFormatter())
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.set(xlabel="relative error", ylabel="seconds")
     axes.set_title(f"Reaction and diffusion on {rows[0].case.partition(',')[0]}")
-    axes.legend(frameon=False, fontsize=8)
+    axes.legend(fontsize=8, edgecolor="none")
 
 
 def draw(rows: list[Row], machine: dict[str, Any], path: Path) -> None:

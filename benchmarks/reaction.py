@@ -41,7 +41,8 @@ def _ours(k: Array, start: Array, wide: bool, compiled: bool = True, **options: 
         solution = sf.pde.integrate(A, g, (0, end), start, rtol=rtol, t_eval=[end], **options)
         return Answer(solution.u[0], solution.matvecs, f"rtol = {rtol:.2g}, {solution.steps} steps")
 
-    rtols = np.logspace(-2, -8, 13) if wide else np.logspace(-3, -8, 26)
+    run(0.1, end_time(k))  # a shorter run would take another scheme, and leave this one to compile
+    rtols = np.logspace(-2, -8, 13) if wide else np.logspace(-2.6, -8, 28)
     return [partial(run, rtol) for rtol in rtols]
 
 

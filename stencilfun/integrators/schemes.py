@@ -40,6 +40,8 @@ class Tableau:
     rosenbrock: bool = False
     residual: Mix = ()
     """For a scheme whose embedded error can far exceed its own: its mean residual in a step."""
+    series_share: float = 1.0
+    """Less where the answer is so much better than its estimate that the series would spoil it."""
 
 
 PROBE, AT_THE_END = 0, -1
@@ -103,6 +105,7 @@ _SCHEMES = {
         probe_row={},
         embedded={},
         rosenbrock=True,
+        series_share=1 / 4,
     ),
     "exprb43": Tableau(
         {

@@ -259,6 +259,7 @@ class AdaptiveSteps(Integrator):
         atol = np.maximum(self.atol, self._floor_at_start(h))
         # Both kinds of share have a small sum. Powers of two let plans be used again.
         share = min(max(abs(h) / self.span, 1 / (8 + 2 * self.steps)), _LARGEST_SHARE)
+        share *= self.point.stepping.stages.scheme.series_share
         step = self._try(h, t, 2.0 ** round(math.log2(share)), atol)
         asked = np.maximum(atol, self.rtol * step.size)
         rounding = _ROUNDING * self.equation.eps * step.size
