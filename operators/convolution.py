@@ -27,7 +27,7 @@ class TooWide(Exception):
 def product_terms(left: Formula, right: Formula) -> list[StencilTerm]:
     is_constant = _reflects(left) and _reflects(right) and _is_even(right)
     first, second = (_stencil(own, is_constant) for own in (left, right))
-    return _notation(_times(first, second, left), is_constant)
+    return _terms(_times(first, second, left), is_constant)
 
 
 def polynomial_terms(formula: Formula, coefficients: Sequence[complex]) -> list[StencilTerm]:
@@ -38,7 +38,7 @@ def polynomial_terms(formula: Formula, coefficients: Sequence[complex]) -> list[
     for coefficient in coefficients[-2::-1]:
         total = _times(base, total, formula)
         total[centre] = total[centre] + coefficient
-    return _notation(total, is_constant)
+    return _terms(total, is_constant)
 
 
 def _reflects(formula: Formula) -> bool:
@@ -130,7 +130,7 @@ def _with_diagonal(stencil: Entries, centre: Offset) -> Entries:
     return {**stencil, centre: stencil[centre] - sum(others)}
 
 
-def _notation(stencil: Entries, is_constant: bool) -> list[StencilTerm]:
+def _terms(stencil: Entries, is_constant: bool) -> list[StencilTerm]:
     rule: Rule = "odd" if is_constant else "zero"
     terms = []
     for offset in sorted(stencil):

@@ -16,13 +16,12 @@ from .terms import Formula, Lift, Offset, opposite, reach_of
 
 def _require_coordinates(function: Callable[..., object], axes: int, name: str) -> None:
     try:
-        inspect.signature(function).bind(*range(axes))
+        inspect.signature(function, follow_wrapped=False).bind(*range(axes))
     except ValueError:  # it has no signature
         return
     except TypeError:
-        raise TypeError(
-            f"{name} is a function, which must take all {axes} coordinates, even on one face"
-        ) from None
+        needed = f"all {axes} coordinates, even on one face" if axes > 1 else "the one coordinate"
+        raise TypeError(f"{name} is a function, which must take {needed}") from None
 
 
 def _face_values(grid: Grid, number: int, side: int, given: Unchecked, reach: Offset) -> Array:

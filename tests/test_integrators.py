@@ -444,3 +444,24 @@ def test_early_outputs_from_zero_are_accurate_beside_themselves():
     run = integrate([[0.0]], lambda t, u: np.exp(-((t - 5) ** 2)), (0, 80), [0.0], t_eval=times)
     expected = np.sqrt(np.pi) / 2 * (erfc(5 - times) - erfc(5))
     assert run.u[:, 0] == pytest.approx(expected, rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "rate", "size"),
+    [("f4", 1e-17, 1e-9), ("f4", 1e-23, 1), ("f8", 1e-170, 1), ("f4", 1e12, 1e18)],
+)
+@pytest.mark.parametrize("below", [0.5, 0])
+def test_steps_where_two_products_would_leave_the_range(dtype, rate, size, below):
+    M = np.eye(66, k=1) / 2 + below * np.eye(66, k=-1) - np.eye(66)
+    u0 = np.random.default_rng(0).normal(size=66)
+    A = scipy.sparse.csr_array((rate * M).astype(dtype))
+    run = integrate(A, None, (0, 1 / rate), (size * u0).astype(dtype))
+    assert relative_error(run.u[-1] / size, scipy.linalg.expm(M) @ u0) < 1e-4
+
+
+def test_a_source_that_comes_on_at_an_output_takes_few_steps():
+    times = np.arange(-1.0, 11)
+    run = integrate([[-1.0]], lambda t, u: 1.0 * (t > 0), (-1, 10), [0.0], t_eval=times)
+    assert run.steps < 60 and relative_error(run.u[:, 0], -np.expm1(-times.clip(0))) < 1e-6
+    run = integrate([[0.0]], lambda t, u: np.sqrt(t), (0, 1), [0.0], t_eval=[1e-60, 1])
+    assert run.steps < 100 and run.u[-1, 0] == pytest.approx(2 / 3, rel=1e-5)

@@ -1,5 +1,6 @@
 """What a user sees: results, operators, and errors that say what was meant."""
 
+import functools
 import pickle
 
 import networkx
@@ -92,3 +93,13 @@ def test_slips_that_would_else_pass_unnoticed():
         L.boundary_source(lambda y: y)
     with pytest.warns(UserWarning, match="taken for one of position"):
         sf.pde.integrate(Laplacian(Grid(5)), None, (0, 1), np.ones(5), boundary=(np.sin, 0))
+
+
+def test_a_decorator_may_change_what_a_boundary_function_takes():
+    radial = functools.wraps(lambda r: r)(lambda x, y: np.hypot(x, y))
+    assert np.array_equal(L.boundary_source(radial), L.boundary_source(np.hypot))
+    runs = [
+        sf.pde.integrate(L, None, (0, 1), B, boundary=f)
+        for f in (radial, lambda x, y: np.hypot(x, y))
+    ]
+    assert np.array_equal(runs[0].u, runs[1].u)

@@ -16,7 +16,9 @@ _COORDINATE_NAMES = ("x", "r")
 def _required(function: Callable[..., object]) -> list[str]:
     """The names of the arguments that must be given, or else of the first that may be."""
     try:
-        parameters = [*inspect.signature(function).parameters.values()]
+        parameters = [*inspect.signature(function, follow_wrapped=False).parameters.values()]
+        if any(own.kind is own.VAR_POSITIONAL for own in parameters[:1]):  # it passes them on
+            parameters = [*inspect.signature(function).parameters.values()]
     except (TypeError, ValueError):
         return [""]
     positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
@@ -61,8 +63,8 @@ def require_steady(given: Unchecked, name: str, axes: int, moves: bool) -> None:
         )
     if axes == 1 and not (moves or _names_a_coordinate(given)):
         warnings.warn(
-            f"a function within {name} is taken for one of position, and its parameter should be"
-            f" called x. For a function f of time write {name}=lambda t: (f(t), 0)",
+            f"a function f within {name} is taken for one of position; `lambda x: f(x)` says so."
+            f" For one of time write {name}=lambda t: (f(t), 0), or return the species' list",
             stacklevel=users_stack_level(),
         )
 

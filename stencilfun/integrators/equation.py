@@ -67,7 +67,7 @@ class Equation:
         self.g, self._edges, self._apart = g, {"boundary": boundary, "wall": wall}, apart
         self.has_boundary_terms = boundary is not None or wall is not None
         self.several = isinstance(A, list | tuple) and bool(A) and all(map(_is_operator, A))
-        if isinstance(A, list | tuple) and not self.several and any(map(callable, A)):
+        if isinstance(A, list | tuple) and not self.several and any(map(_is_operator, A)):
             raise TypeError("each species needs an operator; for one that does not move, 0 * A")
         given = A if self.several else [A]
         self.team = team_of(given[0])

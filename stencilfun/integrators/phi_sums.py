@@ -196,6 +196,8 @@ class SeriesPhis(ABC):
         low, high = engine.norm_range
         self._condition = high / low  # of the inner product in which the bounds hold
         self._series = Recent[Series | bool](_SERIES)
+        self._least = float(states.precision.tiny) / engine.eps**2
+        self._most = float(states.precision.max) * engine.eps
 
     @abstractmethod
     def _reach(self, tau: float) -> tuple[float, float]:
@@ -218,6 +220,8 @@ class SeriesPhis(ABC):
 
     def add(self, job: PhiJob, atol: float) -> float | None:
         polynomials, total, eps = [], 0.0, self.engine.eps
+        if not all(self._least < norm * self.region.radius < self._most for norm in job.norms):
+            return None  # plans rescale their sources, so that products stay in range
         for tau, weights in job.rows:
             series, masses = [], []
             for k, weight, norm in zip(job.orders, weights, job.norms, strict=True):

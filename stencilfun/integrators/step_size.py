@@ -1,14 +1,16 @@
 """Choosing the steps: all of one size, or each to meet a tolerance."""
 
+import bisect
 import contextlib
 import math
 from abc import ABC, abstractmethod
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core import Array, ConvergenceError, Unchecked
+from ..core import EPS, Array, ConvergenceError, Unchecked
 from ..core.arrays import positive_number, real_number
 from ..method import Method
 from ..options import Options
@@ -171,7 +173,7 @@ class AdaptiveSteps(Integrator):
             _require_few_steps("max_step", self.max_step, t0, t1 if math.isfinite(t1) else t0)
         super().__init__(equation, t0, t1, settings)
         self._longest_first = self.span / _FEWEST_STEPS if self.span < math.inf else 1.0
-        self._outputs = np.sort(self.direction * np.append(settings.outputs, t1))
+        self._outputs = np.sort(self.direction * np.asarray(settings.outputs, float))
         self._floor, self._floor_ends = np.zeros_like(self.atol), t0
         self._damping, self._damping_at = np.ones_like(self.atol), -math.inf
 
@@ -225,16 +227,24 @@ class AdaptiveSteps(Integrator):
         if point.size.all() or not (is_new := point.size + self._floor == 0).any():
             return self._floor
         # An output must be accurate beside itself, and not beside what comes after it.
-        now = self.direction * point.t
-        ahead = self._outputs[self._outputs.searchsorted(now, "right")] - now
-        farthest = math.copysign(min(abs(h), ahead), h)
-        for horizon in farthest * _MOST_SHRINKING ** np.arange(_MOST_HORIZONS):
-            with contextlib.suppress(Breakdown, ConvergenceError):
-                if (sizes := self._foreseen(float(horizon), is_new)) is not None:
-                    if sizes.any():
-                        self._floor[is_new], self._floor_ends = self.rtol * sizes, point.t + horizon
-                    break
+        now, least = self.direction * point.t, max(self.stops.slack(point.t), EPS * abs(h))
+        first, stop = self._outputs.searchsorted([now + least, now + abs(h)], "right")
+        reaches = np.copysign(np.append(self._outputs[first:stop] - now, h), h)
+        growth = cache(partial(self._growth_within, is_new=is_new))
+        index = 0
+        if not growth(reaches[0]):  # a source may come on later
+            index = bisect.bisect(reaches.tolist(), False, key=lambda own: bool(growth(own)))
+        if index < len(reaches) and (found := growth(reaches[index])):
+            self._floor[is_new], self._floor_ends = self.rtol * found[1], point.t + found[0]
         return self._floor
+
+    def _growth_within(self, reach: float, is_new: Array) -> tuple[float, Array] | None:
+        """The longest time that can be foreseen, and the sizes then, unless they are all zero."""
+        for horizon in (reach * _MOST_SHRINKING ** np.arange(_MOST_HORIZONS)).tolist():
+            with contextlib.suppress(Breakdown, ConvergenceError):
+                if (sizes := self._foreseen(horizon, is_new)) is not None:
+                    return (horizon, sizes) if sizes.any() else None
+        return None
 
     def _accumulated(self, step: Step, tolerance: Array) -> Array:
         """The error that a residual like this step's would build up over the time so far.

@@ -4,9 +4,10 @@ import cmath
 import warnings
 from typing import Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core import Array, OperatorLike, Result
+from ..core import Array, OperatorLike, Region, Result
 from ..core.arrays import result_bytes
 from ..core.operator import Operator, team_of
 from ..core.public import public, users_stack_level
@@ -65,7 +66,8 @@ def wave(
     with team_of(A).agree():
         sources = [as_vectors(A, u0, "u0")] + ([] if v0 is None else [as_vectors(A, v0, "v0")])
         sums = _cos_and_sinc(A, sources, t, Options(**options))
-    if isinstance(A, Operator) and A.facts.region.left < A.facts.region.right <= 0:
+    region = sums.A.facts.region if isinstance(sums.A, Operator) else Region()
+    if region.left < region.right <= 0 and np.isrealobj(t):
         warnings.warn(
             "A is negative, so u'' = -Au grows and does not oscillate. For waves pass -A",
             stacklevel=users_stack_level(),
