@@ -9,6 +9,8 @@ from assembly import relative_error
 from scipy.sparse.linalg import aslinearoperator
 
 import stencilfun as sf
+from stencilfun.control.retry import Candidates, Outgrown
+from stencilfun.method import Outcome
 from stencilfun.operators import Advection, Grid, Laplacian
 
 F = sf.functions
@@ -116,3 +118,16 @@ def test_an_estimate_ends_when_its_ends_have_converged():
     A = aslinearoperator(scipy.sparse.diags_array(z))
     result = sf.funmv(f, A, np.ones(500), method=sf.Chebyshev(), rtol=1e-6, max_matvecs=20_000)
     assert relative_error(result.value, f(z)) <= 1e-6
+
+
+def test_an_answer_that_rounding_spoilt_stands_if_narrower_enclosures_fail():
+    value = np.zeros(1)
+
+    def attempt(width):
+        value[:] += width
+        if width < 3:
+            raise Outgrown
+        return Outcome(np.array([width]), sf.Status.ESTIMATE), True
+
+    outcome = Candidates(lambda: iter([3, 1, 2])).solve(attempt, [value], lambda a, b: a < b)
+    assert outcome.errors == value == 3

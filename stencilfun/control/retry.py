@@ -94,7 +94,9 @@ class Candidates(Generic[T]):
 
         An attempt also says whether rounding spoiled it. Rounding scales with the largest |f| on
         the enclosure, which the first may overstate: the second then runs if it `rounds_less`.
+        Should it and all the others be outgrown, the first runs again.
         """
+        spoiled = None
         for index, candidate in enumerate(self):
             if index:
                 clear(values)
@@ -103,4 +105,8 @@ class Candidates(Generic[T]):
                 second = self.get(1) if is_spoiled and index == 0 else None
                 if second is None or not rounds_less(second, candidate):
                     return outcome
-        return None
+                spoiled = candidate
+        if spoiled is None:
+            return None
+        clear(values)
+        return attempt(spoiled)[0]

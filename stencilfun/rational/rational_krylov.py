@@ -197,7 +197,7 @@ class RationalSpace:
         basis, schedule, beta = self.basis, CheckSchedule(0.2), self.basis.start(b)
         estimates = [ErrorEstimate(0.0, math.inf, 0.0)] * len(terms)
         formers, changes = [np.zeros(0)] * len(terms), [math.inf] * len(terms)
-        pending, spaced = list(range(len(terms))), False
+        pending, spaced, floors = list(range(len(terms))), False, [0.0] * len(terms)
         with np.errstate(all="ignore"):
             for pencil in self._pencils():
                 samples = self.poles.points(pencil)
@@ -205,11 +205,11 @@ class RationalSpace:
                     y, estimate = self._extract(terms[k], pencil, samples, beta, values[k])
                     former = np.pad(formers[k], (0, len(y) - len(formers[k])))
                     change = beta * float(np.linalg.norm(y - former))
-                    if (
-                        estimate.excess(tol) > 1
-                        and estimate.truncation < _NOISY * estimate.rounding
-                    ):
-                        estimate = _by_change(estimate, change, changes[k]) if spaced else estimate
+                    # The projection's own rounding is dear to measure, and matters only at the end.
+                    if estimate.truncation > estimates[k].truncation:
+                        floors[k] = beta * pencil.rounding(terms[k], y)
+                    if spaced and estimate.excess(tol) > 1 and _is_noisy(estimate, floors[k]):
+                        estimate = _by_change(estimate, change, changes[k])
                     if estimate.excess(tol) <= 1:
                         sample = PROBE_MARGIN * beta * pencil.rounding(terms[k], y)
                         estimate = estimate._replace(rounding=estimate.rounding + sample)
@@ -221,7 +221,7 @@ class RationalSpace:
                 self.due = schedule.after(
                     basis.size, max(estimates[k].excess(tol) for k in pending)
                 )
-                if any(estimates[k].truncation < _NOISY * estimates[k].rounding for k in pending):
+                if any(_is_noisy(estimates[k], floors[k]) for k in pending):
                     spaced, self.due = True, max(self.due, basis.size + 4)
         if basis.exhausted and not all(math.isfinite(e.norm + e.error) for e in estimates):
             raise overflow()
@@ -246,6 +246,10 @@ class RationalSpace:
         bounded = bounded and beta * truncation + rounding > PENCIL_DOUBT * norm
         status = Status.BOUND if bounded else Status.ESTIMATE
         return y, ErrorEstimate(norm, BETWEEN_SAMPLES * beta * truncation, rounding, status)
+
+
+def _is_noisy(estimate: ErrorEstimate, floor: float) -> bool:
+    return estimate.truncation < _NOISY * (estimate.rounding + floor)
 
 
 def _by_change(estimate: ErrorEstimate, change: float, former_change: float) -> ErrorEstimate:
