@@ -78,7 +78,9 @@ class _GraphOperator(Operator):
 
     @functools.cached_property
     def _assembled_adjoint(self) -> Operator:
-        return Matrix(self.tosparse().conj().T)
+        adjoint = Matrix(self.tosparse().conj().T)
+        adjoint._made_as = f"{self._notation()}.H"
+        return adjoint
 
     def _adjoint(self) -> Operator:
         hermitian = self.facts.region.is_real and self.has_plain_inner_product
@@ -183,6 +185,9 @@ class GraphLaplacian(_GraphOperator):
             raise ValueError("a normalised Laplacian is not defined for negative edge weights")
         degrees = graph.matrix @ np.ones(len(graph.nodes)) if normalization else None
         self._start(graph, reorder, normalization and normalization.replace("_", "-"), degrees)
+
+    def _notation(self) -> str:
+        return super()._notation() + f"({self.normalization!r})" * bool(self.normalization)
 
     def _start(
         self, graph: Graph, reorder: bool, normalization: str | None, degrees: Scales

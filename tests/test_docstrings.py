@@ -62,5 +62,10 @@ def test_help_opens_with_a_plain_signature_and_names_the_errors(name):
     assert "Raises\n" in text and re.search("Returns\n|Yields\n", text)
 
 
+@pytest.mark.parametrize("name", [n for n, own in PUBLIC.items() if inspect.isclass(own)])
+def test_help_on_a_class_spells_out_no_type_aliases(name):
+    assert "_SupportsArray" not in pydoc.render_doc(PUBLIC[name])
+
+
 def test_help_shows_a_constants_own_text():
     assert "inverse square root" in pydoc.render_doc(sf.functions.invsqrt)

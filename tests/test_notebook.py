@@ -41,6 +41,8 @@ def test_graphs_plans_and_trajectories():
     assert "GraphLaplacian on a graph of 3 nodes and 4 arcs" in repr(
         GraphLaplacian(([0, 1], [1, 2]))
     )
+    walk = GraphLaplacian(([0], [1]), "random-walk", directed=True)
+    assert repr(-walk.T).startswith("<-GraphLaplacian('random-walk').H on")
     assert repr(sf.plan(np.exp, L, [1, 2])).startswith("<Plan of exp at t = 1, 2 for <Laplacian")
     assert "shape (2, 6, 5)" in repr(sf.pde.integrate(L, None, (0, 1), B))
 
@@ -70,6 +72,12 @@ def test_a_misspelt_option_suggests_the_right_one(call, meant):
 def test_overflow_suggests_checking_the_sign(n, t):
     with pytest.raises(sf.ConvergenceError, match="Check the sign"):
         sf.expmv(-Diffusion(Grid(n), np.linspace(1, 2, n)), np.ones(n), t)
+
+
+@pytest.mark.parametrize("options", [{}, {"dt": 50}, {"alpha": 0.5}])
+def test_integrate_says_which_sign_it_takes(options):
+    with pytest.raises((sf.ConvergenceError, ValueError), match="takes the negative operator"):
+        sf.pde.integrate(-L, lambda t, u: -u, (0, 500), B, **options)
 
 
 def test_an_operator_made_in_a_loop_keeps_a_short_text():

@@ -54,6 +54,8 @@ SLIPS = {
     r"k\[0\] must be .* not a function": lambda: Diffusion(GRID, [lambda x, y: x, 1]),
     r"b is a Result.*\.value": lambda: sf.expmv(L, sf.expmv(L, FIELD)),
     "is a Result": lambda: L @ sf.expmv(L, FIELD),
+    r"broadcast_to\(..., \(4, 5\)\)": lambda: sf.expmv(L, FIELD[:, :1]),
+    r"pass power\(2\)": lambda: sf.funmv(sf.functions.power, L, FIELD),
     r"Diagonal\(field\) @ A": lambda: FIELD * L,
 }
 

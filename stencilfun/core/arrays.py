@@ -118,9 +118,13 @@ def split_block(array: Array, vector_shape: tuple[int, ...], name: str) -> tuple
     if array.shape[:-1] in shapes:
         return [array[..., column] for column in range(array.shape[-1])], True
     expected = " or ".join(map(str, dict.fromkeys(shapes)))
+    advice = " (a block of vectors has one more axis, last)"
+    if array.ndim in (0, len(vector_shape)) and all(
+        own in (1, size) for own, size in zip(array.shape, vector_shape, strict=False)
+    ):
+        advice = f". To repeat it along the other axes, use np.broadcast_to(..., {vector_shape})"
     raise ValueError(
-        f"{name} has shape {array.shape}, but the operator acts on shape {expected}"
-        " (a block of vectors has one more axis, last)"
+        f"{name} has shape {array.shape}, but the operator acts on shape {expected}{advice}"
     )
 
 

@@ -74,7 +74,7 @@ def public(own: T) -> T:
 
 
 def _hide_types(method: Callable[..., Any]) -> None:
-    if not method.__name__.startswith("_"):
+    if method.__name__.endswith("__") or not method.__name__.startswith("_"):
         vars(method)["__signature__"] = _without_types(method)
 
 

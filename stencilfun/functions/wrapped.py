@@ -9,9 +9,9 @@ import numpy as np
 
 from ..core import Array, ScalarFunction
 from .base import Function, as_double
-from .branched import log, sqrt
+from .branched import exp_power, log, power, sqrt
 from .contour import apply_analytic
-from .entire import cos, cosh, exp, sin, sinh
+from .entire import cos, cosh, exp, phi, sin, sinh
 from .steps import sign
 
 _NAMED = {getattr(np, f.name): f for f in (exp, sqrt, log, cos, sin, cosh, sinh, sign)}
@@ -134,5 +134,7 @@ def as_function(f: Function | ScalarFunction) -> Function:
         return f
     if isinstance(f, np.ufunc) and f in _NAMED:
         return _NAMED[f]
+    if any(f is family for family in (exp_power, phi, power)):
+        raise TypeError(f"{label(f)} takes a parameter: pass {label(f)}(2), for example")
     accepted_values(f, _PROBES)
     return Wrapped(f)

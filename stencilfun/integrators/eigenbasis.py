@@ -23,6 +23,7 @@ from .equation import Equation
 from .flow import Flow
 from .phi_sums import PhiJob, Recent
 from .states import Breakdown, Measured, States
+from .step import BLOW_UP
 from .transforms import BACKWARD, FORWARD, SLAB, AxisTransforms, ByAxes, RealFourier, Slab, cut
 
 TABLES_PER_STEP = 11
@@ -68,7 +69,7 @@ class _Spectrum:
 
         peak = max(in_slabs(fill, table.shape))
         if not peak < np.finfo(self._dtype).max:
-            raise Breakdown("the solution blew up")
+            raise Breakdown(BLOW_UP)
         return table, peak
 
     def add(self, job: PhiJob) -> float:

@@ -18,6 +18,10 @@ from .states import Measured, States
 
 _FOR_A_NUMPY_G = 3  # its value and two temporaries; its copy of u fits where a mix will be
 _FOR_MOVING_BOUNDARIES = 4
+_SIGN_OF_A = (
+    "integrate takes the negative operator, also with alpha: a Laplacian or Diffusion as it is, but"
+    " -L for a GraphLaplacian"
+)
 
 
 class _TooComplex(ValueError):
@@ -42,6 +46,10 @@ def _inside(operators: list[Operator]) -> Array | None:
         return None
     masks = [np.ones(A.shape[0], bool) if A.inside is None else A.inside for A in operators]
     return np.array([mask.reshape(-1) for mask in masks])
+
+
+def _is_positive(A: Operator) -> bool:
+    return A.facts.region.left >= 0 < A.facts.region.right
 
 
 def is_sequence(value: Unchecked) -> bool:
@@ -83,6 +91,9 @@ class Equation:
             self.operators = [_sized(own, self.field_shape) for own in given]
         self.alphas = [positive_number(a, "alpha") for a in self.each(alpha, "alpha")]
         self.is_fractional = any(a != 1 for a in self.alphas)
+        for own, a in zip(self.operators, self.alphas, strict=True):
+            if a % 1 and own.facts.region.is_real and _is_positive(own):
+                raise ValueError(f"A is positive, so (-A)^alpha is singular. {_SIGN_OF_A}")
         self.inside = _inside(self.operators)
         self._set_type(np.result_type(*(own.result_dtype(u0.dtype) for own in self.operators)))
         self._u0: Array | None = self.states.new()
@@ -125,6 +136,11 @@ class Equation:
     def is_diffusive(self) -> bool:
         """Whether the linear part certainly damps, and does nothing else."""
         return all(A.facts.region.is_real and A.facts.region.right <= 0 for A in self.operators)
+
+    @property
+    def advice_on_sign(self) -> str:
+        """A sentence to end an error with, if the linear part can only grow."""
+        return f". Check the sign of A: {_SIGN_OF_A}" * any(map(_is_positive, self.operators))
 
     @property
     def forcing_vectors(self) -> float:

@@ -124,7 +124,8 @@ class Integrator(ABC):
         return Step(self.point, h, self.stops.arrival(t), rtol, share * atol)
 
     def _stuck(self, cause: object, remedy: str) -> Stuck:
-        return Stuck(f"stopped at t = {self.point.t:.12g}: {cause}. {remedy}")
+        sign = self.equation.advice_on_sign
+        return Stuck(f"stopped at t = {self.point.t:.12g}: {cause}. {remedy}{sign}")
 
 
 class FixedSteps(Integrator):

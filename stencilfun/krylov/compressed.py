@@ -50,11 +50,10 @@ class CompressedLanczos(Method):
     >>> import numpy as np
     >>> import stencilfun as sf
     >>> from stencilfun.operators import Grid, Laplacian
-    >>> grid = Grid(100, bc="periodic")
-    >>> A = Laplacian(grid)
-    >>> result = sf.expmv(A, np.eye(100)[0], t=5, method=sf.CompressedLanczos(m=40))
-    >>> print(f"{result.value.sum():.6f}")  # heat is conserved
-    1.000000
+    >>> A, b = -Laplacian(Grid((12, 12))), np.ones((12, 12))
+    >>> x = sf.funmv(sf.functions.invsqrt, A, b, method=sf.CompressedLanczos(m=40)).value
+    >>> np.allclose(np.vdot(x, A @ x), np.vdot(b, b))  # since x = A^(-1/2)b
+    True
     """
 
     m: int | None = None

@@ -64,12 +64,11 @@ class Quadrature(Method):
     --------
     >>> import numpy as np
     >>> import stencilfun as sf
-    >>> from stencilfun.operators import Advection, Grid, Laplacian
-    >>> grid = Grid(100, bc="periodic")
-    >>> A = Laplacian(grid) + Advection(grid, [0.5])
-    >>> result = sf.expmv(A, np.eye(100)[0], t=5, method=sf.Quadrature(m=10))
-    >>> print(f"{result.value.sum():.6f}")  # heat is conserved
-    1.000000
+    >>> from stencilfun.operators import Grid, Laplacian
+    >>> A, b = -Laplacian(Grid((12, 12))), np.ones((12, 12))
+    >>> x = sf.funmv(sf.functions.invsqrt, A, b, method=sf.Quadrature(m=10)).value
+    >>> np.allclose(np.vdot(x, A @ x), np.vdot(b, b))  # since x = A^(-1/2)b
+    True
     """
 
     m: int | None = None
