@@ -97,6 +97,7 @@ def _flux_terms(grid: Grid, axis: int, v: Array, scheme: Scheme) -> Iterator[Ste
     """The flux through a face is a sum over the points below (0) and above (1) it."""
     own, ndim, speeds = grid._axes[axis], grid.ndim, _face_speeds(grid, axis, v)
     if scheme == "central":
+        speeds = _extrapolated(grid._block, axis, v, speeds)
         low = low_shares(grid, axis) if grid._has_edges else 0.5
         parts = [(speeds, low), (speeds, 1 - low)]
     else:
@@ -130,6 +131,20 @@ def _face_speeds(grid: Grid, axis: int, v: Array) -> Array:
             is_open = face.alpha > 0 if isinstance(face, Robin) else face != "neumann"
             speeds = speeds * (is_open | ~_at_end(block, axis, side))
     return np.ascontiguousarray(speeds)
+
+
+def _extrapolated(grid: Grid, axis: int, v: Array, speeds: Array) -> Array:
+    """Linearly to each Robin face, where the last cell's own velocity would cost an order."""
+    own, widths = grid._axes[axis], grid._axes[axis].widths()
+    for side, face in enumerate(own.faces):
+        if isinstance(face, Robin) and v.ndim and v.shape[axis] > 1:
+            last, before = (-1, -2) if side else (0, 1)
+            rise = (v.take([last], axis) - v.take([before], axis)) * (face.alpha > 0)
+            if grid.mask is not None:
+                rise = rise * (grid.mask.take([last], axis) & grid.mask.take([before], axis))
+            share = float(widths[last] / (widths[last] + widths[before]))
+            speeds = speeds + share * rise * _at_end(grid, axis, side)
+    return speeds
 
 
 def _at_end(grid: Grid, axis: int, side: int) -> Array:

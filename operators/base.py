@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from stencilfun.core import Array, Region, Sparse, Unchecked
+from stencilfun.core import EPS, Array, Region, Sparse, Unchecked
 from stencilfun.core.engine import Engine, Layout
 from stencilfun.core.medium import Medium, NoMedium
 from stencilfun.core.native.engine import NativeEngine
@@ -33,6 +33,7 @@ Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
 # Rows shorter than this waste most of each vector instruction; small grids would not repay a copy.
 _SHORT_ROW, _SMALL_GRID = 24, 4096
+_SINGLE_RANGE = 1e24  # which leaves room for small weights, and for the vectors' own sizes
 
 
 class _Transposed(Layout):
@@ -119,6 +120,7 @@ class GridOperator(Operator):
     Without `facts`, Gershgorin's discs give them, in the inner product with these `weights`.
     """
 
+    dtype: np.dtype
     is_stencil = True
     _summed_region: Region | None = None
     """For a sum on a masked grid: what its parts' bounds say of the inside."""
@@ -157,7 +159,7 @@ class GridOperator(Operator):
         return repr(self.grid)
 
     @property
-    def inside(self) -> NDArray[np.bool_] | None:
+    def inside_points(self) -> NDArray[np.bool_] | None:
         return self.grid.mask
 
     def _inside_region(self) -> Region:
@@ -174,8 +176,8 @@ class GridOperator(Operator):
             own.__dict__.pop("_arranged", None)
         return own
 
-    def restricted(self) -> Operator:
-        return self if self.inside is None else self._restricted
+    def restricted_to_mask(self) -> Operator:
+        return self if self.inside_points is None else self._restricted
 
     def outside_diagonal(self) -> Array:
         formula = self._formula
@@ -221,13 +223,31 @@ class GridOperator(Operator):
             return null and replace(null, vector=null.vector * weights.reshape(-1))
         if self.communicator.size > 1:
             return None
-        leaks = self.apply(np.ones(self.shape[0], self.result_dtype(np.dtype(float)))) != 0
-        if self.inside is None:
+        leaks = self._leaks()
+        if self.inside_points is not None:
+            leaks |= ~self.inside_points.reshape(-1)
+        elif not self._has_cut_links():
             return None if leaks.any() else NullSpace(np.broadcast_to(1.0, self.shape[0]))
-        leaks |= ~self.inside.reshape(-1)
         return None if leaks.all() else closed_parts(abs(self.tosparse()), leaks)
 
-    def medium(self, layout: Layout) -> Medium:
+    def _leaks(self) -> NDArray[np.bool_]:
+        """Flat. The sweep takes differences, so it gives exact zeros in the rows that keep all."""
+        ones = np.ones(self.shape[0], self.result_dtype(np.dtype(float)))
+        leaks = (self.apply(ones) != 0).reshape(self.vector_shape)
+        for number, axis in enumerate(self.grid._axes):
+            for side in (0, 1):
+                # A Robin face can lose so little that its ghost's factor has rounded to 1.
+                if np.ndim(loss := axis.loss(side)) == 0 and 0 < -loss < EPS:
+                    np.moveaxis(leaks, number, 0)[-side] = True
+        return np.ravel(leaks)
+
+    def _has_cut_links(self) -> bool:
+        """Whether it is a diffusion along the axes, and some conductance in it is zero."""
+        terms = [term for term in self._formula.terms if any(term.offset)]
+        is_diffusion = all(term.anchor and np.count_nonzero(term.offset) == 1 for term in terms)
+        return is_diffusion and not all(term.weight(self._formula.shape).all() for term in terms)
+
+    def multigrid_medium(self, layout: Layout) -> Medium:
         if self.communicator.size > 1:
             raise NoMedium("its grid is distributed")
         formula, masses = self._formula, self.facts.weights
@@ -303,15 +323,22 @@ class GridOperator(Operator):
         """Finishes an operator that was made from others, with facts that hold for the inside."""
         self.facts, self.has_plain_inner_product = facts, facts.weights is None
         self._lifts = lifts
-        if self.inside is not None:
+        if self._is_product:
+            self._keep_in_range(facts.region.radius)
+        if self.inside_points is not None:
             self._include_outside()
         return self
 
+    def _keep_in_range(self, *sizes: float) -> None:
+        """Work in double precision if weights of these sizes could leave the range of single."""
+        if any(size and not 1 / _SINGLE_RANGE < size < _SINGLE_RANGE for size in sizes):
+            self.dtype, self.adaptable = np.result_type(self.dtype, float), False
+
     def _include_outside(self) -> None:
         """Widen facts that hold for the inside to the whole matrix."""
-        assert self.inside is not None
+        assert self.inside_points is not None
         self._summed_region = region = self.facts.region
-        outside = self.grid._range(self.outside_diagonal(), ~self.inside) or region
+        outside = self.grid._range(self.outside_diagonal(), ~self.inside_points) or region
         self.facts = replace(self.facts, region=Region.around(*region.corners, *outside.corners))
 
     def tosparse(self) -> Sparse:
@@ -331,7 +358,8 @@ class GridOperator(Operator):
         adjoint = GridOperator(self.grid, terms, self.dtype, self.adaptable, facts)
         adjoint._summed_region = self._summed_region and self._summed_region.conjugate()
         adjoint._is_product, adjoint._made_as = self._is_product, f"{as_factor(self._notation())}.H"
-        adjoint._adjoint_of = None if weights is None else self
+        if weights is not None:
+            adjoint._adjoint_of, adjoint._lifts = self, None
         return adjoint
 
     @public
@@ -366,6 +394,8 @@ class GridOperator(Operator):
         >>> sf.funmv(sf.functions.inverse, -A, s).value.round(6)  # the steady state
         array([1., 2., 3.])
         """
+        if self._adjoint_of is not None:
+            raise ValueError("the adjoint of a weighted operator takes no boundary values")
         if self._lifts is None:
             raise ValueError(
                 "a product needs boundary values for each factor: the source of A @ B is"

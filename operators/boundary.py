@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from stencilfun.core import Array, Unchecked, as_array, finite_number, require_finite
-from stencilfun.core.arrays import is_scalar
+from stencilfun.core.arrays import is_scalar, masked_as_nan
 from stencilfun.core.public import public, suggestion
 
 
@@ -23,6 +23,7 @@ class Robin:
     ----------
     alpha, beta : float or array_like
         Not negative. An array has the face's shape. Where alpha is zero the face is insulated.
+        Beside the points outside a mask, an array may hold NaN or be masked.
 
     Raises
     ------
@@ -61,10 +62,11 @@ class Robin:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Robin):
             return NotImplemented
-        return np.array_equal(self.alpha, other.alpha) and np.array_equal(self.beta, other.beta)
+        pairs = (self.alpha, other.alpha), (self.beta, other.beta)
+        return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
     def __hash__(self) -> int:
-        return hash((float(np.max(self.alpha)), float(np.max(self.beta))))
+        return hash(tuple(float(np.nansum(own)) for own in (self.alpha, self.beta)))
 
 
 def _coefficient(value: Unchecked) -> Any:
@@ -72,8 +74,8 @@ def _coefficient(value: Unchecked) -> Any:
     name = "a Robin coefficient"
     if is_scalar(value) or not (np.ndim(value) or callable(value)):
         return finite_number(value, name)
-    array = as_array(value, name) * np.float64(1)
-    require_finite(array, name)
+    array = as_array(masked_as_nan(value), name) * np.float64(1)
+    require_finite(array[~np.isnan(array)], name)  # a grid, which knows its mask, checks the rest
     array.flags.writeable = False
     return array
 
@@ -159,6 +161,11 @@ class Axis:
             return layer - 1, 1.0, distance
         mean, slope = face.alpha / 2, face.beta / distance
         return layer - 1, (slope - mean) / (slope + mean), 1 / (slope + mean)
+
+    def loss(self, side: int, layer: int = 1) -> Any:
+        """The reflection's factor less 1, without the cancellation that would hide a slow leak."""
+        face, (_, factor, lift) = self.faces[side], self.reflection(side, layer, "faces")
+        return -face.alpha * lift if isinstance(face, Robin) else factor - 1
 
     def fold(self, position: int, rule: Rule) -> tuple[int, float]:
         """The unknown, and the factor, that give the value at any position.

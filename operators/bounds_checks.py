@@ -62,6 +62,8 @@ class _Copier:
     def _checked(self, value: Any, names: set[str], within: tuple[Any, ...] = ()) -> Any:
         if is_jitted(value) or (inspect.isfunction(value) and _is_jitable(value)):
             return self.copy(value)
+        if type(value) is tuple:
+            return tuple(self._checked(item, names, within) for item in value)
         if inspect.ismodule(value) and value not in within:
             members = {name: vars(value)[name] for name in names & vars(value).keys()}
             checked = {n: self._checked(x, names, (*within, value)) for n, x in members.items()}

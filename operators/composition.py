@@ -75,7 +75,7 @@ class Polynomial(GridOperator):
 class AcrossGrids(Chain):
     """A product of operators of one order on different grids. It has flat vectors, and no mask."""
 
-    inside = None
+    inside_points = None
 
     def __init__(self, factors: list[Operator]) -> None:
         super().__init__(factors, Facts())
@@ -292,7 +292,7 @@ def _polynomial_or_chain(
     try:
         return _polynomial(base, coefficients)
     except TooWide:
-        facts = _mapped_facts(base, coefficients) if base.inside is None else None
+        facts = _mapped_facts(base, coefficients) if base.inside_points is None else None
         return Chain(factors, facts or Facts(weights=base.facts.weights))
 
 

@@ -86,12 +86,12 @@ class Grid:
             raise ValueError(f"a grid has 1 to 4 axes, but shape {self.shape} has {self.ndim}")
         self.bc = parse_conditions(bc, self.ndim)
         self.spacing, self.extent = self._measure(spacing, extent)
+        self.mask = None if mask is None else self._checked_mask(mask)
         faces = [
-            (self._fitted(low, number), self._fitted(high, number))
+            (self._fitted(low, number, 0), self._fitted(high, number, 1))
             for number, (low, high) in enumerate(self.bc)
         ]
         self._axes = tuple(map(Axis, self.shape, self.spacing, faces))
-        self.mask = None if mask is None else self._checked_mask(mask)
         closed = {face for pair in self.bc for face in pair} - {"periodic"}
         self.wall = wall or ("neumann" if closed == {"neumann"} else "dirichlet")
         require_one_of(self.wall, ("dirichlet", "neumann"), "wall")
@@ -149,13 +149,19 @@ class Grid:
         grid.spacing = tuple(along(grid.ndim, n, a.widths()) for n, a in enumerate(grid._axes))
         return grid
 
-    def _fitted(self, face: Condition, number: int) -> Condition:
+    def _fitted(self, face: Condition, number: int, side: int) -> Condition:
         """With arrays that broadcast to the grid, or with numbers if they are constant."""
         if not (isinstance(face, Robin) and varies(face)):
             return face
         name = f"a Robin coefficient on axis {number}"
-        arrays = (np.asarray(own) for own in (face.alpha, face.beta))
-        alpha, beta = (compact(on_face(own, self.shape, number, name)) for own in arrays)
+        arrays = [on_face(np.asarray(x), self.shape, number, name) for x in (face.alpha, face.beta)]
+        if self.mask is not None and self.mask.shape == self.shape:
+            inside = self.mask.take([-side], number)
+            arrays = [np.broadcast_to(own, inside.shape) for own in arrays]
+            arrays = [np.where(inside, own, np.append(own[inside], 1)[0]) for own in arrays]
+        for own in arrays:
+            require_finite(own, name)
+        alpha, beta = map(compact, arrays)
         return Robin(*(own.item() if own.size == 1 else own for own in (alpha, beta)))
 
     def _measure(
@@ -335,7 +341,12 @@ class Grid:
             )
         else:
             stacked = isinstance(values, list | tuple) and len(values) == self.ndim
-            stacked = stacked and all(np.ndim(entry) in (0, self.ndim) for entry in values)
+            try:
+                stacked = stacked and all(np.ndim(entry) in (0, self.ndim) for entry in values)
+            except ValueError:
+                raise ValueError(
+                    f"{name} takes a number or field per axis; a tensor needs TensorDiffusion"
+                ) from None
         if not stacked or len(values) != self.ndim:
             return None
         return [self._field(entry, f"{name}[{axis}]") for axis, entry in enumerate(values)]

@@ -71,7 +71,7 @@ class SecondOrder(GridOperator):
     def _bounds(self, grid: Grid, least: ArrayLike, most: ArrayLike, order: int = 2) -> Region:
         first, second, last = np.array([_axis_spectrum(axis, order) for axis in grid._axes]).T
         least, most = (np.broadcast_to(k, grid.ndim) for k in (least, most))
-        closed = all((own == 1).all() for axis in grid._axes for own in _ghost_factors(axis))
+        closed = not any(np.any(axis.loss(side)) for axis in grid._axes for side in (0, 1))
         nearest = float(np.dot(least, first))
         gap = min((k * s for k, s in zip(least, second, strict=True) if s < math.inf), default=0.0)
         if grid.mask is not None:
@@ -94,12 +94,11 @@ class SecondOrder(GridOperator):
 
     @cached_property
     def _closed_parts(self) -> NullSpace | None:
-        # The sweep takes differences, so it gives exact zeros in the rows that do not leak.
-        leaks = self.apply(np.ones(self.shape[0])) != 0
-        if self.inside is not None:
+        leaks = self._leaks()
+        if self.inside_points is not None:
             if self._null_facts and self._null_facts[2] and self.communicator.size == 1:
                 return mask_null_space(self.grid, leaks)
-            leaks |= ~self.inside.reshape(-1)
+            leaks |= ~self.inside_points.reshape(-1)
         matrix = assemble(self._formula, float)
         if self.communicator.size == 1:
             return closed_parts(matrix, leaks)

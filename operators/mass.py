@@ -80,8 +80,8 @@ class MassEngine(Engine):
     def chunk(self) -> int:
         return max(4, self._mass.chunk // len(self._iteration[0]))
 
-    def release(self) -> None:
-        super().release()
+    def release(self, keeps_built: bool = False) -> None:
+        super().release(keeps_built)
         self._mass.release()
 
     def sweep(

@@ -68,6 +68,8 @@ def _stencil_data(A: GridOperator) -> dict[str, Any] | None:
         "null": A._null_facts if isinstance(A, SecondOrder) else None,
         "weights": A.facts.weights,
         "made_as": A._made_as,
+        "is_product": A._is_product,
+        "adjoint_of": A._adjoint_of,
         "lifts": A._lifts and tuple(_plain(A._lifts)),
     }
 
@@ -75,6 +77,7 @@ def _stencil_data(A: GridOperator) -> dict[str, Any] | None:
 def _stencil(
     kind: type[GridOperator], grid: Grid, terms: Any, bounds: Any, inside: Any, null: Any,
     weights: Array | None = None, lifts: Any = (), made_as: str = "",
+    is_product: bool = False, adjoint_of: GridOperator | None = None,
 ) -> Operator:  # fmt: skip
     def fields(windows: Any) -> tuple[Field, ...]:
         return tuple(map(Field._make, windows))
@@ -88,6 +91,7 @@ def _stencil(
     GridOperator.__init__(A, grid, own, np.dtype(float), True, facts)
     A._summed_region, A._null_facts = inside and Region(*inside), null
     A._lifts, A._made_as = lifts and tuple(map(Lift._make, lifts)), made_as
+    A._is_product, A._adjoint_of = is_product, adjoint_of
     return A
 
 

@@ -43,6 +43,6 @@ def _losses(axes: tuple[Axis, ...], number: int, offset: Offset) -> Iterator[tup
         )
     for row in range(reach if varies(axis.faces[side]) else 0):
         marks = np.eye(1, axis.length, axis.length - 1 - row if side else row)
-        loss = axis.reflection(side, reach - row, "faces")[1] - 1
+        loss = axis.loss(side, reach - row)
         losses = Field.with_ghosts(loss, axes, tuple(map(abs, offset))).shifted(offset)
         yield Field.copy_of(along(len(axes), number, marks)), losses

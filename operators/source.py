@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from stencilfun.core import Array, Unchecked, as_array, require_finite
+from stencilfun.core.arrays import masked_as_nan
 
 from .boundary import Rule, on_face, per_face
 from .grid import Grid
@@ -35,9 +36,15 @@ def _face_values(grid: Grid, number: int, side: int, given: Unchecked, reach: Of
         _require_coordinates(given, grid.ndim, name)
         given = given(*np.meshgrid(*lines, indexing="ij", sparse=True))
         shape, widths = [len(line) for line in lines], [0] * grid.ndim
-    values = as_array(given, name)
+    values = as_array(given if grid.mask is None else masked_as_nan(given), name)
+    values = on_face(values, tuple(shape), number, name)
+    if grid.mask is not None:
+        inside = grid.mask.take([-side], number)
+        ghosts = [((n - own) // 2,) * 2 for n, own in zip(shape, grid.shape, strict=True)]
+        ghosts[number] = (0, 0)
+        values = np.where(np.isfinite(values) | np.pad(inside, ghosts, "edge"), values, 0)
     require_finite(values, name)
-    values = on_face(values, tuple(shape), number, name).squeeze(number)
+    values = values.squeeze(number)
     del shape[number], widths[number]
     values = np.broadcast_to(values, shape)
     for other, width in enumerate(widths):

@@ -18,7 +18,7 @@ import numpy as np
 
 from stencilfun.core import EPS, Array, Facts, Region, Unchecked
 from stencilfun.core.public import public
-from stencilfun.core.slabs import Window, in_slabs, slabs
+from stencilfun.core.slabs import Window, extremes, in_slabs, slabs
 
 from .base import number_type, on_a_grid
 from .boundary import Robin
@@ -79,6 +79,8 @@ class TensorDiffusion(SecondOrder):
         region = self._bounds(grid, least, most) & Region.real(disc_bound(grid, terms))
         facts = Facts(region, tight=True, weights=grid._weights)
         super().__init__(grid, terms, dtype, adaptable, facts)
+        for volume in extremes(grid.volumes):  # links are stored apart from them
+            self._keep_in_range(volume, volume * region.radius)
 
 
 def _entries(grid: Grid, K: Unchecked) -> Tensor:

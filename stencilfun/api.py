@@ -27,9 +27,9 @@ def each_function(
     given = list(f) if isinstance(f, list | tuple) else [cast(ScalarFunction, f)]
     if not given:
         raise ValueError("the list of functions is empty")
-    times, axes = checked_times(t, b_bytes * len(given))
+    times, axes = checked_times(t, b_bytes * len(given), checked := Options(**options))
     terms = [(Term(g, time),) for g in map(as_function, given) for time in times]
-    return Sums(A, terms, Options(**options), (len(given), *axes) if several else axes)
+    return Sums(A, terms, checked, (len(given), *axes) if several else axes)
 
 
 @public
@@ -228,14 +228,14 @@ def _phi_sums(
         raise ValueError(
             f"b must be a list of vectors of one shape, not of shapes {sorted(shapes)}"
         )
-    times, axes = checked_times(t, result_bytes(sources[0]))
+    times, axes = checked_times(t, result_bytes(sources[0]), checked := Options(**options))
     with np.errstate(over="ignore"):
         powers = np.power.outer(times, np.arange(len(sources))).tolist()
     terms = [
         tuple(Term(functions.phi(j), time, weight) for j, weight in enumerate(weights))
         for time, weights in zip(times, powers, strict=True)
     ]
-    return Sums(A, terms, Options(**options), axes)
+    return Sums(A, terms, checked, axes)
 
 
 @public

@@ -180,7 +180,7 @@ def _eps(A: Operator) -> float:
 def _norm(A: Operator) -> float:
     """Roughly ‖A‖."""
     if A.facts.region.is_bounded:
-        return float(A.restricted().facts.region.radius)
+        return float(A.restricted_to_mask().facts.region.radius)
     x = np.random.default_rng(0).standard_normal(A.shape[0])
     size = float(2 * np.abs(A @ x).max() / np.abs(x).max())
     return size if math.isfinite(size) else 0.0

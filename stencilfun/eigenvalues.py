@@ -22,7 +22,7 @@ def extreme_eigenvalues(
 def spectral_interval(A: Operator) -> tuple[float, float] | None:
     """One that holds the spectrum inside any mask, or None if A is not Hermitian."""
     region, engine = A.facts.region, A.engine(A.dtype)
-    engine.confine(A.inside)
+    engine.confine(A.inside_points)
     if not (region.is_real or (not region.is_bounded and probe(engine)[0])):
         return None
     if A.facts.tight:

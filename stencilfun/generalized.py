@@ -87,7 +87,9 @@ def generalized_funmv(
     """
     settings, f, t = Options(**options), functions.as_function(f), finite_number(t, "t")
     given, masked = as_vectors(B, b, "b"), inside_of(B) is not None
-    gram, b = (_Gram(B.restricted()), inside_part(B, given)) if masked else (_Gram(B), given)
+    gram, b = (
+        (_Gram(B.restricted_to_mask()), inside_part(B, given)) if masked else (_Gram(B), given)
+    )
     require_finite(b, "b")
     columns, _ = split_block(b, gram.B.shape[1:], "b")
     dtype = np.result_type(gram.result_dtype(b.dtype), t, 1.0 if f.real else 1j)

@@ -13,7 +13,7 @@ from .core.arrays import as_array, finite_number, require_finite, split_block, w
 from .core.memory import aligned_zeros, require_memory
 from .core.operator import Operator, inside_of
 from .core.slabs import in_slabs
-from .method import Method, Progress
+from .method import Method, Progress, Unsuitable
 
 
 class OptionArguments(TypedDict, total=False):
@@ -72,12 +72,16 @@ def as_vectors(A: OperatorLike, values: ArrayLike, name: str) -> Array:
     return as_array(values, name, inside_of(A))
 
 
-def checked_times(t: ArrayLike, output_bytes: int = 0) -> tuple[list[complex], tuple[int, ...]]:
+def checked_times(
+    t: ArrayLike, output_bytes: int, options: Options
+) -> tuple[list[complex], tuple[int, ...]]:
     """`output_bytes` is the least that each time adds to the result."""
     times = as_array(t, "t")
     if times.ndim > 1 or times.size == 0:
         raise ValueError(f"t must be a number or a sequence of some, but has shape {times.shape}")
     require_memory(times.size, output_bytes)  # before any work is done for each of them
+    if times.size > (budget := options.vector_budget):
+        raise Unsuitable(f"{times.size} times need as many vectors, but max_vectors is {budget}")
     require_finite(times, "t")
     kind = complex if times.dtype.kind == "c" else float
     return [kind(time) for time in times.reshape(-1)], times.shape
@@ -104,7 +108,7 @@ def delivered(result: Result, shape: tuple[int, ...], out: Array | None) -> Resu
 
 def has_outside_values(A: Operator, b: Array) -> bool:
     """For a vector or a block of them."""
-    if A.inside is None:
+    if A.inside_points is None:
         return False
     inside = _mask_for(A, b)
     return any(in_slabs(lambda part: ((b[part] != 0) > inside[part]).any(), b.shape))
@@ -120,6 +124,8 @@ def inside_part(A: Operator, b: Array) -> Array:
 
 
 def _mask_for(A: Operator, b: Array) -> Array:
-    assert A.inside is not None
+    assert A.inside_points is not None
     is_block = split_block(b, A.vector_shape, "b")[1]
-    return np.broadcast_to(A.inside.reshape((*b.shape[:-1], 1) if is_block else b.shape), b.shape)
+    return np.broadcast_to(
+        A.inside_points.reshape((*b.shape[:-1], 1) if is_block else b.shape), b.shape
+    )

@@ -1,5 +1,6 @@
 """The entry point beneath all others: sums of functions of one operator, applied to vectors."""
 
+import contextlib
 import os
 import re
 import warnings
@@ -8,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .control.landmarks import leaves_the_reals
-from .core import Array, OperatorLike, Region
+from .control.landmarks import TurnsComplex, leaves_the_reals
+from .core import Array, Facts, OperatorLike, Region
 from .core.arrays import length, split_block
 from .core.engine import Workspace
 from .core.matrices import Matrix, Opaque, as_operator
@@ -49,9 +50,10 @@ class Sums:
         """A callable is complex if it is so anywhere in A's bounds."""
         if not (isinstance(term.f, Wrapped) and term.f.real):
             return term
-        region = self.A.restricted().facts.region if isinstance(self.A, Operator) else Region()
-        as_complex = replace(term, f=replace(term.f, is_complex=True))
-        return as_complex if leaves_the_reals(as_complex, region) else term
+        facts = self.A.restricted_to_mask().facts if isinstance(self.A, Operator) else Facts()
+        regions = [facts.region, *([Region.around(*facts.spectrum)] if facts.spectrum else [])]
+        own = _as_complex(term)
+        return own if any(leaves_the_reals(own, region) for region in regions) else term
 
     def dtype(self, A: Operator, *dtypes: np.dtype) -> np.dtype:
         dtype = A.result_dtype(*dtypes)
@@ -78,10 +80,18 @@ class Sums:
     def once(self, sources: Sequence[Array], out: Array | None = None) -> Result:
         """A single call. Its workspace is freed now, and not whenever the collector next runs."""
         try:
+            with contextlib.suppress(TurnsComplex):
+                return self.apply(sources, out)
+            self._release()
+            self.terms = [tuple(map(_as_complex, row)) for row in self.terms]
+            self.is_complex, self._prepared = True, {}
             return self.apply(sources, out)
         finally:
-            for prepared in self._prepared.values():
-                prepared.engine.release()
+            self._release()
+
+    def _release(self) -> None:
+        for prepared in self._prepared.values():
+            prepared.engine.release()
 
     def apply(
         self, sources: Sequence[Array], out: Array | None = None, atol: float | None = None
@@ -144,6 +154,11 @@ class Sums:
         if answer.complaint() or not rounding <= float(limits.eps) * length(found.value):
             return None  # also where the answer has left the range of single precision
         return replace(found, value=value, error=found.error + rounding)
+
+
+def _as_complex(term: Term) -> Term:
+    f = term.f
+    return replace(term, f=replace(f, is_complex=True)) if isinstance(f, Wrapped) else term
 
 
 def _copies(A: Operator, sources: Sequence[Array], dtype: np.dtype) -> int:

@@ -113,6 +113,9 @@ class Mesh:
                 matrix[point + target] -= face.area * speed * share
                 matrix[point + point] -= face.area * speed * (1 - share)
             elif face.alpha:
+                inner = self.face(point, axis, -side)
+                if scheme == "central" and face.beta and inner.other:  # a Robin face
+                    speed += (speed - v[inner.other]) * inner.half / inner.distance
                 value = on_face if scheme == "central" else 1 if speed > 0 else at_end
                 matrix[point + point] -= face.area * speed * value
         return self.flat(matrix)

@@ -131,3 +131,29 @@ def test_batches_as_scipy_passes_them_from_version_1_18(planned):
         assert np.allclose(A._matvec(x), x @ matrix.T)
     assert np.allclose(A._matmat(rows), matrix @ rows)
     assert np.allclose(A.rmatvec(rows[0, 0]), rows[0, 0] @ matrix)
+
+
+@pytest.mark.parametrize("unit", [1e-14, 1e-40])
+def test_a_constant_term_in_small_units(unit):
+    with pytest.raises(ValueError, match="zero to zero"):
+        sf.expmv(lambda v: M @ v + unit, unit * B)
+
+
+@pytest.mark.filterwarnings("ignore::numba.NumbaExperimentalFeatureWarning")
+def test_a_helper_in_a_tuple_is_checked_too():
+    helpers = (numba.njit(lambda k, i: k[i + 1]),)
+    with pytest.raises(ValueError, match="out of bounds"):
+        Kernel(lambda x, i, k: helpers[0](k, i) * x[i], 10, np.ones(10))
+    shifted = Kernel(lambda x, i, k: helpers[0](k, i) * x[i], 10, np.arange(11.0))
+    assert np.array_equal(shifted @ np.ones(10), np.arange(1, 11))
+
+
+def test_a_subclass_keeps_its_own_attributes():
+    class Layered(Laplacian):
+        def __init__(self, grid):
+            super().__init__(grid)
+            self.inside, self.restricted, self.medium, self.adapt = B > 0, True, "rock", None
+
+    A = 1.37 * Layered(Grid(500))
+    for method in (None, sf.RationalKrylov("multigrid")):
+        assert relative_error(sf.expmv(A, B, method=method).value, EXACT) <= 1e-8

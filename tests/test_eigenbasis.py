@@ -126,3 +126,20 @@ def test_nodal_planes_are_no_reason_to_leave_the_eigenbasis():
     grid = Grid((64, 72), extent=(0, 2 * np.pi), bc="periodic")
     x, y = grid.coordinates
     assert integrate(Laplacian(grid), cubic, (0, 2), np.sin(x) * np.sin(y), dt=1).matvecs == 0
+
+
+@pytest.mark.parametrize("species", [1, 2])
+def test_an_unstable_state_other_than_zero_lasts_until_the_front_comes(species):
+    grid = Grid((128, 32), extent=[(0, 200), (0, 1)], bc="neumann")
+    x, y = grid.coordinates
+    A, u0 = Laplacian(grid), 1 + (x < 5) + 0 * y
+    A, u0 = (A, u0) if species == 1 else ([A, A], [u0, u0])
+    u = integrate(A, lambda t, u: (u - 1) - (u - 1) ** 3, (0, 45), u0, dt=1.0).u[-1]
+    assert np.allclose(u[..., 0, :], 2, atol=0.01) and np.allclose(u[..., -1, :], 1, atol=1e-6)
+
+
+def test_a_stable_plateau_stays_in_the_eigenbasis():
+    grid = Grid((128, 32), extent=[(0, 200), (0, 1)], bc="neumann")
+    x, y = grid.coordinates
+    run = integrate(Laplacian(grid), cubic, (0, 5), 1 + (x < 5) + 0 * y, dt=0.25)
+    assert run.matvecs == 0 and np.allclose(run.u[-1], 1, atol=1e-3)

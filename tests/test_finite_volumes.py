@@ -79,7 +79,7 @@ def test_matrices_match_the_definitions_and_bounds_hold(seed):
         slack = 1e-11 * max(np.abs(matrix).max(), 1)
         assert np.abs(A.tosparse().toarray() - matrix).max() <= slack, name
         assert_within_bounds(A, matrix, slice(None), slack, name)
-        assert_within_bounds(A.restricted(), matrix, mesh.inside.ravel(), slack, name)
+        assert_within_bounds(A.restricted_to_mask(), matrix, mesh.inside.ravel(), slack, name)
         assert A.facts.region.is_real or name not in SELF_ADJOINT, name
 
 

@@ -364,7 +364,7 @@ def way_and_operator(name):
 )
 def test_each_way_to_the_phi_functions(name, method, monkeypatch):
     way, A = way_and_operator(name)
-    inside = True if A.inside is None else A.inside
+    inside = True if A.inside_points is None else A.inside_points
     u0 = inside * np.random.default_rng(4).random(A.vector_shape).astype(A.dtype)
     served, add = [], way.add
     monkeypatch.setattr(way, "add", lambda *given: served.append(add(*given)) or served[-1])

@@ -8,6 +8,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import scipy.integrate
 from assembly import relative_error
 from test_integrators import brusselator, cubic
 
@@ -229,3 +230,43 @@ def test_ctrl_c_at_any_moment_leaves_the_trajectory():
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, former)
+
+
+@pytest.mark.parametrize("end", [64, 70])
+@pytest.mark.parametrize(
+    "source", [lambda t: np.sin(np.pi * t) ** 10, lambda t: max(0, np.sin(2 * np.pi * t))]
+)
+def test_a_periodic_source_that_starts_quietly(source, end):
+    u = integrate([[-0.01]], lambda t, u: source(t), (0, end), [1.0], rtol=1e-4).u[-1]
+    period = scipy.integrate.quad(lambda t: np.exp(0.01 * (t - 1)) * source(t), 0, 1, points=[0.5])
+    exact = np.exp(-0.01 * end) + period[0] * np.expm1(-0.01 * end) / np.expm1(-0.01)
+    assert relative_error(u, [exact]) <= 1e-3
+
+
+def test_no_crawl_from_zero_where_an_output_falls_on_a_zero_of_the_source():
+    def source(t, u):
+        return np.sin(np.pi * t) ** 2
+
+    run = integrate([[-1.0]], source, (0, 32), [0.0], "etdrk2", None, 1e-3, [1], callback=past_1)
+    exact = -np.expm1(-1) * 2 * np.pi**2 / (1 + 4 * np.pi**2)
+    assert relative_error(run.u[0], [exact]) <= 1e-2 and run.steps < 200
+
+
+def past_1(t, u):
+    return t > 1
+
+
+@pytest.mark.parametrize("dt", [None, 0.1])
+def test_a_species_that_is_zero_under_a_rosenbrock_scheme(dt):
+    def predation(t, u):
+        return u[0] * (1 - u[0] - u[1]), u[1] * (u[0] - 0.5)
+
+    L, u0 = Laplacian(Grid(10, bc="neumann")), [np.full(10, 0.5), np.zeros(10)]
+    prey, predator = integrate([L, L], predation, (0, 2), u0, "exprb43", dt, atol=[0, 0]).u[-1]
+    assert np.allclose(prey, 1 / (1 + np.exp(-2)), rtol=1e-5) and not predator.any()
+
+
+def test_a_run_with_fixed_steps_resumes_in_the_same_way():
+    first = integrate(A, forced, (0, 1), U0, dt=0.25)
+    rest = integrate(A, forced, (1, 2), first.u[-1], dt=0.25, first_step=first.next_step)
+    assert relative_error(rest.u[-1], integrate(A, forced, (0, 2), U0, dt=0.25).u[-1]) <= 1e-8

@@ -197,3 +197,14 @@ def test_a_tensor_in_a_staircase_ellipse_has_the_modes_of_a_disc(wall, rate):
         errors.append(abs(rates[int(wall == "neumann")] - rate))
     # A staircase's error is erratic, but the wall is never as much as half a cell out of place.
     assert all(error < 2 * rate * 1.1 / n for n, error in zip(sizes, errors, strict=True))
+
+
+def test_a_varying_velocity_through_robin_faces():
+    def error(n):
+        grid = Grid(n, extent=(0, 1), bc=Robin(1.0))
+        (x,) = grid.coordinates
+        A = (Laplacian(grid) + Advection(grid, [1 + x], conservative=True)).shift(-1)
+        f = -(1 + x + 1) * np.exp(x) - A.boundary_source((0, 2 * np.e))  # for u = exp(x)
+        return abs(np.linalg.solve(A.tosparse().toarray(), f) - np.exp(x)).max()
+
+    assert 3.7 < error(64) / error(128) < 4.3

@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 
 import stencilfun as sf
 from stencilfun.compat import expm_multiply
-from stencilfun.operators import Advection, Diagonal, Diffusion, Grid, Laplacian, Stencil
+from stencilfun.operators import Advection, Diagonal, Diffusion, Grid, Laplacian, Robin, Stencil
 
 F = sf.functions
 SHAPE = (22, 20)
@@ -192,3 +192,29 @@ class TestIntegrate:
         )  # fmt: skip
         assert relative_error(found.y[INSIDE.ravel(), -1], self.expected(K)) < 1e-4
         assert (found.y[~INSIDE.ravel()] == -9999).all()
+
+
+@pytest.mark.parametrize("fill", [1e20, np.nan, "masked"])
+def test_fills_on_a_face(fill):
+    inside = X * X + Y * Y < 1.3
+
+    def face(fill):
+        if fill == "masked":
+            return np.ma.array(K[0], mask=~inside[0])
+        return np.where(inside[0], K[0], fill)
+
+    def answer(fill):
+        A = Laplacian(Grid(SHAPE, bc=[(Robin(face(fill)), "neumann"), "dirichlet"], mask=inside))
+        return sf.phimv(A, [B, A.boundary_source([(face(fill), 0), 0])]).value[inside]
+
+    assert np.array_equal(answer(fill), answer(1.0))
+    with pytest.raises(ValueError, match="Robin coefficient on axis 0 contains NaN"):
+        Grid(SHAPE, bc=[Robin(face(np.nan)), "dirichlet"])
+
+
+def test_a_list_of_masked_rows_keeps_its_masks():
+    A, b = Laplacian(Grid(SHAPE, mask=INSIDE)), filled(B, "masked")
+    assert np.array_equal(sf.expmv(A, list(b)).value[INSIDE], sf.expmv(A, B).value[INSIDE])
+    b[11, 10] = np.ma.masked
+    with pytest.raises(ValueError, match="masked entries"):
+        sf.expmv(A, list(b))

@@ -96,3 +96,10 @@ def test_with_advection(method):
 def test_parameters_out_of_range(arguments):
     with pytest.raises(ValueError, match=r"alpha|beta"):
         E(*arguments)
+
+
+@pytest.mark.parametrize(("alpha", "beta"), [(1, 0), (1, -10), (1, -20), (2, -1), (2, -20)])
+def test_where_the_first_terms_vanish(alpha, beta):
+    z = np.array([-0.51, -3.0, -58.8, 2.0])
+    exact = [by_series(alpha, beta, own).real for own in z]
+    assert np.allclose(E(alpha, beta)(z), exact, rtol=1e-11, atol=0)

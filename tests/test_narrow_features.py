@@ -157,3 +157,28 @@ def test_rounding_in_a_lone_ritz_value_is_counted():
         A = scipy.sparse.diags_array(z)
         result = sf.funmv(peak, A, b, rtol=1e-13, method=sf.TwoPassLanczos())
         assert np.linalg.norm(result.value - peak(z) * b) <= result.error
+
+
+@pytest.mark.parametrize("background", [0, 1])
+def test_a_band_that_a_contour_would_never_meet(background):
+    z = np.linspace(0, 7.3, N)
+
+    def band(x):
+        return background + 1.0 * (abs(x - 3.21) < 0.1)
+
+    with pytest.raises(sf.ConvergenceError):
+        sf.funmv(band, diagonal(z), B, rtol=1e-4, max_matvecs=100, method=sf.Restarted(20))
+
+
+def test_a_narrow_imaginary_part_in_the_spectrum_of_a_callable():
+    z = np.linspace(500, 507.3, 200)
+    A, b = aslinearoperator(diagonal(z)), B[:200]
+
+    def f(x):
+        return 1 + 0.5j * np.exp(-(((x - z[77]) / 0.002) ** 2))
+
+    assert relative_error(sf.funmv(f, A, b, rtol=1e-6).value, f(z) * b) <= 1e-6
+    with pytest.raises(ValueError, match=r"complex near.*spectrum="):
+        sf.plan(f, A, rtol=1e-6) @ b
+    step = sf.plan(f, sf.as_operator(A, spectrum=(500, 508)), rtol=1e-6, method=sf.Arnoldi())
+    assert relative_error(step @ b, f(z) * b) <= 1e-6

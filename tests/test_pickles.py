@@ -230,3 +230,11 @@ def test_an_operator_that_holds_its_own_multiples_opens_from_a_whole_state():
 def test_a_users_attributes_are_kept_from_format_1():
     stored = pickle.loads(gzip.decompress((DATA / "format-1.pickle.gz").read_bytes()))
     assert stored["operators"]["sparse"].label == stored["plans"]["single"].label == "run 7"
+
+
+def test_an_adjoint_keeps_its_null_space_and_a_product_its_kind():
+    A = op.Diffusion(op.Grid(6, bc="neumann"), 1, capacity=np.arange(1.0, 7))
+    null = reloaded(A.H).null_space().vector
+    assert np.allclose(A.tosparse().T @ null, 0) and null.all()
+    scaled, other = op.Diagonal(np.arange(6.0)) @ A, op.Laplacian(op.Grid(6))
+    assert np.array_equal((reloaded(scaled) + other) @ null, (scaled + other) @ null)

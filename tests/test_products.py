@@ -11,7 +11,15 @@ from assembly import hermitian_function, laplacian, relative_error
 from scipy.sparse.linalg import aslinearoperator
 
 import stencilfun as sf
-from stencilfun.operators import Advection, Diagonal, Diffusion, Grid, Laplacian, Stencil
+from stencilfun.operators import (
+    Advection,
+    Diagonal,
+    Diffusion,
+    Grid,
+    Laplacian,
+    Stencil,
+    TensorDiffusion,
+)
 
 FACES = ["dirichlet", "neumann", "periodic", [("dirichlet", "neumann"), "periodic"]]
 
@@ -165,3 +173,12 @@ def test_the_loose_bounds_of_a_product_do_not_choose_the_method():
     (x, y), L = grid.coordinates, Laplacian(grid)
     A = L @ (Diagonal(3 * np.tanh(3 * x + y) ** 2 - 1) - 0.05 * L)
     assert sf.expmv(A, noise(48, 48), 10, rtol=1e-6).matvecs < 2000
+
+
+@pytest.mark.parametrize("h", [1e-10, 1e11])
+def test_single_precision_in_units_that_take_the_weights_out_of_its_range(h):
+    grid = Grid.from_edges([h * np.arange(5.0) ** 1.3] * 3, "neumann")
+    tensor = TensorDiffusion(grid, [[1, 0.3, 0], [0.3, 1, 0], [0, 0, 1]])
+    for A in (-(Laplacian(Grid(64, h, "neumann")) ** 2), tensor):
+        b, t = noise(64).astype("f"), 20 / abs(dense(A)).sum(axis=1).max()
+        assert relative_error(sf.expmv(A, b, t).value, scipy.linalg.expm(t * dense(A)) @ b) <= 1e-4

@@ -55,6 +55,11 @@ SLIPS = {
     r"b is a Result.*\.value": lambda: sf.expmv(L, sf.expmv(L, FIELD)),
     "is a Result": lambda: L @ sf.expmv(L, FIELD),
     r"broadcast_to\(..., \(4, 5\)\)": lambda: sf.expmv(L, FIELD[:, :1]),
+    "needs TensorDiffusion": lambda: Diffusion(GRID, [[FIELD, 0.5], [0.5, FIELD]]),
+    "adjoint.*no boundary": lambda: Diffusion(
+        GRID, 1, capacity=FIELD + np.eye(4, 5)
+    ).H.boundary_source(1),
+    "1000000 times.*max_vectors": lambda: sf.expmv(L, FIELD, np.ones(10**6), max_vectors=10),
     r"pass power\(2\)": lambda: sf.funmv(sf.functions.power, L, FIELD),
     r"Diagonal\(field\) @ A": lambda: FIELD * L,
 }

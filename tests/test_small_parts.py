@@ -8,7 +8,7 @@ from assembly import hermitian_function, relative_error
 from scipy.fft import dct, idct
 
 import stencilfun as sf
-from stencilfun.operators import Adjacency, Diffusion, Grid, Laplacian, Robin, Stencil
+from stencilfun.operators import Adjacency, Diagonal, Diffusion, Grid, Laplacian, Robin, Stencil
 
 F = sf.functions
 
@@ -160,3 +160,27 @@ def test_a_block_that_breaks_down_is_exact():
     result = sf.expmv(scipy.sparse.diags_array(z), B, method=sf.Quadrature(block="classical"))
     assert result.matvecs == 6
     assert relative_error(result.value, np.exp(z)[:, None] * B) <= 1e-13
+
+
+def test_a_robin_leak_that_single_precision_rounds_away():
+    A = Laplacian(Grid(60, bc=(Robin(1e-8), "neumann")))
+    value = sf.expmv(A, np.ones(60, "f"), 1e8).value
+    assert relative_error(value, np.full(60, np.exp(-1 / 60))) <= 1e-4
+
+
+@pytest.mark.parametrize("mask", [None, np.arange(60) != 59])
+def test_a_robin_leak_that_double_precision_rounds_away(mask):
+    A = Laplacian(Grid(60, bc=(Robin(1e-17), "neumann"), mask=mask, wall="neumann"))
+    with pytest.warns(sf.AccuracyWarning):
+        result = sf.expmv(A, np.ones(60), 1e15, method=sf.Arnoldi())
+    assert np.linalg.norm(result.value[:59] - np.exp(-0.01 / 60)) <= result.error
+
+
+@pytest.mark.parametrize("method", [None, sf.RationalKrylov("multigrid")])
+def test_a_part_that_zero_conductance_cuts_off_from_a_sink(method):
+    k, sink, b = np.ones((12, 1)), np.zeros((12, 9)), noise(12, 9)
+    k[5], sink[8:] = 0, 2
+    A = Diagonal(sink) - Diffusion(Grid(b.shape, bc="neumann"), k + 0 * b, "harmonic")
+    exact = hermitian_function(lambda z: (z > 1e-9) / abs(z + 1e-99) ** 0.5, A @ np.eye(108), b)
+    value = sf.funmv(F.invsqrt, A, b, project=True, method=method).value
+    assert relative_error(value, exact) <= 1e-8

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
-from assembly import relative_error
+from assembly import hermitian_function, relative_error
 
 import stencilfun as sf
 from stencilfun import functions as F
@@ -139,3 +139,33 @@ def test_multigrid_serves_where_rounding_stops_a_polynomial():
         sf.expmv(A, x, 1e5, rtol=1e-11, method=sf.Chebyshev())
     result = sf.expmv(A, x, 1e5, rtol=1e-11)
     assert result.method == MULTIGRID and result.error <= 1e-11 * np.linalg.norm(result.value)
+
+
+def test_small_decay_chains_take_factors_once_rounding_has_stopped_arnoldi():
+    rates = 10 ** np.random.default_rng(0).uniform(-9, 3, 120)
+    A = scipy.sparse.block_diag([[[-rate, 0], [rate, -1e-6]] for rate in rates], "csr")
+    parent = np.exp(-1e6 * rates)
+    exact = np.column_stack([parent, rates * (np.exp(-1) - parent) / (rates - 1e-6)])
+    result = sf.expmv(A, np.tile([1.0, 0.0], 120), 1e6, max_matvecs=2000)
+    assert relative_error(result.value, exact) <= 1e-8 and result.matvecs < 1000
+
+
+@pytest.mark.parametrize("order", [350, 400])
+def test_one_outlier_in_a_small_matrix(order):
+    z = np.append(1e-5, np.linspace(1, 4, order - 1))
+    result = sf.funmv(F.inverse, scipy.sparse.diags_array(z), np.ones(order), rtol=1e-6)
+    assert relative_error(result.value, 1 / z) <= 1e-6 and result.matvecs < 100
+
+
+def test_a_plan_for_exp_factorises_only_in_its_first_call(monkeypatch):
+    A, b = Laplacian(Grid((20, 20), extent=(0, 1))), np.ones((20, 20))
+    step = sf.plan(F.exp, A, 0.7, method=DIRECT)
+    first = step @ b
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", None)
+    assert np.array_equal(step @ b, first)
+
+
+def test_multigrid_takes_a_sweep_of_the_exponent_up_to_one():
+    A, b = Laplacian(Grid((20, 20), extent=(0, 1))), np.ones((20, 20))
+    value = sf.funmv(F.exp_power(1), -A, b, 0.1, method=MULTIGRID).value
+    assert relative_error(value, hermitian_function(np.exp, 0.1 * A @ np.eye(400), b)) <= 1e-8

@@ -175,7 +175,7 @@ class RangeEstimate(NamedTuple):
         if steps > engine.remaining:
             raise out_of_products()
         H, h = noise_projection(engine, steps)
-        engine.release()  # the recurrences need only two of these vectors
+        engine.release(keeps_built=True)  # the recurrences need only two of these vectors
         points, vectors = range_boundary(H, _DIRECTIONS)
         return cls(points, np.abs(h * vectors[:, -1]))
 

@@ -8,13 +8,14 @@ import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from ..core import TINY, Array, Region
-from ..functions.wrapped import is_off_axis
+from ..functions.wrapped import Wrapped, is_off_axis
 from ..method import Problem, Term
 
 _BLOCK = 256
@@ -31,6 +32,10 @@ _SECOND_LOOK = 16
 _NARROW_RANGE = 16  # the ratio of an interval's ends below which an even scan is the finer
 _CHECKED_TERMS = 2e7  # of a series, summed over the landmarks: a fraction of a second
 _ACROSS_A_PEAK = np.arange(-3.0, 3.25, 0.5)
+
+
+class TurnsComplex(ValueError):
+    """A callable that was taken to be real is not, somewhere in the spectrum."""
 
 
 class Landmarks(NamedTuple):
@@ -86,7 +91,21 @@ def landmarks(problem: Problem, term: Term, seen: Region) -> Landmarks:
         # Far from zero the times' intervals lie apart, and one scan of them all would be coarse.
         scan = (longest, *ends, widening) if widening <= 2 else (term, low, high, 1)
         found.append(_remembered(problem, term, _evenly, *scan))
-    return Landmarks.joined(found)
+    marks = Landmarks.joined(found)
+    if not region.is_bounded:  # or `leaves_the_reals` has looked there
+        _require_real(term, marks.to_check(seen, 1), problem.factor)
+    return marks
+
+
+def _require_real(term: Term, z: Array, factor: complex) -> None:
+    if not (isinstance(term.f, Wrapped) and term.f.real and np.isrealobj(term.t * z) and len(z)):
+        return
+    as_complex = replace(term, f=replace(term.f, is_complex=True))
+    if len(places := z[is_off_axis(_finite_values(as_complex, z))]):
+        raise TurnsComplex(
+            f"{term.f.name} is complex near the eigenvalue {places[0] * factor:.6g}, but real"
+            " wherever it was tried before. Use as_operator(A, spectrum=(lo, hi))"
+        )
 
 
 def _remembered(

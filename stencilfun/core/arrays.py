@@ -49,12 +49,22 @@ def _refuse_lookalikes(values: object, name: str) -> None:
         _refuse_lookalikes(values[0], f"an entry of {name}")
 
 
+def _stacked_with_masks(values: Unchecked) -> Unchecked:
+    """NumPy would drop the masks of a list's rows, and use what they hide."""
+    if not (isinstance(values, list | tuple) and values) or is_scalar(values[0]):
+        return values
+    rows = [*map(_stacked_with_masks, values)]
+    is_regular = any(map(np.ma.is_masked, rows)) and len({np.shape(row) for row in rows}) == 1
+    return np.ma.stack(rows) if is_regular else values
+
+
 def as_array(values: ArrayLike, name: str, inside: NDArray[np.bool_] | None = None) -> Array:
     """A numeric array, without a copy where none is needed.
 
     A vector, or a block of them, may have masked entries at the points that are not `inside`.
     """
     _refuse_lookalikes(values, name)
+    values = _stacked_with_masks(values)
     if np.ma.is_masked(values):
         hidden = np.ma.getmaskarray(np.ma.asanyarray(values))
         if inside is not None and hidden.size % inside.size == 0:
@@ -77,7 +87,7 @@ def result_bytes(b: Array) -> int:
 
 
 def masked_as_nan(values: Unchecked) -> Unchecked:
-    if not np.ma.is_masked(values):
+    if not np.ma.is_masked(values := _stacked_with_masks(values)):
         return values
     return values.astype(working_dtype(values.dtype)).filled(np.nan)
 

@@ -171,10 +171,11 @@ class Engine(ABC):
         finally:
             self.spare.extend(vectors[::-1])
 
-    def release(self) -> None:
-        """Free the workspace."""
+    def release(self, keeps_built: bool = False) -> None:
+        """Free the scratch vectors, and by default what solvers have built too."""
         self.spare.clear()
-        self.spare.kept.clear()
+        if not keeps_built:
+            self.spare.kept.clear()
         self.unwritten = 0
 
     def assign(self, y: Array, x: Array, factor: complex = 1) -> None:

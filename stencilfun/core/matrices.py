@@ -271,7 +271,7 @@ def as_operator(
     return declared
 
 
-Operator.adapt = as_operator
+Operator._adapted = as_operator
 
 
 class Unsized:

@@ -90,7 +90,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
     _made_as = ""
     may_be_nonlinear = True
     """Whether, if A has no bounds, its products must be tried for linearity and precision."""
-    adapt: ClassVar[Callable[[OperatorLike], "Operator"]]
+    _adapted: ClassVar[Callable[[OperatorLike], "Operator"]]
     """`as_operator`, which sets it: the adapters are operators themselves."""
     _composed: ClassVar[Callable[["Operator", "Operator"], "Operator | None"]]
     _raised: ClassVar[Callable[["Operator", int], "Operator | None"]]
@@ -149,11 +149,11 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return None
 
     @property
-    def inside(self) -> NDArray[np.bool_] | None:
+    def inside_points(self) -> NDArray[np.bool_] | None:
         """Which entries are unknowns, in `vector_shape`; None if all are."""
         return None
 
-    def restricted(self) -> "Operator":
+    def restricted_to_mask(self) -> "Operator":
         """A for vectors that are zero outside. Its facts hold for these alone."""
         return self
 
@@ -165,7 +165,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         """Sparse matrices, one per axis of `vector_shape`, if A is their Kronecker sum."""
         return None
 
-    def medium(self, layout: Layout) -> Medium:
+    def multigrid_medium(self, layout: Layout) -> Medium:
         """A's conductances, for multigrid on the vectors of an engine with this layout."""
         raise NoMedium("it is no diffusion on a grid")
 
@@ -240,7 +240,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
 
     def _act(self, x: Unchecked) -> Array:
         with self.communicator.agree():
-            x = as_array(x, "the vector", self.inside)
+            x = as_array(x, "the vector", self.inside_points)
             columns, is_block = split_block(x, self.vector_shape, "the vector")
             dtype = self.result_dtype(x.dtype)
             self.communicator.require_same(the_dtype=dtype, the_number_of_vectors=len(columns))
@@ -305,7 +305,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
     def __add__(self, other: OperatorLike) -> "Operator":
         if is_scalar(other):
             raise TypeError("a number cannot be added to an operator; A.shift(s) gives A + sI")
-        return _add(self, Operator.adapt(other))
+        return _add(self, Operator._adapted(other))
 
     __radd__ = __add__
 
@@ -322,8 +322,12 @@ class Affine(Operator):
         self.offset: complex = scale * inner_shift + shift
         dtype = np.result_type(A.dtype, self.scale, self.offset)
         super().__init__(A.vector_shape, dtype, A.facts.affine(scale, shift), A.adaptable)
-        self.has_plain_inner_product, self.is_stencil = A.has_plain_inner_product, A.is_stencil
+        self.has_plain_inner_product = A.has_plain_inner_product
         self.communicator, self.may_be_nonlinear = A.communicator, A.may_be_nonlinear
+
+    @property
+    def is_stencil(self) -> bool:  # type: ignore[override]
+        return self.base.is_stencil
 
     def _notation(self) -> str:
         return sum_text([(self.scale, self.base._notation()), (self.offset, "I")])
@@ -342,13 +346,13 @@ class Affine(Operator):
         return null and replace(null, gap=null.gap * abs(self.scale))
 
     @property
-    def inside(self) -> NDArray[np.bool_] | None:
-        return self.base.inside
+    def inside_points(self) -> NDArray[np.bool_] | None:
+        return self.base.inside_points
 
-    def restricted(self) -> Operator:
-        if self.inside is None:
+    def restricted_to_mask(self) -> Operator:
+        if self.inside_points is None:
             return self
-        own = Affine(self.base.restricted(), self.scale, self.offset)
+        own = Affine(self.base.restricted_to_mask(), self.scale, self.offset)
         own.facts = replace(self.facts, region=own.facts.region)
         return own
 
@@ -453,13 +457,13 @@ class Chain(Operator):
         return engine
 
     @property
-    def inside(self) -> NDArray[np.bool_] | None:
-        return self._factors[0].inside
+    def inside_points(self) -> NDArray[np.bool_] | None:
+        return self._factors[0].inside_points
 
-    def restricted(self) -> Operator:
-        if self.inside is None:
+    def restricted_to_mask(self) -> Operator:
+        if self.inside_points is None:
             return self
-        return Chain([A.restricted() for A in self._factors], self.facts)
+        return Chain([A.restricted_to_mask() for A in self._factors], self.facts)
 
     def outside_diagonal(self) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -478,7 +482,7 @@ def neglected_in(terms: list[tuple[complex, Operator]]) -> float:
 
 def inside_of(A: OperatorLike) -> NDArray[np.bool_] | None:
     """The mask of whatever a user gives as A."""
-    return A.inside if isinstance(A, Operator) else None
+    return A.inside_points if isinstance(A, Operator) else None
 
 
 def team_of(A: OperatorLike) -> Team:

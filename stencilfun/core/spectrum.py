@@ -104,12 +104,13 @@ def probed_null_space(engine: Engine, norm: float) -> tuple[NullSpace | None, fl
     return NullSpace(np.broadcast_to(1.0, engine.dimension), leak=leak), float(mean)
 
 
-def _defect(engine: Engine, x: Array, y: Array, mixed: Array) -> float:
-    """‖A(mix of the two noises) - `mixed`‖ for a unit mix; x holds the first noise."""
+def _defect(engine: Engine, x: Array, y: Array, mixed: Array, scale: float = 1.0) -> float:
+    """‖A(scale·mix of the two noises)/scale - `mixed`‖ for a unit mix."""
+    engine.randomize(x, 1)
     engine.randomize(y, 2)
-    engine.update(x, _MIX[0], [y], [_MIX[1]])
-    engine.sweep(x, y, 1, [mixed], [-1])
-    return engine.norm(y) / engine.norm(x)
+    engine.update(x, scale * _MIX[0], [y], [scale * _MIX[1]])
+    engine.sweep(x, y, 1 / scale, [mixed], [-1])
+    return scale * engine.norm(y) / engine.norm(x)
 
 
 def _require_linear(engine: Engine, x: Array, y: Array, defect: float) -> None:
@@ -166,10 +167,13 @@ def probe(engine: Engine, may_be_nonlinear: bool = True) -> tuple[bool, float]:
         size = max(sizes)
         if not math.isfinite(sum(sizes)):
             raise ValueError(NOT_FINITE)
-        defect = _defect(engine, x, y, mixed) / (size or 1) if may_be_nonlinear else 0.0
-        if not defect <= _PLAIN_DEFECT * engine.eps:
+        # Beside a faint vector a constant term shows, however small the user's units make it.
+        faint, plain = 2.0 ** (np.finfo(engine.dtype).minexp // 4), _PLAIN_DEFECT * engine.eps
+        if may_be_nonlinear and not _defect(engine, x, y, mixed, faint) / (size or 1) <= plain:
+            defect = _defect(engine, x, y, mixed) / (size or 1)
             _require_linear(engine, x, y, defect)
-            engine.noise = 2 * defect  # eps is twice the largest error of one rounding
+            # eps is twice the largest error of one rounding.
+            engine.noise = 2 * defect if defect > plain else engine.noise
     # Rounding errors are unrelated to the noise, so they mostly cancel in the inner product.
     noise = 64 * engine.eps * size / math.sqrt(engine.dimension)
     return abs(forms[0] - forms[1].conjugate()) <= noise, size

@@ -96,17 +96,27 @@ def _may_take_multigrid(problem: Problem, products: float) -> bool:
 def candidates(problem: Problem) -> Iterator[Choice]:
     """The methods to try in turn. A later one runs if those before it cannot serve."""
     expansion, products = _expansion(problem)
-    offered: set[Method] = set()
+    offered, has_had_solves = set[Method](), False
     for choice in _fastest_first(problem, expansion, products):
         if choice.method not in offered:
             yield choice
         if choice.trial == math.inf:
             offered.add(choice.method)
-        # Its rounding errors grow only like the root of ‖tA‖, so it serves where others miss.
-        is_due = offered and _MULTIGRID not in offered and _may_take_multigrid(problem, products)
-        if is_due and multigrid_time(problem) < math.inf:
-            offered.add(_MULTIGRID)
-            yield Choice(_MULTIGRID)
+        if offered and not has_had_solves and products > STIFF_DEGREE:
+            has_had_solves = True
+            yield from (
+                own for own in _after_a_miss(problem, products) if own.method not in offered
+            )
+
+
+def _after_a_miss(problem: Problem, products: float) -> Iterator[Choice]:
+    """The rounding errors of shifted solves grow far less with ‖tA‖, so they may yet serve."""
+    if _may_take_multigrid(problem, products) and multigrid_time(problem) < math.inf:
+        yield Choice(_MULTIGRID)
+    elif problem.max_vectors == math.inf and is_evolution(problem.all_terms):
+        affordable = _PATIENCE * krylov_time(problem, min(products, decay_products(problem)))
+        if direct_time(problem, at_best=True) < affordable > (time := direct_time(problem)):
+            yield Choice(_DIRECT, patience=krylov_products(problem, _PATIENCE * time))
 
 
 def _fastest_first(problem: Problem, expansion: Method, products: float) -> Iterator[Choice]:
@@ -119,10 +129,14 @@ def _fastest_first(problem: Problem, expansion: Method, products: float) -> Iter
         yield Choice(Separable())
     if problem.hermitian and evolution and _has_outliers(problem):
         yield Choice(Quadrature())
+    is_expanded = products <= (_KRYLOV_STEP * order if small else _HIGH_DEGREE)
+    may_have_outliers = problem.hermitian and not (evolution or problem.A.is_stencil)
+    if may_have_outliers and problem.norm and (is_expanded if small else products < math.inf):
+        yield from _trial(problem, _TRIAL_SHARE * products * expansion_step(problem))
     if not small and problem.norm:
         yield from _for_stiffness(problem, products)
     methods: list[Method] = []
-    if products <= (_KRYLOV_STEP * order if small else _HIGH_DEGREE):
+    if is_expanded:
         methods.append(expansion)
     if small:
         methods.append(Arnoldi())
@@ -136,19 +150,17 @@ def _fastest_first(problem: Problem, expansion: Method, products: float) -> Iter
     yield from map(Choice, methods)
 
 
+def _trial(problem: Problem, time: float) -> Iterator[Choice]:
+    if (count := krylov_products(problem, time)) >= _SHORTEST_TRIAL:
+        yield Choice(TwoPassLanczos(), count)
+
+
 def _for_stiffness(problem: Problem, products: float) -> Iterator[Choice]:
     """Shifted solves where they beat polynomials; first a Krylov method, if it might be quick."""
     evolution, polynomial = is_evolution(problem.all_terms), products * expansion_step(problem)
     if evolution and products > _HIGH_DEGREE:
         polynomial = krylov_time(problem, min(products, decay_products(problem)))
     krylov, spent = TwoPassLanczos() if problem.hermitian else Restarted(), 0.0
-
-    def trial(time: float) -> Iterator[Choice]:
-        if (count := krylov_products(problem, time)) >= _SHORTEST_TRIAL:
-            yield Choice(krylov, count)
-
-    if problem.hermitian and not (evolution or problem.A.is_stencil) and polynomial < math.inf:
-        yield from trial(_TRIAL_SHARE * polynomial)
 
     def times() -> Iterator[tuple[Method | None, float]]:
         if _may_take_multigrid(problem, products):
@@ -168,7 +180,7 @@ def _for_stiffness(problem: Problem, products: float) -> Iterator[Choice]:
         if method is None:
             continue
         if problem.hermitian and evolution and (products > _HIGH_DEGREE or method == _DIRECT):
-            yield from trial(_OUTLIER_SHARE * time)
+            yield from _trial(problem, _OUTLIER_SHARE * time)
         yield Choice(method, patience=krylov_products(problem, _PATIENCE * time))
 
 
@@ -301,7 +313,7 @@ class InTurn(Solver):
                 break
             if failure or misses:
                 clear(values)
-                engine.release()
+                engine.release(keeps_built=self.problem.max_vectors == math.inf)
             held, best = None, min(misses.values(), default=math.inf)
             try:
                 # Enough must be left to make the best answer again.
@@ -321,9 +333,12 @@ class InTurn(Solver):
                 if excess <= 1:
                     return outcome
                 longest = max(longest, engine.matvecs - former)
-                patience = min(patience, _PATIENCE * longest) if misses else choice.patience
+                patience = min(patience, _PATIENCE * longest) if misses else math.inf
+                patience = min(patience, choice.patience)
                 misses[choice.method], held = excess, outcome if excess <= best else None
-            has_had_its_chance = len(misses) > 1 or (outcome is None and patience < math.inf)
+            # Factors miss for other reasons than products do, so theirs says nothing of the rest.
+            is_second = len(misses) > 1 + (_DIRECT in [*misses][1:])
+            has_had_its_chance = is_second or (outcome is None and patience < math.inf)
             if has_had_its_chance and min(misses.values()) > _NEAR_MISS:
                 break
         if not misses:

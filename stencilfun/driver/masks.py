@@ -26,14 +26,16 @@ def add_outside(
 ) -> None:
     """`values` is zero outside. It has a first axis for the rows of `terms`, then b's shape."""
     for j, source in enumerate(sources):
-        if A.inside is None or not has_outside_values(A, source):
+        if A.inside_points is None or not has_outside_values(A, source):
             continue
         columns, diagonal = split_block(source, A.vector_shape, "b")[0], A.outside_diagonal()
         for row, value in zip(terms, values, strict=True):
             targets = split_block(value, A.vector_shape, "b")[0]
             for b, target in zip(columns, targets, strict=True):
                 shape = A.vector_shape
-                _add_products(row[j], target.reshape(shape), b.reshape(shape), A.inside, diagonal)
+                _add_products(
+                    row[j], target.reshape(shape), b.reshape(shape), A.inside_points, diagonal
+                )
 
 
 def _add_products(term: Term, target: Array, b: Array, inside: Array, diagonal: Array) -> None:

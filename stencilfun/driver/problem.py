@@ -10,6 +10,7 @@ from ..core import ConvergenceError, Engine, Region
 from ..core.gershgorin import ROUNDED_SYMMETRY
 from ..core.operator import Affine, Facts, Operator
 from ..core.spectrum import probe
+from ..functions import exp, exp_power
 from ..method import Problem, Term
 
 _MOST_REACH = 1e16
@@ -53,7 +54,7 @@ def _engine(A: Operator, dtype: np.dtype, may_reorder: bool) -> Engine:
     crowded = not engine.layout.is_plain and not may_reorder
     if crowded and (A.has_plain_inner_product or A.is_stencil) and not engine.is_distributed:
         engine = Operator.engine(base, dtype, scale, shift)
-    engine.confine(A.inside)
+    engine.confine(A.inside_points)
     return engine
 
 
@@ -73,12 +74,19 @@ def _in_working_precision(
     return replace(facts, region=facts.region + Region(-size, size, -size, size), neglected=0.0)
 
 
+def _rescaled(term: Term, factor: complex) -> Term:
+    """For A over `factor`. Where a sweep of α reaches 1, the methods must see that f is exp."""
+    if term.f == exp_power(1):
+        term = replace(term, f=exp, t=-term.t)
+    return replace(term, t=_plain(term.t * factor))
+
+
 def set_up(
     A: Operator, dtype: np.dtype, terms: tuple[tuple[Term, ...], ...],
     rtol: float, budget: Budget, keep_symmetry: bool = False,
 ) -> Problem:  # fmt: skip
     """The engine's count of products includes those spent here."""
-    A = A.restricted()
+    A = A.restricted_to_mask()
     factor, facts = _direction(A, dtype), A.facts
     if factor != 1:
         scale, base, shift = A.unwrap()
@@ -95,7 +103,7 @@ def set_up(
         A, facts, factor = Affine(A, 1 / scale, 0.0), facts.affine(1 / scale, 0.0), factor * scale
         former, engine = engine, _engine(A, dtype, may_reorder)
         engine.matvecs, engine.noise = former.matvecs, former.noise
-    terms = tuple(tuple(replace(term, t=_plain(term.t * factor)) for term in row) for row in terms)
+    terms = tuple(tuple(_rescaled(term, factor) for term in row) for row in terms)
     vectors = budget.for_solver(engine, terms)
     return Problem(A, factor, facts, engine, terms, rtol, vectors, size / scale)
 

@@ -159,7 +159,7 @@ class _ToTolerance(Solver):
         low, high = (end * self.problem.factor for end in segment)
         what = f"the interval ({low:.6g}, {high:.6g}) does not hold the spectrum of A"
         if self.stated is None:
-            return ConvergenceError(f"{what}, though it was estimated with care; use Restarted()")
+            return ConvergenceError(f"{what}, even with the widest margin; use Restarted()")
         return ValueError(
             f"{what}, or A is far from normal: the Chebyshev recurrence grows."
             " Widen the interval or leave it out; for non-symmetric A use Faber()"

@@ -50,6 +50,11 @@ class MittagLeffler(Function):
 
     def _values(self, z: Array) -> Array:
         alpha, beta, size = self.alpha, self.beta, np.abs(z)
+        if alpha.is_integer() and beta.is_integer() and beta <= 0:
+            # The first terms of the series vanish, so every other formula would cancel.
+            skipped = math.ceil((1 - beta) / alpha)
+            rest = mittag_leffler(alpha, beta + skipped * alpha)(z)
+            return np.where(rest == 0, 0, z**skipped * rest)
         # The second limit makes the terms fall at least twofold, however small α is.
         far = size >= max(self._far_pole**alpha, 2 * max(beta, 1) ** alpha)
         near = size < _SERIES_RADIUS

@@ -15,6 +15,7 @@ from .entire import cos, cosh, exp, phi, sin, sinh
 from .steps import sign
 
 _NAMED = {getattr(np, f.name): f for f in (exp, sqrt, log, cos, sin, cosh, sinh, sign)}
+_FAMILIES: tuple[object, ...] = (exp_power, phi, power)
 _PROBES = np.outer([1, -1], [1.1e-3, 0.37, 0.83, 1.9, 7.3, 61.0, 1.3e3, 1.7e6, 1.9e12]).ravel()
 
 
@@ -134,7 +135,7 @@ def as_function(f: Function | ScalarFunction) -> Function:
         return f
     if isinstance(f, np.ufunc) and f in _NAMED:
         return _NAMED[f]
-    if any(f is family for family in (exp_power, phi, power)):
+    if any(f is family for family in _FAMILIES):
         raise TypeError(f"{label(f)} takes a parameter: pass {label(f)}(2), for example")
     accepted_values(f, _PROBES)
     return Wrapped(f)

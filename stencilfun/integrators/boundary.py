@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -11,6 +12,13 @@ from ..core.matrices import TIME_NAMES
 from ..core.public import users_stack_level
 
 _COORDINATE_NAMES = ("x", "r")
+
+
+@runtime_checkable
+class _HasBoundaries(Protocol):
+    """A grid operator, or a user's own that does as they do."""
+
+    def boundary_source(self, values: Unchecked, wall: Unchecked) -> Array: ...
 
 
 def _required(function: Callable[..., object]) -> list[str]:
@@ -53,7 +61,15 @@ def require_steady(given: Unchecked, name: str, axes: int, moves: bool) -> None:
     if not callable(given):
         return
     names = _required(given)
-    if any(own in TIME_NAMES for own in names) or len(names) > axes or not names:
+    names_time = any(own in TIME_NAMES for own in names)
+    if names_time and len(names) == axes and names[0] not in TIME_NAMES:  # as (r, tau) may be
+        warnings.warn(
+            f"{name} holds a function of ({', '.join(names)}), which is taken for one of the"
+            " coordinates. Values that change in time come from a function of t alone that returns"
+            " them all",
+            stacklevel=users_stack_level(),
+        )
+    elif names_time or len(names) > axes or not names:
         coordinates = ", ".join("xyzw"[:axes])
         raise ValueError(
             f"{name} holds a function of ({', '.join(names)}) where one of the coordinates belongs."
@@ -72,7 +88,7 @@ def require_steady(given: Unchecked, name: str, axes: int, moves: bool) -> None:
 def source(A: Operator, alpha: float, values: Unchecked, wall: Unchecked) -> Array:
     if values is None and wall is None:
         return np.zeros(A.shape[0], A.dtype)
-    if alpha != 1 or not A.is_stencil:
+    if alpha != 1 or not isinstance(A.unwrap()[1], _HasBoundaries):
         raise ValueError(
             "boundary values need an operator on a Grid and alpha=1; otherwise add their"
             " source term to g"

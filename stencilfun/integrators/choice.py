@@ -174,10 +174,10 @@ class SteppingChoice:
         if equation.g is None or equation.is_fractional or self._options.method is not None:
             return False
         if steps >= self._next_look:
-            shape, rtol = equation.operators[0].vector_shape, self._options.rtol or 0.0
+            rtol = self._options.rtol or 0.0
             share = min(_NOISE * equation.eps / max(rtol, equation.eps), _LOUDEST_QUIET)
-            rows = point.flow.to_points(point.u.value)
-            self._is_quiet = any(has_quiet_region(row.reshape(shape), share) for row in rows)
+            u = point.flow.to_points(point.u.value)
+            self._is_quiet = has_quiet_region(equation, point.after, u, share)
             self._next_look = steps + _STEPS_BETWEEN_LOOKS
         return self._is_quiet
 

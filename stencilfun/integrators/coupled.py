@@ -126,7 +126,7 @@ class Coupled(Operator):
         super().__init__((size,), states.dtype, facts)
 
     @cached_property
-    def inside(self) -> Array | None:
+    def inside_points(self) -> Array | None:
         masks = self.flow.equation.inside
         return None if masks is None else np.repeat(masks, self.shape[0] // masks.size)
 

@@ -129,18 +129,42 @@ def _drift(box: Box, modes: list[Modes], alpha: float, span: float) -> float:
     return total
 
 
-def has_quiet_region(values: Array, share: float) -> bool:
-    """Whether a point and all its neighbours lie below this share of the largest value.
+def _plateau(values: Array, share: float) -> tuple[float, Array]:
+    """This share of the largest value, and the points around which the values change by less."""
+    level = share * max(in_slabs(lambda part: float(np.abs(values[part]).max()), values.shape))
+    is_flat = np.ones(values.shape, bool)
+
+    def mark(part: Window) -> None:
+        for axis, own in enumerate(part):
+            lines = values[(*part[:axis], slice(None), *part[axis + 1 :])]
+            before = np.moveaxis(lines, axis, 0)[np.arange(own.start, own.stop) - 1]
+            is_flat[part] &= np.abs(values[part] - np.moveaxis(before, 0, axis)) <= 2 * level
+
+    in_slabs(mark, values.shape)
+    for axis in range(values.ndim):
+        is_flat &= np.roll(is_flat, -1, axis)
+    return level, is_flat.reshape(-1)
+
+
+def has_quiet_region(equation: Equation, t: float, u: Array, share: float) -> bool:
+    """Whether u is uniform somewhere, to this share of its largest value, and may be unstable.
 
     A transform leaves noise of the size of the largest value's last digit at every point. Ahead of
     a front, a reaction can make that grow until it starts a front of its own.
     """
-    level = share * max(in_slabs(lambda part: float(np.abs(values[part]).max()), values.shape))
-    quiet = np.empty(values.shape, bool)
-    in_slabs(lambda part: np.less_equal(np.abs(values[part]), level, quiet[part]), values.shape)
-    for axis in range(values.ndim):
-        quiet &= np.roll(quiet, 1, axis) & np.roll(quiet, -1, axis)
-    return bool(quiet.any())
+    shape = equation.operators[0].vector_shape
+    levels, flats = zip(*(_plateau(row.reshape(shape), share) for row in u), strict=True)
+    for row, level, is_flat in zip(u, levels, flats, strict=True):
+        if (np.abs(row[is_flat]) <= level).any():
+            return True
+    if not (is_flat := functools.reduce(np.logical_and, flats)).any():
+        return False
+    if len(u) > 1 or u.dtype.kind == "c":  # then even a state that moves can form patterns
+        return True
+    # One real species is at risk only beside a zero at which g rises.
+    g = equation.forcing(t, u).value
+    rise = equation.forcing(t, u + levels[0], [g], [-1]).value
+    return bool((np.abs(g, g) < rise)[0].any(where=is_flat))
 
 
 class Separation:

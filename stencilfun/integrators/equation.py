@@ -37,14 +37,16 @@ def _sized(A: Unchecked, shape: tuple[int, ...]) -> Operator:
     if not shape or shape not in (operator.vector_shape, operator.shape[:1]):
         expected = getattr(operator, "vector_shape", "(n,)")
         raise ValueError(f"u0 has shape {shape}, but the operator acts on shape {expected}")
-    return operator.restricted()
+    return operator.restricted_to_mask()
 
 
 def _inside(operators: list[Operator]) -> Array | None:
     """The entries of a state that are unknowns, if not all are."""
-    if all(A.inside is None for A in operators):
+    if all(A.inside_points is None for A in operators):
         return None
-    masks = [np.ones(A.shape[0], bool) if A.inside is None else A.inside for A in operators]
+    masks = [
+        np.ones(A.shape[0], bool) if A.inside_points is None else A.inside_points for A in operators
+    ]
     return np.array([mask.reshape(-1) for mask in masks])
 
 
@@ -209,7 +211,10 @@ class Equation:
 
     def field(self, value: Unchecked, name: str, species: int = 0) -> Array:
         """The flat values of one species; perhaps a view."""
-        array, size = as_array(value, name, self.operators[species].inside), self.states.shape[1]
+        array, size = (
+            as_array(value, name, self.operators[species].inside_points),
+            self.states.shape[1],
+        )
         if array.shape in (self.operators[0].vector_shape, (size,)):
             return array.reshape(size)
         try:

@@ -42,7 +42,7 @@ class LinearPart:
         engine = self.A.engine(self.states.dtype)
         if type(engine) is not NativeEngine or not engine.layout.is_plain:
             return None
-        engine.confine(self.A.inside)
+        engine.confine(self.A.inside_points)
         engine.spare = self.workspace
         return engine
 
@@ -54,7 +54,9 @@ class LinearPart:
             return None
         units = np.eye(A.shape[0], dtype=np.result_type(self.states.dtype, float))
         self._own_products += len(units)
-        return np.array([A @ unit for unit in units * (A.inside is None or A.inside.ravel())]).T
+        return np.array(
+            [A @ unit for unit in units * (A.inside_points is None or A.inside_points.ravel())]
+        ).T
 
     @cached_property
     def quick(self) -> DensePhis | SeriesPhis | None:

@@ -67,7 +67,7 @@ def _flow_with(
     A, J, is_masked = part.A, None, equation.inside is not None
     if isinstance(G, Operator):
         operator = (
-            (Affine(A, 0.0, 0.0) + G).restricted() if is_masked and not others else G
+            (Affine(A, 0.0, 0.0) + G).restricted_to_mask() if is_masked and not others else G
         )  # so it has the mask
 
         def derivative(v: Array) -> Array:
@@ -76,8 +76,10 @@ def _flow_with(
         J, G = None if equation.several else A + operator, derivative
     elif isinstance(G, Derivatives) and not others and part.matrix is None:
         J = A + Diagonal._adopting(G.values.reshape(A.vector_shape), G.region(np.ones(1)))
-    if J is not None and (J.inside is not None or not is_masked):  # a matrix knows of no mask
-        own = LinearPart(J.restricted(), 1.0, part.states, part.options, part.workspace)
+    if J is not None and (
+        J.inside_points is not None or not is_masked
+    ):  # a matrix knows of no mask
+        own = LinearPart(J.restricted_to_mask(), 1.0, part.states, part.options, part.workspace)
         return Flow(equation, [own]), G
     units = _units(tolerances, equation)
     coupled, budget = Coupled(flow, G, units), part.options.max_vectors

@@ -23,9 +23,11 @@ from .stops import Stops
 _RUNGS_PER_OCTAVE = 4  # of the ladder of step sizes, which lets plans be used again
 _ON_A_RUNG = 1 + 1e-9  # so that rounding does not drop a size to the rung below
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.95, 4.0, 0.125
+_OFF_THE_BEAT = math.sqrt(0.5)  # of a step
 _MOST_REJECTIONS, _MOST_HORIZONS = 60, 16
 _MOST_STEPS = 1e8
 _FEWEST_STEPS = 16  # the span over the longest first step
+_CAUTIOUS_START = 2**-8  # of that step, if g may change in time: it can start quiet, and then pulse
 # Of a step's tolerance, for each matrix function. A digit there costs less than one of the scheme.
 _LARGEST_SHARE = 1 / 16
 _ROUNDING = 32  # in units of eps·‖u‖: what no step can be asked to get below
@@ -118,6 +120,13 @@ class Integrator(ABC):
             self.point = self.point.for_use_by(stepping)
             current.flow.release()
 
+    def _absolute_tolerance(self) -> Array:
+        """A Rosenbrock step takes all species at once, in units that differ by at most 1/eps²."""
+        if len(self.atol) == 1 or not self.point.stepping.stages.scheme.rosenbrock:
+            return self.atol
+        largest = np.maximum(self.atol, self.rtol * self.point.size).max()
+        return np.maximum(self.atol, self.equation.eps**2 * float(largest))
+
     def _try(self, h: float, t: float, share: float, atol: Array) -> Step:
         """The errors of the matrix functions add up, so each gets a `share` of the tolerance."""
         rtol = max(share * self.rtol, self.equation.eps)
@@ -132,9 +141,9 @@ class FixedSteps(Integrator):
     """Steps of dt, and a shorter last one if dt does not divide the span. A stop divides one."""
 
     def __init__(self, equation: Equation, t0: float, t1: float, settings: Settings) -> None:
-        if settings.first_step is not None or settings.max_step != math.inf:
-            raise ValueError("first_step and max_step are for adaptive steps; leave out dt")
         dt = real_number(settings.dt, "dt")
+        if settings.first_step not in (None, abs(dt)) or settings.max_step != math.inf:
+            raise ValueError("first_step and max_step are for adaptive steps; leave out dt")
         self.next_step = dt = positive_number(abs(dt) if t1 < t0 else settings.dt, "dt")
         _require_few_steps("dt", dt, t0, t1)
         super().__init__(equation, t0, t1, settings)
@@ -152,12 +161,13 @@ class FixedSteps(Integrator):
         h = self.h if self.stops.are_one(self.point.t + self.h, t) else t - self.point.t
         try:
             self._prepare_for(self.h)
-            step = self._try(h, t, 1 / (4 * self.count), self.atol)  # four recurrences a step
+            atol = self._absolute_tolerance()
+            step = self._try(h, t, 1 / (4 * self.count), atol)  # four recurrences a step
         except (Breakdown, ConvergenceError) as cause:
             remedy = "Check g, and try a smaller dt or leave it out"
             raise self._stuck(f"in the step to {t:.12g}, {cause}", remedy) from cause
         self.passed += is_due or t == due
-        excess = step.error / np.maximum(self.atol, self.rtol * step.size)
+        excess = step.error / np.maximum(atol, self.rtol * step.size)
         self.rounding_excess = max(self.rounding_excess, excess.max())
         return step
 
@@ -184,6 +194,8 @@ class AdaptiveSteps(Integrator):
         tolerance = np.maximum(self.rtol, self.atol / size)
         change = 0.01 * tolerance ** (1 / point.stepping.stages.scheme.error_order)
         step = np.min(change * size / rate, where=(size > 0) & (rate > 0), initial=longest)
+        if size.any() and not self.equation.is_autonomous:
+            step = min(step, _CAUTIOUS_START * longest)
         return max(float(step), 1e-6 * longest)
 
     def _fitted(self, wanted: float) -> tuple[float, float]:
@@ -207,7 +219,9 @@ class AdaptiveSteps(Integrator):
         point, flow, states = self.point, self.point.flow, self.point.flow.states
         U, former = point.u.value, np.zeros(int(is_new.sum()))
         for _ in range(len(former) + 1):  # one species may be fed by way of all the others
-            g = flow.forcing(self.stops.arrival(point.t + h).before, U)
+            # An output time may well be a zero of a periodic source.
+            times = self.stops.arrival(point.t + h).before, point.t + _OFF_THE_BEAT * h
+            g = max((flow.forcing(t, U) for t in times), key=lambda own: own.norms.sum())
             reached = states.new()
             sources = [states.checked(g, BAD_G)]
             flow.sums((2,), ((h, (h,)),), sources, [None], [reached], 0.25, self.atol, keep=False)
@@ -267,7 +281,7 @@ class AdaptiveSteps(Integrator):
 
     def _judged(self, h: float, t: float) -> tuple[Step, float]:
         """A step, and its error as a multiple of the tolerance."""
-        atol = np.maximum(self.atol, self._floor_at_start(h))
+        atol = np.maximum(self._absolute_tolerance(), self._floor_at_start(h))
         # Both kinds of share have a small sum. Powers of two let plans be used again.
         share = min(max(abs(h) / self.span, 1 / (8 + 2 * self.steps)), _LARGEST_SHARE)
         share *= self.point.stepping.stages.scheme.series_share

@@ -15,6 +15,8 @@ _CLEAR_OF_CUT = 0.9 * np.pi  # the largest angle of a node, since the rule conve
 _LARGEST_CALLABLE = 1e5  # on the curve, over the Ritz values: more would hide a singularity inside
 _WIDER_CURVE = 4  # the mass that a curve may add by lying further out, where it needs fewer nodes
 _REPRODUCED = 1e-14  # a relative misfit of Cauchy's formula that is rounding, not a singularity
+_CHECKED = 0.9  # of the way to the curve; further out `missed` takes its share from f itself
+_NO_FEATURES = np.zeros(0)
 
 
 def has_cut_rule(f: Function) -> bool:
@@ -88,7 +90,9 @@ class _EllipticContour(Contour):
 
     most = 2**16
 
-    def __init__(self, term: Term, ritz: Array, rho: ResidualFactor, turn: float = 0) -> None:
+    def __init__(
+        self, term: Term, ritz: Array, rho: ResidualFactor, turn: float, features: Array
+    ) -> None:
         self.term, self.turn = term, turn
         self.ritz = self._enclosed(np.append(rho.poles, ritz), rho)
         points = self._charted(self.ritz)
@@ -110,7 +114,7 @@ class _EllipticContour(Contour):
             best = np.argmax(masses <= _WIDER_CURVE * masses.min())
             self.margin = float(margins[best])
             self.count = 8 * math.ceil(3 / self.margin + 4)
-            if term.f.known or self._reproduces_f():
+            if term.f.known or self._reproduces_f(features):
                 return
             masses[: best + 2] = np.inf
         self.margin = 0.0
@@ -154,10 +158,13 @@ class _EllipticContour(Contour):
         mass = float(np.exp(np.log(sizes + TINY) + rho.log_size(z)).max())
         return math.inf if math.isnan(mass) else max(mass, TINY) * math.sqrt(1 + 1 / margin)
 
-    def _reproduces_f(self) -> bool:
+    def _reproduces_f(self, features: Array) -> bool:
+        """By Cauchy's formula. A band or a kink that the curve never meets would else be lost."""
+        is_within = self._logs(features, self.focus).real < self.inner + _CHECKED * self.margin
         z = np.sort(self.ritz)[np.linspace(0, len(self.ritz) - 1, 9).astype(int)]
-        nodes, weights = self.rule(4 * self.count)
-        misfit = (1 / (nodes - z[:, None])) @ weights - self.term(z)
+        z, (nodes, weights) = np.append(z, features[is_within]), self.rule(4 * self.count)
+        sums = np.concatenate([(1 / (nodes - x[:, None])) @ weights for x in pieces(z, len(nodes))])
+        misfit = sums + self.missed(z, 4 * self.count) - self.term(z)
         size = max(
             100 * np.abs(self.term(self.ritz)).max(), np.abs(self.term(nodes)).max(initial=0)
         )
@@ -179,8 +186,13 @@ class _EllipticContour(Contour):
         return np.where(beyond, self.term(z) * share, 0)
 
 
-def fit_contour(term: Term, ritz: Array, rho: ResidualFactor) -> Contour | None:
-    """For a cycle with these Ritz values after those in `rho`; None if f allows no rule there."""
+def fit_contour(
+    term: Term, ritz: Array, rho: ResidualFactor, features: Array = _NO_FEATURES
+) -> Contour | None:
+    """For a cycle with these Ritz values after those in `rho`; None if f allows no rule there.
+
+    `features` are the points at which a callable has been seen to be rough.
+    """
     f = term.f
     if has_cut_rule(f):
         return _CutContour(term, ritz, rho)
@@ -192,7 +204,7 @@ def fit_contour(term: Term, ritz: Array, rho: ResidualFactor) -> Contour | None:
     else:
         turns = [0.0, side] if np.isfinite(term([-1e-100, 0, 1e-100])).all() else [side, 0.0]
     try:
-        ellipses = (_EllipticContour(term, ritz, rho, turn) for turn in turns)
+        ellipses = (_EllipticContour(term, ritz, rho, turn, features) for turn in turns)
         return next((ellipse for ellipse in ellipses if ellipse.margin), None)
     except ValueError:  # a callable that takes only real numbers
         return None
@@ -206,8 +218,11 @@ class WeightedNodes:
     which the caller adds each cycle after its update.
     """
 
-    def __init__(self, term: Term, beta: float, contour: Contour, rho: ResidualFactor) -> None:
-        self.term, self.beta, self.rho = term, beta, rho
+    def __init__(
+        self, term: Term, beta: float, contour: Contour, rho: ResidualFactor,
+        features: Array = _NO_FEATURES,
+    ) -> None:  # fmt: skip
+        self.term, self.beta, self.rho, self._features = term, beta, rho, features
         self.noise = 0.0
         """What quadrature and cancellation have cost the updates so far."""
         self.largest_mass = 0.0
@@ -222,7 +237,7 @@ class WeightedNodes:
 
     def refit(self, ritz: Array) -> None:
         """Move to a contour that also suits these Ritz values."""
-        contour = fit_contour(self.term, ritz, self.rho)
+        contour = fit_contour(self.term, ritz, self.rho, self._features)
         if contour is None:
             raise self.failure()
         self._move_to(contour)

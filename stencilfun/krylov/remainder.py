@@ -26,7 +26,7 @@ from .contours import WeightedNodes, fit_contour, has_cut_rule
 from .projection import Cycle, Projection, ResidualFactor
 from .ritz import Undefined, ritz_values
 from .stopping import ErrorEstimate
-from .truncation import FAR_GAIN, breakdown_error, truncation_error
+from .truncation import FAR_GAIN, breakdown_error, landmarks_for, truncation_error
 
 _LONGEST_CHAIN = 1000
 _NOISE_SHARE = 1 / 12
@@ -116,9 +116,13 @@ class Remainder:
         form = self.term.f.integral
         # A rule on a cut leaves out a polynomial, which the steps so far must reproduce.
         degree = form.power + 1 if form and has_cut_rule(self.term.f) else 0
-        if self.steps > degree and (contour := fit_contour(self.term, cycle.ritz, self.rho)):
+        if self.steps <= degree:
+            return None
+        marks = landmarks_for(self.problem, self.term, np.append(self.rho.poles, cycle.ritz))
+        features = marks.points[marks.sharpness > 0]
+        if contour := fit_contour(self.term, cycle.ritz, self.rho, features):
             self._probe()
-            self.nodes = WeightedNodes(self.term, self.beta, contour, self.rho)
+            self.nodes = WeightedNodes(self.term, self.beta, contour, self.rho, features)
             self.cycles, self._dense = [], None
         return self.nodes
 
@@ -126,6 +130,9 @@ class Remainder:
         if self.nodes is None:
             self.cycles.append((cycle, y))
         self.rho.include(cycle.rho)
+        # A stencil's coefficients are rounded, which may be all that made b an eigenvector.
+        is_suspect = cycle.h == 0 and self.problem.A.is_stencil
+        self.rounding.least_scale = self.problem.norm * is_suspect
         self.rounding.include(cycle, self._ritz, self._values, y)
         self._latest = cycle
 
@@ -201,10 +208,12 @@ class KrylovRounding:
         self.term, self.beta, self.eps = term, beta, eps
         self.steps, self.is_diagonal, self.growth = 0, True, 1.0
         self.updates = self.peak = self.largest_change = self.sensitivity = self.probed = 0.0
+        self.least_scale = 0.0
+        """What ‖A‖ counts as, if the cycles have seen less of it."""
 
     def _changes(self, cycle: Cycle, ritz: Array, values: Array) -> Array:
         """How far f moves when rounding moves each Ritz value."""
-        step = _STEP * self.eps * cycle.scale
+        step = _STEP * self.eps * max(cycle.scale, self.least_scale)
         try:
             up, down = (np.abs(self.term(ritz + side) - values) for side in (step, -step))
         except ValueError:  # an interpolant that refuses points outside its table

@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..control.landmarks import breakpoints, landmarks
+from ..control.landmarks import Landmarks, breakpoints, landmarks
 from ..control.rounding import RESOLUTION, ROUNDED_SHARE
 from ..core import TINY, Array, Region, Status, length
 from ..core.arnoldi import BREAKDOWN
@@ -78,11 +78,15 @@ def _in_plane(term: Term, region: Region, rho: ResidualFactor, cycle: Cycle, eps
     return np.concatenate(parts)
 
 
-def _samples(problem: Problem, term: Term, rho: ResidualFactor, cycle: Cycle) -> Array:
-    region, eps, ritz = problem.facts.region, problem.engine.eps, rho.poles
+def landmarks_for(problem: Problem, term: Term, ritz: Array) -> Landmarks:
     seen = Region(ritz.real.min(), ritz.real.max(), ritz.imag.min(), ritz.imag.max())
+    return landmarks(problem, term, seen)
+
+
+def _samples(problem: Problem, term: Term, rho: ResidualFactor, cycle: Cycle) -> Array:
+    region, eps = problem.facts.region, problem.engine.eps
     own = (_on_line if problem.hermitian else _in_plane)(term, region, rho, cycle, eps)
-    z = region.nearest(np.concatenate([own, landmarks(problem, term, seen).points]))
+    z = region.nearest(np.concatenate([own, landmarks_for(problem, term, rho.poles).points]))
     return np.unique(z[np.isfinite(z)])
 
 

@@ -12,7 +12,7 @@ from ..core.arrays import positive_number, result_bytes
 from ..core.operator import Operator, team_of
 from ..core.public import public
 from ..functions.phi_of_power import PhiOfPower
-from ..options import OptionArguments, as_vectors, checked_times, inside_part
+from ..options import OptionArguments, Options, as_vectors, checked_times, inside_part
 
 
 @public
@@ -121,7 +121,7 @@ def fractional_diffusion(
     """
     with team_of(A).agree():
         alpha = positive_number(alpha, "alpha")
-        times, axes = checked_times(t, result_bytes(as_vectors(A, u0, "u0")))
+        times, axes = checked_times(t, result_bytes(as_vectors(A, u0, "u0")), Options(**options))
     if alpha == 1:
         return expmv(A, u0, -np.reshape(times, axes), out=out, **options)
     flows = [PhiOfPower(0, alpha, -time) for time in times]

@@ -47,7 +47,7 @@ def _inside_data(inside: _Inside) -> dict[str, object]:
     (part,), equation = formula.flow.parts, formula.flow.equation
     (A,) = equation.operators
     return {
-        "A": A if A.inside is not None else scipy.sparse.csr_array(A.shape, dtype=A.dtype),
+        "A": A if A.inside_points is not None else scipy.sparse.csr_array(A.shape, dtype=A.dtype),
         "J": _storable(part.A),
         "as_real": part.states.dtype != equation.dtype,
         "solver": part.options.method,

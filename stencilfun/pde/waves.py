@@ -78,7 +78,7 @@ def wave(
 def _cos_and_sinc(A: OperatorLike, sources: list[Array], t: ArrayLike, options: Options) -> Sums:
     if sources[-1].shape != sources[0].shape:
         raise ValueError(f"v0 has shape {sources[-1].shape}, but u0 has shape {sources[0].shape}")
-    times, axes = checked_times(t, result_bytes(sources[0]))
+    times, axes = checked_times(t, result_bytes(sources[0]), options)
     squares = [time * time for time in times]
     if not all(map(cmath.isfinite, squares)):
         raise ValueError("t is too large: its square overflows")

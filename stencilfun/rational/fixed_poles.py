@@ -74,7 +74,7 @@ def medium_of(problem: Problem) -> Medium:
     try:
         if not problem.hermitian or scale.imag or not scale:
             raise NoMedium("it is not self-adjoint" if scale else "it couples no cells")
-        medium = problem.memo.get(Medium) or base.medium(problem.engine.layout)
+        medium = problem.memo.get(Medium) or base.multigrid_medium(problem.engine.layout)
     except NoMedium as reason:
         raise Unsuitable(
             f"multigrid cannot handle this {type(base).__name__}: {reason}. Use"

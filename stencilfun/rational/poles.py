@@ -44,13 +44,16 @@ class Poles(ABC):
 class RepeatedPole(Poles):
     """For exp and φ (van den Eshof and Hochbruck, SIAM J. Sci. Comput. 27, 2006).
 
-    `right` is where the spectrum of tA is thought to end. The pole suits times `stretch` times
-    shorter than t.
+    `right` is where the spectrum of tA is thought to end, and `most` where it must. The pole suits
+    times `stretch` times shorter than t.
     """
 
-    def __init__(self, term: Term, region: Region, right: float, stretch: float) -> None:
+    def __init__(
+        self, term: Term, region: Region, right: float, most: float, stretch: float
+    ) -> None:
         super().__init__(term, region)
-        self.right, self.stretch, self.scaled = right, stretch, region.scaled(term.t)
+        self.right, self.stretch = right, stretch
+        self.scaled = region.scaled(term.t) & Region(right=most)
 
     def next(self, pencil: Pencil | None, used: list[complex]) -> complex:
         return (self.right + _POLE_GAP * self.stretch) / self.t

@@ -55,11 +55,13 @@ from .shifted_solves import (
 NamedSolver = Literal["direct", "iterative", "multigrid"]
 
 _ATTEMPTS = 16
+_POLES_FOR_EXP = 2  # the first, and one for an answer that has decayed: a plan comes back to both
 _SOLVE_SHARE = 1 / 30  # of rtol, for a solve's residual: the answer has an error from each solve
 BASIS = 100
 _NOISY = 1e4  # within this factor of the rounding errors, the error formula may be mere noise
 _NORM_MARGIN = 1.2  # a short projection understates ‖A‖
 _GROWTH_MARGIN, _GROWTH_SETTLED = 0.5, 0.2  # in log ‖exp(tA)‖, which projections near from below
+_OTHER_NORM = 3.0  # in log ‖exp(tA)‖: room for a chain's mass to gather, which raises its 2-norm
 
 
 @public
@@ -283,11 +285,15 @@ class _SharedPoles(Solver):
         if callable(solver):
             self.exact = users(problem, solver)
         elif solver == "direct" or (solver is None and worth_factorizing(problem)):
-            self.exact = Direct(problem)
+            self.exact = Direct(problem, 1 if self.term.f.phi_order is None else _POLES_FOR_EXP)
         third = int(min(GMRES_VECTORS, max(problem.spare_vectors / 3, 4)))
         self.inner = 4 if self.exact or problem.hermitian else third
         self.m = basis_size(method, problem, m, BASIS, 1 + self.inner, 4)
         self.most = region.scaled(self.term.t).right
+        if isinstance(self.exact, Direct) and not problem.hermitian:
+            # The numerical range of a stiff chain reaches far beyond any growth, and so do its
+            # Ritz values. They would push the pole out, where rounding is magnified.
+            self.most = min(self.most, max(self.exact.growth(self.term.t), 0) + _OTHER_NORM)
         self.size, self.right = region.radius, max(self.most, 0.0)
         if not (
             region.is_bounded and (self.most <= HARMLESS_GROWTH or self.term.f.phi_order is None)
@@ -327,7 +333,7 @@ class _SharedPoles(Solver):
         stretch = math.sqrt(abs(self.term.t / self.terms[-1].t))
         right = min(self.right, self.most) if decays else self.right
         for _ in range(_ATTEMPTS):
-            poles = RepeatedPole(self.term, self.problem.facts.region, right, stretch)
+            poles = RepeatedPole(self.term, self.problem.facts.region, right, self.most, stretch)
             try:
                 estimates = self._project(poles, b, values, tol)
                 least = min(estimate.norm for estimate in estimates)

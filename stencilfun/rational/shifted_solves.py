@@ -59,18 +59,26 @@ def users(problem: Problem, solver: Callable[[complex, Array], ArrayLike]) -> Co
 
 
 class Direct:
-    """Sparse LU factors, of which only the latest are kept."""
+    """Sparse LU factors, which are kept for the latest `kept` poles."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, kept: int) -> None:
+        self.kept = kept
         self.problem, self.dtype = problem, float if problem.engine.is_real else complex
         self.matrix = scipy.sparse.csc_array(problem.A.tosparse(), dtype=self.dtype)
         self.factors: dict[complex, scipy.sparse.linalg.SuperLU] = {}
+
+    def growth(self, t: complex) -> float:
+        """A bound on log ‖exp(tA)‖ in the 1-norm or in the ∞-norm, by Gershgorin's discs."""
+        sizes, diagonal = abs(t * self.matrix), t * self.matrix.diagonal()
+        ends = (diagonal.real + sizes.sum(axis) - np.abs(diagonal) for axis in (0, 1))
+        return min(float(own.max()) for own in ends)
 
     def __call__(self, pole: complex, r: Array, x: Array, goal: float) -> None:
         from scipy.sparse.linalg import splu
 
         if pole not in self.factors:
-            self.factors.clear()
+            if len(self.factors) == self.kept:
+                del self.factors[next(iter(self.factors))]
             shifted = self.matrix - pole * scipy.sparse.eye_array(self.matrix.shape[0])
             ordering = "MMD_AT_PLUS_A" if self.problem.hermitian else "COLAMD"
             try:

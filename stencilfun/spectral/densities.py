@@ -82,7 +82,7 @@ def density(
     """
     from scipy.fft import dct
 
-    A, x = whole_operator(A).restricted(), as_array(points, "points")
+    A, x = whole_operator(A).restricted_to_mask(), as_array(points, "points")
     require_finite(x, "points")
     if x.dtype.kind == "c":
         raise ValueError("points must be real")
@@ -100,7 +100,7 @@ def density(
     count = math.ceil(_DEGREE_PER_WIDTH * half / sigma) + 12
     nodes = center + half * np.cos(np.pi * (np.arange(count) + 0.5) / count)
     B = A.shift(-center).dot(2 / half)
-    unknowns = A.shape[0] if A.inside is None else np.count_nonzero(A.inside)
+    unknowns = A.shape[0] if A.inside_points is None else np.count_nonzero(A.inside_points)
 
     def smoothed(z: Array) -> Array:
         # With these weights the nodes integrate a polynomial as z's spectral measure does.
@@ -109,5 +109,5 @@ def density(
             values = [weights @ np.exp(-(((nodes - point) / sigma) ** 2) / 2) for point in x.flat]
         return np.reshape(values, x.shape)
 
-    value, standard_error = average(smoothed, A.shape[0], A.dtype, samples, seed, A.inside)
+    value, standard_error = average(smoothed, A.shape[0], A.dtype, samples, seed, A.inside_points)
     return Estimate(np.maximum(value, 0), standard_error)

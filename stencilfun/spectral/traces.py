@@ -78,7 +78,7 @@ def _trace_of(F: Plan, A: Operator, samples: int, seed: Seed) -> Estimate:
     def form(z: Array) -> Any:
         return np.einsum("...i,i", F @ z, z, dtype=np.result_type(F.dtype, float))
 
-    return average(form, F.shape[0], F.dtype, samples, seed, A.inside)
+    return average(form, F.shape[0], F.dtype, samples, seed, A.inside_points)
 
 
 @public
