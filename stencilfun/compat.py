@@ -24,6 +24,8 @@ from .sums import Sums
 
 __all__ = ["expm_multiply", "funm_multiply_krylov"]
 
+_EXTRA_ACCURACY = 1000  # SciPy goes on for a cycle after its test is met, and users count on that
+_ZERO_RTOL = 1e4  # in units of eps: what is promised if both tolerances are zero
 _SMALL = 20_000  # entries of B, beyond which `ShortSteps` is not worth asking
 
 
@@ -153,9 +155,8 @@ def funm_multiply_krylov(
             raise ValueError(f"argument '{name}' must be positive")
     operator, b = _operands(A, b)
     dtype, eps = np.result_type(operator.dtype, b.dtype), _eps(operator)
-    promise = Options(rtol=rtol or (0.0 if atol else 1e4 * eps), atol=atol)
-    # SciPy stops a whole cycle after its test is met, and its users count on the extra digits.
-    aim = max(rtol / 1000, min(rtol, 1e3 * eps), eps)
+    promise = Options(rtol=rtol or (0.0 if atol else _ZERO_RTOL * eps), atol=atol)
+    aim = max(rtol / _EXTRA_ACCURACY, min(rtol, _EXTRA_ACCURACY * eps), eps)
     times = np.array([finite_number(t, "t")])
     value = _apply(from_matrix_function(f), operator, b, times, aim, promise)
     return np.asarray(_narrowed(value, dtype, promise)[0])
@@ -198,7 +199,7 @@ def _apply(
         return np.zeros((len(times), *B.shape), B.dtype)
     require_memory(len(times), B.nbytes)
     terms = [(Term(f, t),) for t in times.tolist()]
-    options = Options(rtol=aim, atol=promise.atol / 1000)
+    options = Options(rtol=aim, atol=promise.atol / _EXTRA_ACCURACY)
     if f is functions.exp and len(times) == 1 and B.size <= _SMALL and A.facts.region.is_bounded:
         with contextlib.suppress(Unsuitable):
             short = replace(options, method=ShortSteps())

@@ -222,3 +222,22 @@ def test_a_function_of_one_argument_is_one_of_time():
     with pytest.warns(UserWarning, match="taken for one of time") as caught:
         assert np.array_equal(solve(lambda x: np.sin(x)), expected)
     assert caught[0].filename == __file__
+
+
+def test_a_later_coordinate_may_have_the_name_of_a_time():
+    with pytest.warns(UserWarning, match="taken for one of the coordinates"):
+        named = integrate(A, None, (0, 1), U0, boundary=lambda r, tau: r + tau)
+    assert np.array_equal(named.u, integrate(A, None, (0, 1), U0, boundary=lambda x, y: x + y).u)
+
+
+def test_boundary_values_for_an_operator_of_the_users_own():
+    class Cooling(sf.core.Operator):
+        def apply(self, x):
+            return -x
+
+        def boundary_source(self, values, wall):
+            return np.full(3, values)
+
+    own = 2 * Cooling((3,), float, sf.core.Facts())
+    u = integrate(own, None, (0, 1), np.zeros(3), boundary=5.0).u[-1]
+    assert np.allclose(u, -5 * np.expm1(-2), rtol=1e-6)

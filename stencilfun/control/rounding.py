@@ -1,8 +1,8 @@
 """The allowances for rounding. docs/error-control.md derives the model.
 
 Every method's allowance is `summing` its terms plus `perturbing` A in its last digit. A method
-measures the two sizes that these take; the factors are all here. Each was fitted to the accuracy
-sweep, with a margin over the most that any case has needed.
+measures the two sizes that these take, and the factors on them are here. Each was fitted to the
+accuracy sweep, with a margin over the most that any case has needed.
 """
 
 import math

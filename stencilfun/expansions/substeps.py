@@ -33,6 +33,10 @@ from .faber_sum import FaberSummation, PartialSum
 from .hull import Shape
 
 _MOST_REFINEMENTS = 6
+_LEAST_REFINEMENT, _BLIND_REFINEMENT = (
+    1.5,
+    4,
+)  # of the substeps: to repay a rerun; if loss is hidden
 _HARMLESS_LOSS = 12.0
 _PROBES = 6
 _ALL_NOISE = 1e-3  # a loss of this share of 1/eps leaves a sum that hides how much was lost
@@ -190,7 +194,9 @@ class Substepping(Solver):
             room = max(
                 summation.tol.rtol / (2 * LOSS_MARGIN * eps * attempt.substeps), _HARMLESS_LOSS / 2
             )
-            factor = max(4 if hidden else 1.5, math.log(loss) / math.log(room))
+            factor = max(
+                _BLIND_REFINEMENT if hidden else _LEAST_REFINEMENT, math.log(loss) / math.log(room)
+            )
             attempt = attempt._replace(substeps=math.ceil(factor * attempt.substeps), least=0)
             former = math.inf if hidden else loss
         attempt = attempt._replace(most_loss=math.inf)

@@ -16,6 +16,12 @@ _LARGEST_CALLABLE = 1e5  # on the curve, over the Ritz values: more would hide a
 _WIDER_CURVE = 4  # the mass that a curve may add by lying further out, where it needs fewer nodes
 _REPRODUCED = 1e-14  # a relative misfit of Cauchy's formula that is rounding, not a singularity
 _CHECKED = 0.9  # of the way to the curve; further out `missed` takes its share from f itself
+_ROOM_BELOW, _ROOM_ABOVE = 4, 2  # later Ritz values spread, and more so towards the cut
+_SPAN_OF_FOUR_NODES = 2.5  # in the logarithm of the condition number, for a Gauss rule
+_LEAST_AXIS = 1e-3  # a single Ritz value, or a real spectrum, still needs an ellipse
+_FOCI = (1, 0.99, 0.95, 0.8, 0.4)  # to try, as shares of the half axis
+_MARGINS, _FAR_MARGINS = np.exp2(np.arange(3, -10, -0.5)), np.arange(16, 1, -0.2)
+"""Levels beyond the outermost Ritz value to try, the widest first."""
 _NO_FEATURES = np.zeros(0)
 
 
@@ -54,9 +60,9 @@ class _CutContour(Contour):
         self.start = self.form.density.start if self.form.density else 0.0
         low, high = self._range(np.append(rho.poles, ritz), rho)
         # Rounded ends last for many cycles, and let solves share cached rules.
-        self.low = 16.0 ** math.floor(math.log(low / 4, 16))
-        self.high = 4.0 ** math.ceil(math.log(2 * high, 4))
-        self.count = 4 * math.ceil(math.log(16 * self.high / self.low) / 2.5)
+        self.low = 16.0 ** math.floor(math.log(low / _ROOM_BELOW, 16))
+        self.high = 4.0 ** math.ceil(math.log(_ROOM_ABOVE * high, 4))
+        self.count = 4 * math.ceil(math.log(16 * self.high / self.low) / _SPAN_OF_FOUR_NODES)
 
     def _range(self, ritz: Array, rho: ResidualFactor) -> tuple[float, float]:
         distances, t = np.abs(self.term.t * ritz + self.start), self.term.t
@@ -98,22 +104,22 @@ class _EllipticContour(Contour):
         points = self._charted(self.ritz)
         x, y = points.real, points.imag
         self.center = complex(x.max() + x.min(), y.max() + y.min()) / 2
-        axes = np.ptp(x) / 2 + 1e-3, 1j * (np.ptp(y) / 2 + 1e-3)
-        foci = [axis * part for axis in axes for part in (1, 0.99, 0.95, 0.8, 0.4)]
+        axes = np.ptp(x) / 2 + _LEAST_AXIS, 1j * (np.ptp(y) / 2 + _LEAST_AXIS)
+        foci = [axis * part for axis in axes for part in _FOCI]
         self.focus = min(foci, key=self._peak)
         self.inner = float(self._logs(self.ritz, self.focus).real.max())
         # Where f may have unknown singularities, Cauchy's formula must be able to reveal them.
         ceiling = math.inf if term.f.known else _LARGEST_CALLABLE * np.abs(term(self.ritz)).max()
-        margins = np.exp2(np.arange(3, -10, -0.5))
+        margins = _MARGINS
         masses = np.array([self._mass(margin, rho, ceiling) for margin in margins])
         if is_entire(term.f) and margins[masses.argmin()] > 2:
             # Around a tight cluster the best curve lies far out, where these levels are too sparse.
-            margins = np.arange(16, 1, -0.2)
+            margins = _FAR_MARGINS
             masses = np.array([self._mass(margin, rho, ceiling) for margin in margins])
         while np.isfinite(masses).any():
             best = np.argmax(masses <= _WIDER_CURVE * masses.min())
             self.margin = float(margins[best])
-            self.count = 8 * math.ceil(3 / self.margin + 4)
+            self.count = 8 * math.ceil(3 / self.margin + 4)  # its error is exp(-count·margin)
             if term.f.known or self._reproduces_f(features):
                 return
             masses[: best + 2] = np.inf

@@ -10,6 +10,7 @@ J. Matrix Anal. Appl. 35 (2014); for blocks, Frommer, Lund and Szyld, Electron. 
 47 (2017).
 
 For a Stieltjes function ∫ dμ(t)/(z + t), put σ = -t and w dσ = -dμ; g is then the papers' I_m.
+Their δ, for the two rules, is `_AGREEMENT`, and `max_matvecs` stands for their limit on the cycles.
 """
 
 import math
@@ -105,8 +106,8 @@ def quadrature_restarts(cycles: Cycles) -> None:
     while True:
         cycle = cycles.project()  # A V = V H + h v e_mᵀ
         for x, g in cycles.unconverged():
-            if nodes := g.nodes or g.to_quadrature(cycle):
-                y = quadrature_update(nodes, cycle)  # y = g(H)e₁
+            if rule := g.nodes or g.to_quadrature(cycle):
+                y = quadrature_update(rule, cycle)  # y = g(H)e₁
             else:  # y = β f(H)e₁ in the first cycle, and for as long as f has no rule
                 y = g.last_block(g.chain(cycle), cycle)
             basis.combine(x, cycle.Z @ y)  # x += V y; y came in Schur coordinates

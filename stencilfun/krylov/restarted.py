@@ -86,11 +86,12 @@ def restarted_arnoldi(cycles: Cycles) -> None:
     while True:
         cycle = cycles.project()  # A V_k = V_k H_k + h_k v e_mᵀ
         for x, g in cycles.unconverged():
-            if nodes := g.nodes or (_quadrature_pays(g, cycle) and g.to_quadrature(cycle)):
-                y = quadrature_update(nodes, cycle)  # the same y, without H
-            else:
+            rule = g.nodes or (g.to_quadrature(cycle) if _quadrature_pays(g, cycle) else None)
+            if rule is None:
                 H = g.chain(cycle)  # H ← [[H, 0], [h e₁e_lastᵀ, H_k]]
                 y = g.last_block(H, cycle)  # of β f(H)e₁
+            else:
+                y = quadrature_update(rule, cycle)  # the same y, without H
             basis.combine(x, cycle.Z @ y)  # x += V_k y; y came in Schur coordinates
             g.record(cycle, y)
         if cycles.converged(cycle):  # the error g(A)v is within the tolerance

@@ -22,6 +22,7 @@ from ..integrators.coupled import CoupledFlow
 from ..integrators.equation import Equation
 from ..integrators.flow import Flow, Interpolant, StepFormula
 from ..integrators.run import warn_of_rounding
+from ..integrators.schemes import StageOrder
 from ..integrators.step_size import Settings, Stuck, start_integrator
 from ..method import Method
 from ..options import Options
@@ -113,7 +114,7 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
             hint = suggestion(next(iter(unused)), inspect.signature(type(self)).parameters)
             message = f"{type(self).__name__} ignores {', '.join(unused)}{hint}"
             warnings.warn(message, stacklevel=4)
-        if A is None and not self.method.startswith("exprb"):
+        if A is None and not StageOrder(self.method, True, True).scheme.rosenbrock:
             raise ValueError(f"{type(self).__name__} needs the linear part: solve_ivp(..., A=A)")
         if A is None or jac is not None:
             A = scipy.sparse.csr_array((self.n, self.n)) if inside_of(A) is None else 0 * A

@@ -9,10 +9,11 @@ from ..core import Array, Region
 from ..method import Term, singular
 from .pencil import Pencil
 
-_POLE_GAP, _TOO_NEAR = (
-    10,
-    6,
-)  # right of the spectrum of tA: the pole, and a Ritz value that spoils it
+_POLE_GAP, _TOO_NEAR = 10, 6
+"""Right of the spectrum of tA: the pole, and a Ritz value that spoils it."""
+GROWTH_MARGIN = 0.5  # in log ‖exp(tA)‖, which projections near from below
+_CREDIBLE = 1e4  # times the pole: a larger Ritz value comes from a tiny inverse, of either sign
+_FAR_LEFT = 1e3  # times the largest Ritz value, beyond which the error function is level
 _BEYOND_RITZ = 10  # the factor by which samples reach past Ritz values that have not yet arrived
 _SURELY_ON_CUT = 1e3  # in units of eps·‖A‖, since inexact solves move Ritz values too
 
@@ -61,12 +62,12 @@ class RepeatedPole(Poles):
     def points(self, pencil: Pencil) -> tuple[Array, bool]:
         ritz = self.t * pencil.ritz
         beyond = (ritz.real > self.right + _TOO_NEAR) & (
-            np.abs(ritz) < 1e4 * (abs(self.right) + 10)
+            np.abs(ritz) < _CREDIBLE * (abs(self.right) + _POLE_GAP)
         )
         if self.right < self.scaled.right and beyond.any():
             raise Overrun
-        right = min(max(self.right, pencil.growth(self.t) + 0.5), self.scaled.right)
-        width = min(right - self.scaled.left, 1e3 * (np.abs(ritz).max() + 10))
+        right = min(max(self.right, pencil.growth(self.t) + GROWTH_MARGIN), self.scaled.right)
+        width = min(right - self.scaled.left, _FAR_LEFT * (np.abs(ritz).max() + _POLE_GAP))
         line = right - np.r_[0, np.geomspace(0.1, 10 + width, 48)].clip(0, max(width, 0))
         if pencil.hermitian:
             # Along the line of t, which leaves the real axis if t is complex.

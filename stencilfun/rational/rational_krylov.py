@@ -39,7 +39,7 @@ from ..method import (
 )
 from .fixed_poles import SHORTEST_SHARED, with_multigrid
 from .pencil import Pencil
-from .poles import CutPoles, Overrun, Poles, RepeatedPole
+from .poles import GROWTH_MARGIN, CutPoles, Overrun, Poles, RepeatedPole
 from .shifted_solves import (
     GMRES_VECTORS,
     Correction,
@@ -60,7 +60,7 @@ _SOLVE_SHARE = 1 / 30  # of rtol, for a solve's residual: the answer has an erro
 BASIS = 100
 _NOISY = 1e4  # within this factor of the rounding errors, the error formula may be mere noise
 _NORM_MARGIN = 1.2  # a short projection understates ‖A‖
-_GROWTH_MARGIN, _GROWTH_SETTLED = 0.5, 0.2  # in log ‖exp(tA)‖, which projections near from below
+_GROWTH_SETTLED = 0.2  # in log ‖exp(tA)‖, between two projections
 _OTHER_NORM = 3.0  # in log ‖exp(tA)‖: room for a chain's mass to gather, which raises its 2-norm
 
 
@@ -190,7 +190,7 @@ class RationalSpace:
                 if abs(growth - former) < _GROWTH_SETTLED:
                     break
                 self.due += 8
-        return growth + _GROWTH_MARGIN
+        return growth + GROWTH_MARGIN
 
     def approximate(
         self, terms: list[Term], b: Array, values: Vectors, tol: Tolerance
@@ -237,7 +237,7 @@ class RationalSpace:
             return y, ErrorEstimate(0.0, math.inf, 0.0)
         self.basis.combine(value, beta * y, 0)
         # Rounding in the orthogonalisation acts as one more residual.
-        residuals = np.array(self.inverse.residuals) + 2 * engine.eps
+        residuals = np.array(self.inverse.residuals) + summing(engine.eps, 1.0)
         truncation, inexact = pencil.errors(term, y, points, residuals)
         if len(beyond := self.poles.beyond(points)):  # an eigenvalue that b all but hides
             shares, gains = pencil.shares(beyond), np.abs(term(beyond) - term(beyond[0]))

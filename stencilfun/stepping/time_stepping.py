@@ -53,6 +53,9 @@ _LONG_BASIS, _SHORT_BASIS, _MANY_UNKNOWNS = 60, 30, 2**20
 _LEAST_TO_SHRINK = 12
 _NOISE_RTOL = 1e-2  # a growth rate needs few digits
 _UNLUCKY_NOISE = 3  # how far noise may fall short of its usual share in one direction
+_WITHIN_A_STRIDE = 1.1  # strides grow, so the last step may be a little longer than the one before
+_FIRST_LOOK = 0.6  # of the basis that the last step is expected to need
+_UNDAMPED = 1e-4  # the Hermitian part of a projection, over the whole
 _LATER_STEPS = 1e4  # how much longer they may grow as a damped solution settles
 
 
@@ -245,7 +248,8 @@ class TimeSteps:
         """Grow the basis until it reaches the end of time or has m vectors."""
         basis, engine, T = self.basis, self.basis.engine, self.evolution.T
         gram, schedule = self._overlaps(W, W), CheckSchedule()
-        size = m if rest > 1.1 * stride else min(m, max(3, int(0.6 * m * rest / stride)))
+        is_last = rest <= _WITHIN_A_STRIDE * stride
+        size = min(m, max(3, int(_FIRST_LOOK * m * rest / stride))) if is_last else m
         while True:
             known = basis.size
             basis.extend(size, lambda: self.report(math.inf))
@@ -296,7 +300,7 @@ class TimeSteps:
         H, remaining = projection.H, self.basis.engine.remaining
         needed = len(H) * (1 - end) / (end - now) if end > now else math.inf
         # Steps lengthen as a solution settles, but one that keeps its norm never does.
-        undamped = np.abs(H + H.conj().T).max() <= 1e-4 * np.abs(H).max()
+        undamped = np.abs(H + H.conj().T).max() <= _UNDAMPED * np.abs(H).max()
         if needed > max(remaining, MOST_PRODUCTS) * (2 if undamped else _LATER_STEPS):
             raise overflow() if norm > 1e280 else out_of_products(needed)
 
