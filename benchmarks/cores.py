@@ -4,7 +4,8 @@ import contextlib
 import heapq
 import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from threading import get_ident
 from typing import Any
 from unittest import mock
 
@@ -23,21 +24,26 @@ from .session import Session
 
 def serial_seconds(call: Callable[[], Any]) -> float:
     """The time outside every parallel launch and thread pool."""
-    parallel = []
+    parallel, team, in_threads = [], threads._team, slabs.in_threads
 
-    def clocked(context: Callable[..., Any]) -> Callable[..., Any]:
-        @contextlib.contextmanager
-        def entered(*arguments: Any) -> Iterator[Any]:
-            start = time.perf_counter()
-            with context(*arguments) as value:
-                yield value
-            parallel.append(time.perf_counter() - start)
+    @contextlib.contextmanager
+    def clocked_team(count: int) -> Iterator[None]:
+        start = time.perf_counter()
+        with team(count):
+            yield
+        parallel.append(time.perf_counter() - start)
 
-        return entered
+    def clocked_pool(work: Callable[[Any], Any], tasks: Sequence[Any], entries: int) -> Any:
+        workers: set[int] = set()
+        results, seconds = timed(
+            lambda: in_threads(lambda task: workers.add(get_ident()) or work(task), tasks, entries)
+        )
+        parallel.append(seconds * (len(workers) > 1))
+        return results
 
     with (
-        mock.patch.object(threads, "_team", clocked(threads._team)),
-        mock.patch.object(slabs, "ThreadPoolExecutor", clocked(slabs.ThreadPoolExecutor)),
+        mock.patch.object(threads, "_team", clocked_team),
+        mock.patch.object(slabs, "in_threads", clocked_pool),
     ):
         return timed(call)[1] - sum(parallel)
 
