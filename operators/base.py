@@ -20,6 +20,8 @@ from stencilfun.core.nullspace import NullSpace, closed_parts
 from stencilfun.core.operator import Facts, Operator, neglected_in, sum_type
 from stencilfun.core.public import public
 
+from .boundary import Robin
+from .components import has_cut_links, is_nearest_neighbour_diffusion, linked_null_space
 from .entries import adjoint_terms, assemble, axis_matrices, gershgorin_facts
 from .grid import Grid, narrowed
 from .medium import GridMedium
@@ -223,12 +225,16 @@ class GridOperator(Operator):
             return null and replace(null, vector=null.vector * weights.reshape(-1))
         if self.communicator.size > 1:
             return None
-        leaks = self._leaks()
+        leaks, is_simple = self._leaks(), is_nearest_neighbour_diffusion(self._formula)
         if self.inside_points is not None:
             leaks |= ~self.inside_points.reshape(-1)
-        elif not self._has_cut_links():
+        elif not (is_simple and has_cut_links(self._formula)):
             return None if leaks.any() else NullSpace(np.broadcast_to(1.0, self.shape[0]))
-        return None if leaks.all() else closed_parts(abs(self.tosparse()), leaks)
+        if leaks.all():
+            return None
+        if is_simple:
+            return linked_null_space(self._formula, leaks)
+        return closed_parts(abs(self.tosparse()), leaks)
 
     def _leaks(self) -> NDArray[np.bool_]:
         """Flat. The sweep takes differences, so it gives exact zeros in the rows that keep all."""
@@ -241,11 +247,9 @@ class GridOperator(Operator):
                     np.moveaxis(leaks, number, 0)[-side] = True
         return np.ravel(leaks)
 
-    def _has_cut_links(self) -> bool:
-        """Whether it is a diffusion along the axes, and some conductance in it is zero."""
-        terms = [term for term in self._formula.terms if any(term.offset)]
-        is_diffusion = all(term.anchor and np.count_nonzero(term.offset) == 1 for term in terms)
-        return is_diffusion and not all(term.weight(self._formula.shape).all() for term in terms)
+    @property
+    def _rounds_a_leak(self) -> bool:  # type: ignore[override]
+        return any(isinstance(face, Robin) for pair in self.grid.bc for face in pair)
 
     def multigrid_medium(self, layout: Layout) -> Medium:
         if self.communicator.size > 1:

@@ -1,12 +1,16 @@
 """The null space of a diffusion operator: constants on the connected parts that do not leak."""
 
+import math
+
 import numpy as np
 import scipy.sparse
 
 from stencilfun.core import Array, NullSpace, Sparse
+from stencilfun.core.native.compiler import inner_kernel, kernel
 
 from .grid import Grid
 from .halo import Halo
+from .terms import Formula
 
 # Every projection reduces one number a part.
 _MOST_PARTS = 2**16
@@ -29,6 +33,55 @@ def mask_null_space(grid: Grid, leaks: Array) -> NullSpace | None:
         return None
     names = np.maximum(np.cumsum(is_closed, dtype=np.int32) - 1, 0)[parts]
     return NullSpace(is_closed[parts][pieces], names[pieces] if names.any() else None)
+
+
+@inner_kernel
+def _root(parents: Array, i: int) -> int:
+    while parents[i] != i:
+        parents[i] = parents[parents[i]]
+        i = parents[i]
+    return i
+
+
+@kernel
+def _join(parents: Array, is_linked: Array, length: int, stride: int) -> None:
+    """Each linked point to the next on an axis, in a forest whose roots are the least points."""
+    for i in range(len(parents)):
+        if is_linked[i]:
+            is_last = i // stride % length == length - 1
+            a, b = _root(parents, i), _root(parents, i + stride * (1 - length if is_last else 1))
+            parents[max(a, b)] = min(a, b)
+
+
+def is_nearest_neighbour_diffusion(formula: Formula) -> bool:
+    links = (term for term in formula.terms if any(term.offset))
+    return all(t.anchor and not any(t.anchor) and sum(map(abs, t.offset)) == 1 for t in links)
+
+
+def has_cut_links(formula: Formula) -> bool:
+    """Whether some conductance is zero."""
+    return not all(term.weight(formula.shape).all() for term in formula.terms if any(term.offset))
+
+
+def linked_null_space(formula: Formula, leaks: Array) -> NullSpace | None:
+    """Of a nearest-neighbour diffusion, from its conductances: its matrix would take far more."""
+    shape, mask = formula.shape, formula.mask
+    parents = np.arange(len(leaks), dtype=np.int32)
+    for term in (term for term in formula.terms if 1 in term.offset):
+        number = term.offset.index(1)
+        is_linked = np.array(np.broadcast_to(term.weight(shape) != 0, shape), order="C")
+        if mask is not None:
+            is_linked &= mask.view(shape) & mask.shifted(term.offset).view(shape)
+        np.moveaxis(is_linked, number, 0)[-1] &= formula.axes[number].periodic
+        _join(parents, is_linked.reshape(-1), shape[number], math.prod(shape[number + 1 :]))
+    while not np.array_equal(parents, roots := parents[parents]):
+        parents = roots
+    is_closed = parents == np.arange(len(leaks), dtype=np.int32)  # so far, true of every root
+    is_closed[parents[leaks]] = False
+    if not is_closed.any():
+        return None
+    names = np.maximum(np.cumsum(is_closed, dtype=np.int32) - 1, 0)
+    return NullSpace(is_closed[parents], names[parents] if names.any() else None)
 
 
 def joined_null_space(matrix: Sparse, halo: Halo, leaks: Array) -> NullSpace | None:

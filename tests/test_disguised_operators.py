@@ -157,3 +157,12 @@ def test_a_subclass_keeps_its_own_attributes():
     A = 1.37 * Layered(Grid(500))
     for method in (None, sf.RationalKrylov("multigrid")):
         assert relative_error(sf.expmv(A, B, method=method).value, EXACT) <= 1e-8
+
+
+def test_a_product_that_refuses_a_faint_vector():
+    def product(v):
+        if 0 < abs(v).max() < 1e-30:
+            raise RuntimeError("breakdown")
+        return M @ v
+
+    assert relative_error(sf.expmv(product, B).value, EXACT) <= 1e-8

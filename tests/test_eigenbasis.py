@@ -143,3 +143,14 @@ def test_a_stable_plateau_stays_in_the_eigenbasis():
     x, y = grid.coordinates
     run = integrate(Laplacian(grid), cubic, (0, 5), 1 + (x < 5) + 0 * y, dt=0.25)
     assert run.matvecs == 0 and np.allclose(run.u[-1], 1, atol=1e-3)
+
+
+def test_a_plateau_at_the_edge_of_a_table():
+    def tabulated(t, u):
+        assert u.min() > 1 - 1e-10
+        return (u - 1) * (2 - u)
+
+    grid = Grid((128, 32), extent=[(0, 200), (0, 1)], bc="neumann")
+    x, y = grid.coordinates
+    u = integrate(Laplacian(grid), tabulated, (0, 1), 1 + np.exp(-x) + 0 * y, dt=0.5, rtol=1e-12).u
+    assert np.allclose(u[-1, -1], 1, atol=1e-9)

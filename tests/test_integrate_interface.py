@@ -224,9 +224,10 @@ def test_a_function_of_one_argument_is_one_of_time():
     assert caught[0].filename == __file__
 
 
-def test_a_later_coordinate_may_have_the_name_of_a_time():
-    with pytest.warns(UserWarning, match="taken for one of the coordinates"):
-        named = integrate(A, None, (0, 1), U0, boundary=lambda r, tau: r + tau)
+def test_a_later_coordinate_may_be_called_tau_but_not_t():
+    with pytest.raises(ValueError, match="change in time"):
+        integrate(A, None, (0, 1), U0, boundary=lambda x, t: x + t)
+    named = integrate(A, None, (0, 1), U0, boundary=lambda r, tau: r + tau)
     assert np.array_equal(named.u, integrate(A, None, (0, 1), U0, boundary=lambda x, y: x + y).u)
 
 

@@ -184,3 +184,26 @@ def test_a_part_that_zero_conductance_cuts_off_from_a_sink(method):
     exact = hermitian_function(lambda z: (z > 1e-9) / abs(z + 1e-99) ** 0.5, A @ np.eye(108), b)
     value = sf.funmv(F.invsqrt, A, b, project=True, method=method).value
     assert relative_error(value, exact) <= 1e-8
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_null_space_of_random_cut_media_with_sinks(seed):
+    rng = np.random.default_rng(seed)
+    shape = tuple(rng.integers(1, 7, 1 + seed % 3) + 3 * (seed % 3 == 0))
+    mask = rng.random(shape) < 0.8 if seed % 2 else None
+    grid = Grid(shape, bc=list(rng.choice(["neumann", "periodic"], len(shape))), mask=mask)
+    k, sink = rng.random(shape) * (rng.random(shape) < 0.6), 1.0 * (rng.random(shape) < 0.1)
+    A = Diagonal(sink) - Diffusion(grid, k, "harmonic")
+    rows = np.flatnonzero(np.ones(shape) if mask is None else mask)
+    expected = scipy.linalg.null_space(A.tosparse().toarray()[np.ix_(rows, rows)])
+    null = A.null_space()
+    labels = np.zeros(grid.size, int) if null is None or null.labels is None else null.labels
+    parts = (labels == np.unique(labels)[:, None]) * (0 if null is None else null.vector)
+    found = scipy.linalg.orth(1.0 * parts.T[rows])
+    assert np.allclose(found @ found.T, expected @ expected.T)
+
+
+def test_an_exact_eigenvector_of_a_stencil_costs_no_accuracy():
+    A = (-Laplacian(Grid(60, bc="periodic"))).shift(1e-9)
+    result = sf.funmv(F.inverse, A, np.ones(60), method=sf.TwoPassLanczos())
+    assert np.allclose(result.value, 1e9, rtol=1e-12) and result.matvecs == 1

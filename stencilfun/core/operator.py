@@ -87,6 +87,8 @@ class Operator(LinearOperator):  # type: ignore[misc]
     """Whether A is a stencil on a `grid`: it has a `boundary_source`, and bounds that are close."""
     _is_product = False
     """Whether it is a stencil that was made from `A @ B`, whose bounds may be loose."""
+    _rounds_a_leak = False
+    """Whether a row's small sum is the difference of rounded numbers, as at a Robin face."""
     _made_as = ""
     may_be_nonlinear = True
     """Whether, if A has no bounds, its products must be tried for linearity and precision."""

@@ -113,6 +113,14 @@ def _defect(engine: Engine, x: Array, y: Array, mixed: Array, scale: float = 1.0
     return scale * engine.norm(y) / engine.norm(x)
 
 
+def _faint_defect(engine: Engine, x: Array, y: Array, mixed: Array) -> float:
+    """Beside a faint vector, even a constant term in very small units shows."""
+    try:
+        return _defect(engine, x, y, mixed, 2.0 ** (np.finfo(engine.dtype).minexp // 4))
+    except Exception:  # an inner solver may take it for a breakdown; other errors will come again
+        return math.inf
+
+
 def _require_linear(engine: Engine, x: Array, y: Array, defect: float) -> None:
     x.fill(0)
     engine.sweep(x, y)
@@ -167,9 +175,8 @@ def probe(engine: Engine, may_be_nonlinear: bool = True) -> tuple[bool, float]:
         size = max(sizes)
         if not math.isfinite(sum(sizes)):
             raise ValueError(NOT_FINITE)
-        # Beside a faint vector a constant term shows, however small the user's units make it.
-        faint, plain = 2.0 ** (np.finfo(engine.dtype).minexp // 4), _PLAIN_DEFECT * engine.eps
-        if may_be_nonlinear and not _defect(engine, x, y, mixed, faint) / (size or 1) <= plain:
+        plain = _PLAIN_DEFECT * engine.eps
+        if may_be_nonlinear and not _faint_defect(engine, x, y, mixed) / (size or 1) <= plain:
             defect = _defect(engine, x, y, mixed) / (size or 1)
             _require_linear(engine, x, y, defect)
             # eps is twice the largest error of one rounding.

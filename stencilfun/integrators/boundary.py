@@ -61,15 +61,9 @@ def require_steady(given: Unchecked, name: str, axes: int, moves: bool) -> None:
     if not callable(given):
         return
     names = _required(given)
-    names_time = any(own in TIME_NAMES for own in names)
-    if names_time and len(names) == axes and names[0] not in TIME_NAMES:  # as (r, tau) may be
-        warnings.warn(
-            f"{name} holds a function of ({', '.join(names)}), which is taken for one of the"
-            " coordinates. Values that change in time come from a function of t alone that returns"
-            " them all",
-            stacklevel=users_stack_level(),
-        )
-    elif names_time or len(names) > axes or not names:
+    # After the first coordinate, τ is a common name for another.
+    names_time = any(own in TIME_NAMES and (own != "tau" or own == names[0]) for own in names)
+    if names_time or len(names) > axes or not names:
         coordinates = ", ".join("xyzw"[:axes])
         raise ValueError(
             f"{name} holds a function of ({', '.join(names)}) where one of the coordinates belongs."

@@ -163,8 +163,12 @@ def has_quiet_region(equation: Equation, t: float, u: Array, share: float) -> bo
         return True
     # One real species is at risk only beside a zero at which g rises.
     g = equation.forcing(t, u).value
-    rise = equation.forcing(t, u + levels[0], [g], [-1]).value
-    return bool((np.abs(g, g) < rise)[0].any(where=is_flat))
+    try:
+        fall = equation.forcing(t, u - levels[0] * np.sign(u), [g], [-1]).value
+    except Exception:  # the plateau lies at the edge of g's domain
+        return True
+    fall *= -np.sign(u)
+    return not (np.abs(g, g) >= fall)[0].all(where=is_flat)
 
 
 class Separation:

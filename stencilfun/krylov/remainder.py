@@ -130,8 +130,8 @@ class Remainder:
         if self.nodes is None:
             self.cycles.append((cycle, y))
         self.rho.include(cycle.rho)
-        # A stencil's coefficients are rounded, which may be all that made b an eigenvector.
-        is_suspect = cycle.h == 0 and self.problem.A.is_stencil
+        # A leak that was rounded away may be all that made b an eigenvector.
+        is_suspect = cycle.h == 0 and self.problem.A.unwrap()[1]._rounds_a_leak
         self.rounding.least_scale = self.problem.norm * is_suspect
         self.rounding.include(cycle, self._ritz, self._values, y)
         self._latest = cycle

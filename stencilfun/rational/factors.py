@@ -39,6 +39,14 @@ def _bandwidth(matrix: Sparse) -> float:
     return min(_bordered_width(rows, columns), _bordered_width(places[rows], places[columns]))
 
 
+def has_room_for(entries: float) -> bool:
+    try:
+        require_memory(1, int(_BYTES_PER_ENTRY * entries))
+    except MemoryError:
+        return False
+    return True
+
+
 def factorizing_time(problem: Problem, at_best: bool = False) -> float:
     """In nanoseconds; infinite if A has no sparse form, or its factors might not fit."""
     engine, base, order = problem.engine, problem.A.unwrap()[1], problem.engine.dimension
@@ -57,9 +65,5 @@ def factorizing_time(problem: Problem, at_best: bool = False) -> float:
         width = problem.memo[_bandwidth]
     # The separator of a solid is larger than that of a plane grid, and its block is dense.
     entries = order * min(_FILL * math.log2(width + 2) * max(1, width**2 / order) ** (2 / 3), order)
-    try:
-        require_memory(1, int(_BYTES_PER_ENTRY * entries))
-    except MemoryError:
-        return math.inf
     time = _PER_ROW * order + _PER_OPERATION * width * max(order, width**2)
-    return time if entries < _MOST_ENTRIES else math.inf
+    return time if entries < _MOST_ENTRIES and has_room_for(entries) else math.inf

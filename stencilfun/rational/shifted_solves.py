@@ -11,7 +11,7 @@ from ..core import Array, ConvergenceError, Engine, Factorization, as_array
 from ..core.nullspace import NullSpaceEngine
 from ..krylov.stopping import Stagnation
 from ..method import Problem, out_of_products
-from .factors import factorizing_time
+from .factors import factorizing_time, has_room_for
 from .shifted_cg import Shifts, Targets, solve_shifted_systems
 
 Correction = Callable[[complex, Array, Array, float], None]
@@ -67,6 +67,10 @@ class Direct:
         self.matrix = scipy.sparse.csc_array(problem.A.tosparse(), dtype=self.dtype)
         self.factors: dict[complex, scipy.sparse.linalg.SuperLU] = {}
 
+    def _has_room(self) -> bool:
+        """For more factors like those that are held."""
+        return all(has_room_for(own.nnz) for own in self.factors.values())
+
     def growth(self, t: complex) -> float:
         """A bound on log ‖exp(tA)‖ in the 1-norm or in the ∞-norm, by Gershgorin's discs."""
         sizes, diagonal = abs(t * self.matrix), t * self.matrix.diagonal()
@@ -77,7 +81,7 @@ class Direct:
         from scipy.sparse.linalg import splu
 
         if pole not in self.factors:
-            if len(self.factors) == self.kept:
+            if len(self.factors) == self.kept or not self._has_room():
                 del self.factors[next(iter(self.factors))]
             shifted = self.matrix - pole * scipy.sparse.eye_array(self.matrix.shape[0])
             ordering = "MMD_AT_PLUS_A" if self.problem.hermitian else "COLAMD"
