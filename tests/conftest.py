@@ -3,6 +3,7 @@ import os
 # Enough threads to test independence of their number on any machine, and none that spin.
 os.environ.setdefault("NUMBA_NUM_THREADS", "3")
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import math

@@ -1,5 +1,6 @@
 """Starts ranks on this machine. The checks themselves are in tests/mpi."""
 
+import functools
 import os
 import re
 import subprocess
@@ -7,7 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from mpi import CHECKS
+from mpi import CHECKS, methods
 
 from stencilfun.operators import Grid
 from stencilfun.operators.partition import partition
@@ -43,16 +44,29 @@ def assert_passed(folder, ranks, check, done):
     assert len(verdicts) == ranks, f"some ranks did not finish:\n{done.stderr[-3000:]}"
 
 
-@pytest.fixture(scope="module", params=[pytest.param(n, marks=ONE_AT_A_TIME) for n in (1, 2, 3, 4)])
-def run(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    return folder, request.param, launch(request.param, "-m", "mpi", folder)
+# A third rank brings a middle block and uneven cuts, which the methods never see. Their checks
+# take the longest, since ranks outnumber cores.
+CHECKS_ON = dict.fromkeys([1, 2, 4], tuple(CHECKS))
+CHECKS_ON[3] = tuple(name for name, own in CHECKS.items() if own.__module__ != methods.__name__)
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    @functools.cache
+    def once(ranks):
+        folder = tmp_path_factory.mktemp("ranks")
+        return folder, launch(ranks, "-m", "mpi", folder, *CHECKS_ON[ranks])
+
+    return once
 
 
 @needs_mpi
-@pytest.mark.parametrize("check", CHECKS)
-def test_on_ranks(run, check):
-    folder, ranks, done = run
+@ONE_AT_A_TIME
+@pytest.mark.parametrize(
+    ("ranks", "check"), [(n, name) for n in CHECKS_ON for name in CHECKS_ON[n]]
+)
+def test_on_ranks(run, ranks, check):
+    folder, done = run(ranks)
     assert_passed(folder, ranks, check, done)
 
 
