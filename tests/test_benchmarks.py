@@ -193,3 +193,9 @@ def test_the_sweeps_closest_calls_keep_their_bounds(seed, number, method, monkey
 def test_the_critical_path_of_equal_and_unequal_tiles():
     tiles = np.array([[0, n, 0, 0, 1, 0] for n in (1, 1, 1, 1, 6, 2)])
     assert cores.critical_path(tiles, np.array([0, 4, 6]), 3, 2) == pytest.approx((2 + 6) / 12)
+
+
+def test_a_reference_is_no_more_certain_than_a_matrix_rounded_to_single_precision():
+    (trial,) = sweep.trials(0, "automatic", 4559)
+    assert "sparse" in trial.description and "single" in trial.description
+    assert trial.verdict == "unjudged"

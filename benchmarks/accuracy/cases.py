@@ -257,6 +257,8 @@ def draw(seed: int, number: int) -> Case:
     uncertainty = sum(abs(weight) * part.uncertainty(A.exact_entries) for weight, part in weighted)
     size = max(norm(answer), float(np.finfo(sources[0].dtype).tiny))
     condition = sum(float(abs(weight)) * part.sensitivity for weight, part in weighted) / size
+    if isinstance(A, Modal) and A.in_single_precision:
+        uncertainty += float(np.finfo(np.float32).eps) * condition * size
     floor = 10 * float(np.finfo(sources[0].dtype).eps * condition)
     rtol = 10.0 ** -int(rng.integers(3, 6 if single else 13))
     if rtol < floor < 1e-3 and rng.random() < 0.7:  # the others test that a warning comes

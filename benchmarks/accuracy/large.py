@@ -40,6 +40,8 @@ class Modal:
     inside: Array | None = None
     """With a mask, the transforms and all vectors cover the inside alone."""
     exact_entries: bool = True
+    in_single_precision: bool = False
+    """Whether A's entries were rounded to it, while the modes are those of the exact ones."""
     by_differences: bool = False
     """Whether rounding moves each eigenvalue in proportion to itself, and not to ‖A‖."""
 

@@ -68,4 +68,5 @@ def layered(rng: Random, single: bool) -> Modal:
         functools.partial(_along_axes, [V.T for _, V in modes]),
         functools.partial(_along_axes, [V for _, V in modes]),
         True, inside=inside, exact_entries=False, by_differences=form != "sparse",
+        in_single_precision=single and form == "sparse",
     )  # fmt: skip
