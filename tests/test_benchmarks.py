@@ -199,3 +199,9 @@ def test_a_reference_is_no_more_certain_than_a_matrix_rounded_to_single_precisio
     (trial,) = sweep.trials(0, "automatic", 4559)
     assert "sparse" in trial.description and "single" in trial.description
     assert trial.verdict == "unjudged"
+
+
+def test_one_eigenvalue_that_carries_the_answer_through_many_restarts(monkeypatch):
+    monkeypatch.setattr(sweep, "_MOST_SECONDS", 600)
+    (trial,) = sweep.trials(0, "Restarted(20,4)", 16325)
+    assert trial.verdict in ("met", "warned", "excused")

@@ -208,6 +208,8 @@ class KrylovRounding:
         self.term, self.beta, self.eps = term, beta, eps
         self.steps, self.is_diagonal, self.growth = 0, True, 1.0
         self.updates = self.peak = self.largest_change = self.sensitivity = self.probed = 0.0
+        self._lone = 0.0
+        """Over later cycles: the largest part of an update, times its Ritz value over ‖A‖."""
         self.least_scale = 0.0
         """What ‖A‖ counts as, if the cycles have seen less of it."""
 
@@ -237,7 +239,11 @@ class KrylovRounding:
             drift = (parts * np.abs(ritz)).max() / (cycle.scale or 1) * (EPS / self.eps)
             self.sensitivity = math.hypot(length(parts), LONE_DRIFT * drift)
         else:
-            self.sensitivity = self.updates * (self.largest_change / (self.peak or 1))
+            if cycle.T is None and update.ndim == 1:
+                own = float(np.abs(update * ritz).max()) / (cycle.scale or 1) * (EPS / self.eps)
+                self._lone = math.hypot(self._lone, own)
+            carried = math.hypot(self.updates, LONE_DRIFT * self._lone)
+            self.sensitivity = carried * (self.largest_change / (self.peak or 1))
         self.steps, self.is_diagonal = max(self.steps, len(ritz)), cycle.T is None
 
     def reached(self, norm: float) -> None:
