@@ -172,7 +172,7 @@ def test_a_function_with_noisy_values_warns():
 
 def test_a_null_space_costs_no_memory_at_a_high_degree():
     A, b = Laplacian(Grid((32, 32, 64), bc="neumann")), np.random.default_rng(0).random(2**16)
-    sf.expmv(A, b, method=sf.Chebyshev())
+    sf.expmv(A, b, t=1e4, method=sf.Chebyshev())  # a long run compiles leaves of its own
     tracemalloc.start()
     result = sf.expmv(A, b, t=1e4, method=sf.Chebyshev())
     peak = tracemalloc.get_traced_memory()[1]

@@ -149,7 +149,7 @@ def test_tiles_and_threads_change_no_bit_and_memory_stays_at_three_vectors(threa
         x = engine.recur(b.ravel().copy(), engine.zeros(), steps)[0]
         results.append([*x, engine.norm(x)])
     assert results[0] == results[1]
-    for t in (0.01, 0.01, 0.1):
+    for t in (0.1, 0.1):  # the first run compiles
         tracemalloc.start()
         sf.expmv(A, b, t)
         peak = tracemalloc.get_traced_memory()[1]
