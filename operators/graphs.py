@@ -224,8 +224,6 @@ class GraphLaplacian(_GraphOperator):
 
     def null_space(self) -> NullSpace | None:
         """One vector for each connected component."""
-        if not self.facts.region.is_real:
-            return None
         vector: Array = np.broadcast_to(1.0, self.shape[:1])
         if self.normalization == "symmetric" and self._degrees is not None:
             vector = np.sqrt(np.where(self._degrees > 0, self._degrees, 1))

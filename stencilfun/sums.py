@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .control.landmarks import TurnsComplex, leaves_the_reals
+from .control.landmarks import TurnsComplex, as_complex, leaves_the_reals
 from .core import Array, Facts, OperatorLike, Region
 from .core.arrays import length, split_block
 from .core.engine import Workspace
@@ -52,7 +52,7 @@ class Sums:
             return term
         facts = self.A.restricted_to_mask().facts if isinstance(self.A, Operator) else Facts()
         regions = [facts.region, *([Region.around(*facts.spectrum)] if facts.spectrum else [])]
-        own = _as_complex(term)
+        own = as_complex(term)
         return own if any(leaves_the_reals(own, region) for region in regions) else term
 
     def dtype(self, A: Operator, *dtypes: np.dtype) -> np.dtype:
@@ -83,7 +83,7 @@ class Sums:
             with contextlib.suppress(TurnsComplex):
                 return self.apply(sources, out)
             self._release()
-            self.terms = [tuple(map(_as_complex, row)) for row in self.terms]
+            self.terms = [tuple(map(as_complex, row)) for row in self.terms]
             self.is_complex, self._prepared = True, {}
             return self.apply(sources, out)
         finally:
@@ -154,11 +154,6 @@ class Sums:
         if answer.complaint() or not rounding <= float(limits.eps) * length(found.value):
             return None  # also where the answer has left the range of single precision
         return replace(found, value=value, error=found.error + rounding)
-
-
-def _as_complex(term: Term) -> Term:
-    f = term.f
-    return replace(term, f=replace(f, is_complex=True)) if isinstance(f, Wrapped) else term
 
 
 def _copies(A: Operator, sources: Sequence[Array], dtype: np.dtype) -> int:

@@ -91,3 +91,12 @@ def test_tiny_ritz_values_of_a_graded_matrix_keep_their_digits():
     beside = 0.3 * np.sqrt(diagonal[1:] * diagonal[:-1])
     exact = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside, lapack_driver="stebz", tol=1e-300)
     assert np.abs(Tridiagonal(diagonal, beside).values / exact - 1).max() < 1e-12
+
+
+def test_a_vector_of_the_wrong_length_is_refused_while_others_are_held():
+    engine = sf.as_operator(lambda x: 2 * x, shape=50).engine(np.dtype(float))
+    x, y = np.ones((2, 50))
+    with engine.holding([x, y]):
+        assert engine.inner([x], y)[0] == 50
+        with pytest.raises(TypeError, match="50 contiguous"):
+            engine.inner([x[:49]], y)

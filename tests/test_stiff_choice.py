@@ -169,3 +169,11 @@ def test_multigrid_takes_a_sweep_of_the_exponent_up_to_one():
     A, b = Laplacian(Grid((20, 20), extent=(0, 1))), np.ones((20, 20))
     value = sf.funmv(F.exp_power(1), -A, b, 0.1, method=MULTIGRID).value
     assert relative_error(value, hermitian_function(np.exp, 0.1 * A @ np.eye(400), b)) <= 1e-8
+
+
+def test_no_run_is_cut_short_for_factors_that_cannot_serve():
+    z = np.r_[np.linspace(-40, -0.31, 1500), np.linspace(0.43, 70, 1500)]
+    A, b = scipy.sparse.diags_array(z), np.random.default_rng(0).standard_normal(3000)
+    ours, named = (sf.funmv(F.sign, A, b, method=m) for m in (None, sf.TwoPassLanczos()))
+    assert relative_error(ours.value, np.sign(z) * b) <= 1e-8
+    assert ours.matvecs == named.matvecs

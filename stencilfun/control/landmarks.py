@@ -97,11 +97,16 @@ def landmarks(problem: Problem, term: Term, seen: Region) -> Landmarks:
     return marks
 
 
+def as_complex(term: Term) -> Term:
+    """With the imaginary parts that a callable taken to be real would drop."""
+    f = term.f
+    return replace(term, f=replace(f, is_complex=True)) if isinstance(f, Wrapped) else term
+
+
 def _require_real(term: Term, z: Array, factor: complex) -> None:
     if not (isinstance(term.f, Wrapped) and term.f.real and np.isrealobj(term.t * z) and len(z)):
         return
-    as_complex = replace(term, f=replace(term.f, is_complex=True))
-    if len(places := z[is_off_axis(_finite_values(as_complex, z))]):
+    if len(places := z[is_off_axis(_finite_values(as_complex(term), z))]):
         raise TurnsComplex(
             f"{term.f.name} is complex near the eigenvalue {places[0] * factor:.6g}, but real"
             " wherever it was tried before. Use as_operator(A, spectrum=(lo, hi))"

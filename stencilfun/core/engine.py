@@ -236,17 +236,25 @@ class Engine(ABC):
         self.matvecs += sweeps
 
     def addresses(self, vectors: Vectors) -> Addresses:
+        return np.array([self._address(v) for v in vectors], np.int64)
+
+    def _address(self, v: Array) -> int:
         # The last check before code that checks nothing.
-        for v in vectors:
-            if v.dtype != self.dtype or v.shape != (self.size,) or not v.flags.c_contiguous:
-                raise TypeError(f"expected {self.size} contiguous {self.dtype} entries")
-        return np.array([address(v) for v in vectors], np.int64)
+        if v.dtype != self.dtype or v.shape != (self.size,) or not v.flags.c_contiguous:
+            raise TypeError(f"expected {self.size} contiguous {self.dtype} entries")
+        return address(v)
+
+    @contextlib.contextmanager
+    def holding(self, vectors: Vectors) -> Iterator[None]:
+        """Promise that these stay where they are, so that they may be checked only once."""
+        yield
 
     def run(self, algorithm: Any, vectors: Vectors, *arguments: object) -> int:
         """Run a kernel such as those of `core.arnoldi`, which returns its number of sweeps."""
         A = self.operand()
         if A is None:
-            return int(algorithm.py_func((self, vectors), np.arange(len(vectors)), *arguments))
+            with self.holding(vectors):
+                return int(algorithm.py_func((self, vectors), np.arange(len(vectors)), *arguments))
         with launching(A.machine.threads):
             sweeps: int = algorithm(A, self.addresses(vectors), *arguments)
         self.count(sweeps)

@@ -1,4 +1,4 @@
-"""Known null spaces of Hermitian operators, and an engine that keeps out of them."""
+"""Null spaces that an operator shares with its adjoint, and an engine that keeps out of them."""
 
 from dataclasses import dataclass, replace
 

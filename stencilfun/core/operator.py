@@ -147,7 +147,7 @@ class Operator(LinearOperator):  # type: ignore[misc]
         return NativeEngine(self.shape[0], dtype, products, scale, shift).weigh(weights)
 
     def null_space(self) -> NullSpace | None:
-        """The null space of a Hermitian operator, where its structure gives it away."""
+        """The null space, where its structure gives it away. Trusted only if A is Hermitian."""
         return None
 
     @property

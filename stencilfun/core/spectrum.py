@@ -17,6 +17,7 @@ from .types import Array
 EIGENVALUE_NOISE = 16
 """In units of eps·‖A‖: how far rounding may move a computed eigenvalue."""
 _OUTLIER_SLACK = 0.01  # of the width: an eigenvalue just beyond the rest has no residual to show it
+_ROUNDED_COLUMNS = 4  # in units of eps·‖A‖: what rounding leaves of a sum that A conserves
 UNCHECKED_STEPS, UNCHECKED_CAUTION = 60, 2
 """For an interval that no later result will check."""
 # No power of two, which would round alike; and one negative, for |x| and the like.
@@ -83,10 +84,12 @@ def ritz_ends(
     )
 
 
-def probed_null_space(engine: Engine, norm: float) -> tuple[NullSpace | None, float]:
-    """The constants, if a product shows that they are null, and a point amid the other eigenvalues.
+def probed_null_space(
+    engine: Engine, norm: float, hermitian: bool
+) -> tuple[NullSpace | None, float]:
+    """The constants, if products show that they are null, and a point amid the other eigenvalues.
 
-    For a Hermitian A of about this norm, whose entries cannot be read.
+    A is of about this norm. Unless it is Hermitian, they must be null for its adjoint too.
     """
     with engine.scratch(2) as (x, y):
         x.fill(1)
@@ -100,6 +103,9 @@ def probed_null_space(engine: Engine, norm: float) -> tuple[NullSpace | None, fl
         engine.randomize(x)
         x -= x.mean()
         mean = engine.sweep(x, y, probes=[x])[0].real / engine.norm(x) ** 2
+        lost = abs(y.sum(dtype=complex)) / engine.norm(x)  # the columns' sums, times noise
+        if not (hermitian or lost <= _ROUNDED_COLUMNS * rounding):
+            return None, 0.0
     leak = abs(total) / (norm * engine.dimension)
     return NullSpace(np.broadcast_to(1.0, engine.dimension), leak=leak), float(mean)
 

@@ -1,6 +1,7 @@
 """Engines for operators made from another engine's: A², or any map that Python can apply."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 
 from .engine import Engine
 from .native.operands import Operand, Squared
@@ -27,6 +28,11 @@ class WrappedEngine(Engine):
 
     def require_memory(self, vectors: int) -> None:
         self.base.require_memory(vectors)
+
+    @contextlib.contextmanager
+    def holding(self, vectors: Vectors) -> Iterator[None]:
+        with self.base.holding(vectors):
+            yield
 
     def largest(self, y: Array) -> float:
         return self.base.largest(y)

@@ -32,7 +32,7 @@ def balanced(method: Method, problem: Problem) -> Method | None:
     (scale, base, _), terms = problem.A.unwrap(), problem.all_terms
     if not (isinstance(base, Matrix) and method.balances and scale):
         return None
-    if problem.facts.region.is_segment or problem.spare_vectors < ROOMY:
+    if problem.facts.region.is_segment or problem.spare_vectors < ROOMY or problem.null_space_split:
         return None
     # An entire function gains nothing from a norm below 1/t, and no scaling changes the diagonal.
     entire = all(term.f.known and not term.f.singularities for term in terms)

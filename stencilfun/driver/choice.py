@@ -93,6 +93,11 @@ def _may_take_multigrid(problem: Problem, products: float) -> bool:
     return problem.spare_vectors >= multigrid_vectors(problem) and products > STIFF_DEGREE
 
 
+def _may_factorize(problem: Problem) -> bool:
+    """The size of factors is only a guess, so they cannot be promised to fit a budget."""
+    return problem.max_vectors == math.inf and _is_suitable(_DIRECT, problem)
+
+
 def candidates(problem: Problem) -> Iterator[Choice]:
     """The methods to try in turn. A later one runs if those before it cannot serve."""
     expansion, products = _expansion(problem)
@@ -113,7 +118,7 @@ def _after_a_miss(problem: Problem, products: float) -> Iterator[Choice]:
     """The rounding errors of shifted solves grow far less with ‖tA‖, so they may yet serve."""
     if _may_take_multigrid(problem, products) and multigrid_time(problem) < math.inf:
         yield Choice(_MULTIGRID)
-    elif problem.max_vectors == math.inf and is_evolution(problem.all_terms):
+    elif _may_factorize(problem) and is_evolution(problem.all_terms):
         affordable = _PATIENCE * krylov_time(problem, min(products, decay_products(problem)))
         if direct_time(problem, at_best=True) < affordable > (time := direct_time(problem)):
             yield Choice(_DIRECT, patience=krylov_products(problem, _PATIENCE * time))
@@ -165,7 +170,7 @@ def _for_stiffness(problem: Problem, products: float) -> Iterator[Choice]:
     def times() -> Iterator[tuple[Method | None, float]]:
         if _may_take_multigrid(problem, products):
             yield _MULTIGRID, multigrid_time(problem)
-        if problem.max_vectors == math.inf:  # the size of factors is only a guess
+        if _may_factorize(problem):
             yield None, (at_best := direct_time(problem, at_best=True))
             if _SOLVES_MARGIN * at_best < polynomial:
                 yield _DIRECT, direct_time(problem)
@@ -333,8 +338,9 @@ class InTurn(Solver):
                 if excess <= 1:
                     return outcome
                 longest = max(longest, engine.matvecs - former)
-                patience = min(patience, _PATIENCE * longest) if misses else math.inf
-                patience = min(patience, choice.patience)
+                patience = min(
+                    patience, choice.patience, _PATIENCE * longest if misses else math.inf
+                )
                 misses[choice.method], held = excess, outcome if excess <= best else None
             # Factors miss for other reasons than products do, so theirs says nothing of the rest.
             is_second = len(misses) > 1 + (_DIRECT in [*misses][1:])

@@ -1,13 +1,15 @@
 """Splitting off a known null space: f(A)b = f(0)·Pb + f(A)(b - Pb), with P its projector."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from ..control.budget import RECURRENCE_VECTORS, null_space_vectors
+from ..control.landmarks import breakpoints
 from ..control.rounding import BASIS_MASS, ZERO_SHARE, summing
 from ..core import Array, ConvergenceError, Region, Status, Vectors
-from ..core.nullspace import NullSpaceEngine
+from ..core.nullspace import NullSpace, NullSpaceEngine
 from ..core.spectrum import probed_null_space
 from ..method import Outcome, Problem, Singular, Solver, Tolerance
 
@@ -15,33 +17,21 @@ _ORIGIN, _ZERO = Region.around(0), np.zeros(1)
 _ALWAYS_SPLIT = 1e7
 """The ‖tA‖ from which the null space is treated apart, whatever f and the tolerance."""
 _NEVER_SPLIT = 100  # the ‖tA‖ up to which a rounded eigenvalue zero costs two digits at most
+_LEAST_MOVE = 1e-6  # of ‖A‖: an A that is all but skew has no real point amid its spectrum
 _SOLVER_SHARE = 0.9  # of the tolerance; the rest is for projecting
 
 
 def without_null_space(problem: Problem, project: bool) -> Problem:
     """The problem for b - Pb, if the null space is known and f or the tolerance would feel it."""
-    region, terms = problem.facts.region, problem.all_terms
-    # On a stiff problem, rounding the eigenvalue zero would cost digits even where f is smooth.
-    harmless = max(problem.rtol / problem.engine.eps, _NEVER_SPLIT)
-    threshold = min(harmless, _ALWAYS_SPLIT)
-    stiff = max(abs(term.t) for term in terms) * problem.norm > threshold
+    region = problem.facts.region
     needed = any(
-        term.singularity_in(_ORIGIN) or not np.isfinite(term.sampled(_ZERO)[0]) for term in terms
+        term.singularity_in(_ORIGIN) or not np.isfinite(term.sampled(_ZERO)[0])
+        for term in problem.all_terms
     )
     reduced = problem.part(problem.terms, held=null_space_vectors(problem))
-    fits = reduced.spare_vectors >= RECURRENCE_VECTORS
-    wanted = (needed and region.is_bounded) or ((needed or stiff) and fits)
-    rounding = ZERO_SHARE * problem.engine.eps * problem.norm
-    wanted = wanted and region.meets(Region.real(-rounding, rounding))
-    if not (problem.hermitian and wanted):
+    if not _is_wanted(reduced, needed, project):
         return problem
-    alone = not problem.engine.is_distributed
-    if region.is_bounded:
-        null, sigma = problem.A.null_space(), None
-    elif problem.A.has_plain_inner_product and problem.engine.layout.is_plain and alone:
-        null, sigma = probed_null_space(problem.engine, problem.norm)
-    else:
-        return problem
+    null, sigma = _own_null_space(problem) if problem.hermitian else _shared_constants(problem)
     if null is None:
         return problem
     if null.is_leaky_in(problem.engine.dtype):
@@ -49,9 +39,9 @@ def without_null_space(problem: Problem, project: bool) -> Problem:
         if not needed or (not project and (region.left >= 0 or region.right <= 0)):
             return problem
         problem.engine.noise = max(problem.engine.noise, null.row_leak)
-    if region.left >= 0:
+    if problem.hermitian and region.left >= 0:
         region = Region.real(max(region.left, null.gap), max(region.right, null.gap))
-    elif region.right <= 0:
+    elif problem.hermitian and region.right <= 0:
         region = Region.real(min(region.left, -null.gap), min(region.right, -null.gap))
     if sigma is None:
         sigma = (region.left + region.right) / 2 or region.right / 2
@@ -59,6 +49,61 @@ def without_null_space(problem: Problem, project: bool) -> Problem:
     engine.matvecs = problem.engine.matvecs
     facts = replace(problem.facts, region=region)
     return replace(reduced, facts=facts, engine=engine, null_space_split=True)
+
+
+def _is_wanted(reduced: Problem, needed: bool, project: bool) -> bool:
+    """Splitting takes vectors from a budget, so it must be necessary or find room."""
+    region, terms, eps = reduced.facts.region, reduced.all_terms, reduced.engine.eps
+    rounding = ZERO_SHARE * eps * reduced.norm
+    if not region.meets(Region.real(-rounding, rounding)):
+        return False
+    if reduced.max_vectors == math.inf and (needed or any(0 in breakpoints(t) for t in terms)):
+        return True
+    fits = reduced.spare_vectors >= RECURRENCE_VECTORS
+    if not reduced.hermitian:
+        return needed and project and fits
+    # On a stiff problem, rounding the eigenvalue zero would cost digits even where f is smooth.
+    harmless = min(max(reduced.rtol / eps, _NEVER_SPLIT), _ALWAYS_SPLIT)
+    stiff = max(abs(term.t) for term in terms) * reduced.norm > harmless
+    return (needed and region.is_bounded) or ((needed or stiff) and fits)
+
+
+def _own_null_space(problem: Problem) -> tuple[NullSpace | None, float | None]:
+    """Of a Hermitian A, with the point to move it to if A's bounds do not give one."""
+    if problem.facts.region.is_bounded:
+        return problem.A.null_space(), None
+    return _probed_constants(problem)
+
+
+def _shared_constants(problem: Problem) -> tuple[NullSpace | None, float]:
+    """For other A, P is orthogonal only if the adjoint has the same null space."""
+    known = None
+    if problem.facts.region.is_bounded:  # entries tell row by row, which a product cannot
+        known = problem.A.null_space()
+        if known is None or known.labels is not None or not known.vector.all():
+            return None, 0.0
+    null, sigma = _probed_constants(problem)
+    is_regular = all(np.isfinite(term.sampled(np.array([sigma]))[0]) for term in problem.all_terms)
+    if null is None or not is_regular or abs(sigma) < _LEAST_MOVE * problem.norm:
+        return None, 0.0
+    return replace(null, row_leak=known.row_leak if known else 0.0), sigma
+
+
+def _probed_constants(problem: Problem) -> tuple[NullSpace | None, float]:
+    engine = problem.engine
+    if engine.is_distributed or engine.layout.is_padded or not problem.A.has_plain_inner_product:
+        return None, 0.0
+    return probed_null_space(engine, problem.norm, problem.hermitian)
+
+
+def unsplit(problem: Problem, project: bool) -> str:
+    """For a call that has met a singular point: whether the user was counting on a split."""
+    if not project or problem.null_space_split:
+        return ""
+    return (
+        ". If A is singular, project=True could not help: it removes only constants that A and its"
+        " adjoint both map to zero, and the null spaces of symmetric grid and graph operators"
+    )
 
 
 class Refusal(Solver):

@@ -37,7 +37,7 @@ from .answer import Answer
 from .balancing import balanced
 from .choice import Automatic, Choice, InTurn, advice
 from .masks import add_outside
-from .null_space import AroundNullSpace, Refusal, without_null_space
+from .null_space import AroundNullSpace, Refusal, unsplit, without_null_space
 from .problem import moderating_factor, require_feasible, set_up
 
 
@@ -115,6 +115,10 @@ class Prepared:
                     together = self._solves_blocks(len(columns))
                     for some in [columns] if together else ({c: b} for c, b in columns.items()):
                         self._solve(some, answer, aim, judged)
+                except Singular as failure:
+                    if self.problem:
+                        failure.args = (f"{failure}{unsplit(self.problem, options.project)}",)
+                    raise
                 except ConvergenceError as failure:
                     if isinstance(failure, OutOfProducts) and self.problem:
                         failure.args = (f"{failure}{advice(self.problem, self.method)}",)

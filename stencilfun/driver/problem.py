@@ -74,10 +74,13 @@ def _in_working_precision(
     return replace(facts, region=facts.region + Region(-size, size, -size, size), neglected=0.0)
 
 
+def _recognised(term: Term) -> Term:
+    """Where a sweep of α reaches 1, the methods must see that f is exp."""
+    return replace(term, f=exp, t=-term.t) if term.f == exp_power(1) else term
+
+
 def _rescaled(term: Term, factor: complex) -> Term:
-    """For A over `factor`. Where a sweep of α reaches 1, the methods must see that f is exp."""
-    if term.f == exp_power(1):
-        term = replace(term, f=exp, t=-term.t)
+    """For A over `factor`."""
     return replace(term, t=_plain(term.t * factor))
 
 
@@ -103,7 +106,7 @@ def set_up(
         A, facts, factor = Affine(A, 1 / scale, 0.0), facts.affine(1 / scale, 0.0), factor * scale
         former, engine = engine, _engine(A, dtype, may_reorder)
         engine.matvecs, engine.noise = former.matvecs, former.noise
-    terms = tuple(tuple(_rescaled(term, factor) for term in row) for row in terms)
+    terms = tuple(tuple(_rescaled(_recognised(term), factor) for term in row) for row in terms)
     vectors = budget.for_solver(engine, terms)
     return Problem(A, factor, facts, engine, terms, rtol, vectors, size / scale)
 

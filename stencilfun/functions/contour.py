@@ -17,6 +17,7 @@ _CIRCLE = np.exp(2j * np.pi * np.arange(128) / 128)
 _GOOD_CONDITION = 1e3  # amplification of rounding errors that is not worth improving
 _WORST_CONDITION = 1e8  # beyond this, too few digits are left to return
 _MOST_NODES = 1 << 15
+_SPARSE_RADII = 16  # a stride that still leaves radii only 256 times apart
 
 
 def apply_analytic(f: Function, H: Array, v: Array) -> Array:
@@ -31,7 +32,7 @@ def apply_analytic(f: Function, H: Array, v: Array) -> Array:
     def by_eigenvectors() -> Array:
         return np.asarray(Q @ (X * f(eigenvalues)) @ np.linalg.solve(X, block)).reshape(v.shape)
 
-    if is_entire(f) and condition <= _GOOD_CONDITION:
+    if condition <= _GOOD_CONDITION and (is_entire(f) or _is_plainly_analytic(f, T)):
         return by_eigenvectors()
     radii, peaks = _analytic_discs(f, T)
     analytic = np.isfinite(peaks).any(axis=1)
@@ -66,9 +67,15 @@ def resolvent_sum(T: Array, nodes: Array, weights: Array, block: Array) -> Array
     return np.asarray(total @ block)
 
 
-def _analytic_discs(f: Function, T: Array) -> tuple[Array, Array]:
+def _is_plainly_analytic(f: Function, T: Array) -> bool:
+    """At half of the eigenvalues, as far as a few of the radii show."""
+    peaks = _analytic_discs(f, T, _SPARSE_RADII)[1]
+    return bool(2 * np.isfinite(peaks).any(axis=1).sum() >= len(T))
+
+
+def _analytic_discs(f: Function, T: Array, stride: int = 1) -> tuple[Array, Array]:
     """Shrinking radii, and max |f| for each eigenvalue and radius; inf where f is not analytic."""
-    radii = 4 * max(float(np.linalg.norm(T, 1)), 1.0) * 0.5 ** np.arange(0, 64, 0.5)
+    radii = 4 * max(float(np.linalg.norm(T, 1)), 1.0) * 0.5 ** np.arange(0, 64, 0.5)[::stride]
     centres = T.diagonal()
     at_centres = f(centres)
     peaks = np.empty((len(T), len(radii)))

@@ -9,7 +9,7 @@ import numpy as np
 from ..core import Array, ScalarFunction
 from ..core.public import public
 from . import schur
-from .base import Function, Singularity, cut_up_to, real_parameter
+from .base import Function, Singularity, cut_up_to, real_parameter, rounded_zeros
 from .branched import Branched
 from .contour import resolvent_sum
 from .density import Density
@@ -72,14 +72,23 @@ class Stieltjes(Branched):
         blocks = np.array_split(w, math.ceil(len(w) * len(x) / 2**16))
         return np.concatenate([(m / (block[:, None] + x)).sum(axis=1) for block in blocks])
 
+    def _apply(self, H: Array, v: Array) -> Array:
+        """A back substitution for each node, where the whole matrix takes an inverse."""
+        T, Q = schur.complex_schur(H)
+        if rounded_zeros(T.diagonal(), H).any() or not schur.is_defined(self, T.diagonal(), H):
+            return super()._apply(H, v)
+        return np.asarray(Q @ self._times(T, Q.conj().T @ v.reshape(len(H), -1))).reshape(v.shape)
+
     def _triangular(self, T: Array) -> Array:
-        identity = np.eye(len(T))
-        W = T + self.start * identity
+        return self._times(T, np.eye(len(T)))
+
+    def _times(self, T: Array, block: Array) -> Array:
+        W = T + self.start * np.eye(len(T))
         lo, hi = 1 / np.linalg.norm(schur.inverse_of(W), 1), np.linalg.norm(W, 1)
         if not lo > 0:
-            return np.full_like(T, np.nan)
+            return np.full(block.shape, np.nan, complex)
         x, m = self._measure.masses(float(lo), float(hi), pieces=2, poles=-W.diagonal())
-        return resolvent_sum(W, -x, -m, identity)
+        return resolvent_sum(W, -x, -m, block)
 
 
 @public

@@ -211,10 +211,8 @@ class Equation:
 
     def field(self, value: Unchecked, name: str, species: int = 0) -> Array:
         """The flat values of one species; perhaps a view."""
-        array, size = (
-            as_array(value, name, self.operators[species].inside_points),
-            self.states.shape[1],
-        )
+        array = as_array(value, name, self.operators[species].inside_points)
+        size = self.states.shape[1]
         if array.shape in (self.operators[0].vector_shape, (size,)):
             return array.reshape(size)
         try:

@@ -54,9 +54,8 @@ class LinearPart:
             return None
         units = np.eye(A.shape[0], dtype=np.result_type(self.states.dtype, float))
         self._own_products += len(units)
-        return np.array(
-            [A @ unit for unit in units * (A.inside_points is None or A.inside_points.ravel())]
-        ).T
+        inside = A.inside_points is None or A.inside_points.ravel()
+        return np.array([A @ unit for unit in units * inside]).T
 
     @cached_property
     def quick(self) -> DensePhis | SeriesPhis | None:

@@ -76,9 +76,8 @@ def _flow_with(
         J, G = None if equation.several else A + operator, derivative
     elif isinstance(G, Derivatives) and not others and part.matrix is None:
         J = A + Diagonal._adopting(G.values.reshape(A.vector_shape), G.region(np.ones(1)))
-    if J is not None and (
-        J.inside_points is not None or not is_masked
-    ):  # a matrix knows of no mask
+    # A matrix knows of no mask.
+    if J is not None and (J.inside_points is not None or not is_masked):
         own = LinearPart(J.restricted_to_mask(), 1.0, part.states, part.options, part.workspace)
         return Flow(equation, [own]), G
     units = _units(tolerances, equation)

@@ -53,6 +53,11 @@ class _StackedEngine(WrappedEngine):
         with self.base.scratch(count * self.width) as vectors:
             yield [vectors[i::count] for i in range(count)]
 
+    @contextlib.contextmanager
+    def holding(self, vectors: Vectors) -> Iterator[None]:
+        with self.base.holding([column for block in vectors for column in block]):
+            yield
+
     def sweep(
         self, x: Any, y: Any, alpha: complex = 1,
         vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),

@@ -1,6 +1,7 @@
 """The engine for compiled operators, and its variant for products that only Python can form."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..engine import NO_TERMS, Engine, Terms
 from ..slabs import extremes
 from ..types import Array, Numbers, Vectors
 from .operands import Operand
-from .passes import Machine, fused_pass, segment_cuts
+from .passes import Addresses, Machine, fused_pass, segment_cuts
 from .products import Product
 from .recurrence import Program, run_recurrence
 from .spans import EVERYWHERE
@@ -45,6 +46,7 @@ class NativeEngine(Engine):
         self._scale, self._shift = scale, shift
         self._whole = self._confined = self._assembled(products, segment_cuts(size, work))
         self._spans = EVERYWHERE
+        self._held: dict[int, int] = {}  # addresses, by the vectors' ids
 
     def _assembled(self, products: Sequence[Product], cuts: Array) -> Machine:
         return Machine(
@@ -95,6 +97,19 @@ class NativeEngine(Engine):
 
     def operand(self) -> Operand | None:
         return self._machine()
+
+    @contextlib.contextmanager
+    def holding(self, vectors: Vectors) -> Iterator[None]:
+        former, distinct = self._held, {id(v): v for v in vectors}
+        self._held = former | {key: self._address(v) for key, v in distinct.items()}
+        try:
+            yield
+        finally:
+            self._held = former
+
+    def addresses(self, vectors: Vectors) -> Addresses:
+        held = self._held.get
+        return np.array([held(id(v)) or self._address(v) for v in vectors], np.int64)
 
     def _pass(
         self, x: Vectors, y: Array, factor: complex,
