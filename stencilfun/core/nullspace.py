@@ -1,4 +1,4 @@
-"""Null spaces that an operator shares with its adjoint, and an engine that keeps out of them."""
+"""Known null spaces, and an engine that keeps out of them."""
 
 from dataclasses import dataclass, replace
 
@@ -21,7 +21,7 @@ class NullSpace:
     """Spanned by `vector` cut into parts with disjoint supports. Arrays are flat."""
 
     vector: Array
-    """Real; it may be a broadcast view."""
+    """Real, unless there is a `dual`. It may be a broadcast view."""
     labels: NDArray[np.int32] | None = None
     """The part that each entry belongs to, from 0; None for a single part."""
     gap: float = 0.0
@@ -30,6 +30,8 @@ class NullSpace:
     """How far from zero its eigenvalues really are, relative to ‖A‖."""
     row_leak: float = 0.0
     """The largest sum of a row that was taken to sum to zero, relative to its diagonal entry."""
+    dual: Array | None = None
+    """The adjoint's null vector, if that is another. There is then a single part."""
 
     def is_leaky_in(self, dtype: np.dtype) -> bool:
         """Whether rows that sum to zero in the matrix's own precision fail to in this one."""
@@ -74,9 +76,10 @@ class NullSpaceEngine(WrappedEngine):
         self.sigma, self.leak, self.is_leaky = sigma, null.leak, null.is_leaky_in(self.dtype)
         self._labels = None if null.labels is None else engine.layout.arrange(null.labels)
         self._z = z = engine.layout.pack(np.array(null.vector, self.dtype))
+        self._dual = z if null.dual is None else engine.layout.pack(np.array(null.dual, self.dtype))
         self._weights = np.zeros(0) if self.weights is None else self.weights
         if self._labels is None:
-            squares = engine.inner([z], z).real
+            squares = engine.inner([self._dual], z).real
         else:
             parts = int(self.communicator.max(self._labels.max())) + 1
             own = np.zeros(parts, np.result_type(z, float))
@@ -89,7 +92,7 @@ class NullSpaceEngine(WrappedEngine):
         if not isinstance(A, Machine):
             return None
         if self._labels is None:
-            return OffNullVector(A, self.addresses([self._z]), float(factors[0]))
+            return OffNullVector(A, self.addresses([self._z, self._dual]), float(factors[0]))
         factors = factors.astype(float if self.is_real else complex)
         return OffNullParts(A, self._z, self._labels, self._weights, factors)
 
@@ -97,7 +100,7 @@ class NullSpaceEngine(WrappedEngine):
         """y += factor·Px. x may be y."""
         factors = (factor.real if self.is_real else complex(factor)) * self._inverse_squares
         if self._labels is None:
-            self.update(y, 1, [self._z], factors * self.inner([self._z], x))
+            self.update(y, 1, [self._z], factors * self.inner([self._dual], x))
         else:
             sums = np.zeros_like(factors)
             sum_parts(x, self._z, self._labels, self._weights, sums)

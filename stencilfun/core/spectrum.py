@@ -9,7 +9,6 @@ import scipy.linalg
 
 from .engine import Engine
 from .factorization import Factorization
-from .nullspace import NullSpace
 from .region import Region
 from .result import NOT_FINITE, ConvergenceError, OutOfProducts
 from .types import Array
@@ -84,30 +83,36 @@ def ritz_ends(
     )
 
 
-def probed_null_space(
-    engine: Engine, norm: float, hermitian: bool
-) -> tuple[NullSpace | None, float]:
-    """The constants, if products show that they are null, and a point amid the other eigenvalues.
+class Constants(NamedTuple):
+    """What products show of the constant vector."""
 
-    A is of about this norm. Unless it is Hermitian, they must be null for its adjoint too.
-    """
+    is_right: bool
+    """Whether A maps it to zero."""
+    is_left: bool
+    """Whether A's adjoint does."""
+    leak: float
+    """The mean of A's row sums, relative to ‖A‖."""
+    mean: float
+    """A point amid A's other eigenvalues."""
+
+
+def probed_constants(engine: Engine, norm: float, hermitian: bool) -> Constants | None:
+    """For an A of about this norm. None if they are null on neither side."""
     with engine.scratch(2) as (x, y):
         x.fill(1)
         (total,) = engine.sweep(x, y, probes=[x])
         rounding = engine.eps * norm  # that of single rows mostly cancels in their sum
-        if not (
-            engine.largest(y) < EIGENVALUE_NOISE * rounding
-            and abs(total) <= rounding * engine.dimension
-        ):
-            return None, 0.0
+        is_right = engine.largest(y) < EIGENVALUE_NOISE * rounding
+        is_right = is_right and abs(total) <= rounding * engine.dimension
+        if hermitian and not is_right:
+            return None
         engine.randomize(x)
         x -= x.mean()
         mean = engine.sweep(x, y, probes=[x])[0].real / engine.norm(x) ** 2
         lost = abs(y.sum(dtype=complex)) / engine.norm(x)  # the columns' sums, times noise
-        if not (hermitian or lost <= _ROUNDED_COLUMNS * rounding):
-            return None, 0.0
+    is_left = hermitian or max(lost, abs(total) / engine.dimension) <= _ROUNDED_COLUMNS * rounding
     leak = abs(total) / (norm * engine.dimension)
-    return NullSpace(np.broadcast_to(1.0, engine.dimension), leak=leak), float(mean)
+    return Constants(is_right, is_left, leak, float(mean)) if is_right or is_left else None
 
 
 def _defect(engine: Engine, x: Array, y: Array, mixed: Array, scale: float = 1.0) -> float:

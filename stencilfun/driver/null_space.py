@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from ..control.budget import RECURRENCE_VECTORS, null_space_vectors
 from ..control.landmarks import breakpoints
 from ..control.rounding import BASIS_MASS, ZERO_SHARE, summing
-from ..core import Array, ConvergenceError, Region, Status, Vectors
+from ..core import Array, ConvergenceError, Operator, Region, Status, Vectors
 from ..core.nullspace import NullSpace, NullSpaceEngine
-from ..core.spectrum import probed_null_space
+from ..core.spectrum import Constants, probed_constants
 from ..method import Outcome, Problem, Singular, Solver, Tolerance
 
 _ORIGIN, _ZERO = Region.around(0), np.zeros(1)
@@ -23,20 +24,23 @@ _SOLVER_SHARE = 0.9  # of the tolerance; the rest is for projecting
 
 def without_null_space(problem: Problem, project: bool) -> Problem:
     """The problem for b - Pb, if the null space is known and f or the tolerance would feel it."""
-    region = problem.facts.region
-    needed = any(
-        term.singularity_in(_ORIGIN) or not np.isfinite(term.sampled(_ZERO)[0])
-        for term in problem.all_terms
-    )
-    reduced = problem.part(problem.terms, held=null_space_vectors(problem))
-    if not _is_wanted(reduced, needed, project):
+    region, sigma = problem.facts.region, None
+    if problem.hermitian and region.is_bounded:
+        null = problem.A.null_space() if _is_wanted(problem, project) else None
+    elif (found := constants_of(problem, project)) and found.is_left and found.is_right:
+        null, sigma = (
+            NullSpace(np.broadcast_to(1.0, problem.engine.size), leak=found.leak),
+            found.mean,
+        )
+        if region.is_bounded and not keeps_constants(problem.A, problem.engine.dtype):
+            return problem
+    else:
         return problem
-    null, sigma = _own_null_space(problem) if problem.hermitian else _shared_constants(problem)
     if null is None:
         return problem
     if null.is_leaky_in(problem.engine.dtype):
         # Leaks of both signs are rounding, which only a singular f has to ignore.
-        if not needed or (not project and (region.left >= 0 or region.right <= 0)):
+        if not _is_needed(problem) or (not project and (region.left >= 0 or region.right <= 0)):
             return problem
         problem.engine.noise = max(problem.engine.noise, null.row_leak)
     if problem.hermitian and region.left >= 0:
@@ -48,52 +52,62 @@ def without_null_space(problem: Problem, project: bool) -> Problem:
     engine = NullSpaceEngine(problem.engine, null, sigma)
     engine.matvecs = problem.engine.matvecs
     facts = replace(problem.facts, region=region)
-    return replace(reduced, facts=facts, engine=engine, null_space_split=True)
+    return replace(_reduced(problem), facts=facts, engine=engine, null_space_split=True)
 
 
-def _is_wanted(reduced: Problem, needed: bool, project: bool) -> bool:
+def _reduced(problem: Problem) -> Problem:
+    return problem.part(problem.terms, held=null_space_vectors(problem))
+
+
+def is_infinite_at_zero(problem: Problem) -> bool:
+    return not all(np.isfinite(term.sampled(_ZERO)[0]) for term in problem.all_terms)
+
+
+def _is_needed(problem: Problem) -> bool:
+    is_singular = any(term.singularity_in(_ORIGIN) for term in problem.all_terms)
+    return is_singular or is_infinite_at_zero(problem)
+
+
+def _is_wanted(problem: Problem, project: bool) -> bool:
     """Splitting takes vectors from a budget, so it must be necessary or find room."""
-    region, terms, eps = reduced.facts.region, reduced.all_terms, reduced.engine.eps
-    rounding = ZERO_SHARE * eps * reduced.norm
+    region, terms, eps = problem.facts.region, problem.all_terms, problem.engine.eps
+    rounding = ZERO_SHARE * eps * problem.norm
     if not region.meets(Region.real(-rounding, rounding)):
         return False
-    if reduced.max_vectors == math.inf and (needed or any(0 in breakpoints(t) for t in terms)):
+    needed = _is_needed(problem)
+    if problem.max_vectors == math.inf and (needed or any(0 in breakpoints(t) for t in terms)):
         return True
-    fits = reduced.spare_vectors >= RECURRENCE_VECTORS
-    if not reduced.hermitian:
+    fits = _reduced(problem).spare_vectors >= RECURRENCE_VECTORS
+    if not problem.hermitian:
         return needed and project and fits
     # On a stiff problem, rounding the eigenvalue zero would cost digits even where f is smooth.
-    harmless = min(max(reduced.rtol / eps, _NEVER_SPLIT), _ALWAYS_SPLIT)
-    stiff = max(abs(term.t) for term in terms) * reduced.norm > harmless
+    harmless = min(max(problem.rtol / eps, _NEVER_SPLIT), _ALWAYS_SPLIT)
+    stiff = max(abs(term.t) for term in terms) * problem.norm > harmless
     return (needed and region.is_bounded) or ((needed or stiff) and fits)
 
 
-def _own_null_space(problem: Problem) -> tuple[NullSpace | None, float | None]:
-    """Of a Hermitian A, with the point to move it to if A's bounds do not give one."""
-    if problem.facts.region.is_bounded:
-        return problem.A.null_space(), None
-    return _probed_constants(problem)
+def constants_of(problem: Problem, project: bool) -> Constants | None:
+    """Whether products show them to be null, if that would be of use."""
+    if constants_of not in problem.memo:
+        engine, found = problem.engine, None
+        is_plain = problem.A.has_plain_inner_product and problem.A.inside_points is None
+        if is_plain and not engine.is_distributed and _is_wanted(problem, project):
+            found = probed_constants(engine, problem.norm, problem.hermitian)
+        usable = found and (problem.hermitian or _has_room_at(problem, found.mean))
+        problem.memo[constants_of] = found if usable else None
+    return cast(Constants | None, problem.memo[constants_of])
 
 
-def _shared_constants(problem: Problem) -> tuple[NullSpace | None, float]:
-    """For other A, P is orthogonal only if the adjoint has the same null space."""
-    known = None
-    if problem.facts.region.is_bounded:  # entries tell row by row, which a product cannot
-        known = problem.A.null_space()
-        if known is None or known.labels is not None or not known.vector.all():
-            return None, 0.0
-    null, sigma = _probed_constants(problem)
+def _has_room_at(problem: Problem, sigma: float) -> bool:
+    """A spectrum off the real axis may leave no real point to move the null space to."""
     is_regular = all(np.isfinite(term.sampled(np.array([sigma]))[0]) for term in problem.all_terms)
-    if null is None or not is_regular or abs(sigma) < _LEAST_MOVE * problem.norm:
-        return None, 0.0
-    return replace(null, row_leak=known.row_leak if known else 0.0), sigma
+    return is_regular and abs(sigma) > _LEAST_MOVE * problem.norm
 
 
-def _probed_constants(problem: Problem) -> tuple[NullSpace | None, float]:
-    engine = problem.engine
-    if engine.is_distributed or engine.layout.is_padded or not problem.A.has_plain_inner_product:
-        return None, 0.0
-    return probed_null_space(engine, problem.norm, problem.hermitian)
+def keeps_constants(A: Operator, dtype: np.dtype) -> bool:
+    """Whether A's entries show that every row sums to zero, however small beside the others."""
+    null = A.null_space()
+    return bool(null and null.vector.all() and not null.is_leaky_in(dtype))
 
 
 def unsplit(problem: Problem, project: bool) -> str:
@@ -101,8 +115,8 @@ def unsplit(problem: Problem, project: bool) -> str:
     if not project or problem.null_space_split:
         return ""
     return (
-        ". If A is singular, project=True could not help: it removes only constants that A and its"
-        " adjoint both map to zero, and the null spaces of symmetric grid and graph operators"
+        ". If A is singular, project=True could not help: it removes only a null space that follows"
+        " from A's structure, as when its rows or columns sum to zero"
     )
 
 

@@ -39,6 +39,7 @@ from .choice import Automatic, Choice, InTurn, advice
 from .masks import add_outside
 from .null_space import AroundNullSpace, Refusal, unsplit, without_null_space
 from .problem import moderating_factor, require_feasible, set_up
+from .stationary import around_stationary
 
 
 class Prepared:
@@ -73,14 +74,15 @@ class Prepared:
         problem = self.problem
         assert problem is not None
         if self._solver is None:
-            rescaled = balanced(self.method, problem)
-            if rescaled is None:
+            choices = around_stationary(self.method, problem, self.options.project)
+            if choices is None and (rescaled := balanced(self.method, problem)):
+                choices = [Choice(rescaled), Choice(self.method)]
+            else:
                 require_feasible(problem)
             try:
                 with self._blas():
-                    if rescaled:
-                        both = rescaled, self.method
-                        solver: Solver = InTurn(problem, lambda: map(Choice, both))
+                    if choices:
+                        solver: Solver = InTurn(problem, lambda: iter(choices))
                     else:
                         solver = prepare(self.method, problem)
             except ConvergenceError as reason:

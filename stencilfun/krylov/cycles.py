@@ -27,7 +27,7 @@ from .stopping import (
 )
 
 REMEDY = "Use a larger m, deflation, extraction='harmonic', or an unrestarted method"
-_ONE_CYCLE_ORDER = 1200  # up to which the default cycle spans the whole space
+ONE_CYCLE_ORDER = 1200  # up to which the default cycle spans the whole space
 _SHORTEST, _LONGEST, _BASIS_ENTRIES = 30, 100, 2**22
 """The default cycle. On short vectors the small problems cost most, and long cycles have few."""
 _MOST_RETREATS = 8
@@ -158,7 +158,7 @@ class Restarting(Solver):
         self.problem, self.loop = problem, loop
         engine, order = problem.engine, problem.engine.dimension
         default = min(_LONGEST, max(_SHORTEST, _BASIS_ENTRIES // order))
-        default = order if order <= _ONE_CYCLE_ORDER else default
+        default = order if order <= ONE_CYCLE_ORDER else default
         # A conjugate pair of Ritz values is kept whole.
         room = deflate + (deflate > 0 and engine.is_real and not problem.hermitian)
         m = m or int(max(2, min(default, problem.ample_vectors - 1 - room)))

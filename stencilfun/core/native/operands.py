@@ -16,7 +16,7 @@ from .views import view_like
 
 
 class OffNullVector(NamedTuple):
-    """A + factor·zz*, where `z` holds one address."""
+    """A + factor·zw*, where `z` holds the addresses of z and w."""
 
     machine: Machine
     z: Addresses
@@ -80,7 +80,7 @@ def _off_vector(A: Any, x: Any, y: Any, alpha: Any, vectors: Any, weights: Any, 
     terms, factors = np.empty(count + 1, np.int64), np.empty(count + 1, np.complex128)
     for i in range(count):
         terms[i], factors[i] = vectors[i], weights[i]
-    along = update(A, x, 1 + 0j, terms[:0], factors[:0], A.z)[0]
+    along = update(A, x, 1 + 0j, terms[:0], factors[:0], A.z[1:])[0]
     terms[count], factors[count] = A.z[0], alpha * A.factor * along
     return fused_pass(A.machine, x, y, alpha, terms, factors, probes)
 
