@@ -41,10 +41,9 @@ def split(T: Array, chosen: Array, first: Triangular, second: Triangular) -> Arr
     k = int(chosen.sum())
     F = np.zeros_like(T)
     F[:k, :k], F[k:, k:] = first(T[:k, :k]), second(T[k:, k:])
-    # F T = T F fixes the remaining block.
-    commutator = F[:k, :k] @ T[:k, k:] - T[:k, k:] @ F[k:, k:]
-    X, scale, _ = lapack.ztrsyl(T[:k, :k], T[k:, k:], commutator, isgn=-1)
-    F[:k, k:] = X / scale
+    # Y decouples the blocks. Solving F T = T F instead would divide F's rounding by their distance.
+    Y, scale, _ = lapack.ztrsyl(T[:k, :k], T[k:, k:], T[:k, k:], isgn=-1)
+    F[:k, k:] = (F[:k, :k] @ Y - Y @ F[k:, k:]) / scale
     return np.asarray(Q @ F @ Q.conj().T)
 
 

@@ -94,7 +94,9 @@ class Remainder:
             return np.asarray(self.beta * self._values * cycle.entry)
         if H is None and cycle.T is not None and (self._ritz != cycle.ritz).any():
             # A Ritz value lies on a branch point, and f(H) would move it off again.
-            return self._applied(np.triu(cycle.T, 1) + np.diag(self._ritz), self.beta * cycle.entry)
+            T, e = np.triu(cycle.T, 1) + np.diag(self._ritz), self.beta * cycle.entry
+            self._dense = T, e, self._applied(T, e)
+            return self._dense[2]
         H = cycle.H if H is None else H
         e = self.beta * np.eye(1, len(H))[0]
         self._dense = H, e, self._applied(H, e)
@@ -255,6 +257,8 @@ class KrylovRounding:
         rng, k, index = np.random.default_rng(0), cycle.size, np.arange(len(H))
         noise = self.eps / math.sqrt(k)
         dH = (np.abs(index - index[:, None]) < k) * rng.standard_normal(H.shape)
+        if len(H) > 1 and not np.tril(H, -1).any():  # its eigenvalues have been put in place
+            dH = np.triu(dH, 1)
         de = (index < k) * rng.standard_normal(len(H))
         try:
             moved = self.term.apply(H + noise * cycle.scale * dH, e + noise * self.beta * de)
