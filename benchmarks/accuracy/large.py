@@ -51,7 +51,7 @@ class Modal:
         self.height = float(abs(self.values.imag).max())
         self.sign = 1.0 if self.real_range[0] + self.real_range[-1] > 0 else -1.0
         self.edge = float((self.sign * self.real_range).min())
-        self.nullity = int((self.values == 0).sum()) if self.hermitian and self.edge == 0 else 0
+        self.nullity = int((self.values == 0).sum()) if self.edge == 0 else 0
 
     def apply(self, f: Scalar, t: complex, b: Array) -> Exact:
         z, c = self.values, self.analyse(extended(b))
@@ -242,14 +242,17 @@ def switches(rng: Random, single: bool) -> Modal:
     Q = to_precision(
         functools.reduce(lambda A, B: scipy.sparse.kronsum(B, A, "csr"), blocks), single
     )
-    form, A = _disguised(rng, Q)
+    is_backward = not is_graph and rng.random() < 0.4  # then its rows sum to zero
+    form, A = _disguised(rng, Q.T.tocsr() if is_backward else Q)
     if is_graph and rng.random() < 0.5:
         form, A = "graph", -op.GraphLaplacian(Q - scipy.sparse.diags_array(Q.diagonal()))
     rates = extended(rates)
     modes = [np.array([[down / (up + down), 1], [up / (up + down), -1]]) for up, down in rates]
     duals = [np.array([[1, 1], [up / (up + down), -down / (up + down)]]) for up, down in rates]
+    if is_backward:
+        modes, duals = [dual.T for dual in duals], [mode.T for mode in modes]
     return Modal(
-        f"{'hypercube' if is_graph else 'chain'}, {form}", A,
+        f"{'hypercube' if is_graph else 'backward ' * is_backward + 'chain'}, {form}", A,
         outer_sum([np.array([0, -up - down]) for up, down in rates]),
         functools.partial(_on_each_axis, duals), functools.partial(_on_each_axis, modes),
         is_graph, float(np.sqrt(rates.max(axis=1) / rates.min(axis=1)).prod()),
