@@ -1,9 +1,11 @@
 """Non-Hermitian operators whose rows or columns sum to zero, at orders that restart."""
 
 import functools
+import warnings
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from assembly import relative_error
 from scipy.sparse.linalg import aslinearoperator
@@ -73,9 +75,11 @@ def test_the_mean_is_dropped_only_with_leave():
         sf.funmv(F.invsqrt, stirred(), 0.4 + noise(1440))
 
 
-def test_a_budget_that_has_no_room_for_the_split_still_serves():
+@pytest.mark.parametrize("project", [False, True])
+def test_a_budget_that_has_no_room_for_the_split_still_serves(project):
     A, b = stirred((12, 10)), noise(120)
-    result = sf.funmv(F.sqrt, A, b, rtol=1e-6, method=sf.Arnoldi(120), max_vectors=122)
+    options = {"method": sf.Arnoldi(120), "max_vectors": 122, "project": project}
+    result = sf.funmv(F.sqrt, A, b, rtol=1e-6, **options)
     assert relative_error(result.value, by_fourier(F.sqrt, A.tosparse(), b, (12, 10))) <= 1e-6
 
 
@@ -158,6 +162,47 @@ def test_the_error_of_the_stationary_state_is_counted():
     assert 1e-6 * np.linalg.norm(exact) < np.linalg.norm(result.value - exact) <= result.error
 
 
+def birth_and_death(up, down):
+    """Minus the generator, and f(A)b from a bidiagonal factor, which keeps tiny eigenvalues."""
+    W, i = scipy.sparse.diags_array([up, down], offsets=[-1, 1]), np.arange(len(up))
+    B, roots = np.zeros((len(up), len(up) + 1)), np.sqrt(np.r_[1, np.cumprod(up / down)])
+    B[i, i], B[i, i + 1] = np.sqrt(up), -np.sqrt(down)
+    _, values, Vt = scipy.linalg.svd(B, full_matrices=False, lapack_driver="gesvd")
+
+    def exact(f, b, transposed=False):
+        scales = 1 / roots if transposed else roots
+        return scales * (Vt.T @ (f(values**2) * (Vt @ (b / scales))))
+
+    return scipy.sparse.csr_array(scipy.sparse.diags_array(W.sum(axis=0)) - W), exact
+
+
+@pytest.mark.parametrize("link", [2.0**-25, 2.0**-36])
+def test_a_metastable_chain_whose_second_eigenvalue_is_all_but_zero(link):
+    up = np.exp2(np.random.default_rng(0).integers(0, 2, 199))
+    down, b = np.roll(up, 1), 1 + noise(200)
+    up[100], down[100] = link, 4 * link
+    A, exact = birth_and_death(up, down)
+    result = sf.funmv(F.sqrt, A, b, rtol=1e-7, max_vectors=300)  # which rules the split out
+    assert np.linalg.norm(result.value - exact(F.sqrt, b)) <= result.error
+
+
+def test_one_stiff_link_does_not_hide_a_bias():
+    up, down, b = np.full(199, 1 + 2.0**-21), np.ones(199), 3 + noise(200)
+    up[100] = down[100] = 2.0**24
+    A, exact = birth_and_death(up, down)
+    with warnings.catch_warnings(action="ignore", category=sf.AccuracyWarning):
+        value = sf.funmv(F.invsqrt, A.T, b, rtol=1e-4, project=True).value
+    assert relative_error(value, exact(F.invsqrt, b, transposed=True)) < 1e-6
+
+
+def test_a_vector_that_sums_to_zero_is_spared_the_search():
+    chain, b = Chain(3, stiffness=1e3), noise(1430) - noise(1430).mean()
+    A, method = aslinearoperator(chain.matrix), sf.Restarted(30)
+    ours, unsplit = (sf.funmv(F.sqrt, A, b, method=method, max_vectors=v) for v in (None, 99))
+    assert relative_error(ours.value, chain.exact(F.sqrt, b)) <= 1e-8
+    assert 400 < ours.matvecs <= unsplit.matvecs + 2
+
+
 def test_a_plan_finds_the_stationary_state_once_and_repeats_its_bits():
     chain, b = Chain(3), noise(1430)
     step = sf.plan(F.exp_power(0.4), chain.matrix)
@@ -177,6 +222,13 @@ def test_products_for_the_stationary_state_count_against_the_budget():
     with pytest.raises(sf.ConvergenceError, match="max_matvecs"):
         sf.funmv(F.log, product, noise(1430), project=True, max_matvecs=250)
     assert len(calls) <= 250
+
+
+def test_progress_is_reported_while_the_stationary_state_is_sought():
+    seen = []
+    result = sf.funmv(F.log, Chain(3).matrix.T, noise(1430), project=True, callback=seen.append)
+    steps = np.diff([0, *(progress.matvecs for progress in seen), result.matvecs])
+    assert result.matvecs > 500 and steps.min() >= 0 and steps.max() <= 110
 
 
 def test_a_null_space_that_cannot_be_removed_is_named():

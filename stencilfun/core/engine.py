@@ -7,7 +7,7 @@ Python callables, weighted inner products and MPI.
 import contextlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -35,6 +35,10 @@ def chunk_for(size: int) -> int:
 def may_flush(*sizes: float) -> bool:
     """Whether vectors of these sizes are so far from underflow that subnormals are nothing."""
     return all(1e-12 < size < 1e12 for size in sizes)
+
+
+def unwatched(error: float) -> None:
+    """The report outside a call."""
 
 
 class Layout:
@@ -111,6 +115,8 @@ class Engine(ABC):
         self.matvecs = 0
         self.max_matvecs = math.inf
         self.spare = Workspace()
+        self.report: Callable[[float], None] = unwatched
+        """The current call's, for preparations that take as long as a solve."""
 
     @abstractmethod
     def sweep(

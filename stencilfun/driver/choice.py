@@ -5,7 +5,7 @@ predicted and never measured, so a call always takes the same path.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -258,6 +258,12 @@ class Automatic(Method):
         return InTurn(problem, partial(candidates, problem))
 
 
+def in_order(methods: Sequence[Method], problem: Problem) -> Solver:
+    if len(methods) == 1:
+        return prepare(methods[0], problem)
+    return InTurn(problem, lambda: map(Choice, methods))
+
+
 def _is_final(error: Exception) -> bool:
     """Whether every method would fail in the same way."""
     if isinstance(error, ConvergenceError):
@@ -321,6 +327,7 @@ class InTurn(Solver):
                 engine.release(keeps_built=self.problem.max_vectors == math.inf)
             held, best = None, min(misses.values(), default=math.inf)
             try:
+                self._solver(choice.method)  # its products must not sway a plan's first call alone
                 # Enough must be left to make the best answer again.
                 products = min(
                     choice.trial, patience, engine.remaining - longest if misses else math.inf

@@ -32,8 +32,6 @@ def without_null_space(problem: Problem, project: bool) -> Problem:
             NullSpace(np.broadcast_to(1.0, problem.engine.size), leak=found.leak),
             found.mean,
         )
-        if region.is_bounded and not keeps_constants(problem.A, problem.engine.dtype):
-            return problem
     else:
         return problem
     if null is None:
@@ -79,7 +77,7 @@ def _is_wanted(problem: Problem, project: bool) -> bool:
         return True
     fits = _reduced(problem).spare_vectors >= RECURRENCE_VECTORS
     if not problem.hermitian:
-        return needed and project and fits
+        return project and fits and is_infinite_at_zero(problem)
     # On a stiff problem, rounding the eigenvalue zero would cost digits even where f is smooth.
     harmless = min(max(problem.rtol / eps, _NEVER_SPLIT), _ALWAYS_SPLIT)
     stiff = max(abs(term.t) for term in terms) * problem.norm > harmless
@@ -87,15 +85,28 @@ def _is_wanted(problem: Problem, project: bool) -> bool:
 
 
 def constants_of(problem: Problem, project: bool) -> Constants | None:
-    """Whether products show them to be null, if that would be of use."""
+    """On which sides they are null, if that would be of use."""
     if constants_of not in problem.memo:
-        engine, found = problem.engine, None
         is_plain = problem.A.has_plain_inner_product and problem.A.inside_points is None
-        if is_plain and not engine.is_distributed and _is_wanted(problem, project):
-            found = probed_constants(engine, problem.norm, problem.hermitian)
-        usable = found and (problem.hermitian or _has_room_at(problem, found.mean))
-        problem.memo[constants_of] = found if usable else None
+        may_probe = is_plain and not problem.engine.is_distributed and _is_wanted(problem, project)
+        problem.memo[constants_of] = _found_constants(problem) if may_probe else None
     return cast(Constants | None, problem.memo[constants_of])
+
+
+def _found_constants(problem: Problem) -> Constants | None:
+    A, dtype = problem.A, problem.engine.dtype
+    found = probed_constants(problem.engine, problem.norm, problem.hermitian)
+    if found is None or problem.hermitian:
+        return found
+    if problem.facts.region.is_bounded:  # entries tell row by row, which a product cannot
+        try:
+            is_left = found.is_left and _keeps_constants(A.H, dtype)
+        except NotImplementedError:
+            return None
+        is_right = found.is_right and _keeps_constants(A, dtype)
+        found = found._replace(is_left=is_left, is_right=is_right)
+    is_null = found.is_left or found.is_right
+    return found if is_null and _has_room_at(problem, found.mean) else None
 
 
 def _has_room_at(problem: Problem, sigma: float) -> bool:
@@ -104,15 +115,14 @@ def _has_room_at(problem: Problem, sigma: float) -> bool:
     return is_regular and abs(sigma) > _LEAST_MOVE * problem.norm
 
 
-def keeps_constants(A: Operator, dtype: np.dtype) -> bool:
-    """Whether A's entries show that every row sums to zero, however small beside the others."""
+def _keeps_constants(A: Operator, dtype: np.dtype) -> bool:
     null = A.null_space()
-    return bool(null and null.vector.all() and not null.is_leaky_in(dtype))
+    return bool(null and (null.vector == 1).all() and not null.is_leaky_in(dtype))
 
 
 def unsplit(problem: Problem, project: bool) -> str:
     """For a call that has met a singular point: whether the user was counting on a split."""
-    if not project or problem.null_space_split:
+    if not project or problem.null_space_split or not is_infinite_at_zero(problem):
         return ""
     return (
         ". If A is singular, project=True could not help: it removes only a null space that follows"

@@ -11,11 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..control.budget import Budget
-from ..control.outputs import prepare
 from ..core import Array, ConvergenceError, Engine, Operator, Vectors
 from ..core.arrays import flat_vector, split_block
 from ..core.blas import serial_blas
-from ..core.engine import Workspace
+from ..core.engine import Workspace, unwatched
 from ..core.result import OutOfProducts
 from ..core.spectrum import require_linear_at
 from ..core.team import Team
@@ -35,7 +34,7 @@ from ..method import (
 from ..options import Options, inside_part
 from .answer import Answer
 from .balancing import balanced
-from .choice import Automatic, Choice, InTurn, advice
+from .choice import Automatic, advice, in_order
 from .masks import add_outside
 from .null_space import AroundNullSpace, Refusal, unsplit, without_null_space
 from .problem import moderating_factor, require_feasible, set_up
@@ -74,17 +73,14 @@ class Prepared:
         problem = self.problem
         assert problem is not None
         if self._solver is None:
-            choices = around_stationary(self.method, problem, self.options.project)
-            if choices is None and (rescaled := balanced(self.method, problem)):
-                choices = [Choice(rescaled), Choice(self.method)]
-            else:
+            rescaled = balanced(self.method, problem)
+            if rescaled is None:
                 require_feasible(problem)
+            methods = [rescaled, self.method] if rescaled else [self.method]
             try:
                 with self._blas():
-                    if choices:
-                        solver: Solver = InTurn(problem, lambda: iter(choices))
-                    else:
-                        solver = prepare(self.method, problem)
+                    solver = around_stationary(methods, problem, self.options.project)
+                    solver = solver or in_order(methods, problem)
             except ConvergenceError as reason:
                 if not problem.null_space_split:
                     raise
@@ -104,7 +100,7 @@ class Prepared:
         columns = dict(enumerate(zip(*(own for own, _ in split), strict=True)))
         with self.lock, _reporter(engine, options) as report:
             engine.max_matvecs = options.max_matvecs or len(columns) * MOST_PRODUCTS
-            engine.unwritten = len(self.terms) * len(columns)
+            engine.unwritten, engine.report = len(self.terms) * len(columns), report
             aim = Tolerance(self.rtol, options.atol if atol is None else atol, report)
             judged = (
                 Tolerance(promise.rtol_for(engine.dtype), promise.atol, report) if promise else aim
@@ -117,10 +113,6 @@ class Prepared:
                     together = self._solves_blocks(len(columns))
                     for some in [columns] if together else ({c: b} for c, b in columns.items()):
                         self._solve(some, answer, aim, judged)
-                except Singular as failure:
-                    if self.problem:
-                        failure.args = (f"{failure}{unsplit(self.problem, options.project)}",)
-                    raise
                 except ConvergenceError as failure:
                     if isinstance(failure, OutOfProducts) and self.problem:
                         failure.args = (f"{failure}{advice(self.problem, self.method)}",)
@@ -130,7 +122,7 @@ class Prepared:
                     raise
                 add_outside(self.A, self.terms, sources, answer.finish(shape))
             finally:
-                engine.matvecs = 0
+                engine.matvecs, engine.report = 0, unwatched
         return answer
 
     def _solves_blocks(self, columns: int) -> bool:
@@ -164,6 +156,10 @@ class Prepared:
             for (c, own), outcome in zip(wanted.items(), outcomes, strict=True):
                 tol = self._in_engine(promise, scales[c], answer)
                 answer.judge(problem, outcome, own, scales[c], tol)
+        except Singular as failure:
+            assert problem is not None
+            failure.args = (f"{failure}{unsplit(problem, self.options.project)}",)
+            raise
         finally:
             sources.clear()  # their room goes to the copy that a layout makes
             for c, outputs in values.items():

@@ -7,15 +7,16 @@ as A or as its adjoint, that gives the oblique projector P that `AroundNullSpace
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..control.budget import Budget
 from ..control.outputs import prepare
 from ..control.retry import tightened
-from ..control.rounding import PROBE_MARGIN
+from ..control.rounding import PROBE_MARGIN, ZERO_SHARE
 from ..core import Array, ConvergenceError, Engine, Status, Vectors
 from ..core.nullspace import NullSpace, NullSpaceEngine
 from ..core.result import OutOfProducts
@@ -33,33 +34,54 @@ from ..method import (
     Unsuitable,
     out_of_products,
 )
-from .choice import Automatic, Choice
-from .null_space import AroundNullSpace, constants_of, is_infinite_at_zero, keeps_constants
+from .choice import Automatic, Choice, InTurn, in_order
+from .null_space import AroundNullSpace, constants_of, is_infinite_at_zero
 from .problem import set_up
 
+Report = Callable[[float], None]
+
 _TRIAL = 400  # products: a chain that mixes so fast needs no split, which takes more solves
-_PASS_DIGITS, _MOST_PASSES = 1 / 4, 5
-"""The share of all digits that a pass of refinement aims at. More would meet rounding on a chain
-that mixes slowly."""
+_PASS_RTOL, _MOST_PASSES = 1 / 4, 6
+"""Of refinement. Beside a pole a method goes on to near rounding level whatever it is asked, and a
+tight tolerance would only make other methods try after it."""
 _SETTLED = 8  # a pass that lessens the residual by less than this has found only rounding
 _FIRST_SHARE = 1 / 2  # of the tolerance: the two parts of the answer are not orthogonal
 
 
-def around_stationary(method: Method, problem: Problem, project: bool) -> list[Choice] | None:
-    """`method` without and with the split, if A has such a null vector and f would feel it."""
-    is_infinite = is_infinite_at_zero(problem)
-    if problem.hermitian or problem.null_space_split or not method.splits_null_space:
-        return None
-    if problem.max_vectors < math.inf or (is_infinite and not project):
+def around_stationary(methods: Sequence[Method], problem: Problem, project: bool) -> Solver | None:
+    """If A has such a null vector and f would feel it. The last of `methods` is the user's."""
+    if problem.hermitian or problem.null_space_split or not methods[-1].splits_null_space:
         return None
     constants = constants_of(problem, project)
-    # The adjoint of a mere product is the user's word, which nothing here would check.
-    if not (constants and (constants.is_left or problem.facts.region.is_bounded)):
+    if constants is None or problem.max_vectors < math.inf:
         return None
+    # The adjoint of a mere product is the user's word, which nothing here would check.
+    if not (constants.is_left or problem.facts.region.is_bounded):
+        return None
+    later = [Choice(_Split(methods[-1], constants), patience=_TRIAL), *map(Choice, methods)]
+    if is_infinite_at_zero(problem):
+        return InTurn(problem, lambda: iter(later)) if project else None
     order = problem.engine.dimension
-    trial = Choice(method, _TRIAL + order * (order <= ONE_CYCLE_ORDER))
-    split = Choice(_Split(method, constants), patience=_TRIAL)
-    return [trial] * (not is_infinite) + [split, Choice(method)]
+    trial = Choice(methods[0], _TRIAL + order * (order <= ONE_CYCLE_ORDER))
+    solver = InTurn(problem, lambda: iter([trial, *later]))
+    return _UnlessMassless(solver, methods) if constants.is_left else solver
+
+
+class _UnlessMassless(Solver):
+    """A b that sums to zero has no stationary part, and needs no split."""
+
+    def __init__(self, solver: InTurn, methods: Sequence[Method]) -> None:
+        self.solver, self.methods = solver, methods
+
+    @cached_property
+    def _unsplit(self) -> Solver:
+        return in_order(self.methods, self.solver.problem)
+
+    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
+        engine = self.solver.problem.engine
+        rounding = ZERO_SHARE * engine.eps * math.sqrt(engine.size)
+        has_mass = any(abs(b.sum(dtype=complex)) > rounding * engine.norm(b) for b in sources)
+        return (self.solver if has_mass else self._unsplit).solve(sources, values, tol)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,15 +97,21 @@ class _Split(Method):
             return _SplitSolver(self.method, problem, self.constants)
         except OutOfProducts:
             raise
-        except (ConvergenceError, Singular, NotImplementedError) as failure:
+        except (ConvergenceError, Singular) as failure:
             raise Unsuitable(f"A's stationary state was not found: {failure}") from None
 
 
 @contextlib.contextmanager
-def _on_account(inner: Engine, outer: Engine) -> Iterator[None]:
+def _on_account(inner: Engine, outer: Engine, report: Report) -> Iterator[Report]:
+    """Products of `inner` count for `outer`, also whenever progress is reported."""
+
+    def settled(error: float) -> None:
+        outer.matvecs = inner.matvecs
+        report(error)
+
     inner.matvecs, inner.max_matvecs = outer.matvecs, outer.max_matvecs
     try:
-        yield
+        yield settled
     finally:
         outer.matvecs = inner.matvecs
 
@@ -93,14 +121,15 @@ def _moved(problem: Problem, null: NullSpace, sigma: float) -> Problem:
     return replace(problem, engine=engine, null_space_split=True, memo={})
 
 
-def _null_vector(problem: Problem) -> tuple[Array, float, float]:
+def _null_vector(problem: Problem, report: Report) -> tuple[Array, float, float]:
     """r in the user's order, with the norms of its residual Mr and of its error M⁻¹Mr.
 
     Those are of the last pass, in which the residual is rounding error.
     """
     engine = problem.engine
     assert isinstance(engine, NullSpaceEngine)
-    solver, tol = prepare(Automatic(), problem), Tolerance(problem.rtol, 0.0, lambda _: None)
+    solver = prepare(Automatic(), problem)
+    tol = Tolerance(_PASS_RTOL, 0.0, lambda _: report(math.inf))
     r, size, error = np.full(engine.size, engine.size**-0.5, engine.dtype), math.inf, 0.0
     with engine.scratch(2) as (residual, correction):
         for _ in range(_MOST_PASSES):
@@ -144,14 +173,10 @@ def _misfits(problem: Problem, side: float, residual: float, error: float) -> Ar
 def _conserving(problem: Problem, constants: Constants) -> Problem:
     """For M⁻¹ on the vectors that sum to zero."""
     A, engine, terms = problem.A, problem.engine, ((Term(inverse, 1.0),),)
-    rtol = engine.eps**_PASS_DIGITS
-    is_bounded = problem.facts.region.is_bounded
-    if is_bounded and not keeps_constants(A.H if constants.is_left else A, engine.dtype):
-        raise Unsuitable("A loses a little somewhere, so it has no stationary state")
     if constants.is_left:
-        problem = replace(problem, terms=terms, rtol=rtol)
+        problem = replace(problem, terms=terms)
     else:
-        problem = set_up(A.H, engine.dtype, terms, rtol, Budget())
+        problem = set_up(A.H, engine.dtype, terms, problem.rtol, Budget())
     return _moved(problem, NullSpace(np.broadcast_to(1.0, engine.size)), constants.mean)
 
 
@@ -159,21 +184,22 @@ class _SplitSolver(Solver):
     def __init__(self, method: Method, problem: Problem, constants: Constants) -> None:
         self.method, self.engine = method, problem.engine
         conserving, ones = _conserving(problem, constants), np.broadcast_to(1.0, self.engine.size)
-        with _on_account(conserving.engine, self.engine):
-            r, residual, error = _null_vector(conserving)
+        with _on_account(conserving.engine, self.engine, self.engine.report) as report:
+            r, residual, error = _null_vector(conserving, report)
         self.misfits = _misfits(problem, constants.mean, residual, error)
         null = NullSpace(r, dual=ones) if constants.is_left else NullSpace(ones, dual=r)
         split = _moved(problem, null, constants.mean)
         self.inner = split.engine
-        with _on_account(self.inner, self.engine):
+        with _on_account(self.inner, self.engine, self.engine.report):
             self.solver = AroundNullSpace(prepare(method, split), split, project=True)
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         misfits = self.misfits @ [self.engine.norm(b) for b in sources]
 
         def attempt(partial: Tolerance) -> tuple[Outcome, float]:
-            with _on_account(self.inner, self.engine):
-                outcome = self.solver.solve(sources, values, partial).with_norms(self.inner, values)
+            with _on_account(self.inner, self.engine, partial.report) as report:
+                outcome = self.solver.solve(sources, values, replace(partial, report=report))
+            outcome = outcome.with_norms(self.engine, values)
             method = outcome.method or self.method
             whole = Outcome(outcome.errors + misfits, Status.ESTIMATE, method, outcome.norms)
             # A tighter tolerance does nothing for the stationary state.
