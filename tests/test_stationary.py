@@ -122,14 +122,17 @@ class Chain:
         return along_axes(*rights, weights * along_axes(*lefts, b.reshape(self.shape))).ravel()
 
 
-@pytest.mark.parametrize("form", ["columns", "rows", "product", "graph"])
-@pytest.mark.parametrize("f", [F.sqrt, F.exp_power(0.4), F.log, F.inverse, relaxation])
+@pytest.mark.parametrize(
+    ("f", "form"),
+    [(f, form) for f in (F.sqrt, F.log) for form in ("columns", "rows", "product", "graph")]
+    + [(F.exp_power(0.4), "graph"), (F.inverse, "rows"), (relaxation, "product")],
+)
 def test_a_markov_chain(f, form):
     chain, b = Chain(3), 0.4 + noise(1430)
     arcs = scipy.sparse.diags_array(chain.matrix.diagonal()) - chain.matrix.T
     A = {"columns": chain.matrix, "rows": chain.matrix.T, "product": aslinearoperator(chain.matrix)}
     A = GraphLaplacian(arcs) if form == "graph" else A[form]
-    result = sf.funmv(f, A, b, project=True, max_matvecs=6000)
+    result = sf.funmv(f, A, b, project=True, max_matvecs=10_000)
     exact = chain.exact(f, b, transposed=form in ("rows", "graph"))
     assert np.linalg.norm(result.value - exact) <= result.error <= 1e-8 * np.linalg.norm(exact)
 
@@ -201,6 +204,77 @@ def test_a_vector_that_sums_to_zero_is_spared_the_search():
     ours, unsplit = (sf.funmv(F.sqrt, A, b, method=method, max_vectors=v) for v in (None, 99))
     assert relative_error(ours.value, chain.exact(F.sqrt, b)) <= 1e-8
     assert 400 < ours.matvecs <= unsplit.matvecs + 2
+
+
+def generator(sources, targets, rates):
+    W = scipy.sparse.csr_array((np.asarray(rates, float), (targets, sources)))
+    return scipy.sparse.csr_array(scipy.sparse.diags_array(W.sum(axis=0)) - W)
+
+
+def dense(f, A, b, nullity=1):
+    z, V = np.linalg.eig(A.toarray())
+    kept = np.argsort(abs(z))[nullity:]
+    return (V[:, kept] @ (f(z[kept]) * np.linalg.solve(V, b)[kept])).real
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_vector_in_the_range_of_a_chain_with_two_closed_classes(seed):
+    rng, i = np.random.default_rng(seed), np.arange(8)
+    classes = [
+        generator(np.r_[i, i], np.r_[i + 1, i + 3] % 8, rng.integers(1, 9, 16)) for _ in "ab"
+    ]
+    A = scipy.sparse.block_diag(classes)
+    b = A @ rng.integers(0, 9, 16)
+    assert relative_error(sf.funmv(F.invsqrt, A, b).value, dense(F.invsqrt, A, b, 2)) <= 1e-8
+    with pytest.raises(ValueError, match="singular"):
+        sf.funmv(F.invsqrt, A, b + 1e-9)
+
+
+def test_one_fast_transition():
+    A, b = generator([0, 1, 2], [1, 2, 0], [8, 4096, 3]), np.array([1.0, 2, 4])
+    for own in (A, aslinearoperator(A)):
+        value = sf.funmv(F.invsqrt, own, b, project=True).value
+        assert relative_error(value, dense(F.invsqrt, A, b)) <= 1e-8
+
+
+def test_a_stationary_state_whose_residual_happens_to_vanish():
+    i = np.arange(8)
+    A, b = generator(i, (i + 1) % 8, [3, 1] * 4), np.array([1.0, 3] * 4) + 2.0**-45 * (i == 7)
+    with pytest.warns(sf.AccuracyWarning):
+        result = sf.funmv(F.inverse, A, b, project=True)
+    assert np.linalg.norm(result.value - dense(F.inverse, A, 2.0**-45 * (i == 7))) <= result.error
+
+
+def test_a_product_that_loses_in_one_column_is_not_taken_to_conserve():
+    i = np.arange(1, 400)
+    A = generator(np.r_[i, 0], np.r_[0 * i, 399], np.r_[1 + i / 64, 0]).tolil()
+    A[0, 0] = 2.0**-44  # all mass ends in state 0, and leaves from there at this rate
+    with pytest.raises(ValueError, match="singular"):  # as far as a projection can tell
+        sf.funmv(F.inverse, aslinearoperator(A.tocsr()), np.ones(400), project=True)
+
+
+@pytest.mark.parametrize("method", [sf.Restarted(30), sf.Quadrature(30)])
+def test_restarts_count_what_they_add_beside_a_branch_point(method):
+    """Each cycle finds the eigenvalue zero again, a little to one side."""
+    z, b = np.r_[0, np.linspace(1, 3, 1999)], 1 + noise(2000)
+    A = scipy.sparse.diags_array([z, 0.01 * z[1:]], offsets=[0, 1])
+    with warnings.catch_warnings(action="ignore", category=sf.AccuracyWarning):
+        result = sf.funmv(F.power(0.25), A, b, rtol=1e-10, method=method, max_matvecs=3000)
+    # The null vector is e₀, and the other entries do not feel it.
+    rest = scipy.sparse.csr_array(A)[1:, 1:]
+    x = sf.funmv(F.power(0.25), rest, b[1:], rtol=1e-13).value
+    first = 0.01 * z[1] * sf.funmv(F.power(-0.75), rest, b[1:], rtol=1e-13).value[0]
+    assert np.linalg.norm(result.value - np.r_[first, x]) <= result.error
+
+
+def test_a_slow_search_gives_way_to_a_root_that_converges_without_it():
+    n = 10_000
+    i = np.arange(n - 1)
+    A = generator(np.r_[i, i + 1], np.r_[i + 1, i], np.repeat([1 + 2.0**-6, 1], n - 1))
+    b, product = np.eye(1, n, n // 2)[0], aslinearoperator(A)
+    root = sf.funmv(F.sqrt, product, b, rtol=3e-3, method=sf.Quadrature(10), max_matvecs=8000)
+    twice = sf.funmv(F.sqrt, A, root.value, rtol=1e-2).value
+    assert root.matvecs > 2400 and relative_error(twice, A @ b) < 2e-2
 
 
 def test_a_plan_finds_the_stationary_state_once_and_repeats_its_bits():

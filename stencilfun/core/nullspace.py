@@ -33,6 +33,11 @@ class NullSpace:
     dual: Array | None = None
     """The adjoint's null vector, if that is another. There is then a single part."""
 
+    @property
+    def is_level(self) -> bool:
+        """Whether `vector` is constant on each part, so that b - Pb rounds nothing."""
+        return self.vector.dtype == bool or not any(self.vector.strides)
+
     def is_leaky_in(self, dtype: np.dtype) -> bool:
         """Whether rows that sum to zero in the matrix's own precision fail to in this one."""
         return self.row_leak > _ROUNDED_LEAK * float(np.finfo(dtype).eps)
@@ -74,6 +79,7 @@ class NullSpaceEngine(WrappedEngine):
     def __init__(self, engine: Engine, null: NullSpace, sigma: float) -> None:
         super().__init__(engine)
         self.sigma, self.leak, self.is_leaky = sigma, null.leak, null.is_leaky_in(self.dtype)
+        self.is_level = null.is_level
         self._labels = None if null.labels is None else engine.layout.arrange(null.labels)
         self._z = z = engine.layout.pack(np.array(null.vector, self.dtype))
         self._dual = z if null.dual is None else engine.layout.pack(np.array(null.dual, self.dtype))

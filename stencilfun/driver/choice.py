@@ -5,7 +5,7 @@ predicted and never measured, so a call always takes the same path.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -258,12 +258,6 @@ class Automatic(Method):
         return InTurn(problem, partial(candidates, problem))
 
 
-def in_order(methods: Sequence[Method], problem: Problem) -> Solver:
-    if len(methods) == 1:
-        return prepare(methods[0], problem)
-    return InTurn(problem, lambda: map(Choice, methods))
-
-
 def _is_final(error: Exception) -> bool:
     """Whether every method would fail in the same way."""
     if isinstance(error, ConvergenceError):
@@ -276,9 +270,11 @@ class InTurn(Solver):
 
     reads_unpacked = True
 
-    def __init__(self, problem: Problem, choices: Callable[[], Iterator[Choice]]) -> None:
-        self.problem, self.choices = problem, Candidates(choices)
-        self.prepared: dict[Method, Solver | Unsuitable] = {}
+    def __init__(
+        self, problem: Problem, choices: Callable[[], Iterator[Choice]],
+        prepared: dict[Method, Solver | Unsuitable] | None = None,
+    ) -> None:  # fmt: skip
+        self.problem, self.choices, self.prepared = problem, Candidates(choices), prepared or {}
         if all(self._solver(choice.method) is None for choice in self.choices):
             raise next(item for item in self.prepared.values() if isinstance(item, Unsuitable))
 

@@ -105,8 +105,11 @@ def _found_constants(problem: Problem) -> Constants | None:
             return None
         is_right = found.is_right and _keeps_constants(A, dtype)
         found = found._replace(is_left=is_left, is_right=is_right)
-    is_null = found.is_left or found.is_right
-    return found if is_null and _has_room_at(problem, found.mean) else None
+    # Far from normality a Rayleigh quotient can have the wrong sign, and lie on a cut.
+    region = problem.facts.region
+    means = [(region.left + region.right) / 2] if region.is_bounded else []
+    mean = next((z for z in [*means, found.mean, -found.mean] if _has_room_at(problem, z)), None)
+    return found._replace(mean=mean) if mean and (found.is_left or found.is_right) else None
 
 
 def _has_room_at(problem: Problem, sigma: float) -> bool:
@@ -199,11 +202,15 @@ class AroundNullSpace(Solver):
                 value.fill(0)
             try:
                 noise = summing(engine.eps, BASIS_MASS * np.array(norms))
-                if ([engine.norm(rest) for rest in rests] > noise).any():
+                if ((rest_norms := np.array([engine.norm(rest) for rest in rests])) > noise).any():
                     floor = float(tol.allowed(exact.min()))
                     outcome = self.solver.solve(
                         rests, values, replace(tol, atol=_SOLVER_SHARE * floor)
                     )
+                    if not engine.is_level:  # f magnifies the rounding of Pb as it does the rest
+                        lost = summing(engine.eps, max(null_norms)) / rest_norms.max()
+                        gained = np.array([engine.norm(value) for value in values])
+                        outcome = outcome._replace(errors=outcome.errors + lost * gained)
             except ConvergenceError:  # no other failure is sure to be on every rank
                 self._rejoin(sources, values, weights)
                 raise

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..control.budget import Budget
+from ..control.outputs import prepare
 from ..core import Array, ConvergenceError, Engine, Operator, Vectors
 from ..core.arrays import flat_vector, split_block
 from ..core.blas import serial_blas
@@ -34,7 +35,7 @@ from ..method import (
 from ..options import Options, inside_part
 from .answer import Answer
 from .balancing import balanced
-from .choice import Automatic, advice, in_order
+from .choice import Automatic, Choice, InTurn, advice
 from .masks import add_outside
 from .null_space import AroundNullSpace, Refusal, unsplit, without_null_space
 from .problem import moderating_factor, require_feasible, set_up
@@ -80,7 +81,9 @@ class Prepared:
             try:
                 with self._blas():
                     solver = around_stationary(methods, problem, self.options.project)
-                    solver = solver or in_order(methods, problem)
+                    if solver is None and rescaled:
+                        solver = InTurn(problem, lambda: map(Choice, methods))
+                    solver = solver or prepare(self.method, problem)
             except ConvergenceError as reason:
                 if not problem.null_space_split:
                     raise

@@ -9,14 +9,15 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..control.budget import Budget
 from ..control.outputs import prepare
 from ..control.retry import tightened
-from ..control.rounding import PROBE_MARGIN, ZERO_SHARE
+from ..control.rounding import PROBE_MARGIN, RESOLUTION, ZERO_SHARE
 from ..core import Array, ConvergenceError, Engine, Status, Vectors
 from ..core.nullspace import NullSpace, NullSpaceEngine
 from ..core.result import OutOfProducts
@@ -24,6 +25,7 @@ from ..core.spectrum import Constants
 from ..functions import inverse
 from ..krylov.cycles import ONE_CYCLE_ORDER
 from ..method import (
+    MOST_PRODUCTS,
     Method,
     Outcome,
     Problem,
@@ -34,18 +36,29 @@ from ..method import (
     Unsuitable,
     out_of_products,
 )
-from .choice import Automatic, Choice, InTurn, in_order
+from ..rational.rational_krylov import RationalKrylov
+from .choice import Automatic, Choice, InTurn
 from .null_space import AroundNullSpace, constants_of, is_infinite_at_zero
 from .problem import set_up
 
 Report = Callable[[float], None]
 
-_TRIAL = 400  # products: a chain that mixes so fast needs no split, which takes more solves
+_FIRST_TRIAL, _SEARCH_EFFORT, _ESCALATION = 400, 5, 10
+"""Products without the split; the search then gets so many times more, and the next round too.
+Neither cost can be foreseen: one depends on the tolerance, the other on the mixing time."""
 _PASS_RTOL, _MOST_PASSES = 1 / 4, 6
 """Of refinement. Beside a pole a method goes on to near rounding level whatever it is asked, and a
 tight tolerance would only make other methods try after it."""
 _SETTLED = 8  # a pass that lessens the residual by less than this has found only rounding
 _FIRST_SHARE = 1 / 2  # of the tolerance: the two parts of the answer are not orthogonal
+
+
+class _State(NamedTuple):
+    """r, in the user's order, with the norms of its residual Mr and of its error M⁻¹Mr."""
+
+    r: Array
+    residual: float
+    error: float
 
 
 def around_stationary(methods: Sequence[Method], problem: Problem, project: bool) -> Solver | None:
@@ -58,47 +71,59 @@ def around_stationary(methods: Sequence[Method], problem: Problem, project: bool
     # The adjoint of a mere product is the user's word, which nothing here would check.
     if not (constants.is_left or problem.facts.region.is_bounded):
         return None
-    later = [Choice(_Split(methods[-1], constants), patience=_TRIAL), *map(Choice, methods)]
     if is_infinite_at_zero(problem):
-        return InTurn(problem, lambda: iter(later)) if project else None
-    order = problem.engine.dimension
-    trial = Choice(methods[0], _TRIAL + order * (order <= ONE_CYCLE_ORDER))
-    solver = InTurn(problem, lambda: iter([trial, *later]))
-    return _UnlessMassless(solver, methods) if constants.is_left else solver
+        rounds = [(0.0, math.inf)]
+        return (
+            InTurn(problem, partial(_turns, methods, problem, constants, rounds))
+            if project
+            else None
+        )
+    unsplit = InTurn(problem, lambda: map(Choice, methods))
+    turns = partial(_turns, methods, problem, constants, _rounds(problem.engine))
+    solver = InTurn(problem, turns, unsplit.prepared)
+    return _UnlessMassless(solver, unsplit) if constants.is_left else solver
+
+
+def _rounds(engine: Engine) -> list[tuple[float, float]]:
+    """The products for a trial without the split, and for the search. That has half the budget."""
+    trial, left, rounds = _FIRST_TRIAL, min(engine.max_matvecs, MOST_PRODUCTS) / 2, []
+    whole = engine.dimension * (engine.dimension <= ONE_CYCLE_ORDER)
+    while left > _ESCALATION * (effort := _SEARCH_EFFORT * trial):
+        rounds.append((trial + whole, effort))
+        trial, left = _ESCALATION * trial, left - effort
+    return [*rounds, (trial + whole, left)]
+
+
+def _turns(
+    methods: Sequence[Method], problem: Problem, constants: Constants,
+    rounds: list[tuple[float, float]],
+) -> Iterator[Choice]:  # fmt: skip
+    for trial, effort in rounds:
+        if trial:
+            yield Choice(methods[0], trial)
+        try:
+            state = _search(methods[-1], problem, constants, effort)
+        except OutOfProducts:
+            if not problem.engine.remaining:
+                raise
+            continue
+        except (ConvergenceError, Singular, Unsuitable):
+            break
+        yield Choice(_Split(methods[-1], constants, state), patience=_FIRST_TRIAL)
+        break
+    yield from map(Choice, methods)
 
 
 class _UnlessMassless(Solver):
     """A b that sums to zero has no stationary part, and needs no split."""
 
-    def __init__(self, solver: InTurn, methods: Sequence[Method]) -> None:
-        self.solver, self.methods = solver, methods
-
-    @cached_property
-    def _unsplit(self) -> Solver:
-        return in_order(self.methods, self.solver.problem)
+    def __init__(self, solver: InTurn, unsplit: Solver) -> None:
+        self.solver, self.unsplit, self.engine = solver, unsplit, solver.problem.engine
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
-        engine = self.solver.problem.engine
-        rounding = ZERO_SHARE * engine.eps * math.sqrt(engine.size)
-        has_mass = any(abs(b.sum(dtype=complex)) > rounding * engine.norm(b) for b in sources)
-        return (self.solver if has_mass else self._unsplit).solve(sources, values, tol)
-
-
-@dataclass(frozen=True, eq=False)
-class _Split(Method):
-    method: Method
-    constants: Constants
-
-    takes_sums = True
-    takes_several = True
-
-    def prepare(self, problem: Problem) -> Solver:
-        try:
-            return _SplitSolver(self.method, problem, self.constants)
-        except OutOfProducts:
-            raise
-        except (ConvergenceError, Singular) as failure:
-            raise Unsuitable(f"A's stationary state was not found: {failure}") from None
+        rounding = ZERO_SHARE * self.engine.eps * math.sqrt(self.engine.size)
+        has_mass = any(abs(b.sum(dtype=complex)) > rounding * self.engine.norm(b) for b in sources)
+        return (self.solver if has_mass else self.unsplit).solve(sources, values, tol)
 
 
 @contextlib.contextmanager
@@ -116,21 +141,36 @@ def _on_account(inner: Engine, outer: Engine, report: Report) -> Iterator[Report
         outer.matvecs = inner.matvecs
 
 
+def _ones(engine: Engine) -> Array:
+    return np.broadcast_to(1.0, engine.size)
+
+
 def _moved(problem: Problem, null: NullSpace, sigma: float) -> Problem:
     engine = NullSpaceEngine(problem.engine, null, sigma)
     return replace(problem, engine=engine, null_space_split=True, memo={})
 
 
-def _null_vector(problem: Problem, report: Report) -> tuple[Array, float, float]:
-    """r in the user's order, with the norms of its residual Mr and of its error M⁻¹Mr.
+def _search(method: Method, problem: Problem, constants: Constants, effort: float) -> _State:
+    """In at most `effort` products."""
+    outer, terms = problem.engine, ((Term(inverse, 1.0),),)
+    if constants.is_left:
+        conserving = replace(problem, terms=terms)
+    else:
+        conserving = set_up(problem.A.H, outer.dtype, terms, problem.rtol, Budget())
+    conserving = _moved(conserving, NullSpace(_ones(outer)), constants.mean)
+    # Whoever asks for factors has room for them. A solver of the user's knows no adjoint.
+    has_solves = isinstance(method, RationalKrylov) and not callable(method.solver)
+    with _on_account(conserving.engine, outer, outer.report) as report:
+        conserving.engine.max_matvecs = min(outer.max_matvecs, np.floor(outer.matvecs + effort))
+        solver = prepare(method if has_solves else Automatic(), conserving)
+        return _refined(conserving, solver, Tolerance(_PASS_RTOL, 0.0, lambda _: report(math.inf)))
 
-    Those are of the last pass, in which the residual is rounding error.
-    """
+
+def _refined(problem: Problem, solver: Solver, tol: Tolerance) -> _State:
+    """By iterative refinement, to a last pass whose residual is a sample of rounding error."""
     engine = problem.engine
     assert isinstance(engine, NullSpaceEngine)
-    solver = prepare(Automatic(), problem)
-    tol = Tolerance(_PASS_RTOL, 0.0, lambda _: report(math.inf))
-    r, size, error = np.full(engine.size, engine.size**-0.5, engine.dtype), math.inf, 0.0
+    r, size, gain = np.full(engine.size, engine.size**-0.5, engine.dtype), math.inf, 0.0
     with engine.scratch(2) as (residual, correction):
         for _ in range(_MOST_PASSES):
             if not engine.remaining:
@@ -138,27 +178,36 @@ def _null_vector(problem: Problem, report: Report) -> tuple[Array, float, float]
             engine.base.sweep(r, residual)
             engine.count(1)
             # Rounded entries move the eigenvalue off zero, and r is to be its eigenvector.
-            engine.update(residual, 1, [r], [-residual.sum(dtype=complex) / r.sum(dtype=complex)])
+            eigenvalue = residual.sum(dtype=complex) / r.sum(dtype=complex)
+            engine.update(residual, 1, [r], [-eigenvalue])
             engine.project_out(residual)
             former, size = size, engine.norm(residual)
-            if not size:
-                return engine.layout.unpack(r), 0.0, 0.0
+            rounding = engine.eps * problem.norm * engine.norm(r)
+            if not size:  # by luck, which proves no more than a rounded residual would
+                size = rounding
+                break
             engine.assign(residual, residual, 1 / size)
             correction.fill(0)
             missed = solver.solve([residual], [correction], tol).errors[0]
             engine.update(r, 1, [correction], [-size])
-            error = size * (engine.norm(correction) + missed)
-            if size <= engine.eps * problem.norm * engine.norm(r) or size > former / _SETTLED:
+            gain = engine.norm(correction) + missed
+            if size <= rounding or size > former / _SETTLED:
                 break
-    return engine.layout.unpack(r), size, error
+    if (
+        not problem.facts.region.is_bounded
+        and abs(eigenvalue) > RESOLUTION * engine.eps * problem.norm
+    ):
+        raise Unsuitable("a few columns lose what the probe has taken for rounding")
+    return _State(engine.layout.unpack(r), size, size * gain)
 
 
-def _misfits(problem: Problem, side: float, residual: float, error: float) -> Array:
+def _misfits(problem: Problem, side: float, state: _State) -> Array:
     """‖(f(M) - f(0))·e‖ for each output and source, where e is the error of r.
 
     At an eigenvalue z, e has at most its own norm, and at most the residual's over z. Noise has a
     share of 1/√N in the slowest mode, which limits how small z may be.
     """
+    _, residual, error = state
     typical = residual / error if error else problem.norm
     z = np.append(np.geomspace(typical * problem.engine.size**-0.5, problem.norm, 64), typical)
 
@@ -170,28 +219,29 @@ def _misfits(problem: Problem, side: float, residual: float, error: float) -> Ar
     return np.array([[PROBE_MARGIN * misfit(term) for term in row] for row in problem.terms])
 
 
-def _conserving(problem: Problem, constants: Constants) -> Problem:
-    """For M⁻¹ on the vectors that sum to zero."""
-    A, engine, terms = problem.A, problem.engine, ((Term(inverse, 1.0),),)
-    if constants.is_left:
-        problem = replace(problem, terms=terms)
-    else:
-        problem = set_up(A.H, engine.dtype, terms, problem.rtol, Budget())
-    return _moved(problem, NullSpace(np.broadcast_to(1.0, engine.size)), constants.mean)
+@dataclass(frozen=True, eq=False)
+class _Split(Method):
+    method: Method
+    constants: Constants
+    state: _State
+
+    takes_sums = True
+    takes_several = True
+
+    def prepare(self, problem: Problem) -> Solver:
+        return _SplitSolver(self, problem)
 
 
 class _SplitSolver(Solver):
-    def __init__(self, method: Method, problem: Problem, constants: Constants) -> None:
-        self.method, self.engine = method, problem.engine
-        conserving, ones = _conserving(problem, constants), np.broadcast_to(1.0, self.engine.size)
-        with _on_account(conserving.engine, self.engine, self.engine.report) as report:
-            r, residual, error = _null_vector(conserving, report)
-        self.misfits = _misfits(problem, constants.mean, residual, error)
-        null = NullSpace(r, dual=ones) if constants.is_left else NullSpace(ones, dual=r)
-        split = _moved(problem, null, constants.mean)
-        self.inner = split.engine
+    def __init__(self, split: _Split, problem: Problem) -> None:
+        self.method, self.engine, sigma = split.method, problem.engine, split.constants.mean
+        self.misfits = _misfits(problem, sigma, split.state)
+        r, ones = split.state.r, _ones(self.engine)
+        null = NullSpace(r, dual=ones) if split.constants.is_left else NullSpace(ones, dual=r)
+        moved = _moved(problem, null, sigma)
+        self.inner = moved.engine
         with _on_account(self.inner, self.engine, self.engine.report):
-            self.solver = AroundNullSpace(prepare(method, split), split, project=True)
+            self.solver = AroundNullSpace(prepare(self.method, moved), moved, project=True)
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         misfits = self.misfits @ [self.engine.norm(b) for b in sources]

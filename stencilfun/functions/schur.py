@@ -33,11 +33,17 @@ def inverse_of(T: Array) -> Array:
     return np.asarray(lapack.ztrtri(T)[0])
 
 
+def reordered(T: Array, chosen: Array) -> tuple[Array, Array]:
+    """Another Schur form of T, with the chosen eigenvalues first, and its vectors."""
+    T, Q = lapack.ztrsen(chosen, T, np.eye(len(T), dtype=complex), job="N")[:2]
+    return T, Q
+
+
 def split(T: Array, chosen: Array, first: Triangular, second: Triangular) -> Array:
     """The function of T that is `first` on the chosen eigenvalues and `second` on the others."""
     if chosen.all() or not chosen.any():
         return first(T) if chosen.all() else second(T)
-    T, Q = lapack.ztrsen(chosen, T, np.eye(len(T), dtype=complex), job="N")[:2]
+    T, Q = reordered(T, chosen)
     k = int(chosen.sum())
     F = np.zeros_like(T)
     F[:k, :k], F[k:, k:] = first(T[:k, :k]), second(T[k:, k:])

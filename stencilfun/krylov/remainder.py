@@ -13,6 +13,7 @@ from ..control.rounding import (
     BASIS_MASS,
     LONE_DRIFT,
     PROBE_MARGIN,
+    ZERO_SHARE,
     evaluating,
     projecting,
     summing,
@@ -21,6 +22,7 @@ from ..control.rounding import (
 from ..core import Array, ConvergenceError, Status, length
 from ..core.types import EPS
 from ..functions.base import is_entire
+from ..functions.schur import reordered
 from ..method import Problem, Term, Tolerance, Unsuitable, overflow, singular
 from .contours import WeightedNodes, fit_contour, has_cut_rule
 from .projection import Cycle, Projection, ResidualFactor
@@ -92,11 +94,15 @@ class Remainder:
         """Of β f(H)e₁. Without a chain, H is the cycle's own."""
         if H is None and cycle.T is None:
             return np.asarray(self.beta * self._values * cycle.entry)
-        if H is None and cycle.T is not None and (self._ritz != cycle.ritz).any():
-            # A Ritz value lies on a branch point, and f(H) would move it off again.
-            T, e = np.triu(cycle.T, 1) + np.diag(self._ritz), self.beta * cycle.entry
-            self._dense = T, e, self._applied(T, e)
-            return self._dense[2]
+        if H is None and cycle.T is not None:
+            is_kept = ~np.isinf(self.term(self._ritz))  # b has no part in the others
+            if (self._ritz != cycle.ritz).any() or not is_kept.all():
+                # A Ritz value lies on a singular point, and f(H) would move it off again.
+                T, Q = reordered(np.triu(cycle.T, 1) + np.diag(self._ritz), is_kept)
+                T, Q = T[: is_kept.sum(), : is_kept.sum()], Q[:, : is_kept.sum()]
+                e = self.beta * Q.conj().T @ cycle.entry
+                self._dense = T, e, self._applied(T, e)
+                return np.asarray(Q @ self._dense[2])
         H = cycle.H if H is None else H
         e = self.beta * np.eye(1, len(H))[0]
         self._dense = H, e, self._applied(H, e)
@@ -131,12 +137,29 @@ class Remainder:
     def record(self, cycle: Projection, y: Array) -> None:
         if self.nodes is None:
             self.cycles.append((cycle, y))
+        if self.steps:
+            self.rounding.unsnapped += PROBE_MARGIN * self._unsnapped(cycle, y)
         self.rho.include(cycle.rho)
         # A leak that was rounded away may be all that made b an eigenvector.
         is_suspect = cycle.h == 0 and self.problem.A.unwrap()[1]._rounds_a_leak
         self.rounding.least_scale = self.problem.norm * is_suspect
         self.rounding.include(cycle, self._ritz, self._values, y)
         self._latest = cycle
+
+    def _unsnapped(self, cycle: Projection, y: Array) -> float:
+        """Only a first cycle puts a Ritz value on a branch point. Later ones take f beside it."""
+        moved = self._ritz != cycle.ritz
+        if not moved.any():
+            return 0.0
+        points, ritz = self._ritz[moved].real, cycle.ritz[moved]
+        offsets, noise = np.abs(ritz - points), ZERO_SHARE * self.rounding.eps * cycle.scale
+        if np.abs(self.rho.poles - points[:, None]).min() <= max(noise, offsets.max()):
+            return length(y[moved])  # an earlier cycle has dealt with that eigenvalue
+        up, down = (
+            np.abs(self.term(points + side * offsets) - self.term(points)) for side in (1, -1)
+        )
+        shares = np.abs(self.rho(ritz) * cycle.entry[moved])
+        return self.beta * length(shares * np.nan_to_num(np.fmax(up, down), posinf=0.0))
 
     def assess(self, norm: float, tol: Tolerance) -> ErrorEstimate:
         """The error of the sum of all updates so far, which has this norm."""
@@ -212,6 +235,8 @@ class KrylovRounding:
         self.updates = self.peak = self.largest_change = self.sensitivity = self.probed = 0.0
         self._lone = 0.0
         """Over later cycles: the largest part of an update, times its Ritz value over ‖A‖."""
+        self.unsnapped = 0.0
+        """What restarts have added for Ritz values that rounding keeps off a branch point."""
         self.least_scale = 0.0
         """What ‖A‖ counts as, if the cycles have seen less of it."""
 
@@ -271,4 +296,4 @@ class KrylovRounding:
         sums = summing(self.eps, BASIS_MASS * self.updates)
         sums += evaluating(self.steps, self.is_diagonal, self.updates)
         perturbed = projecting(self.eps, max(self.sensitivity, self.probed))
-        return self.eps * self.beta * self.peak + self.growth * (sums + perturbed)
+        return self.eps * self.beta * self.peak + self.growth * (sums + perturbed) + self.unsnapped
