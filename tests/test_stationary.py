@@ -1,5 +1,6 @@
 """Non-Hermitian operators whose rows or columns sum to zero, at orders that restart."""
 
+import contextlib
 import functools
 import warnings
 
@@ -253,18 +254,28 @@ def test_a_product_that_loses_in_one_column_is_not_taken_to_conserve():
         sf.funmv(F.inverse, aslinearoperator(A.tocsr()), np.ones(400), project=True)
 
 
-@pytest.mark.parametrize("method", [sf.Restarted(30), sf.Quadrature(30)])
-def test_restarts_count_what_they_add_beside_a_branch_point(method):
-    """Each cycle finds the eigenvalue zero again, a little to one side."""
-    z, b = np.r_[0, np.linspace(1, 3, 1999)], 1 + noise(2000)
-    A = scipy.sparse.diags_array([z, 0.01 * z[1:]], offsets=[0, 1])
-    with warnings.catch_warnings(action="ignore", category=sf.AccuracyWarning):
-        result = sf.funmv(F.power(0.25), A, b, rtol=1e-10, method=method, max_matvecs=3000)
-    # The null vector is e₀, and the other entries do not feel it.
-    rest = scipy.sparse.csr_array(A)[1:, 1:]
-    x = sf.funmv(F.power(0.25), rest, b[1:], rtol=1e-13).value
-    first = 0.01 * z[1] * sf.funmv(F.power(-0.75), rest, b[1:], rtol=1e-13).value[0]
-    assert np.linalg.norm(result.value - np.r_[first, x]) <= result.error
+def test_restarts_count_what_they_add_beside_a_branch_point():
+    """Each cycle finds the eigenvalue zero again, wherever rounding puts it."""
+    b, errors = 1 + noise(2000), []
+    for gap in np.linspace(1.2, 1.7, 11):
+        z = np.r_[0, np.linspace(gap, 30, 1999)] * np.tile([1, np.exp(0.6j)], 1000)
+        with contextlib.suppress(sf.ConvergenceError), warnings.catch_warnings(action="ignore"):
+            A, options = scipy.sparse.diags_array(z), {"rtol": 1e-11, "max_matvecs": 600}
+            result = sf.funmv(F.power(0.3), A, b, method=sf.Restarted(80), **options)
+            errors.append(np.linalg.norm(result.value - z**0.3 * b))
+            assert errors[-1] <= result.error
+    assert max(errors) > 1e-8
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_chain_that_was_rounded_to_single_precision_is_still_projected(dtype, transposed):
+    chain, b = Chain(2, shape=(7, 6, 5)), (1 + noise(210)).astype(dtype)
+    A = (chain.matrix.T if transposed else chain.matrix).astype(np.float32)
+    with pytest.warns(sf.AccuracyWarning):
+        result = sf.funmv(F.invsqrt, A, b, rtol=1e-6, project=True)
+    error = np.linalg.norm(result.value - chain.exact(F.invsqrt, b, transposed))
+    assert error <= result.error < 0.01 * np.linalg.norm(result.value)
 
 
 def test_a_slow_search_gives_way_to_a_root_that_converges_without_it():

@@ -316,7 +316,7 @@ class InTurn(Solver):
         for choice in self.choices:
             if choice.method in misses:
                 continue
-            if misses and engine.remaining <= longest:
+            if misses and (engine.remaining <= longest or not patience):
                 break
             if failure or misses:
                 clear(values)

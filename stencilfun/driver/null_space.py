@@ -87,29 +87,38 @@ def _is_wanted(problem: Problem, project: bool) -> bool:
 def constants_of(problem: Problem, project: bool) -> Constants | None:
     """On which sides they are null, if that would be of use."""
     if constants_of not in problem.memo:
-        is_plain = problem.A.has_plain_inner_product and problem.A.inside_points is None
-        may_probe = is_plain and not problem.engine.is_distributed and _is_wanted(problem, project)
-        problem.memo[constants_of] = _found_constants(problem) if may_probe else None
+        A, engine, found = problem.A, problem.engine, None
+        is_plain = A.has_plain_inner_product and A.inside_points is None
+        if is_plain and not engine.is_distributed and _is_wanted(problem, project):
+            found = _found_constants(problem, engine.dtype)
+            is_rounded = problem.facts.region.is_bounded and np.finfo(A.dtype).eps > engine.eps
+            if not found and is_rounded and project and is_infinite_at_zero(problem):
+                # Whoever asks to project means sums that are zero in A's own precision.
+                noise, engine.noise = engine.noise, float(np.finfo(A.dtype).eps)
+                found = _found_constants(problem, A.dtype)
+                engine.noise = engine.noise if found else noise
+        problem.memo[constants_of] = found
     return cast(Constants | None, problem.memo[constants_of])
 
 
-def _found_constants(problem: Problem) -> Constants | None:
-    A, dtype = problem.A, problem.engine.dtype
+def _found_constants(problem: Problem, precision: np.dtype) -> Constants | None:
+    A, region = problem.A, problem.facts.region
     found = probed_constants(problem.engine, problem.norm, problem.hermitian)
     if found is None or problem.hermitian:
         return found
-    if problem.facts.region.is_bounded:  # entries tell row by row, which a product cannot
+    is_left, is_right = found.is_left, found.is_right
+    if region.is_bounded:  # entries tell row by row, which a product cannot
         try:
-            is_left = found.is_left and _keeps_constants(A.H, dtype)
+            is_left = is_left and _keeps_constants(A.H, precision)
         except NotImplementedError:
             return None
-        is_right = found.is_right and _keeps_constants(A, dtype)
-        found = found._replace(is_left=is_left, is_right=is_right)
+        is_right = is_right and _keeps_constants(A, precision)
     # Far from normality a Rayleigh quotient can have the wrong sign, and lie on a cut.
-    region = problem.facts.region
-    means = [(region.left + region.right) / 2] if region.is_bounded else []
-    mean = next((z for z in [*means, found.mean, -found.mean] if _has_room_at(problem, z)), None)
-    return found._replace(mean=mean) if mean and (found.is_left or found.is_right) else None
+    means = [(region.left + region.right) / 2] * region.is_bounded + [found.mean, -found.mean]
+    mean = next((z for z in means if _has_room_at(problem, z)), None)
+    return (
+        Constants(is_right, is_left, found.leak, mean) if mean and (is_left or is_right) else None
+    )
 
 
 def _has_room_at(problem: Problem, sigma: float) -> bool:

@@ -109,7 +109,7 @@ def _turns(
             continue
         except (ConvergenceError, Singular, Unsuitable):
             break
-        yield Choice(_Split(methods[-1], constants, state), patience=_FIRST_TRIAL)
+        yield Choice(_Split(methods[-1], constants, state), patience=0)
         break
     yield from map(Choice, methods)
 
@@ -157,6 +157,7 @@ def _search(method: Method, problem: Problem, constants: Constants, effort: floa
         conserving = replace(problem, terms=terms)
     else:
         conserving = set_up(problem.A.H, outer.dtype, terms, problem.rtol, Budget())
+        conserving.engine.noise = outer.noise
     conserving = _moved(conserving, NullSpace(_ones(outer)), constants.mean)
     # Whoever asks for factors has room for them. A solver of the user's knows no adjoint.
     has_solves = isinstance(method, RationalKrylov) and not callable(method.solver)
