@@ -231,6 +231,42 @@ def test_a_vector_in_the_range_of_a_chain_with_two_closed_classes(seed):
         sf.funmv(F.invsqrt, A, b + 1e-9)
 
 
+@pytest.mark.parametrize(("order", "least"), [(3, 1e-4), (5, 3e-3)])
+def test_an_eigenvalue_on_the_branch_point_does_not_hide_a_sensitive_cluster(order, least):
+    A = np.diag(np.r_[0, least * (1 + np.arange(order) / 4), 1, 2])
+    A += np.diag(np.r_[0, np.ones(order - 1), 0, 0], 1)
+    with pytest.warns(sf.AccuracyWarning):
+        result = sf.funmv(F.sqrt, A, np.ones(order + 3))
+    exact = np.r_[0, scipy.linalg.sqrtm(A[1:, 1:]).sum(axis=1)]
+    assert np.linalg.norm(result.value - exact) <= result.error
+
+
+def test_an_overflow_is_not_dropped_like_a_pole():
+    A = np.array([[800.0, 0, 0], [0, 1, 1], [0, 0, 2]])
+    with pytest.raises(sf.ConvergenceError, match="overflow"):
+        sf.funmv(lambda z: np.exp(z), A, np.array([1e-15, 1, 1]))
+
+
+def test_the_rounding_of_a_large_null_part_reaches_the_slowest_mode():
+    links = np.random.default_rng(0).integers(1, 9, 499).astype(float)
+    W = scipy.sparse.diags_array([links, links], offsets=[-1, 1])
+    roots, L = np.sqrt(W.sum(axis=0)), GraphLaplacian(W, "symmetric")
+    fastest = 1e-7 * roots * (-1.0) ** np.arange(500)  # its eigenvalue is 2
+    with pytest.warns(sf.AccuracyWarning):
+        result = sf.funmv(F.inverse, L, 1.1 * roots + fastest, rtol=1e-7, project=True)
+    assert (
+        1e-7 * np.linalg.norm(fastest) < np.linalg.norm(result.value - fastest / 2) <= result.error
+    )
+
+
+@pytest.mark.parametrize("budget", [400, 5000])
+def test_a_search_does_not_take_an_answer_away(budget):
+    chain, b = Chain(0, shape=(5, 5, 4)), 1 + noise(100)
+    with pytest.warns(sf.AccuracyWarning):
+        value = sf.funmv(F.sqrt, chain.matrix, b, rtol=1e-16, max_matvecs=budget).value
+    assert relative_error(value, chain.exact(F.sqrt, b)) < 1e-12
+
+
 def test_one_fast_transition():
     A, b = generator([0, 1, 2], [1, 2, 0], [8, 4096, 3]), np.array([1.0, 2, 4])
     for own in (A, aslinearoperator(A)):

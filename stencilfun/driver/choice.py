@@ -274,7 +274,8 @@ class InTurn(Solver):
         self, problem: Problem, choices: Callable[[], Iterator[Choice]],
         prepared: dict[Method, Solver | Unsuitable] | None = None,
     ) -> None:  # fmt: skip
-        self.problem, self.choices, self.prepared = problem, Candidates(choices), prepared or {}
+        self.problem, self.choices = problem, Candidates(choices)
+        self.prepared = {} if prepared is None else prepared
         if all(self._solver(choice.method) is None for choice in self.choices):
             raise next(item for item in self.prepared.values() if isinstance(item, Unsuitable))
 

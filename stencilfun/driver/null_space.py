@@ -12,13 +12,15 @@ from ..control.rounding import BASIS_MASS, ZERO_SHARE, summing
 from ..core import Array, ConvergenceError, Operator, Region, Status, Vectors
 from ..core.nullspace import NullSpace, NullSpaceEngine
 from ..core.spectrum import Constants, probed_constants
-from ..method import Outcome, Problem, Singular, Solver, Tolerance
+from ..method import Outcome, Problem, Singular, Solver, Tolerance, clear
 
 _ORIGIN, _ZERO = Region.around(0), np.zeros(1)
 _ALWAYS_SPLIT = 1e7
 """The ‖tA‖ from which the null space is treated apart, whatever f and the tolerance."""
 _NEVER_SPLIT = 100  # the ‖tA‖ up to which a rounded eigenvalue zero costs two digits at most
 _LEAST_MOVE = 1e-6  # of ‖A‖: an A that is all but skew has no real point amid its spectrum
+_CANCELLING = 4  # ‖Pb‖ over ‖b - Pb‖, up to which the solver's own allowance covers the subtraction
+_ROUGH_RTOL = 1 / 16  # for a solve that only weighs an error, and must leave room in the tolerance
 _SOLVER_SHARE = 0.9  # of the tolerance; the rest is for projecting
 
 
@@ -192,6 +194,28 @@ class AroundNullSpace(Solver):
             self.engine.project_out(value)
         self._add_null_parts(sources, values, weights)
 
+    def _take_rests(self, sources: Vectors, rests: Vectors) -> Array:
+        """Each rest ← b - Pb. Returns their norms."""
+        for rest, b in zip(rests, sources, strict=True):
+            self.engine.assign(rest, b)
+            self.engine.project_out(rest)
+        return np.array([self.engine.norm(rest) for rest in rests])
+
+    def _noise_errors(self, sizes: Array, work: Vectors, values: Vectors, tol: Tolerance) -> Array:
+        """What f makes of noise of these sizes in the sources. It may favour it over the rests."""
+        engine, unit = self.engine, sizes.max()
+        for seed, (noise, size) in enumerate(zip(work, sizes, strict=True)):
+            engine.randomize(noise, seed)
+            engine.assign(noise, noise, size / (unit * engine.norm(noise)))
+        rough = Tolerance(
+            _ROUGH_RTOL, _ROUGH_RTOL * tol.atol / unit, lambda _: tol.report(math.inf)
+        )
+        try:
+            outcome = self.solver.solve(work, values, rough)
+            return np.asarray(unit * (outcome.errors + [engine.norm(value) for value in values]))
+        finally:
+            clear(values)
+
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         engine = self.engine
         with engine.scratch(len(sources)) as rests:
@@ -200,26 +224,20 @@ class AroundNullSpace(Solver):
                 rest.fill(0)
                 engine.add_projection(b, rest, 1)
                 null_norms.append(engine.norm(rest))
-                engine.assign(rest, b)
-                engine.project_out(rest)
-            weights = self._weights(null_norms, norms)
-            # The two parts are orthogonal, so the exact one sets a floor under the answer's norm.
+            weights, rest_norms = self._weights(null_norms, norms), self._take_rests(sources, rests)
+            # If the two parts are orthogonal, the exact one sets a floor under the answer's norm.
             self._add_null_parts(sources, values, weights)
             exact = np.array([engine.norm(value) for value in values])
-            outcome = Outcome(np.zeros(len(values)), Status.BOUND)
-            for value in values:
-                value.fill(0)
+            tol = replace(tol, atol=_SOLVER_SHARE * float(tol.allowed(exact.min())))
+            outcome, cancelled = Outcome(np.zeros(len(values)), Status.BOUND), np.zeros(len(values))
+            clear(values)
             try:
-                noise = summing(engine.eps, BASIS_MASS * np.array(norms))
-                if ((rest_norms := np.array([engine.norm(rest) for rest in rests])) > noise).any():
-                    floor = float(tol.allowed(exact.min()))
-                    outcome = self.solver.solve(
-                        rests, values, replace(tol, atol=_SOLVER_SHARE * floor)
-                    )
-                    if not engine.is_level:  # f magnifies the rounding of Pb as it does the rest
-                        lost = summing(engine.eps, max(null_norms)) / rest_norms.max()
-                        gained = np.array([engine.norm(value) for value in values])
-                        outcome = outcome._replace(errors=outcome.errors + lost * gained)
+                if (rest_norms > summing(engine.eps, BASIS_MASS * np.array(norms))).any():
+                    if not engine.is_level and (null_norms > _CANCELLING * rest_norms).any():
+                        rounding = engine.eps * np.array(null_norms)
+                        cancelled = self._noise_errors(rounding, rests, values, tol)
+                        self._take_rests(sources, rests)
+                    outcome = self.solver.solve(rests, values, tol)
             except ConvergenceError:  # no other failure is sure to be on every rank
                 self._rejoin(sources, values, weights)
                 raise
@@ -227,4 +245,4 @@ class AroundNullSpace(Solver):
         # Projecting errs in proportion to all of b, however small its part in the null space.
         sizes = np.abs(weights) @ norms if any(null_norms) else exact
         errors = outcome.errors + engine.eps * (sizes + exact) + self.leak_errors @ null_norms
-        return outcome._replace(errors=errors, norms=None)
+        return outcome._replace(errors=errors + cancelled, norms=None)

@@ -78,6 +78,8 @@ def around_stationary(methods: Sequence[Method], problem: Problem, project: bool
             if project
             else None
         )
+    if problem.engine.max_matvecs < 2 * _SEARCH_EFFORT * _FIRST_TRIAL:
+        return None  # too few to share with a search
     unsplit = InTurn(problem, lambda: map(Choice, methods))
     turns = partial(_turns, methods, problem, constants, _rounds(problem.engine))
     solver = InTurn(problem, turns, unsplit.prepared)
@@ -104,7 +106,7 @@ def _turns(
         try:
             state = _search(methods[-1], problem, constants, effort)
         except OutOfProducts:
-            if not problem.engine.remaining:
+            if not trial:  # or else there may be an answer to keep
                 raise
             continue
         except (ConvergenceError, Singular, Unsuitable):

@@ -10,7 +10,7 @@ import scipy.linalg
 
 from ..core import Array, Factorization, Region, length
 from ..core.public import require_one_of
-from ..functions.schur import complex_schur, solve_shifted
+from ..functions.schur import complex_schur, reordered, solve_shifted
 from .tridiagonal import Tridiagonal
 
 Extraction = Literal["standard", "harmonic", "radau"]
@@ -195,6 +195,12 @@ class Projection:
         except np.linalg.LinAlgError:
             return math.inf
         return math.hypot(1, length(right)) * math.hypot(1, length(left))
+
+    def share(self, chosen: Array, x: Array) -> float:
+        """How far x, in Schur coordinates, is from the invariant space of the other Ritz values."""
+        if self.T is None:
+            return length(x[chosen])
+        return length(reordered(self.T, ~chosen)[1][:, -int(chosen.sum()) :].conj().T @ x)
 
     def exit_rows(self, z: Array) -> Array:
         """exit·(T - z)⁻¹, one row for each z."""

@@ -60,7 +60,7 @@ class Remainder:
         self.at_ritz = 0.0
         """Under quadrature, the largest |g| at the latest Ritz values: a cheap sign of progress."""
         self._tested, self._at_ritz_then = former, math.inf  # at the last full test
-        self._dense: tuple[Array, Array, Array] | None = None
+        self._dense: tuple[Array, Array, Array, int] | None = None
 
     @property
     def steps(self) -> int:
@@ -95,18 +95,22 @@ class Remainder:
         if H is None and cycle.T is None:
             return np.asarray(self.beta * self._values * cycle.entry)
         if H is None and cycle.T is not None:
-            is_kept = ~np.isinf(self.term(self._ritz))  # b has no part in the others
-            if (self._ritz != cycle.ritz).any() or not is_kept.all():
-                # A Ritz value lies on a singular point, and f(H) would move it off again.
-                T, Q = reordered(np.triu(cycle.T, 1) + np.diag(self._ritz), is_kept)
-                T, Q = T[: is_kept.sum(), : is_kept.sum()], Q[:, : is_kept.sum()]
-                e = self.beta * Q.conj().T @ cycle.entry
-                self._dense = T, e, self._applied(T, e)
-                return np.asarray(Q @ self._dense[2])
+            pinned = np.isin(self._ritz, breakpoints(self.term))
+            if pinned.any():  # f(H) would move them off their singular point again
+                return self._with_pinned(np.triu(cycle.T, 1) + np.diag(self._ritz), pinned, cycle)
         H = cycle.H if H is None else H
         e = self.beta * np.eye(1, len(H))[0]
-        self._dense = H, e, self._applied(H, e)
+        self._dense = H, e, self._applied(H, e), len(H)
         return np.asarray(cycle.Z.conj().T @ self._dense[2][-cycle.size :])
+
+    def _with_pinned(self, T: Array, pinned: Array, cycle: Projection) -> Array:
+        """They go last. If f is infinite there, b has no part in them, and they are left out."""
+        (T, Q), free = reordered(T, ~pinned), int((~pinned).sum())
+        if np.isinf(self.term(self._ritz[pinned])).any():
+            T, Q = T[:free, :free], Q[:, :free]
+        e = self.beta * Q.conj().T @ cycle.entry
+        self._dense = T, e, self._applied(T, e), free
+        return np.asarray(Q @ self._dense[2])
 
     def _applied(self, H: Array, e: Array) -> Array:
         try:
@@ -153,13 +157,14 @@ class Remainder:
             return 0.0
         points, ritz = self._ritz[moved].real, cycle.ritz[moved]
         offsets, noise = np.abs(ritz - points), ZERO_SHARE * self.rounding.eps * cycle.scale
+        # Equal eigenvalues have no condition numbers of their own.
+        condition = cycle.condition(int(moved.argmax())) if len(points) == 1 else 1.0
         if np.abs(self.rho.poles - points[:, None]).min() <= max(noise, offsets.max()):
-            return length(y[moved])  # an earlier cycle has dealt with that eigenvalue
-        up, down = (
-            np.abs(self.term(points + side * offsets) - self.term(points)) for side in (1, -1)
-        )
-        shares = np.abs(self.rho(ritz) * cycle.entry[moved])
-        return self.beta * length(shares * np.nan_to_num(np.fmax(up, down), posinf=0.0))
+            return condition * cycle.share(moved, y)  # an earlier cycle has dealt with it
+        beside = self.term(points + np.outer([1, -1], offsets))
+        changes = np.nan_to_num(np.abs(beside - self.term(points)), posinf=0.0)
+        part = self.beta * condition * cycle.share(moved, cycle.entry)
+        return part * float((changes * np.abs(self.rho(ritz))).max())
 
     def assess(self, norm: float, tol: Tolerance) -> ErrorEstimate:
         """The error of the sum of all updates so far, which has this norm."""
@@ -277,13 +282,15 @@ class KrylovRounding:
         """Many short cycles add up to an answer that neither their updates nor Ritz values show."""
         self.growth = max(norm / self.updates, 1.0) if self.updates else 1.0
 
-    def probe(self, H: Array, e: Array, y: Array, cycle: Cycle) -> None:
-        """Perturb y = f(H)e by seeded noise. Unlike the Ritz values, this sees non-normality."""
+    def probe(self, H: Array, e: Array, y: Array, free: int, cycle: Cycle) -> None:
+        """Perturb y = f(H)e by seeded noise. Unlike the Ritz values, this sees non-normality.
+
+        Only the first `free` rows move, so that eigenvalues on a branch point stay there.
+        """
         rng, k, index = np.random.default_rng(0), cycle.size, np.arange(len(H))
         noise = self.eps / math.sqrt(k)
         dH = (np.abs(index - index[:, None]) < k) * rng.standard_normal(H.shape)
-        if len(H) > 1 and not np.tril(H, -1).any():  # its eigenvalues have been put in place
-            dH = np.triu(dH, 1)
+        dH[free:] = 0
         de = (index < k) * rng.standard_normal(len(H))
         try:
             moved = self.term.apply(H + noise * cycle.scale * dH, e + noise * self.beta * de)

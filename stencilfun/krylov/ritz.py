@@ -6,9 +6,8 @@ import numpy as np
 
 from ..control.landmarks import breakpoints
 from ..control.rounding import ZERO_SHARE
-from ..core import EPS, Array, length
+from ..core import EPS, Array
 from ..functions.base import is_entire
-from ..functions.schur import reordered
 from ..method import Problem, Term, overflow, singular
 from .projection import Projection
 
@@ -64,14 +63,6 @@ def _failure(
     return error if certain or settled else Undefined(error)
 
 
-def _shares(cycle: Projection, chosen: Array) -> Array | float:
-    """The start vector's, in each Ritz vector; if T is not diagonal, in all the chosen together."""
-    if cycle.T is None:
-        return np.asarray(np.abs(cycle.entry))
-    Q = reordered(cycle.T, ~chosen)[1]
-    return length(Q[:, -int(chosen.sum()) :].conj().T @ cycle.entry)
-
-
 def ritz_values(problem: Problem, term: Term, cycle: Projection) -> tuple[Array, Array]:
     """The Ritz values and f at them, all finite. Raises `Undefined`, or the error if it is sure."""
     ritz = _snapped(problem, term, cycle)
@@ -79,9 +70,12 @@ def ritz_values(problem: Problem, term: Term, cycle: Projection) -> tuple[Array,
     if np.iscomplexobj(ritz) and (problem.engine.is_real or problem.hermitian):
         on_axis = (ritz.imag == 0) | problem.hermitian  # there a cut gives NaN
         values[on_axis] = term(ritz[on_axis].real)
-    if not is_entire(term.f) and (infinite := np.isinf(values)).any():
-        # An eigenvector that rounding alone has brought into the basis is no part of b.
-        values[infinite & (_shares(cycle, infinite) <= ZERO_SHARE * problem.engine.eps)] = 0
+    # An eigenvector that rounding alone has brought into the basis is no part of b.
+    negligible = ZERO_SHARE * problem.engine.eps
+    if cycle.T is None and not is_entire(term.f):
+        values[np.isinf(values) & (np.abs(cycle.entry) <= negligible)] = 0
+    elif (poles := np.isinf(values) & np.isin(ritz, breakpoints(term))).any():
+        values[poles & (cycle.share(poles, cycle.entry) <= negligible)] = 0
     if not np.isfinite(values).all():
         raise _failure(problem, term, cycle, ritz, values)
     return ritz, values
