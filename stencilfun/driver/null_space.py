@@ -9,7 +9,7 @@ import numpy as np
 from ..control.budget import RECURRENCE_VECTORS, null_space_vectors
 from ..control.landmarks import breakpoints
 from ..control.rounding import BASIS_MASS, ZERO_SHARE, summing
-from ..core import Array, ConvergenceError, Operator, Region, Status, Vectors
+from ..core import Array, ConvergenceError, Engine, Operator, Region, Status, Vectors
 from ..core.nullspace import NullSpace, NullSpaceEngine
 from ..core.spectrum import Constants, probed_constants
 from ..method import Outcome, Problem, Singular, Solver, Tolerance, clear
@@ -30,10 +30,7 @@ def without_null_space(problem: Problem, project: bool) -> Problem:
     if problem.hermitian and region.is_bounded:
         null = problem.A.null_space() if _is_wanted(problem, project) else None
     elif (found := constants_of(problem, project)) and found.is_left and found.is_right:
-        null, sigma = (
-            NullSpace(np.broadcast_to(1.0, problem.engine.size), leak=found.leak),
-            found.mean,
-        )
+        null, sigma = NullSpace(ones_for(problem.engine), leak=found.leak), found.mean
     else:
         return problem
     if null is None:
@@ -53,6 +50,10 @@ def without_null_space(problem: Problem, project: bool) -> Problem:
     engine.matvecs = problem.engine.matvecs
     facts = replace(problem.facts, region=region)
     return replace(_reduced(problem), facts=facts, engine=engine, null_space_split=True)
+
+
+def ones_for(engine: Engine) -> Array:
+    return np.broadcast_to(1.0, engine.size)
 
 
 def _reduced(problem: Problem) -> Problem:
@@ -118,9 +119,9 @@ def _found_constants(problem: Problem, precision: np.dtype) -> Constants | None:
     # Far from normality a Rayleigh quotient can have the wrong sign, and lie on a cut.
     means = [(region.left + region.right) / 2] * region.is_bounded + [found.mean, -found.mean]
     mean = next((z for z in means if _has_room_at(problem, z)), None)
-    return (
-        Constants(is_right, is_left, found.leak, mean) if mean and (is_left or is_right) else None
-    )
+    if mean is None or not (is_left or is_right):
+        return None
+    return Constants(is_right, is_left, found.leak, mean)
 
 
 def _has_room_at(problem: Problem, sigma: float) -> bool:

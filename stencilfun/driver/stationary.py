@@ -38,7 +38,7 @@ from ..method import (
 )
 from ..rational.rational_krylov import RationalKrylov
 from .choice import Automatic, Choice, InTurn
-from .null_space import AroundNullSpace, constants_of, is_infinite_at_zero
+from .null_space import AroundNullSpace, constants_of, is_infinite_at_zero, ones_for
 from .problem import set_up
 
 Report = Callable[[float], None]
@@ -72,12 +72,8 @@ def around_stationary(methods: Sequence[Method], problem: Problem, project: bool
     if not (constants.is_left or problem.facts.region.is_bounded):
         return None
     if is_infinite_at_zero(problem):
-        rounds = [(0.0, math.inf)]
-        return (
-            InTurn(problem, partial(_turns, methods, problem, constants, rounds))
-            if project
-            else None
-        )
+        turns = partial(_turns, methods, problem, constants, [(0, math.inf)])  # with no trial
+        return InTurn(problem, turns) if project else None
     if problem.engine.max_matvecs < 2 * _SEARCH_EFFORT * _FIRST_TRIAL:
         return None  # too few to share with a search
     unsplit = InTurn(problem, lambda: map(Choice, methods))
@@ -143,10 +139,6 @@ def _on_account(inner: Engine, outer: Engine, report: Report) -> Iterator[Report
         outer.matvecs = inner.matvecs
 
 
-def _ones(engine: Engine) -> Array:
-    return np.broadcast_to(1.0, engine.size)
-
-
 def _moved(problem: Problem, null: NullSpace, sigma: float) -> Problem:
     engine = NullSpaceEngine(problem.engine, null, sigma)
     return replace(problem, engine=engine, null_space_split=True, memo={})
@@ -160,7 +152,7 @@ def _search(method: Method, problem: Problem, constants: Constants, effort: floa
     else:
         conserving = set_up(problem.A.H, outer.dtype, terms, problem.rtol, Budget())
         conserving.engine.noise = outer.noise
-    conserving = _moved(conserving, NullSpace(_ones(outer)), constants.mean)
+    conserving = _moved(conserving, NullSpace(ones_for(outer)), constants.mean)
     # Whoever asks for factors has room for them. A solver of the user's knows no adjoint.
     has_solves = isinstance(method, RationalKrylov) and not callable(method.solver)
     with _on_account(conserving.engine, outer, outer.report) as report:
@@ -196,10 +188,8 @@ def _refined(problem: Problem, solver: Solver, tol: Tolerance) -> _State:
             gain = engine.norm(correction) + missed
             if size <= rounding or size > former / _SETTLED:
                 break
-    if (
-        not problem.facts.region.is_bounded
-        and abs(eigenvalue) > RESOLUTION * engine.eps * problem.norm
-    ):
+    is_zero = abs(eigenvalue) <= RESOLUTION * engine.eps * problem.norm
+    if not (is_zero or problem.facts.region.is_bounded):
         raise Unsuitable("a few columns lose what the probe has taken for rounding")
     return _State(engine.layout.unpack(r), size, size * gain)
 
@@ -239,7 +229,7 @@ class _SplitSolver(Solver):
     def __init__(self, split: _Split, problem: Problem) -> None:
         self.method, self.engine, sigma = split.method, problem.engine, split.constants.mean
         self.misfits = _misfits(problem, sigma, split.state)
-        r, ones = split.state.r, _ones(self.engine)
+        r, ones = split.state.r, ones_for(self.engine)
         null = NullSpace(r, dual=ones) if split.constants.is_left else NullSpace(ones, dual=r)
         moved = _moved(problem, null, sigma)
         self.inner = moved.engine
@@ -249,14 +239,14 @@ class _SplitSolver(Solver):
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         misfits = self.misfits @ [self.engine.norm(b) for b in sources]
 
-        def attempt(partial: Tolerance) -> tuple[Outcome, float]:
-            with _on_account(self.inner, self.engine, partial.report) as report:
-                outcome = self.solver.solve(sources, values, replace(partial, report=report))
+        def attempt(own: Tolerance) -> tuple[Outcome, float]:
+            with _on_account(self.inner, self.engine, own.report) as report:
+                outcome = self.solver.solve(sources, values, replace(own, report=report))
             outcome = outcome.with_norms(self.engine, values)
             method = outcome.method or self.method
             whole = Outcome(outcome.errors + misfits, Status.ESTIMATE, method, outcome.norms)
             # A tighter tolerance does nothing for the stationary state.
             is_limited = whole._replace(errors=misfits).excess(tol) > 1
-            return whole, 0.0 if is_limited else outcome.excess(partial)
+            return whole, 0.0 if is_limited else outcome.excess(own)
 
         return tightened(attempt, self.engine, values, tol, _FIRST_SHARE)
