@@ -18,6 +18,7 @@ from .core.memory import require_memory
 from .core.operator import Operator, team_of
 from .core.public import users_stack_level
 from .core.result import AccuracyWarning, ConvergenceError, Result
+from .driver.null_space import snaps_to_zero
 from .driver.prepared import Prepared
 from .functions.wrapped import Wrapped
 from .method import Singular, Term, Unsuitable
@@ -117,20 +118,21 @@ class Sums:
                 prepared.engine.matvecs += A.probes
             answer = prepared.apply(sources, shape, atol, self.promise)
             result, complaint = answer.result, answer.complaint() if self.warns else ""
-            if complaint and (better := self._in_double(A, sources, shape, result)):
+            if complaint and (better := self._in_double(prepared, sources, shape, result)):
                 result = better
             elif complaint:
                 warnings.warn(complaint, AccuracyWarning, stacklevel=users_stack_level())
         return delivered(result, shape, out)
 
     def _in_double(
-        self, A: Operator, sources: Sequence[Array], shape: tuple[int, ...], missed: Result
+        self, first: Prepared, sources: Sequence[Array], shape: tuple[int, ...], missed: Result
     ) -> Result | None:
         """In place of an answer that single precision has spoilt, if the user left the way open.
 
-        A must mean the same in both precisions: a matrix does, and so does one made of numbers.
+        A must mean the same in both precisions: a matrix does, and so does one made of numbers,
+        unless it is singular in single precision alone.
         """
-        options, single = self.options, missed.value.dtype
+        A, options, single = first.A, self.options, missed.value.dtype
         promise, limits = self.promise or options, np.finfo(single)
         rtol = promise.rtol_for(single) - float(limits.eps)  # the rest is for rounding the answer
         is_exact = isinstance(A.unwrap()[1], Matrix) or (A.adaptable and A.facts.region.is_bounded)
@@ -143,6 +145,8 @@ class Sums:
                 double = np.result_type(single, float)
                 self._prepared.setdefault(key, Prepared(A, self.terms, double, aim))
             with (prepared := self._prepared[key]).lock:
+                if snaps_to_zero(first.problem) and not snaps_to_zero(prepared.problem):
+                    return None
                 prepared.engine.matvecs += missed.matvecs
                 answer = prepared.apply(sources, shape, None, None)
         except (ConvergenceError, Singular, Unsuitable, MemoryError):

@@ -314,6 +314,36 @@ def test_a_chain_that_was_rounded_to_single_precision_is_still_projected(dtype, 
     assert error <= result.error < 0.01 * np.linalg.norm(result.value)
 
 
+def rounded_laplacian():
+    """Symmetric, with rows that sum to a little above zero once rounded."""
+    chain = Chain(2, shape=(7, 6, 5), bias=1.0)
+    return chain, chain.matrix + scipy.sparse.diags_array(2e-7 * chain.matrix.diagonal())
+
+
+def rounded_chain():
+    chain = Chain(2, shape=(7, 6, 5))
+    return chain, chain.matrix + scipy.sparse.diags_array(5e-8 * chain.matrix.diagonal())
+
+
+@pytest.mark.parametrize("f", [F.power(0.08), lambda z: z**0.08])
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("rounded", [rounded_laplacian, rounded_chain])
+def test_a_tighter_tolerance_does_not_take_the_null_space_away(rounded, transposed, f):
+    (chain, A), b = rounded(), (1 + noise(210)).astype(np.float32)
+    with pytest.warns(sf.AccuracyWarning):
+        result = sf.funmv(f, (A.T if transposed else A).astype(np.float32), b, rtol=2e-7)
+    assert relative_error(result.value, chain.exact(f, b, transposed)) < 1e-3
+
+
+def test_sums_that_are_exactly_zero_leave_the_way_to_double_precision_open():
+    i = np.arange(199)
+    A = generator(np.r_[i, i + 1], np.r_[i + 1, i], np.repeat([1 + 2.0**-6, 1], 199))
+    b, (z, V) = (1 + noise(200)).astype(np.float32), np.linalg.eig(A.toarray())
+    exact = V @ (np.where(abs(z) < 1e-10, 0, z) ** 0.08 * np.linalg.solve(V, b))
+    result = sf.funmv(F.power(0.08), A.astype(np.float32), b, rtol=2e-7)
+    assert relative_error(result.value, exact) <= 2e-7
+
+
 def test_a_slow_search_gives_way_to_a_root_that_converges_without_it():
     n = 10_000
     i = np.arange(n - 1)

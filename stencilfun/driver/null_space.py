@@ -69,16 +69,26 @@ def _is_needed(problem: Problem) -> bool:
     return is_singular or is_infinite_at_zero(problem)
 
 
+def _is_rough_at_zero(problem: Problem) -> bool:
+    return _is_needed(problem) or any(0 in breakpoints(term) for term in problem.all_terms)
+
+
+def snaps_to_zero(problem: Problem | None) -> bool:
+    """Whether sums that are zero but for rounding count as zero, for an f that tells them apart."""
+    if problem is None or not (problem.null_space_split or problem.memo.get(constants_of)):
+        return False
+    return _is_rough_at_zero(problem)
+
+
 def _is_wanted(problem: Problem, project: bool) -> bool:
     """Splitting takes vectors from a budget, so it must be necessary or find room."""
     region, terms, eps = problem.facts.region, problem.all_terms, problem.engine.eps
     rounding = ZERO_SHARE * eps * problem.norm
     if not region.meets(Region.real(-rounding, rounding)):
         return False
-    needed = _is_needed(problem)
-    if problem.max_vectors == math.inf and (needed or any(0 in breakpoints(t) for t in terms)):
+    if problem.max_vectors == math.inf and _is_rough_at_zero(problem):
         return True
-    fits = _reduced(problem).spare_vectors >= RECURRENCE_VECTORS
+    needed, fits = _is_needed(problem), _reduced(problem).spare_vectors >= RECURRENCE_VECTORS
     if not problem.hermitian:
         return project and fits and is_infinite_at_zero(problem)
     # On a stiff problem, rounding the eigenvalue zero would cost digits even where f is smooth.
