@@ -247,16 +247,47 @@ def test_an_overflow_is_not_dropped_like_a_pole():
         sf.funmv(lambda z: np.exp(z), A, np.array([1e-15, 1, 1]))
 
 
-def test_the_rounding_of_a_large_null_part_reaches_the_slowest_mode():
+def weighted_path():
+    """A normalised Laplacian, and its eigenvectors for the eigenvalues 0 and 2."""
     links = np.random.default_rng(0).integers(1, 9, 499).astype(float)
     W = scipy.sparse.diags_array([links, links], offsets=[-1, 1])
-    roots, L = np.sqrt(W.sum(axis=0)), GraphLaplacian(W, "symmetric")
-    fastest = 1e-7 * roots * (-1.0) ** np.arange(500)  # its eigenvalue is 2
+    roots = np.sqrt(W.sum(axis=0))
+    return GraphLaplacian(W, "symmetric"), roots, roots * (-1.0) ** np.arange(500)
+
+
+def test_the_rounding_of_a_large_null_part_reaches_the_slowest_mode():
+    L, null, fastest = weighted_path()
     with pytest.warns(sf.AccuracyWarning):
-        result = sf.funmv(F.inverse, L, 1.1 * roots + fastest, rtol=1e-7, project=True)
-    assert (
-        1e-7 * np.linalg.norm(fastest) < np.linalg.norm(result.value - fastest / 2) <= result.error
-    )
+        result = sf.funmv(F.inverse, L, 1.1 * null + 1e-7 * fastest, rtol=1e-7, project=True)
+    exact = 1e-7 * fastest / 2
+    assert 2e-7 * np.linalg.norm(exact) < np.linalg.norm(result.value - exact) <= result.error
+
+
+def test_rounding_that_cannot_matter_takes_no_solve_of_its_own():
+    L, null, fastest = weighted_path()
+    result = sf.funmv(F.invsqrt, L, 5 * null + fastest, rtol=1e-6, project=True, max_matvecs=150)
+    assert np.linalg.norm(result.value - fastest / 2**0.5) <= result.error
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("f", [F.sqrt, F.power(0.3)])
+def test_a_leak_in_every_state_is_more_than_rounding(f, transposed):
+    rng, b = np.random.default_rng(0), (1 + noise(60)).astype(np.float32)
+    W = rng.integers(1, 9, (60, 60)) * (rng.random((60, 60)) < 0.15) * (1 - np.eye(60))
+    A = (np.diag((1 + 1e-6) * W.sum(axis=0)) - W).astype(np.float32)
+    z, V = np.linalg.eig((A := A.T if transposed else A).astype(float))
+    value = sf.funmv(f, scipy.sparse.csr_array(A), b).value
+    assert relative_error(value, V @ (f(z) * np.linalg.solve(V, b))) <= 1e-4
+
+
+def test_a_search_that_a_block_has_left_no_room_for_is_made_in_a_later_call():
+    chain, b = Chain(0), 1 + noise(1430)
+    step = sf.plan(F.power(0.2), chain.matrix, max_matvecs=20_000)
+    massless = chain.matrix @ b
+    columns = 19_000 // step.apply(massless).matvecs
+    with pytest.raises(sf.ConvergenceError, match="max_matvecs"):
+        step.apply(np.column_stack([massless] * columns + [b]))
+    assert relative_error(step.apply(b).value, chain.exact(F.power(0.2), b)) <= 1e-8
 
 
 @pytest.mark.parametrize("budget", [400, 5000])

@@ -155,6 +155,20 @@ def unsplit(problem: Problem, project: bool) -> str:
     )
 
 
+def _gains(problem: Problem) -> Array | None:
+    """Each term's modulus at both ends of the rest of the spectrum, for named poles and logarithms.
+
+    These are largest at an end. An eigenvalue within rounding of zero counts as zero.
+    """
+    region, terms = problem.facts.region, problem.all_terms
+    has_poles = all(term.f.known and np.isinf(term(0.0)) for term in terms)
+    if not (problem.hermitian and has_poles):
+        return None
+    nearest = max(region.left, -region.right, ZERO_SHARE * problem.engine.eps * problem.norm)
+    ends = np.array([nearest, problem.norm], complex) * (1 if region.right > 0 else -1)
+    return np.abs([[term(ends) for term in row] for row in problem.terms])
+
+
 class Refusal(Solver):
     """For a job that is too long, unless b lies in the null space and no solver is needed."""
 
@@ -172,6 +186,7 @@ class AroundNullSpace(Solver):
         assert isinstance(problem.engine, NullSpaceEngine)
         self.solver, self.engine, self.terms = solver, problem.engine, problem.terms
         self.project, self.leak_errors = project, self._leak_errors(problem)
+        self.gains = _gains(problem)
 
     def _leak_errors(self, problem: Problem) -> Array:
         """How far f at the true eigenvalues may be from f(0), for each output and source."""
@@ -212,6 +227,19 @@ class AroundNullSpace(Solver):
             self.engine.project_out(rest)
         return np.array([self.engine.norm(rest) for rest in rests])
 
+    def _cancelled(
+        self, sizes: Array, sources: Vectors, rests: Vectors, values: Vectors, tol: Tolerance
+    ) -> Array:
+        """The errors from rounding of these sizes in the rests. A solve weighs them if need be."""
+        if self.gains is not None:
+            least = self.gains.min(axis=2) @ [self.engine.norm(rest) for rest in rests]
+            worst = self.gains.max(axis=2) @ sizes
+            if (worst <= _ROUGH_RTOL * tol.allowed(least)).all():
+                return np.asarray(worst)
+        errors = self._noise_errors(sizes, rests, values, tol)
+        self._take_rests(sources, rests)
+        return errors
+
     def _noise_errors(self, sizes: Array, work: Vectors, values: Vectors, tol: Tolerance) -> Array:
         """What f makes of noise of these sizes in the sources. It may favour it over the rests."""
         engine, unit = self.engine, sizes.max()
@@ -246,8 +274,7 @@ class AroundNullSpace(Solver):
                 if (rest_norms > summing(engine.eps, BASIS_MASS * np.array(norms))).any():
                     if not engine.is_level and (null_norms > _CANCELLING * rest_norms).any():
                         rounding = engine.eps * np.array(null_norms)
-                        cancelled = self._noise_errors(rounding, rests, values, tol)
-                        self._take_rests(sources, rests)
+                        cancelled = self._cancelled(rounding, sources, rests, values, tol)
                     outcome = self.solver.solve(rests, values, tol)
             except ConvergenceError:  # no other failure is sure to be on every rank
                 self._rejoin(sources, values, weights)

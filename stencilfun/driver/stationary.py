@@ -99,10 +99,11 @@ def _turns(
     for trial, effort in rounds:
         if trial:
             yield Choice(methods[0], trial)
+        is_cut_short = problem.engine.remaining <= effort
         try:
             state = _search(methods[-1], problem, constants, effort)
         except OutOfProducts:
-            if not trial:  # or else there may be an answer to keep
+            if is_cut_short:  # a plan's later calls must search again
                 raise
             continue
         except (ConvergenceError, Singular, Unsuitable):
