@@ -280,6 +280,16 @@ def test_a_leak_in_every_state_is_more_than_rounding(f, transposed):
     assert relative_error(value, V @ (f(z) * np.linalg.solve(V, b))) <= 1e-4
 
 
+@pytest.mark.parametrize("f", [F.inverse, F.log])
+def test_columns_that_all_round_alike_are_projected(f):
+    W, b = np.full((50, 50), 0.1), 1 + noise(50)
+    W[0, 1] = 0.3
+    z, V = np.linalg.eig(A := np.eye(50) - W / W.sum(axis=0))
+    exact = V @ (np.where(abs(z) < 1e-10, 0, f(z + 0j)) * np.linalg.solve(V, b))
+    value = sf.funmv(f, scipy.sparse.csr_array(A), b, project=True).value
+    assert np.linalg.norm(value - exact) <= 1e-8 * np.linalg.norm(exact)
+
+
 def test_a_search_that_a_block_has_left_no_room_for_is_made_in_a_later_call():
     chain, b = Chain(0), 1 + noise(1430)
     step = sf.plan(F.power(0.2), chain.matrix, max_matvecs=20_000)
@@ -290,12 +300,13 @@ def test_a_search_that_a_block_has_left_no_room_for_is_made_in_a_later_call():
     assert relative_error(step.apply(b).value, chain.exact(F.power(0.2), b)) <= 1e-8
 
 
-@pytest.mark.parametrize("budget", [400, 5000])
-def test_a_search_does_not_take_an_answer_away(budget):
+@pytest.mark.parametrize(("budget", "massless"), [(400, 0), (5000, 0), (4850, 15)])
+def test_a_search_does_not_take_an_answer_away(budget, massless):
     chain, b = Chain(0, shape=(5, 5, 4)), 1 + noise(100)
+    B = np.column_stack([chain.matrix @ b] * massless + [b])
     with pytest.warns(sf.AccuracyWarning):
-        value = sf.funmv(F.sqrt, chain.matrix, b, rtol=1e-16, max_matvecs=budget).value
-    assert relative_error(value, chain.exact(F.sqrt, b)) < 1e-12
+        value = sf.funmv(F.sqrt, chain.matrix, B, rtol=1e-16, max_matvecs=budget).value
+    assert relative_error(value[:, -1], chain.exact(F.sqrt, b)) < 1e-12
 
 
 def test_one_fast_transition():

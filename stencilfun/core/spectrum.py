@@ -103,13 +103,14 @@ def probed_constants(engine: Engine, norm: float, hermitian: bool) -> Constants 
         (total,) = engine.sweep(x, y, probes=[x])
         rounding = engine.eps * norm  # that of single rows mostly cancels in their sum
         is_right = engine.largest(y) < EIGENVALUE_NOISE * rounding
-        if not abs(total) <= rounding * engine.dimension or (hermitian and not is_right):
+        is_right = is_right and abs(total) <= rounding * engine.dimension
+        if hermitian and not is_right:
             return None
         engine.randomize(x)
         x -= x.mean()
         mean = engine.sweep(x, y, probes=[x])[0].real / engine.norm(x) ** 2
         lost = abs(y.sum(dtype=complex)) / engine.norm(x)  # the columns' sums, times noise
-    is_left = hermitian or lost <= _ROUNDED_COLUMNS * rounding
+    is_left = hermitian or max(lost, abs(total) / engine.dimension) <= _ROUNDED_COLUMNS * rounding
     leak = abs(total) / (norm * engine.dimension)
     return Constants(is_right, is_left, leak, float(mean)) if is_right or is_left else None
 

@@ -309,12 +309,20 @@ class InTurn(Solver):
             engine.max_matvecs = budget
         return outcome._replace(method=outcome.method or method).with_norms(engine, values)
 
+    def _while_affordable(self, misses: dict[Method, float]) -> Iterator[Choice]:
+        """Finding a choice may take products. If they run out, an earlier answer stands."""
+        try:
+            yield from self.choices
+        except OutOfProducts:
+            if not misses:
+                raise
+
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         engine, patience, longest = self.problem.engine, math.inf, 0
         failure: Exception | None = None
         misses: dict[Method, float] = {}
         held: Outcome | None = None  # of the best miss, while `values` still hold it
-        for choice in self.choices:
+        for choice in self._while_affordable(misses):
             if choice.method in misses:
                 continue
             if misses and (engine.remaining <= longest or not patience):

@@ -105,7 +105,10 @@ def constants_of(problem: Problem, project: bool) -> Constants | None:
         if is_plain and not engine.is_distributed and _is_wanted(problem, project):
             found = _found_constants(problem, engine.dtype)
             is_rounded = problem.facts.region.is_bounded and np.finfo(A.dtype).eps > engine.eps
-            if not found and is_rounded and project and is_infinite_at_zero(problem):
+            if not (project and is_infinite_at_zero(problem)):
+                # A loss in every state may be meant, and a root would feel it.
+                found = found if found and found.leak <= engine.eps else None
+            elif not found and is_rounded:
                 # Whoever asks to project means sums that are zero in A's own precision.
                 noise, engine.noise = engine.noise, float(np.finfo(A.dtype).eps)
                 found = _found_constants(problem, A.dtype)
