@@ -269,15 +269,31 @@ def test_rounding_that_cannot_matter_takes_no_solve_of_its_own():
     assert np.linalg.norm(result.value - fastest / 2**0.5) <= result.error
 
 
+def leaking_everywhere(leak):
+    rng = np.random.default_rng(0)
+    W = rng.integers(1, 9, (60, 60)) * (rng.random((60, 60)) < 0.15) * (1 - np.eye(60))
+    return (np.diag((1 + leak) * W.sum(axis=0)) - W).astype(np.float32)
+
+
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize("f", [F.sqrt, F.power(0.3)])
 def test_a_leak_in_every_state_is_more_than_rounding(f, transposed):
-    rng, b = np.random.default_rng(0), (1 + noise(60)).astype(np.float32)
-    W = rng.integers(1, 9, (60, 60)) * (rng.random((60, 60)) < 0.15) * (1 - np.eye(60))
-    A = (np.diag((1 + 1e-6) * W.sum(axis=0)) - W).astype(np.float32)
+    A, b = leaking_everywhere(1e-6), (1 + noise(60)).astype(np.float32)
     z, V = np.linalg.eig((A := A.T if transposed else A).astype(float))
     value = sf.funmv(f, scipy.sparse.csr_array(A), b).value
     assert relative_error(value, V @ (f(z) * np.linalg.solve(V, b))) <= 1e-4
+
+
+@pytest.mark.parametrize(("leak", "dtype"), [(1e-6, "f4"), (1e-6, "f8"), (2e-7, "f8")])
+@pytest.mark.parametrize("pole", [F.inverse, F.log])
+def test_a_root_counts_the_leak_that_is_projected_out_for_a_pole(pole, leak, dtype):
+    A, b, root = leaking_everywhere(leak), (1 + noise(60)).astype(dtype), F.power(0.3)
+    z, V = np.linalg.eig(A.astype(float))
+    parts, is_null = np.linalg.solve(V, b), abs(z) < 1e-3
+    with pytest.warns(sf.AccuracyWarning):
+        result = sf.funmv([root, pole], scipy.sparse.csr_array(A), b, project=True, rtol=1e-4)
+    assert np.linalg.norm(result.value[0] - V @ (root(z) * parts)) <= result.error
+    assert relative_error(result.value[1], V @ (np.where(is_null, 0, pole(z)) * parts)) <= 1e-4
 
 
 @pytest.mark.parametrize("f", [F.inverse, F.log])

@@ -199,8 +199,11 @@ class AroundNullSpace(Solver):
         )
         with np.errstate(invalid="ignore"):
             changes = np.abs(values - values[..., 1:2])
-        # An eigenvalue within rounding of a branch point counts as lying on it.
-        largest = np.fmax if self.engine.is_leaky else np.maximum
+        # An eigenvalue within rounding of a branch point counts as lying on it. Projecting out a
+        # pole accepts more than rounding, which a root in the same call must count.
+        is_overruled = not problem.hermitian and is_infinite_at_zero(problem)
+        is_overruled = is_overruled and self.engine.leak > float(np.finfo(self.engine.dtype).eps)
+        largest = np.fmax if self.engine.is_leaky or is_overruled else np.maximum
         return np.asarray(np.nan_to_num(largest(changes[..., 0], changes[..., 2]), posinf=0.0))
 
     def _weights(self, null_norms: list[float], norms: list[float]) -> Array:

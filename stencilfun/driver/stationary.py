@@ -232,6 +232,8 @@ class _SplitSolver(Solver):
         self.misfits = _misfits(problem, sigma, split.state)
         r, ones = split.state.r, ones_for(self.engine)
         null = NullSpace(r, dual=ones) if split.constants.is_left else NullSpace(ones, dual=r)
+        if is_infinite_at_zero(problem):  # elsewhere only rounding has passed for zero
+            null = replace(null, leak=split.constants.leak)
         moved = _moved(problem, null, sigma)
         self.inner = moved.engine
         with _on_account(self.inner, self.engine, self.engine.report):
