@@ -284,10 +284,12 @@ def test_a_leak_in_every_state_is_more_than_rounding(f, transposed):
     assert relative_error(value, V @ (f(z) * np.linalg.solve(V, b))) <= 1e-4
 
 
-@pytest.mark.parametrize(("leak", "dtype"), [(1e-6, "f4"), (1e-6, "f8"), (2e-7, "f8")])
+@pytest.mark.parametrize(("leak", "dtype"), [(1e-6, "f4"), (1e-6, "f8"), (2e-7, "f8"), (0, "f8")])
 @pytest.mark.parametrize("pole", [F.inverse, F.log])
 def test_a_root_counts_the_leak_that_is_projected_out_for_a_pole(pole, leak, dtype):
     A, b, root = leaking_everywhere(leak), (1 + noise(60)).astype(dtype), F.power(0.3)
+    if not leak:  # the sums cancel in their mean, but not in the stationary state
+        A[[0, 1], [0, 1]] += [2**-15, -(2**-15)]
     z, V = np.linalg.eig(A.astype(float))
     parts, is_null = np.linalg.solve(V, b), abs(z) < 1e-3
     with pytest.warns(sf.AccuracyWarning):

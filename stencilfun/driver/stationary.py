@@ -59,6 +59,8 @@ class _State(NamedTuple):
     r: Array
     residual: float
     error: float
+    leak: float
+    """The modulus of its eigenvalue, relative to ‖A‖."""
 
 
 def around_stationary(methods: Sequence[Method], problem: Problem, project: bool) -> Solver | None:
@@ -192,7 +194,7 @@ def _refined(problem: Problem, solver: Solver, tol: Tolerance) -> _State:
     is_zero = abs(eigenvalue) <= RESOLUTION * engine.eps * problem.norm
     if not (is_zero or problem.facts.region.is_bounded):
         raise Unsuitable("a few columns lose what the probe has taken for rounding")
-    return _State(engine.layout.unpack(r), size, size * gain)
+    return _State(engine.layout.unpack(r), size, size * gain, abs(eigenvalue) / problem.norm)
 
 
 def _misfits(problem: Problem, side: float, state: _State) -> Array:
@@ -201,7 +203,7 @@ def _misfits(problem: Problem, side: float, state: _State) -> Array:
     At an eigenvalue z, e has at most its own norm, and at most the residual's over z. Noise has a
     share of 1/√N in the slowest mode, which limits how small z may be.
     """
-    _, residual, error = state
+    residual, error = state.residual, state.error
     typical = residual / error if error else problem.norm
     z = np.append(np.geomspace(typical * problem.engine.size**-0.5, problem.norm, 64), typical)
 
@@ -233,7 +235,7 @@ class _SplitSolver(Solver):
         r, ones = split.state.r, ones_for(self.engine)
         null = NullSpace(r, dual=ones) if split.constants.is_left else NullSpace(ones, dual=r)
         if is_infinite_at_zero(problem):  # elsewhere only rounding has passed for zero
-            null = replace(null, leak=split.constants.leak)
+            null = replace(null, leak=split.state.leak)
         moved = _moved(problem, null, sigma)
         self.inner = moved.engine
         with _on_account(self.inner, self.engine, self.engine.report):
