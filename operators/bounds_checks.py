@@ -12,8 +12,9 @@ import numba
 from numba.extending import is_jitted
 
 
-def with_bounds_checks(function: Callable[..., Any]) -> Any:
-    return _Copier().copy(function)
+def with_bounds_checks(function: Callable[..., Any], **flags: Any) -> Any:
+    """Return the compiled copy. `flags` are further arguments for `numba.njit`."""
+    return _Copier(flags).copy(function)
 
 
 def names_in(code: types.CodeType) -> Iterator[str]:
@@ -34,21 +35,25 @@ def _is_jitable(function: Callable[..., Any]) -> bool:
 
 
 class _Copier:
-    def __init__(self) -> None:
+    def __init__(self, flags: dict[str, Any]) -> None:
+        self.flags = flags
         self.copies: dict[Callable[..., Any], Any] = {}
 
     def copy(self, helper: Any) -> Any:
         if helper in self.copies:
             return self.copies[helper]
         function = getattr(helper, "py_func", helper)
-        names, scope = set(names_in(function.__code__)), dict(function.__globals__)
+        names, module = set(names_in(function.__code__)), function.__globals__
+        # Compiled code lives as long as the process, and must not keep other globals alive.
+        scope = {name: module[name] for name in {*names, "__name__"} & module.keys()}
+        scope["__builtins__"] = function.__builtins__
         cells = tuple(types.CellType() for _ in function.__closure__ or ())
         twin = types.FunctionType(function.__code__, scope, None, function.__defaults__, cells)
         twin.__kwdefaults__ = function.__kwdefaults__
         # It is entered before its own helpers are, since one of them may call it back.
         declared = getattr(helper, "locals", {})
         flags = {"error_model": "numpy", "boundscheck": True, "forceinline": not self.copies}
-        checked = numba.njit(twin, locals=declared, **flags)
+        checked = numba.njit(twin, locals=declared, **flags, **self.flags)
         self.copies[helper] = checked
         scope.update({name: self._checked(scope[name], names) for name in names & scope.keys()})
         for cell, original in zip(cells, function.__closure__ or (), strict=True):

@@ -393,7 +393,7 @@ def test_sums_on_an_ellipse_keep_their_bound(seed):
     sources, value = list(rng.normal(size=(1 + seed % 3, 70)).astype(dtype)), np.empty(70, dtype)
     orders, norms = tuple(range(len(sources))), np.linalg.norm(sources, axis=1)
     job = PhiJob(orders, ((tau, (1.0,) * len(orders)),), sources, norms, [None], [value], True)
-    way = FaberPhis(A.engine(dtype), A.facts.region, States((1, 70), dtype, A.communicator, False))
+    way = FaberPhis(A.engine(dtype), A.facts.region, States((1, 70), dtype, A.communicator))
     error = way.add(job, atol)
     # The φ-functions of M are the first block row of the exponential of this matrix.
     augmented = np.eye(3 * 70, k=70, dtype=dtype)

@@ -258,6 +258,22 @@ class Automatic(Method):
         return InTurn(problem, partial(candidates, problem))
 
 
+@dataclass(frozen=True)
+class LocalMethods(Automatic):
+    """The automatic choice among the methods whose errors stay near the points where b is not zero.
+
+    Transforms, multigrid and the projection on a null space spread theirs over the whole grid.
+    """
+
+    splits_null_space = False
+
+    def prepare(self, problem: Problem) -> Solver:
+        spreading = Separable(), _MULTIGRID
+        return InTurn(
+            problem, lambda: (c for c in candidates(problem) if c.method not in spreading)
+        )
+
+
 def _is_final(error: Exception) -> bool:
     """Whether every method would fail in the same way."""
     if isinstance(error, ConvergenceError):

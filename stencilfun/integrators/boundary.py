@@ -3,15 +3,26 @@
 import inspect
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from .. import functions
 from ..core import Array, Operator, Unchecked
 from ..core.matrices import TIME_NAMES
 from ..core.public import users_stack_level
+from ..method import Singular, Term
+from ..options import Options
+from ..sums import Sums
 
 _COORDINATE_NAMES = ("x", "r")
+# Of the tolerance. The forcing is largest beside the boundary, and its error may lie anywhere.
+_SOURCE_SHARE, _LEAST_RTOL = 1e-4, 1e-12
+_NO_STEADY_STATE = (
+    "a fractional power acts on u less the steady solution with its boundary values, but there is"
+    " none: the fluxes into a closed domain do not add up to zero"
+)
 
 
 @runtime_checkable
@@ -79,13 +90,56 @@ def require_steady(given: Unchecked, name: str, axes: int, moves: bool) -> None:
         )
 
 
-def source(A: Operator, alpha: float, values: Unchecked, wall: Unchecked) -> Array:
-    if values is None and wall is None:
-        return np.zeros(A.shape[0], A.dtype)
-    if alpha != 1 or not isinstance(A.unwrap()[1], _HasBoundaries):
+def boundary_source(A: Operator, values: Unchecked, wall: Unchecked) -> Array:
+    """Return the flat vector s for which Au + s is the operator with these boundary values."""
+    if not isinstance(A.unwrap()[1], _HasBoundaries):
         raise ValueError(
-            "boundary values need an operator on a Grid and alpha=1; otherwise add their"
-            " source term to g"
+            "boundary values need an operator on a Grid. For any other, and alpha=1, add their"
+            " source term to the right side"
         )
-    given = (0.0 if own is None else own for own in (values, wall))
+    given = (0.0 if part is None else part for part in (values, wall))
     return np.asarray(A.boundary_source(*given)).reshape(-1)
+
+
+class BoundarySource:
+    """The forcing that boundary values add to u' = -(-A)^alpha·u, in a run with this `rtol`.
+
+    The power acts on u - w, where w is the steady solution with those values: Aw + s = 0. So the
+    forcing is (-A)^alpha·w, which for alpha = 1 is s.
+    """
+
+    def __init__(self, A: Operator, alpha: float, rtol: float) -> None:
+        self._A, self._alpha, self._rtol = A, alpha, rtol
+        self._latest: tuple[Array, Array] | None = None
+
+    def __call__(self, values: Unchecked, wall: Unchecked) -> Array:
+        if values is None and wall is None:
+            return np.zeros(self._A.shape[0], self._A.dtype)
+        s = boundary_source(self._A, values, wall)
+        return s if self._alpha == 1 else self._under_the_power(s)
+
+    def _under_the_power(self, s: Array) -> Array:
+        team = self._A.communicator
+        if not (largest := team.max(np.abs(s).max(initial=0))):
+            return s
+        unit = s / largest
+        # Values that move often only change by a factor, which needs no new solve.
+        for sign in (1, -1) if self._latest else ():
+            assert self._latest is not None
+            known, forcing = self._latest
+            if team.max(np.abs(unit - sign * known).max(initial=0)) <= 8 * np.finfo(s.dtype).eps:
+                return np.asarray(sign * largest * forcing)
+        try:
+            steady = self._plans[0].apply([unit.astype(np.result_type(unit, float))]).value
+        except Singular:
+            raise ValueError(_NO_STEADY_STATE) from None
+        self._latest = unit, self._plans[1].apply([steady]).value
+        return np.asarray(largest * self._latest[1])
+
+    @cached_property
+    def _plans(self) -> list[Sums]:
+        """Those of (-A)⁻¹ and (-A)^alpha. They warn only if they miss the run's own tolerance."""
+        aim = Options(rtol=max(_SOURCE_SHARE * self._rtol, _LEAST_RTOL))
+        promise = Options(rtol=max(self._rtol, _LEAST_RTOL))
+        powers = functions.inverse, functions.power(self._alpha)
+        return [Sums(self._A, [(Term(f, -1.0),)], aim, (), promise=promise) for f in powers]

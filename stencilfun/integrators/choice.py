@@ -9,12 +9,15 @@ from functools import cached_property, partial
 from ..driver.costs import STENCIL_STEP
 from ..options import Options
 from ..separable import Separable
-from .eigenbasis import TABLES_PER_STEP, Separation, has_quiet_region
+from .eigenbasis import TABLES_PER_STEP, Separation
 from .equation import Equation
+from .exponential import ExponentialScheme
 from .flow import LARGEST_DENSE, Flow
+from .fronts import may_amplify_noise
 from .pointwise import Pointwise
-from .schemes import StageOrder
-from .step import Point, Stepping
+from .scheme import Point, Scheme
+from .switching import Attempt, SchemeTrials
+from .tableaus import StageOrder
 
 _LEAST_FOR_ROSENBROCK = 20_000  # unknowns, which repay building A + ∂g/∂u at each step
 _STIFF_RUN = 2000  # ‖A‖ times the span, from which recurrences take most of the time
@@ -31,6 +34,10 @@ _ROSENBROCK_SHARE = 0.7  # of the products of etdrk4 over the same time
 _TRANSFORMS, _LEAST_TRANSFORM = 10, 6.0  # in a step; and nanoseconds an entry on one core
 _POLYNOMIAL_CALLS, _AXIS_CALLS = 4e5, 1e5  # Python's share of a step
 _WORTH_SWITCHING = 1.3
+_ROSENBROCK_CALLS = 2  # times Python's share of any other step, since it builds a new operator
+_G_CALL, _COMPILED_G, _NUMPY_G = 2e4, 1.5, 8.0
+"""For one evaluation of g: Python's share, and the time for an entry."""
+_STIFF_STEP = 1e5  # ‖hA‖, from which a step may go to multigrid or split off a null space
 _NOISE, _LOUDEST_QUIET = 4, 1e-2
 """A transform's rounding at a point, in units of eps·max |u|; and a share that is never quiet."""
 _STEPS_BETWEEN_LOOKS = 16
@@ -38,8 +45,8 @@ _NEGLIGIBLE_BYTES = 2**16
 _ROUNDING_FLOOR = 128  # in units of eps: a tolerance below this is no reason to leave an eigenbasis
 
 
-class SteppingChoice:
-    """The one at the points, and where it is faster for some step sizes, one in an eigenbasis.
+class SchemeChoice:
+    """Chooses for each step the scheme, and whether it works at the points or in A's eigenbasis.
 
     `kept` states of the memory budget go to results.
     """
@@ -50,7 +57,7 @@ class SteppingChoice:
     ) -> None:  # fmt: skip
         self.equation, self._options, self._span = equation, options, span
         self._budget = options.vector_budget - kept
-        least = _LEAST_FOR_SOLVERS + _SOURCE_COPIES * (
+        self._least = least = _LEAST_FOR_SOLVERS + _SOURCE_COPIES * (
             equation.is_fractional + (equation.team.size > 1)
         )
         scheme = partial(StageOrder, adaptive=is_adaptive, is_autonomous=equation.is_autonomous)
@@ -62,10 +69,10 @@ class SteppingChoice:
             rosenbrock = scheme("exprb32" if is_loose else "exprb43")
             if jacobian is not None or self._spare(rosenbrock) >= least:
                 stages = rosenbrock
-        if jacobian is not None and not stages.scheme.rosenbrock:
-            name = f"method {method!r}" if method else "here the default method is etdrk4, which"
+        if jacobian is not None and not stages.tableau.rosenbrock:
+            name = f"method {method!r}" if method else "here the run starts with etdrk4, which"
             raise ValueError(f"{name} takes no Jacobian; 'exprb32' and 'exprb43' do")
-        if equation.is_fractional and stages.scheme.rosenbrock:
+        if equation.is_fractional and stages.tableau.rosenbrock:
             raise ValueError("a Rosenbrock scheme needs alpha=1; use method='etdrk4'")
         if isinstance(jacobian, Pointwise):
             jacobian = equation.bound_jacobian(jacobian)
@@ -75,18 +82,49 @@ class SteppingChoice:
                 f"this run needs max_vectors={needed} or more, {kept} of them for its results;"
                 " raise it, or keep fewer results with `snapshots`"
             )
-        share = None if spare == math.inf else int(spare * len(equation.operators))
-        flow = Flow.of(equation, Options(options.method, max_vectors=share))
-        self.at_points = Stepping(stages, flow, jacobian)
-        self._is_quiet, self._next_look = False, 0
+        self.at_points = self._current = self._scheme(stages, jacobian)
+        """The scheme with which the run starts."""
+        self._stiff = stages if stages.tableau.rosenbrock else scheme("exprb43")
+        self.why_not_rosenbrock = self._obstacle(method) if stages is self._plain else ""
+        """Advice for a run that cannot change to a Rosenbrock scheme; otherwise empty."""
+        may_switch = is_adaptive and not (method or jacobian is not None or self.why_not_rosenbrock)
+        self._trials = SchemeTrials() if may_switch else None
+        self._is_quiet, self._next_look = True, 0
         self._may_transform = (
             may_transform
-            and not self._plain.scheme.rosenbrock
+            and not self._plain.tableau.rosenbrock
             and jacobian is None
             and options.method in (None, Separable())
             and equation.team.size == 1
             and all(A.is_stencil for A in equation.operators)
         )
+
+    def _scheme(self, stages: StageOrder, jacobian: object = None) -> ExponentialScheme:
+        """Return a scheme at the points, whose matrix functions get the memory that it leaves."""
+        spare = self._spare(stages) * len(self.equation.operators)
+        options = Options(
+            self._options.method, max_vectors=None if spare == math.inf else int(spare)
+        )
+        return ExponentialScheme(stages, Flow.of(self.equation, options), jacobian)
+
+    def _obstacle(self, method: str | None) -> str:
+        if self._plain.tableau.rosenbrock:
+            return ""
+        if self.equation.is_fractional:
+            return "With alpha ≠ 1 no scheme here takes long steps on a stiff g"
+        if method is not None or self._options.method is not None:
+            return (
+                "Leave out `method` and `solver`, or choose a Rosenbrock scheme such as 'exprb43'"
+            )
+        if (lacking := self._least - self._spare(self._stiff)) > 0:
+            needed = math.ceil(self._options.vector_budget + lacking)
+            return f"A Rosenbrock scheme would suit it, and needs max_vectors={needed}"
+        return ""
+
+    @cached_property
+    def _other_at_points(self) -> ExponentialScheme:
+        """The scheme of the family with which the run does not start."""
+        return self._scheme(self._plain if self.at_points.is_rosenbrock else self._stiff)
 
     def _suits_rosenbrock(self, jacobian: object) -> bool:
         """With A + ∂g/∂u in one symmetric sweep, a step takes one long recurrence and not three."""
@@ -110,9 +148,9 @@ class SteppingChoice:
         # u, g and the slope; the end, with its g or an estimate; two mixes; the differences.
         held = 7.0 + len(stages.moves) - 1
         held += equation.forcing_vectors
-        if stages.scheme.rosenbrock:
+        if stages.tableau.rosenbrock:
             # G = ∂g/∂u; its two copies in A + G, or states in other units; g - Gu and ∂g/∂t.
-            held += species + (2 if species == 1 or not equation.states.apart else 6) + 2
+            held += species + (2 if species == 1 else 6) + 2
             held += 0 if equation.reaction and equation.dtype.kind == "f" else species + 4
         return held
 
@@ -125,7 +163,7 @@ class SteppingChoice:
         return Separation.of(self.equation)
 
     @cached_property
-    def _in_eigenbasis(self) -> Stepping | None:
+    def _in_eigenbasis(self) -> ExponentialScheme | None:
         separation, equation = self._separation, self.equation
         assert separation is not None
         state = equation.dtype.itemsize * math.prod(equation.shape)
@@ -139,7 +177,8 @@ class SteppingChoice:
         needed: float = separation.bytes + TABLES_PER_STEP * flow.table_bytes
         padding = flow.states.shape[1] / equation.states.shape[1] - 1
         needed += padding * self._held(self._plain) * state
-        return Stepping(self._plain, flow) if needed <= max(room, _NEGLIGIBLE_BYTES) else None
+        fits = needed <= max(room, _NEGLIGIBLE_BYTES)
+        return ExponentialScheme(self._plain, flow) if fits else None
 
     def _time_at_points(self, h: float) -> float:
         equation, size = self.equation, self.equation.states.shape[1]
@@ -152,7 +191,7 @@ class SteppingChoice:
             region = A.facts.region.scaled(h)
             products = _DECAY_PRODUCTS * math.sqrt(region.right - region.left)
             products += _WAVE_PRODUCTS * (region.top - region.bottom)
-            products *= _ROSENBROCK_SHARE if self.at_points.stages is not self._plain else 1
+            products *= _ROSENBROCK_SHARE if self.at_points.is_rosenbrock else 1
             sweep = STENCIL_STEP * len(A.vector_shape) / 3
             time += size * (products * sweep + _PASSES * _PASS) + _POLYNOMIAL_CALLS
         return time
@@ -169,23 +208,67 @@ class SteppingChoice:
         return self._time_in_eigenbasis(self._separation.cost) < time
 
     def _fears_noise(self, point: Point, steps: int) -> bool:
-        """Whether g could make much of a transform's rounding errors, as of the latest look."""
+        """Tell whether g could amplify errors that are spread everywhere, as of the latest look."""
         equation = self.equation
         if equation.g is None or equation.is_fractional or self._options.method is not None:
-            return False
-        if steps >= self._next_look:
+            self._is_quiet = False
+        elif steps >= self._next_look and equation.team.size == 1:
             rtol = self._options.rtol or 0.0
             share = min(_NOISE * equation.eps / max(rtol, equation.eps), _LOUDEST_QUIET)
             u = point.flow.to_points(point.u.value)
-            self._is_quiet = has_quiet_region(equation, point.after, u, share)
+            self._is_quiet = may_amplify_noise(equation, point.instant.after, u, share)
             self._next_look = steps + _STEPS_BETWEEN_LOOKS
         return self._is_quiet
 
-    def for_step(self, h: float, point: Point, steps: int) -> Stepping:
-        """The faster one for a step of this size, unless the present one is nearly as fast."""
-        if not self._may_transform:
-            return self.at_points
-        bias = _WORTH_SWITCHING ** (-1 if point.stepping is self.at_points else 1) if steps else 1
-        if not self._is_eigenbasis_faster(h, bias) or self._fears_noise(point, steps):
-            return self.at_points
-        return self._in_eigenbasis or self.at_points
+    def _faster_coordinates(
+        self, at_points: ExponentialScheme, h: float, point: Point, steps: int
+    ) -> ExponentialScheme:
+        """Return the scheme in an eigenbasis if it is faster. A change must gain a margin."""
+        was_at_points = point.flow.states is self.equation.states
+        bias = _WORTH_SWITCHING ** (-1 if was_at_points else 1) if steps else 1
+        if not (self._may_transform and self._is_eigenbasis_faster(h, bias)):
+            return at_points
+        return at_points if self._fears_noise(point, steps) else self._in_eigenbasis or at_points
+
+    def for_step(self, h: float, point: Point, steps: int) -> Scheme:
+        wanted = self._trials and self._trials.wants_rosenbrock
+        scheme = self.at_points
+        if wanted is not None and wanted != scheme.is_rosenbrock:
+            scheme = self._other_at_points
+        if not wanted:
+            scheme = self._faster_coordinates(scheme, h, point, steps)
+        # A look takes many passes, so errors stay local without one wherever that costs nothing.
+        is_planned = any(part.quick is None for part in scheme.flow.parts)
+        has_choice = is_planned or abs(h) * scheme.flow.region.radius > _STIFF_STEP
+        self.equation.keeps_errors_local = not has_choice or self._fears_noise(point, steps)
+        self._current = scheme
+        return scheme
+
+    def work(self, matvecs: int, evaluations: int) -> float:
+        """Return the predicted time of one attempt that has made so many of each."""
+        equation, is_rosenbrock = self.equation, self._current.is_rosenbrock
+        entries, entry = equation.total_unknowns, _COMPILED_G if equation.reaction else _NUMPY_G
+        if not self._current.flow.parts and self._separation is not None:
+            entry += self._separation.cost  # two transforms, on two cores
+        calls = _POLYNOMIAL_CALLS * (_ROSENBROCK_CALLS if is_rosenbrock else 1)
+        products = matvecs * STENCIL_STEP / len(equation.operators)
+        return (
+            calls
+            + evaluations * (_G_CALL + entries * entry)
+            + entries * (products + _PASSES * _PASS)
+        )
+
+    def review(self, attempt: Attempt) -> float:
+        """Return the size for the next step, which may be taken by another scheme."""
+        if self._trials is None:
+            return attempt.next_h
+        return self._trials.review(attempt, self._current.is_rosenbrock)
+
+    def give_up_rosenbrock(self) -> bool:
+        """Leave a Rosenbrock scheme that a trial has brought in. Return whether there was one."""
+        is_ours = self._current.is_rosenbrock and not self.at_points.is_rosenbrock
+        if not is_ours or self.equation.team.size > 1:
+            return False
+        self._trials, self._current = None, self.at_points
+        self.why_not_rosenbrock = "Choose method='exprb43', and give it the `jacobian`"
+        return True

@@ -12,7 +12,7 @@ from ..core.engine import Workspace
 from ..core.native.compiler import inner_kernel
 from ..core.native.engine import HostEngine, NativeEngine
 from ..core.native.products import Block, Product, block_product, row_product
-from ..core.slabs import Window, in_slabs
+from ..core.slabs import Window, extremes, in_slabs
 from ..options import Options
 from .equation import Equation
 from .flow import LARGEST_DENSE, Flow, LinearPart
@@ -53,6 +53,14 @@ class Derivatives:
         product = self.states.new()
         self.engine.sweep(v.reshape(-1), product.reshape(-1))
         return product
+
+    @cached_property
+    def norm(self) -> float:
+        """The largest |∂g_i/∂u_i|, which unlike the other entries does not depend on units."""
+        parts = (
+            self.values[i, i].view(self.states.precision.dtype) for i in range(len(self.values))
+        )
+        return float(self.states.team.max(np.abs([*map(extremes, parts)]).max()))
 
     def region(self, units: Array) -> Region:
         """Gershgorin's, from the Hermitian and the skew part at each point."""
@@ -186,9 +194,13 @@ class CoupledFlow(Flow):
         self, equation: Equation, J: Operator, options: Options, units: Array,
         workspace: Workspace, matrix: Array | None = None,
     ) -> None:  # fmt: skip
-        self._flat = States((1, J.shape[0]), np.dtype(J.dtype), equation.team, apart=True)
+        self._flat = States((1, J.shape[0]), np.dtype(J.dtype), equation.team)
         super().__init__(equation, [LinearPart(J, 1.0, self._flat, options, workspace, matrix)])
         self._units = units
+
+    @cached_property
+    def region(self) -> Region:
+        return self.parts[0].A.facts.region
 
     def _flattened(self, state: Array) -> Array:
         return state.reshape(-1).view(self._flat.dtype)
@@ -198,7 +210,7 @@ class CoupledFlow(Flow):
         bases: Sequence[Array | None], targets: Vectors, rtol: float, atol: Array,
         keep: bool = True,
     ) -> Array:  # fmt: skip
-        states, units = self.states, self._units[: len(atol)]
+        states, units = self.states, self._units
         norms = [math.hypot(*(b.norms / self._units).tolist()) for b in sources]
         given, onto, into = [b.value for b in sources], bases, targets
         if is_scaled := bool((units != 1).any()):
@@ -207,7 +219,7 @@ class CoupledFlow(Flow):
         job = PhiJob(
             orders, rows, [*map(self._flattened, given)], norms,
             [None if base is None else self._flattened(base) for base in onto],
-            [*map(self._flattened, into)], keep,
+            [*map(self._flattened, into)], keep, self.equation.keeps_errors_local,
         )  # fmt: skip
         error = self._add_live(0, job, rtol, float((atol / units).min()))
         for base, value, target in zip(bases, into, targets, strict=True) if is_scaled else ():

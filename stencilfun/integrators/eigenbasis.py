@@ -22,8 +22,7 @@ from ..separable.box import BYTES_PER_POINT, Box, Modes
 from .equation import Equation
 from .flow import Flow
 from .phi_sums import PhiJob, Recent
-from .states import Breakdown, Measured, States
-from .step import BLOW_UP
+from .states import BLOW_UP, Breakdown, Measured, States
 from .transforms import BACKWARD, FORWARD, SLAB, AxisTransforms, ByAxes, RealFourier, Slab, cut
 
 TABLES_PER_STEP = 11
@@ -129,48 +128,6 @@ def _drift(box: Box, modes: list[Modes], alpha: float, span: float) -> float:
     return total
 
 
-def _plateau(values: Array, share: float) -> tuple[float, Array]:
-    """This share of the largest value, and the points around which the values change by less."""
-    level = share * max(in_slabs(lambda part: float(np.abs(values[part]).max()), values.shape))
-    is_flat = np.ones(values.shape, bool)
-
-    def mark(part: Window) -> None:
-        for axis, own in enumerate(part):
-            lines = values[(*part[:axis], slice(None), *part[axis + 1 :])]
-            before = np.moveaxis(lines, axis, 0)[np.arange(own.start, own.stop) - 1]
-            is_flat[part] &= np.abs(values[part] - np.moveaxis(before, 0, axis)) <= 2 * level
-
-    in_slabs(mark, values.shape)
-    for axis in range(values.ndim):
-        is_flat &= np.roll(is_flat, -1, axis)
-    return level, is_flat.reshape(-1)
-
-
-def has_quiet_region(equation: Equation, t: float, u: Array, share: float) -> bool:
-    """Whether u is uniform somewhere, to this share of its largest value, and may be unstable.
-
-    A transform leaves noise of the size of the largest value's last digit at every point. Ahead of
-    a front, a reaction can make that grow until it starts a front of its own.
-    """
-    shape = equation.operators[0].vector_shape
-    levels, flats = zip(*(_plateau(row.reshape(shape), share) for row in u), strict=True)
-    for row, level, is_flat in zip(u, levels, flats, strict=True):
-        if (np.abs(row[is_flat]) <= level).any():
-            return True
-    if not (is_flat := functools.reduce(np.logical_and, flats)).any():
-        return False
-    if len(u) > 1 or u.dtype.kind == "c":  # then even a state that moves can form patterns
-        return True
-    # One real species is at risk only beside a zero at which g rises.
-    g = equation.forcing(t, u).value
-    try:
-        fall = equation.forcing(t, u - levels[0] * np.sign(u), [g], [-1]).value
-    except Exception:  # the plateau lies at the edge of g's domain
-        return True
-    fall *= -np.sign(u)
-    return not (np.abs(g, g) >= fall)[0].all(where=is_flat)
-
-
 class Separation:
     """All species' operators taken apart into axes, before any is diagonalised."""
 
@@ -225,7 +182,7 @@ class Separation:
         shape = len(spectra), math.prod(map(len, parts))
         gauge = RealFourier.GAUGE if self.is_fourier else 1.0
         kind = _StatesInSlabs if math.prod(shape) > SLAB else States
-        states = kind(shape, equation.dtype, equation.team, equation.states.apart, gauge)
+        states = kind(shape, equation.dtype, equation.team, gauge)
         return EigenFlow(equation, states, bases, spectra)
 
 

@@ -12,8 +12,9 @@ from ..core.arrays import as_array, positive_number, require_finite
 from ..core.native.engine import NativeEngine
 from ..core.operator import Operator, inside_of, team_of
 from ..core.slabs import copy_into, in_slabs
-from .boundary import is_function_of_time, require_steady, source
+from .boundary import BoundarySource, is_function_of_time, require_steady
 from .pointwise import BoundPointwise, Pointwise
+from .scalar_code import ignores_time
 from .states import Measured, States
 
 _FOR_A_NUMPY_G = 3  # its value and two temporaries; its copy of u fits where a mix will be
@@ -62,27 +63,31 @@ class Equation:
     """u' = Au + g(t, u) + boundary terms; where alpha is not 1, -(-A)^alpha stands for A.
 
     States and forcings are zero outside a mask, and what u0 holds there is put back in the user's
-    results. With `apart`, each species has a tolerance of its own.
+    results. Its methods take the user's time, which is `origin` plus that of the run's clock.
     """
 
     states: States
     reaction: BoundPointwise | None = None
+    origin = 0.0
+    keeps_errors_local = False
+    """Whether matrix functions must not spread their errors over the grid; see `fronts`."""
 
     def __init__(
         self, A: Unchecked, g: Callable[..., Unchecked] | None, u0: Unchecked,
-        alpha: ArrayLike = 1.0, boundary: object = None, wall: object = None, apart: bool = False,
+        alpha: ArrayLike = 1.0, boundary: object = None, wall: object = None,
     ) -> None:  # fmt: skip
         if not (g is None or callable(g)):
             raise TypeError(f"g must be a function g(t, u) or None, not {type(g).__name__}")
-        self.g, self._edges, self._apart = g, {"boundary": boundary, "wall": wall}, apart
+        self.g, self._edges = g, {"boundary": boundary, "wall": wall}
         self.has_boundary_terms = boundary is not None or wall is not None
         self.several = isinstance(A, list | tuple) and bool(A) and all(map(_is_operator, A))
         if isinstance(A, list | tuple) and not self.several and any(map(_is_operator, A)):
             raise TypeError("each species needs an operator; for one that does not move, 0 * A")
         given = A if self.several else [A]
         self.team = team_of(given[0])
-        self.matvecs = self.evaluations = 0
+        self.matvecs = self.evaluations = self.jacobians = 0
         self._lends_values = False
+        self._compiled_jacobian: BoundPointwise | None = None
         with self.team.agree():
             u0 = self._initial(given, u0)
             if self.several and u0.shape[:1] != (len(A),):
@@ -116,7 +121,7 @@ class Equation:
 
     def _set_type(self, dtype: np.dtype) -> None:
         shape = len(self.operators), self.operators[0].shape[0]
-        self.dtype, self.states = dtype, States(shape, dtype, self.team, self._apart)
+        self.dtype, self.states = dtype, States(shape, dtype, self.team)
         self.eps = float(self.states.precision.eps)
 
     @property
@@ -131,13 +136,12 @@ class Equation:
     @cached_property
     def is_autonomous(self) -> bool:
         """Whether the forcing is known not to depend on t."""
-        ignores_time = self.reaction.code.ignores_time if self.reaction else self.g is None
-        return not self.team.max(float(bool(self._moving) or not ignores_time))
+        return self.g_ignores_time and not self.team.max(float(bool(self._moving)))
 
     @cached_property
-    def is_diffusive(self) -> bool:
-        """Whether the linear part certainly damps, and does nothing else."""
-        return all(A.facts.region.is_real and A.facts.region.right <= 0 for A in self.operators)
+    def g_ignores_time(self) -> bool:
+        function = self.g._function if isinstance(self.g, Pointwise) else self.g
+        return not self.team.max(float(not (function is None or ignores_time(function))))
 
     @property
     def advice_on_sign(self) -> str:
@@ -188,10 +192,20 @@ class Equation:
         return own
 
     def bound_jacobian(self, function: Pointwise) -> BoundPointwise:
-        own = self.bound(function, rank=2)
-        if own.code.gives_complex and self.dtype.kind == "f":
+        jacobian = self.bound(function, rank=2)
+        if jacobian.code.gives_complex and self.dtype.kind == "f":
             raise ValueError("the Jacobian is complex, but u is real")
-        return own
+        self._compiled_jacobian = jacobian
+        return jacobian
+
+    def rebind(self) -> bool:
+        """Compile the pointwise functions again if their globals have changed. Tell if any has."""
+        functions = [bound for bound in (self.reaction, self._compiled_jacobian) if bound]
+        if not functions:
+            return False
+        with self.team.agree():
+            changed = [bound.rebind() for bound in functions]
+        return bool(self.team.max(float(any(changed))))
 
     def call(
         self, function: Callable[..., Unchecked], t: float, u: Array, read: Callable[..., Unchecked]
@@ -241,7 +255,9 @@ class Equation:
                     axes = len(self.operators[0].vector_shape)
                     require_steady(values, name, axes, name in self._moving)
                     given.append(self.each(values, name))
-            terms = np.array(list(map(source, self.operators, self.alphas, *given)))
+            terms = np.array(
+                [source(*pair) for source, *pair in zip(self._sources, *given, strict=True)]
+            )
             self._boundary = t, self._as_state(terms, t)
         return self._boundary[1]
 
@@ -271,8 +287,18 @@ class Equation:
         total = states.sum([value, *vectors], [1, *weights])
         return total if self.inside is None else states.measured(self.cleared(total.value))
 
-    def start(self, t: float) -> tuple[Array, Measured]:
-        """u0, which is given away, and the forcing there. Both are complex if that is."""
+    def timed_forcing(
+        self, t: float, u: Array, vectors: Vectors = (), weights: Sequence[float] = ()
+    ) -> Measured:
+        """Return the same as `forcing`, but without a g that is known not to depend on t."""
+        if self.g_ignores_time and (terms := self.boundary_terms(t)) is not None:
+            return self.states.sum([terms, *vectors], [1, *weights])
+        return self.forcing(t, u, vectors, weights)
+
+    def start(self, t: float, rtol: float) -> tuple[Array, Measured]:
+        """Return u0, which is given away, and the forcing there. Both are complex if that is."""
+        pairs = zip(self.operators, self.alphas, strict=True)
+        self._sources = [BoundarySource(A, alpha, rtol) for A, alpha in pairs]
         u, self._u0 = self._u0, None
         assert u is not None
         try:

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..core import Array, Operator, Vectors
+from ..core import Array, Operator, Region, Vectors
 from ..core.engine import Engine, Workspace
 from ..core.native.engine import NativeEngine
 from ..options import Options
@@ -110,6 +110,17 @@ def _without_zeros(job: PhiJob) -> PhiJob:
     )
 
 
+def _region_of(A: Operator, alpha: float) -> Region:
+    """Return a rectangle for A, or for -(-A)^alpha."""
+    region = A.facts.region & Region.real() if A.facts.hermitian else A.facts.region
+    if alpha == 1:
+        return region
+    radius = region.radius**alpha
+    if region.is_real and region.right <= 0:
+        return Region.real(-radius, 0)
+    return Region(-radius, radius, -radius, radius)
+
+
 class Flow:
     """That of a linear part, on states that hold the values at the points."""
 
@@ -131,6 +142,18 @@ class Flow:
         return cls(
             equation, [LinearPart(*pair, equation.states, options, workspace) for pair in pairs]
         )
+
+    @cached_property
+    def region(self) -> Region:
+        """A rectangle that holds the numerical range of each species' linear part."""
+        operators = [part.A for part in self.parts] or self.equation.operators
+        regions = [*map(_region_of, operators, self.equation.alphas)]
+        return Region.around(*(corner for region in regions for corner in region.corners))
+
+    @property
+    def frequency(self) -> float:
+        """A bound on the frequencies at which the linear part oscillates."""
+        return max(self.region.top, -self.region.bottom)
 
     def joint_workspace(self, J: Operator) -> Workspace:
         """For the operators that act on all species at once, one step after the other."""
@@ -162,16 +185,16 @@ class Flow:
         bases: Sequence[Array | None], targets: Vectors, rtol: float, atol: Array,
         keep: bool = True,
     ) -> Array:  # fmt: skip
-        """As a `PhiJob` says, for whole states. `atol` and the errors returned are pooled."""
+        """Do a `PhiJob` for whole states, and return the error of each species."""
         errors = []
-        for s, own in enumerate(self.states.shared_out(atol)):
+        for s, own in enumerate(atol.tolist()):
             job = PhiJob(
                 orders, rows, [b.value[s] for b in sources], [b.norms.item(s) for b in sources],
                 [None if base is None else base[s] for base in bases],
-                [target[s] for target in targets], keep,
+                [target[s] for target in targets], keep, self.equation.keeps_errors_local,
             )  # fmt: skip
             errors.append(self._add_live(s, job, rtol, own))
-        return self.states.pooled(np.array(errors))
+        return np.array(errors)
 
     def _add_live(self, species: int, job: PhiJob, rtol: float, atol: float) -> float:
         if any(job.norms):

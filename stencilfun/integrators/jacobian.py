@@ -16,6 +16,7 @@ from .coupled import Coupled, CoupledFlow, Derivatives
 from .equation import Equation
 from .flow import Flow, LinearPart
 from .pointwise import BoundPointwise
+from .scheme import Accuracy, Point
 from .states import Measured, States
 
 _LEAST_SCALE = 0.01  # of a species' root mean square: the size of u that a step refers to at zeros
@@ -23,22 +24,24 @@ _ALIKE = 64  # tolerances within this factor of each other need no units
 
 
 class Linearization:
-    """G = ∂g/∂u at (t, u), where the forcing is `g`; and the flow of A + G.
+    """G = ∂g/∂u at a point, and the flow of A + G for a step of size h from there.
 
-    It comes from the user's `jacobian`, or from differences if that is None. `flow` is that of A,
-    and `tolerances` are about those of the step.
+    G comes from the user's `jacobian`, or from differences if that is None.
     """
 
-    def __init__(
-        self, jacobian: Unchecked, flow: Flow, t: float, u: Measured, g: Measured, tolerances: Array
-    ) -> None:
-        self.equation = equation = flow.equation
-        self._u, self._g = u.value, g.value
-        if jacobian is None:
-            G = _by_differences(equation, t, u, g)
-        else:
-            G = _from_user(equation, jacobian, t, u.value)
-        self.flow, self.G = _flow_with(flow, G, tolerances)
+    def __init__(self, jacobian: Unchecked, point: Point, h: float, accuracy: Accuracy) -> None:
+        self.equation = equation = point.flow.equation
+        self._u, self._g = point.u.value, point.g.value
+        if point.jacobian is None:
+            equation.jacobians += 1
+            if jacobian is None:
+                point.jacobian = _by_differences(equation, point.instant.after, point.u, point.g)
+            else:
+                point.jacobian = _from_user(equation, jacobian, point.instant.after, self._u)
+        G = point.jacobian
+        self.norm = G.norm if isinstance(G, Derivatives) else 0.0
+        """An estimate of ‖G‖, or zero if there is none."""
+        self.flow, self.G = _flow_with(point.flow, G, _units(point, h, accuracy))
 
     @cached_property
     def rest(self) -> Array:
@@ -60,7 +63,7 @@ class Linearization:
 
 
 def _flow_with(
-    flow: Flow, G: Operator | Callable[[Array], Array], tolerances: Array
+    flow: Flow, G: Operator | Callable[[Array], Array], units: Array
 ) -> tuple[Flow, Callable[[Array], Array]]:
     """That of A + G, in one sweep if it can be; and G as a function of states."""
     equation, (part, *others) = flow.equation, flow.parts
@@ -80,7 +83,6 @@ def _flow_with(
     if J is not None and (J.inside_points is not None or not is_masked):
         own = LinearPart(J.restricted_to_mask(), 1.0, part.states, part.options, part.workspace)
         return Flow(equation, [own]), G
-    units = _units(tolerances, equation)
     coupled, budget = Coupled(flow, G, units), part.options.max_vectors
     options = replace(part.options, max_vectors=budget and budget // len(flow.parts))
     return CoupledFlow(
@@ -88,11 +90,16 @@ def _flow_with(
     ), G
 
 
-def _units(tolerances: Array, equation: Equation) -> Array:
-    """Powers of two, in which the species' tolerances are alike as far as the range allows."""
-    if tolerances.max() <= _ALIKE * tolerances.min():
-        return np.ones(len(equation.operators))
-    ratios = np.maximum(tolerances / tolerances.max(), equation.eps**2)
+def _units(point: Point, h: float, accuracy: Accuracy) -> Array:
+    """Return powers of two, in which the species' tolerances for the step are alike."""
+    sizes = np.where(point.size > 0, point.size, abs(h) * point.g.norms)
+    tolerances = np.maximum(accuracy.atol, accuracy.rtol * sizes)
+    # A species that is zero and gets nothing from g yet has no size of its own.
+    tolerances = np.where(sizes > 0, tolerances, tolerances.min(where=sizes > 0, initial=np.inf))
+    if not sizes.any() or tolerances.max() <= _ALIKE * tolerances.min():
+        return np.ones(len(sizes))
+    least = float(point.flow.states.precision.tiny) ** 0.4  # so that their ratios stay in range
+    ratios = np.maximum(tolerances / tolerances.max(), least)
     return np.asarray(2.0 ** np.round(np.log2(ratios)))
 
 
@@ -194,8 +201,8 @@ def _by_differences(
     noise = np.random.default_rng(equation.team.rank).random(u.view(scales.dtype).shape)
     test = equation.cleared(scales * noise.astype(scales.dtype).view(u.dtype))
     found = along(test)
-    allowed = equation.eps**0.25 * norm(found) + 10 * gap**2 * norm(g.value)
-    if norm(found - G(test)) <= allowed:
+    allowed = equation.eps**0.25 * states.measured(found).norms + 10 * gap**2 * g.norms
+    if (states.measured(found - G(test)).norms <= allowed).all():
         return G
     length = norm(scales.astype(u.dtype))
 

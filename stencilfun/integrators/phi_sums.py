@@ -17,7 +17,7 @@ import numpy as np
 from .. import functions
 from ..core import EPS, Array, Operator, Region, Terms, Vectors
 from ..core.engine import Engine, Workspace, may_flush
-from ..driver.choice import STIFF_DEGREE
+from ..driver.choice import STIFF_DEGREE, LocalMethods
 from ..expansions.ellipse import Ellipse
 from ..expansions.series import Profile, Segment, Series, interpolate
 from ..expansions.summation import Basis, rounding_error
@@ -48,6 +48,8 @@ class PhiJob(NamedTuple):
     targets: Vectors
     keep: bool
     """Whether these times are likely to come again."""
+    is_local: bool = False
+    """Whether errors must stay near the points where the sources are; see `fronts`."""
 
     def by_rows(self) -> list["PhiJob"]:
         singly = zip(self.rows, self.bases, self.targets, strict=True)
@@ -98,7 +100,8 @@ class PlannedPhis:
             tuple(phi_term(k, self.alpha, tau, w) for k, w in zip(job.orders, weights, strict=True))
             for tau, weights in job.rows
         ]
-        options = replace(self.options, rtol=rtol)
+        method = self.options.method or (LocalMethods() if job.is_local else None)
+        options = replace(self.options, rtol=rtol, method=method)
         return Sums(self.A, terms, options, warns=False, workspace=self.workspace)
 
     def add(self, job: PhiJob, rtol: float, atol: float) -> float:
@@ -106,7 +109,7 @@ class PlannedPhis:
         if len(job.rows) > 1 and self.options.vector_budget < _ROOM_FOR_A_SOLVER + len(job.rows):
             return max(self.add(own, rtol, atol) for own in job.by_rows())
         plan = self._plans.get(
-            (job.orders, job.rows, rtol), lambda: self._plan(job, rtol), job.keep
+            (job.orders, job.rows, rtol, job.is_local), lambda: self._plan(job, rtol), job.keep
         )
         result = plan.apply(job.sources, atol=atol)
         self.matvecs += result.matvecs

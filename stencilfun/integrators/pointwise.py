@@ -4,6 +4,7 @@ import contextlib
 import inspect
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from ..core.native.threads import launching
 from ..core.native.views import address, packed
 from ..core.slabs import copy_into
 from .scalar_code import ScalarCode
+from .whole_numbers import LARGEST_INTEGER
 
 _MOST_SPECIES = 100  # a longer first axis is a grid's, and would be slow to compile as a tuple
 
@@ -39,6 +41,7 @@ class Pointwise:
             raise TypeError(
                 f"pointwise needs a Python or Numba function of (t, u, ...), not {function!r}"
             )
+        fields = [float(x) if type(x) is int and abs(x) > LARGEST_INTEGER else x for x in fields]
         for number, field in enumerate(fields, 1):
             as_array(masked_as_nan(field), f"field {number} of pointwise")
         self._function = function
@@ -143,9 +146,18 @@ class BoundPointwise:
         """Of the copies that broadcasting has made."""
         self._floors = np.zeros(self.species)
         self._table, kinds, self._arrays = packed([inside, self._floors, *fields])
-        self.code = ScalarCode.of(g._function, dtype, species, kinds)
+        self._compile = partial(ScalarCode.of, g._function, dtype, species, kinds)
+        self.code = self._compile()
         self._cuts = segment_cuts(self.size)
         self._engine = NativeEngine(self.species * self.size, dtype)
+
+    def rebind(self) -> bool:
+        """Take the function's globals as they are now. Return whether they have changed."""
+        former, code = self.code, self._compile()
+        if code is not former:
+            code.require_values_like(former)
+        self.code = code
+        return code is not former
 
     def _run(
         self, differences: bool, t: float, u: Array, out: Array,
@@ -192,10 +204,13 @@ class BoundPointwise:
 def _flat(
     field: Array, name: str, shapes: list[tuple[int, ...]], inside: NDArray[np.bool_] | None
 ) -> Array:
-    """A number, or a value for each point."""
+    """Return a number, or a value for each point. Whole numbers get 64 bits and a sign."""
     array, size = as_array(field, name, inside), math.prod(shapes[0])
-    dtype = working_dtype(array.dtype) if array.dtype.kind in "fc" else array.dtype
-    dtype = dtype.newbyteorder("=")
+    if array.dtype.kind in "iu":
+        dtype = np.dtype(np.int64 if array.max(initial=0) <= LARGEST_INTEGER else float)
+    else:
+        dtype = working_dtype(array.dtype) if array.dtype.kind in "fc" else array.dtype
+        dtype = dtype.newbyteorder("=")
     if not array.ndim or array.shape in (*shapes, (size,)):
         return np.require(array, dtype, ["C", "A"]).reshape(-1 if array.ndim else ())
     for shape in shapes:

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from ..core import Array
 from ..core.public import users_stack_level
 from ..core.result import AccuracyWarning
+from .clock import real_times
+from .controller import Controller
 from .flow import Flow
-from .step_size import Integrator
-from .stops import real_times
 
 Callback = Callable[[float, Array], object]
 
@@ -27,18 +27,17 @@ def output_times(t_eval: ArrayLike | None, t0: float, t1: float) -> Array:
     return np.asarray(np.clip(times, low, high))
 
 
-def warn_of_rounding(integrator: Integrator, stacklevel: int | None = None) -> None:
-    if integrator.rounding_excess > 1:
+def warn_of_rounding(integrator: Controller, stacklevel: int | None = None) -> None:
+    if complaint := integrator.complaint():
         warnings.warn(
-            f"rounding errors limit the accuracy of a step to {integrator.rounding_excess:.3g}"
-            " times the tolerance. Loosen rtol, or set atol if the solution becomes very small",
+            complaint,
             AccuracyWarning,
             stacklevel=users_stack_level() if stacklevel is None else stacklevel + 1,
         )
 
 
 class Mark(NamedTuple):
-    """All that it takes to resume."""
+    """All that it takes to resume. `t` is on the run's clock."""
 
     t: float
     state: Array
@@ -53,27 +52,33 @@ class Run:
     """
 
     def __init__(
-        self, integrator: Integrator, times: Array, callback: Callback | None, progress: bool
+        self, integrator: Controller, times: Array, callback: Callback | None, progress: bool
     ) -> None:
         self.integrator, self.equation, self.times = integrator, integrator.equation, times
         self._callback, self._progress = callback, progress and self.equation.team.rank == 0
-        self.order = np.argsort(integrator.direction * times, kind="stable")
-        self._ahead = integrator.direction * times[self.order]
+        self.clock = clock = integrator.clock
+        self.order = np.argsort(clock.direction * times, kind="stable")
+        self._ahead = clock.direction * (times[self.order] - clock.origin)
         self.done, self.reached = 0, self._mark()
+        self._has_run_users_code = True
 
     def slack(self, t: float) -> float:
         """Times so near to t are t."""
-        t0 = self.integrator.t0
-        return 0.0 if t == t0 else 4 * math.ulp(max(abs(t), abs(t0)))
+        return 0.0 if t == self.clock.start else 4 * self.clock.tick(t)
 
     def count(self, t: float) -> int:
         """Of the times up to t."""
-        limit = self.integrator.direction * t + self.slack(t)
+        limit = self.clock.direction * t + self.slack(t)
         return int(self._ahead.searchsorted(limit, "right"))
 
     def _mark(self) -> Mark:
         point = self.integrator.point
         return Mark(point.t, point.u.value, point.flow, self.integrator.next_step)
+
+    @property
+    def time(self) -> float:
+        """The user's time that has been `reached`."""
+        return self.clock.origin + self.reached.t
 
     def latest(self, out: Array | None = None) -> Array:
         """The state that was `reached`, for the user."""
@@ -87,7 +92,7 @@ class Run:
     def outputs(self, at_once: int) -> Iterator[tuple[int, Array]]:
         """The index of each time with its state, which is only lent. So many share a recurrence."""
         integrator, team = self.integrator, self.equation.team
-        while self.done < self.count(integrator.t0):
+        while self.done < self.count(self.clock.start):
             yield self.order[self.done], self.reached.state
             self.done += 1
         with self._progress_bar() as update_bar:
@@ -97,7 +102,7 @@ class Run:
                 update_bar()
                 if self._callback is not None:
                     with team.agree():
-                        answer = self._callback(self.reached.t, self.latest())
+                        answer = self._callback(self.time, self.latest())
                     if team.max(float(isinstance(answer, bool | np.bool_) and answer)):
                         break
         warn_of_rounding(integrator)
@@ -109,19 +114,21 @@ class Run:
 
     def _step(self, at_once: int) -> Iterator[tuple[int, Array]]:
         with self._guard():
+            self.integrator.reread_forcing(self._has_run_users_code)
+            self._has_run_users_code = self._callback is not None
             step = self.integrator.advance()
             t, stop = step.end.t, self.count(step.end.t)
             inside = step.interpolant() if self.done < stop else None
         del step
         while inside and self.done < stop:
             rows = self.order[self.done : min(stop, self.done + at_once)]
-            times = [
-                t if abs(own - t) <= self.slack(t) else own for own in self.times[rows].tolist()
-            ]
+            times = (self.times[rows] - self.clock.origin).tolist()
+            times = [t if abs(time - t) <= self.slack(t) else time for time in times]
             with self._guard():
                 states = inside.at(times)
             for row, state in zip(rows, states, strict=True):
                 yield row, state
+                self._has_run_users_code = True
                 self.done += 1
             del states, state
 
@@ -136,9 +143,8 @@ class Run:
         with tqdm(total=1.0, bar_format="{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]") as bar:
 
             def update() -> None:
-                t = integrator.point.t
-                bar.set_postfix_str(f"t = {t:.4g}, {integrator.steps} steps", refresh=False)
-                bar.n = abs(t - integrator.t0) / integrator.span
+                bar.set_postfix_str(f"t = {self.time:.4g}, {integrator.steps} steps", refresh=False)
+                bar.n = abs(self.reached.t - self.clock.start) / self.clock.span
                 bar.update(0)
 
             yield update

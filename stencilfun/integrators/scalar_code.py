@@ -4,30 +4,33 @@ A leaf reads the state at `x` and writes rows at `y`, `size` entries apart, for 
 Its table holds the masks or None, a number for each species, and the fields.
 """
 
+import contextlib
 import dis
 import hashlib
 import inspect
 import operator
 from collections.abc import Callable, Hashable, Sequence
-from types import CodeType
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core import cgutils, types
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
-from numba.extending import intrinsic
+from numba.extending import intrinsic, is_jitted
 
 from ..core import EPS
 from ..core.native.compiler import jitable, leaf, require_compiler
 from ..core.native.views import unpacker, viewer
 from ..operators.bounds_checks import names_in, with_bounds_checks
+from .whole_numbers import COMPILERS
 
 GAP = EPS ** (1 / 3)
 """The relative step of a difference of second order."""
 JUMP = 0.5
 """Two successive differences that disagree by this share of their sizes straddle a jump."""
 _LARGEST_CONSTANT = 10**6  # bytes; Numba refers to a larger or a strided array by its address
+_READS_VARIABLES_BY_NAME = {"locals", "vars", "eval", "exec", "evaluate", "re_evaluate", "f_locals"}
+"""Ways for a function to read an argument without naming it in its code, as numexpr does."""
 _SIGNATURE = (*[types.int64] * 4, types.float64, types.int64, types.int64)
 
 
@@ -55,13 +58,17 @@ def _fingerprint(value: Any, names: set[str], seen: tuple[Any, ...] = ()) -> Has
     return (type(value), value) if isinstance(value, Hashable) else object()
 
 
-def _ignores_first_argument(code: CodeType) -> bool:
-    """Whether no instruction names it. Some name two variables at once."""
-    named = (own.argval for own in dis.get_instructions(code))
-    name = code.co_varnames[0] if code.co_argcount else None
-    return name is not None and not any(
-        name in (own if isinstance(own, tuple) else (own,)) for own in named
-    )
+def ignores_time(g: object) -> bool:
+    """Tell whether g(t, u) is a plain function whose code certainly never reads t."""
+    function = g.py_func if is_jitted(g) else g  # type: ignore[attr-defined]
+    if not (inspect.isfunction(function) and function.__code__.co_argcount):
+        return False
+    code = function.__code__
+    if _READS_VARIABLES_BY_NAME.intersection(names_in(code)):
+        return False
+    operands = (instruction.argval for instruction in dis.get_instructions(code))
+    # Some instructions name two variables at once.
+    return not any(code.co_varnames[0] in (x if isinstance(x, tuple) else (x,)) for x in operands)
 
 
 def _load(context: Any, builder: Any, kind: Any, array: Any, index: list[Any]) -> Any:
@@ -142,6 +149,20 @@ def _flattener(number: Any) -> Any:
     return intrinsic(flatten)
 
 
+def _typed(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, Any]:
+    """Return the compiled function and the type of its value, by the first compiler that can."""
+
+    def attempt(compiler: type) -> tuple[Any, Any]:
+        compiled = with_bounds_checks(function, pipeline_class=compiler)
+        template, _, folded, _ = compiled.get_call_template(arguments, {})
+        return compiled, template(compiled.typingctx).apply(folded, {}).return_type
+
+    for compiler in COMPILERS[:-1]:
+        with contextlib.suppress(NumbaError):
+            return attempt(compiler)
+    return attempt(COMPILERS[-1])
+
+
 class ScalarCode:
     """`function(t, u, *values)` for states of `dtype`, evaluated in double precision.
 
@@ -157,14 +178,11 @@ class ScalarCode:
         self._number = numba.from_dtype(np.result_type(dtype, float))
         self._argument = types.UniTuple(self._number, species) if species else self._number
         values = [kind.dtype if isinstance(kind, types.Array) else kind for kind in kinds[2:]]
-        self.ignores_time = _ignores_first_argument(getattr(function, "py_func", function).__code__)
         self._loops: dict[bool, Any] = {}
         try:
             inspect.signature(getattr(function, "py_func", function)).bind(0, 0, *values)
-            self._function = with_bounds_checks(function)
             arguments = types.float64, self._argument, *values
-            template, _, folded, _ = self._function.get_call_template(arguments, {})
-            self._returned = template(self._function.typingctx).apply(folded, {}).return_type
+            self._function, self._returned = _typed(function, arguments)
         except (NumbaError, UnsupportedBytecodeError, TypeError, AttributeError) as error:
             u = f"a tuple u of {species} numbers" if species else "a number u"
             raise TypeError(
@@ -194,6 +212,14 @@ class ScalarCode:
             wanted = f"a tuple of {tuples}{shape[0]} numbers" if shape else "a number"
             raise TypeError(
                 f"the pointwise function {self.name} must return {wanted}, not {self._returned}"
+            )
+
+    def require_values_like(self, former: "ScalarCode") -> None:
+        has_other_count = len(_numbers_in(self._returned)) != len(_numbers_in(former._returned))
+        if has_other_count or (self.gives_complex and self.dtype.kind == "f"):
+            raise TypeError(
+                f"the pointwise function {self.name} returned {former._returned} at the start of"
+                f" the run, but after a change to its globals it returns {self._returned}"
             )
 
     def _loop(self, differences: bool) -> Any:

@@ -15,6 +15,8 @@ from ..core.team import Team
 _SHORT_ROW = 4096  # up to here NumPy takes less time than the call of a kernel
 _HEADROOM = 1024  # so that a step can add up vectors of an accepted size without overflow
 
+BLOW_UP, BAD_G = "the solution blew up", "g gave NaN or infinity"
+
 
 class Breakdown(ArithmeticError):
     """A step met NaN or infinity. A shorter one may not."""
@@ -28,13 +30,12 @@ class Measured(NamedTuple):
 
 
 class States:
-    """With `apart`, each species has a tolerance of its own. Norms are multiplied by `gauge`."""
+    """Makes, adds and measures states of one shape and type. Norms are multiplied by `gauge`."""
 
     def __init__(
-        self, shape: tuple[int, int], dtype: np.dtype, team: Team, apart: bool, gauge: float = 1.0
+        self, shape: tuple[int, int], dtype: np.dtype, team: Team, gauge: float = 1.0
     ) -> None:
         self.shape, self.dtype, self.team, self.gauge = shape, dtype, team, gauge
-        self.apart = apart or shape[0] == 1
         self.precision = np.finfo(dtype)
         self._engine = NativeEngine(shape[1], dtype) if shape[1] > _SHORT_ROW else None
         self.pool = Pool(math.prod(shape), dtype)
@@ -119,12 +120,3 @@ class States:
         if not sum(state.norms.tolist()) < self._largest:
             raise Breakdown(complaint)
         return state
-
-    def pooled(self, norms: Array) -> Array:
-        """One for each tolerance."""
-        return norms if self.apart else np.hypot.reduce(norms, keepdims=True)
-
-    def shared_out(self, tolerances: Array) -> list[float]:
-        """One for each species, such that they pool to those given."""
-        count = self.shape[0]
-        return list(tolerances.tolist()) if self.apart else [tolerances[0] / count**0.5] * count

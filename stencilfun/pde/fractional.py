@@ -7,12 +7,15 @@ from numpy.typing import ArrayLike
 
 from .. import functions
 from ..api import expmv, funmv
-from ..core import Array, OperatorLike, Result
-from ..core.arrays import positive_number, result_bytes
+from ..core import Array, OperatorLike, Result, as_operator
+from ..core.arrays import positive_number, result_bytes, split_block
 from ..core.operator import Operator, team_of
 from ..core.public import public
 from ..functions.phi_of_power import PhiOfPower
+from ..integrators.boundary import boundary_source, require_steady
+from ..method import Singular, Term
 from ..options import OptionArguments, Options, as_vectors, checked_times, inside_part
+from ..sums import Sums
 
 
 @public
@@ -21,6 +24,8 @@ def fractional_solve(
     b: ArrayLike,
     alpha: float,
     *,
+    boundary: object = None,
+    wall: object = None,
     out: Array | None = None,
     **options: Unpack[OptionArguments],
 ) -> Result:
@@ -38,6 +43,9 @@ def fractional_solve(
         The right side.
     alpha : float
         Any positive exponent.
+    boundary, wall : optional
+        The arguments of `A.boundary_source`. The equation is then A^α (u - w) = b, where w is the
+        steady solution with these boundary values.
     out : ndarray, optional
         Receives the value.
     **options
@@ -65,11 +73,29 @@ def fractional_solve(
     >>> np.allclose(A @ sf.pde.fractional_solve(A, half, 0.5).value, 1)
     True
     """
-    f = functions.power(-positive_number(alpha, "alpha"))
+    alpha = positive_number(alpha, "alpha")
+    f = functions.power(-alpha)
     with team_of(A).agree():
         source = as_vectors(A, b, "b")
         source = inside_part(A, source) if isinstance(A, Operator) else source
-    return funmv(f, A, source, out=out, **options)
+    if boundary is None and wall is None:
+        return funmv(f, A, source, out=out, **options)
+    A = as_operator(A)
+    with team_of(A).agree():
+        for name, values in (("boundary", boundary), ("wall", wall)):
+            require_steady(values, name, len(A.vector_shape), moves=True)
+        columns, is_block = split_block(source, A.vector_shape, "b")
+    # The steady solution has Aw + s = 0. All columns of b share it.
+    s = boundary_source(A, boundary, wall).reshape(columns[0].shape + (1,) * is_block)
+    s = s.astype(np.result_type(A.result_dtype(source.dtype), 1j if np.iscomplexobj(s) else 1.0))
+    if alpha == 1:  # in a closed domain only b and s together need sum to zero
+        return funmv(f, A, source - s, out=out, **options)
+    sums = Sums(A, [(Term(f, 1.0), Term(functions.inverse, 1.0, -1.0))], Options(**options), ())
+    try:
+        return sums.once([source, np.broadcast_to(s, source.shape)], out)
+    except Singular as failure:
+        failure.add_note("Boundary fluxes into a closed domain must add up to zero by themselves.")
+        raise
 
 
 @public

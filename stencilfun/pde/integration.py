@@ -13,10 +13,10 @@ from ..core.arrays import real_number
 from ..core.memory import require_memory
 from ..core.public import public
 from ..core.result import ConvergenceError
-from ..integrators.equation import Equation, is_sequence
+from ..integrators.controller import Settings, Stuck, start_controller
+from ..integrators.equation import Equation
 from ..integrators.pointwise import Pointwise
 from ..integrators.run import Callback, Run, output_times
-from ..integrators.step_size import Settings, Stuck, start_integrator
 from ..method import Method
 
 # Outputs that share a recurrence. The fewer fit in the room that a finished step has left.
@@ -79,12 +79,12 @@ def _trajectory(run: Run, t: Array, u: Array) -> Trajectory:
 
 def _so_far(run: Run, kept: Array | None) -> Trajectory:
     """In the order of integration, and ending with the latest state."""
-    t = run.reached.t
+    t = run.time
     if kept is None:
         return _trajectory(run, np.array([t]), run.latest()[None])
-    rows = run.order[: min(run.done, run.count(t))]
+    rows = run.order[: min(run.done, run.count(run.reached.t))]
     times = run.times[rows]
-    if not len(rows) or abs(times[-1] - t) > run.slack(t):
+    if not len(rows) or abs(times[-1] - t) > run.slack(run.reached.t):
         rows, times = run.order[: len(rows) + 1], np.append(times, t)
         if len(rows) < len(times):
             return _trajectory(run, times, np.concatenate([kept[rows], run.latest()[None]]))
@@ -102,7 +102,7 @@ def _leaving_the_trajectory(run: Run, kept: Array | None = None) -> Iterator[Non
     except KeyboardInterrupt as interrupt:
         interrupt.result = _so_far(run, kept)  # type: ignore[attr-defined]
         interrupt.add_note(
-            f"The trajectory up to t = {run.reached.t:.6g} is this exception's `result`; at a"
+            f"The trajectory up to t = {run.time:.6g} is this exception's `result`; at a"
             " prompt, that is sys.last_value.result."
         )
         raise
@@ -121,7 +121,7 @@ def _started(
         times = output_times(t_eval, t0, t1)
     with equation.team.guard():
         kept = len(times) if keeps_all else _SNAPSHOTS_HELD
-        integrator = start_integrator(equation, t0, t1, settings._replace(kept=kept, outputs=times))
+        integrator = start_controller(equation, t0, t1, settings._replace(kept=kept, outputs=times))
         require_memory(kept, equation.dtype.itemsize * math.prod(equation.shape))
     return Run(integrator, times, callback, progress)
 
@@ -233,7 +233,7 @@ def integrate(
     settings = Settings(
         method, dt, rtol, atol, jacobian, solver, first_step, max_step, t_stops, max_vectors
     )
-    equation = Equation(A, g, u0, alpha, boundary, wall, apart=is_sequence(atol))
+    equation = Equation(A, g, u0, alpha, boundary, wall)
     run = _started(equation, t_span, t_eval, settings, callback, progress, keeps_all=True)
     kept = np.empty((len(run.times), *equation.shape), equation.dtype)
     with _leaving_the_trajectory(run, kept):
@@ -303,7 +303,7 @@ def snapshots(
     settings = Settings(
         method, dt, rtol, atol, jacobian, solver, first_step, max_step, t_stops, max_vectors
     )
-    equation = Equation(A, g, u0, alpha, boundary, wall, apart=is_sequence(atol))
+    equation = Equation(A, g, u0, alpha, boundary, wall)
     return _one_by_one(
         _started(equation, t_span, t_eval, settings, callback, progress, keeps_all=False)
     )

@@ -13,17 +13,17 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.integrate import DenseOutput, OdeSolver
 
-from ..core import Array, Matrix, OperatorLike, Unchecked, as_operator
+from ..core import Array, Matrix, OperatorLike, Unchecked, as_array, as_operator
 from ..core.engine import Workspace
 from ..core.operator import Operator, inside_of
 from ..core.public import public, suggestion
 from ..core.stored import store
+from ..integrators.controller import Settings, Stuck, start_controller
 from ..integrators.coupled import CoupledFlow
 from ..integrators.equation import Equation
 from ..integrators.flow import Flow, Interpolant, StepFormula
 from ..integrators.run import warn_of_rounding
-from ..integrators.schemes import StageOrder
-from ..integrators.step_size import Settings, Stuck, start_integrator
+from ..integrators.tableaus import StageOrder
 from ..method import Method
 from ..options import Options
 
@@ -97,6 +97,15 @@ def _storable(A: Operator) -> Operator:
 store(_Inside, "pde.ivp.dense_output", _inside_data, _inside)
 
 
+def _by_component(tolerance: ArrayLike, name: str, size: int) -> Array:
+    values = as_array(tolerance, name)
+    if values.shape not in ((), (size,)):
+        raise ValueError(f"{name} must be a number or have shape ({size},), not {values.shape}")
+    if values.dtype.kind == "c" or not (np.isfinite(values) & (values >= 0)).all():
+        raise ValueError(f"{name} must be finite and non-negative, not {tolerance!r}")
+    return values.astype(float)
+
+
 @public
 class _Exponential(OdeSolver):  # type: ignore[misc]
     method: ClassVar[str]
@@ -105,7 +114,7 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
     def __init__(
         self, fun: Callable[[float, Array], ArrayLike], t0: float, y0: Array, t_bound: float,
         vectorized: bool = False, *, A: Unchecked = None, jac: object = None,
-        rtol: float = 1e-3, atol: ArrayLike = 1e-6, dt: float | None = None,
+        rtol: ArrayLike = 1e-3, atol: ArrayLike = 1e-6, dt: float | None = None,
         first_step: float | None = None, max_step: float = math.inf, solver: Method | None = None,
         **unused: object,
     ) -> None:  # fmt: skip
@@ -114,7 +123,7 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
             hint = suggestion(next(iter(unused)), inspect.signature(type(self)).parameters)
             message = f"{type(self).__name__} ignores {', '.join(unused)}{hint}"
             warnings.warn(message, stacklevel=4)
-        if A is None and not StageOrder(self.method, True, True).scheme.rosenbrock:
+        if A is None and not StageOrder(self.method, True, True).tableau.rosenbrock:
             raise ValueError(f"{type(self).__name__} needs the linear part: solve_ivp(..., A=A)")
         if A is None or jac is not None:
             A = scipy.sparse.csr_array((self.n, self.n)) if inside_of(A) is None else 0 * A
@@ -122,17 +131,20 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
         if A.dtype.kind == "c" and self.y.dtype.kind == "f":
             raise ValueError("A is complex, so y0 must be")
         equation = Equation(A, lambda t, y: self.fun(t, y) - A @ y, self.y)
-        atol = float(np.min(atol)) * math.sqrt(equation.unknowns)
-        settings = Settings(self.method, dt, rtol, atol, jac, solver, first_step, max_step)
-        # `fun` takes a product with A anyway, and SciPy wants every step's values at the points.
-        settings = settings._replace(may_transform=False)
-        self._run = start_integrator(equation, float(t0), float(t_bound), settings)
+        rtols, atols = _by_component(rtol, "rtol", self.n), _by_component(atol, "atol", self.n)
+        settings = Settings(
+            self.method, dt, float(rtols.max()), float(atols.max()), jac, solver, first_step,
+            max_step, components=(rtols, atols),
+        )  # fmt: skip
+        self._run = start_controller(equation, float(t0), float(t_bound), settings)
 
     def _step_impl(self) -> tuple[bool, str | None]:
         try:
             self._latest = step = self._run.advance()
         except Stuck as failure:
             return False, str(failure)
+        finally:
+            self.njev = self._run.equation.jacobians
         self.t, self.y = step.end.t, self._run.equation.restored(step.end.u.value.copy())
         if self._run.finished:
             warn_of_rounding(self._run, stacklevel=4)
@@ -152,8 +164,8 @@ class Euler(_Exponential):
     ----------
     A : operator
         An option of `solve_ivp`: the stiff linear part of the right side.
-    rtol, atol : float
-        The root mean square of a step's error is at most atol, or rtol times that of y.
+    rtol, atol : float or array_like
+        As in SciPy, each component's error is weighed by atol + rtol·|y|.
     dt, first_step, max_step, solver : optional
         As for `integrate`.
 
@@ -184,8 +196,8 @@ class ETDRK2(_Exponential):
     ----------
     A : operator
         An option of `solve_ivp`: the stiff linear part of the right side.
-    rtol, atol : float
-        The root mean square of a step's error is at most atol, or rtol times that of y.
+    rtol, atol : float or array_like
+        As in SciPy, each component's error is weighed by atol + rtol·|y|.
     dt, first_step, max_step, solver : optional
         As for `integrate`.
 
@@ -216,8 +228,8 @@ class ETDRK4(_Exponential):
     ----------
     A : operator
         An option of `solve_ivp`: the stiff linear part of the right side.
-    rtol, atol : float
-        The root mean square of a step's error is at most atol, or rtol times that of y.
+    rtol, atol : float or array_like
+        As in SciPy, each component's error is weighed by atol + rtol·|y|.
     dt, first_step, max_step, solver : optional
         As for `integrate`.
 
@@ -248,8 +260,8 @@ class HochOst4(_Exponential):
     ----------
     A : operator
         An option of `solve_ivp`: the stiff linear part of the right side.
-    rtol, atol : float
-        The root mean square of a step's error is at most atol, or rtol times that of y.
+    rtol, atol : float or array_like
+        As in SciPy, each component's error is weighed by atol + rtol·|y|.
     dt, first_step, max_step, solver : optional
         As for `integrate`.
 
@@ -282,8 +294,8 @@ class ExpRB32(_Exponential):
         An option of `solve_ivp`: the stiff linear part of the right side.
     jac : operator or callable, optional
         The Jacobian of the whole right side, or a function of (t, y) that returns it.
-    rtol, atol : float
-        The root mean square of a step's error is at most atol, or rtol times that of y.
+    rtol, atol : float or array_like
+        As in SciPy, each component's error is weighed by atol + rtol·|y|.
     dt, first_step, max_step, solver : optional
         As for `integrate`.
 
@@ -316,8 +328,8 @@ class ExpRB43(_Exponential):
         An option of `solve_ivp`: the stiff linear part of the right side.
     jac : operator or callable, optional
         The Jacobian of the whole right side, or a function of (t, y) that returns it.
-    rtol, atol : float
-        The root mean square of a step's error is at most atol, or rtol times that of y.
+    rtol, atol : float or array_like
+        As in SciPy, each component's error is weighed by atol + rtol·|y|.
     dt, first_step, max_step, solver : optional
         As for `integrate`.
 

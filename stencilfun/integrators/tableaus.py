@@ -11,7 +11,7 @@ Schweitzer, SIAM J. Numer. Anal. 47 (2009).
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ..core.public import suggestion
@@ -29,18 +29,34 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True)
 class Tableau:
+    """A scheme, and the constants of its error estimate.
+
+    The estimate is of lower order than most schemes. It says how far g is from the polynomial, but
+    most of that cancels over a step. What is left grows with the angle θ through which g turns in
+    the step, which for g ∝ exp(λt) is |hλ|. The constants come from the Taylor series of that g.
+    """
+
     stages: dict[int, Stage]
-    error_order: int
-    """The power of h in the error estimate."""
     probe_row: Row
     """That of stage `PROBE`, which serves only the error estimate."""
+    error_order: int
+    """The power of h in the error estimate."""
+    angle_factor: float
+    angle_power: int
+    """The highest difference of g, over the largest D_j, is angle_factor·θ^angle_power."""
+    angle_error: float
+    """The share of the estimate that is left at the end of a step, for θ = 1."""
+    defect: tuple[int, Mix] | None = None
+    """(k, mix), if the estimate is hφ_k(hA)·mix. It is otherwise from the distance at the probe."""
+    angle_from_distance: bool = True
+    """Whether the highest difference is the distance at the probe, or else the `defect`."""
+    own_error: float = 0.0
+    """1 if the estimate is of the scheme's own order, so that all of it is left."""
+    feedback_error: float = 1.0
+    """The share that is left for h‖∂g/∂u‖ = 1, since the stages themselves are inexact."""
     probe_weight: float = 1.0
-    embedded: Row | None = None
-    """The difference from a scheme of lower order; empty if that is the last stage's addition."""
     rosenbrock: bool = False
-    residual: Mix = ()
-    """For a scheme whose embedded error can far exceed its own: its mean residual in a step."""
-    series_share: float = 1.0
+    solver_share: float = 1.0
     """Less where the answer is so much better than its estimate that the series would spoil it."""
 
 
@@ -59,16 +75,21 @@ _OFF_A_LINE = tuple(
     (j, _RESIDUAL_MARGIN * weight)
     for j, weight in ((AT_THE_END, 1 / 3), (PROBE, _BEND), (2, -1 / 3 - _PROBE_NODE * _BEND))
 )
+_OFF_A_PARABOLA = _PROBE_NODE * (1 / 2 - _PROBE_NODE) * (1 - _PROBE_NODE) / 6
 
+_ETDRK2 = Tableau(
+    {2: Stage(1, {}), 3: Stage(1, {(2, 1): {2: 1}})},
+    probe_row={},
+    error_order=3,
+    angle_factor=_PROBE_NODE * (1 - _PROBE_NODE) / 2,
+    angle_power=1,
+    angle_error=0,
+    defect=(1, _OFF_A_LINE),
+    own_error=1,
+)
 _SCHEMES = {
-    "euler": Tableau({2: Stage(1, {})}, error_order=2, probe_row={}),
-    "etdrk2": Tableau(
-        {2: Stage(1, {}), 3: Stage(1, {(2, 1): {2: 1}})},
-        error_order=2,
-        probe_row={},
-        embedded={},
-        residual=_OFF_A_LINE,
-    ),
+    "euler": replace(_ETDRK2, stages={2: Stage(1, {})}),
+    "etdrk2": _ETDRK2,
     "etdrk4": Tableau(
         {
             2: Stage(1 / 2, {}),
@@ -76,8 +97,11 @@ _SCHEMES = {
             4: Stage(1, {(2, 1): {3: 2}}),
             5: Stage(1, {(2, 1): {2: 2, 3: 2, 4: -1}, (3, 1): {2: -4, 3: -4, 4: 4}}),
         },
-        error_order=4,
         probe_row=_ON_A_PARABOLA,
+        error_order=4,
+        angle_factor=_OFF_A_PARABOLA,
+        angle_power=2,
+        angle_error=1 / 16,
     ),
     "hochost4": Tableau(
         {
@@ -95,17 +119,23 @@ _SCHEMES = {
             ),
             6: Stage(1, {(2, 1): {4: -1, 5: 4}, (3, 1): {4: 4, 5: -8}}),
         },
-        error_order=4,
         probe_row=_ON_A_PARABOLA,
+        error_order=4,
+        angle_factor=3 * _OFF_A_PARABOLA,
+        angle_power=2,
+        angle_error=1 / 16,
         probe_weight=3,  # the distance understates the error on oscillating reactions
     ),
     "exprb32": Tableau(
         {2: Stage(1, {}), 3: Stage(1, {(3, 1): {2: 2}})},
-        error_order=3,
         probe_row={},
-        embedded={},
+        error_order=3,
+        angle_factor=_PROBE_NODE**2 * (1 - _PROBE_NODE) / 3,
+        angle_power=1,
+        angle_error=1 / 8,
+        defect=(3, ((2, 2),)),
         rosenbrock=True,
-        series_share=1 / 4,
+        solver_share=1 / 4,
     ),
     "exprb43": Tableau(
         {
@@ -113,9 +143,13 @@ _SCHEMES = {
             3: Stage(1, {(1, 1): {2: 1}}),
             4: Stage(1, {(3, 1): {2: 16, 3: -2}, (4, 1): {2: -48, 3: 12}}),
         },
-        error_order=4,
         probe_row={},
-        embedded={(4, 1): {2: -48, 3: 12}},
+        error_order=4,
+        angle_factor=2,
+        angle_power=1,
+        angle_error=1 / 4,
+        defect=(4, ((2, -48), (3, 12))),
+        angle_from_distance=False,
         rosenbrock=True,
     ),
 }
@@ -162,27 +196,38 @@ class StageOrder:
         # Euler's error estimate is the correction of etdrk2. Without it, the error of a run would
         # be the square root of its tolerance.
         name = "etdrk2" if adaptive and method.lower() == "euler" else method.lower()
-        self.scheme = scheme = _SCHEMES[name]
-        stages = list(scheme.stages.items())
-        self.answer = stages[-1][1].row
-        # Beside an embedded estimate, the probe only guards against a forcing that changes in time.
-        self.probes = adaptive and not (is_autonomous and scheme.rosenbrock)
-        if self.probes:
-            stages.insert(-1, (PROBE, Stage(_PROBE_NODE, scheme.probe_row)))
-        self.moves, self.residual = _moves(stages), scheme.residual
+        self.tableau = tableau = _SCHEMES[name]
+        stages, self.is_adaptive = list(tableau.stages.items()), adaptive
+        self.answer, self.last_inner_stage = stages[-1][1].row, _last_at_the_end(stages[:-1])
+        distance = _distance_at_probe(self.answer, tableau.probe_weight)
+        # If the angle comes from elsewhere, the probe only guards against a g that depends on t.
+        probes = adaptive and (tableau.angle_from_distance or not is_autonomous)
+        if probes:
+            stages.insert(-1, (PROBE, Stage(_PROBE_NODE, tableau.probe_row)))
+        self.moves = _moves(stages)
         self.nodes = tuple(sorted({move.node for move in self.moves}))
-        self.embedded = _products(1, scheme.embedded)[0] if scheme.embedded else None
-        self.distance = _products(1, _distance_at_probe(self.answer, scheme.probe_weight))[0]
+        self.defect = tableau.defect or (1, distance)
+        self.distance = distance if probes and tableau.defect else None
+        """The defect at the probe, where that is a second check."""
+        k, mix = self.defect
+        self.estimate_is_correction = self.answer == {(k, 1): dict(mix)}
 
 
-def _distance_at_probe(answer: Row, weight: float) -> Row:
-    """The weight of φ_k in the answer is the (k - 1)-th derivative of the polynomial for g."""
+def _last_at_the_end(stages: list[tuple[int, Stage]]) -> int:
+    return max((number for number, stage in stages if stage.node == 1), default=0)
+
+
+def _distance_at_probe(answer: Row, weight: float) -> Mix:
+    """Return the mix that gives `weight` times g less its polynomial, at the probe.
+
+    The weight of φ_k in the answer is the (k - 1)-th derivative of that polynomial.
+    """
     distance = {PROBE: weight}
     for (k, _), weights in answer.items():
-        for j, own in weights.items():
-            share = own * _PROBE_NODE ** (k - 1) / math.factorial(k - 1)
+        for j, coefficient in weights.items():
+            share = coefficient * _PROBE_NODE ** (k - 1) / math.factorial(k - 1)
             distance[j] = distance.get(j, 0) - weight * share
-    return {(1, 1): distance}
+    return tuple(distance.items())
 
 
 def _moves(stages: list[tuple[int, Stage]]) -> list[Move]:

@@ -1,0 +1,76 @@
+"""The errors that no shorter step removes, since they come from rounding: in g, and in t."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..core import Array
+from .clock import Clock
+from .damping import effect
+from .scan import SHORTEST_PULSE
+from .scheme import Allowance, Point, Step
+
+_NOISE_MARGIN = 16  # an estimate within this factor of measured noise is taken for noise
+SHORTEST_STEP = 8
+"""In ticks of the clock."""
+_USERS_TICKS = 2  # a jump in g is placed to within so many spacings of the user's t
+_HARMLESS_SHARE = 1e-3  # of the tolerance: a smaller effect of rounding t is not even measured
+
+
+class RoundingInG:
+    """Finds the species whose forcing is only rounding noise, such as a sum that should be zero.
+
+    Size cannot tell, since a trace species may be smaller still. So a step is repeated with its
+    length changed in the ninth digit. That rounds everything anew, and changes little else.
+    """
+
+    def __init__(self, species: int, eps: float) -> None:
+        self._rates, self._nudge = np.zeros(species), math.sqrt(eps) / 16
+
+    def floor(self, h: float) -> Array:
+        """Return the error estimate that the noise alone would give in a step of size h."""
+        return np.asarray(_NOISE_MARGIN * abs(h) * self._rates)
+
+    def measure(self, start: Point, h: float, end: Array, step_by: Callable[[float], Step]) -> None:
+        """`end` is the state that the step of size h has reached."""
+        other = step_by(h * (1 - self._nudge)).end
+        change = start.flow.states.sum([end, other.u.value], [1, -1]).norms
+        explained = _NOISE_MARGIN * self._nudge * np.maximum(start.size, other.size)
+        self._rates = np.maximum(self._rates, (change - explained) / abs(h))
+
+
+class RoundingInTime:
+    """Accounts for g being taken at rounded times, which errs by their spacing times ∂g/∂t."""
+
+    def __init__(self, clock: Clock, species: int) -> None:
+        self._clock, self.total = clock, np.zeros(species)
+        """The errors of all steps so far. They are independent, and so add in squares."""
+
+    def in_step(self, step: Step, allowance: Allowance, share: float) -> tuple[Array, Array]:
+        """Return the error estimate that this alone would give, and the error that would last."""
+        clock, start, h = self._clock, step.start, step.h
+        blur = _USERS_TICKS * clock.users_tick(start.t) + 2 * SHORTEST_STEP * clock.tick(start.t)
+        most = blur / abs(h) * allowance.norm(step.end.u)
+        if (
+            step.flow.equation.is_autonomous
+            or (most < _HARMLESS_SHARE * share * allowance.limits).all()
+        ):
+            return np.zeros_like(most), np.zeros_like(most)
+        times = clock.origin + (start.t + h / 2), step.end.instant.before
+        changes = (start.flow.forcing(t, start.u.value, [start.g.value], [-1]) for t in times)
+        change = max(changes, key=lambda own: float((own.norms / allowance.limits).max()))
+
+        def impulse(horizon: float) -> Array:
+            """What is left of the error, on average over the horizon."""
+            scaled = allowance._replace(limits=allowance.limits * abs(horizon) / blur)
+            return effect(step.flow, 1, horizon, change, scaled) * blur / abs(horizon)
+
+        floor = lasting = impulse(h)
+        horizon = SHORTEST_PULSE * clock.span
+        if abs(h) < horizon < math.inf and (floor > allowance.limits / 8).any():
+            lasting = np.minimum(floor, impulse(clock.direction * horizon))
+        return floor, lasting / 2
+
+    def add(self, error: Array) -> None:
+        self.total = np.hypot(self.total, error)

@@ -1,0 +1,122 @@
+"""Python's arithmetic on whole numbers, in a function that Numba compiles.
+
+Numba's integers have 64 bits and wrap around, and it gives 0 for k**-1. So a compiler pass sends
+the left operand of each product and power through a guard. Where both operands are whole numbers,
+the guard makes the operation one on floats. If the result has to be whole, as an index does, it
+stays an integer instead, and the guard raises where Python's result would differ.
+"""
+
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from numba.core import ir, types
+from numba.core.compiler import CompilerBase, DefaultPassBuilder
+from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.core.ir_utils import build_definitions
+from numba.core.untyped_passes import IRProcessing
+from numba.extending import overload, register_jitable
+
+LARGEST_INTEGER = 2**63 - 1
+_OPERATIONS = {operator.mul: "*", operator.imul: "*", operator.pow: "**", operator.ipow: "**"}
+_NEED_EVERY_DIGIT = operator.mod, operator.imod, operator.floordiv, operator.ifloordiv
+_NOT_AN_INTEGER = (
+    "a pointwise function computes with whole numbers beyond 64 bits, or with a negative power of"
+    " one, where it also needs them as integers; write one of the operands as a float"
+)
+
+
+def _guard(on_integers: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Return a function of two operands. It gives the left one, unless both are whole numbers."""
+
+    def guard(left: Any, right: Any) -> Any:
+        return left
+
+    @overload(guard)  # type: ignore[untyped-decorator]
+    def implementation(left: Any, right: Any) -> Any:
+        is_whole = all(isinstance(kind, types.Integer | types.Boolean) for kind in (left, right))
+        return on_integers if is_whole else guard
+
+    return guard
+
+
+@_guard
+def _as_float(left: Any, right: Any) -> Any:
+    return 1.0 * left
+
+
+@_guard
+def _checked_factor(left: Any, right: Any) -> Any:
+    if abs(1.0 * left * right) >= LARGEST_INTEGER:
+        raise OverflowError(_NOT_AN_INTEGER)
+    return left
+
+
+@_guard
+def _checked_base(left: Any, right: Any) -> Any:
+    if right < 0 or abs(1.0 * left) ** right >= LARGEST_INTEGER:
+        raise OverflowError(_NOT_AN_INTEGER)
+    return left
+
+
+def _guarded(statement: Any, guards: dict[str, Any]) -> Iterator[Any]:
+    """Yield the statements of Numba's intermediate code that replace this one."""
+    value = statement.value if isinstance(statement, ir.Assign) else None
+    if isinstance(value, ir.Const | ir.Global | ir.FreeVar):
+        if value.value is pow:
+            statement.value = ir.Global("pow", guards["pow"], value.loc)
+        elif isinstance(value.value, int) and abs(value.value) > LARGEST_INTEGER:
+            statement.value = ir.Const(float(value.value), value.loc)
+    elif isinstance(value, ir.Expr) and (symbol := _OPERATIONS.get(_operation(statement))):
+        place = value.loc
+        guard, left = (statement.target.scope.make_temp(place) for _ in range(2))
+        yield ir.Assign(ir.Global("guard", guards[symbol], place), guard, place)
+        yield ir.Assign(ir.Expr.call(guard, [value.lhs, value.rhs], (), place), left, place)
+        value.lhs = left
+    yield statement
+
+
+def _operation(statement: Any) -> Any:
+    value = getattr(statement, "value", None)
+    is_binary = isinstance(value, ir.Expr) and value.op in ("binop", "inplace_binop")
+    return value.fn if is_binary else None  # type: ignore[union-attr]
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _GuardOperands(FunctionPass):  # type: ignore[misc]
+    _name = "stencilfun_guard_operands"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        blocks, guards = state.func_ir.blocks.values(), dict(state.pipeline.guards)
+        if any(_operation(line) in _NEED_EVERY_DIGIT for block in blocks for line in block.body):
+            guards["*"] = _checked_factor
+        for block in blocks:
+            block.body = [new for statement in block.body for new in _guarded(statement, guards)]
+        state.func_ir._definitions = build_definitions(state.func_ir.blocks)
+        return True
+
+
+def _compiler(for_products: Any, for_powers: Any) -> type:
+    power = register_jitable(lambda base, exponent: for_powers(base, exponent) ** exponent)
+
+    class GuardingCompiler(CompilerBase):  # type: ignore[misc]
+        guards = (("*", for_products), ("**", for_powers), ("pow", power))
+
+        def define_pipelines(self) -> list[Any]:
+            passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
+            passes.add_pass_after(_GuardOperands, IRProcessing)
+            passes.finalize()
+            return [passes]
+
+    return GuardingCompiler
+
+
+COMPILERS = (
+    _compiler(_as_float, _as_float),
+    _compiler(_checked_factor, _as_float),
+    _compiler(_checked_factor, _checked_base),
+)
+"""To be tried in turn. Each keeps more results as integers than the one before it."""
