@@ -12,25 +12,31 @@ import math
 
 import numpy as np
 
-from ..core import Array
+from ..core import TINY, Array
 from .clock import Clock
 from .damping import effect
+from .equation import Equation
 from .scheme import Allowance, Step, StepError
 
 _BY_LENGTH = 2.0
 _COUNT_OFFSET, _COUNT_POWER = 4, -1.2
 _LARGEST_SOLVER_SHARE = 1 / 16  # a digit of a matrix function costs less than one of the scheme
-_ROUNDING = 32  # in units of eps·‖u‖: what no step's estimate can be asked to get below
-_FEWEST_STEPS_BETWEEN = 8  # two measurements of damping
+ROUNDING = 32
+"""In units of eps·‖u‖: what no step's estimate can be asked to get below."""
+_SUMS_IN_A_STEP = 3  # the matrix functions whose errors reach the end of a step
+_FIRST_MEASUREMENT, _STEPS_BETWEEN = 32, 16  # steps before and between measurements of damping
+_SHORTEST_HORIZON, _FIRST_HORIZON = 4, 16  # in steps
+_MEASURING_SHARE = 1 / 8  # of a run's products, that those measurements may take
+_PROMISE = 10  # tolerances
 
 
 class ErrorBudget:
-    def __init__(self, clock: Clock, species: int, eps: float) -> None:
-        self._clock, self._eps, self._steps = clock, eps, 0
-        self._survival, self._measured_at = np.ones(species), 0
-        self.rounding_excess = 0.0
-        """How many times the tolerance the rounding of u has cost, in a step or in all of them."""
-        self._rounding_so_far = 0.0
+    def __init__(self, equation: Equation, clock: Clock) -> None:
+        self._equation, self._clock, self._eps, self._steps = equation, clock, equation.eps, 0
+        self._survival = np.ones(len(equation.operators))
+        """The share of a step's error that the linear part leaves, on average over the horizon."""
+        self._next_measurement, self._horizon, self._matvecs = _FIRST_MEASUREMENT, _FIRST_HORIZON, 0
+        self._spent_on_rounding = 0.0
 
     def share(self, h: float) -> float:
         by_count: float = (self._steps + _COUNT_OFFSET) ** _COUNT_POWER
@@ -38,53 +44,48 @@ class ErrorBudget:
 
     def solver_share(self, h: float) -> float:
         """Return the share for each matrix function. Powers of two let plans be used again."""
-        share = max(abs(h) / self._clock.span, 1 / (8 + 2 * self._steps))
-        return float(2.0 ** round(math.log2(min(share, _LARGEST_SOLVER_SHARE))))
+        share = min(self.share(h) / _SUMS_IN_A_STEP, _LARGEST_SOLVER_SHARE)
+        return float(2.0 ** round(math.log2(share)))
 
     def excess(self, step: Step, error: StepError, allowance: Allowance, noise: Array) -> Array:
         """Return each species' error over what it may be. An estimate below `noise` is excused."""
         limits, share = allowance.limits, self.share(step.h)
         rounding = self._eps * allowance.norm(step.end.u)
         single = limits * math.sqrt(share) if error.is_rough else limits
-        excess = error.local / np.maximum(single, _ROUNDING * rounding)
+        excess = error.local / np.maximum(single, ROUNDING * rounding)
         systematic = error.systematic * error.local / np.maximum(share * limits, rounding)
-        if self._is_damping_due(step) and (systematic > np.maximum(excess, 1 / 8)).any():
-            self._measure_damping(step, error, allowance)
+        if self._steps >= self._next_measurement:
+            self._survival[:] = 1
+            if systematic.max() > max(excess.max(), 1 / 8):  # or else it would change nothing
+                self._measure_damping(step, error, allowance)
         excess = np.maximum(excess, self._survival * systematic)
         return np.asarray(np.fmin(excess, np.where(noise > 0, error.local / noise, np.inf)))
 
-    def _horizon(self, step: Step) -> float:
-        """Return the time over which errors are compared: that so far, unless u decays sooner."""
-        decay = float(
-            np.max(np.log(step.start.size / step.end.size), where=step.end.size > 0, initial=0)
-        )
-        elapsed = abs(step.end.t - self._clock.start)
-        return min(elapsed, abs(step.h) / decay) if decay > 0 else elapsed
-
-    def _is_damping_due(self, step: Step) -> bool:
-        """Measuring takes a long recurrence, and so is done only as often as costs little."""
-        since = self._steps - self._measured_at
-        if since < _FEWEST_STEPS_BETWEEN or since**2 < self._horizon(step) / abs(step.h):
-            return False
-        self._survival[:] = 1
-        return step.h > 0 and step.flow.region.is_real and step.flow.region.left < 0
-
     def _measure_damping(self, step: Step, error: StepError, allowance: Allowance) -> None:
-        """Find the share of a step's error that diffusion leaves, on average over the horizon."""
-        horizon = 2.0 ** math.floor(
-            math.log2(self._horizon(step))
-        )  # so that its plan is used again
-        self._measured_at = self._steps
-        if horizon > 2 * step.h:
-            short, long = (
-                effect(step.flow, 1, tau, error.defect, allowance) / tau
-                for tau in (step.h, horizon)
-            )
-            self._survival = np.fmin(long / short, 1)
+        """Errors that die away do not add up. Finding out how fast they do takes a long recurrence.
 
-    def accept(self, step: Step, error: StepError, allowance: Allowance) -> None:
+        Its horizon is as long as is cheap. It is at most the time in which u itself decays, since
+        errors that decay no faster than u do add up beside it.
+        """
+        h, start, end, before = step.h, step.start.size, step.end.size, self._equation.matvecs
+        decay = float(np.max(np.log(start / end), where=end > 0, initial=0))
+        steps = min(self._horizon, abs((step.end.t - self._clock.start) / h), 1 / (decay or TINY))
+        self._next_measurement = self._steps + _STEPS_BETWEEN
+        if steps < _SHORTEST_HORIZON:
+            return
+        horizon = h * 2.0 ** math.floor(math.log2(steps))  # so that its plan is used again
+        short, long = (effect(step.flow, 1, t, error.defect, allowance) / t for t in (h, horizon))
+        self._survival = np.fmin(long / short, 1)
+        cost, self._matvecs, since = self._equation.matvecs - before, before, before - self._matvecs
+        if cost > _MEASURING_SHARE * since:
+            self._horizon = max(self._horizon // 2, _SHORTEST_HORIZON)
+        elif steps == self._horizon:
+            self._horizon *= 4
+
+    def accept(self, step: Step, error: StepError, allowance: Allowance) -> float:
+        """Return the share of the promise that errors at the level of rounding have used up."""
         self._steps += 1
-        rounding = self._eps * allowance.norm(step.end.u) / allowance.limits
-        systematic = self._survival * error.systematic * error.local / allowance.limits
-        self._rounding_so_far += float(np.minimum(systematic, rounding).max())
-        self.rounding_excess = max(self.rounding_excess, self._rounding_so_far / 10)
+        systematic = self._survival * error.systematic * error.local
+        rounding = np.minimum(systematic, self._eps * allowance.norm(step.end.u))
+        self._spent_on_rounding += float((rounding / allowance.limits).max())
+        return self._spent_on_rounding / _PROMISE

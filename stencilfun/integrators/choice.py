@@ -37,6 +37,7 @@ _WORTH_SWITCHING = 1.3
 _ROSENBROCK_CALLS = 2  # times Python's share of any other step, since it builds a new operator
 _G_CALL, _COMPILED_G, _NUMPY_G = 2e4, 1.5, 8.0
 """For one evaluation of g: Python's share, and the time for an entry."""
+_PLAN = 3e6  # preparing a matrix function that no quick way serves
 _STIFF_STEP = 1e5  # ‖hA‖, from which a step may go to multigrid or split off a null space
 _NOISE, _LOUDEST_QUIET = 4, 1e-2
 """A transform's rounding at a point, in units of eps·max |u|; and a share that is never quiet."""
@@ -60,7 +61,7 @@ class SchemeChoice:
         self._least = least = _LEAST_FOR_SOLVERS + _SOURCE_COPIES * (
             equation.is_fractional + (equation.team.size > 1)
         )
-        scheme = partial(StageOrder, adaptive=is_adaptive, is_autonomous=equation.is_autonomous)
+        scheme = partial(StageOrder, adaptive=is_adaptive)
         self._plain = stages = scheme("etdrk4" if method is None else method)
         if method is None and is_adaptive and self._suits_rosenbrock(jacobian):
             is_small = equation.total_unknowns < _SMALL
@@ -146,7 +147,12 @@ class SchemeChoice:
         """The states that a step holds at once, beside those of its matrix functions."""
         equation, species = self.equation, len(self.equation.operators)
         # u, g and the slope; the end, with its g or an estimate; two mixes; the differences.
-        held = 7.0 + len(stages.moves) - 1
+        held = (
+            7.0
+            + len(stages.moves)
+            - 1
+            - (stages.tableau.rosenbrock and stages.is_adaptive and equation.is_autonomous)
+        )
         held += equation.forcing_vectors
         if stages.tableau.rosenbrock:
             # G = ∂g/∂u; its two copies in A + G, or states in other units; g - Gu and ∂g/∂t.
@@ -244,18 +250,17 @@ class SchemeChoice:
         self._current = scheme
         return scheme
 
-    def work(self, matvecs: int, evaluations: int) -> float:
-        """Return the predicted time of one attempt that has made so many of each."""
-        equation, is_rosenbrock = self.equation, self._current.is_rosenbrock
-        entries, entry = equation.total_unknowns, _COMPILED_G if equation.reaction else _NUMPY_G
+    def work_since(self, matvecs: int, evaluations: int, plans: int) -> float:
+        """Return the predicted time of one attempt, from the equation's counts before it."""
+        equation, entries = self.equation, self.equation.total_unknowns
+        g_entry = _COMPILED_G if equation.reaction else _NUMPY_G
         if not self._current.flow.parts and self._separation is not None:
-            entry += self._separation.cost  # two transforms, on two cores
-        calls = _POLYNOMIAL_CALLS * (_ROSENBROCK_CALLS if is_rosenbrock else 1)
-        products = matvecs * STENCIL_STEP / len(equation.operators)
-        return (
-            calls
-            + evaluations * (_G_CALL + entries * entry)
-            + entries * (products + _PASSES * _PASS)
+            g_entry += self._separation.cost  # two transforms, on two cores
+        time = _POLYNOMIAL_CALLS * (_ROSENBROCK_CALLS if self._current.is_rosenbrock else 1)
+        time += entries * _PASSES * _PASS + (equation.plans - plans) * _PLAN
+        time += (equation.evaluations - evaluations) * (_G_CALL + entries * g_entry)
+        return time + (equation.matvecs - matvecs) * STENCIL_STEP * entries / len(
+            equation.operators
         )
 
     def review(self, attempt: Attempt) -> float:

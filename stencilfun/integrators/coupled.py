@@ -170,16 +170,16 @@ class Coupled(Operator):
         return engine
 
     def dense(self) -> Array | None:
-        """Its matrix, if that is small and can be had without products."""
+        """Return its matrix, if that is small."""
         species, size = self.flow.states.shape
-        if species * size > LARGEST_DENSE or not isinstance(self.G, Derivatives):
+        if self.shape[0] > LARGEST_DENSE or any(part.matrix is None for part in self.flow.parts):
             return None
+        if not isinstance(self.G, Derivatives):
+            return np.array([*map(self.apply, np.eye(self.shape[0]))], float).T
         matrix = np.zeros((species, size) * 2, np.result_type(self.dtype, float))
         ratios, points = self.units / self.units[:, None], np.arange(size)
         matrix[:, points, :, points] = ratios * self.G.values.transpose(2, 0, 1)
         for s, part in enumerate(self.flow.parts):
-            if part.matrix is None:
-                return None
             matrix[s, :, s] += part.matrix
         return matrix.reshape(self.shape)
 
@@ -221,10 +221,13 @@ class CoupledFlow(Flow):
             [None if base is None else self._flattened(base) for base in onto],
             [*map(self._flattened, into)], keep, self.equation.keeps_errors_local,
         )  # fmt: skip
-        error = self._add_live(0, job, rtol, float((atol / units).min()))
+        # A species that is zero has no tolerance that the others could be held to.
+        has_size = atol > states.precision.tiny / states.precision.eps
+        goal = (atol / units).min(where=has_size, initial=(atol / units).max())
+        error = self._add_live(0, job, rtol, float(goal))
         for base, value, target in zip(bases, into, targets, strict=True) if is_scaled else ():
             self._rescaled(base, value, units, target)
-        return np.asarray(error * units)
+        return np.asarray(error * units * (has_size | ~has_size.any()))
 
     def _rescaled(self, base: Array | None, state: Array, factors: Array, out: Array) -> Array:
         for s, factor in enumerate(factors.tolist()):

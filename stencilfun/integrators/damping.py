@@ -28,8 +28,8 @@ def _norm_of_phi(
 ) -> Array:
     """Return the norm of weight·φ_k(τA)·source, to one digit."""
     states, full = flow.states, abs(weight) * source.norms
-    atol = _NEGLIGIBLE_SHARE * np.where(full > 0, np.minimum(full, allowance.limits), np.inf)
-    atol = np.clip(atol, _LEAST_SHARE * flow.equation.eps * full, allowance.limits + full)
+    atol = _NEGLIGIBLE_SHARE * allowance.limits * min((full / allowance.limits).max(), 1)
+    atol = np.maximum(atol, _LEAST_SHARE * flow.equation.eps * full)
     value, rows = states.new(), ((tau, (weight,)),)
     error = flow.sums((k,), rows, [source], [None], [value], _ESTIMATE_RTOL, atol)
     found = allowance.norm(states.checked(states.measured(value), BLOW_UP))

@@ -85,7 +85,7 @@ class Equation:
             raise TypeError("each species needs an operator; for one that does not move, 0 * A")
         given = A if self.several else [A]
         self.team = team_of(given[0])
-        self.matvecs = self.evaluations = self.jacobians = 0
+        self.matvecs = self.evaluations = self.jacobians = self.plans = 0
         self._lends_values = False
         self._compiled_jacobian: BoundPointwise | None = None
         with self.team.agree():

@@ -16,12 +16,13 @@ from .flow import Flow, Interpolant, StepFormula
 from .jacobian import Linearization, time_derivative
 from .scheme import Accuracy, Allowance, Instant, Point, Scheme, Step, StepError
 from .states import BAD_G, BLOW_UP, Measured
-from .tableaus import AT_THE_END, Mix, PhiSum, StageOrder
+from .tableaus import AT_THE_END, PROBE, PhiSum, StageOrder
 
 # An inner stage's error reaches the answer only through g, and with a weight of about h/3.
 _INNER_SLACK = 8.0
 _SLOPE_FORM_SLACK = 4  # the excess over its tolerance at which the cheaper prediction is given up
 _ROUGH_ANGLE = 2.0  # radians in a step: a g that seems to turn further is not resolved at all
+_STEPS_BETWEEN_PROBES = 8
 _RESONANT_ERROR = 1 / 6  # of the estimate, for each radian by which A turns the defect in a step
 
 
@@ -31,6 +32,22 @@ class ExponentialScheme(Scheme):
     def __init__(self, stages: StageOrder, flow: Flow, jacobian: object = None) -> None:
         self.stages, self.flow, self._jacobian = stages, flow, jacobian
         self.is_rosenbrock, self.error_order = stages.tableau.rosenbrock, stages.tableau.error_order
+        self._unprobed, self._attempts = StageOrder(stages.name, stages.is_adaptive, False), 0
+        self.smoothness = 0.0, 0.0
+        """From the latest step with a probe: the angle through which g turned, and for a Rosenbrock
+        scheme the share of the estimate that was left at the end."""
+
+    def _stages_for_next_attempt(self) -> StageOrder:
+        """The probe costs a Rosenbrock step a quarter more, so it is left out where it can be.
+
+        It must guard against a g that depends on t. Otherwise it only measures `smoothness`,
+        which changes slowly.
+        """
+        self._attempts += 1
+        if not (self.is_rosenbrock and self.flow.equation.is_autonomous):
+            return self.stages
+        is_due = self._attempts in (1, 2, 4) or self._attempts % _STEPS_BETWEEN_PROBES == 0
+        return self.stages if is_due else self._unprobed
 
     def step(self, start: Point, h: float, end: Instant, accuracy: Accuracy) -> Step:
         share = self.stages.tableau.solver_share
@@ -40,7 +57,9 @@ class ExponentialScheme(Scheme):
         linearization = None
         if self.is_rosenbrock:
             linearization = Linearization(self._jacobian, start, h, accuracy)
-        return ExponentialStep(self.stages, start, h, end, accuracy, linearization)
+        return ExponentialStep(
+            self, self._stages_for_next_attempt(), start, h, end, accuracy, linearization
+        )
 
     def release(self) -> None:
         self.flow.release()
@@ -57,11 +76,11 @@ class _Prediction(NamedTuple):
 
 class ExponentialStep(Step):
     def __init__(
-        self, stages: StageOrder, start: Point, h: float, end: Instant, accuracy: Accuracy,
-        linearization: Linearization | None,
+        self, scheme: ExponentialScheme, stages: StageOrder, start: Point, h: float, end: Instant,
+        accuracy: Accuracy, linearization: Linearization | None,
     ) -> None:  # fmt: skip
         self.stages, self.start, self.h, self._instant = stages, start, h, end
-        self.rtol, self.atol = accuracy
+        self._scheme, (self.rtol, self.atol) = scheme, accuracy
         self.flow, self.states = start.flow, start.flow.states
         self._linearization, self._drift = linearization, None
         if linearization is not None:
@@ -185,9 +204,8 @@ class ExponentialStep(Step):
         del self._correction
         if self._linearization is None:
             # The answer and the last stage belong to one time, so their forcings differ by ∂g/∂u.
-            feedback = self._mix(((AT_THE_END, 1), (stages.last_inner_stage, -1)))
-            stiffness = ratio(allowance.norm(feedback), correction)
-            del feedback
+            feedback = allowance.norm(self._mix(((AT_THE_END, 1), (stages.last_inner_stage, -1))))
+            stiffness = ratio(feedback, correction)
         else:
             stiffness = self._linearization.norm
 
@@ -197,34 +215,28 @@ class ExponentialStep(Step):
             local = correction
         else:
             local = effect(self.flow, k, h, defect, allowance)
-        highest = allowance.norm(defect)
-        if stages.distance is not None:
-            local, distance = self._with_distance(local, stages.distance, allowance)
-            highest = distance if tableau.angle_from_distance else highest
+        if PROBE in self.differences:
+            at_probe = defect if stages.distance is None else self._mix(stages.distance)
+            distance = undamped_effect(1, h, at_probe, allowance)
+            if at_probe is not defect and (distance > local).any():
+                local = np.maximum(local, effect(self.flow, 1, h, at_probe, allowance))
+            change = abs(h) * np.max([*map(allowance.norm, self.differences.values())], axis=0)
+            angle = (ratio(distance, change) / tableau.angle_factor) ** (1 / tableau.angle_power)
+            left = tableau.distance_error * ratio(
+                distance, undamped_effect(k, h, defect, allowance)
+            )
+            self._scheme.smoothness = angle, left
+        angle, systematic = self._scheme.smoothness
+        if not (is_rough := angle > _ROUGH_ANGLE) and self._linearization is None:
+            # Inexact stages leave a share h‖∂g/∂u‖ of the estimate.
+            systematic = tableau.own_error + tableau.angle_error * angle + abs(h) * stiffness
 
-        change = np.max([allowance.norm(D) for D in self.differences.values()], axis=0)
-        angle = (ratio(highest, change) / tableau.angle_factor) ** (1 / tableau.angle_power)
-        is_rough = angle > _ROUGH_ANGLE
-        if self._linearization is None:
-            systematic = tableau.feedback_error * abs(h) * stiffness
-            systematic += 0 if is_rough else tableau.own_error + tableau.angle_error * angle
-        else:
-            # An inexact Jacobian makes the remainder look rough, but errs alike in every step.
-            systematic = tableau.angle_error * angle
         rotation = abs(h) * self.flow.frequency
         if _RESONANT_ERROR * rotation > systematic / 4 and systematic < 1 and local.any():
             turned = angle_turned(self.flow, h, defect, allowance)
             rotation = min(rotation, ratio(turned * local, local))
         systematic = min(systematic + _RESONANT_ERROR * rotation, 1)
         return StepError(local, systematic, is_rough, stiffness, defect)
-
-    def _with_distance(self, local: Array, mix: Mix, allowance: Allowance) -> tuple[Array, Array]:
-        """Return the larger of `local` and the effect of the defect at the probe, and its norm."""
-        distance = self._mix(mix)
-        # It is mostly too small to be worth a recurrence.
-        if (undamped_effect(1, self.h, distance, allowance) > local).any():
-            local = np.maximum(local, effect(self.flow, 1, self.h, distance, allowance))
-        return local, allowance.norm(distance)
 
     def interpolant(self) -> Interpolant:
         sources = dict(self._formula.sources)

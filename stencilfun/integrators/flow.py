@@ -204,10 +204,12 @@ class Flow:
         return 0.0
 
     def _add(self, species: int, job: PhiJob, rtol: float, atol: float) -> float:
+        part = self.parts[species]
         try:
-            return self.parts[species].add(job, rtol, atol)
+            return part.add(job, rtol, atol)
         finally:
-            self.equation.matvecs += self.parts[species].take_count()
+            self.equation.matvecs += part.take_count()
+            self.equation.plans, part.planned.plans = self.equation.plans + part.planned.plans, 0
 
     def release(self) -> None:
         """Free what is kept between steps."""

@@ -14,12 +14,13 @@ from ..core.operator import Affine
 from ..operators import Diagonal
 from .coupled import Coupled, CoupledFlow, Derivatives
 from .equation import Equation
-from .flow import Flow, LinearPart
+from .flow import LARGEST_DENSE, Flow, LinearPart
 from .pointwise import BoundPointwise
 from .scheme import Accuracy, Point
 from .states import Measured, States
 
 _LEAST_SCALE = 0.01  # of a species' root mean square: the size of u that a step refers to at zeros
+_NOT_LINEAR = 0.01  # the disagreement between two differences that no derivative explains
 _ALIKE = 64  # tolerances within this factor of each other need no units
 
 
@@ -32,16 +33,19 @@ class Linearization:
     def __init__(self, jacobian: Unchecked, point: Point, h: float, accuracy: Accuracy) -> None:
         self.equation = equation = point.flow.equation
         self._u, self._g = point.u.value, point.g.value
+        units = _units(point, h, accuracy)
         if point.jacobian is None:
             equation.jacobians += 1
             if jacobian is None:
-                point.jacobian = _by_differences(equation, point.instant.after, point.u, point.g)
+                point.jacobian = _by_differences(
+                    equation, point.instant.after, point.u, point.g, units
+                )
             else:
                 point.jacobian = _from_user(equation, jacobian, point.instant.after, self._u)
         G = point.jacobian
         self.norm = G.norm if isinstance(G, Derivatives) else 0.0
         """An estimate of ‖G‖, or zero if there is none."""
-        self.flow, self.G = _flow_with(point.flow, G, _units(point, h, accuracy))
+        self.flow, self.G = _flow_with(point.flow, G, units)
 
     @cached_property
     def rest(self) -> Array:
@@ -92,15 +96,19 @@ def _flow_with(
 
 def _units(point: Point, h: float, accuracy: Accuracy) -> Array:
     """Return powers of two, in which the species' tolerances for the step are alike."""
-    sizes = np.where(point.size > 0, point.size, abs(h) * point.g.norms)
+    precision, sizes = (
+        point.flow.states.precision,
+        np.maximum(point.size, abs(h) * point.g.norms * (point.size == 0)),
+    )
     tolerances = np.maximum(accuracy.atol, accuracy.rtol * sizes)
-    # A species that is zero and gets nothing from g yet has no size of its own.
-    tolerances = np.where(sizes > 0, tolerances, tolerances.min(where=sizes > 0, initial=np.inf))
-    if not sizes.any() or tolerances.max() <= _ALIKE * tolerances.min():
+    # A species that is zero, and gets nothing from g yet, has no tolerance of its own.
+    has_size = tolerances > precision.tiny / precision.eps
+    least = tolerances.min(where=has_size, initial=np.inf)
+    if not tolerances.max() > _ALIKE * least:
         return np.ones(len(sizes))
-    least = float(point.flow.states.precision.tiny) ** 0.4  # so that their ratios stay in range
-    ratios = np.maximum(tolerances / tolerances.max(), least)
-    return np.asarray(2.0 ** np.round(np.log2(ratios)))
+    ratios = np.maximum(tolerances, least) / tolerances.max()
+    in_range = np.maximum(ratios, float(precision.tiny) ** 0.4)  # their squares are summed
+    return np.asarray(2.0 ** np.round(np.log2(in_range)))
 
 
 def _new_blocks(states: States) -> Array:
@@ -173,9 +181,12 @@ def time_derivative(equation: Equation, t: float, u: Array, g: Array, h: float) 
 
 
 def _by_differences(
-    equation: Equation, t: float, state: Measured, forcing: Measured
+    equation: Equation, t: float, state: Measured, forcing: Measured, units: Array
 ) -> Callable[[Array], Array]:
-    """Most g act point by point; then a few evaluations give the whole derivative."""
+    """Return ∂g/∂u as a function of states. The species are compared in these `units`.
+
+    Most g act point by point; then a few evaluations give the whole derivative.
+    """
     states, u = equation.states, state.value
     sizes = state.norms / math.sqrt(equation.total_unknowns / len(u))
     floors = _LEAST_SCALE * np.where(sizes > 0, sizes, sizes.max() or 1 / _LEAST_SCALE)
@@ -188,26 +199,37 @@ def _by_differences(
     scales += floors[:, None]
 
     def norm(v: Array) -> float:
-        return math.hypot(*states.measured(v).norms.tolist())
+        return math.hypot(*(states.measured(v).norms / units).tolist())
 
     def along(v: Array) -> Array:
         moved = (equation.cleared(u + n * gap * v) for n in (1, 2))
         changes = [equation.forcing(t, U, [g.value], [-1], boundary=False).value for U in moved]
         return _slope(equation, changes, gap, 2 * gap).value
 
-    units = np.eye(len(u), dtype=scales.dtype)[:, :, None]
-    columns = [along(unit * scales) / scales[j] for j, unit in enumerate(units)]
+    each_species = np.eye(len(u), dtype=scales.dtype)[:, :, None]
+    columns = [along(one * scales) / scales[j] for j, one in enumerate(each_species)]
     G = Derivatives(np.stack(columns, axis=1), states)
+    del columns
     noise = np.random.default_rng(equation.team.rank).random(u.view(scales.dtype).shape)
     test = equation.cleared(scales * noise.astype(scales.dtype).view(u.dtype))
-    found = along(test)
-    allowed = equation.eps**0.25 * states.measured(found).norms + 10 * gap**2 * g.norms
-    if (states.measured(found - G(test)).norms <= allowed).all():
+    found, rounding = along(test), 10 * gap**2 * norm(g.value)
+    if norm(found - G(test)) <= equation.eps**0.25 * norm(found) + rounding:
         return G
-    length = norm(scales.astype(u.dtype))
+    if not norm(found - 2 * along(test / 2)) <= _NOT_LINEAR * norm(found) + rounding:
+        # g jumps here, or is random. Any G is consistent, and zero does no harm.
+        return Derivatives(np.zeros_like(G.values), states)
 
     def derivative(v: Array) -> Array:
-        size = norm(v)
-        return along(v / size * length) * (size / length) if size else v.copy()
+        size = (
+            math.hypot(*states.measured(v / scales).norms.tolist()) / equation.total_unknowns**0.5
+        )
+        return along(v / size) * size if size else v.copy()
 
-    return derivative
+    real = scales.dtype
+    if equation.team.size > 1 or u.view(real).size > LARGEST_DENSE:
+        return derivative
+    # A few unknowns get a matrix, on real and imaginary parts.
+    steps = np.repeat(scales, u.itemsize // real.itemsize)
+    moves = np.diag(steps).view(u.dtype).reshape(-1, *u.shape)
+    matrix = np.array([along(move).view(real).ravel() for move in moves]).T / steps
+    return lambda v: (matrix @ v.view(real).ravel()).view(u.dtype).reshape(u.shape)

@@ -15,7 +15,7 @@ _NOISE_MARGIN = 16  # an estimate within this factor of measured noise is taken 
 SHORTEST_STEP = 8
 """In ticks of the clock."""
 _USERS_TICKS = 2  # a jump in g is placed to within so many spacings of the user's t
-_HARMLESS_SHARE = 1e-3  # of the tolerance: a smaller effect of rounding t is not even measured
+_HARMLESS_SHARE = 1 / 16  # of a step's budget: a smaller effect of rounding t is not measured
 
 
 class RoundingInG:
@@ -26,18 +26,24 @@ class RoundingInG:
     """
 
     def __init__(self, species: int, eps: float) -> None:
-        self._rates, self._nudge = np.zeros(species), math.sqrt(eps) / 16
+        self._noise, self._measured_over = np.zeros(species), np.ones(species)
+        self._nudge = math.sqrt(eps) / 16
 
     def floor(self, h: float) -> Array:
-        """Return the error estimate that the noise alone would give in a step of size h."""
-        return np.asarray(_NOISE_MARGIN * abs(h) * self._rates)
+        """Return the error estimate that the noise alone may give in a step of size h."""
+        # Noise that is damped does not grow with the step, so it is not extrapolated far.
+        growth = np.minimum(abs(h) / self._measured_over, _NOISE_MARGIN)
+        return np.asarray(_NOISE_MARGIN * growth * self._noise)
 
-    def measure(self, start: Point, h: float, end: Array, step_by: Callable[[float], Step]) -> None:
-        """`end` is the state that the step of size h has reached."""
+    def measure(
+        self, start: Point, h: float, end: Array, estimate: Array, step_by: Callable[[float], Step]
+    ) -> None:  # fmt: skip
+        """Repeat the step of size h that has reached the state `end` with this error `estimate`."""
         other = step_by(h * (1 - self._nudge)).end
         change = start.flow.states.sum([end, other.u.value], [1, -1]).norms
-        explained = _NOISE_MARGIN * self._nudge * np.maximum(start.size, other.size)
-        self._rates = np.maximum(self._rates, (change - explained) / abs(h))
+        change -= _NOISE_MARGIN * self._nudge * np.maximum(start.size, other.size)
+        is_noise = _NOISE_MARGIN * change > np.maximum(estimate, self.floor(h))
+        self._noise[is_noise], self._measured_over[is_noise] = change[is_noise], abs(h)
 
 
 class RoundingInTime:

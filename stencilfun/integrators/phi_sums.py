@@ -91,7 +91,7 @@ class PlannedPhis:
     ) -> None:
         self.A, self.alpha, self.states = A, alpha, states
         self.options, self.workspace = options, workspace
-        self.matvecs = 0
+        self.matvecs = self.plans = 0
         # A plan that splits off a null space holds a vector.
         self._plans = Recent[Sums](_PLANS if alpha == 1 or options.max_vectors is None else 1)
 
@@ -100,6 +100,7 @@ class PlannedPhis:
             tuple(phi_term(k, self.alpha, tau, w) for k, w in zip(job.orders, weights, strict=True))
             for tau, weights in job.rows
         ]
+        self.plans += 1
         method = self.options.method or (LocalMethods() if job.is_local else None)
         options = replace(self.options, rtol=rtol, method=method)
         return Sums(self.A, terms, options, warns=False, workspace=self.workspace)

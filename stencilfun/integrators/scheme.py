@@ -10,6 +10,8 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from ..core import Array, Unchecked
 from .flow import Flow, Interpolant
 from .states import BAD_G, BLOW_UP, Measured
@@ -68,6 +70,12 @@ class Accuracy(NamedTuple):
 
     rtol: float
     atol: Array
+
+    def times(self, share: float) -> "Accuracy":
+        return Accuracy(share * self.rtol, share * self.atol)
+
+    def at(self, size: Array) -> Array:
+        return np.maximum(self.atol, self.rtol * size)
 
 
 class Allowance(NamedTuple):

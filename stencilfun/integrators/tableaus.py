@@ -43,17 +43,15 @@ class Tableau:
     """The power of h in the error estimate."""
     angle_factor: float
     angle_power: int
-    """The highest difference of g, over the largest D_j, is angle_factor·θ^angle_power."""
-    angle_error: float
+    """The distance at the probe, over the largest D_j, is angle_factor·θ^angle_power."""
+    angle_error: float = 0.0
     """The share of the estimate that is left at the end of a step, for θ = 1."""
+    distance_error: float = 0.0
+    """For a Rosenbrock scheme, the error at the end over h times the distance at the probe."""
     defect: tuple[int, Mix] | None = None
     """(k, mix), if the estimate is hφ_k(hA)·mix. It is otherwise from the distance at the probe."""
-    angle_from_distance: bool = True
-    """Whether the highest difference is the distance at the probe, or else the `defect`."""
     own_error: float = 0.0
     """1 if the estimate is of the scheme's own order, so that all of it is left."""
-    feedback_error: float = 1.0
-    """The share that is left for h‖∂g/∂u‖ = 1, since the stages themselves are inexact."""
     probe_weight: float = 1.0
     rosenbrock: bool = False
     solver_share: float = 1.0
@@ -83,7 +81,6 @@ _ETDRK2 = Tableau(
     error_order=3,
     angle_factor=_PROBE_NODE * (1 - _PROBE_NODE) / 2,
     angle_power=1,
-    angle_error=0,
     defect=(1, _OFF_A_LINE),
     own_error=1,
 )
@@ -132,7 +129,7 @@ _SCHEMES = {
         error_order=3,
         angle_factor=_PROBE_NODE**2 * (1 - _PROBE_NODE) / 3,
         angle_power=1,
-        angle_error=1 / 8,
+        distance_error=3,
         defect=(3, ((2, 2),)),
         rosenbrock=True,
         solver_share=1 / 4,
@@ -145,11 +142,11 @@ _SCHEMES = {
         },
         probe_row={},
         error_order=4,
-        angle_factor=2,
-        angle_power=1,
-        angle_error=1 / 4,
+        angle_factor=3 * _PROBE_NODE * _OFF_A_PARABOLA / 2,
+        angle_power=2,
+        distance_error=1,
+        probe_weight=3,  # on |u|²u the cubic term vanishes, and the distance is a third of the error
         defect=(4, ((2, -48), (3, 12))),
-        angle_from_distance=False,
         rosenbrock=True,
     ),
 }
@@ -186,7 +183,7 @@ class StageOrder:
     stage that is the first at its node shares the recurrences of others that need the same vectors.
     """
 
-    def __init__(self, method: str, adaptive: bool, is_autonomous: bool = False) -> None:
+    def __init__(self, method: str, adaptive: bool, probes: bool = True) -> None:
         if not isinstance(method, str) or method.lower() not in _SCHEMES:
             raise ValueError(
                 f"method must be one of {', '.join(map(repr, _SCHEMES))}, not {method!r}."
@@ -200,8 +197,7 @@ class StageOrder:
         stages, self.is_adaptive = list(tableau.stages.items()), adaptive
         self.answer, self.last_inner_stage = stages[-1][1].row, _last_at_the_end(stages[:-1])
         distance = _distance_at_probe(self.answer, tableau.probe_weight)
-        # If the angle comes from elsewhere, the probe only guards against a g that depends on t.
-        probes = adaptive and (tableau.angle_from_distance or not is_autonomous)
+        self.name, probes = name, probes and adaptive
         if probes:
             stages.insert(-1, (PROBE, Stage(_PROBE_NODE, tableau.probe_row)))
         self.moves = _moves(stages)

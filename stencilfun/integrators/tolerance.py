@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..core import Array
 from ..core.arrays import length
 from .equation import Equation
-from .outlook import foreseen_sizes
+from .outlook import Forecast, forecasts
 from .scheme import Accuracy, Allowance, Point, Step
 from .states import Measured
 
@@ -23,6 +23,8 @@ _SOLVER_ROUNDING = 1e4  # in units of eps: matrix functions can reach this even 
 
 class ErrorControl(ABC):
     """A relative and an absolute tolerance, with the rule that applies them."""
+
+    wants_to_look_ahead = False
 
     @abstractmethod
     def accuracy(self, start: Point) -> Accuracy:
@@ -39,7 +41,7 @@ class ErrorControl(ABC):
     def note_limiting(self, step: Step, is_limiting: NDArray[np.bool_]) -> None:  # noqa: B027
         """Learn which species have errors that limit the step size."""
 
-    def look_ahead(self, start: Point, h: float, reach: float) -> None:  # noqa: B027
+    def look_ahead(self, start: Point, h: float, reach: float, time_left: float) -> None:  # noqa: B027
         """Prepare for a step of size h. No output comes earlier than `reach` after its start."""
 
     def accept(self, step: Step) -> None:  # noqa: B027
@@ -62,12 +64,12 @@ class SpeciesControl(ErrorControl):
         # Near underflow no relative accuracy is to be had.
         least = float(equation.states.precision.tiny) / equation.eps
         self._atol = np.maximum(atol, np.full(start.size.shape, least))
-        self._added, self._foreseen = np.zeros((2, *start.size.shape))
-        self._foreseen_until, self._direction = np.zeros(start.size.shape), 0.0
+        self._added, self._forecasts = np.zeros(start.size.shape), list[Forecast]()
+        self._foreseen = np.zeros(start.size.shape)
         self._sizes_at_last_look, self._wants_look = start.size, np.zeros(start.size.shape, bool)
 
     def _least_sizes(self, start: Point) -> Array:
-        least = np.where(self._direction * (self._foreseen_until - start.t) > 0, self._foreseen, 0)
+        least = self._foreseen
         if len(least) > 1:
             lasting = np.max(start.size / self._peaks, where=self._peaks > 0, initial=0)
             least = np.maximum(least, self._eps**2 * lasting * self._peaks)
@@ -87,7 +89,9 @@ class SpeciesControl(ErrorControl):
             return end.size
         rates = np.log(start.size / end.size) / abs(step.h)
         added = _OF_WHAT_G_ADDS * (self._added + start.g.norms / rates)
-        is_fading = (rates * time_left > _FADING) & (added > 0) & (added < end.size / 2)
+        is_fading = (rates * time_left > _FADING) & (added > 0)
+        added = np.maximum(added, _SOLVER_ROUNDING * self._eps * end.size / self._rtol)
+        is_fading &= added < end.size / 2
         if not is_fading.any():
             return end.size
         # Most of u decays only if its change is within 45° of -u.
@@ -103,18 +107,21 @@ class SpeciesControl(ErrorControl):
     def note_limiting(self, step: Step, is_limiting: NDArray[np.bool_]) -> None:
         # A pulse that the stages have missed leaves a species at zero, although it has an error.
         self._wants_look = is_limiting & (step.end.size >= _FAST_GROWTH * self._sizes_at_last_look)
+        self.wants_to_look_ahead = bool(self._wants_look.any())
 
-    def look_ahead(self, start: Point, h: float, reach: float) -> None:
-        if not self._wants_look.any():
-            return
-        sizes, horizons = foreseen_sizes(start, h, reach, self._wants_look, self.accuracy(start))
-        is_larger = sizes > self._least_sizes(start)
-        self._foreseen[is_larger], self._direction = sizes[is_larger], math.copysign(1, h)
-        self._foreseen_until[is_larger] = start.t + horizons[is_larger]
+    def look_ahead(self, start: Point, h: float, reach: float, time_left: float) -> None:
+        found = forecasts(start, h, reach, time_left, self._wants_look, self.accuracy(start))
+        self._keep([*self._forecasts, *found])
         self._sizes_at_last_look = np.where(self._wants_look, start.size, self._sizes_at_last_look)
-        self._wants_look[:] = False
+        self.wants_to_look_ahead = False
+
+    def _keep(self, current: list[Forecast]) -> None:
+        self._forecasts = current
+        self._foreseen = np.max([0 * self._added, *(sizes for _, sizes in current)], axis=0)
 
     def accept(self, step: Step) -> None:
+        if self._forecasts:
+            self._keep([f for f in self._forecasts if (f.until - step.end.t) * step.h > 0])
         self._peaks = np.maximum(self._peaks, step.end.size)
         self._added += abs(step.h) * step.start.g.norms
         self._sizes_at_last_look = np.minimum(self._sizes_at_last_look, step.end.size)

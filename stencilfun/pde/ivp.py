@@ -123,7 +123,7 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
             hint = suggestion(next(iter(unused)), inspect.signature(type(self)).parameters)
             message = f"{type(self).__name__} ignores {', '.join(unused)}{hint}"
             warnings.warn(message, stacklevel=4)
-        if A is None and not StageOrder(self.method, True, True).tableau.rosenbrock:
+        if A is None and not StageOrder(self.method, True).tableau.rosenbrock:
             raise ValueError(f"{type(self).__name__} needs the linear part: solve_ivp(..., A=A)")
         if A is None or jac is not None:
             A = scipy.sparse.csr_array((self.n, self.n)) if inside_of(A) is None else 0 * A
