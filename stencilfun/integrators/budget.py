@@ -3,8 +3,9 @@
 Three kinds of error are held in check, each as a multiple of the tolerance:
 
 - The error anywhere within one step is at most 1.
-- Systematic errors add up. Step n gets the share  w = 2h/span + (n + 4)^(-1.2),  and the shares of
-  any run sum to less than 6. The second term lets a run take short steps through a fast transient.
+- Systematic errors add up. Step n gets the share  w = max(2.5h/span, 0.6/(n + 4)).  The second term
+  lets a run take short steps through a fast transient. The shares of a thousand steps sum to less
+  than 6, and those of a million to less than 10. A step uses about half of its share.
 - Errors at jumps and from noise have random signs, and add in squares. Such a step gets √w.
 """
 
@@ -14,12 +15,11 @@ import numpy as np
 
 from ..core import TINY, Array
 from .clock import Clock
-from .damping import effect
+from .damping import effect, norm_of_phi
 from .equation import Equation
 from .scheme import Allowance, Step, StepError
 
-_BY_LENGTH = 2.0
-_COUNT_OFFSET, _COUNT_POWER = 4, -1.2
+_BY_LENGTH, _BY_COUNT, _COUNT_OFFSET = 2.5, 0.6, 4
 _LARGEST_SOLVER_SHARE = 1 / 16  # a digit of a matrix function costs less than one of the scheme
 ROUNDING = 32
 """In units of eps·‖u‖: what no step's estimate can be asked to get below."""
@@ -34,13 +34,13 @@ class ErrorBudget:
     def __init__(self, equation: Equation, clock: Clock) -> None:
         self._equation, self._clock, self._eps, self._steps = equation, clock, equation.eps, 0
         self._survival = np.ones(len(equation.operators))
-        """The share of a step's error that the linear part leaves, on average over the horizon."""
+        """The share of a step's error that counts, since the linear part damps the rest."""
         self._next_measurement, self._horizon, self._matvecs = _FIRST_MEASUREMENT, _FIRST_HORIZON, 0
         self._spent_on_rounding = 0.0
 
     def share(self, h: float) -> float:
-        by_count: float = (self._steps + _COUNT_OFFSET) ** _COUNT_POWER
-        return min(_BY_LENGTH * abs(h) / self._clock.span + by_count, 1)
+        by_count = _BY_COUNT / (self._steps + _COUNT_OFFSET)
+        return min(max(_BY_LENGTH * abs(h) / self._clock.span, by_count), 1)
 
     def solver_share(self, h: float) -> float:
         """Return the share for each matrix function. Powers of two let plans be used again."""
@@ -74,8 +74,13 @@ class ErrorBudget:
         if steps < _SHORTEST_HORIZON:
             return
         horizon = h * 2.0 ** math.floor(math.log2(steps))  # so that its plan is used again
-        short, long = (effect(step.flow, 1, t, error.defect, allowance) / t for t in (h, horizon))
-        self._survival = np.fmin(long / short, 1)
+        flow, defect, share = step.flow, error.defect, self.share(h)
+        one, accumulated = (effect(flow, 1, tau, defect, allowance) for tau in (h, horizon))
+        # The errors of the latest steps may add up to one tolerance. What outlasts the horizon
+        # must keep to the budget. Or else all of it does, at its mean rate.
+        lasting = norm_of_phi(flow, 0, horizon, defect, h / share, allowance)
+        counted = np.minimum(share * np.maximum(accumulated, lasting), accumulated * h / horizon)
+        self._survival = np.fmin(counted / one, 1)
         cost, self._matvecs, since = self._equation.matvecs - before, before, before - self._matvecs
         if cost > _MEASURING_SHARE * since:
             self._horizon = max(self._horizon // 2, _SHORTEST_HORIZON)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core import EPS, Array, ConvergenceError, Unchecked
+from ..core import EPS, TINY, Array, ConvergenceError, Unchecked
 from ..core.arrays import positive_number, real_number
 from ..method import Method
 from ..options import Options
@@ -26,6 +26,7 @@ _RUNGS_PER_OCTAVE = 4  # of the ladder of step sizes, which lets plans be used a
 _ON_A_RUNG = 1 + 1e-9  # so that rounding does not drop a size to the rung below
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.95, 4.0, 0.125
 _MOST_REJECTIONS = 60
+_ORDER_AT_A_JUMP = 2  # the error there falls only like h, unless the shorter step avoids the jump
 _MOST_STEPS = 1e8
 _FEWEST_STEPS = 16  # the span over the longest first step
 _CAUTIOUS_START = 2**-8  # of that step, if g may change in time: it can start quiet, and then pulse
@@ -269,8 +270,9 @@ class AdaptiveSteps(Controller):
             counts = self.equation.matvecs, self.equation.evaluations, self.equation.plans
             h, verdict = self._attempt(wanted)
             is_accepted = verdict.step is not None
-            order = 2 if verdict.is_rough and not is_accepted else self.scheme.error_order
-            factor = _SAFETY * max(verdict.excess, 1e-30) ** (-1 / order)
+            is_at_jump = verdict.is_rough and not is_accepted
+            order = _ORDER_AT_A_JUMP if is_at_jump else self.scheme.error_order
+            factor = _SAFETY * max(verdict.excess, TINY) ** (-1 / order)
             is_shortest = wanted <= SHORTEST_STEP * math.ulp(self.point.t)
             # A step that a stop has cut very short says nothing of the next.
             if not (is_accepted and factor > 1 and h * _MOST_GROWTH < min(wanted, self.max_step)):

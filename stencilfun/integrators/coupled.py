@@ -6,8 +6,9 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
-from ..core import Array, Engine, Facts, Numbers, Operator, Region, Vectors
+from ..core import Array, Engine, Facts, Numbers, Operator, Region, Sparse, Vectors
 from ..core.engine import Workspace
 from ..core.native.compiler import inner_kernel
 from ..core.native.engine import HostEngine, NativeEngine
@@ -184,6 +185,17 @@ class Coupled(Operator):
         return matrix.reshape(self.shape)
 
 
+class SparseCoupled(Coupled):
+    """One whose matrix can be assembled, so that stiff steps may use sparse factors."""
+
+    def tosparse(self) -> Sparse:
+        assert isinstance(self.G, Derivatives)
+        values = (self.units / self.units[:, None])[:, :, None] * self.G.values
+        G = scipy.sparse.block_array([[*map(scipy.sparse.diags_array, row)] for row in values])
+        A = scipy.sparse.block_diag([own.tosparse() for own in self.flow.equation.operators])
+        return scipy.sparse.csr_array(A + G)
+
+
 _UNKNOWN = Facts(hermitian=False)
 
 
@@ -197,10 +209,6 @@ class CoupledFlow(Flow):
         self._flat = States((1, J.shape[0]), np.dtype(J.dtype), equation.team)
         super().__init__(equation, [LinearPart(J, 1.0, self._flat, options, workspace, matrix)])
         self._units = units
-
-    @cached_property
-    def region(self) -> Region:
-        return self.parts[0].A.facts.region
 
     def _flattened(self, state: Array) -> Array:
         return state.reshape(-1).view(self._flat.dtype)

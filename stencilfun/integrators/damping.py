@@ -23,7 +23,7 @@ _LEAST_SHARE = 1024  # in units of eps: no estimate is asked for more digits tha
 _LEAST_ANGLE = 0.002  # radians in a step, below which a rotation need not be measured
 
 
-def _norm_of_phi(
+def norm_of_phi(
     flow: Flow, k: int, tau: float, source: Measured, weight: float, allowance: Allowance
 ) -> Array:
     """Return the norm of weight·φ_k(τA)·source, to one digit."""
@@ -50,7 +50,7 @@ def effect(flow: Flow, k: int, tau: float, source: Measured, allowance: Allowanc
     undamped, region = undamped_effect(k, tau, source, allowance), flow.region.scaled(tau)
     if (region.left >= -1 and region.right <= 1) or not undamped.any():
         return undamped
-    found = _norm_of_phi(flow, k, tau, source, tau, allowance)
+    found = norm_of_phi(flow, k, tau, source, tau, allowance)
     fraction = 1 / 2 if may_resonate(flow, tau) else 0.0
     # The forcing of the last 2s before the end survives about as well as exp(sA)·source does.
     while True:
@@ -58,8 +58,11 @@ def effect(flow: Flow, k: int, tau: float, source: Measured, allowance: Allowanc
         if (weight * undamped <= np.maximum(2 * found, _NEGLIGIBLE_SHARE * allowance.limits)).all():
             return found
         factor = weight * tau / math.factorial(k)
-        found = np.maximum(found, _norm_of_phi(flow, 0, fraction * tau, source, factor, allowance))
-        fraction /= _LADDER_RATIO
+        found = np.maximum(found, norm_of_phi(flow, 0, fraction * tau, source, factor, allowance))
+        # Modes that die faster than they turn cannot resonate. The bound on the frequencies of a
+        # Jacobian is too loose to tell, and its oscillations are taken to be weakly damped.
+        is_last = fraction * abs(tau) * flow.frequency_of_a <= _NO_RESONANCE
+        fraction = 0 if is_last else fraction / _LADDER_RATIO
 
 
 def angle_turned(flow: Flow, h: float, source: Measured, allowance: Allowance) -> Array:

@@ -22,7 +22,8 @@ from .tableaus import AT_THE_END, PROBE, PhiSum, StageOrder
 _INNER_SLACK = 8.0
 _SLOPE_FORM_SLACK = 4  # the excess over its tolerance at which the cheaper prediction is given up
 _ROUGH_ANGLE = 2.0  # radians in a step: a g that seems to turn further is not resolved at all
-_STEPS_BETWEEN_PROBES = 8
+_STEPS_BETWEEN_PROBES, _PROBE_MATTERS = 8, 1.5
+_FEEDBACK_ERROR = 0.5  # of the estimate, that inexact stages leave for h‖∂g/∂u‖ = 1
 _RESONANT_ERROR = 1 / 6  # of the estimate, for each radian by which A turns the defect in a step
 
 
@@ -33,6 +34,8 @@ class ExponentialScheme(Scheme):
         self.stages, self.flow, self._jacobian = stages, flow, jacobian
         self.is_rosenbrock, self.error_order = stages.tableau.rosenbrock, stages.tableau.error_order
         self._unprobed, self._attempts = StageOrder(stages.name, stages.is_adaptive, False), 0
+        self.needs_probe = False
+        """Whether the latest probe has found an error that the other estimate missed."""
         self.smoothness = 0.0, 0.0
         """From the latest step with a probe: the angle through which g turned, and for a Rosenbrock
         scheme the share of the estimate that was left at the end."""
@@ -47,6 +50,7 @@ class ExponentialScheme(Scheme):
         if not (self.is_rosenbrock and self.flow.equation.is_autonomous):
             return self.stages
         is_due = self._attempts in (1, 2, 4) or self._attempts % _STEPS_BETWEEN_PROBES == 0
+        is_due, self.needs_probe = is_due or self.needs_probe, False
         return self.stages if is_due else self._unprobed
 
     def step(self, start: Point, h: float, end: Instant, accuracy: Accuracy) -> Step:
@@ -219,7 +223,11 @@ class ExponentialStep(Step):
             at_probe = defect if stages.distance is None else self._mix(stages.distance)
             distance = undamped_effect(1, h, at_probe, allowance)
             if at_probe is not defect and (distance > local).any():
-                local = np.maximum(local, effect(self.flow, 1, h, at_probe, allowance))
+                former, local = (
+                    local,
+                    np.maximum(local, effect(self.flow, 1, h, at_probe, allowance)),
+                )
+                self._scheme.needs_probe = ratio(local, former) > _PROBE_MATTERS
             change = abs(h) * np.max([*map(allowance.norm, self.differences.values())], axis=0)
             angle = (ratio(distance, change) / tableau.angle_factor) ** (1 / tableau.angle_power)
             left = tableau.distance_error * ratio(
@@ -228,8 +236,8 @@ class ExponentialStep(Step):
             self._scheme.smoothness = angle, left
         angle, systematic = self._scheme.smoothness
         if not (is_rough := angle > _ROUGH_ANGLE) and self._linearization is None:
-            # Inexact stages leave a share h‖∂g/∂u‖ of the estimate.
-            systematic = tableau.own_error + tableau.angle_error * angle + abs(h) * stiffness
+            systematic = tableau.own_error + tableau.angle_error * angle
+            systematic += _FEEDBACK_ERROR * abs(h) * stiffness
 
         rotation = abs(h) * self.flow.frequency
         if _RESONANT_ERROR * rotation > systematic / 4 and systematic < 1 and local.any():

@@ -121,6 +121,11 @@ def _region_of(A: Operator, alpha: float) -> Region:
     return Region(-radius, radius, -radius, radius)
 
 
+def _hull(operators: Sequence[Operator], equation: Equation) -> Region:
+    regions = map(_region_of, operators, equation.alphas)
+    return Region.around(*(corner for region in regions for corner in region.corners))
+
+
 class Flow:
     """That of a linear part, on states that hold the values at the points."""
 
@@ -146,14 +151,18 @@ class Flow:
     @cached_property
     def region(self) -> Region:
         """A rectangle that holds the numerical range of each species' linear part."""
-        operators = [part.A for part in self.parts] or self.equation.operators
-        regions = [*map(_region_of, operators, self.equation.alphas)]
-        return Region.around(*(corner for region in regions for corner in region.corners))
+        return _hull([part.A for part in self.parts] or self.equation.operators, self.equation)
 
     @property
     def frequency(self) -> float:
         """A bound on the frequencies at which the linear part oscillates."""
         return max(self.region.top, -self.region.bottom)
+
+    @cached_property
+    def frequency_of_a(self) -> float:
+        """The same for the equation's own A, without a Jacobian."""
+        region = _hull(self.equation.operators, self.equation)
+        return max(region.top, -region.bottom)
 
     def joint_workspace(self, J: Operator) -> Workspace:
         """For the operators that act on all species at once, one step after the other."""

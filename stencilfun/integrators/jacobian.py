@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ..core import Array, Operator, Unchecked, Vectors, as_operator
+from ..core import Array, Matrix, Operator, Unchecked, Vectors, as_operator
 from ..core.operator import Affine
 from ..operators import Diagonal
-from .coupled import Coupled, CoupledFlow, Derivatives
+from .coupled import Coupled, CoupledFlow, Derivatives, SparseCoupled
 from .equation import Equation
 from .flow import LARGEST_DENSE, Flow, LinearPart
 from .pointwise import BoundPointwise
@@ -87,7 +87,9 @@ def _flow_with(
     if J is not None and (J.inside_points is not None or not is_masked):
         own = LinearPart(J.restricted_to_mask(), 1.0, part.states, part.options, part.workspace)
         return Flow(equation, [own]), G
-    coupled, budget = Coupled(flow, G, units), part.options.max_vectors
+    is_sparse = all(A.is_stencil or isinstance(A.unwrap()[1], Matrix) for A in equation.operators)
+    kind = SparseCoupled if is_sparse and isinstance(G, Derivatives) else Coupled
+    coupled, budget = kind(flow, G, units), part.options.max_vectors
     options = replace(part.options, max_vectors=budget and budget // len(flow.parts))
     return CoupledFlow(
         equation, coupled, options, units, flow.joint_workspace(coupled), coupled.dense()

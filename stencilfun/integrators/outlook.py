@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 from numpy.typing import NDArray
 
 from ..core import Array, ConvergenceError
@@ -23,8 +24,8 @@ _NODE = math.sqrt(0.5)  # c: it is irrational, and so misses the zeros of a peri
 _HORIZON_RATIO, _TAIL_RATIO = 4, 1.5  # of successive horizons, before an output and beyond it
 _TAIL = 1e-3  # a species below this share of what it is about to gain may be in such a tail
 _ROUGH_RTOL = 0.25
-# A source that was sampled at its peak may be on for a small part of the horizon.
-_CREDITED_SHARE = 1 / 32
+_CREDITED_SHARE = 1 / 2  # the iteration has settled to within this
+_DUTY = 1 / 16  # a source that was sampled at its peak may be on for only so much of the horizon
 
 
 class Forecast(NamedTuple):
@@ -38,49 +39,55 @@ def forecasts(
     start: Point, h: float, reach: float, time_left: float, wanted: NDArray[np.bool_],
     accuracy: Accuracy,
 ) -> Iterator[Forecast]:  # fmt: skip
-    """Yield forecasts for the wanted species, over horizons that grow from h.
+    """Yield forecasts over horizons that grow from h, for as long as a wanted species gains.
 
     An output may come after the time `reach`, and is to be accurate beside itself. Beyond that, only
     eps times a size is credited: the far tail of a Gaussian pulse is not worth resolving.
     """
     equation, direction = start.flow.equation, math.copysign(1, h)
+    credited = _CREDITED_SHARE * (1 if equation.is_autonomous else _DUTY)
     horizon, former = min(abs(h), reach), np.zeros(len(wanted))
     while wanted.any():
         try:
-            gains = _gains(start, direction * horizon, wanted, accuracy)
+            gains = _gains(start, direction * horizon, accuracy)
         except (ArithmeticError, ConvergenceError):
             return
         except Exception:  # g need not be defined on a state that is only a guess
             if equation.team.size > 1:
                 raise
             return
-        share = _CREDITED_SHARE if horizon <= reach else equation.eps
-        yield Forecast(start.t + direction * horizon, share * np.maximum(gains, 0))
+        if gains is None:
+            return
+        share = credited if horizon <= reach else equation.eps
+        yield Forecast(start.t + direction * horizon, share * gains)
         if horizon < reach:
-            wanted, horizon = gains >= former, min(_HORIZON_RATIO * horizon, reach)
+            wanted, horizon = wanted & (gains >= former), min(_HORIZON_RATIO * horizon, reach)
         else:
             is_steep = (start.size > 0) & (start.size < _TAIL * gains)
-            wanted = is_steep & (gains > former) & (horizon < time_left)
+            wanted = wanted & is_steep & (gains > former) & (horizon < time_left)
             horizon = min(_TAIL_RATIO * horizon, time_left)
         former = gains
 
 
-def _gains(start: Point, H: float, wanted: NDArray[np.bool_], accuracy: Accuracy) -> Array:
-    """Return the norm of what g adds to each species in the time H, or -1 if that is unclear."""
+def _gains(start: Point, H: float, accuracy: Accuracy) -> Array | None:
+    """Return the norm of what g adds to each species in the time H, or None if that is unclear."""
     flow, states = start.flow, start.flow.states
-    t = flow.equation.origin + (start.t + _NODE * H)
-    atol, free = np.maximum(accuracy.atol, accuracy.rtol * start.size), states.new()
-    flow.sums((0,), ((H, (1.0,)),), [start.u], [None], [free], accuracy.rtol, atol, keep=False)
-    U, former, is_clear = free, np.zeros(len(wanted)), wanted.copy()
-    for _ in range(len(wanted) + 1):  # a species may act on itself by way of all the others
+    t, free = flow.equation.origin + (start.t + _NODE * H), states.new()
+    rtol, atol = accuracy.rtol, accuracy.at(start.size)
+    flow.sums((0,), ((H, (1.0,)),), [start.u], [None], [free], rtol, atol, keep=False)
+    U, former = free, np.zeros(len(start.size))
+    links = np.zeros(len(former))
+    for iteration in range(len(former) + 1):  # one species may be fed by way of all the others
         g, U = states.checked(flow.forcing(t, U), BAD_G), states.new()
-        atol = np.maximum(accuracy.atol, accuracy.rtol * abs(H) * g.norms)
+        atol = accuracy.at(abs(H) * g.norms)
         flow.sums((1,), ((H, (H,)),), [g], [None], [U], _ROUGH_RTOL, atol, keep=False)
         gains = states.checked(states.measured(U), BLOW_UP).norms
-        is_clear &= gains <= 2 * abs(H) * g.norms  # or else A makes it grow
-        is_settled = abs(gains - former) <= former / 2
-        is_clear &= (former == 0) | is_settled
-        if not is_clear.any() or is_settled.all():
-            break
+        if (gains > 2 * abs(H) * g.norms).any():  # A amplifies it
+            return None
+        is_settled = abs(gains - former) <= np.maximum(former, start.size) / 2
+        if is_settled.all() and iteration:
+            # A species that is fed through k links grows like t^k/k!, and the iteration gives t^k.
+            return np.asarray(gains / scipy.special.factorial(links))
+        links[~is_settled] = iteration + 1
         U, former = states.sum([U, free], [1, 1], U).value, gains
-    return np.where(is_clear, gains, -1)
+    return None

@@ -9,13 +9,14 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from .. import functions
 from ..core import EPS, Array, Operator, Region, Terms, Vectors
+from ..core.arrays import length
 from ..core.engine import Engine, Workspace, may_flush
 from ..driver.choice import STIFF_DEGREE, LocalMethods
 from ..expansions.ellipse import Ellipse
@@ -32,6 +33,8 @@ Rows = tuple[tuple[float, tuple[float, ...]], ...]
 """For each output, a time τ and the weights in Σ_m weight·φ_(orders[m])(τA)·sources[m]."""
 
 _PLANS, _SERIES, _MATRICES = 16, 64, 32  # to keep: those of a few step sizes
+_MATRIX_BYTES = 2**18  # the doublings of a tiny matrix are all kept, however stiff it is
+_PERTURBATION = 16  # in units of eps: several times what rounding does to an entry of a matrix
 _ROOM_FOR_A_SOLVER = 8  # vectors; under a tighter budget, outputs take turns
 _TAYLOR_RADIUS, _TAYLOR_TERMS = 0.5, 15  # the first term left out is below 1e-16
 _HIGHEST_ELLIPSE = 12.0  # |τ·Im z|; φ grows like exp of it at the tip, and rounding errors with it
@@ -119,6 +122,18 @@ class PlannedPhis:
         return result.error
 
 
+class _Phis(NamedTuple):
+    """φ_0 to φ_4 of a small matrix."""
+
+    matrices: Array
+    departure: Array
+    """The diagonal of φ_0 less 1. Beside a fast rate, 1 + departure would round a slow one away."""
+    error: float
+    """A bound on that of each matrix."""
+    size: float
+    """A bound on the norm of φ_0."""
+
+
 class DensePhis:
     """For a small matrix: φ_0 to φ_4 by Taylor's series at a short time, and then by doubling,
 
@@ -138,25 +153,32 @@ class DensePhis:
 
     def __init__(self, matrix: Array, eps: float) -> None:
         self.matvecs, self._eps, self._norm = 0, eps, _norm_bound(matrix) or 1.0
-        unit = matrix / self._norm
+        self._matrix, unit = matrix, matrix / self._norm
         powers = [np.eye(len(matrix), dtype=unit.dtype)]
         while len(powers) < _TAYLOR_TERMS:
             powers.append(powers[-1] @ unit)
         self._powers, self._shape = np.reshape(powers, (len(powers), -1)), (-1, *matrix.shape)
-        self._known = Recent[tuple[Array, float, float]](_MATRICES)
+        self._known = Recent[_Phis](max(_MATRICES, _MATRIX_BYTES // (5 * matrix.nbytes)))
         self._stacks = Recent[tuple[Array, list[float]]](_PLANS)
 
-    def _at(self, tau: float, keep: bool) -> tuple[Array, float, float]:
-        """The five matrices, a bound on their errors, and one on the norm of the first."""
-
-        def make() -> tuple[Array, float, float]:
+    def _at(self, tau: float, keep: bool) -> _Phis:
+        def make() -> _Phis:
             if abs(z := tau * self._norm) <= _TAYLOR_RADIUS:
                 phis = (self._TAYLOR * z ** np.arange(_TAYLOR_TERMS)) @ self._powers
-                return phis.reshape(self._shape), 2 * EPS, math.exp(abs(z))
-            half, error, size = self._at(tau / 2, keep)
+                phis = phis.reshape(self._shape)
+                departure = tau * np.vecdot(self._matrix.conj(), phis[1].T)
+                return _Phis(phis, departure, 2 * EPS, math.exp(abs(z)))
+            half, departure, error, size = self._at(tau / 2, keep)
             carried = (self._CARRIED @ half.reshape(len(half), -1)).reshape(half.shape)
             phis = (half[0] @ half + carried) * self._HALVINGS
-            return phis, max(2 * size, 1) * error + EPS * max(size * size, 1), _norm_bound(phis[0])
+            loops = half[0] * half[0].T
+            np.fill_diagonal(loops, 0)
+            departure = departure * (2 + departure) + loops.sum(axis=1)
+            diagonal, is_near = phis[0].diagonal(), abs(departure) < 1 / 2
+            np.fill_diagonal(phis[0], np.where(is_near, 1 + departure, diagonal))
+            error = max(2 * size, 1) * error + EPS * max(size * size, 1)
+            departure = np.where(is_near, departure, diagonal - 1)
+            return _Phis(phis, departure, error, _norm_bound(phis[0]))
 
         return self._known.get(tau, make, keep)
 
@@ -164,22 +186,35 @@ class DensePhis:
         """One matrix from all sources to all outputs, and the error for a unit of each source."""
         blocks, errors = [], [0.0] * len(job.orders)
         for tau, weights in job.rows:
-            if abs(tau) * self._norm * EPS > 1:  # no digit would be left
-                return np.zeros(0), [math.inf] * len(errors)
-            phis, error, size = self._at(tau, job.keep)
+            phis, _, error, size = self._at(tau, job.keep)
             blocks.append([weight * phis[k] for k, weight in zip(job.orders, weights, strict=True)])
             unit = error + self._eps * max(size, 1)
             errors = [own + abs(w) * unit for own, w in zip(errors, weights, strict=True)]
         return np.array([row[0] if len(row) == 1 else np.hstack(row) for row in blocks]), errors
 
+    def _matrices_for(self, job: PhiJob) -> tuple[Array, list[float]]:
+        return self._stacks.get(job[:2], partial(self._stacked, job), job.keep)
+
+    @cached_property
+    def _perturbed(self) -> "DensePhis":
+        noise = np.random.default_rng(0).uniform(-1, 1, self._matrix.shape)
+        return DensePhis(self._matrix * (1 + _PERTURBATION * EPS * noise), self._eps)
+
     def add(self, job: PhiJob, atol: float) -> float | None:
-        matrices, errors = self._stacks.get(job[:2], partial(self._stacked, job), job.keep)
-        if not (total := sum(map(operator.mul, errors, job.norms))) <= atol:
+        if max(abs(tau) for tau, _ in job.rows) * self._norm * EPS > 1:
+            return None  # there would be more doublings than digits
+        matrices, errors = self._matrices_for(job)
+        sources = np.concatenate(job.sources) if job.sources[1:] else job.sources[0]
+        values = matrices.dot(sources)
+        if not (error := sum(map(operator.mul, errors, job.norms))) <= atol:
+            # The bound is far too high for stiff chemistry, so see what rounding really does.
+            changes = np.abs(matrices - self._perturbed._matrices_for(job)[0])
+            error = length((changes + self._eps * np.abs(matrices)).dot(np.abs(sources)))
+        if not error <= atol:
             return None
-        values = matrices.dot(np.concatenate(job.sources) if job.sources[1:] else job.sources[0])
         for value, base, target in zip(values, job.bases, job.targets, strict=True):
             target[...] = value if base is None else base + value
-        return float(total)
+        return float(error)
 
 
 def _norm_bound(M: Array) -> float:

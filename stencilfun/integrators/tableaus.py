@@ -98,7 +98,7 @@ _SCHEMES = {
         error_order=4,
         angle_factor=_OFF_A_PARABOLA,
         angle_power=2,
-        angle_error=1 / 16,
+        angle_error=1 / 8,
     ),
     "hochost4": Tableau(
         {
@@ -120,7 +120,7 @@ _SCHEMES = {
         error_order=4,
         angle_factor=3 * _OFF_A_PARABOLA,
         angle_power=2,
-        angle_error=1 / 16,
+        angle_error=1 / 8,
         probe_weight=3,  # the distance understates the error on oscillating reactions
     ),
     "exprb32": Tableau(
