@@ -16,7 +16,7 @@ from .flow import LARGEST_DENSE, Flow
 from .fronts import may_amplify_noise
 from .pointwise import Pointwise
 from .scheme import Point, Scheme
-from .switching import Attempt, SchemeTrials
+from .switching import StepReport, SchemeTrials
 from .tableaus import StageOrder
 
 _LEAST_FOR_ROSENBROCK = 20_000  # unknowns, which repay building A + ∂g/∂u at each step
@@ -263,7 +263,7 @@ class SchemeChoice:
             equation.operators
         )
 
-    def review(self, attempt: Attempt) -> float:
+    def review(self, attempt: StepReport) -> float:
         """Return the size for the next step, which may be taken by another scheme."""
         if self._trials is None:
             return attempt.next_h

@@ -19,7 +19,7 @@ from .noise import SHORTEST_STEP
 from .scheme import Accuracy, Point, Scheme, Step
 from .stall import StallWatch
 from .states import Breakdown
-from .switching import Attempt
+from .switching import StepReport
 from .tolerance import ComponentControl, ErrorControl, SpeciesControl
 
 _RUNGS_PER_OCTAVE = 4  # of the ladder of step sizes, which lets plans be used again
@@ -221,10 +221,10 @@ class AdaptiveSteps(Controller):
         size, rate, longest = self.point.size, self.point.g.norms, self._longest_first
         tolerance = np.maximum(self.rtol, self.control.accuracy(self.point).atol / size)
         change = 0.01 * tolerance ** (1 / self.scheme.error_order)
-        step = np.min(change * size / rate, where=(size > 0) & (rate > 0), initial=longest)
+        step = float(np.min(change * size / rate, where=(size > 0) & (rate > 0), initial=longest))
         if not self.equation.is_autonomous:
             step = min(step, _CAUTIOUS_START * longest)
-        step = max(float(step), 1e-6 * longest)
+        step = max(step, 1e-6 * longest)
         return step if size.all() else min(step, self._judge.reach(self.point.t))
 
     def _fitted(self, wanted: float) -> tuple[float, float]:
@@ -278,7 +278,7 @@ class AdaptiveSteps(Controller):
             if not (is_accepted and factor > 1 and h * _MOST_GROWTH < min(wanted, self.max_step)):
                 wanted = h * min(max(factor, _MOST_SHRINKING), growth)
             work = self.choice.work_since(*counts)
-            attempt = Attempt(
+            attempt = StepReport(
                 h, is_accepted, wanted, abs(self.clock.end - self.point.t), work,
                 verdict.stiffness, self.scheme.flow.frequency,
             )  # fmt: skip

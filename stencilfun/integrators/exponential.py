@@ -187,7 +187,8 @@ class ExponentialStep(Step):
             terms += [(self.end.g.value, at_the_end), (self.start.g.value, -at_the_end)]
         elif at_the_end:
             terms += [(self._difference(1, self.end.u.value).value, at_the_end)]
-        return self.states.sum(*zip(*terms, strict=True))
+        vectors, factors = zip(*terms, strict=True)
+        return self.states.sum(vectors, factors)
 
     def _sums(
         self, product: PhiSum, bases: list[Array] | list[None], targets: list[Array], atol: Array

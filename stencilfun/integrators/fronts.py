@@ -32,7 +32,7 @@ def _plateau(values: Array, share: float) -> tuple[float, Array]:
 
 
 def may_amplify_noise(equation: Equation, t: float, u: Array, share: float) -> bool:
-    """Tell whether u is uniform somewhere, to this share of its largest value, and may be unstable."""
+    """Tell whether u has a plateau, to this share of its largest value, that may be unstable."""
     shape = equation.operators[0].vector_shape
     levels, flats = zip(*(_plateau(row.reshape(shape), share) for row in u), strict=True)
     if equation.inside is not None:

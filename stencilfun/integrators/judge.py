@@ -70,7 +70,7 @@ class Judge:
         clock = self._clock
         now, least = clock.direction * t, max(SHORTEST_STEP * clock.tick(t), EPS * reach)
         first, stop = self._outputs.searchsorted([now + least, now + reach], "right")
-        return clock.direction * self._outputs[first:stop]
+        return np.asarray(clock.direction * self._outputs[first:stop])
 
     def reach(self, t: float) -> float:
         """Return the time to the next output or stop, but at most a part of the span."""
@@ -133,7 +133,7 @@ class Judge:
         return np.asarray(unseen_error(step, self._clock, outputs, allowance) / limits)
 
     def _stops_at(self, output: float, step: Step, excess: float) -> bool:
-        """Make an output a stop if u grows so fast that the step's tolerance is too loose for it."""
+        """Make an output a stop if u grows so fast that the tolerance is too loose for it."""
         has_error = excess > (1 if output == step.end.t else _LIMITING**2)
         if not has_error or self._clock.is_stop(output) or not self._control.has_grown_much(step):
             return False

@@ -41,8 +41,8 @@ def forecasts(
 ) -> Iterator[Forecast]:  # fmt: skip
     """Yield forecasts over horizons that grow from h, for as long as a wanted species gains.
 
-    An output may come after the time `reach`, and is to be accurate beside itself. Beyond that, only
-    eps times a size is credited: the far tail of a Gaussian pulse is not worth resolving.
+    An output may come after the time `reach`, and is to be accurate beside itself. Beyond that,
+    only eps times a size is credited: the far tail of a Gaussian pulse is not worth resolving.
     """
     equation, direction = start.flow.equation, math.copysign(1, h)
     credited = _CREDITED_SHARE * (1 if equation.is_autonomous else _DUTY)

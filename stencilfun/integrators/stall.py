@@ -1,6 +1,6 @@
 """Telling a run that cannot get on from one that is merely long."""
 
-from .switching import Attempt
+from .switching import StepReport
 
 _WINDOW = 1000  # attempts
 _ROUGH_SHARE = 0.5  # of them: isolated jumps, however many, leave smooth steps between them
@@ -15,7 +15,7 @@ class StallWatch:
         self._attempts = self._rough = self._stiff = 0
         self._covered = self._time_left = 0.0
 
-    def note(self, attempt: Attempt, is_rough: bool) -> None:
+    def note(self, attempt: StepReport, is_rough: bool) -> None:
         self._attempts += 1
         self._rough += is_rough
         self._stiff += attempt.h * attempt.stiffness > _NEAR_INSTABILITY

@@ -19,7 +19,7 @@ _FIRST_LEAP, _LONGEST_TRIAL, _MOST_REJECTIONS = 4, 12, 3
 _WORTH_SWITCHING, _HOPELESS = 1.3, 1 / 8  # paces, as multiples of the former scheme's
 
 
-class Attempt(NamedTuple):
+class StepReport(NamedTuple):
     """What a step, accepted or not, tells of its scheme."""
 
     h: float
@@ -37,12 +37,12 @@ class SchemeTrials:
     def __init__(self) -> None:
         self.wants_rosenbrock: bool | None = None
         """None until the first trial."""
-        self._attempts: list[Attempt] = []
+        self._attempts: list[StepReport] = []
         self._waited, self._wait = 0.0, 1
         self._former: tuple[float, float] | None = None
         """During a trial, the pace and the step size of the scheme that it has interrupted."""
 
-    def review(self, attempt: Attempt, is_rosenbrock: bool) -> float:
+    def review(self, attempt: StepReport, is_rosenbrock: bool) -> float:
         """Return the size for the next step, and set `wants_rosenbrock` for it."""
         self._attempts.append(attempt)
         if self._former is not None:
@@ -71,7 +71,7 @@ class SchemeTrials:
         self.wants_rosenbrock = not is_rosenbrock
         return min(h / 2, stable / 2) if is_rosenbrock else _FIRST_LEAP * h
 
-    def _judge_trial(self, attempt: Attempt, former_pace: float, former_h: float) -> float:
+    def _judge_trial(self, attempt: StepReport, former_pace: float, former_h: float) -> float:
         gain = (attempt.h if attempt.is_accepted else attempt.next_h) / attempt.work / former_pace
         if attempt.is_accepted and gain > _WORTH_SWITCHING and attempt.next_h > attempt.h / 2:
             self._attempts, self._former = [], None

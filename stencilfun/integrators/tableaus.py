@@ -145,7 +145,7 @@ _SCHEMES = {
         angle_factor=3 * _PROBE_NODE * _OFF_A_PARABOLA / 2,
         angle_power=2,
         distance_error=1,
-        probe_weight=3,  # on |u|²u the cubic term vanishes, and the distance is a third of the error
+        probe_weight=3,  # on |u|²u the cubic term vanishes, and the error is three distances
         defect=(4, ((2, -48), (3, 12))),
         rosenbrock=True,
     ),

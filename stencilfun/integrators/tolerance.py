@@ -101,8 +101,8 @@ class SpeciesControl(ErrorControl):
 
     def has_grown_much(self, step: Step) -> bool:
         former = np.maximum(step.start.size, self._least_sizes(step.start))
-        former = np.maximum(former, self._atol / self._rtol) if self._rtol else np.inf
-        return bool((step.end.size > _GROWTH_IN_A_STEP * former).any())
+        allowed = np.maximum(self._atol, self._rtol * former)
+        return bool((self._rtol * step.end.size > _GROWTH_IN_A_STEP * allowed).any())
 
     def note_limiting(self, step: Step, is_limiting: NDArray[np.bool_]) -> None:
         # A pulse that the stages have missed leaves a species at zero, although it has an error.
