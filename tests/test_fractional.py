@@ -129,3 +129,81 @@ def test_bad_waves_are_refused():
         wave(A, B, V, 1e300)
     with pytest.raises(sf.ConvergenceError):
         wave(A, B, V, 50, max_matvecs=5)
+
+
+BOUNDARY_VALUES = {"boundary": [(1.0, lambda x, y: np.sin(y)), -2.0], "wall": 0.5}
+
+
+def steady_extension(name):
+    """With the operator, its matrix and the boundary values that it takes."""
+    A, matrix = operator_and_matrix(name)
+    given = BOUNDARY_VALUES if name == "mask" else {"boundary": BOUNDARY_VALUES["boundary"]}
+    source = A.boundary_source(*given.values())
+    return A, matrix, given, -hermitian_function(lambda z: power(z, -1), matrix, source)
+
+
+@pytest.mark.parametrize("alpha", [0.4, 1, 1.5])
+@pytest.mark.parametrize("name", ["dirichlet", "mask"])
+def test_the_power_acts_on_u_less_its_steady_extension(name, alpha):
+    A, matrix, given, w = steady_extension(name)
+    expected = w + hermitian_function(lambda z: power(z, -alpha), matrix, B)
+    assert relative_error(fractional_solve(A, B, alpha, **given).value, expected) < 1e-8
+    block = fractional_solve(A, np.stack([B, 0 * B], -1), alpha, **given).value
+    assert relative_error(block, np.stack([expected, w], -1)) < 1e-8
+
+    u0 = B if name == "dirichlet" else B * L_SHAPE
+    expected = w + hermitian_function(lambda z: np.exp(-2 * power(z, alpha)), matrix, u0 - w)
+    assert (
+        relative_error(integrate(-A, None, (0, 2), u0, alpha=alpha, **given).u[-1], expected) < 1e-6
+    )
+
+
+@pytest.mark.parametrize("as_a_whole", [False, True])
+def test_boundary_values_that_move_under_a_power(as_a_whole):
+    """u - w is a sine wave, where w is the straight line between the ends."""
+    grid = Grid(15, extent=(0, 1))
+    (x,), rate = grid.coordinates, (32 * np.sin(np.pi / 32)) ** 1.2
+
+    def ends(t):
+        return np.cos(3 * t), 2 * np.cos(3 * t) if as_a_whole else t
+
+    def g(t, u):
+        right = -6 * np.sin(3 * t) if as_a_whole else 1
+        return -3 * np.sin(3 * t) * (1 - x) + right * x
+
+    def solution(t):
+        return ends(t)[0] * (1 - x) + ends(t)[1] * x + np.exp(-rate * t) * np.sin(np.pi * x)
+
+    run = integrate(Laplacian(grid), g, (0, 1), solution(0), alpha=0.6, boundary=ends, rtol=1e-4)
+    assert relative_error(run.u[-1], solution(1)) < 1e-4
+
+
+@pytest.mark.parametrize("alpha", [0.5, 1.5])
+def test_fluxes_into_a_closed_domain_must_balance_under_a_power(alpha):
+    grid = Grid(20, extent=(0, 1), bc="neumann")
+    L, line = Laplacian(grid), grid.coordinates[0] - 0.5
+    assert (
+        relative_error(fractional_solve(-L, 0 * line, alpha, boundary=(-1, 1)).value, line) < 1e-8
+    )
+    run = integrate(L, None, (0, 20), np.ones(20), alpha=alpha, boundary=(-1, 1))
+    assert relative_error(run.u[-1], 1 + line) < 1e-6
+    with pytest.raises(ValueError, match="add up to zero"):
+        integrate(L, None, (0, 1), line, alpha=alpha, boundary=(0, 1))
+    with pytest.raises(ValueError, match="add up to zero"):
+        fractional_solve(-L, line, alpha, boundary=(0, 1))
+
+
+def test_a_source_may_balance_the_fluxes_of_an_ordinary_poisson_equation():
+    grid = Grid(20, extent=(0, 1), bc="neumann")
+    parabola = grid.coordinates[0] ** 2 / 2
+    u = fractional_solve(-Laplacian(grid), -np.ones(20), 1, boundary=(0, 1), project=True).value
+    assert relative_error(u, parabola - parabola.mean()) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("A", "boundary", "message"),
+    [(np.eye(3), 1.0, "on a Grid"), (-Laplacian(Grid(3)), lambda t: t, "function of .t.")],
+)
+def test_boundary_values_that_a_solve_cannot_take(A, boundary, message):
+    with pytest.raises(ValueError, match=message):
+        fractional_solve(A, np.ones(3), 0.5, boundary=boundary)

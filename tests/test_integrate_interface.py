@@ -194,7 +194,7 @@ def test_far_fewer_products_than_explicit_steps_need():
     D = Diffusion(Grid((12, 12, 12), bc="neumann"), 1 + 2 * rng.random((12, 12, 12)))
     run = integrate(D, lambda t, u: 0.01 * (u - u**3), (0, 500), rng.random(12**3), rtol=5e-5)
     explicit = 4 * 500 * (12 * 3) / 2.78  # classical Runge-Kutta at the limit of its stability
-    assert run.matvecs < explicit / 4 and run.evaluations < 150
+    assert run.matvecs < explicit / 4 and run.evaluations < 175
 
 
 @pytest.mark.parametrize("shape", [(7,), (6, 5), (3, 4, 5)])

@@ -1,7 +1,9 @@
 """Compiled reaction terms, against the same equations written for NumPy and solved explicitly."""
 
+import gc
 import math
 import pickle
+import weakref
 
 import numba
 import numpy as np
@@ -156,3 +158,77 @@ def test_default_arguments_and_arrays_that_numba_takes_by_address(monkeypatch):
         monkeypatch.setitem(globals(), "RATES", table[:, 0])
         assert g(0, np.ones(2)).tolist() == [3, 3]
         table *= 2
+
+
+TABLE, MANY = np.arange(100.0), 10**7
+
+
+@numba.njit
+def odd(k):
+    return 2 * k + 1
+
+
+@pytest.mark.parametrize(
+    ("function", "k"),
+    [
+        (lambda t, u, k: -k * k**-1, 100),
+        (lambda t, u, k: -k * k**-1, np.array([100], np.uint8)),
+        (lambda t, u, k: k * k + 10**k, np.array([30], np.int8)),
+        (lambda t, u, k: k * k, 10**10),
+        (lambda t, u, k: 2 * k, 10**20),
+        (lambda t, u, k: MANY * MANY * MANY * k + 6 * 10**23, 3),
+        (lambda t, u, k: k * k + k, True),
+        (lambda t, u, k: TABLE[2 * k] * k**-1, 3),
+        (lambda t, u, k: TABLE[odd(k)] * pow(k, -2), 3),
+        (lambda t, u, k: TABLE[2**k], 3),
+        (lambda t, u, k: (k * 1103515245 + 12345) % 2**31, 10**9),
+    ],
+)
+def test_whole_numbers_mean_what_they_do_in_python(function, k):
+    expected = float(function(0, 1.0, int(np.ravel(k)[0])))
+    assert pointwise(function, k)(0, np.ones(1)) == pytest.approx([expected], rel=1e-15)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda t, u, k: TABLE[2**k] * k**-1,
+        lambda t, u, k: TABLE[2 * k] * MANY**2 % (MANY * MANY * MANY),
+    ],
+)
+def test_whole_numbers_that_cannot_stay_whole_raise(function):
+    with pytest.raises(OverflowError, match="write one of the operands as a float"):
+        pointwise(function, 2)(0, np.ones(1))
+
+
+@pytest.mark.parametrize("by_callback", [False, True])
+def test_a_global_that_changes_during_a_run_is_seen(by_callback):
+    power = np.array([1.0])
+
+    def switch_off(t, u):
+        power[0] = t < 5
+
+    arguments = [[0.0]], pointwise(lambda t, u: power[0] - u), (0, 10), [0.0]
+    callback = switch_off if by_callback else None
+    for t, u in sf.pde.snapshots(*arguments, t_eval=[5, 10], t_stops=[5], callback=callback):
+        by_callback or switch_off(t, u)
+    assert u == pytest.approx([(1 - np.exp(-5)) * np.exp(-5)], rel=1e-5)
+
+
+def test_a_change_that_makes_the_function_complex_is_refused():
+    scope = {"rate": 1.0}
+    exec("def g(t, u): return rate * u", scope)
+    with pytest.raises(TypeError, match="after a change to its globals"):
+        integrate(
+            [[0.0]], pointwise(scope["g"]), (0, 1), [1], callback=lambda t, u: scope.update(rate=1j)
+        )
+
+
+def test_other_globals_are_not_kept_alive():
+    scope = {"large": np.ones(10)}
+    exec("def g(t, u): return -u**5", scope)
+    reference = weakref.ref(scope["large"])
+    assert pointwise(scope["g"])(0.0, [2.0]) == [-32]
+    del scope["large"]
+    gc.collect()
+    assert reference() is None

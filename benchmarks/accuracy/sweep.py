@@ -1,22 +1,26 @@
-"""Compare seeded problems of order 30 to 100,000 with exact references, for every method."""
+"""Compare seeded problems of order 30 to 100,000 with exact references: f(A)b, and `integrate`."""
 
 import argparse
 import functools
+import itertools
 import multiprocessing
 import time
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 import stencilfun as sf
 
 from ..choices import AUTOMATIC, all_methods, deadline
+from . import runs
 from .cases import Case, draw, is_stiff
 from .exact import norm
+
+T = TypeVar("T")
 
 VERDICTS = {
     "met": "the answer is within the tolerance",
@@ -123,14 +127,12 @@ def trials(seed: int, only: str | None, number: int) -> list[Trial]:
     return done
 
 
-def _all_trials(options: argparse.Namespace) -> Iterator[Trial]:
-    numbers = range(options.cases) if options.case is None else [options.case]
-    run = functools.partial(trials, options.seed, options.method)
-    if options.jobs == 1:
-        yield from (trial for own in map(run, numbers) for trial in own)
+def _mapped(work: Callable[[int], T], numbers: Sequence[int], jobs: int) -> Iterator[T]:
+    if jobs == 1:
+        yield from map(work, numbers)
         return
-    with multiprocessing.get_context("spawn").Pool(options.jobs) as pool:
-        yield from (trial for own in pool.imap(run, numbers, 8) for trial in own)
+    with multiprocessing.get_context("spawn").Pool(jobs) as pool:
+        yield from pool.imap(work, numbers, 8)
 
 
 def _quantiles(values: list[float | None]) -> str:
@@ -186,9 +188,35 @@ def main(arguments: Sequence[str]) -> int:
     parser.add_argument("--seed", type=int, default=0, metavar="S")
     parser.add_argument("--jobs", type=int, default=1, metavar="J", help="processes (1)")
     parser.add_argument("--verbose", action="store_true", help="list every warning and failure")
+    parser.add_argument(
+        "--runs", type=int, metavar="N", help="of `integrate` (a tenth of the cases, if no method)"
+    )
+    parser.add_argument("--run", type=int, metavar="I", help="only this run of `integrate`")
     options = parser.parse_args(arguments)
-    done = []
-    for trial in _all_trials(options):
+    if options.runs is None:
+        options.runs = 0 if options.method or options.case is not None else options.cases // 10
+    has_cases = options.run is None and (options.cases or options.case is not None)
+    cases_pass = not has_cases or _sweep_cases(options)
+    return int(not (_sweep_runs(options) and cases_pass))
+
+
+def _sweep_runs(options: argparse.Namespace) -> bool:
+    """Return whether every run of `integrate` has kept its promise."""
+    numbers, done = range(options.runs) if options.run is None else [options.run], []
+    for found in _mapped(functools.partial(runs.outcome, options.seed), numbers, options.jobs):
+        done.append(found)
+        if found.verdict != "met" or options.run is not None:
+            runs.print_outcome(found, options.seed)
+    if done:
+        runs.print_table(done)
+    return all(found.verdict == "met" for found in done)
+
+
+def _sweep_cases(options: argparse.Namespace) -> bool:
+    """Return whether the cases of f(A)b have shown no fault and little trouble."""
+    numbers, done = range(options.cases) if options.case is None else [options.case], []
+    work = functools.partial(trials, options.seed, options.method)
+    for trial in itertools.chain.from_iterable(_mapped(work, numbers, options.jobs)):
         done.append(trial)
         asked = options.verbose and trial.verdict in ("warned", "failed")
         if asked or options.case is not None or _is_fault(trial) or _is_trouble(trial):
@@ -202,4 +230,4 @@ def main(arguments: Sequence[str]) -> int:
         f" {sum(trial.exceeds_bound for trial in done)} broken bounds. The automatic choice"
         f" refused, failed or warned within reach in {trouble} of {automatic} cases."
     )
-    return int(any(map(_is_fault, done)) or trouble > _ALLOWED_TROUBLE * automatic)
+    return not any(map(_is_fault, done)) and trouble <= _ALLOWED_TROUBLE * automatic

@@ -16,7 +16,7 @@ from .flow import LARGEST_DENSE, Flow
 from .fronts import may_amplify_noise
 from .pointwise import Pointwise
 from .scheme import Point, Scheme
-from .switching import StepReport, SchemeTrials
+from .switching import SchemeTrials, StepReport
 from .tableaus import StageOrder
 
 _LEAST_FOR_ROSENBROCK = 20_000  # unknowns, which repay building A + ∂g/∂u at each step

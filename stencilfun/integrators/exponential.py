@@ -235,6 +235,7 @@ class ExponentialStep(Step):
                 distance, undamped_effect(k, h, defect, allowance)
             )
             self._scheme.smoothness = angle, left
+        self.differences.pop(PROBE, None)  # the solution inside the step does not need it
         angle, systematic = self._scheme.smoothness
         if not (is_rough := angle > _ROUGH_ANGLE) and self._linearization is None:
             systematic = tableau.own_error + tableau.angle_error * angle

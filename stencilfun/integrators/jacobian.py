@@ -139,9 +139,8 @@ def _read(equation: Equation, value: Unchecked) -> Operator | Array:
     """An operator, or the pointwise derivatives with axes (species, species, point)."""
     size, name = math.prod(equation.shape), "the Jacobian"
     may_be_ragged = equation.several and isinstance(value, list | tuple)
-    is_matrix = (
-        not may_be_ragged and np.shape(value) == (size, size) != (len(equation.operators),) * 2
-    )
+    is_by_species = equation.several and size == len(equation.operators)
+    is_matrix = not (may_be_ragged or is_by_species) and np.shape(value) == (size, size)
     if is_matrix or callable(value) or scipy.sparse.issparse(value):
         G = as_operator(value, shape=equation.shape)
         if G.shape[0] != size:

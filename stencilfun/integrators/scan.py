@@ -13,7 +13,7 @@ from ..core.slabs import in_slabs
 from .clock import Clock
 from .damping import effect, undamped_effect
 from .scheme import Allowance, Step
-from .states import BAD_G, Measured
+from .states import BAD_G
 
 SHORTEST_PULSE = 1 / 200
 """The share of the span for which a source must last to be seen for certain."""
@@ -38,8 +38,12 @@ def unseen_error(step: Step, clock: Clock, outputs: Array, allowance: Allowance)
     if equation.is_autonomous or not (times := _sample_times(step, clock, outputs)):
         return np.zeros_like(allowance.limits)
     states, u = equation.states, start.flow.to_points(start.u.value)
-    nodes = start.instant.after, clock.origin + (start.t + h / 2), step.end.instant.before
-    known = [equation.timed_forcing(t, u).value for t in nodes]
+    for part in step.flow.parts:  # the samples take the room of the matrix functions
+        part.workspace.clear()
+    is_known = u is start.u.value and not equation.g_ignores_time
+    known = [(start.g if is_known else equation.timed_forcing(start.instant.after, u)).value]
+    for t in (clock.origin + (start.t + h / 2), step.end.instant.before):
+        known.append(equation.timed_forcing(t, u).value)
     largest: Array | None = None
     for t in times:
         c = (t - start.t) / h
@@ -50,9 +54,10 @@ def unseen_error(step: Step, clock: Clock, outputs: Array, allowance: Allowance)
             largest = _larger_moduli(deviation.value, largest)
         del deviation
     del known, u
+    states.pool.clear()
     if largest is None:
         return np.zeros_like(allowance.limits)
-    source: Measured = start.flow.from_points(states.measured(largest))
+    source = start.flow.from_points(states.measured(largest))
     return effect(step.flow, 1, h, source, allowance)
 
 

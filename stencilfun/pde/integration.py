@@ -168,18 +168,19 @@ def integrate(
         The state at the first time.
     method : str, optional
         "euler", "etdrk2", "etdrk4", "hochost4", or the Rosenbrock schemes "exprb32" and "exprb43",
-        which suit a stiff g. The default is "etdrk4", or with adaptive steps and a `pointwise` g
-        whichever promises to be the fastest.
+        which suit a stiff g. The default is "etdrk4" with `dt`. Adaptive steps change between it
+        and a Rosenbrock scheme, to whichever is faster.
     dt : float, optional
         Fixes the step. The tolerance then governs only the matrix functions.
     rtol : float, optional
-        Each step's estimated error is at most max(atol, rtol·‖u‖₂). The default is 1e-6; with `dt`
+        Each species has the tolerance max(atol, rtol·‖u‖₂), with its own norm. Where the equation
+        does not amplify errors, each output is within 10 times that. The default is 1e-6; with `dt`
         1e-8; in single precision 1e-4.
     t_eval : array_like, optional
         The times at which to keep the solution; by default the two ends. They need not be the
         ends of steps.
     atol : float or sequence of float
-        With an entry per species, each species is held to max(atol[i], rtol·‖u[i]‖₂).
+        One for all species, or one for each.
     jacobian : optional
         For Rosenbrock schemes, ∂g/∂u or a function of (t, u) that returns it: an array of
         derivatives at each point, a nested list of them for several species, or an operator. A
@@ -188,11 +189,13 @@ def integrate(
         The arguments of `A.boundary_source`, or functions of t that return them. Several species
         take a list.
     alpha : float or sequence of float
-        Solve u' = -(-A)^α u + g(t, u) instead. One exponent, or one per species.
+        Solve u' = -(-A)^α u + g(t, u) instead. One exponent, or one per species. With boundary
+        values, the power acts on u less the steady solution that has them.
     first_step, max_step : float, optional
         For adaptive steps. To resume a run, pass its `next_step` as `first_step`.
     t_stops : array_like, optional
-        Times on which a step must end, such as the edges of a pulse. g may jump there.
+        Times on which a step must end. g may jump there. List the edges of a pulse that is shorter
+        than 1/200 of the span.
     max_vectors : int, optional
         The most memory, in arrays of u0's size, including the states that are kept.
     solver : method, optional
@@ -210,15 +213,16 @@ def integrate(
     Raises
     ------
     ConvergenceError
-        If the solution blows up, or g gives NaN. Its `result` is the trajectory so far, which ends
-        with the last state reached. A KeyboardInterrupt gets such a `result` too.
+        If the solution blows up, g gives NaN, or g jumps so often that the run cannot get on. Its
+        `result` is the trajectory so far, which ends with the last state reached. A
+        KeyboardInterrupt gets such a `result` too.
     ValueError
         If an input has the wrong shape or is not finite, or `max_vectors` is too small.
 
     Warns
     -----
     AccuracyWarning
-        If rounding errors put the tolerance out of reach.
+        If rounding errors, in u or in t, put the tolerance out of reach.
 
     Examples
     --------
