@@ -193,6 +193,7 @@ def test_whole_numbers_mean_what_they_do_in_python(function, k):
     "function",
     [
         lambda t, u, k: TABLE[2**k] * k**-1,
+        lambda t, u, k: k << 70,
         lambda t, u, k: TABLE[2 * k] * MANY**2 % (MANY * MANY * MANY),
     ],
 )

@@ -138,6 +138,34 @@ class TestSpecies:
         run = integrate([STILL] * 2, g, (0, 4), [[0.5], [0]])
         assert_promise(1e40 * run.u[-1, 1], [np.exp(-0.9) - np.exp(-1)])
 
+    def test_one_that_dies_away_as_another_comes_to_rest(self):
+        L, u0 = Laplacian(Grid(70, bc="neumann")), np.stack([np.linspace(0, 1, 70), np.zeros(70)])
+        run = integrate(
+            [L, L], lambda t, w: (w[1], 1 - w[0] - w[1]), (0, 80), u0, "etdrk4", None, 1e-4,
+            [14, 80], callback=within(2500),
+        )  # fmt: skip
+        M = np.kron(np.eye(2), L.tosparse().toarray()) + np.kron([[0, 1], [-1, -1]], np.eye(70))
+        early = scipy.linalg.expm(14 * M) @ (u0 - [[1], [0]]).ravel()
+        assert_promise(run.u[0, 1], early[70:], 1e-4)
+        assert abs(run.u[1] - [[1], [0]]).max() < 1e-9
+
+    @pytest.mark.parametrize("g", [lambda t, u: 1 - np.exp(u), lambda t, u: 300 - (u + 300)])
+    def test_one_that_decays_until_its_g_is_noise(self, g):
+        L = Laplacian(Grid(100, extent=(0, 1)))
+        assert abs(integrate(L, g, (0, 5), np.ones(100), callback=within(1000)).u[-1]).max() < 1e-14
+
+    @pytest.mark.parametrize("g", [lambda t, u: -np.sqrt(u.clip(0)), lambda t, u: -1.0 * (u > 0)])
+    def test_one_that_runs_out_in_a_finite_time(self, g):
+        assert abs(integrate(STILL, g, (0, 3), [1.0], rtol=1e-4).u[-1, 0]) < 1e-12
+
+    @pytest.mark.parametrize("method", [None, "etdrk4"])
+    def test_a_jump_does_not_end_the_relative_accuracy_of_a_decay(self, method):
+        def g(t, w):
+            return 0, -20 * (1 + (t > 1.5)) * w[1]
+
+        run = integrate([STILL] * 2, g, (0, 2), [[1], [1]], method, rtol=1e-4)
+        assert_promise(run.u[-1, 1], [np.exp(-50)], 1e-4)
+
     def test_a_random_forcing_of_a_minor_one_is_no_rounding(self):
         rng = np.random.default_rng(0)
         with pytest.raises(sf.ConvergenceError, match="random"):
@@ -213,6 +241,12 @@ class TestPulses:
         L = Laplacian(Grid(100, bc="neumann"))
         run = integrate(L, pointwise(g) if compiled else g, (0, 10), np.ones(100))
         assert_promise(run.u[-1], np.full(100, np.exp(-1)))
+
+    def test_one_that_acts_only_above_a_threshold(self):
+        def g(t, u):
+            return 0.1 - 5 * (6 <= t < 6.2) * (u - 0.5).clip(0)
+
+        assert_promise(integrate(STILL, g, (0, 10), [0.0]).u[-1], [0.9 + 0.08 / np.e])
 
     def test_one_that_only_covers_an_output(self):
         run = integrate(STILL, lambda t, u: 1e6 * (abs(t - 3) < 5e-7), (0, 10), [1], t_eval=[3, 10])

@@ -35,12 +35,12 @@ def _helpers(process: int) -> ThreadPoolExecutor:
 def in_threads(work: Callable[[Task], T], tasks: Sequence[Task], entries: int) -> list[T]:
     """`work` on tasks that hold so many entries in all. Overflow is left for the caller to find."""
     results: dict[int, T] = {}
-    numbers = iter(range(len(tasks)))  # shared: each thread takes the next
+    numbers, job = iter(range(len(tasks))), [work]  # shared: each thread takes the next
 
     def drain() -> None:
         with np.errstate(all="ignore"):
             for number in numbers:
-                results[number] = work(tasks[number])
+                results[number] = job[0](tasks[number])
 
     # Each thread holds a few temporaries, which together must stay well below one vector.
     count = min(thread_count(entries // 8), len(tasks), max(2, len(tasks) // 16))
@@ -54,6 +54,7 @@ def in_threads(work: Callable[[Task], T], tasks: Sequence[Task], entries: int) -
             collections.deque(numbers, 0)  # after an error, the others take no more
             started = [helper for helper in helpers if not helper.cancel()]
             wait(started)
+            job.clear()  # a cancelled helper stays in the queue, and would keep the arrays alive
         for helper in started:
             helper.result()
     else:

@@ -6,7 +6,8 @@ Three kinds of error are held in check, each as a multiple of the tolerance:
 - Systematic errors add up. Step n gets the share  w = max(2.5h/span, 0.6/(n + 4)).  The second term
   lets a run take short steps through a fast transient. The shares of a thousand steps sum to less
   than 6, and those of a million to less than 10. A step uses about half of its share.
-- Errors at jumps and from noise have random signs, and add in squares. Such a step gets √w.
+- Errors at jumps, from noise and at the limit of stability have random signs, and add in squares.
+  Such a step gets √w.
 """
 
 import math
@@ -51,7 +52,7 @@ class ErrorBudget:
         """Return each species' error over what it may be. An estimate below `noise` is excused."""
         limits, share = allowance.limits, self.share(step.h)
         rounding = self._eps * allowance.norm(step.end.u)
-        single = limits * math.sqrt(share) if error.is_rough else limits
+        single = limits * math.sqrt(share) if error.is_random else limits
         excess = error.local / np.maximum(single, ROUNDING * rounding)
         systematic = error.systematic * error.local / np.maximum(share * limits, rounding)
         if self._steps >= self._next_measurement:

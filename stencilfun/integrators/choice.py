@@ -4,6 +4,7 @@ Times are predicted, in nanoseconds on two cores, so a run always takes the same
 """
 
 import math
+import operator
 from functools import cached_property, partial
 
 from ..driver.costs import STENCIL_STEP
@@ -38,6 +39,8 @@ _ROSENBROCK_CALLS = 2  # times Python's share of any other step, since it builds
 _G_CALL, _COMPILED_G, _NUMPY_G = 2e4, 1.5, 8.0
 """For one evaluation of g: Python's share, and the time for an entry."""
 _PLAN = 3e6  # preparing a matrix function that no quick way serves
+_KRYLOV_CALLS, _KRYLOV_ENTRY = 2e5, 15.0  # what a step of Arnoldi's method adds to a product
+_MOST_PRODUCTS = 4000  # for a matrix function of a scheme that is only being tried
 _STIFF_STEP = 1e5  # ‖hA‖, from which a step may go to multigrid or split off a null space
 _NOISE, _LOUDEST_QUIET = 4, 1e-2
 """A transform's rounding at a point, in units of eps·max |u|; and a share that is never quiet."""
@@ -90,7 +93,7 @@ class SchemeChoice:
         """Advice for a run that cannot change to a Rosenbrock scheme; otherwise empty."""
         may_switch = is_adaptive and not (method or jacobian is not None or self.why_not_rosenbrock)
         self._trials = SchemeTrials() if may_switch else None
-        self._is_quiet, self._next_look = True, 0
+        self._is_quiet, self._next_look, self._counts = True, 0, (0, 0, 0, 0)
         self._may_transform = (
             may_transform
             and not self._plain.tableau.rosenbrock
@@ -100,12 +103,13 @@ class SchemeChoice:
             and all(A.is_stencil for A in equation.operators)
         )
 
-    def _scheme(self, stages: StageOrder, jacobian: object = None) -> ExponentialScheme:
+    def _scheme(
+        self, stages: StageOrder, jacobian: object = None, max_matvecs: int | None = None
+    ) -> ExponentialScheme:
         """Return a scheme at the points, whose matrix functions get the memory that it leaves."""
         spare = self._spare(stages) * len(self.equation.operators)
-        options = Options(
-            self._options.method, max_vectors=None if spare == math.inf else int(spare)
-        )
+        max_vectors = None if spare == math.inf else int(spare)
+        options = Options(self._options.method, max_matvecs=max_matvecs, max_vectors=max_vectors)
         return ExponentialScheme(stages, Flow.of(self.equation, options), jacobian)
 
     def _obstacle(self, method: str | None) -> str:
@@ -125,7 +129,9 @@ class SchemeChoice:
     @cached_property
     def _other_at_points(self) -> ExponentialScheme:
         """The scheme of the family with which the run does not start."""
-        return self._scheme(self._plain if self.at_points.is_rosenbrock else self._stiff)
+        if self.at_points.is_rosenbrock:
+            return self._scheme(self._plain)
+        return self._scheme(self._stiff, max_matvecs=_MOST_PRODUCTS)
 
     def _suits_rosenbrock(self, jacobian: object) -> bool:
         """With A + ∂g/∂u in one symmetric sweep, a step takes one long recurrence and not three."""
@@ -147,16 +153,11 @@ class SchemeChoice:
         """The states that a step holds at once, beside those of its matrix functions."""
         equation, species = self.equation, len(self.equation.operators)
         # u, g and the slope; the end, with its g or an estimate; two mixes; the differences.
-        held = (
-            7.0
-            + len(stages.moves)
-            - 1
-            - (stages.tableau.rosenbrock and stages.is_adaptive and equation.is_autonomous)
-        )
-        held += equation.forcing_vectors
+        held = 7.0 + len(stages.moves) - 1 + equation.forcing_vectors
         if stages.tableau.rosenbrock:
             # G = ∂g/∂u; its two copies in A + G, or states in other units; g - Gu and ∂g/∂t.
             held += species + (2 if species == 1 else 6) + 2
+            held -= stages.is_adaptive and equation.is_autonomous  # the probe has the room of ∂g/∂t
             held += 0 if equation.reaction and equation.dtype.kind == "f" else species + 4
         return held
 
@@ -250,18 +251,18 @@ class SchemeChoice:
         self._current = scheme
         return scheme
 
-    def work_since(self, matvecs: int, evaluations: int, plans: int) -> float:
-        """Return the predicted time of one attempt, from the equation's counts before it."""
+    def work_of_attempt(self) -> float:
+        """Return the predicted time of the latest attempt, from the equation's counts."""
         equation, entries = self.equation, self.equation.total_unknowns
-        g_entry = _COMPILED_G if equation.reaction else _NUMPY_G
+        counts = equation.matvecs, equation.evaluations, equation.plans, equation.krylov_steps
+        matvecs, evaluations, plans, krylov_steps = map(operator.sub, counts, self._counts)
+        self._counts, g_entry = counts, _COMPILED_G if equation.reaction else _NUMPY_G
         if not self._current.flow.parts and self._separation is not None:
             g_entry += self._separation.cost  # two transforms, on two cores
-        time = _POLYNOMIAL_CALLS * (_ROSENBROCK_CALLS if self._current.is_rosenbrock else 1)
-        time += entries * _PASSES * _PASS + (equation.plans - plans) * _PLAN
-        time += (equation.evaluations - evaluations) * (_G_CALL + entries * g_entry)
-        return time + (equation.matvecs - matvecs) * STENCIL_STEP * entries / len(
-            equation.operators
-        )
+        calls = _POLYNOMIAL_CALLS * (_ROSENBROCK_CALLS if self._current.is_rosenbrock else 1)
+        calls += plans * _PLAN + krylov_steps * _KRYLOV_CALLS + evaluations * _G_CALL
+        entry = _PASSES * _PASS + krylov_steps * _KRYLOV_ENTRY + evaluations * g_entry
+        return float(calls + entries * (entry + matvecs * STENCIL_STEP / len(equation.operators)))
 
     def review(self, attempt: StepReport) -> float:
         """Return the size for the next step, which may be taken by another scheme."""

@@ -209,7 +209,7 @@ class AdaptiveSteps(Controller):
         if not equation.is_autonomous:  # a source that comes on at the very end is not part of it
             clock.add_stop(clock.end)
         self._longest_first = clock.span / _FEWEST_STEPS if clock.span < math.inf else 1.0
-        self._judge = Judge(equation, clock, self.control, settings.outputs)
+        self._judge = Judge(self.point, clock, self.control, settings.outputs)
         self._stalls = StallWatch()
 
     def complaint(self) -> str:
@@ -267,7 +267,6 @@ class AdaptiveSteps(Controller):
             raise self._stuck(*stall)
         wanted, growth = self.next_step or self._first_step(), _MOST_GROWTH
         for _rejection in range(_MOST_REJECTIONS):
-            counts = self.equation.matvecs, self.equation.evaluations, self.equation.plans
             h, verdict = self._attempt(wanted)
             is_accepted = verdict.step is not None
             is_at_jump = verdict.is_rough and not is_accepted
@@ -277,7 +276,7 @@ class AdaptiveSteps(Controller):
             # A step that a stop has cut very short says nothing of the next.
             if not (is_accepted and factor > 1 and h * _MOST_GROWTH < min(wanted, self.max_step)):
                 wanted = h * min(max(factor, _MOST_SHRINKING), growth)
-            work = self.choice.work_since(*counts)
+            work = self.choice.work_of_attempt()
             attempt = StepReport(
                 h, is_accepted, wanted, abs(self.clock.end - self.point.t), work,
                 verdict.stiffness, self.scheme.flow.frequency,

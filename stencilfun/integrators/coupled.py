@@ -56,12 +56,11 @@ class Derivatives:
         return product
 
     @cached_property
-    def norm(self) -> float:
-        """The largest |∂g_i/∂u_i|, which unlike the other entries does not depend on units."""
-        parts = (
-            self.values[i, i].view(self.states.precision.dtype) for i in range(len(self.values))
-        )
-        return float(self.states.team.max(np.abs([*map(extremes, parts)]).max()))
+    def largest(self) -> Array:
+        """The largest real or imaginary part of each ∂g_i/∂u_j, in size."""
+        parts = self.values.view(self.states.precision.dtype)
+        ends = [[extremes(block) for block in row] for row in parts]
+        return np.asarray(self.states.team.max(np.abs(ends).max(axis=2)))
 
     def region(self, units: Array) -> Region:
         """Gershgorin's, from the Hermitian and the skew part at each point."""

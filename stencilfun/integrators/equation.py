@@ -85,7 +85,7 @@ class Equation:
             raise TypeError("each species needs an operator; for one that does not move, 0 * A")
         given = A if self.several else [A]
         self.team = team_of(given[0])
-        self.matvecs = self.evaluations = self.jacobians = self.plans = 0
+        self.matvecs = self.evaluations = self.jacobians = self.plans = self.krylov_steps = 0
         self._lends_values = False
         self._compiled_jacobian: BoundPointwise | None = None
         with self.team.agree():
@@ -286,14 +286,6 @@ class Equation:
         value = self.numpy_g(t, states.copy(u))
         total = states.sum([value, *vectors], [1, *weights])
         return total if self.inside is None else states.measured(self.cleared(total.value))
-
-    def timed_forcing(
-        self, t: float, u: Array, vectors: Vectors = (), weights: Sequence[float] = ()
-    ) -> Measured:
-        """Return the same as `forcing`, but without a g that is known not to depend on t."""
-        if self.g_ignores_time and (terms := self.boundary_terms(t)) is not None:
-            return self.states.sum([terms, *vectors], [1, *weights])
-        return self.forcing(t, u, vectors, weights)
 
     def start(self, t: float, rtol: float) -> tuple[Array, Measured]:
         """Return u0, which is given away, and the forcing there. Both are complex if that is."""

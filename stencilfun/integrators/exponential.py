@@ -4,8 +4,9 @@ A step replaces g by a polynomial in time, and solves the rest exactly. Its erro
 defect, which is g less that polynomial. The tables name combinations of stages that sample it.
 """
 
+import contextlib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,10 @@ from .tableaus import AT_THE_END, PROBE, PhiSum, StageOrder
 # An inner stage's error reaches the answer only through g, and with a weight of about h/3.
 _INNER_SLACK = 8.0
 _SLOPE_FORM_SLACK = 4  # the excess over its tolerance at which the cheaper prediction is given up
+_SMALL_CHANGE = 100  # a species is nearly at rest if it changes by less than one part in this
 _ROUGH_ANGLE = 2.0  # radians in a step: a g that seems to turn further is not resolved at all
 _STEPS_BETWEEN_PROBES, _PROBE_MATTERS = 8, 1.5
+_UNRESOLVED_FEEDBACK = 1.5  # h‖∂g/∂u‖, from which errors are those of a mode at its stability limit
 _FEEDBACK_ERROR = 0.5  # of the estimate, that inexact stages leave for h‖∂g/∂u‖ = 1
 _RESONANT_ERROR = 1 / 6  # of the estimate, for each radian by which A turns the defect in a step
 
@@ -117,8 +120,20 @@ class ExponentialStep(Step):
 
     def _from_slope(self) -> _Prediction:
         start = self.start
-        atol = np.maximum(self.atol, self.rtol * start.size)
+        atol = self._for_other_species(np.maximum(self.atol, self.rtol * start.size), [])
         return self._prediction(start.u.value, {1: start.slope}, atol)
+
+    def _for_other_species(self, atol: Array, sources: list[Measured]) -> Array:
+        """Return `atol`, tightened for a species that is nearly at rest.
+
+        Another may be driven by its small distance from rest, and needs the digits of that.
+        """
+        if len(atol) == 1 or self._linearization or not self.flow.takes_slope:
+            return atol
+        change = abs(self.h) * np.max([v.norms for v in (self.start.slope, *sources)], axis=0)
+        rounding = _SMALL_CHANGE * self.flow.equation.eps * self.start.size
+        tight = np.maximum(_SMALL_CHANGE * self.rtol * change, rounding)
+        return np.asarray(np.minimum(atol, np.maximum(tight, self.atol)))
 
     def _excess(self, prediction: _Prediction) -> float:
         return float((prediction.error / np.maximum(self.atol, self.rtol * prediction.size)).max())
@@ -153,18 +168,38 @@ class ExponentialStep(Step):
             self._add(last.products, latest)
             return self.states.measured(latest[1])
         # The error estimate needs the last correction by itself.
-        (product,), correction = last.products, self.states.new()
-        self.solver_error += self._sums(product, [None], [correction], self._tolerance)
+        (product,) = last.products
+        with self._sources_in_little_room(product) as sources:
+            correction = self.states.new()
+            self.solver_error += self._sums(product, sources, [None], [correction], self._tolerance)
+        del sources
         self._correction = self.states.checked(self.states.measured(correction), BLOW_UP)
         return self.states.sum([latest[1], correction], [1, 1], latest[1])
 
+    @contextlib.contextmanager
+    def _sources_in_little_room(self, product: PhiSum) -> Iterator[list[Measured]]:
+        """A step needs most memory here, so the first of two mixes borrows the room of a D_j."""
+        first, *others = product.mixes
+        if not others:
+            yield [self._mix(first)]
+            return
+        sources = [*map(self._mix, others)]
+        vectors = [self.differences[j].value for j, _ in first]
+        rest = [weight for _, weight in first[1:]]  # the first weight is 1
+        yield [self.states.sum(vectors, [1, *rest], vectors[0]), *sources]
+        self.states.sum(vectors, [1, *(-weight for weight in rest)], vectors[0])
+
     def _add(self, products: Iterable[PhiSum], latest: dict[float, Array]) -> None:
         for product in products:
-            targets = [latest[node] for node in product.nodes]
+            targets, sources = (
+                [latest[node] for node in product.nodes],
+                [*map(self._mix, product.mixes)],
+            )
             if 1 in product.nodes:
-                self.solver_error += self._sums(product, targets, targets, self._tolerance)
+                self.solver_error += self._sums(product, sources, targets, targets, self._tolerance)
             else:
-                self._sums(product, targets, targets, _INNER_SLACK * self._tolerance)
+                self._sums(product, sources, targets, targets, _INNER_SLACK * self._tolerance)
+            sources.clear()
 
     def _difference(self, node: float, U: Array) -> Measured:
         start, origin = self.start, self.flow.equation.origin
@@ -191,10 +226,10 @@ class ExponentialStep(Step):
         return self.states.sum(vectors, factors)
 
     def _sums(
-        self, product: PhiSum, bases: list[Array] | list[None], targets: list[Array], atol: Array
-    ) -> Array:
-        sources = [*map(self._mix, product.mixes)]
-        rows = product.rows(self.h)
+        self, product: PhiSum, sources: list[Measured], bases: list[Array] | list[None],
+        targets: list[Array], atol: Array,
+    ) -> Array:  # fmt: skip
+        rows, atol = product.rows(self.h), self._for_other_species(atol, sources)
         return self.flow.sums(product.orders, rows, sources, bases, targets, self.rtol, atol)
 
     def error(self, allowance: Allowance) -> StepError:
@@ -237,16 +272,19 @@ class ExponentialStep(Step):
             self._scheme.smoothness = angle, left
         self.differences.pop(PROBE, None)  # the solution inside the step does not need it
         angle, systematic = self._scheme.smoothness
-        if not (is_rough := angle > _ROUGH_ANGLE) and self._linearization is None:
-            systematic = tableau.own_error + tableau.angle_error * angle
-            systematic += _FEEDBACK_ERROR * abs(h) * stiffness
+        is_random = is_rough = angle > _ROUGH_ANGLE
+        if self._linearization is None:
+            is_random = is_rough or abs(h) * stiffness > _UNRESOLVED_FEEDBACK
+            if not is_random:
+                systematic = tableau.own_error + tableau.angle_error * angle
+                systematic += _FEEDBACK_ERROR * abs(h) * stiffness
 
         rotation = abs(h) * self.flow.frequency
         if _RESONANT_ERROR * rotation > systematic / 4 and systematic < 1 and local.any():
             turned = angle_turned(self.flow, h, defect, allowance)
             rotation = min(rotation, ratio(turned * local, local))
         systematic = min(systematic + _RESONANT_ERROR * rotation, 1)
-        return StepError(local, systematic, is_rough, stiffness, defect)
+        return StepError(local, systematic, is_random, is_rough, stiffness, defect)
 
     def interpolant(self) -> Interpolant:
         sources = dict(self._formula.sources)

@@ -218,7 +218,9 @@ class Flow:
             return part.add(job, rtol, atol)
         finally:
             self.equation.matvecs += part.take_count()
-            self.equation.plans, part.planned.plans = self.equation.plans + part.planned.plans, 0
+            self.equation.plans += part.planned.plans
+            self.equation.krylov_steps += part.planned.krylov_steps
+            part.planned.plans = part.planned.krylov_steps = 0
 
     def release(self) -> None:
         """Free what is kept between steps."""

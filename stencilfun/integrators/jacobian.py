@@ -43,8 +43,10 @@ class Linearization:
             else:
                 point.jacobian = _from_user(equation, jacobian, point.instant.after, self._u)
         G = point.jacobian
-        self.norm = G.norm if isinstance(G, Derivatives) else 0.0
-        """An estimate of ‖G‖, or zero if there is none."""
+        self.norm = float(G.largest.diagonal().max()) if isinstance(G, Derivatives) else 0.0
+        """An estimate of ‖G‖ that does not depend on units, or zero if there is none."""
+        if isinstance(G, Derivatives) and len(units) > 1:
+            units = _balanced(units, G, max(self.norm, 1 / abs(h)))
         self.flow, self.G = _flow_with(point.flow, G, units)
 
     @cached_property
@@ -111,6 +113,17 @@ def _units(point: Point, h: float, accuracy: Accuracy) -> Array:
     ratios = np.maximum(tolerances, least) / tolerances.max()
     in_range = np.maximum(ratios, float(precision.tiny) ** 0.4)  # their squares are summed
     return np.asarray(2.0 ** np.round(np.log2(in_range)))
+
+
+def _balanced(units: Array, G: Derivatives, rate: float) -> Array:
+    """Return units in which no species drives another at much more than this rate.
+
+    A species that is small only because its terms cancel would else give A + G a huge norm.
+    """
+    for _ in range(len(units) - 1):
+        least = (G.largest * units).max(axis=1) / (_ALIKE * rate)
+        units = np.maximum(units, 2.0 ** np.floor(np.log2(np.maximum(least, units))))
+    return units
 
 
 def _new_blocks(states: States) -> Array:

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from ..core import EPS, Array
 from .budget import ROUNDING, ErrorBudget
 from .clock import Clock
-from .equation import Equation
-from .noise import SHORTEST_STEP, RoundingInG, RoundingInTime
+from .noise import SHORTEST_STEP, DecayIntoNoise, RoundingInG, RoundingInTime
 from .scan import SHORTEST_PULSE, unseen_error
 from .scheme import Accuracy, Allowance, Point, Step
 from .tolerance import ErrorControl
@@ -37,13 +36,15 @@ class Verdict(NamedTuple):
 
 class Judge:
     def __init__(
-        self, equation: Equation, clock: Clock, control: ErrorControl, outputs: ArrayLike
+        self, start: Point, clock: Clock, control: ErrorControl, outputs: ArrayLike
     ) -> None:  # fmt: skip
+        equation = start.flow.equation
         self._equation, self._clock, self._control = equation, clock, control
         self._outputs = np.sort(clock.direction * (np.asarray(outputs, float) - clock.origin))
         self._budget = ErrorBudget(equation, clock)
         species = len(equation.operators)
         self._rounding_in_g = RoundingInG(species, equation.eps)
+        self._decay_into_noise = DecayIntoNoise(start, control.accuracy(start).rtol)
         self._rounding_in_time = RoundingInTime(clock, species)
         self._largest_limits = np.zeros(species)
         self.rounding_excess = 0.0
@@ -88,6 +89,7 @@ class Judge:
         # A species of noise is still held to the tolerance of the largest, in case g is random.
         largest = np.maximum(atol, rtol * start.size).max()
         noise = np.minimum(self._rounding_in_g.floor(h) / budget.share(h), largest)
+        noise = np.maximum(noise, self._decay_into_noise.floor)
         whole = Accuracy(rtol, np.maximum(atol, noise))
         accuracy = whole.times(budget.solver_share(h))
         step = stepper(h, accuracy)
@@ -115,6 +117,7 @@ class Judge:
             in_step = ROUNDING * self._equation.eps * allowance.norm(step.end.u) / allowance.limits
             in_step = np.minimum(in_step, rounding / whole.at(step.end.size))
             self.rounding_excess = max(self.rounding_excess, spent, float(in_step.max()))
+            self._decay_into_noise.accept(step, error, allowance)
             self._rounding_in_time.add(error_from_time)
             self._largest_limits = np.maximum(self._largest_limits, allowance.limits)
             return verdict._replace(step=step)

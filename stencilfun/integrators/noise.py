@@ -9,9 +9,12 @@ from ..core import Array
 from .clock import Clock
 from .damping import effect
 from .scan import SHORTEST_PULSE
-from .scheme import Allowance, Point, Step
+from .scheme import Allowance, Point, Step, StepError
 
 _NOISE_MARGIN = 16  # an estimate within this factor of measured noise is taken for noise
+_DECAYED, _SHORT = 1e-2, 1 / 4  # shares of a species' peak, and of the longest step so far
+_MANY_ROUGH_STEPS, _FORGETTING = 4, 0.95  # among the last twenty or so
+_FELT = 1e-4  # of the tolerance: a smaller error never limits a rough step
 SHORTEST_STEP = 8
 """In ticks of the clock."""
 _USERS_TICKS = 2  # a jump in g is placed to within so many spacings of the user's t
@@ -46,6 +49,35 @@ class RoundingInG:
         self._noise[is_noise], self._measured_over[is_noise] = change[is_noise], abs(h)
 
 
+class DecayIntoNoise:
+    """Stops following a species down once it has decayed to where its g is no longer smooth.
+
+    That is where terms of the former size cancel to rounding level, or where a reactant runs out.
+    It shows as rough and short steps, one after the other. An isolated jump gives only a few.
+    """
+
+    def __init__(self, start: Point, rtol: float) -> None:
+        self._peaks, self._rtol, self._longest = start.size, rtol, 0.0
+        self._rough_steps = np.zeros(len(start.size))
+        self.floor = np.zeros(len(start.size))
+        """The absolute tolerance that each species has been given."""
+
+    def accept(self, step: Step, error: StepError, allowance: Allowance) -> None:
+        size, h = step.end.size, abs(step.h)
+        self._peaks, self._longest = np.maximum(self._peaks, size), max(self._longest, h)
+        self._rough_steps *= _FORGETTING
+        if self.floor.any():  # a species that has grown again is followed again
+            self.floor[_DECAYED * self._rtol * size > self.floor] = 0
+        if not (error.is_rough and h < _SHORT * self._longest):
+            return
+        worst = int(np.argmax(error.local / allowance.limits))
+        is_felt = error.local[worst] > _FELT * allowance.limits[worst]
+        self._rough_steps[worst] += is_felt and size[worst] < _DECAYED * self._peaks[worst]
+        if self._rough_steps[worst] > _MANY_ROUGH_STEPS:
+            self._rough_steps[worst], most = 0, _DECAYED * self._rtol * self._peaks[worst]
+            self.floor[worst] = min(_NOISE_MARGIN * allowance.limits[worst], most)
+
+
 class RoundingInTime:
     """Accounts for g being taken at rounded times, which errs by their spacing times ∂g/∂t."""
 
@@ -58,11 +90,11 @@ class RoundingInTime:
         clock, start, h = self._clock, step.start, step.h
         blur = _USERS_TICKS * clock.users_tick(start.t) + 2 * SHORTEST_STEP * clock.tick(start.t)
         most = blur / abs(h) * allowance.norm(step.end.u)
-        if (
-            step.flow.equation.is_autonomous
-            or (most < _HARMLESS_SHARE * share * allowance.limits).all()
-        ):
-            return np.zeros_like(most), np.zeros_like(most)
+        is_harmless = (most < _HARMLESS_SHARE * share * allowance.limits).all()
+        if step.flow.equation.is_autonomous or is_harmless:
+            # Where u runs out in a finite time, the last step to it cannot be made shorter either.
+            is_shortest = abs(h) <= 2 * SHORTEST_STEP * math.ulp(start.t)
+            return is_shortest * abs(h) * allowance.norm(start.g), np.zeros_like(most)
         times = clock.origin + (start.t + h / 2), step.end.instant.before
         changes = (start.flow.forcing(t, start.u.value, [start.g.value], [-1]) for t in times)
         change = max(changes, key=lambda own: float((own.norms / allowance.limits).max()))

@@ -87,14 +87,17 @@ def phi_term(k: int, alpha: float, tau: float, weight: float = 1.0) -> Term:
 
 
 class PlannedPhis:
-    """By any method that `funmv` has. `matvecs` counts products, here and in the others."""
+    """By any method that `funmv` has. `matvecs` counts products, here and in the others.
+
+    `plans` counts those that were made, and `krylov_steps` the products without symmetry.
+    """
 
     def __init__(
         self, A: Operator, alpha: float, states: States, options: Options, workspace: Workspace
     ) -> None:
         self.A, self.alpha, self.states = A, alpha, states
         self.options, self.workspace = options, workspace
-        self.matvecs = self.plans = 0
+        self.matvecs = self.plans = self.krylov_steps = 0
         # A plan that splits off a null space holds a vector.
         self._plans = Recent[Sums](_PLANS if alpha == 1 or options.max_vectors is None else 1)
 
@@ -117,6 +120,8 @@ class PlannedPhis:
         )
         result = plan.apply(job.sources, atol=atol)
         self.matvecs += result.matvecs
+        if not self.A.facts.region.is_real:
+            self.krylov_steps += result.matvecs
         for value, base, target in zip(result.value, job.bases, job.targets, strict=True):
             self.states.add_to(target, base, np.require(value, target.dtype, ["C", "A"]))
         return result.error

@@ -1,19 +1,21 @@
 """Looking between the stages of a step for a pulse in the forcing that they have all missed.
 
-With u held fixed, the forcing is sampled on a grid of times and at the output times. Each sample
-is compared with the parabola through the forcing at the step's start, middle and end.
+The forcing is sampled on a grid of times and at the output times, with u on the straight line
+between the step's ends. Each sample is compared with the parabola through those at the step's
+start, middle and end.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..core import Array
+from ..core import Array, Vectors
 from ..core.slabs import in_slabs
 from .clock import Clock
 from .damping import effect, undamped_effect
 from .scheme import Allowance, Step
-from .states import BAD_G
+from .states import BAD_G, Measured
 
 SHORTEST_PULSE = 1 / 200
 """The share of the span for which a source must last to be seen for certain."""
@@ -37,23 +39,37 @@ def unseen_error(step: Step, clock: Clock, outputs: Array, allowance: Allowance)
     equation, start, h = step.flow.equation, step.start, step.h
     if equation.is_autonomous or not (times := _sample_times(step, clock, outputs)):
         return np.zeros_like(allowance.limits)
-    states, u = equation.states, start.flow.to_points(start.u.value)
+    states, largest = equation.states, None
     for part in step.flow.parts:  # the samples take the room of the matrix functions
         part.workspace.clear()
-    is_known = u is start.u.value and not equation.g_ignores_time
-    known = [(start.g if is_known else equation.timed_forcing(start.instant.after, u)).value]
-    for t in (clock.origin + (start.t + h / 2), step.end.instant.before):
-        known.append(equation.timed_forcing(t, u).value)
-    largest: Array | None = None
+    ends = [start.flow.to_points(point.u.value) for point in (start, step.end)]
+
+    def sample(
+        c: float, t: float, vectors: Vectors = (), weights: Sequence[float] = ()
+    ) -> Measured:
+        if equation.g_ignores_time and (terms := equation.boundary_terms(t)) is not None:
+            return states.sum([terms, *vectors], [1, *weights])  # only these can pulse
+        return equation.forcing(t, states.sum(ends, [1 - c, c]).value, vectors, weights)
+
+    instant, is_known = step.end.instant, ends[0] is start.u.value and not equation.g_ignores_time
+    known = [
+        (start.g if is_known else sample(0, start.instant.after)).value,
+        sample(1 / 2, clock.origin + (start.t + h / 2)).value,
+        (
+            step.end.g
+            if is_known and instant.before == instant.after
+            else sample(1, instant.before)
+        ).value,
+    ]
     for t in times:
         c = (t - start.t) / h
         weights = [(2 * c - 1) * (1 - c), 4 * c * (c - 1), c * (1 - 2 * c)]
-        deviation = equation.timed_forcing(clock.origin + t, u, known, weights)
-        most = undamped_effect(1, h, states.checked(deviation, BAD_G), allowance)
-        if (most > _HARMLESS_SHARE * allowance.limits).any():
+        deviation = states.checked(sample(c, clock.origin + t, known, weights), BAD_G)
+        if (undamped_effect(1, h, deviation, allowance) > _HARMLESS_SHARE * allowance.limits).any():
             largest = _larger_moduli(deviation.value, largest)
         del deviation
-    del known, u
+    known.clear()
+    ends.clear()
     states.pool.clear()
     if largest is None:
         return np.zeros_like(allowance.limits)

@@ -96,6 +96,8 @@ class StepError(NamedTuple):
     systematic: float
     """The fraction of `local` that is left at the step's end and has the same sign step after step.
     It is small if the estimate is of lower order than the scheme."""
+    is_random: bool
+    """Whether the rest of `local` may be left too, with a sign that varies from step to step."""
     is_rough: bool
     """Whether g changed in a way that no polynomial follows, as at a jump."""
     stiffness: float

@@ -15,6 +15,7 @@ from .scheme import Accuracy, Allowance, Point, Step
 from .states import Measured
 
 _FAST_GROWTH = 100  # a species that has grown so much may be only at the start of its growth
+_STALE = 1 / 32  # of the reach of a forecast: a new one made sooner would say the same
 _GROWTH_IN_A_STEP = 8  # beyond this, an output inside a step is too small to share its tolerance
 _FADING = 3  # e-foldings in the rest of the run, from which little of a species may be left
 _OF_WHAT_G_ADDS = 4  # a fading species counts as this multiple of what g adds to it
@@ -65,13 +66,13 @@ class SpeciesControl(ErrorControl):
         least = float(equation.states.precision.tiny) / equation.eps
         self._atol = np.maximum(atol, np.full(start.size.shape, least))
         self._added, self._forecasts = np.zeros(start.size.shape), list[Forecast]()
-        self._foreseen = np.zeros(start.size.shape)
+        self._foreseen, self._look_again_at = np.zeros(start.size.shape), start.t
         self._sizes_at_last_look, self._wants_look = start.size, np.zeros(start.size.shape, bool)
 
     def _least_sizes(self, start: Point) -> Array:
         least = self._foreseen
         if len(least) > 1:
-            lasting = np.max(start.size / self._peaks, where=self._peaks > 0, initial=0)
+            lasting = (start.size / np.where(self._peaks > 0, self._peaks, 1)).max()
             least = np.maximum(least, self._eps**2 * lasting * self._peaks)
         return least
 
@@ -107,12 +108,15 @@ class SpeciesControl(ErrorControl):
     def note_limiting(self, step: Step, is_limiting: NDArray[np.bool_]) -> None:
         # A pulse that the stages have missed leaves a species at zero, although it has an error.
         self._wants_look = is_limiting & (step.end.size >= _FAST_GROWTH * self._sizes_at_last_look)
+        if (self._look_again_at - step.start.t) * step.h > 0:
+            self._wants_look &= self._foreseen <= step.end.size
         self.wants_to_look_ahead = bool(self._wants_look.any())
 
     def look_ahead(self, start: Point, h: float, reach: float, time_left: float) -> None:
         found = forecasts(start, h, reach, time_left, self._wants_look, self.accuracy(start))
         self._keep([*self._forecasts, *found])
         self._sizes_at_last_look = np.where(self._wants_look, start.size, self._sizes_at_last_look)
+        self._look_again_at = start.t + math.copysign(_STALE * reach, h)
         self.wants_to_look_ahead = False
 
     def _keep(self, current: list[Forecast]) -> None:

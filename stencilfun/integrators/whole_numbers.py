@@ -18,7 +18,10 @@ from numba.core.untyped_passes import IRProcessing
 from numba.extending import overload, register_jitable
 
 LARGEST_INTEGER = 2**63 - 1
-_OPERATIONS = {operator.mul: "*", operator.imul: "*", operator.pow: "**", operator.ipow: "**"}
+_OPERATIONS = {
+    operator.mul: "*", operator.imul: "*", operator.pow: "**", operator.ipow: "**",
+    operator.lshift: "<<", operator.ilshift: "<<",
+}  # fmt: skip
 _NEED_EVERY_DIGIT = operator.mod, operator.imod, operator.floordiv, operator.ifloordiv
 _NOT_AN_INTEGER = (
     "a pointwise function computes with whole numbers beyond 64 bits, or with a negative power of"
@@ -55,6 +58,13 @@ def _checked_factor(left: Any, right: Any) -> Any:
 @_guard
 def _checked_base(left: Any, right: Any) -> Any:
     if right < 0 or abs(1.0 * left) ** right >= LARGEST_INTEGER:
+        raise OverflowError(_NOT_AN_INTEGER)
+    return left
+
+
+@_guard
+def _checked_shift(left: Any, right: Any) -> Any:
+    if abs(1.0 * left) * 2.0**right >= LARGEST_INTEGER:
         raise OverflowError(_NOT_AN_INTEGER)
     return left
 
@@ -103,7 +113,7 @@ def _compiler(for_products: Any, for_powers: Any) -> type:
     power = register_jitable(lambda base, exponent: for_powers(base, exponent) ** exponent)
 
     class GuardingCompiler(CompilerBase):  # type: ignore[misc]
-        guards = (("*", for_products), ("**", for_powers), ("pow", power))
+        guards = (("*", for_products), ("**", for_powers), ("pow", power), ("<<", _checked_shift))
 
         def define_pipelines(self) -> list[Any]:
             passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
