@@ -176,6 +176,10 @@ def odd(k):
         (lambda t, u, k: k * k + 10**k, np.array([30], np.int8)),
         (lambda t, u, k: k * k, 10**10),
         (lambda t, u, k: 2 * k, 10**20),
+        (lambda t, u, k: k + k, 2**62),
+        (lambda t, u, k: k * k - (k - 1) * (k + 1) + k**-1, 10**9),
+        (lambda t, u, k: k**3 % 10 + divmod(k * k * k, 10)[1], 1000003),
+        (lambda t, u, k: k**-1 * (t % 2 < 1), 4),
         (lambda t, u, k: MANY * MANY * MANY * k + 6 * 10**23, 3),
         (lambda t, u, k: k * k + k, True),
         (lambda t, u, k: TABLE[2 * k] * k**-1, 3),
@@ -194,6 +198,7 @@ def test_whole_numbers_mean_what_they_do_in_python(function, k):
     [
         lambda t, u, k: TABLE[2**k] * k**-1,
         lambda t, u, k: k << 70,
+        lambda t, u, k: 3 ** (40 * k) % 2,
         lambda t, u, k: TABLE[2 * k] * MANY**2 % (MANY * MANY * MANY),
     ],
 )

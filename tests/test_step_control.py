@@ -7,7 +7,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import scipy.linalg
-import scipy.sparse
+import scipy.special
 from assembly import relative_error
 from scipy.integrate import solve_ivp
 from test_integrators import explicit
@@ -107,6 +107,8 @@ class TestErrorsThatNothingDamps:
             for end in (10, 80)
         )
         assert long.steps < 9 * short.steps
+        swing = np.linalg.solve(1j * np.eye(30) - L.tosparse().toarray(), L.boundary_source(1))
+        assert_promise(long.u[-1], 2 + (swing * np.exp(80j)).imag, 1e-3)
 
 
 class TestSpecies:
@@ -177,7 +179,8 @@ class TestSpecies:
             STILL, lambda t, u: np.exp(-(((t - 5) / 0.2) ** 2)), (0, 10), [0.0],
             t_eval=np.linspace(0, 10, outputs), callback=within(1000),
         )  # fmt: skip
-        assert_promise(run.u[-1], [0.2 * np.sqrt(np.pi)])
+        exact = 0.1 * np.sqrt(np.pi) * scipy.special.erfc((5 - run.t) / 0.2)
+        assert run.u[:, 0] == pytest.approx(exact, rel=PROMISE * 1e-6, abs=1e-20)
 
     def test_a_long_chain_is_not_taken_to_grow_faster_than_it_does(self):
         def g(t, u):
@@ -320,25 +323,43 @@ class TestWhenGLimitsTheStep:
         assert_promise(run.u[-1], np.exp(-loss) * np.array([np.cos(1e7), -np.sin(1e7)]))
 
     def test_a_g_that_is_not_defined_beside_the_solution_keeps_its_scheme(self):
+        refused = []
+
         def tabulated(t, u):
             if u.max() > 1:
+                refused.append(t)
                 raise ValueError("beyond the table")
             return -300 * (u - [1, 0.5 + 0.1 * np.sin(t)])
 
         run = integrate(np.zeros((2, 2)), tabulated, (0, 3), [1, 0.5], rtol=1e-4)
         assert_promise(run.u[-1], [1, 0.5 + 30 * (300 * np.sin(3) - np.cos(3)) / 90001], 1e-4)
+        assert len(refused) == 1
 
-    @pytest.mark.parametrize("n", [1, 100])
+    @pytest.mark.parametrize("g", [lambda t, u: t**5 + 0 * u, lambda t, u: 1e7 * (1 - u * u)])
+    def test_no_other_exception_from_g_is_swallowed(self, g):
+        def failing(t, u):
+            if next(calls) == fatal:
+                raise TimeoutError
+            return g(t, u)
+
+        for fatal in range(0, 150, 3):  # noqa: B007
+            calls = itertools.count()
+            with pytest.raises(TimeoutError):
+                integrate(STILL, failing, (0, 1), [0.0])
+
+    @pytest.mark.parametrize(("n", "method"), [(1, None), (100, None), (1, "etdrk4")])
     @pytest.mark.parametrize("cause", ["thermostat", "random"])
-    def test_a_run_that_cannot_get_on_raises_soon(self, cause, n):
+    def test_a_run_that_cannot_get_on_raises_soon(self, cause, n, method):
         rng = np.random.default_rng(0)
 
         def g(t, u):
             return (2.0 * (u < 1) if cause == "thermostat" else rng.normal(size=n)) - u
 
         L = Laplacian(Grid(n, bc="neumann"))
-        with pytest.raises(sf.ConvergenceError, match="jumps or is random") as caught:
-            integrate(L, g, (0, 5), np.full(n, 0.5), callback=within(2500))
+        with pytest.raises(
+            sf.ConvergenceError, match="jumps" if method else "jumps or is random"
+        ) as caught:
+            integrate(L, g, (0, 5), np.full(n, 0.5), method, callback=within(2500))
         so_far = caught.value.result
         exact = (np.log(1.5), 1) if cause == "thermostat" else (0, 0.5)
         assert (so_far.t[-1], so_far.u[-1].mean()) == pytest.approx(exact, abs=1e-2)
@@ -355,6 +376,25 @@ class TestWhenGLimitsTheStep:
         L = Laplacian(Grid(4, bc="neumann"))
         with pytest.raises(sf.ConvergenceError, match=f"g is stiff.*{remedy}"):
             integrate(L, lambda t, u: 1e9 * (1 - u * u), (0, 1), np.full(4, 0.5), **options)
+
+    def test_a_stiff_g_is_not_blamed_for_jumps(self):
+        count = itertools.count()
+        run = integrate(
+            STILL, lambda t, u: 1e6 * (1 - u * u), (0, 1), [0.5], "etdrk4",
+            callback=lambda t, u: next(count) > 2100,
+        )  # fmt: skip
+        assert_promise(run.u[-1], [1])
+
+    @pytest.mark.parametrize("bound", [1e6, np.inf])
+    def test_a_generous_bound_with_a_terminal_event_is_no_stall(self, bound):
+        def event(t, y):
+            return t - 4
+
+        event.terminal = True
+        found = solve_ivp(
+            lambda t, y: 1000 * (1 - y), (0, bound), [0], sf.pde.ETDRK4, A=STILL, events=event
+        )
+        assert found.status == 1 and found.y[0, -1] == pytest.approx(1, rel=1e-2)
 
     def test_many_isolated_jumps_are_no_stall(self):
         run = integrate([[-1.0]], lambda t, u: 1.0 * (t % 1 < 0.5), (0, 30), [0.0], rtol=1e-4)
@@ -375,6 +415,25 @@ class TestStartTime:
         late, early = solve(start), solve(0.0)
         assert np.array_equal(late.u, early.u) and (late.t - start).tolist() == [0.125, 0.25]
         assert_promise(late.u[0], [1 / (1 + 99 * np.exp(-rate / 8))])
+
+    @pytest.mark.parametrize("span", [(1e7, 2e7), (1e7, 1e9), (-1e7, 0)])
+    def test_a_fast_transient_at_the_start_of_a_long_late_run(self, span):
+        def solve():
+            g = lambda t, w: (-1e8 * w[0] * (1 + w[0]), 1e8 * w[0])  # noqa: E731
+            return integrate([STILL] * 2, g, span, [[1], [0]], rtol=1e-4).u[-1, 1]
+
+        if span[1]:
+            assert_promise(solve(), [np.log(2)], 1e-4)
+        else:
+            with pytest.warns(sf.AccuracyWarning, match="t is too coarse"):
+                solve()
+
+    def test_a_callback_sees_each_state_at_its_own_time(self):
+        t0 = 1.7e9
+        run = integrate(
+            STILL, lambda t, u: -1e4 * u * u, (t0, t0 + 1), [1], callback=lambda t, u: u[0] < 0.5
+        )
+        assert_promise(run.u[-1], [1 / (1 + 1e4 * (run.t[-1] - t0))])
 
     def test_a_smooth_forcing_in_unix_time(self):
         t0, seen = 1.7e9, []

@@ -5,7 +5,7 @@ Three kinds of error are held in check, each as a multiple of the tolerance:
 - The error anywhere within one step is at most 1.
 - Systematic errors add up. Step n gets the share  w = max(2.5h/span, 0.6/(n + 4)).  The second term
   lets a run take short steps through a fast transient. The shares of a thousand steps sum to less
-  than 6, and those of a million to less than 10. A step uses about half of its share.
+  than 6, and those of a million to about 10. A step uses about half of its share.
 - Errors at jumps, from noise and at the limit of stability have random signs, and add in squares.
   Such a step gets √w.
 """
@@ -24,7 +24,8 @@ _BY_LENGTH, _BY_COUNT, _COUNT_OFFSET = 2.5, 0.6, 4
 _LARGEST_SOLVER_SHARE = 1 / 16  # a digit of a matrix function costs less than one of the scheme
 ROUNDING = 32
 """In units of eps·‖u‖: what no step's estimate can be asked to get below."""
-_SUMS_IN_A_STEP = 3  # the matrix functions whose errors reach the end of a step
+SUMS_IN_A_STEP = 4
+"""The most matrix functions whose errors reach the end of a step."""
 _FIRST_MEASUREMENT, _STEPS_BETWEEN = 32, 16  # steps before and between measurements of damping
 _SHORTEST_HORIZON, _FIRST_HORIZON = 4, 16  # in steps
 _MEASURING_SHARE = 1 / 8  # of a run's products, that those measurements may take
@@ -45,11 +46,11 @@ class ErrorBudget:
 
     def solver_share(self, h: float) -> float:
         """Return the share for each matrix function. Powers of two let plans be used again."""
-        share = min(self.share(h) / _SUMS_IN_A_STEP, _LARGEST_SOLVER_SHARE)
+        share = min(self.share(h) / SUMS_IN_A_STEP, _LARGEST_SOLVER_SHARE)
         return float(2.0 ** round(math.log2(share)))
 
-    def excess(self, step: Step, error: StepError, allowance: Allowance, noise: Array) -> Array:
-        """Return each species' error over what it may be. An estimate below `noise` is excused."""
+    def excess(self, step: Step, error: StepError, allowance: Allowance, excused: Array) -> Array:
+        """Return each species' error over what it may be. One below `excused` passes."""
         limits, share = allowance.limits, self.share(step.h)
         rounding = self._eps * allowance.norm(step.end.u)
         single = limits * math.sqrt(share) if error.is_random else limits
@@ -60,13 +61,13 @@ class ErrorBudget:
             if systematic.max() > max(excess.max(), 1 / 8):  # or else it would change nothing
                 self._measure_damping(step, error, allowance)
         excess = np.maximum(excess, self._survival * systematic)
-        return np.asarray(np.fmin(excess, np.where(noise > 0, error.local / noise, np.inf)))
+        return np.asarray(np.fmin(excess, np.where(excused > 0, error.local / excused, np.inf)))
 
     def _measure_damping(self, step: Step, error: StepError, allowance: Allowance) -> None:
-        """Errors that die away do not add up. Finding out how fast they do takes a long recurrence.
+        """Set `_survival`, the fraction of a step's error that A has not damped after many steps.
 
-        Its horizon is as long as is cheap. It is at most the time in which u itself decays, since
-        errors that decay no faster than u do add up beside it.
+        That takes a long recurrence, whose horizon is as long as is cheap. It is at most the time
+        in which u itself decays, since errors that decay no faster than u do add up beside it.
         """
         h, start, end, before = step.h, step.start.size, step.end.size, self._equation.matvecs
         decay = float(np.max(np.log(start / end), where=end > 0, initial=0))
@@ -76,9 +77,10 @@ class ErrorBudget:
             return
         horizon = h * 2.0 ** math.floor(math.log2(steps))  # so that its plan is used again
         flow, defect, share = step.flow, error.defect, self.share(h)
+        assert defect is not None
         one, accumulated = (effect(flow, 1, tau, defect, allowance) for tau in (h, horizon))
-        # The errors of the latest steps may add up to one tolerance. What outlasts the horizon
-        # must keep to the budget. Or else all of it does, at its mean rate.
+        # The smaller of two measures counts. The first lets recent errors add up to one tolerance,
+        # and charges the budget for what outlasts the horizon. The second charges the mean error.
         lasting = norm_of_phi(flow, 0, horizon, defect, h / share, allowance)
         counted = np.minimum(share * np.maximum(accumulated, lasting), accumulated * h / horizon)
         self._survival = np.fmin(counted / one, 1)

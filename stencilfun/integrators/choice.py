@@ -270,11 +270,14 @@ class SchemeChoice:
             return attempt.next_h
         return self._trials.review(attempt, self._current.is_rosenbrock)
 
-    def give_up_rosenbrock(self) -> bool:
+    def give_up_rosenbrock(self, failure: Exception) -> bool:
         """Leave a Rosenbrock scheme that a trial has brought in. Return whether there was one."""
         is_ours = self._current.is_rosenbrock and not self.at_points.is_rosenbrock
         if not is_ours or self.equation.team.size > 1:
             return False
         self._trials, self._current = None, self.at_points
-        self.why_not_rosenbrock = "Choose method='exprb43', and give it the `jacobian`"
+        self.why_not_rosenbrock = (
+            f"A Rosenbrock scheme was tried, but met {failure!r}. Choose method='exprb43', and give"
+            " it the `jacobian`"
+        )
         return True

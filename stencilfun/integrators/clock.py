@@ -1,6 +1,6 @@
 """A run's clock, and the stops on it: the times on which a step must end.
 
-A run that starts far from t = 0 counts time from its start. Its steps are then those that it would
+A run counts time from its start, unless it heads for t = 0. Its steps are then those that it would
 take from t = 0, however coarsely floating-point numbers are spaced near the user's t.
 """
 
@@ -26,8 +26,8 @@ def real_times(times: ArrayLike, name: str) -> Array:
 
 
 def origin_for(t0: float, t1: float) -> float:
-    """Return t0 if subtracting it from any time of the run is exact (Sterbenz's lemma), else 0."""
-    return t0 if abs(t0) > 2 * abs(t1 - t0) else 0.0
+    """Return t0, or 0 for a run that gets to where the user's t is finer than t - t0 would be."""
+    return t0 if t0 and t1 / t0 >= 1 / 2 else 0.0
 
 
 class Clock:
@@ -41,7 +41,9 @@ class Clock:
         self.origin, self.start, self.end = origin, t0 - origin, t1 - origin
         self.span, self.direction = abs(t1 - t0), math.copysign(1.0, t1 - t0)
         stops = np.atleast_1d(as_array([] if t_stops is None else t_stops, "t_stops"))
-        given = real_times(stops, "t_stops") - origin
+        users = real_times(stops, "t_stops")
+        given = users - origin
+        self._users_times = {t - origin: t for t in [*users.tolist(), t0, t1]}
         # NumPy rounds t to single precision, if g compares it with a stop that has that.
         self._eps_of_stops = float(np.finfo(working_dtype(stops.dtype)).eps)
         self._ahead, self._stops = list[float](), set[float]()
@@ -65,6 +67,10 @@ class Clock:
         index = bisect.bisect_right(self._ahead, self.direction * t)
         return self.direction * self._ahead[index] if index < len(self._ahead) else self.end
 
+    def users_time(self, t: float) -> float:
+        """Return origin + t, and at the user's own stops exactly what was given."""
+        return self._users_times.get(t, self.origin + t)
+
     def tick(self, t: float) -> float:
         """Return the spacing of the times that this clock tells apart near t."""
         return math.ulp(max(abs(t), abs(self.start)))
@@ -77,7 +83,7 @@ class Clock:
         return abs(t - other) <= 4 * _ROUNDING * self.users_tick(other)
 
     def instant(self, t: float) -> Instant:
-        users, margin = self.origin + t, 0.0
+        users, margin = self.users_time(t), 0.0
         if t in self._stops:
             margin = max(_ROUNDING * self.users_tick(t), self._eps_of_stops * abs(users))
         before, after = users - self.direction * margin, users + self.direction * margin

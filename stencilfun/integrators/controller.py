@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core import EPS, TINY, Array, ConvergenceError, Unchecked
+from ..core import TINY, Array, ConvergenceError, Unchecked
 from ..core.arrays import positive_number, real_number
 from ..method import Method
 from ..options import Options
+from .budget import SUMS_IN_A_STEP
 from .choice import SchemeChoice
 from .clock import Clock, origin_for
-from .equation import Equation, is_sequence
+from .equation import OUTSIDE_DOMAIN, Equation, is_sequence
 from .judge import Judge, Verdict
 from .noise import SHORTEST_STEP
 from .scheme import Accuracy, Point, Scheme, Step
@@ -30,7 +31,6 @@ _ORDER_AT_A_JUMP = 2  # the error there falls only like h, unless the shorter st
 _MOST_STEPS = 1e8
 _FEWEST_STEPS = 16  # the span over the longest first step
 _CAUTIOUS_START = 2**-8  # of that step, if g may change in time: it can start quiet, and then pulse
-_SUMS_IN_A_STEP = 4  # the most matrix functions whose errors reach the end of a step
 _SAME_TIME = 32  # ticks of the clock, by which two ways to work out the end of a step may differ
 
 
@@ -53,6 +53,8 @@ class Settings(NamedTuple):
     max_vectors: int | None = None
     kept: int = 0
     outputs: ArrayLike = ()
+    is_watched: bool = False
+    """Whether the user sees the end of each step, and may end the run there."""
     components: tuple[Array, Array] | None = None
     """For `solve_ivp`, rtol and atol of each component. It takes the state at the points after each
     step, at a time that it can store, so such a run has no eigenbasis and no clock of its own."""
@@ -183,7 +185,7 @@ class FixedSteps(Controller):
         try:
             self._choose_scheme(self.h)
             whole = self.control.accuracy(self.point)
-            accuracy = whole.times(1 / (_SUMS_IN_A_STEP * self.count))  # their errors add up
+            accuracy = whole.times(1 / (SUMS_IN_A_STEP * self.count))  # their errors add up
             step = self.scheme.step(self.point, h, clock.instant(t), accuracy)
         except (Breakdown, ConvergenceError) as cause:
             remedy = "Check g, and try a smaller dt or leave it out"
@@ -210,7 +212,8 @@ class AdaptiveSteps(Controller):
             clock.add_stop(clock.end)
         self._longest_first = clock.span / _FEWEST_STEPS if clock.span < math.inf else 1.0
         self._judge = Judge(self.point, clock, self.control, settings.outputs)
-        self._stalls = StallWatch()
+        self._stalls = StallWatch(settings.is_watched)
+        self._is_watched = settings.is_watched
 
     def complaint(self) -> str:
         rounding = _complaint_of_rounding(self._judge.rounding_excess)
@@ -237,6 +240,8 @@ class AdaptiveSteps(Controller):
             return stop - t, stop
         h = self.clock.direction * min(size, left / 2)
         end = t + h
+        if self._is_watched and abs(h) >= SHORTEST_STEP * self.clock.users_tick(end):
+            end = self.clock.origin + end - self.clock.origin  # a time that the user can be told
         # Beside a very short step the sum is rounded enough to matter.
         return (h if abs(end - t - h) <= 1e-13 * abs(h) else end - t), end
 
@@ -252,9 +257,9 @@ class AdaptiveSteps(Controller):
             return abs(h), self._judge.attempt(self.point, h, stepper)
         except (Breakdown, ConvergenceError) as cause:
             return abs(h), Verdict(None, math.inf, cause=str(cause))
-        except Exception:
+        except OUTSIDE_DOMAIN as failure:
             # Differences take g at states beside the solution, where it may not be defined.
-            if not self.choice.give_up_rosenbrock():
+            if not self.choice.give_up_rosenbrock(failure):
                 raise
             return abs(h), Verdict(None, math.inf)
 
@@ -293,8 +298,11 @@ class AdaptiveSteps(Controller):
 
     def _dead_end(self, verdict: Verdict) -> tuple[str, str]:
         """Return the cause and the remedy where even the shortest step fails."""
-        if self.clock.tick(self.point.t) > 2**10 * EPS * self.clock.span:
-            return f"{verdict.cause}, or t is too coarse", "Count time from the start of the run"
+        if self.clock.start:
+            return (
+                f"{verdict.cause}, or t is too coarse",
+                "Check g, or count time from the start of the run",
+            )
         return verdict.cause, "No shorter step helps; check g, or end t_span earlier"
 
 

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ..core import Array
+from ..core import TINY, Array
 from .flow import Flow
 from .scheme import Allowance
 from .states import BLOW_UP, Measured
@@ -20,6 +20,7 @@ _ESTIMATE_RTOL, _NEGLIGIBLE_SHARE = 0.25, 0.05
 _NO_RESONANCE = 2.0  # radians in τ, up to which rotation shrinks φ₁ by less than a sixth
 _LADDER_RATIO = 4  # between the times s at which ‖exp(sA)d‖ is sampled
 _LEAST_SHARE = 1024  # in units of eps: no estimate is asked for more digits than this leaves
+_SHORT_TIME = 0.012  # of a step: in it even a fast mode is unlikely to make a whole turn
 _LEAST_ANGLE = 0.002  # radians in a step, below which a rotation need not be measured
 
 
@@ -69,9 +70,9 @@ def angle_turned(flow: Flow, h: float, source: Measured, allowance: Allowance) -
     """Return ‖hA·source‖/‖source‖ for each species, by a difference that every flow can form."""
     states, radius = flow.states, flow.region.radius
     # A power of two lets the plan be used again. Without bounds any short time must do.
-    tau = 2.0 ** math.floor(-math.log2(radius)) if 0 < radius < math.inf else abs(h) / 83
+    tau = 2.0 ** math.floor(-math.log2(radius)) if 0 < radius < math.inf else abs(h) * _SHORT_TIME
     tau = math.copysign(min(tau, abs(h)), h)
-    moved, atol = states.new(), _LEAST_ANGLE * tau / h * source.norms + allowance.limits * 1e-30
+    moved, atol = states.new(), np.maximum(_LEAST_ANGLE * tau / h * source.norms, TINY)
     flow.sums((0,), ((tau, (1.0,)),), [source], [None], [moved], flow.equation.eps, atol)
     change = allowance.norm(states.sum([moved, source.value], [1, -1], moved))
     size = allowance.norm(source)

@@ -19,6 +19,8 @@ from .states import Measured, States
 
 _FOR_A_NUMPY_G = 3  # its value and two temporaries; its copy of u fits where a mix will be
 _FOR_MOVING_BOUNDARIES = 4
+OUTSIDE_DOMAIN = ValueError, ArithmeticError, LookupError, AssertionError
+"""What g may raise at a state that is only a guess, and beyond its formula or its table."""
 _SIGN_OF_A = (
     "integrate takes the negative operator, also with alpha: a Laplacian or Diffusion as it is, but"
     " -L for a GraphLaplacian"

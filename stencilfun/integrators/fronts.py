@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core import Array
 from ..core.slabs import Window, in_slabs
-from .equation import Equation
+from .equation import OUTSIDE_DOMAIN, Equation
 
 
 def _plateau(values: Array, share: float) -> tuple[float, Array]:
@@ -52,7 +52,7 @@ def may_amplify_noise(equation: Equation, t: float, u: Array, share: float) -> b
     g, towards_zero = equation.forcing(t, u).value, np.where(u < 0, 1, -1).astype(u.dtype)
     try:
         fall = equation.forcing(t, u + levels[0] * towards_zero, [g], [-1]).value
-    except Exception:  # the plateau lies at the edge of g's domain
+    except OUTSIDE_DOMAIN:  # the plateau lies at the edge of g's domain
         return True
     fall *= towards_zero
     return not (np.abs(g, g) >= fall)[0].all(where=flats[0])

@@ -12,7 +12,7 @@ from .budget import ROUNDING, ErrorBudget
 from .clock import Clock
 from .noise import SHORTEST_STEP, DecayIntoNoise, RoundingInG, RoundingInTime
 from .scan import SHORTEST_PULSE, unseen_error
-from .scheme import Accuracy, Allowance, Point, Step
+from .scheme import Accuracy, Allowance, Point, Step, StepError
 from .tolerance import ErrorControl
 
 _LIMITING = 0.1  # the excess from which a species' error holds the step size back
@@ -35,6 +35,8 @@ class Verdict(NamedTuple):
 
 
 class Judge:
+    """Accepts or rejects the steps of a run from `start`, and keeps account of their errors."""
+
     def __init__(
         self, start: Point, clock: Clock, control: ErrorControl, outputs: ArrayLike
     ) -> None:  # fmt: skip
@@ -97,46 +99,54 @@ class Judge:
         allowance = allowance._replace(limits=np.maximum(allowance.limits, noise))
 
         error = step.error(allowance)
-        blur, error_from_time = self._rounding_in_time.in_step(step, allowance, budget.share(h))
-        excess = budget.excess(step, error, allowance, blur)
-        error = error._replace(defect=step.end.u)  # its room goes to the scan
+        excused, error_from_time = self._rounding_in_time.in_step(step, allowance, budget.share(h))
+        excess = budget.excess(step, error, allowance, excused)
+        error = error._replace(defect=None)  # the scan needs its room
         rounding = ROUNDING * self._equation.eps * step.end.size
         unmet = step.solver_error / np.maximum(whole.at(step.end.size), rounding)
         excess = np.where(unmet > 1, np.maximum(excess, unmet), excess)
         outputs = self._outputs_within(start.t, abs(h))
         if excess.max() <= 1:
-            excess = np.maximum(excess, self._unseen_excess(step, outputs, allowance, blur))
+            excess = np.maximum(excess, self._unseen_excess(step, outputs, allowance, excused))
         control.note_limiting(step, excess > _LIMITING)
         verdict = Verdict(None, float(excess.max()), error.is_rough, error.stiffness)
 
         if len(outputs) and self._stops_at(float(outputs[0]), step, verdict.excess):
             return verdict._replace(excess=1 + EPS)
         if verdict.excess <= 1:
-            _ = step.end.g  # a step that leaves g's domain is too long
-            spent = budget.accept(step, error, allowance)
-            in_step = ROUNDING * self._equation.eps * allowance.norm(step.end.u) / allowance.limits
-            in_step = np.minimum(in_step, rounding / whole.at(step.end.size))
-            self.rounding_excess = max(self.rounding_excess, spent, float(in_step.max()))
-            self._decay_into_noise.accept(step, error, allowance)
+            self._accept(step, error, allowance, whole)
             self._rounding_in_time.add(error_from_time)
-            self._largest_limits = np.maximum(self._largest_limits, allowance.limits)
             return verdict._replace(step=step)
         is_minor = (excess > 1) & (error.local < budget.share(h) * largest)
         if len(excess) > 1 and is_minor.any() and (error.is_rough or verdict.excess > _FAR_OFF):
-            end, estimate = step.end.u.value, error.local
-            del step, error  # their room goes to the repetition
-            self._rounding_in_g.measure(start, h, end, estimate, lambda h: stepper(h, accuracy))
+            end = step.end.u.value
+            del step  # the repetition needs its room
+            self._rounding_in_g.measure(start, h, end, error.local, lambda h: stepper(h, accuracy))
         return verdict
 
+    def _accept(self, step: Step, error: StepError, allowance: Allowance, whole: Accuracy) -> None:
+        """Enter the step in the accounts of the run."""
+        _ = step.end.g  # a step that leaves g's domain is too long after all
+        end, limits = step.end, allowance.limits
+        sizes = np.minimum(allowance.norm(end.u) / limits, end.size / whole.at(end.size))
+        in_step = ROUNDING * self._equation.eps * float(sizes.max())
+        in_all = self._budget.accept(step, error, allowance)
+        self.rounding_excess = max(self.rounding_excess, in_step, in_all)
+        self._decay_into_noise.accept(step, error, allowance)
+        self._largest_limits = np.maximum(self._largest_limits, limits)
+
     def _unseen_excess(
-        self, step: Step, outputs: Array, allowance: Allowance, blur: Array
+        self, step: Step, outputs: Array, allowance: Allowance, excused: Array
     ) -> Array:
         rounding = ROUNDING * self._equation.eps * allowance.norm(step.end.u)
-        limits = np.maximum(np.maximum(allowance.limits, rounding), blur)
+        limits = np.maximum(np.maximum(allowance.limits, rounding), excused)
         return np.asarray(unseen_error(step, self._clock, outputs, allowance) / limits)
 
     def _stops_at(self, output: float, step: Step, excess: float) -> bool:
-        """Make an output a stop if u grows so fast that the tolerance is too loose for it."""
+        """Make an output a stop if the tolerance at the end of the step is too loose for it.
+
+        That is where u grows much within the step. Return whether it was made one.
+        """
         has_error = excess > (1 if output == step.end.t else _LIMITING**2)
         if not has_error or self._clock.is_stop(output) or not self._control.has_grown_much(step):
             return False

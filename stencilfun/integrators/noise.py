@@ -91,10 +91,12 @@ class RoundingInTime:
         blur = _USERS_TICKS * clock.users_tick(start.t) + 2 * SHORTEST_STEP * clock.tick(start.t)
         most = blur / abs(h) * allowance.norm(step.end.u)
         is_harmless = (most < _HARMLESS_SHARE * share * allowance.limits).all()
+        # The shortest step is excused whatever g does in it, since u may run out in a finite time.
+        unresolved = (
+            (abs(h) <= 2 * SHORTEST_STEP * math.ulp(start.t)) * abs(h) * allowance.norm(start.g)
+        )
         if step.flow.equation.is_autonomous or is_harmless:
-            # Where u runs out in a finite time, the last step to it cannot be made shorter either.
-            is_shortest = abs(h) <= 2 * SHORTEST_STEP * math.ulp(start.t)
-            return is_shortest * abs(h) * allowance.norm(start.g), np.zeros_like(most)
+            return unresolved, unresolved
         times = clock.origin + (start.t + h / 2), step.end.instant.before
         changes = (start.flow.forcing(t, start.u.value, [start.g.value], [-1]) for t in times)
         change = max(changes, key=lambda own: float((own.norms / allowance.limits).max()))
@@ -108,7 +110,7 @@ class RoundingInTime:
         horizon = SHORTEST_PULSE * clock.span
         if abs(h) < horizon < math.inf and (floor > allowance.limits / 8).any():
             lasting = np.minimum(floor, impulse(clock.direction * horizon))
-        return floor, lasting / 2
+        return floor + unresolved, lasting / 2 + unresolved
 
     def add(self, error: Array) -> None:
         self.total = np.hypot(self.total, error)

@@ -17,8 +17,9 @@ import scipy.special
 from numpy.typing import NDArray
 
 from ..core import Array, ConvergenceError
+from .equation import OUTSIDE_DOMAIN
 from .scheme import Accuracy, Point
-from .states import BAD_G, BLOW_UP
+from .states import BAD_G, BLOW_UP, Breakdown
 
 _NODE = math.sqrt(0.5)  # c: it is irrational, and so misses the zeros of a periodic source
 _HORIZON_RATIO, _TAIL_RATIO = 4, 1.5  # of successive horizons, before an output and beyond it
@@ -50,10 +51,10 @@ def forecasts(
     while wanted.any():
         try:
             gains = _gains(start, direction * horizon, accuracy)
-        except (ArithmeticError, ConvergenceError):
+        except (Breakdown, ConvergenceError):
             return
-        except Exception:  # g need not be defined on a state that is only a guess
-            if equation.team.size > 1:
+        except OUTSIDE_DOMAIN:
+            if equation.team.size > 1:  # the other ranks may have been given another exception
                 raise
             return
         if gains is None:

@@ -28,7 +28,7 @@ from ..core.native.threads import launching
 from ..core.native.views import address, packed
 from ..core.slabs import copy_into
 from .scalar_code import ScalarCode
-from .whole_numbers import LARGEST_INTEGER
+from .whole_numbers import COMPILERS, LARGEST_INTEGER, BeyondIntegers
 
 _MOST_SPECIES = 100  # a longer first axis is a grid's, and would be slow to compile as a tuple
 
@@ -147,13 +147,13 @@ class BoundPointwise:
         self._floors = np.zeros(self.species)
         self._table, kinds, self._arrays = packed([inside, self._floors, *fields])
         self._compile = partial(ScalarCode.of, g._function, dtype, species, kinds)
-        self.code = self._compile()
+        self.code = self._compile(0)
         self._cuts = segment_cuts(self.size)
         self._engine = NativeEngine(self.species * self.size, dtype)
 
     def rebind(self) -> bool:
         """Take the function's globals as they are now. Return whether they have changed."""
-        former, code = self.code, self._compile()
+        former, code = self.code, self._compile(self.code.level)
         if code is not former:
             code.require_values_like(former)
         self.code = code
@@ -172,9 +172,25 @@ class BoundPointwise:
             failed = _reaction_pass(
                 machine, function, t, self._cuts, where[1:], np.array(weights, complex), squares
             )
-        if failed:
-            self.code.loop(differences)(*arguments, self.size, t, 0, self.size)
+        if failed and not self._has_looped(differences, *arguments, self.size, t, 0, self.size):
+            return self._run(differences, t, u, out, vectors, weights, G, species)
         return squares
+
+    def _has_looped(self, differences: bool, *arguments: float) -> bool:
+        """Run the function from Python, where it can raise. Return False if it must be run again.
+
+        That is after it has been compiled anew, to do on floats what 64 bits could not hold.
+        """
+        code = self.code
+        try:
+            code.loop(differences)(*arguments)
+        except BeyondIntegers:
+            for level in range(code.level + 1, len(COMPILERS)):
+                with contextlib.suppress(TypeError):  # it needs the result as an integer
+                    self.code = self._compile(level)
+                    return False
+            raise
+        return True
 
     def remainder(
         self, t: float, u: Array, out: Array, vectors: Vectors, weights: Sequence[float],
@@ -188,7 +204,8 @@ class BoundPointwise:
         u = np.ascontiguousarray(u)
         out, (lo, hi) = np.empty_like(u), (points.start, points.stop)
         x, y = (address(own) - lo * u.itemsize for own in (u, out))
-        self.code.loop(False)(address(self._table), x, y, hi - lo, t, lo, hi)
+        while not self._has_looped(False, address(self._table), x, y, hi - lo, t, lo, hi):
+            pass
         return out
 
     def fill(self, t: float, u: Array, out: Array) -> None:

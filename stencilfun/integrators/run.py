@@ -78,7 +78,7 @@ class Run:
     @property
     def time(self) -> float:
         """The user's time that has been `reached`."""
-        return self.clock.origin + self.reached.t
+        return self.clock.users_time(self.reached.t)
 
     def latest(self, out: Array | None = None) -> Array:
         """The state that was `reached`, for the user."""

@@ -4,7 +4,6 @@ A leaf reads the state at `x` and writes rows at `y`, `size` entries apart, for 
 Its table holds the masks or None, a number for each species, and the fields.
 """
 
-import contextlib
 import dis
 import hashlib
 import inspect
@@ -149,31 +148,18 @@ def _flattener(number: Any) -> Any:
     return intrinsic(flatten)
 
 
-def _typed(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, Any]:
-    """Return the compiled function and the type of its value, by the first compiler that can."""
-
-    def attempt(compiler: type) -> tuple[Any, Any]:
-        compiled = with_bounds_checks(function, pipeline_class=compiler)
-        template, _, folded, _ = compiled.get_call_template(arguments, {})
-        return compiled, template(compiled.typingctx).apply(folded, {}).return_type
-
-    for compiler in COMPILERS[:-1]:
-        with contextlib.suppress(NumbaError):
-            return attempt(compiler)
-    return attempt(COMPILERS[-1])
-
-
 class ScalarCode:
     """`function(t, u, *values)` for states of `dtype`, evaluated in double precision.
 
-    `species` is None if u is a number. `kinds` are those of the table.
+    `species` is None if u is a number. `kinds` are those of the table. `level` picks one of the
+    compilers of `whole_numbers`.
     """
 
     def __init__(
         self, function: Callable[..., Any], dtype: np.dtype, species: int | None,
-        kinds: Sequence[Any],
+        kinds: Sequence[Any], level: int,
     ) -> None:  # fmt: skip
-        self.dtype, self.species, self.kinds = dtype, species, kinds
+        self.dtype, self.species, self.kinds, self.level = dtype, species, kinds, level
         self.name = getattr(function, "__name__", "the function")
         self._number = numba.from_dtype(np.result_type(dtype, float))
         self._argument = types.UniTuple(self._number, species) if species else self._number
@@ -182,7 +168,9 @@ class ScalarCode:
         try:
             inspect.signature(getattr(function, "py_func", function)).bind(0, 0, *values)
             arguments = types.float64, self._argument, *values
-            self._function, self._returned = _typed(function, arguments)
+            self._function = with_bounds_checks(function, pipeline_class=COMPILERS[level])
+            template, _, folded, _ = self._function.get_call_template(arguments, {})
+            self._returned = template(self._function.typingctx).apply(folded, {}).return_type
         except (NumbaError, UnsupportedBytecodeError, TypeError, AttributeError) as error:
             u = f"a tuple u of {species} numbers" if species else "a number u"
             raise TypeError(
@@ -193,11 +181,13 @@ class ScalarCode:
     @classmethod
     def of(
         cls, function: Callable[..., Any], dtype: np.dtype, species: int | None,
-        kinds: Sequence[Any],
+        kinds: Sequence[Any], level: int,
     ) -> "ScalarCode":  # fmt: skip
         require_compiler()
-        key = _fingerprint(function, set()), dtype, species, kinds
-        return _compiled.get(key) or _compiled.setdefault(key, cls(function, dtype, species, kinds))
+        key = _fingerprint(function, set()), dtype, species, kinds, level
+        if key not in _compiled:
+            _compiled[key] = cls(function, dtype, species, kinds, level)
+        return _compiled[key]
 
     @property
     def gives_complex(self) -> bool:

@@ -102,7 +102,7 @@ class StepError(NamedTuple):
     """Whether g changed in a way that no polynomial follows, as at a jump."""
     stiffness: float
     """An estimate of ‖∂g/∂u‖."""
-    defect: Measured
+    defect: Measured | None
     """The forcing that causes the error, in the coordinates of the step's `flow`."""
 
 
@@ -113,7 +113,7 @@ class Step(ABC):
     end: Point
     h: float
     flow: Flow
-    """That of the linear part which the step has solved exactly. It damps the step's errors."""
+    """The flow of the linear part that the step has solved exactly: A, or A + ∂g/∂u."""
     solver_error: Array
     """What the matrix functions have added to the error at the end, in the 2-norm."""
 

@@ -62,7 +62,7 @@ class SchemeTrials:
         stiffness = sorted(past.stiffness for past in attempts)[len(attempts) // 2]
         stable = _STABILITY_LIMIT / stiffness if stiffness else math.inf
         h = attempt.next_h if is_rosenbrock else min(attempt.next_h, stable)
-        # A Runge–Kutta step may cost no more than the cheapest so far. So many would cost as much:
+        # This many Runge–Kutta steps cost as much as a present one, if each is the cheapest so far.
         cheap_steps = work / len(attempts) / self._least_work if is_rosenbrock else 1
         if is_rosenbrock:
             is_promising = h < _FIRST_LEAP * stable * cheap_steps

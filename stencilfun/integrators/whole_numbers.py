@@ -1,9 +1,9 @@
 """Python's arithmetic on whole numbers, in a function that Numba compiles.
 
 Numba's integers have 64 bits and wrap around, and it gives 0 for k**-1. So a compiler pass sends
-the left operand of each product and power through a guard. Where both operands are whole numbers,
-the guard makes the operation one on floats. If the result has to be whole, as an index does, it
-stays an integer instead, and the guard raises where Python's result would differ.
+the left operand of each sum, product, power and shift through a guard, which acts only on whole
+numbers. At first it raises `BeyondIntegers` where Python's result would differ. The function is
+then compiled again, with guards that make the operation one on floats.
 """
 
 import operator
@@ -18,15 +18,21 @@ from numba.core.untyped_passes import IRProcessing
 from numba.extending import overload, register_jitable
 
 LARGEST_INTEGER = 2**63 - 1
+_LARGEST_EXACT_FLOAT = 2**53
 _OPERATIONS = {
+    operator.add: "+", operator.iadd: "+", operator.sub: "+", operator.isub: "+",
     operator.mul: "*", operator.imul: "*", operator.pow: "**", operator.ipow: "**",
     operator.lshift: "<<", operator.ilshift: "<<",
 }  # fmt: skip
-_NEED_EVERY_DIGIT = operator.mod, operator.imod, operator.floordiv, operator.ifloordiv
+_NEED_EVERY_DIGIT = operator.mod, operator.imod, operator.floordiv, operator.ifloordiv, divmod
 _NOT_AN_INTEGER = (
     "a pointwise function computes with whole numbers beyond 64 bits, or with a negative power of"
     " one, where it also needs them as integers; write one of the operands as a float"
 )
+
+
+class BeyondIntegers(OverflowError):
+    """An operation on whole numbers has a result that 64 bits cannot hold."""
 
 
 def _guard(on_integers: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -37,7 +43,7 @@ def _guard(on_integers: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
 
     @overload(guard)  # type: ignore[untyped-decorator]
     def implementation(left: Any, right: Any) -> Any:
-        is_whole = all(isinstance(kind, types.Integer | types.Boolean) for kind in (left, right))
+        is_whole = all(isinstance(kind, types.Integer) for kind in (left, right))
         return on_integers if is_whole else guard
 
     return guard
@@ -49,24 +55,52 @@ def _as_float(left: Any, right: Any) -> Any:
 
 
 @_guard
+def _exact_float_base(left: Any, right: Any) -> Any:
+    if abs(1.0 * left) ** right > _LARGEST_EXACT_FLOAT:
+        raise BeyondIntegers(_NOT_AN_INTEGER)
+    return 1.0 * left
+
+
+@_guard
+def _checked_term(left: Any, right: Any) -> Any:
+    if abs(1.0 * left) + abs(1.0 * right) >= LARGEST_INTEGER:
+        raise BeyondIntegers(_NOT_AN_INTEGER)
+    return left
+
+
+@_guard
 def _checked_factor(left: Any, right: Any) -> Any:
     if abs(1.0 * left * right) >= LARGEST_INTEGER:
-        raise OverflowError(_NOT_AN_INTEGER)
+        raise BeyondIntegers(_NOT_AN_INTEGER)
     return left
 
 
 @_guard
 def _checked_base(left: Any, right: Any) -> Any:
     if right < 0 or abs(1.0 * left) ** right >= LARGEST_INTEGER:
-        raise OverflowError(_NOT_AN_INTEGER)
+        raise BeyondIntegers(_NOT_AN_INTEGER)
     return left
 
 
 @_guard
 def _checked_shift(left: Any, right: Any) -> Any:
     if abs(1.0 * left) * 2.0**right >= LARGEST_INTEGER:
-        raise OverflowError(_NOT_AN_INTEGER)
+        raise BeyondIntegers(_NOT_AN_INTEGER)
     return left
+
+
+_EXACT = {"+": _checked_term, "*": _checked_factor, "**": _checked_base, "<<": _checked_shift}
+_GUARDS = _EXACT, _EXACT | {"**": _as_float}, _EXACT | dict.fromkeys(("+", "*", "**"), _as_float)
+_WITH_REMAINDERS = _EXACT | {"**": _exact_float_base}
+"""A remainder of a rounded number would be wrong in every digit."""
+
+
+def _power_with(guard: Callable[[Any, Any], Any]) -> Any:
+    """Return a stand-in for the built-in `pow`."""
+    return register_jitable(lambda base, exponent: guard(base, exponent) ** exponent)
+
+
+_POWERS = {guard: _power_with(guard) for guard in (_checked_base, _as_float, _exact_float_base)}
 
 
 def _guarded(statement: Any, guards: dict[str, Any]) -> Iterator[Any]:
@@ -74,7 +108,7 @@ def _guarded(statement: Any, guards: dict[str, Any]) -> Iterator[Any]:
     value = statement.value if isinstance(statement, ir.Assign) else None
     if isinstance(value, ir.Const | ir.Global | ir.FreeVar):
         if value.value is pow:
-            statement.value = ir.Global("pow", guards["pow"], value.loc)
+            statement.value = ir.Global("pow", _POWERS[guards["**"]], value.loc)
         elif isinstance(value.value, int) and abs(value.value) > LARGEST_INTEGER:
             statement.value = ir.Const(float(value.value), value.loc)
     elif isinstance(value, ir.Expr) and (symbol := _OPERATIONS.get(_operation(statement))):
@@ -87,7 +121,10 @@ def _guarded(statement: Any, guards: dict[str, Any]) -> Iterator[Any]:
 
 
 def _operation(statement: Any) -> Any:
+    """Return the binary operator that a statement applies, or the function that it names."""
     value = getattr(statement, "value", None)
+    if isinstance(value, ir.Global) and value.value is divmod:
+        return divmod
     is_binary = isinstance(value, ir.Expr) and value.op in ("binop", "inplace_binop")
     return value.fn if is_binary else None  # type: ignore[union-attr]
 
@@ -100,20 +137,21 @@ class _GuardOperands(FunctionPass):  # type: ignore[misc]
         super().__init__()
 
     def run_pass(self, state: Any) -> bool:
-        blocks, guards = state.func_ir.blocks.values(), dict(state.pipeline.guards)
-        if any(_operation(line) in _NEED_EVERY_DIGIT for block in blocks for line in block.body):
-            guards["*"] = _checked_factor
+        blocks, level = state.func_ir.blocks.values(), state.pipeline.level
+        guards = _GUARDS[level]
+        if level and any(
+            _operation(s) in _NEED_EVERY_DIGIT for block in blocks for s in block.body
+        ):
+            guards = _WITH_REMAINDERS
         for block in blocks:
             block.body = [new for statement in block.body for new in _guarded(statement, guards)]
         state.func_ir._definitions = build_definitions(state.func_ir.blocks)
         return True
 
 
-def _compiler(for_products: Any, for_powers: Any) -> type:
-    power = register_jitable(lambda base, exponent: for_powers(base, exponent) ** exponent)
-
+def _compiler(guard_level: int) -> type:
     class GuardingCompiler(CompilerBase):  # type: ignore[misc]
-        guards = (("*", for_products), ("**", for_powers), ("pow", power), ("<<", _checked_shift))
+        level = guard_level
 
         def define_pipelines(self) -> list[Any]:
             passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
@@ -124,9 +162,5 @@ def _compiler(for_products: Any, for_powers: Any) -> type:
     return GuardingCompiler
 
 
-COMPILERS = (
-    _compiler(_as_float, _as_float),
-    _compiler(_checked_factor, _as_float),
-    _compiler(_checked_factor, _checked_base),
-)
-"""To be tried in turn. Each keeps more results as integers than the one before it."""
+COMPILERS = [_compiler(level) for level in range(len(_GUARDS))]
+"""Each does more operations on floats than the one before it."""

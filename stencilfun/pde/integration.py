@@ -121,7 +121,12 @@ def _started(
         times = output_times(t_eval, t0, t1)
     with equation.team.guard():
         kept = len(times) if keeps_all else _SNAPSHOTS_HELD
-        integrator = start_controller(equation, t0, t1, settings._replace(kept=kept, outputs=times))
+        integrator = start_controller(
+            equation,
+            t0,
+            t1,
+            settings._replace(kept=kept, outputs=times, is_watched=callback is not None),
+        )
         require_memory(kept, equation.dtype.itemsize * math.prod(equation.shape))
     return Run(integrator, times, callback, progress)
 
@@ -174,8 +179,9 @@ def integrate(
         Fixes the step. The tolerance then governs only the matrix functions.
     rtol : float, optional
         Each species has the tolerance max(atol, rtol·‖u‖₂), with its own norm. Where the equation
-        does not amplify errors, each output is within 10 times that. The default is 1e-6; with `dt`
-        1e-8; in single precision 1e-4.
+        does not amplify errors, each output is within 10 times that, unless the species is a mere
+        tail of what it was or will be. The default is 1e-6; with `dt` 1e-8; in single precision
+        1e-4.
     t_eval : array_like, optional
         The times at which to keep the solution; by default the two ends. They need not be the
         ends of steps.

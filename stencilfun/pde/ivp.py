@@ -134,7 +134,7 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
         rtols, atols = _by_component(rtol, "rtol", self.n), _by_component(atol, "atol", self.n)
         settings = Settings(
             self.method, dt, float(rtols.max()), float(atols.max()), jac, solver, first_step,
-            max_step, components=(rtols, atols),
+            max_step, is_watched=True, components=(rtols, atols),
         )  # fmt: skip
         self._run = start_controller(equation, float(t0), float(t_bound), settings)
 
