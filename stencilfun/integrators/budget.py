@@ -22,6 +22,8 @@ from .scheme import Allowance, Step, StepError
 
 _BY_LENGTH, _BY_COUNT, _COUNT_OFFSET = 2.5, 0.6, 4
 _LARGEST_SOLVER_SHARE = 1 / 16  # a digit of a matrix function costs less than one of the scheme
+# No later step damps the errors of the last, so one more digit there improves the answer most.
+_IN_THE_LAST_STEP, _FAR_FROM_ROUNDING = 1 / 16, 1e6
 ROUNDING = 32
 """In units of eps·‖u‖: what no step's estimate can be asked to get below."""
 SUMS_IN_A_STEP = 4
@@ -44,9 +46,11 @@ class ErrorBudget:
         by_count = _BY_COUNT / (self._steps + _COUNT_OFFSET)
         return min(max(_BY_LENGTH * abs(h) / self._clock.span, by_count), 1)
 
-    def solver_share(self, h: float) -> float:
+    def solver_share(self, h: float, rtol: float, is_last: bool) -> float:
         """Return the share for each matrix function. Powers of two let plans be used again."""
         share = min(self.share(h) / SUMS_IN_A_STEP, _LARGEST_SOLVER_SHARE)
+        if is_last and _IN_THE_LAST_STEP * share * rtol > _FAR_FROM_ROUNDING * self._eps:
+            share *= _IN_THE_LAST_STEP
         return float(2.0 ** round(math.log2(share)))
 
     def excess(self, step: Step, error: StepError, allowance: Allowance, excused: Array) -> Array:

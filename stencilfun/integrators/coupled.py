@@ -56,20 +56,22 @@ class Derivatives:
         return product
 
     @cached_property
+    def _extents(self) -> Array:
+        """For each ∂g_i/∂u_j, how far its real and imaginary parts go below zero and above it."""
+        parts = self.values.view(self.states.precision.dtype)
+        ends = np.array([[extremes(block) for block in row] for row in parts])
+        return np.asarray(self.states.team.max(ends * [-1, 1]))
+
+    @property
     def largest(self) -> Array:
         """The largest real or imaginary part of each ∂g_i/∂u_j, in size."""
-        parts = self.values.view(self.states.precision.dtype)
-        ends = [[extremes(block) for block in row] for row in parts]
-        return np.asarray(self.states.team.max(np.abs(ends).max(axis=2)))
+        return np.asarray(self._extents.max(axis=2))
 
     def region(self, units: Array) -> Region:
         """Gershgorin's, from the Hermitian and the skew part at each point."""
         species, ratios = range(len(units)), (units / units[:, None])[:, :, None]
 
         def ends(window: Window) -> list[float]:
-            if self.values.shape[0] == 1 and self.values.dtype.kind == "f":
-                own = self.values[0, 0][window]
-                return [-own.min(), own.max(), 0.0, 0.0]
             G, found = ratios * self.values[:, :, window[0]], []
             for part, sign in ((np.real, 1), (np.imag, -1)):
                 others = np.abs(G + sign * G.conj().swapaxes(0, 1))
@@ -78,8 +80,11 @@ class Derivatives:
                 found += [(radii - centres).max(), (centres + radii).max()]
             return found
 
-        own = np.max(in_slabs(ends, self.values.shape[2:]), axis=0)
-        left, right, bottom, top = self.states.team.max(own).tolist()
+        if len(units) == 1 and self.values.dtype.kind == "f":
+            (left, right), bottom, top = self._extents[0, 0].tolist(), 0.0, 0.0
+        else:
+            on_this_rank = np.max(in_slabs(ends, self.values.shape[2:]), axis=0)
+            left, right, bottom, top = self.states.team.max(on_this_rank).tolist()
         if not (region := Region(-left, right, -bottom, top)).is_bounded:
             raise Breakdown("the Jacobian gave NaN or infinity")
         return region

@@ -5,7 +5,6 @@ defect, which is g less that polynomial. The tables name combinations of stages 
 """
 
 import contextlib
-import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -233,19 +232,13 @@ class ExponentialStep(Step):
         return self.flow.sums(product.orders, rows, sources, bases, targets, self.rtol, atol)
 
     def error(self, allowance: Allowance) -> StepError:
-        def ratio(top: Array, bottom: Array) -> float:
-            """Species count as they do for the tolerance."""
-            weights = allowance.limits.min() / allowance.limits
-            above, below = (math.hypot(*(weights * norms).tolist()) for norms in (top, bottom))
-            return above / below if below else 0.0
-
         stages, tableau, h = self.stages, self.stages.tableau, self.h
         correction = allowance.norm(self._correction)
         del self._correction
         if self._linearization is None:
             # The answer and the last stage belong to one time, so their forcings differ by ∂g/∂u.
             feedback = allowance.norm(self._mix(((AT_THE_END, 1), (stages.last_inner_stage, -1))))
-            stiffness = ratio(feedback, correction)
+            stiffness = allowance.ratio(feedback, correction)
         else:
             stiffness = self._linearization.norm
 
@@ -256,21 +249,7 @@ class ExponentialStep(Step):
         else:
             local = effect(self.flow, k, h, defect, allowance)
         if PROBE in self.differences:
-            at_probe = defect if stages.distance is None else self._mix(stages.distance)
-            distance = undamped_effect(1, h, at_probe, allowance)
-            if at_probe is not defect and (distance > local).any():
-                former, local = (
-                    local,
-                    np.maximum(local, effect(self.flow, 1, h, at_probe, allowance)),
-                )
-                self._scheme.needs_probe = ratio(local, former) > _PROBE_MATTERS
-            change = abs(h) * np.max([*map(allowance.norm, self.differences.values())], axis=0)
-            angle = (ratio(distance, change) / tableau.angle_factor) ** (1 / tableau.angle_power)
-            left = tableau.distance_error * ratio(
-                distance, undamped_effect(k, h, defect, allowance)
-            )
-            self._scheme.smoothness = angle, left
-        self.differences.pop(PROBE, None)  # the solution inside the step does not need it
+            local = self._with_probe(local, defect, allowance)
         angle, systematic = self._scheme.smoothness
         is_random = is_rough = angle > _ROUGH_ANGLE
         if self._linearization is None:
@@ -282,9 +261,26 @@ class ExponentialStep(Step):
         rotation = abs(h) * self.flow.frequency
         if _RESONANT_ERROR * rotation > systematic / 4 and systematic < 1 and local.any():
             turned = angle_turned(self.flow, h, defect, allowance)
-            rotation = min(rotation, ratio(turned * local, local))
+            rotation = min(rotation, allowance.ratio(turned * local, local))
         systematic = min(systematic + _RESONANT_ERROR * rotation, 1)
         return StepError(local, systematic, is_random, is_rough, stiffness, defect)
+
+    def _with_probe(self, local: Array, defect: Measured, allowance: Allowance) -> Array:
+        """Return the estimate `local`, raised to the probe's; and note how smooth g has been."""
+        stages, tableau, h = self.stages, self.stages.tableau, self.h
+        change = abs(h) * np.max([*map(allowance.norm, self.differences.values())], axis=0)
+        at_probe = defect if stages.distance is None else self._mix(stages.distance)
+        del self.differences[PROBE]  # the solution inside the step does not need it
+        distance = undamped_effect(1, h, at_probe, allowance)
+        power_of_angle = allowance.ratio(distance, change) / tableau.angle_factor
+        left = allowance.ratio(distance, undamped_effect(stages.defect[0], h, defect, allowance))
+        angle = power_of_angle ** (1 / tableau.angle_power)
+        self._scheme.smoothness = angle, tableau.distance_error * left
+        if at_probe is defect or (distance <= local).all():
+            return local
+        raised = np.maximum(local, effect(self.flow, 1, h, at_probe, allowance))
+        self._scheme.needs_probe = allowance.ratio(raised, local) > _PROBE_MATTERS
+        return np.asarray(raised)
 
     def interpolant(self) -> Interpolant:
         sources = dict(self._formula.sources)

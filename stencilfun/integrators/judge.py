@@ -93,7 +93,7 @@ class Judge:
         noise = np.minimum(self._rounding_in_g.floor(h) / budget.share(h), largest)
         noise = np.maximum(noise, self._decay_into_noise.floor)
         whole = Accuracy(rtol, np.maximum(atol, noise))
-        accuracy = whole.times(budget.solver_share(h))
+        accuracy = whole.times(budget.solver_share(h, rtol, is_last=abs(h) >= time_left))
         step = stepper(h, accuracy)
         allowance = control.allowance(step, time_left - abs(h))
         allowance = allowance._replace(limits=np.maximum(allowance.limits, noise))

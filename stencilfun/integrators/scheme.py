@@ -5,6 +5,7 @@ and the solution inside it. The controller sees nothing else, so it serves any s
 tolerances and errors are arrays with one entry for each species.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -86,6 +87,12 @@ class Allowance(NamedTuple):
 
     limits: Array
     norm: Callable[[Measured], Array]
+
+    def ratio(self, top: Array, bottom: Array) -> float:
+        """Return the ratio of two sizes, with each species in units of its tolerance."""
+        weights = self.limits.min() / self.limits
+        above, below = (math.hypot(*(weights * norms).tolist()) for norms in (top, bottom))
+        return above / below if below else 0.0
 
 
 class StepError(NamedTuple):

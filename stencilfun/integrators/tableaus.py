@@ -129,10 +129,10 @@ _SCHEMES = {
         error_order=3,
         angle_factor=_PROBE_NODE**2 * (1 - _PROBE_NODE) / 3,
         angle_power=1,
-        distance_error=3,
+        distance_error=2,
         defect=(3, ((2, 2),)),
         rosenbrock=True,
-        solver_share=1 / 4,
+        solver_share=1 / 2,
     ),
     "exprb43": Tableau(
         {
