@@ -168,6 +168,12 @@ def test_a_short_sweep_passes(capsys):
     assert "0 silent misses and 0 crashes" in capsys.readouterr().out
 
 
+def test_a_short_sweep_of_the_integrators_passes_and_can_fail(capsys, monkeypatch):
+    assert accuracy.main(["--cases", "0", "--runs", "8"]) == 0
+    monkeypatch.setattr(sweep.runs, "PROMISE", 1e-9)
+    assert accuracy.main(["--run", "0"]) == 1 and "SILENT" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     ("seed", "number", "method"),
     [
