@@ -165,7 +165,7 @@ class Euler(_Exponential):
     A : operator
         An option of `solve_ivp`: the stiff linear part of the right side.
     rtol, atol : float or array_like
-        As in SciPy, each component's error is weighed by atol + rtol·|y|.
+        As in SciPy, each component's error is weighed by atol + rtol·abs(y).
     dt, first_step, max_step, solver : optional
         As for `integrate`.
 
@@ -197,7 +197,7 @@ class ETDRK2(_Exponential):
     A : operator
         An option of `solve_ivp`: the stiff linear part of the right side.
     rtol, atol : float or array_like
-        As in SciPy, each component's error is weighed by atol + rtol·|y|.
+        As in SciPy, each component's error is weighed by atol + rtol·abs(y).
     dt, first_step, max_step, solver : optional
         As for `integrate`.
 
@@ -229,7 +229,7 @@ class ETDRK4(_Exponential):
     A : operator
         An option of `solve_ivp`: the stiff linear part of the right side.
     rtol, atol : float or array_like
-        As in SciPy, each component's error is weighed by atol + rtol·|y|.
+        As in SciPy, each component's error is weighed by atol + rtol·abs(y).
     dt, first_step, max_step, solver : optional
         As for `integrate`.
 
@@ -261,7 +261,7 @@ class HochOst4(_Exponential):
     A : operator
         An option of `solve_ivp`: the stiff linear part of the right side.
     rtol, atol : float or array_like
-        As in SciPy, each component's error is weighed by atol + rtol·|y|.
+        As in SciPy, each component's error is weighed by atol + rtol·abs(y).
     dt, first_step, max_step, solver : optional
         As for `integrate`.
 
@@ -295,7 +295,7 @@ class ExpRB32(_Exponential):
     jac : operator or callable, optional
         The Jacobian of the whole right side, or a function of (t, y) that returns it.
     rtol, atol : float or array_like
-        As in SciPy, each component's error is weighed by atol + rtol·|y|.
+        As in SciPy, each component's error is weighed by atol + rtol·abs(y).
     dt, first_step, max_step, solver : optional
         As for `integrate`.
 
@@ -329,7 +329,7 @@ class ExpRB43(_Exponential):
     jac : operator or callable, optional
         The Jacobian of the whole right side, or a function of (t, y) that returns it.
     rtol, atol : float or array_like
-        As in SciPy, each component's error is weighed by atol + rtol·|y|.
+        As in SciPy, each component's error is weighed by atol + rtol·abs(y).
     dt, first_step, max_step, solver : optional
         As for `integrate`.
 
