@@ -1,17 +1,17 @@
 """Matrix-free operators, each a parallel compiled kernel and a SciPy `LinearOperator`."""
 
 from . import pickles as _pickles  # noqa: F401
-from .advection import Advection
-from .boundary import Robin
-from .diffusion import Diffusion
-from .distributed import DistributedGrid
-from .finite_element import FiniteElement
-from .graphs import Adjacency, GraphLaplacian
-from .grid import Grid
-from .kernel import Kernel
-from .laplacian import Laplacian
-from .stencil import Diagonal, Stencil
-from .tensor import TensorDiffusion
+from .compiler.kernel import Kernel
+from .discretizations.advection import Advection
+from .discretizations.boundary import Robin
+from .discretizations.diffusion import Diffusion
+from .discretizations.finite_element import FiniteElement
+from .discretizations.grid import Grid
+from .discretizations.laplacian import Laplacian
+from .discretizations.stencil import Diagonal, Stencil
+from .discretizations.tensor import TensorDiffusion
+from .graph.matrices import Adjacency, GraphLaplacian
+from .mpi.grid import DistributedGrid
 
 __all__ = [
     "Adjacency",

@@ -10,26 +10,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stencilfun.core import EPS, Array, Region, Sparse, Unchecked
+from stencilfun.core.diffusion_network import DiffusionNetwork, NotADiffusion
 from stencilfun.core.engine import Engine, Layout
-from stencilfun.core.medium import Medium, NoMedium
 from stencilfun.core.native.engine import NativeEngine
 from stencilfun.core.native.products import Product
 from stencilfun.core.native.tiling import Geometry
 from stencilfun.core.notation import as_factor, sum_text
 from stencilfun.core.nullspace import NullSpace, closed_parts
-from stencilfun.core.operator import Facts, Operator, neglected_in, sum_type
+from stencilfun.core.operator import Facts, Operator, dropped_skew_norm_of, sum_type
 from stencilfun.core.public import public
 
-from .boundary import Robin
-from .components import has_cut_links, is_nearest_neighbour_diffusion, linked_null_space
-from .entries import adjoint_terms, assemble, axis_matrices, gershgorin_facts
-from .grid import Grid, narrowed
-from .medium import GridMedium
-from .robin import with_losses
-from .source import boundary_source
-from .table import geometry_of, stencil_product
+from .compiler.entries import adjoint_terms, assemble, axis_matrices, gershgorin_facts
+from .compiler.table import geometry_of, stencil_product
+from .discretizations.boundary import Robin
+from .discretizations.diffusion_network import GridNetwork
+from .discretizations.grid import Grid, narrowed
+from .discretizations.robin import with_losses
+from .discretizations.source import boundary_source
+from .discretizations.weights import are_alike, inner_weights
+from .null_spaces import has_cut_links, is_nearest_neighbour_diffusion, linked_null_space
 from .terms import Field, Formula, Lift, StencilTerm, merged, reach_of
-from .weights import are_alike, inner_weights
 
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
@@ -84,7 +84,7 @@ def on_a_grid(constructor: Constructor) -> Constructor:
     @wraps(constructor)
     def checked(self: "GridOperator", grid: Grid, *arguments: Any, **named: object) -> None:
         require_grid(grid)
-        with grid.communicator.agree():
+        with grid.communicator.sharing_errors():
             constructor(self, grid, *arguments, **named)
             outline = [(t.offset, t.anchor, t.scale, len(t.fields)) for t in self._formula.terms]
             grid.communicator.require_same(the_stencil=outline)
@@ -268,14 +268,14 @@ class GridOperator(Operator):
     def _rounds_a_leak(self) -> bool:  # type: ignore[override]
         return any(isinstance(face, Robin) for pair in self.grid.bc for face in pair)
 
-    def multigrid_medium(self, layout: Layout) -> Medium:
+    def diffusion_network(self, layout: Layout) -> DiffusionNetwork:
         if self.communicator.size > 1:
-            raise NoMedium("its grid is distributed")
+            raise NotADiffusion("its grid is distributed")
         formula, masses = self._formula, self.facts.weights
         if not layout.is_plain:
             formula, masses = self._arranged[0], self._arranged_weights
         product, size = self._product(formula, np.dtype(float)), self.facts.region.radius
-        return GridMedium(formula, product, None if masses is None else masses.reshape(-1), size)
+        return GridNetwork(formula, product, None if masses is None else masses.reshape(-1), size)
 
     def axis_matrices(self) -> list[Sparse] | None:
         is_plain = self.communicator.size == 1 and self.has_plain_inner_product
@@ -285,8 +285,6 @@ class GridOperator(Operator):
         if not isinstance(other, GridOperator):
             return None
         if other.grid != self.grid:
-            if self.shape == other.shape and (self._is_product or other._is_product):
-                return None  # released programs could add a product to any operator of its order
             raise ValueError(
                 f"cannot add operators on different grids: {self.grid._beside(other.grid)}"
             )
@@ -307,17 +305,22 @@ class GridOperator(Operator):
         self.communicator.require_same(the_weights_in_a_sum=(weight, other_weight))
         operators: list[tuple[complex, Operator]] = [(weight, self), (other_weight, other)]
         first, second = parts = self._part().times(weight), theirs.times(other_weight)
-        tight, neglected = self.facts.tight or other.facts.tight, neglected_in(operators)
+        is_sharp, dropped_skew_norm = (
+            self.facts.is_sharp or other.facts.is_sharp,
+            dropped_skew_norm_of(operators),
+        )
         total = GridOperator(self.grid, first.terms + second.terms, *sum_type(operators), Facts())
         if are_alike(first.weights, second.weights):
             region, weights = first.region + second.region, first.weights
-            facts = Facts(region, tight, neglected=neglected, weights=weights)
+            facts = Facts(region, is_sharp, dropped_skew_norm=dropped_skew_norm, weights=weights)
             # Two skew parts may cancel, and so may an outflow and a leak at the same face.
             if sum(not part.region.is_real for part in parts) >= (2 if weights is None else 1):
                 facts = total._with_discs(facts)
         else:
             plain = gershgorin_facts(total._formula.restricted(), total.dtype, self.grid)
-            weighted = (total._in_weights_of(*pair, neglected) for pair in (parts, parts[::-1]))
+            weighted = (
+                total._in_weights_of(*pair, dropped_skew_norm) for pair in (parts, parts[::-1])
+            )
             facts = smallest([*weighted, plain])
         total._is_product = self._is_product or other._is_product
         total._made_as = sum_text([(own, A._notation()) for own, A in operators])
@@ -325,18 +328,23 @@ class GridOperator(Operator):
             return total._settled(facts, None)
         return total._settled(facts, first.lifts + second.lifts)
 
-    def _in_weights_of(self, part: Part, rest: Part, neglected: float) -> Facts:
+    def _in_weights_of(self, part: Part, rest: Part, dropped_skew_norm: float) -> Facts:
         """Those of the sum of two parts, in the first one's inner product."""
         formula = self._formula._replace(terms=rest.terms).restricted()
         discs = gershgorin_facts(formula, self.dtype, self.grid, part.weights)
-        region, neglected = part.region + discs.region, neglected + discs.neglected
-        return self._with_discs(Facts(region, neglected=neglected, weights=part.weights))
+        region, dropped_skew_norm = (
+            part.region + discs.region,
+            dropped_skew_norm + discs.dropped_skew_norm,
+        )
+        return self._with_discs(
+            Facts(region, dropped_skew_norm=dropped_skew_norm, weights=part.weights)
+        )
 
     def _with_discs(self, facts: Facts) -> Facts:
         """Facts of the inside, narrowed by Gershgorin's discs."""
         discs = gershgorin_facts(self._formula.restricted(), self.dtype, self.grid, facts.weights)
         if discs.region.is_segment and not facts.region.is_segment:
-            return replace(discs, tight=facts.tight)
+            return replace(discs, is_sharp=facts.is_sharp)
         both = discs.region & facts.region
         return replace(facts, region=both) if discs.region.meets(facts.region) else facts
 
@@ -374,7 +382,9 @@ class GridOperator(Operator):
             precision = np.result_type(precision, float)  # or rounding would spoil its symmetry
         elif own.region.is_real:
             return self
-        facts = Facts(own.region.conjugate(), own.tight, None, None, own.neglected, weights)
+        facts = Facts(
+            own.region.conjugate(), own.is_sharp, None, None, own.dropped_skew_norm, weights
+        )
         terms = adjoint_terms(self._formula, precision)
         adjoint = GridOperator(self.grid, terms, self.dtype, self.adaptable, facts)
         adjoint._summed_region = self._summed_region and self._summed_region.conjugate()
@@ -422,7 +432,7 @@ class GridOperator(Operator):
                 "a product needs boundary values for each factor: the source of A @ B is"
                 " A @ B.boundary_source(values of u) + A.boundary_source(values of Bu)"
             )
-        with self.communicator.agree():
+        with self.communicator.sharing_errors():
             grid, given = self.grid, self.grid._on_block(values, wall)
             source = boundary_source(grid._block, self._formula, self._lifts, *given)
             is_complex = self.communicator.max(source.dtype.kind == "c")

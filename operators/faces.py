@@ -9,7 +9,7 @@ from stencilfun.core import Array
 from stencilfun.core.memory import aligned_zeros
 from stencilfun.core.slabs import Window, in_slabs
 
-from .grid import Grid
+from .discretizations.grid import Grid
 from .terms import Field, StencilTerm, along, unit
 
 Mean = Literal["arithmetic", "harmonic", "linear"]

@@ -11,20 +11,20 @@ from stencilfun.core import Array, Facts, Operator, Region, Sparse
 from stencilfun.core.operator import Chain
 from stencilfun.core.stored import is_ours, store, store_operator
 
-from .advection import Advection
 from .base import GridOperator
-from .boundary import Robin
-from .composition import AcrossGrids, Polynomial
-from .diffusion import Diffusion
-from .edges import GEOMETRIES
-from .finite_element import FiniteElement, _Adjoint
-from .graph_input import Graph
-from .graphs import Adjacency, GraphLaplacian
-from .grid import Grid
-from .kernel import Kernel
-from .laplacian import Laplacian, SecondOrder
-from .stencil import Diagonal, Stencil
-from .tensor import TensorDiffusion
+from .compiler.kernel import Kernel
+from .discretizations.advection import Advection
+from .discretizations.boundary import Robin
+from .discretizations.composition import AcrossGrids, Polynomial
+from .discretizations.diffusion import Diffusion
+from .discretizations.edges import GEOMETRIES
+from .discretizations.finite_element import FiniteElement, _Adjoint
+from .discretizations.grid import Grid
+from .discretizations.laplacian import Laplacian, SecondOrder
+from .discretizations.stencil import Diagonal, Stencil
+from .discretizations.tensor import TensorDiffusion
+from .graph.input import Graph
+from .graph.matrices import Adjacency, GraphLaplacian
 from .terms import Field, Lift, StencilTerm
 
 
@@ -63,7 +63,7 @@ def _stencil_data(A: GridOperator) -> dict[str, Any] | None:
     return {
         "grid": A.grid,
         "terms": terms,
-        "bounds": (astuple(A.facts.region), A.facts.tight, A.facts.neglected),
+        "bounds": (astuple(A.facts.region), A.facts.is_sharp, A.facts.dropped_skew_norm),
         "inside": A._summed_region and astuple(A._summed_region),
         "null": A._null_facts if isinstance(A, SecondOrder) else None,
         "weights": A.facts.weights,
@@ -82,12 +82,12 @@ def _stencil(
     def fields(windows: Any) -> tuple[Field, ...]:
         return tuple(map(Field._make, windows))
 
-    A, (region, tight, neglected) = object.__new__(kind), bounds
+    A, (region, is_sharp, dropped_skew_norm) = object.__new__(kind), bounds
     own = [
         StencilTerm(scale, offset, anchor, fields(summed), rule, fields(factors))
         for scale, offset, anchor, summed, rule, *factors in terms
     ]
-    facts = Facts(Region(*region), tight, neglected=neglected, weights=weights)
+    facts = Facts(Region(*region), is_sharp, dropped_skew_norm=dropped_skew_norm, weights=weights)
     GridOperator.__init__(A, grid, own, np.dtype(float), True, facts)
     A._summed_region, A._null_facts = inside and Region(*inside), null
     A._lifts, A._made_as = lifts and tuple(map(Lift._make, lifts)), made_as
@@ -105,11 +105,13 @@ def _factors_data(A: Chain) -> dict[str, Any] | None:
 
 def _chain_data(A: Chain) -> dict[str, Any] | None:
     data = {"factors": A._factors, "bounds": astuple(A.facts.region), "weights": A.facts.weights}
-    return {**data, "neglected": A.facts.neglected} if is_ours(*A._factors) else None
+    return {**data, "neglected": A.facts.dropped_skew_norm} if is_ours(*A._factors) else None
 
 
-def _chain(factors: list[Operator], bounds: Any, **facts: Any) -> Operator:
-    return Chain(factors, Facts(Region(*bounds), **facts))
+def _chain(
+    factors: list[Operator], bounds: Any, weights: Array | None = None, neglected: float = 0.0
+) -> Operator:
+    return Chain(factors, Facts(Region(*bounds), dropped_skew_norm=neglected, weights=weights))
 
 
 def _graph_data(A: Adjacency | GraphLaplacian) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from stencilfun.core import Array
 from stencilfun.core.memory import CACHE_LINE, aligned_zeros
 from stencilfun.core.slabs import copy_into, extremes
 
-from .boundary import Axis, Rule
+from .discretizations.boundary import Axis, Rule
 
 Offset = tuple[int, ...]
 

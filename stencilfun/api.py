@@ -10,7 +10,7 @@ from . import functions
 from .core import Array, OperatorLike, Result, ScalarFunction
 from .core.arrays import result_bytes
 from .core.matrices import as_operator, for_one_call
-from .core.operator import Operator, team_of
+from .core.operator import Operator, communicator_of
 from .core.public import public
 from .functions import as_function
 from .method import Term
@@ -110,7 +110,7 @@ def funmv(
     >>> np.allclose(sf.funmv(np.sqrt, A, root).value, A @ b, atol=1e-6)
     True
     """
-    with team_of(A).agree():
+    with communicator_of(A).sharing_errors():
         source = as_vectors(A, b, "b")
         sums = each_function(f, for_one_call(A), t, options, result_bytes(source))
     return sums.once([source], out)
@@ -214,7 +214,7 @@ def phimv(
     >>> np.allclose(u, 1 - np.exp(-2))
     True
     """
-    with team_of(A).agree():
+    with communicator_of(A).sharing_errors():
         sources = [as_vectors(A, vector, f"b[{j}]") for j, vector in enumerate(b)]
         sums = _phi_sums(for_one_call(A), sources, t, options)
     return sums.once(sources, out)
@@ -281,7 +281,7 @@ def plan(
     >>> print(f"{u.sum():.5f}")  # heat is conserved
     1.00000
     """
-    with team_of(A).agree():
+    with communicator_of(A).sharing_errors():
         A = as_operator(A)
         row = A.shape[0] * A.dtype.itemsize if isinstance(A, Operator) else 0
         sums = each_function(f, A, t, options, row)

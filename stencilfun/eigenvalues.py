@@ -15,7 +15,7 @@ def extreme_eigenvalues(
 ) -> RitzEnds:  # fmt: skip
     """After `first` Lanczos steps, and then more `until` they are known well enough."""
     engine = A.engine(dtype)
-    engine.max_matvecs = max_matvecs
+    engine.work.max_matvecs = max_matvecs
     return ritz_ends(engine, first, until)
 
 
@@ -25,6 +25,6 @@ def spectral_interval(A: Operator) -> tuple[float, float] | None:
     engine.confine(A.inside_points)
     if not (region.is_real or (not region.is_bounded and probe(engine)[0])):
         return None
-    if A.facts.tight:
+    if A.facts.is_sharp:
         return region.left, region.right
     return ritz_ends(engine, UNCHECKED_STEPS).widened(region, UNCHECKED_CAUTION)

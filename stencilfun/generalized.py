@@ -27,11 +27,12 @@ from .core.operator import Facts, inside_of
 from .core.public import public, users_stack_level
 from .core.result import AccuracyWarning, ConvergenceError, Result, Status
 from .core.spectrum import RitzEnds
+from .core.work import MAX_MATVECS
 from .driver.masks import add_outside
 from .eigenvalues import extreme_eigenvalues
 from .functions.branched import Power
 from .functions.wrapped import Wrapped
-from .method import MOST_PRODUCTS, Singular, Term
+from .method import Singular, Term
 from .options import OptionArguments, Options, as_vectors, check_out, delivered, inside_part
 from .sums import Sums
 
@@ -209,7 +210,7 @@ class _Columns:
         self.status = Status.ESTIMATE
 
     def _singular_value(self, least: bool) -> float:
-        return self.gram.extreme(self.dtype, self.options.max_matvecs or MOST_PRODUCTS, least)
+        return self.gram.extreme(self.dtype, self.options.max_matvecs or MAX_MATVECS, least)
 
     @cached_property
     def norm(self) -> float:

@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .core import Engine, Facts, Operator, Region
-from .core.result import ConvergenceError, OutOfProducts, Overflow, Status
+from .core.cost import Cost
+from .core.result import ConvergenceError, OutOfMatvecs, Overflow, Status
 from .core.types import Array, Sizes, Vectors
 from .functions.base import Function, Singularity
 
-MOST_PRODUCTS = 2_000_000
-"""The budget for one vector where `max_matvecs` is not given, and the highest degree."""
 CHECK_THE_SIGN = (
     "Check the sign of A and t: heat flow is expmv(A, b, t) for a Laplacian or Diffusion, which are"
     " negative, but expmv(-L, b, t) for a GraphLaplacian"
@@ -226,7 +225,11 @@ class Method(ABC):
     @property
     def splits_null_space(self) -> bool:
         """Whether a known null space may be split off before the method sees the problem."""
-        return bool(getattr(self, "deflates", True))  # released methods may set that name
+        return True
+
+    def cost(self, problem: Problem) -> Cost:
+        """Predict what a solve of this problem costs. The time is infinite if it is unknown."""
+        return Cost()
 
     @abstractmethod
     def prepare(self, problem: Problem) -> Solver:
@@ -245,9 +248,9 @@ def clear(vectors: Vectors) -> None:
         vector.fill(0)
 
 
-def out_of_products(needed: float | None = None) -> ConvergenceError:
+def out_of_matvecs(needed: float | None = None) -> ConvergenceError:
     need = "" if needed is None else f"; about {needed:.3g} products are needed"
-    return OutOfProducts(
+    return OutOfMatvecs(
         f"the tolerance was not met within max_matvecs{need}."
         " Raise max_matvecs, loosen rtol, or shorten t"
     )

@@ -9,12 +9,12 @@ import numpy as np
 
 from . import functions
 from .api import each_function
-from .control.outputs import prepare
 from .core import Array
+from .core.communicator import Communicator, MPICommunicator
 from .core.expressions import Expression
 from .core.matrices import Matrix, Opaque, Unsized
 from .core.operator import Affine, Conjugate, Operator, OperatorSum
-from .core.result import ConvergenceError, OutOfProducts, Overflow, Result, Status
+from .core.result import ConvergenceError, OutOfMatvecs, Overflow, Result, Status
 from .core.stored import admit_older_scipy_states, is_ours, store, store_constants, store_operator
 from .core.types import Unchecked
 from .driver.choice import Automatic
@@ -29,8 +29,24 @@ from .krylov.compressed import CompressedLanczos
 from .krylov.quadrature import Quadrature
 from .krylov.restarted import Restarted
 from .krylov.two_pass import TwoPassLanczos
-from .method import Tolerance
 from .networks.local import LocalColumn
+from .operators.compiler.kernel import Kernel
+from .operators.compiler.rearranged import Rearranged
+from .operators.discretizations.advection import Advection
+from .operators.discretizations.boundary import Axis, Robin
+from .operators.discretizations.composition import AcrossGrids, Polynomial
+from .operators.discretizations.diffusion import Diffusion
+from .operators.discretizations.finite_element import FiniteElement, _Adjoint
+from .operators.discretizations.grid import Grid
+from .operators.discretizations.laplacian import Laplacian, SecondOrder
+from .operators.discretizations.mass import Mass
+from .operators.discretizations.stencil import Diagonal, Stencil
+from .operators.discretizations.tensor import TensorDiffusion
+from .operators.graph.matrices import Adjacency, GraphLaplacian
+from .operators.graph.storage import Arcs
+from .operators.mpi.grid import DistributedGrid
+from .operators.mpi.halo import Halo
+from .operators.mpi.partition import Partition
 from .operators.terms import StencilTerm
 from .options import OptionArguments
 from .pde.integration import Trajectory
@@ -45,14 +61,35 @@ from .sums import Sums
 OLD_NAMES: dict[str, object] = {
     "choice.Automatic": Automatic,
     "core.operator.Sum": OperatorSum,
+    "core.team.MPITeam": MPICommunicator,
+    "core.team.Team": Communicator,
     "krylov.multishift.MultiShift": MultiShift,
     "krylov.rational.RationalKrylov": RationalKrylov,
     "krylov.residual_time.ResidualTime": ResidualTime,
     "krylov.time_stepping.TimeStepping": TimeStepping,
-    "method.Method.deflates": True,
-    "method.Problem.deflated": property(lambda problem: problem.null_space_split),
-    "method.Run": Tolerance,
-    "method.prepare": prepare,
+    "operators.advection.Advection": Advection,
+    "operators.boundary.Axis": Axis,
+    "operators.boundary.Robin": Robin,
+    "operators.composition.AcrossGrids": AcrossGrids,
+    "operators.composition.Polynomial": Polynomial,
+    "operators.diffusion.Diffusion": Diffusion,
+    "operators.distributed.DistributedGrid": DistributedGrid,
+    "operators.finite_element.FiniteElement": FiniteElement,
+    "operators.finite_element._Adjoint": _Adjoint,
+    "operators.graph_storage.Arcs": Arcs,
+    "operators.graphs.Adjacency": Adjacency,
+    "operators.graphs.GraphLaplacian": GraphLaplacian,
+    "operators.grid.Grid": Grid,
+    "operators.halo.Halo": Halo,
+    "operators.kernel.Kernel": Kernel,
+    "operators.laplacian.Laplacian": Laplacian,
+    "operators.laplacian.SecondOrder": SecondOrder,
+    "operators.mass.Mass": Mass,
+    "operators.partition.Partition": Partition,
+    "operators.rearranged.Rearranged": Rearranged,
+    "operators.stencil.Diagonal": Diagonal,
+    "operators.stencil.Stencil": Stencil,
+    "operators.tensor.TensorDiffusion": TensorDiffusion,
     "operators.terms.Term": StencilTerm,
     "request.Request": SimpleNamespace,
 }
@@ -128,7 +165,7 @@ for _kind in (
     TwoPassLanczos,
 ):  # fmt: skip
     store(_kind, _kind.__name__)
-for _error in (ConvergenceError, OutOfProducts, Overflow):
+for _error in (ConvergenceError, OutOfMatvecs, Overflow):
     store(_error, "ConvergenceError", _message, _failure)
 store(Status, "Status", lambda status: {"value": status.value})
 store(Trajectory, "pde.Trajectory")

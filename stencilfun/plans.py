@@ -12,11 +12,11 @@ from scipy.sparse.linalg import LinearOperator
 
 from .core import Array, Operator, Result
 from .core.arrays import along_axis, is_scalar
+from .core.communicator import Communicator
 from .core.expressions import PortableOperator
 from .core.labels import Labels, labels_of
-from .core.operator import team_of
+from .core.operator import communicator_of
 from .core.public import public
-from .core.team import Team
 from .driver.bound_clenshaw import BoundClenshaw, bind_clenshaw
 from .options import as_vectors, check_out, delivered
 from .sums import Sums
@@ -69,8 +69,8 @@ class Plan(PortableOperator):
         return self._make()
 
     @cached_property
-    def communicator(self) -> Team:
-        return team_of(self._sums.A)
+    def communicator(self) -> Communicator:
+        return communicator_of(self._sums.A)
 
     @property
     def _entry_labels(self) -> Labels | None:
@@ -106,7 +106,7 @@ class Plan(PortableOperator):
         >>> step.apply(u, out=u).value is u
         True
         """
-        with self.communicator.agree():
+        with self.communicator.sharing_errors():
             vector = as_vectors(self._sums.A, b, "b")
         bound = self._bound_clenshaw(vector.dtype)
         result = bound(vector) if bound else None
@@ -143,6 +143,6 @@ class Plan(PortableOperator):
         if not all(row[0].f.real for row in sums.terms):
             raise NotImplementedError("the adjoint of a plan needs f(conj z) = conj f(z)")
         terms = [(replace(row[0], t=row[0].t.conjugate()),) for row in sums.terms]
-        with self.communicator.agree():
+        with self.communicator.sharing_errors():
             adjoint = Sums(sums.A.H, terms, sums.options, sums.axes)
         return Plan.of(adjoint)

@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .control.landmarks import TurnsComplex, as_complex, leaves_the_reals
+from .control.feature_points import TurnsComplex, as_complex, leaves_the_reals
 from .core import Array, Facts, OperatorLike, Region
 from .core.arrays import length, split_block
 from .core.engine import Workspace
 from .core.matrices import Matrix, as_operator, sized_for
 from .core.memory import require_memory
-from .core.operator import Operator, team_of
+from .core.operator import Operator, communicator_of
 from .core.public import users_stack_level
 from .core.result import AccuracyWarning, ConvergenceError, Result
 from .driver.null_space import snaps_to_zero
@@ -71,12 +71,12 @@ class Sums:
 
     def require_same(self, **more: object) -> None:
         """Ranks that were asked for different things would soon wait for each other forever."""
-        team = team_of(self.A)
-        if team.size > 1:
+        communicator = communicator_of(self.A)
+        if communicator.size > 1:
             settings = {**vars(self.options), "f_and_t": self.terms, "A": self.A.facts}
             del settings["callback"], settings["progress"]
             texts = {name: re.sub(" at 0x[0-9a-f]+", "", repr(x)) for name, x in settings.items()}
-            team.require_same(**texts, **more)
+            communicator.require_same(**texts, **more)
 
     def once(self, sources: Sequence[Array], out: Array | None = None) -> Result:
         """A single call. Its workspace is freed now, and not whenever the collector next runs."""
@@ -100,7 +100,7 @@ class Sums:
         """The sums for the vectors b_j, with this call's own `atol` if there is one."""
         first = sources[0]
         A, probes = (self.A, 0) if isinstance(self.A, Operator) else sized_for(self.A, first)
-        with A.communicator.agree():
+        with A.communicator.sharing_errors():
             columns, is_block = split_block(first, A.vector_shape, "b")
             dtype, shape = self.dtype(A, *(b.dtype for b in sources)), self.axes + first.shape
             if out is not None:
@@ -114,7 +114,7 @@ class Sums:
                 converted = len(sources) + outputs if is_block else _copies(A, sources, dtype)
             prepared = self.prepared(A, dtype, converted)
             if probes:
-                prepared.engine.matvecs += probes
+                prepared.engine.work.matvecs += probes
             answer = prepared.apply(sources, shape, atol, self.promise)
             result, complaint = answer.result, answer.complaint() if self.warns else ""
             if complaint and (better := self._in_double(prepared, sources, shape, result)):
@@ -146,7 +146,7 @@ class Sums:
             with (prepared := self._prepared[key]).lock:
                 if snaps_to_zero(first.problem) and not snaps_to_zero(prepared.problem):
                     return None
-                prepared.engine.matvecs += missed.matvecs
+                prepared.engine.work.matvecs += missed.matvecs
                 answer = prepared.apply(sources, shape, None, None)
         except (ConvergenceError, Singular, Unsuitable, MemoryError):
             return None

@@ -19,7 +19,7 @@ HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names.
 
 
 def modules():
-    for path in [*ROOT.glob("stencilfun/**/*.py"), *ROOT.glob("operators/*.py")]:
+    for path in [*ROOT.glob("stencilfun/**/*.py"), *ROOT.glob("operators/**/*.py")]:
         parts = path.relative_to(ROOT).with_suffix("").parts
         name = ".".join(parts if parts[0] == "stencilfun" else ("stencilfun", *parts))
         yield name.removesuffix(".__init__"), name.rpartition(".")[0], ast.parse(path.read_bytes())

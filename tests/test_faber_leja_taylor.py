@@ -9,6 +9,7 @@ from nonsymmetric import METHODS, advection_diffusion, check, matrices, oscillat
 import stencilfun as sf
 from stencilfun import functions
 from stencilfun.control.budget import Budget
+from stencilfun.core.work import Work
 from stencilfun.driver.problem import set_up
 from stencilfun.expansions.ellipse import Ellipse
 from stencilfun.expansions.faber import predicted_products
@@ -134,6 +135,6 @@ def test_faber_is_frugal_on_a_stencil_and_predicts_its_cost():
     check(result, np.fft.ifft2(np.exp(symbol) * np.fft.fft2(u)), 1e-8)
     assert result.matvecs < 135
 
-    problem = set_up(A, u.dtype, ((Term(functions.exp, 1.0),),), 1e-8, Budget())
+    problem = set_up(A, u.dtype, ((Term(functions.exp, 1.0),),), 1e-8, Budget(), Work())
     assert predicted_products(problem) == pytest.approx(result.matvecs, rel=0.2)
-    assert problem.engine.matvecs == 0
+    assert problem.engine.work.matvecs == 0

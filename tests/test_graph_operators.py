@@ -132,7 +132,7 @@ def test_loop_and_isolated_node():
 
 def test_number_types():
     W, x = random_weights(2, False, True), np.float32(np.arange(30))
-    single = GraphLaplacian(np.float32(W), "random_walk")
+    single = GraphLaplacian(np.float32(W), "random-walk")
     assert (single @ x).dtype == np.float32
     assert close(single @ (1j * np.arange(30)), assembled("random-walk", W) @ (1j * x), 1e-6)
     assert Adjacency(W).result_dtype(x.dtype) == np.float64

@@ -11,7 +11,7 @@ import pytest
 from mpi import CHECKS, methods
 
 from stencilfun.operators import Grid
-from stencilfun.operators.partition import partition
+from stencilfun.operators.mpi.partition import partition
 
 TESTS = Path(__file__).parent
 MPIEXEC = Path(sys.executable).with_name("mpiexec")

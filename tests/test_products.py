@@ -226,7 +226,8 @@ def test_a_matrix_that_reaches_across_the_mask_lifts_it():
 def test_operators_of_one_order_on_different_grids():
     L, other, x = Laplacian(Grid((3, 4))), Laplacian(Grid((3, 4), bc="neumann")), noise(12)
     for A in (L @ L, Diagonal(x) @ L):
-        assert np.allclose((A + other) @ x, (dense(A) + dense(other)) @ x)
+        with pytest.raises(ValueError, match="different grids"):
+            A + other
     product = pickle.loads(pickle.dumps(L @ other))
     assert np.allclose(product.T @ x, dense(other) @ dense(L) @ x)
     with pytest.raises(ValueError, match=r"different grids, except on flat vectors.*neumann"):

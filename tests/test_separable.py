@@ -11,6 +11,7 @@ from assembly import hermitian_function, relative_error
 import stencilfun as sf
 from stencilfun import functions
 from stencilfun.control.budget import Budget
+from stencilfun.core.work import Work
 from stencilfun.driver.null_space import without_null_space
 from stencilfun.driver.problem import set_up
 from stencilfun.method import Term
@@ -212,7 +213,7 @@ def test_unsuitable_operators():
 
 
 def cost(A, f=functions.exp):
-    problem = set_up(A, np.dtype(float), ((Term(f, 1.0),),), 1e-8, Budget())
+    problem = set_up(A, np.dtype(float), ((Term(f, 1.0),),), 1e-8, Budget(), Work())
     return separable_cost(without_null_space(problem, project=False))
 
 

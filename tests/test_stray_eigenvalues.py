@@ -9,7 +9,7 @@ from assembly import relative_error
 from scipy.sparse.linalg import aslinearoperator
 
 import stencilfun as sf
-from stencilfun.control.retry import Candidates, Outgrown
+from stencilfun.control.retry import Candidates, EnclosureViolated
 from stencilfun.method import Outcome
 from stencilfun.operators import Advection, Grid, Laplacian
 
@@ -126,7 +126,7 @@ def test_an_answer_that_rounding_spoilt_stands_if_narrower_enclosures_fail():
     def attempt(width):
         value[:] += width
         if width < 3:
-            raise Outgrown
+            raise EnclosureViolated
         return Outcome(np.array([width]), sf.Status.ESTIMATE), True
 
     outcome = Candidates(lambda: iter([3, 1, 2])).solve(attempt, [value], lambda a, b: a < b)

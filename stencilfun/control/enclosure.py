@@ -14,7 +14,7 @@ from ..core import Array, Engine, Factorization, Region
 from ..core.result import not_finite
 from ..core.spectrum import RitzEnds, ritz_ends
 from ..core.wrapped import SquaredEngine
-from ..method import Problem, Term, out_of_products, singular
+from ..method import Problem, Term, out_of_matvecs, singular
 from .rounding import RESOLUTION
 
 POWER_STEPS = NOISE_STEPS = 8
@@ -131,7 +131,7 @@ def noise_projection(engine: Engine, steps: int) -> tuple[Array, float]:
         basis.start(V[0])
         basis.extend(steps)
     if basis.size == 0 and not basis.exhausted:
-        raise out_of_products()
+        raise out_of_matvecs()
     return basis.H if basis.size else np.zeros((1, 1)), basis.coupling
 
 
@@ -139,7 +139,7 @@ def power_radius(problem: Problem, center: complex) -> float:
     """An estimate of ‖(A - center)^k‖^(1/k) for large k, from eight products in two vectors."""
     engine = problem.engine
     if engine.remaining < POWER_STEPS:
-        raise out_of_products()
+        raise out_of_matvecs()
     with engine.scratch(2) as (x, y):
         engine.randomize(x)
         norm = engine.norm(x)
@@ -173,7 +173,7 @@ class RangeEstimate(NamedTuple):
         engine = problem.engine
         steps = int(min(steps, problem.spare_vectors - 1, engine.dimension))
         if steps > engine.remaining:
-            raise out_of_products()
+            raise out_of_matvecs()
         H, h = noise_projection(engine, steps)
         engine.release(keeps_built=True)  # the recurrences need only two of these vectors
         points, vectors = range_boundary(H, _DIRECTIONS)

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.linalg
 
 from ..core import Array, Factorization, Status, Vectors
-from ..core.result import OutOfProducts
-from ..method import Outcome, Problem, Solver, Term, Tolerance, out_of_products
-from .landmarks import breakpoints
+from ..core.result import OutOfMatvecs
+from ..method import Outcome, Problem, Solver, Term, Tolerance, out_of_matvecs
+from .feature_points import breakpoints
 from .rounding import RESOLUTION
 
 _FIRST_STEPS, _MOST_STEPS = 10, 1280
@@ -28,18 +28,18 @@ class CountingFaintParts(Solver):
         self.solver, self.problem = solver, problem
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
-        engine, before = self.problem.engine, self.problem.engine.matvecs
+        engine, before = self.problem.engine, self.problem.engine.work.matvecs
         outcome = self.solver.solve(sources, values, tol)
         if outcome.status != Status.ESTIMATE:
             return outcome
         outcome, faint = outcome.with_norms(engine, values), engine.eps * engine.norm(sources[0])
         assert outcome.norms is not None
-        possible = self._peaks(self._possible_points(engine.matvecs - before <= _SHORT_SOLVE))
+        possible = self._peaks(self._possible_points(engine.work.matvecs - before <= _SHORT_SOLVE))
         if (faint * possible <= np.maximum(tol.allowed(outcome.norms), outcome.errors)).all():
             return outcome
         try:
             peaks = self._peaks_on_noise([*sources, *values])
-        except OutOfProducts:  # the answer stands, with the doubt that could not be removed
+        except OutOfMatvecs:  # the answer stands, with the doubt that could not be removed
             peaks = possible
         errors = np.maximum(outcome.errors, faint * peaks)
         # An eigenvalue that rounding cannot tell from a pole may be far nearer to it than that.
@@ -99,7 +99,7 @@ class CountingFaintParts(Solver):
         """
         engine = self.problem.engine
         if not engine.remaining:
-            raise out_of_products()
+            raise out_of_matvecs()
         is_reached = np.zeros(engine.size, bool)
         for vector in reached:
             np.logical_or(is_reached, vector, out=is_reached)
@@ -137,4 +137,4 @@ class CountingFaintParts(Solver):
 def _extend(basis: Factorization, steps: int) -> None:
     basis.extend(steps)
     if basis.size < steps and not basis.exhausted:
-        raise out_of_products()
+        raise out_of_matvecs()

@@ -60,7 +60,7 @@ def tightened(
         clear(values)
 
 
-class Outgrown(Exception):
+class EnclosureViolated(Exception):
     """A recurrence overflowed, or grew faster than an estimated enclosure allows."""
 
 
@@ -90,7 +90,7 @@ class Candidates(Generic[T]):
         self, attempt: Callable[[T], tuple[Outcome, bool]], values: Vectors,
         rounds_less: Callable[[T, T], bool] = lambda *_: False,
     ) -> Outcome | None:  # fmt: skip
-        """On the first that is not `Outgrown`, if any.
+        """On the first that is not `EnclosureViolated`, if any.
 
         An attempt also says whether rounding spoiled it. Rounding scales with the largest |f| on
         the enclosure, which the first may overstate: the second then runs if it `rounds_less`.
@@ -100,7 +100,7 @@ class Candidates(Generic[T]):
         for index, candidate in enumerate(self):
             if index:
                 clear(values)
-            with contextlib.suppress(Outgrown):
+            with contextlib.suppress(EnclosureViolated):
                 outcome, is_spoiled = attempt(candidate)
                 second = self.get(1) if is_spoiled and index == 0 else None
                 if second is None or not rounds_less(second, candidate):

@@ -7,7 +7,7 @@ Python callables, weighted inner products and MPI.
 import contextlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -17,13 +17,14 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from .arnoldi import recurrence
+from .communicator import SINGLE_PROCESS
 from .memory import aligned_zeros, require_memory
 from .native.operands import Operand
 from .native.passes import Addresses
 from .native.threads import launching
 from .native.views import address
-from .team import ALONE
 from .types import Array, Numbers, Vectors
+from .work import Work
 
 # Entries updated between two returns to Python, where Ctrl-C and progress bars get their turn.
 _ENTRIES_PER_CHUNK = 2**28
@@ -36,10 +37,6 @@ def chunk_for(size: int) -> int:
 def may_flush(*sizes: float) -> bool:
     """Whether vectors of these sizes are so far from underflow that subnormals are nothing."""
     return all(1e-12 < size < 1e12 for size in sizes)
-
-
-def unwatched(error: float) -> None:
-    """The report outside a call."""
 
 
 class Layout:
@@ -108,16 +105,13 @@ class Engine(ABC):
     unwritten = 0
     """Vectors that are allocated, but do not yet show in the memory that the process uses."""
     is_distributed = False
-    communicator = ALONE
+    communicator = SINGLE_PROCESS
 
     def __init__(self, size: int, dtype: np.dtype) -> None:
         self.size = size
         self.dtype = dtype
-        self.matvecs = 0
-        self.max_matvecs = math.inf
+        self.work = Work()
         self.spare = Workspace()
-        self.report: Callable[[float], None] = unwatched
-        """The current call's, for preparations that take as long as a solve."""
 
     @abstractmethod
     def sweep(
@@ -154,7 +148,7 @@ class Engine(ABC):
     @property
     def remaining(self) -> int:
         """Products left in the budget."""
-        return int(max(0, min(self.max_matvecs - self.matvecs, 2**62)))
+        return self.work.remaining
 
     @property
     def chunk(self) -> int:
@@ -244,7 +238,7 @@ class Engine(ABC):
 
     def count(self, sweeps: int) -> None:
         """Enter those that a compiled algorithm has made."""
-        self.matvecs += sweeps
+        self.work.matvecs += sweeps
 
     def addresses(self, vectors: Vectors) -> Addresses:
         return np.array([self._address(v) for v in vectors], np.int64)
@@ -266,7 +260,7 @@ class Engine(ABC):
         if A is None:
             with self.holding(vectors):
                 return int(algorithm.py_func((self, vectors), np.arange(len(vectors)), *arguments))
-        with launching(A.machine.threads):
+        with launching(A.compiled.threads):
             sweeps: int = algorithm(A, self.addresses(vectors), *arguments)
         self.count(sweeps)
         return sweeps

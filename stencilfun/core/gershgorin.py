@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from .communicator import SINGLE_PROCESS, Communicator
 from .native.compiler import kernel
 from .region import Region
-from .team import ALONE, Team
 from .types import Array, Sparse
 
 _DENSE_ROWS, _PIECE = 64, 4096
@@ -38,7 +38,11 @@ def _stands_out(
 
 
 def disc_region(
-    diagonal: Array, hermitian_radii: Array, skew_radii: Array, dtype: DTypeLike, team: Team = ALONE
+    diagonal: Array,
+    hermitian_radii: Array,
+    skew_radii: Array,
+    dtype: DTypeLike,
+    communicator: Communicator = SINGLE_PROCESS,
 ) -> tuple[Region, float]:
     """From the diagonal and the off-diagonal absolute row sums of (A ± Aᴴ)/2, on all ranks.
 
@@ -48,14 +52,17 @@ def disc_region(
     """
     imaginary = np.imag(diagonal) if np.iscomplexobj(diagonal) else 0.0
     hermitian, skew = (np.real(diagonal), hermitian_radii), (imaginary, skew_radii)
-    box, eps = team.hull(Region(*_extent(*hermitian), *_extent(*skew))), float(np.finfo(dtype).eps)
+    box, eps = (
+        communicator.hull(Region(*_extent(*hermitian), *_extent(*skew))),
+        float(np.finfo(dtype).eps),
+    )
     width, height = max(-box.left, box.right), max(-box.bottom, box.top)
     for part, rest, size, flat in (
         (skew, hermitian, height, Region.real(box.left, box.right)),
         (hermitian, skew, width, Region(0.0, 0.0, box.bottom, box.top)),
     ):
         is_small = size <= ROUNDED_SYMMETRY * eps * max(width, height)
-        if not size or (is_small and not team.max(_stands_out(part, rest, math.sqrt(eps)))):
+        if not size or (is_small and not communicator.max(_stands_out(part, rest, math.sqrt(eps)))):
             return flat, size
     return box, 0.0
 

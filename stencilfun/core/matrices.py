@@ -20,6 +20,7 @@ from .arrays import (
     require_finite,
     working_dtype,
 )
+from .communicator import Communicator
 from .gershgorin import matrix_region
 from .labels import Labels, labels_of, square_array
 from .native.compiler import inner_kernel
@@ -28,7 +29,6 @@ from .nullspace import NullSpace, constant_null_space
 from .operator import Facts, Operator
 from .public import public
 from .region import Region
-from .team import Team
 from .types import Array, OperatorLike, ScalarFunction, Sparse, Unchecked
 
 _ROUNDINGS = 100  # by which two ways to work out one product may differ
@@ -101,8 +101,10 @@ class Matrix(Operator):
             if not borrow and np.may_share_memory(self.matrix, matrix):
                 self.matrix = self.matrix.copy()
             require_finite(self.matrix, "A")
-        region, neglected = matrix_region(self.matrix)
-        super().__init__(matrix.shape[:1], self.matrix.dtype, Facts(region, neglected=neglected))
+        region, dropped_skew_norm = matrix_region(self.matrix)
+        super().__init__(
+            matrix.shape[:1], self.matrix.dtype, Facts(region, dropped_skew_norm=dropped_skew_norm)
+        )
 
     def products(self, dtype: np.dtype) -> list[Product]:
         M, size = self.matrix, self.shape[0]
@@ -171,8 +173,8 @@ class Opaque(Operator):
 
 def _spans_ranks(A: OperatorLike) -> bool:
     """SciPy's composite operators keep their parts in `args`. A user's own may keep anything."""
-    team, parts = getattr(A, "communicator", None), getattr(A, "args", None)
-    if isinstance(team, Team) and team.size > 1:
+    communicator, parts = getattr(A, "communicator", None), getattr(A, "args", None)
+    if isinstance(communicator, Communicator) and communicator.size > 1:
         return True
     return isinstance(parts, tuple) and any(map(_spans_ranks, parts))
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .engine import NO_TERMS, Engine, Terms
 from .native.operands import OffNullParts, OffNullVector, Operand, add_parts, sum_parts
-from .native.passes import Machine
+from .native.passes import CompiledOperator
 from .types import Array, Numbers, Sparse, Vectors
 from .wrapped import WrappedEngine
 
@@ -102,7 +102,7 @@ class NullSpaceEngine(WrappedEngine):
 
     def operand(self) -> Operand | None:
         A, factors = self.base.operand(), self.sigma * self._inverse_squares
-        if not isinstance(A, Machine):
+        if not isinstance(A, CompiledOperator):
             return None
         if self._labels is None:
             return OffNullVector(A, self.addresses([self._z, self._dual]), float(factors[0]))
@@ -131,7 +131,6 @@ class NullSpaceEngine(WrappedEngine):
         self, x: Array, y: Array, alpha: complex = 1,
         vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
     ) -> Array:  # fmt: skip
-        self.matvecs += 1
         self.base.sweep(x, y, alpha, vectors, weights)
         if self.is_distributed and probes and self._labels is None:
             return self._project_and_probe(x, y, alpha * self.sigma, self._z, probes)
@@ -158,7 +157,6 @@ class NullSpaceEngine(WrappedEngine):
         if replay:
             return super().recur(x, y, steps, sources, sinks, replay=True)
         # A fixed polynomial is not led astray by the null space, so it keeps the tiled path.
-        self.matvecs += len(steps)
         x, y = self.base.recur(x, y, steps, sources, sinks, flush=flush)
         for vector in (x, y) if steps[:, 2].any() else (x,):
             self.add_projection(vector, vector, -1)

@@ -21,17 +21,17 @@ from .arrays import (
     split_block,
     working_dtype,
 )
+from .communicator import SINGLE_PROCESS, Communicator
+from .diffusion_network import DiffusionNetwork, NotADiffusion
 from .engine import Engine, Layout
 from .expressions import PortableOperator
 from .labels import Labels, labelled_array, shared_labels
-from .medium import Medium, NoMedium
 from .native.engine import HostEngine, NativeEngine
 from .native.products import Product
 from .notation import product_text, sum_text
 from .nullspace import NullSpace
 from .public import public
 from .region import Region
-from .team import ALONE, Team
 from .types import Array, OperatorLike, Sparse, Unchecked
 
 
@@ -41,16 +41,21 @@ class Facts:
 
     region: Region = field(default_factory=Region)
     """Certainly holds the numerical range, in the operator's inner product."""
-    tight: bool = False
+    is_sharp: bool = False
     """Whether a short Lanczos run would fail to shrink the region by much."""
     spectrum: tuple[complex, complex] | None = None
     """The ends of a segment said by the user to hold the spectrum; to be checked in use."""
     hermitian: bool | None = None
     """Said by the user of an operator whose region cannot tell; to be checked by a probe."""
-    neglected: float = 0.0
+    dropped_skew_norm: float = 0.0
     """The norm of a part that a flat region leaves out, as rounding error in A's own precision."""
     weights: Array | None = field(default=None, compare=False, repr=False)
     """Those of the inner product, Σ weights·ū·v: positive, and of the vectors' shape."""
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Load the fields, two of which have other names in older pickles."""
+        renamed = {"tight": "is_sharp", "neglected": "dropped_skew_norm"}
+        vars(self).update({renamed.get(name, name): value for name, value in state.items()})
 
     def affine(self, scale: complex, shift: complex) -> "Facts":
         ends = self.spectrum and (
@@ -59,7 +64,14 @@ class Facts:
         )
         hermitian = self.hermitian if scale.imag == shift.imag == 0 else None
         region = self.region.scaled(scale).shifted(shift)
-        return Facts(region, self.tight, ends, hermitian, abs(scale) * self.neglected, self.weights)
+        return Facts(
+            region,
+            self.is_sharp,
+            ends,
+            hermitian,
+            abs(scale) * self.dropped_skew_norm,
+            self.weights,
+        )
 
 
 @public
@@ -105,7 +117,7 @@ class Operator(PortableOperator):
     """A @ B and A ** n, where they are again operators on a grid. Those operators set them."""
     _on_their_grid: ClassVar[Callable[[list["Operator"]], list["Operator"]]]
     """The operators, with each `Diagonal` put on the grid of the rest, if they have just one."""
-    communicator = ALONE
+    communicator = SINGLE_PROCESS
     """The ranks that share A. Its `shape` and `vector_shape` are those of this rank's part."""
 
     def __init__(
@@ -186,9 +198,9 @@ class Operator(PortableOperator):
         """Sparse matrices, one per axis of `vector_shape`, if A is their Kronecker sum."""
         return None
 
-    def multigrid_medium(self, layout: Layout) -> Medium:
+    def diffusion_network(self, layout: Layout) -> DiffusionNetwork:
         """A's conductances, for multigrid on the vectors of an engine with this layout."""
-        raise NoMedium("it is no diffusion on a grid")
+        raise NotADiffusion("it is no diffusion on a grid")
 
     def fuse(self, weight: complex, other: "Operator", other_weight: complex) -> "Operator | None":
         """weight·A + other_weight·other as a single kernel, if there is one."""
@@ -260,7 +272,7 @@ class Operator(PortableOperator):
         return working_dtype(np.result_type(own, *map(working_dtype, dtypes)))
 
     def _act(self, x: Unchecked) -> Array:
-        with self.communicator.agree():
+        with self.communicator.sharing_errors():
             x = labelled_array(x, "the vector", self._entry_labels, self.inside_points)
             columns, is_block = split_block(x, self.vector_shape, "the vector")
             dtype = self.result_dtype(x.dtype)
@@ -466,7 +478,11 @@ class OperatorSum(Composite):
         super().__init__(
             shapes.pop() if shapes else operators[0].vector_shape,
             dtype,
-            Facts(sum(regions, Region.around(0)), neglected=neglected_in(terms), weights=weights),
+            Facts(
+                sum(regions, Region.around(0)),
+                dropped_skew_norm=dropped_skew_norm_of(terms),
+                weights=weights,
+            ),
             adaptable,
         )
 
@@ -558,7 +574,11 @@ class Conjugate(Composite):
 
     def __init__(self, A: Operator) -> None:
         self._A, known = A, A.facts
-        facts = Facts(known.region.conjugate(), neglected=known.neglected, weights=known.weights)
+        facts = Facts(
+            known.region.conjugate(),
+            dropped_skew_norm=known.dropped_skew_norm,
+            weights=known.weights,
+        )
         super().__init__(A.vector_shape, A.dtype, facts, A.adaptable)
         self.has_plain_inner_product = A.has_plain_inner_product
 
@@ -597,8 +617,8 @@ def _are_the_same(arrays: Sequence[Array | None]) -> bool:
     )
 
 
-def neglected_in(terms: list[tuple[complex, Operator]]) -> float:
-    return sum(abs(weight) * A.facts.neglected for weight, A in terms)
+def dropped_skew_norm_of(terms: list[tuple[complex, Operator]]) -> float:
+    return sum(abs(weight) * A.facts.dropped_skew_norm for weight, A in terms)
 
 
 def inside_of(A: OperatorLike) -> NDArray[np.bool_] | None:
@@ -606,8 +626,8 @@ def inside_of(A: OperatorLike) -> NDArray[np.bool_] | None:
     return A.inside_points if isinstance(A, Operator) else None
 
 
-def team_of(A: OperatorLike) -> Team:
-    return A.communicator if isinstance(A, Operator) else ALONE
+def communicator_of(A: OperatorLike) -> Communicator:
+    return A.communicator if isinstance(A, Operator) else SINGLE_PROCESS
 
 
 def sum_type(terms: list[tuple[complex, Operator]]) -> tuple[np.dtype, bool]:
@@ -623,7 +643,9 @@ def _add(left: Operator, right: Operator) -> Operator:
     common = a if a.imag and (b / a).imag == 0 else 1.0
     if common != 1:
         a, b = 1.0, (b / a).real
-    with max(A.communicator, B.communicator, key=lambda team: team.size).agree():
+    with max(
+        A.communicator, B.communicator, key=lambda communicator: communicator.size
+    ).sharing_errors():
         total = A.fuse(a, B, b) or B.fuse(b, A, a)
         if total is None:
             A, B = Operator._on_their_grid([A, B])

@@ -122,7 +122,7 @@ class ConvergenceError(RuntimeError):
         self.result = result
 
 
-class OutOfProducts(ConvergenceError):
+class OutOfMatvecs(ConvergenceError):
     """The job needs more than `max_matvecs`, so no other method is tried."""
 
 

@@ -10,7 +10,7 @@ import scipy.linalg
 from .engine import Engine
 from .factorization import Factorization
 from .region import Region
-from .result import NOT_FINITE, ConvergenceError, OutOfProducts
+from .result import NOT_FINITE, ConvergenceError, OutOfMatvecs
 from .types import Array
 
 EIGENVALUE_NOISE = 16
@@ -77,7 +77,7 @@ def ritz_ends(
             ends = RitzEnds(low, high, residuals[0], residuals[1], k, rounding)
             if until(ends) or basis.exhausted:
                 return ends
-    raise OutOfProducts(
+    raise OutOfMatvecs(
         "max_matvecs ran out while the spectrum was being estimated; raise it, or state the"
         " spectrum with as_operator(A, spectrum=(lo, hi))"
     )

@@ -13,7 +13,7 @@ class WrappedEngine(Engine):
 
     def __init__(self, base: Engine) -> None:
         super().__init__(base.size, base.dtype)
-        self.base, self.spare, self.noise = base, base.spare, base.noise
+        self.base, self.work, self.spare, self.noise = base, base.work, base.spare, base.noise
         self.layout, self.norm_range = base.layout, base.norm_range
         self.temporaries, self.is_distributed = base.temporaries, base.is_distributed
         self.communicator, self.weights = base.communicator, base.weights
@@ -60,7 +60,7 @@ class SquaredEngine(WrappedEngine):
 
     def operand(self) -> Operand | None:
         B = self.base.operand()
-        return B and Squared(B.machine, B, int(self.addresses([self.between])[0]))
+        return B and Squared(B.compiled, B, int(self.addresses([self.between])[0]))
 
     def sweep(
         self, x: Array, y: Array, alpha: complex = 1,

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..control.landmarks import is_blank
+from ..control.feature_points import is_blank
 from ..control.rounding import BASIS_MASS, summing
 from ..core import Array, Engine, Result, Status, Vectors
 from ..core.memory import aligned_zeros
@@ -86,7 +86,7 @@ class Answer:
         """Make the `result`, in the user's shape, and return its value in ours."""
         value = self.engine.layout.crop(self.value) if self.in_place else self.value
         value, error = value.reshape(shape), math.hypot(*self.errors)
-        self.result = Result(value, error, self.engine.matvecs, self.method, self.status)
+        self.result = Result(value, error, self.engine.work.matvecs, self.method, self.status)
         return value.reshape(self.shape)
 
     def complaint(self) -> str:

@@ -85,16 +85,10 @@ class _BalancedSolver(Solver):
         B = Affine(Matrix(D[1] @ base.matrix @ D[0], borrow=True), scale, shift)
         B.facts = replace(B.facts, spectrum=problem.facts.spectrum)
         budget = Budget(problem.max_vectors, converted=scaling_vectors(problem))
-        inner = set_up(B, self.engine.dtype, problem.terms, problem.rtol, budget)
+        inner = set_up(B, self.engine.dtype, problem.terms, problem.rtol, budget, self.engine.work)
         require_feasible(inner)
         self.inner = inner.engine
-        self.inner.max_matvecs = self.engine.remaining
         self.solver = prepare(method, replace(inner, factor=inner.factor * problem.factor))
-        self._count_products()
-
-    def _count_products(self) -> None:
-        self.engine.matvecs += self.inner.matvecs
-        self.inner.matvecs, self.inner.max_matvecs = 0, self.engine.remaining
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         scaled = [b / self.scales for b in sources]
@@ -107,11 +101,9 @@ class _BalancedSolver(Solver):
 
         def attempt(partial: Tolerance) -> tuple[Outcome, float]:
             own = Tolerance(partial.rtol, partial.atol / unit, report)
-            self._count_products()
             try:
                 outcome = self.solver.solve(scaled, values, own).with_norms(self.inner, values)
             finally:
-                self._count_products()
                 for value in values:
                     value *= unit
                     value *= self.scales

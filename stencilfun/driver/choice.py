@@ -5,18 +5,12 @@ predicted and never measured, so a call always takes the same path.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
-
-import numpy as np
 
 from ..control.enclosure import HARMLESS_GROWTH
-from ..control.outputs import is_evolution, prepare
-from ..control.retry import Candidates
-from ..core import Vectors
-from ..core.result import ConvergenceError, OutOfProducts
+from ..control.outputs import is_evolution
 from ..expansions.chebyshev import Chebyshev
 from ..expansions.faber import Faber, predicted_products
 from ..expansions.interval import interval_on
@@ -25,7 +19,7 @@ from ..krylov.arnoldi import Arnoldi
 from ..krylov.quadrature import Quadrature
 from ..krylov.restarted import Restarted
 from ..krylov.two_pass import TwoPassLanczos
-from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable, clear, packed_for
+from ..method import Method, Problem, Solver, Unsuitable
 from ..rational.fixed_poles import multigrid_vectors
 from ..rational.rational_krylov import RationalKrylov
 from ..separable import Separable, separable_cost
@@ -40,6 +34,7 @@ from .costs import (
     lanczos_time,
     multigrid_time,
 )
+from .fallback import Choice, FallbackChain
 
 # Up to this order a whole Krylov basis is cheap, and ends any problem exactly.
 _SMALL = 400
@@ -51,10 +46,6 @@ _HIGH_DEGREE = 20_000
 _SHORT_BASIS = 20
 # From this order, a row so many times the average length makes restarts the faster.
 _LARGE, _HUB = 100_000, 100
-# In units of eps: a relative error that no other method would lessen.
-_BEYOND_IMPROVING = 256
-# Methods' allowances for rounding differ by up to this factor, so after such a miss all get a turn.
-_NEAR_MISS = 8
 # Nanoseconds for preparing `Separable`.
 _TRANSFORM_SETUP = 4e6
 # Shifted solves must promise to be so many times faster: they take more memory, and rough media
@@ -71,14 +62,6 @@ _PATIENCE = 10
 STIFF_DEGREE = 1500
 
 _MULTIGRID, _DIRECT = RationalKrylov("multigrid"), RationalKrylov("direct")
-
-
-class Choice(NamedTuple):
-    method: Method
-    trial: float = math.inf
-    """The products after which it gives way to the next."""
-    patience: float = math.inf
-    """The products that each later one gets, if this one answers but misses the tolerance."""
 
 
 def _expansion(problem: Problem) -> tuple[Method, float]:
@@ -255,7 +238,7 @@ class Automatic(Method):
     takes_several = True
 
     def prepare(self, problem: Problem) -> Solver:
-        return InTurn(problem, partial(candidates, problem))
+        return FallbackChain(problem, partial(candidates, problem))
 
 
 @dataclass(frozen=True)
@@ -269,117 +252,6 @@ class LocalMethods(Automatic):
 
     def prepare(self, problem: Problem) -> Solver:
         spreading = Separable(), _MULTIGRID
-        return InTurn(
+        return FallbackChain(
             problem, lambda: (c for c in candidates(problem) if c.method not in spreading)
         )
-
-
-def _is_final(error: Exception) -> bool:
-    """Whether every method would fail in the same way."""
-    if isinstance(error, ConvergenceError):
-        return isinstance(error, OutOfProducts)
-    return not isinstance(error, Unsuitable)
-
-
-class InTurn(Solver):
-    """Runs the first method that serves, and others only if the answer disappoints."""
-
-    reads_unpacked = True
-
-    def __init__(
-        self, problem: Problem, choices: Callable[[], Iterator[Choice]],
-        prepared: dict[Method, Solver | Unsuitable] | None = None,
-    ) -> None:  # fmt: skip
-        self.problem, self.choices = problem, Candidates(choices)
-        self.prepared = {} if prepared is None else prepared
-        if all(self._solver(choice.method) is None for choice in self.choices):
-            raise next(item for item in self.prepared.values() if isinstance(item, Unsuitable))
-
-    def _solver(self, method: Method) -> Solver | None:
-        if method not in self.prepared:
-            try:
-                self.prepared[method] = prepare(method, self.problem)
-            except Unsuitable as refusal:
-                self.prepared[method] = refusal.with_traceback(None)  # which would hold self
-        solver = self.prepared[method]
-        return solver if isinstance(solver, Solver) else None
-
-    def _attempt(
-        self, method: Method, sources: Vectors, values: Vectors, tol: Tolerance,
-        products: float = math.inf,
-    ) -> Outcome | None:  # fmt: skip
-        """None if the method declines, or does not end within so many products."""
-        engine = self.problem.engine
-        budget = engine.max_matvecs
-        try:
-            if (solver := self._solver(method)) is None:
-                return None
-            engine.max_matvecs = min(budget, np.floor(engine.matvecs + products))
-            outcome = solver.solve(packed_for(solver, engine, sources), values, tol)
-        except OutOfProducts:
-            if engine.max_matvecs == budget:
-                raise
-            clear(values)
-            return None
-        finally:
-            engine.max_matvecs = budget
-        return outcome._replace(method=outcome.method or method).with_norms(engine, values)
-
-    def _while_affordable(self, misses: dict[Method, float]) -> Iterator[Choice]:
-        """Finding a choice may take products. If they run out, an earlier answer stands."""
-        try:
-            yield from self.choices
-        except OutOfProducts:
-            if not misses:
-                raise
-
-    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
-        engine, patience, longest = self.problem.engine, math.inf, 0
-        failure: Exception | None = None
-        misses: dict[Method, float] = {}
-        held: Outcome | None = None  # of the best miss, while `values` still hold it
-        for choice in self._while_affordable(misses):
-            if choice.method in misses:
-                continue
-            if misses and (engine.remaining <= longest or not patience):
-                break
-            if failure or misses:
-                clear(values)
-                engine.release(keeps_built=self.problem.max_vectors == math.inf)
-            held, best = None, min(misses.values(), default=math.inf)
-            try:
-                self._solver(choice.method)  # its products must not sway a plan's first call alone
-                # Enough must be left to make the best answer again.
-                products = min(
-                    choice.trial, patience, engine.remaining - longest if misses else math.inf
-                )
-                former = engine.matvecs
-                outcome = self._attempt(choice.method, sources, values, tol, products)
-            except (ConvergenceError, ValueError) as error:
-                # An earlier answer outlasts a later method's trouble, if it can be made again.
-                if engine.remaining == 0 or (not misses and _is_final(error)):
-                    raise
-                failure = failure or error
-                continue
-            if outcome is not None:
-                excess = outcome.excess(tol, _BEYOND_IMPROVING * engine.eps)
-                if min(excess, outcome.excess(tol, self.problem.sufficient_rtol)) <= 1:
-                    return outcome
-                longest = max(longest, engine.matvecs - former)
-                patience = min(
-                    patience, choice.patience, _PATIENCE * longest if misses else math.inf
-                )
-                misses[choice.method], held = excess, outcome if excess <= best else None
-            # Factors miss for other reasons than products do, so theirs says nothing of the rest.
-            is_second = len(misses) > 1 + (_DIRECT in [*misses][1:])
-            has_had_its_chance = is_second or (outcome is None and patience < math.inf)
-            if has_had_its_chance and min(misses.values()) > _NEAR_MISS:
-                break
-        if not misses:
-            assert failure is not None
-            raise failure
-        if held is None:  # keeping the best answer would have cost a vector in every call
-            clear(values)
-            held = self._attempt(min(misses, key=misses.__getitem__), sources, values, tol)
-        assert held is not None
-        return held

@@ -8,7 +8,7 @@ import math
 from ..control.outputs import is_evolution
 from ..method import Problem, Unsuitable
 from ..rational.factors import factorizing_time
-from ..rational.fixed_poles import medium_of, pole_groups
+from ..rational.fixed_poles import network_of, pole_groups
 from ..rational.partial_fractions import gauss_nodes
 
 STENCIL_STEP, _MATRIX_STEP, _LAUNCH = 0.7, 3.0, 100.0
@@ -60,7 +60,7 @@ def decay_products(problem: Problem) -> float:
 def lanczos_time(problem: Problem) -> float:
     """At a singularity: on a typical medium, whatever its bounds allow. Zero if it is unknown."""
     try:
-        rate = medium_of(problem).slowest_rate()
+        rate = network_of(problem).slowest_rate()
     except Unsuitable:
         return 0.0
     return krylov_time(problem, math.log(10) * _digits(problem) / math.sqrt(rate or 1))
@@ -73,7 +73,7 @@ def _poles(problem: Problem) -> float:
 def multigrid_time(problem: Problem) -> float:
     """Infinite where it cannot serve."""
     try:
-        medium_of(problem)
+        network_of(problem)
     except Unsuitable:
         return math.inf
     order, cycles = problem.engine.dimension, _CYCLES_PER_DIGIT * _digits(problem)

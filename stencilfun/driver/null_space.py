@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from ..control.budget import RECURRENCE_VECTORS, null_space_vectors
-from ..control.landmarks import breakpoints
+from ..control.feature_points import breakpoints
 from ..control.rounding import BASIS_MASS, ZERO_SHARE, summing
 from ..core import Array, ConvergenceError, Engine, Operator, Region, Status, Vectors
 from ..core.nullspace import NullSpace, NullSpaceEngine
@@ -48,7 +48,6 @@ def without_null_space(problem: Problem, project: bool) -> Problem:
     if sigma is None:
         sigma = (region.left + region.right) / 2 or region.right / 2
     engine = NullSpaceEngine(problem.engine, null, sigma)
-    engine.matvecs = problem.engine.matvecs
     facts = replace(problem.facts, region=region)
     return replace(_reduced(problem), facts=facts, engine=engine, null_space_split=True)
 

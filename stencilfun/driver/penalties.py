@@ -30,9 +30,9 @@ from ..method import (
     singular,
 )
 from ..operators import FiniteElement
-from .choice import Choice, InTurn
+from .fallback import Choice, FallbackChain
 from .penalty_blocks import LARGEST_DELTA, Blocks, MassBlocks, MatrixBlocks, penalised_rows
-from .problem import moderating_factor, on_account, set_up
+from .problem import moderating_factor, set_up
 
 _HARMLESS_REACH = 1e4  # Up to this ‖tA‖ an entire function loses too few digits to matter.
 _VECTORS_PER_ENTRY = 7  # Assembling and separating a stencil takes so many for each entry in a row.
@@ -124,7 +124,7 @@ class _Way(Method):
         return self.make(problem)
 
 
-class SeparatedOrWhole(InTurn):
+class SeparatedOrWhole(FallbackChain):
     """Tries the separated blocks and the whole of A, until one of them meets the tolerance."""
 
     def __init__(
@@ -152,17 +152,15 @@ class AroundPenalties(Solver):
         self.problem, self.blocks, outer = problem, blocks, problem.engine
         self.scale, base, self.shift = problem.A.unwrap()
         S = Affine(blocks.slow, self.scale, self.shift)
-        slow = set_up(S, outer.dtype, problem.terms, problem.rtol, Budget())
+        slow = set_up(S, outer.dtype, problem.terms, problem.rtol, Budget(), outer.work)
         self.region = S.facts.region
         if isinstance(base, OperatorSum):  # its terms were added in their own precision
             slow.engine.noise = max(slow.engine.noise, float(np.finfo(base.dtype).eps))
-        slow.engine.max_matvecs, slow.engine.matvecs = outer.max_matvecs, outer.matvecs
-        slow.engine.report = outer.report
         slow = replace(
             slow, factor=slow.factor * problem.factor, sufficient_rtol=problem.sufficient_rtol
         )
         slow, self.solver = prepare(slow)
-        self.inner, outer.matvecs = slow.engine, slow.engine.matvecs
+        self.inner = slow.engine
 
     def _coordinates(self, vector: Array) -> Array:
         scales, layout = self.blocks.scales, self.problem.engine.layout
@@ -213,10 +211,8 @@ class AroundPenalties(Solver):
         sources = [inner.layout.pack((slow / unit).astype(inner.dtype)) for slow, _ in parts]
         answers = [inner.zeros() for _ in values]
         try:
-            with on_account(inner, self.problem.engine, lambda e: tol.report(unit * e)) as report:
-                outcome = self.solver.solve(
-                    sources, answers, Tolerance(tol.rtol, tol.atol / unit, report)
-                )
+            scaled = Tolerance(tol.rtol, tol.atol / unit, lambda error: tol.report(unit * error))
+            outcome = self.solver.solve(sources, answers, scaled)
         finally:
             for value, answer in zip(values, answers, strict=True):
                 self._add(

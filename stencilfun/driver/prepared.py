@@ -15,14 +15,14 @@ from ..control.outputs import prepare
 from ..core import Array, ConvergenceError, Engine, Operator, Vectors
 from ..core.arrays import flat_vector, split_block
 from ..core.blas import serial_blas
-from ..core.engine import Workspace, unwatched
-from ..core.result import OutOfProducts
+from ..core.communicator import Communicator
+from ..core.engine import Workspace
+from ..core.result import OutOfMatvecs
 from ..core.spectrum import require_linear_at
-from ..core.team import Team
+from ..core.work import MAX_MATVECS, Work, ignore_progress
 from ..functions import Function
 from ..functions.wrapped import Wrapped
 from ..method import (
-    MOST_PRODUCTS,
     Method,
     Problem,
     Progress,
@@ -35,7 +35,8 @@ from ..method import (
 from ..options import Options, inside_part
 from .answer import Answer
 from .balancing import balanced
-from .choice import Automatic, Choice, InTurn, advice
+from .choice import Automatic, advice
+from .fallback import Choice, FallbackChain
 from .masks import add_outside
 from .null_space import AroundNullSpace, Refusal, unsplit, without_null_space
 from .penalties import SeparatedOrWhole, find_penalties
@@ -56,18 +57,20 @@ class Prepared:
             agreed = {t.f: _on_all_ranks(t.f, A.communicator) for row in terms for t in row}
             terms = [tuple(replace(term, f=agreed[term.f]) for term in row) for row in terms]
         self.method: Method = options.method or Automatic()
-        self.lock = threading.RLock()
+        self.lock, self.work = threading.RLock(), Work()
         self.nonzero_times = [k for k, row in enumerate(terms) if row[0].t != 0]
         self.problem: Problem | None = None
         """For the outputs at `nonzero_times`; the others need no solver."""
         if rows := tuple(terms[k] for k in self.nonzero_times):
             budget = Budget(options.vector_budget, converted, len(terms) - len(rows))
-            self.problem = set_up(A, dtype, rows, self.rtol, budget, self.method.needs_symmetry)
+            self.problem = set_up(
+                A, dtype, rows, self.rtol, budget, self.work, self.method.needs_symmetry
+            )
             self._penalties = find_penalties(self.method, self.problem)
             if not (self._penalties and self._penalties.go_first):
                 self.problem = self._deflated(self.problem)
         self.engine: Engine = self.problem.engine if self.problem else A.engine(dtype)
-        self.engine.max_matvecs = options.max_matvecs or MOST_PRODUCTS
+        self.engine.work, self.work.max_matvecs = self.work, options.max_matvecs or MAX_MATVECS
         if workspace is not None:
             self.engine.spare = workspace
         self._solver: Solver | None = None
@@ -94,7 +97,6 @@ class Prepared:
 
     def _for_slow_block(self, problem: Problem) -> tuple[Problem, Solver]:
         deflated = self._deflated(problem)
-        deflated.engine.max_matvecs = problem.engine.max_matvecs
         return deflated, self._solver_for(deflated)
 
     def _solver_for(self, problem: Problem) -> Solver:
@@ -105,7 +107,7 @@ class Prepared:
         try:
             solver = around_stationary(methods, problem, self.options.project)
             if solver is None and rescaled:
-                solver = InTurn(problem, lambda: map(Choice, methods))
+                solver = FallbackChain(problem, lambda: map(Choice, methods))
             solver = solver or prepare(self.method, problem)
         except ConvergenceError as reason:
             if not problem.null_space_split:
@@ -124,8 +126,8 @@ class Prepared:
         split = [split_block(b, self.A.vector_shape, "b") for b in sources]
         columns = dict(enumerate(zip(*(own for own, _ in split), strict=True)))
         with self.lock, _reporter(engine, options) as report:
-            engine.max_matvecs = options.max_matvecs or len(columns) * MOST_PRODUCTS
-            engine.unwritten, engine.report = len(self.terms) * len(columns), report
+            engine.work.max_matvecs = options.max_matvecs or len(columns) * MAX_MATVECS
+            engine.unwritten, engine.work.report = len(self.terms) * len(columns), report
             aim = Tolerance(self.rtol, options.atol if atol is None else atol, report)
             judged = (
                 Tolerance(promise.rtol_for(engine.dtype), promise.atol, report) if promise else aim
@@ -139,7 +141,7 @@ class Prepared:
                     for some in [columns] if together else ({c: b} for c, b in columns.items()):
                         self._solve(some, answer, aim, judged)
                 except ConvergenceError as failure:
-                    if isinstance(failure, OutOfProducts) and self.problem:
+                    if isinstance(failure, OutOfMatvecs) and self.problem:
                         failure.args = (f"{failure}{advice(self.problem, self.method)}",)
                     answer.fail()
                     add_outside(self.A, self.terms, sources, answer.finish(shape))
@@ -147,7 +149,7 @@ class Prepared:
                     raise
                 add_outside(self.A, self.terms, sources, answer.finish(shape))
             finally:
-                engine.matvecs, engine.report = 0, unwatched
+                engine.work.matvecs, engine.work.report = 0, ignore_progress
         return answer
 
     def _solves_blocks(self, columns: int) -> bool:
@@ -237,14 +239,14 @@ class Prepared:
         return contextlib.nullcontext() if self.engine.temporaries else serial_blas()
 
 
-def _on_all_ranks(f: Function, team: Team) -> Function:
+def _on_all_ranks(f: Function, communicator: Communicator) -> Function:
     """Methods catch some of a callable's errors and go on, which they must do on every rank."""
     if not isinstance(f, Wrapped):
         return f
 
     @functools.wraps(f.function)
     def agreed(z: Array) -> ArrayLike:
-        with team.agree():
+        with communicator.sharing_errors():
             return f.function(z)
 
     return replace(f, function=agreed)
@@ -253,9 +255,9 @@ def _on_all_ranks(f: Function, team: Team) -> Function:
 @contextlib.contextmanager
 def _reporter(engine: Engine, options: Options) -> Iterator[Callable[[float], None]]:
     with contextlib.ExitStack() as stack:
-        bar, team = None, engine.communicator
-        watched = team.max(options.callback is not None)  # perhaps on one rank only
-        if options.progress and team.rank == 0:
+        bar, communicator = None, engine.communicator
+        watched = communicator.max(options.callback is not None)  # perhaps on one rank only
+        if options.progress and communicator.rank == 0:
             from tqdm.auto import tqdm
 
             bar = stack.enter_context(tqdm(unit=" products"))
@@ -263,10 +265,10 @@ def _reporter(engine: Engine, options: Options) -> Iterator[Callable[[float], No
         def report(error: float) -> None:
             if bar is not None:
                 bar.set_postfix_str(f"error {error:.1e}", refresh=False)
-                bar.update(engine.matvecs - bar.n)
+                bar.update(engine.work.matvecs - bar.n)
             if watched:
-                with team.agree():
+                with communicator.sharing_errors():
                     if options.callback is not None:
-                        options.callback(Progress(engine.matvecs, float(error)))
+                        options.callback(Progress(engine.work.matvecs, float(error)))
 
         yield report

@@ -1,8 +1,6 @@
 """From the user's operator to the problem that methods see: probed, and of moderate scale."""
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,10 +10,9 @@ from ..core import ConvergenceError, Engine, Region
 from ..core.gershgorin import ROUNDED_SYMMETRY
 from ..core.operator import Affine, Facts, Operator
 from ..core.spectrum import probe
+from ..core.work import Work
 from ..functions import exp, exp_power
 from ..method import Problem, Term
-
-Report = Callable[[float], None]
 
 _MOST_REACH = 1e16
 
@@ -52,13 +49,14 @@ def _plain(number: complex) -> complex:
     return number if number.imag else float(number.real)
 
 
-def _engine(A: Operator, dtype: np.dtype, may_reorder: bool) -> Engine:
+def _engine(A: Operator, dtype: np.dtype, may_reorder: bool, work: Work) -> Engine:
     """A's own engine, or one in the user's order if reordered copies would crowd the budget."""
     engine, (scale, base, shift) = A.engine(dtype), A.unwrap()
     crowded = not engine.layout.is_plain and not may_reorder
     if crowded and (A.has_plain_inner_product or A.is_stencil) and not engine.is_distributed:
         engine = Operator.engine(base, dtype, scale, shift)
     engine.confine(A.inside_points)
+    engine.work = work
     return engine
 
 
@@ -69,13 +67,15 @@ def _in_working_precision(
 
     A function that is not entire may need the symmetry; it is then kept, and its error counted.
     """
-    size = facts.neglected
+    size = facts.dropped_skew_norm
     if size <= ROUNDED_SYMMETRY * np.finfo(dtype).eps * facts.region.radius:
         return facts
     entire = all(term.f.known and not term.f.singularities for row in terms for term in row)
     if keep_symmetry or facts.hermitian or not entire:
         return facts
-    return replace(facts, region=facts.region + Region(-size, size, -size, size), neglected=0.0)
+    return replace(
+        facts, region=facts.region + Region(-size, size, -size, size), dropped_skew_norm=0.0
+    )
 
 
 def _recognised(term: Term) -> Term:
@@ -90,9 +90,9 @@ def _rescaled(term: Term, factor: complex) -> Term:
 
 def set_up(
     A: Operator, dtype: np.dtype, terms: tuple[tuple[Term, ...], ...],
-    rtol: float, budget: Budget, keep_symmetry: bool = False,
+    rtol: float, budget: Budget, work: Work, keep_symmetry: bool = False,
 ) -> Problem:  # fmt: skip
-    """The engine's count of products includes those spent here."""
+    """Return the problem that methods see. Its engine counts its products in `work`."""
     A = A.restricted_to_mask()
     factor, facts = _direction(A, dtype), A.facts
     if factor != 1:
@@ -101,33 +101,18 @@ def set_up(
         facts = replace(A.facts, spectrum=facts.affine(1 / factor, 0).spectrum)
     facts = _in_working_precision(facts, dtype, terms, keep_symmetry)
     may_reorder = budget.affords_reordering(terms)
-    engine, size = _engine(A, dtype, may_reorder), facts.region.radius
+    engine, size = _engine(A, dtype, may_reorder, work), facts.region.radius
     if not facts.region.is_bounded:
         facts, size = _probed(A, facts, engine)
-    elif facts.neglected:
-        engine.noise = facts.neglected / size
+    elif facts.dropped_skew_norm:
+        engine.noise = facts.dropped_skew_norm / size
     if (scale := moderating_factor(size, dtype)) != 1:
         A, facts, factor = Affine(A, 1 / scale, 0.0), facts.affine(1 / scale, 0.0), factor * scale
-        former, engine = engine, _engine(A, dtype, may_reorder)
-        engine.matvecs, engine.noise = former.matvecs, former.noise
+        former, engine = engine, _engine(A, dtype, may_reorder, work)
+        engine.noise = former.noise
     terms = tuple(tuple(_rescaled(_recognised(term), factor) for term in row) for row in terms)
     vectors = budget.for_solver(engine, terms)
     return Problem(A, factor, facts, engine, terms, rtol, vectors, size / scale)
-
-
-@contextlib.contextmanager
-def on_account(inner: Engine, outer: Engine, report: Report) -> Iterator[Report]:
-    """Products of `inner` count for `outer`, also whenever progress is reported."""
-
-    def settled(error: float) -> None:
-        outer.matvecs = inner.matvecs
-        report(error)
-
-    inner.matvecs, inner.max_matvecs = outer.matvecs, outer.max_matvecs
-    try:
-        yield settled
-    finally:
-        outer.matvecs = inner.matvecs
 
 
 def _feels_last_digit(term: Term, problem: Problem) -> bool:

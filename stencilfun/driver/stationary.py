@@ -19,12 +19,12 @@ from ..control.retry import tightened
 from ..control.rounding import PROBE_MARGIN, RESOLUTION, ZERO_SHARE
 from ..core import Array, ConvergenceError, Engine, Status, Vectors
 from ..core.nullspace import NullSpace, NullSpaceEngine
-from ..core.result import OutOfProducts
+from ..core.result import OutOfMatvecs
 from ..core.spectrum import Constants
+from ..core.work import MAX_MATVECS
 from ..functions import inverse
 from ..krylov.cycles import ONE_CYCLE_ORDER
 from ..method import (
-    MOST_PRODUCTS,
     Method,
     Outcome,
     Problem,
@@ -33,12 +33,13 @@ from ..method import (
     Term,
     Tolerance,
     Unsuitable,
-    out_of_products,
+    out_of_matvecs,
 )
 from ..rational.rational_krylov import RationalKrylov
-from .choice import Automatic, Choice, InTurn
+from .choice import Automatic
+from .fallback import Choice, FallbackChain
 from .null_space import AroundNullSpace, constants_of, is_infinite_at_zero, ones_for
-from .problem import on_account, set_up
+from .problem import set_up
 
 _FIRST_TRIAL, _SEARCH_EFFORT, _ESCALATION = 400, 5, 10
 """Products without the split; the search then gets so many times more, and the next round too.
@@ -72,18 +73,18 @@ def around_stationary(methods: Sequence[Method], problem: Problem, project: bool
         return None
     if is_infinite_at_zero(problem):
         turns = partial(_turns, methods, problem, constants, [(0, math.inf)])  # with no trial
-        return InTurn(problem, turns) if project else None
-    if problem.engine.max_matvecs < 2 * _SEARCH_EFFORT * _FIRST_TRIAL:
+        return FallbackChain(problem, turns) if project else None
+    if problem.engine.work.max_matvecs < 2 * _SEARCH_EFFORT * _FIRST_TRIAL:
         return None  # too few to share with a search
-    unsplit = InTurn(problem, lambda: map(Choice, methods))
+    unsplit = FallbackChain(problem, lambda: map(Choice, methods))
     turns = partial(_turns, methods, problem, constants, _rounds(problem.engine))
-    solver = InTurn(problem, turns, unsplit.prepared)
+    solver = FallbackChain(problem, turns, unsplit.prepared)
     return _UnlessMassless(solver, unsplit) if constants.is_left else solver
 
 
 def _rounds(engine: Engine) -> list[tuple[float, float]]:
     """The products for a trial without the split, and for the search. That has half the budget."""
-    trial, left, rounds = _FIRST_TRIAL, min(engine.max_matvecs, MOST_PRODUCTS) / 2, []
+    trial, left, rounds = _FIRST_TRIAL, min(engine.work.max_matvecs, MAX_MATVECS) / 2, []
     whole = engine.dimension * (engine.dimension <= ONE_CYCLE_ORDER)
     while left > _ESCALATION * (effort := _SEARCH_EFFORT * trial):
         rounds.append((trial + whole, effort))
@@ -101,7 +102,7 @@ def _turns(
         is_cut_short = problem.engine.remaining <= effort
         try:
             state = _search(methods[-1], problem, constants, effort)
-        except OutOfProducts:
+        except OutOfMatvecs:
             if is_cut_short:  # a plan's later calls must search again
                 raise
             continue
@@ -115,7 +116,7 @@ def _turns(
 class _UnlessMassless(Solver):
     """A b that sums to zero has no stationary part, and needs no split."""
 
-    def __init__(self, solver: InTurn, unsplit: Solver) -> None:
+    def __init__(self, solver: FallbackChain, unsplit: Solver) -> None:
         self.solver, self.unsplit, self.engine = solver, unsplit, solver.problem.engine
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
@@ -135,15 +136,16 @@ def _search(method: Method, problem: Problem, constants: Constants, effort: floa
     if constants.is_left:
         conserving = replace(problem, terms=terms)
     else:
-        conserving = set_up(problem.A.H, outer.dtype, terms, problem.rtol, Budget())
+        conserving = set_up(problem.A.H, outer.dtype, terms, problem.rtol, Budget(), outer.work)
         conserving.engine.noise = outer.noise
     conserving = _moved(conserving, NullSpace(ones_for(outer)), constants.mean)
     # Whoever asks for factors has room for them. A solver of the user's knows no adjoint.
     has_solves = isinstance(method, RationalKrylov) and not callable(method.solver)
-    with on_account(conserving.engine, outer, outer.report) as report:
-        conserving.engine.max_matvecs = min(outer.max_matvecs, np.floor(outer.matvecs + effort))
+    with outer.work.limit(effort):
         solver = prepare(method if has_solves else Automatic(), conserving)
-        return _refined(conserving, solver, Tolerance(_PASS_RTOL, 0.0, lambda _: report(math.inf)))
+        return _refined(
+            conserving, solver, Tolerance(_PASS_RTOL, 0.0, lambda _: outer.work.report(math.inf))
+        )
 
 
 def _refined(problem: Problem, solver: Solver, tol: Tolerance) -> _State:
@@ -154,9 +156,8 @@ def _refined(problem: Problem, solver: Solver, tol: Tolerance) -> _State:
     with engine.scratch(2) as (residual, correction):
         for _ in range(_MOST_PASSES):
             if not engine.remaining:
-                raise out_of_products()
+                raise out_of_matvecs()
             engine.base.sweep(r, residual)
-            engine.count(1)
             # Rounded entries move the eigenvalue off zero, and r is to be its eigenvector.
             eigenvalue = residual.sum(dtype=complex) / r.sum(dtype=complex)
             engine.update(residual, 1, [r], [-eigenvalue])
@@ -219,16 +220,13 @@ class _SplitSolver(Solver):
         if is_infinite_at_zero(problem):  # elsewhere only rounding has passed for zero
             null = replace(null, leak=split.state.leak)
         moved = _moved(problem, null, sigma)
-        self.inner = moved.engine
-        with on_account(self.inner, self.engine, self.engine.report):
-            self.solver = AroundNullSpace(prepare(self.method, moved), moved, project=True)
+        self.solver = AroundNullSpace(prepare(self.method, moved), moved, project=True)
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         misfits = self.misfits @ [self.engine.norm(b) for b in sources]
 
         def attempt(own: Tolerance) -> tuple[Outcome, float]:
-            with on_account(self.inner, self.engine, own.report) as report:
-                outcome = self.solver.solve(sources, values, replace(own, report=report))
+            outcome = self.solver.solve(sources, values, own)
             outcome = outcome.with_norms(self.engine, values)
             method = outcome.method or self.method
             whole = Outcome(outcome.errors + misfits, Status.ESTIMATE, method, outcome.norms)

@@ -22,15 +22,15 @@ from ..control.retry import Candidates
 from ..core import Array, ConvergenceError, Status, Terms, Vectors, whole_number
 from ..core.matrices import segment_ends
 from ..core.public import public, require_one_of
+from ..core.work import MAX_MATVECS
 from ..method import (
-    MOST_PRODUCTS,
     Method,
     Outcome,
     Problem,
     Solver,
     Tolerance,
     clear,
-    out_of_products,
+    out_of_matvecs,
 )
 from .fitting import FITS, Kind, Refitted, fixed_table, require_real, turned
 from .guard import IntervalGuard
@@ -264,7 +264,7 @@ class Clenshaw(Summation):
 
 class _FixedDegree(Solver):
     def __init__(self, method: Chebyshev, problem: Problem, degree: int) -> None:
-        if degree > MOST_PRODUCTS:
+        if degree > MAX_MATVECS:
             raise too_high_degree(degree - 1)
         self.engine, self.degree = problem.engine, degree
         self.summation = _choose_summation(method, problem)
@@ -279,7 +279,7 @@ class _FixedDegree(Solver):
         with engine.scratch(self.summation.scratch) as work:
             summation = self.summation(engine, self.basis, self.table, sources, values, work, tol)
             if summation.cost(degrees) > engine.remaining:
-                raise out_of_products(summation.cost(degrees))
+                raise out_of_matvecs(summation.cost(degrees))
             summation.reach(degrees)
         # The last two terms suggest the error, but do not bound it.
         guesses = [summation.truncation(k, max(self.degree - 2, 0)) for k in range(len(values))]

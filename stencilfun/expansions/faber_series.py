@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..control.landmarks import landmarks
+from ..control.feature_points import landmarks
 from ..core import EPS, TINY, Array, Region
 from ..method import Problem
 from .ellipse import Ellipse

@@ -17,11 +17,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..control.retry import Outgrown
+from ..control.retry import EnclosureViolated
 from ..control.rounding import BELOW_ROUNDING
 from ..core import TINY, Array, Vectors
 from ..core.engine import Engine, Terms, may_flush
-from ..method import Tolerance, out_of_products, overflow
+from ..method import Tolerance, out_of_matvecs, overflow
 from .ellipse import Ellipse
 from .hull import Shape
 from .strays import Strays
@@ -133,7 +133,7 @@ class FaberSummation:
             goal = least if degree < least else watch.degree_for(target)
             goal = _checkpoint(degree, goal)
             if engine.remaining == 0:
-                raise out_of_products()
+                raise out_of_matvecs()
             goal = min(goal, degree + engine.remaining)
             for first in range(degree, goal, engine.chunk):
                 stop = min(goal, first + engine.chunk)
@@ -165,7 +165,7 @@ class FaberSummation:
                 lacking, least = errors > target, min(outside.degree, last)
                 noise = scale * outside.magnified
                 if degree == last and (errors > target + noise).any():
-                    raise Outgrown
+                    raise EnclosureViolated
                 errors = errors + noise
             if degree == last or not lacking.any():
                 # A series is computed to rounding level, so running out of it is a loss of digits.
@@ -200,7 +200,7 @@ class _Watch:
     def errors(self, degree: int, newest: float, before: float) -> Array:
         series, size = self.series, max(newest, before, TINY)
         if not math.isfinite(newest + before):
-            raise Outgrown
+            raise EnclosureViolated
         base = max(i for i, d in enumerate(self.degrees) if i == 0 or d <= degree - _TILE_DEPTH)
         self.rate = (math.log(size) - math.log(self.sizes[base])) / (degree - self.degrees[base])
         self.degrees.append(degree)
@@ -209,7 +209,7 @@ class _Watch:
         if not series.certain:
             credible = (degree + 8) * (self.norm + degree * self.pushes[:degree].sum())
             if math.log(size) - math.log(credible or size) > degree * series.level:
-                raise Outgrown
+                raise EnclosureViolated
             errors = np.maximum(
                 errors, _FORECAST_MARGIN * self._forecast() @ self.sizes_of_terms[degree + 1 :]
             )

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from ..control.retry import Outgrown
+from ..control.retry import EnclosureViolated
 from ..core import Array
-from ..method import Problem, out_of_products
+from ..method import Problem, out_of_matvecs
 from .ellipse import Ellipse
 from .interval import Interval
 from .strays import StrayErrors, Strays
@@ -25,7 +25,7 @@ _NOISY = 64
 
 
 class IntervalGuard:
-    """Raises `Outgrown` if part of the spectrum is seen outside the interval."""
+    """Raises `EnclosureViolated` if part of the spectrum is seen outside the interval."""
 
     def __init__(self, problem: Problem, interval: Interval, summation: Summation) -> None:
         self.problem, self.interval, self.summation = problem, interval, summation
@@ -87,7 +87,7 @@ class IntervalGuard:
 
     def _accept(self, growth: float) -> None:
         if not growth <= _MOST_GROWTH:
-            raise Outgrown
+            raise EnclosureViolated
         self.growth = growth
 
     def _rehearse(self, degrees: list[int]) -> None:
@@ -96,7 +96,7 @@ class IntervalGuard:
         if degree <= self.checked:
             return
         if degree > engine.remaining:
-            raise out_of_products(degree + summation.cost(degrees))
+            raise out_of_matvecs(degree + summation.cost(degrees))
         # An output that is about to be summed anew is free to serve as the second vector.
         k = next(k for k, new in enumerate(degrees) if new > summation.degrees[k])
         x, y = (*summation.work, summation.values[k])[:2]

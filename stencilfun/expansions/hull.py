@@ -80,7 +80,7 @@ def hulls(problem: Problem, products: Callable[[], float]) -> Iterator[Hull]:
     """Ever safer hulls. Estimates come first if the stated one is loose and takes many products."""
     region = problem.facts.region
     if not region.is_bounded or (
-        not problem.facts.tight
+        not problem.facts.is_sharp
         and min(products(), problem.engine.remaining) > _WORTH_ESTIMATING
         and is_loose(problem)
     ):
@@ -104,7 +104,7 @@ def small_discs(
     terms, facts = problem.all_terms, problem.facts
     t = max(abs(term.t) for term in terms)
     worthwhile = min(t * most, problem.engine.remaining / 8) > POWER_STEPS
-    if not worthwhile or facts.region.is_segment or facts.tight:
+    if not worthwhile or facts.region.is_segment or facts.is_sharp:
         return
     if any(term.f.phi_order for term in terms):  # the rows of the forcing have the eigenvalue zero
         least = max(least, abs(center))

@@ -6,10 +6,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..control.landmarks import landmarks
+from ..control.feature_points import landmarks
 from ..core import Region
 from ..core.spectrum import UNCHECKED_CAUTION, UNCHECKED_STEPS, RitzEnds, ritz_ends
-from ..method import MOST_PRODUCTS, Problem, Term, Unsuitable, overflow, singular
+from ..core.work import MAX_MATVECS
+from ..method import Problem, Term, Unsuitable, overflow, singular
 from .series import Segment, Series, expand
 
 # A Lanczos step costs several polynomial steps, so an estimate gets a small share of the degree.
@@ -46,7 +47,7 @@ def crossed(term: Term, segment: Segment) -> bool:
     return found.kind != "cut" or term.singularity_in(inside) is not None or not finite_ends
 
 
-def interval_on(problem: Problem, segment: Segment, most: int = MOST_PRODUCTS) -> Interval:
+def interval_on(problem: Problem, segment: Segment, most: int = MAX_MATVECS) -> Interval:
     if any(crossed(term, segment) for term in problem.all_terms):
         return Interval(segment, [], math.inf, math.inf)
     rtol = max(problem.rtol, problem.engine.eps)
@@ -124,7 +125,7 @@ def intervals(problem: Problem) -> Iterator[Interval]:
             yield interval_on(problem, segment)
             return
         touches = any(term.singularity_in(region) for term in problem.all_terms)
-        outer = interval_on(problem, segment, 1024 if touches else MOST_PRODUCTS)
+        outer = interval_on(problem, segment, 1024 if touches else MAX_MATVECS)
         if outer.table and not touches:
             yield _improved(problem, outer)
     for caution in (1, 2, 4, 8):
@@ -149,9 +150,12 @@ def _widened(problem: Problem, ends: RitzEnds, caution: float) -> Segment:
 
 def _improved(problem: Problem, outer: Interval) -> Interval:
     """`outer`, unless a short Lanczos run shows that a much cheaper interval would do."""
-    share = _TIGHT_SHARE if problem.facts.tight else _LOOSE_SHARE
+    share = _TIGHT_SHARE if problem.facts.is_sharp else _LOOSE_SHARE
     budget = min(outer.degree / share, problem.engine.remaining / share)
-    if budget < _FEWEST_STEPS * (1 if problem.facts.tight else 0.5) or outer.degree > MOST_PRODUCTS:
+    if (
+        budget < _FEWEST_STEPS * (1 if problem.facts.is_sharp else 0.5)
+        or outer.degree > MAX_MATVECS
+    ):
         return outer
     estimate, _ = _settled(problem, _FEWEST_STEPS, 1, budget, outer)
     return estimate if estimate.degree < _WORTHWHILE * outer.degree else outer
@@ -172,9 +176,9 @@ def _settled(
         )
         # Margins alone can keep the degree up, however well the ends are known.
         converged = max(ends.low_residual, ends.high_residual) <= ends.rounding
-        if is_futile or converged or ends.steps >= budget or inner.degree > MOST_PRODUCTS:
+        if is_futile or converged or ends.steps >= budget or inner.degree > MAX_MATVECS:
             return True
-        most = int(min(8 * inner.degree + 64, MOST_PRODUCTS))
+        most = int(min(8 * inner.degree + 64, MAX_MATVECS))
         wide = interval_on(problem, _widened(problem, ends, caution), most)
         is_cheap = wide.degree <= _MARGIN_COST * inner.degree + 2
         return is_cheap and wide.peak <= _LARGER_PEAK * inner.peak

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..control.landmarks import Landmarks
+from ..control.feature_points import FeaturePoints
 from ..core import EPS, TINY, Array, Region
-from ..method import MOST_PRODUCTS, Term
+from ..core.work import MAX_MATVECS
+from ..method import Term
 
 _ALGEBRAIC_DECAY = 12  # the largest p of a kink; a smooth function's series falls twice as fast
 _FAST_CONVERGENCE = 64  # the gain from twice the samples, which a function with a kink never has
@@ -131,8 +132,8 @@ def interpolate(values: Array) -> Array:
 
 
 def expand(
-    term: Term, segment: Segment, rtol: float, most: int = MOST_PRODUCTS,
-    landmarks: Landmarks | None = None,
+    term: Term, segment: Segment, rtol: float, most: int = MAX_MATVECS,
+    landmarks: FeaturePoints | None = None,
 ) -> Series:  # fmt: skip
     """The series to rounding level, or well below `rtol` if it converges slowly.
 
@@ -172,7 +173,9 @@ def expand(
         degree *= 2
 
 
-def _checked(series: Series, term: Term, segment: Segment, landmarks: Landmarks | None) -> Series:
+def _checked(
+    series: Series, term: Term, segment: Segment, landmarks: FeaturePoints | None
+) -> Series:
     """With a remainder that is no less than what it misses at the landmarks."""
     if landmarks is None:
         return series

@@ -19,8 +19,8 @@ from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable
 _LONGEST_STEP = 2.0  # h‖A - μ‖; a step's terms come to exp(this) times its input
 _LARGEST_EXPONENT = 300  # of the answer's size, so that its square stays in range
 _DOUBT = 64  # times the tolerance: an error for which a planned method should have its turn
-# In units of `engine.work`: Python's share of a step; planning an expansion; and the dense algebra
-# of `Arnoldi`, which is what a non-Hermitian matrix of small order would get.
+# In units of `engine.sweep_size`: Python's share of a step; planning an expansion; and the dense
+# algebra of `Arnoldi`, which is what a non-Hermitian matrix of small order would get.
 _STEP_WORK, _PLANNING_WORK, _ARNOLDI_WORK, _ARNOLDI_ORDER = 10_000, 2_000_000, 50_000_000, 400
 
 
@@ -55,7 +55,7 @@ class _TwoRuns(Solver):
         shifted = region + Region.around(-self.center)
         self.reach = abs(self.t) * (shifted.right + max(shifted.top, -shifted.bottom))
         degree = _degree(min(self.reach, _LONGEST_STEP), engine.eps)
-        work = (2 * self.reach / _LONGEST_STEP + 2) * (_STEP_WORK + degree * engine.work)
+        work = (2 * self.reach / _LONGEST_STEP + 2) * (_STEP_WORK + degree * engine.sweep_size)
         is_dense = engine.size <= _ARNOLDI_ORDER and not region.is_segment
         saved = _ARNOLDI_WORK if is_dense else _PLANNING_WORK
         if not work < saved or abs((self.t * self.center).real) > _LARGEST_EXPONENT:

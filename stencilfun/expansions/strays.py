@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..control.landmarks import breakpoints, landmarks
+from ..control.feature_points import breakpoints, landmarks
 from ..control.rounding import RESOLUTION
 from ..core import EPS, TINY, Array, Region
 from ..core.native.compiler import kernel

@@ -15,17 +15,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..control.budget import RECURRENCE_VECTORS
-from ..control.retry import Candidates, Outgrown, Tightening
+from ..control.retry import Candidates, EnclosureViolated, Tightening
 from ..control.rounding import RERUN_JITTER, RERUN_MARGIN, summing
 from ..core import TINY, Array, Vectors
 from ..core.result import ConvergenceError, Overflow, Status
+from ..core.work import MAX_MATVECS
 from ..method import (
-    MOST_PRODUCTS,
     Outcome,
     Problem,
     Solver,
     Tolerance,
-    out_of_products,
+    out_of_matvecs,
     overflow,
     stalled,
 )
@@ -107,8 +107,8 @@ class Substepping(Solver):
 
     def _first_attempt(self, shape: Shape) -> Attempt:
         count, products = self.plan(shape)
-        if not products <= max(MOST_PRODUCTS, self.engine.remaining):
-            raise out_of_products(products)
+        if not products <= max(MAX_MATVECS, self.engine.remaining):
+            raise out_of_matvecs(products)
         return Attempt(shape, int(count))
 
     def checked_rounding(
@@ -184,7 +184,7 @@ class Substepping(Solver):
                 return attempt, self._take_steps(attempt, summation, sources, values)
             except TooLong as failure:
                 loss = failure.loss
-            except Outgrown:
+            except EnclosureViolated:
                 if not attempt.shape.hull.certain:
                     raise
                 loss = 1 / eps

@@ -10,7 +10,8 @@ import numpy as np
 from ..control.rounding import PEAK_TO_MASS, SERIES_SLOPE, perturbing, summing, truncation_goal
 from ..core import Array, ConvergenceError, Vectors
 from ..core.engine import Engine, may_flush
-from ..method import MOST_PRODUCTS, Tolerance, out_of_products, overflow
+from ..core.work import MAX_MATVECS
+from ..method import Tolerance, out_of_matvecs, overflow
 from .series import Profile, Segment, Series
 
 SeriesTable = Sequence[Sequence[Series]]
@@ -142,11 +143,11 @@ class Summation(ABC):
         cost, remaining = self.cost(degrees), self.engine.remaining
         if cost <= remaining:
             return
-        if remaining < MOST_PRODUCTS / 2:  # the user's own budget: deliver what it buys
+        if remaining < MAX_MATVECS / 2:  # the user's own budget: deliver what it buys
             more = [max(self.degrees[0], 0) + remaining] * len(degrees)
             self.reach(more if self.continues else [d * remaining // cost for d in degrees])
             self.tol.report(self.truncation(0, self.degrees[0]))
-        raise out_of_products(self.engine.matvecs + self.cost(degrees))
+        raise out_of_matvecs(self.engine.work.matvecs + self.cost(degrees))
 
     def errors(self) -> tuple[SumErrors, Array]:
         """Those of the sums so far, and the norms to choose higher degrees for."""
@@ -181,7 +182,7 @@ def _target(allowed: Array, rounding: Array) -> Array:
 
 def too_high_degree(needs: float) -> ConvergenceError:
     return ConvergenceError(
-        f"the polynomial would need a degree above {needs:.3g} (the limit is {MOST_PRODUCTS}): tA"
+        f"the polynomial would need a degree above {needs:.3g} (the limit is {MAX_MATVECS}): tA"
         " is too large, or f is singular or not smooth on the spectral interval. Shorten t, loosen"
         " rtol, or use a Krylov method such as RationalKrylov()"
     )

@@ -119,15 +119,18 @@ class BoundarySource:
         return s if self._alpha == 1 else self._under_the_power(s)
 
     def _under_the_power(self, s: Array) -> Array:
-        team = self._A.communicator
-        if not (largest := team.max(np.abs(s).max(initial=0))):
+        communicator = self._A.communicator
+        if not (largest := communicator.max(np.abs(s).max(initial=0))):
             return s
         unit = s / largest
         # Values that move often only change by a factor, which needs no new solve.
         for sign in (1, -1) if self._latest else ():
             assert self._latest is not None
             known, forcing = self._latest
-            if team.max(np.abs(unit - sign * known).max(initial=0)) <= 8 * np.finfo(s.dtype).eps:
+            if (
+                communicator.max(np.abs(unit - sign * known).max(initial=0))
+                <= 8 * np.finfo(s.dtype).eps
+            ):
                 return np.asarray(sign * largest * forcing)
         try:
             steady = self._plans[0].apply([unit.astype(np.result_type(unit, float))]).value

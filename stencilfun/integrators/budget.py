@@ -73,7 +73,7 @@ class ErrorBudget:
         That takes a long recurrence, whose horizon is as long as is cheap. It is at most the time
         in which u itself decays, since errors that decay no faster than u do add up beside it.
         """
-        h, start, end, before = step.h, step.start.size, step.end.size, self._equation.matvecs
+        h, start, end, before = step.h, step.start.size, step.end.size, self._equation.work.matvecs
         decay = float(np.max(np.log(start / end), where=end > 0, initial=0))
         steps = min(self._horizon, abs((step.end.t - self._clock.start) / h), 1 / (decay or TINY))
         self._next_measurement = self._steps + _STEPS_BETWEEN
@@ -88,7 +88,11 @@ class ErrorBudget:
         lasting = norm_of_phi(flow, 0, horizon, defect, h / share, allowance)
         counted = np.minimum(share * np.maximum(accumulated, lasting), accumulated * h / horizon)
         self._survival = np.fmin(counted / one, 1)
-        cost, self._matvecs, since = self._equation.matvecs - before, before, before - self._matvecs
+        cost, self._matvecs, since = (
+            self._equation.work.matvecs - before,
+            before,
+            before - self._matvecs,
+        )
         if cost > _MEASURING_SHARE * since:
             self._horizon = max(self._horizon // 2, _SHORTEST_HORIZON)
         elif steps == self._horizon:

@@ -62,7 +62,7 @@ class SchemeChoice:
         self.equation, self._options, self._span = equation, options, span
         self._budget = options.vector_budget - kept
         self._least = least = _LEAST_FOR_SOLVERS + _SOURCE_COPIES * (
-            equation.is_fractional + (equation.team.size > 1)
+            equation.is_fractional + (equation.communicator.size > 1)
         )
         scheme = partial(StageOrder, adaptive=is_adaptive)
         self._plain = stages = scheme("etdrk4" if method is None else method)
@@ -99,7 +99,7 @@ class SchemeChoice:
             and not self._plain.tableau.rosenbrock
             and jacobian is None
             and options.method in (None, Separable())
-            and equation.team.size == 1
+            and equation.communicator.size == 1
             and all(A.is_stencil for A in equation.operators)
         )
 
@@ -163,7 +163,7 @@ class SchemeChoice:
 
     def _spare(self, stages: StageOrder) -> float:
         spare = self._budget - self._held(stages)
-        return -float(self.equation.team.max(-spare))
+        return -float(self.equation.communicator.max(-spare))
 
     @cached_property
     def _separation(self) -> Separation | None:
@@ -219,7 +219,7 @@ class SchemeChoice:
         equation = self.equation
         if equation.g is None or equation.is_fractional or self._options.method is not None:
             self._is_quiet = False
-        elif steps >= self._next_look and equation.team.size == 1:
+        elif steps >= self._next_look and equation.communicator.size == 1:
             rtol = self._options.rtol or 0.0
             share = min(_NOISE * equation.eps / max(rtol, equation.eps), _LOUDEST_QUIET)
             u = point.flow.to_points(point.u.value)
@@ -254,7 +254,7 @@ class SchemeChoice:
     def work_of_attempt(self) -> float:
         """Return the predicted time of the latest attempt, from the equation's counts."""
         equation, entries = self.equation, self.equation.total_unknowns
-        counts = equation.matvecs, equation.evaluations, equation.plans, equation.krylov_steps
+        counts = equation.work.matvecs, equation.evaluations, equation.plans, equation.krylov_steps
         matvecs, evaluations, plans, krylov_steps = map(operator.sub, counts, self._counts)
         self._counts, g_entry = counts, _COMPILED_G if equation.reaction else _NUMPY_G
         if not self._current.flow.parts and self._separation is not None:
@@ -273,7 +273,7 @@ class SchemeChoice:
     def give_up_rosenbrock(self, failure: Exception) -> bool:
         """Leave a Rosenbrock scheme that a trial has brought in. Return whether there was one."""
         is_ours = self._current.is_rosenbrock and not self.at_points.is_rosenbrock
-        if not is_ours or self.equation.team.size > 1:
+        if not is_ours or self.equation.communicator.size > 1:
             return False
         self._trials, self._current = None, self.at_points
         self.why_not_rosenbrock = (

@@ -44,7 +44,7 @@ class Derivatives:
     def engine(self) -> NativeEngine | None:
         """For flat states, unless they are so small that NumPy is quicker."""
         (species, size), dtype = self.states.shape, self.states.dtype
-        if size <= LARGEST_DENSE and self.states.team.size == 1:  # ranks must decide alike
+        if size <= LARGEST_DENSE and self.states.communicator.size == 1:  # ranks must decide alike
             return None
         return NativeEngine(species * size, dtype, [block_product(self.blocks, size, dtype)])
 
@@ -60,7 +60,7 @@ class Derivatives:
         """For each ∂g_i/∂u_j, how far its real and imaginary parts go below zero and above it."""
         parts = self.values.view(self.states.precision.dtype)
         ends = np.array([[extremes(block) for block in row] for row in parts])
-        return np.asarray(self.states.team.max(ends * [-1, 1]))
+        return np.asarray(self.states.communicator.max(ends * [-1, 1]))
 
     @property
     def largest(self) -> Array:
@@ -84,7 +84,7 @@ class Derivatives:
             (left, right), bottom, top = self._extents[0, 0].tolist(), 0.0, 0.0
         else:
             on_this_rank = np.max(in_slabs(ends, self.values.shape[2:]), axis=0)
-            left, right, bottom, top = self.states.team.max(on_this_rank).tolist()
+            left, right, bottom, top = self.states.communicator.max(on_this_rank).tolist()
         if not (region := Region(-left, right, -bottom, top)).is_bounded:
             raise Breakdown("the Jacobian gave NaN or infinity")
         return region
@@ -126,7 +126,7 @@ class Coupled(Operator):
     def __init__(self, flow: Flow, G: Callable[[Array], Array], units: Array) -> None:
         self.flow, self.G, self.units = flow, G, units
         states, operators = flow.states, flow.equation.operators
-        self.communicator, size = states.team, math.prod(states.shape)
+        self.communicator, size = states.communicator, math.prod(states.shape)
         if not isinstance(G, Derivatives):
             real = states.precision.dtype
             super().__init__((size * states.dtype.itemsize // real.itemsize,), real, _UNKNOWN)
@@ -135,7 +135,9 @@ class Coupled(Operator):
         facts, region = _UNKNOWN, G.region(units)
         if all(A.has_plain_inner_product and A.facts.region.is_bounded for A in operators):
             hull = Region.around(*(z for each in own for z in each.region.corners))
-            facts = Facts(hull + region, neglected=max(each.neglected for each in own))
+            facts = Facts(
+                hull + region, dropped_skew_norm=max(each.dropped_skew_norm for each in own)
+            )
         super().__init__((size,), states.dtype, facts)
 
     @cached_property
@@ -210,7 +212,7 @@ class CoupledFlow(Flow):
         self, equation: Equation, J: Operator, options: Options, units: Array,
         workspace: Workspace, matrix: Array | None = None,
     ) -> None:  # fmt: skip
-        self._flat = States((1, J.shape[0]), np.dtype(J.dtype), equation.team)
+        self._flat = States((1, J.shape[0]), np.dtype(J.dtype), equation.communicator)
         super().__init__(equation, [LinearPart(J, 1.0, self._flat, options, workspace, matrix)])
         self._units = units
 

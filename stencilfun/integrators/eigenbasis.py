@@ -14,7 +14,7 @@ from .. import functions
 from ..core import TINY, Array, Vectors
 from ..core.native.compiler import kernel
 from ..core.native.engine import NativeEngine
-from ..core.native.passes import Machine, fused_pass
+from ..core.native.passes import CompiledOperator, fused_pass
 from ..core.native.views import address
 from ..core.slabs import Window, in_slabs, in_threads
 from ..method import Unsuitable
@@ -182,7 +182,7 @@ class Separation:
         shape = len(spectra), math.prod(map(len, parts))
         gauge = RealFourier.GAUGE if self.is_fourier else 1.0
         kind = _StatesInSlabs if math.prod(shape) > SLAB else States
-        states = kind(shape, equation.dtype, equation.team, gauge)
+        states = kind(shape, equation.dtype, equation.communicator, gauge)
         return EigenFlow(equation, states, bases, spectra)
 
 
@@ -190,11 +190,11 @@ class _StatesInSlabs(States):
     """On the threads that transform. Numba's would spin beside them after every pass."""
 
     @functools.cached_property
-    def _machines(self) -> list[Machine]:
+    def _machines(self) -> list[CompiledOperator]:
         """One thread's, for each part of a row."""
         size = self.shape[1]
         whole = NativeEngine(size, self.dtype).operand()
-        assert isinstance(whole, Machine)
+        assert isinstance(whole, CompiledOperator)
         ends = [(part.start, part.stop) for part in cut(size, 2 * SLAB)]
         return [whole._replace(cuts=np.array(pair), threads=1) for pair in ends]
 
@@ -202,8 +202,8 @@ class _StatesInSlabs(States):
         *terms, target = (address(row) for row in (*rows, y))
         arrays = np.array(terms, np.int64), np.array(weights, complex), np.array([target])
 
-        def work(machine: Machine) -> float:
-            return float(fused_pass(machine, 0, target, gamma, *arrays)[0].real)
+        def work(compiled: CompiledOperator) -> float:
+            return float(fused_pass(compiled, 0, target, gamma, *arrays)[0].real)
 
         return sum(in_threads(work, self._machines, len(y)))
 

@@ -11,8 +11,9 @@ from ..core import Array, Unchecked, Vectors, as_operator
 from ..core.arrays import as_array, positive_number, refuse_units, require_finite
 from ..core.labels import is_frame, labelled_array, shared_labels
 from ..core.native.engine import NativeEngine
-from ..core.operator import Operator, inside_of, team_of
+from ..core.operator import Operator, communicator_of, inside_of
 from ..core.slabs import copy_into, in_slabs
+from ..core.work import Work
 from .boundary import BoundarySource, is_function_of_time, require_steady
 from .pointwise import BoundPointwise, Pointwise
 from .scalar_code import ignores_time
@@ -93,18 +94,19 @@ class Equation:
         if isinstance(A, list | tuple) and not self.several and any(map(_is_operator, A)):
             raise TypeError("each species needs an operator; for one that does not move, 0 * A")
         given = A if self.several else [A]
-        self.team = team_of(given[0])
-        self.matvecs = self.evaluations = self.jacobians = self.plans = self.krylov_steps = 0
+        self.communicator = communicator_of(given[0])
+        self.work = Work()
+        self.evaluations = self.jacobians = self.plans = self.krylov_steps = 0
         self._lends_values = False
         self._compiled_jacobian: BoundPointwise | None = None
-        with self.team.agree():
+        with self.communicator.sharing_errors():
             self.labels = shared_labels(given)
             u0 = self._initial(given, u0)
             if self.several and u0.shape[:1] != (len(A),):
                 raise ValueError(f"{len(A)} operators need as many species, but u0 is {u0.shape}")
         self.shape: tuple[int, ...] = u0.shape
         self.field_shape = self.shape[1:] if self.several else self.shape
-        with self.team.agree():
+        with self.communicator.sharing_errors():
             self.operators = [_sized(own, self.field_shape) for own in given]
         self.alphas = [positive_number(a, "alpha") for a in self.each(alpha, "alpha")]
         self.is_fractional = any(a != 1 for a in self.alphas)
@@ -116,7 +118,7 @@ class Equation:
         self._u0: Array | None = self.states.new()
         copy_into(self._u0.reshape(self.shape), u0)
         self._fill = None if self.inside is None else self._u0[~self.inside]
-        with self.team.agree():
+        with self.communicator.sharing_errors():
             require_finite(self.cleared(self._u0), "u0")
         axes = len(self.operators[0].vector_shape)
         self._moving = {
@@ -134,7 +136,7 @@ class Equation:
 
     def _set_type(self, dtype: np.dtype) -> None:
         shape = len(self.operators), self.operators[0].shape[0]
-        self.dtype, self.states = dtype, States(shape, dtype, self.team)
+        self.dtype, self.states = dtype, States(shape, dtype, self.communicator)
         self.eps = float(self.states.precision.eps)
 
     @property
@@ -144,17 +146,17 @@ class Equation:
 
     @cached_property
     def total_unknowns(self) -> int:
-        return int(self.team.sum(self.unknowns))
+        return int(self.communicator.sum(self.unknowns))
 
     @cached_property
     def is_autonomous(self) -> bool:
         """Whether the forcing is known not to depend on t."""
-        return self.g_ignores_time and not self.team.max(float(bool(self._moving)))
+        return self.g_ignores_time and not self.communicator.max(float(bool(self._moving)))
 
     @cached_property
     def g_ignores_time(self) -> bool:
         function = self.g._function if isinstance(self.g, Pointwise) else self.g
-        return not self.team.max(float(not (function is None or ignores_time(function))))
+        return not self.communicator.max(float(not (function is None or ignores_time(function))))
 
     @property
     def advice_on_sign(self) -> str:
@@ -197,7 +199,7 @@ class Equation:
         """With several species it returns tuples, nested to this `rank`."""
         species = len(self.operators) if self.several else None
         grid_shape = self.operators[0].vector_shape
-        with self.team.agree():
+        with self.communicator.sharing_errors():
             own = BoundPointwise(
                 function,
                 self.field_shape,
@@ -222,18 +224,18 @@ class Equation:
         functions = [bound for bound in (self.reaction, self._compiled_jacobian) if bound]
         if not functions:
             return False
-        with self.team.agree():
+        with self.communicator.sharing_errors():
             changed = [bound.rebind() for bound in functions]
-        return bool(self.team.max(float(any(changed))))
+        return bool(self.communicator.max(float(any(changed))))
 
     def call(
         self, function: Callable[..., Unchecked], t: float, u: Array, read: Callable[..., Unchecked]
     ) -> Unchecked:
         """`read` the answer of a user's function. It gets u in its shape, and may spoil it."""
         if self._lends_values and self.inside is not None:
-            largest = self.team.max(u.real.max(axis=1, where=self.inside, initial=-np.inf))
+            largest = self.communicator.max(u.real.max(axis=1, where=self.inside, initial=-np.inf))
             np.copyto(u, largest[:, None], "unsafe", where=~self.inside)
-        with self.team.agree():
+        with self.communicator.sharing_errors():
             return read(function(t, u.reshape(self.shape)))
 
     def numpy_g(self, t: float, u: Array) -> Array:
@@ -268,7 +270,7 @@ class Equation:
             return None
         if self._boundary is None or (self._moving and self._boundary[0] != t):
             self._boundary, given = None, []
-            with self.team.agree():
+            with self.communicator.sharing_errors():
                 for name, own in self._edges.items():
                     values = own(t) if name in self._moving else own  # type: ignore[operator]
                     axes = len(self.operators[0].vector_shape)
@@ -281,7 +283,7 @@ class Equation:
         return self._boundary[1]
 
     def _as_state(self, value: Array, t: float) -> Array:
-        if self.dtype.kind == "f" and self.team.max(float(value.dtype.kind == "c")):
+        if self.dtype.kind == "f" and self.communicator.max(float(value.dtype.kind == "c")):
             raise _TooComplex(f"g turned complex at t = {t:.6g}; pass a complex u0")
         flags = value.flags
         if value.dtype == self.dtype and flags.c_contiguous and flags.aligned:

@@ -65,7 +65,10 @@ class LinearPart:
             return DensePhis(self.matrix, float(self.states.precision.eps))
         A, facts, region = self.A, self.A.facts, self.A.facts.region
         is_small = A.shape[0] <= _LOOSE_BOUNDS_ORDER
-        if not region.is_bounded or facts.neglected > self.states.precision.eps * region.radius:
+        if (
+            not region.is_bounded
+            or facts.dropped_skew_norm > self.states.precision.eps * region.radius
+        ):
             return None
         if region.is_real or (region.is_segment and self.states.dtype.kind == "c"):
             is_close = A.is_stencil and not A.unwrap()[1]._is_product
@@ -186,7 +189,7 @@ class Flow:
         out = self.states.new()
         for s, part in enumerate(self.parts):
             part.product(u[s], out[s], None if plus is None else plus[s])
-            self.equation.matvecs += part.take_count()
+            self.equation.work.matvecs += part.take_count()
         return out
 
     def sums(
@@ -217,7 +220,7 @@ class Flow:
         try:
             return part.add(job, rtol, atol)
         finally:
-            self.equation.matvecs += part.take_count()
+            self.equation.work.matvecs += part.take_count()
             self.equation.plans += part.planned.plans
             self.equation.krylov_steps += part.planned.krylov_steps
             part.planned.plans = part.planned.krylov_steps = 0

@@ -226,7 +226,7 @@ def _by_differences(
     columns = [along(one * scales) / scales[j] for j, one in enumerate(each_species)]
     G = Derivatives(np.stack(columns, axis=1), states)
     del columns
-    noise = np.random.default_rng(equation.team.rank).random(u.view(scales.dtype).shape)
+    noise = np.random.default_rng(equation.communicator.rank).random(u.view(scales.dtype).shape)
     test = equation.cleared(scales * noise.astype(scales.dtype).view(u.dtype))
     found, rounding = along(test), 10 * gap**2 * norm(g.value)
     if norm(found - G(test)) <= equation.eps**0.25 * norm(found) + rounding:
@@ -242,7 +242,7 @@ def _by_differences(
         return along(v / size) * size if size else v.copy()
 
     real = scales.dtype
-    if equation.team.size > 1 or u.view(real).size > LARGEST_DENSE:
+    if equation.communicator.size > 1 or u.view(real).size > LARGEST_DENSE:
         return derivative
     # A few unknowns get a matrix, on real and imaginary parts.
     steps = np.repeat(scales, u.itemsize // real.itemsize)

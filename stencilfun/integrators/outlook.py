@@ -54,7 +54,9 @@ def forecasts(
         except (Breakdown, ConvergenceError):
             return
         except OUTSIDE_DOMAIN:
-            if equation.team.size > 1:  # the other ranks may have been given another exception
+            if (
+                equation.communicator.size > 1
+            ):  # the other ranks may have been given another exception
                 raise
             return
         if gains is None:

@@ -19,7 +19,7 @@ from ..core.native.engine import NativeEngine
 from ..core.native.passes import (
     BLOCK,
     Addresses,
-    Machine,
+    CompiledOperator,
     Weights,
     combine_range,
     segment_cuts,
@@ -92,43 +92,43 @@ class Pointwise:
 
 @inner_kernel
 def _share(
-    machine: Machine, worker: int, function: Addresses, t: float, cuts: Addresses,
+    compiled: CompiledOperator, worker: int, function: Addresses, t: float, cuts: Addresses,
     vectors: Addresses, weights: Weights, sums: Weights, failed: NDArray[np.bool_],
 ) -> None:  # fmt: skip
     code, table, x, y, size = function[0], function[1], function[2], function[3], cuts[-1]
     segments, itself = len(sums), np.int64(function[3:].ctypes.data)
-    first, last = worker * segments // machine.threads, (worker + 1) * segments // machine.threads
+    first, last = worker * segments // compiled.threads, (worker + 1) * segments // compiled.threads
     for segment in range(first, last):
         for lo in range(cuts[segment], cuts[segment + 1], BLOCK):
             hi = min(lo + BLOCK, cuts[segment + 1])
             failed[segment] |= not call(code, (table, x, y, size, t, lo, hi))
             for s in range(sums.shape[1]):
                 start, stop = s * size + lo, s * size + hi
-                if len(machine.scales):
-                    sweep_range(machine, x, y, -1 + 0j, 0j, 1 + 0j, vectors, weights, start, stop)
+                if len(compiled.scales):
+                    sweep_range(compiled, x, y, -1 + 0j, 0j, 1 + 0j, vectors, weights, start, stop)
                 else:
-                    combine_range(machine, y, 1 + 0j, vectors, weights, start, stop)
+                    combine_range(compiled, y, 1 + 0j, vectors, weights, start, stop)
                 total = np.int64(sums[segment, s:].ctypes.data)
-                call(machine.dots, (y, itself, total, 1, 0, start, stop))
+                call(compiled.dots, (y, itself, total, 1, 0, start, stop))
 
 
 @parallel_kernel
 def _reaction_pass(
-    machine: Machine, function: Addresses, t: float, cuts: Addresses,
+    compiled: CompiledOperator, function: Addresses, t: float, cuts: Addresses,
     vectors: Addresses, weights: Weights, squares: Array,
 ) -> bool:  # fmt: skip
-    """y ← g(t, x) - Gx + Σ weights·vectors, block by block, where `machine` has the product with G.
+    """y ← g(t, x) - Gx + Σ weights·vectors, block by block. `compiled` applies G.
 
     `function` holds g's leaf and table, x and y. Each species' ‖y‖² is added to `squares`.
     Returns whether g raised.
     """
     sums = np.zeros((len(cuts) - 1, len(squares)), np.complex128)
     failed = np.zeros(len(sums), np.bool_)
-    if machine.threads == 1:
-        _share(machine, np.int64(0), function, t, cuts, vectors, weights, sums, failed)
+    if compiled.threads == 1:
+        _share(compiled, np.int64(0), function, t, cuts, vectors, weights, sums, failed)
     else:
-        for worker in prange(machine.threads):
-            _share(machine, np.int64(worker), function, t, cuts, vectors, weights, sums, failed)
+        for worker in prange(compiled.threads):
+            _share(compiled, np.int64(worker), function, t, cuts, vectors, weights, sums, failed)
     for segment in range(len(sums)):
         failed[0] |= failed[segment]
         for s in range(len(squares)):
@@ -172,14 +172,14 @@ class BoundPointwise:
         self, differences: bool, t: float, u: Array, out: Array,
         vectors: Vectors, weights: Sequence[float], G: NativeEngine, species: int,
     ) -> Array:  # fmt: skip
-        machine, where = G.operand(), G.addresses([v.reshape(-1) for v in (u, *vectors)])
-        assert machine is not None
+        compiled, where = G.operand(), G.addresses([v.reshape(-1) for v in (u, *vectors)])
+        assert compiled is not None
         arguments = address(self._table), int(where[0]), address(out)
         function = np.array([self.code.leaf(differences), *arguments], np.int64)
         squares = np.zeros(species)
-        with launching(machine.machine.threads):
+        with launching(compiled.compiled.threads):
             failed = _reaction_pass(
-                machine, function, t, self._cuts, where[1:], np.array(weights, complex), squares
+                compiled, function, t, self._cuts, where[1:], np.array(weights, complex), squares
             )
         if failed and not self._has_looped(differences, *arguments, self.size, t, 0, self.size):
             return self._run(differences, t, u, out, vectors, weights, G, species)

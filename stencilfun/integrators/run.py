@@ -55,7 +55,7 @@ class Run:
         self, integrator: Controller, times: Array, callback: Callback | None, progress: bool
     ) -> None:
         self.integrator, self.equation, self.times = integrator, integrator.equation, times
-        self._callback, self._progress = callback, progress and self.equation.team.rank == 0
+        self._callback, self._progress = callback, progress and self.equation.communicator.rank == 0
         self.clock = clock = integrator.clock
         self.order = np.argsort(clock.direction * times, kind="stable")
         self._ahead = clock.direction * (times[self.order] - clock.origin)
@@ -91,7 +91,7 @@ class Run:
 
     def outputs(self, at_once: int) -> Iterator[tuple[int, Array]]:
         """The index of each time with its state, which is only lent. So many share a recurrence."""
-        integrator, team = self.integrator, self.equation.team
+        integrator, communicator = self.integrator, self.equation.communicator
         while self.done < self.count(self.clock.start):
             yield self.order[self.done], self.reached.state
             self.done += 1
@@ -101,16 +101,16 @@ class Run:
                 self.reached = self._mark()
                 update_bar()
                 if self._callback is not None:
-                    with team.agree():
+                    with communicator.sharing_errors():
                         answer = self._callback(self.time, self.latest())
-                    if team.max(float(isinstance(answer, bool | np.bool_) and answer)):
+                    if communicator.max(float(isinstance(answer, bool | np.bool_) and answer)):
                         break
         warn_of_rounding(integrator)
 
     def _guard(self) -> contextlib.AbstractContextManager[None]:
         """It is not held between outputs, when the user's code may itself communicate."""
-        with self.equation.team.agree():
-            return self.equation.team.guard()
+        with self.equation.communicator.sharing_errors():
+            return self.equation.communicator.guard()
 
     def _step(self, at_once: int) -> Iterator[tuple[int, Array]]:
         with self._guard():

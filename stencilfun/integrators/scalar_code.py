@@ -20,7 +20,7 @@ from numba.extending import intrinsic, is_jitted
 from ..core import EPS
 from ..core.native.compiler import jitable, leaf, require_compiler
 from ..core.native.views import unpacker, viewer
-from ..operators.bounds_checks import names_in, with_bounds_checks
+from ..operators.compiler.bounds_checks import names_in, with_bounds_checks
 from .whole_numbers import COMPILERS
 
 GAP = EPS ** (1 / 3)

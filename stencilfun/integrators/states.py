@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import Array, Vectors
+from ..core.communicator import Communicator
 from ..core.memory import Pool
 from ..core.native.engine import NativeEngine
 from ..core.slabs import extremes
-from ..core.team import Team
 
 _SHORT_ROW = 4096  # up to here NumPy takes less time than the call of a kernel
 _HEADROOM = 1024  # so that a step can add up vectors of an accepted size without overflow
@@ -33,9 +33,13 @@ class States:
     """Makes, adds and measures states of one shape and type. Norms are multiplied by `gauge`."""
 
     def __init__(
-        self, shape: tuple[int, int], dtype: np.dtype, team: Team, gauge: float = 1.0
+        self,
+        shape: tuple[int, int],
+        dtype: np.dtype,
+        communicator: Communicator,
+        gauge: float = 1.0,
     ) -> None:
-        self.shape, self.dtype, self.team, self.gauge = shape, dtype, team, gauge
+        self.shape, self.dtype, self.communicator, self.gauge = shape, dtype, communicator, gauge
         self.precision = np.finfo(dtype)
         self._engine = NativeEngine(shape[1], dtype) if shape[1] > _SHORT_ROW else None
         self.pool = Pool(math.prod(shape), dtype)
@@ -101,7 +105,7 @@ class States:
 
     def with_squares(self, state: Array, squares: Array) -> Measured:
         """From this rank's sums of squares, unless they have left the range of their type."""
-        squares = self.team.sum(squares)
+        squares = self.communicator.sum(squares)
         norms = np.sqrt(squares, dtype=float)
         for s, square in enumerate(squares.tolist()):
             if not self._least_square < square < math.inf:
@@ -110,11 +114,11 @@ class States:
 
     def _scaled(self, row: Array) -> float:
         parts = row.view(self.precision.dtype)
-        largest = float(self.team.max(np.abs(extremes(parts)).max() if len(parts) else 0.0))
+        largest = float(self.communicator.max(np.abs(extremes(parts)).max() if len(parts) else 0.0))
         if not 0 < largest < math.inf:
             return largest
         scaled = parts / largest
-        return largest * math.sqrt(self.team.sum(float(np.einsum("i,i", scaled, scaled))))
+        return largest * math.sqrt(self.communicator.sum(float(np.einsum("i,i", scaled, scaled))))
 
     def checked(self, state: Measured, complaint: str) -> Measured:
         if not sum(state.norms.tolist()) < self._largest:

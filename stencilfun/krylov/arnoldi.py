@@ -15,7 +15,7 @@ import numpy as np
 from ..control.budget import basis_size
 from ..core import Array, ConvergenceError, Factorization, Vectors, length, whole_number
 from ..core.public import public
-from ..method import Method, Outcome, Problem, Solver, Tolerance, out_of_products
+from ..method import Method, Outcome, Problem, Solver, Tolerance, out_of_matvecs
 from .projection import Extraction, Projection, check_extraction
 from .remainder import Remainder
 from .ritz import Undefined
@@ -106,7 +106,7 @@ class Approximant:
 
     def failure(self, remedy: str) -> ConvergenceError:
         if not self.basis.engine.remaining:
-            return out_of_products()
+            return out_of_matvecs()
         return ConvergenceError(f"the tolerance was not met in {self.basis.size} steps. {remedy}")
 
 

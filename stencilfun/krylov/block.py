@@ -20,7 +20,7 @@ from ..core import TINY, Array, Engine, Numbers, Vectors, length
 from ..core.result import ConvergenceError, Status, not_finite
 from ..core.wrapped import WrappedEngine
 from ..functions.schur import complex_schur, solve_shifted
-from ..method import Outcome, Problem, Solver, Term, Tolerance, clear, out_of_products
+from ..method import Outcome, Problem, Solver, Term, Tolerance, clear, out_of_matvecs
 from .contours import WeightedNodes, fit_contour
 from .cycles import PATIENCE, REMEDY
 from .projection import Cycle, ResidualFactor
@@ -313,5 +313,4 @@ class ClassicalBlocks(GlobalBlocks):
                 return [Outcome(own, status) for own in errors.T]
             stagnation.record(length(errors))
             V[:], width = V[cycle.steps :] + V[: cycle.steps], cycle.width
-        engine.max_matvecs = engine.matvecs  # too few are left for a block step
-        raise out_of_products()
+        raise out_of_matvecs()  # Too few are left for a block step.

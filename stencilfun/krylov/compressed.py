@@ -13,10 +13,10 @@ import numpy as np
 import scipy.linalg
 
 from ..control.budget import WHOLE_BASIS, basis_size
-from ..control.landmarks import breakpoints
+from ..control.feature_points import breakpoints
 from ..core import EPS, TINY, Array, Factorization, Vectors, length, whole_number
 from ..core.public import public
-from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, out_of_products
+from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, out_of_matvecs
 from .arnoldi import MOST_LANCZOS_STEPS, StoredBasis, grow_until_converged
 from .stopping import errors_of
 from .two_pass import TwoPass, require_hermitian, second_pass
@@ -189,6 +189,6 @@ class _Compressed(Solver):
             if (errors + losses <= goals).all():
                 return Outcome(errors + losses, status)
             if engine.remaining < basis.size - 1:
-                raise out_of_products(2 * basis.size)
+                raise out_of_matvecs(2 * basis.size)
             second_pass(found, sources[0], basis.beta, values, tol)
         return Outcome(errors, status)

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..control.budget import WHOLE_BASIS, basis_size
-from ..control.landmarks import breakpoints
+from ..control.feature_points import breakpoints
 from ..core import TINY, Array, Factorization, Facts, Region, Vectors, whole_number
 from ..core.result import ConvergenceError, Status
 from ..core.wrapped import SquaredEngine
 from ..functions import invsqrt, sign
-from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, out_of_products, overflow
+from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, out_of_matvecs, overflow
 from .arnoldi import grow_until_converged
 from .projection import Extraction, Projection, check_extraction
 from .remainder import Remainder
@@ -101,7 +101,7 @@ class Cycles:
         if self.basis.exhausted:
             raise overflow()
         if not engine.remaining:
-            raise out_of_products()
+            raise out_of_matvecs()
         require_affordable(self.problem, cycle)
         self._stagnation = self._stagnation or Stagnation(REMEDY, self._patience(cycle))
         # The estimate jumps at its first full test, but g at the Ritz values does not.
@@ -175,7 +175,7 @@ class Restarting(Solver):
             if first.converged or not engine.remaining:
                 first.write(values)
                 if not first.converged:
-                    raise out_of_products()
+                    raise out_of_matvecs()
                 return Outcome(*errors_of(first.estimates))
             cycles = Cycles(problem, basis, beta, values, tol, *self.settings)
             try:
@@ -202,7 +202,7 @@ class SignBySquaring(Solver):
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         if not self.engine.remaining:
-            raise out_of_products()
+            raise out_of_matvecs()
         with self.engine.scratch(1) as (between,):
             # The source is read once, before the first product overwrites it.
             self.squared.between = between

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..control.landmarks import breakpoints
+from ..control.feature_points import breakpoints
 from ..control.rounding import (
     BASIS_MASS,
     LONE_DRIFT,

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..control.landmarks import breakpoints
+from ..control.feature_points import breakpoints
 from ..control.rounding import ZERO_SHARE
 from ..core import EPS, Array
 from ..functions.base import is_entire

@@ -7,9 +7,10 @@ import numpy as np
 
 from ..control.rounding import truncation_goal
 from ..core import Array, ConvergenceError, Status
+from ..core.work import MAX_MATVECS
 from ..functions import cos, cosh, exp, sin, sinh
 from ..functions.base import is_entire
-from ..method import MOST_PRODUCTS, Problem, Tolerance, out_of_products
+from ..method import Problem, Tolerance, out_of_matvecs
 from .projection import Projection
 
 _EXPONENTS = ((exp, 1), (cosh, 1), (sinh, 1), (cos, 1j), (sin, 1j))
@@ -91,5 +92,5 @@ def require_affordable(problem: Problem, cycle: Projection) -> None:
         for c in (c for f, c in _EXPONENTS if f == term.f):
             exponents = c * term.t * cycle.ritz
             needed += np.ptp(exponents.imag[exponents.real >= exponents.real.max() - 1]) / 2
-        if needed > MOST_PRODUCTS:
-            raise out_of_products(needed)
+        if needed > MAX_MATVECS:
+            raise out_of_matvecs(needed)

@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..control.landmarks import Landmarks, breakpoints, landmarks
+from ..control.feature_points import FeaturePoints, breakpoints, landmarks
 from ..control.rounding import RESOLUTION, ROUNDED_SHARE
 from ..core import TINY, Array, Region, Status, length
 from ..core.arnoldi import BREAKDOWN
@@ -78,7 +78,7 @@ def _in_plane(term: Term, region: Region, rho: ResidualFactor, cycle: Cycle, eps
     return np.concatenate(parts)
 
 
-def landmarks_for(problem: Problem, term: Term, ritz: Array) -> Landmarks:
+def landmarks_for(problem: Problem, term: Term, ritz: Array) -> FeaturePoints:
     seen = Region(ritz.real.min(), ritz.real.max(), ritz.imag.min(), ritz.imag.max())
     return landmarks(problem, term, seen)
 

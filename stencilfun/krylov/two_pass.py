@@ -10,7 +10,7 @@ from ..control.budget import WHOLE_BASIS
 from ..core import Array, Factorization, Terms, Vectors
 from ..core.arnoldi import lanczos_replay
 from ..core.public import public
-from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable, out_of_products
+from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable, out_of_matvecs
 from .arnoldi import MOST_LANCZOS_STEPS, Approximant, StoredBasis, grow_until_converged
 from .stopping import errors_of
 
@@ -70,7 +70,7 @@ class TwoPass(Solver):
             found = grow_until_converged(self.problem, basis, beta, tol, limit)  # T, y = β f(T)e₁
             second_pass(found, sources[0], beta, values, tol)  # x = V y
         if not found.converged and limit < MOST_LANCZOS_STEPS:
-            raise out_of_products()
+            raise out_of_matvecs()
         if not found.converged:
             raise found.failure("Loosen rtol, or use Chebyshev() or Quadrature()")
         return Outcome(*errors_of(found.estimates))

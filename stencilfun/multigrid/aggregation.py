@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import Array
-from ..core.medium import Links
+from ..core.diffusion_network import WeightedGraph
 from ..core.native.compiler import inner_kernel, kernel
 from ..core.slabs import in_threads, slabs
 
@@ -37,7 +37,7 @@ class Coarsening(NamedTuple):
     """The finer level's, not divided by its masses."""
     labels: Array
     """Each finer cell's aggregate, or `LEFT_OUT`."""
-    coarse: Links
+    coarse: WeightedGraph
 
 
 def z_order(shape: tuple[int, ...]) -> Array:
@@ -51,7 +51,7 @@ def z_order(shape: tuple[int, ...]) -> Array:
 
 
 @kernel
-def _diagonal(links: Links, diagonal: Array, mates: Array, lo: int, hi: int) -> None:
+def _diagonal(links: WeightedGraph, diagonal: Array, mates: Array, lo: int, hi: int) -> None:
     for i in range(lo, hi):
         total = 0.0
         for e in range(links.starts[i], links.starts[i + 1]):
@@ -61,14 +61,14 @@ def _diagonal(links: Links, diagonal: Array, mates: Array, lo: int, hi: int) -> 
 
 
 @inner_kernel
-def _strength(links: Links, d: Array, i: int, e: int) -> float:
+def _strength(links: WeightedGraph, d: Array, i: int, e: int) -> float:
     """1/μ."""
     weight = links.weights[e]
     return weight / d[i] + weight / d[links.neighbours[e]] if weight > 0 else 0.0
 
 
 @kernel
-def _best_strengths(links: Links, d: Array, best: Array, lo: int, hi: int) -> None:
+def _best_strengths(links: WeightedGraph, d: Array, best: Array, lo: int, hi: int) -> None:
     for i in range(lo, hi):
         most = 0.0
         for e in range(links.starts[i], links.starts[i + 1]):
@@ -77,7 +77,7 @@ def _best_strengths(links: Links, d: Array, best: Array, lo: int, hi: int) -> No
 
 
 @inner_kernel
-def _pair(links: Links, d: Array, mates: Array, arms: Array, i: int, e: int) -> None:
+def _pair(links: WeightedGraph, d: Array, mates: Array, arms: Array, i: int, e: int) -> None:
     """An arm is a cell's signed distance from the pair's centre, as the root of a resistance."""
     j = links.neighbours[e]
     mates[i], mates[j], length = j, i, math.sqrt(2 / links.weights[e])
@@ -85,7 +85,9 @@ def _pair(links: Links, d: Array, mates: Array, arms: Array, i: int, e: int) -> 
 
 
 @kernel
-def _match(links: Links, d: Array, codes: Array, best: Array, mates: Array, arms: Array) -> None:
+def _match(
+    links: WeightedGraph, d: Array, codes: Array, best: Array, mates: Array, arms: Array
+) -> None:
     for i in range(len(d)):
         for e in range(links.starts[i], links.starts[i + 1]):
             j = links.neighbours[e]
@@ -105,7 +107,7 @@ def _match(links: Links, d: Array, codes: Array, best: Array, mates: Array, arms
 
 
 @kernel
-def _number(links: Links, d: Array, mates: Array, labels: Array) -> int:
+def _number(links: WeightedGraph, d: Array, mates: Array, labels: Array) -> int:
     """Labels in the order of the cells. Leaves join their hubs, or a star would never shrink."""
     for i in range(len(d)):
         labels[i], least = i if mates[i] == _SINGLE else min(i, mates[i]), d[i] / _REGULAR_PAIR
@@ -145,8 +147,8 @@ def members_of(labels: Array, count: int) -> tuple[Array, Array]:
 
 @kernel
 def _merge(
-    fine: Links, d: Array, codes: Array, arms: Array, labels: Array, first: Array, members: Array,
-    coarse: Links, sums: Array, merged_codes: Array,
+    fine: WeightedGraph, d: Array, codes: Array, arms: Array, labels: Array, first: Array,
+    members: Array, coarse: WeightedGraph, sums: Array, merged_codes: Array,
 ) -> None:  # fmt: skip
     """Fills `coarse`, and for each aggregate the sum of its diagonals and its heaviest's code."""
     slots, found, end = np.full(len(sums), -1, np.int64), np.empty((len(sums), 3)), 0
@@ -179,15 +181,15 @@ def _merge(
         coarse.starts[k + 1], coarse.masses[k], sums[k] = end, mass, total
 
 
-def _by_rows(work: object, links: Links, *arrays: Array) -> None:
+def _by_rows(work: object, links: WeightedGraph, *arrays: Array) -> None:
     assert callable(work)
     n = len(links.leaks)
     in_threads(lambda rows: work(links, *arrays, rows[0].start, rows[0].stop), slabs([n]), 8 * n)
 
 
 def _paired(
-    links: Links, d: Array, codes: Array, mates: Array
-) -> tuple[Array, Links, Array, Array]:
+    links: WeightedGraph, d: Array, codes: Array, mates: Array
+) -> tuple[Array, WeightedGraph, Array, Array]:
     """The labels, and the aggregates' links, diagonals and codes."""
     n = len(d)
     best, arms, labels = np.empty(n, np.float32), np.zeros(n, np.float32), np.empty(n, np.int32)
@@ -195,7 +197,7 @@ def _paired(
     _match(links, d, codes, best, mates, arms)
     count = _number(links, d, mates, labels)
     room = len(links.weights) - 2 * (np.count_nonzero(labels != LEFT_OUT) - count)
-    coarse = Links(
+    coarse = WeightedGraph(
         np.zeros(count + 1, np.uint64), np.empty(room, np.uint32), np.empty(room, np.float32),
         np.empty(count), np.empty(count),
     )  # fmt: skip
@@ -206,7 +208,7 @@ def _paired(
     return labels, coarse, sums, merged_codes
 
 
-def coarsenings(links: Links, shape: tuple[int, ...]) -> Iterator[Coarsening]:
+def coarsenings(links: WeightedGraph, shape: tuple[int, ...]) -> Iterator[Coarsening]:
     """Down to a level that no longer shrinks; the last has no aggregates."""
     codes, passes = z_order(shape), max(2, sum(n > 1 for n in shape))
     while n := len(links.leaks):
@@ -218,5 +220,8 @@ def coarsenings(links: Links, shape: tuple[int, ...]) -> Iterator[Coarsening]:
             further, links, sums, codes = _paired(links, sums, codes, mates)
             labels = np.append(further, np.int32(LEFT_OUT))[labels]
         if len(sums) > _LEAST_SHRINKAGE * n:
-            labels, links = np.full_like(labels, LEFT_OUT), Links(*(own[:0] for own in links))
+            labels, links = (
+                np.full_like(labels, LEFT_OUT),
+                WeightedGraph(*(own[:0] for own in links)),
+            )
         yield Coarsening(diagonal, labels, links)

@@ -14,7 +14,7 @@ import numpy as np
 from numba import prange
 
 from ..core import Array
-from ..core.medium import Links
+from ..core.diffusion_network import WeightedGraph
 from ..core.native.compiler import inner_kernel, kernel, parallel_kernel
 from .aggregation import LEFT_OUT, members_of
 
@@ -45,7 +45,7 @@ class Levels(NamedTuple):
     weights: Array
     leaks: Array
     masses: Array
-    """So far as in `Links`; a parallel loop cannot take a tuple within a tuple."""
+    """So far as in `WeightedGraph`; a parallel loop cannot take a tuple within a tuple."""
     labels: Array
     first: Array
     members: Array
@@ -53,14 +53,14 @@ class Levels(NamedTuple):
     is_visited_twice: Array
 
     @classmethod
-    def of(cls, links: Sequence[Links], labels: Sequence[Array]) -> "Levels":
+    def of(cls, links: Sequence[WeightedGraph], labels: Sequence[Array]) -> "Levels":
         """There is at least one level, which may be empty."""
         ends = np.cumsum([0, *(len(own.leaks) for own in links)])
         work = [len(own.leaks) + len(own.weights) for own in links]
         entries = itertools.accumulate((len(own.weights) for own in links), initial=0)
         starts = (own.starts[1:] + np.uint64(n) for own, n in zip(links, entries, strict=False))
         others = (own.neighbours + np.uint32(n) for own, n in zip(links, ends, strict=False))
-        joined = Links(
+        joined = WeightedGraph(
             np.concatenate([np.zeros(1, np.uint64), *starts]),
             np.concatenate([*others]),
             *(np.concatenate([own[part] for own in links]) for part in (2, 3, 4)),

@@ -7,7 +7,7 @@ import numpy as np
 from numba import prange
 
 from ..core import Array, Terms
-from ..core.medium import Medium
+from ..core.diffusion_network import DiffusionNetwork
 from ..core.memory import aligned_zeros
 from ..core.native.compiler import inner_kernel, parallel_kernel
 from ..core.native.threads import launching, thread_count
@@ -88,7 +88,7 @@ class Multigrid:
     sweeps = 2 * _DEGREE
     """Those of a cycle on the finest level."""
 
-    def __init__(self, medium: Medium, dtype: np.dtype, masses: Array | None) -> None:
+    def __init__(self, medium: DiffusionNetwork, dtype: np.dtype, masses: Array | None) -> None:
         self.medium, self.masses = medium, np.zeros(0) if masses is None else masses
         top, *rest = steps = [*coarsenings(medium.links(), medium.shape)]
         links = [step.coarse for step in steps[: max(len(rest), 1)]]

@@ -13,10 +13,10 @@ import numpy as np
 
 from ..control.rounding import fluxing
 from ..core import Array
-from ..core.medium import Medium
+from ..core.diffusion_network import DiffusionNetwork
 from ..core.nullspace import NullSpaceEngine
 from ..core.slabs import Window, in_slabs
-from ..method import Problem, out_of_products
+from ..method import Problem, out_of_matvecs
 from .preconditioner import GroundState, Multigrid
 
 _MOST_STEPS = 1000  # of one solve, which usually takes about one for each digit
@@ -40,7 +40,7 @@ class Residual(NamedTuple):
 class ShiftedSystems:
     """The problem's A is top - slope·P."""
 
-    def __init__(self, problem: Problem, medium: Medium) -> None:
+    def __init__(self, problem: Problem, medium: DiffusionNetwork) -> None:
         scale, self.base, shift = problem.A.unwrap()
         self.engine, self.medium = problem.engine, medium
         self.slope = float(scale.real) * medium.unit
@@ -62,7 +62,6 @@ class ShiftedSystems:
     def apply(self, x: Array, y: Array, shift: float) -> float:
         """y ← (P + shift)x, with the null space left at zero. Returns ⟨x, y⟩."""
         plain = self.engine if self.null is None else self.null.base
-        self.engine.count(plain is not self.engine)
         alpha, beta = -1 / self.slope, self.top / self.slope + shift
         return float(plain.sweep(x, y, alpha, [x], [beta], [x])[0].real)
 
@@ -85,7 +84,7 @@ class ShiftedSystems:
                 if not norm > max(goal, _BELOW_DRIFT * rounding):
                     break
                 if engine.remaining <= multigrid.sweeps:
-                    raise out_of_products()
+                    raise out_of_matvecs()
                 multigrid.use_shift(cycle_shift)
                 self.project(r)
                 z = multigrid(r)

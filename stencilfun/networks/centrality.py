@@ -12,7 +12,7 @@ from ..api import plan
 from ..core import EPS, Array, Operator
 from ..core.arrays import positive_number
 from ..core.public import public
-from ..core.result import OutOfProducts, Overflow
+from ..core.result import OutOfMatvecs, Overflow
 from ..core.spectrum import RitzEnds
 from ..eigenvalues import extreme_eigenvalues
 from ..functions import exp
@@ -104,7 +104,7 @@ def _without_overflow(
     counter.budget = min(counter.budget, counter.matvecs + _MOST_SERIES_PRODUCTS)
     try:
         return _in_stages(W, beta, counter, rtol, is_positive)
-    except OutOfProducts:
+    except OutOfMatvecs:
         return found
 
 

@@ -16,9 +16,9 @@ import numpy as np
 from ..core import EPS, TINY, Array, Operator, Result, Status, Vectors, length
 from ..core.public import users_stack_level
 from ..core.result import AccuracyWarning
+from ..core.work import MAX_MATVECS
 from ..functions import exp
 from ..method import (
-    MOST_PRODUCTS,
     Method,
     Outcome,
     Problem,
@@ -26,7 +26,7 @@ from ..method import (
     Solver,
     Term,
     Tolerance,
-    out_of_products,
+    out_of_matvecs,
     overflow,
 )
 from ..options import Options
@@ -57,7 +57,7 @@ class _PositiveSeriesSolver(Solver):
             while True:
                 for _ in range(_STEPS_BETWEEN_TESTS):
                     if not engine.remaining:
-                        raise out_of_products()
+                        raise out_of_matvecs()
                     degree += 1
                     engine.sweep(term, work, self.t / degree)  # (tA)ᵏb/k!
                     term, work = work, term
@@ -111,7 +111,7 @@ class WalkCounter:
 
     def __init__(self, options: Options, normalized: bool) -> None:
         self.options, self.normalized, self.matvecs = options, normalized, 0
-        self.budget = options.max_matvecs or MOST_PRODUCTS
+        self.budget = options.max_matvecs or MAX_MATVECS
 
     def _expmv(self, W: Operator, beta: float, b: Array, options: Options) -> Result:
         def callback(progress: Progress) -> None:
@@ -119,7 +119,7 @@ class WalkCounter:
             self.options.callback(Progress(self.matvecs + progress.matvecs, progress.error))
 
         if self.matvecs >= self.budget:
-            raise out_of_products()
+            raise out_of_matvecs()
         options = replace(
             options, max_matvecs=self.budget - self.matvecs, callback=options.callback and callback
         )

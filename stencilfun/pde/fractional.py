@@ -9,7 +9,7 @@ from .. import functions
 from ..api import expmv, funmv
 from ..core import Array, OperatorLike, Result, as_operator
 from ..core.arrays import positive_number, result_bytes, split_block
-from ..core.operator import Operator, team_of
+from ..core.operator import Operator, communicator_of
 from ..core.public import public
 from ..functions.phi_of_power import PhiOfPower
 from ..integrators.boundary import boundary_source, require_steady
@@ -75,14 +75,14 @@ def fractional_solve(
     """
     alpha = positive_number(alpha, "alpha")
     f = functions.power(-alpha)
-    with team_of(A).agree():
+    with communicator_of(A).sharing_errors():
         source = as_vectors(A, b, "b")
         source = inside_part(A, source) if isinstance(A, Operator) else source
     if boundary is None and wall is None:
         return funmv(f, A, source, out=out, **options)
     if not isinstance(A := as_operator(A), Operator):
         raise ValueError("boundary values need an operator on a Grid, not a callable")
-    with team_of(A).agree():
+    with communicator_of(A).sharing_errors():
         for name, values in (("boundary", boundary), ("wall", wall)):
             require_steady(values, name, len(A.vector_shape), moves=True)
         columns, is_block = split_block(source, A.vector_shape, "b")
@@ -146,7 +146,7 @@ def fractional_diffusion(
     >>> np.allclose(u, np.exp([-4, -6]))
     True
     """
-    with team_of(A).agree():
+    with communicator_of(A).sharing_errors():
         alpha = positive_number(alpha, "alpha")
         times, axes = checked_times(t, result_bytes(as_vectors(A, u0, "u0")), Options(**options))
     if alpha == 1:

@@ -73,7 +73,7 @@ class Trajectory:
 
 def _trajectory(run: Run, t: Array, u: Array) -> Trajectory:
     integrator, equation = run.integrator, run.equation
-    counts = integrator.steps, integrator.rejected, equation.matvecs, equation.evaluations
+    counts = integrator.steps, integrator.rejected, equation.work.matvecs, equation.evaluations
     return Trajectory(t, u, *counts, run.reached.next_step)
 
 
@@ -112,7 +112,7 @@ def _started(
     equation: Equation, t_span: tuple[float, float], t_eval: ArrayLike | None, settings: Settings,
     callback: Callback | None, progress: bool, keeps_all: bool,
 ) -> Run:  # fmt: skip
-    with equation.team.agree():
+    with equation.communicator.sharing_errors():
         refuse_units(t_span, "t_span")
         if np.shape(t_span) != (2,):
             raise ValueError(f"t_span must be a pair (start, end), not {t_span!r}")
@@ -120,7 +120,7 @@ def _started(
         if not (callback is None or callable(callback)):
             raise TypeError(f"callback must be callable, not {callback!r}")
         times = output_times(t_eval, t0, t1)
-    with equation.team.guard():
+    with equation.communicator.guard():
         kept = len(times) if keeps_all else _SNAPSHOTS_HELD
         integrator = start_controller(
             equation,

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..core import Array, OperatorLike, Region, Result
 from ..core.arrays import result_bytes
-from ..core.operator import Operator, team_of
+from ..core.operator import Operator, communicator_of
 from ..core.public import public, users_stack_level
 from ..functions import cos_sqrt, sinc_sqrt
 from ..method import Term
@@ -63,7 +63,7 @@ def wave(
     >>> sf.pde.wave([[4.0]], [1.0], t=np.pi / 2).value.round(6)  # half a period
     array([-1.])
     """
-    with team_of(A).agree():
+    with communicator_of(A).sharing_errors():
         sources = [as_vectors(A, u0, "u0")] + ([] if v0 is None else [as_vectors(A, v0, "v0")])
         sums = _cos_and_sinc(A, sources, t, Options(**options))
     region = sums.A.facts.region if isinstance(sums.A, Operator) else Region()

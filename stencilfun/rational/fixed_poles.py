@@ -17,7 +17,7 @@ from ..control.outputs import Row, groups, in_groups
 from ..control.retry import Tightening
 from ..control.rounding import BELOW_ROUNDING, perturbing, summing, truncation_goal
 from ..core import Array, Status, Vectors
-from ..core.medium import Medium, NoMedium
+from ..core.diffusion_network import DiffusionNetwork, NotADiffusion
 from ..functions.mittag import MittagLeffler
 from ..krylov.truncation import BETWEEN_SAMPLES
 from ..method import (
@@ -68,19 +68,19 @@ def _has_fractions(term: Term) -> bool:
     return form is not None and form.inner == 1 and form.power <= 1
 
 
-def medium_of(problem: Problem) -> Medium:
+def network_of(problem: Problem) -> DiffusionNetwork:
     """Raises `Unsuitable` unless multigrid can serve this operator and these functions."""
     scale, base, _ = problem.A.unwrap()
     try:
         if not problem.hermitian or scale.imag or not scale:
-            raise NoMedium("it is not self-adjoint" if scale else "it couples no cells")
-        medium = problem.memo.get(Medium) or base.multigrid_medium(problem.engine.layout)
-    except NoMedium as reason:
+            raise NotADiffusion("it is not self-adjoint" if scale else "it couples no cells")
+        medium = problem.memo.get(DiffusionNetwork) or base.diffusion_network(problem.engine.layout)
+    except NotADiffusion as reason:
         raise Unsuitable(
             f"multigrid cannot handle this {type(base).__name__}: {reason}. Use"
             " RationalKrylov('direct'), or leave the method out"
         ) from None
-    problem.memo[Medium] = medium
+    problem.memo[DiffusionNetwork] = medium
     for term in problem.all_terms:
         f, falls = term.f, term.t.real * scale.real * medium.unit > 0
         relaxes = f.phi_order is not None or (isinstance(f, MittagLeffler) and f.alpha <= 1)
@@ -109,7 +109,7 @@ def pole_groups(problem: Problem) -> int:
 
 
 def with_multigrid(method: Method, problem: Problem) -> Solver:
-    medium = medium_of(problem)
+    medium = network_of(problem)
     problem.require_vectors(method, multigrid_vectors(problem))
     problem.engine.require_memory(multigrid_vectors(problem))
 

@@ -20,7 +20,7 @@ from ..control.retry import tighter
 from ..control.rounding import BASIS_MASS, ZERO_SHARE, perturbing, summing
 from ..core import Array, ConvergenceError, Engine, Region, Status, Vectors
 from ..core.public import public
-from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, Unsuitable, out_of_products
+from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, Unsuitable, out_of_matvecs
 from .partial_fractions import RationalFit, approximate
 from .shifted_cg import Shifts, Targets, direction_vectors, solve_shifted_systems
 
@@ -182,7 +182,7 @@ def add_fractions(problem: Problem, sums: list[_FractionSum], b: Array, tol: Tol
     for (power, root, _), family in families.items():
         for shifts in _fitting_shifts(problem, family):
             if engine.remaining <= power:
-                raise out_of_products()
+                raise out_of_matvecs()
             count = direction_vectors(engine, shifts.poles) + _BLOCK + 1
             with engine.scratch(int(min(count, problem.ample_vectors))) as work:
                 engine.assign(work[-1], b)  # and then times (A - root)^power

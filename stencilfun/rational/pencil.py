@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from ..control.enclosure import range_boundary
-from ..control.landmarks import breakpoints
+from ..control.feature_points import breakpoints
 from ..core import EPS, TINY, Array
 from ..functions import exp
 from ..functions.schur import solve_shifted

@@ -33,7 +33,7 @@ from ..method import (
     Term,
     Tolerance,
     Unsuitable,
-    out_of_products,
+    out_of_matvecs,
     overflow,
     singular,
 )
@@ -177,7 +177,7 @@ class RationalSpace:
             used.append(self.inverse.pole)
             basis.extend(len(used))
             if basis.size < len(used):
-                raise out_of_products()
+                raise out_of_matvecs()
             is_last = basis.exhausted or basis.size == len(basis.V) - 1
             is_due = is_last or basis.size >= self.due
             if is_due or self.poles.is_adaptive:

@@ -19,7 +19,7 @@ from ..core.native.compiler import jitable, kernel
 from ..core.native.operands import Operand, update
 from ..core.native.passes import Addresses
 from ..core.result import not_finite
-from ..method import out_of_products
+from ..method import out_of_matvecs
 
 _UNDERFLOW = 1e-300  # an error that counts as none
 _DROPPED_SHARE = 1 / 4  # of a sum's target, for all the systems that are left behind early
@@ -86,7 +86,7 @@ def solve_shifted_systems(
     )  # fmt: skip
     while systems.active.any() and norms[steps] > 0:
         if not engine.remaining:
-            raise out_of_products()
+            raise out_of_matvecs()
         stop = steps + min(max(engine.chunk // (2 + count), ring - 1), steps + 64, engine.remaining)
         more = np.zeros(max(stop - len(diagonal), 0))
         diagonal, norms = np.append(diagonal, more), np.append(norms, more)

@@ -11,7 +11,7 @@ from ..control.rounding import PROBE_MARGIN
 from ..core import Array, ConvergenceError, Engine, Factorization, as_array
 from ..core.nullspace import NullSpaceEngine
 from ..krylov.stopping import Stagnation
-from ..method import Problem, out_of_products
+from ..method import Problem, out_of_matvecs
 from .factors import factorizing_time, has_room_for
 from .shifted_cg import Shifts, Targets, solve_shifted_systems
 
@@ -45,7 +45,7 @@ def users(problem: Problem, solver: Callable[[complex, Array], ArrayLike]) -> Co
     def correct(pole: complex, r: Array, x: Array, goal: float) -> None:
         shift = pole * problem.factor
         b = engine.layout.unpack(r).reshape(shape).copy()
-        with engine.communicator.agree():
+        with engine.communicator.sharing_errors():
             y = as_array(
                 solver(complex(shift) if shift.imag else float(shift.real), b), "a solution"
             )
@@ -105,7 +105,7 @@ class Direct:
             self(0.0, b, x, 0.0)
             for _ in range(2):
                 if not engine.remaining:
-                    raise out_of_products()
+                    raise out_of_matvecs()
                 engine.sweep(x, r, -1, [b], [1])
                 correction.fill(0)
                 self(0.0, r, correction, 0.0)
@@ -143,7 +143,7 @@ def gmres(engine: Engine, vectors: int, report: Callable[[], None]) -> Correctio
             while norm > goal:
                 basis.extend(vectors - 1, report)
                 if basis.size == 0:
-                    raise out_of_products()
+                    raise out_of_matvecs()
                 K = basis.extended - pole * np.eye(basis.size + 1, basis.size)
                 right = norm * np.eye(len(K))[0]
                 y = np.linalg.lstsq(K, right)[0]
@@ -189,7 +189,7 @@ class ShiftInvert:
             for _ in range(_MOST_REFINEMENTS):
                 self._improve(b, r, x)
                 if engine.remaining == 0:
-                    raise out_of_products()
+                    raise out_of_matvecs()
                 engine.sweep(x, r, -1, [x, b], [self.pole, 1])
                 former, norm = norm, engine.norm(r)
                 if not self.goal < norm < former / 2:

@@ -8,7 +8,7 @@ from functools import reduce
 
 import numpy as np
 
-from ..control.landmarks import breakpoints
+from ..control.feature_points import breakpoints
 from ..control.rounding import RESOLUTION
 from ..core import EPS, Array, Region, Status, Vectors
 from ..functions.branched import Power

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from ..control.rounding import ZERO_SHARE
 from ..core import Array, Engine, Matrix
-from ..method import Problem, Tolerance, Unsuitable, out_of_products
+from ..method import Problem, Tolerance, Unsuitable, out_of_matvecs
 
 _NOT_A_GENERATOR = "markov=True needs tA to be a generator, but"
 _TYPED_RATES = 1e-7  # rates that were typed in are often good to single precision only
@@ -32,7 +32,7 @@ def require_generator(problem: Problem) -> None:
         if (np.sign(t) * entries.data[entries.row != entries.col] < 0).any():
             raise ValueError(f"{_NOT_A_GENERATOR} it has a negative entry off its diagonal")
     if engine.remaining == 0:
-        raise out_of_products()
+        raise out_of_matvecs()
     with engine.scratch(2) as (x, y):
         engine.randomize(x)
         engine.sweep(x, y)

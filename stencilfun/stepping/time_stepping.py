@@ -30,10 +30,10 @@ from ..control.retry import Tightening
 from ..control.rounding import evaluating
 from ..core import TINY, Array, Factorization, Status, Vectors, length, whole_number
 from ..core.public import public
+from ..core.work import MAX_MATVECS
 from ..functions import exp
 from ..krylov.stopping import CheckSchedule, ErrorEstimate, errors_of
 from ..method import (
-    MOST_PRODUCTS,
     Method,
     Outcome,
     Problem,
@@ -41,7 +41,7 @@ from ..method import (
     Term,
     Tolerance,
     Unsuitable,
-    out_of_products,
+    out_of_matvecs,
     overflow,
     stalled,
 )
@@ -232,7 +232,7 @@ class TimeSteps:
             elif engine.remaining:
                 engine.sweep(w, following, T * unit / size, sources, scaled)
             else:
-                raise out_of_products()
+                raise out_of_matvecs()
             w, unit = following, size
         norm = engine.norm(w)
         if not norm < np.finfo(engine.dtype).max:
@@ -254,7 +254,7 @@ class TimeSteps:
             known = basis.size
             basis.extend(size, lambda: self.report(math.inf))
             if basis.size == 0 and not basis.exhausted:
-                raise out_of_products()
+                raise out_of_matvecs()
             new = [(basis.V[j], basis.scales[j]) for j in range(known, max(basis.size, 1))]
             gram = np.hstack([gram, self._overlaps(W, new)])
             H = T * basis.H if basis.size else np.zeros((1, 1))
@@ -266,7 +266,7 @@ class TimeSteps:
                 self.controller.observe_growth(abscissa(H))
                 return projection, choice
             if engine.remaining == 0:
-                raise out_of_products()
+                raise out_of_matvecs()
             size = min(m, schedule.after(basis.size, choice.excess))
 
     def _overlaps(self, W: list[tuple[Array, float]], others: list[tuple[Array, float]]) -> Array:
@@ -301,8 +301,8 @@ class TimeSteps:
         needed = len(H) * (1 - end) / (end - now) if end > now else math.inf
         # Steps lengthen as a solution settles, but one that keeps its norm never does.
         undamped = np.abs(H + H.conj().T).max() <= _UNDAMPED * np.abs(H).max()
-        if needed > max(remaining, MOST_PRODUCTS) * (2 if undamped else _LATER_STEPS):
-            raise overflow() if norm > 1e280 else out_of_products(needed)
+        if needed > max(remaining, MAX_MATVECS) * (2 if undamped else _LATER_STEPS):
+            raise overflow() if norm > 1e280 else out_of_matvecs(needed)
 
     def _next_size(
         self, projection: ProjectedEquation, choice: ChosenStep, rest: float, steps: int, m: int

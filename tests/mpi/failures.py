@@ -187,13 +187,21 @@ def check_outside_values_on_one_rank_only(comm):
 
 def check_agreement(comm):
     grid, b, pick = setting(comm)
-    team, A = grid.communicator, Laplacian(grid)
-    assert team.sum(comm.rank + 1j) == sum(range(comm.size)) + 1j * comm.size
-    largest = team.max([comm.rank, pick(1.0, np.nan)])
+    communicator, A = grid.communicator, Laplacian(grid)
+    assert communicator.sum(comm.rank + 1j) == sum(range(comm.size)) + 1j * comm.size
+    largest = communicator.max([comm.rank, pick(1.0, np.nan)])
     assert np.array_equal(largest, [comm.size - 1, np.nan], equal_nan=True)
     engine = A.engine(b.dtype)
     x, y = engine.layout.pack(b.ravel()), engine.zeros()
-    for waiting in (lambda: team.sum(1), lambda: engine.sweep(x, y), lambda: sf.expmv(A, b)):
-        with pytest.raises(ZeroDivisionError), team.agree(), team.agree():
+    for waiting in (
+        lambda: communicator.sum(1),
+        lambda: engine.sweep(x, y),
+        lambda: sf.expmv(A, b),
+    ):
+        with (
+            pytest.raises(ZeroDivisionError),
+            communicator.sharing_errors(),
+            communicator.sharing_errors(),
+        ):
             _ = 1 / pick(1, 0)
             waiting()

@@ -11,18 +11,18 @@ from ..engine import NO_TERMS, Engine, Terms
 from ..slabs import extremes
 from ..types import Array, Numbers, Vectors
 from .operands import Operand
-from .passes import Addresses, Machine, fused_pass, segment_cuts
+from .passes import Addresses, CompiledOperator, fused_pass, segment_cuts
 from .products import Product
 from .recurrence import Program, run_recurrence
 from .spans import EVERYWHERE
 from .threads import FLUSH_TO_ZERO, launching, thread_count
 from .tiling import Geometry, Tiling, choose_tiling, tile_table
-from .vectors import combine_leaf, dots_leaf
+from .vectors import combine_kernel, dots_kernel
 from .views import address
 
 _LARGEST_GROUP = 3  # more sinks at once would evict each other from the first-level cache
 _WORTH_COMPILING = 2**23  # entries times steps: smaller jobs keep their start-up short
-_NO_LEAVES = np.zeros(0, np.int64)
+_NO_KERNELS = np.zeros(0, np.int64)
 _UNTILED = (Geometry(0, 0, 0, 0, 0, 0), np.zeros((0, 6), np.int64), np.zeros(2, np.int64), 1, 0)
 
 
@@ -41,22 +41,22 @@ class NativeEngine(Engine):
         self._geometry = geometry
         work = next((product.work for product in products if product.work is not None), None)
         self._row_starts = work
-        self.work = size + (0 if work is None else int(work[-1]) // 4)
+        self.sweep_size = size + (0 if work is None else int(work[-1]) // 4)
         """That of a product, in grid points."""
         self._scale, self._shift = scale, shift
         self._whole = self._confined = self._assembled(products, segment_cuts(size, work))
         self._spans = EVERYWHERE
         self._held: dict[int, int] = {}  # addresses, by the vectors' ids
 
-    def _assembled(self, products: Sequence[Product], cuts: Array) -> Machine:
-        return Machine(
+    def _assembled(self, products: Sequence[Product], cuts: Array) -> CompiledOperator:
+        return CompiledOperator(
             np.array([(p.leaf, address(p.table)) for p in products], np.int64).reshape(-1, 2),
             np.array([self._scale * product.scale for product in products], complex),
             complex(self._shift),
             cuts,
             (products[0].spans if products else EVERYWHERE).address,
-            combine_leaf(self.dtype),
-            dots_leaf(self.dtype, self.weights is not None),
+            combine_kernel(self.dtype),
+            dots_kernel(self.dtype, self.weights is not None),
             0 if self.weights is None else address(self.weights),
             1,
         )
@@ -64,7 +64,7 @@ class NativeEngine(Engine):
     @property
     def chunk(self) -> int:
         # A stored entry read from anywhere in x costs about as much as two grid points.
-        return max(4, super().chunk * self.size // (self.size + 8 * (self.work - self.size)))
+        return max(4, super().chunk * self.size // (self.size + 8 * (self.sweep_size - self.size)))
 
     @property
     def row_imbalance(self) -> float:
@@ -73,9 +73,12 @@ class NativeEngine(Engine):
             return 1.0
         return float(np.diff(starts).max()) * self.size / float(starts[-1])
 
-    def _machine(self, confined: bool = False) -> Machine:
-        machine, threads = self._confined if confined else self._whole, thread_count(self.work)
-        return machine if threads == 1 else machine._replace(threads=threads)
+    def _compiled(self, confined: bool = False) -> CompiledOperator:
+        compiled, threads = (
+            self._confined if confined else self._whole,
+            thread_count(self.sweep_size),
+        )
+        return compiled if threads == 1 else compiled._replace(threads=threads)
 
     def weigh(self, weights: Array | None) -> Self:
         """Take these as the inner product's weights, in the engine's order, before any use."""
@@ -96,7 +99,7 @@ class NativeEngine(Engine):
             self._confined = self._assembled([own], own.spans.cuts(len(self._whole.cuts) - 1))
 
     def operand(self) -> Operand | None:
-        return self._machine()
+        return self._compiled()
 
     @contextlib.contextmanager
     def holding(self, vectors: Vectors) -> Iterator[None]:
@@ -116,18 +119,18 @@ class NativeEngine(Engine):
         vectors: Vectors, weights: Numbers, probes: Vectors,
     ) -> Array:  # fmt: skip
         numbers = np.array(weights, complex).reshape(len(vectors))
-        where, machine = self.addresses([*vectors, *probes, y, *x]), self._machine()
+        where, compiled = self.addresses([*vectors, *probes, y, *x]), self._compiled()
         terms, tested = where[: len(vectors)], where[len(vectors) : -1 - len(x)]
         source, target = (where[-1], where[-2]) if x else (0, where[-1])
-        with launching(machine.threads):
-            sums = fused_pass(machine, source, target, complex(factor), terms, numbers, tested)
+        with launching(compiled.threads):
+            sums = fused_pass(compiled, source, target, complex(factor), terms, numbers, tested)
         return np.array(sums.real if self.is_real else sums)
 
     def sweep(
         self, x: Array, y: Array, alpha: complex = 1,
         vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
     ) -> Array:  # fmt: skip
-        self.matvecs += 1
+        self.work.matvecs += 1
         return self._pass([x], y, alpha, vectors, weights, probes)
 
     def update(
@@ -150,7 +153,7 @@ class NativeEngine(Engine):
         """Special leaves for a recurrence with no sources. They give the same bits, but sooner."""
         code = self._products[0].feeding if len(self._products) == 1 else None
         if code is None or self.size * steps < _WORTH_COMPILING:
-            return _NO_LEAVES
+            return _NO_KERNELS
         group = min(-(-sinks // 3), _LARGEST_GROUP)
         counts = {0, *(min(group, max(sinks - turn * group, 0)) for turn in range(3))}
         return np.array([code(n) if n in counts else 0 for n in range(group + 1)], np.int64)
@@ -163,7 +166,7 @@ class NativeEngine(Engine):
         if self._spans is not EVERYWHERE and len(steps) and not steps[0][2]:
             self.assign(y, x, 0)  # y may hold anything, and what lies between the spans would stay
         self.bind(x, y, steps, sources, sinks, replay=replay, flush=flush)()
-        self.matvecs += len(steps)
+        self.work.matvecs += len(steps)
         return (y, x) if len(steps) % 2 else (x, y)
 
     def bind(
@@ -176,7 +179,7 @@ class NativeEngine(Engine):
         Here y too must be zero outside a mask.
         """
         assert self._products, "the product is not compiled"
-        count, machine = len(steps), self._machine(confined=True)
+        count, compiled = len(steps), self._compiled(confined=True)
         table = np.zeros((len(sinks.vectors), count + 2), complex)
         table[:, 2:] = sinks.table(count).reshape(count, len(table)).T
         program = Program(
@@ -188,16 +191,16 @@ class NativeEngine(Engine):
             ),
             self.addresses(sinks.vectors),
             table,
-            _NO_LEAVES if sources.vectors or replay else self._feeding(len(table), count),
+            _NO_KERNELS if sources.vectors or replay else self._feeding(len(table), count),
             replay,
             FLUSH_TO_ZERO if flush else 0,
         )
         vectors = 2 + len(sources.vectors) + len(sinks.vectors)
-        tiles = self._tiles(count, vectors, machine.threads)
+        tiles = self._tiles(count, vectors, compiled.threads)
 
         def run(_keep_alive: Any = (self, x, y, sources, sinks)) -> None:
-            with launching(machine.threads):
-                run_recurrence(machine, program, *tiles)
+            with launching(compiled.threads):
+                run_recurrence(compiled, program, *tiles)
 
         return run
 
@@ -220,7 +223,7 @@ class HostEngine(NativeEngine):
         self, x: Array, y: Array, alpha: complex = 1,
         vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
     ) -> Array:  # fmt: skip
-        self.matvecs += 1
+        self.work.matvecs += 1
         product = np.require(self._apply(x), self.dtype, ["C", "A"])
         terms = [*vectors, product, x]
         factors = [*weights, alpha * self._scale, alpha * self._shift]

@@ -1,7 +1,7 @@
 """The operators that the algorithms of `Engine.run` take, and the two things they do with one.
 
-Compiled, an operand is a `Machine` or a wrapper round one, and vectors are addresses. In Python it
-is an engine with a list of arrays, and vectors are places in that list.
+Compiled, an operand is a `CompiledOperator` or a wrapper round one, and vectors are addresses.
+In Python it is an engine with a list of arrays, and vectors are places in that list.
 """
 
 from typing import Any, NamedTuple
@@ -11,14 +11,14 @@ from numba.extending import overload
 
 from ..types import Array
 from .compiler import kernel
-from .passes import Addresses, Machine, fused_pass
+from .passes import Addresses, CompiledOperator, fused_pass
 from .views import view_like
 
 
 class OffNullVector(NamedTuple):
     """A + factor·zw*, where `z` holds the addresses of z and w."""
 
-    machine: Machine
+    compiled: CompiledOperator
     z: Addresses
     factor: float
 
@@ -26,7 +26,7 @@ class OffNullVector(NamedTuple):
 class OffNullParts(NamedTuple):
     """A + Σ factors[k]·z_k z_k*, for the parts z_k into which `labels` cut z."""
 
-    machine: Machine
+    compiled: CompiledOperator
     z: Array
     labels: Array
     weights: Array
@@ -36,12 +36,12 @@ class OffNullParts(NamedTuple):
 class Squared(NamedTuple):
     """B², through the vector at the address `between`."""
 
-    machine: Machine
+    compiled: CompiledOperator
     B: "Operand"
     between: int
 
 
-Operand = Machine | OffNullVector | OffNullParts | Squared
+Operand = CompiledOperator | OffNullVector | OffNullParts | Squared
 
 
 def sweep(A: Any, x: Any, y: Any, alpha: Any, vectors: Any, weights: Any, probes: Any) -> Any:
@@ -82,14 +82,14 @@ def _off_vector(A: Any, x: Any, y: Any, alpha: Any, vectors: Any, weights: Any, 
         terms[i], factors[i] = vectors[i], weights[i]
     along = update(A, x, 1 + 0j, terms[:0], factors[:0], A.z[1:])[0]
     terms[count], factors[count] = A.z[0], alpha * A.factor * along
-    return fused_pass(A.machine, x, y, alpha, terms, factors, probes)
+    return fused_pass(A.compiled, x, y, alpha, terms, factors, probes)
 
 
 def _off_parts(A: Any, x: Any, y: Any, alpha: Any, vectors: Any, weights: Any, probes: Any) -> Any:
     """α is real here, as it is in a Lanczos or Arnoldi step."""
     sums = np.zeros_like(A.factors)
     sum_parts(view_like(A.z, x), A.z, A.labels, A.weights, sums)
-    fused_pass(A.machine, x, y, alpha, vectors, weights, probes[:0])
+    fused_pass(A.compiled, x, y, alpha, vectors, weights, probes[:0])
     add_parts(view_like(A.z, y), A.z, A.labels, sums, alpha.real * A.factors)
     return update(A, y, 1 + 0j, vectors[:0], weights[:0], probes)
 
@@ -104,11 +104,16 @@ def _combine(A: Any, y: Any, gamma: Any, vectors: Any, weights: Any, probes: Any
 
 
 def _combine_within(A: Any, y: Any, gamma: Any, vectors: Any, weights: Any, probes: Any) -> Any:
-    return fused_pass(A.machine, np.int64(0), y, gamma, vectors, weights, probes)
+    return fused_pass(A.compiled, np.int64(0), y, gamma, vectors, weights, probes)
 
 
-_SWEEPS = {Machine: _plain, OffNullVector: _off_vector, OffNullParts: _off_parts, Squared: _twice}
+_SWEEPS = {
+    CompiledOperator: _plain,
+    OffNullVector: _off_vector,
+    OffNullParts: _off_parts,
+    Squared: _twice,
+}
 overload(sweep, strict=False)(lambda A, *_: _SWEEPS[A.instance_class])
 overload(update, strict=False)(
-    lambda A, *_: _combine if A.instance_class is Machine else _combine_within
+    lambda A, *_: _combine if A.instance_class is CompiledOperator else _combine_within
 )

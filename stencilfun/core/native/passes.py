@@ -21,7 +21,7 @@ BLOCK = 2048
 _MOST_SEGMENTS = 1024
 
 
-class Machine(NamedTuple):
+class CompiledOperator(NamedTuple):
     """A = Σ scales[p]·(product p) + shift·I, and the leaves for its number type."""
 
     products: Addresses
@@ -38,7 +38,7 @@ class Machine(NamedTuple):
     threads: int
 
     @property
-    def machine(self) -> "Machine":
+    def compiled(self) -> "CompiledOperator":
         """As the other operands have it."""
         return self
 
@@ -58,62 +58,70 @@ def segment_cuts(size: int, work: Array | None = None) -> NDArray[np.int64]:
 
 @inner_kernel
 def combine_range(
-    machine: Machine, y: int, gamma: complex, vectors: Addresses, weights: Weights, lo: int, hi: int
+    compiled: CompiledOperator,
+    y: int,
+    gamma: complex,
+    vectors: Addresses,
+    weights: Weights,
+    lo: int,
+    hi: int,
 ) -> None:
     """y ← γy + Σ weights·vectors on lo..hi."""
     if len(vectors):
         pointers = np.int64(vectors.ctypes.data), np.int64(weights.ctypes.data)
-        count, spans = len(vectors), machine.spans
-        call(machine.combine, (y, gamma, pointers[0], pointers[1], count, spans, lo, hi))
+        count, spans = len(vectors), compiled.spans
+        call(compiled.combine, (y, gamma, pointers[0], pointers[1], count, spans, lo, hi))
 
 
 @inner_kernel
 def sweep_range(
-    machine: Machine, x: int, y: int, alpha: complex, beta: complex, gamma: complex,
+    compiled: CompiledOperator, x: int, y: int, alpha: complex, beta: complex, gamma: complex,
     vectors: Addresses, weights: Weights, lo: int, hi: int,
 ) -> None:  # fmt: skip
     """y ← αAx + βx + γy + Σ weights·vectors on lo..hi."""
     # An absent term reads x, which is at hand and finite, with weight zero.
     old = y if gamma != 0 else x
     b, delta = vectors[0] if len(vectors) else x, weights[0] if len(weights) else 0j
-    beta += alpha * machine.shift
-    for p in range(len(machine.scales)):
-        code, table, scale = machine.products[p, 0], machine.products[p, 1], machine.scales[p]
+    beta += alpha * compiled.shift
+    for p in range(len(compiled.scales)):
+        code, table, scale = compiled.products[p, 0], compiled.products[p, 1], compiled.scales[p]
         call(code, (table, x, old, b, y, lo, hi, alpha * scale, gamma, delta, beta, 0, 0, 0))
         old, gamma, b, delta, beta = y, 1 + 0j, x, 0j, 0j
-    combine_range(machine, y, 1 + 0j, vectors[1:], weights[1:], lo, hi)
+    combine_range(compiled, y, 1 + 0j, vectors[1:], weights[1:], lo, hi)
 
 
 @inner_kernel
 def _share(
-    machine: Machine, worker: int, x: int, y: int, factor: complex,
+    compiled: CompiledOperator, worker: int, x: int, y: int, factor: complex,
     vectors: Addresses, weights: Weights, probes: Addresses, sums: Weights,
 ) -> None:  # fmt: skip
-    segments, cuts = len(sums), machine.cuts
-    first, last = worker * segments // machine.threads, (worker + 1) * segments // machine.threads
+    segments, cuts = len(sums), compiled.cuts
+    first, last = worker * segments // compiled.threads, (worker + 1) * segments // compiled.threads
     for segment in range(first, last):
         pointers = np.int64(probes.ctypes.data), np.int64(sums[segment].ctypes.data)
         for lo in range(cuts[segment], cuts[segment + 1], BLOCK):
             hi = min(lo + BLOCK, cuts[segment + 1])
             if x:
-                sweep_range(machine, x, y, factor, 0j, 0j, vectors, weights, lo, hi)
+                sweep_range(compiled, x, y, factor, 0j, 0j, vectors, weights, lo, hi)
             else:
-                combine_range(machine, y, factor, vectors, weights, lo, hi)
-            call(machine.dots, (y, pointers[0], pointers[1], len(probes), machine.weights, lo, hi))
+                combine_range(compiled, y, factor, vectors, weights, lo, hi)
+            call(
+                compiled.dots, (y, pointers[0], pointers[1], len(probes), compiled.weights, lo, hi)
+            )
 
 
 @parallel_kernel
 def fused_pass(
-    machine: Machine, x: int, y: int, factor: complex,
+    compiled: CompiledOperator, x: int, y: int, factor: complex,
     vectors: Addresses, weights: Weights, probes: Addresses,
 ) -> Any:  # fmt: skip
     """y ← factor·(Ax, or y if x is null) + Σ weights·vectors; returns ⟨probe, y⟩ for each probe."""
-    sums = np.zeros((len(machine.cuts) - 1, len(probes)), np.complex128)
-    if machine.threads == 1:
-        _share(machine, np.int64(0), x, y, factor, vectors, weights, probes, sums)
+    sums = np.zeros((len(compiled.cuts) - 1, len(probes)), np.complex128)
+    if compiled.threads == 1:
+        _share(compiled, np.int64(0), x, y, factor, vectors, weights, probes, sums)
     else:
-        for worker in prange(machine.threads):
-            _share(machine, np.int64(worker), x, y, factor, vectors, weights, probes, sums)
+        for worker in prange(compiled.threads):
+            _share(compiled, np.int64(worker), x, y, factor, vectors, weights, probes, sums)
     for segment in range(1, len(sums)):
         for probe in range(len(probes)):
             sums[0, probe] += sums[segment, probe]

@@ -49,7 +49,7 @@ class Product:
     """For a mask, the same product on spans that cover little more than the inside."""
 
 
-def _product_leaf(key: Any, build_body: Callable[[], Any], *, disk: bool = True) -> int:
+def _product_kernel(key: Any, build_body: Callable[[], Any], *, disk: bool = True) -> int:
     def build() -> Any:
         body = build_body()
 
@@ -66,9 +66,9 @@ def _product_leaf(key: Any, build_body: Callable[[], Any], *, disk: bool = True)
     return leaf(key, _SIGNATURE, build, disk=disk)
 
 
-def emitted_leaf(key: Any, emit: Callable[..., None]) -> int:
+def emitted_kernel(key: Any, emit: Callable[..., None]) -> int:
     """A product leaf whose instructions `emit(builder, table, x, old, ...)` writes."""
-    return _product_leaf(key, lambda: emitted(emit))
+    return _product_kernel(key, lambda: emitted(emit))
 
 
 def _row_loop(row: Any, dtype: np.dtype, kinds: Sequence[Any], ours: bool) -> Any:
@@ -124,7 +124,7 @@ def row_product(
     """
     table, kinds, arrays = packed([size, *arguments])
     key = (f"{row.__module__}.{row.__qualname__}" if ours else row, dtype, kinds)
-    code = _product_leaf(key, functools.partial(_row_loop, row, dtype, kinds, ours), disk=ours)
+    code = _product_kernel(key, functools.partial(_row_loop, row, dtype, kinds, ours), disk=ours)
     return Product(code, table, arrays, work=work)
 
 
@@ -169,5 +169,5 @@ def block_product(blocks: Sequence[Block], size: int, dtype: np.dtype) -> Produc
     ]
     numbers = np.array([(block.product.scale, block.shift) for block in blocks], complex)
     table, kinds, arrays = packed([size, dtype.itemsize, np.array(places, np.int64), numbers])
-    code = _product_leaf("blocks", functools.partial(_block_loop, kinds))
+    code = _product_kernel("blocks", functools.partial(_block_loop, kinds))
     return Product(code, table, (arrays, blocks))

@@ -7,7 +7,7 @@ from numba import prange
 from numpy.typing import NDArray
 
 from .compiler import call, inner_kernel, parallel_kernel
-from .passes import BLOCK, Addresses, Machine, Weights, combine_range, sweep_range
+from .passes import BLOCK, Addresses, CompiledOperator, Weights, combine_range, sweep_range
 from .threads import swap_flush_mode, take_next
 from .tiling import Geometry
 
@@ -33,7 +33,14 @@ class Program(NamedTuple):
 
 @inner_kernel
 def _add_to_sinks(
-    machine: Machine, program: Program, s: int, first: int, stop: int, due: int, lo: int, hi: int
+    compiled: CompiledOperator,
+    program: Program,
+    s: int,
+    first: int,
+    stop: int,
+    due: int,
+    lo: int,
+    hi: int,
 ) -> None:
     """The results of the last `due` steps, at most two, for the sinks from `first` to `stop`."""
     due = min(due, s + 1)
@@ -41,11 +48,13 @@ def _add_to_sinks(
     for k in range(first, min(stop, len(program.sinks))):
         terms = program.sink_weights[k, s + 3 - due : s + 3]
         if terms[0] != 0 or terms[-1] != 0:
-            combine_range(machine, program.sinks[k], 1 + 0j, results, terms, lo, hi)
+            combine_range(compiled, program.sinks[k], 1 + 0j, results, terms, lo, hi)
 
 
 @inner_kernel
-def _feed_group(machine: Machine, program: Program, s: int, first: int, lo: int, hi: int) -> None:
+def _feed_group(
+    compiled: CompiledOperator, program: Program, s: int, first: int, lo: int, hi: int
+) -> None:
     """A step whose sweep also adds three successive results to the sinks from `first` on."""
     x, y, step = program.pair[s % 2], program.pair[s % 2 + 1], program.steps[s]
     sinks, weights = program.sinks[first:], program.sink_weights[first:, s:]
@@ -53,14 +62,14 @@ def _feed_group(machine: Machine, program: Program, s: int, first: int, lo: int,
     for k in range(count):
         is_live |= weights[k, 0] != 0 or weights[k, 1] != 0 or weights[k, 2] != 0
     old = y if s > 0 or step[2] != 0 else x  # at first, y may hold anything
-    vectors = machine.products[0, 1], x, old, x, y, lo, hi
-    numbers = step[0] * machine.scales[0], step[2], 0j, step[1] + step[0] * machine.shift
+    vectors = compiled.products[0, 1], x, old, x, y, lo, hi
+    numbers = step[0] * compiled.scales[0], step[2], 0j, step[1] + step[0] * compiled.shift
     fed = np.int64(sinks.ctypes.data), np.int64(weights.ctypes.data), program.sink_weights.shape[1]
     call(program.feeding[count * is_live], (*vectors, *numbers, *fed))
 
 
 @inner_kernel
-def _step(machine: Machine, program: Program, s: int, start: int, stop: int) -> None:
+def _step(compiled: CompiledOperator, program: Program, s: int, start: int, stop: int) -> None:
     """Three groups of sinks take turns to be fed by the sweep. Others get every second step."""
     pair, step = program.pair[s % 2 : s % 2 + 2], program.steps[s]
     sources, weights = program.sources, program.source_weights[s]
@@ -70,21 +79,23 @@ def _step(machine: Machine, program: Program, s: int, start: int, stop: int) -> 
     for lo in range(start, stop, BLOCK):
         hi = min(lo + BLOCK, stop)
         if len(program.feeding):
-            _feed_group(machine, program, s, left % 3 * group, lo, hi)
+            _feed_group(compiled, program, s, left % 3 * group, lo, hi)
         else:
             beta = 0j if program.replay else step[1]
-            sweep_range(machine, pair[0], pair[1], step[0], beta, step[2], sources, weights, lo, hi)
+            sweep_range(
+                compiled, pair[0], pair[1], step[0], beta, step[2], sources, weights, lo, hi
+            )
         if program.replay:
-            combine_range(machine, pair[1], 1 + 0j, pair[:1], step[1:2], lo, hi)
+            combine_range(compiled, pair[1], 1 + 0j, pair[:1], step[1:2], lo, hi)
         for turn in range(1, 3 if left == 0 else 1):  # those whose turn will not come again
-            _add_to_sinks(machine, program, s, turn * group, (turn + 1) * group, turn, lo, hi)
+            _add_to_sinks(compiled, program, s, turn * group, (turn + 1) * group, turn, lo, hi)
         if left % 2 == 0:
-            _add_to_sinks(machine, program, s, 3 * group, len(program.sinks), 2, lo, hi)
+            _add_to_sinks(compiled, program, s, 3 * group, len(program.sinks), 2, lo, hi)
 
 
 @inner_kernel
 def _tile(
-    machine: Machine, program: Program, geometry: Geometry, tile: Table,
+    compiled: CompiledOperator, program: Program, geometry: Geometry, tile: Table,
     first: int, depth: int, strip: int,
 ) -> None:  # fmt: skip
     planes, rows, row_size = geometry.planes, geometry.rows, geometry.row_size
@@ -107,7 +118,7 @@ def _tile(
                 while lo < hi:  # twice where a wedge crosses the seam
                     stop, base = (min(hi, rows), origin) if lo < rows else (hi, origin - rows)
                     _step(
-                        machine,
+                        compiled,
                         program,
                         first + s,
                         (base + lo) * row_size,
@@ -118,26 +129,26 @@ def _tile(
 
 @inner_kernel
 def _share(
-    machine: Machine, program: Program, geometry: Geometry, tiles: Table, counter: Table,
+    compiled: CompiledOperator, program: Program, geometry: Geometry, tiles: Table, counter: Table,
     worker: int, first: int, depth: int, strip: int,
 ) -> None:  # fmt: skip
     former_mode = swap_flush_mode(program.flush_mode)
     if strip:
         task = take_next(counter)
         while task < len(tiles):
-            _tile(machine, program, geometry, tiles[task], first, depth, strip)
+            _tile(compiled, program, geometry, tiles[task], first, depth, strip)
             task = take_next(counter)
     else:
-        segments = len(machine.cuts) - 1
-        start = machine.cuts[worker * segments // machine.threads]
-        stop = machine.cuts[(worker + 1) * segments // machine.threads]
-        _step(machine, program, first, start, stop)
+        segments = len(compiled.cuts) - 1
+        start = compiled.cuts[worker * segments // compiled.threads]
+        stop = compiled.cuts[(worker + 1) * segments // compiled.threads]
+        _step(compiled, program, first, start, stop)
     swap_flush_mode(former_mode)
 
 
 @parallel_kernel
 def run_recurrence(
-    machine: Machine, program: Program, geometry: Geometry,
+    compiled: CompiledOperator, program: Program, geometry: Geometry,
     tiles: Table, phases: Table, depth: int, strip: int,
 ) -> None:  # fmt: skip
     """Run the program `depth` steps a pass; with `strip` = 0, untiled, in one phase of depth 1."""
@@ -147,9 +158,9 @@ def run_recurrence(
         for phase in range(len(phases) - 1):
             part = tiles[phases[phase] : phases[phase + 1]]
             counter[0] = 0
-            if machine.threads == 1:
-                _share(machine, program, geometry, part, counter, np.int64(0), first, steps, strip)
+            if compiled.threads == 1:
+                _share(compiled, program, geometry, part, counter, np.int64(0), first, steps, strip)
             else:
-                for worker in prange(machine.threads):
+                for worker in prange(compiled.threads):
                     number = np.int64(worker)
-                    _share(machine, program, geometry, part, counter, number, first, steps, strip)
+                    _share(compiled, program, geometry, part, counter, number, first, steps, strip)

@@ -80,7 +80,7 @@ def _emit_dots(dtype: np.dtype, is_weighted: bool, builder: Any, *arguments: Any
 
 
 @functools.cache
-def combine_leaf(dtype: np.dtype) -> int:
+def combine_kernel(dtype: np.dtype) -> int:
     """y ← γy + Σ weights[j]·vectors[j] on the `Spans` in lo..hi, for at least one vector."""
 
     def build() -> Any:
@@ -98,7 +98,7 @@ def combine_leaf(dtype: np.dtype) -> int:
 
 
 @functools.cache
-def dots_leaf(dtype: np.dtype, is_weighted: bool = False) -> int:
+def dots_kernel(dtype: np.dtype, is_weighted: bool = False) -> int:
     """sums[j] += ⟨vectors[j], y⟩ on lo..hi. Weights are in double precision."""
 
     def build() -> Any:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .boundary import Axis
+from ..discretizations.boundary import Axis
 
 # A halo is computed twice and stored twice, so by default it adds at most a tenth to a block.
 # Small blocks are bound by latency instead, and get the shallowest one whatever it adds.

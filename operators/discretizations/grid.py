@@ -19,9 +19,10 @@ from stencilfun.core.arrays import (
     require_finite,
     working_dtype,
 )
+from stencilfun.core.communicator import SINGLE_PROCESS
 from stencilfun.core.public import public, require_one_of
-from stencilfun.core.team import ALONE
 
+from ..terms import Offset, along
 from .boundary import (
     Axis,
     Condition,
@@ -33,7 +34,6 @@ from .boundary import (
     varies,
 )
 from .edges import GEOMETRIES, checked_edges, radial_faces
-from .terms import Offset, along
 from .weights import inner_weights
 
 
@@ -77,7 +77,7 @@ class Grid:
     (array([0.25, 0.5 , 0.75]), array([0.25, 0.75]))
     """
 
-    communicator = ALONE
+    communicator = SINGLE_PROCESS
 
     def __init__(
         self,

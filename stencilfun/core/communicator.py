@@ -18,7 +18,7 @@ from .region import Region
 from .transport import Comm, Interrupted, Transport
 
 
-class Team:
+class Communicator:
     """A single process. In a larger team, every rank must call the same methods in one order."""
 
     rank = 0
@@ -45,7 +45,7 @@ class Team:
         """The smallest region that holds those of all ranks."""
         return Region.around(*(z for own in self.gather(region) for z in own.corners))
 
-    def agree(self) -> contextlib.AbstractContextManager[None]:
+    def sharing_errors(self) -> contextlib.AbstractContextManager[None]:
         """A context in which an exception on one rank is raised on all.
 
         It costs one reduction, and one more for each halo exchange inside it. It may be nested.
@@ -53,10 +53,10 @@ class Team:
         return contextlib.nullcontext()
 
     def guard(self) -> contextlib.AbstractContextManager[None]:
-        """Like `agree`, for long work: it costs one reduction, whatever happens inside it.
+        """Like `sharing_errors`, for long work: it costs one reduction, whatever happens inside it.
 
-        All ranks must just have come through an `agree`. An exception that may be on one rank
-        alone must not be caught inside, nor lead to more communication on its way out.
+        All ranks must just have come through `sharing_errors`. An exception that may be on one
+        rank alone must not be caught inside, nor lead to more communication on its way out.
         """
         return contextlib.nullcontext()
 
@@ -72,7 +72,7 @@ class Team:
                     )
 
 
-ALONE = Team()
+SINGLE_PROCESS = Communicator()
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class _Failure:
         return error
 
 
-class MPITeam(Team):
+class MPICommunicator(Communicator):
     """The ranks of an mpi4py communicator."""
 
     def __init__(self, comm: Comm) -> None:
@@ -129,13 +129,13 @@ class MPITeam(Team):
         self._memory = min(size / count for (_, _, size), count in sharers.items())
 
     @property
-    def is_wary(self) -> bool:
+    def is_sharing_errors(self) -> bool:
         """Whether another rank may have failed, and be waiting in `gather` to say so."""
         return self._depth > 0
 
     def sum(self, x: Any) -> Any:
         own = np.asarray(x)
-        if self.is_wary:
+        if self.is_sharing_errors:
             return np.sum(self.gather(own), axis=0)
         total = np.empty(own.shape, np.result_type(own, 0))
         self.transport.reduce(np.array(own, total.dtype, order="C"), total, "SUM")
@@ -143,7 +143,7 @@ class MPITeam(Team):
 
     def max(self, x: Any) -> Any:
         own = np.asarray(x, float)
-        if self.is_wary:
+        if self.is_sharing_errors:
             return np.max(self.gather(own), axis=0)
         # MPI does not say what its maximum does with NaN.
         both = np.array([np.where(np.isnan(own), 0, own), np.isnan(own)], order="C")
@@ -152,7 +152,7 @@ class MPITeam(Team):
         return np.where(largest[1], np.nan, largest[0])[()]
 
     def gather(self, x: Any, step: str = "a gathering") -> list[Any]:
-        if not self.is_wary:
+        if not self.is_sharing_errors:
             self.transport.meet()
         steps, items = zip(*self.comm.allgather((step, x)), strict=True)
         for rank, item in enumerate(items):
@@ -168,8 +168,8 @@ class MPITeam(Team):
         return list(items)
 
     @contextlib.contextmanager
-    def agree(self) -> Iterator[None]:
-        if not self.is_wary:
+    def sharing_errors(self) -> Iterator[None]:
+        if not self.is_sharing_errors:
             self.transport.meet()
         self._depth += 1
         try:
@@ -187,7 +187,7 @@ class MPITeam(Team):
 
     @contextlib.contextmanager
     def guard(self) -> Iterator[None]:
-        if self.size == 1 or self.is_wary:
+        if self.size == 1 or self.is_sharing_errors:
             yield
             return
         with self.transport.listening():
@@ -202,13 +202,15 @@ class MPITeam(Team):
                 raise
 
 
-_teams: weakref.WeakValueDictionary[int, MPITeam] = weakref.WeakValueDictionary()
+_communicators: weakref.WeakValueDictionary[int, MPICommunicator] = weakref.WeakValueDictionary()
 
 
-def team_for(comm: Comm) -> MPITeam:
-    """One for each communicator, so that `agree` covers all the grids on it."""
+def communicator_for(comm: Comm) -> MPICommunicator:
+    """One for each communicator, so that `sharing_errors` covers all the grids on it."""
     try:
-        return _teams.get(id(comm)) or _teams.setdefault(id(comm), MPITeam(comm))
+        return _communicators.get(id(comm)) or _communicators.setdefault(
+            id(comm), MPICommunicator(comm)
+        )
     except AttributeError as error:  # no class is asked for, since profilers wrap communicators
         raise TypeError(
             f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not {comm!r}"

@@ -9,12 +9,12 @@ from stencilfun.core import Array, Facts, Region
 from stencilfun.core.public import public, require_one_of
 from stencilfun.core.slabs import extremes
 
-from .base import number_type, on_a_grid
-from .entries import disc_bound
-from .faces import Mean, beside, diffusive_flux, face_means
+from ..base import number_type, on_a_grid
+from ..compiler.entries import disc_bound
+from ..faces import Mean, beside, diffusive_flux, face_means
+from ..terms import Field, StencilTerm, unit
 from .grid import Grid
 from .laplacian import SecondOrder
-from .terms import Field, StencilTerm, unit
 from .weights import reweighted
 
 
@@ -57,11 +57,11 @@ class Diffusion(SecondOrder):
         require_one_of(mean, ("arithmetic", "harmonic"), "mean")
         per_axis = grid._fields_per_axis(k, "k")
         fields = per_axis or [grid._field(k, "k")]
-        block, team = grid._block, grid.communicator
-        team.require_same(mean=mean)
+        block, communicator = grid._block, grid.communicator
+        communicator.require_same(mean=mean)
         ends = [extremes(_inside(field, block).real) for field in fields]
-        least = np.array([-float(team.max(-low)) for low, _ in ends])
-        most = np.array([float(team.max(high)) for _, high in ends])
+        least = np.array([-float(communicator.max(-low)) for low, _ in ends])
+        most = np.array([float(communicator.max(high)) for _, high in ends])
         if least.min() < 0:
             raise ValueError(f"k must not be negative, but its least value is {least.min():g}")
         c = grid._field(1.0 if capacity is None else capacity, "capacity")
@@ -86,7 +86,7 @@ class Diffusion(SecondOrder):
             region = self._bounds(grid, least / high, most / low)
             # The discs beat the largest k where that is a lone spike.
             region &= Region.real(disc_bound(grid, terms))
-            facts = Facts(region, tight=True, weights=weights)
+            facts = Facts(region, is_sharp=True, weights=weights)
         super().__init__(grid, terms, dtype, adaptable, facts, weights)
 
 

@@ -18,8 +18,8 @@ from stencilfun.core.matrices import Matrix, clean_csr
 from stencilfun.core.native.products import Product
 from stencilfun.core.public import public
 
+from ..compiler.rearranged import Rearranged, balancing_scales
 from .mass import Mass, MassEngine
-from .rearranged import Rearranged, balancing_scales
 
 
 def _square(matrix: Sparse, name: str, labels: Labels | None = None) -> Sparse:
@@ -111,8 +111,10 @@ class FiniteElement(Operator):
             boxes = (region.scaled(1 / end) for end in self._mass.bounds)
             region = Region.around(*(corner for box in boxes for corner in box.corners))
         own = self._stiffness.facts
-        neglected = own.neglected and own.neglected / own.region.radius * region.radius
-        facts = Facts(region, neglected=neglected)
+        dropped_skew_norm = (
+            own.dropped_skew_norm and own.dropped_skew_norm / own.region.radius * region.radius
+        )
+        facts = Facts(region, dropped_skew_norm=dropped_skew_norm)
         super().__init__(K.shape[:1], np.result_type(K.dtype, M.dtype), facts)
 
     def products(self, dtype: np.dtype) -> list[Product] | None:

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from stencilfun.core import Array
+from stencilfun.core.communicator import MPICommunicator
 from stencilfun.core.engine import Layout
 from stencilfun.core.memory import aligned_zeros
-from stencilfun.core.team import MPITeam
 
-from .grid import narrowed
+from ..discretizations.grid import narrowed
 from .partition import Partition
 
 _ENTRIES_PER_MOVE = 2**16
@@ -23,11 +23,11 @@ class Halo(Layout):
     is_plain = False
     is_padded = True
 
-    def __init__(self, partition: Partition, team: MPITeam) -> None:
-        self.partition, self.team = partition, team
-        self.local_shape = tuple(s.stop - s.start for s in partition.slices(team.rank))
+    def __init__(self, partition: Partition, communicator: MPICommunicator) -> None:
+        self.partition, self.communicator = partition, communicator
+        self.local_shape = tuple(s.stop - s.start for s in partition.slices(communicator.rank))
         self.neighbours = [
-            [partition.neighbour(team.rank, number, side) for side in (0, 1)]
+            [partition.neighbour(communicator.rank, number, side) for side in (0, 1)]
             for number in range(len(partition.axes))
         ]
         widths = [[partition.halo * (n is not None) for n in pair] for pair in self.neighbours]
@@ -71,8 +71,8 @@ class Halo(Layout):
         Axes take turns, and each passes on what the earlier ones brought, so that edges and corners
         need no messages of their own.
         """
-        if self.team.is_wary:
-            self.team.gather(None, "a halo exchange")
+        if self.communicator.is_sharing_errors:
+            self.communicator.gather(None, "a halo exchange")
         window = list(narrowed(self.owned, arrays[0]))
         for number in (n for n in self.partition.cut_axes if layers[n]):
             self._swap(arrays, window, number, layers[number])
@@ -98,7 +98,7 @@ class Halo(Layout):
                 bundled += zip(targets, received[0], strict=True)
             receives += [(buffer, neighbour, 1 - side) for buffer in received]
             sends += [(buffer, neighbour, side) for buffer in sent]
-        self.team.transport.exchange(receives, sends)
+        self.communicator.transport.exchange(receives, sends)
         for target, arrived in bundled:
             target[...] = arrived
 

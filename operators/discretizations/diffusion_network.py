@@ -6,19 +6,19 @@ from functools import cached_property
 import numpy as np
 
 from stencilfun.core import Array
-from stencilfun.core.medium import Links, Medium, NoMedium
+from stencilfun.core.diffusion_network import DiffusionNetwork, NotADiffusion, WeightedGraph
 from stencilfun.core.native.engine import NativeEngine
 from stencilfun.core.native.products import Product
 from stencilfun.core.slabs import Window, extremes, in_slabs
 
+from ..compiler.table import geometry_of, stencil_product
+from ..terms import Field, Formula, Offset, StencilTerm, along, neighbours, unit
 from .boundary import Robin
-from .table import geometry_of, stencil_product
-from .terms import Field, Formula, Offset, StencilTerm, along, neighbours, unit
 
 _SAMPLES = 4096  # cells, from which to guess a typical conductance
 
 
-class GridMedium(Medium):
+class GridNetwork(DiffusionNetwork):
     """`product` is the formula's own in double precision, and `size` its norm."""
 
     def __init__(
@@ -27,7 +27,7 @@ class GridMedium(Medium):
         self.formula, self.product, self.masses = formula, product, masses
         self.shape, self.centre = formula.shape, (0,) * len(formula.axes)
         if sum(n > 1 for n in self.shape) > 3:
-            raise NoMedium("it has more than three axes")
+            raise NotADiffusion("it has more than three axes")
         axes = range(len(self.shape))
         steps = [(a, side) for a in axes for side in (-1, 1) if self.shape[a] > 1]
         self.terms: dict[tuple[int, int], list[StencilTerm]] = {step: [] for step in steps}
@@ -35,18 +35,18 @@ class GridMedium(Medium):
             self._enter(term)
         signs = set().union(*(self._signs(term) for own in self.terms.values() for term in own))
         if len(signs) != 1:
-            raise NoMedium("its couplings have both signs" if signs else "it couples no cells")
+            raise NotADiffusion("its couplings have both signs" if signs else "it couples no cells")
         self.unit = signs.pop() * size
 
     def _enter(self, term: StencilTerm) -> None:
         moves = [(a, step) for a, step in enumerate(term.offset) if step]
         if any(np.iscomplexobj(f.array) for f in term.fields + term.factors) or term.scale.imag:
-            raise NoMedium("it has complex coefficients")
+            raise NotADiffusion("it has complex coefficients")
         if len(moves) > 1 or any(abs(step) > 1 for _, step in moves):
-            raise NoMedium("it reaches beyond the nearest neighbours")
+            raise NotADiffusion("it reaches beyond the nearest neighbours")
         is_leak = term.rule == "loss" or (not moves and term.anchor is None)
         if not (is_leak or (moves and term.anchor == self.centre)):
-            raise NoMedium("it is not made of Laplacian, Diffusion and Diagonal alone")
+            raise NotADiffusion("it is not made of Laplacian, Diffusion and Diagonal alone")
         if not is_leak and moves[0] in self.terms:
             self.terms[moves[0]].append(term)
 
@@ -115,7 +115,7 @@ class GridMedium(Medium):
                 rates.append(np.exp(np.log(own[own > 0]).mean()) * (np.pi / self.shape[axis]) ** 2)
         return float(sum(rates))
 
-    def links(self) -> Links:
+    def links(self) -> WeightedGraph:
         shape, size, slots = self.shape, math.prod(self.shape), len(self.terms)
         masses = np.ones(size) if self.masses is None else self.masses
         others, weights = (np.empty((*shape, slots), kind) for kind in (np.uint32, np.float32))
@@ -135,7 +135,7 @@ class GridMedium(Medium):
         ceiling = self.ceiling
         in_slabs(fill, shape)
         starts = np.arange(0, slots * size + 1, slots, dtype=np.uint64)
-        return Links(starts, others.reshape(-1), weights.reshape(-1), leaks, masses)
+        return WeightedGraph(starts, others.reshape(-1), weights.reshape(-1), leaks, masses)
 
     def scaled(self, dtype: np.dtype, factors: Array, shift: Array) -> NativeEngine:
         rows = Field(factors.reshape(self.shape), self.centre)

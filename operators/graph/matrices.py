@@ -16,13 +16,13 @@ from stencilfun.core.native.engine import NativeEngine
 from stencilfun.core.native.products import Product, row_product
 from stencilfun.core.public import public, require_one_of, widened
 
-from .graph_bounds import asymmetry, largest_eigenvalue, numerical_range, without_diagonal
-from .graph_input import Graph, read_graph
-from .graph_kernels import adjacency_row, laplacian_row
-from .graph_storage import Arcs, fast_order, permuted
-from .rearranged import Rearranged, balancing_scales
+from ..compiler.rearranged import Rearranged, balancing_scales
+from .bounds import asymmetry, largest_eigenvalue, numerical_range, without_diagonal
+from .input import Graph, read_graph
+from .kernels import adjacency_row, laplacian_row
+from .storage import Arcs, fast_order, permuted
 
-Normalization = Literal["symmetric", "random-walk", "random_walk"] | None
+Normalization = Literal["symmetric", "random-walk"] | None
 Scales = NDArray[np.float64] | None
 
 
@@ -44,7 +44,7 @@ class _GraphOperator(Operator):
         undirected = mismatch <= ROUNDED_SYMMETRY * float(np.finfo(W.dtype).eps)
         facts = self._prepare(precise, undirected)
         if undirected:
-            facts = replace(facts, neglected=mismatch / 2 * facts.region.radius)
+            facts = replace(facts, dropped_skew_norm=mismatch / 2 * facts.region.radius)
         super().__init__(W.shape[:1], W.dtype, facts, graph.adaptable)
 
     @functools.cached_property
@@ -183,15 +183,14 @@ class GraphLaplacian(_GraphOperator):
         self, graph: object, normalization: Normalization = None, *, weight: Hashable = "weight",
         size: int | None = None, directed: bool | None = None, reorder: bool = True,
     ) -> None:  # fmt: skip
-        if normalization != "random_walk":
-            require_one_of(normalization, (None, "symmetric", "random-walk"), "normalization")
+        require_one_of(normalization, (None, "symmetric", "random-walk"), "normalization")
         graph = read_graph(graph, weight, size, directed)
         if graph.matrix.dtype.kind == "c":
             raise ValueError("a graph Laplacian needs real edge weights, not complex ones")
         if normalization and (graph.matrix.data < 0).any():
             raise ValueError("a normalised Laplacian is not defined for negative edge weights")
         degrees = graph.matrix @ np.ones(len(graph.nodes)) if normalization else None
-        self._start(graph, reorder, normalization and normalization.replace("_", "-"), degrees)
+        self._start(graph, reorder, normalization, degrees)
 
     def _notation(self) -> str:
         return super()._notation() + f"({self.normalization!r})" * bool(self.normalization)
@@ -220,9 +219,9 @@ class GraphLaplacian(_GraphOperator):
         degrees, (left, _) = W @ np.ones(W.shape[0]), self._engine_sides
         if left is not None:  # Gershgorin's bound for D⁻¹L, which is 2 unless every node has a loop
             right = min(2, 2 * (1 + 1e-11) * np.max(left * degrees * left))
-            return Facts(Region.real(0, right), tight=True)
+            return Facts(Region.real(0, right), is_sharp=True)
         right = largest_eigenvalue(degrees, W)
-        return Facts(Region.real(0, right), tight=bool(degrees.max() >= 0.6 * right))
+        return Facts(Region.real(0, right), is_sharp=bool(degrees.max() >= 0.6 * right))
 
     def _product(self, dtype: np.dtype, for_engine: bool) -> Product:
         arcs = self._engine_arcs if for_engine else self.arcs

@@ -9,16 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stencilfun.core import Array, Engine, Unchecked, as_array, whole_number
+from stencilfun.core.communicator import communicator_for
 from stencilfun.core.public import public
-from stencilfun.core.team import team_for
 from stencilfun.core.transport import Comm
 
-from .boundary import default_wall, parse_conditions, per_face, varies
-from .distributed_engine import DistributedEngine
-from .grid import Grid, compact
+from ..discretizations.boundary import default_wall, parse_conditions, per_face, varies
+from ..discretizations.grid import Grid, compact
+from ..terms import Offset
+from .engine import DistributedEngine
 from .halo import Halo
 from .partition import partition
-from .terms import Offset
 
 
 @public
@@ -73,8 +73,8 @@ class DistributedGrid(Grid):
         halo: int | None = None,
     ) -> None:
         self.comm = comm
-        self.communicator = team = team_for(comm)
-        with team.agree():
+        self.communicator = communicator = communicator_for(comm)
+        with communicator.sharing_errors():
             faces = parse_conditions(bc, np.size(shape)) if 1 <= np.size(shape) <= 4 else ()
             if any(varies(face) for pair in faces for face in pair):
                 raise ValueError(
@@ -85,20 +85,20 @@ class DistributedGrid(Grid):
             if parts is not None:
                 parts = tuple(whole_number(n, "each of parts", 1) for n in np.atleast_1d(parts))
             halo = None if halo is None else whole_number(halo, "halo", 1)
-            team.require_same(
+            communicator.require_same(
                 shape=self.shape, bc=self.bc, extent=self.extent, wall=self.wall,
                 parts=parts, halo=halo, having_a_mask=mask is not None,
             )  # fmt: skip
-            self._partition = partition(self._axes, team.size, parts, halo)
+            self._partition = partition(self._axes, communicator.size, parts, halo)
             self.parts, self.halo = self._partition.parts, self._partition.halo
-            self._halo = Halo(self._partition, team)
-            self.local_slices = self._partition.slices(team.rank)
+            self._halo = Halo(self._partition, communicator)
+            self.local_slices = self._partition.slices(communicator.rank)
             self.local_shape = self._halo.local_shape
             self._extended = self._extended_block()
             if mask is not None:
                 self.mask = self._checked_mask(mask)
                 self._extended.mask = self._halo.extended(self.mask, [True] * self.ndim)
-            team.share_out_memory()
+            communicator.share_out_memory()
 
     @classmethod
     def from_edges(cls, *arguments: object, **named: object) -> Grid:
@@ -126,17 +126,17 @@ class DistributedGrid(Grid):
 
     def scatter(self, array: ArrayLike | None, root: int = 0) -> Array:
         """This rank's part of an array that `root` holds whole. The grid's axes come last."""
-        team, pieces = self.communicator, None
-        with team.agree():
+        communicator, pieces = self.communicator, None
+        with communicator.sharing_errors():
             self._check_root(root)
-            if team.rank == root:
+            if communicator.rank == root:
                 whole = _ending_in(self.shape, array)
-                pieces = [whole[self._window(r)].copy() for r in range(team.size)]
+                pieces = [whole[self._window(r)].copy() for r in range(communicator.size)]
         return np.asarray(self.comm.scatter(pieces, root))
 
     def gather(self, local: ArrayLike, root: int | None = 0) -> Array | None:
         """The whole array on `root` and None elsewhere; with `root=None`, on every rank."""
-        with self.communicator.agree():
+        with self.communicator.sharing_errors():
             self._check_root(0 if root is None else root)
             own = _ending_in(self.local_shape, local)
             leading = own.shape[: -self.ndim]
@@ -167,7 +167,7 @@ class DistributedGrid(Grid):
 
     __hash__ = Grid.__hash__
 
-    # For operators, which call these inside `communicator.agree()`
+    # For operators, which call these inside `communicator.sharing_errors()`
 
     @property
     def _block(self) -> Grid:
@@ -183,15 +183,15 @@ class DistributedGrid(Grid):
 
     def _field(self, values: ArrayLike, name: str, everywhere: bool = False) -> Array:
         """On the extended block, and of one type and compactness on all ranks."""
-        team, local = self.communicator, super()._field(values, name, everywhere)
-        team.require_same(**{name: "a field" if local.ndim else local.item()})
-        if not local.ndim or team.size == 1:
+        communicator, local = self.communicator, super()._field(values, name, everywhere)
+        communicator.require_same(**{name: "a field" if local.ndim else local.item()})
+        if not local.ndim or communicator.size == 1:
             return local
-        dtypes, shapes = zip(*team.gather((local.dtype, local.shape)), strict=True)
+        dtypes, shapes = zip(*communicator.gather((local.dtype, local.shape)), strict=True)
         local = local.astype(np.result_type(*dtypes), copy=False)
         field = self._halo.extended(local, np.max(shapes, axis=0) > 1)
         # Halos overlap, so what is constant on every extended block is constant throughout.
-        varying = team.max(compact(field).shape) > 1
+        varying = communicator.max(compact(field).shape) > 1
         return field[tuple(slice(None if v else 1) for v in varying)]
 
     def _admitted(self, reach: Offset) -> Offset:

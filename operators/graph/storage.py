@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from stencilfun.core import Array, Sparse
 from stencilfun.core.matrices import unsigned
 
-from .graph_kernels import LOOKAHEAD, breadth_first
+from .kernels import LOOKAHEAD, breadth_first
 
 # So many entries of a vector stay in a core's own cache. Smaller graphs are left as they are.
 _CACHED_NODES = 2**15

@@ -10,9 +10,9 @@ from numpy.typing import DTypeLike
 from stencilfun.core import Array, Unchecked, as_array, require_finite
 from stencilfun.core.arrays import masked_as_nan
 
+from ..terms import Formula, Lift, Offset, opposite, reach_of
 from .boundary import Rule, on_face, per_face
 from .grid import Grid
-from .terms import Formula, Lift, Offset, opposite, reach_of
 
 
 def _require_coordinates(function: Callable[..., object], axes: int, name: str) -> None:

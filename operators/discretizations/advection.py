@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from stencilfun.core import Array
 from stencilfun.core.public import public, require_one_of
 
-from .base import GridOperator, number_type, on_a_grid
+from ..base import GridOperator, number_type, on_a_grid
+from ..faces import beside, face_means, low_shares, on_side, per_volume
+from ..terms import Field, StencilTerm, along, unit
 from .boundary import Robin
-from .faces import beside, face_means, low_shares, on_side, per_volume
 from .grid import Grid
-from .terms import Field, StencilTerm, along, unit
 
 Scheme = Literal["central", "upwind"]
 

@@ -21,13 +21,13 @@ from stencilfun.core.arrays import refuse_units
 from stencilfun.core.public import public
 from stencilfun.core.slabs import Window, extremes, in_slabs, slabs
 
-from .base import number_type, on_a_grid
+from ..base import number_type, on_a_grid
+from ..compiler.entries import disc_bound
+from ..faces import on_side
+from ..terms import Field, Lift, Offset, StencilTerm, added, along, opposite, unit
 from .boundary import Robin
-from .entries import disc_bound
-from .faces import on_side
 from .grid import Grid, narrowed
 from .laplacian import SecondOrder
-from .terms import Field, Lift, Offset, StencilTerm, added, along, opposite, unit
 
 Tensor = list[list[Array]]
 _ROUNDED = 8  # in units of eps times K's trace: an asymmetry or an eigenvalue that counts as zero
@@ -65,7 +65,7 @@ class TensorDiffusion(SecondOrder):
 
     @on_a_grid
     def __init__(self, grid: Grid, K: Unchecked) -> None:
-        K, team = _entries(grid, K), grid.communicator
+        K, communicator = _entries(grid, K), grid.communicator
         dtype, adaptable = number_type(itertools.chain(*K))
         K, least = _semidefinite(grid, K, float(np.finfo(dtype).eps))
         is_constant = all(entry.size == 1 for row in K for entry in row)
@@ -76,9 +76,9 @@ class TensorDiffusion(SecondOrder):
         else:
             energy = _Energy(grid._block, K)
             terms, self._lifts = list(energy.terms(grid)), tuple(energy.lifts())
-        most = [float(team.max(sum(map(abs, row), np.zeros(1)).max())) for row in K]
+        most = [float(communicator.max(sum(map(abs, row), np.zeros(1)).max())) for row in K]
         region = self._bounds(grid, least, most) & Region.real(disc_bound(grid, terms))
-        facts = Facts(region, tight=True, weights=grid._weights)
+        facts = Facts(region, is_sharp=True, weights=grid._weights)
         super().__init__(grid, terms, dtype, adaptable, facts)
         for volume in extremes(grid.volumes):  # links are stored apart from them
             self._keep_in_range(volume, volume * region.radius)
@@ -101,7 +101,7 @@ def _entries(grid: Grid, K: Unchecked) -> Tensor:
 
 def _semidefinite(grid: Grid, K: Tensor, eps: float) -> tuple[Tensor, float]:
     """K without what rounding has added, in double precision; and a bound below its eigenvalues."""
-    axes, mask, team = range(grid.ndim), grid._block.mask, grid.communicator
+    axes, mask, communicator = range(grid.ndim), grid._block.mask, grid.communicator
     if any(entry.dtype.kind == "c" for row in K for entry in row):
         raise ValueError("K must be real, but it has a complex entry")
     K = [[np.array(entry, float, copy=None, ndmin=grid.ndim) for entry in row] for row in K]
@@ -127,7 +127,7 @@ def _semidefinite(grid: Grid, K: Tensor, eps: float) -> tuple[Tensor, float]:
     found = np.min(in_slabs(lowest, shape), axis=0)
     if found[1] < -_ROUNDED * eps:
         raise ValueError(f"K must be positive semidefinite, but has the eigenvalue {found[0]:.3g}")
-    least, share = -team.max(-found)
+    least, share = -communicator.max(-found)
     for a in axes if share < -_ROUNDED * EPS else ():  # it was rounded in single precision
         K[a][a] = K[a][a] - share * trace
     return K, max(float(least), 0.0)

@@ -88,7 +88,7 @@ class MassEngine(Engine):
         self, x: Array, y: Array, alpha: complex = 1,
         vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
     ) -> Array:  # fmt: skip
-        self.matvecs += 1
+        self.work.matvecs += 1
         with self._mass.scratch(3) as (load, *work):
             self._stiffness.sweep(x, load)
             product, _ = solve(self._mass, self._iteration, load, *work)

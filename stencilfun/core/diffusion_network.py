@@ -9,11 +9,11 @@ from .native.engine import NativeEngine
 from .types import Array
 
 
-class NoMedium(Exception):
+class NotADiffusion(Exception):
     """The operator is no such diffusion. The message says why."""
 
 
-class Links(NamedTuple):
+class WeightedGraph(NamedTuple):
     """(Px)_i = (Σ_j weight_ij·(x_i - x_j) + leak_i·x_i) / mass_i, stored by rows.
 
     Weights are symmetric, and nothing is negative. A link of weight zero is absent.
@@ -26,7 +26,7 @@ class Links(NamedTuple):
     masses: Array
 
 
-class Medium(ABC):
+class DiffusionNetwork(ABC):
     """A = unit·(ceiling - P), where P is that of the `links` and has a norm near one."""
 
     shape: tuple[int, ...]
@@ -48,7 +48,7 @@ class Medium(ABC):
         """A cheap guess at the least eigenvalue that the links alone would give."""
 
     @abstractmethod
-    def links(self) -> Links:
+    def links(self) -> WeightedGraph:
         """Made afresh, since they take several vectors."""
 
     @abstractmethod

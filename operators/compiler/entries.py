@@ -14,9 +14,9 @@ from stencilfun.core import Array, Facts, Sparse
 from stencilfun.core.gershgorin import disc_region
 from stencilfun.core.slabs import Window, in_slabs
 
-from .boundary import Axis, Rule
-from .grid import Grid, compact, narrowed
-from .terms import Field, Formula, Offset, StencilTerm, neighbours, opposite
+from ..discretizations.boundary import Axis, Rule
+from ..discretizations.grid import Grid, compact, narrowed
+from ..terms import Field, Formula, Offset, StencilTerm, neighbours, opposite
 
 Entries = dict[Offset, Array]
 """For each offset, the weight of u[i + offset] in row i. It is zero where that is no unknown."""
@@ -118,8 +118,8 @@ def gershgorin_facts(
             mirrored = mirrored * (_moved(weights, opposite(offset)) / weights)
         hermitian, skew = hermitian + abs(own + mirrored) / 2, skew + abs(own - mirrored) / 2
     diagonal, hermitian, skew = (a[narrowed(grid._owned, a)] for a in (diagonal, hermitian, skew))
-    region, neglected = disc_region(diagonal, hermitian, skew, dtype, grid.communicator)
-    return Facts(region, neglected=neglected, weights=weights)
+    region, dropped_skew_norm = disc_region(diagonal, hermitian, skew, dtype, grid.communicator)
+    return Facts(region, dropped_skew_norm=dropped_skew_norm, weights=weights)
 
 
 def disc_bound(grid: Grid, terms: Sequence[StencilTerm]) -> float:

@@ -11,13 +11,13 @@ from stencilfun.core import EPS, Array, Facts, NullSpace, Operator, Region, Unch
 from stencilfun.core.notation import as_factor, product_text, sum_text
 from stencilfun.core.operator import Affine, Chain, Composite, sum_type
 
-from .base import GridOperator, Part, smallest
-from .convolution import TooWide, polynomial_terms, product_terms
-from .entries import gershgorin_facts
+from ..base import GridOperator, Part, smallest
+from ..compiler.convolution import TooWide, polynomial_terms, product_terms
+from ..compiler.entries import gershgorin_facts
+from ..terms import MOST_REACH, Field, Formula, StencilTerm
 from .grid import Grid
 from .laplacian import SecondOrder
 from .stencil import Diagonal
-from .terms import MOST_REACH, Field, Formula, StencilTerm
 from .weights import reweighted
 
 Coefficients = tuple[complex, ...]
@@ -172,7 +172,10 @@ def _mapped_facts(base: GridOperator, coefficients: Sequence[complex] | Array) -
         return None
     slope = _image(polynomial.polyder(np.asarray(coefficients)), interval).radius
     return Facts(
-        region, own.tight, neglected=own.neglected and own.neglected * slope, weights=own.weights
+        region,
+        own.is_sharp,
+        dropped_skew_norm=own.dropped_skew_norm and own.dropped_skew_norm * slope,
+        weights=own.weights,
     )
 
 
@@ -210,8 +213,16 @@ def _scaled_facts(product: GridOperator, A: Operator, diagonal: Operator, side: 
     sizes = sizes if grid.mask is None else np.where(grid.mask, sizes, factors.radius)
     boxes = (part.region.scaled(end) for end in (factors.left, factors.right))
     region = Region.around(*(corner for box in boxes for corner in box.corners))
-    weights, neglected = reweighted(part.weights, sizes**side, grid.shape), A.facts.neglected
-    facts = Facts(region, A.facts.tight, neglected=neglected * factors.radius, weights=weights)
+    weights, dropped_skew_norm = (
+        reweighted(part.weights, sizes**side, grid.shape),
+        A.facts.dropped_skew_norm,
+    )
+    facts = Facts(
+        region,
+        A.facts.is_sharp,
+        dropped_skew_norm=dropped_skew_norm * factors.radius,
+        weights=weights,
+    )
     return product._with_discs(facts)
 
 

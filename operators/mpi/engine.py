@@ -25,7 +25,7 @@ class DistributedEngine(Engine):
     def __init__(self, local: Engine, halo: Halo, reach: tuple[int, ...]) -> None:
         super().__init__(local.size, local.dtype)
         self.layout = self._halo = halo
-        self.communicator = halo.team
+        self.communicator = halo.communicator
         self._local, self._reach = local, reach
         partition = halo.partition
         self._largest_size = partition.largest(partition.halo)
@@ -57,7 +57,7 @@ class DistributedEngine(Engine):
         self, x: Array, y: Array, alpha: complex = 1,
         vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
     ) -> Array:  # fmt: skip
-        self.matvecs += 1
+        self.work.matvecs += 1
         x, *vectors = self._packed([x, *vectors])
         source, target = self._blocks([x, y])
         try:
@@ -122,7 +122,7 @@ class DistributedEngine(Engine):
                 )
         finally:
             self._halo.clear(touched)
-        self.matvecs += len(steps)
+        self.work.matvecs += len(steps)
         return x, y
 
 

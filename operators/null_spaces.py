@@ -8,8 +8,8 @@ import scipy.sparse
 from stencilfun.core import Array, NullSpace, Sparse
 from stencilfun.core.native.compiler import inner_kernel, kernel
 
-from .grid import Grid
-from .halo import Halo
+from .discretizations.grid import Grid
+from .mpi.halo import Halo
 from .terms import Formula
 
 # Every projection reduces one number a part.
@@ -88,24 +88,24 @@ def joined_null_space(matrix: Sparse, halo: Halo, leaks: Array) -> NullSpace | N
     """For parts that may span several ranks, from the matrix on the extended block."""
     from scipy.sparse.csgraph import connected_components
 
-    team, owned = halo.team, halo.arrange(np.ones(halo.local_shape, bool))
+    communicator, owned = halo.communicator, halo.arrange(np.ones(halo.local_shape, bool))
     links = scipy.sparse.diags_array(owned * 1.0) @ (abs(matrix) > 0)
     links.eliminate_zeros()
     count, pieces = connected_components(links, directed=False)
     # Each piece takes the least name among those it touches; -1 marks a part that is not closed.
-    names = np.arange(count) + sum(team.gather(count)[: team.rank])
+    names = np.arange(count) + sum(communicator.gather(count)[: communicator.rank])
     names[pieces[halo.arrange(leaks)]] = -1
     while True:
         heard, former = names[pieces], names.copy()
         halo.fill([heard.reshape(halo.shape)], [1] * len(halo.shape))
         np.minimum.at(names, pieces, heard)
-        if not team.max((names != former)[pieces[owned]].any()):
+        if not communicator.max((names != former)[pieces[owned]].any()):
             break
     own = halo.unpack(names[pieces])
     closed = np.unique(own[own >= 0])
-    if team.sum(len(closed)) > _MOST_PARTS:
+    if communicator.sum(len(closed)) > _MOST_PARTS:
         return None
-    closed = np.unique(np.concatenate(team.gather(closed)))
+    closed = np.unique(np.concatenate(communicator.gather(closed)))
     if not len(closed):
         return None
     labels = np.searchsorted(closed, own).astype(np.int32) if len(closed) > 1 else None

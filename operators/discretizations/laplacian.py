@@ -13,14 +13,14 @@ from stencilfun.core.arrays import plain
 from stencilfun.core.nullspace import NullSpace, closed_parts
 from stencilfun.core.public import public
 
-from .base import GridOperator, on_a_grid
+from ..base import GridOperator, on_a_grid
+from ..compiler.entries import assemble
+from ..faces import diffusive_flux
+from ..mpi.halo import Halo
+from ..null_spaces import joined_null_space, mask_null_space
+from ..terms import StencilTerm, unit
 from .boundary import Axis, Robin
-from .components import joined_null_space, mask_null_space
-from .entries import assemble
-from .faces import diffusive_flux
 from .grid import Grid
-from .halo import Halo
-from .terms import StencilTerm, unit
 
 # h²u'' ≈ Σ_j weight_j·(u[i+j] - 2u[i] + u[i-j])
 _WEIGHTS = {2: (1.0,), 4: (4 / 3, -1 / 12), 6: (3 / 2, -3 / 20, 1 / 90)}
@@ -158,5 +158,5 @@ class Laplacian(SecondOrder):
                 for j, weight in enumerate(_WEIGHTS[order], 1)
                 for side in sides
             ]
-        facts = Facts(self._bounds(grid, 1.0, 1.0, order), tight=True, weights=grid._weights)
+        facts = Facts(self._bounds(grid, 1.0, 1.0, order), is_sharp=True, weights=grid._weights)
         super().__init__(grid, terms, np.dtype(float), True, facts)

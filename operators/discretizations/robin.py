@@ -10,8 +10,8 @@ from functools import cache
 
 import numpy as np
 
+from ..terms import Field, Offset, StencilTerm, along
 from .boundary import Axis, varies
-from .terms import Field, Offset, StencilTerm, along
 
 
 def with_losses(axes: tuple[Axis, ...], terms: Iterable[StencilTerm]) -> list[StencilTerm]:

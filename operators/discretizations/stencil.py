@@ -17,9 +17,9 @@ from stencilfun.core.native.products import Product
 from stencilfun.core.operator import OperatorSum
 from stencilfun.core.public import public
 
-from .base import GridOperator, Part, number_type, on_a_grid
+from ..base import GridOperator, Part, number_type, on_a_grid
+from ..terms import MOST_REACH, Field, Offset, StencilTerm
 from .grid import Grid
-from .terms import MOST_REACH, Field, Offset, StencilTerm
 
 
 @public
@@ -108,7 +108,7 @@ class Diagonal(Operator):
         self._entry_labels = series_labels(values)
         parts = self.values.real, self.values.imag
         region = Region(*(float(end(part)) for part in parts for end in (np.min, np.max)))
-        facts = Facts(region if region.is_bounded else Region(), tight=True)
+        facts = Facts(region if region.is_bounded else Region(), is_sharp=True)
         super().__init__(given.shape or (1,), self.values.dtype, facts, adaptable=not given.ndim)
 
     @classmethod
@@ -116,7 +116,7 @@ class Diagonal(Operator):
         """With no pass over `values`, which will not change and lie in `region` on all ranks."""
         own = cls.__new__(cls)
         own.values, own._is_adopted = values, True
-        Operator.__init__(own, values.shape, values.dtype, Facts(region, tight=True))
+        Operator.__init__(own, values.shape, values.dtype, Facts(region, is_sharp=True))
         return own
 
     def _values_on(self, grid: Grid) -> Any:

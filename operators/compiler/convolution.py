@@ -10,10 +10,10 @@ import numpy as np
 from stencilfun.core import Array
 from stencilfun.core.memory import require_memory
 
-from .boundary import Robin, Rule
+from ..discretizations.boundary import Robin, Rule
+from ..discretizations.grid import compact
+from ..terms import Formula, Offset, StencilTerm, added, opposite
 from .entries import Entries, entries, row_sums
-from .grid import compact
-from .terms import Formula, Offset, StencilTerm, added, opposite
 
 _MOST_OFFSETS = 100  # the square of a 19-point stencil has 93; a wider sweep takes long to compile
 _MOST_STEPS = 8  # along an axis, for the same reason

@@ -38,13 +38,13 @@ class TurnsComplex(ValueError):
     """A callable that was taken to be real is not, somewhere in the spectrum."""
 
 
-class Landmarks(NamedTuple):
+class FeaturePoints(NamedTuple):
     points: Array
     sharpness: Array
     """How far f departs there from a smooth background."""
 
     @classmethod
-    def joined(cls, parts: list["Landmarks"]) -> "Landmarks":
+    def joined(cls, parts: list["FeaturePoints"]) -> "FeaturePoints":
         return cls(*(np.concatenate([np.zeros(0), *(part[i] for part in parts)]) for i in (0, 1)))
 
     def to_check(self, region: Region, length: int) -> Array:
@@ -65,7 +65,7 @@ def breakpoints(term: Term) -> list[float]:
     return [tip / (term.t.real or 1.0) for tip in tips]
 
 
-def landmarks(problem: Problem, term: Term, seen: Region) -> Landmarks:
+def landmarks(problem: Problem, term: Term, seen: Region) -> FeaturePoints:
     """Within A's bounds, and most densely where the spectrum has been `seen`.
 
     They depend on the arguments alone, so that a plan's answers do not depend on earlier calls.
@@ -73,7 +73,7 @@ def landmarks(problem: Problem, term: Term, seen: Region) -> Landmarks:
     if term.f.known:
         width = term.f.peak_width / abs(term.t)
         points = width * _ACROSS_A_PEAK if math.isfinite(width) else np.zeros(0)
-        return Landmarks(points, np.ones(len(points)))
+        return FeaturePoints(points, np.ones(len(points)))
     region, scans = problem.facts.region, []
     near = _rounded_outwards(seen) & region
     if region.is_bounded:
@@ -91,7 +91,7 @@ def landmarks(problem: Problem, term: Term, seen: Region) -> Landmarks:
         # Far from zero the times' intervals lie apart, and one scan of them all would be coarse.
         scan = (longest, *ends, widening) if widening <= 2 else (term, low, high, 1)
         found.append(_remembered(problem, term, _evenly, *scan))
-    marks = Landmarks.joined(found)
+    marks = FeaturePoints.joined(found)
     if not region.is_bounded:  # or `leaves_the_reals` has looked there
         _require_real(term, marks.to_check(seen, 1), problem.factor)
     return marks
@@ -114,13 +114,17 @@ def _require_real(term: Term, z: Array, factor: complex) -> None:
 
 
 def _remembered(
-    problem: Problem, term: Term, scan: Callable[..., Landmarks], scanned: Term, *where: Hashable
-) -> Landmarks:
+    problem: Problem,
+    term: Term,
+    scan: Callable[..., FeaturePoints],
+    scanned: Term,
+    *where: Hashable,
+) -> FeaturePoints:
     """A scan of the same function at perhaps another time, as points for `term`."""
     if (key := (scan, scanned, *where)) not in problem.memo:
         problem.memo[key] = scan(scanned, *where)
     points, sharpness = problem.memo[key]
-    return Landmarks(points * (scanned.t / term.t).real, sharpness)
+    return FeaturePoints(points * (scanned.t / term.t).real, sharpness)
 
 
 def _scanned_for(problem: Problem, term: Term) -> tuple[Term, float]:
@@ -151,7 +155,7 @@ def is_blank(problem: Problem, term: Term) -> bool:
         return False
     seen = Region.real(-problem.norm, problem.norm)
     found = [landmarks(problem, term, seen), _around_zero(term, Region(), problem.norm)]
-    return not _finite_values(term, Landmarks.joined(found).points).any()
+    return not _finite_values(term, FeaturePoints.joined(found).points).any()
 
 
 def leaves_the_reals(term: Term, region: Region) -> bool:
@@ -163,7 +167,7 @@ def leaves_the_reals(term: Term, region: Region) -> bool:
         found = [_evenly(term, line.left, line.right), _around_zero(term, line, line.radius)]
     else:
         found = [_around_zero(term, line, 2.0**_OCTAVES_ABOVE / abs(term.t))]
-    return bool(is_off_axis(_finite_values(term, Landmarks.joined(found).points)).any())
+    return bool(is_off_axis(_finite_values(term, FeaturePoints.joined(found).points)).any())
 
 
 def _extent(region: Region) -> float:
@@ -192,11 +196,11 @@ def _rounded_outwards(seen: Region) -> Region:
     return Region(*outwards(seen.left, seen.right), *outwards(seen.bottom, seen.top))
 
 
-def _evenly(term: Term, low: complex, high: complex, density: int = 1) -> Landmarks:
+def _evenly(term: Term, low: complex, high: complex, density: int = 1) -> FeaturePoints:
     return _scan(term, lambda u: low + (high - low) * u, density * _EVEN_BLOCKS)
 
 
-def _around_zero(term: Term, region: Region, norm: float) -> Landmarks:
+def _around_zero(term: Term, region: Region, norm: float) -> FeaturePoints:
     """Evenly in log |z|, as the eigenvalues of a stiff operator lie."""
     parts = []
     for side, (near, far) in (
@@ -209,7 +213,7 @@ def _around_zero(term: Term, region: Region, norm: float) -> Landmarks:
         if 0 < _NARROW_RANGE * near < far and on_axis and term.f.sampling_density == 1:
             position = functools.partial(_graded, side * near, math.log(far / near))
             parts.append(_scan(term, position, _GRADED_BLOCKS))
-    return Landmarks.joined(parts)
+    return FeaturePoints.joined(parts)
 
 
 def _graded(start: float, growth: float, u: Array) -> Array:
@@ -229,7 +233,7 @@ def _smooth_fit() -> tuple[Array, Array]:
     return np.linalg.pinv(powers).T, powers.T
 
 
-def _scan(term: Term, position: Callable[[Array], Array], blocks: int) -> Landmarks:
+def _scan(term: Term, position: Callable[[Array], Array], blocks: int) -> FeaturePoints:
     """Of the curve position(u) for 0 < u < 1."""
     blocks = max(1, int(blocks * term.f.sampling_density))
     found = _scan_part(term, position, 0.0, 1.0, blocks)
@@ -237,13 +241,15 @@ def _scan(term: Term, position: Callable[[Array], Array], blocks: int) -> Landma
         return found
     starts = np.arange(_SECOND_LOOK) / _SECOND_LOOK
     parts = [_scan_part(term, position, u, 1 / _SECOND_LOOK, blocks) for u in starts.tolist()]
-    again = Landmarks.joined(parts)
-    return Landmarks.joined([found, Landmarks(*(part[again.sharpness > 0] for part in again))])
+    again = FeaturePoints.joined(parts)
+    return FeaturePoints.joined(
+        [found, FeaturePoints(*(part[again.sharpness > 0] for part in again))]
+    )
 
 
 def _scan_part(
     term: Term, position: Callable[[Array], Array], start: float, length: float, blocks: int
-) -> Landmarks:
+) -> FeaturePoints:
     """From each block the sample that a smooth curve fits worst, and one that is most unlike it."""
     step, rows = length / (blocks * _BLOCK), np.arange(blocks)
     u = start + step * (np.arange(blocks * _BLOCK).reshape(blocks, _BLOCK) + 0.5)
@@ -265,4 +271,4 @@ def _scan_part(
         best, step = nearby[np.arange(len(best)), heights.argmax(axis=1)], step / _ZOOM
     chosen = np.concatenate([best, u[rows, unlike][rough], u[~rough, _BLOCK // 2]])
     marks = np.concatenate([heights.max(axis=1), sharpness[rough], 0 * sharpness[~rough]])
-    return Landmarks(position(chosen), marks)
+    return FeaturePoints(position(chosen), marks)

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from stencilfun.core import Array
-from stencilfun.core.native.products import Product, emitted_leaf
+from stencilfun.core.native.products import Product, emitted_kernel
 from stencilfun.core.native.spans import EVERYWHERE, Spans
 from stencilfun.core.native.tiling import Geometry
 from stencilfun.core.native.views import address
 from stencilfun.core.slabs import Window, in_slabs
 
-from .boundary import Rule
+from ..discretizations.boundary import Rule
+from ..terms import Field, Formula, Offset, neighbours, reach_of
 from .sweep import Pattern, Read, Stream, Summand, emit_sweep
-from .terms import Field, Formula, Offset, neighbours, reach_of
 
 _THICKEST_ROD = 160  # points in a cross-section, of which about a thousand must fit in cache
 
@@ -118,7 +118,7 @@ def stencil_product(formula: Formula, dtype: np.dtype) -> Product:
 
     def code(sinks: int | None) -> int:
         own = pattern._replace(sinks=sinks)
-        return emitted_leaf(own, functools.partial(emit_sweep, own))
+        return emitted_kernel(own, functools.partial(emit_sweep, own))
 
     def over(spans: Spans) -> Product:
         words = np.array([*table.words, spans.address], np.int64)

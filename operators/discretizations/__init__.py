@@ -1,0 +1,1 @@
+"""Grids, and the finite differences, finite volumes and finite elements that live on them."""

@@ -1,0 +1,1 @@
+"""The adjacency matrix and the Laplacians of a graph."""

@@ -1,0 +1,1 @@
+"""Grids and operators that are distributed over MPI ranks."""
