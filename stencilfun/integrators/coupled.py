@@ -236,7 +236,7 @@ class CoupledFlow(Flow):
             [*map(self._flattened, into)], keep, self.equation.keeps_errors_local,
         )  # fmt: skip
         # A species that is zero has no tolerance that the others could be held to.
-        has_size = atol > states.precision.tiny / states.precision.eps
+        has_size = atol > states.least_size
         goal = (atol / units).min(where=has_size, initial=(atol / units).max())
         error = self._add_live(0, job, rtol, float(goal))
         for base, value, target in zip(bases, into, targets, strict=True) if is_scaled else ():

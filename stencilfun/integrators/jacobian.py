@@ -107,7 +107,7 @@ def _units(point: Point, h: float, accuracy: Accuracy) -> Array:
     )
     tolerances = np.maximum(accuracy.atol, accuracy.rtol * sizes)
     # A species that is zero, and gets nothing from g yet, has no tolerance of its own.
-    has_size = tolerances > precision.tiny / precision.eps
+    has_size = tolerances > point.flow.states.least_size
     least = tolerances.min(where=has_size, initial=np.inf)
     if not tolerances.max() > _ALIKE * least:
         return np.ones(len(sizes))

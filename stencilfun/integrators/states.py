@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,14 @@ class States:
         self.pool = Pool(math.prod(shape), dtype)
         self._least_square = float(self.precision.tiny) ** 0.5
         self._largest = float(self.precision.max) / _HEADROOM
+
+    @cached_property
+    def least_size(self) -> float:
+        """Return tiny/eps, the least size whose rounding errors are still normal numbers.
+
+        A size or a tolerance below this one is treated as zero.
+        """
+        return float(self.precision.tiny) / float(self.precision.eps)
 
     def new(self) -> Array:
         """Of arbitrary content."""
