@@ -19,9 +19,9 @@ from ..krylov.arnoldi import Arnoldi
 from ..krylov.quadrature import Quadrature
 from ..krylov.restarted import Restarted
 from ..krylov.two_pass import TwoPassLanczos
-from ..method import Method, Problem, Solver, Unsuitable
+from ..method import Method, Problem, Solver
 from ..rational.fixed_poles import multigrid_vectors
-from ..rational.rational_krylov import RationalKrylov
+from ..rational.rational_krylov import RationalKrylov, has_poles
 from ..separable import Separable, separable_cost
 from ..stepping.time_stepping import TimeStepping
 from .costs import (
@@ -78,7 +78,7 @@ def _may_take_multigrid(problem: Problem, products: float) -> bool:
 
 def _may_factorize(problem: Problem) -> bool:
     """The size of factors is only a guess, so they cannot be promised to fit a budget."""
-    return problem.max_vectors == math.inf and _is_suitable(_DIRECT, problem)
+    return problem.max_vectors == math.inf and has_poles(problem)
 
 
 def candidates(problem: Problem) -> Iterator[Choice]:
@@ -182,17 +182,9 @@ def advice(problem: Problem, method: Method) -> str:
     if multigrid_time(problem) < math.inf:
         vectors = multigrid_vectors(problem) + len(problem.terms) + 2
         return f". RationalKrylov('multigrid') takes a few thousand, in {vectors} vectors at most"
-    if direct_time(problem, at_best=True) < math.inf and _is_suitable(_DIRECT, problem):
+    if direct_time(problem, at_best=True) < math.inf and has_poles(problem):
         return ". RationalKrylov('direct') takes few, if there is room for sparse factors"
     return ""
-
-
-def _is_suitable(method: RationalKrylov, problem: Problem) -> bool:
-    try:
-        method._require_poles(problem)
-    except Unsuitable:
-        return False
-    return True
 
 
 def _has_outliers(problem: Problem) -> bool:

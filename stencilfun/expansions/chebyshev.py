@@ -20,6 +20,7 @@ import numpy as np
 
 from ..control.retry import Candidates
 from ..core import Array, ConvergenceError, Status, Terms, Vectors, whole_number
+from ..core.cost import Cost
 from ..core.matrices import segment_ends
 from ..core.public import public, require_one_of
 from ..core.work import MAX_MATVECS
@@ -32,6 +33,7 @@ from ..method import (
     clear,
     out_of_matvecs,
 )
+from .cost import chebyshev_cost
 from .fitting import FITS, Kind, Refitted, fixed_table, require_real, turned
 from .guard import IntervalGuard
 from .interval import (
@@ -115,6 +117,10 @@ class Chebyshev(Method):
     def separates_penalties(self) -> bool:
         """A given degree or interval is meant for the whole of A."""
         return self.degree is None and self.interval is None
+
+    def cost(self, problem: Problem) -> Cost:
+        scratch = (Clenshaw if self.summation == "clenshaw" else Forsythe).scratch
+        return chebyshev_cost(problem, self.degree, self.interval, scratch)
 
     def prepare(self, problem: Problem) -> Solver:
         if self.degree is not None:

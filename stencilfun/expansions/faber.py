@@ -26,8 +26,10 @@ from ..control.outputs import (
 from ..control.retry import Candidates
 from ..control.rounding import SERIES_SLOPE, perturbing, summing
 from ..core import Array, Status, Vectors
+from ..core.cost import Cost
 from ..core.public import public
 from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable, overflow
+from .cost import ellipse_cost
 from .exponential import ExponentialSubsteps, Variant, inscribed, stated_products
 from .faber_series import FaberSeries, best_series
 from .faber_sum import Expansion, FaberSummation, faber_basis
@@ -71,6 +73,9 @@ class Faber(Method):
 
     takes_sums = True
     takes_several = True
+
+    def cost(self, problem: Problem) -> Cost:
+        return ellipse_cost(problem, predicted_products)
 
     def prepare(self, problem: Problem) -> Solver:
         analytic = functools.partial(Analytic, variant=_VARIANT, most_degree=_VARIANT.most_degree)

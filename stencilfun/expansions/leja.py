@@ -13,11 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core import TINY, Array
+from ..core.cost import Cost
 from ..core.public import public
 from ..method import Method, Problem, Solver
+from .cost import ellipse_cost
 from .ellipse import Ellipse
 from .exponential import Variant, inscribed
-from .faber import Analytic, expansion_solver
+from .faber import Analytic, expansion_solver, predicted_products
 
 # Divided differences take time in the square of the degree.
 _MOST_DEGREE, _MOST_IN_A_SUBSTEP = 2**12, 300
@@ -50,6 +52,9 @@ class Leja(Method):
 
     takes_sums = True
     takes_several = True
+
+    def cost(self, problem: Problem) -> Cost:
+        return ellipse_cost(problem, predicted_products)
 
     def prepare(self, problem: Problem) -> Solver:
         variant = Variant(inscribed, newton_basis, _MOST_IN_A_SUBSTEP)

@@ -13,15 +13,14 @@ import numpy as np
 
 from ..control.rounding import BASIS_MASS, BELOW_ROUNDING, RERUN_MARGIN, perturbing, summing
 from ..core import Array, Region, Status, Terms, Vectors
+from ..core.cost import Cost
 from ..core.native.engine import NativeEngine
 from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable
+from .cost import planning_time, short_steps_cost
 
 _LONGEST_STEP = 2.0  # h‖A - μ‖; a step's terms come to exp(this) times its input
 _LARGEST_EXPONENT = 300  # of the answer's size, so that its square stays in range
 _DOUBT = 64  # times the tolerance: an error for which a planned method should have its turn
-# In units of `engine.sweep_size`: Python's share of a step; planning an expansion; and the dense
-# algebra of `Arnoldi`, which is what a non-Hermitian matrix of small order would get.
-_STEP_WORK, _PLANNING_WORK, _ARNOLDI_WORK, _ARNOLDI_ORDER = 10_000, 2_000_000, 50_000_000, 400
 
 
 @dataclass(frozen=True)
@@ -29,6 +28,12 @@ class ShortSteps(Method):
     """For `compat`. It declines whenever another method may be the faster or the more accurate."""
 
     balances = splits_null_space = False
+
+    def cost(self, problem: Problem) -> Cost:
+        try:
+            return _TwoRuns(problem).cost
+        except Unsuitable:
+            return Cost()
 
     def prepare(self, problem: Problem) -> Solver:
         return _TwoRuns(problem)
@@ -55,10 +60,9 @@ class _TwoRuns(Solver):
         shifted = region + Region.around(-self.center)
         self.reach = abs(self.t) * (shifted.right + max(shifted.top, -shifted.bottom))
         degree = _degree(min(self.reach, _LONGEST_STEP), engine.eps)
-        work = (2 * self.reach / _LONGEST_STEP + 2) * (_STEP_WORK + degree * engine.sweep_size)
-        is_dense = engine.size <= _ARNOLDI_ORDER and not region.is_segment
-        saved = _ARNOLDI_WORK if is_dense else _PLANNING_WORK
-        if not work < saved or abs((self.t * self.center).real) > _LARGEST_EXPONENT:
+        self.cost = short_steps_cost(engine.sweep_size, 2 * self.reach / _LONGEST_STEP + 2, degree)
+        is_faster = self.cost.time < planning_time(problem)
+        if not is_faster or abs((self.t * self.center).real) > _LARGEST_EXPONENT:
             raise Unsuitable("the problem is too large for ShortSteps")
         self.steps = max(1, math.ceil(self.reach / _LONGEST_STEP))
 

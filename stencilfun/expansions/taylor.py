@@ -20,9 +20,11 @@ from ..control.budget import RECURRENCE_VECTORS
 from ..control.outputs import in_groups
 from ..control.rounding import BELOW_ROUNDING, perturbing
 from ..core import Array, Vectors
+from ..core.cost import Cost
 from ..core.public import public
 from ..functions import cos, cos_sqrt, cosh, sin, sinc, sinc_sqrt, sinh
 from ..method import Method, Problem, Solver, Unsuitable
+from .cost import taylor_cost
 from .exponential import Variant
 from .faber import expansion_solver
 from .faber_sum import Expansion, FaberSummation, faber_basis
@@ -82,6 +84,9 @@ class Taylor(Method):
 
     takes_sums = True
     takes_several = True
+
+    def cost(self, problem: Problem) -> Cost:
+        return taylor_cost(problem)
 
     def prepare(self, problem: Problem) -> Solver:
         for f in (term.f for term in problem.all_terms):

@@ -14,8 +14,10 @@ import numpy as np
 
 from ..control.budget import basis_size
 from ..core import Array, ConvergenceError, Factorization, Vectors, length, whole_number
+from ..core.cost import Cost
 from ..core.public import public
 from ..method import Method, Outcome, Problem, Solver, Tolerance, out_of_matvecs
+from .cost import arnoldi_cost
 from .projection import Extraction, Projection, check_extraction
 from .remainder import Remainder
 from .ritz import Undefined
@@ -73,6 +75,9 @@ class Arnoldi(Method):
         if self.m is not None:
             whole_number(self.m, "m", 1)
         check_extraction(self.extraction)
+
+    def cost(self, problem: Problem) -> Cost:
+        return arnoldi_cost(problem, self.m)
 
     def prepare(self, problem: Problem) -> Solver:
         return StoredBasis(self, problem, self.m, self.extraction)

@@ -15,13 +15,16 @@ import scipy.linalg
 from ..control.budget import WHOLE_BASIS, basis_size
 from ..control.feature_points import breakpoints
 from ..core import EPS, TINY, Array, Factorization, Vectors, length, whole_number
+from ..core.cost import Cost
 from ..core.public import public
 from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, out_of_matvecs
 from .arnoldi import MOST_LANCZOS_STEPS, StoredBasis, grow_until_converged
+from .cost import lanczos_cost
 from .stopping import errors_of
 from .two_pass import TwoPass, require_hermitian, second_pass
 
 _LEAST = 8
+_DEFAULT_BASIS = 64
 _LANCZOS_SHARE = 0.9  # of the tolerance; the rest is left for the compression
 _DROPPED, _SVD_NOISE = 1e-3, 1e-14  # singular values beside rtol, as every compression adds a loss
 _BEYOND_RITZ = 1e3  # how far the filters reach past the Ritz values, which have not yet arrived
@@ -66,11 +69,14 @@ class CompressedLanczos(Method):
         if self.m is not None:
             whole_number(self.m, "m", _LEAST)
 
+    def cost(self, problem: Problem) -> Cost:
+        return lanczos_cost(problem, vectors=(self.m or _DEFAULT_BASIS) + 1)
+
     def prepare(self, problem: Problem) -> Solver:
         require_hermitian(self, problem)
         if problem.engine.dimension <= min(self.m or WHOLE_BASIS, problem.spare_vectors - 1):
             return StoredBasis(self, problem, None, "standard")
-        m = basis_size(self, problem, self.m, 64, least=_LEAST)
+        m = basis_size(self, problem, self.m, _DEFAULT_BASIS, least=_LEAST)
         if not all(map(_is_compressible, problem.all_terms)):
             return TwoPass(problem)
         return _Compressed(problem, m)

@@ -21,12 +21,14 @@ import numpy as np
 
 from ..control.rounding import QUADRATURE_SUM
 from ..core import EPS, Array, length
+from ..core.cost import Cost
 from ..core.public import public, require_one_of
 from ..functions import sign
 from ..functions.base import is_entire
 from ..method import Method, Problem, Solver, Unsuitable
 from .block import ClassicalBlocks, GlobalBlocks
 from .contours import WeightedNodes, has_cut_rule
+from .cost import restart_cost
 from .cycles import Cycles, Restarting, check_settings, with_sign_squared
 from .projection import Cycle, Extraction
 
@@ -85,6 +87,9 @@ class Quadrature(Method):
         require_one_of(self.block, ("classical", "global", "loop-interchange"), "block")
         if self.block == "classical" and (self.deflate or self.extraction != "standard"):
             raise ValueError("block='classical' takes neither deflate nor extraction; use 'global'")
+
+    def cost(self, problem: Problem) -> Cost:
+        return restart_cost(problem, self.m, self.deflate)
 
     def prepare(self, problem: Problem) -> Solver:
         for term in problem.all_terms:

@@ -16,10 +16,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.cost import Cost
 from ..core.public import public
 from ..functions.base import is_entire
 from ..method import Method, Problem, Solver
 from .contours import has_cut_rule
+from .cost import restart_cost
 from .cycles import Cycles, Restarting, check_settings, with_sign_squared
 from .projection import Extraction, Projection
 from .quadrature import quadrature_update
@@ -73,6 +75,9 @@ class Restarted(Method):
 
     def __post_init__(self) -> None:
         check_settings(self.m, self.deflate, self.extraction)
+
+    def cost(self, problem: Problem) -> Cost:
+        return restart_cost(problem, self.m, self.deflate)
 
     def prepare(self, problem: Problem) -> Solver:
         return with_sign_squared(problem, self.m, self._solver)

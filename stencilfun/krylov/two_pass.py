@@ -9,9 +9,11 @@ from dataclasses import dataclass
 from ..control.budget import WHOLE_BASIS
 from ..core import Array, Factorization, Terms, Vectors
 from ..core.arnoldi import lanczos_replay
+from ..core.cost import Cost
 from ..core.public import public
 from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable, out_of_matvecs
 from .arnoldi import MOST_LANCZOS_STEPS, Approximant, StoredBasis, grow_until_converged
+from .cost import lanczos_cost
 from .stopping import errors_of
 
 
@@ -48,6 +50,9 @@ class TwoPassLanczos(Method):
     takes_several = True
     sees_spectrum_through_b = True
     needs_symmetry = True
+
+    def cost(self, problem: Problem) -> Cost:
+        return lanczos_cost(problem, vectors=2)
 
     def prepare(self, problem: Problem) -> Solver:
         require_hermitian(self, problem)

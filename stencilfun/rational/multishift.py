@@ -19,8 +19,10 @@ from ..control.enclosure import Span, estimated_span, stated_span
 from ..control.retry import tighter
 from ..control.rounding import BASIS_MASS, ZERO_SHARE, perturbing, summing
 from ..core import Array, ConvergenceError, Engine, Region, Status, Vectors
+from ..core.cost import Cost
 from ..core.public import public
 from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, Unsuitable, out_of_matvecs
+from .cost import multishift_cost
 from .partial_fractions import RationalFit, approximate
 from .shifted_cg import Shifts, Targets, direction_vectors, solve_shifted_systems
 
@@ -61,6 +63,9 @@ class MultiShift(Method):
 
     takes_several = True
     needs_symmetry = True
+
+    def cost(self, problem: Problem) -> Cost:
+        return multishift_cost(problem)
 
     def prepare(self, problem: Problem) -> Solver:
         if not problem.hermitian:

@@ -20,6 +20,7 @@ from ..control.outputs import Row, in_groups
 from ..control.retry import Tightening
 from ..control.rounding import PENCIL_DOUBT, PENCIL_MASS, PROBE_MARGIN, ROUNDED_SHARE, summing
 from ..core import Array, ConvergenceError, Factorization, Status, Vectors, whole_number
+from ..core.cost import Cost
 from ..core.public import public, suggestion
 from ..core.wrapped import MappedEngine
 from ..functions import exp, power
@@ -37,6 +38,7 @@ from ..method import (
     overflow,
     singular,
 )
+from .cost import direct_cost, multigrid_cost
 from .fixed_poles import SHORTEST_SHARED, with_multigrid
 from .pencil import Pencil
 from .poles import GROWTH_MARGIN, CutPoles, Overrun, Poles, RepeatedPole
@@ -125,28 +127,45 @@ class RationalKrylov(Method):
         """Multigrid needs the grid, which the separated matrix no longer has."""
         return self.balances and self.solver != "multigrid"
 
-    def _require_poles(self, problem: Problem) -> None:
-        for term in problem.all_terms:
-            f, reach = term.f, problem.facts.region.scaled(term.t)
-            if f.phi_order is None and (f.integral is None or f.integral.inner != 1):
-                raise Unsuitable(f"RationalKrylov has no poles for {f.name}; use Restarted()")
-            height = reach.top - reach.bottom
-            oscillates = max(BASIS, 10 * (reach.right - reach.left)) < height < math.inf
-            if f.phi_order is not None and oscillates and self.m is None:
-                raise Unsuitable(
-                    f"exp(tA) oscillates, and RationalKrylov may need {height:.3g} vectors. Give m"
-                    " if b is smooth, or use Chebyshev() or TimeStepping()"
-                )
+    def cost(self, problem: Problem) -> Cost:
+        if self.solver == "multigrid":
+            return multigrid_cost(problem)
+        if self.solver == "direct" and has_poles(problem, self.m):
+            return direct_cost(problem)
+        return Cost()  # Other solvers take a time that cannot be foreseen.
 
     def prepare(self, problem: Problem) -> Solver:
         if self.solver == "multigrid":
             return with_multigrid(self, problem)
-        self._require_poles(problem)
+        _require_poles(problem, self.m)
         if self.solver == "direct" and problem.engine.is_distributed:
             raise Unsuitable(
                 "a distributed operator cannot be factorised; use RationalKrylov('iterative')"
             )
         return in_groups(problem, lambda group: _SharedPoles(self, group), _share_poles)
+
+
+def _require_poles(problem: Problem, m: int | None) -> None:
+    for term in problem.all_terms:
+        f, reach = term.f, problem.facts.region.scaled(term.t)
+        if f.phi_order is None and (f.integral is None or f.integral.inner != 1):
+            raise Unsuitable(f"RationalKrylov has no poles for {f.name}; use Restarted()")
+        height = reach.top - reach.bottom
+        oscillates = max(BASIS, 10 * (reach.right - reach.left)) < height < math.inf
+        if f.phi_order is not None and oscillates and m is None:
+            raise Unsuitable(
+                f"exp(tA) oscillates, and RationalKrylov may need {height:.3g} vectors. Give m"
+                " if b is smooth, or use Chebyshev() or TimeStepping()"
+            )
+
+
+def has_poles(problem: Problem, m: int | None = None) -> bool:
+    """Tell whether a rational Krylov space, of at most m vectors if given, suits every function."""
+    try:
+        _require_poles(problem, m)
+    except Unsuitable:
+        return False
+    return True
 
 
 def _share_poles(first: Row, row: Row) -> bool:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..control.rounding import RESOLUTION, transforming
-from ..core import EPS, TINY, Array, Operator, Sparse
+from ..core import EPS, TINY, Array, Operator, Sparse, cost
 from ..core.nullspace import constant_null_space
 from ..method import Problem, Unsuitable
 from .passes import LONGEST_DENSE, Lines, Transform, mirrored_product, product_with
@@ -61,11 +61,20 @@ class AxisMatrix:
             )
 
     def costs(self, dense_passes: int, fft_passes: int) -> tuple[float, float]:
-        """Nanoseconds an entry by dense products, forming their matrix included, and by FFT."""
+        """Return the work for an entry by dense products, with forming their matrix, and by FFT.
+
+        Work is in nanoseconds on one core.
+        """
         n = self.n
-        cubic = 0.04 * (dense_passes == 1) if self.waves else 0.2 if self.is_normal else 2.5
-        setup = (15 * n**2 + cubic * n**3) / math.prod(self.lines.shape)
-        product = 2.7 + 0.018 * n if self.is_mirrored else 1.5 + 0.035 * n
+        if self.waves:  # a single pass applies exp of the axis, which takes a product to form
+            cubic = cost.WAVE_EXPONENTIAL if dense_passes == 1 else 0.0
+        else:
+            cubic = cost.HERMITIAN_EIGENVECTORS if self.is_normal else cost.GENERAL_EXPONENTIAL
+        setup = (cost.AXIS_MATRIX_ENTRY * n**2 + cubic * n**3) / math.prod(self.lines.shape)
+        if self.is_mirrored:
+            product = cost.MIRRORED_PASS + cost.MIRRORED_PASS_PER_POINT * n
+        else:
+            product = cost.DENSE_PASS + cost.DENSE_PASS_PER_POINT * n
         dense = dense_passes * product + setup if n <= LONGEST_DENSE else math.inf
         return dense, fft_passes * self.fft_cost
 

@@ -29,6 +29,7 @@ from ..control.outputs import Evolution, Source, Stop, in_groups, on_one_solutio
 from ..control.retry import Tightening
 from ..control.rounding import evaluating
 from ..core import TINY, Array, Factorization, Status, Vectors, length, whole_number
+from ..core.cost import Cost
 from ..core.public import public
 from ..core.work import MAX_MATVECS
 from ..functions import exp
@@ -45,6 +46,7 @@ from ..method import (
     overflow,
     stalled,
 )
+from .cost import time_stepping_cost
 from .global_error import AccumulatedError, LogGrowth
 from .markov import normalize, require_chain_problem, require_distribution, require_generator
 from .step_control import ChosenStep, ProjectedEquation, StepController, next_basis_size
@@ -114,6 +116,9 @@ class TimeStepping(Method):
     def balances(self) -> bool:
         return not self.markov
 
+    def cost(self, problem: Problem) -> Cost:
+        return time_stepping_cost(problem, self.m or _default_basis(problem))
+
     def prepare(self, problem: Problem) -> Solver:
         if self.markov:
             require_chain_problem(problem)
@@ -159,6 +164,9 @@ class ResidualTime(Method):
     def __post_init__(self) -> None:
         if self.m is not None:
             whole_number(self.m, "m", 2)
+
+    def cost(self, problem: Problem) -> Cost:
+        return time_stepping_cost(problem, self.m or _default_basis(problem))
 
     def prepare(self, problem: Problem) -> Solver:
         return _steppers(self, problem, self.m, pointwise=True)
@@ -315,6 +323,10 @@ class TimeSteps:
         return next_basis_size(basis, choice.step.times[-1], smaller.step.times[-1])
 
 
+def _default_basis(problem: Problem) -> int:
+    return _LONG_BASIS if problem.engine.dimension <= _MANY_UNKNOWNS else _SHORT_BASIS
+
+
 def _steppers(
     method: Method, problem: Problem, m: int | None,
     *, window: int | None = None, pointwise: bool = False, markov: bool = False,
@@ -347,7 +359,7 @@ class Stepper(Solver):
         self.problem, self.engine, self.evolution = problem, problem.engine, Evolution.of(problem)
         dimension, T = problem.engine.dimension, self.evolution.T
         self.derivatives = max(max(self.evolution.orders) - 1, 0)
-        default = _LONG_BASIS if dimension <= _MANY_UNKNOWNS else _SHORT_BASIS
+        default = _default_basis(problem)
         self.m = basis_size(method, problem, m, default, 1 + self.derivatives, 4)
         # A basis that can span the whole space does so only if it is kept orthogonal.
         self.short = problem.hermitian and self.m < dimension
