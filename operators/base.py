@@ -9,14 +9,14 @@ from typing import Any, NamedTuple, Self, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from stencilfun.core import EPS, Array, Region, Sparse, Unchecked
+from stencilfun.core import Array, Region, Sparse, Unchecked
 from stencilfun.core.diffusion_network import DiffusionNetwork, NotADiffusion
 from stencilfun.core.engine import Engine, Layout
 from stencilfun.core.native.engine import NativeEngine
 from stencilfun.core.native.products import Product
 from stencilfun.core.native.tiling import Geometry
 from stencilfun.core.notation import as_factor, sum_text
-from stencilfun.core.nullspace import NullSpace, closed_parts
+from stencilfun.core.nullspace import NullSpace
 from stencilfun.core.operator import Facts, Operator, dropped_skew_norm_of, sum_type
 from stencilfun.core.public import public
 
@@ -28,7 +28,7 @@ from .discretizations.grid import Grid, narrowed
 from .discretizations.robin import with_losses
 from .discretizations.source import boundary_source
 from .discretizations.weights import are_alike, inner_weights
-from .null_spaces import has_cut_links, is_nearest_neighbour_diffusion, linked_null_space
+from .null_spaces import has_zero_conductances, rows_with_sinks, stencil_null_space
 from .terms import Field, Formula, Lift, StencilTerm, merged, reach_of
 
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
@@ -242,27 +242,10 @@ class GridOperator(Operator):
             return null and replace(null, vector=null.vector * weights.reshape(-1))
         if self.communicator.size > 1:
             return None
-        leaks, is_simple = self._leaks(), is_nearest_neighbour_diffusion(self._formula)
-        if self.inside_points is not None:
-            leaks |= ~self.inside_points.reshape(-1)
-        elif not (is_simple and has_cut_links(self._formula)):
-            return None if leaks.any() else NullSpace(np.broadcast_to(1.0, self.shape[0]))
-        if leaks.all():
-            return None
-        if is_simple:
-            return linked_null_space(self._formula, leaks)
-        return closed_parts(abs(self.tosparse()), leaks)
-
-    def _leaks(self) -> NDArray[np.bool_]:
-        """Flat. The sweep takes differences, so it gives exact zeros in the rows that keep all."""
-        ones = np.ones(self.shape[0], self.result_dtype(np.dtype(float)))
-        leaks = (self.apply(ones) != 0).reshape(self.vector_shape)
-        for number, axis in enumerate(self.grid._axes):
-            for side in (0, 1):
-                # A Robin face can lose so little that its ghost's factor has rounded to 1.
-                if np.ndim(loss := axis.loss(side)) == 0 and 0 < -loss < EPS:
-                    np.moveaxis(leaks, number, 0)[-side] = True
-        return np.ravel(leaks)
+        has_sink = rows_with_sinks(self, self.grid)
+        if self.inside_points is None and not has_zero_conductances(self._formula):
+            return None if has_sink.any() else NullSpace(np.broadcast_to(1.0, self.shape[0]))
+        return stencil_null_space(self._formula, has_sink, self.tosparse)
 
     @property
     def _rounds_a_leak(self) -> bool:  # type: ignore[override]

@@ -11,12 +11,13 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from stencilfun.core import Array, Engine, Facts, NullSpace, Operator, Region, Sparse
+from stencilfun.core import EPS, Array, Engine, Facts, NullSpace, Operator, Region, Sparse
 from stencilfun.core.arrays import working_dtype
 from stencilfun.core.labels import Labels, labelled_array, labels_of, square_array
 from stencilfun.core.matrices import Matrix, clean_csr
 from stencilfun.core.native.products import Product
 from stencilfun.core.public import public
+from stencilfun.core.zero_thresholds import ZERO_DISC_END, ZERO_LUMPED_MASS
 
 from ..compiler.rearranged import Rearranged, balancing_scales
 from .mass import Mass, MassEngine
@@ -43,7 +44,7 @@ def _row_discs(K: Sparse, diagonal: Array) -> Region:
     """Gershgorin's interval for D⁻¹K. Unlike that of the balanced matrix, it can end at zero."""
     centers = K.diagonal().real / diagonal
     radii = abs(K) @ np.ones(len(diagonal)) / diagonal - np.abs(centers)
-    rounding = 8 * np.finfo(float).eps * np.abs(centers)  # b may be finer than K
+    rounding = ZERO_DISC_END * EPS * np.abs(centers)
     lows, highs = (np.where(abs(z) > rounding, z, 0) for z in (centers - radii, centers + radii))
     return Region.real(lows.min(), highs.max())
 
@@ -90,8 +91,7 @@ class FiniteElement(Operator):
         if K.shape != M.shape:
             raise ValueError(f"stiffness has shape {K.shape}, but mass has shape {M.shape}")
         diagonal = M @ np.ones(M.shape[0]) if lumped else M.diagonal() * np.float64(1)
-        # Quadratic elements have row sums that are zero but for rounding.
-        rounding = 16 * np.finfo(M.dtype).eps * np.abs(M.diagonal())
+        rounding = ZERO_LUMPED_MASS * np.finfo(M.dtype).eps * np.abs(M.diagonal())
         if not (diagonal.real > rounding).all() or (np.abs(diagonal.imag) > rounding).any():
             raise ValueError(
                 "lumping needs a mass matrix with positive row sums; use lumped=False"

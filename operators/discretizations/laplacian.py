@@ -10,14 +10,19 @@ from numpy.typing import ArrayLike
 
 from stencilfun.core import Array, Facts, Region
 from stencilfun.core.arrays import plain
-from stencilfun.core.nullspace import NullSpace, closed_parts
+from stencilfun.core.nullspace import NullSpace
 from stencilfun.core.public import public
 
 from ..base import GridOperator, on_a_grid
 from ..compiler.entries import assemble
 from ..faces import diffusive_flux
 from ..mpi.halo import Halo
-from ..null_spaces import joined_null_space, mask_null_space
+from ..null_spaces import (
+    distributed_null_space,
+    mask_null_space,
+    rows_with_sinks,
+    stencil_null_space,
+)
 from ..terms import StencilTerm, unit
 from .boundary import Axis, Robin
 from .grid import Grid
@@ -91,21 +96,21 @@ class SecondOrder(GridOperator):
         walled = mask is not None and self.communicator.max(not mask.all())
         if connected and self.grid.wall == "dirichlet" and (walled or not closed):
             return None
-        return self._closed_parts
+        return self._null_space_by_parts
 
     @cached_property
-    def _closed_parts(self) -> NullSpace | None:
-        leaks = self._leaks()
-        if self.inside_points is not None:
-            if self._null_facts and self._null_facts[2] and self.communicator.size == 1:
-                return mask_null_space(self.grid, leaks)
-            leaks |= ~self.inside_points.reshape(-1)
-        matrix = assemble(self._formula, float)
-        if self.communicator.size == 1:
-            return closed_parts(matrix, leaks)
-        layout = self.engine(self.dtype).layout
-        assert isinstance(layout, Halo)
-        return joined_null_space(matrix, layout, leaks)
+    def _null_space_by_parts(self) -> NullSpace | None:
+        """Return the constants on each closed part, where the grid may fall into several parts."""
+        assert self._null_facts is not None
+        formula, has_sink = self._formula, rows_with_sinks(self, self.grid)
+        if self.communicator.size > 1:
+            halo = self.engine(self.dtype).layout
+            assert isinstance(halo, Halo)
+            return distributed_null_space(assemble(formula, float), halo, has_sink)
+        _, _, couples_all_neighbours = self._null_facts
+        if couples_all_neighbours:
+            return mask_null_space(formula, has_sink)
+        return stencil_null_space(formula, has_sink, lambda: assemble(formula, float))
 
     def _inside_region(self) -> Region:
         gap = self._null_facts[1] if self._null_facts and self.grid.mask is not None else None

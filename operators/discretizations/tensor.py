@@ -20,6 +20,7 @@ from stencilfun.core import EPS, Array, Facts, Region, Unchecked
 from stencilfun.core.arrays import refuse_units
 from stencilfun.core.public import public
 from stencilfun.core.slabs import Window, extremes, in_slabs, slabs
+from stencilfun.core.zero_thresholds import ZERO_TENSOR_EIGENVALUE
 
 from ..base import number_type, on_a_grid
 from ..compiler.entries import disc_bound
@@ -30,7 +31,6 @@ from .grid import Grid, narrowed
 from .laplacian import SecondOrder
 
 Tensor = list[list[Array]]
-_ROUNDED = 8  # in units of eps times K's trace: an asymmetry or an eigenvalue that counts as zero
 
 
 @public
@@ -107,7 +107,7 @@ def _semidefinite(grid: Grid, K: Tensor, eps: float) -> tuple[Tensor, float]:
     K = [[np.array(entry, float, copy=None, ndmin=grid.ndim) for entry in row] for row in K]
     trace = sum((abs(K[a][a]) for a in axes), np.zeros(1))
     for a, b in itertools.combinations(axes, 2):
-        is_unlike = abs(K[a][b] - K[b][a]) > _ROUNDED * eps * trace
+        is_unlike = abs(K[a][b] - K[b][a]) > ZERO_TENSOR_EIGENVALUE * eps * trace
         if (is_unlike if mask is None else is_unlike & mask).any():
             raise ValueError(f"K must be symmetric, but K[{a}][{b}] differs from K[{b}][{a}]")
         K[b][a] = K[a][b]
@@ -122,13 +122,16 @@ def _semidefinite(grid: Grid, K: Tensor, eps: float) -> tuple[Tensor, float]:
         values = np.linalg.eigvalsh(np.moveaxis(np.array(blocks), (0, 1), (-2, -1)))
         sizes, least = abs(values).sum(axis=-1), values[..., 0]
         shares = least / np.where(sizes > 0, sizes, 1)
-        return (least - _ROUNDED * EPS * sizes).min(initial=np.inf), shares.min(initial=0)
+        lower_bounds = least - ZERO_TENSOR_EIGENVALUE * EPS * sizes
+        return lower_bounds.min(initial=np.inf), shares.min(initial=0)
 
     found = np.min(in_slabs(lowest, shape), axis=0)
-    if found[1] < -_ROUNDED * eps:
+    if found[1] < -ZERO_TENSOR_EIGENVALUE * eps:
         raise ValueError(f"K must be positive semidefinite, but has the eigenvalue {found[0]:.3g}")
     least, share = -communicator.max(-found)
-    for a in axes if share < -_ROUNDED * EPS else ():  # it was rounded in single precision
+    for a in (
+        axes if share < -ZERO_TENSOR_EIGENVALUE * EPS else ()
+    ):  # it was rounded in single precision
         K[a][a] = K[a][a] - share * trace
     return K, max(float(least), 0.0)
 
@@ -286,7 +289,9 @@ def _cut(array: Any, window: Window) -> Any:
 def _inverse_pivot(K: Tensor, reduced: Tensor, side: _Side, a: int) -> Array:
     """Zero where K lets nothing cross the face."""
     pivot = side.alpha * side.distance * K[a][a] + side.beta * reduced[a][a]
-    return np.asarray(1 / np.where(pivot > side.beta * _ROUNDED * EPS * K[a][a], pivot, np.inf))
+    return np.asarray(
+        1 / np.where(pivot > side.beta * ZERO_TENSOR_EIGENVALUE * EPS * K[a][a], pivot, np.inf)
+    )
 
 
 def _eliminated(K: Tensor, sides: Sequence[_Side], axes: Sequence[int]) -> Tensor:

@@ -10,6 +10,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from stencilfun.core import Array, Engine, Facts, Matrix, NullSpace, Operator, Region, Sparse
+from stencilfun.core.connectivity import parts_of_matrix
 from stencilfun.core.gershgorin import ROUNDED_SYMMETRY
 from stencilfun.core.labels import Labels
 from stencilfun.core.native.engine import NativeEngine
@@ -238,9 +239,7 @@ class GraphLaplacian(_GraphOperator):
 
     @functools.cached_property
     def _components(self) -> NDArray[np.int32] | None:
-        from scipy.sparse.csgraph import connected_components
-
-        count, labels = connected_components(self.arcs.matrix(), directed=False)
+        count, labels = parts_of_matrix(self.arcs.matrix(), "weak")
         return labels if count > 1 else None
 
     def tosparse(self) -> Sparse:

@@ -3,17 +3,15 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
+from .connectivity import ConnectedParts, parts_of_matrix
 from .engine import NO_TERMS, Engine, Terms
 from .native.operands import OffNullParts, OffNullVector, Operand, add_parts, sum_parts
 from .native.passes import CompiledOperator
 from .types import Array, Numbers, Sparse, Vectors
 from .wrapped import WrappedEngine
-
-_ROUNDED_LEAK = 16
-"""In units of eps times its diagonal entry: the sum that rounding can leave in a row."""
+from .zero_thresholds import ZERO_ROW_SUM
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,33 +40,42 @@ class NullSpace:
 
     def is_leaky_in(self, dtype: np.dtype) -> bool:
         """Whether rows that sum to zero in the matrix's own precision fail to in this one."""
-        return self.row_leak > _ROUNDED_LEAK * float(np.finfo(dtype).eps)
+        return self.row_leak > ZERO_ROW_SUM * float(np.finfo(dtype).eps)
 
 
-def closed_parts(matrix: Sparse, leaks: NDArray[np.bool_]) -> NullSpace | None:
-    """Constants on each connected part of a symmetric matrix in which no row `leaks`."""
-    from scipy.sparse.csgraph import connected_components
+def constants_on_closed_parts(
+    parts: ConnectedParts, has_sink: NDArray[np.bool_]
+) -> NullSpace | None:
+    """Return the constants on each part in which no row `has_sink`; None if there is no such part.
 
-    if leaks.all():
+    Only these closed parts are numbered. The entries of the others, where the vector is zero, take
+    any of those numbers.
+    """
+    is_closed = np.ones(parts.total, bool)
+    is_closed[parts.labels[has_sink]] = False
+    if not is_closed.any():
         return None
-    graph = scipy.sparse.csr_array(matrix)
-    if graph.dtype != float or not graph.data.all():
-        graph = graph != 0
-    count, labels = connected_components(graph, connection="strong")  # needs no transpose
-    closed = np.bincount(labels, leaks) == 0
-    return NullSpace(closed[labels], labels if count > 1 else None) if closed.any() else None
+    if np.count_nonzero(is_closed) == 1:
+        return NullSpace(is_closed[parts.labels])
+    numbers = np.cumsum(is_closed, dtype=np.int32)
+    numbers -= 1
+    np.maximum(numbers, 0, out=numbers)
+    return NullSpace(is_closed[parts.labels], numbers[parts.labels])
 
 
 def constant_null_space(matrix: Sparse) -> NullSpace | None:
-    """That of a matrix with rows that sum to zero, as a Laplacian's do, but for rounding."""
+    """Return the constants on each part of a matrix whose rows sum to zero but for rounding."""
     sums, scales = matrix @ np.ones(matrix.shape[1]), abs(matrix.diagonal())
-    null = closed_parts(matrix, abs(sums) > _ROUNDED_LEAK * np.finfo(matrix.dtype).eps * scales)
+    has_sink = abs(sums) > ZERO_ROW_SUM * np.finfo(matrix.dtype).eps * scales
+    if has_sink.all():
+        return None
+    null = constants_on_closed_parts(parts_of_matrix(matrix, "strong"), has_sink)
     if null is None or not sums.any(where=null.vector):
         return null
     sums = sums.real * null.vector
     labels = np.zeros(len(sums), np.int32) if null.labels is None else null.labels
     totals = np.bincount(labels, sums)
-    means = totals / np.maximum(np.bincount(labels), 1)
+    means = totals / np.bincount(labels, null.vector)
     row_leak = float(np.max(abs(sums) / np.where(scales > 0, scales, 1)))
     # Rounding errors have both signs, and are mostly below the last digit of the diagonal entry.
     last_digits = np.bincount(labels, np.spacing(scales) * (sums != 0))

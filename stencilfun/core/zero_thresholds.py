@@ -1,0 +1,38 @@
+"""The sizes below which a computed sum or eigenvalue counts as zero.
+
+Each is a multiple of eps, the machine epsilon of the data, times the scale that it names.
+"""
+
+ZERO_ROW_SUM = 16
+"""A matrix row sums to zero if |sum| ≤ this·eps·|diagonal entry|.
+
+The diagonal entry of an assembled Laplacian is a rounded sum of the row's other entries.
+"""
+
+ZERO_LUMPED_MASS = 16
+"""A row of a mass matrix has no positive sum if sum ≤ this·eps·|diagonal entry|.
+
+Quadratic elements have row sums that are zero but for rounding, and lumping would divide by them.
+"""
+
+ZERO_DISC_END = 8
+"""The end of a Gershgorin disc lies at zero if |end| ≤ this·eps·|centre|.
+
+For a stiffness matrix the centre and the radius cancel, and their rounding error must not make a
+semidefinite operator look indefinite. Here eps is that of double precision, whatever the matrix
+has, because the vector b may be more precise than the matrix.
+"""
+
+ZERO_TENSOR_EIGENVALUE = 8
+"""An eigenvalue, pivot or asymmetry of a diffusion tensor K is zero up to this·eps·trace(K).
+
+A singular tensor that is built by a rotation, as QDQᵀ, has errors of this size in each entry. A
+pivot is compared with its diagonal entry of K in place of the trace.
+"""
+
+ZERO_ROBIN_LOSS = 1
+"""A Robin face's ghost factor ρ may have been rounded to 1 if 1 - ρ < this·eps.
+
+A product with the constant vector then gives zero, although the face does absorb. So the rows
+beside such a face are marked as having a sink term without being tested.
+"""
