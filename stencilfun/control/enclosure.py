@@ -1,8 +1,12 @@
-"""Enclosing the spectrum where A's own bounds are missing, or too loose for the function.
+"""Estimates of where the spectrum lies, for when A's known bounds are missing or too loose for f.
 
-All estimates start from seeded noise: Lanczos's ends with the one margin of `RitzEnds.widened` if A
-is Hermitian, and otherwise Arnoldi's projection or the growth of powers. An estimate is then
-checked on the result, and `retry.Candidates` moves on to a more cautious one if it fails.
+Every estimate starts from a seeded random vector, since b may have almost no component along an
+extreme eigenvector. For Hermitian A, Lanczos's process gives the extreme Ritz values, and
+`RitzEnds.widened` adds a margin. For other A, we use the numerical range of a short Arnoldi
+projection, or the growth of ‖Aᵏx‖.
+
+An estimate can be wrong, so the method that uses it checks it against the computed result. If the
+check fails, `retry.Candidates` supplies an estimate with a wider margin.
 """
 
 import math
@@ -17,17 +21,32 @@ from ..core.wrapped import SquaredEngine
 from ..method import Problem, Term, out_of_matvecs, singular
 from .rounding import RESOLUTION
 
-POWER_STEPS = NOISE_STEPS = 8
+POWER_STEPS = 8
+"""`power_radius` takes this many products."""
+NOISE_STEPS = 8
+"""Callers of `random_projection` take this many Arnoldi steps to estimate ‖exp(tA)‖."""
 HARMLESS_GROWTH = 3.0
-"""A bound that overstates ‖exp(tA)‖ by the exponential of this costs less than a better one."""
-_SPAN_CAUTION = 2  # a span is checked only against Ritz values, so it starts out more cautious
-_LOOSE = 0.6  # the share of a region's radius below which powers show it to be much too large
+"""A bound that overstates log ‖exp(tA)‖ by at most this much is used as it is, because the extra
+accuracy that it demands takes fewer products than finding a better bound would."""
+_MOST_STATED_EXPONENT = 2
+"""Known bounds are too loose for exp or φ if they let Re tz exceed this, because the error of an
+approximation on an interval is proportional to the largest |exp(tz)| there."""
+_INTERVAL_SAFETY_FACTOR = 2
+"""An estimated interval gets this many times the usual margin, because its only later check is that
+it contains the Ritz values of the solve."""
+_LOOSE_FRACTION = 0.6
+"""A region is much too large if A's powers show less than this fraction of its half-width."""
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(32) / 32)
-_SETTLED, _SETTLED_SQUARE = 1 / 4, 1 / 8  # a Ritz residual, over the room to a singular point
+"""The boundary of a numerical range is sampled where it has these outward normals."""
+_CONVERGED_RESIDUAL = 1 / 4
+"""The Ritz value nearest to a singular point of f has converged when its residual is at most this
+fraction of its distance from that point. The interval's margin is half of that distance."""
+_CONVERGED_RESIDUAL_OF_SQUARE = 1 / 8
+"""The least Ritz value of A² has converged when its residual is at most this fraction of it."""
 
 
 class Span(NamedTuple):
-    """low ≤ z ≤ high, less the gap |z| < `gap`."""
+    """A real set that holds the spectrum: low ≤ z ≤ high, without the points where |z| < gap."""
 
     low: float
     high: float
@@ -35,13 +54,18 @@ class Span(NamedTuple):
 
     @property
     def radius(self) -> float:
+        """Return the largest |z| in the interval."""
         return max(-self.low, self.high)
 
     def points(self, finest: float) -> Array:
-        """Samples that crowd towards the ends, down to a distance of `finest`."""
+        """Return sample points whose spacing shrinks geometrically towards the ends.
+
+        They resolve features of width `finest` there, since the nearest lie a hundredth of that
+        from an end. With a gap, [-radius, -gap] and [gap, radius] are each sampled in this way.
+        """
         if self.gap:
-            side = Span(self.gap, self.radius).points(finest)
-            return np.concatenate([-side, side])
+            positive = Span(self.gap, self.radius).points(finest)
+            return np.concatenate([-positive, positive])
         width = self.high - self.low
         finest = min(finest, width) / 100
         if not finest > 0:
@@ -51,80 +75,112 @@ class Span(NamedTuple):
 
 
 def stated_span(problem: Problem, term: Term) -> Span | None:
-    """What the operator or the user says, unless that is too loose for the function."""
+    """Return the interval known to hold the spectrum of a Hermitian A, if it is usable for f.
+
+    It is the intersection of the operator's bounds and the `spectrum` that the user stated, which
+    is ignored if it lies outside them. Return None if the interval is unbounded, contains a
+    singularity of f, or lets an exponential grow large.
+    """
     region, stated = problem.facts.region, problem.facts.spectrum
     if stated is not None and region.meets(Region.around(*stated)):
         region &= Region.around(*stated)
     if not region.is_bounded or term.singularity_in(region):
         return None
-    if term.f.phi_order is not None and region.scaled(term.t).right > 2:
+    if term.f.phi_order is not None and region.scaled(term.t).right > _MOST_STATED_EXPONENT:
         return None
     return Span(region.left, region.right)
 
 
-def estimated_span(problem: Problem, term: Term, caution: float = 1.0) -> Span:
-    """One that is tight where the function is sensitive. More `caution` takes more steps."""
-    region, t, is_phi = problem.facts.region, term.t, term.f.phi_order is not None
-    jumps = any(s.kind == "jump" for s in term.f.singularities)
+def estimated_span(problem: Problem, term: Term, safety_factor: float = 1.0) -> Span:
+    """Estimate an interval that holds the spectrum of a Hermitian A, by Lanczos's process.
 
-    def span_of(ends: RitzEnds) -> tuple[Span, bool]:
-        """With whether it is settled. The end that f does not feel is cheap to overstate."""
-        below = t.real > 0 if is_phi else -ends.low > ends.high
-        wide = Span(*ends.widened(region, _SPAN_CAUTION * caution, (below, not below)))
+    The process runs until the end at which f is sensitive is known well enough. For exp and φ that
+    is the end where Re tz is largest; for other functions it is the end nearest to zero. The other
+    end gets a generous margin, which costs little. If f jumps and A is indefinite, the gap around
+    zero is estimated too. A larger `safety_factor` takes more steps and widens the margins.
+    """
+    region, t = problem.facts.region, term.t
+    is_phi = term.f.phi_order is not None  # This includes exp, which is φ₀.
+    has_jump = any(s.kind == "jump" for s in term.f.singularities)
+
+    def interval_from(ends: RitzEnds) -> tuple[Span, bool]:
+        """Return the interval for these Ritz values, and whether it is accurate enough."""
+        high_is_sensitive = t.real > 0 if is_phi else -ends.low > ends.high
+        generous_ends = high_is_sensitive, not high_is_sensitive  # The low end comes first.
+        wide = Span(*ends.widened(region, _INTERVAL_SAFETY_FACTOR * safety_factor, generous_ends))
         if not is_phi:
-            return _clear_of_singularity(problem, term, ends, wide, caution)
-        doubt = wide.high - ends.high if below else ends.low - wide.low
-        return wide, abs(t) * (doubt - ends.rounding) <= 1 / caution
+            return _clear_of_singularity(problem, term, ends, wide, safety_factor)
+        # Across the margin, exp(tz) may change by a factor of at most exp(1/safety_factor).
+        margin = wide.high - ends.high if high_is_sensitive else ends.low - wide.low
+        return wide, abs(t) * (margin - ends.rounding) <= 1 / safety_factor
 
-    def straddles(ends: RitzEnds) -> bool:
-        return jumps and ends.low < 0 < ends.high
+    def needs_gap(ends: RitzEnds) -> bool:
+        return has_jump and ends.low < 0 < ends.high
 
-    ends = ritz_ends(problem.engine, int(10 * caution), lambda e: straddles(e) or span_of(e)[1])
-    return _around_gap(problem, caution) if straddles(ends) else span_of(ends)[0]
+    def can_stop(ends: RitzEnds) -> bool:
+        return needs_gap(ends) or interval_from(ends)[1]
+
+    ends = ritz_ends(problem.engine, int(10 * safety_factor), can_stop)
+    return _interval_with_gap(problem, safety_factor) if needs_gap(ends) else interval_from(ends)[0]
 
 
 def _clear_of_singularity(
-    problem: Problem, term: Term, ends: RitzEnds, wide: Span, caution: float
+    problem: Problem, term: Term, ends: RitzEnds, wide: Span, safety_factor: float
 ) -> tuple[Span, bool]:
-    """The span, and whether its end nearest to the singularity is known well enough."""
-    side = 1.0 if ends.high > -ends.low else -1.0
-    near, residual = (ends.low, ends.low_residual) if side > 0 else (-ends.high, ends.high_residual)
+    """Return an interval that avoids f's singularity, and whether its near end has converged.
+
+    The near end lies halfway between the singular point and the Ritz value nearest to it, and the
+    far end is that of `wide`. Raise `Singular` if the Ritz values already reach a singularity.
+    """
+    # Mirror a negative spectrum, so that `near` is the lower end and the singularity lies below it.
+    sign = 1.0 if ends.high > -ends.low else -1.0
+    near, residual = (ends.low, ends.low_residual) if sign > 0 else (-ends.high, ends.high_residual)
     rounding = RESOLUTION * problem.engine.eps * wide.radius
     is_zero = abs(near) <= rounding and bool(np.isfinite(term(0.0)))
     if is_zero or not wide.radius:
+        # An eigenvalue at zero is harmless if f is finite there, so the interval starts just above.
         near, residual = 2 * (rounding or 1e-100), 0.0
-    if term.singularity_in(Region.around(side * (near - rounding), side * max(near, wide.radius))):
+    if term.singularity_in(Region.around(sign * (near - rounding), sign * max(near, wide.radius))):
         low, high = (end * problem.factor for end in ends[:2])
         raise singular(term, f"the interval that the spectrum spans ({low:.6g}, {high:.6g})")
+    # The singular point is the right end of f's cut if that is negative, and otherwise zero.
     tip = max((s.real[1] for s in term.f.singularities), default=0.0) / abs(term.t)
-    room = near - min(tip, 0.0)
-    reach = sorted([side * (near - room / 2), side * max(near, wide.radius)])
-    return Span(*reach), residual <= _SETTLED * room / caution
+    distance = near - min(tip, 0.0)
+    interval_ends = sorted([sign * (near - distance / 2), sign * max(near, wide.radius)])
+    return Span(*interval_ends), residual <= _CONVERGED_RESIDUAL * distance / safety_factor
 
 
-def _around_gap(problem: Problem, caution: float) -> Span:
-    """For an indefinite A, from the ends of the spectrum of A²."""
+def _interval_with_gap(problem: Problem, safety_factor: float) -> Span:
+    """Estimate a set gap ≤ |z| ≤ radius that holds the spectrum of an indefinite Hermitian A.
+
+    Both numbers come from the extreme Ritz values of A². For safety, the gap is half the square
+    root of the least one. If that Ritz value is zero to rounding, the gap is eps·radius.
+    """
     engine, squared = problem.engine, SquaredEngine(problem.engine)
 
-    def is_settled(ends: RitzEnds) -> bool:
+    def has_converged(ends: RitzEnds) -> bool:
         return (
-            ends.low <= ends.rounding or ends.low_residual <= _SETTLED_SQUARE * ends.low / caution
+            ends.low <= ends.rounding
+            or ends.low_residual <= _CONVERGED_RESIDUAL_OF_SQUARE * ends.low / safety_factor
         )
 
     with engine.scratch(1) as (squared.between,):
-        ends = ritz_ends(squared, int(20 * caution), is_settled)
-    radius = math.sqrt(ends.widened(Region(), _SPAN_CAUTION * caution)[1])
+        ends = ritz_ends(squared, int(20 * safety_factor), has_converged)
+    radius = math.sqrt(ends.widened(Region(), _INTERVAL_SAFETY_FACTOR * safety_factor)[1])
     gap = math.sqrt(ends.low) / 2 if ends.low > ends.rounding else engine.eps * radius
     return Span(-radius, radius, gap)
 
 
 def abscissa(H: Array) -> float:
-    """The right end of the numerical range: ‖exp(sH)‖ ≤ exp(s·abscissa)."""
+    """Return the numerical abscissa ω = λ_max((H + H*)/2), for which ‖exp(sH)‖ ≤ exp(sω), s ≥ 0."""
     return float(np.linalg.eigvalsh(H + H.conj().T)[-1] / 2)
 
 
 def noise_projection(engine: Engine, steps: int) -> tuple[Array, float]:
-    """H and h of a short Arnoldi run, which finds outlying eigenvalues that b may hide."""
+    """Return H and h of A V = V H + h v e_kᵀ, after `steps` Arnoldi steps from a random vector.
+
+    Unlike a run from b, this finds outlying eigenvalues in which b has almost no component.
+    """
     with engine.scratch(steps + 1) as V:
         basis = Factorization(engine, V)
         engine.randomize(V[0])
@@ -136,60 +192,90 @@ def noise_projection(engine: Engine, steps: int) -> tuple[Array, float]:
 
 
 def power_radius(problem: Problem, center: complex) -> float:
-    """An estimate of ‖(A - center)^k‖^(1/k) for large k, from eight products in two vectors."""
+    """Estimate ‖(A - center)ᵏ‖^(1/k) for large k, by power iteration on a random vector.
+
+    This takes `POWER_STEPS` products and two vectors.
+    """
     engine = problem.engine
     if engine.remaining < POWER_STEPS:
         raise out_of_matvecs()
     with engine.scratch(2) as (x, y):
         engine.randomize(x)
         norm = engine.norm(x)
-        rates: list[float] = []
-        while norm and len(rates) < POWER_STEPS:
+        growth_factors: list[float] = []
+        while norm and len(growth_factors) < POWER_STEPS:
             engine.sweep(x, y, 1 / norm, [x], [-center / norm])
             x, y, norm = y, x, engine.norm(y)
-            rates.append(norm)
+            growth_factors.append(norm)
     if not math.isfinite(norm):
         raise not_finite()
-    # The mean rate suits operators far from normal; the last two find an outlier in a large one.
-    return max(math.prod(r ** (1 / len(some)) for r in some) for some in (rates[:-1], rates[-2:]))
+    # The mean over all steps but the last suits an operator far from normal. In a large operator,
+    # an outlying eigenvalue takes several steps to dominate, and shows only in the last two.
+    return max(_geometric_mean(growth_factors[:-1]), _geometric_mean(growth_factors[-2:]))
+
+
+def _geometric_mean(factors: list[float]) -> float:
+    return math.prod(factor ** (1 / len(factors)) for factor in factors)
 
 
 def is_loose(problem: Problem) -> bool:
-    """Whether a few products show the stated region to be much too large."""
+    """Return whether power iteration shows A's known region to be much larger than necessary."""
     low, high = problem.facts.region.corners
-    half = (high - low) / 2
-    return power_radius(problem, low + half) < _LOOSE * max(half.real, half.imag)
+    half_diagonal = (high - low) / 2
+    return power_radius(problem, low + half_diagonal) < _LOOSE_FRACTION * max(
+        half_diagonal.real, half_diagonal.imag
+    )
 
 
 class RangeEstimate(NamedTuple):
-    """Boundary points of the numerical range of Arnoldi's matrix, which lies inside A's."""
+    """Points on the boundary of the numerical range of an Arnoldi projection H = V*AV.
+
+    The numerical range of H lies inside that of A, so the points must be `widened` to enclose it.
+    """
 
     points: Array
+    """The outermost point x*Hx, with ‖x‖ = 1, in each of `_DIRECTIONS`."""
     residuals: Array
-    """How far each may be from A's boundary."""
+    """For each point, ‖AVx - VHx‖, which estimates its distance from the boundary of A's range."""
 
     @classmethod
     def of(cls, problem: Problem, steps: int) -> "RangeEstimate":
+        """Return the estimate from `steps` Arnoldi steps, or fewer if memory is short."""
         engine = problem.engine
         steps = int(min(steps, problem.spare_vectors - 1, engine.dimension))
         if steps > engine.remaining:
             raise out_of_matvecs()
         H, h = noise_projection(engine, steps)
-        engine.release(keeps_built=True)  # the recurrences need only two of these vectors
+        # Free the basis, since the recurrences that follow need only two vectors.
+        engine.release(keeps_built=True)
         points, vectors = range_boundary(H, _DIRECTIONS)
         return cls(points, np.abs(h * vectors[:, -1]))
 
     def widened(
-        self, bounds: Region, caution: float, slack: float, room: Array | float = math.inf
+        self,
+        bounds: Region,
+        residual_factor: float,
+        diameter_factor: float,
+        largest_move: Array | float = math.inf,
     ) -> Array:
-        """Each point moves out by `caution` residuals and `slack` diameters, within its room."""
+        """Return the points moved outwards, but kept within A's known `bounds`.
+
+        Each moves along its normal by residual_factor·(its residual) + diameter_factor·(the
+        diameter of the set), and by no more than `largest_move`.
+        """
         diameter = np.abs(self.points - self.points[:, None]).max()
-        moves = np.minimum(caution * self.residuals + slack * diameter, room)
+        moves = np.minimum(
+            residual_factor * self.residuals + diameter_factor * diameter, largest_move
+        )
         return bounds.nearest(self.points + moves * _DIRECTIONS)
 
 
 def range_boundary(H: Array, directions: Array) -> tuple[Array, Array]:
-    """The outermost points x*Hx of the numerical range in these directions, and their x."""
-    turned = directions.conj()[:, None, None] * H
-    vectors = np.linalg.eigh(turned + turned.conj().transpose(0, 2, 1))[1][:, :, -1]
+    """Return the outermost point x*Hx of H's numerical range in each direction d, and each x.
+
+    The unit vector x is the eigenvector for the largest eigenvalue of the Hermitian part of
+    conj(d)·H. The vectors are returned as rows.
+    """
+    rotated = directions.conj()[:, None, None] * H
+    vectors = np.linalg.eigh(rotated + rotated.conj().transpose(0, 2, 1))[1][:, :, -1]
     return np.sum(vectors.conj() * (vectors @ H.T), axis=1), vectors

@@ -1,8 +1,13 @@
-"""The parts of b that are too faint for a Krylov method to see, but that f magnifies.
+"""The error from components of b that are too small for a Krylov method to see, but that f
+magnifies.
 
-A Krylov method learns of the spectrum from b alone, and its estimate leaves out every eigenvector
-whose share in b is below eps. Together these add at most eps·‖b‖·max |f| over the spectrum. Where
-A's bounds allow that to matter, a short run on noise finds how large f really gets.
+A Krylov method learns about the spectrum from b alone, and its error estimate ignores every
+eigenvector whose component in b is below eps·‖b‖. We call these components the faint parts of b.
+Together they add at most eps·‖b‖·max |f(λ)| to the error, where λ runs over the eigenvalues of A.
+
+That matters if the answer is far smaller than ‖b‖·max |f|, as after strong decay. We first take the
+maximum over A's known bounds, which needs no products. Only if the result exceeds the tolerance
+does a short Krylov run from a random vector estimate the maximum over the actual spectrum.
 """
 
 import math
@@ -16,125 +21,160 @@ from ..method import Outcome, Problem, Solver, Term, Tolerance, out_of_matvecs
 from .feature_points import breakpoints
 from .rounding import RESOLUTION
 
-_FIRST_STEPS, _MOST_STEPS = 10, 1280
-_SETTLED = 2  # Lanczos has found the peak once twice the steps raise it by less than this factor.
-_SHORT_SOLVE = 20  # Within so few products a solve may have missed either end of the spectrum.
+_FIRST_STEPS = 10
+"""The run from a random vector takes this many steps, which reveal an isolated eigenvalue."""
+_MOST_STEPS = 1280
+"""For Hermitian A the number of steps is then doubled, up to this limit."""
+_CONVERGED_RATIO = 2
+"""The doubling stops once it raises max |f| at the Ritz values by less than this factor."""
+_SHORT_SOLVE_PRODUCTS = 20
+"""A solve that took at most this many products may have missed either end of the spectrum."""
 
 
 class CountingFaintParts(Solver):
-    """Raises the errors that `solver` estimates to what the faint parts of b may add."""
+    """A wrapper that raises a solver's error estimates to at least eps·‖b‖·max |f(λ)|.
+
+    It does so only where that could exceed the tolerance, and never changes the answers. An error
+    with the status "bound" already covers the whole spectrum, and is left as it is.
+    """
 
     def __init__(self, solver: Solver, problem: Problem) -> None:
         self.solver, self.problem = solver, problem
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
-        engine, before = self.problem.engine, self.problem.engine.work.matvecs
+        engine = self.problem.engine
+        matvecs_before = engine.work.matvecs
         outcome = self.solver.solve(sources, values, tol)
         if outcome.status != Status.ESTIMATE:
             return outcome
-        outcome, faint = outcome.with_norms(engine, values), engine.eps * engine.norm(sources[0])
+        outcome = outcome.with_norms(engine, values)
         assert outcome.norms is not None
-        possible = self._peaks(self._possible_points(engine.work.matvecs - before <= _SHORT_SOLVE))
-        if (faint * possible <= np.maximum(tol.allowed(outcome.norms), outcome.errors)).all():
+        allowed = tol.allowed(outcome.norms)
+        faint_norm = engine.eps * engine.norm(sources[0])
+        was_short = engine.work.matvecs - matvecs_before <= _SHORT_SOLVE_PRODUCTS
+        worst_case = self._maxima(self._possible_eigenvalues(was_short))
+        if (faint_norm * worst_case <= np.maximum(allowed, outcome.errors)).all():
             return outcome
         try:
-            peaks = self._peaks_on_noise([*sources, *values])
-        except OutOfMatvecs:  # the answer stands, with the doubt that could not be removed
-            peaks = possible
-        errors = np.maximum(outcome.errors, faint * peaks)
-        # An eigenvalue that rounding cannot tell from a pole may be far nearer to it than that.
-        is_unbounded = (peaks >= self._sizes_beside_poles()) & (errors > tol.allowed(outcome.norms))
+            maxima = self._maxima_on_spectrum([*sources, *values])
+        except OutOfMatvecs:  # The answer is still returned, with the pessimistic error.
+            maxima = worst_case
+        errors = np.maximum(outcome.errors, faint_norm * maxima)
+        # If an eigenvalue is within rounding of a pole, |f| may be arbitrarily large there.
+        is_unbounded = (maxima >= self._moduli_beside_poles()) & (errors > allowed)
         return outcome._replace(errors=np.where(is_unbounded, math.inf, errors))
 
-    def _sizes_beside_poles(self) -> Array:
-        """Return for each output what `_sizes` gives at a pole of f; infinite if it has none."""
+    def _moduli_beside_poles(self) -> Array:
+        """Return, for each output, the least value of `_moduli` at a pole of f; inf if none."""
 
-        def size(term: Term) -> float:
+        def least_modulus(term: Term) -> float:
             poles = np.array([point for point in breakpoints(term) if np.isinf(term(point))])
-            return float(self._sizes(term, poles).min(initial=math.inf))
+            return float(self._moduli(term, poles).min(initial=math.inf))
 
-        return np.array([*map(size, self.problem.all_terms)])
+        return np.array([*map(least_modulus, self.problem.all_terms)])
 
-    def _possible_points(self, was_short: bool) -> Array:
-        """Sample A's bounds. Without any, decay towards zero is the usual danger."""
+    def _possible_eigenvalues(self, was_short: bool) -> Array:
+        """Return the points that may be eigenvalues and at which |f| is likely to be largest.
+
+        They always include zero, where a decaying exponential is largest, and f's singular points.
+        If A's region is bounded, its edges are sampled too. If not, ±‖A‖ are added after a solve
+        that `was_short`. Points outside the region are moved to the nearest point in it.
+        """
         problem, region = self.problem, self.problem.facts.region
         points = [0.0, *(point for term in problem.all_terms for point in breakpoints(term))]
         if region.is_bounded:
-            line = np.linspace(region.left, region.right, 33)
-            rim = (
-                line
+            real_parts = np.linspace(region.left, region.right, 33)
+            edges = (
+                real_parts
                 if region.is_real
-                else np.add.outer([1j * region.bottom, 1j * region.top], line)
+                else np.add.outer([1j * region.bottom, 1j * region.top], real_parts)
             )
-            return region.nearest(np.append(points, rim))
+            return region.nearest(np.append(points, edges))
         ends = [-problem.norm, problem.norm] if was_short else []
         return region.nearest(np.array(points + ends))
 
-    def _sizes(self, term: Term, z: Array) -> Array:
-        """Return |f|, taken no nearer to a singular point than rounding lets an eigenvalue lie."""
-        sizes = np.abs(term.sampled(z))
+    def _moduli(self, term: Term, z: Array) -> Array:
+        """Return |f(z)|, with zero where f is undefined.
+
+        Rounding cannot locate an eigenvalue more closely than a few eps·‖A‖. So for a z within that
+        distance of a singular point, f is evaluated at that distance from the point instead.
+        """
+        moduli = np.abs(term.sampled(z))
         resolution = RESOLUTION * self.problem.engine.eps * self.problem.norm
         for point in breakpoints(term):
             beside = np.abs(term.sampled(point + resolution * np.array([-1.0, 1.0])))
-            sizes[np.abs(z - point) <= resolution] = np.fmax.reduce(beside)
-        return np.asarray(np.nan_to_num(sizes, posinf=math.inf))
+            moduli[np.abs(z - point) <= resolution] = np.fmax.reduce(beside)
+        return np.asarray(np.nan_to_num(moduli, posinf=math.inf))
 
-    def _peaks(self, z: Array) -> Array:
-        return np.array([self._sizes(term, z).max() for term in self.problem.all_terms])
+    def _maxima(self, z: Array) -> Array:
+        """Return, for each output, the largest |f| over the points z."""
+        return np.array([self._moduli(term, z).max() for term in self.problem.all_terms])
 
-    def _peaks_on_noise(self, reached: Vectors) -> Array:
-        """Return the largest |f| at the Ritz values of noise, for each output."""
+    def _maxima_on_spectrum(self, vectors_in_use: Vectors) -> Array:
+        """Estimate max |f(λ)| for each output, from the Ritz values of a random vector."""
         problem, engine = self.problem, self.problem.engine
-        vectors = 2 if problem.hermitian else int(min(_FIRST_STEPS + 1, problem.spare_vectors))
-        with engine.scratch(vectors) as V, np.errstate(all="ignore"):
-            self._noise_near(reached, V[0], V[1])
+        count = 2 if problem.hermitian else int(min(_FIRST_STEPS + 1, problem.spare_vectors))
+        with engine.scratch(count) as V, np.errstate(all="ignore"):
+            self._randomize_near(vectors_in_use, V[0], V[1])
             basis = Factorization(engine, V, short=problem.hermitian)
             basis.start(V[0])
-            return self._lanczos_peaks(basis) if problem.hermitian else self._arnoldi_peaks(basis)
+            return self._lanczos_maxima(basis) if problem.hermitian else self._arnoldi_maxima(basis)
 
-    def _noise_near(self, reached: Vectors, noise: Array, work: Array) -> None:
-        """Fill the entries where b or an answer is not zero, and their neighbours, with noise.
+    def _randomize_near(self, vectors_in_use: Vectors, random: Array, work: Array) -> None:
+        """Make `random` a random vector on the support of `vectors_in_use` and its neighbours.
 
-        Rounding puts nothing elsewhere, so a part of a graph that b never reaches does not count.
+        Those vectors are b and the answers, and the neighbours are the entries that one product
+        with A reaches. The solve has made no rounding errors elsewhere, so eigenvalues that belong
+        to a part of a graph which b never reaches must not count. `work` is overwritten.
         """
         engine = self.problem.engine
         if not engine.remaining:
             raise out_of_matvecs()
         is_reached = np.zeros(engine.size, bool)
-        for vector in reached:
+        for vector in vectors_in_use:
             np.logical_or(is_reached, vector, out=is_reached)
-        engine.randomize(noise)
-        noise *= is_reached
-        engine.sweep(noise, work)
-        engine.randomize(noise)
-        noise *= np.logical_or(is_reached, work, out=is_reached)
+        engine.randomize(random)
+        random *= is_reached
+        engine.sweep(random, work)
+        engine.randomize(random)
+        random *= np.logical_or(is_reached, work, out=is_reached)
 
-    def _lanczos_peaks(self, basis: Factorization) -> Array:
-        def peaks_after(steps: int) -> Array:
-            _extend(basis, steps)
+    def _lanczos_maxima(self, basis: Factorization) -> Array:
+        """Return max |f| at the Ritz values for each output, from enough steps to converge."""
+
+        def maxima_after(steps: int) -> Array:
+            _extend_or_raise(basis, steps)
             T = basis.diagonal[: basis.size], basis.scales[1 : basis.size]
-            return self._peaks(scipy.linalg.eigvalsh_tridiagonal(*T))
+            return self._maxima(scipy.linalg.eigvalsh_tridiagonal(*T))
 
-        former, peaks = peaks_after(_FIRST_STEPS // 2), peaks_after(_FIRST_STEPS)
-        # Beside a singular point, only an eigenvalue that is isolated there can have been missed.
+        previous, maxima = maxima_after(_FIRST_STEPS // 2), maxima_after(_FIRST_STEPS)
+        # If f has a singular point, the solve can have missed only an isolated eigenvalue near it,
+        # and the first steps would have found that.
         if any(map(breakpoints, self.problem.all_terms)):
-            return peaks
+            return maxima
         while not (
-            (peaks < _SETTLED * former).all() or basis.exhausted or basis.size >= _MOST_STEPS
+            (maxima < _CONVERGED_RATIO * previous).all()
+            or basis.exhausted
+            or basis.size >= _MOST_STEPS
         ):
-            former, peaks = peaks, peaks_after(2 * basis.size)
-        return peaks
+            previous, maxima = maxima, maxima_after(2 * basis.size)
+        return maxima
 
-    def _arnoldi_peaks(self, basis: Factorization) -> Array:
-        """A Ritz value may lie outside the spectrum, so take the least |f| within its residual."""
-        _extend(basis, len(basis.V) - 1)
+    def _arnoldi_maxima(self, basis: Factorization) -> Array:
+        """Return max |f| near the Ritz values of a non-Hermitian A, for each output.
+
+        Such a Ritz value may lie outside the spectrum, where |f| can be far larger. So each one
+        counts with the least |f| at five points of the disc whose radius is its residual.
+        """
+        _extend_or_raise(basis, len(basis.V) - 1)
         ritz, vectors = np.linalg.eig(basis.H)
-        around = ritz + np.outer([0, 1, -1, 1j, -1j], basis.coupling * np.abs(vectors[-1]))
+        disc_points = ritz + np.outer([0, 1, -1, 1j, -1j], basis.coupling * np.abs(vectors[-1]))
         terms = self.problem.all_terms
-        return np.array([self._sizes(term, around).min(axis=0).max() for term in terms])
+        return np.array([self._moduli(term, disc_points).min(axis=0).max() for term in terms])
 
 
-def _extend(basis: Factorization, steps: int) -> None:
+def _extend_or_raise(basis: Factorization, steps: int) -> None:
+    """Extend the basis to `steps` steps, and raise `OutOfMatvecs` if the products run out."""
     basis.extend(steps)
     if basis.size < steps and not basis.exhausted:
         raise out_of_matvecs()

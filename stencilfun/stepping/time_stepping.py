@@ -443,7 +443,7 @@ class Stepper(Solver):
         """The growth of the worst error and of a random one, from what happens to noise."""
         engine, T = self.engine, self.evolution.T
         if self.problem.hermitian and not T.imag:  # Lanczos is far cheaper than time steps
-            span = estimated_span(self.problem, Term(exp, T), caution=2)
+            span = estimated_span(self.problem, Term(exp, T), safety_factor=2)
             growth = self._exponential(max(T.real * span.low, T.real * span.high))
             return growth, growth
         with self._workspace() as (basis, _):
