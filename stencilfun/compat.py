@@ -1,4 +1,4 @@
-"""Stand-ins for `scipy.sparse.linalg.expm_multiply` and `funm_multiply_krylov`."""
+"""Replacements for `scipy.sparse.linalg.expm_multiply` and `funm_multiply_krylov`."""
 
 import contextlib
 import math
@@ -24,9 +24,13 @@ from .sums import Sums
 
 __all__ = ["expm_multiply", "funm_multiply_krylov"]
 
-_EXTRA_ACCURACY = 1000  # SciPy goes on for a cycle after its test is met, and users count on that
-_ZERO_RTOL = 1e4  # in units of eps: what is promised if both tolerances are zero
-_SMALL = 20_000  # entries of B, beyond which `ShortSteps` is not worth asking
+_EXTRA_ACCURACY = 1000
+"""The aim is this many times below the tolerance. SciPy runs one more cycle after its test is met,
+and its users rely on the extra digits."""
+_ZERO_RTOL = 1e4
+"""If both tolerances are zero, the promised relative error is this many times eps."""
+_MAX_SHORT_STEPS_SIZE = 20_000
+"""`ShortSteps` is not worth trying on a B with more entries than this."""
 
 
 @public
@@ -83,15 +87,16 @@ def expm_multiply(
         if len(times) < 2:
             raise ValueError("at least two time points are required")
         dtype = np.result_type(dtype, times, float)
-    # The last digit of A moves the answer by about ‖tA‖ digits of its own, so ask for no more.
-    aim = _eps(operator) * (4 + float(np.abs(times).max()) * _norm(operator))
+    # Rounding A's entries changes the answer by about eps·‖tA‖, relatively, so aim no lower.
+    aim = _eps(operator) * (4 + float(np.abs(times).max()) * _rough_norm(operator))
     promise = Options().rtol_for(dtype if _eps(operator) < 1e-10 else operator.dtype)
     value = _apply(functions.exp, operator, dense, times, min(aim, promise), Options(rtol=promise))
-    value = _narrowed(value, dtype, Options(rtol=promise))
+    value = _in_precision(value, dtype, Options(rtol=promise))
     if not single_time:
         return value
     if scipy.sparse.issparse(B):
-        kind = type(B if B.format in ("csc", "bsr", "dok") else B.tocsr())  # that of a sum
+        # SciPy's result is a sum of sparse matrices, and has the format of such a sum.
+        kind = type(B if B.format in ("csc", "bsr", "dok") else B.tocsr())
         return kind(value[0])
     return np.asmatrix(value[0]) if isinstance(B, np.matrix) else value[0]
 
@@ -156,15 +161,17 @@ def funm_multiply_krylov(
             raise ValueError(f"argument '{name}' must be positive")
     operator, b = _operands(A, b)
     rtol, atol = plain(rtol, "rtol"), plain(atol, "atol")
-    dtype, eps = np.result_type(operator.dtype, b.dtype), _eps(operator)
+    dtype = np.result_type(operator.dtype, b.dtype)
+    eps = _eps(operator)
     promise = Options(rtol=rtol or (0.0 if atol else _ZERO_RTOL * eps), atol=atol)
     aim = max(rtol / _EXTRA_ACCURACY, min(rtol, _EXTRA_ACCURACY * eps), eps)
     times = np.array([finite_number(t, "t")])
     value = _apply(from_matrix_function(f), operator, b, times, aim, promise)
-    return np.asarray(_narrowed(value, dtype, promise)[0])
+    return np.asarray(_in_precision(value, dtype, promise)[0])
 
 
 def _operands(A: Unchecked, B: Unchecked) -> tuple[Operator, Array]:
+    """Return A as an operator and B as a dense array, after SciPy's checks of their shapes."""
     if len(np.shape(A)) != 2 or np.shape(A)[0] != np.shape(A)[1]:
         raise ValueError("expected A to be like a square matrix")
     dense = as_vectors(A, B, "B")
@@ -176,12 +183,15 @@ def _operands(A: Unchecked, B: Unchecked) -> tuple[Operator, Array]:
 
 
 def _eps(A: Operator) -> float:
-    """Matrices are applied in double precision, but a `LinearOperator` may round to its own."""
+    """Return the relative precision of a product with A.
+
+    Matrices are applied in double precision, but a `LinearOperator` may round to its own dtype.
+    """
     return float(np.finfo(float if A.facts.region.is_bounded else A.dtype).eps)
 
 
-def _norm(A: Operator) -> float:
-    """Roughly ‖A‖."""
+def _rough_norm(A: Operator) -> float:
+    """Return a rough value of ‖A‖, from its bounds or else from one product."""
     if A.facts.region.is_bounded:
         return float(A.restricted_to_mask().facts.region.radius)
     x = np.random.default_rng(0).standard_normal(A.shape[0])
@@ -192,9 +202,9 @@ def _norm(A: Operator) -> float:
 def _apply(
     f: functions.Function, A: Operator, B: Array, times: Array, aim: float, promise: Options
 ) -> Array:
-    """f(tA)B for each time, to the relative error `aim` if rounding allows.
+    """Return f(tA)B for each time, to the relative error `aim` if rounding allows.
 
-    Only missing the `promise` is worth a warning.
+    A warning is given only if the looser tolerance in `promise` is missed.
     """
     B = B.astype(complex if B.dtype.kind == "c" else float, copy=False)
     if B.size == 0:
@@ -202,7 +212,12 @@ def _apply(
     require_memory(len(times), B.nbytes)
     terms = [(Term(f, t),) for t in times.tolist()]
     options = Options(rtol=aim, atol=promise.atol / _EXTRA_ACCURACY)
-    if f is functions.exp and len(times) == 1 and B.size <= _SMALL and A.facts.region.is_bounded:
+    if (
+        f is functions.exp
+        and len(times) == 1
+        and B.size <= _MAX_SHORT_STEPS_SIZE
+        and A.facts.region.is_bounded
+    ):
         with contextlib.suppress(Unsuitable):
             short = replace(options, method=ShortSteps())
             return Sums(A, terms, short, promise=promise).once([B]).value
@@ -214,8 +229,11 @@ def _apply(
     return funmv(f, A, B, times, rtol=promise.rtol, atol=promise.atol).value
 
 
-def _narrowed(value: Array, dtype: np.dtype, promise: Options) -> Array:
-    """In the precision of the inputs, unless that is too narrow to hold it."""
+def _in_precision(value: Array, dtype: np.dtype, promise: Options) -> Array:
+    """Return the value in the precision of `dtype`, or unchanged if it would overflow there.
+
+    Warn if the rounding exceeds the tolerance in `promise`.
+    """
     dtype = np.result_type(dtype, 1j if value.dtype.kind == "c" else 1.0)
     if dtype == value.dtype or np.nanmax(np.abs(value), initial=0) > np.finfo(dtype).max:
         return value

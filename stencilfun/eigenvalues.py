@@ -1,4 +1,4 @@
-"""The entry points for the ends of a Hermitian spectrum, which applications need beside f(A)b."""
+"""Estimates of the ends of a Hermitian spectrum, which applications need beside f(A)b."""
 
 import math
 from collections.abc import Callable
@@ -13,15 +13,22 @@ def extreme_eigenvalues(
     A: Operator, dtype: np.dtype, first: int, until: Callable[[RitzEnds], bool],
     max_matvecs: float = math.inf,
 ) -> RitzEnds:  # fmt: skip
-    """After `first` Lanczos steps, and then more `until` they are known well enough."""
+    """Return the extreme Ritz values of a Hermitian A, with their residuals.
+
+    Lanczos takes `first` steps, and then goes on until the test `until` accepts the values.
+    """
     engine = A.engine(dtype)
     engine.work.max_matvecs = max_matvecs
     return ritz_ends(engine, first, until)
 
 
 def spectral_interval(A: Operator) -> tuple[float, float] | None:
-    """One that holds the spectrum inside any mask, or None if A is not Hermitian."""
-    region, engine = A.facts.region, A.engine(A.dtype)
+    """Return an interval that holds the spectrum of A, or None if A is not Hermitian.
+
+    Points outside a mask are left out. Unless the bounds of A are sharp, it is a Lanczos estimate.
+    """
+    region = A.facts.region
+    engine = A.engine(A.dtype)
     engine.confine(A.inside_points)
     if not (region.is_real or (not region.is_bounded and probe(engine)[0])):
         return None

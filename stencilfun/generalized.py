@@ -27,7 +27,7 @@ from .core.operator import Facts, inside_of
 from .core.public import public, users_stack_level
 from .core.result import AccuracyWarning, ConvergenceError, Result, Status
 from .core.spectrum import RitzEnds
-from .core.work import MAX_MATVECS
+from .core.work import MAX_MATVECS, Work
 from .driver.masks import add_outside
 from .eigenvalues import extreme_eigenvalues
 from .functions.branched import Power
@@ -87,14 +87,17 @@ def generalized_funmv(
     >>> np.allclose(value, np.sinh([2, 1, 0]))
     True
     """
-    settings, f, t = Options(**options), functions.as_function(f), finite_number(t, "t")
+    settings = Options(**options)
+    f = functions.as_function(f)
+    t = finite_number(t, "t")
     if is_frame(B):
         B = _with_columns_like_rows(B)
         b = aligned(b, listed(B.columns), "b")
-    given, masked = as_vectors(B, b, "b"), inside_of(B) is not None
-    gram, b = (
-        (_Gram(B.restricted_to_mask()), inside_part(B, given)) if masked else (_Gram(B), given)
-    )
+    given = as_vectors(B, b, "b")
+    masked = inside_of(B) is not None
+    work = Work(settings.max_matvecs or MAX_MATVECS)
+    gram = _Gram(B.restricted_to_mask() if masked else B, work)
+    b = inside_part(B, given) if masked else given
     require_finite(b, "b")
     columns, _ = split_block(b, gram.B.shape[1:], "b")
     dtype = np.result_type(gram.result_dtype(b.dtype), t, 1.0 if f.real else 1j)
@@ -102,17 +105,18 @@ def generalized_funmv(
     shape = value.shape[: b.ndim]
     if out is not None:
         check_out(out, shape, dtype)
-    solver = _Columns(gram, f, t, dtype, settings)
+    solver = _ColumnSolver(gram, f, t, dtype, settings)
     try:
         for column, target in zip(columns, value.T, strict=True):
             if t and column.any():
                 solver.solve(column.astype(dtype, copy=False), target)
     except ConvergenceError as failure:
         failure.result = Result(
-            value.reshape(shape), math.inf, gram.count, solver.method, Status.FAILED
+            value.reshape(shape), math.inf, work.matvecs, solver.method, Status.FAILED
         )
         raise
-    if masked:  # each point outside has the singular value |td|, and td/|td| as its vector
+    if masked:
+        # Outside the mask B is diagonal, and an entry d gives the factor f(|td|)·td/|td|.
         outside = Wrapped(lambda z: np.where(z == 0, 0, np.sign(z) * f(np.abs(z))), not f.real)
         add_outside(B, [(Term(outside, t),)], [given], value.reshape(1, *shape))
     if solver.excess > 1:
@@ -123,20 +127,23 @@ def generalized_funmv(
             stacklevel=users_stack_level(),
         )
     return delivered(
-        Result(value, solver.error, gram.count, solver.method, solver.status), shape, out
+        Result(value, solver.error, work.matvecs, solver.method, solver.status), shape, out
     )
 
 
 def _with_columns_like_rows(frame: Unchecked) -> Unchecked:
-    """As for any matrix, if they have the same labels. Here they may well have others."""
+    """Return the DataFrame with its columns in the order of its rows, if their labels agree.
+
+    Any matrix is treated so, but only here may the columns have other labels than the rows.
+    """
     order = matching(listed(frame.columns), listed(frame.index))
     return frame if order is None else frame.iloc[:, order]
 
 
 class _Gram(Opaque):
-    """BᴴB for a tall B, and otherwise BBᴴ."""
+    """The smaller Gram matrix: BᴴB for a tall B, and otherwise BBᴴ. Products count in `work`."""
 
-    def __init__(self, B: Unchecked) -> None:
+    def __init__(self, B: Unchecked, work: Work) -> None:
         bound = math.inf
         if not isinstance(B, LinearOperator):
             B = B if scipy.sparse.issparse(B) else as_array(B, "B")
@@ -145,15 +152,16 @@ class _Gram(Opaque):
         if scipy.sparse.issparse(B):
             B = clean_csr(B, "B")
             sums = [float(abs(B).sum(axis=axis, dtype=float).max()) for axis in (0, 1)]
-            bound = sums[0] * sums[1] * (1 + 1e-6)
+            bound = sums[0] * sums[1] * (1 + 1e-6)  # ‖B‖₂² ≤ ‖B‖₁·‖B‖∞, with room for rounding.
         elif isinstance(B, np.ndarray):
             B = B.astype(working_dtype(B.dtype), copy=False)
             require_finite(B, "B")
-        self.B, self.tall, self.count = B, B.shape[0] > B.shape[1], 0
+        self.B, self.work = B, work
+        self.tall = B.shape[0] > B.shape[1]
         super().__init__(self._product, (min(B.shape),), working_dtype(B.dtype, "B"))
         self.facts = Facts(Region.real(0, bound), hermitian=True)
 
-    def _back(self, y: Array) -> Unchecked:
+    def _adjoint_product(self, y: Array) -> Unchecked:
         if not isinstance(self.B, LinearOperator):
             return (self.B.T @ y.conj()).conj()
         try:
@@ -162,30 +170,34 @@ class _Gram(Opaque):
             raise ValueError("B needs an rmatvec, for products with its adjoint") from error
 
     def _product(self, x: Array) -> Unchecked:
-        self.count += 1
-        return self._back(self.B @ x) if self.tall else self.B @ self._back(x)
+        self.work.matvecs += 1
+        return self._adjoint_product(self.B @ x) if self.tall else self.B @ self._adjoint_product(x)
 
-    def extreme(self, dtype: np.dtype, budget: float, least: bool) -> float:
-        """The largest singular value of B by Lanczos, or the least: 0 if rounding hides it."""
+    def extreme_singular_value(self, dtype: np.dtype, least: bool) -> float:
+        """Return the largest singular value of B, or the least, as Lanczos estimates it.
+
+        The least is returned as 0 if it cannot be told from zero because of rounding.
+        """
 
         def is_known(ends: RitzEnds) -> bool:
             return not least or ends.low <= ends.rounding or ends.low_residual <= ends.low / 100
 
-        ends = extreme_eigenvalues(self, dtype, 10, is_known, budget - self.count)
+        ends = extreme_eigenvalues(self, dtype, 10, is_known, self.work.remaining)
         if least:
             return math.sqrt(ends.low) if ends.low > ends.rounding else 0.0
         return math.sqrt(abs(ends.high) + ends.high_residual)
 
 
-def _over_root(f: functions.Function, largest: float) -> functions.Function:
-    """g(z) = f(√z)/√z, for √z up to `largest`."""
+def _gram_function(f: functions.Function, largest: float) -> functions.Function:
+    """Return g(z) = f(√z)/√z, for singular values √z up to `largest`."""
     if isinstance(f, Power):
         return functions.power((f.alpha - 1) / 2)
     if named := {functions.sign: functions.invsqrt, functions.sin: functions.sinc_sqrt}.get(f):
         return named
     small = (largest or 1.0) * np.array([1e-8, 1e-7])
     nearer, near = (f(small) / small).tolist()
-    # Where g has a limit, stop short of 0/0; no digit of the answer depends on what lies beyond.
+    # If g has a limit at 0, it is held constant below a floor. That avoids 0/0, and changes no
+    # digit of the answer.
     floor = small[0] if abs(nearer - near) <= 1e-6 * abs(near) else 0.0
     at_zero = 0.0 if abs(nearer) < abs(near) else math.inf
 
@@ -198,38 +210,45 @@ def _over_root(f: functions.Function, largest: float) -> functions.Function:
     return functions.as_function(g)
 
 
-class _Columns:
-    """Solves column by column, and keeps the account of errors."""
+class _ColumnSolver:
+    """A solver for one column of b at a time, which gathers the errors of all columns."""
 
     def __init__(
         self, gram: _Gram, f: functions.Function, t: complex, dtype: np.dtype, options: Options
     ) -> None:
         self.gram, self.f, self.t, self.dtype, self.options = gram, f, t, dtype, options
         self.rtol, self.eps = options.rtol_for(dtype), float(np.finfo(dtype).eps)
-        self.error, self.excess, self.method = 0.0, 0.0, options.method
+        self.method = options.method
         self.status = Status.ESTIMATE
-
-    def _singular_value(self, least: bool) -> float:
-        return self.gram.extreme(self.dtype, self.options.max_matvecs or MAX_MATVECS, least)
+        self.error = 0.0
+        self.excess = 0.0
+        """The largest ratio of a column's error to its tolerance."""
 
     @cached_property
     def norm(self) -> float:
-        return self._singular_value(least=False)
+        """An estimate of ‖B‖₂."""
+        return self.gram.extreme_singular_value(self.dtype, least=False)
 
     @cached_property
     def term(self) -> Term:
-        return Term(_over_root(self.f, abs(self.t) * self.norm), abs(self.t) ** 2, self.t)
+        """The function t·g(|t|²z), which is applied to the Gram matrix."""
+        return Term(_gram_function(self.f, abs(self.t) * self.norm), abs(self.t) ** 2, self.t)
 
     @cached_property
-    def hidden(self) -> float:
-        """How much g can magnify parts that are so faint in Bb that a method would miss them."""
-        usual = float(np.abs(self.term(np.linspace(0.01, 1, 64) * self.norm**2)).max())
-        if abs(self.term(0.0)) <= 10 * usual:
+    def amplification(self) -> float:
+        """The ratio of |g| at the least singular value to its typical size, and at least 1.
+
+        Components of Bb at small singular values may be too small for a method to notice, and g
+        magnifies them by up to this factor. The tolerance is divided by it.
+        """
+        typical = float(np.abs(self.term(np.linspace(0.01, 1, 64) * self.norm**2)).max())
+        if abs(self.term(0.0)) <= 10 * typical:
             return 1.0
-        largest = float(abs(self.term(self._singular_value(least=True) ** 2)))
+        least = self.gram.extreme_singular_value(self.dtype, least=True)
+        largest = float(abs(self.term(least**2)))
         if not math.isfinite(largest):
             raise self._needs_full_rank()
-        return max(1.0, largest / usual) if usual else math.inf
+        return max(1.0, largest / typical) if typical else math.inf
 
     def _needs_full_rank(self) -> ValueError:
         return ValueError(
@@ -237,20 +256,23 @@ class _Columns:
             " bounded as σ → 0, B must have full rank"
         )
 
-    def _inner(self, x: Array, share: float, atol: float) -> Result:
-        options, most = self.options, self.options.max_matvecs
-        if most is not None and most <= self.gram.count:
-            raise ConvergenceError("max_matvecs ran out; raise it, or loosen rtol")
-        rtol = max(share * self.rtol, self.eps)
-        options = replace(options, rtol=rtol, max_matvecs=most and most - self.gram.count)
+    def _apply_gram_function(self, x: Array, share: float, atol: float) -> Result:
+        """Return `term` of the Gram matrix applied to x, to this `share` of rtol."""
+        options = replace(self.options, rtol=max(share * self.rtol, self.eps))
+        if options.max_matvecs is not None:
+            if not self.gram.work.remaining:
+                raise ConvergenceError("max_matvecs ran out; raise it, or loosen rtol")
+            options = replace(options, max_matvecs=self.gram.work.remaining)
         try:
             result = Sums(self.gram, [(self.term,)], options, warns=False).apply([x], atol=atol)
         except Singular as error:
             raise self._needs_full_rank() from error
-        self.method, self.status = result.method, Status.worst(self.status, result.status)
+        self.method = result.method
+        self.status = Status.worst(self.status, result.status)
         return result
 
     def solve(self, b: Array, value: Array) -> None:
+        """Write the answer for the column b into `value`, with tighter inner solves if needed."""
         gram, atol, norm = self.gram, self.options.atol, scipy.linalg.norm
         x = b if gram.tall else np.asarray(gram.B @ b, self.dtype)
         if not self.norm and np.any(gram.B @ b):
@@ -258,23 +280,28 @@ class _Columns:
         if not (self.norm and x.any()):
             return
         # An error in g(BᴴB)b may grow by ‖B‖, though the answer itself grows by less.
-        gain, share = (self.norm, 1 / 16) if gram.tall else (1.0, 0.5 / self.hidden)
+        gain, share = (self.norm, 1 / 16) if gram.tall else (1.0, 0.5 / self.amplification)
         tightening = Tightening(share, self.eps / self.rtol if self.rtol else share)
         while True:
-            result = self._inner(x, tightening.share, atol * tightening.share / gain)
+            result = self._apply_gram_function(x, tightening.share, atol * tightening.share / gain)
             y = result.value[0]
             value[:] = gram.B @ y if gram.tall else y
             rounding = self.eps * self.norm * norm(y) * (1 if gram.tall else norm(b) / norm(x))
             error = gain * result.error + rounding
             allowed = max(atol, self.rtol * norm(value), float(np.finfo(self.dtype).tiny))
-            used = result.error / (tightening.share * self.rtol * norm(y) or TINY)
-            stuck = used > 1 or 2 * rounding > allowed or result.status == Status.UNCHECKED
-            if stuck or not tightening.again(error / allowed, used, has_room=True):
+            inner_excess = result.error / (tightening.share * self.rtol * norm(y) or TINY)
+            cannot_improve = (
+                inner_excess > 1 or 2 * rounding > allowed or result.status == Status.UNCHECKED
+            )
+            if cannot_improve or not tightening.again(error / allowed, inner_excess, has_room=True):
                 break
-        if gram.tall and used > 1 and error > allowed > 2 * rounding:
-            # Rounding errs most at small singular values, which B shrinks. A second run shows it.
-            again = self._inner(RERUN_JITTER * x, tightening.share, atol * tightening.share / gain)
-            difference = norm(gram.B @ again.value[0] / RERUN_JITTER - value)
+        if gram.tall and inner_excess > 1 and error > allowed > 2 * rounding:
+            # Rounding errors are largest at the small singular values, where B damps them. A second
+            # run, on a multiple of x, shows how much of them is left.
+            rerun = self._apply_gram_function(
+                RERUN_JITTER * x, tightening.share, atol * tightening.share / gain
+            )
+            difference = norm(gram.B @ rerun.value[0] / RERUN_JITTER - value)
             truncation = truncation_goal(0.0, result.error)
             error = min(error, gain * truncation + RERUN_MARGIN * difference + rounding)
         self.error = math.hypot(self.error, error)

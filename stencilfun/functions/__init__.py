@@ -1,4 +1,8 @@
-"""The functions f of f(A)b. Any vectorised callable serves too, but these know more."""
+"""The named functions f of f(A)b.
+
+Any vectorised callable may serve as f too, but a named function also tells the methods where it is
+singular and whether it has an integral form.
+"""
 
 from .base import Function
 from .base import Singularity as Singularity

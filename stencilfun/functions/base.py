@@ -1,4 +1,4 @@
-"""What every function object offers: scalar values, matrix values and its singular set."""
+"""The base class of function objects, which give f(z), f(H) and the singularities of f."""
 
 import math
 import numbers
@@ -15,7 +15,7 @@ from ..core.labels import aligned, is_frame, labels_of, square_array
 from ..core.public import public
 from .integral import Integral
 
-_CHUNK = 1 << 14  # points evaluated at once, so that temporaries stay in cache
+_CHUNK = 1 << 14  # This many points are evaluated at once, so that temporaries stay in cache.
 
 
 @dataclass(frozen=True)
@@ -28,16 +28,19 @@ class Singularity:
 
 
 def cut_up_to(tip: float) -> tuple[Singularity, ...]:
+    """Return the singularities of a function whose branch cut is the interval (-∞, tip]."""
     return (Singularity((-math.inf, tip), (0.0, 0.0), "cut"),)
 
 
 def as_double(z: ArrayLike) -> Array:
+    """Return z as an array of float64 or complex128, and raise an error if it has units."""
     refuse_units(z, "the argument or value of a function")
     array = np.asarray(z)
     return array.astype(np.complex128 if np.iscomplexobj(array) else np.float64, copy=False)
 
 
 def real_parameter(name: str, value: float, *, finite: bool = True) -> float:
+    """Return the parameter of a function as a float, after checking that it is a real number."""
     value = plain(value, name)
     if not isinstance(value, numbers.Real) or math.isnan(value) or (finite and math.isinf(value)):
         raise ValueError(f"{name} must be a {'finite ' * finite}real number, not {value!r}")
@@ -77,26 +80,29 @@ class Function(ABC):
     @property
     @abstractmethod
     def name(self) -> str:
-        """How the function is written, such as ``phi(2)``."""
+        """The function's name as one would write it, such as ``phi(2)``."""
 
     @property
     def singularities(self) -> tuple[Singularity, ...]:
-        """Where f is not analytic. Complete only if `known`."""
+        """The sets on which f is not analytic. The list is complete only if `known` is true."""
         return ()
 
     @property
     def known(self) -> bool:
-        """False for a plain callable, whose singularities are unknown."""
+        """Whether the singularities of f are known. They are not for a plain callable."""
         return True
 
     @property
     def peak_width(self) -> float:
-        """That of a peak at zero which samples far from it would not reveal; else infinite."""
+        """The width of a peak of f at zero that distant samples would miss; ∞ if there is none."""
         return math.inf
 
     @property
     def sampling_density(self) -> float:
-        """Below 1 if values are too costly for the usual scan of a function that is not `known`."""
+        """The fraction of the usual number of points at which to scan an f that is not `known`.
+
+        It is below 1 if the values of f are expensive.
+        """
         return 1.0
 
     @property
@@ -106,19 +112,19 @@ class Function(ABC):
 
     @property
     def phi_order(self) -> int | None:
-        """k for phi(k), 0 for exp, otherwise None."""
+        """The order k if f is phi(k), where exp has the order 0; None for any other function."""
         return None
 
     @property
     def integral(self) -> Integral | None:
-        """The Stieltjes form of f, if it has one."""
+        """The Stieltjes form of f, or None if it has none."""
         return None
 
     def __repr__(self) -> str:
         return self.name
 
     def __call__(self, z: ArrayLike) -> Array:
-        """f at every entry of z."""
+        """Return f at every entry of z."""
         z = as_double(z)
         flat = z.reshape(-1)
         with np.errstate(all="ignore"):
@@ -126,7 +132,7 @@ class Function(ABC):
         return np.concatenate(parts).reshape(z.shape)
 
     def matrix(self, H: ArrayLike) -> Array:
-        """f(H) for a small dense matrix; not finite if f is undefined at an eigenvalue."""
+        """Return f(H) for a small dense H. It is not finite if f is undefined at an eigenvalue."""
         H = _as_square(H)
         if not np.isfinite(H).all():
             return np.full_like(H, np.nan)
@@ -138,7 +144,7 @@ class Function(ABC):
         return F.real.copy() if np.isrealobj(H) and self.real else F
 
     def apply(self, H: ArrayLike, v: ArrayLike) -> Array:
-        """f(H) v, for a vector or a block of columns v."""
+        """Return f(H) v, where v is a vector or a block of columns."""
         H, v = _as_square(H), as_double(aligned(v, labels_of(H, "H"), "v"))
         if v.ndim not in (1, 2) or len(v) != len(H):
             raise ValueError(f"v must have {len(H)} rows to match H, but has shape {v.shape}")
@@ -153,17 +159,18 @@ class Function(ABC):
 
     @abstractmethod
     def _values(self, z: Array) -> Array:
-        """f on a flat double-precision array, which must not be changed."""
+        """Return f at the entries of a flat double-precision array, without changing the array."""
 
     @abstractmethod
     def _matrix(self, H: Array) -> Array:
-        """f(H) for finite, non-Hermitian H."""
+        """Return f(H) for a finite matrix H that is not Hermitian."""
 
     def _apply(self, H: Array, v: Array) -> Array:
+        """Return f(H) v for finite H and v, where H is not Hermitian."""
         return np.asarray(self.matrix(H) @ v)
 
     def _diagonalize(self, H: Array) -> tuple[Array, Array]:
-        """f at the eigenvalues of Hermitian H, and the eigenvectors."""
+        """Return f at the eigenvalues of the Hermitian H, and the matrix of its eigenvectors."""
         eigenvalues, Q = np.linalg.eigh(H)
         if self.singularities == cut_up_to(0.0):
             eigenvalues[rounded_zeros(eigenvalues, H)] = 0.0
@@ -171,10 +178,14 @@ class Function(ABC):
 
 
 def is_entire(f: Function) -> bool:
+    """Return whether f is known to be analytic in the whole complex plane."""
     return f.known and not f.singularities
 
 
 def rounded_zeros(eigenvalues: Array, H: Array) -> Array:
-    """Which eigenvalues are zero, or were pushed from zero towards the cut by rounding."""
-    noise = len(H) * EPS * np.abs(H).sum(axis=0).max(initial=0.0)
-    return np.asarray((np.abs(eigenvalues) <= noise) & (eigenvalues.real <= 0))
+    """Return a mask of the eigenvalues of H that are zero to rounding and have Re λ ≤ 0.
+
+    Rounding may have pushed these from zero onto a branch cut along the negative axis.
+    """
+    rounding = len(H) * EPS * np.abs(H).sum(axis=0).max(initial=0.0)
+    return np.asarray((np.abs(eigenvalues) <= rounding) & (eigenvalues.real <= 0))

@@ -15,6 +15,9 @@ from .density import Density
 from .exponential import expm
 from .integral import Integral
 
+_NEGLIGIBLE_NILPOTENT = 1e-12
+"""Relative to H, a nilpotent block below this size is taken for rounding in the Schur form."""
+
 
 def _log_density(s: Array) -> Array:
     return np.asarray(1 / (1 + s))
@@ -29,37 +32,44 @@ _LOG1P_DENSITY = Density(np.reciprocal, start=1.0, exact_exponents=(0.0, -1.0))
 
 
 class Branched(Function):
+    """A function with a branch cut along the real axis, from -∞ to a branch point.
+
+    Its value on a matrix comes from the Schur form.
+    """
+
     @property
     def singularities(self) -> tuple[Singularity, ...]:
         return cut_up_to(0.0)
 
     @abstractmethod
     def _triangular(self, T: Array) -> Array:
-        """f(T) for triangular T with no eigenvalue at the tip of the cut."""
+        """Return f(T) for a triangular T that has no eigenvalue at the branch point."""
 
     def _matrix(self, H: Array) -> Array:
         T, Q = schur.complex_schur(H)
-        at_tip = rounded_zeros(T.diagonal(), H) & (self.singularities == cut_up_to(0.0))
-        if not schur.is_defined(self, np.where(at_tip, 0, T.diagonal()), H):
+        at_zero = rounded_zeros(T.diagonal(), H) & (self.singularities == cut_up_to(0.0))
+        if not schur.is_defined(self, np.where(at_zero, 0, T.diagonal()), H):
             return np.full_like(H, np.nan)
 
         def on_null_space(N: Array) -> Array:
-            # f has no derivative at the tip, so a Jordan block there has no value.
-            semisimple = np.abs(N).max() <= 1e-12 * np.abs(H).max()
+            # f has no derivative at the branch point, so it is undefined on a Jordan block there.
+            semisimple = np.abs(N).max() <= _NEGLIGIBLE_NILPOTENT * np.abs(H).max()
             return np.eye(len(N)) * (self(0.0) if semisimple else np.nan)
 
-        F = schur.split(T, at_tip, on_null_space, self._triangular)
+        F = schur.split(T, at_zero, on_null_space, self._triangular)
         return np.asarray(Q @ F @ Q.conj().T)
 
 
 @dataclass(frozen=True, repr=False)
 class Power(Branched):
+    """The function z^α."""
+
     alpha: float
 
     @property
     def name(self) -> str:
         names = {0.5: "sqrt", -0.5: "invsqrt", -1.0: "inverse"}
-        return names.get(self.alpha, f"power({_plain(self.alpha)})")
+        return names.get(self.alpha, f"power({_number_text(self.alpha)})")
 
     @property
     def singularities(self) -> tuple[Singularity, ...]:
@@ -71,8 +81,8 @@ class Power(Branched):
     def integral(self) -> Integral | None:
         if self.alpha < -1 or (self.alpha >= 0 and self.alpha.is_integer()):
             return None
-        whole = max(0, math.ceil(self.alpha))
-        return replace(inverse_power_form(whole - self.alpha), power=whole)
+        integer_part = max(0, math.ceil(self.alpha))
+        return replace(inverse_power_form(integer_part - self.alpha), power=integer_part)
 
     def _values(self, z: Array) -> Array:
         values: Array
@@ -80,7 +90,7 @@ class Power(Branched):
             values = np.sqrt(z) if self.alpha > 0 else 1 / np.sqrt(z)
         elif np.isrealobj(z) or self.alpha.is_integer():
             values = z**self.alpha
-        else:  # exp(alpha log z) would lose digits in proportion to log |z|
+        else:  # exp(alpha log z) would lose digits in proportion to log |z|.
             values = np.abs(z) ** self.alpha * np.exp(1j * self.alpha * np.angle(z))
         if self.alpha < 0:
             values[z == 0] = np.inf
@@ -98,14 +108,17 @@ class Power(Branched):
         if abs(self.alpha) == 0.5:
             root = schur.square_root(T)
             return root if self.alpha > 0 else schur.inverse_of(root)
-        whole = int(self.alpha)
-        fraction = expm((self.alpha - whole) * Log()._triangular(T))
-        return np.asarray(np.linalg.matrix_power(T, whole) @ fraction)
+        integer_part = int(self.alpha)
+        fractional_power = expm((self.alpha - integer_part) * Log()._triangular(T))
+        return np.asarray(np.linalg.matrix_power(T, integer_part) @ fractional_power)
 
 
 @lru_cache(maxsize=128)
 def inverse_power_form(beta: float) -> Integral:
-    """z^-β = sin(πβ) / π ∫ s^-β / (z + s) ds for 0 < β < 1."""
+    """Return the Stieltjes form z^-β = sin(πβ) / π ∫ s^-β / (z + s) ds, for 0 < β < 1.
+
+    For β = 1 the measure is a unit mass at s = 0.
+    """
     density = Density(partial(_power_density, beta), exact_exponents=(-beta, -beta))
     return Integral(Power(-beta), density if beta < 1 else None)
 
@@ -162,7 +175,7 @@ class Log(Branched):
 
 @dataclass(frozen=True, repr=False)
 class LogQuotient(Branched):
-    """log(z) / (z - 1), the Stieltjes factor of the logarithm."""
+    """The function log(z) / (z - 1), which is the Stieltjes factor of the logarithm."""
 
     @property
     def name(self) -> str:
@@ -209,11 +222,13 @@ class Log1pOverZ(Branched):
 
 @dataclass(frozen=True, repr=False)
 class ExpPower(Function):
+    """The function exp(-z^α)."""
+
     alpha: float
 
     @property
     def name(self) -> str:
-        return f"exp_power({_plain(self.alpha)})"
+        return f"exp_power({_number_text(self.alpha)})"
 
     @property
     def singularities(self) -> tuple[Singularity, ...]:
@@ -265,7 +280,8 @@ def exp_power(alpha: float) -> Function:
     return ExpPower(float(alpha))
 
 
-def _plain(x: float) -> str:
+def _number_text(x: float) -> str:
+    """Return x as text, without a trailing ".0"."""
     return repr(x).removesuffix(".0")
 
 

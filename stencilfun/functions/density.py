@@ -1,4 +1,4 @@
-"""The measure density(s) ds as finitely many point masses, accurate to rounding.
+"""Approximation of the measure density(s) ds by point masses, accurate to rounding.
 
 Gauss-Legendre panels cover one octave each, so powers of s are resolved at every scale. They are
 halved where the density is rough. Beyond the outermost panels the density is taken to follow a
@@ -14,9 +14,9 @@ import numpy as np
 
 from ..core import EPS, Array
 
-_OCTAVES = 200  # the panels reach at least from 2^-200 to 2^200
-_NEGLIGIBLE = 2.0**-56
-_MOST_PANELS = 20_000
+_OCTAVES = 200  # The panels reach at least from 2^-200 to 2^200.
+_NEGLIGIBLE = 2.0**-56  # A number this many times another is lost when the two are added.
+_MAX_PANELS = 20_000  # A density that needs more at once is refused as too rough.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,16 +28,16 @@ class Density:
     exact_exponents: tuple[float, float] | None = None
 
     @property
-    def _nearest(self) -> float:
-        """The smallest x that survives being added to the start."""
+    def _least_offset(self) -> float:
+        """The smallest x that is not lost to rounding when it is added to the start."""
         return max(4 * math.ulp(self.start), 2.0**-_OCTAVES) if self.start else 0.0
 
     @cached_property
     def exponents(self) -> tuple[float, float]:
-        """p and q such that the density behaves as x^p near 0 and as x^q at infinity."""
+        """The exponents p and q for which the density behaves as x^p near 0 and as x^q at ∞."""
         if self.exact_exponents:
             return self.exact_exponents
-        first, last = self._nearest or 2.0**-_OCTAVES, 2.0**_OCTAVES
+        first, last = self._least_offset or 2.0**-_OCTAVES, 2.0**_OCTAVES
         a, b, c, d = np.abs(self._sample(np.array([first, 16 * first, last / 16, last])))
         p = math.log2(b / a) / 4 if a and b else 1.0
         q = math.log2(d / c) / 4 if c and d else -1.0
@@ -50,6 +50,7 @@ class Density:
         return p, q
 
     def _sample(self, x: Array) -> Array:
+        """Return the user's density at s = start + x, and raise ValueError if it is not finite."""
         values = self.function(self.start + x.ravel())
         if not np.isfinite(values).all():
             s = self.start + x.ravel()[~np.isfinite(values)][0]
@@ -57,18 +58,20 @@ class Density:
         return values.reshape(x.shape)
 
     def __call__(self, x: Array) -> Array:
+        """Return the density at the positions x."""
         if not self.start:
             return self._sample(x)
-        # Adding the start rounds x; the power law undoes that beside a singular end point.
-        rounded = np.maximum((self.start + x) - self.start, self._nearest)
+        # Adding the start rounds x. Near a singular end point, the power law corrects for that.
+        rounded = np.maximum((self.start + x) - self.start, self._least_offset)
         return np.asarray(self._sample(rounded) * (x / rounded) ** self.exponents[0])
 
     def masses(
         self, lo: float, hi: float, *, pieces: int = 1, poles: Array | None = None
     ) -> tuple[Array, Array]:
-        """Ascending x and masses m, with Σ m / (w + x) the integral for lo ≤ |w| ≤ hi.
+        """Return ascending positions x and masses m with Σ m / (w + x) ≈ ∫ density dx / (w + x).
 
-        Each octave near that range has `pieces` panels. If Re w < 0, list -w among the `poles`.
+        The sum is accurate for lo ≤ |w| ≤ hi. Each octave near that range has `pieces` panels. For
+        each w with Re w < 0, the caller must list -w among the `poles`.
         """
         bottom, top = lo * _NEGLIGIBLE, hi / _NEGLIGIBLE
         first = min(-_OCTAVES, math.floor(math.log2(bottom)))
@@ -76,35 +79,37 @@ class Density:
         inner = np.arange(int(pieces * (math.log2(lo) - 8)), int(pieces * (math.log2(hi) + 8)))
         edges = 2.0 ** np.union1d(np.arange(first, last + 1), inner / pieces)
         if poles is not None:
-            edges = _avoiding(edges, poles)
+            edges = _refined_near_poles(edges, poles)
         with np.errstate(all="ignore"):
             x, m = self._resolve(edges[:-1], edges[1:], lo, hi)
             p, q = self.exponents
             at_first, at_last = self(edges[[0, -1]])
             # Far below the range only the total mass matters; far above, only Σ m / x.
             below, above = x < bottom, x > top
-            low = m[below].sum() + at_first * edges[0] / (p + 1)
-            high = ((m[above] / x[above]).sum() - at_last / q) * top
+            mass_at_zero = m[below].sum() + at_first * edges[0] / (p + 1)
+            mass_at_top = ((m[above] / x[above]).sum() - at_last / q) * top
         kept = ~(below | above)
-        return np.r_[0.0, x[kept], top], np.r_[low, m[kept], high]
+        return np.r_[0.0, x[kept], top], np.r_[mass_at_zero, m[kept], mass_at_top]
 
     def _resolve(self, a: Array, b: Array, lo: float, hi: float) -> tuple[Array, Array]:
-        """Nodes and masses of the panels [a, b], each halved until two rules agree on it."""
-        gauss, closed = _panel_rules()
+        """Return nodes and masses for the panels [a, b], each halved until two rules agree."""
+        gauss, clenshaw_curtis = _panel_rules()
         w = np.geomspace(lo, hi, 8)[:, None]
-        nodes, masses, settled = [], [], np.zeros_like(w)
-        while 0 < len(a) <= _MOST_PANELS:
+        nodes, masses, accepted_sum = [], [], np.zeros_like(w)
+        while 0 < len(a) <= _MAX_PANELS:
             x, m = self._on_panels(a, b, *gauss)
-            error = np.abs(m.sum(axis=1) - self._on_panels(a, b, *closed)[1].sum(axis=1))
+            error = np.abs(m.sum(axis=1) - self._on_panels(a, b, *clenshaw_curtis)[1].sum(axis=1))
             sizes = np.abs(m).sum(axis=1) / (w + b)
-            share = (error / (w + b) / (settled + sizes.sum(axis=1, keepdims=True))).max(axis=0)
-            atomic = b - a < 4 * EPS * b
-            if (share[atomic] > 1e-12).any():
+            relative_error = (
+                error / (w + b) / (accepted_sum + sizes.sum(axis=1, keepdims=True))
+            ).max(axis=0)
+            indivisible = b - a < 4 * EPS * b
+            if (relative_error[indivisible] > 1e-12).any():
                 break
-            rough = (share > 8 * EPS) & ~atomic
+            rough = (relative_error > 8 * EPS) & ~indivisible
             nodes.append(x[~rough].ravel())
             masses.append(m[~rough].ravel())
-            settled += sizes[:, ~rough].sum(axis=1, keepdims=True)
+            accepted_sum += sizes[:, ~rough].sum(axis=1, keepdims=True)
             middle = (a[rough] + b[rough]) / 2
             a, b = np.r_[a[rough], middle], np.r_[middle, b[rough]]
         if len(a):
@@ -117,6 +122,7 @@ class Density:
         return x[order], m[order]
 
     def _on_panels(self, a: Array, b: Array, nodes: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the nodes and masses of a rule for [-1, 1], mapped to each panel [a, b]."""
         half = (b - a)[:, None] / 2
         x = a[:, None] + half * (1 + nodes)
         return x, self(x) * half * weights
@@ -124,7 +130,10 @@ class Density:
 
 @cache
 def _panel_rules() -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """Gauss-Legendre, and Clenshaw-Curtis to check it: its end points see every jump."""
+    """Return the Gauss-Legendre rule, and the Clenshaw-Curtis rule that checks it.
+
+    The second rule includes the end points of a panel, so no jump of the density escapes it.
+    """
     angles = np.linspace(0, np.pi, 25)
     moments = np.zeros(25)
     moments[::2] = 2 / (1 - np.arange(0, 25, 2) ** 2)
@@ -132,8 +141,8 @@ def _panel_rules() -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     return np.polynomial.legendre.leggauss(12), (np.cos(angles), weights)
 
 
-def _avoiding(edges: Array, poles: Array) -> Array:
-    """Edges added until no panel is long compared with its distance from a pole."""
+def _refined_near_poles(edges: Array, poles: Array) -> Array:
+    """Return the edges, with more added until each panel is short beside its distance to a pole."""
     while True:
         middle, width = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
         distance = np.abs(middle[:, None] - poles).min(axis=1, initial=np.inf)

@@ -1,4 +1,7 @@
-"""The exponential and its relatives. On a matrix, each is a block of one exponential."""
+"""The exponential and related entire functions.
+
+On a matrix, each of them is computed as a block of the exponential of a larger matrix.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,11 +15,13 @@ from ..core.public import documented, public
 from .base import Function
 from .exponential import expm
 
-_NEAR_OVERFLOW = 700.0  # exp overflows just above 709
+_NEAR_OVERFLOW = 700.0  # exp overflows just above 709.
 
 
 @dataclass(frozen=True, repr=False)
 class Phi(Function):
+    """The function φ_k(z) = Σ z^j / (j + k)!, where φ_0 = exp."""
+
     k: int
 
     @property
@@ -39,6 +44,7 @@ class Phi(Function):
         return values
 
     def _series(self, z: Array, radius: float) -> Array:
+        """Return φ_k(z) by its Taylor series, for |z| below the radius."""
         last, term = self.k, 1.0
         while term > EPS / 16:
             last += 1
@@ -51,14 +57,15 @@ class Phi(Function):
         return total * (1 / math.factorial(self.k))
 
     def _recurrence(self, z: Array) -> Array:
-        if self.k > 8:  # each step adds a rounding error
+        """Return φ_k(z) by the recurrence φ_(j+1)(z) = (φ_j(z) - 1/j!) / z."""
+        if self.k > 8:  # Each step adds a rounding error, so many steps need more precision.
             z = z.astype(np.result_type(z, np.longdouble))
         values: Array = np.expm1(z) / z
         for j in range(1, self.k):
             values -= 1 / math.factorial(j)
             values /= z
         large = z.real > _NEAR_OVERFLOW
-        if large.any():  # exp(z) / z^k, which is finite for longer than exp(z)
+        if large.any():  # Here φ_k(z) = exp(z) / z^k, which may be finite though exp(z) is not.
             root = np.exp(z[large] / 4)
             values[large] = np.where(np.isinf(root), np.inf, (root / z[large] ** (self.k / 4)) ** 4)
         return values
@@ -67,6 +74,7 @@ class Phi(Function):
         return self._apply(H, np.eye(len(H)))
 
     def _apply(self, H: Array, v: Array) -> Array:
+        """Return φ_k(H) v, from the top right block of the exponential of an augmented matrix."""
         if self.k == 0:
             return np.asarray(expm(H) @ v)
         n, width = len(H), v.size // len(H)
@@ -74,9 +82,9 @@ class Phi(Function):
         M = np.zeros((n + self.k * width,) * 2, np.result_type(H, v))
         M[:n, :n] = H
         M[:n, n : n + width] = v.reshape(n, width) / size
-        # Weights 2, ..., k along the chain give k! phi_k, which is not lost beside exp(H).
-        chain = np.arange(n, len(M) - width)
-        M[chain, chain + width] = np.repeat(np.arange(2, self.k + 1), width)
+        # The superdiagonal 2, ..., k gives k!·φ_k, which is not lost in the rounding of exp(H).
+        rows = np.arange(n, len(M) - width)
+        M[rows, rows + width] = np.repeat(np.arange(2, self.k + 1), width)
         corner: Array = expm(M)[:n, len(M) - width :]
         return corner.reshape(v.shape) * (size * (1 / math.factorial(self.k)))
 
@@ -127,7 +135,7 @@ class Trigonometric(Function):
 
     def _matrix(self, H: Array) -> Array:
         # Unlike exp(H) - exp(-H), the blocks of this exponential do not cancel for small H.
-        even, odd = _oscillator(H, H if self.kind.endswith("h") else -H)
+        even, odd = _even_and_odd_blocks(H, H if self.kind.endswith("h") else -H)
         return even if self.kind.startswith("cos") else odd
 
 
@@ -142,7 +150,7 @@ class Sinc(Function):
         return 1.0
 
     def _values(self, z: Array) -> Array:
-        return _over_argument(np.sin(z), z)
+        return _sine_over_argument(np.sin(z), z)
 
     def _matrix(self, H: Array) -> Array:
         forward = Phi(1).matrix(1j * H)
@@ -151,7 +159,7 @@ class Sinc(Function):
 
 @dataclass(frozen=True, repr=False)
 class Wave(Function):
-    """cos(√z) or sin(√z) / √z, the two solutions of u'' = -z u at time 1."""
+    """The function cos(√z) or sin(√z) / √z. These are two solutions of u'' = -z u at time 1."""
 
     kind: Literal["cos_sqrt", "sinc_sqrt"]
 
@@ -165,20 +173,21 @@ class Wave(Function):
         root = np.sqrt(np.where(hyperbolic, -z, z))
         values: Array = (np.cos if cosine else np.sin)(root)
         values[hyperbolic] = (np.cosh if cosine else np.sinh)(root[hyperbolic])
-        return values if cosine else _over_argument(values, root)
+        return values if cosine else _sine_over_argument(values, root)
 
     def _matrix(self, H: Array) -> Array:
         balance = max(1.0, math.sqrt(np.linalg.norm(H, 1)))
-        even, odd = _oscillator(balance * np.eye(len(H)), -H / balance)
+        even, odd = _even_and_odd_blocks(balance * np.eye(len(H)), -H / balance)
         return even if self.kind == "cos_sqrt" else odd / balance
 
 
-def _over_argument(sine: Array, z: Array) -> Array:
+def _sine_over_argument(sine: Array, z: Array) -> Array:
+    """Return sine / z, or its limit 1 where z is so small that the two agree to rounding."""
     return np.where(np.abs(z) < 1e-9, 1.0, sine / z)
 
 
-def _oscillator(upper: Array, lower: Array) -> tuple[Array, Array]:
-    """The top two blocks of exp([[0, upper], [lower, 0]])."""
+def _even_and_odd_blocks(upper: Array, lower: Array) -> tuple[Array, Array]:
+    """Return the top left and top right blocks of exp([[0, upper], [lower, 0]])."""
     n, zero = len(upper), np.zeros_like(upper)
     E = expm(np.block([[zero, upper], [lower, zero]]))
     return E[:n, :n], E[:n, n:]

@@ -18,19 +18,21 @@ from scipy.linalg import lapack
 from ..core import Array
 from .density import Density
 
-_LARGEST_RULE = 96  # a longer one is joined from rules for parts of the support
+_LARGEST_RULE = 96  # A rule with more nodes is joined from rules for parts of the support.
 
 
 @dataclass(frozen=True)
 class Integral:
-    """f(z) = constant + (z - root)**power * g(z**inner), g(w) = ∫ dμ(s) / (w + s) over s ≥ 0.
+    """The Stieltjes form f(z) = constant + (z - root)**power * g(z**inner) of a function.
 
-    `root` is 0 except for log z = (z - 1) g(z), where dμ = ds / (1 + s). `inner` is 1 except for
-    sign z = z (z²)^(-1/2). `positive` says that μ ≥ 0; for a user's density it rests on samples.
+    Here g(w) = ∫ dμ(s) / (w + s) over s ≥ 0. The measure μ has the given `density`, or is a unit
+    mass at s = 0 if that is None. `root` is 0 except for log z = (z - 1) g(z), where dμ = ds / (1 +
+    s). `inner` is 1 except for sign z = z (z²)^(-1/2). `positive` says that μ ≥ 0; for a user's
+    density this is judged from samples.
     """
 
     g: Callable[[ArrayLike], Array]
-    density: Density | None = field(compare=False, repr=False)  # None: a unit mass at s = 0
+    density: Density | None = field(compare=False, repr=False)
     constant: float = 0.0
     power: int = 0
     root: float = 0.0
@@ -38,11 +40,11 @@ class Integral:
     positive: bool = True
 
     def rule(self, n: int, lo: float, hi: float) -> tuple[Array, Array]:
-        """At most n nodes s_i ≥ 0 and weights w_i with g(w) ≈ Σ w_i / (w + s_i), lo ≤ |w| ≤ hi.
+        """Return at most n nodes s_i ≥ 0 and weights w_i with g(w) ≈ Σ w_i / (w + s_i).
 
-        The range is that of g's argument z**inner; `lo` may be 0 if the support starts above 0.
-        The weights are positive if μ is. Convergence is fastest for positive w, and slows as w
-        turns towards the negative axis.
+        The rule holds for lo ≤ |w| ≤ hi, where w = z**inner is the argument of g. `lo` may be 0 if
+        the support starts above 0. The weights are positive if μ is. Convergence is fastest for
+        positive w, and slows as w turns towards the negative axis.
         """
         if not isinstance(n, numbers.Integral) or n < 1:
             raise ValueError(f"the number of nodes must be a positive integer, not {n!r}")
@@ -57,8 +59,12 @@ class Integral:
 
 @lru_cache(maxsize=128)
 def gauss_rule(density: Density, n: int, lo: float, hi: float) -> tuple[Array, Array]:
-    """The rule in positions counted from the start of the support. The arrays are shared."""
-    # Finer masses for larger n, so that comparing two rules reveals the error of both stages.
+    """Return the nodes and weights of `Integral.rule`, with nodes counted from `density.start`.
+
+    The positive and the negative masses get separate rules. The arrays are cached, so the caller
+    must not change them.
+    """
+    # A larger n gets finer masses, so that comparing two rules reveals the error of the masses too.
     x, m = density.masses(lo, hi, pieces=1 + int(n / (math.log2(hi / lo) + 16)))
     signs = [part for part in (np.flatnonzero(m > 0), np.flatnonzero(m < 0)) if part.size]
     if not signs:
@@ -76,7 +82,11 @@ def gauss_rule(density: Density, n: int, lo: float, hi: float) -> tuple[Array, A
 
 
 def _compress(x: Array, m: Array, n: int, lo: float, hi: float) -> tuple[Array, Array]:
-    """Project S = diag(x) on the span of (S + z_j)⁻¹ √m; its Ritz values are the nodes."""
+    """Return a rule with at most n nodes for the positive masses m at the positions x.
+
+    The nodes are the Ritz values of S = diag(x) on the rational Krylov space that the vectors (S +
+    z_j)⁻¹ √m span, where the z_j are the Zolotarev points of [lo, hi].
+    """
     if len(x) <= n:
         return x, m
     points = _zolotarev_points(n, lo, hi)
@@ -100,6 +110,7 @@ def _compress(x: Array, m: Array, n: int, lo: float, hi: float) -> tuple[Array, 
 
 
 def _zolotarev_points(n: int, lo: float, hi: float) -> Array:
+    """Return the n Zolotarev points of [lo, hi] in ascending order, from Jacobi's function dn."""
     from scipy.special import ellipj, ellipkm1
 
     # The points are symmetric about √(lo hi), and dn is accurate only on the upper half.

@@ -16,11 +16,13 @@ from .density import Density
 from .integral import Integral, gauss_rule
 from .wrapped import as_function
 
-_TINY = 1e-200  # stands in for the tip of the cut
+_TINY = 1e-200  # The value at the branch point is taken at this distance from it.
 
 
 @dataclass(frozen=True, repr=False)
 class Stieltjes(Branched):
+    """The function f(z) = ∫ density(s) / (z + s) ds over s > start."""
+
     density: Function
     start: float
 
@@ -40,9 +42,10 @@ class Stieltjes(Branched):
     def integral(self) -> Integral:
         scale = self.start or 1.0
         x = np.geomspace(1e-60, 1e60, 20_000)
-        positive = (self._measure(x) >= 0).all() and (
-            self._measure.masses(scale, scale)[1] >= 0
-        ).all()
+        positive = (self._measure(x) >= 0).all()
+        if positive:
+            _, masses = self._measure.masses(scale, scale)
+            positive = (masses >= 0).all()
         return Integral(self, self._measure, positive=bool(positive))
 
     def _values(self, z: Array) -> Array:
@@ -55,13 +58,14 @@ class Stieltjes(Branched):
         regular = np.isfinite(w) & (w != 0)
         right = np.flatnonzero(regular & (w.real >= 0))
         left = np.flatnonzero(regular & (w.real < 0) & (w.imag != 0))
-        # Points beside the cut each refine the panels, so few of them share one sum.
+        # Each point near the cut needs finer panels, so such points are summed in small groups.
         for group in (right, *(left[i : i + 32] for i in range(0, len(left), 32))):
             if group.size:
-                values[group] = self._sum(w[group])
+                values[group] = self._by_quadrature(w[group])
         return values
 
-    def _sum(self, w: Array) -> Array:
+    def _by_quadrature(self, w: Array) -> Array:
+        """Return f at the points z = w - start, as the sum Σ m / (w + x) over point masses."""
         # Rounded ranges let successive calls share a cached rule.
         lo = 16.0 ** math.floor(math.log(np.abs(w).min(), 16))
         hi = 16.0 ** math.ceil(math.log(np.abs(w).max(), 16))
@@ -73,16 +77,19 @@ class Stieltjes(Branched):
         return np.concatenate([(m / (block[:, None] + x)).sum(axis=1) for block in blocks])
 
     def _apply(self, H: Array, v: Array) -> Array:
-        """A back substitution for each node, where the whole matrix takes an inverse."""
+        """Return f(H) v by one back substitution for each node, where f(H) needs an inverse."""
         T, Q = schur.complex_schur(H)
         if rounded_zeros(T.diagonal(), H).any() or not schur.is_defined(self, T.diagonal(), H):
             return super()._apply(H, v)
-        return np.asarray(Q @ self._times(T, Q.conj().T @ v.reshape(len(H), -1))).reshape(v.shape)
+        return np.asarray(
+            Q @ self._apply_triangular(T, Q.conj().T @ v.reshape(len(H), -1))
+        ).reshape(v.shape)
 
     def _triangular(self, T: Array) -> Array:
-        return self._times(T, np.eye(len(T)))
+        return self._apply_triangular(T, np.eye(len(T)))
 
-    def _times(self, T: Array, block: Array) -> Array:
+    def _apply_triangular(self, T: Array, block: Array) -> Array:
+        """Return f(T)·block for an upper triangular T."""
         W = T + self.start * np.eye(len(T))
         lo, hi = 1 / np.linalg.norm(schur.inverse_of(W), 1), np.linalg.norm(W, 1)
         if not lo > 0:

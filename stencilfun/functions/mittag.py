@@ -1,4 +1,6 @@
-"""The Mittag-Leffler function, by its series near zero, and elsewhere by a Laplace transform:
+"""The Mittag-Leffler function.
+
+Near zero it is summed as a power series. Elsewhere it comes from the inverse Laplace transform
 
     E(z) = ∫ e^s s^(α-β) / (s^α - z) ds / 2πi,  on a path round the negative axis and all poles.
 
@@ -21,18 +23,23 @@ from .base import Function, real_parameter
 from .contour import apply_analytic
 from .entire import phi
 
-_LEAST_BETA, _MOST_BETA = -20, 100  # beyond, the gamma functions below leave the range
-_SERIES_RADIUS, _SERIES_TERMS = 0.5, 64
+_MIN_BETA, _MAX_BETA = -20, 100  # Outside this range the gamma functions overflow or underflow.
+_SERIES_RADIUS = 0.5
+_SERIES_TERMS = 64
 _FAR_POLE = 60
-"""The |s| of a pole from which the asymptotic series reaches rounding level, if β is small."""
-_MOST_ASYMPTOTIC_TERMS = 120
-_DECAY = 42  # the integrand has fallen by e to this power where the rule ends
-_LONGEST_STEP, _STEP_PER_WIDTH = 0.07, 0.25
-"""On the parabola s = μ(1 + iu)², whose cut lies at Im u = 1. The integrand's width is 1/√μ."""
-_BESIDE_THE_CUT = 0.6
-"""The Im u from which a pole has no effect on the rule. Its residue may yet be huge."""
-_SHIFTS = np.array([0, 1 / 3, 2 / 3])  # of the nodes: one of these keeps clear of both poles
-_BATCH = 256
+"""If β is small and the poles have |s| above this, the asymptotic series reaches rounding level."""
+_MAX_ASYMPTOTIC_TERMS = 120
+_DECAY = 42  # The trapezoidal rule ends where the integrand has fallen by the factor e^_DECAY.
+_LONGEST_STEP = 0.07
+"""The longest step in u on the parabola s = μ(1 + iu)², for which the cut lies at Im u = 1."""
+_STEP_PER_WIDTH = 0.25
+"""The longest step in u as a fraction of the integrand's width, which is 1/√μ."""
+_NEAR_THE_CUT = 0.6
+"""A pole with Im u above this has no effect on the rule. It is left out, as its residue may be
+huge."""
+_SHIFTS = np.array([0, 1 / 3, 2 / 3])
+"""Shifts of the nodes, in steps. There are at most two poles, so one shift keeps clear of both."""
+_BATCH = 256  # The rule is applied to this many points at once, which keeps the temporaries small.
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +56,8 @@ class MittagLeffler(Function):
         return 1.0
 
     def _values(self, z: Array) -> Array:
-        alpha, beta, size = self.alpha, self.beta, np.abs(z)
+        alpha, beta = self.alpha, self.beta
+        size = np.abs(z)
         if alpha.is_integer() and beta.is_integer() and beta <= 0:
             # The first terms of the series vanish, so every other formula would cancel.
             skipped = math.ceil((1 - beta) / alpha)
@@ -67,40 +75,52 @@ class MittagLeffler(Function):
 
     @property
     def _far_pole(self) -> float:
+        """The modulus |s| of the poles from which on the asymptotic series is used."""
         return _FAR_POLE + 2 * abs(self.beta)
 
     def _coefficients(self, k: Array) -> Array:
+        """Return 1/Γ(αk + β) for each k."""
         from scipy.special import rgamma
 
         return np.asarray(rgamma(self.alpha * k + self.beta))
 
     def _poles(self, z: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """The z that have a solution of s^α = z in each turn, its logarithm and its residue."""
+        """Yield the poles s of the integrand, which solve s^α = z, for each branch of arg z.
+
+        An item holds the mask of those z that have a pole on this branch, and for these z the
+        values of log s and the residues e^s s^(1-β) / α.
+        """
         for turn in (-1, 0, 1) if self.alpha > 1 else (0,):
             angle = np.angle(z) + math.tau * turn
-            # On the cut itself there is but one pole, from whichever side z comes.
+            # On the cut itself there is only one pole, from whichever side z comes.
             angle = np.where(angle == -math.pi, math.pi, angle) if self.alpha == 1 else angle
-            has = (-math.pi * self.alpha < angle) & (angle <= math.pi * self.alpha)
-            size, angle = np.abs(z[has]), angle[has] / self.alpha
+            has_pole = (-math.pi * self.alpha < angle) & (angle <= math.pi * self.alpha)
+            size, angle = np.abs(z[has_pole]), angle[has_pole] / self.alpha
             log_s = np.log(size) / self.alpha + 1j * angle
             radius, cosine = size ** (1 / self.alpha), np.sin(math.pi / 2 - np.abs(angle))
-            exponent = np.empty(len(size), complex)  # by parts, lest 0·∞ arise
+            # The real and imaginary parts of s are formed separately, to avoid products 0·∞.
+            exponent = np.empty(len(size), complex)
             exponent.real = np.where(cosine == 0, 0, radius * cosine)
             exponent.imag = np.where(np.isfinite(radius), radius * np.sin(angle), 0)
-            yield has, log_s, np.exp(exponent + (1 - self.beta) * log_s - math.log(self.alpha))
+            yield has_pole, log_s, np.exp(exponent + (1 - self.beta) * log_s - math.log(self.alpha))
 
     def _asymptotic(self, z: Array) -> Array:
+        """Return the asymptotic series -Σ z^-k / Γ(β - αk), plus the residues at the poles."""
         # The terms shrink while αk < |s|.
-        count = min(math.ceil(0.75 * self._far_pole / self.alpha), _MOST_ASYMPTOTIC_TERMS)
+        count = min(math.ceil(0.75 * self._far_pole / self.alpha), _MAX_ASYMPTOTIC_TERMS)
         values = -polyval(1 / z, self._coefficients(-np.arange(1, count + 1))) / z + 0j
-        for has, _, residues in self._poles(z):
-            values[has] += residues
+        for has_pole, _, residues in self._poles(z):
+            values[has_pole] += residues
         return np.asarray(values)
 
     @cached_property
     def _parabola(self) -> tuple[float, float, Array, Array]:
-        """μ and the step; and for each shift, s^α at the nodes and their weights."""
-        mu = max(self.beta, 1.0)  # the saddle point of e^s s^-β, where the terms cancel least
+        """The trapezoidal rule on the parabola: μ, the step, s^α at the nodes, and the weights.
+
+        The two arrays have a row for each of the `_SHIFTS`.
+        """
+        # The parabola passes through the saddle point of e^s s^-β, where the terms cancel least.
+        mu = max(self.beta, 1.0)
         step = min(_LONGEST_STEP, _STEP_PER_WIDTH / math.sqrt(mu))
         last = math.ceil(math.sqrt((_DECAY + 4 * max(2 - self.beta, 0)) / mu + 0.1) / step)
         w = 1 + 1j * step * (np.arange(-last, last + 1) + _SHIFTS[:, None])
@@ -109,24 +129,32 @@ class MittagLeffler(Function):
         return mu, step, np.exp(self.alpha * log_s), weights
 
     def _by_quadrature(self, z: Array) -> Array:
+        """Return E(z) by the trapezoidal rule on the parabola, corrected for the poles.
+
+        Each z gets the shift of the nodes that keeps them furthest from its poles.
+        """
         mu, step, powers, weights = self._parabola
-        poles, clearance = [], np.ones((len(_SHIFTS), len(z)))
-        for has, log_s, residues in self._poles(z):
+        poles = []
+        clearance = np.ones((len(_SHIFTS), len(z)))
+        for has_pole, log_s, residues in self._poles(z):
             u = 1j * (1 - np.exp(np.minimum(log_s.real, 100) / 2 + 0.5j * log_s.imag) / mu**0.5)
-            counts = u.imag < _BESIDE_THE_CUT
-            has[has] = counts
-            poles.append((has, u[counts] / step, residues[counts]))
-            offsets = u[counts] / step - _SHIFTS[:, None]
-            clearance[:, has] = np.minimum(clearance[:, has], abs(offsets - offsets.real.round()))
-        chosen, values = clearance.argmax(axis=0), np.empty_like(z)
+            affects_rule = u.imag < _NEAR_THE_CUT
+            has_pole[has_pole] = affects_rule
+            poles.append((has_pole, u[affects_rule] / step, residues[affects_rule]))
+            offsets = u[affects_rule] / step - _SHIFTS[:, None]
+            clearance[:, has_pole] = np.minimum(
+                clearance[:, has_pole], abs(offsets - offsets.real.round())
+            )
+        chosen = clearance.argmax(axis=0)
+        values = np.empty_like(z)
         for shift in range(len(_SHIFTS)):
-            own = np.flatnonzero(chosen == shift)
-            for batch in np.array_split(own, 1 + len(own) // _BATCH):
+            indices = np.flatnonzero(chosen == shift)
+            for batch in np.array_split(indices, 1 + len(indices) // _BATCH):
                 values[batch] = (weights[shift] / (powers[shift] - z[batch, None])).sum(axis=1)
-        for has, position, residues in poles:
-            # The share of the residue that the rule lacks: all of it far outside the parabola.
-            offset = position - _SHIFTS[chosen[has]]
-            values[has] += residues / (1 - np.exp(-2j * math.pi * offset))
+        for has_pole, position, residues in poles:
+            # The rule misses this part of the residue, which is all of it far outside the parabola.
+            offset = position - _SHIFTS[chosen[has_pole]]
+            values[has_pole] += residues / (1 - np.exp(-2j * math.pi * offset))
         return values
 
     def _matrix(self, H: Array) -> Array:
@@ -140,8 +168,8 @@ class MittagLeffler(Function):
 def mittag_leffler(alpha: float, beta: float = 1) -> Function:
     """The Mittag-Leffler function E(z) = Σ zᵏ/Γ(αk + β).
 
-    With the Caputo derivative of order α ≤ 1, the equation D^α u = Au has the solution u(t) = E(t^α
-    A)u(0).
+    With the Caputo derivative of order α ≤ 1, the equation D^α u = Au has the solution
+    u(t) = E(t^α A)u(0).
 
     Parameters
     ----------
@@ -170,8 +198,8 @@ def mittag_leffler(alpha: float, beta: float = 1) -> Function:
     alpha, beta = real_parameter("alpha", alpha), real_parameter("beta", beta)
     if not 0 < alpha <= 2:
         raise ValueError(f"mittag_leffler needs 0 < alpha ≤ 2, not {alpha!r}")
-    if not _LEAST_BETA <= beta <= _MOST_BETA:
-        raise ValueError(f"beta must lie between {_LEAST_BETA} and {_MOST_BETA}, not {beta!r}")
+    if not _MIN_BETA <= beta <= _MAX_BETA:
+        raise ValueError(f"beta must lie between {_MIN_BETA} and {_MAX_BETA}, not {beta!r}")
     if alpha == 1 and beta >= 1 and beta.is_integer():
         return phi(int(beta) - 1)
     return MittagLeffler(alpha, beta)

@@ -1,4 +1,4 @@
-"""Callables that map a dense matrix X to f(X), as function objects."""
+"""Function objects for callables that map a dense matrix X to f(X)."""
 
 import warnings
 from dataclasses import dataclass
@@ -24,12 +24,12 @@ _NAMED = [
     (scipy.linalg.inv, inverse),
     (np.linalg.inv, inverse),
 ]
-_BATCH = 16
+_BATCH = 16  # Scalar values are computed on diagonal matrices of this order.
 
 
 @dataclass(frozen=True, repr=False)
 class OfMatrices(Function):
-    """Its scalar values are read off diagonal matrices."""
+    """A user's matrix function X ↦ f(X). Its scalar values are read off diagonal matrices."""
 
     function: ScalarFunction
 
@@ -50,7 +50,10 @@ class OfMatrices(Function):
         return not self._evaluate(np.diag([0.37, 1.9, 7.3])).imag.any()
 
     def _evaluate(self, H: Array) -> Array:
-        """NaN where the callable gives up, as it may at points that are only being sampled."""
+        """Return the callable's value on H, or a matrix of NaN if it fails.
+
+        A failure is not an error, since f is also sampled at points that are not eigenvalues.
+        """
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
@@ -63,30 +66,33 @@ class OfMatrices(Function):
 
     def _matrix(self, H: Array) -> Array:
         F = self._evaluate(H)
-        left_the_reals = np.isrealobj(H) and np.iscomplexobj(F) and self.real
-        return np.full_like(H, np.nan) if left_the_reals else F
+        became_complex = np.isrealobj(H) and np.iscomplexobj(F) and self.real
+        return np.full_like(H, np.nan) if became_complex else F
 
     def _values(self, z: Array) -> Array:
         values = np.empty(len(z), z.dtype if self.real else complex)
         for first in range(0, len(z), _BATCH):
-            own = z[first : first + _BATCH]
-            found = self._matrix(np.diag(own)).diagonal()
-            if not np.isfinite(found).all():  # one bad point spoils the whole matrix
-                found = np.array([self._matrix(np.array([[x]]))[0, 0] for x in own])
-            values[first : first + _BATCH] = found
+            points = z[first : first + _BATCH]
+            diagonal = self._matrix(np.diag(points)).diagonal()
+            if not np.isfinite(diagonal).all():  # One singular point can turn all values to NaN.
+                diagonal = np.array([self._matrix(np.array([[x]]))[0, 0] for x in points])
+            values[first : first + _BATCH] = diagonal
         return values
 
 
 def from_matrix_function(f: ScalarFunction) -> Function:
-    """SciPy's `expm`, `sqrtm` and the like become the named functions."""
+    """Return a `Function` for a callable X ↦ f(X), after checking that it is a matrix function.
+
+    SciPy's `expm`, `sqrtm` and the like become the named functions.
+    """
     if isinstance(f, Function):
         return f
-    if named := next((g for known, g in _NAMED if known is f), None):
+    if named := next((g for routine, g in _NAMED if routine is f), None):
         return named
     if not callable(f):
         raise TypeError(f"expected a function, but {f!r} is not callable")
     wrapped = OfMatrices(f)
-    # In the corner of a triangular matrix, a matrix function leaves a divided difference.
+    # For H = [[a, b - a], [0, b]], a matrix function gives [[f(a), f(b) - f(a)], [0, f(b)]].
     (first, corner), (below, last) = wrapped._evaluate(np.array([[0.6, 0.7], [0.0, 1.3]])).tolist()
     if abs(corner - (last - first)) + abs(below) > 1e-4 * (abs(first) + abs(last)):
         raise ValueError(

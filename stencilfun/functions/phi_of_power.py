@@ -1,4 +1,4 @@
-"""The functions of an evolution by a fractional power."""
+"""The φ-functions of a fractional power, which solve equations such as u' = -A^α u + g."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,10 @@ from .entire import phi
 
 @dataclass(frozen=True, repr=False)
 class PhiOfPower(Function):
-    """φ_k(scale·z^α). The scale cannot go into z: its root 1/α may be complex, or out of range."""
+    """The function φ_k(scale·z^α).
+
+    The scale cannot be absorbed into z, since scale^(1/α) may be complex, overflow or underflow.
+    """
 
     k: int
     alpha: float

@@ -1,4 +1,4 @@
-"""Functions that are constant between vertical lines: sums of spectral projectors."""
+"""Functions that are constant between vertical lines. On a matrix they sum spectral projectors."""
 
 import math
 from dataclasses import dataclass, replace
@@ -24,6 +24,7 @@ class _PiecewiseConstant(Function):
 
 
 def _jumps(*positions: float) -> tuple[Singularity, ...]:
+    """Return a singularity along the vertical line Re z = x for each finite position x."""
     return tuple(
         Singularity((x, x), (-math.inf, math.inf), "jump") for x in positions if math.isfinite(x)
     )
@@ -69,7 +70,7 @@ class Indicator(_PiecewiseConstant):
 def indicator(lo: float, hi: float) -> Function:
     """The function that is 1 where lo ≤ Re z ≤ hi, and 0 elsewhere.
 
-    Of an operator it is a spectral projector, which needs gaps in the spectrum at both ends.
+    On an operator it gives a spectral projector, which needs gaps in the spectrum at both ends.
 
     Parameters
     ----------

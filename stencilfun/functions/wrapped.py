@@ -1,4 +1,4 @@
-"""Plain callables as function objects."""
+"""Function objects for plain callables that act entry by entry."""
 
 import contextlib
 import warnings
@@ -18,20 +18,21 @@ from .steps import sign
 _NAMED = {getattr(np, f.name): f for f in (exp, sqrt, log, cos, sin, cosh, sinh, sign)}
 _FAMILIES: tuple[object, ...] = (exp_power, phi, power)
 _PROBES = np.outer([1, -1], [1.1e-3, 0.37, 0.83, 1.9, 7.3, 61.0, 1.3e3, 1.7e6, 1.9e12]).ravel()
+"""The points at which a callable is tried, to see whether it is vectorised and real."""
 
 
 def evaluate(function: ScalarFunction, z: Array) -> Array:
-    """A user's callable on a copy of z, with the shape of its answer checked."""
+    """Return the values of a user's callable on a copy of z, after checking their shape."""
     with np.errstate(all="ignore"):
-        given = function(z.copy())
-    refuse_units(given, "the value of the function")
-    values = np.asarray(given)
+        returned = function(z.copy())
+    refuse_units(returned, "the value of the function")
+    values = np.asarray(returned)
     if values.dtype.kind not in "biufc" or values.shape not in ((), z.shape):
         raise TypeError(
             f"{label(function)} must be vectorised and return one number for each entry, but gave "
             f"{values.dtype} of shape {values.shape} for an argument of shape {z.shape}"
         )
-    if values.shape != z.shape and z.size > 1:  # a constant, unless it is a sum or the like
+    if values.shape != z.shape and z.size > 1:  # This is a constant, or a reduction such as sum.
         ends = [evaluate(function, end) for end in (z[:1], z[-1:])]
         if not all(np.array_equal(end[0], values, equal_nan=True) for end in ends):
             raise TypeError(
@@ -41,7 +42,10 @@ def evaluate(function: ScalarFunction, z: Array) -> Array:
 
 
 def accepted_values(function: ScalarFunction, points: Array) -> Array:
-    """Values at those of the points that the callable accepts; TypeError if it takes no array."""
+    """Return the callable's values at the points, or an empty array if it refuses the points.
+
+    Raise TypeError if it is not vectorised.
+    """
     if not callable(function):
         raise TypeError(f"expected a function, but {function!r} is not callable")
     try:
@@ -59,7 +63,10 @@ def accepted_values(function: ScalarFunction, points: Array) -> Array:
 
 
 def _takes_one_at_a_time(function: ScalarFunction, points: Array) -> bool:
-    """Whether it accepts a point but not two copies of it, as one with an `if z > 0` does."""
+    """Return whether the callable accepts some point alone, but not two copies of it.
+
+    That is how a scalar function with a test such as `if z > 0` behaves.
+    """
 
     def accepts(z: Array) -> bool:
         with contextlib.suppress(ValueError, TypeError, ArithmeticError):
@@ -70,22 +77,25 @@ def _takes_one_at_a_time(function: ScalarFunction, points: Array) -> bool:
 
 
 def is_off_axis(values: Array) -> Array:
-    """Where the imaginary part is more than rounding."""
+    """Return a mask of the values whose imaginary part is too large to be a rounding error."""
     return np.asarray(np.abs(values.imag) > np.maximum(1e-10 * np.abs(values), 1e-300))
 
 
 def label(function: object) -> str:
+    """Return the name by which messages refer to a callable."""
     return str(getattr(function, "__name__", None) or repr(function))
 
 
 @dataclass(frozen=True, repr=False)
 class Wrapped(Function):
+    """A user's vectorised callable, whose singularities are unknown."""
+
     function: ScalarFunction
     is_complex: bool = False
-    """Whether it has been seen to leave the reals somewhere between the probes."""
+    """Whether it is known to be complex at a real point, though it may be real at `_PROBES`."""
 
     def __hash__(self) -> int:
-        return hash(type(self.function))  # callables such as numpy.poly1d are not hashable
+        return hash(type(self.function))  # Callables such as numpy.poly1d are not hashable.
 
     @property
     def name(self) -> str:
@@ -106,7 +116,7 @@ class Wrapped(Function):
             return self._complex_values(z).astype(complex)
         values = evaluate(self.function, z)
         if np.iscomplexobj(values) and self.real:
-            # Dropping an imaginary part that the probes missed would be silently wrong.
+            # Dropping an imaginary part that `_PROBES` missed would give a wrong answer silently.
             return np.where(is_off_axis(values), np.nan, values.real)
         return values
 
@@ -125,7 +135,8 @@ class Wrapped(Function):
         return self._apply(H, np.eye(len(H)))
 
     def _apply(self, H: Array, v: Array) -> Array:
-        # A step looks analytic near each eigenvalue, but is real off the axis as well.
+        # A step function looks analytic near each eigenvalue. But it is real off the real axis
+        # too, which an analytic function can only be if it is constant.
         values = self._complex_values(np.append(np.linalg.eigvals(H), _PROBES) + 0.1j)
         if np.isrealobj(values) and (values != values[0]).any():
             raise ValueError(
@@ -135,7 +146,7 @@ class Wrapped(Function):
 
 
 def as_function(f: Function | ScalarFunction) -> Function:
-    """f as a `Function`. NumPy's exp, sqrt, log and the like become the named ones."""
+    """Return f as a `Function`. NumPy's exp, sqrt, log and the like become the named ones."""
     if isinstance(f, Function):
         return f
     if isinstance(f, np.ufunc) and f in _NAMED:

@@ -1,4 +1,7 @@
-"""Centralities that count walks, those of length k with the weight βᵏ/k!: entries of exp(βW)."""
+"""Centralities from the entries of exp(βW), which count walks of length k with the weight βᵏ/k!.
+
+W is the adjacency matrix, and λ denotes its largest eigenvalue.
+"""
 
 import contextlib
 import functools
@@ -20,21 +23,24 @@ from ..operators import Adjacency
 from ..options import OptionArguments, Options
 from ..spectral.sampling import Estimate, Seed, average
 from .nodes import ByNode, GraphLike, by_node, graph_operator
-from .walks import Entrywise, PositiveSeries, WalkCounter
+from .walks import EntrywiseResult, PositiveSeries, WalkCounter
 
 _DOUBLE = np.dtype(float)
-# A vector may grow or shrink by exp of this, and its square stays in range.
+# A vector may grow or shrink by e to this power, and its square neither overflows nor underflows.
 _SAFE_EXPONENT = 200
-_MOST_STAGES = 10_000
-# Beyond this βλ the hubs' values would drown the others' in any sum whose terms cancel.
+_MAX_STAGES = 10_000
+# Beyond this βλ the values of the hubs are so large that their rounding errors would exceed the
+# other nodes' values, in any sum whose terms cancel.
 _WIDE_RANGE = 12
-# Beyond this βλ a Krylov method is tried first, and the series gets only so many products.
-_KRYLOV_FIRST, _MOST_SERIES_PRODUCTS = 2000, 200_000
+# Beyond this βλ a Krylov method is tried first, because the Taylor series is long.
+_KRYLOV_FIRST = 2000
+# If the Krylov method misses the tolerance, the series may take this many further products.
+_MAX_SERIES_PRODUCTS = 200_000
 # Beyond this βλ a series for each node would take minutes.
 _LONGEST_SERIES = 20_000
-# Entries so far below the largest are close to underflow in a stage, and their ratios are noise.
-_NEGLIGIBLE = 1e-250
-# Rounding makes the entries of an eigenvector grow at rates that differ by up to this much.
+# Entries this far below the largest are close to underflow, so their growth factors mean nothing.
+_NEAR_UNDERFLOW = 1e-250
+# Rounding makes the entries of an eigenvector grow by factors that differ by up to this much.
 _ROUNDED_SPREAD = 64 * EPS
 
 
@@ -46,66 +52,71 @@ def _adjacency(graph: GraphLike, weight: Hashable) -> Adjacency:
 
 
 def _takes_positive_series(W: Adjacency, options: OptionArguments) -> bool:
+    """Return whether `PositiveSeries` applies: no weight is negative, and no method is named."""
     return options.get("method") is None and not W.arcs.is_signed
 
 
 def _largest_eigenvalue(W: Operator, tolerance: float) -> float:
-    highs = [-math.inf]
+    """Return the largest eigenvalue of a symmetric W, by Lanczos, to about this absolute error."""
+    ritz_values = [-math.inf]
 
-    def has_settled(ends: RitzEnds) -> bool:
-        highs.append(ends.high)
-        return highs[-1] - highs[-2] <= tolerance / 10 + ends.rounding
+    def has_converged(ends: RitzEnds) -> bool:
+        ritz_values.append(ends.high)
+        return ritz_values[-1] - ritz_values[-2] <= tolerance / 10 + ends.rounding
 
-    return extreme_eigenvalues(W, _DOUBLE, 40, has_settled).high
+    return extreme_eigenvalues(W, _DOUBLE, 40, has_converged).high
 
 
 def _in_stages(
-    W: Operator, beta: float, counter: WalkCounter, rtol: float, is_positive: bool
-) -> Entrywise:
+    W: Operator, beta: float, counter: WalkCounter, rtol: float, uses_series: bool
+) -> EntrywiseResult:
     """Return a multiple of exp(βW)·1, in stages so short that none can overflow.
 
-    A positive matrix does not enlarge the relative errors of entries, so those of the stages add
-    up. Once a stage multiplies all entries by nearly one factor, so will those that remain.
+    A nonnegative matrix does not enlarge the relative errors of entries, so the errors of the
+    stages add up. Once a stage multiplies all entries by nearly the same factor, the vector is the
+    Perron vector, and the remaining stages can be skipped.
     """
     stages = math.ceil(min(beta * W.facts.region.radius / _SAFE_EXPONENT, 1e18)) or 1
     too_long = ValueError("beta times the edge weights is too large for this graph; lower it")
-    if stages > _MOST_STAGES and not is_positive:
+    if stages > _MAX_STAGES and not uses_series:
         raise too_long
-    taken, values, excess = min(stages, _MOST_STAGES), np.ones(W.shape[0]), 0.0
-    advance = counter.by_series if is_positive else counter.by_norm
-    settled = max(rtol / (2 * stages), _ROUNDED_SPREAD)
-    for stage in range(1, taken + 1):
+    stage_limit = min(stages, _MAX_STAGES)
+    values = np.ones(W.shape[0])
+    excess = 0.0
+    advance = counter.by_series if uses_series else counter.by_tightening
+    spread_tolerance = max(rtol / (2 * stages), _ROUNDED_SPREAD)
+    for stage in range(1, stage_limit + 1):
         former = values / np.abs(values).max()
-        values, stage_excess = advance(W, beta / stages, former, rtol / (2 * taken))
-        excess += stage_excess / (2 * taken)
-        if stage == stages or (is_positive and _spread(former, values) <= settled):
-            return Entrywise(values, excess)
+        values, stage_excess = advance(W, beta / stages, former, rtol / (2 * stage_limit))
+        excess += stage_excess / (2 * stage_limit)
+        if stage == stages or (uses_series and _growth_spread(former, values) <= spread_tolerance):
+            return EntrywiseResult(values, excess)
     raise too_long
 
 
-def _spread(former: Array, values: Array) -> float:
-    """Return the share by which the factors differ that took the entries to their new values."""
-    is_resolved = former > _NEGLIGIBLE
+def _growth_spread(former: Array, values: Array) -> float:
+    """Return (max - min) / min of the growth factors values / former of the entries."""
+    is_resolved = former > _NEAR_UNDERFLOW
     growth = values[is_resolved] / former[is_resolved]
     return float(np.ptp(growth) / growth.min())
 
 
 def _without_overflow(
-    W: Operator, beta: float, counter: WalkCounter, rtol: float, is_positive: bool
-) -> Entrywise:
+    W: Operator, beta: float, counter: WalkCounter, rtol: float, uses_series: bool
+) -> EntrywiseResult:
     """Return a multiple of exp(βW)·1. Where βλ is large, a Krylov method is far quicker."""
-    reach = beta * W.facts.region.right
-    if not W.facts.region.is_real or (is_positive and reach < _KRYLOV_FIRST):
-        return _in_stages(W, beta, counter, rtol, is_positive)
-    shift = _largest_eigenvalue(W, 1 / beta) if reach > _SAFE_EXPONENT else 0.0
-    found = counter.by_norm(W.shift(-shift), beta, np.ones(W.shape[0]), rtol)
-    if found.excess <= 1 or not is_positive:
-        return found
-    counter.budget = min(counter.budget, counter.matvecs + _MOST_SERIES_PRODUCTS)
+    largest_exponent = beta * W.facts.region.right
+    if not W.facts.region.is_real or (uses_series and largest_exponent < _KRYLOV_FIRST):
+        return _in_stages(W, beta, counter, rtol, uses_series)
+    shift = _largest_eigenvalue(W, 1 / beta) if largest_exponent > _SAFE_EXPONENT else 0.0
+    krylov_result = counter.by_tightening(W.shift(-shift), beta, np.ones(W.shape[0]), rtol)
+    if krylov_result.excess <= 1 or not uses_series:
+        return krylov_result
     try:
-        return _in_stages(W, beta, counter, rtol, is_positive)
+        with counter.work.limit(_MAX_SERIES_PRODUCTS):
+            return _in_stages(W, beta, counter, rtol, uses_series)
     except OutOfMatvecs:
-        return found
+        return krylov_result
 
 
 @public
@@ -113,7 +124,7 @@ def total_communicability(
     graph: GraphLike, beta: float = 1.0, *, normalized: bool = False, weight: Hashable = "weight",
     **options: Unpack[OptionArguments],
 ) -> ByNode:  # fmt: skip
-    """The row sums of exp(βW): for each node, the walks that start there.
+    """Compute the row sums of exp(βW), which count for each node the walks that start there.
 
     A walk of length k has the weight βᵏ/k!. The tolerance holds for each node's own value.
 
@@ -150,19 +161,20 @@ def total_communicability(
     array([7.656, 4.495, 4.495, 4.495])
     """
     W, beta = _adjacency(graph, weight), positive_number(beta, "beta")
-    is_positive = _takes_positive_series(W, options)
+    uses_series = _takes_positive_series(W, options)
     counter = WalkCounter(Options(**options), normalized)
     rtol = counter.options.rtol_for(_DOUBLE)
-    if normalized:  # dividing by the sum can double a relative error
-        values = _without_overflow(W, beta, counter, rtol / 2, is_positive).checked()
+    if normalized:  # Dividing by the sum can double a relative error.
+        values = _without_overflow(W, beta, counter, rtol / 2, uses_series).checked()
         return by_node(W, values / np.abs(values).sum())
     with _advice_on_overflow():
-        advance = counter.by_series if is_positive else counter.by_norm
+        advance = counter.by_series if uses_series else counter.by_tightening
         return by_node(W, advance(W, beta, np.ones(W.shape[0]), rtol).checked())
 
 
 @contextlib.contextmanager
 def _advice_on_overflow() -> Iterator[None]:
+    """Turn an overflow within this context into an error that suggests `normalized=True`."""
     try:
         with np.errstate(over="raise"):
             yield
@@ -174,19 +186,25 @@ def _advice_on_overflow() -> Iterator[None]:
         ) from failure
 
 
-def _half_walks(
+def _half_exponential(
     W: Adjacency, beta: float, normalized: bool, options: OptionArguments
 ) -> Callable[[Array], Array]:
-    """Return z ↦ Bz, where BᵀB = exp(βW), so that a centrality is the squared norm of a row."""
+    """Return the map z ↦ Bz for B = exp(βW/2), divided by exp(βλ/2) if `normalized`.
+
+    Since BᵀB = exp(βW), a node's subgraph centrality is the squared norm of its row of B.
+    """
     if not W.facts.region.is_real:
         raise ValueError("subgraph centrality needs an undirected graph (symmetric weights)")
-    rtol, reach = Options(**options).rtol_for(_DOUBLE), beta * W.facts.region.right
+    rtol = Options(**options).rtol_for(_DOUBLE)
+    largest_exponent = beta * W.facts.region.right
     shift = _largest_eigenvalue(W, rtol / beta) if normalized else 0.0
-    if not (_takes_positive_series(W, options) and _WIDE_RANGE < reach < _LONGEST_SERIES):
+    if not (
+        _takes_positive_series(W, options) and _WIDE_RANGE < largest_exponent < _LONGEST_SERIES
+    ):
         options = {**options, "rtol": rtol / 2}
         B = plan(exp, W.shift(-shift), beta / 2, **options)
         return lambda z: B.apply(z).value
-    stages = math.ceil(reach / (2 * _SAFE_EXPONENT))
+    stages = math.ceil(largest_exponent / (2 * _SAFE_EXPONENT))
     step = beta / (2 * stages)
     options = {**options, "rtol": rtol / (4 * stages), "method": PositiveSeries()}
     stage = plan(exp, W, step, **options)
@@ -196,7 +214,7 @@ def _half_walks(
             b = math.exp(-step * shift) * (stage @ b)
         return b
 
-    # The series takes no negative entry, so random signs are raised by one.
+    # The series needs a nonnegative vector, so for random signs z it forms B(z + 1) - B·1.
     from_ones = functools.cache(lambda: walks_from(np.ones(W.shape[0])))
     return lambda z: walks_from(z) if z.min() >= 0 else walks_from(z + 1) - from_ones()
 
@@ -206,7 +224,7 @@ def subgraph_centrality(
     graph: GraphLike, beta: float = 1.0, *, nodes: Iterable[Hashable] | None = None,
     normalized: bool = False, weight: Hashable = "weight", **options: Unpack[OptionArguments],
 ) -> ByNode:  # fmt: skip
-    """The diagonal of exp(βW): for each node of an undirected graph, the walks that return to it.
+    """Compute the diagonal of exp(βW), which counts the closed walks of an undirected graph.
 
     Parameters
     ----------
@@ -244,10 +262,10 @@ def subgraph_centrality(
     """
     W, beta = _adjacency(graph, weight), positive_number(beta, "beta")
     nodes = list(W.nodes if nodes is None else nodes)
-    places = [W.index(node) for node in nodes]
+    indices = [W.index(node) for node in nodes]
     with _advice_on_overflow():
-        B = _half_walks(W, beta, normalized, options)
-        values = [np.square(B(np.eye(1, W.shape[0], i)[0])).sum() for i in places]
+        B = _half_exponential(W, beta, normalized, options)
+        values = [np.square(B(np.eye(1, W.shape[0], i)[0])).sum() for i in indices]
     return by_node(W, np.array(values), nodes=nodes)
 
 
@@ -256,7 +274,7 @@ def estimate_subgraph_centrality(
     graph: GraphLike, beta: float = 1.0, *, samples: int = 64, seed: Seed = 0,
     normalized: bool = False, weight: Hashable = "weight", **options: Unpack[OptionArguments],
 ) -> Estimate:  # fmt: skip
-    """Estimate the diagonal of exp(βW) for every node, at the cost of `samples` of them.
+    """Estimate the diagonal of exp(βW) for every node, at the cost of `samples` exponentials.
 
     It is the mean of (exp(βW/2)z)² over vectors z of random signs.
 
@@ -298,6 +316,6 @@ def estimate_subgraph_centrality(
     """
     W, beta = _adjacency(graph, weight), positive_number(beta, "beta")
     with _advice_on_overflow():
-        B = _half_walks(W, beta, normalized, options)
+        B = _half_exponential(W, beta, normalized, options)
         estimate = average(lambda z: np.square(B(z)), W.shape[0], _DOUBLE, samples, seed)
     return Estimate(*(by_node(W, part) for part in estimate))

@@ -22,6 +22,7 @@ def _filtered(
     t: ArrayLike,
     options: OptionArguments,
 ) -> ByNode:
+    """Return f(tA)·signal by node, where A is L or -L, and L has the labels of the nodes."""
     b = node_vector(L, signal)
     value = funmv(f, A, b, t, **options).value
     return by_node(L, value, axis=value.ndim - b.ndim)

@@ -1,9 +1,9 @@
-"""One column of exp(tP), for the random walk P on a graph, from the nodes that matter.
+"""Approximation of a column of exp(tP), for the random walk P, from a small part of the graph.
 
-The terms of Taylor's series are the walk's distributions after 0, 1, 2, ... steps. At each step
-the nodes with the least probability per arc stop walking. Nothing is negative, so what they would
-have added is known, and they are chosen to keep it within the tolerance.
-After Kloster and Gleich's NEXPOKIT (2013).
+The terms of the Taylor series are the walk's distributions after 0, 1, 2, ... steps. At each step
+the nodes with the least probability per outgoing arc are dropped. No term is negative, so the
+1-norm of what they would have added is known, and they are chosen to keep it within the tolerance.
+The method follows Kloster and Gleich's NEXPOKIT (2013).
 """
 
 import math
@@ -22,22 +22,22 @@ from ..core.public import public
 from ..operators import Adjacency
 from .nodes import GraphLike, graph_operator
 
-_LONGEST_TIME = 700
-_LEAST_TOLERANCE = 1e-10
-_ROUNDING = 1e-11
+_LONGEST_TIME = 700  # The column's 1-norm eᵗ overflows just above t = 709.
+_ROUNDING = 1e-11  # This fraction of eᵗ is allowed for rounding errors.
+_LEAST_TOLERANCE = 1e-10  # A smaller tolerance would leave too little beside that allowance.
 
 
 class LocalColumn(NamedTuple):
-    """What `exponential_column` returns: a named tuple.
+    """The named tuple that `exponential_column` returns.
 
     Attributes
     ----------
     value : dict
-        The entries that are not zero, by node, largest first. None exceeds the true one.
+        The entries that are not zero, by node, largest first. No entry exceeds its true value.
     error : float
         A bound on the error's 1-norm.
     arcs_visited : int
-        The work that was done.
+        The number of times that an arc was followed, which measures the work.
 
     Examples
     --------
@@ -54,9 +54,9 @@ class LocalColumn(NamedTuple):
 
 @kernel
 def walk_step(
-    nodes: Array, masses: Array, indptr: Array, indices: Array, weights: Array | None
+    nodes: Array, probabilities: Array, indptr: Array, indices: Array, weights: Array | None
 ) -> tuple[Array, Array]:
-    """Share each node's mass among its arcs by weight; return the new nodes and masses."""
+    """Take one step of the random walk, and return the nodes reached and their probabilities."""
     arrived = Dict.empty(types.int64, types.float64)
     for place, node in enumerate(nodes):
         lo, hi = indptr[node], indptr[node + 1]
@@ -66,20 +66,23 @@ def walk_step(
         for k in range(lo, hi):
             share = (1.0 if weights is None else weights[k]) / degree
             target = np.int64(indices[k])
-            arrived[target] = arrived.get(target, 0.0) + masses[place] * share
+            arrived[target] = arrived.get(target, 0.0) + probabilities[place] * share
     targets, totals = np.empty(len(arrived), np.int64), np.empty(len(arrived))
     for place, (target, total) in enumerate(arrived.items()):
         targets[place], totals[place] = target, total
     return targets, totals
 
 
-def _stopping(
-    masses: Array, costs: Array, tail: float, allowance: float
+def _nodes_to_keep(
+    probabilities: Array, arc_counts: Array, tail: float, allowance: float
 ) -> tuple[NDArray[np.intp], float]:
-    """Which nodes walk on if the rest may lose `allowance` in all, and what the rest do lose."""
-    order = np.flatnonzero(costs)  # a walk that meets a node with no way out ends by itself
-    order = order[np.argsort(masses[order] / costs[order], kind="stable")]
-    losses = tail * np.cumsum(masses[order])
+    """Return the indices of the nodes that take another step, and the error from the dropped ones.
+
+    Dropping a node costs `tail` times its probability, and the costs may add up to `allowance`.
+    """
+    order = np.flatnonzero(arc_counts)  # A walk ends anyway at a node with no outgoing arc.
+    order = order[np.argsort(probabilities[order] / arc_counts[order], kind="stable")]
+    losses = tail * np.cumsum(probabilities[order])
     stopped = int(np.searchsorted(losses, allowance, "right"))
     return order[stopped:], float(losses[stopped - 1]) if stopped else 0.0
 
@@ -93,7 +96,7 @@ def exponential_column(
     rtol: float = 1e-4,
     weight: Hashable = "weight",
 ) -> LocalColumn:
-    """One column of exp(tP) for the random walk P = WᵀD⁻¹, from the nodes near it alone.
+    """Compute one column of exp(tP) for the random walk P = WᵀD⁻¹, from nearby nodes alone.
 
     Parameters
     ----------
@@ -105,7 +108,7 @@ def exponential_column(
         Positive, and at most 700.
     rtol : float
         The error in the 1-norm is at most rtol·exp(t). That is the column's own 1-norm times rtol,
-        unless walks meet a node with no way out.
+        unless walks meet a node with no outgoing arc.
     weight : hashable
         The attribute of a NetworkX edge that holds its weight. None counts each edge as 1.
 
@@ -140,27 +143,32 @@ def exponential_column(
     if arcs.is_signed:
         raise ValueError("a random walk is not defined for negative or complex edge weights")
 
-    tails = pdtrc(np.arange(int(2 * t) + 60), t)  # the share of eᵗ in the terms after each step
+    # tails[k] is the fraction of eᵗ in the terms of degree above k: a tail of Poisson's law.
+    tails = pdtrc(np.arange(int(2 * t) + 60), t)
     steps = int(np.argmax(tails <= rtol / 4))
     nodes = np.array([start], np.int64)
-    masses, factor, lost, visited = np.ones(1), 1.0, _ROUNDING, 0
-    reached, terms = [nodes], [masses]
+    probabilities = np.ones(1)
+    factor = 1.0  # This is the Taylor coefficient tᵏ/k!.
+    relative_error = _ROUNDING
+    visited = 0
+    reached, terms = [nodes], [probabilities]
     for step in range(steps):
-        costs = arcs.indptr[nodes + 1] - arcs.indptr[nodes]
-        allowance = (rtol - tails[steps] - lost) / (steps - step)
-        walking, loss = _stopping(masses, costs, tails[step], allowance)
-        nodes, masses = walk_step(
-            nodes[walking], masses[walking], arcs.indptr, arcs.indices, arcs.weights
+        arc_counts = arcs.indptr[nodes + 1] - arcs.indptr[nodes]
+        allowance = (rtol - tails[steps] - relative_error) / (steps - step)
+        walking, loss = _nodes_to_keep(probabilities, arc_counts, tails[step], allowance)
+        nodes, probabilities = walk_step(
+            nodes[walking], probabilities[walking], arcs.indptr, arcs.indices, arcs.weights
         )
-        lost, visited = lost + loss, visited + int(costs[walking].sum())
+        relative_error += loss
+        visited += int(arc_counts[walking].sum())
         factor *= t / (step + 1)
         reached.append(nodes)
-        terms.append(factor * masses)
-    lost += tails[steps] * masses.sum()
+        terms.append(factor * probabilities)
+    relative_error += tails[steps] * probabilities.sum()
 
     support, places = np.unique(np.concatenate(reached), return_inverse=True)
     values = np.bincount(places, np.concatenate(terms))
     ranking = np.argsort(-values, kind="stable")
     numbers = support[ranking].tolist()
     column = {W.nodes[i]: v for i, v in zip(numbers, values[ranking].tolist(), strict=True)}
-    return LocalColumn(column, float(lost) * math.exp(t), visited)
+    return LocalColumn(column, float(relative_error) * math.exp(t), visited)

@@ -1,4 +1,4 @@
-"""From graphs to operators, and between vectors and values keyed by node."""
+"""Conversions from graphs to operators, and between vectors and values keyed by node."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -20,7 +20,7 @@ Signal = ArrayLike | Mapping[Hashable, ArrayLike]
 def graph_operator(
     kind: type[Adjacency], graph: GraphLike, weight: Hashable, **settings: object
 ) -> Adjacency:
-    """An operator of this kind, built on `graph` unless that is one already."""
+    """Return the graph's operator of this kind, or `graph` itself if it is one already."""
     if not isinstance(graph, LinearOperator):
         return kind(graph, weight=weight, **settings)
     if not isinstance(graph, kind):
@@ -31,7 +31,7 @@ def graph_operator(
 
 
 def node_vector(A: Operator, signal: Unchecked) -> Array:
-    """A mapping from nodes to values, with zero where it is silent, or any other vector for A."""
+    """Return the signal as a vector for A. Nodes that a mapping leaves out get the value zero."""
     if not isinstance(signal, Mapping):
         return as_vectors(A, signal, "the signal")
     values = as_array(list(signal.values()), "the signal")
@@ -43,7 +43,7 @@ def node_vector(A: Operator, signal: Unchecked) -> Array:
 def by_node(
     A: Operator, values: Array, axis: int = 0, nodes: Iterable[Hashable] | None = None
 ) -> ByNode:
-    """`values`, split along `axis` into a dictionary if the graph came from NetworkX."""
+    """Return `values`, split along `axis` into a dictionary if the graph came from NetworkX."""
     if not isinstance(A.nodes, list):
         return values
     parts = values.tolist() if values.ndim == 1 else np.moveaxis(values, axis, 0)

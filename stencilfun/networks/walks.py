@@ -1,9 +1,9 @@
-"""exp(βW)b with every entry within the tolerance, although the entries differ by many decades.
+"""Computation of exp(βW)b to a relative tolerance in each entry, however much the entries differ.
 
-A tolerance in the 2-norm gives no digit of a node that is far from the hubs. If W and b have no
-negative entry, neither has any term of the Taylor series, so rounding errs in proportion to each
-entry. About βλ + 7√(βλ) products suffice, where λ is the largest eigenvalue, in three vectors.
-See Xue and Ye, on exponentials of essentially non-negative matrices.
+A tolerance in the 2-norm guarantees no digit for a node that is far from the hubs. If W and b have
+no negative entry, neither has any term of the Taylor series, so the rounding error of each entry is
+proportional to that entry. About βλ + 7√(βλ) products and three vectors suffice, where λ is the
+largest eigenvalue. See Xue and Ye, on exponentials of essentially non-negative matrices.
 """
 
 import math
@@ -16,7 +16,7 @@ import numpy as np
 from ..core import EPS, TINY, Array, Operator, Result, Status, Vectors, length
 from ..core.public import users_stack_level
 from ..core.result import AccuracyWarning
-from ..core.work import MAX_MATVECS
+from ..core.work import MAX_MATVECS, Work
 from ..functions import exp
 from ..method import (
     Method,
@@ -32,8 +32,8 @@ from ..method import (
 from ..options import Options
 from ..sums import Sums
 
-_STEPS_BETWEEN_TESTS = 4  # a test costs as much as a product on a sparse graph
-_UNDERFLOW = TINY / EPS  # smaller entries have lost digits, and are not judged
+_STEPS_BETWEEN_TESTS = 4  # On a sparse graph, a stopping test costs as much as a product.
+_UNDERFLOW = TINY / EPS  # Smaller entries have lost digits, so the stopping test ignores them.
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,10 @@ class _PositiveSeriesSolver(Solver):
         self.engine, self.t = problem.engine, problem.terms[0][0].t
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
-        engine, (total,), degree = self.engine, values, 0
-        with engine.scratch(2) as (term, work):
+        engine = self.engine
+        (total,) = values
+        degree = 0
+        with engine.scratch(2) as (term, scratch):
             engine.assign(term, sources[0])
             engine.assign(total, term)
             while True:
@@ -59,33 +61,35 @@ class _PositiveSeriesSolver(Solver):
                     if not engine.remaining:
                         raise out_of_matvecs()
                     degree += 1
-                    engine.sweep(term, work, self.t / degree)  # (tA)ᵏb/k!
-                    term, work = work, term
+                    engine.sweep(term, scratch, self.t / degree)  # (tA)ᵏb/k!
+                    term, scratch = scratch, term
                     engine.update(total, 1, [term], [1])
                 if not math.isfinite(norm := engine.norm(total)):
                     raise overflow()
-                np.divide(term, np.add(total, _UNDERFLOW, out=work), out=work)
-                truncation = _relative_tail(float(work.max()), degree) * norm
+                np.divide(term, np.add(total, _UNDERFLOW, out=scratch), out=scratch)
+                truncation = _relative_tail(float(scratch.max()), degree) * norm
                 rounding = (degree + 2) * engine.eps * norm
                 tol.report(truncation + rounding)
                 if truncation <= max(tol.allowed(norm) - rounding, engine.eps * norm):
                     return Outcome(np.array([truncation + rounding]), Status.BOUND)
 
 
-def _relative_tail(share: float, degree: int) -> float:
-    """Bound what the later terms add to any entry, if the last is at most `share` of each.
+def _relative_tail(fraction: float, degree: int) -> float:
+    """Bound the tail relative to each entry, if the last term is at most `fraction` of the sum.
 
     Let s be the sum of the terms below degree k, and let term k be at most r·s. Multiplying term j
     by tA gives j + 1 times the next, so tAs ≤ (k - 1 + kr)·s. Term k and all later ones are
     therefore within a geometric series, whose sum is r·s·(k + 1)/(2 - kr).
     """
-    if not (degree + 1) * share < 1:
+    if not (degree + 1) * fraction < 1:
         return math.inf
-    ratio = share / (1 - share)
+    ratio = fraction / (1 - fraction)
     return ratio * (degree + 1) / (2 - degree * ratio)
 
 
-class Entrywise(NamedTuple):
+class EntrywiseResult(NamedTuple):
+    """A vector whose accuracy is judged entry by entry."""
+
     values: Array
     excess: float
     """The largest ratio of an entry's possible error to its tolerance."""
@@ -104,46 +108,49 @@ class Entrywise(NamedTuple):
 
 
 class WalkCounter:
-    """Takes exponentials of one graph, which share the budget and the count of products.
+    """A solver for several exponentials on one graph, whose products count in one `Work`.
 
-    If the values will be `normalized`, `atol` refers to their shares of the sum.
+    If the values will be `normalized`, `atol` refers to their fractions of the sum.
     """
 
     def __init__(self, options: Options, normalized: bool) -> None:
-        self.options, self.normalized, self.matvecs = options, normalized, 0
-        self.budget = options.max_matvecs or MAX_MATVECS
+        self.options, self.normalized = options, normalized
+        self.work = Work(options.max_matvecs or MAX_MATVECS)
 
     def _expmv(self, W: Operator, beta: float, b: Array, options: Options) -> Result:
+        """Return exp(βW)b, computed within the products that remain."""
+
         def callback(progress: Progress) -> None:
             assert self.options.callback is not None
-            self.options.callback(Progress(self.matvecs + progress.matvecs, progress.error))
+            self.options.callback(Progress(self.work.matvecs + progress.matvecs, progress.error))
 
-        if self.matvecs >= self.budget:
+        if not self.work.remaining:
             raise out_of_matvecs()
         options = replace(
-            options, max_matvecs=self.budget - self.matvecs, callback=options.callback and callback
+            options, max_matvecs=self.work.remaining, callback=options.callback and callback
         )
         result = Sums(W, [(Term(exp, beta),)], options, (), warns=False).once([b])
-        self.matvecs += result.matvecs
+        self.work.matvecs += result.matvecs
         return result
 
-    def by_series(self, W: Operator, beta: float, b: Array, rtol: float) -> Entrywise:
+    def by_series(self, W: Operator, beta: float, b: Array, rtol: float) -> EntrywiseResult:
         """Return exp(βW)b by `PositiveSeries`."""
         options = replace(self.options, rtol=rtol, method=PositiveSeries())
         result = self._expmv(W, beta, b, options)
         allowed = max(options.atol, rtol * length(result.value))
-        return Entrywise(result.value, result.error / allowed)
+        return EntrywiseResult(result.value, result.error / allowed)
 
-    def by_norm(self, W: Operator, beta: float, b: Array, rtol: float) -> Entrywise:
-        """Return exp(βW)b by any method, with its error tightened until it suits every entry."""
+    def by_tightening(self, W: Operator, beta: float, b: Array, rtol: float) -> EntrywiseResult:
+        """Return exp(βW)b by any method, repeated until its error suits the smallest entry."""
         options, goal = replace(self.options, rtol=rtol), math.inf
         while True:
             result = self._expmv(W, beta, b, options)
-            sizes, last_digit = np.abs(result.value), EPS * length(result.value)
+            sizes = np.abs(result.value)
+            rounding_level = EPS * length(result.value)
             atol = self.options.atol * (float(sizes.sum()) if self.normalized else 1.0)
             needed = max(atol, rtol * float(sizes.min()), TINY)
             excess = 0.0 if result.status == Status.UNCHECKED else result.error / needed
-            if excess <= 1 or result.error > goal or goal <= last_digit:
-                return Entrywise(result.value, excess)
-            goal = max(needed / 2, last_digit / 2)
+            if excess <= 1 or result.error > goal or goal <= rounding_level:
+                return EntrywiseResult(result.value, excess)
+            goal = max(needed / 2, rounding_level / 2)
             options = replace(options, rtol=0.0, atol=goal)

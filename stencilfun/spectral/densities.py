@@ -17,12 +17,13 @@ from .traces import whole_operator
 
 # A Gaussian's Chebyshev coefficients fall like exp(-(k·width)²/2), which is 1e-8 at k = 6/width.
 _DEGREE_PER_WIDTH = 6
-_MOST_DEGREE = 100_000
+_MAX_DEGREE = 100_000
 
 
 def _moments(B: Operator, z: Array, count: int) -> NDArray[np.float64]:
-    """zᵀT_k(B/2)z for k < count."""
-    moments, before, current = np.empty(count), (B @ z) / 2, z
+    """Return the Chebyshev moments zᵀT_k(B/2)z for k < count."""
+    moments = np.empty(count)
+    before, current = (B @ z) / 2, z  # The recurrence starts from T_(-1) = T_1 and T_0.
     for k in range(count):
         moments[k] = np.einsum("i,i", z, current.real, dtype=float)
         if not np.isfinite(moments[k]) or (
@@ -56,8 +57,8 @@ def density(
         By default a hundredth of the spectrum's width. A sample takes three products for each
         `width` that fits into the spectrum.
     samples : int
-        The number of random vectors. From the order of A on, unit vectors are used and the standard
-        error is zero.
+        The number of random vectors. If it is at least the order of A, unit vectors are used and
+        the standard error is zero.
     seed : int or numpy.random.Generator
         For the random signs.
 
@@ -94,15 +95,16 @@ def density(
     if width is None and high - low <= 1e-10 * max(-low, high):
         raise ValueError("the eigenvalues of A all coincide, so width must be given")
     sigma = (high - low) / 100 if width is None else float(width)
-    center, half = (low + high) / 2, max((high - low) / 2, sigma)
-    if not _DEGREE_PER_WIDTH * half < _MOST_DEGREE * sigma:
+    center, half_width = (low + high) / 2, max((high - low) / 2, sigma)
+    if not _DEGREE_PER_WIDTH * half_width < _MAX_DEGREE * sigma:
         raise ValueError(f"width is too small for a spectrum that spans ({low:.6g}, {high:.6g})")
-    count = math.ceil(_DEGREE_PER_WIDTH * half / sigma) + 12
-    nodes = center + half * np.cos(np.pi * (np.arange(count) + 0.5) / count)
-    B = A.shift(-center).dot(2 / half)
+    count = math.ceil(_DEGREE_PER_WIDTH * half_width / sigma) + 12
+    nodes = center + half_width * np.cos(np.pi * (np.arange(count) + 0.5) / count)
+    B = A.shift(-center).dot(2 / half_width)
     unknowns = A.shape[0] if A.inside_points is None else np.count_nonzero(A.inside_points)
 
     def smoothed(z: Array) -> Array:
+        """Return the spectral measure of z, smoothed by the Gaussian, at the points x."""
         # With these weights the nodes integrate a polynomial as z's spectral measure does.
         weights = dct(_moments(B, z, count), 3) / (count * unknowns * sigma * math.sqrt(math.tau))
         with np.errstate(over="ignore"):

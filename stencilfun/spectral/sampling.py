@@ -12,14 +12,14 @@ Seed = int | np.random.Generator | None
 
 
 class Estimate(NamedTuple):
-    """A mean over random vectors: a named tuple.
+    """A named tuple that holds a mean over random vectors and its standard error.
 
     Attributes
     ----------
     value : float, ndarray or dict
         The mean.
     standard_error : float, ndarray or dict
-        Its standard deviation, as the samples show it. Four times the samples halve it.
+        The estimated standard deviation of the mean. Four times as many samples halve it.
 
     Examples
     --------
@@ -42,21 +42,23 @@ def average(
     seed: Seed,
     inside: NDArray[np.bool_] | None = None,
 ) -> Estimate:
-    """The mean of a quadratic form `measure(z)` over vectors z with random signs `inside`.
+    """Return the mean of the quadratic form `measure(z)` over vectors z of random signs.
 
-    With as many samples as unknowns, the sum over unit vectors gives that mean exactly.
+    The vectors are zero at the points that are not `inside`. If there are at least as many samples
+    as unknowns, the sum over the unit vectors gives the expected value exactly.
     """
-    samples, real = whole_number(samples, "samples", 2), np.finfo(dtype).dtype
+    samples = whole_number(samples, "samples", 2)
+    real_dtype = np.finfo(dtype).dtype
     generator = np.random.default_rng(seed)
     if samples >= (size if inside is None else np.count_nonzero(inside)):
         unknowns = range(size) if inside is None else np.flatnonzero(inside).tolist()
-        total = sum(measure(np.eye(1, size, i, real)[0]) for i in unknowns)
+        total = sum(measure(np.eye(1, size, i, real_dtype)[0]) for i in unknowns)
         return Estimate(total, np.zeros_like(np.real(total))[()])
-    mean, spread = np.float64(0), np.float64(0)
+    mean, root_sum_of_squares = np.float64(0), np.float64(0)
     for count in range(1, samples + 1):
-        signs = np.array([-1, 1], real)[generator.integers(2, size=size)]
+        signs = np.array([-1, 1], real_dtype)[generator.integers(2, size=size)]
         change = measure(signs if inside is None else signs * inside.reshape(-1)) - mean
         mean = mean + change / count
-        # Welford's update, on the root of the sum of squares, which cannot overflow.
-        spread = np.hypot(spread, np.abs(change) * np.sqrt(1 - 1 / count))
-    return Estimate(mean, spread / np.sqrt(samples * (samples - 1)))
+        # Welford's update is applied to the root of the sum of squares, which cannot overflow.
+        root_sum_of_squares = np.hypot(root_sum_of_squares, np.abs(change) * np.sqrt(1 - 1 / count))
+    return Estimate(mean, root_sum_of_squares / np.sqrt(samples * (samples - 1)))

@@ -17,12 +17,14 @@ from ..options import OptionArguments
 from ..plans import Plan
 from .sampling import Estimate, Seed, average
 
-_BLUR_WIDTHS, _UNCOVERED = 2.5, 0.97
-"""An edge that moves by so many widths of Jackson's kernel uncovers this share of its blur."""
+_BLUR_WIDTHS = 2.5
+"""To measure the blur, the edges of a band are moved by this many widths of Jackson's kernel."""
+_BLUR_FRACTION = 0.97
+"""That move reveals this fraction of the error in the count that the blur causes."""
 
 
 def whole_operator(A: OperatorLike) -> Operator:
-    """A as an operator whose size is known and whose vectors this process holds in full."""
+    """Return A as an operator, after checking that its size is known and one process holds it."""
     operator = as_operator(A)
     if not isinstance(operator, Operator):
         raise ValueError("the size of a callable is unknown; use as_operator(A, shape=...)")
@@ -40,7 +42,7 @@ def projector(
     degree: int | None = None,
     **options: Unpack[OptionArguments],
 ) -> Plan:
-    """The projector on the eigenvectors of A with lo ≤ λ ≤ hi, as a plan.
+    """Return a plan for the projector on the eigenvectors of A with lo ≤ λ ≤ hi.
 
     Parameters
     ----------
@@ -80,12 +82,15 @@ def projector(
 def _damped_series(
     degree: int, options: OptionArguments, interval: tuple[float, float] | None = None
 ) -> Chebyshev:
+    """Return the method that sums a Jackson-damped Chebyshev series of this degree."""
     if options.get("method") is not None:
         raise ValueError("give either a degree or a method, not both")
     return Chebyshev(degree=degree, interval=interval, damping="jackson")
 
 
 def _trace_of(F: Plan, A: Operator, samples: int, seed: Seed) -> Estimate:
+    """Return Hutchinson's estimate of the trace of F, over the points inside the mask of A."""
+
     def form(z: Array) -> Any:
         return np.einsum("...i,i", F @ z, z, dtype=np.result_type(F.dtype, float))
 
@@ -104,8 +109,8 @@ def trace(
     f, A, t
         As for `funmv`. Several functions or times share the random vectors.
     samples : int
-        The number of random vectors. From the order of A on, unit vectors are used and the standard
-        error is zero.
+        The number of random vectors. If it is at least the order of A, unit vectors are used and
+        the standard error is zero.
     seed : int or numpy.random.Generator
         For the random signs.
     **options
@@ -150,8 +155,8 @@ def eigenvalue_count(
         As for `projector`. Eigenvalues within the blur of an edge count in part, so their number is
         added to the standard error. A higher degree narrows the blur.
     samples : int
-        The number of random vectors. From the order of A on, unit vectors are used and only the
-        blur is left.
+        The number of random vectors. If it is at least the order of A, unit vectors are used and
+        only the error from the blur is left.
     seed : int or numpy.random.Generator
         For the random signs.
     **options
@@ -178,7 +183,8 @@ def eigenvalue_count(
     if degree is None:
         value, standard_error = _trace_of(projector(A, lo, hi, **options), A, samples, seed)
         return Estimate(value.real, standard_error)
-    band, interval = indicator(lo, hi), _interval_of(A)
+    band = indicator(lo, hi)
+    interval = _interval_of(A)
     options["method"] = _damped_series(degree, options, interval)
     blur = _BLUR_WIDTHS * math.pi / (int(degree) + 2)
     lo, hi = float(lo), float(hi)
@@ -188,11 +194,11 @@ def eigenvalue_count(
     bands = [band, *(indicator(*edges) for edges in (wider, narrower) if edges[0] < edges[1])]
     counts, errors = _trace_of(plan(bands, A, **options), A, samples, seed)
     count, most, least = np.append(counts.real, 0.0)[:3]
-    return Estimate(count, errors[0] + max(most - count, count - least, 0.0) / _UNCOVERED)
+    return Estimate(count, errors[0] + max(most - count, count - least, 0.0) / _BLUR_FRACTION)
 
 
 def _interval_of(A: Operator) -> tuple[float, float]:
-    """Return an interval that holds the spectrum: a stated or certain one, or else an estimate."""
+    """Return an interval that holds the spectrum: as the user states it, proved, or estimated."""
     A = A.restricted_to_mask()
     region, stated = A.facts.region, A.facts.spectrum
     if stated is not None and not (stated[0].imag or stated[1].imag):
@@ -205,9 +211,10 @@ def _interval_of(A: Operator) -> tuple[float, float]:
 
 
 def _moved_edge(edge: float, angle: float, interval: tuple[float, float]) -> float:
-    """Move an edge up by `angle` on the half circle over `interval`, where the blur is uniform.
+    """Return the edge x = center + half·sin(θ) of a band after θ has been raised by `angle`.
 
-    An edge outside the interval is sharp and stays. One that passes an end goes to infinity.
+    The blur has the same width for every θ. An edge outside `interval` is not blurred, and stays
+    where it is. An edge that passes an end of the interval goes to infinity.
     """
     low, high = interval
     if not low <= edge <= high or low == high:
