@@ -20,7 +20,7 @@ from .types import Array, Sparse, Unchecked
 
 _NUMBERS = float, int, complex, np.number
 _TIMES = np.timedelta64, np.datetime64, datetime.timedelta, datetime.date
-# The methods by which a quantity changes its units: pint, astropy and unyt have the first.
+# A quantity changes its units by one of these methods. Pint, astropy and unyt have the first.
 _CONVERSIONS = "to", "rescale", "value_in_unit"
 
 
@@ -34,7 +34,7 @@ class _HasToArray(Protocol):
 
 
 def working_dtype(dtype: DTypeLike, name: str = "the input") -> np.dtype:
-    """The single or double precision type in which numbers of `dtype` are handled."""
+    """Return the single or double precision type in which numbers of `dtype` are handled."""
     dtype = np.dtype(dtype)
     if dtype.kind in "biu":
         return np.dtype(np.float64)
@@ -59,7 +59,11 @@ def _is_bare_number(kind: type) -> bool:
 
 
 def _has_units(values: Unchecked) -> bool:
-    """A quantity can convert its units. An array that only names them, as xarray's do, cannot."""
+    """Return whether `values` are, or contain, times or quantities with units.
+
+    A quantity is an object that can convert its units. An array that merely names its units, as
+    those of xarray do, is not one.
+    """
     if type(values) is np.ndarray:
         kind = values.dtype.kind
         return kind in "mM" or (kind == "O" and _has_units(list(values.flat)))
@@ -70,7 +74,7 @@ def _has_units(values: Unchecked) -> bool:
         return not are_numbers and any(map(_has_units, values))
     if isinstance(values, np.ma.MaskedArray) or is_from("xarray", "DataArray", values):
         return _has_units(values.data)
-    if is_pandas(values) or is_from("pandas", "Index", values):  # pint's units are in the dtype
+    if is_pandas(values) or is_from("pandas", "Index", values):  # Pint's units are in the dtype.
         dtypes = set(values.dtypes) if values.ndim == 2 else [values.dtype]
         return any(dtype.kind in "mM" or hasattr(dtype, "units") for dtype in dtypes)
     if any(hasattr(type(values), method) for method in _CONVERSIONS):
@@ -79,7 +83,7 @@ def _has_units(values: Unchecked) -> bool:
 
 
 def refuse_units(values: object, name: str) -> None:
-    """NumPy would drop them, so that a minute and a second would both count as 1."""
+    """Raise `HasUnits` for values with units. NumPy would take both 1 min and 1 s for 1."""
     if _has_units(values):
         raise HasUnits(
             f"{name} has units, which would be lost. Convert all inputs to one system of units and"
@@ -89,13 +93,13 @@ def refuse_units(values: object, name: str) -> None:
 
 
 def plain(value: Unchecked, name: str) -> Unchecked:
-    """What should be a number, ready to be checked: without units, and of Python's own type."""
+    """Refuse a value with units, and return it with a NumPy scalar converted to a Python number."""
     refuse_units(value, name)
     return widened(value)
 
 
 def _refuse_lookalikes(values: object, name: str) -> None:
-    """Things that users pass where an array belongs."""
+    """Raise a helpful TypeError for a `Result`, an operator or a function in place of an array."""
     if isinstance(values, Result):
         raise TypeError(f"{name} is a Result, not an array; pass its .value")
     if isinstance(values, LinearOperator):
@@ -112,7 +116,10 @@ def _refuse_lookalikes(values: object, name: str) -> None:
 
 
 def _stacked_with_masks(values: Unchecked) -> Unchecked:
-    """NumPy would drop the masks of a list's rows, and use what they hide."""
+    """Stack a list of masked rows into a masked array, and return anything else unchanged.
+
+    NumPy's own conversion would drop the masks, and use the entries that they hide.
+    """
     if not (isinstance(values, list | tuple) and values) or is_scalar(values[0]):
         return values
     rows = [*map(_stacked_with_masks, values)]
@@ -121,7 +128,7 @@ def _stacked_with_masks(values: Unchecked) -> Unchecked:
 
 
 def as_array(values: ArrayLike, name: str, inside: NDArray[np.bool_] | None = None) -> Array:
-    """A numeric array, without a copy where none is needed.
+    """Return `values` as a numeric array, without a copy where none is needed.
 
     A vector, or a block of them, may have masked entries at the points that are not `inside`.
     """
@@ -142,8 +149,8 @@ def as_array(values: ArrayLike, name: str, inside: NDArray[np.bool_] | None = No
         )
     except ValueError as error:
         raise ValueError(f"{name} does not have a regular shape") from error
-    refuse_units(array, name)  # times may show only now, as in a column of objects
-    if array.dtype == object and is_pandas(values):  # its columns are nullable, or of mixed types
+    refuse_units(array, name)  # Times in a column of objects can be seen only now.
+    if array.dtype == object and is_pandas(values):  # Columns are nullable or of mixed types.
         if np.any(cast(Unchecked, values).isna().to_numpy()):
             raise ValueError(f"{name} has missing values; fill them first")
         array = np.array(array.tolist())
@@ -152,11 +159,12 @@ def as_array(values: ArrayLike, name: str, inside: NDArray[np.bool_] | None = No
 
 
 def result_bytes(b: Array) -> int:
-    """The least that a function of an operator, applied to b, takes up."""
+    """Return a lower bound on the number of bytes that f(A)b takes up."""
     return b.size * working_dtype(b.dtype).itemsize
 
 
 def masked_as_nan(values: Unchecked) -> Unchecked:
+    """Return `values` with NaN in place of any masked entries."""
     if not np.ma.is_masked(values := _stacked_with_masks(values)):
         return values
     return values.astype(working_dtype(values.dtype)).filled(np.nan)
@@ -169,13 +177,14 @@ def require_finite(array: Array, name: str) -> None:
 
 
 def is_scalar(value: object) -> bool:
+    """Return whether `value` is a number, or a numeric array with no axes."""
     if isinstance(value, np.ndarray):
         return value.ndim == 0 and value.dtype.kind in "biufc"
     return isinstance(value, numbers.Number | np.bool_)
 
 
 def finite_number(value: Unchecked, name: str) -> complex:
-    """A Python float, or a complex number if `value` is one."""
+    """Return `value` as a Python float or complex, after checking that it is a finite number."""
     if not is_scalar(value := plain(value, name)):
         raise TypeError(f"{name} must be a number, not {value!r}")
     number = complex(value) if np.iscomplexobj(value) else float(value)
@@ -185,6 +194,7 @@ def finite_number(value: Unchecked, name: str) -> complex:
 
 
 def whole_number(value: object, name: str, least: int) -> int:
+    """Return `value` as an int, after checking that it is an integer no smaller than `least`."""
     value = plain(value, name)
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
@@ -192,14 +202,17 @@ def whole_number(value: object, name: str, least: int) -> int:
 
 
 def checked_shape(shape: Unchecked) -> tuple[int, ...]:
-    """From one length or several."""
+    """Return a shape as a tuple of positive integers, given one length or several."""
     refuse_units(shape, "shape")
     lengths = shape if isinstance(shape, list | tuple) else np.atleast_1d(shape)
     return tuple(whole_number(n, "each length in shape", 1) for n in lengths)
 
 
 def split_block(array: Array, vector_shape: tuple[int, ...], name: str) -> tuple[list[Array], bool]:
-    """The vectors in `array`, as views, and whether it is a block with one more axis, last."""
+    """Return views of the vectors in `array`, and whether it is a block of vectors.
+
+    A block has one more axis than a vector, which comes last.
+    """
     shapes = (vector_shape, (int(np.prod(vector_shape)),))
     if array.shape in shapes:
         return [array], False
@@ -208,7 +221,7 @@ def split_block(array: Array, vector_shape: tuple[int, ...], name: str) -> tuple
     expected = " or ".join(map(str, dict.fromkeys(shapes)))
     advice = " (a block of vectors has one more axis, last)"
     if array.ndim in (0, len(vector_shape)) and all(
-        own in (1, size) for own, size in zip(array.shape, vector_shape, strict=False)
+        extent in (1, size) for extent, size in zip(array.shape, vector_shape, strict=False)
     ):
         advice = f". To repeat it along the other axes, use np.broadcast_to(..., {vector_shape})"
     raise ValueError(
@@ -217,7 +230,10 @@ def split_block(array: Array, vector_shape: tuple[int, ...], name: str) -> tuple
 
 
 def along_axis(act: Callable[[Array], Array], x: Array, axis: int, size: int) -> Array:
-    """`act`, which takes a block of columns, on the batches that SciPy 1.18 passes to operators."""
+    """Apply `act`, which takes a block of columns, to the vectors along this axis of x.
+
+    SciPy 1.18 passes such batches of vectors to operators.
+    """
     if np.ndim(x) <= -axis or np.shape(x)[axis] != size:
         return act(x)
     columns = np.moveaxis(np.asarray(x), axis, 0)
@@ -225,12 +241,12 @@ def along_axis(act: Callable[[Array], Array], x: Array, axis: int, size: int) ->
 
 
 def flat_vector(array: Array, dtype: np.dtype) -> Array:
-    """In the form that kernels read; a view if possible."""
+    """Return the array flat, contiguous and aligned for kernels, as a view if possible."""
     return np.require(array, dtype, ["C", "A"]).reshape(-1)
 
 
 def length(y: Array) -> float:
-    """The 2-norm, at any scale."""
+    """Return the 2-norm of y, without overflow or underflow in the squares."""
     return float(np.hypot.reduce(np.abs(y), axis=None, initial=0.0))
 
 

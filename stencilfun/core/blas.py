@@ -1,6 +1,7 @@
-"""Small dense algebra on one thread: idle BLAS threads spin, and would slow the kernels.
+"""A limit of one BLAS thread for small dense algebra, since idle BLAS threads slow the kernels.
 
-The limits are the user's, so each is put back as it was found, unless the user has changed it.
+The threads spin while they wait. The former limits belong to the user, so each is restored
+afterwards, unless the user has changed it in the meantime.
 """
 
 import contextlib
@@ -11,33 +12,35 @@ from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 Controller: TypeAlias = Any
-"""One of threadpoolctl's, which is imported on first use."""
+"""A controller of threadpoolctl. That package is imported on first use, so no type is named."""
 
 
 @functools.cache
 def _pools() -> tuple[Controller, Controller]:
-    """The libraries whose limit is the calling thread's own, and those with one for the process."""
+    """Return controllers for the BLAS libraries with a limit per thread, and per process."""
     import threadpoolctl
 
     blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
-    own, shared = list[str](), list[str]()
+    thread_local, process_wide = list[str](), list[str]()
     for pool in blas.info():
-        per_thread = pool["internal_api"] == "mkl" or pool.get("threading_layer") == "openmp"
-        (own if per_thread else shared).append(pool["filepath"])
-    return blas.select(filepath=own), blas.select(filepath=shared)
+        is_thread_local = pool["internal_api"] == "mkl" or pool.get("threading_layer") == "openmp"
+        (thread_local if is_thread_local else process_wide).append(pool["filepath"])
+    return blas.select(filepath=thread_local), blas.select(filepath=process_wide)
 
 
 def _set(pools: Controller, limits: list[tuple[Controller, int]]) -> None:
+    """Give each of the listed libraries its number of threads."""
     for library, threads in limits:
         library.set_num_threads(threads)
     if limits:
-        # threadpoolctl 3.8 now ignores all other threads, until a `with` block ends on this one.
+        # threadpoolctl 3.8 would now ignore all other threads until a `with` block ends on this
+        # thread, so an empty block is run.
         with pools.limit(limits=None):
             pass
 
 
 def _lower(pools: Controller) -> list[tuple[Controller, int]]:
-    """Returns the former limits of the libraries that it has lowered."""
+    """Limit the libraries to one thread, and return the former limits of those that changed."""
     former = [(library, library.num_threads) for library in pools.lib_controllers]
     former = [(library, threads) for library, threads in former if (threads or 1) > 1]
     _set(pools, [(library, 1) for library, _ in former])
@@ -45,11 +48,12 @@ def _lower(pools: Controller) -> list[tuple[Controller, int]]:
 
 
 def _restore(pools: Controller, former: list[tuple[Controller, int]]) -> None:
+    """Restore the former limits, except where the user has set another one meanwhile."""
     _set(pools, [(library, threads) for library, threads in former if library.num_threads == 1])
 
 
 class _SharedLimit:
-    """Lowered by the first thread to come, and put back by the last to leave."""
+    """The process-wide limit, which the first thread to enter lowers and the last restores."""
 
     def __init__(self) -> None:
         self.lock, self.users = threading.Lock(), 0
@@ -72,11 +76,11 @@ _shared = _SharedLimit()
 
 
 def _after_fork() -> None:
-    """The threads that would have put the limit back are gone."""
+    """Restore the limit in a forked child, which lacks the threads that would have done so."""
     global _shared
-    parents, _shared = _shared, _SharedLimit()
-    if parents.users:
-        _restore(_pools()[1], parents.former)
+    inherited, _shared = _shared, _SharedLimit()
+    if inherited.users:
+        _restore(_pools()[1], inherited.former)
 
 
 if os.name == "posix":
@@ -85,11 +89,13 @@ if os.name == "posix":
 
 @contextlib.contextmanager
 def serial_blas() -> Iterator[None]:
-    shared, own = _shared, _pools()[0]
-    former = _lower(own)
+    """Limit BLAS to one thread within this context."""
+    shared = _shared
+    thread_local = _pools()[0]
+    former = _lower(thread_local)
     shared.enter()
     try:
         yield
     finally:
         shared.leave()
-        _restore(own, former)
+        _restore(thread_local, former)

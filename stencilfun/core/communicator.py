@@ -1,4 +1,4 @@
-"""The MPI ranks that share a problem, and how they come to the same decisions."""
+"""Communicators: the MPI ranks that share a problem, with their reductions and error handling."""
 
 import contextlib
 import math
@@ -19,56 +19,63 @@ from .transport import Comm, Interrupted, Transport
 
 
 class Communicator:
-    """A single process. In a larger team, every rank must call the same methods in one order."""
+    """The communicator of a single process, and the interface of those for several ranks.
+
+    With several ranks, every rank must call the same methods in the same order.
+    """
 
     rank = 0
     size = 1
 
     @property
     def memory(self) -> float:
-        """A rank's share of the bytes that several ranks draw on; infinite if it is alone."""
+        """A rank's share in bytes of the memory that ranks share; infinite for one process."""
         return math.inf
 
     def sum(self, x: Any) -> Any:
-        """A number or a small array, added over the ranks. All of them get the same bits."""
+        """Return the sum of a number or small array over the ranks, bitwise equal on all."""
         return x
 
     def max(self, x: Any) -> Any:
-        """The largest of a real number or small array over the ranks; NaN if any has one."""
+        """Return the maximum of a real number or small array over the ranks; NaN if any is NaN."""
         return x
 
     def gather(self, x: Any, step: str = "a gathering") -> list[Any]:
-        """The small objects of all ranks, in order. All must have come to the same `step`."""
+        """Return the list of the small objects x of all ranks, in the order of the ranks.
+
+        `step` names the place in the program. It is an error if the ranks give different names.
+        """
         return [x]
 
     def hull(self, region: Region) -> Region:
-        """The smallest region that holds those of all ranks."""
-        return Region.around(*(z for own in self.gather(region) for z in own.corners))
+        """Return the smallest region that holds the regions of all ranks."""
+        return Region.around(*(z for part in self.gather(region) for z in part.corners))
 
     def sharing_errors(self) -> contextlib.AbstractContextManager[None]:
-        """A context in which an exception on one rank is raised on all.
+        """Return a context in which an exception on one rank is raised on all ranks.
 
         It costs one reduction, and one more for each halo exchange inside it. It may be nested.
         """
         return contextlib.nullcontext()
 
     def guard(self) -> contextlib.AbstractContextManager[None]:
-        """Like `sharing_errors`, for long work: it costs one reduction, whatever happens inside it.
+        """Return a context like `sharing_errors` for long work, which costs one reduction in all.
 
-        All ranks must just have come through `sharing_errors`. An exception that may be on one
-        rank alone must not be caught inside, nor lead to more communication on its way out.
+        All ranks must just have passed through `sharing_errors`. An exception that may occur on one
+        rank alone must not be caught inside the context, nor cause further communication as it
+        propagates.
         """
         return contextlib.nullcontext()
 
     def require_same(self, **values: object) -> None:
-        """Raise on all ranks unless each of the small objects is equal on all."""
+        """Raise ValueError on all ranks unless each of the small objects is equal on all ranks."""
         first, *others = self.gather(values, f"the check of {', '.join(values)}")
-        for rank, theirs in enumerate(others, 1):
+        for rank, other in enumerate(others, 1):
             for name, value in first.items():
-                if theirs[name] != value:
+                if other[name] != value:
                     raise ValueError(
                         f"{name.replace('_', ' ')} must be the same on all ranks, but is {value} on"
-                        f" rank 0 and {theirs[name]} on rank {rank}"
+                        f" rank 0 and {other[name]} on rank {rank}"
                     )
 
 
@@ -77,7 +84,7 @@ SINGLE_PROCESS = Communicator()
 
 @dataclass(frozen=True)
 class _Failure:
-    """An exception on its way to the other ranks."""
+    """An exception in a form that can be sent to the other ranks."""
 
     text: str
     pickled: bytes
@@ -86,11 +93,12 @@ class _Failure:
     def of(cls, error: BaseException) -> "_Failure":
         try:
             pickled = pickle.dumps((type(error), error.args))
-        except Exception:  # a local class, say
+        except Exception:  # For example, a local class cannot be pickled.
             pickled = b""
         return cls(f"{type(error).__name__}: {error}", pickled)
 
-    def revive(self, rank: int) -> BaseException:
+    def as_exception(self, rank: int) -> BaseException:
+        """Return the exception that this rank raised, or a RuntimeError if it cannot be rebuilt."""
         try:
             kind, arguments = pickle.loads(self.pickled)
             error: BaseException = kind(*arguments)
@@ -108,6 +116,7 @@ class MPICommunicator(Communicator):
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self._depth, self._memory = 0, math.inf
         self._shared: BaseException | None = None
+        """The exception that all ranks already know of, which must not be sent again."""
 
     @cached_property
     def transport(self) -> Transport:
@@ -121,32 +130,34 @@ class MPICommunicator(Communicator):
         return self._memory
 
     def share_out_memory(self) -> None:
-        """Divide each machine's, and each control group's, among its ranks, and keep the least."""
-        pools = [("", physical_memory()), *control_group_limits().items()]
-        sharers = Counter(
-            p for own in self.gather([(platform.node(), *p) for p in pools]) for p in own
-        )
-        self._memory = min(size / count for (_, _, size), count in sharers.items())
+        """Set `memory` to the least share that any rank has of a machine or a control group."""
+        limits = [("", physical_memory()), *control_group_limits().items()]
+        pools = [(platform.node(), name, size) for name, size in limits]
+        ranks_by_pool = Counter(pool for listed in self.gather(pools) for pool in listed)
+        self._memory = min(size / count for (_, _, size), count in ranks_by_pool.items())
 
     @property
     def is_sharing_errors(self) -> bool:
-        """Whether another rank may have failed, and be waiting in `gather` to say so."""
+        """Whether this rank is inside `sharing_errors`.
+
+        Another rank may then have failed, and be waiting in `gather` to report it.
+        """
         return self._depth > 0
 
     def sum(self, x: Any) -> Any:
-        own = np.asarray(x)
+        local = np.asarray(x)
         if self.is_sharing_errors:
-            return np.sum(self.gather(own), axis=0)
-        total = np.empty(own.shape, np.result_type(own, 0))
-        self.transport.reduce(np.array(own, total.dtype, order="C"), total, "SUM")
+            return np.sum(self.gather(local), axis=0)
+        total = np.empty(local.shape, np.result_type(local, 0))
+        self.transport.reduce(np.array(local, total.dtype, order="C"), total, "SUM")
         return total[()]
 
     def max(self, x: Any) -> Any:
-        own = np.asarray(x, float)
+        local = np.asarray(x, float)
         if self.is_sharing_errors:
-            return np.max(self.gather(own), axis=0)
+            return np.max(self.gather(local), axis=0)
         # MPI does not say what its maximum does with NaN.
-        both = np.array([np.where(np.isnan(own), 0, own), np.isnan(own)], order="C")
+        both = np.array([np.where(np.isnan(local), 0, local), np.isnan(local)], order="C")
         largest = np.empty_like(both)
         self.transport.reduce(both, largest, "MAX")
         return np.where(largest[1], np.nan, largest[0])[()]
@@ -157,7 +168,7 @@ class MPICommunicator(Communicator):
         steps, items = zip(*self.comm.allgather((step, x)), strict=True)
         for rank, item in enumerate(items):
             if isinstance(item, _Failure):
-                self._shared = item.revive(rank)
+                self._shared = item.as_exception(rank)
                 raise self._shared
         if len(set(steps)) > 1:
             self._shared = ValueError(
@@ -196,7 +207,7 @@ class MPICommunicator(Communicator):
                 self.transport.meet()
             except Interrupted:
                 failures = enumerate(self.transport.recover(None))
-                raise next(f.revive(rank) for rank, f in failures if f is not None) from None
+                raise next(f.as_exception(rank) for rank, f in failures if f is not None) from None
             except BaseException as error:
                 self.transport.recover(_Failure.of(error))
                 raise
@@ -206,12 +217,15 @@ _communicators: weakref.WeakValueDictionary[int, MPICommunicator] = weakref.Weak
 
 
 def communicator_for(comm: Comm) -> MPICommunicator:
-    """One for each communicator, so that `sharing_errors` covers all the grids on it."""
+    """Return the one `MPICommunicator` for this mpi4py communicator.
+
+    All grids on `comm` get the same object, so that `sharing_errors` covers them all.
+    """
     try:
         return _communicators.get(id(comm)) or _communicators.setdefault(
             id(comm), MPICommunicator(comm)
         )
-    except AttributeError as error:  # no class is asked for, since profilers wrap communicators
+    except AttributeError as error:  # The class is not checked, as profilers wrap communicators.
         raise TypeError(
             f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not {comm!r}"
         ) from error

@@ -1,4 +1,4 @@
-"""Aligned allocation, refused at once if it would pass a limit on the process's memory."""
+"""Aligned allocation, and checks that raise MemoryError before a limit would be exceeded."""
 
 import functools
 import itertools
@@ -13,22 +13,26 @@ from numpy.typing import DTypeLike
 
 from .types import Array
 
-CACHE_LINE, _PAGE = 64, 4096
-_staggers = itertools.count(0, 9 * CACHE_LINE)
+CACHE_LINE = 64
+_PAGE = 4096
+_page_offsets = itertools.count(0, 9 * CACHE_LINE)  # An odd step visits every line of a page.
 _PROCESS = Path("/proc/self")
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
-_MOST_POOLED = 32
-_SMALL_REQUEST = 2**24  # bytes, for which it is not worth asking the system
+_MAX_POOLED = 32
+_SMALL_REQUEST = 2**24  # Up to this many bytes, it is not worth asking the system for its limits.
 
 
 def physical_memory() -> float:
-    """In bytes."""
+    """Return the size of the machine's memory in bytes."""
     return psutil.virtual_memory().total
 
 
 @functools.cache
 def _limit_files(process: Path) -> list[Path]:
-    """Those of the process's control groups and their ancestors, in both versions of cgroups."""
+    """Return the files with the memory limits of the process's control groups and their ancestors.
+
+    Both versions of cgroups are searched.
+    """
     groups = {}
     files: list[Path] = []
     for line in (process / "cgroup").read_text().splitlines():
@@ -47,7 +51,7 @@ def _limit_files(process: Path) -> list[Path]:
 
 
 def control_group_limits(process: Path = _PROCESS) -> dict[str, float]:
-    """The bytes that a container or batch system allows, by the file that says so."""
+    """Return the limits in bytes of a container or batch system, keyed by the file of each."""
     try:
         texts = {path: path.read_text().strip() for path in _limit_files(process)}
     except (OSError, ValueError, IndexError):
@@ -56,13 +60,13 @@ def control_group_limits(process: Path = _PROCESS) -> dict[str, float]:
 
 
 def _limits(unwritten: float) -> Iterator[tuple[float, float]]:
-    """Each limit on the process as it stands now, with the bytes that already count against it."""
+    """Yield each present limit on the process's memory, and the bytes that count against it."""
     process = psutil.Process()
     held = process.memory_info()
-    resident = held.rss - getattr(held, "shared", 0)  # the system can drop the pages of files
+    resident = held.rss - getattr(held, "shared", 0)  # The system can drop pages of files.
     for limit in (physical_memory(), *control_group_limits().values()):
         yield limit, resident
-    if psutil.LINUX:  # where `ulimit -v` and `ulimit -d` count every page that is merely reserved
+    if psutil.LINUX:  # Here `ulimit -v` and `ulimit -d` count pages that are merely reserved.
         for resource, reserved in ((psutil.RLIMIT_AS, held.vms), (psutil.RLIMIT_DATA, held.data)):
             if (limit := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
                 yield limit, reserved + unwritten
@@ -71,10 +75,12 @@ def _limits(unwritten: float) -> Iterator[tuple[float, float]]:
 def require_memory(
     vectors: int, vector_bytes: int, share: float = math.inf, unwritten: float = 0.0
 ) -> None:
-    """Pages are granted lazily, so without this check the system would kill the job later.
+    """Raise MemoryError unless there is room for so many more vectors.
 
-    An MPI rank's `share` is only an average, so what the rank holds is not counted against it.
-    Further bytes that will be reserved but stay `unwritten` take up only the address space.
+    Pages are granted lazily, so without this check the system would kill the job later. `share` is
+    the memory of an MPI rank. It is only an average, so what the rank already holds is not counted
+    against it. `unwritten` is a number of further bytes that will be reserved but not written, and
+    so take up only address space.
     """
     needed = vectors * vector_bytes
     limits = [(share, 0.0), *(_limits(unwritten) if needed + unwritten > _SMALL_REQUEST else ())]
@@ -88,20 +94,22 @@ def require_memory(
 
 
 def aligned_zeros(size: int, dtype: DTypeLike) -> Array:
+    """Return a flat array of zeros that starts on a cache line."""
     return _aligned(np.zeros, size, dtype)
 
 
 class _Lease:
-    """The base of one array and of all its views, which therefore lives as long as any of them."""
+    """The base object of a pooled array and its views, which lives as long as any of them."""
 
     def __init__(self, memory: Array) -> None:
         self._memory, self.__array_interface__ = memory, memory.__array_interface__
 
 
 class Pool:
-    """Flat arrays of one size, to use again: fresh pages cost more than a pass over them.
+    """A pool of flat arrays of one size, since fresh pages cost more than a pass over them.
 
-    No code runs when one is given up, since a Ctrl-C that came during a finaliser would be lost.
+    An array is free again once nothing refers to it. No finaliser is used to notice that, since a
+    Ctrl-C that came during a finaliser would be lost.
     """
 
     def __init__(self, size: int, dtype: DTypeLike) -> None:
@@ -109,14 +117,14 @@ class Pool:
         self._lent: list[tuple[weakref.ref[_Lease], Array]] = []
 
     def take(self) -> Array:
-        """Of arbitrary content."""
+        """Return an array with arbitrary content, which is a used one if any is free."""
         free = next((k for k, (lease, _) in enumerate(self._lent) if lease() is None), None)
         memory = (
             _aligned(np.empty, self._size, self._dtype) if free is None else self._lent.pop(free)[1]
         )
         lease = _Lease(memory)
         self._lent.insert(0, (weakref.ref(lease), memory))
-        del self._lent[_MOST_POOLED:]  # those that are kept for good
+        del self._lent[_MAX_POOLED:]  # The oldest are probably kept by the caller for good.
         return np.asarray(lease)
 
     def clear(self) -> None:
@@ -124,13 +132,13 @@ class Pool:
 
 
 def _aligned(allocate: Callable[..., Array], size: int, dtype: DTypeLike) -> Array:
-    """A flat array that starts on a cache line.
+    """Return a flat array that starts on a cache line.
 
-    Large ones start at different places in a page. Their entries i would else compete for one set
-    of the cache, which has been seen to cost a third of a sweep's time.
+    Large arrays start at different offsets within a page. Otherwise their entries i would compete
+    for one set of the cache, which has been seen to cost a third of a sweep's time.
     """
-    length = size * np.dtype(dtype).itemsize
-    period = _PAGE if length > 256 * _PAGE else CACHE_LINE
-    raw = allocate(length + period, np.uint8)
-    start = ((next(_staggers) if period == _PAGE else 0) - raw.ctypes.data) % period
-    return raw[start : start + length].view(dtype)
+    byte_count = size * np.dtype(dtype).itemsize
+    period = _PAGE if byte_count > 256 * _PAGE else CACHE_LINE
+    raw = allocate(byte_count + period, np.uint8)
+    start = ((next(_page_offsets) if period == _PAGE else 0) - raw.ctypes.data) % period
+    return raw[start : start + byte_count].view(dtype)

@@ -1,4 +1,4 @@
-"""What makes a public name pleasant to use: a signature that reads well, and help with typos."""
+"""Helpers for public names: readable signatures, suggestions for typos, and warning levels."""
 
 import difflib
 import functools
@@ -15,7 +15,10 @@ _PYTHON_TYPES = {"b": bool, "i": int, "u": int, "f": float, "c": complex}
 
 
 def widened(value: Unchecked) -> Unchecked:
-    """A NumPy scalar as a Python number, which has no narrow arithmetic; anything else as it is."""
+    """Return a NumPy scalar as a Python number, and anything else unchanged.
+
+    Arithmetic on the scalar would stay in its own type, which may be as narrow as int8 or float16.
+    """
     if isinstance(value, np.generic) or (type(value) is np.ndarray and not value.ndim):
         kind = _PYTHON_TYPES.get(value.dtype.kind)
         return kind(value) if kind else value
@@ -23,7 +26,7 @@ def widened(value: Unchecked) -> Unchecked:
 
 
 def suggestion(given: object, choices: Iterable[object]) -> str:
-    """A sentence to end an error with, if one of the choices is close."""
+    """Return ". Did you mean ...?" to end an error message, or "" if no choice is close."""
     names = [choice for choice in choices if isinstance(choice, str)]
     close = isinstance(given, str) and difflib.get_close_matches(given.lower(), names, 1)
     return f". Did you mean {close[0]!r}?" if close else ""
@@ -37,19 +40,28 @@ def require_one_of(given: object, choices: Collection[object], name: str) -> Non
 
 
 def _without_types(function: Callable[..., Any]) -> inspect.Signature:
-    """Spelt out, the aliases would fill a screen. Editors and type checkers read the source."""
+    """Return the function's signature without annotations, for `help` to show.
+
+    With the type aliases expanded it would fill a screen. Editors and type checkers read the
+    source, so they still see the types.
+    """
     signature = inspect.signature(function)
-    parameters = [own.replace(annotation=own.empty) for own in signature.parameters.values()]
+    parameters = [
+        parameter.replace(annotation=parameter.empty) for parameter in signature.parameters.values()
+    ]
     return inspect.Signature(parameters)
 
 
 def _keywords(function: Callable[..., Any]) -> set[str] | None:
-    """None if it takes any. Those of `**options` are the keys of its `Unpack[TypedDict]`."""
+    """Return the names of the keywords that the function takes, or None if it takes any.
+
+    The keywords of `**options` are the keys of its `Unpack[TypedDict]`.
+    """
     names = set()
-    for own in inspect.signature(function).parameters.values():
-        if own.kind is not own.VAR_KEYWORD:
-            names.add(own.name)
-        elif options := get_args(own.annotation):
+    for parameter in inspect.signature(function).parameters.values():
+        if parameter.kind is not parameter.VAR_KEYWORD:
+            names.add(parameter.name)
+        elif options := get_args(parameter.annotation):
             names.update(options[0].__annotations__)
         else:
             return None
@@ -57,6 +69,7 @@ def _keywords(function: Callable[..., Any]) -> set[str] | None:
 
 
 def _checking_keywords(function: Callable[..., Any], name: str) -> Callable[..., Any]:
+    """Wrap the function so that an unknown keyword raises a TypeError with a suggestion."""
     known = _keywords(function)
 
     @functools.wraps(function)
@@ -72,7 +85,10 @@ def _checking_keywords(function: Callable[..., Any], name: str) -> Callable[...,
 
 
 def _widening(constructor: Callable[..., None]) -> Callable[..., None]:
-    """An object keeps its settings, and would go on to compute in a NumPy scalar's narrow type."""
+    """Wrap a constructor so that it receives Python numbers in place of NumPy scalars.
+
+    The object keeps its settings, and would otherwise compute in the scalars' narrow types.
+    """
 
     @functools.wraps(constructor)
     def widening(*arguments: Any, **named: Any) -> None:
@@ -81,35 +97,41 @@ def _widening(constructor: Callable[..., None]) -> Callable[..., None]:
     return widening
 
 
-def public(own: T) -> T:
-    """For a public function or class."""
-    if not isinstance(own, type):
-        function = cast(Callable[..., Any], own)
+def public(definition: T) -> T:
+    """Decorate a public function or class, so that it checks keywords and hides annotations.
+
+    The constructor of a class also converts NumPy scalars to Python numbers.
+    """
+    if not isinstance(definition, type):
+        function = cast(Callable[..., Any], definition)
         return cast(T, _checking_keywords(function, function.__name__))
-    for kind in own.__mro__:
+    for kind in definition.__mro__:
         for member in vars(kind).values() if kind.__module__.startswith("stencilfun") else ():
             function = getattr(member, "__func__", member)
             if inspect.isfunction(function) and "__signature__" not in vars(function):
                 _hide_types(function)
-    if "__init__" in vars(own):
-        constructor = _widening(vars(own)["__init__"])
-        type.__setattr__(own, "__init__", _checking_keywords(constructor, own.__name__))
-    return own
+    if "__init__" in vars(definition):
+        constructor = _widening(vars(definition)["__init__"])
+        type.__setattr__(
+            definition, "__init__", _checking_keywords(constructor, definition.__name__)
+        )
+    return definition
 
 
 def _hide_types(method: Callable[..., Any]) -> None:
+    """Remove the annotations from the signature that `help` shows, unless the method is private."""
     if method.__name__.endswith("__") or not method.__name__.startswith("_"):
         vars(method)["__signature__"] = _without_types(method)
 
 
 def documented(constant: T, text: str) -> T:
-    """An immutable object with a docstring of its own, for `help`."""
+    """Give an immutable object a docstring for `help`, and return the object."""
     object.__setattr__(constant, "__doc__", inspect.cleandoc(text))
     return constant
 
 
 def users_stack_level() -> int:
-    """The `stacklevel` at which a warning points to the user's own line."""
+    """Return the `stacklevel` at which a warning points to the user's line of code."""
     frame, level = inspect.currentframe(), 0
     while frame is not None and frame.f_globals.get("__name__", "").startswith("stencilfun"):
         frame, level = frame.f_back, level + 1

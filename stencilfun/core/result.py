@@ -1,4 +1,4 @@
-"""What a call returns, and how it says that something went wrong."""
+"""The result of a call, and the errors and warnings that it may raise."""
 
 import textwrap
 from dataclasses import dataclass, fields, is_dataclass
@@ -10,11 +10,11 @@ import numpy as np
 from .public import public
 from .types import Array
 
-_MOST_SHOWN = 30  # entries; NumPy's own limit of 1000 would push the status off the screen
+_MAX_ENTRIES_SHOWN = 30  # NumPy's limit of 1000 entries would push the status off the screen.
 
 
 class Status(StrEnum):
-    """What `Result.error` is, from best to worst. Each member equals its name in lower case.
+    """The meaning of `Result.error`, from best to worst. A member equals its lower-case name.
 
     BOUND is a proved bound on the truncation error, plus an allowance for rounding. ESTIMATE comes
     from the same formulas where theory gives no bound. UNCHECKED means that a fixed degree switched
@@ -41,6 +41,7 @@ class Status(StrEnum):
 
     @classmethod
     def worst(cls, *statuses: "Status") -> "Status":
+        """Return the status that promises least, or BOUND if none is given."""
         return max(statuses, key=list(cls).index, default=cls.BOUND)
 
 
@@ -79,18 +80,18 @@ class Result:
     status: Status
 
     def __repr__(self) -> str:
-        facts = f"status={str(self.status)!r}, error={self.error:.2g}, matvecs={self.matvecs}"
-        with np.printoptions(threshold=min(np.get_printoptions()["threshold"], _MOST_SHOWN)):
+        summary = f"status={str(self.status)!r}, error={self.error:.2g}, matvecs={self.matvecs}"
+        with np.printoptions(threshold=min(np.get_printoptions()["threshold"], _MAX_ENTRIES_SHOWN)):
             array = textwrap.indent(repr(self.value), " " * len("Result(value=")).lstrip()
-        return f"Result({facts}, method={settings_text(self.method)},\n       value={array})"
+        return f"Result({summary}, method={settings_text(self.method)},\n       value={array})"
 
 
 def settings_text(settings: Any) -> str:
-    """A dataclass as one would write it, without the fields that have their defaults."""
+    """Return the constructor call for a dataclass, without the fields that have their defaults."""
     if not is_dataclass(settings):
         return repr(settings)
-    values = ((own, getattr(settings, own.name)) for own in fields(settings))
-    given = (f"{own.name}={value!r}" for own, value in values if value != own.default)
+    values = ((field, getattr(settings, field.name)) for field in fields(settings))
+    given = (f"{field.name}={value!r}" for field, value in values if value != field.default)
     return f"{type(settings).__name__}({', '.join(given)})"
 
 
@@ -103,7 +104,7 @@ class ConvergenceError(RuntimeError):
     message : str
         The reason.
     result : Result or Trajectory, optional
-        What had been reached; it is kept as the attribute `result`.
+        The partial result, which is kept as the attribute `result`.
 
     Examples
     --------

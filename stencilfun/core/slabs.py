@@ -1,6 +1,7 @@
-"""NumPy work on all threads, in pieces that fit in cache. NumPy releases the GIL while it computes.
+"""NumPy work on all threads, in slabs: blocks of an array that are small enough for the cache.
 
-The pieces depend on the shape alone, so results do not depend on the number of threads.
+NumPy releases the GIL while it computes. The slabs depend on the shape alone, so results do not
+depend on the number of threads.
 """
 
 import collections
@@ -22,22 +23,31 @@ Window = tuple[slice, ...]
 Task = TypeVar("Task")
 T = TypeVar("T")
 
-# Entries. The most repay taking the GIL for each operation, and still fit in cache.
-_FEWEST, _MOST = 2**13, 2**17
+# These bound the entries of a slab. The largest size makes up for the cost of taking the GIL for
+# each operation, and still fits in cache.
+_MIN_SLAB, _MAX_SLAB = 2**13, 2**17
 
 
 @functools.cache
-def _helpers(process: int) -> ThreadPoolExecutor:
-    """Its threads start as they are needed, and then sleep between tasks. A fork leaves none."""
+def _thread_pool(process: int) -> ThreadPoolExecutor:
+    """Return the thread pool of the process with this id. A forked child needs a new one.
+
+    Threads start as they are needed, and then sleep between tasks.
+    """
     return ThreadPoolExecutor(os.cpu_count(), "stencilfun")
 
 
 def in_threads(work: Callable[[Task], T], tasks: Sequence[Task], entries: int) -> list[T]:
-    """`work` on tasks that hold so many entries in all. Overflow is left for the caller to find."""
-    results: dict[int, T] = {}
-    numbers, job = iter(range(len(tasks))), [work]  # shared: each thread takes the next
+    """Return [work(task) for task in tasks], computed on several threads if that is worthwhile.
 
-    def drain() -> None:
+    `entries` is the number of array entries in all tasks together. Floating-point warnings are
+    suppressed, so the caller must check for overflow.
+    """
+    results: dict[int, T] = {}
+    numbers = iter(range(len(tasks)))  # The threads share this iterator.
+    job = [work]  # A list lets the reference to `work` be dropped below.
+
+    def run_tasks() -> None:
         with np.errstate(all="ignore"):
             for number in numbers:
                 results[number] = job[0](tasks[number])
@@ -45,26 +55,27 @@ def in_threads(work: Callable[[Task], T], tasks: Sequence[Task], entries: int) -
     # Each thread holds a few temporaries, which together must stay well below one vector.
     count = min(thread_count(entries // 8), len(tasks), max(2, len(tasks) // 16))
     if count > 1:
-        helpers: list[Future[None]] = []
-        with contextlib.suppress(RuntimeError):  # none starts once the main thread has ended
-            helpers.extend(_helpers(os.getpid()).submit(drain) for _ in range(count - 1))
+        futures: list[Future[None]] = []
+        with contextlib.suppress(RuntimeError):  # No thread starts once the main one has ended.
+            futures.extend(_thread_pool(os.getpid()).submit(run_tasks) for _ in range(count - 1))
         try:
-            drain()
+            run_tasks()
         finally:
-            collections.deque(numbers, 0)  # after an error, the others take no more
-            started = [helper for helper in helpers if not helper.cancel()]
+            collections.deque(numbers, 0)  # After an error, the other threads find no more tasks.
+            started = [future for future in futures if not future.cancel()]
             wait(started)
-            job.clear()  # a cancelled helper stays in the queue, and would keep the arrays alive
-        for helper in started:
-            helper.result()
+            job.clear()  # A cancelled future stays in the queue, and would keep the arrays alive.
+        for future in started:
+            future.result()
     else:
-        drain()
+        run_tasks()
     return [results[number] for number in range(len(tasks))]
 
 
 def slabs(shape: Sequence[int]) -> list[Window]:
-    """Windows that cover an array in order, each so small that its temporaries hardly count."""
-    entries, cuts = min(max(math.prod(shape) // 64, _FEWEST), _MOST), []
+    """Return windows that cover an array in order, each so small that temporaries hardly count."""
+    entries = min(max(math.prod(shape) // 64, _MIN_SLAB), _MAX_SLAB)
+    cuts = []
     for axis, n in enumerate(shape):
         step = max(1, entries // (math.prod(shape[axis + 1 :]) or 1))
         cuts.append([slice(start, min(start + step, n)) for start in range(0, n or 1, step)])
@@ -72,21 +83,23 @@ def slabs(shape: Sequence[int]) -> list[Window]:
 
 
 def in_slabs(work: Callable[[Window], T], shape: Sequence[int]) -> list[T]:
+    """Return work(window) for each slab of an array of this shape, computed on several threads."""
     return in_threads(work, slabs(shape), math.prod(shape))
 
 
 def extremes(array: Array) -> tuple[float, float]:
-    """The least and the largest of real numbers: NaN if there is one, and ∞, -∞ if it is empty."""
+    """Return the minimum and maximum of a real array: NaN if it has one, (∞, -∞) if it is empty."""
 
     def ends(part: Array) -> tuple[float, float]:
         return (float(part.min()), float(part.max())) if part.size else (math.inf, -math.inf)
 
-    if array.size <= _MOST:
+    if array.size <= _MAX_SLAB:
         return ends(array)
     least, most = np.array(in_slabs(lambda window: ends(array[window]), array.shape)).T
     return float(least.min()), float(most.max())
 
 
 def copy_into(target: Array, values: Array) -> None:
+    """Set target[...] = values, on several threads."""
     values = np.broadcast_to(values, target.shape)
     in_slabs(lambda window: np.copyto(target[window], values[window]), target.shape)

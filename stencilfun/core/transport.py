@@ -1,8 +1,9 @@
-"""Reductions and halo messages over MPI, which a rank that has failed can break off.
+"""Reductions and halo messages over MPI, which can be interrupted if a rank fails.
 
-All ranks go through the same numbered operations. One that fails tells the others the first number
-that it will not reach. They finish every operation before that one, so that a failure which all
-come to on their own is raised by each of them. Then all put the communicator back in order.
+All ranks go through the same numbered operations. A rank that fails sends the others an *alarm*
+with the number of the first operation that it will not complete. They finish every operation before
+that one, so that an error which every rank would meet by itself is raised by each of them. Then all
+ranks complete or cancel the pending messages, so that the communicator can be used again.
 """
 
 import contextlib
@@ -20,7 +21,7 @@ Message = tuple[Array, int, int]
 
 _DIRECTION_TAGS, _ALARM_TAG, _REPORT_TAG = (29_400, 29_401), 29_402, 29_403
 _NOTHING = np.zeros(0, np.uint8)
-_yield_core = getattr(os, "sched_yield", lambda: None)  # Windows has none
+_yield_core = getattr(os, "sched_yield", lambda: None)  # Windows has no such call.
 
 
 Comm: TypeAlias = Any
@@ -28,20 +29,22 @@ Comm: TypeAlias = Any
 
 
 class Interrupted(BaseException):
-    """Another rank has failed. It is no `Exception`, so that no handler takes it for its own."""
+    """Another rank has failed. This is not an `Exception`, so ordinary handlers let it pass."""
 
 
 class _Report(NamedTuple):
-    """What a rank tells the others once it has stopped."""
+    """The state that a rank reports to the others once it has stopped."""
 
     failure: object
     reductions: int
-    """Those that it has begun."""
+    """The number of reductions that the rank has begun."""
     latest: tuple[tuple[int, ...], str, str]
-    """The shape, number type and operation of the last one."""
+    """The shape, number type and operation of the last of these reductions."""
 
 
 class Transport:
+    """The nonblocking operations on one communicator, and their recovery after a failure."""
+
     def __init__(self, comm: Comm) -> None:
         self.comm, rank = comm, comm.Get_rank()
         self._others = [other for other in range(comm.Get_size()) if other != rank]
@@ -49,31 +52,34 @@ class Transport:
         self._latest: tuple[tuple[int, ...], str, str] = ((), "", "")
         self._receives: list[Any] = []
         self._unfinished: list[Any] = []
-        self._buffers: Any = None  # MPI may still be using them
+        self._buffers: Any = None  # They are kept alive here while MPI may be using them.
         self._alarm: Any = None
         self._alarm_buffer = np.zeros(1, np.int64)
         self._alarms: list[int] = []
 
-    def reduce(self, own: Array, result: Array, operation: str) -> None:
+    def reduce(self, local: Array, result: Array, operation: str) -> None:
+        """Reduce `local` over the ranks into `result`. `operation` is "SUM" or "MAX"."""
         from mpi4py import MPI
 
-        self._buffers, self._latest = (own, result), (own.shape, own.dtype.str, operation)
-        self._unfinished = [self.comm.Iallreduce(own, result, getattr(MPI, operation))]
+        self._buffers, self._latest = (local, result), (local.shape, local.dtype.str, operation)
+        self._unfinished = [self.comm.Iallreduce(local, result, getattr(MPI, operation))]
         self._reductions += 1
         self._wait()
 
     def exchange(self, receives: Sequence[Message], sends: Sequence[Message]) -> None:
+        """Receive and send these halo messages, and wait until all are complete."""
         comm, self._buffers = self.comm, (receives, sends)
-        self._receives = [comm.Irecv(x, rank, _DIRECTION_TAGS[way]) for x, rank, way in receives]
-        self._unfinished = [comm.Isend(x, rank, _DIRECTION_TAGS[way]) for x, rank, way in sends]
+        self._receives = [comm.Irecv(x, rank, _DIRECTION_TAGS[side]) for x, rank, side in receives]
+        self._unfinished = [comm.Isend(x, rank, _DIRECTION_TAGS[side]) for x, rank, side in sends]
         self._wait()
 
     def meet(self) -> None:
-        """Make sure that no rank has failed, before a step that could not be broken off."""
+        """Make sure that no rank has failed, before a step that cannot be interrupted."""
         if self._depth:
             self.reduce(np.zeros(1), np.zeros(1), "SUM")
 
     def _wait(self) -> None:
+        """Wait for the pending requests, or raise `Interrupted` if a failed rank will not join."""
         from mpi4py import MPI
 
         for request in self._receives + self._unfinished:
@@ -82,7 +88,7 @@ class Transport:
                     raise Interrupted
                 index, finished = MPI.Request.Testany([request, self._alarm or MPI.REQUEST_NULL])
                 if not finished:
-                    _yield_core()  # MPI's own wait spins, which starves a rank on the same core
+                    _yield_core()  # MPI's own wait spins, which starves a rank on the same core.
                 elif index == 1:
                     self._alarms.append(int(self._alarm_buffer[0]))
                     self._listen()
@@ -90,6 +96,7 @@ class Transport:
         self._receives, self._unfinished, self._buffers = [], [], None
 
     def _listen(self) -> None:
+        """Post a receive for the next alarm, unless every other rank has sent one."""
         from mpi4py import MPI
 
         if len(self._alarms) < len(self._others):
@@ -97,7 +104,7 @@ class Transport:
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
-        """A context in which waiting for a rank that has failed raises `Interrupted`."""
+        """Within this context, waiting for a rank that has failed raises `Interrupted`."""
         if not self._depth:
             self._operations = self._reductions = 0
             self._listen()
@@ -111,7 +118,7 @@ class Transport:
                 self._alarm.Wait()
 
     def recover(self, failure: object) -> list[Any]:
-        """Stop all ranks and finish what is under way. Returns each rank's failure, or None."""
+        """Stop all ranks, finish the pending operations, and return each rank's failure or None."""
         from mpi4py import MPI
 
         comm, number = self.comm, np.array([self._operations], np.int64)
@@ -122,8 +129,8 @@ class Transport:
             self._alarm.Wait()
             self._alarms.append(0)
             self._listen()
-        reports = self._share(_Report(failure, self._reductions, self._latest))
-        # A reduction cannot be cancelled, so those who have not begun it join in with zeros.
+        reports = self._exchange_reports(_Report(failure, self._reductions, self._latest))
+        # A reduction cannot be cancelled, so the ranks that have not begun it join in with zeros.
         ahead = max(reports, key=lambda report: report.reductions)
         if self._reductions < ahead.reductions:
             shape, dtype, operation = ahead.latest
@@ -133,12 +140,16 @@ class Transport:
         MPI.Request.Waitall(sends + self._receives + self._unfinished)
         self._receives, self._unfinished, self._buffers = [], [], None
         self._alarms, self._operations, self._reductions = [], 0, 0
-        comm.Barrier()  # no rank may send again while another is still draining
+        comm.Barrier()  # No rank may send again while another is still discarding messages.
         self._listen()
         return [report.failure for report in reports]
 
-    def _share(self, report: _Report) -> list[_Report]:
-        """As messages, since a collective call would be taken for the unfinished reduction."""
+    def _exchange_reports(self, report: _Report) -> list[_Report]:
+        """Return the reports of all ranks, in order.
+
+        They travel as point-to-point messages, since MPI would match a collective call with the
+        unfinished reduction.
+        """
         sends = [self.comm.isend(report, other, _REPORT_TAG) for other in self._others]
         reports = [self.comm.recv(source=other, tag=_REPORT_TAG) for other in self._others]
         for request in sends:
@@ -147,7 +158,10 @@ class Transport:
         return reports
 
     def _drain_halos(self) -> None:
-        """Messages keep their order, so an empty one marks the end of those never received."""
+        """Receive and discard the halo messages that are still on their way.
+
+        Messages keep their order, so each rank sends an empty one to mark the end.
+        """
         from mpi4py import MPI
 
         channels = [(other, tag) for other in self._others for tag in _DIRECTION_TAGS]

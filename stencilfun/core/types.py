@@ -1,4 +1,4 @@
-"""The types and the two numbers that all layers share."""
+"""The type aliases and the two constants that all layers share."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
@@ -14,13 +14,14 @@ Numbers = Sequence[complex] | Array
 Sparse: TypeAlias = sparray
 ScalarFunction = Callable[[Array], ArrayLike]
 OperatorLike: TypeAlias = LinearOperator | Sparse | ArrayLike | Callable[[Array], ArrayLike]
-"""What users give as A."""
+"""Anything that a user may pass as A."""
 Unchecked: TypeAlias = Any
-"""A user's argument that may have many forms, in the function that tells them apart."""
+"""A user's argument that may have many forms, and has not been checked yet."""
 
 EPS = float(np.finfo(np.float64).eps)
 TINY = 1e-300
-"""Stands in for zero under a logarithm or in a divisor."""
+"""This number replaces zero under a logarithm or in a divisor."""
 
 
 Sizes = TypeVar("Sizes", float, Array)
+"""One norm or error, or an array of them."""

@@ -75,7 +75,7 @@ class MittagLeffler(Function):
 
     @property
     def _far_pole(self) -> float:
-        """The modulus |s| of the poles from which on the asymptotic series is used."""
+        """The asymptotic series is used where the poles have at least this modulus |s|."""
         return _FAR_POLE + 2 * abs(self.beta)
 
     def _coefficients(self, k: Array) -> Array:

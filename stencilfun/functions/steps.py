@@ -85,7 +85,7 @@ def indicator(lo: float, hi: float) -> Function:
     Raises
     ------
     ValueError
-        If lo exceeds hi, or either is NaN.
+        If lo is not below hi, or either is NaN.
 
     Examples
     --------

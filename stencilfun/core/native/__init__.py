@@ -1,1 +1,1 @@
-"""Everything that turns into machine code: compile policy, SIMD, threads and tiling."""
+"""The code that is compiled to machine code: compile policy, SIMD, threads and tiling."""

@@ -1,4 +1,7 @@
-"""Machine code on disk. Only this file reaches into Numba's cache, and it checks what it finds."""
+"""The disk cache of machine code.
+
+Only this file uses the private parts of Numba's cache, and it checks that they still exist.
+"""
 
 import contextlib
 import functools
@@ -20,6 +23,7 @@ from .sources import source_digest
 
 
 def _stamp() -> str | None:
+    """Return a hash of the sources and the compiler's versions, or None if a source has changed."""
     if (digest := source_digest()) is None:
         return None
     settings = (digest, numba.__version__, llvmlite.__version__, numba.config.BOUNDSCHECK)
@@ -27,7 +31,7 @@ def _stamp() -> str | None:
 
 
 class _CacheFiles:
-    """One file per compiled variant, named by its key.
+    """A replacement for Numba's cache files, with one file per variant, named by its key.
 
     Numba's index file numbers the variants, so processes that start together can overwrite one
     another's. With no index there is nothing to race for.
@@ -51,7 +55,7 @@ class _CacheFiles:
         if (stamp := _stamp()) is None:
             return
         draft = self._folder / f"{uuid.uuid4().hex}.tmp"
-        with contextlib.suppress(OSError):  # a full disk only costs a later compilation
+        with contextlib.suppress(OSError):  # A full disk only costs a later compilation.
             draft.write_bytes(self._dumps(code))
             os.replace(draft, self._path(stamp, key))
             for path in self._folder.glob(f"{self._prefix}.*.nbc"):
@@ -59,17 +63,21 @@ class _CacheFiles:
                     path.unlink()
 
     def flush(self) -> None:
-        """Stale files are never found, so there is nothing to forget."""
+        """Do nothing: Numba calls this to forget stale code, but stale files are never loaded."""
 
 
 def _replace(owner: Any, name: str, value: Any) -> None:
-    """Setting a name that Numba no longer reads would leave its own, stale-prone cache in force."""
+    """Replace an attribute, and raise AttributeError if it does not exist.
+
+    Setting a name that Numba no longer reads would silently leave Numba's cache in force, and that
+    cache can return stale code.
+    """
     getattr(owner, name)
     setattr(owner, name, value)
 
 
 @functools.cache
-def _say_that_it_is_off() -> None:
+def _warn_once_of_no_cache() -> None:
     warnings.warn(
         f"stencilfun does not recognise the cache of Numba {numba.__version__}, so each process"
         " will compile its own kernels. Results are not affected",
@@ -78,13 +86,14 @@ def _say_that_it_is_off() -> None:
 
 
 def cache_on_disk(compiled: Any, function: Callable[..., Any]) -> None:
+    """Make `compiled`, which Numba has built from `function`, keep its machine code on disk."""
     try:
         cache = importlib.import_module("numba.core.caching").FunctionCache(function)
         dumps = importlib.import_module("numba.core.serialize").dumps
         _replace(cache, "_cache_file", _CacheFiles(cache.cache_path, function.__qualname__, dumps))
         _replace(cache, "_index_key", lambda signature, codegen: (signature, codegen.magic_tuple()))
         _replace(compiled, "_cache", cache)
-    except RuntimeError:  # no writable folder: compile in every process
+    except RuntimeError:  # No folder is writable, so every process compiles for itself.
         return
     except (ImportError, AttributeError, TypeError):
-        _say_that_it_is_off()
+        _warn_once_of_no_cache()

@@ -1,7 +1,8 @@
-"""The compile policy: flags, and leaves that are called by address.
+"""The compile policy: Numba's flags, the decorators, and range kernels.
 
-A *leaf* is a small C-callable function, built for one operator structure and one number type. The
-loops around leaves see only addresses, so they are compiled once and serve every operator.
+A *range kernel* is a small C-callable function that works on the entries lo..hi of its vectors. It
+is built for one operator structure and one number type. The loops around range kernels call them by
+address, so these loops are compiled once and serve every operator.
 """
 
 import hashlib
@@ -18,12 +19,12 @@ from numba.extending import intrinsic, register_jitable
 
 from .cache import cache_on_disk
 
-# No fastmath: it would let LLVM delete NaN checks and reorder sums.
+# The fastmath flag is not set, since it would let LLVM delete NaN checks and reorder sums.
 _FLAGS = {"nogil": True, "error_model": "numpy"}
 
 
 def _private(module: str, name: str) -> Any:
-    """A name that Numba does not promise to keep, or None if it has gone."""
+    """Return a private name of `numba.core`, or None if this release of Numba lacks it."""
     try:
         return getattr(importlib.import_module(f"numba.core.{module}"), name)
     except (ImportError, AttributeError):
@@ -37,6 +38,7 @@ _NO_REFERENCE_COUNTS = (
 
 
 def require_compiler() -> None:
+    """Raise RuntimeError if Numba's compiler is switched off."""
     if numba.config.DISABLE_JIT:
         raise RuntimeError(
             "stencilfun cannot run with NUMBA_DISABLE_JIT=1: its kernels are generated as machine"
@@ -53,7 +55,7 @@ def kernel(function: Callable[..., Any], **flags: Any) -> Any:
 
 
 def parallel_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel with a `prange` loop. Call it inside `threads.launching()`."""
+    """Compile a kernel with a `prange` loop, which must be called inside `threads.launching`."""
     only_loops = dict.fromkeys(
         ["comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil", "fusion"],
         False,
@@ -62,16 +64,17 @@ def parallel_kernel(function: Callable[..., Any]) -> Any:
 
 
 def inner_kernel(function: Callable[..., Any], **flags: Any) -> Any:
-    """A function for other kernels to call. It counts no references, so it cannot allocate.
+    """Compile a function that only other kernels call.
 
-    It is inlined, since passing a tuple of arrays takes longer than sweeping a short row.
+    It counts no references, so it cannot allocate. It is inlined, since passing a tuple of arrays
+    takes longer than sweeping a short row.
     """
     flags |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
     return numba.njit(**_FLAGS, **_NO_REFERENCE_COUNTS, **flags)(function)
 
 
 def jitable(function: Callable[..., Any]) -> Any:
-    """A part of an algorithm: compiled into a kernel that calls it, and else plain Python."""
+    """Mark a function that is compiled when a kernel calls it, and otherwise runs in Python."""
     return register_jitable(error_model="numpy")(function)
 
 
@@ -87,6 +90,7 @@ for _lock in (_private("compiler_lock", "global_compiler_lock"), _leaves_lock):
 
 
 def _c_function(function: Callable[..., Any], arguments: Any, disk: bool) -> Any:
+    """Compile `function` with the C calling convention, and cache it if `disk` is true."""
     options = {"error_model": "numpy", **(_NO_REFERENCE_COUNTS if disk else {})}
     try:
         # The public decorator compiles at once, before our cache could be put in place.
@@ -100,9 +104,10 @@ def _c_function(function: Callable[..., Any], arguments: Any, disk: bool) -> Any
 
 
 def leaf(key: Any, arguments: Any, build: Callable[[], Any], *, disk: bool = True) -> int:
-    """The address of the function that `build` returns, compiled once for each `key`.
+    """Return the address of the range kernel that `build` returns, compiled once for each `key`.
 
-    On disk it goes by `repr(key)`, which must therefore say all that the code depends on.
+    The disk cache identifies it by `repr(key)`, which must therefore cover all that the code
+    depends on.
     """
     with _leaves_lock:
         if key not in _leaves:
@@ -115,7 +120,10 @@ def leaf(key: Any, arguments: Any, build: Callable[[], Any], *, disk: bool = Tru
 
 
 def emitted(emit: Callable[..., None]) -> Any:
-    """An intrinsic that takes a tuple, hands its items to `emit(builder, *items)` and returns 1."""
+    """Return an intrinsic that passes the items of a tuple to `emit(builder, *items)`.
+
+    The intrinsic's value is always 1.
+    """
 
     def typer(_: Any, items: Any) -> Any:
         def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -128,7 +136,7 @@ def emitted(emit: Callable[..., None]) -> Any:
 
 
 def _call(_: Any, address: Any, arguments: Any) -> Any:
-    """Call the leaf at `address`. The tuple's types must be exactly the leaf's."""
+    """Call the range kernel at `address`. The tuple must have exactly its argument types."""
 
     def lower(_: Any, builder: Any, __: Any, values: Any) -> Any:
         items = cgutils.unpack_tuple(builder, values[1])

@@ -1,14 +1,15 @@
-"""What an operator hands to the compiled methods: a leaf for a fused product, and its data.
+"""The form in which an operator gives its product to compiled methods: a range kernel and data.
 
-Every product leaf has one signature. On entries lo..hi it computes
+The range kernels of all products have one signature. On the entries lo..hi they compute
 
     y ← α·(Ax) + γ·old + δ·b + β·x
 
-where `old` and `b` may be y itself. `table` is the address of the operator's own 64-bit words.
+where `old` and `b` may be y itself. `table` is the address of the operator's data, in 64-bit words.
 
-The last three arguments are for a `Product.feeding` leaf, which leaves b out and adds
-w₀·old + w₁·x + w₂·y to each sink. `sinks` points to their addresses, and `weights` to the first
-one's three, with the next one's `stride` numbers further on.
+The last three arguments serve only the kernels of `Product.feeding`. Such a kernel leaves b out,
+and adds w₀·old + w₁·x + w₂·y to each *sink*, which is an output vector of a recurrence. `sinks`
+points to the addresses of the sinks, and `weights` to the three weights of the first sink. The
+weights of each further sink lie `stride` numbers further on.
 """
 
 import functools
@@ -32,7 +33,7 @@ _SIGNATURE = (*[types.int64] * 7, *[types.complex128] * 4, *[types.int64] * 3)
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """`scale` times the product that `leaf` computes from `table`."""
+    """The product with an operator: `scale` times what the range kernel computes from `table`."""
 
     leaf: int
     table: NDArray[np.int64]
@@ -42,14 +43,16 @@ class Product:
     work: Array | None = None
     """The work done before each row, as a CSR `indptr` gives it, if rows differ."""
     feeding: Callable[[int], int] | None = None
-    """Compiles the leaf for so many sinks, which takes the same table."""
+    """Given a number of sinks, this returns a kernel for the same table that adds to them."""
     spans: Spans = EVERYWHERE
-    """The entries that it writes."""
+    """The entries that the kernel writes."""
     confined: "Product | None" = None
     """For a mask, the same product on spans that cover little more than the inside."""
 
 
 def _product_kernel(key: Any, build_body: Callable[[], Any], *, disk: bool = True) -> int:
+    """Return the address of a product's range kernel, whose body takes a tuple of arguments."""
+
     def build() -> Any:
         body = build_body()
 
@@ -67,11 +70,15 @@ def _product_kernel(key: Any, build_body: Callable[[], Any], *, disk: bool = Tru
 
 
 def emitted_kernel(key: Any, emit: Callable[..., None]) -> int:
-    """A product leaf whose instructions `emit(builder, table, x, old, ...)` writes."""
+    """Return the address of a product's kernel, whose code `emit(builder, table, ...)` writes."""
     return _product_kernel(key, lambda: emitted(emit))
 
 
 def _row_loop(row: Any, dtype: np.dtype, kinds: Sequence[Any], ours: bool) -> Any:
+    """Return the body of a range kernel that calls `row` for each entry.
+
+    A user's row function may raise an exception, so its loop is wrapped in a handler.
+    """
     number = numba.from_dtype(dtype)
     unpack, view = unpacker(kinds), viewer(types.Array(number, 1, "C"))
     view_input = viewer(types.Array(number, 1, "C", readonly=True))
@@ -89,7 +96,7 @@ def _row_loop(row: Any, dtype: np.dtype, kinds: Sequence[Any], ours: bool) -> An
         xs, olds, bs, ys = view_input(x, shape), view(old, shape), view(b, shape), view(y, shape)
         a, g, d, s = narrow(alpha), narrow(gamma), narrow(delta), narrow(beta)
         for i in range(lo, hi):
-            j = np.uint64(i)  # unsigned, so that no negative index is tested for
+            j = np.uint64(i)  # An unsigned index spares Numba's test for negative ones.
             ys[j] = a * row(xs, i, *rest) + g * olds[j] + d * bs[j] + s * xs[j]
         return 1
 
@@ -101,7 +108,7 @@ def _row_loop(row: Any, dtype: np.dtype, kinds: Sequence[Any], ours: bool) -> An
     def guarded(arguments: Any) -> int:
         try:
             unguarded(arguments)
-        except Exception:  # it cannot leave a parallel region, so leave NaN to be reported
+        except Exception:  # It cannot leave a parallel region, so a NaN reports the failure.
             view(arguments[4], (arguments[6],))[arguments[5]] = np.nan
         return 1
 
@@ -117,10 +124,11 @@ def row_product(
     work: Array | None = None,
     ours: bool = True,
 ) -> Product:
-    """The product whose entry i is `row(x, i, *arguments)`, a Numba function.
+    """Return the product whose entry i is `row(x, i, *arguments)`, for a Numba function `row`.
 
-    Arguments are arrays, numbers or None. Rows that are not `ours` are never kept on disk, since
-    their sources are not watched for edits.
+    The arguments are arrays, numbers or None. `work` is as in `Product`. Pass `ours=False` for a
+    row function from outside the library. Its code is then not kept on disk, since its source is
+    not watched for edits.
     """
     table, kinds, arrays = packed([size, *arguments])
     key = (f"{row.__module__}.{row.__qualname__}" if ours else row, dtype, kinds)
@@ -129,7 +137,7 @@ def row_product(
 
 
 class Block(NamedTuple):
-    """`product` + shift·I, at this place in a matrix of square blocks."""
+    """The block `product` + shift·I, at this row and column of a matrix of square blocks."""
 
     row: int
     column: int
@@ -138,22 +146,44 @@ class Block(NamedTuple):
 
 
 def _block_loop(kinds: Sequence[Any]) -> Any:
+    """Return the body of a range kernel that applies each block to its part of lo..hi."""
     unpack = unpacker(kinds)
 
     def each_block(arguments: Any) -> int:
         table, x, old, b, y, lo, hi, alpha, gamma, delta, beta = arguments[:11]
         size, itemsize, places, numbers = unpack(table)
         for k in range(len(places)):
-            code, own, first, column = places[k, 0], places[k, 1], places[k, 2], places[k, 3]
+            code, block_table, first, column = (
+                places[k, 0],
+                places[k, 1],
+                places[k, 2],
+                places[k, 3],
+            )
             start, stop = max(lo - first, 0), min(hi - first, size)
             if start < stop:
-                down, source = first * itemsize, x + column * itemsize
+                row_offset, source = first * itemsize, x + column * itemsize
                 scale, shift = alpha * numbers[k, 0], alpha * numbers[k, 1]
                 if k == 0 or places[k - 1, 2] != first:
-                    vectors = own, source, old + down, b + down, y + down, start, stop
+                    vectors = (
+                        block_table,
+                        source,
+                        old + row_offset,
+                        b + row_offset,
+                        y + row_offset,
+                        start,
+                        stop,
+                    )
                     call(code, (*vectors, scale, gamma, delta, beta + shift, 0, 0, 0))
                 else:
-                    vectors = own, source, y + down, source, y + down, start, stop
+                    vectors = (
+                        block_table,
+                        source,
+                        y + row_offset,
+                        source,
+                        y + row_offset,
+                        start,
+                        stop,
+                    )
                     call(code, (*vectors, scale, 1 + 0j, 0j, shift, 0, 0, 0))
         return 1
 
@@ -161,7 +191,10 @@ def _block_loop(kinds: Sequence[Any]) -> Any:
 
 
 def block_product(blocks: Sequence[Block], size: int, dtype: np.dtype) -> Product:
-    """The sum of blocks of order `size`. Every row must have one on the diagonal."""
+    """Return the product with a matrix of blocks of order `size`.
+
+    Every row of blocks must have a block on the diagonal.
+    """
     blocks = sorted(blocks, key=lambda block: (block.row, block.column != block.row))
     places = [
         (product.leaf, address(product.table), row * size, column * size)

@@ -18,7 +18,7 @@ class Program(NamedTuple):
     """The steps to run, with vectors as addresses; `Engine.recur` gives their meaning."""
 
     pair: Addresses
-    """x, y, x: step s reads entry s % 2 and writes the next."""
+    """The addresses of x, y and x again. Step s reads entry s % 2 and writes the next entry."""
     steps: Weights
     sources: Addresses
     source_weights: Weights
@@ -26,7 +26,10 @@ class Program(NamedTuple):
     sink_weights: Weights
     """A row for each sink, with two zeros before the first step's weight."""
     feeding: Addresses
-    """If not empty, the leaves that feed 0, 1, ... sinks. The last number is a group's size."""
+    """The range kernels that also add to 0, 1, ... sinks, up to the size of a group of sinks.
+
+    It is empty if the sinks are updated in passes of their own.
+    """
     replay: bool
     flush_mode: int
 
@@ -38,15 +41,15 @@ def _add_to_sinks(
     s: int,
     first: int,
     stop: int,
-    due: int,
+    pending: int,
     lo: int,
     hi: int,
 ) -> None:
-    """The results of the last `due` steps, at most two, for the sinks from `first` to `stop`."""
-    due = min(due, s + 1)
-    results = program.pair[s % 2 + 2 - due : s % 2 + 2]
+    """Add the results of the last `pending` steps, at most two, to the sinks first..stop."""
+    pending = min(pending, s + 1)
+    results = program.pair[s % 2 + 2 - pending : s % 2 + 2]
     for k in range(first, min(stop, len(program.sinks))):
-        terms = program.sink_weights[k, s + 3 - due : s + 3]
+        terms = program.sink_weights[k, s + 3 - pending : s + 3]
         if terms[0] != 0 or terms[-1] != 0:
             combine_range(compiled, program.sinks[k], 1 + 0j, results, terms, lo, hi)
 
@@ -55,31 +58,45 @@ def _add_to_sinks(
 def _feed_group(
     compiled: CompiledOperator, program: Program, s: int, first: int, lo: int, hi: int
 ) -> None:
-    """A step whose sweep also adds three successive results to the sinks from `first` on."""
+    """Take step s with a kernel that also adds three successive results to a group of sinks.
+
+    The group begins with sink number `first`.
+    """
     x, y, step = program.pair[s % 2], program.pair[s % 2 + 1], program.steps[s]
     sinks, weights = program.sinks[first:], program.sink_weights[first:, s:]
-    count, is_live = min(len(program.feeding) - 1, len(sinks)), False
+    count = min(len(program.feeding) - 1, len(sinks))
+    has_weight = False
     for k in range(count):
-        is_live |= weights[k, 0] != 0 or weights[k, 1] != 0 or weights[k, 2] != 0
-    old = y if s > 0 or step[2] != 0 else x  # at first, y may hold anything
+        has_weight |= weights[k, 0] != 0 or weights[k, 1] != 0 or weights[k, 2] != 0
+    old = y if s > 0 or step[2] != 0 else x  # Before the first step y may hold NaN.
     vectors = compiled.products[0, 1], x, old, x, y, lo, hi
     numbers = step[0] * compiled.scales[0], step[2], 0j, step[1] + step[0] * compiled.shift
-    fed = np.int64(sinks.ctypes.data), np.int64(weights.ctypes.data), program.sink_weights.shape[1]
-    call(program.feeding[count * is_live], (*vectors, *numbers, *fed))
+    sink_arguments = (
+        np.int64(sinks.ctypes.data),
+        np.int64(weights.ctypes.data),
+        program.sink_weights.shape[1],
+    )
+    call(program.feeding[count * has_weight], (*vectors, *numbers, *sink_arguments))
 
 
 @inner_kernel
 def _step(compiled: CompiledOperator, program: Program, s: int, start: int, stop: int) -> None:
-    """Three groups of sinks take turns to be fed by the sweep. Others get every second step."""
+    """Take step s on the entries start..stop, and update the sinks that are due.
+
+    With `program.feeding`, three groups of sinks take turns to be updated by the product's kernel.
+    All other sinks are updated at every second step, with two results at once.
+    """
     pair, step = program.pair[s % 2 : s % 2 + 2], program.steps[s]
     sources, weights = program.sources, program.source_weights[s]
-    group, left = max(len(program.feeding) - 1, 0), len(program.steps) - 1 - s
-    if left % 2 == 0 and len(sources) == 0:
-        sources = program.sinks[:1]  # with no weight: it reaches the cache while the product runs
+    group = max(len(program.feeding) - 1, 0)
+    steps_left = len(program.steps) - 1 - s
+    if steps_left % 2 == 0 and len(sources) == 0:
+        # The first sink is read with the weight zero, so it reaches the cache during the product.
+        sources = program.sinks[:1]
     for lo in range(start, stop, BLOCK):
         hi = min(lo + BLOCK, stop)
         if len(program.feeding):
-            _feed_group(compiled, program, s, left % 3 * group, lo, hi)
+            _feed_group(compiled, program, s, steps_left % 3 * group, lo, hi)
         else:
             beta = 0j if program.replay else step[1]
             sweep_range(
@@ -87,9 +104,10 @@ def _step(compiled: CompiledOperator, program: Program, s: int, start: int, stop
             )
         if program.replay:
             combine_range(compiled, pair[1], 1 + 0j, pair[:1], step[1:2], lo, hi)
-        for turn in range(1, 3 if left == 0 else 1):  # those whose turn will not come again
+        # At the last step, the two groups whose turn will not come again are brought up to date.
+        for turn in range(1, 3 if steps_left == 0 else 1):
             _add_to_sinks(compiled, program, s, turn * group, (turn + 1) * group, turn, lo, hi)
-        if left % 2 == 0:
+        if steps_left % 2 == 0:
             _add_to_sinks(compiled, program, s, 3 * group, len(program.sinks), 2, lo, hi)
 
 
@@ -98,6 +116,7 @@ def _tile(
     compiled: CompiledOperator, program: Program, geometry: Geometry, tile: Table,
     first: int, depth: int, strip: int,
 ) -> None:  # fmt: skip
+    """Take `depth` steps on one tile, from step `first` on, as a wavefront in strips of rows."""
     planes, rows, row_size = geometry.planes, geometry.rows, geometry.row_size
     plane_start, plane_stop, plane_growth = tile[0], tile[1], tile[2]
     row_start, row_stop, row_growth = tile[3], tile[4], tile[5]
@@ -115,7 +134,7 @@ def _tile(
                 origin = (plane - planes if plane >= planes else plane) * rows
                 lo = max(edge - s * skew, row_start - s * row_growth)
                 hi = min(edge + strip - s * skew, row_stop + s * row_growth)
-                while lo < hi:  # twice where a wedge crosses the seam
+                while lo < hi:  # This runs twice where a wedge wraps around the periodic axis.
                     stop, base = (min(hi, rows), origin) if lo < rows else (hi, origin - rows)
                     _step(
                         compiled,
@@ -128,10 +147,11 @@ def _tile(
 
 
 @inner_kernel
-def _share(
+def _run_worker(
     compiled: CompiledOperator, program: Program, geometry: Geometry, tiles: Table, counter: Table,
     worker: int, first: int, depth: int, strip: int,
 ) -> None:  # fmt: skip
+    """Do one worker's part of a phase: tiles from a shared queue, or if untiled its segments."""
     former_mode = swap_flush_mode(program.flush_mode)
     if strip:
         task = take_next(counter)
@@ -151,7 +171,10 @@ def run_recurrence(
     compiled: CompiledOperator, program: Program, geometry: Geometry,
     tiles: Table, phases: Table, depth: int, strip: int,
 ) -> None:  # fmt: skip
-    """Run the program `depth` steps a pass; with `strip` = 0, untiled, in one phase of depth 1."""
+    """Run the program, with `depth` steps in each pass over memory.
+
+    If `strip` is 0 there are no tiles, and there must be one phase of depth 1.
+    """
     counter = np.zeros(1, np.int64)
     for first in range(0, len(program.steps), depth):
         steps = min(depth, len(program.steps) - first)
@@ -159,8 +182,12 @@ def run_recurrence(
             part = tiles[phases[phase] : phases[phase + 1]]
             counter[0] = 0
             if compiled.threads == 1:
-                _share(compiled, program, geometry, part, counter, np.int64(0), first, steps, strip)
+                _run_worker(
+                    compiled, program, geometry, part, counter, np.int64(0), first, steps, strip
+                )
             else:
                 for worker in prange(compiled.threads):
                     number = np.int64(worker)
-                    _share(compiled, program, geometry, part, counter, number, first, steps, strip)
+                    _run_worker(
+                        compiled, program, geometry, part, counter, number, first, steps, strip
+                    )

@@ -1,7 +1,7 @@
 """Explicit vector arithmetic, written as LLVM's portable vector instructions.
 
 These classes run at compile time: each operation emits instructions. The order of operations is
-the one written, so an entry gets the same bits whichever lane or thread computes it.
+the one written, so an entry's value does not depend on the lane or thread that computes it.
 """
 
 import functools
@@ -21,6 +21,7 @@ _BYTE = np.dtype(np.uint8)
 
 
 def word(value: int) -> Any:
+    """Return a 64-bit integer constant."""
     return ir.Constant(WORD, value)
 
 
@@ -30,14 +31,18 @@ def _register_bytes() -> int:
 
 
 class Pack(NamedTuple):
-    """Consecutive entries in a register. Among complex entries, a real one fills both slots."""
+    """Consecutive entries of a vector, held in one SIMD register.
+
+    Each entry takes one *lane*. For a complex number type a lane has two *slots*, for the real and
+    the imaginary part, and a real value is repeated in both.
+    """
 
     value: Any
     is_complex: bool
 
 
 class Simd:
-    """Emits arithmetic on packs of `lanes` entries of one number type."""
+    """A generator of arithmetic instructions on packs of `lanes` entries of one number type."""
 
     def __init__(self, builder: Any, dtype: np.dtype) -> None:
         self.builder = builder
@@ -53,6 +58,7 @@ class Simd:
     # Scalars
 
     def offset(self, address: Any, index: Any, itemsize: int | None = None) -> Any:
+        """Return the address of entry `index` of the array at `address`."""
         step = word(itemsize or self.dtype.itemsize)
         return self.builder.add(address, self.builder.mul(index, step))
 
@@ -61,12 +67,13 @@ class Simd:
         return self.builder.gep(start, [word(index) if isinstance(index, int) else index])
 
     def read(self, address: Any, index: Any = 0, kind: Any = WORD) -> Any:
-        """From a table, which no store changes, so that the compiler may move it out of loops."""
+        """Load an entry of a table that no store changes, so the load may be moved out of loops."""
         value = self.builder.load(self.pointer(address, kind, index))
         value.set_metadata("invariant.load", self.builder.module.add_metadata([]))
         return value
 
     def _convert(self, value: Any, target: Any) -> Any:
+        """Convert a scalar or vector to `target`, which is a type of the working precision."""
         source = getattr(value.type, "element", value.type)
         if source == self._scalar:
             return value
@@ -78,13 +85,14 @@ class Simd:
         return self.builder.shuffle_vector(value, value, positions)
 
     def _repeat(self, scalars: list[Any], count: int) -> Any:
+        """Return a vector of `count` elements that cycles through the scalars."""
         seed = ir.Constant(ir.VectorType(scalars[0].type, len(scalars)), None)
         for position, scalar in enumerate(scalars):
             seed = self.builder.insert_element(seed, scalar, _LANE(position))
         return self._shuffle(seed, [slot % len(scalars) for slot in range(count)])
 
     def splat(self, *parts: Any) -> Pack:
-        """One number, given as its real part and perhaps an imaginary one, in every lane."""
+        """Return a pack with one number in every lane, given its real and any imaginary part."""
         scalars = [self._convert(part, self._scalar) for part in parts[: self._slots]]
         return Pack(self._repeat(scalars, self._width), len(scalars) == 2)
 
@@ -92,18 +100,19 @@ class Simd:
         return self.splat(*(self.builder.extract_value(number, part) for part in range(2)))
 
     def splat_entry(self, address: Any, index: Any, dtype: np.dtype) -> Pack:
+        """Return a pack that has entry `index` of an array of type `dtype` in every lane."""
         entry = self.offset(address, index, dtype.itemsize)
         kind = _SCALARS[dtype.char.lower()]
         parts = (self.pointer(entry, kind, part) for part in range(1 + (dtype.kind == "c")))
         return self.splat(*map(self.builder.load, parts))
 
-    # Masks, one bit a lane
+    # Masks, which have one bit for each lane
 
     def lanes_where(self, comparison: str, start: Any, limit: Any) -> Any:
-        """The lanes whose index, counted from `start`, compares so with `limit`."""
+        """Return the mask of the lanes k for which `start + k <comparison> limit` holds."""
         builder, bound = self.builder, word(self.lanes)
         distance = builder.sub(limit, start)
-        distance = self.minimum(self.maximum(distance, word(-1)), bound)  # fits 32 bits
+        distance = self.minimum(self.maximum(distance, word(-1)), bound)  # Now it fits in 32 bits.
         ramp = ir.Constant(ir.VectorType(_LANE, self.lanes), list(range(self.lanes)))
         limits = self._repeat([builder.trunc(distance, _LANE)], self.lanes)
         return builder.icmp_signed(comparison, ramp, limits)
@@ -115,14 +124,16 @@ class Simd:
         return self.builder.select(self.builder.icmp_signed(">", a, b), a, b)
 
     def _doubled(self, value: Any, slots: int) -> Any:
+        """Return a vector with each lane's element repeated `slots` times."""
         return self._shuffle(value, [slot // slots for slot in range(self.lanes * slots)])
 
     def select(self, mask: Any, chosen: Pack, other: Pack) -> Pack:
+        """Return a pack with `chosen` in the lanes where the mask is set, and `other` elsewhere."""
         value = self.builder.select(self._doubled(mask, self._slots), chosen.value, other.value)
         return Pack(value, chosen.is_complex)
 
     def lanes_with_bit(self, address: Any, index: Any, bit: int, mask: Any = None) -> Any:
-        """The lanes for which this bit is set, in the bytes from `index` on."""
+        """Return the mask of the lanes whose flag byte has this bit set, from byte `index` on."""
         flags = self._load(address, index, mask, _BYTE)
         kind = ir.VectorType(ir.IntType(self._scalar_bits), self.lanes)
         # Blending instructions look at the sign bit alone.
@@ -132,20 +143,25 @@ class Simd:
         )
 
     def all_bits_set(self, address: Any, index: Any) -> Any:
-        """In a byte for each lane, from `index` on."""
+        """Return whether all bits are set in the flag bytes of all lanes, from byte `index` on."""
         kind = ir.IntType(8 * self.lanes)
         flags = self.builder.bitcast(self._load(address, index, None, _BYTE), kind)
         return self.builder.icmp_unsigned("==", flags, kind(-1))
 
     def shift_in(self, pack: Pack, entries: list[Pack], side: int) -> Pack:
-        """Make room at the low (-1) or high (1) `side` for `entries`, the outermost first."""
+        """Return the pack shifted so that `entries` fill its low (-1) or high (1) `side`.
+
+        The outermost of the entries comes first.
+        """
         step, slots = side * len(entries) * self._slots, range(self._width)
         pack = pack._replace(
             value=self._shuffle(pack.value, [(k + step) % len(slots) for k in slots])
         )
         for lane, entry in zip(range(self.lanes)[::-side], entries, strict=False):
-            own = ir.VectorType(ir.IntType(1), self.lanes)([k == lane for k in range(self.lanes)])
-            pack = self.select(own, entry, pack)
+            only_lane = ir.VectorType(ir.IntType(1), self.lanes)(
+                [k == lane for k in range(self.lanes)]
+            )
+            pack = self.select(only_lane, entry, pack)
         return pack
 
     # Memory
@@ -172,7 +188,7 @@ class Simd:
         return self._intrinsic("masked.load", vector, vector, arguments)
 
     def load(self, address: Any, index: Any, mask: Any = None, dtype: Any = None) -> Pack:
-        """The entries from `index` on, converted from `dtype`. Masked lanes read as zero."""
+        """Load the entries from `index` on, converted from `dtype`. Lanes off the mask are zero."""
         value = self._load(address, index, mask, np.dtype(dtype or self.dtype))
         slots = value.type.count // self.lanes
         value = self._convert(value, ir.VectorType(self._scalar, value.type.count))
@@ -189,7 +205,7 @@ class Simd:
             self._intrinsic("masked.store", vector, ir.VoidType(), arguments)
 
     def store_lanes(self, pack: Pack, former: Pack, address: Any, index: Any, mask: Any) -> None:
-        """`pack` in the masked lanes, and in the others the `former` entries again."""
+        """Store `pack` in the lanes where the mask is set, and `former` again in the others."""
         # The fence keeps LLVM from turning this into a masked store, which is far slower.
         kept = self._intrinsic("arithmetic.fence", self._type, self._type, [former.value])
         self.store(self.select(mask, pack, Pack(kept, former.is_complex)), address, index)
@@ -203,17 +219,17 @@ class Simd:
         return Pack(self.builder.fneg(a.value), a.is_complex)
 
     def fma(self, a: Any, b: Any, c: Any = None) -> Any:
-        """a·b + c on raw registers, slot by slot."""
+        """Return a·b + c for raw registers, slot by slot."""
         if c is None:
             return self.builder.fmul(a, b)
         return self._intrinsic("fmuladd", self._type, self._type, [a, b, c])
 
     def swap(self, value: Any) -> Any:
-        """Real and imaginary parts exchanged."""
+        """Return the register with its real and imaginary parts exchanged."""
         return self._shuffle(value, [slot ^ 1 for slot in range(self._width)])
 
     def multiply(self, a: Pack, b: Pack, plus: Pack | None = None) -> Pack:
-        """a·b + plus. Put the factor that is constant in the loop first."""
+        """Return a·b + plus. The factor that is constant in the loop should come first."""
         total = None if plus is None else plus.value
         if not (a.is_complex and b.is_complex):
             return Pack(self.fma(a.value, b.value, total), a.is_complex or b.is_complex)
@@ -223,7 +239,7 @@ class Simd:
         return Pack(self.fma(signed, self.swap(b.value), self.fma(real, b.value, total)), True)
 
     def sum_slots(self, value: Any, *, alternate: bool = False) -> Any:
-        """The sum of a register's slots as a double; with `alternate`, even minus odd ones."""
+        """Return the sum of a register's slots as a double; with `alternate`, even minus odd."""
         builder, count = self.builder, self._width
         if self._scalar != ir.DoubleType():
             value = builder.fpext(value, ir.VectorType(ir.DoubleType(), count))
@@ -237,6 +253,7 @@ class Simd:
     # Control flow
 
     def variable(self, value: Any) -> Any:
+        """Allocate a variable on the stack with this initial value, and return its pointer."""
         slot = cgutils.alloca_once(self.builder, value.type)
         self.builder.store(value, slot)
         return slot
@@ -244,14 +261,14 @@ class Simd:
     def branch(
         self, condition: Any, then: Callable[[], None], otherwise: Callable[[], None]
     ) -> None:
-        """The first is the likely one."""
+        """Emit an if-else statement, in which the `then` branch is marked as the likely one."""
         with self.builder.if_else(condition, likely=True) as blocks:
             for block, emit in zip(blocks, (then, otherwise), strict=True):
                 with block:
                     emit()
 
     def either(self, condition: Any, *makers: Callable[[], Pack]) -> Pack:
-        """The pack of one `branch`."""
+        """Return the pack that the first maker emits if the condition holds, or else the second."""
         slot, packs = cgutils.alloca_once(self.builder, self._type), []
 
         def keep(make: Callable[[], Pack]) -> None:
@@ -263,7 +280,7 @@ class Simd:
 
     @contextmanager
     def advancing(self, counter: Any, stop: Any, step: int = 0) -> Iterator[Any]:
-        """A loop while the variable `counter` is below `stop`, adding `step` each time round."""
+        """Emit a loop that runs while the variable `counter` is below `stop`, and adds `step`."""
         builder = self.builder
         test, body, done = (builder.append_basic_block(name) for name in ("test", "body", "done"))
         builder.branch(test)
@@ -276,7 +293,7 @@ class Simd:
         builder.position_at_end(done)
 
     def each_pack(self, lo: Any, hi: Any, body: Callable[[Any, Any], None]) -> None:
-        """`body(index, mask)` over lo..hi: whole packs with no mask, then the remainder."""
+        """Emit `body(index, mask)` over lo..hi: for whole packs with no mask, then for the rest."""
         counter = self.variable(lo)
         with self.advancing(counter, self.builder.sub(hi, word(self.lanes - 1)), self.lanes) as i:
             body(i, None)

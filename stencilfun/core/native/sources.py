@@ -1,4 +1,4 @@
-"""Which sources the machine code on disk belongs to.
+"""A hash of the source files, which tells whether the machine code on disk is up to date.
 
 The core imports this module first, so that it sees the files as they were before any was read.
 """
@@ -13,7 +13,7 @@ _KERNEL_WORDS = (b"numba", b"llvmlite", b"native.")
 
 
 def _files() -> dict[str, tuple[int, int]]:
-    """Every source file, with its size and the time of its last change."""
+    """Return the size and the time of the last change of every source file, keyed by its path."""
     package = Path(__file__).parents[2]
     installed = package / "operators"
     roots = [package] if installed.is_dir() else [package, package.parent / "operators"]
@@ -21,7 +21,7 @@ def _files() -> dict[str, tuple[int, int]]:
     for folder, subfolders, names in (entry for root in roots for entry in os.walk(root)):
         subfolders[:] = [name for name in subfolders if name != "__pycache__"]
         for path in (os.path.join(folder, name) for name in names if name.endswith(".py")):
-            with contextlib.suppress(OSError):  # an editor's lock file is a link to nothing
+            with contextlib.suppress(OSError):  # An editor's lock file is a dangling link.
                 status = os.stat(path)
                 files[path] = status.st_size, status.st_mtime_ns
     return files
@@ -41,9 +41,10 @@ def _digest() -> str:
 
 
 def source_digest() -> str | None:
-    """Of every source that can reach machine code; Numba's own stamp sees one file only.
+    """Return a hash of every source file that can affect machine code.
 
-    None once a file has changed, since the code in memory is then no longer that on disk.
+    Numba's own stamp covers only one file. Once a file has changed since the import, return None,
+    because the code in memory then differs from that on disk.
     """
     try:
         digest = _digest()

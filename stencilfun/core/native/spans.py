@@ -1,4 +1,4 @@
-"""The stretches of a vector on which there is work to do, where it is zero outside a mask."""
+"""Spans: the index ranges that need work in a vector that is zero outside a mask."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,17 +9,21 @@ from numpy.typing import NDArray
 
 from .simd import Simd, word
 
-_CELL = 4  # entries; spans are made of whole cells, since a pack would cover them anyway
-_LONGEST_GAP = 8  # entries that take less time to sweep than to skip
-_NEVER = 2**62
+_CELL = 4  # Spans are made of groups of this many entries, which a SIMD register covers anyway.
+_LONGEST_GAP = 8  # A gap of up to this many entries takes less time to sweep than to skip.
+_BEYOND_THE_END = 2**62
 
 
 class Spans:
-    """Ascending rows (start, stop) of `ends`, indexed at every 2^`shift` entries up to `size`."""
+    """Ascending index ranges, given as the rows (start, stop) of `ends`.
+
+    For every 2^`shift` entries up to `size`, a table gives the first span that ends after that
+    entry. Kernels find the spans and this table at `address`.
+    """
 
     def __init__(self, ends: NDArray[np.int64], size: int = 0, shift: int = 62) -> None:
         self.ends, self.size = ends, size
-        self._ends = np.append(ends, [_NEVER, _NEVER]).astype(np.int64)
+        self._ends = np.append(ends, [_BEYOND_THE_END, _BEYOND_THE_END]).astype(np.int64)
         positions = np.arange(0, size + 1, 2**shift)
         self._first = np.searchsorted(ends[:, 1], positions, "right").astype(np.int64)
         self._table = np.array([self._ends.ctypes.data, self._first.ctypes.data, shift], np.int64)
@@ -27,6 +31,7 @@ class Spans:
 
     @classmethod
     def covering(cls, mask: NDArray[np.bool_]) -> "Spans":
+        """Return spans that cover the true entries of the flattened mask, and little else."""
         padded = np.zeros((mask.size // _CELL + 3) * _CELL, bool)
         padded[_CELL : _CELL + mask.size].reshape(mask.shape)[...] = mask
         live = padded.view(np.uint32) != 0
@@ -36,24 +41,25 @@ class Spans:
         return cls(np.minimum(edges[kept], mask.size).reshape(-1, 2), mask.size, 8)
 
     def entries_before(self, positions: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Return the number of entries in spans before each of the positions."""
         starts, stops = self._ends.reshape(-1, 2).T
         span = np.searchsorted(stops, positions)
         whole = np.append(0, np.cumsum(stops - starts))[span]
         return np.asarray(whole + np.maximum(positions - starts[span], 0))
 
     def cuts(self, count: int) -> NDArray[np.int64]:
-        """Where to cut the entries, on cache lines, so that `count` parts have equal shares."""
+        """Return the boundaries, on cache lines, of `count` parts that hold equal work."""
         positions = np.linspace(0, self.size, 8 * count + 1).astype(np.int64) // 16 * 16
         done = self.entries_before(positions)
         inner = positions[np.searchsorted(done, done[-1] * np.arange(1, count) // count)]
         return np.array([0, *inner, self.size], np.int64)
 
 
-EVERYWHERE = Spans(np.array([[0, _NEVER]]))
+EVERYWHERE = Spans(np.array([[0, _BEYOND_THE_END]]))
 
 
 class SpanCursor:
-    """Emits a walk through the `Spans` at an address, from the entry `start` on."""
+    """A generator of code that walks through the `Spans` at an address, from the entry `start`."""
 
     def __init__(self, simd: Simd, address: Any, start: Any) -> None:
         self.simd, self.builder = simd, simd.builder
@@ -63,7 +69,7 @@ class SpanCursor:
 
     @contextmanager
     def within(self, lo: Any, hi: Any) -> Iterator[tuple[Any, Any]]:
-        """A loop over the parts of spans in lo..hi. A later range must not begin before hi."""
+        """Emit a loop over the parts of spans in lo..hi. A later range must not begin before hi."""
         simd, builder = self.simd, self.builder
         test, body, done = (builder.append_basic_block(name) for name in ("test", "body", "done"))
         builder.branch(test)

@@ -1,4 +1,4 @@
-"""How many threads to use, and how to start them safely under every threading layer."""
+"""The choice of the number of threads, and their safe start under every threading layer."""
 
 import contextlib
 import math
@@ -15,11 +15,13 @@ from numba.extending import intrinsic
 
 from .crowding import Crowding
 
-# A launch costs a few microseconds, which this many entries repay.
+# A parallel launch costs a few microseconds, so a thread needs this many entries to be worthwhile.
 _ENTRIES_PER_THREAD = 8192
 
 
 class _Process:
+    """The threading state of this process. A forked child gets a new one."""
+
     def __init__(self) -> None:
         self.forked = False
         self.launch_lock = threading.RLock()
@@ -30,9 +32,10 @@ _process = _Process()
 
 
 def _layer() -> str | None:
+    """Return the name of Numba's threading layer, or None if it has started no threads yet."""
     try:
         return str(numba.threading_layer())
-    except ValueError:  # no threads yet
+    except ValueError:
         return None
 
 
@@ -48,7 +51,7 @@ if os.name == "posix":
 
 
 def thread_count(entries: int) -> int:
-    """The threads worth using on so many entries, within `numba.get_num_threads()`."""
+    """Return the number of threads to use on so many entries, at most Numba's setting."""
     useful = entries // _ENTRIES_PER_THREAD
     if useful < 2 or _process.forked:
         return 1
@@ -58,19 +61,20 @@ def thread_count(entries: int) -> int:
 
 
 def launching(threads: int) -> contextlib.AbstractContextManager[None]:
-    """The context for a parallel launch."""
+    """Return the context in which a parallel kernel must be called with so many threads."""
     return _team(threads) if threads > 1 else contextlib.nullcontext()
 
 
 @contextlib.contextmanager
 def _team(threads: int) -> Iterator[None]:
-    former = numba.get_num_threads()  # which settles the layer
+    """Make a launch on several threads safe, and wake only those if the cores are crowded."""
+    former = numba.get_num_threads()  # This call makes Numba choose its threading layer.
     # The workqueue layer aborts if two Python threads enter it.
     with _process.launch_lock if _layer() == "workqueue" else contextlib.nullcontext():
         if _process.crowding.limit() == math.inf:
             yield
             return
-        # Numba wakes all its threads, even those with no work. The setting is this thread's own.
+        # Numba wakes all its threads, even those with no work. The setting is thread-local.
         numba.set_num_threads(min(threads, former))
         try:
             yield
@@ -79,7 +83,7 @@ def _team(threads: int) -> Iterator[None]:
 
 
 def _take_next(_: Any, counter: Any) -> Any:
-    """Atomically, the value of `counter[0]`, which then rises by one."""
+    """Return `counter[0]` and increase it by one, as one atomic operation."""
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
         data = context.make_array(counter)(context, builder, values[0]).data
@@ -93,7 +97,7 @@ def _swap_flush_mode(_: Any, mode: Any) -> Any:
 
     def lower(_: Any, builder: Any, __: Any, values: Any) -> Any:
         if platform.machine().lower() not in ("x86_64", "amd64"):
-            return values[0]  # elsewhere subnormal numbers cost little
+            return values[0]  # On other processors subnormal numbers cost little.
         register = ir.IntType(32)
         slot = cgutils.alloca_once(builder, register)
 

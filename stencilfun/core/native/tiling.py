@@ -1,4 +1,4 @@
-"""Several steps of a recurrence per pass through cache.
+"""Time tiling, which takes several steps of a recurrence in each pass over memory.
 
 The first two axes are each cut into pieces that shrink by the stencil's reach at every step, and
 wedges that grow between them. The four kinds of tile (piece or wedge on each axis) run in turn;
@@ -18,15 +18,18 @@ from ..types import Array
 from .spans import EVERYWHERE, Spans
 
 _DEPTHS = (16, 12, 8, 6, 4, 3, 2)
-_SHORTEST_RUN = 1024  # consecutive entries that repay a call of the leaf
-# As shares of a pass: waiting for a slow thread that has one tile, and reloading for the wedges.
-_UNEVEN, _WEDGE_COST = 0.1, 0.05
-_CUT_RUN = 64  # entries that cost as much as the two more calls of the leaf at a cut between rows
-_SAMPLES = 65  # positions on an axis at which a mask's work is added up
+_SHORTEST_RUN = 1024  # A call of the range kernel is worthwhile for this many consecutive entries.
+# Waiting for a slow thread that has only one tile costs this fraction of a pass.
+_IMBALANCE_COST = 0.1
+# Reloading the data for a wedge costs this fraction of a pass over as many entries.
+_WEDGE_COST = 0.05
+# A cut between rows needs two more calls of the kernel, which cost as much as this many entries.
+_ROW_CUT_ENTRIES = 64
+_SAMPLES = 65  # The work inside a mask is added up at this many positions on each axis.
 
 
 class Geometry(NamedTuple):
-    """Vectors as `planes` × `rows` × `row_size` entries, and how far the operator reaches."""
+    """The shape `planes` × `rows` × `row_size` of a vector, and the stencil's reach on two axes."""
 
     planes: int
     rows: int
@@ -34,11 +37,15 @@ class Geometry(NamedTuple):
     plane_reach: int
     row_reach: int
     bytes_per_entry: int
-    """Of the operator's own fields."""
+    """The bytes of the operator's coefficient fields that a product reads for each entry."""
 
 
 class Tiling(NamedTuple):
-    """`depth` steps a pass, in so many pieces an axis, each swept in strips of `strip` rows."""
+    """A choice of tiles, with `depth` steps in each pass.
+
+    The first two axes are cut into `plane_pieces` and `row_pieces` pieces, where 0 leaves an axis
+    uncut. Each tile is swept in strips of `strip` rows.
+    """
 
     depth: int
     plane_pieces: int
@@ -47,7 +54,7 @@ class Tiling(NamedTuple):
 
 
 def _work_before(geometry: Geometry, spans: Spans) -> list[tuple[Array, Array]]:
-    """For either axis, some positions on it and the work that lies before each."""
+    """Return, for each of the two axes, some positions on it and the work that lies before each."""
     planes, rows, row_size = geometry[:3]
     if spans is EVERYWHERE:
         return [(np.array([0, n]), np.array([0, n])) for n in (planes, rows)]
@@ -59,7 +66,7 @@ def _work_before(geometry: Geometry, spans: Spans) -> list[tuple[Array, Array]]:
 
 
 def _cuts(positions: Array, work: Array, count: int, narrowest: int) -> list[int]:
-    """Into `count` pieces, of equal work as far as their least width allows."""
+    """Return the boundaries of `count` pieces of nearly equal work, none narrower than allowed."""
     even = np.interp(work[-1] * np.arange(count + 1) / count, work, positions).round().astype(int)
     taken = narrowest * np.arange(count + 1)
     slack = np.maximum.accumulate(np.clip(even - taken, 0, positions[-1] - taken[-1]))
@@ -69,7 +76,11 @@ def _cuts(positions: Array, work: Array, count: int, narrowest: int) -> list[int
 def tile_table(
     geometry: Geometry, tiling: Tiling, spans: Spans = EVERYWHERE
 ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """Rows (start, stop, growth per step) for both axes, and where each kind of tile begins."""
+    """Return the table of tiles, and the row of it at which each phase begins.
+
+    A row holds (start, stop, growth per step) for the planes, and then the same for the rows. The
+    tiles of one phase are independent of each other.
+    """
 
     def pieces_and_wedges(
         positions: Array, work: Array, reach: int, count: int
@@ -93,7 +104,7 @@ def tile_table(
 
 @functools.cache
 def cache_bytes() -> tuple[int, int]:
-    """One core's second-level cache, and what it can count on with its share of the third."""
+    """Return the bytes of a core's level-2 cache, alone and with its share of the level-3 cache."""
     folder = Path("/sys/devices/system/cpu/cpu0/cache")
 
     def size(level: int) -> int:
@@ -103,62 +114,77 @@ def cache_bytes() -> tuple[int, int]:
     try:
         sharers = (folder / "index3" / "shared_cpu_map").read_text().replace(",", "")
         share = size(3) // int(sharers, 16).bit_count()
-        return size(2), size(2) + min(share, 3 * 2**20)  # a virtual machine has unseen neighbours
+        # The share is capped, since a virtual machine cannot see who else uses the cache.
+        return size(2), size(2) + min(share, 3 * 2**20)
     except (OSError, ValueError, KeyError, IndexError, ZeroDivisionError):
         return 2**20, 3 * 2**20
 
 
 def choose_tiling(geometry: Geometry, vector_bytes: int, threads: int) -> Tiling | None:
-    """Tiles for vectors that together take `vector_bytes` an entry; None if all fits in cache."""
+    """Return a tiling for vectors that together take `vector_bytes` for each entry.
+
+    Return None if everything fits in cache, or if there would be too few tiles for the threads.
+    """
     planes, rows, row_size, plane_reach, row_reach, field_bytes = geometry
-    row_bytes, (near, far) = row_size * (vector_bytes + field_bytes), cache_bytes()
-    if planes * rows * row_bytes <= threads * near:
+    row_bytes = row_size * (vector_bytes + field_bytes)
+    level2_bytes, level3_bytes = cache_bytes()
+    if planes * rows * row_bytes <= threads * level2_bytes:
         return None
 
     def strip(depth: int, budget: int) -> int:
-        """The rows for which a wavefront's planes fit in the budget."""
+        """Return the number of rows for which the planes of a wavefront fit in `budget` bytes."""
         return budget // (row_bytes * min(planes, max(1, (depth + 2) * plane_reach)))
 
-    def most(depth: int, length: int, reach: int) -> int:
+    def max_pieces(depth: int, length: int, reach: int) -> int:
         return length // max(1, 2 * depth * reach)
 
     for depth in _DEPTHS:
-        most_planes, most_rows = most(depth, planes, plane_reach), most(depth, rows, row_reach)
-        # A strip reloads the rows that it leans over, so it should be wider than it leans.
-        lean = max(1, depth * row_reach)
-        width = strip(depth, near // 2)
-        if width < 2 * lean or width * row_size < _SHORTEST_RUN:
-            width = strip(depth, far)
+        most_planes, most_rows = (
+            max_pieces(depth, planes, plane_reach),
+            max_pieces(depth, rows, row_reach),
+        )
+        # A strip moves sideways at each step and reloads that overlap, so it should be wider.
+        overlap = max(1, depth * row_reach)
+        width = strip(depth, level2_bytes // 2)
+        if width < 2 * overlap or width * row_size < _SHORTEST_RUN:
+            width = strip(depth, level3_bytes)
         enough_tiles = max(1, most_planes) * max(1, most_rows) >= threads
-        if enough_tiles and (width >= rows or (width >= lean and most_rows)):
+        if enough_tiles and (width >= rows or (width >= overlap and most_rows)):
             break
     if not enough_tiles:
         return None
-    # Rows that fit in one strip need no cut, and so no wedge at their seam.
-    row_cut = (_WEDGE_COST * depth * row_reach + _CUT_RUN / row_size) / rows
-    plane_axis = _Room(min(1, most_planes), most_planes, _WEDGE_COST * depth * plane_reach / planes)
-    row_axis = _Room(min(int(width < rows), most_rows), most_rows, row_cut)
-    return Tiling(depth, *_pieces(plane_axis, row_axis, threads), max(width, 4 * lean // depth, 1))
+    # Rows that fit in one strip need no cut, and so no wedge where the axis wraps around.
+    row_cut = (_WEDGE_COST * depth * row_reach + _ROW_CUT_ENTRIES / row_size) / rows
+    plane_axis = _AxisLimits(
+        min(1, most_planes), most_planes, _WEDGE_COST * depth * plane_reach / planes
+    )
+    row_axis = _AxisLimits(min(int(width < rows), most_rows), most_rows, row_cut)
+    return Tiling(
+        depth, *_pieces(plane_axis, row_axis, threads), max(width, 4 * overlap // depth, 1)
+    )
 
 
-class _Room(NamedTuple):
-    """The pieces that an axis may be cut into, and what each cut costs, as a share of a pass."""
+class _AxisLimits(NamedTuple):
+    """The range for the number of pieces on an axis, and a cut's cost as a fraction of a pass."""
 
     fewest: int
     most: int
-    cut: float
+    cut_cost: float
 
 
 @functools.lru_cache
-def _pieces(planes: _Room, rows: _Room, threads: int) -> tuple[int, int]:
-    """So many that no thread is left idle, and two for each to even out their speeds."""
+def _pieces(planes: _AxisLimits, rows: _AxisLimits, threads: int) -> tuple[int, int]:
+    """Return the numbers of pieces on the two axes that give the least predicted time.
+
+    No thread should be idle, and two tiles for each thread even out their speeds.
+    """
     wanted = 2 * threads if threads > 1 else 1
 
     def time(pieces: tuple[int, int]) -> float:
         tiles = max(1, pieces[0]) * max(1, pieces[1])
         rounds = -(-tiles // threads)
-        cuts = pieces[0] * planes.cut + pieces[1] * rows.cut
-        return rounds * threads / tiles + _UNEVEN * (tiles < wanted) + cuts
+        cuts = pieces[0] * planes.cut_cost + pieces[1] * rows.cut_cost
+        return rounds * threads / tiles + _IMBALANCE_COST * (tiles < wanted) + cuts
 
     counts = (range(axis.fewest, min(axis.most, wanted) + 1) for axis in (planes, rows))
     return min(((p, r) for p, r in itertools.product(*counts)), key=time)

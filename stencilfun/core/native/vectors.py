@@ -1,4 +1,4 @@
-"""The two vector leaves: linear combinations and inner products over a range of entries."""
+"""The range kernels for vectors: linear combinations and inner products over a range of entries."""
 
 import functools
 from collections.abc import Callable
@@ -19,6 +19,7 @@ _GROUPS = (4, 2, 1)
 
 
 def _in_groups(simd: Simd, count: Any, body: Callable[[list[Any]], None]) -> None:
+    """Emit `body(indices)` for the indices below `count`, in groups of the sizes `_GROUPS`."""
     builder, done = simd.builder, simd.variable(word(0))
     for size in _GROUPS:
         with simd.advancing(done, builder.sub(count, word(size - 1)), size) as first:
@@ -26,6 +27,7 @@ def _in_groups(simd: Simd, count: Any, body: Callable[[list[Any]], None]) -> Non
 
 
 def _emit_combine(dtype: np.dtype, builder: Any, *arguments: Any) -> None:
+    """Emit the instructions of `combine_kernel`."""
     y, gamma, vectors, weights, count, spans, lo, hi = arguments
     simd = Simd(builder, dtype)
     parts = (builder.extract_value(gamma, part) for part in range(2))
@@ -35,7 +37,7 @@ def _emit_combine(dtype: np.dtype, builder: Any, *arguments: Any) -> None:
         terms = [(simd.splat_entry(weights, j, _COMPLEX), simd.read(vectors, j)) for j in members]
         first = builder.icmp_signed("==", members[0], word(0))
         keep = simd.splat_complex(builder.select(first, gamma, gamma.type([1.0, 0.0])))
-        # With γ = 0, y may hold anything: multiply a known vector by the zero instead.
+        # With γ = 0, y may hold NaN, so the zero multiplies the first vector instead.
         old = builder.select(builder.and_(first, overwrite), terms[0][1], y)
 
         def body(i: Any, mask: Any) -> None:
@@ -51,6 +53,7 @@ def _emit_combine(dtype: np.dtype, builder: Any, *arguments: Any) -> None:
 
 
 def _emit_dots(dtype: np.dtype, is_weighted: bool, builder: Any, *arguments: Any) -> None:
+    """Emit the instructions of `dots_kernel`."""
     y, vectors, sums, count, weights, lo, hi = arguments
     simd = Simd(builder, dtype)
     parts = range(2 if dtype.kind == "c" else 1)
@@ -81,7 +84,10 @@ def _emit_dots(dtype: np.dtype, is_weighted: bool, builder: Any, *arguments: Any
 
 @functools.cache
 def combine_kernel(dtype: np.dtype) -> int:
-    """y ← γy + Σ weights[j]·vectors[j] on the `Spans` in lo..hi, for at least one vector."""
+    """Return the address of the kernel for y ← γy + Σ weights[j]·vectors[j].
+
+    The kernel works on the `Spans` within lo..hi, and needs at least one vector.
+    """
 
     def build() -> Any:
         body = emitted(functools.partial(_emit_combine, dtype))
@@ -99,7 +105,10 @@ def combine_kernel(dtype: np.dtype) -> int:
 
 @functools.cache
 def dots_kernel(dtype: np.dtype, is_weighted: bool = False) -> int:
-    """sums[j] += ⟨vectors[j], y⟩ on lo..hi. Weights are in double precision."""
+    """Return the address of the kernel for sums[j] += ⟨vectors[j], y⟩ on the entries lo..hi.
+
+    The weights of a weighted inner product are in double precision.
+    """
 
     def build() -> Any:
         body = emitted(functools.partial(_emit_dots, dtype, is_weighted))

@@ -1,4 +1,4 @@
-"""Arrays on their way into a leaf: as addresses and shapes, and back as views of that memory."""
+"""The passing of arrays to range kernels: as addresses and shapes, which become views again."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,7 +18,10 @@ def address(array: Array) -> int:
 
 
 def packed(items: Sequence[Any]) -> tuple[NDArray[np.int64], tuple[Any, ...], list[Array]]:
-    """Arrays, numbers and None: a table for `unpacker`, its types, and what it points to."""
+    """Pack arrays, numbers and None into a table of addresses and shapes, for `unpacker`.
+
+    Return the table, the Numba types of the items, and the arrays that the caller must keep alive.
+    """
     arrays = [np.asarray(0 if item is None else item, order="C") for item in items]
     kinds = tuple(
         types.none if item is None else _kind_of(array)
@@ -34,7 +37,7 @@ def _kind_of(array: Array) -> Any:
 
 
 def _array_at(context: Any, builder: Any, kind: Any, start: Any, shape: list[Any]) -> Any:
-    """A C-ordered array over memory that Python owns."""
+    """Emit a C-ordered array at the address `start`, in memory that Python owns."""
     array = context.make_array(kind)(context, builder)
     itemsize = word(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
     strides = [itemsize]
@@ -48,7 +51,7 @@ def _array_at(context: Any, builder: Any, kind: Any, start: Any, shape: list[Any
 
 
 def unpacker(kinds: Sequence[Any]) -> Any:
-    """An intrinsic that rebuilds a tuple of arrays and numbers from addresses and shapes."""
+    """Return an intrinsic that rebuilds the tuple of items from the table that `packed` made."""
     result = types.Tuple(kinds)
 
     def unpack(_: Any, table: Any) -> Any:
@@ -74,6 +77,8 @@ def unpacker(kinds: Sequence[Any]) -> Any:
 
 
 def viewer(kind: Any) -> Any:
+    """Return an intrinsic `view(address, shape)` that gives an array of the Numba type `kind`."""
+
     def view(_: Any, start: Any, shape: Any) -> Any:
         def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
             return _array_at(
@@ -86,7 +91,7 @@ def viewer(kind: Any) -> Any:
 
 
 def _view_like(_: Any, model: Any, start: Any) -> Any:
-    """The memory at the address `start`, as a flat array of the type and length of `model`."""
+    """View the memory at the address `start` as a flat array of the type and length of `model`."""
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
         shape = context.make_array(model)(context, builder, values[0]).shape
