@@ -1,6 +1,8 @@
+"""These settings and fixtures apply to every test."""
+
 import os
 
-# Enough threads to test independence of their number on any machine, and none that spin.
+# Three threads let any machine test that results do not depend on their number. None may spin.
 os.environ.setdefault("NUMBA_NUM_THREADS", "3")
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
@@ -14,23 +16,25 @@ import textwrap
 import numba
 import pytest
 
+pytest.register_assert_rewrite("tests.support")
+
 
 @pytest.fixture(autouse=True)
 def uncrowded(monkeypatch):
-    """Tests run side by side, and would else be left one thread each."""
+    """Ignore other processes, since tests that run side by side would else get one thread each."""
     from stencilfun.core.native import threads
 
     monkeypatch.setattr(threads._process.crowding, "limit", lambda: math.inf)
 
 
 def pytest_configure(config):
-    # Named in pyproject.toml, it would import Numba before the settings above are made.
+    # Naming this warning in pyproject.toml would import Numba before the settings above are made.
     config.addinivalue_line("filterwarnings", "error::stencilfun.AccuracyWarning")
 
 
 @pytest.fixture
 def threads():
-    """Sets Numba's thread count for one test."""
+    """Return a function that sets Numba's thread count until the test ends."""
     former = numba.get_num_threads()
     yield lambda count: numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))
     numba.set_num_threads(former)
@@ -38,7 +42,7 @@ def threads():
 
 @pytest.fixture
 def python(tmp_path):
-    """Runs a script in a new process and an empty folder, and returns what it prints."""
+    """Return a function that runs a script in a new process and folder, and gives its output."""
 
     def run(script, executable=sys.executable, **environment):
         path = tmp_path / "script.py"

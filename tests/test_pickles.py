@@ -1,3 +1,5 @@
+"""Stored objects of every format open, and behave as they did when they were written."""
+
 import copy
 import gzip
 import io
@@ -13,14 +15,14 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.linalg
-import stored_objects
 from scipy.sparse.linalg import aslinearoperator
-from stored_objects import field
 
 import stencilfun as sf
 from stencilfun import operators as op
 from stencilfun.core.stored import _added
 from stencilfun.pickles import OLD_NAMES
+from tests.support import stored_objects
+from tests.support.stored_objects import field
 
 DATA = Path(__file__).parent / "data"
 
@@ -119,7 +121,7 @@ def test_pickles_name_nothing_internal(fresh):
 
 
 def expressions():
-    """Pairs of an operator that SciPy's algebra would have made, and its dense matrix."""
+    """Pair each operator that SciPy's algebra would have made with its dense matrix."""
     M, C, R = field(4, 4) / 4, field(4, 4) + 1j * field(4, 4, seed=1), field(4, 3)
     A, Z, grid = sf.as_operator(M), sf.as_operator(C), op.Laplacian(op.Grid(4))
     step, E, L = sf.plan(np.exp, M, rtol=1e-12), scipy.linalg.expm(M), grid.tosparse().toarray()
@@ -153,7 +155,7 @@ def test_an_expression_serves_as_an_operator():
 
 
 class Locked(op.Diagonal):
-    """It stores itself in the way that Python's manual suggests."""
+    """This class stores itself in the way that Python's manual suggests."""
 
     def __getstate__(self):
         return {key: x for key, x in vars(self).items() if key != "lock"}
@@ -175,6 +177,7 @@ def test_a_whole_state_that_scipy_1_18_has_added_to_opens():
     assert np.array_equal(reloaded(A).matvec(x), 2 * x * x) and "_xp" not in vars(reloaded(A))
 
 
+@pytest.mark.slow
 def test_both_formats_open_before_anything_is_imported():
     code = "import gzip, pickle, sys; print(len(pickle.load(gzip.open(sys.argv[1]))['methods']))"
     for path in (DATA / "format-1.pickle.gz", DATA / "format-2.pickle.gz"):
@@ -201,7 +204,7 @@ def test_a_users_subclass_keeps_its_state():
 
 
 class Model:
-    """It is still empty when the objects that refer to it are loaded."""
+    """An instance is still empty when the objects that refer to it are loaded."""
 
     def __init__(self):
         self.rate, self.A = 1j, sf.as_operator(self.product, shape=5)
