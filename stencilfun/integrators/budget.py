@@ -1,13 +1,14 @@
-"""Sharing a run's tolerance among its steps, so that their errors cannot add up to much more.
+"""Division of a run's tolerance among its steps, so that their errors cannot add up to much more.
 
-Three kinds of error are held in check, each as a multiple of the tolerance:
+Three kinds of error are limited, each to a multiple of the tolerance:
 
 - The error anywhere within one step is at most 1.
-- Systematic errors add up. Step n gets the share  w = max(2.5h/span, 0.6/(n + 4)).  The second term
-  lets a run take short steps through a fast transient. The shares of a thousand steps sum to less
-  than 6, and those of a million to about 10. A step uses about half of its share.
+- Systematic errors have the same sign in step after step, and add up. Step n, of size h, gets the
+  *share* w = max(2.5h/span, 0.6/(n + 4)) for them. The second term lets a run take short steps
+  through a fast transient. The shares of a thousand steps sum to less than 6, and those of a
+  million to about 10. A step typically uses half of its share.
 - Errors at jumps, from noise and at the limit of stability have random signs, and add in squares.
-  Such a step gets √w.
+  A step with such an error gets √w.
 """
 
 import math
@@ -20,88 +21,128 @@ from .damping import effect, norm_of_phi
 from .equation import Equation
 from .scheme import Allowance, Step, StepError
 
-_BY_LENGTH, _BY_COUNT, _COUNT_OFFSET = 2.5, 0.6, 4
-_LARGEST_SOLVER_SHARE = 1 / 16  # a digit of a matrix function costs less than one of the scheme
-# No later step damps the errors of the last, so one more digit there improves the answer most.
-_IN_THE_LAST_STEP, _FAR_FROM_ROUNDING = 1 / 16, 1e6
-ROUNDING = 32
-"""In units of eps·‖u‖: what no step's estimate can be asked to get below."""
+_SHARE_BY_LENGTH, _SHARE_BY_COUNT, _COUNT_OFFSET = 2.5, 0.6, 4
+"""The formula for w above has these three constants."""
+_PROMISED_TOLERANCES = 10
+"""The manual promises a global error within this many tolerances."""
+ROUNDING_FLOOR = 32
+"""No error estimate is required to be below this multiple of eps·‖u‖, where rounding dominates."""
 SUMS_IN_A_STEP = 4
-"""The most matrix functions whose errors reach the end of a step."""
-_FIRST_MEASUREMENT, _STEPS_BETWEEN = 32, 16  # steps before and between measurements of damping
-_SHORTEST_HORIZON, _FIRST_HORIZON = 4, 16  # in steps
-_MEASURING_SHARE = 1 / 8  # of a run's products, that those measurements may take
-_PROMISE = 10  # tolerances
+"""The errors of at most this many matrix functions reach the end of a step."""
+_LARGEST_SOLVER_SHARE = 1 / 16
+"""A matrix function gets at most this share, since its digits are cheaper than the scheme's."""
+_LAST_STEP_FACTOR = 1 / 16
+"""The last step's matrix functions are more accurate by this factor. No later step damps their
+errors, so one more digit improves the answer most there."""
+_LEAST_LAST_STEP_RTOL = 1e6
+"""That digit is requested only if the resulting rtol is above this multiple of eps."""
+
+_STEPS_BEFORE_MEASURING, _STEPS_BETWEEN_MEASUREMENTS = 32, 16
+"""Damping is costly to measure and changes slowly, so it is measured only at these intervals."""
+_LEAST_RATIO_TO_MEASURE = 1 / 8
+"""A systematic error with a smaller error ratio hardly limits the step, whatever the damping."""
+_SHORTEST_HORIZON, _FIRST_HORIZON = 4, 16
+"""Damping is measured over at least the first number of steps, and initially over the second."""
+_MEASURING_SHARE = 1 / 8
+"""The horizon is shortened if the measurements take more than this fraction of the matvecs."""
 
 
 class ErrorBudget:
+    """Compares the error estimate of each step with that step's part of the tolerance."""
+
     def __init__(self, equation: Equation, clock: Clock) -> None:
-        self._equation, self._clock, self._eps, self._steps = equation, clock, equation.eps, 0
-        self._survival = np.ones(len(equation.operators))
-        """The share of a step's error that counts, since the linear part damps the rest."""
-        self._next_measurement, self._horizon, self._matvecs = _FIRST_MEASUREMENT, _FIRST_HORIZON, 0
-        self._spent_on_rounding = 0.0
+        self._equation, self._clock = equation, clock
+        self._eps = equation.eps
+        self._steps = 0
+        self._undamped_fraction = np.ones(len(equation.operators))
+        """Only this fraction of a systematic error counts, since the linear part damps the rest."""
+        self._next_measurement = _STEPS_BEFORE_MEASURING
+        self._horizon_in_steps = _FIRST_HORIZON
+        self._matvecs_at_last_measurement = 0
+        self._rounding_in_tolerances = 0.0
 
     def share(self, h: float) -> float:
-        by_count = _BY_COUNT / (self._steps + _COUNT_OFFSET)
-        return min(max(_BY_LENGTH * abs(h) / self._clock.span, by_count), 1)
+        """Return the share w of the tolerance for the next step, if its size is h."""
+        by_length = _SHARE_BY_LENGTH * abs(h) / self._clock.span
+        by_count = _SHARE_BY_COUNT / (self._steps + _COUNT_OFFSET)
+        return min(max(by_length, by_count), 1)
 
     def solver_share(self, h: float, rtol: float, is_last: bool) -> float:
-        """Return the share for each matrix function. Powers of two let plans be used again."""
+        """Return the fraction of the tolerance that each matrix function in the next step gets.
+
+        It is rounded to a power of two, so that tolerances recur and plans can be used again.
+        """
         share = min(self.share(h) / SUMS_IN_A_STEP, _LARGEST_SOLVER_SHARE)
-        if is_last and _IN_THE_LAST_STEP * share * rtol > _FAR_FROM_ROUNDING * self._eps:
-            share *= _IN_THE_LAST_STEP
+        if is_last and _LAST_STEP_FACTOR * share * rtol > _LEAST_LAST_STEP_RTOL * self._eps:
+            share *= _LAST_STEP_FACTOR
         return float(2.0 ** round(math.log2(share)))
 
-    def excess(self, step: Step, error: StepError, allowance: Allowance, excused: Array) -> Array:
-        """Return each species' error over what it may be. One below `excused` passes."""
-        limits, share = allowance.limits, self.share(step.h)
+    def error_ratios(
+        self, step: Step, error: StepError, allowance: Allowance, floor: Array
+    ) -> Array:
+        """Return each species' estimated error divided by the error that this step may make.
+
+        An estimate below `floor` always gives a ratio below 1.
+        """
+        limits = allowance.limits
+        share = self.share(step.h)
         rounding = self._eps * allowance.norm(step.end.u)
-        single = limits * math.sqrt(share) if error.is_random else limits
-        excess = error.local / np.maximum(single, ROUNDING * rounding)
-        systematic = error.systematic * error.local / np.maximum(share * limits, rounding)
+        local_limits = limits * math.sqrt(share) if error.is_random else limits
+        local_ratios = error.local / np.maximum(local_limits, ROUNDING_FLOOR * rounding)
+        systematic_ratios = error.systematic * error.local / np.maximum(share * limits, rounding)
         if self._steps >= self._next_measurement:
-            self._survival[:] = 1
-            if systematic.max() > max(excess.max(), 1 / 8):  # or else it would change nothing
+            self._undamped_fraction[:] = 1
+            # Damping can lengthen the step only if the systematic error is what limits it.
+            if systematic_ratios.max() > max(local_ratios.max(), _LEAST_RATIO_TO_MEASURE):
                 self._measure_damping(step, error, allowance)
-        excess = np.maximum(excess, self._survival * systematic)
-        return np.asarray(np.fmin(excess, np.where(excused > 0, error.local / excused, np.inf)))
+        ratios = np.maximum(local_ratios, self._undamped_fraction * systematic_ratios)
+        return np.asarray(np.fmin(ratios, np.where(floor > 0, error.local / floor, np.inf)))
 
     def _measure_damping(self, step: Step, error: StepError, allowance: Allowance) -> None:
-        """Set `_survival`, the fraction of a step's error that A has not damped after many steps.
+        """Set `_undamped_fraction`, by applying the step's defect over a horizon of many steps.
 
-        That takes a long recurrence, whose horizon is as long as is cheap. It is at most the time
-        in which u itself decays, since errors that decay no faster than u do add up beside it.
+        That takes φ-functions of a long time, so the horizon is only as long as is cheap. It is at
+        most the time that the run has covered. It is also at most the time in which u decays by a
+        factor e, since errors that decay no faster than u do add up relative to u.
         """
-        h, start, end, before = step.h, step.start.size, step.end.size, self._equation.work.matvecs
-        decay = float(np.max(np.log(start / end), where=end > 0, initial=0))
-        steps = min(self._horizon, abs((step.end.t - self._clock.start) / h), 1 / (decay or TINY))
-        self._next_measurement = self._steps + _STEPS_BETWEEN
+        h, flow, defect = step.h, step.flow, error.defect
+        self._next_measurement = self._steps + _STEPS_BETWEEN_MEASUREMENTS
+        log_ratios = np.log(step.start.size / step.end.size)
+        decay_per_step = float(np.max(log_ratios, where=step.end.size > 0, initial=0))
+        elapsed_in_steps = abs((step.end.t - self._clock.start) / h)
+        steps = min(self._horizon_in_steps, elapsed_in_steps, 1 / (decay_per_step or TINY))
         if steps < _SHORTEST_HORIZON:
             return
-        horizon = h * 2.0 ** math.floor(math.log2(steps))  # so that its plan is used again
-        flow, defect, share = step.flow, error.defect, self.share(h)
+        # With a power of two, the same horizon recurs and its plan is used again.
+        horizon = h * 2.0 ** math.floor(math.log2(steps))
+        share = self.share(h)
+        matvecs_before = self._equation.work.matvecs
         assert defect is not None
-        one, accumulated = (effect(flow, 1, tau, defect, allowance) for tau in (h, horizon))
-        # The smaller of two measures counts. The first lets recent errors add up to one tolerance,
-        # and charges the budget for what outlasts the horizon. The second charges the mean error.
-        lasting = norm_of_phi(flow, 0, horizon, defect, h / share, allowance)
-        counted = np.minimum(share * np.maximum(accumulated, lasting), accumulated * h / horizon)
-        self._survival = np.fmin(counted / one, 1)
-        cost, self._matvecs, since = (
-            self._equation.work.matvecs - before,
-            before,
-            before - self._matvecs,
-        )
-        if cost > _MEASURING_SHARE * since:
-            self._horizon = max(self._horizon // 2, _SHORTEST_HORIZON)
-        elif steps == self._horizon:
-            self._horizon *= 4
+        after_one_step = effect(flow, 1, h, defect, allowance)
+        accumulated = effect(flow, 1, horizon, defect, allowance)
+        outlasting = norm_of_phi(flow, 0, horizon, defect, h / share, allowance)
+        # The step is charged the smaller of two amounts. The first lets the errors within one
+        # horizon add up to a whole tolerance, and charges only what outlasts the horizon in full.
+        # The second is the accumulated error, averaged over the steps of the horizon.
+        charged = np.minimum(share * np.maximum(accumulated, outlasting), accumulated * h / horizon)
+        self._undamped_fraction = np.fmin(charged / after_one_step, 1)
+
+        matvecs_for_measuring = self._equation.work.matvecs - matvecs_before
+        matvecs_since_last = matvecs_before - self._matvecs_at_last_measurement
+        self._matvecs_at_last_measurement = matvecs_before
+        if matvecs_for_measuring > _MEASURING_SHARE * matvecs_since_last:
+            self._horizon_in_steps = max(self._horizon_in_steps // 2, _SHORTEST_HORIZON)
+        elif steps == self._horizon_in_steps:
+            self._horizon_in_steps *= 4
 
     def accept(self, step: Step, error: StepError, allowance: Allowance) -> float:
-        """Return the share of the promise that errors at the level of rounding have used up."""
+        """Count an accepted step, and return the rounding error so far over the promised error.
+
+        A systematic error below eps·‖u‖ is accepted even if it exceeds the step's share. So these
+        errors are added up here, and the run warns if the result exceeds 1.
+        """
         self._steps += 1
-        systematic = self._survival * error.systematic * error.local
+        systematic = self._undamped_fraction * error.systematic * error.local
         rounding = np.minimum(systematic, self._eps * allowance.norm(step.end.u))
-        self._spent_on_rounding += float((rounding / allowance.limits).max())
-        return self._spent_on_rounding / _PROMISE
+        self._rounding_in_tolerances += float((rounding / allowance.limits).max())
+        return self._rounding_in_tolerances / _PROMISED_TOLERANCES

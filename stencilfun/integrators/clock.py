@@ -1,7 +1,8 @@
-"""A run's clock, and the stops on it: the times on which a step must end.
+"""The time variable of a run, and its stops, which are the times at which a step must end.
 
-A run counts time from its start, unless it heads for t = 0. Its steps are then those that it would
-take from t = 0, however coarsely floating-point numbers are spaced near the user's t.
+A run measures time from its start, unless it heads for t = 0. It therefore takes the same steps as
+a run that starts at t = 0, however coarsely floating-point numbers are spaced near the user's t.
+Throughout this package, "clock time" is the user's time minus `Clock.origin`.
 """
 
 import bisect
@@ -14,10 +15,15 @@ from ..core import Array, Unchecked
 from ..core.arrays import as_array, is_scalar, require_finite, working_dtype
 from .scheme import Instant
 
-_ROUNDING = 8  # units in the last place, by which two ways to work out one time may differ
+_STOP_MARGIN_ULPS = 8
+"""g is evaluated this many units in the last place away from a stop, since the user's g may compute
+the time of its jump with other rounding errors than the list of stops has."""
+_SAME_TIME_ULPS = 4 * _STOP_MARGIN_ULPS
+"""Times this close are treated as equal, so that the margins of two stops never overlap."""
 
 
 def real_times(times: ArrayLike, name: str) -> Array:
+    """Return the argument called `name` as a vector of finite floats, or raise ValueError."""
     array = as_array(times, name)
     if array.ndim != 1 or array.dtype.kind == "c":
         raise ValueError(f"{name} must be a sequence of real times")
@@ -26,67 +32,85 @@ def real_times(times: ArrayLike, name: str) -> Array:
 
 
 def origin_for(t0: float, t1: float) -> float:
-    """Return t0, or 0 for a run that gets to where the user's t is finer than t - t0 would be."""
+    """Return the user's time from which a run from t0 to t1 measures its clock time.
+
+    This is t0, unless the run gets closer to zero than t0/2. There t itself is resolved more finely
+    than t - t0, so the origin is 0.
+    """
     return t0 if t0 and t1 / t0 >= 1 / 2 else 0.0
 
 
 class Clock:
-    """It runs from `start` to `end`, and shows the user's time less `origin`.
+    """Converts between clock time and the user's time, and keeps the list of stops.
 
-    g may jump at a stop, so each step takes it just within its own side. Stops outside the run are
-    ignored, so that one list serves a run and its resumption.
+    The run goes from `start` to `end`. These, and the arguments of all methods, are clock times.
+    g may jump at a stop, so each of the two adjacent steps evaluates it slightly on its own side.
+    Stops outside the run are ignored, so that one list serves a run and its resumption.
     """
 
     def __init__(self, t0: float, t1: float, origin: float, t_stops: ArrayLike | None) -> None:
-        self.origin, self.start, self.end = origin, t0 - origin, t1 - origin
-        self.span, self.direction = abs(t1 - t0), math.copysign(1.0, t1 - t0)
-        # A single stop goes into a list, where it keeps its precision; see below.
+        self.origin = origin
+        self.start, self.end = t0 - origin, t1 - origin
+        self.span = abs(t1 - t0)
+        self.direction = math.copysign(1.0, t1 - t0)
+        # A single stop is wrapped in a list, since that preserves its number type.
         listed: Unchecked = [t_stops] if is_scalar(t_stops) else t_stops
         stops = as_array([] if listed is None else listed, "t_stops")
-        users = real_times(stops, "t_stops")
-        given = users - origin
-        self._users_times = {t - origin: t for t in [*users.tolist(), t0, t1]}
-        # NumPy rounds t to single precision, if g compares it with a stop that has that.
+        # If g compares t with a single-precision stop, NumPy rounds t to single precision.
         self._eps_of_stops = float(np.finfo(working_dtype(stops.dtype)).eps)
-        self._ahead, self._stops = list[float](), set[float]()
-        last = self.start
-        for t in (self.direction * np.sort(self.direction * given)).tolist():
-            if same := [other for other in (self.end, last) if self.are_one(other, t)]:
-                self._stops.add(same[0])
+        users_stops = real_times(stops, "t_stops")
+        self._exact_users_times = {t - origin: t for t in [*users_stops.tolist(), t0, t1]}
+        self._stops = set[float]()
+        self._signed_inner_stops = list[float]()
+        """The list holds direction·t for each stop t before the end, in ascending order."""
+        previous = self.start
+        for t in (self.direction * np.sort(self.direction * (users_stops - origin))).tolist():
+            if self.coincide(self.end, t):
+                self._stops.add(self.end)
+            elif self.coincide(previous, t):
+                self._stops.add(previous)
             elif min(self.start, self.end) < t < max(self.start, self.end):
-                self.add_stop(last := t)
+                self.add_stop(t)
+                previous = t
 
     def add_stop(self, t: float) -> None:
         if t not in self._stops and t != self.end:
-            bisect.insort(self._ahead, self.direction * t)
+            bisect.insort(self._signed_inner_stops, self.direction * t)
         self._stops.add(t)
 
     def is_stop(self, t: float) -> bool:
         return t in self._stops
 
     def next_stop(self, t: float) -> float:
-        """Return the first stop after t, or else the end."""
-        index = bisect.bisect_right(self._ahead, self.direction * t)
-        return self.direction * self._ahead[index] if index < len(self._ahead) else self.end
+        """Return the first stop after t, or the end of the run if there is none."""
+        stops = self._signed_inner_stops
+        index = bisect.bisect_right(stops, self.direction * t)
+        return self.direction * stops[index] if index < len(stops) else self.end
 
     def users_time(self, t: float) -> float:
-        """Return origin + t, and at the user's own stops exactly what was given."""
-        return self._users_times.get(t, self.origin + t)
+        """Return origin + t. The ends of the run and the user's stops come back unrounded."""
+        return self._exact_users_times.get(t, self.origin + t)
 
-    def tick(self, t: float) -> float:
-        """Return the spacing of the times that this clock tells apart near t."""
+    def resolution(self, t: float) -> float:
+        """Return the largest spacing of floating-point clock times between the start and t."""
         return math.ulp(max(abs(t), abs(self.start)))
 
-    def users_tick(self, t: float) -> float:
-        """Return the spacing of the times that g can tell apart near t."""
+    def users_resolution(self, t: float) -> float:
+        """Return the largest spacing of the user's times, which g sees, between the start and t."""
         return math.ulp(max(abs(self.origin + t), abs(self.origin + self.start)))
 
-    def are_one(self, t: float, other: float) -> bool:
-        return abs(t - other) <= 4 * _ROUNDING * self.users_tick(other)
+    def coincide(self, t: float, other: float) -> bool:
+        """Return whether two times differ only by the rounding of the user's time."""
+        return abs(t - other) <= _SAME_TIME_ULPS * self.users_resolution(other)
 
     def instant(self, t: float) -> Instant:
-        users, margin = self.users_time(t), 0.0
+        """Return t with the user's times at which the steps before and after it evaluate g."""
+        users_time = self.users_time(t)
+        margin = 0.0
         if t in self._stops:
-            margin = max(_ROUNDING * self.users_tick(t), self._eps_of_stops * abs(users))
-        before, after = users - self.direction * margin, users + self.direction * margin
+            margin = max(
+                _STOP_MARGIN_ULPS * self.users_resolution(t), self._eps_of_stops * abs(users_time)
+            )
+        before = users_time - self.direction * margin
+        after = users_time + self.direction * margin
         return Instant(t, before, before if t == self.end else after)

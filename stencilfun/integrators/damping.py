@@ -1,9 +1,11 @@
-"""How much of a forcing's effect the linear part lets survive, and how fast it turns it.
+"""Estimates of how much a defect in the forcing changes the solution, given the linear part A.
 
-Error estimates need both. A defect d that acts for a time τ changes the solution by τφ₁(τA)d if it
-is constant. That is far less than τ‖d‖ where A damps d, and also where A only rotates it. But a
-defect that comes from a rotating solution rotates too, and then it adds up in full. So only true
-damping is credited, through ∫‖exp(sA)d‖ds.
+A constant defect d that acts for a time τ changes the solution by τφ₁(τA)d. The norm of that is far
+less than τ‖d‖ if A damps d, but also if A only rotates d in the complex plane. A defect that comes
+from an oscillating solution oscillates too, and then it resonates and adds up in full. So the
+estimates here allow only for true damping, by way of ∫‖exp(sA)d‖ds.
+
+All functions return one number for each species, in the norm of the given `Allowance`.
 """
 
 import math
@@ -15,65 +17,97 @@ from .flow import Flow
 from .scheme import Allowance
 from .states import BLOW_UP, Measured
 
-# An estimate needs one digit, or may err by a small share of what it is compared with.
-_ESTIMATE_RTOL, _NEGLIGIBLE_SHARE = 0.25, 0.05
-_NO_RESONANCE = 2.0  # radians in τ, up to which rotation shrinks φ₁ by less than a sixth
-_LADDER_RATIO = 4  # between the times s at which ‖exp(sA)d‖ is sampled
-_LEAST_SHARE = 1024  # in units of eps: no estimate is asked for more digits than this leaves
-_SHORT_TIME = 0.012  # of a step: in it even a fast mode is unlikely to make a whole turn
-_LEAST_ANGLE = 0.002  # radians in a step, below which a rotation need not be measured
+_ESTIMATE_RTOL = 0.25
+"""The matrix functions get this loose tolerance, since an error estimate needs only one digit."""
+_NEGLIGIBLE_SHARE = 0.05
+"""An estimate may also be off by this fraction of the tolerance with which it is compared."""
+_LEAST_RTOL = 1024
+"""No matrix function is asked for an error below this multiple of eps times its source's norm."""
+_RESONANCE_ANGLE = 2.0
+"""A rotation by at most this many radians shrinks φ₁ by less than a sixth, and is ignored."""
+_SAMPLING_RATIO = 4
+"""Successive times s at which ‖exp(sA)d‖ is sampled differ by this factor."""
+_SHORT_FRACTION = 0.012
+"""Even a fast mode is unlikely to complete a whole period in this fraction of a step."""
+_ANGLE_ATOL = 0.002
+"""The rotation in a step is measured to within this many radians, since less has no effect."""
 
 
 def norm_of_phi(
     flow: Flow, k: int, tau: float, source: Measured, weight: float, allowance: Allowance
 ) -> Array:
-    """Return the norm of weight·φ_k(τA)·source, to one digit."""
-    states, full = flow.states, abs(weight) * source.norms
-    atol = _NEGLIGIBLE_SHARE * allowance.limits * min((full / allowance.limits).max(), 1)
-    atol = np.maximum(atol, _LEAST_SHARE * flow.equation.eps * full)
-    value, rows = states.new(), ((tau, (weight,)),)
-    error = flow.sums((k,), rows, [source], [None], [value], _ESTIMATE_RTOL, atol)
-    found = allowance.norm(states.checked(states.measured(value), BLOW_UP))
-    return np.maximum(found, np.minimum(error, allowance.limits * _NEGLIGIBLE_SHARE + found))
+    """Return ‖weight·φ_k(τA)·source‖, to one digit or to a small fraction of the tolerance."""
+    states, limits = flow.states, allowance.limits
+    source_norms = abs(weight) * source.norms
+    # If all sources are below their tolerances, the absolute accuracy is tightened in proportion.
+    atol = _NEGLIGIBLE_SHARE * limits * min((source_norms / limits).max(), 1)
+    atol = np.maximum(atol, _LEAST_RTOL * flow.equation.eps * source_norms)
+    value = states.new()
+    error = flow.sums((k,), ((tau, (weight,)),), [source], [None], [value], _ESTIMATE_RTOL, atol)
+    norms = allowance.norm(states.checked(states.measured(value), BLOW_UP))
+    # The true norm may be as large as the error of the computed one. That error is a bound and may
+    # be pessimistic, so it raises the result by at most a negligible part of the tolerance.
+    return np.maximum(norms, np.minimum(error, limits * _NEGLIGIBLE_SHARE + norms))
 
 
 def undamped_effect(k: int, tau: float, source: Measured, allowance: Allowance) -> Array:
-    """Return the norm of τφ_k(0)·source."""
+    """Return ‖τφ_k(0)·source‖ = |τ|·‖source‖/k!, which is what `effect` gives for A = 0."""
     return abs(tau) / math.factorial(k) * allowance.norm(source)
 
 
 def may_resonate(flow: Flow, tau: float) -> bool:
-    return abs(tau) * flow.frequency > _NO_RESONANCE
+    """Return whether exp(τA) may rotate a mode so far that φ₁(τA) understates a defect's effect."""
+    return abs(tau) * flow.frequency > _RESONANCE_ANGLE
 
 
 def effect(flow: Flow, k: int, tau: float, source: Measured, allowance: Allowance) -> Array:
-    """Return the norm of τφ_k(τA)·source, less any credit that rotation would get."""
-    undamped, region = undamped_effect(k, tau, source, allowance), flow.region.scaled(tau)
-    if (region.left >= -1 and region.right <= 1) or not undamped.any():
+    """Return an estimate of ‖τφ_k(τA)·source‖ in which oscillations are not allowed to cancel.
+
+    If A may oscillate, the estimate is raised to the largest of min(2ks/τ, 1)·τ/k!·‖exp(sA)·source‖
+    for s = τ/2, τ/8, τ/32 and so on. Each of these is about the effect of the forcing during the
+    last 2s of the interval, which on average is damped for the time s.
+    """
+    undamped = undamped_effect(k, tau, source, allowance)
+    region = flow.region.scaled(tau)
+    hardly_decays_or_grows = region.left >= -1 and region.right <= 1
+    if hardly_decays_or_grows or not undamped.any():
         return undamped
-    found = norm_of_phi(flow, k, tau, source, tau, allowance)
-    fraction = 1 / 2 if may_resonate(flow, tau) else 0.0
-    # The forcing of the last 2s before the end survives about as well as exp(sA)·source does.
+    estimate = norm_of_phi(flow, k, tau, source, tau, allowance)
+    if not may_resonate(flow, tau):
+        return estimate
+    fraction = 1 / 2  # The sample is at s = fraction·τ.
     while True:
         weight = min(2 * k * fraction, 1)
-        if (weight * undamped <= np.maximum(2 * found, _NEGLIGIBLE_SHARE * allowance.limits)).all():
-            return found
+        insignificant = np.maximum(2 * estimate, _NEGLIGIBLE_SHARE * allowance.limits)
+        if (weight * undamped <= insignificant).all():
+            return estimate
         factor = weight * tau / math.factorial(k)
-        found = np.maximum(found, norm_of_phi(flow, 0, fraction * tau, source, factor, allowance))
-        # Modes that die faster than they turn cannot resonate. The bound on the frequencies of a
-        # Jacobian is too loose to tell, and its oscillations are taken to be weakly damped.
-        is_last = fraction * abs(tau) * flow.frequency_of_a <= _NO_RESONANCE
-        fraction = 0 if is_last else fraction / _LADDER_RATIO
+        sample = norm_of_phi(flow, 0, fraction * tau, source, factor, allowance)
+        estimate = np.maximum(estimate, sample)
+        # Modes that decay faster than they rotate cannot resonate, so shorter times are not needed.
+        # Only the frequencies of A itself count here. The bound on those of a Jacobian is too
+        # loose, and its oscillations are assumed to be weakly damped.
+        if fraction * abs(tau) * flow.frequency_of_a <= _RESONANCE_ANGLE:
+            return estimate
+        fraction /= _SAMPLING_RATIO
 
 
 def angle_turned(flow: Flow, h: float, source: Measured, allowance: Allowance) -> Array:
-    """Return ‖hA·source‖/‖source‖ for each species, by a difference that every flow can form."""
+    """Return ‖hA·source‖/‖source‖, which is about the angle by which A rotates `source` in a step.
+
+    A·source is approximated by (exp(τA) - I)·source/τ for a short time τ, since not every
+    φ evaluator can multiply by A.
+    """
     states, radius = flow.states, flow.region.radius
-    # A power of two lets the plan be used again. Without bounds any short time must do.
-    tau = 2.0 ** math.floor(-math.log2(radius)) if 0 < radius < math.inf else abs(h) * _SHORT_TIME
+    if 0 < radius < math.inf:
+        # With a power of two near 1/‖A‖, the same time recurs and its plan is used again.
+        tau = 2.0 ** math.floor(-math.log2(radius))
+    else:
+        tau = abs(h) * _SHORT_FRACTION
     tau = math.copysign(min(tau, abs(h)), h)
-    moved, atol = states.new(), np.maximum(_LEAST_ANGLE * tau / h * source.norms, TINY)
-    flow.sums((0,), ((tau, (1.0,)),), [source], [None], [moved], flow.equation.eps, atol)
-    change = allowance.norm(states.sum([moved, source.value], [1, -1], moved))
+    atol = np.maximum(_ANGLE_ATOL * tau / h * source.norms, TINY)
+    propagated = states.new()  # ← exp(τA)·source
+    flow.sums((0,), ((tau, (1.0,)),), [source], [None], [propagated], flow.equation.eps, atol)
+    change = allowance.norm(states.sum([propagated, source.value], [1, -1], propagated))
     size = allowance.norm(source)
     return np.asarray(h / tau * change / np.where(size > 0, size, 1))

@@ -1,8 +1,9 @@
-"""Whether an error that is spread over the whole grid could grow into a front of its own.
+"""A test of whether the reaction could amplify tiny errors all over the grid into a false front.
 
-Ahead of a front, u rests at an unstable state to far more digits than the tolerance. Polynomials
-and sparse factors leave it so. Transforms, multigrid and the projection on a null space do not:
-they put a little of their error at every point, and the reaction makes that grow.
+Ahead of a travelling front, u rests at an unstable equilibrium to far more digits than the
+tolerance asks for. Polynomials in A and sparse factorisations preserve that, since their errors
+decay away from the front. Transforms, multigrid and the projection on a null space do not. They put
+a little of their error at every grid point, and the reaction makes it grow exponentially.
 """
 
 import functools
@@ -14,45 +15,61 @@ from ..core.slabs import Window, in_slabs
 from .equation import OUTSIDE_DOMAIN, Equation
 
 
-def _plateau(values: Array, share: float) -> tuple[float, Array]:
-    """Return this share of the largest value, and the points around which u changes by less."""
-    level = share * max(in_slabs(lambda part: float(np.abs(values[part]).max()), values.shape))
+def _plateau(values: Array, relative_level: float) -> tuple[float, Array]:
+    """Return level = relative_level·max|values|, and a flat mask of the points on a plateau.
+
+    A point is on a plateau if the values change by at most 2·level along every edge of the grid
+    that leads into it, or into another corner of the cell ahead of it. Axes wrap around.
+    """
+    largest = max(in_slabs(lambda window: float(np.abs(values[window]).max()), values.shape))
+    level = relative_level * largest
     is_flat = np.ones(values.shape, bool)
 
-    def mark(part: Window) -> None:
-        for axis, own in enumerate(part):
-            lines = values[(*part[:axis], slice(None), *part[axis + 1 :])]
-            before = np.moveaxis(lines, axis, 0)[np.arange(own.start, own.stop) - 1]
-            is_flat[part] &= np.abs(values[part] - np.moveaxis(before, 0, axis)) <= 2 * level
+    def compare_with_predecessors(window: Window) -> None:
+        for axis, interval in enumerate(window):
+            lines = values[(*window[:axis], slice(None), *window[axis + 1 :])]
+            shifted = np.moveaxis(lines, axis, 0)[np.arange(interval.start, interval.stop) - 1]
+            is_flat[window] &= np.abs(values[window] - np.moveaxis(shifted, 0, axis)) <= 2 * level
 
-    in_slabs(mark, values.shape)
+    in_slabs(compare_with_predecessors, values.shape)
     for axis in range(values.ndim):
         is_flat &= np.roll(is_flat, -1, axis)
     return level, is_flat.reshape(-1)
 
 
-def may_amplify_noise(equation: Equation, t: float, u: Array, share: float) -> bool:
-    """Tell whether u has a plateau, to this share of its largest value, that may be unstable."""
+def may_amplify_noise(equation: Equation, t: float, u: Array, relative_level: float) -> bool:
+    """Return whether u has a plateau that may be an unstable equilibrium of the reaction.
+
+    A plateau is a patch on which u is constant to within `relative_level` times its largest value.
+    It counts if all species share it, or if one species is zero on it.
+    """
     shape = equation.operators[0].vector_shape
-    levels, flats = zip(*(_plateau(row.reshape(shape), share) for row in u), strict=True)
+    levels, plateaus = zip(
+        *(_plateau(row.reshape(shape), relative_level) for row in u), strict=True
+    )
     if equation.inside is not None:
-        flats = tuple(np.logical_and(flats, equation.inside))
-    rows = zip(u, levels, flats, strict=True)
-    at_zero = any((np.abs(row[is_flat]) <= level).any() for row, level, is_flat in rows)
-    if not (at_zero or functools.reduce(np.logical_and, flats).any()):
+        plateaus = tuple(np.logical_and(plateaus, equation.inside))
+    has_plateau_at_zero = any(
+        (np.abs(row[plateau]) <= level).any()
+        for row, level, plateau in zip(u, levels, plateaus, strict=True)
+    )
+    if not (has_plateau_at_zero or functools.reduce(np.logical_and, plateaus).any()):
         return False
-    # With several species even a state that moves can form patterns, and a rate may rise later.
-    if (
-        len(u) > 1
-        or u.dtype.kind == "c"
-        or (at_zero and not (equation.g_ignores_time and levels[0]))
-    ):
+    # With several species, or a complex one, even a plateau that changes in time can form patterns.
+    if len(u) > 1 or u.dtype.kind == "c":
         return True
-    # One real species is at risk only beside a zero at which g rises.
-    g, towards_zero = equation.forcing(t, u).value, np.where(u < 0, 1, -1).astype(u.dtype)
+    # Zero may turn unstable later if g depends on t. If u is zero everywhere, it gives no scale for
+    # the difference below.
+    if has_plateau_at_zero and not (equation.g_ignores_time and levels[0]):
+        return True
+    # One real species is at risk only within `level` of a root of g at which ∂g/∂u > 0. There,
+    # |g| < level·∂g/∂u, and the right-hand side is computed as a difference towards u = 0.
+    g = equation.forcing(t, u).value
+    towards_zero = np.where(u < 0, 1, -1).astype(u.dtype)
     try:
-        fall = equation.forcing(t, u + levels[0] * towards_zero, [g], [-1]).value
-    except OUTSIDE_DOMAIN:  # the plateau lies at the edge of g's domain
+        increase = equation.forcing(t, u + levels[0] * towards_zero, [g], [-1]).value
+    except OUTSIDE_DOMAIN:  # The plateau lies at the edge of g's domain, so stability is unknown.
         return True
-    fall *= towards_zero
-    return not (np.abs(g, g) >= fall)[0].all(where=flats[0])
+    increase *= towards_zero
+    is_stable = np.abs(g, out=g) >= increase
+    return not is_stable[0].all(where=plateaus[0])

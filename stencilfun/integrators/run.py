@@ -1,4 +1,4 @@
-"""A run from its first time to its last, which hands out the states that were asked for."""
+"""The outer loop of a run, which takes steps and yields the solution at the requested times."""
 
 import contextlib
 import math
@@ -18,26 +18,36 @@ from .flow import Flow
 
 Callback = Callable[[float, Array], object]
 
+_OUTPUT_ULPS = 4
+"""An output time within this many units in the last place of the end of a step, or of the time
+span, is taken to be that end. The user's arithmetic on times may be off by this much."""
+
 
 def output_times(t_eval: ArrayLike | None, t0: float, t1: float) -> Array:
+    """Return the checked output times, which by default are t0 and t1."""
     times = real_times([t0, t1] if t_eval is None else t_eval, "t_eval")
-    slack, (low, high) = 4 * math.ulp(max(abs(t0), abs(t1))), sorted([t0, t1])
+    slack = _OUTPUT_ULPS * math.ulp(max(abs(t0), abs(t1)))
+    low, high = sorted([t0, t1])
     if ((times < low - slack) | (times > high + slack)).any():
         raise ValueError(f"t_eval must lie within t_span, ({t0:g}, {t1:g})")
     return np.asarray(np.clip(times, low, high))
 
 
 def warn_of_rounding(integrator: Controller, stacklevel: int | None = None) -> None:
-    if complaint := integrator.complaint():
+    """Issue an `AccuracyWarning` if rounding errors in u or t have exceeded the tolerance."""
+    if message := integrator.accuracy_warning():
         warnings.warn(
-            complaint,
+            message,
             AccuracyWarning,
             stacklevel=users_stack_level() if stacklevel is None else stacklevel + 1,
         )
 
 
-class Mark(NamedTuple):
-    """All that it takes to resume. `t` is on the run's clock."""
+class Checkpoint(NamedTuple):
+    """The data from which a run can be resumed.
+
+    `t` is a clock time, and `state` is in the coordinates of the φ evaluator `flow`.
+    """
 
     t: float
     state: Array
@@ -46,95 +56,110 @@ class Mark(NamedTuple):
 
 
 class Run:
-    """`order` sorts the `times` as they are reached, and so many are `done`.
-
-    `reached` is the latest point up to which all of them are.
-    """
+    """Advances a controller to the end of its span, and interpolates at the output `times`."""
 
     def __init__(
         self, integrator: Controller, times: Array, callback: Callback | None, progress: bool
     ) -> None:
-        self.integrator, self.equation, self.times = integrator, integrator.equation, times
-        self._callback, self._progress = callback, progress and self.equation.communicator.rank == 0
+        self.integrator, self.times = integrator, times
+        self.equation = integrator.equation
         self.clock = clock = integrator.clock
+        self._callback = callback
+        self._shows_progress = progress and self.equation.communicator.rank == 0
         self.order = np.argsort(clock.direction * times, kind="stable")
-        self._ahead = clock.direction * (times[self.order] - clock.origin)
-        self.done, self.reached = 0, self._mark()
+        """The run reaches the outputs in this order, which holds indices into `times`."""
+        self._signed_times = clock.direction * (times[self.order] - clock.origin)
+        self.done = 0
+        """The run has yielded this many outputs."""
+        self.reached = self._checkpoint()
+        """All outputs up to this checkpoint, at the end of a step, have been yielded."""
         self._has_run_users_code = True
 
     def slack(self, t: float) -> float:
-        """Times so near to t are t."""
-        return 0.0 if t == self.clock.start else 4 * self.clock.tick(t)
+        """Return the distance within which an output time is taken to be the clock time t."""
+        return 0.0 if t == self.clock.start else _OUTPUT_ULPS * self.clock.resolution(t)
 
     def count(self, t: float) -> int:
-        """Of the times up to t."""
+        """Return the number of output times up to and including the clock time t."""
         limit = self.clock.direction * t + self.slack(t)
-        return int(self._ahead.searchsorted(limit, "right"))
+        return int(self._signed_times.searchsorted(limit, "right"))
 
-    def _mark(self) -> Mark:
+    def _checkpoint(self) -> Checkpoint:
         point = self.integrator.point
-        return Mark(point.t, point.u.value, point.flow, self.integrator.next_step)
+        return Checkpoint(point.t, point.u.value, point.flow, self.integrator.next_step)
 
     @property
     def time(self) -> float:
-        """The user's time that has been `reached`."""
+        """Return the user's time at the checkpoint `reached`."""
         return self.clock.users_time(self.reached.t)
 
     def latest(self, out: Array | None = None) -> Array:
-        """The state that was `reached`, for the user."""
+        """Return a copy of the solution at the checkpoint `reached`, in the user's shape."""
         return self.for_user(self.reached.flow.to_points(self.reached.state), out)
 
     def for_user(self, state: Array, out: Array | None = None) -> Array:
+        """Return a copy of `state` in the user's shape, with u0's values outside the masks."""
         states = self.equation.states
         target = np.empty(states.shape, states.dtype) if out is None else out.reshape(states.shape)
         return self.equation.restored(states.copy(state, target))
 
     def outputs(self, at_once: int) -> Iterator[tuple[int, Array]]:
-        """The index of each time with its state, which is only lent. So many share a recurrence."""
+        """Yield (i, the state at times[i]) for each output, in the order of integration.
+
+        The caller must copy a state that it wants to keep or change. Up to `at_once` outputs
+        within one step are interpolated together, and share their products with A.
+        """
         integrator, communicator = self.integrator, self.equation.communicator
         while self.done < self.count(self.clock.start):
             yield self.order[self.done], self.reached.state
             self.done += 1
         with self._progress_bar() as update_bar:
             while not integrator.finished:
-                yield from self._step(at_once)
-                self.reached = self._mark()
+                yield from self._outputs_of_next_step(at_once)
+                self.reached = self._checkpoint()
                 update_bar()
                 if self._callback is not None:
                     with communicator.sharing_errors():
                         answer = self._callback(self.time, self.latest())
-                    if communicator.max(float(isinstance(answer, bool | np.bool_) and answer)):
+                    asks_to_end = isinstance(answer, bool | np.bool_) and answer
+                    if communicator.max(float(asks_to_end)):
                         break
         warn_of_rounding(integrator)
 
     def _guard(self) -> contextlib.AbstractContextManager[None]:
-        """It is not held between outputs, when the user's code may itself communicate."""
+        """Return the communicator's guard, under which the MPI ranks compute together.
+
+        It is released whenever an output is yielded, since the user's code may itself communicate.
+        """
         with self.equation.communicator.sharing_errors():
             return self.equation.communicator.guard()
 
-    def _step(self, at_once: int) -> Iterator[tuple[int, Array]]:
+    def _outputs_of_next_step(self, at_once: int) -> Iterator[tuple[int, Array]]:
+        """Take one step, and yield the outputs that fall within it."""
         with self._guard():
             self.integrator.reread_forcing(self._has_run_users_code)
             self._has_run_users_code = self._callback is not None
             step = self.integrator.advance()
-            t, stop = step.end.t, self.count(step.end.t)
-            inside = step.interpolant() if self.done < stop else None
-        del step
-        while inside and self.done < stop:
-            rows = self.order[self.done : min(stop, self.done + at_once)]
-            times = (self.times[rows] - self.clock.origin).tolist()
-            times = [t if abs(time - t) <= self.slack(t) else time for time in times]
+            end = step.end.t
+            outputs_due = self.count(end)
+            interpolant = step.interpolant() if self.done < outputs_due else None
+        del step  # This frees the stages before the outputs are allocated.
+        while interpolant and self.done < outputs_due:
+            indices = self.order[self.done : min(outputs_due, self.done + at_once)]
+            times = (self.times[indices] - self.clock.origin).tolist()
+            times = [end if abs(t - end) <= self.slack(end) else t for t in times]
             with self._guard():
-                states = inside.at(times)
-            for row, state in zip(rows, states, strict=True):
-                yield row, state
+                states = interpolant.at(times)
+            for index, state in zip(indices, states, strict=True):
+                yield index, state
                 self._has_run_users_code = True
                 self.done += 1
             del states, state
 
     @contextlib.contextmanager
     def _progress_bar(self) -> Iterator[Callable[[], None]]:
-        if not self._progress:
+        """Show a progress bar if one was requested, and yield the function that updates it."""
+        if not self._shows_progress:
             yield lambda: None
             return
         from tqdm.auto import tqdm

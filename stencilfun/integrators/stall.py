@@ -1,51 +1,78 @@
-"""Telling a run that cannot get on from one that is merely long."""
+"""Detection of a run whose steps stay so short that it will not finish in a reasonable time.
+
+A run that is merely long must not be stopped. So a stall needs both a very large predicted number
+of steps and a recognised cause: g is stiff, or it is not smooth in step after step.
+"""
 
 import math
 
 from .switching import StepReport
 
-_WINDOW = 1000  # attempts
-_ROUGH_SHARE = 0.5  # of them: isolated jumps, however many, leave smooth steps between them
-_STIFF_SHARE = 0.9  # a jump can look like stiffness, but seldom in nearly every step
-_MOST_ROUGH_ATTEMPTS, _MOST_STIFF_ATTEMPTS = 2e5, 1e7  # that the rest of a run may need
-_NEAR_INSTABILITY = 1.5  # h·‖∂g/∂u‖
-_OPEN_END = 100  # times the time so far: what is taken to be left of a run with no certain end
+_WINDOW = 1000
+"""The attempted steps are examined in batches of this size."""
+_ROUGH_FRACTION = 0.5
+"""A window is rough if g is not smooth in more than this fraction of its attempts. Isolated jumps,
+however many there are, leave smooth steps between them."""
+_STIFF_FRACTION = 0.9
+"""A window is stiff if more than this fraction of its attempts is near the limit of stability. A
+jump in g can look like stiffness, but seldom in nearly every step."""
+_NEAR_INSTABILITY = 1.5
+"""A step with a larger h·‖∂g/∂u‖ is near the stability limit of an explicit treatment of g."""
+_MOST_ROUGH_ATTEMPTS, _MOST_STIFF_ATTEMPTS = 2e5, 1e7
+"""A rough or a stiff run is stopped if its remainder is predicted to need more attempts."""
+_OPEN_END_FACTOR = 100
+"""A run with no certain end is assumed to go on for this multiple of the time covered so far."""
 
 
-class StallWatch:
-    """Judges each window of attempts by its pace, and by what has limited its steps.
+class StallDetector:
+    """Extrapolates the progress in each window of attempted steps to the rest of the run.
 
-    A run that `may_end_early` often has a span that is far longer than it will ever cover.
+    `may_end_early` says that the user can end the run at any step. Such a run often has a far
+    longer time span than it will ever cover.
     """
 
     def __init__(self, may_end_early: bool) -> None:
-        self._may_end_early, self._attempts, self._rough, self._stiff = may_end_early, 0, 0, 0
-        self._covered = self._elapsed = self._time_left = 0.0
+        self._may_end_early = may_end_early
+        self._elapsed = self._time_left = 0.0
+        self._start_window()
 
-    def note(self, attempt: StepReport, is_rough: bool) -> None:
+    def _start_window(self) -> None:
+        self._attempts = self._rough_attempts = self._stiff_attempts = 0
+        self._time_in_window = 0.0
+
+    def record(self, attempt: StepReport, is_rough: bool) -> None:
+        """Count one attempted step. `is_rough` says that g was not smooth within it."""
         self._attempts += 1
-        self._rough += is_rough
-        self._stiff += attempt.h * attempt.stiffness > _NEAR_INSTABILITY
-        self._covered += attempt.h * attempt.is_accepted
+        self._rough_attempts += is_rough
+        self._stiff_attempts += attempt.h * attempt.stiffness > _NEAR_INSTABILITY
+        if attempt.is_accepted:
+            self._time_in_window += attempt.h
         self._time_left = attempt.time_left
 
     def diagnosis(self, why_not_rosenbrock: str) -> tuple[str, str] | None:
-        """Return the cause of a stall and its remedy, or None."""
+        """Return the cause and the remedy if the latest full window shows a stall, or else None.
+
+        `why_not_rosenbrock` is the advice for a stiff run. It is empty if the run can change to a
+        Rosenbrock scheme by itself, and stiffness is then no reason to stop.
+        """
         if self._attempts < _WINDOW:
             return None
-        self._elapsed += self._covered
-        is_stiff = self._stiff > _STIFF_SHARE * self._attempts and bool(why_not_rosenbrock)
-        is_rough, time_left = self._rough > _ROUGH_SHARE * self._attempts, self._time_left
+        self._elapsed += self._time_in_window
+        is_mostly_stiff = self._stiff_attempts > _STIFF_FRACTION * self._attempts
+        is_stiff = is_mostly_stiff and bool(why_not_rosenbrock)
+        is_rough = self._rough_attempts > _ROUGH_FRACTION * self._attempts
+        time_left = self._time_left
         if time_left == math.inf or (is_stiff and self._may_end_early):
-            time_left = min(time_left, _OPEN_END * self._elapsed)
-        needed = self._attempts * time_left / self._covered
-        self._attempts, self._rough, self._stiff, self._covered = 0, 0, 0, 0.0
-        rest = f"and the rest of the run would take about {needed:.0e} steps"
-        if is_stiff and needed > _MOST_STIFF_ATTEMPTS:
-            return f"g is stiff, or jumps just where u rests, {rest}", why_not_rosenbrock
-        if is_rough and not is_stiff and needed > _MOST_ROUGH_ATTEMPTS:
+            time_left = min(time_left, _OPEN_END_FACTOR * self._elapsed)
+        attempts_left = self._attempts * time_left / self._time_in_window
+        self._start_window()
+        prediction = f"and the rest of the run would take about {attempts_left:.0e} steps"
+        if is_stiff and attempts_left > _MOST_STIFF_ATTEMPTS:
+            cause = "g is stiff, or jumps at the very value at which u has settled"
+            return f"{cause}, {prediction}", why_not_rosenbrock
+        if is_rough and not is_stiff and attempts_left > _MOST_ROUGH_ATTEMPTS:
             return (
-                f"g jumps or is random in step after step, {rest}",
+                f"g jumps or is random in step after step, {prediction}",
                 "Smooth a switch that chatters, and give a random g a fixed dt. If the jumps are"
                 " harmless, or are only rounding noise, loosen rtol or set atol",
             )
