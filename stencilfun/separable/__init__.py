@@ -1,7 +1,9 @@
 """Direct evaluation on a box, where A is a Kronecker sum A_1 ⊕ … ⊕ A_d of one-axis operators.
 
 With A_a = Q_a Λ_a Q_aᴴ, f(A) = (⊗Q_a) f(⊕Λ_a) (⊗Q_a)ᴴ; and exp(A) = ⊗exp(A_a) for any A_a.
-No product with A is taken. The work is done in the result; several sources need one more vector.
+The method takes no product with A. It works within the result, and needs one more vector only if
+there are several sources. The transforms are those of the package `eigenbasis`.
+
 Lynch, Rice and Thomas, Numer. Math. 6 (1964).
 """
 
@@ -9,9 +11,10 @@ from dataclasses import dataclass
 
 from ..core.cost import Cost
 from ..core.public import public
+from ..eigenbasis import TransformPlan
 from ..method import Method, Problem, Solver
 from .cost import cheapest_route, transform_cost
-from .exponential import Exponentials
+from .exponential import ExponentialByAxes
 from .spectral import Diagonalised
 
 
@@ -50,8 +53,8 @@ class Separable(Method):
     def prepare(self, problem: Problem) -> Solver:
         route = cheapest_route(problem)
         problem.require_vectors(self, route.scratch)
-        solver = Exponentials if route.by_axes else Diagonalised
-        return solver(problem, route.box, route.dense)
+        solver = ExponentialByAxes if route.by_axes else Diagonalised
+        return solver(problem, TransformPlan(route.box.A, route.dense, route.work))
 
 
 def separable_cost(problem: Problem) -> float:

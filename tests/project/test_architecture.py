@@ -11,6 +11,7 @@ from tests.support import ROOT
 
 LAYERS = [
     "core", "operators", "functions", "method", "control",
+    "eigenbasis",
     "separable", "expansions", "krylov", "multigrid", "rational", "stepping",
     "options", "driver", "sums eigenvalues", "plans", "api generalized",
     "integrators", "compat", "spectral", "pde", "networks", "pickles",

@@ -15,6 +15,7 @@ from stencilfun.control.budget import Budget
 from stencilfun.core.work import Work
 from stencilfun.driver.null_space import without_null_space
 from stencilfun.driver.problem import set_up
+from stencilfun.eigenbasis import AxisMatrix
 from stencilfun.method import Term
 from stencilfun.operators import (
     Advection,
@@ -25,7 +26,7 @@ from stencilfun.operators import (
     Robin,
     Stencil,
 )
-from stencilfun.separable import box, separable_cost
+from stencilfun.separable import separable_cost
 from tests.support import assembly
 from tests.support.checks import relative_error
 from tests.support.references import hermitian_function
@@ -47,7 +48,7 @@ def either_transform(request, monkeypatch):
     def costs(axis, *_):
         return (1.0, math.inf if request.param == "products" else axis.fft_cost * 1e-9)
 
-    monkeypatch.setattr(box.AxisMatrix, "costs", costs)
+    monkeypatch.setattr(AxisMatrix, "costs", costs)
 
 
 @pytest.mark.parametrize("seed", range(24))
