@@ -3,56 +3,85 @@
 import math
 from typing import NamedTuple
 
-from ..core.cost import FUNCTION_VALUE, Cost
+from ..core import cost
+from ..core.cost import Cost
 from ..method import Problem, Unsuitable
 from .box import BYTES_PER_POINT, OTHERS, Box
 
-_NEGLIGIBLE_BYTES, _MODEST_BYTES = 1 << 20, 1 << 26
-
-
-def transform_cost(problem: Problem) -> Cost:
-    room = min(problem.spare_vectors, max(2, _vectors(problem, _MODEST_BYTES)))
-    if _vectors(problem, BYTES_PER_POINT * sum(problem.A.vector_shape)) > room:
-        return Cost()
-    try:
-        route = cheapest_route(problem)
-    except Unsuitable:
-        return Cost()
-    return Cost(route.work if route.scratch <= room else math.inf, route.scratch, 0)
+_NEGLIGIBLE_BYTES = 1 << 20  # So much memory is not counted against `max_vectors`.
+_MODEST_BYTES = 1 << 26  # The axes' matrices may take this much, even if that is many vectors.
 
 
 class Route(NamedTuple):
+    """How `Separable` solves a problem."""
+
     by_axes: bool
+    """Whether exp(tA) is applied as the product of the axes' exponentials, one pass for each."""
     box: Box
     dense: list[bool]
+    """For each axis, whether a pass is a dense product and not an FFT."""
     work: float
+    """The work of all passes for one entry, in nanoseconds on one core."""
     scratch: int
+    """The number of vectors that it takes beside the outputs."""
 
 
 def cheapest_route(problem: Problem) -> Route:
-    """Chosen from the shape alone, never by timing, so that every run gives the same bits."""
+    """Return the route of least work, or raise `Unsuitable`.
+
+    It is chosen from the shape alone and never by timing, so that every run gives the same bits.
+    """
     if (key := ("box", id(problem.engine))) not in problem.memo:
         problem.memo[key] = Box.of(problem)
-    box, outputs, sources = problem.memo[key], len(problem.terms), len(problem.terms[0])
+    box = problem.memo[key]
+    outputs, sources = len(problem.terms), len(problem.terms[0])
     only_exp = sources == 1 and all(term.f.phi_order == 0 for term in problem.all_terms)
     normal = all(axis.is_normal for axis in box.axes)
     if not (normal or only_exp):
         raise Unsuitable(f"Separable supports only exp unless every axis is symmetric. {OTHERS}")
     # A null space must be left out, and several outputs can share their forward transforms.
     by_axes = not normal or (only_exp and outputs == 1 and not problem.null_space_split)
-    passes = (1, 2) if by_axes else (outputs + sources,) * 2
-    costs = [axis.costs(*passes) for axis in box.axes]
-    dense = [products <= fft for products, fft in costs]
-    cost = sum(map(min, costs))
-    cost = cost * outputs if by_axes else cost + FUNCTION_VALUE * outputs * sources
-    squares = sum(axis.n**2 for axis, d in zip(box.axes, dense, strict=True) if d)
-    held = squares * problem.engine.dtype.itemsize * (outputs if by_axes else 2)
-    held += BYTES_PER_POINT * sum(axis.n for axis in box.axes)
-    scratch = (sources > 1) + _vectors(problem, held)
-    return Route(by_axes, box, dense, cost, scratch)
+    dense_passes, fft_passes = (1, 2) if by_axes else (outputs + sources, outputs + sources)
+    alternatives = [axis.costs(dense_passes, fft_passes) for axis in box.axes]
+    dense = [by_products <= by_fft for by_products, by_fft in alternatives]
+    work = sum(map(min, alternatives))
+    work = work * outputs if by_axes else work + cost.FUNCTION_VALUE * outputs * sources
+
+    entries = sum(axis.n**2 for axis, is_dense in zip(box.axes, dense, strict=True) if is_dense)
+    held_bytes = entries * problem.engine.dtype.itemsize * (outputs if by_axes else 2)
+    held_bytes += BYTES_PER_POINT * sum(axis.n for axis in box.axes)
+    return Route(by_axes, box, dense, work, (sources > 1) + _in_vectors(problem, held_bytes))
 
 
-def _vectors(problem: Problem, size: int) -> int:
-    """So many bytes, to the nearest whole vector."""
+def _in_vectors(problem: Problem, byte_count: int) -> int:
+    """Return the nearest whole number of vectors to so many bytes, less a negligible amount."""
     engine = problem.engine
-    return round(max(size - _NEGLIGIBLE_BYTES, 0) / (engine.size * engine.dtype.itemsize))
+    return round(max(byte_count - _NEGLIGIBLE_BYTES, 0) / (engine.size * engine.dtype.itemsize))
+
+
+def _time(problem: Problem, work: float) -> float:
+    """Return the time for examining the axes, and for passes that take this work for an entry."""
+    lengths = [n for n in problem.A.vector_shape if n > 1] or [1]
+    setup = sum(cost.AXIS_SETUP + cost.AXIS_SETUP_PER_POINT * n for n in lengths)
+    return setup + problem.engine.dimension * cost.SEPARABLE_FACTOR * work / cost.CORES
+
+
+def least_separable_time(problem: Problem) -> float:
+    """Return a lower bound on the time of `Separable`, from the shape of the grid alone."""
+    return _time(problem, cost.DENSE_PASS * len(problem.A.vector_shape))
+
+
+def transform_cost(problem: Problem) -> Cost:
+    """Return the cost of `Separable`.
+
+    The time is infinite if it cannot serve, or if the axes' matrices would outweigh the vectors.
+    """
+    room = min(problem.spare_vectors, max(2, _in_vectors(problem, _MODEST_BYTES)))
+    if _in_vectors(problem, BYTES_PER_POINT * sum(problem.A.vector_shape)) > room:
+        return Cost()
+    try:
+        route = cheapest_route(problem)
+    except Unsuitable:
+        return Cost()
+    time = _time(problem, route.work) if route.scratch <= room else math.inf
+    return Cost(time, route.scratch, products=0)
