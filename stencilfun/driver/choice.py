@@ -213,7 +213,7 @@ class _FirstTries:
 
     def before(self, rival: _Rival) -> Iterator[Choice]:
         """Yield the try, if any, that precedes shifted solves or the look at a matrix's fill."""
-        problem, degree = self.problem, self.expansion_cost.products
+        degree = self.expansion_cost.products
         is_direct = rival.method == _DIRECT
         is_multigrid = rival.method == _MULTIGRID and not rival.is_lower_bound
         if self.is_evolution:  # A huge ‖tA‖ may come from a single penalty entry.

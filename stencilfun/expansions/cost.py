@@ -16,8 +16,8 @@ from .series import Segment
 
 HIGH_DEGREE = 20_000
 """Beyond this degree the bounds are usually at fault, or b has little of what makes f hard."""
-_TAYLOR_PRODUCTS = 4  # Taylor's series takes about so many products for each unit of ‖t(A - μ)‖.
-_LEAST_TAYLOR_PRODUCTS = 10
+_TAYLOR_PRODUCTS = 3  # Taylor's series takes about so many products for each unit of ‖t(A - μ)‖.
+_LEAST_TAYLOR_PRODUCTS = 10  # It takes about so many more, however small that norm is.
 
 
 def step_time(problem: Problem) -> float:

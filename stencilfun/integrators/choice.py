@@ -270,11 +270,9 @@ class SchemeChoice:
         bias = _WORTH_SWITCHING ** (-1 if was_at_points else 1) if steps else 1
         if not (self._may_transform and self._is_eigenbasis_faster(h, bias)):
             return at_points
-        return (
-            at_points
-            if self._may_amplify_errors(point, steps)
-            else self._in_eigenbasis or at_points
-        )
+        if self._may_amplify_errors(point, steps):
+            return at_points
+        return self._in_eigenbasis or at_points
 
     def for_step(self, h: float, point: Point, steps: int) -> Scheme:
         """Return the scheme for a step of size h from `point`, after so many steps."""

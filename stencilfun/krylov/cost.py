@@ -1,7 +1,8 @@
 """What the polynomial Krylov methods cost.
 
 They adapt to the spectrum and to b, so their products can be foreseen only for exp and φ. The
-prediction is then that of an unrestarted basis on rough data, for every method of the family.
+prediction is then that of one pass with an unrestarted basis on rough data, for every method of the
+family. Restarts, time steps and a second pass may take about twice as many.
 """
 
 import math
