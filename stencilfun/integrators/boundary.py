@@ -1,4 +1,7 @@
-"""Boundary values as a forcing, and telling a function of time from one of the coordinates."""
+"""Turns non-zero boundary values into a source term of the equation.
+
+Values may be given as a function of time or of the coordinates. This file also tells the two apart.
+"""
 
 import inspect
 import warnings
@@ -17,8 +20,10 @@ from ..options import Options
 from ..sums import Sums
 
 _COORDINATE_NAMES = ("x", "r")
-# Of the tolerance. The forcing is largest beside the boundary, and its error may lie anywhere.
-_SOURCE_SHARE, _LEAST_RTOL = 1e-4, 1e-12
+_SOURCE_RTOL_FACTOR = 1e-4
+"""A fractional source is computed to this fraction of the run's rtol. It is very large beside the
+boundary, but its error may lie anywhere."""
+_LEAST_RTOL = 1e-12  # Rounding would keep the solves from a tighter tolerance.
 _NO_STEADY_STATE = (
     "a fractional power acts on u less the steady solution with its boundary values, but there is"
     " none: the fluxes into a closed domain do not add up to zero"
@@ -27,16 +32,20 @@ _NO_STEADY_STATE = (
 
 @runtime_checkable
 class _HasBoundaries(Protocol):
-    """A grid operator, or a user's own that does as they do."""
+    """An operator that can turn boundary values into a source, as those on a grid can."""
 
     def boundary_source(self, values: Unchecked, wall: Unchecked) -> Array: ...
 
 
-def _required(function: Callable[..., object]) -> list[str]:
-    """The names of the arguments that must be given, or else of the first that may be."""
+def _argument_names(function: Callable[..., object]) -> list[str]:
+    """Return the names of the required positional arguments, or if none is, the first parameter's.
+
+    A function whose signature cannot be read is taken to have one argument, without a name.
+    """
     try:
         parameters = [*inspect.signature(function, follow_wrapped=False).parameters.values()]
-        if any(own.kind is own.VAR_POSITIONAL for own in parameters[:1]):  # it passes them on
+        if parameters and parameters[0].kind is inspect.Parameter.VAR_POSITIONAL:
+            # This is a wrapper that passes its arguments on, so the wrapped function decides.
             parameters = [*inspect.signature(function).parameters.values()]
     except (TypeError, ValueError):
         return [""]
@@ -45,13 +54,20 @@ def _required(function: Callable[..., object]) -> list[str]:
 
 
 def _names_a_coordinate(function: Callable[..., object]) -> bool:
-    """A library's function may call its parameter x whatever it stands for."""
-    return inspect.isfunction(function) and _required(function)[0] in _COORDINATE_NAMES
+    """Tell whether this is a plain Python function whose first argument is called x or r.
+
+    Other callables do not count: a spline calls its argument x, whatever that stands for.
+    """
+    return inspect.isfunction(function) and _argument_names(function)[0] in _COORDINATE_NAMES
 
 
 def is_function_of_time(given: object, name: str, axes: int) -> bool:
-    """Any function of one argument is, even on a grid with one axis."""
-    if not callable(given) or len(_required(given)) != 1:
+    """Tell whether the argument `name` is a function of time, on a grid with so many axes.
+
+    Every function of one argument is taken for one. On a grid with one axis that may be a mistake,
+    so there is a warning if the argument is named like a coordinate.
+    """
+    if not callable(given) or len(_argument_names(given)) != 1:
         return False
     if axes == 1 and _names_a_coordinate(given):
         warnings.warn(
@@ -62,18 +78,20 @@ def is_function_of_time(given: object, name: str, axes: int) -> bool:
     return True
 
 
-def require_steady(given: Unchecked, name: str, axes: int, moves: bool) -> None:
-    """Refuse the functions that `boundary_source` would mistake for ones of the coordinates.
+def require_steady(given: Unchecked, name: str, axes: int, is_unambiguous: bool) -> None:
+    """Raise if `given` holds a function that `boundary_source` would mistake for one of position.
 
-    With one axis a function could be meant either way, unless a function of time has made it.
+    With one axis, a function of one argument could be meant either way, and draws a warning. There
+    is none if `is_unambiguous`: a function of time has returned `given`, or the problem is steady.
     """
-    for own in given if isinstance(given, list | tuple) else ():
-        require_steady(own, name, axes, moves)
+    if isinstance(given, list | tuple):
+        for entry in given:
+            require_steady(entry, name, axes, is_unambiguous)
     if not callable(given):
         return
-    names = _required(given)
+    names = _argument_names(given)
     # After the first coordinate, τ is a common name for another.
-    names_time = any(own in TIME_NAMES and (own != "tau" or own == names[0]) for own in names)
+    names_time = any(word in TIME_NAMES and (word != "tau" or word == names[0]) for word in names)
     if names_time or len(names) > axes or not names:
         coordinates = ", ".join("xyzw"[:axes])
         raise ValueError(
@@ -82,7 +100,7 @@ def require_steady(given: Unchecked, name: str, axes: int, moves: bool) -> None:
             f" as `lambda t: (t, 0)` or `lambda t: lambda {coordinates}: t * x`; with several"
             " species it returns their list"
         )
-    if axes == 1 and not (moves or _names_a_coordinate(given)):
+    if axes == 1 and not (is_unambiguous or _names_a_coordinate(given)):
         warnings.warn(
             f"a function f within {name} is taken for one of position; `lambda x: f(x)` says so."
             f" For one of time write {name}=lambda t: (f(t), 0), or return the species' list",
@@ -111,38 +129,39 @@ class BoundarySource:
     def __init__(self, A: Operator, alpha: float, rtol: float) -> None:
         self._A, self._alpha, self._rtol = A, alpha, rtol
         self._latest: tuple[Array, Array] | None = None
+        """The latest s, scaled to a largest entry of 1, and its fractional source."""
 
     def __call__(self, values: Unchecked, wall: Unchecked) -> Array:
         if values is None and wall is None:
             return np.zeros(self._A.shape[0], self._A.dtype)
         s = boundary_source(self._A, values, wall)
-        return s if self._alpha == 1 else self._under_the_power(s)
+        return s if self._alpha == 1 else self._fractional_source(s)
 
-    def _under_the_power(self, s: Array) -> Array:
+    def _fractional_source(self, s: Array) -> Array:
+        """Return (-A)^alpha·w, where Aw + s = 0."""
         communicator = self._A.communicator
         if not (largest := communicator.max(np.abs(s).max(initial=0))):
             return s
         unit = s / largest
-        # Values that move often only change by a factor, which needs no new solve.
-        for sign in (1, -1) if self._latest else ():
-            assert self._latest is not None
-            known, forcing = self._latest
-            if (
-                communicator.max(np.abs(unit - sign * known).max(initial=0))
-                <= 8 * np.finfo(s.dtype).eps
-            ):
-                return np.asarray(sign * largest * forcing)
+        # Values that depend on time often change only by a factor, which needs no new solve.
+        if self._latest is not None:
+            former_unit, forcing = self._latest
+            for sign in (1, -1):
+                mismatch = communicator.max(np.abs(unit - sign * former_unit).max(initial=0))
+                if mismatch <= 8 * np.finfo(s.dtype).eps:
+                    return np.asarray(sign * largest * forcing)
+        inverse, power = self._plans
         try:
-            steady = self._plans[0].apply([unit.astype(np.result_type(unit, float))]).value
+            steady = inverse.apply([unit.astype(np.result_type(unit, float))]).value
         except Singular:
             raise ValueError(_NO_STEADY_STATE) from None
-        self._latest = unit, self._plans[1].apply([steady]).value
+        self._latest = unit, power.apply([steady]).value
         return np.asarray(largest * self._latest[1])
 
     @cached_property
     def _plans(self) -> list[Sums]:
-        """Those of (-A)⁻¹ and (-A)^alpha. They warn only if they miss the run's own tolerance."""
-        aim = Options(rtol=max(_SOURCE_SHARE * self._rtol, _LEAST_RTOL))
+        """The plans of (-A)⁻¹ and (-A)^alpha. They warn only if they miss the run's tolerance."""
+        aim = Options(rtol=max(_SOURCE_RTOL_FACTOR * self._rtol, _LEAST_RTOL))
         promise = Options(rtol=max(self._rtol, _LEAST_RTOL))
         powers = functions.inverse, functions.power(self._alpha)
         return [Sums(self._A, [(Term(f, -1.0),)], aim, (), promise=promise) for f in powers]

@@ -1,4 +1,7 @@
-"""The user's equation, checked: its operators, its masks and its forcing."""
+"""The user's equation: it checks the operators, u0 and the values of g, and evaluates the forcing.
+
+The forcing is g(t, u) plus the source terms that stand for non-zero boundary values.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..core import Array, Unchecked, Vectors, as_operator
 from ..core.arrays import as_array, positive_number, refuse_units, require_finite
+from ..core.block_operator import stacked_mask
 from ..core.labels import is_frame, labelled_array, shared_labels
 from ..core.native.engine import NativeEngine
 from ..core.operator import Operator, communicator_of, inside_of
@@ -19,25 +23,29 @@ from .pointwise import BoundPointwise, Pointwise
 from .scalar_code import ignores_time
 from .states import Measured, States
 
-_FOR_A_NUMPY_G = 3  # its value and two temporaries; its copy of u fits where a mix will be
-_FOR_MOVING_BOUNDARIES = 4
+_STATES_FOR_NUMPY_G = 3
+"""The memory allowed for a NumPy g, in states: its value and two temporaries. Its copy of u is
+freed before the step forms a combination of stages, and so needs no room of its own."""
+_STATES_FOR_MOVING_BOUNDARIES = 4
+"""The memory allowed for boundary terms that must be built again at each time, in states."""
 OUTSIDE_DOMAIN = ValueError, ArithmeticError, LookupError, AssertionError
-"""What g may raise at a state that is only a guess, and beyond its formula or its table."""
+"""The exceptions that g may raise at a trial state outside the domain of its formula or table."""
 _SIGN_OF_A = (
     "integrate takes the negative operator, also with alpha: a Laplacian or Diffusion as it is, but"
     " -L for a GraphLaplacian"
 )
 
 
-class _TooComplex(ValueError):
-    """A forcing that a real state cannot hold."""
+class _ComplexForcing(ValueError):
+    """The forcing is complex, but the states are real."""
 
 
 def _is_operator(A: Unchecked) -> bool:
     return callable(A) or np.ndim(A) == 2
 
 
-def _sized(A: Unchecked, shape: tuple[int, ...]) -> Operator:
+def _checked_operator(A: Unchecked, shape: tuple[int, ...]) -> Operator:
+    """Return A as an operator on the inside of its mask, if it acts on arrays of this shape."""
     operator: Operator = as_operator(A, shape=shape or None)
     if not shape or shape not in (operator.vector_shape, operator.shape[:1]):
         expected = getattr(operator, "vector_shape", "(n,)")
@@ -45,39 +53,33 @@ def _sized(A: Unchecked, shape: tuple[int, ...]) -> Operator:
     return operator.restricted_to_mask()
 
 
-def _inside(operators: list[Operator]) -> Array | None:
-    """The entries of a state that are unknowns, if not all are."""
-    if all(A.inside_points is None for A in operators):
-        return None
-    masks = [
-        np.ones(A.shape[0], bool) if A.inside_points is None else A.inside_points for A in operators
-    ]
-    return np.array([mask.reshape(-1) for mask in masks])
-
-
 def _is_positive(A: Operator) -> bool:
+    """Tell whether A's bounds lie in Re z ≥ 0, and reach beyond the imaginary axis."""
     return A.facts.region.left >= 0 < A.facts.region.right
 
 
 def is_sequence(value: Unchecked) -> bool:
+    """Tell whether this is a list, a tuple or an array with at least one axis."""
     return isinstance(value, list | tuple) or bool(np.ndim(value))
 
 
 def _by_species(value: Unchecked, name: str) -> list[Unchecked]:
-    """A DataFrame has a row for each, although it iterates over the names of its columns."""
+    """Return the entry of each species. Those of a DataFrame are its rows, not its columns."""
     refuse_units(value, name)
     return [row for _, row in value.iterrows()] if is_frame(value) else list(value)
 
 
 class Equation:
-    """u' = Au + g(t, u) + boundary terms; where alpha is not 1, -(-A)^alpha stands for A.
+    """The equation u' = Au + g(t, u) + boundary terms. If alpha ≠ 1, -(-A)^alpha stands for A.
 
     States and forcings are zero outside a mask, and what u0 holds there is put back in the user's
-    results. Its methods take the user's time, which is `origin` plus that of the run's clock.
+    results. The methods take the user's time, which is `origin` plus the time on the run's clock.
+    The equation also counts the work of a run: products, evaluations of g, Jacobians and plans.
     """
 
     states: States
     reaction: BoundPointwise | None = None
+    """The compiled form of g, if it comes from `pde.pointwise`."""
     origin = 0.0
     keeps_errors_local = False
     """Whether matrix functions must not spread their errors over the grid; see `fronts`."""
@@ -88,45 +90,56 @@ class Equation:
     ) -> None:  # fmt: skip
         if not (g is None or callable(g)):
             raise TypeError(f"g must be a function g(t, u) or None, not {type(g).__name__}")
-        self.g, self._edges = g, {"boundary": boundary, "wall": wall}
+        self.g = g
+        self._boundary_values = {"boundary": boundary, "wall": wall}
         self.has_boundary_terms = boundary is not None or wall is not None
         self.several = isinstance(A, list | tuple) and bool(A) and all(map(_is_operator, A))
+        """Whether A is a list, so that the user's arrays have a first axis for the species."""
         if isinstance(A, list | tuple) and not self.several and any(map(_is_operator, A)):
-            raise TypeError("each species needs an operator; for one that does not move, 0 * A")
+            raise TypeError(
+                "each species needs an operator; for one that does not move, pass 0 * A"
+            )
         given = A if self.several else [A]
         self.communicator = communicator_of(given[0])
         self.work = Work()
         self.evaluations = self.jacobians = self.plans = self.krylov_steps = 0
-        self._lends_values = False
+        self._fills_outside = False
         self._compiled_jacobian: BoundPointwise | None = None
         with self.communicator.sharing_errors():
             self.labels = shared_labels(given)
-            u0 = self._initial(given, u0)
+            u0 = self._initial_array(given, u0)
             if self.several and u0.shape[:1] != (len(A),):
                 raise ValueError(f"{len(A)} operators need as many species, but u0 is {u0.shape}")
         self.shape: tuple[int, ...] = u0.shape
+        """The shape in which the user gives and gets a state."""
         self.field_shape = self.shape[1:] if self.several else self.shape
+        """The shape in which the user gives and gets one species."""
         with self.communicator.sharing_errors():
-            self.operators = [_sized(own, self.field_shape) for own in given]
+            self.operators = [_checked_operator(entry, self.field_shape) for entry in given]
         self.alphas = [positive_number(a, "alpha") for a in self.each(alpha, "alpha")]
         self.is_fractional = any(a != 1 for a in self.alphas)
-        for own, a in zip(self.operators, self.alphas, strict=True):
-            if a % 1 and own.facts.region.is_real and _is_positive(own):
+        for operator, exponent in zip(self.operators, self.alphas, strict=True):
+            if exponent % 1 and operator.facts.region.is_real and _is_positive(operator):
                 raise ValueError(f"A is positive, so (-A)^alpha is singular. {_SIGN_OF_A}")
-        self.inside = _inside(self.operators)
-        self._set_type(np.result_type(*(own.result_dtype(u0.dtype) for own in self.operators)))
+        self.inside = stacked_mask(self.operators)
+        """Which entries of a state are unknowns, or None if all are."""
+        dtypes = [operator.result_dtype(u0.dtype) for operator in self.operators]
+        self._set_type(np.result_type(*dtypes))
         self._u0: Array | None = self.states.new()
         copy_into(self._u0.reshape(self.shape), u0)
-        self._fill = None if self.inside is None else self._u0[~self.inside]
+        self._u0_outside = None if self.inside is None else self._u0[~self.inside]
         with self.communicator.sharing_errors():
             require_finite(self.cleared(self._u0), "u0")
         axes = len(self.operators[0].vector_shape)
-        self._moving = {
-            name for name, own in self._edges.items() if is_function_of_time(own, name, axes)
+        self._time_dependent = {
+            name
+            for name, values in self._boundary_values.items()
+            if is_function_of_time(values, name, axes)
         }
-        self._boundary: tuple[float, Array] | None = None
+        self._latest_boundary_terms: tuple[float, Array] | None = None
 
-    def _initial(self, operators: Unchecked, u0: Unchecked) -> Array:
+    def _initial_array(self, operators: Unchecked, u0: Unchecked) -> Array:
+        """Return u0 as an array. Labelled entries are put in the order of the operators' labels."""
         if not self.several:
             return labelled_array(u0, "u0", self.labels, inside_of(operators[0]))
         if is_sequence(u0) and len(u0) == len(operators):
@@ -136,56 +149,65 @@ class Equation:
 
     def _set_type(self, dtype: np.dtype) -> None:
         shape = len(self.operators), self.operators[0].shape[0]
-        self.dtype, self.states = dtype, States(shape, dtype, self.communicator)
+        self.dtype = dtype
+        self.states = States(shape, dtype, self.communicator)
         self.eps = float(self.states.precision.eps)
 
     @property
     def unknowns(self) -> int:
-        """On this rank."""
-        return math.prod(self.shape) - (0 if self._fill is None else len(self._fill))
+        """The number of unknowns of all species on this rank, without entries outside a mask."""
+        return math.prod(self.shape) - (0 if self._u0_outside is None else len(self._u0_outside))
 
     @cached_property
     def total_unknowns(self) -> int:
+        """The number of unknowns on all ranks together."""
         return int(self.communicator.sum(self.unknowns))
 
     @cached_property
     def is_autonomous(self) -> bool:
         """Whether the forcing is known not to depend on t."""
-        return self.g_ignores_time and not self.communicator.max(float(bool(self._moving)))
+        return self.g_ignores_time and not self.communicator.max(float(bool(self._time_dependent)))
 
     @cached_property
     def g_ignores_time(self) -> bool:
+        """Whether g is absent, or its code never reads t, on every rank."""
         function = self.g._function if isinstance(self.g, Pointwise) else self.g
         return not self.communicator.max(float(not (function is None or ignores_time(function))))
 
     @property
     def advice_on_sign(self) -> str:
-        """A sentence to end an error with, if the linear part can only grow."""
-        return f". Check the sign of A: {_SIGN_OF_A}" * any(map(_is_positive, self.operators))
+        """A sentence to end an error message with if an operator is positive; otherwise empty."""
+        is_suspect = any(map(_is_positive, self.operators))
+        return f". Check the sign of A: {_SIGN_OF_A}" if is_suspect else ""
 
     @property
     def forcing_vectors(self) -> float:
-        """The states' worth of memory that the masks, g and the boundary terms take."""
-        state = self.dtype.itemsize * math.prod(self.shape)
-        held = 0 if self._fill is None else self._fill.nbytes + 3 * math.prod(self.shape)
-        vectors = (held + (self.reaction.bytes if self.reaction else 0)) / max(state, 1)
-        vectors += _FOR_A_NUMPY_G * (self.g is not None and self.reaction is None)
-        return vectors + (_FOR_MOVING_BOUNDARIES if self._moving else self.has_boundary_terms)
+        """The memory that the masks, g and the boundary terms take, in units of one state."""
+        entries = math.prod(self.shape)
+        # A mask takes a byte an entry, and room is left for two temporary copies of it.
+        held_bytes = 0 if self._u0_outside is None else self._u0_outside.nbytes + 3 * entries
+        held_bytes += self.reaction.bytes if self.reaction else 0
+        vectors = held_bytes / max(self.dtype.itemsize * entries, 1)
+        if self.g is not None and self.reaction is None:
+            vectors += _STATES_FOR_NUMPY_G
+        if self._time_dependent:
+            return vectors + _STATES_FOR_MOVING_BOUNDARIES
+        return vectors + 1 if self.has_boundary_terms else vectors
 
     def cleared(self, state: Array) -> Array:
-        """`state`, with zeros written outside the masks."""
+        """Write zeros outside the masks into `state`, and return it."""
         if (inside := self.inside) is not None:
             in_slabs(lambda part: np.copyto(state[part], 0, where=~inside[part]), state.shape)
         return state
 
     def restored(self, state: Array) -> Array:
-        """`state` in the user's shape, with u0's values written outside the masks."""
+        """Write u0's values outside the masks into `state`, and return it in the user's shape."""
         if self.inside is not None:
-            state[~self.inside] = self._fill
+            state[~self.inside] = self._u0_outside
         return state.reshape(self.shape)
 
     def each(self, value: Unchecked, name: str) -> list[Unchecked]:
-        """One entry for each species, from one for all or a sequence."""
+        """Return one entry for each species, given one value for all or a sequence of them."""
         count = len(self.operators)
         if not self.several or not is_sequence(value):
             return [value] * count
@@ -195,12 +217,15 @@ class Equation:
 
     # The user's functions
 
-    def bound(self, function: Pointwise, rank: int = 1) -> BoundPointwise:
-        """With several species it returns tuples, nested to this `rank`."""
+    def _compiled(self, function: Pointwise, rank: int = 1) -> BoundPointwise:
+        """Compile a pointwise function for these states, and check the shape of its value.
+
+        With several species that must be a tuple if `rank` is 1, and a tuple of tuples if it is 2.
+        """
         species = len(self.operators) if self.several else None
         grid_shape = self.operators[0].vector_shape
         with self.communicator.sharing_errors():
-            own = BoundPointwise(
+            bound = BoundPointwise(
                 function,
                 self.field_shape,
                 self.dtype,
@@ -209,11 +234,12 @@ class Equation:
                 grid_shape,
                 self.labels,
             )
-            own.code.require_shape((species,) * rank if species else ())
-        return own
+            bound.code.require_shape((species,) * rank if species else ())
+        return bound
 
     def bound_jacobian(self, function: Pointwise) -> BoundPointwise:
-        jacobian = self.bound(function, rank=2)
+        """Compile the user's pointwise Jacobian, and keep it for `rebind`."""
+        jacobian = self._compiled(function, rank=2)
         if jacobian.code.gives_complex and self.dtype.kind == "f":
             raise ValueError("the Jacobian is complex, but u is real")
         self._compiled_jacobian = jacobian
@@ -231,21 +257,27 @@ class Equation:
     def call(
         self, function: Callable[..., Unchecked], t: float, u: Array, read: Callable[..., Unchecked]
     ) -> Unchecked:
-        """`read` the answer of a user's function. It gets u in its shape, and may spoil it."""
-        if self._lends_values and self.inside is not None:
+        """Return read(function(t, u)), with u in the user's shape. u may be overwritten.
+
+        An exception in either function is raised on all ranks.
+        """
+        if self._fills_outside and self.inside is not None:
             largest = self.communicator.max(u.real.max(axis=1, where=self.inside, initial=-np.inf))
             np.copyto(u, largest[:, None], "unsafe", where=~self.inside)
         with self.communicator.sharing_errors():
             return read(function(t, u.reshape(self.shape)))
 
     def numpy_g(self, t: float, u: Array) -> Array:
-        """g(t, u), perhaps in g's own array. u may be spoilt."""
+        """Return g(t, u) as a state, by calling g from Python. u may be overwritten.
+
+        The result may be an array that g still holds, so it must not be written to.
+        """
         assert self.g is not None
         self.evaluations += 1
-        return self._as_state(self.call(self.g, t, u, self._read), t)
+        return self._as_state(self.call(self.g, t, u, self._checked_value_of_g), t)
 
     def field(self, value: Unchecked, name: str, species: int = 0) -> Array:
-        """The flat values of one species; perhaps a view."""
+        """Return the user's value, broadcast to one species and flattened. It may be a view."""
         array = labelled_array(value, name, self.labels, self.operators[species].inside_points)
         size = self.states.shape[1]
         if array.shape in (self.operators[0].vector_shape, (size,)):
@@ -256,35 +288,47 @@ class Equation:
             shapes = f"{array.shape}, but u has shape {self.field_shape}"
             raise ValueError(f"{name} has shape {shapes}") from None
 
-    def _read(self, value: Unchecked) -> Array:
+    def _checked_value_of_g(self, value: Unchecked) -> Array:
+        """Return what g has returned as an array with one flat row for each species."""
         if type(value) is np.ndarray and value.shape == self.shape and value.dtype == self.dtype:
             return value.reshape(self.states.shape)
         name = "the value of g"
         if not self.several:
             return self.field(value, name)[None]
-        return np.array([self.field(own, name, i) for i, own in enumerate(self.each(value, name))])
+        rows = self.each(value, name)
+        return np.array([self.field(row, name, i) for i, row in enumerate(rows)])
 
     def boundary_terms(self, t: float) -> Array | None:
-        """The latest are kept, since stages share their times."""
+        """Return the source terms for the boundary values at time t, or None if none are given.
+
+        The latest result is kept, since several stages have the same time. It must not be changed.
+        """
         if not self.has_boundary_terms:
             return None
-        if self._boundary is None or (self._moving and self._boundary[0] != t):
-            self._boundary, given = None, []
-            with self.communicator.sharing_errors():
-                for name, own in self._edges.items():
-                    values = own(t) if name in self._moving else own  # type: ignore[operator]
-                    axes = len(self.operators[0].vector_shape)
-                    require_steady(values, name, axes, name in self._moving)
-                    given.append(self.each(values, name))
-            terms = np.array(
-                [source(*pair) for source, *pair in zip(self._sources, *given, strict=True)]
-            )
-            self._boundary = t, self._as_state(terms, t)
-        return self._boundary[1]
+        if self._latest_boundary_terms is None or (
+            self._time_dependent and self._latest_boundary_terms[0] != t
+        ):
+            self._latest_boundary_terms = None  # This frees the old terms before new ones are made.
+            self._latest_boundary_terms = t, self._new_boundary_terms(t)
+        return self._latest_boundary_terms[1]
+
+    def _new_boundary_terms(self, t: float) -> Array:
+        axes = len(self.operators[0].vector_shape)
+        by_species = []
+        with self.communicator.sharing_errors():
+            for name, given in self._boundary_values.items():
+                depends_on_time = name in self._time_dependent
+                values = given(t) if depends_on_time else given  # type: ignore[operator]
+                require_steady(values, name, axes, depends_on_time)
+                by_species.append(self.each(values, name))
+        arguments = zip(self._boundary_sources, *by_species, strict=True)
+        terms = np.array([source(boundary, wall) for source, boundary, wall in arguments])
+        return self._as_state(terms, t)
 
     def _as_state(self, value: Array, t: float) -> Array:
+        """Return the value in the type and layout of a state, without a copy if it has them."""
         if self.dtype.kind == "f" and self.communicator.max(float(value.dtype.kind == "c")):
-            raise _TooComplex(f"g turned complex at t = {t:.6g}; pass a complex u0")
+            raise _ComplexForcing(f"g turned complex at t = {t:.6g}; pass a complex u0")
         flags = value.flags
         if value.dtype == self.dtype and flags.c_contiguous and flags.aligned:
             return value
@@ -294,7 +338,11 @@ class Equation:
         self, t: float, u: Array, vectors: Vectors = (), weights: Sequence[float] = (),
         G: NativeEngine | None = None, boundary: bool = True,
     ) -> Measured:  # fmt: skip
-        """g(t, u) + the boundary terms - Gu + Σ weights·vectors. G is for a pointwise g alone."""
+        """Return g(t, u) + the boundary terms - Gu + Σ weights·vectors, as a new state.
+
+        Only a pointwise g can take the engine G, whose product is fused into its pass. With
+        `boundary=False` the boundary terms are left out.
+        """
         states = self.states
         if boundary and (terms := self.boundary_terms(t)) is not None:
             vectors, weights = [terms, *vectors], [1, *weights]
@@ -309,32 +357,39 @@ class Equation:
         return total if self.inside is None else states.measured(self.cleared(total.value))
 
     def start(self, t: float, rtol: float) -> tuple[Array, Measured]:
-        """Return u0, which is given away, and the forcing there. Both are complex if that is."""
+        """Return u0 and the forcing there. If the forcing is complex, all states become complex.
+
+        The equation gives up its reference to u0, so that the memory is freed after the first step.
+        """
         pairs = zip(self.operators, self.alphas, strict=True)
-        self._sources = [BoundarySource(A, alpha, rtol) for A, alpha in pairs]
+        self._boundary_sources = [BoundarySource(A, alpha, rtol) for A, alpha in pairs]
         u, self._u0 = self._u0, None
         assert u is not None
         try:
             return u, self._first_forcing(t, u)
-        except _TooComplex:
+        except _ComplexForcing:
             self._set_type(np.result_type(self.dtype, 1j))
-            self._boundary = None
+            self._latest_boundary_terms = None
             u = u.astype(self.dtype)
             return u, self._first_forcing(t, u)
 
     def _first_forcing(self, t: float, u: Array) -> Measured:
-        """A g that cannot bear the zeros outside a mask is lent a value from the inside instead."""
+        """Return the forcing at u0, and settle how g is to be called from now on.
+
+        A pointwise g is compiled. If a NumPy g fails on the zeros outside a mask, it is given each
+        species' largest value inside the mask at those points instead.
+        """
         if isinstance(self.g, Pointwise):
-            self.reaction = self.bound(self.g)
+            self.reaction = self._compiled(self.g)
             if self.reaction.code.gives_complex and self.dtype.kind == "f":
-                raise _TooComplex
-        elif self.inside is not None and not self._lends_values:
+                raise _ComplexForcing
+        elif self.inside is not None and not self._fills_outside:
             try:
                 if np.isfinite((value := self.forcing(t, u)).norms).all():
                     return value
-            except _TooComplex:
+            except _ComplexForcing:
                 raise
             except (ValueError, ArithmeticError):
                 pass
-            self._lends_values = True
+            self._fills_outside = True
         return self.forcing(t, u)

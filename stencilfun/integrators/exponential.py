@@ -1,7 +1,11 @@
 """One step of an exponential Runge–Kutta or Rosenbrock scheme, from its table.
 
 A step replaces g by a polynomial in time, and solves the rest exactly. Its error comes from the
-defect, which is g less that polynomial. The tables name combinations of stages that sample it.
+defect, which is g less that polynomial. See `tableaus` for the stages U_j, the differences D_j, the
+probe, and the combinations of the D_j that sample the defect.
+
+A step first predicts the state at every node as if all D_j were zero. It then goes through the
+stages, and corrects those states by φ-functions of the D_j.
 """
 
 import contextlib
@@ -18,42 +22,56 @@ from .scheme import Accuracy, Allowance, Instant, Point, Scheme, Step, StepError
 from .states import BAD_G, BLOW_UP, Measured
 from .tableaus import AT_THE_END, PROBE, PhiSum, StageOrder
 
-# An inner stage's error reaches the answer only through g, and with a weight of about h/3.
-_INNER_SLACK = 8.0
-_SLOPE_FORM_SLACK = 4  # the excess over its tolerance at which the cheaper prediction is given up
-_SMALL_CHANGE = 100  # a species is nearly at rest if it changes by less than one part in this
-_ROUGH_ANGLE = 2.0  # radians in a step: a g that seems to turn further is not resolved at all
-_STEPS_BETWEEN_PROBES, _PROBE_MATTERS = 8, 1.5
-_UNRESOLVED_FEEDBACK = 1.5  # h‖∂g/∂u‖, from which errors are those of a mode at its stability limit
-_FEEDBACK_ERROR = 0.5  # of the estimate, that inexact stages leave for h‖∂g/∂u‖ = 1
-_RESONANT_ERROR = 1 / 6  # of the estimate, for each radian by which A turns the defect in a step
+_INNER_STAGE_SLACK = 8.0
+"""An inner stage may err by so many tolerances. Its error reaches the answer only through g, and
+with a weight of about h/3."""
+_SLOPE_FORM_SLACK = 4
+"""The cheaper form of the prediction is kept if its error is within so many tolerances."""
+_AT_REST_RATIO = 100
+"""A species is nearly at rest if a step changes it by less than one part in this number."""
+_ROUGH_ANGLE = 2.0
+"""A g that seems to turn by more radians than this in a step is not resolved at all."""
+_STEPS_BETWEEN_PROBES = 8
+"""The smoothness of an autonomous g changes slowly, so it is measured only at this interval."""
+_SIGNIFICANT_PROBE_RATIO = 1.5
+"""If a probe raises the error estimate by more than this factor, the next step has a probe too."""
+_STABILITY_LIMIT = 1.5
+"""From this h‖∂g/∂u‖ on, errors are those of a mode at its stability limit, with random signs."""
+_FEEDBACK_ERROR = 0.5
+"""Inexact stages leave this fraction of the estimate, times h‖∂g/∂u‖, at the end of a step."""
+_RESONANT_ERROR = 1 / 6
+"""This fraction of the estimate is left for each radian by which A turns the defect in a step."""
 
 
 class ExponentialScheme(Scheme):
-    """The scheme with these `stages`. A Rosenbrock scheme may have the user's `jacobian`."""
+    """Takes steps through these `stages`. A Rosenbrock scheme may have the user's `jacobian`."""
 
     def __init__(self, stages: StageOrder, flow: Flow, jacobian: object = None) -> None:
         self.stages, self.flow, self._jacobian = stages, flow, jacobian
-        self.is_rosenbrock, self.error_order = stages.tableau.rosenbrock, stages.tableau.error_order
-        self._unprobed, self._attempts = StageOrder(stages.name, stages.is_adaptive, False), 0
+        self.is_rosenbrock = stages.tableau.rosenbrock
+        self.error_order = stages.tableau.error_order
+        self._stages_without_probe = StageOrder(stages.name, stages.is_adaptive, probes=False)
+        self._attempts = 0
         self.needs_probe = False
         """Whether the latest probe has found an error that the other estimate missed."""
-        self.smoothness = 0.0, 0.0
-        """From the latest step with a probe: the angle through which g turned, and for a Rosenbrock
-        scheme the share of the estimate that was left at the end."""
+        self.angle_of_g = 0.0
+        """The angle through which g turned in the latest step with a probe."""
+        self.lasting_fraction = 0.0
+        """For a Rosenbrock scheme, the fraction of that step's estimate left at its end."""
 
     def _stages_for_next_attempt(self) -> StageOrder:
-        """The probe costs a Rosenbrock step a quarter more, so it is left out where it can be.
+        """Return the stages with or without the probe, and count the attempt.
 
-        It must guard against a g that depends on t. Otherwise it only measures `smoothness`,
-        which changes slowly.
+        The probe costs a Rosenbrock step a quarter more, so it is left out where it can be. It must
+        guard against a g that depends on t. Otherwise it mainly measures how smooth g is.
         """
         self._attempts += 1
         if not (self.is_rosenbrock and self.flow.equation.is_autonomous):
             return self.stages
         is_due = self._attempts in (1, 2, 4) or self._attempts % _STEPS_BETWEEN_PROBES == 0
-        is_due, self.needs_probe = is_due or self.needs_probe, False
-        return self.stages if is_due else self._unprobed
+        has_probe = is_due or self.needs_probe
+        self.needs_probe = False
+        return self.stages if has_probe else self._stages_without_probe
 
     def step(self, start: Point, h: float, end: Instant, accuracy: Accuracy) -> Step:
         share = self.stages.tableau.solver_share
@@ -77,187 +95,221 @@ class _Prediction(NamedTuple):
     formula: StepFormula
     states: list[Array]
     error: Array
+    """The error that the matrix functions have left in the state at the end."""
     size: Array
+    """The norm to which rtol refers: the lesser of those at the two ends, but not a zero start."""
 
 
 class ExponentialStep(Step):
+    """One step. The constructor computes its end; the error and the interpolant come on demand."""
+
     def __init__(
-        self, scheme: ExponentialScheme, stages: StageOrder, start: Point, h: float, end: Instant,
-        accuracy: Accuracy, linearization: Linearization | None,
+        self, scheme: ExponentialScheme, stages: StageOrder, start: Point, h: float,
+        end: Instant, accuracy: Accuracy, linearization: Linearization | None,
     ) -> None:  # fmt: skip
-        self.stages, self.start, self.h, self._instant = stages, start, h, end
-        self._scheme, (self.rtol, self.atol) = scheme, accuracy
-        self.flow, self.states = start.flow, start.flow.states
-        self._linearization, self._drift = linearization, None
-        if linearization is not None:
-            self.flow, equation = linearization.flow, self.flow.equation
-            if not equation.is_autonomous:
-                self._drift = time_derivative(
-                    equation, start.instant.after, start.u.value, start.g.value, h
-                )
+        self.stages, self.start, self.h = stages, start, h
+        self.rtol, self.atol = accuracy
+        self.flow = start.flow if linearization is None else linearization.flow
+        self.states = start.flow.states
+        self._scheme = scheme
+        self._end_instant = end
+        self._linearization = linearization
+        self._time_derivative = None
+        """The vector h·∂g/∂t, if a Rosenbrock scheme needs it."""
+        equation = start.flow.equation
+        if linearization is not None and not equation.is_autonomous:
+            self._time_derivative = time_derivative(
+                equation, start.instant.after, start.u.value, start.g.value, h
+            )
         self._formula, predicted, self.solver_error, size = self._predict()
-        self._tolerance = np.maximum(self.atol, self.rtol * size)
+        self._tolerance = accuracy.at(size)
         self.differences: dict[int, Measured] = {}
-        latest = dict(zip(stages.nodes, predicted, strict=True))
-        predicted.clear()
-        self.end = Point(start.flow, end, self._correct(latest))
+        """The vectors D_j, by the numbers of their stages."""
+        at_nodes = dict(zip(stages.nodes, predicted, strict=True))
+        predicted.clear()  # Each state must be freed as soon as its node is finished.
+        self.end = Point(start.flow, end, self._correct(at_nodes))
 
     def _predict(self) -> _Prediction:
-        start, least = self.start, np.inf
-        if self.flow.takes_slope:
-            # One recurrence, but it loses digits if u decays fast or is very rough.
-            first = self._from_slope()
-            if (least := self._excess(first)) <= _SLOPE_FORM_SLACK:
-                return first
-            del first  # its room goes to the second
-        g = self.states.measured(self._linearization.rest) if self._linearization else start.g
-        second = self._prediction(None, {0: start.u, 1: g}, self.atol)
-        if not self.flow.takes_slope or self._excess(second) <= least:
-            return second
-        del second
-        return self._from_slope()
+        """Return the prediction in the slope form if that is accurate, and else in the better form.
 
-    def _from_slope(self) -> _Prediction:
+        The slope form is u + τφ₁(τA)(Au + g). It takes one recurrence, but loses digits if u decays
+        fast or is very rough. The other form, exp(τA)u + τφ₁(τA)g, takes two.
+        """
         start = self.start
-        atol = self._for_other_species(np.maximum(self.atol, self.rtol * start.size), [])
+        excess_of_slope_form = np.inf
+        if self.flow.takes_slope:
+            by_slope = self._predict_by_slope()
+            excess_of_slope_form = self._excess(by_slope)
+            if excess_of_slope_form <= _SLOPE_FORM_SLACK:
+                return by_slope
+            del by_slope  # There is room for only one prediction.
+        g = self.states.measured(self._linearization.intercept) if self._linearization else start.g
+        by_exponential = self._prediction(None, {0: start.u, 1: g}, self.atol)
+        if not self.flow.takes_slope or self._excess(by_exponential) <= excess_of_slope_form:
+            return by_exponential
+        del by_exponential
+        return self._predict_by_slope()
+
+    def _predict_by_slope(self) -> _Prediction:
+        start = self.start
+        atol = self._tightened_near_rest(np.maximum(self.atol, self.rtol * start.size), [])
         return self._prediction(start.u.value, {1: start.slope}, atol)
 
-    def _for_other_species(self, atol: Array, sources: list[Measured]) -> Array:
+    def _tightened_near_rest(self, atol: Array, sources: list[Measured]) -> Array:
         """Return `atol`, tightened for a species that is nearly at rest.
 
-        Another may be driven by its small distance from rest, and needs the digits of that.
+        Another species may be driven by its small distance from rest, and needs the digits of that.
         """
         if len(atol) == 1 or self._linearization or not self.flow.takes_slope:
             return atol
         change = abs(self.h) * np.max([v.norms for v in (self.start.slope, *sources)], axis=0)
-        rounding = _SMALL_CHANGE * self.flow.equation.eps * self.start.size
-        tight = np.maximum(_SMALL_CHANGE * self.rtol * change, rounding)
+        rounding = _AT_REST_RATIO * self.flow.equation.eps * self.start.size
+        tight = np.maximum(_AT_REST_RATIO * self.rtol * change, rounding)
         return np.asarray(np.minimum(atol, np.maximum(tight, self.atol)))
 
     def _excess(self, prediction: _Prediction) -> float:
+        """Return the prediction's error over its tolerance, for the worst species."""
         return float((prediction.error / np.maximum(self.atol, self.rtol * prediction.size)).max())
 
     def _prediction(
         self, origin: Array | None, sources: dict[int, Measured], atol: Array
     ) -> _Prediction:
-        if self._drift is not None:
-            sources = {**sources, 2: self._drift}
-        nodes, formula = self.stages.nodes, StepFormula(self.flow, self.h, origin, sources)
+        """Evaluate the `StepFormula` with this origin and these sources at every node."""
+        if self._time_derivative is not None:
+            sources = {**sources, 2: self._time_derivative}
+        nodes = self.stages.nodes
+        formula = StepFormula(self.flow, self.h, origin, sources)
         states, error = formula.at(nodes, self.rtol, atol, keep=True)
         size = self.states.checked(self.states.measured(states[-1]), BLOW_UP).norms
         if origin is None and (error > np.maximum(atol, self.rtol * size)).any() and nodes[1:]:
-            # The error is that of all nodes together, and may hide the end's.
+            # That error is for all nodes together. The end alone may have a far smaller one.
             states.pop()
             (end,), error = formula.at(nodes[-1:], self.rtol, atol, keep=True)
             states.append(end)
-        former = self.start.size
-        return _Prediction(
-            formula, states, error, np.where((former > 0) & (former < size), former, size)
-        )
+        at_start = self.start.size
+        size = np.where((at_start > 0) & (at_start < size), at_start, size)
+        return _Prediction(formula, states, error, size)
 
-    def _correct(self, latest: dict[float, Array]) -> Measured:
-        """Run through the stages to the answer. `latest` has the latest one at each node."""
-        *inner, last = self.stages.moves
-        for move in inner:
-            self._add(move.products, latest)
-            self.differences[move.stage] = self._difference(move.node, latest[move.node])
-            if move.ends_its_node:
-                del latest[move.node]
+    def _correct(self, at_nodes: dict[float, Array]) -> Measured:
+        """Go through the stages, and return the answer.
+
+        `at_nodes` starts with the prediction at each node, and each stage updates it in place.
+        """
+        *inner_stages, answer = self.stages.moves
+        for stage in inner_stages:
+            self._add_phi_sums(stage.phi_sums, at_nodes)
+            self.differences[stage.number] = self._difference(stage.node, at_nodes[stage.node])
+            if stage.is_last_at_node:
+                del at_nodes[stage.node]
         if not self.stages.is_adaptive:
-            self._add(last.products, latest)
-            return self.states.measured(latest[1])
+            self._add_phi_sums(answer.phi_sums, at_nodes)
+            return self.states.measured(at_nodes[1])
         # The error estimate needs the last correction by itself.
-        (product,) = last.products
-        with self._sources_in_little_room(product) as sources:
+        (phi_sum,) = answer.phi_sums
+        with self._sources_in_place(phi_sum) as sources:
             correction = self.states.new()
-            self.solver_error += self._sums(product, sources, [None], [correction], self._tolerance)
+            self.solver_error += self._sums(phi_sum, sources, [None], [correction], self._tolerance)
         del sources
         self._correction = self.states.checked(self.states.measured(correction), BLOW_UP)
-        return self.states.sum([latest[1], correction], [1, 1], latest[1])
+        return self.states.sum([at_nodes[1], correction], [1, 1], at_nodes[1])
 
     @contextlib.contextmanager
-    def _sources_in_little_room(self, product: PhiSum) -> Iterator[list[Measured]]:
-        """A step needs most memory here, so the first of two mixes borrows the room of a D_j."""
-        first, *others = product.mixes
-        if not others:
-            yield [self._mix(first)]
-            return
-        sources = [*map(self._mix, others)]
-        vectors = [self.differences[j].value for j, _ in first]
-        rest = [weight for _, weight in first[1:]]  # the first weight is 1
-        yield [self.states.sum(vectors, [1, *rest], vectors[0]), *sources]
-        self.states.sum(vectors, [1, *(-weight for weight in rest)], vectors[0])
+    def _sources_in_place(self, phi_sum: PhiSum) -> Iterator[list[Measured]]:
+        """Lend the combinations on which a φ-sum acts, in as little memory as possible.
 
-    def _add(self, products: Iterable[PhiSum], latest: dict[float, Array]) -> None:
-        for product in products:
-            targets, sources = (
-                [latest[node] for node in product.nodes],
-                [*map(self._mix, product.mixes)],
-            )
-            if 1 in product.nodes:
-                self.solver_error += self._sums(product, sources, targets, targets, self._tolerance)
+        A step needs most memory here. So the first of several combinations overwrites its leading
+        D_j, which is restored afterwards by subtracting the other terms again.
+        """
+        first, *others = phi_sum.combinations
+        if not others:
+            yield [self._combined(first)]
+            return
+        sources = [*map(self._combined, others)]
+        vectors = [self.differences[j].value for j, _ in first]
+        other_weights = [weight for _, weight in first[1:]]  # The first weight is 1.
+        yield [self.states.sum(vectors, [1, *other_weights], vectors[0]), *sources]
+        self.states.sum(vectors, [1, *(-weight for weight in other_weights)], vectors[0])
+
+    def _add_phi_sums(self, phi_sums: Iterable[PhiSum], at_nodes: dict[float, Array]) -> None:
+        """Add each φ-sum to the states at its nodes. Only errors at the end are counted."""
+        for phi_sum in phi_sums:
+            targets = [at_nodes[node] for node in phi_sum.nodes]
+            sources = [*map(self._combined, phi_sum.combinations)]
+            if 1 in phi_sum.nodes:
+                self.solver_error += self._sums(phi_sum, sources, targets, targets, self._tolerance)
             else:
-                self._sums(product, sources, targets, targets, _INNER_SLACK * self._tolerance)
-            sources.clear()
+                self._sums(phi_sum, sources, targets, targets, _INNER_STAGE_SLACK * self._tolerance)
+            sources.clear()  # This frees them before the next ones are formed.
 
     def _difference(self, node: float, U: Array) -> Measured:
+        """Return D = g(t + node·h, U) - g(t, u). A Rosenbrock scheme subtracts its linear terms."""
         start, origin = self.start, self.flow.equation.origin
-        t = self._instant.before if node == 1 else origin + (start.t + node * self.h)
+        t = self._end_instant.before if node == 1 else origin + (start.t + node * self.h)
         if self._linearization is None:
             D = self.flow.forcing(t, U, [start.g.value], [-1])
+        elif self._time_derivative is None:
+            D = self._linearization.remainder(t, U, [], [])
         else:
-            drifts = [] if self._drift is None else [self._drift.value]
-            D = self._linearization.remainder(t, U, drifts, [-node] * len(drifts))
+            D = self._linearization.remainder(t, U, [self._time_derivative.value], [-node])
         return self.states.checked(D, BAD_G)
 
-    def _mix(self, mix: Iterable[tuple[int, float]]) -> Measured:
-        """Return Σ weight·D_j."""
-        weights = dict(mix)
+    def _combined(self, combination: Iterable[tuple[int, float]]) -> Measured:
+        """Return Σ weight·D_j. A single D_j with the weight 1 is not copied."""
+        weights = dict(combination)
         if [*weights.values()] == [1]:
             return self.differences[next(iter(weights))]
-        at_the_end = weights.pop(AT_THE_END, 0)
+        end_weight = weights.pop(AT_THE_END, 0)
         terms = [(self.differences[j].value, weight) for j, weight in weights.items()]
-        if at_the_end and self._instant.before == self._instant.after:  # the next step's g serves
-            terms += [(self.end.g.value, at_the_end), (self.start.g.value, -at_the_end)]
-        elif at_the_end:
-            terms += [(self._difference(1, self.end.u.value).value, at_the_end)]
+        if end_weight and self._end_instant.before == self._end_instant.after:
+            # g does not jump at the end, so the value that the next step needs serves here too.
+            terms += [(self.end.g.value, end_weight), (self.start.g.value, -end_weight)]
+        elif end_weight:
+            terms += [(self._difference(1, self.end.u.value).value, end_weight)]
         vectors, factors = zip(*terms, strict=True)
         return self.states.sum(vectors, factors)
 
     def _sums(
-        self, product: PhiSum, sources: list[Measured], bases: list[Array] | list[None],
+        self, phi_sum: PhiSum, sources: list[Measured], bases: list[Array] | list[None],
         targets: list[Array], atol: Array,
     ) -> Array:  # fmt: skip
-        rows, atol = product.rows(self.h), self._for_other_species(atol, sources)
-        return self.flow.sums(product.orders, rows, sources, bases, targets, self.rtol, atol)
+        """Set targets ← bases + the φ-sum of the sources, and return each species' error."""
+        atol = self._tightened_near_rest(atol, sources)
+        rows = phi_sum.rows(self.h)
+        return self.flow.sums(phi_sum.orders, rows, sources, bases, targets, self.rtol, atol)
 
     def error(self, allowance: Allowance) -> StepError:
+        """Estimate the error from the defect. It frees vectors, so call it only once."""
         stages, tableau, h = self.stages, self.stages.tableau, self.h
         correction = allowance.norm(self._correction)
         del self._correction
         if self._linearization is None:
-            # The answer and the last stage belong to one time, so their forcings differ by ∂g/∂u.
-            feedback = allowance.norm(self._mix(((AT_THE_END, 1), (stages.last_inner_stage, -1))))
-            stiffness = allowance.ratio(feedback, correction)
+            # The answer and the last inner stage belong to one time, and differ by the correction.
+            # So their forcings differ by ∂g/∂u times the correction.
+            change_of_g = ((AT_THE_END, 1), (stages.last_inner_stage, -1))
+            stiffness = allowance.ratio(allowance.norm(self._combined(change_of_g)), correction)
         else:
             stiffness = self._linearization.norm
 
-        k, mix = stages.defect
-        defect = self._mix(mix)
+        k, combination = stages.defect
+        defect = self._combined(combination)
         if stages.estimate_is_correction and not may_resonate(self.flow, h):
             local = correction
         else:
             local = effect(self.flow, k, h, defect, allowance)
         if PROBE in self.differences:
-            local = self._with_probe(local, defect, allowance)
-        angle, systematic = self._scheme.smoothness
+            local = self._checked_by_probe(local, defect, allowance)
+
+        # What follows finds the fraction of the estimate that adds up from step to step.
+        angle, systematic = self._scheme.angle_of_g, self._scheme.lasting_fraction
         is_random = is_rough = angle > _ROUGH_ANGLE
         if self._linearization is None:
-            is_random = is_rough or abs(h) * stiffness > _UNRESOLVED_FEEDBACK
+            is_random = is_rough or abs(h) * stiffness > _STABILITY_LIMIT
             if not is_random:
-                systematic = tableau.own_error + tableau.angle_error * angle
+                systematic = tableau.lasting_fraction + tableau.error_per_radian * angle
                 systematic += _FEEDBACK_ERROR * abs(h) * stiffness
 
+        # The bound on the rotation is free. Measuring it costs products, so that is done only
+        # where the bound would add more than a quarter.
         rotation = abs(h) * self.flow.frequency
         if _RESONANT_ERROR * rotation > systematic / 4 and systematic < 1 and local.any():
             turned = angle_turned(self.flow, h, defect, allowance)
@@ -265,28 +317,32 @@ class ExponentialStep(Step):
         systematic = min(systematic + _RESONANT_ERROR * rotation, 1)
         return StepError(local, systematic, is_random, is_rough, stiffness, defect)
 
-    def _with_probe(self, local: Array, defect: Measured, allowance: Allowance) -> Array:
-        """Return the estimate `local`, raised to the probe's; and note how smooth g has been."""
-        stages, tableau, h = self.stages, self.stages.tableau, self.h
-        change = abs(h) * np.max([*map(allowance.norm, self.differences.values())], axis=0)
-        at_probe = defect if stages.distance is None else self._mix(stages.distance)
-        del self.differences[PROBE]  # the solution inside the step does not need it
-        distance = undamped_effect(1, h, at_probe, allowance)
-        power_of_angle = allowance.ratio(distance, change) / tableau.angle_factor
-        left = allowance.ratio(distance, undamped_effect(stages.defect[0], h, defect, allowance))
-        angle = power_of_angle ** (1 / tableau.angle_power)
-        self._scheme.smoothness = angle, tableau.distance_error * left
-        if at_probe is defect or (distance <= local).all():
+    def _checked_by_probe(self, local: Array, defect: Measured, allowance: Allowance) -> Array:
+        """Return the larger of the estimate `local` and the one from the defect at the probe.
+
+        The probe also shows how smooth g is, which is recorded in the scheme for later steps.
+        """
+        scheme, stages, tableau, h = self._scheme, self.stages, self.stages.tableau, self.h
+        change_of_g = abs(h) * np.max([*map(allowance.norm, self.differences.values())], axis=0)
+        at_probe = defect if stages.probe_defect is None else self._combined(stages.probe_defect)
+        del self.differences[PROBE]  # The interpolant does not need it.
+        probe_effect = undamped_effect(1, h, at_probe, allowance)
+        defect_effect = undamped_effect(stages.defect[0], h, defect, allowance)
+        power_of_angle = allowance.ratio(probe_effect, change_of_g) / tableau.angle_factor
+        scheme.angle_of_g = power_of_angle ** (1 / tableau.angle_power)
+        probe_over_estimate = allowance.ratio(probe_effect, defect_effect)
+        scheme.lasting_fraction = tableau.error_per_probe_defect * probe_over_estimate
+        if at_probe is defect or (probe_effect <= local).all():
             return local
         raised = np.maximum(local, effect(self.flow, 1, h, at_probe, allowance))
-        self._scheme.needs_probe = allowance.ratio(raised, local) > _PROBE_MATTERS
+        scheme.needs_probe = allowance.ratio(raised, local) > _SIGNIFICANT_PROBE_RATIO
         return np.asarray(raised)
 
     def interpolant(self) -> Interpolant:
         sources = dict(self._formula.sources)
         with np.errstate(all="ignore"):
             for (k, _), weights in self.stages.answer.items():
-                sources[k] = self._mix(weights.items())
+                sources[k] = self._combined(weights.items())
         ends = {self.start.t: self.start.u.value, self.end.t: self.end.u.value}
         formula = StepFormula(self.flow, self.h, self._formula.origin, sources)
         return Interpolant(formula, ends, self.rtol, self._tolerance)

@@ -32,16 +32,16 @@ from ..core.slabs import copy_into
 from .scalar_code import ScalarCode
 from .whole_numbers import COMPILERS, LARGEST_INTEGER, BeyondIntegers
 
-_MOST_SPECIES = 100  # a longer first axis is a grid's, and would be slow to compile as a tuple
+_MOST_SPECIES = 100  # A longer first axis is a grid's, and would be slow to compile as a tuple.
 
 
 def _copy_of(field: Unchecked) -> Unchecked:
-    """It keeps its mask or its labels until there is an operator to compare them with."""
+    """Return a copy that keeps its mask or its labels, to be checked later against an operator."""
     return field.copy() if is_pandas(field) else np.array(widened(field), subok=True)
 
 
 class Pointwise:
-    """What `pde.pointwise` returns."""
+    """A function of one point with its fields, as `pde.pointwise` returns it before compilation."""
 
     def __init__(self, function: Callable[..., Any], fields: Sequence[ArrayLike]) -> None:
         if not inspect.isfunction(getattr(function, "py_func", function)):
@@ -59,30 +59,34 @@ class Pointwise:
         return f"pointwise({self._function.__name__}{fields})"
 
     def _for_one_species(self, u: Array) -> tuple["BoundPointwise", tuple[int, ...]]:
+        """Compile it with u as one species. Return the compiled form and the shape of its value."""
         bound = BoundPointwise(self, u.shape, u.dtype)
         bound.code.require_shape(())
         return bound, u.shape
 
     def _for_several_species(self, u: Array) -> tuple["BoundPointwise", tuple[int, ...]]:
-        """With the shape of its value, which has one more axis for a Jacobian."""
+        """Compile it with u's first axis as the species. Return it and the shape of its value.
+
+        The value of a Jacobian has one more axis than u.
+        """
         bound = BoundPointwise(self, u.shape[1:], u.dtype, len(u))
         rank = 2 if bound.code.returns((len(u),) * 2) else 1
         bound.code.require_shape((len(u),) * rank)
         return bound, (len(u),) * rank + u.shape[1:]
 
     def __call__(self, t: float, u: ArrayLike) -> Array:
-        """Its values for an array u, whose first axis holds the species if there are several."""
+        """Return the values at an array u, in which several species lie along the first axis."""
         given = as_array(u, "u")
         given = np.require(given, working_dtype(given.dtype), ["C", "A"])
         try:
             bound, shape = self._for_one_species(given)
-        except (TypeError, ValueError) as first:
+        except (TypeError, ValueError) as one_species_error:
             if not (given.ndim and 0 < len(given) <= _MOST_SPECIES):
                 raise
             try:
                 bound, shape = self._for_several_species(given)
             except (TypeError, ValueError):
-                raise first from None
+                raise one_species_error from None
         if bound.code.gives_complex and given.dtype.kind == "f":
             return self(t, given.astype(np.result_type(given, 1j)))
         out = np.empty(shape, given.dtype)
@@ -91,12 +95,15 @@ class Pointwise:
 
 
 @inner_kernel
-def _share(
+def _run_segments(
     compiled: CompiledOperator, worker: int, function: Addresses, t: float, cuts: Addresses,
     vectors: Addresses, weights: Weights, sums: Weights, failed: NDArray[np.bool_],
 ) -> None:  # fmt: skip
-    code, table, x, y, size = function[0], function[1], function[2], function[3], cuts[-1]
-    segments, itself = len(sums), np.int64(function[3:].ctypes.data)
+    """Do one worker's part of `_reaction_pass`, and record the result of each of its segments."""
+    code, table, x, y = function[0], function[1], function[2], function[3]
+    size = cuts[-1]
+    segments = len(sums)
+    pointer_to_y = np.int64(function[3:].ctypes.data)  # `dots` takes its probes as such a list.
     first, last = worker * segments // compiled.threads, (worker + 1) * segments // compiled.threads
     for segment in range(first, last):
         for lo in range(cuts[segment], cuts[segment + 1], BLOCK):
@@ -109,7 +116,7 @@ def _share(
                 else:
                     combine_range(compiled, y, 1 + 0j, vectors, weights, start, stop)
                 total = np.int64(sums[segment, s:].ctypes.data)
-                call(compiled.dots, (y, itself, total, 1, 0, start, stop))
+                call(compiled.dots, (y, pointer_to_y, total, 1, 0, start, stop))
 
 
 @parallel_kernel
@@ -117,18 +124,20 @@ def _reaction_pass(
     compiled: CompiledOperator, function: Addresses, t: float, cuts: Addresses,
     vectors: Addresses, weights: Weights, squares: Array,
 ) -> bool:  # fmt: skip
-    """y ← g(t, x) - Gx + Σ weights·vectors, block by block. `compiled` applies G.
+    """Set y ← g(t, x) - Gx + Σ weights·vectors, block by block, and return whether g has raised.
 
-    `function` holds g's leaf and table, x and y. Each species' ‖y‖² is added to `squares`.
-    Returns whether g raised.
+    `compiled` applies G. `function` holds the addresses of g's kernel, its table, x and y. Each
+    species' ‖y‖² is added to `squares`. If that is empty, y is left as g has written it.
     """
     sums = np.zeros((len(cuts) - 1, len(squares)), np.complex128)
     failed = np.zeros(len(sums), np.bool_)
     if compiled.threads == 1:
-        _share(compiled, np.int64(0), function, t, cuts, vectors, weights, sums, failed)
+        _run_segments(compiled, np.int64(0), function, t, cuts, vectors, weights, sums, failed)
     else:
         for worker in prange(compiled.threads):
-            _share(compiled, np.int64(worker), function, t, cuts, vectors, weights, sums, failed)
+            _run_segments(
+                compiled, np.int64(worker), function, t, cuts, vectors, weights, sums, failed
+            )
     for segment in range(len(sums)):
         failed[0] |= failed[segment]
         for s in range(len(squares)):
@@ -137,22 +146,27 @@ def _reaction_pass(
 
 
 class BoundPointwise:
-    """Compiled for states of one type, whose species have this `shape` and these masks."""
+    """A `Pointwise` that is compiled for states of one type, whose species have this `shape`.
+
+    `species` is None if the function takes a number, and not a tuple. `inside` holds the masks.
+    Fields may broadcast to `shape` or to `grid_shape`, and labelled ones are ordered by `labels`.
+    """
 
     def __init__(
         self, g: Pointwise, shape: tuple[int, ...], dtype: np.dtype, species: int | None = None,
         inside: NDArray[np.bool_] | None = None, grid_shape: tuple[int, ...] | None = None,
         labels: Labels | None = None,
     ) -> None:  # fmt: skip
-        self.species, self.size = species or 1, math.prod(shape)
-        anywhere = None if inside is None else np.asarray(inside.any(axis=0))
+        self.species = species or 1
+        self.size = math.prod(shape)
+        inside_any_mask = None if inside is None else np.asarray(inside.any(axis=0))
         shapes = [shape, grid_shape or shape]
         fields = [
-            _flat(field, f"field {number} of pointwise", shapes, anywhere, labels)
+            _flat_field(field, f"field {number} of pointwise", shapes, inside_any_mask, labels)
             for number, field in enumerate(g._fields, 1)
         ]
         self.bytes = sum(field.nbytes for field in fields if field.flags.owndata)
-        """Of the copies that broadcasting has made."""
+        """The memory of the copies that broadcasting the fields has made."""
         self._floors = np.zeros(self.species)
         self._table, kinds, self._arrays = packed([inside, self._floors, *fields])
         self._compile = partial(ScalarCode.of, g._function, dtype, species, kinds)
@@ -172,7 +186,12 @@ class BoundPointwise:
         self, differences: bool, t: float, u: Array, out: Array,
         vectors: Vectors, weights: Sequence[float], G: NativeEngine, species: int,
     ) -> Array:  # fmt: skip
-        compiled, where = G.operand(), G.addresses([v.reshape(-1) for v in (u, *vectors)])
+        """Run `_reaction_pass`, and return the sums of squares of so many `species`.
+
+        With `differences`, the kernel writes the derivatives of the function and not its values.
+        """
+        compiled = G.operand()
+        where = G.addresses([v.reshape(-1) for v in (u, *vectors)])
         assert compiled is not None
         arguments = address(self._table), int(where[0]), address(out)
         function = np.array([self.code.leaf(differences), *arguments], np.int64)
@@ -181,21 +200,26 @@ class BoundPointwise:
             failed = _reaction_pass(
                 compiled, function, t, self._cuts, where[1:], np.array(weights, complex), squares
             )
-        if failed and not self._has_looped(differences, *arguments, self.size, t, 0, self.size):
+        # An exception cannot leave the parallel pass, so a serial run must raise it again.
+        if failed and not self._run_from_python(
+            differences, *arguments, self.size, t, 0, self.size
+        ):
             return self._run(differences, t, u, out, vectors, weights, G, species)
         return squares
 
-    def _has_looped(self, differences: bool, *arguments: float) -> bool:
-        """Run the function from Python, where it can raise. Return False if it must be run again.
+    def _run_from_python(self, differences: bool, *arguments: float) -> bool:
+        """Run the function's loop from Python, where it can raise. Return whether it has finished.
 
-        That is after it has been compiled anew, to do on floats what 64 bits could not hold.
+        If its integers have overflowed, it is compiled anew to work on floats, and False is
+        returned. The caller must then run it again.
         """
         code = self.code
         try:
             code.loop(differences)(*arguments)
         except BeyondIntegers:
             for level in range(code.level + 1, len(COMPILERS)):
-                with contextlib.suppress(TypeError):  # it needs the result as an integer
+                # Compilation fails if the function needs such a result as an integer.
+                with contextlib.suppress(TypeError):
                     self.code = self._compile(level)
                     return False
             raise
@@ -205,33 +229,38 @@ class BoundPointwise:
         self, t: float, u: Array, out: Array, vectors: Vectors, weights: Sequence[float],
         G: NativeEngine | None = None,
     ) -> Array:  # fmt: skip
-        """out ← g(t, u) - Gu + Σ weights·vectors. Returns each species' sum of squares."""
+        """Set out ← g(t, u) - Gu + Σ weights·vectors, and return each species' sum of squares."""
         return self._run(False, t, u, out, vectors, weights, G or self._engine, self.species)
 
     def on_range(self, t: float, u: Array, points: slice) -> Array:
-        """g at these points, for which alone u has values. It runs on the calling thread."""
+        """Return g on a range of points, on the calling thread. u holds only those points."""
         u = np.ascontiguousarray(u)
-        out, (lo, hi) = np.empty_like(u), (points.start, points.stop)
-        x, y = (address(own) - lo * u.itemsize for own in (u, out))
-        while not self._has_looped(False, address(self._table), x, y, hi - lo, t, lo, hi):
+        out = np.empty_like(u)
+        lo, hi = points.start, points.stop
+        # The loop indexes by a point's number in the whole grid, so the addresses are moved back.
+        x, y = (address(array) - lo * u.itemsize for array in (u, out))
+        while not self._run_from_python(False, address(self._table), x, y, hi - lo, t, lo, hi):
             pass
         return out
 
     def fill(self, t: float, u: Array, out: Array) -> None:
-        """`out` has a row for each number that the function returns."""
+        """Write the values of the function to `out`, with a row for each number that it returns."""
         self._run(False, t, u, out, (), (), self._engine, 0)
 
     def differentiate(self, t: float, u: Array, floors: Array, out: Array) -> None:
-        """out[i, j] ← ∂g_i/∂u_j, by steps in proportion to |u_j| + floors[j]."""
+        """Set out[i, j] ← ∂g_i/∂u_j, by increments in proportion to |u_j| + floors[j]."""
         self._floors[:] = floors
         self._run(True, t, u, out, (), (), self._engine, 0)
 
 
-def _flat(
+def _flat_field(
     field: Array, name: str, shapes: list[tuple[int, ...]], inside: NDArray[np.bool_] | None,
     labels: Labels | None,
 ) -> Array:  # fmt: skip
-    """Return a number, or a value for each point. Whole numbers get 64 bits and a sign."""
+    """Return a field as one number, or as a flat array of all points. Integers become int64.
+
+    Unsigned integers that are too large for that become floats.
+    """
     array, size = labelled_array(field, name, labels, inside), math.prod(shapes[0])
     if array.dtype.kind in "iu":
         dtype = np.dtype(np.int64 if array.max(initial=0) <= LARGEST_INTEGER else float)

@@ -1,7 +1,8 @@
-"""A user's function of one point, compiled into leaves that run over a range of points.
+"""Compiles a user's function of one point into kernels that run over a range of points.
 
-A leaf reads the state at `x` and writes rows at `y`, `size` entries apart, for the points lo..hi.
-Its table holds the masks or None, a number for each species, and the fields.
+A kernel reads the state at the address `x` and writes rows at `y`, `size` entries apart, for the
+points lo..hi. Its table holds the masks or None, then the floor of the increments for each species,
+and then the user's fields.
 """
 
 import dis
@@ -23,27 +24,32 @@ from ..core.native.views import unpacker, viewer
 from ..operators.compiler.bounds_checks import names_in, with_bounds_checks
 from .whole_numbers import COMPILERS
 
-GAP = EPS ** (1 / 3)
-"""The relative step of a difference of second order."""
-JUMP = 0.5
-"""Two successive differences that disagree by this share of their sizes straddle a jump."""
-_LARGEST_CONSTANT = 10**6  # bytes; Numba refers to a larger or a strided array by its address
+_RELATIVE_INCREMENT = EPS ** (1 / 3)
+"""This increment balances the truncation and the rounding error of a second-order difference."""
+_JUMP_THRESHOLD = 0.5
+"""Two successive differences that disagree by this fraction of their sizes straddle a jump."""
+_LARGEST_FROZEN_BYTES = 10**6  # Numba refers to a larger or a strided array by its address.
 _READS_VARIABLES_BY_NAME = {"locals", "vars", "eval", "exec", "evaluate", "re_evaluate", "f_locals"}
-"""Ways for a function to read an argument without naming it in its code, as numexpr does."""
+"""Through these a function can read an argument without naming it, as numexpr does."""
 _SIGNATURE = (*[types.int64] * 4, types.float64, types.int64, types.int64)
 
 
 def _fingerprint(value: Any, names: set[str], seen: tuple[Any, ...] = ()) -> Hashable:
-    """What Numba would freeze into the code, so that a changed global is compiled anew."""
+    """Return a key for all that Numba would freeze into the code, such as globals and closures.
+
+    A change to any of them changes the key, and so compiles the function anew. `names` are the
+    names that the enclosing function uses, and `seen` stops the recursion at a cycle.
+    """
     function = getattr(value, "py_func", value)
-    if any(function is own for own in seen):
+    if any(function is visited for visited in seen):
         return None
     if inspect.isfunction(function):
-        names, scope = set(names_in(function.__code__)), function.__globals__
+        names = set(names_in(function.__code__))
+        scope = function.__globals__
         held = [cell.cell_contents for cell in function.__closure__ or ()]
         held += [function.__defaults__, *(scope[name] for name in sorted(names & scope.keys()))]
-        declared = None if value is function else value  # it may have signatures of its own
-        return function.__code__, declared, _fingerprint(tuple(held), names, (*seen, function))
+        dispatcher = None if value is function else value  # It may have declared signatures.
+        return function.__code__, dispatcher, _fingerprint(tuple(held), names, (*seen, function))
     if inspect.ismodule(value):
         members = tuple(vars(value)[name] for name in sorted(names & vars(value).keys()))
         is_library = value.__name__.partition(".")[0] in ("numpy", "numba", "scipy")
@@ -51,7 +57,7 @@ def _fingerprint(value: Any, names: set[str], seen: tuple[Any, ...] = ()) -> Has
     if isinstance(value, tuple):
         return type(value), *(_fingerprint(item, names, seen) for item in value)
     if isinstance(value, np.ndarray | np.generic):
-        is_copied = value.flags.c_contiguous and value.nbytes <= _LARGEST_CONSTANT
+        is_copied = value.flags.c_contiguous and value.nbytes <= _LARGEST_FROZEN_BYTES
         contents = hashlib.sha256(value.tobytes()).digest()
         return value.dtype, value.shape, contents, is_copied or id(value)
     return (type(value), value) if isinstance(value, Hashable) else object()
@@ -71,12 +77,13 @@ def ignores_time(g: object) -> bool:
 
 
 def _load(context: Any, builder: Any, kind: Any, array: Any, index: list[Any]) -> Any:
+    """Emit the instructions that load array[index], and return the loaded value."""
     array = context.make_array(kind)(context, builder, array)
     return builder.load(cgutils.get_item_pointer(context, builder, kind, array, index))
 
 
 def _type_values_at(_: Any, fields: Any, i: Any) -> Any:
-    """Entry i of each array. A number stands for itself."""
+    """Define the intrinsic that gives entry i of each field. A number stands for itself."""
     result = types.Tuple([kind.dtype if isinstance(kind, types.Array) else kind for kind in fields])
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -94,19 +101,23 @@ _values_at = intrinsic(_type_values_at)
 
 
 def _reader(argument: Any) -> Any:
-    """(x, i, j, d) ↦ column i of x as the function's `argument`, with d added to species j."""
+    """Return the intrinsic (x, i, j, d) ↦ column i of x, with d added to species j.
+
+    Its value has the Numba type `argument`, a number or a tuple. With j = -1 nothing is added.
+    """
     number = getattr(argument, "dtype", argument)
 
     def read(_: Any, x: Any, i: Any, j: Any, d: Any) -> Any:
         def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            items, add = [], context.get_function(operator.add, number(number, number))
+            items = []
+            add = context.get_function(operator.add, number(number, number))
             step = context.cast(builder, values[3], types.float64, number)
             for s in range(getattr(argument, "count", 1)):
                 row = context.get_constant(types.intp, s)
                 stored = _load(context, builder, x, values[0], [row, values[1]])
-                own = context.cast(builder, stored, x.dtype, number)
+                value = context.cast(builder, stored, x.dtype, number)
                 is_moved = builder.icmp_signed("==", values[2], row)
-                items.append(builder.select(is_moved, add(builder, (own, step)), own))
+                items.append(builder.select(is_moved, add(builder, (value, step)), value))
             return items[0] if argument == number else context.make_tuple(builder, argument, items)
 
         return argument(x, types.intp, types.intp, types.float64), lower
@@ -115,7 +126,8 @@ def _reader(argument: Any) -> Any:
 
 
 def _numbers_in(kind: Any) -> list[Any]:
-    return [n for own in kind for n in _numbers_in(own)] if _is_tuple(kind) else [kind]
+    """Return the Numba types of all the numbers in a number or in nested tuples."""
+    return [n for item in kind for n in _numbers_in(item)] if _is_tuple(kind) else [kind]
 
 
 def _is_tuple(kind: Any) -> bool:
@@ -123,13 +135,14 @@ def _is_tuple(kind: Any) -> bool:
 
 
 def _has_shape(kind: Any, shape: tuple[int, ...]) -> bool:
+    """Tell whether a Numba type is that of numbers, nested in tuples of these lengths."""
     if not shape:
         return isinstance(kind, types.Number | types.Boolean)
     return _is_tuple(kind) and len(kind) == shape[0] and all(_has_shape(k, shape[1:]) for k in kind)
 
 
 def _flattener(number: Any) -> Any:
-    """A number, or nested tuples of them, as one tuple of this type."""
+    """Return the intrinsic that turns a number or nested tuples into one tuple of this type."""
 
     def flatten(_: Any, nested: Any) -> Any:
         result = types.UniTuple(number, len(_numbers_in(nested)))
@@ -149,10 +162,10 @@ def _flattener(number: Any) -> Any:
 
 
 class ScalarCode:
-    """`function(t, u, *values)` for states of `dtype`, evaluated in double precision.
+    """The compiled `function(t, u, *values)` for states of `dtype`. It works in double precision.
 
-    `species` is None if u is a number. `kinds` are those of the table. `level` picks one of the
-    compilers of `whole_numbers`.
+    `species` is None if u is a number. `kinds` are the Numba types of the table's entries. `level`
+    picks one of the compilers of `whole_numbers`.
     """
 
     def __init__(
@@ -183,17 +196,19 @@ class ScalarCode:
         cls, function: Callable[..., Any], dtype: np.dtype, species: int | None,
         kinds: Sequence[Any], level: int,
     ) -> "ScalarCode":  # fmt: skip
+        """Return the compiled function, from the cache unless it or its globals have changed."""
         require_compiler()
         key = _fingerprint(function, set()), dtype, species, kinds, level
-        if key not in _compiled:
-            _compiled[key] = cls(function, dtype, species, kinds, level)
-        return _compiled[key]
+        if key not in _code_cache:
+            _code_cache[key] = cls(function, dtype, species, kinds, level)
+        return _code_cache[key]
 
     @property
     def gives_complex(self) -> bool:
         return any(isinstance(kind, types.Complex) for kind in _numbers_in(self._returned))
 
     def returns(self, shape: tuple[int, ...]) -> bool:
+        """Tell whether the function returns tuples nested to this shape, or for () a number."""
         return _has_shape(self._returned, shape)
 
     def require_shape(self, shape: tuple[int, ...]) -> None:
@@ -205,6 +220,7 @@ class ScalarCode:
             )
 
     def require_values_like(self, former: "ScalarCode") -> None:
+        """Raise unless the values still fit the arrays that were made for `former`'s."""
         has_other_count = len(_numbers_in(self._returned)) != len(_numbers_in(former._returned))
         if has_other_count or (self.gives_complex and self.dtype.kind == "f"):
             raise TypeError(
@@ -213,9 +229,16 @@ class ScalarCode:
             )
 
     def _loop(self, differences: bool) -> Any:
-        """It writes the function's values, or with `differences` its derivatives in u."""
-        f, species, outputs = self._function, self.species or 1, len(_numbers_in(self._returned))
-        unpack, read, flat = unpacker(self.kinds), _reader(self._argument), _flattener(self._number)
+        """Build the loop that writes the function's values, or with `differences` its derivatives.
+
+        A derivative is a one-sided difference of second order. It is set to zero across a jump.
+        """
+        f = self._function
+        species = self.species or 1
+        outputs = len(_numbers_in(self._returned))
+        unpack = unpacker(self.kinds)
+        read = _reader(self._argument)
+        flat = _flattener(self._number)
         view = viewer(types.Array(numba.from_dtype(self.dtype), 2, "C"))
         per_species = species if differences else outputs // species
 
@@ -224,8 +247,8 @@ class ScalarCode:
             inside, floors, fields = data[0], data[1], data[2:]
             u, out = view(x, (species, size)), view(y, (species * per_species, size))
             for point in range(lo, hi):
-                i = np.uint64(point)  # unsigned, so that no negative index is tested for
-                if _is_void(inside, i, species):
+                i = np.uint64(point)  # Numba does not test an unsigned index for being negative.
+                if _is_outside_all_masks(inside, i, species):
                     for row in range(species * per_species):
                         out[row, i] = 0
                     continue
@@ -233,28 +256,33 @@ class ScalarCode:
                 here = flat(f(t, read(u, point, -1, 0.0), *values))
                 if not differences:
                     for row in range(outputs):
-                        out[row, i] = here[row] if _holds(inside, row // per_species, i) else 0
+                        out[row, i] = here[row] if _is_inside(inside, row // per_species, i) else 0
                     continue
                 for j in range(species):
-                    d = GAP * (abs(u[j, i]) + floors[j])
+                    d = _RELATIVE_INCREMENT * (abs(u[j, i]) + floors[j])
                     near = flat(f(t, read(u, point, j, d), *values))
                     far = flat(f(t, read(u, point, j, 2 * d), *values))
                     for s in range(species):
                         first, second = near[s] - here[s], far[s] - near[s]
-                        is_smooth = abs(first - second) < JUMP * (abs(first) + abs(second))
-                        is_kept = is_smooth and _holds(inside, s, i)
+                        is_smooth = abs(first - second) < _JUMP_THRESHOLD * (
+                            abs(first) + abs(second)
+                        )
+                        is_kept = is_smooth and _is_inside(inside, s, i)
                         out[s * species + j, i] = (3 * first - second) / (2 * d) if is_kept else 0
 
         return numba.njit(loop, error_model="numpy", nogil=True)
 
     def loop(self, differences: bool) -> Any:
-        """To be called from Python, where it raises whatever the function does."""
+        """Return the loop as a Python callable, which passes on the function's exceptions."""
         if differences not in self._loops:
             self._loops[differences] = self._loop(differences)
         return self._loops[differences]
 
     def leaf(self, differences: bool = False) -> int:
-        """It returns 0 if the function has raised, which cannot leave a parallel region."""
+        """Return the address of the loop as a kernel for a parallel pass.
+
+        The kernel returns 0 if the function has raised, since no exception can leave such a pass.
+        """
 
         def build() -> Any:
             loop = self.loop(differences)
@@ -271,18 +299,18 @@ class ScalarCode:
         return leaf((self, differences), _SIGNATURE, build, disk=False)
 
 
-_compiled: dict[Hashable, ScalarCode] = {}
+_code_cache: dict[Hashable, ScalarCode] = {}
 
 
 @jitable
-def _holds(inside: Any, species: int, i: int) -> bool:
+def _is_inside(inside: Any, species: int, i: int) -> bool:
     return True if inside is None else bool(inside[species, i])
 
 
 @jitable
-def _is_void(inside: Any, i: int, species: int) -> bool:
-    """Whether no species has an unknown here. The fields may then hold anything."""
+def _is_outside_all_masks(inside: Any, i: int, species: int) -> bool:
+    """Tell whether no species has an unknown at point i. The fields may then hold anything."""
     count = 0
     for s in range(species):
-        count += _holds(inside, s, i)
+        count += _is_inside(inside, s, i)
     return count == 0

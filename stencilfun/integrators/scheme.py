@@ -1,8 +1,8 @@
 """What a time-stepping scheme and the step-size controller know of each other.
 
-A `Scheme` takes one `Step` from a `Point`. The step gives the new point, an estimate of its error
-and the solution inside it. The controller sees nothing else, so it serves any scheme. Sizes,
-tolerances and errors are arrays with one entry for each species.
+A `Scheme` takes one `Step` from a `StepState`. The step gives the new state, an estimate of its
+error, and the solution between the two. The controller sees nothing else, so it serves any scheme.
+Sizes, tolerances and errors are arrays with one entry for each species.
 """
 
 import math
@@ -19,9 +19,10 @@ from .states import BAD_G, BLOW_UP, Measured
 
 
 class Instant(NamedTuple):
-    """A time `t` on the run's clock, and the user's times at which g is taken on each side of it.
+    """A time `t` on the run's clock, and the user's times at which g is evaluated there.
 
-    The two sides differ only at a stop, where g may jump.
+    The step that ends at t evaluates g at `before`, and the step that starts at t does so at
+    `after`. The two differ only at a stop, where g may jump.
     """
 
     t: float
@@ -30,40 +31,45 @@ class Instant(NamedTuple):
 
 
 class Point:
-    """The state u at an instant, in the coordinates of `flow`.
+    """The solution u at an instant, in the coordinates of the φ-evaluator `flow`.
 
-    It keeps the forcing and the slope, which all attempts to step on from it share.
+    It keeps the forcing, the slope and the Jacobian, which all attempts to step from it share.
     """
 
     def __init__(
         self, flow: Flow, instant: Instant, u: Measured, g: Measured | None = None
     ) -> None:
         self.flow, self.instant, self.t = flow, instant, instant.t
-        self.u, self._g = flow.states.checked(u, BLOW_UP), g
+        self.u = flow.states.checked(u, BLOW_UP)
+        self._g = g
         self.jacobian: Unchecked = None
-        """∂g/∂u, once a scheme has formed it."""
+        """The derivative ∂g/∂u, once a scheme has formed it."""
 
     @property
     def size(self) -> Array:
+        """The 2-norm of each species."""
         return self.u.norms
 
     @property
     def g(self) -> Measured:
+        """The forcing, which is g(t, u) plus the boundary terms. It is evaluated at first use."""
         self._g = self._g or self.flow.forcing(self.instant.after, self.u.value)
         return self.flow.states.checked(self._g, BAD_G)
 
     @cached_property
     def slope(self) -> Measured:
-        """Au + g."""
+        """The time derivative u' = Au + g."""
         states = self.flow.states
         slope = self.flow.product(self.u.value, self.g.value)
         return states.checked(states.measured(slope), BLOW_UP)
 
     def in_coordinates_of(self, flow: Flow) -> "Point":
-        def moved(state: Measured) -> Measured:
+        """Return the same state in another φ-evaluator's coordinates, such as an eigenbasis."""
+
+        def transformed(state: Measured) -> Measured:
             return flow.from_points(Measured(self.flow.to_points(state.value), state.norms))
 
-        return Point(flow, self.instant, moved(self.u), self._g and moved(self._g))
+        return Point(flow, self.instant, transformed(self.u), self._g and transformed(self._g))
 
 
 class Accuracy(NamedTuple):
@@ -73,25 +79,31 @@ class Accuracy(NamedTuple):
     atol: Array
 
     def times(self, share: float) -> "Accuracy":
+        """Return this accuracy with both tolerances multiplied by `share`."""
         return Accuracy(share * self.rtol, share * self.atol)
 
     def at(self, size: Array) -> Array:
+        """Return the error that is allowed where the species have these norms."""
         return np.maximum(self.atol, self.rtol * size)
 
 
 class Allowance(NamedTuple):
-    """The tolerance at one step: `norm` of an error is to be at most `limits`.
+    """The tolerance at one step: an error e is allowed if norm(e) ≤ limits for each species.
 
-    `norm` is never above the 2-norm.
+    `norm` may weigh the entries, but never exceeds the 2-norm.
     """
 
     limits: Array
     norm: Callable[[Measured], Array]
 
-    def ratio(self, top: Array, bottom: Array) -> float:
-        """Return the ratio of two sizes, with each species in units of its tolerance."""
+    def ratio(self, numerator: Array, denominator: Array) -> float:
+        """Return ‖numerator/limits‖₂ / ‖denominator/limits‖₂, or zero if the denominator is zero.
+
+        Both arguments hold a norm for each species.
+        """
         weights = self.limits.min() / self.limits
-        above, below = (math.hypot(*(weights * norms).tolist()) for norms in (top, bottom))
+        above = math.hypot(*(weights * numerator).tolist())
+        below = math.hypot(*(weights * denominator).tolist())
         return above / below if below else 0.0
 
 
@@ -120,9 +132,9 @@ class Step(ABC):
     end: Point
     h: float
     flow: Flow
-    """The flow of the linear part that the step has solved exactly: A, or A + ∂g/∂u."""
+    """The φ-evaluator of the linear part that the step has solved exactly: A, or A + ∂g/∂u."""
     solver_error: Array
-    """What the matrix functions have added to the error at the end, in the 2-norm."""
+    """The 2-norm of the error that the matrix functions have left in the state at the end."""
 
     @abstractmethod
     def error(self, allowance: Allowance) -> StepError:
@@ -134,7 +146,7 @@ class Step(ABC):
 
 
 class Scheme(ABC):
-    """A rule for one step, on points in the coordinates of `flow`."""
+    """A rule for taking one step, on states in the coordinates of the φ-evaluator `flow`."""
 
     flow: Flow
     error_order: int
@@ -142,7 +154,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def step(self, start: Point, h: float, end: Instant, accuracy: Accuracy) -> Step:
-        """Step from `start` by h, which leads to `end` but for rounding."""
+        """Take a step of size h from `start`. Its last time is `end`, which is t + h rounded."""
 
     @abstractmethod
     def release(self) -> None:

@@ -1,13 +1,18 @@
-"""The exponential integrators as tables, and the order in which a table's products are formed.
+"""The exponential integrators as tables, and the order in which a step evaluates their terms.
 
 A step of size h from u has the stages
 
     U_i = u + c_i·h·φ_1(c_i·hA)·F + h·Σ_j a_ij·D_j,  with F = Au + g(t, u),
 
-where D_j = g(t + c_j·h, U_j) - g(t, u), and the last stage is the answer. Rosenbrock schemes first
-move the derivative of g into A. Cox and Matthews, J. Comput. Phys. 176 (2002); Krogstad, J. Comput.
-Phys. 203 (2005); Hochbruck and Ostermann, SIAM J. Numer. Anal. 43 (2005); Hochbruck, Ostermann and
-Schweitzer, SIAM J. Numer. Anal. 47 (2009).
+where D_j = g(t + c_j·h, U_j) - g(t, u), and each a_ij is a sum of φ-functions of A. The c_i are the
+nodes, and the last stage is the answer. Rosenbrock schemes first move the derivative of g into A.
+
+In effect a scheme replaces g by a polynomial in time. The defect is g less that polynomial. An
+adaptive step samples it at one more stage, the probe.
+
+Cox and Matthews, J. Comput. Phys. 176 (2002); Krogstad, J. Comput. Phys. 203 (2005); Hochbruck and
+Ostermann, SIAM J. Numer. Anal. 43 (2005); Hochbruck, Ostermann and Schweitzer, SIAM J. Numer. Anal.
+47 (2009).
 """
 
 import math
@@ -16,15 +21,17 @@ from typing import NamedTuple
 
 from ..core.public import suggestion
 
-Row = dict[tuple[int, float], dict[int, float]]
-"""{(k, c): {j: weight}} stands for h·Σ weight·φ_k(c·hA)·D_j."""
-Mix = tuple[tuple[int, float], ...]
-"""Pairs (j, weight), for Σ weight·D_j."""
+TableauRow = dict[tuple[int, float], dict[int, float]]
+"""A stage's coefficients: {(k, c): {j: weight}} stands for h·Σ weight·φ_k(c·hA)·D_j."""
+Combination = tuple[tuple[int, float], ...]
+"""A linear combination Σ weight·D_j, as the pairs (j, weight)."""
 
 
 class Stage(NamedTuple):
+    """The node c_i and the coefficients a_ij of one stage."""
+
     node: float
-    row: Row
+    row: TableauRow
 
 
 @dataclass(frozen=True)
@@ -37,43 +44,53 @@ class Tableau:
     """
 
     stages: dict[int, Stage]
-    probe_row: Row
-    """That of stage `PROBE`, which serves only the error estimate."""
+    """The stages by their numbers. Stage 1 is u itself, and is left out."""
+    probe_row: TableauRow
+    """The coefficients of the stage `PROBE`, which serves only the error estimate."""
     error_order: int
     """The power of h in the error estimate."""
     angle_factor: float
     angle_power: int
-    """The distance at the probe, over the largest D_j, is angle_factor·θ^angle_power."""
-    angle_error: float = 0.0
-    """The share of the estimate that is left at the end of a step, for θ = 1."""
-    distance_error: float = 0.0
-    """For a Rosenbrock scheme, the error at the end over h times the distance at the probe."""
-    defect: tuple[int, Mix] | None = None
-    """(k, mix), if the estimate is hφ_k(hA)·mix. It is otherwise from the distance at the probe."""
-    own_error: float = 0.0
-    """1 if the estimate is of the scheme's own order, so that all of it is left."""
+    """The defect at the probe, over the largest D_j, is angle_factor·θ^angle_power."""
+    error_per_radian: float = 0.0
+    """The fraction of the estimate that is left at the end of a step is this number times θ."""
+    error_per_probe_defect: float = 0.0
+    """For a Rosenbrock scheme, the error at the end is this times h times the probe's defect."""
+    defect: tuple[int, Combination] | None = None
+    """The pair (k, d) if the estimate is hφ_k(hA)·d. With None, k is 1 and d the probe's defect."""
+    lasting_fraction: float = 0.0
+    """The fraction of the estimate that is left at the end even as θ → 0. It is 1 if the estimate
+    has the order of the scheme."""
     probe_weight: float = 1.0
+    """A safety factor on the defect at the probe."""
     rosenbrock: bool = False
     solver_share: float = 1.0
-    """Less where the answer is so much better than its estimate that the series would spoil it."""
+    """A factor on the tolerance of the matrix functions. It is below 1 if the answer is so much
+    more accurate than its estimate that their errors would dominate."""
 
 
 PROBE, AT_THE_END = 0, -1
-"""Two more D_j: at the probe, and at the answer."""
+"""The numbers j of two more differences D_j: the one at the probe, and the one at the answer."""
 
-# A step also samples g at this node, and takes its distance there from the scheme's polynomial as a
-# forcing. The nodes 0, ½ and 1 alone cannot reveal the error of a rule that is exact for parabolas,
-# and they can all fall on the zeros of a periodic g. This node is as far from all fractions as any.
+# The nodes 0, ½ and 1 alone cannot reveal the error of a rule that is exact for parabolas, and they
+# can all fall on the zeros of a periodic g. The probe's node is as far from all fractions as any.
 _PROBE_NODE = math.sqrt(5) - 2
-_ON_A_PARABOLA: Row = {(2, _PROBE_NODE): {2: 2 * _PROBE_NODE**2}}
+# The probe of the fourth-order schemes takes g for the line through D_2, whose node is ½.
+_PROBE_ROW_FROM_MIDPOINT: TableauRow = {(2, _PROBE_NODE): {2: 2 * _PROBE_NODE**2}}
 # etdrk2 takes g for a line through D_2. The truth is off by E = D_end - D_2 at the end, and by d at
-# the probe c, whose state errs c² times as much as stage 2. The mean residual is E/3 + d/6c(1-c).
-_BEND, _RESIDUAL_MARGIN = 1 / (6 * _PROBE_NODE * (1 - _PROBE_NODE)), 1.5
-_OFF_A_LINE = tuple(
-    (j, _RESIDUAL_MARGIN * weight)
-    for j, weight in ((AT_THE_END, 1 / 3), (PROBE, _BEND), (2, -1 / 3 - _PROBE_NODE * _BEND))
+# the probe c, whose state errs c² times as much as stage 2. The mean defect is E/3 + d/(6c(1-c)).
+_CURVATURE_WEIGHT = 1 / (6 * _PROBE_NODE * (1 - _PROBE_NODE))
+_LINE_SAFETY_FACTOR = 1.5  # That mean is only the leading term of the error.
+_MEAN_DEFECT_OF_LINE = tuple(
+    (j, _LINE_SAFETY_FACTOR * weight)
+    for j, weight in (
+        (AT_THE_END, 1 / 3),
+        (PROBE, _CURVATURE_WEIGHT),
+        (2, -1 / 3 - _PROBE_NODE * _CURVATURE_WEIGHT),
+    )
 )
-_OFF_A_PARABOLA = _PROBE_NODE * (1 / 2 - _PROBE_NODE) * (1 - _PROBE_NODE) / 6
+# The parabola through g at 0, ½ and 1 misses g at the probe by this multiple of h³·d³g/dt³.
+_PARABOLA_ERROR_CONSTANT = _PROBE_NODE * (1 / 2 - _PROBE_NODE) * (1 - _PROBE_NODE) / 6
 
 _ETDRK2 = Tableau(
     {2: Stage(1, {}), 3: Stage(1, {(2, 1): {2: 1}})},
@@ -81,8 +98,8 @@ _ETDRK2 = Tableau(
     error_order=3,
     angle_factor=_PROBE_NODE * (1 - _PROBE_NODE) / 2,
     angle_power=1,
-    defect=(1, _OFF_A_LINE),
-    own_error=1,
+    defect=(1, _MEAN_DEFECT_OF_LINE),
+    lasting_fraction=1,
 )
 _SCHEMES = {
     "euler": replace(_ETDRK2, stages={2: Stage(1, {})}),
@@ -94,11 +111,11 @@ _SCHEMES = {
             4: Stage(1, {(2, 1): {3: 2}}),
             5: Stage(1, {(2, 1): {2: 2, 3: 2, 4: -1}, (3, 1): {2: -4, 3: -4, 4: 4}}),
         },
-        probe_row=_ON_A_PARABOLA,
+        probe_row=_PROBE_ROW_FROM_MIDPOINT,
         error_order=4,
-        angle_factor=_OFF_A_PARABOLA,
+        angle_factor=_PARABOLA_ERROR_CONSTANT,
         angle_power=2,
-        angle_error=1 / 8,
+        error_per_radian=1 / 8,
     ),
     "hochost4": Tableau(
         {
@@ -116,12 +133,12 @@ _SCHEMES = {
             ),
             6: Stage(1, {(2, 1): {4: -1, 5: 4}, (3, 1): {4: 4, 5: -8}}),
         },
-        probe_row=_ON_A_PARABOLA,
+        probe_row=_PROBE_ROW_FROM_MIDPOINT,
         error_order=4,
-        angle_factor=3 * _OFF_A_PARABOLA,
+        angle_factor=3 * _PARABOLA_ERROR_CONSTANT,
         angle_power=2,
-        angle_error=1 / 8,
-        probe_weight=3,  # the distance understates the error on oscillating reactions
+        error_per_radian=1 / 8,
+        probe_weight=3,  # The defect understates the error on oscillating reactions.
     ),
     "exprb32": Tableau(
         {2: Stage(1, {}), 3: Stage(1, {(3, 1): {2: 2}})},
@@ -129,7 +146,7 @@ _SCHEMES = {
         error_order=3,
         angle_factor=_PROBE_NODE**2 * (1 - _PROBE_NODE) / 3,
         angle_power=1,
-        distance_error=2,
+        error_per_probe_defect=2,
         defect=(3, ((2, 2),)),
         rosenbrock=True,
         solver_share=1 / 2,
@@ -142,10 +159,10 @@ _SCHEMES = {
         },
         probe_row={},
         error_order=4,
-        angle_factor=3 * _PROBE_NODE * _OFF_A_PARABOLA / 2,
+        angle_factor=3 * _PROBE_NODE * _PARABOLA_ERROR_CONSTANT / 2,
         angle_power=2,
-        distance_error=1,
-        probe_weight=3,  # on |u|²u the cubic term vanishes, and the error is three distances
+        error_per_probe_defect=1,
+        probe_weight=3,  # On |u|²u the cubic term vanishes, and the error is three defects.
         defect=(4, ((2, -48), (3, 12))),
         rosenbrock=True,
     ),
@@ -153,10 +170,14 @@ _SCHEMES = {
 
 
 class PhiSum(NamedTuple):
-    """One recurrence: for each target (node, c, weights), h·Σ_m weights[m]·φ_k(c·hA)·mixes[m]."""
+    """Sums of φ-functions that act on the same vectors, and so can share their recurrences.
+
+    Each target (node, c, weights) adds h·Σ_m weights[m]·φ_(orders[m])(c·hA)·combinations[m] to the
+    state at its node.
+    """
 
     orders: tuple[int, ...]
-    mixes: tuple[Mix, ...]
+    combinations: tuple[Combination, ...]
     targets: list[tuple[float, float, tuple[float, ...]]]
 
     @property
@@ -164,23 +185,27 @@ class PhiSum(NamedTuple):
         return [node for node, _, _ in self.targets]
 
     def rows(self, h: float) -> tuple[tuple[float, tuple[float, ...]], ...]:
+        """Return the time c·h and the weights times h for each target, as a `PhiJob` takes them."""
         return tuple((c * h, tuple([h * w for w in weights])) for _, c, weights in self.targets)
 
 
-class Move(NamedTuple):
-    """A stage is the latest one with its node, plus what these and earlier products give it."""
+class ScheduledStage(NamedTuple):
+    """A stage as a step forms it: the state at its node, once these `phi_sums` have been added."""
 
-    stage: int
+    number: int
     node: float
-    products: list[PhiSum]
-    ends_its_node: bool
+    phi_sums: list[PhiSum]
+    is_last_at_node: bool
 
 
 class StageOrder:
-    """A scheme arranged for few and short recurrences.
+    """The stages of a scheme, arranged so that they take few and short recurrences.
 
-    A stage adds to the latest one with its node, because small vectors need a low degree. A
-    stage that is the first at its node shares the recurrences of others that need the same vectors.
+    A step keeps one state for each node. A stage adds to it only the difference from the previous
+    stage at that node, because a small vector needs a polynomial of low degree. The first stage at
+    a node shares the recurrences of an earlier stage that acts on the same vectors.
+
+    An adaptive step has the probe as an extra stage, unless `probes` is False.
     """
 
     def __init__(self, method: str, adaptive: bool, probes: bool = True) -> None:
@@ -190,72 +215,85 @@ class StageOrder:
                 " A method for the matrix functions, such as Chebyshev(), goes in `solver`"
                 f"{suggestion(method, _SCHEMES)}"
             )
-        # Euler's error estimate is the correction of etdrk2. Without it, the error of a run would
-        # be the square root of its tolerance.
-        name = "etdrk2" if adaptive and method.lower() == "euler" else method.lower()
-        self.tableau = tableau = _SCHEMES[name]
-        stages, self.is_adaptive = list(tableau.stages.items()), adaptive
-        self.answer, self.last_inner_stage = stages[-1][1].row, _last_at_the_end(stages[:-1])
-        distance = _distance_at_probe(self.answer, tableau.probe_weight)
-        self.name, probes = name, probes and adaptive
-        if probes:
+        # Euler's error estimate is the correction of etdrk2. If that were not added, the error of
+        # a run would be the square root of its tolerance.
+        self.name = "etdrk2" if adaptive and method.lower() == "euler" else method.lower()
+        self.tableau = tableau = _SCHEMES[self.name]
+        self.is_adaptive = adaptive
+        stages = list(tableau.stages.items())
+        self.answer = stages[-1][1].row
+        """The coefficients of the last stage."""
+        self.last_inner_stage = max((j for j, stage in stages[:-1] if stage.node == 1), default=0)
+        """The number of the last stage before the answer whose node is 1."""
+        has_probe = probes and adaptive
+        if has_probe:
             stages.insert(-1, (PROBE, Stage(_PROBE_NODE, tableau.probe_row)))
-        self.moves = _moves(stages)
-        self.nodes = tuple(sorted({move.node for move in self.moves}))
-        self.defect = tableau.defect or (1, distance)
-        self.distance = distance if probes and tableau.defect else None
-        """The defect at the probe, where that is a second check."""
-        k, mix = self.defect
-        self.estimate_is_correction = self.answer == {(k, 1): dict(mix)}
+        self.moves = _scheduled(stages)
+        """The stages in the order in which a step forms them. The answer is the last."""
+        self.nodes = tuple(sorted({stage.node for stage in self.moves}))
+        at_probe = _defect_at_probe(self.answer, tableau.probe_weight)
+        self.defect = tableau.defect or (1, at_probe)
+        """The pair (k, d) for which the error estimate is hφ_k(hA)·d."""
+        self.probe_defect = at_probe if has_probe and tableau.defect else None
+        """The defect at the probe, if that is a second check beside `defect`."""
+        k, combination = self.defect
+        self.estimate_is_correction = self.answer == {(k, 1): dict(combination)}
+        """Whether the estimate equals the answer's φ-sum of the D_j, and so costs nothing more."""
 
 
-def _last_at_the_end(stages: list[tuple[int, Stage]]) -> int:
-    return max((number for number, stage in stages if stage.node == 1), default=0)
+def _defect_at_probe(answer: TableauRow, weight: float) -> Combination:
+    """Return the combination that gives `weight` times the defect at the probe.
 
-
-def _distance_at_probe(answer: Row, weight: float) -> Mix:
-    """Return the mix that gives `weight` times g less its polynomial, at the probe.
-
-    The weight of φ_k in the answer is the (k - 1)-th derivative of that polynomial.
+    The vector on which φ_k acts in the answer is the (k - 1)-th derivative of the scheme's
+    polynomial at the start of the step. The polynomial is therefore summed as a Taylor series.
     """
-    distance = {PROBE: weight}
+    defect = {PROBE: weight}
     for (k, _), weights in answer.items():
         for j, coefficient in weights.items():
-            share = coefficient * _PROBE_NODE ** (k - 1) / math.factorial(k - 1)
-            distance[j] = distance.get(j, 0) - weight * share
-    return tuple(distance.items())
+            taylor_term = coefficient * _PROBE_NODE ** (k - 1) / math.factorial(k - 1)
+            defect[j] = defect.get(j, 0) - weight * taylor_term
+    return tuple(defect.items())
 
 
-def _moves(stages: list[tuple[int, Stage]]) -> list[Move]:
-    moves, latest, shared = [], dict[float, Row](), dict[object, PhiSum]()
-    last = {node: number for number, (node, _) in stages}
+def _scheduled(stages: list[tuple[int, Stage]]) -> list[ScheduledStage]:
+    """Return the stages with the φ-sums that each must add, by the rules of `StageSchedule`."""
+    schedule = []
+    latest_row: dict[float, TableauRow] = {}
+    first_with_vectors: dict[object, PhiSum] = {}
+    last_at_node = {node: number for number, (node, _) in stages}
     for number, (node, row) in stages:
-        own = []
-        for product in _products(node, _difference(row, latest.get(node, {}))):
-            first = shared.setdefault((product.orders, product.mixes), product)
-            if first is product or node in latest:
-                own.append(product)
+        phi_sums = []
+        for phi_sum in _phi_sums(node, _row_difference(row, latest_row.get(node, {}))):
+            first = first_with_vectors.setdefault((phi_sum.orders, phi_sum.combinations), phi_sum)
+            # A node that has had a stage cannot be added to early: that stage may still be due.
+            if first is phi_sum or node in latest_row:
+                phi_sums.append(phi_sum)
             else:
-                first.targets.extend(product.targets)
-        latest[node] = row
-        moves.append(Move(number, node, own, last[node] == number))
-    return moves
+                first.targets.extend(phi_sum.targets)
+        latest_row[node] = row
+        schedule.append(ScheduledStage(number, node, phi_sums, last_at_node[node] == number))
+    return schedule
 
 
-def _difference(row: Row, other: Row) -> Row:
+def _row_difference(row: TableauRow, other: TableauRow) -> TableauRow:
+    """Return the coefficients of `row` less those of `other`."""
     difference = {key: dict(weights) for key, weights in row.items()}
     for key, weights in other.items():
-        own = difference.setdefault(key, {})
-        own.update({j: own.get(j, 0) - weight for j, weight in weights.items()})
+        entry = difference.setdefault(key, {})
+        entry.update({j: entry.get(j, 0) - weight for j, weight in weights.items()})
     return difference
 
 
-def _products(node: float, row: Row) -> list[PhiSum]:
-    """One for each c in the row. Mixes lead with weight 1, so that equal ones are recognised."""
-    products = []
+def _phi_sums(node: float, row: TableauRow) -> list[PhiSum]:
+    """Return a row as one φ-sum for each c in it.
+
+    Each combination is scaled so that its first weight is 1. Multiples of one then compare equal.
+    """
+    phi_sums = []
     for c in sorted({c for _, c in row}):
-        orders = tuple(sorted(k for k, own in row if own == c))
-        pairs = [sorted((j, w) for j, w in row[k, c].items() if w) for k in orders]
-        mixes = tuple(tuple((j, w / mix[0][1]) for j, w in mix) for mix in pairs)
-        products.append(PhiSum(orders, mixes, [(node, c, tuple(mix[0][1] for mix in pairs))]))
-    return products
+        orders = tuple(sorted(k for k, fraction in row if fraction == c))
+        unscaled = [sorted((j, w) for j, w in row[k, c].items() if w) for k in orders]
+        leading = tuple(pairs[0][1] for pairs in unscaled)
+        combinations = tuple(tuple((j, w / pairs[0][1]) for j, w in pairs) for pairs in unscaled)
+        phi_sums.append(PhiSum(orders, combinations, [(node, c, leading)]))
+    return phi_sums

@@ -1,9 +1,11 @@
-"""Python's arithmetic on whole numbers, in a function that Numba compiles.
+"""Makes integers behave as they do in Python, in a function that Numba compiles.
 
 Numba's integers have 64 bits and wrap around, and it gives 0 for k**-1. So a compiler pass sends
 the left operand of each sum, product, power and shift through a guard, which acts only on whole
 numbers. At first it raises `BeyondIntegers` where Python's result would differ. The function is
-then compiled again, with guards that make the operation one on floats.
+then compiled again, with guards that convert the operand to a float. There are three levels: at
+level 0 all operations are checked, at level 1 powers are done on floats, and at level 2 sums and
+products are too.
 """
 
 import operator
@@ -19,7 +21,7 @@ from numba.extending import overload, register_jitable
 
 LARGEST_INTEGER = 2**63 - 1
 _LARGEST_EXACT_FLOAT = 2**53
-_OPERATIONS = {
+_SYMBOLS = {
     operator.add: "+", operator.iadd: "+", operator.sub: "+", operator.isub: "+",
     operator.mul: "*", operator.imul: "*", operator.pow: "**", operator.ipow: "**",
     operator.lshift: "<<", operator.ilshift: "<<",
@@ -36,7 +38,10 @@ class BeyondIntegers(OverflowError):
 
 
 def _guard(on_integers: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """Return a function of two operands. It gives the left one, unless both are whole numbers."""
+    """Return a guard, which takes two operands and gives the one to use in place of the left.
+
+    That is `on_integers(left, right)` if both are integers, and otherwise the left one unchanged.
+    """
 
     def guard(left: Any, right: Any) -> Any:
         return left
@@ -56,6 +61,7 @@ def _as_float(left: Any, right: Any) -> Any:
 
 @_guard
 def _exact_float_base(left: Any, right: Any) -> Any:
+    """Convert the base of a power to a float, unless that would round the result."""
     if abs(1.0 * left) ** right > _LARGEST_EXACT_FLOAT:
         raise BeyondIntegers(_NOT_AN_INTEGER)
     return 1.0 * left
@@ -89,14 +95,24 @@ def _checked_shift(left: Any, right: Any) -> Any:
     return left
 
 
-_EXACT = {"+": _checked_term, "*": _checked_factor, "**": _checked_base, "<<": _checked_shift}
-_GUARDS = _EXACT, _EXACT | {"**": _as_float}, _EXACT | dict.fromkeys(("+", "*", "**"), _as_float)
-_WITH_REMAINDERS = _EXACT | {"**": _exact_float_base}
-"""A remainder of a rounded number would be wrong in every digit."""
+_CHECKING_GUARDS = {
+    "+": _checked_term,
+    "*": _checked_factor,
+    "**": _checked_base,
+    "<<": _checked_shift,
+}
+_GUARDS_BY_LEVEL = (
+    _CHECKING_GUARDS,
+    _CHECKING_GUARDS | {"**": _as_float},
+    _CHECKING_GUARDS | dict.fromkeys(("+", "*", "**"), _as_float),
+)
+_GUARDS_WITH_REMAINDERS = _CHECKING_GUARDS | {"**": _exact_float_base}
+"""These serve above level 0 in a function that takes remainders or integer quotients, since the
+remainder of a rounded number would be wrong in every digit."""
 
 
 def _power_with(guard: Callable[[Any, Any], Any]) -> Any:
-    """Return a stand-in for the built-in `pow`."""
+    """Return a replacement for the built-in `pow` that sends its base through this guard."""
     return register_jitable(lambda base, exponent: guard(base, exponent) ** exponent)
 
 
@@ -111,7 +127,7 @@ def _guarded(statement: Any, guards: dict[str, Any]) -> Iterator[Any]:
             statement.value = ir.Global("pow", _POWERS[guards["**"]], value.loc)
         elif isinstance(value.value, int) and abs(value.value) > LARGEST_INTEGER:
             statement.value = ir.Const(float(value.value), value.loc)
-    elif isinstance(value, ir.Expr) and (symbol := _OPERATIONS.get(_operation(statement))):
+    elif isinstance(value, ir.Expr) and (symbol := _SYMBOLS.get(_operation(statement))):
         place = value.loc
         guard, left = (statement.target.scope.make_temp(place) for _ in range(2))
         yield ir.Assign(ir.Global("guard", guards[symbol], place), guard, place)
@@ -131,18 +147,21 @@ def _operation(statement: Any) -> Any:
 
 @register_pass(mutates_CFG=False, analysis_only=False)
 class _GuardOperands(FunctionPass):  # type: ignore[misc]
+    """The compiler pass that inserts the guards of its pipeline's level."""
+
     _name = "stencilfun_guard_operands"
 
     def __init__(self) -> None:
         super().__init__()
 
     def run_pass(self, state: Any) -> bool:
-        blocks, level = state.func_ir.blocks.values(), state.pipeline.level
-        guards = _GUARDS[level]
+        blocks = state.func_ir.blocks.values()
+        level = state.pipeline.level
+        guards = _GUARDS_BY_LEVEL[level]
         if level and any(
             _operation(s) in _NEED_EVERY_DIGIT for block in blocks for s in block.body
         ):
-            guards = _WITH_REMAINDERS
+            guards = _GUARDS_WITH_REMAINDERS
         for block in blocks:
             block.body = [new for statement in block.body for new in _guarded(statement, guards)]
         state.func_ir._definitions = build_definitions(state.func_ir.blocks)
@@ -150,6 +169,8 @@ class _GuardOperands(FunctionPass):  # type: ignore[misc]
 
 
 def _compiler(guard_level: int) -> type:
+    """Return Numba's usual pipeline, with a pass that inserts the guards of this level."""
+
     class GuardingCompiler(CompilerBase):  # type: ignore[misc]
         level = guard_level
 
@@ -162,5 +183,5 @@ def _compiler(guard_level: int) -> type:
     return GuardingCompiler
 
 
-COMPILERS = [_compiler(level) for level in range(len(_GUARDS))]
-"""Each does more operations on floats than the one before it."""
+COMPILERS = [_compiler(level) for level in range(len(_GUARDS_BY_LEVEL))]
+"""The pipelines by level. Each does more operations on floats than the one before it."""

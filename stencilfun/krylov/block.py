@@ -1,14 +1,14 @@
 """Quadrature restarts for several vectors at once, in the global and classical inner products.
 
-The global one takes the columns as one long vector. The classical one gives them one Krylov space:
-its basis grows a vector at a time, and a vector that depends on those before it is dropped (Ruhe,
-Math. Comp. 33, 1979). Then A V = V H + W C, and the next cycle starts from the block W. The
-loop-interchange inner product treats each column alone, so it needs nothing here.
+The global method stacks the columns of b, and runs the ordinary method on I ⊗ A. The classical
+method gives the columns one Krylov space: its basis grows a vector at a time, and a vector that
+depends on those before it is dropped (Ruhe, Math. Comp. 33, 1979). Then A V = V H + W C, and the
+next cycle starts from the block W. The loop-interchange inner product treats each column alone, so
+it needs nothing here.
 """
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,9 +16,9 @@ import numpy as np
 
 from ..control.budget import WHOLE_BASIS
 from ..control.rounding import ROUNDED_SHARE, truncation_goal
-from ..core import TINY, Array, Engine, Numbers, Vectors, length
+from ..core import TINY, Array, Engine, Vectors, length
 from ..core.result import ConvergenceError, Status, not_finite
-from ..core.wrapped import WrappedEngine
+from ..core.stacked import StackedEngine
 from ..functions.schur import complex_schur, solve_shifted
 from ..method import Outcome, Problem, Solver, Term, Tolerance, clear, out_of_matvecs
 from .contours import WeightedNodes, fit_contour
@@ -29,66 +29,12 @@ from .stopping import Stagnation
 from .truncation import breakdown_error, truncation_error
 
 Update = Callable[[WeightedNodes, Cycle], Array]
-"""g(H)e₁, by quadrature."""
-_BLOCK_STEPS = 20  # in a classical cycle, by default
-
-
-class _StackedEngine(WrappedEngine):
-    """A on each column of a block, with the sum of the columns' inner products."""
-
-    def __init__(self, engine: Engine, width: int) -> None:
-        super().__init__(engine)
-        self.width = width
-
-    @property
-    def dimension(self) -> int:
-        return self.base.dimension * self.width
-
-    @property
-    def remaining(self) -> int:
-        return self.base.remaining // self.width
-
-    @contextlib.contextmanager
-    def scratch(self, count: int) -> Iterator[list[Any]]:
-        with self.base.scratch(count * self.width) as vectors:
-            yield [vectors[i::count] for i in range(count)]
-
-    @contextlib.contextmanager
-    def holding(self, vectors: Vectors) -> Iterator[None]:
-        with self.base.holding([column for block in vectors for column in block]):
-            yield
-
-    def sweep(
-        self, x: Any, y: Any, alpha: complex = 1,
-        vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
-    ) -> Any:  # fmt: skip
-        return sum(
-            self.base.sweep(x[c], y[c], alpha, _column(vectors, c), weights, _column(probes, c))
-            for c in range(self.width)
-        )
-
-    def update(
-        self, y: Any, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
-    ) -> Any:
-        return sum(
-            self.base.update(y[c], gamma, _column(vectors, c), weights, _column(probes, c))
-            for c in range(self.width)
-        )
-
-    def norm(self, y: Any) -> float:
-        return math.hypot(*map(self.base.norm, y))
-
-    def rotate(self, vectors: Vectors, Q: Array) -> None:
-        for c in range(self.width):
-            self.base.rotate(_column(vectors, c), Q)
-
-
-def _column(blocks: Vectors, c: int) -> Vectors:
-    return [block[c] for block in blocks]
+"""A function that returns g(H)e₁ by quadrature, where g is the error function of a restart."""
+_BLOCK_STEPS = 20  # A classical cycle takes so many products for each column, unless m is given.
 
 
 class GlobalBlocks(Solver):
-    """Solves columns together, then alone those that are left short of their own tolerance."""
+    """Solves for all columns together, and then alone for any that misses its own tolerance."""
 
     block_vectors = True
 
@@ -98,25 +44,29 @@ class GlobalBlocks(Solver):
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         return self.single.solve(sources, values, tol)
 
-    def together(
+    def solve_together(
         self, columns: Vectors, values: Sequence[Vectors], tol: Tolerance
     ) -> list[Outcome] | None:
-        """In the global inner product. None leaves all columns to be solved alone."""
+        """Fill `values[column][output]` by one solve on the stack of normalised columns.
+
+        Return an outcome for each column, or None if they are better solved one by one.
+        """
         engine, width = self.problem.engine, len(columns)
         if engine.dimension <= WHOLE_BASIS:
             return None
-        solver = self.prepare(replace(self.problem, engine=_StackedEngine(engine, width)))
+        solver = self.prepare(replace(self.problem, engine=StackedEngine(engine, width)))
         norms = [engine.norm(b) for b in columns]
-        share = replace(tol, rtol=tol.rtol / (2 * math.sqrt(width)), atol=tol.atol / max(norms))
+        # The stack has the norm √width, and all of its error may fall on one column.
+        stack_tol = replace(tol, rtol=tol.rtol / (2 * math.sqrt(width)), atol=tol.atol / max(norms))
         with engine.scratch(width) as units:
             for unit, b, norm in zip(units, columns, norms, strict=True):
                 engine.assign(unit, b, 1 / norm)
             try:
                 outputs: Any = list(zip(*values, strict=True))
-                outcome = solver.solve([units], outputs, share)  # type: ignore[list-item]
+                outcome = solver.solve([units], outputs, stack_tol)  # type: ignore[list-item]
             finally:
-                for own, norm in zip(values, norms, strict=True):
-                    for value in own:
+                for column_values, norm in zip(values, norms, strict=True):
+                    for value in column_values:
                         engine.assign(value, value, norm)
         return [outcome._replace(errors=outcome.errors * norm) for norm in norms]
 
@@ -124,43 +74,58 @@ class GlobalBlocks(Solver):
         self, columns: Vectors, values: Sequence[Vectors], tol: Tolerance
     ) -> list[Outcome]:
         outcomes: Sequence[Outcome | None]
-        outcomes = self.together(columns, values, tol) or [None for _ in columns]
+        outcomes = self.solve_together(columns, values, tol) or [None for _ in columns]
         finished = []
-        for b, own, outcome in zip(columns, values, outcomes, strict=True):
-            allowed = tol.allowed(np.array([self.problem.engine.norm(value) for value in own]))
+        for b, column_values, outcome in zip(columns, values, outcomes, strict=True):
+            allowed = tol.allowed(np.array([*map(self.problem.engine.norm, column_values)]))
             if outcome is None or not (outcome.errors <= allowed).all():
-                clear(own)
-                outcome = self.solve([b], own, tol)
+                clear(column_values)
+                outcome = self.solve([b], column_values, tol)
             finished.append(outcome)
         return finished
 
 
 def _orthonormalize(engine: Engine, w: Array, basis: Vectors) -> Array:
-    """w's coordinates in the basis and in the new unit vector, which is absent if w depends."""
+    """Orthonormalise w against the basis in place, by classical Gram–Schmidt applied twice.
+
+    Return the coordinates of the given w in the basis and in the new unit vector. The last one is
+    left out if w depends on the basis, to within rounding.
+    """
     h = engine.inner([*basis, w], w)
     if not np.isfinite(h).all():
         raise not_finite()
-    again = engine.update(w, 1, basis, -h[:-1], basis)
-    square = engine.update(w, 1, basis, -again, [w])[0].real
+    correction = engine.update(w, 1, basis, -h[:-1], basis)
+    square = engine.update(w, 1, basis, -correction, [w])[0].real
     if square <= (ROUNDED_SHARE * engine.eps) ** 2 * h[-1].real or len(basis) == engine.dimension:
-        return np.asarray(h[:-1] + again)
+        return np.asarray(h[:-1] + correction)
     engine.assign(w, w, 1 / math.sqrt(square))
-    return np.append(h[:-1] + again, math.sqrt(square))
+    return np.append(h[:-1] + correction, math.sqrt(square))
 
 
 class _BandCycle:
-    """Up to `steps` products from the block V[:width]. Attributes are those of a `Projection`."""
+    """One cycle of the band Arnoldi process: up to `steps` products, from the block V[:width].
+
+    The attributes are those of a `Projection`, with H = Z T Z*. `entry` maps the starting block to
+    Schur coordinates, and `exit` is C·Z. `width` becomes that of the next block, W.
+    """
 
     is_lanczos = False
 
     def __init__(self, problem: Problem, V: Vectors, width: int, steps: int) -> None:
-        engine, count, k = problem.engine, width, 0
+        engine = problem.engine
+        count = width  # the basis vectors so far
+        k = 0  # the products so far
         H = np.zeros((steps + width, steps), float if engine.is_real else complex)
         while k < min(count, steps):
             engine.sweep(V[k], V[count])
             h = _orthonormalize(engine, V[count], V[:count])
-            H[: len(h), k], count, k = h, len(h), k + 1
-        self.H, self.steps, self.size, self.width = H[:k, :k], k, max(k // width, 1), count - k
+            count = len(h)
+            H[:count, k] = h
+            k += 1
+        self.H = H[:k, :k]
+        self.steps = k
+        self.size = max(k // width, 1)  # the number of block steps
+        self.width = count - k
         self.T: Array | None = None
         if problem.hermitian:
             self.H = (self.H + self.H.conj().T) / 2
@@ -168,17 +133,20 @@ class _BandCycle:
         else:
             self.T, self.Z = complex_schur(self.H)
             self.ritz = self.T.diagonal()
-        self.entry, self.exit = self.Z[:width].conj().T, H[k:count, :k] @ self.Z
-        self.h, self.scale = length(self.exit), float(np.linalg.norm(H, axis=0).max())
+        self.entry = self.Z[:width].conj().T
+        self.exit = H[k:count, :k] @ self.Z
+        self.h = length(self.exit)
+        self.scale = float(np.linalg.norm(H, axis=0).max())
 
     def shifted_solves(self, nodes: Array, weights: Array) -> Array:
-        """For weights[column, vector of the block, node]."""
+        """Return (σ - T)⁻¹·entry·w at each node σ. w is weights[column, block vector, node]."""
         X = (self.entry @ weights) + 0j
         if self.T is None:
             return np.asarray(X / (nodes - self.ritz[:, None]))
         return solve_shifted(self.T, nodes, X)
 
     def times_rho(self, nodes: Array, weights: Array) -> Array:
+        """Return the weights, multiplied at each node σ by this cycle's exit·(σ - T)⁻¹·entry."""
         return np.asarray(self.exit @ self.shifted_solves(nodes, weights))
 
     def exit_rows(self, z: Array) -> Array:
@@ -186,7 +154,11 @@ class _BandCycle:
 
 
 class _BlockResidualFactor(ResidualFactor):
-    """ρ(z)[column, vector of the latest block], from the columns' coordinates in the first."""
+    """The matrix ρ(z) that gives each column's residual at the shift z in the latest block.
+
+    Its axes are (column, vector of the latest block, z). `start` holds the coordinates of the
+    normalised columns in the first block.
+    """
 
     def __init__(self, start: Array) -> None:
         super().__init__()
@@ -208,7 +180,7 @@ class _BlockResidualFactor(ResidualFactor):
 
 
 class _BlockRemainder:
-    """One term, for all columns. Sizes are relative to each column's norm."""
+    """What is left to add to one output, for all columns. Sizes are relative to a column's norm."""
 
     def __init__(self, problem: Problem, term: Term, rho: _BlockResidualFactor) -> None:
         self.problem, self.term, self.rho = problem, term, rho
@@ -216,7 +188,7 @@ class _BlockRemainder:
         self.rounding = KrylovRounding(term, 1.0, problem.engine.eps)
 
     def advance(self, cycle: _BandCycle, update: Update) -> Array:
-        """The coefficients of the update, one row for each column."""
+        """Return the coordinates of this cycle's update in its basis, one row for each column."""
         if self.rho.cycles:
             assert self.nodes is not None
             Y = update(self.nodes, cycle) @ cycle.Z.T
@@ -230,46 +202,54 @@ class _BlockRemainder:
         return np.asarray(Y.real if self.problem.engine.is_real else Y)
 
     def errors(self, cycle: _BandCycle, allowed: Array) -> tuple[Array, float, Status]:
-        """Each column's truncation error, the rounding error, and the status."""
-        if cycle.width == 0:
-            noise = self.rounding.error + (self.nodes.noise if self.nodes else 0)
-            goal = float(truncation_goal(allowed, np.asarray(noise)).min())
+        """Return each column's truncation error, the rounding error, and the status."""
+        if cycle.width == 0:  # The space is invariant.
+            rounding = self.rounding.error + (self.nodes.noise if self.nodes else 0)
+            goal = float(truncation_goal(allowed, np.asarray(rounding)).min())
             peak = self.rounding.peak
             error, status = breakdown_error(self.problem, self.term, self.rho, cycle, peak, goal)
-            return np.full_like(allowed, error), noise, status
+            return np.full_like(allowed, error), rounding, status
         if self.nodes is None:
             contour = fit_contour(self.term, cycle.ritz, self.rho)
             if contour is None:
                 raise ConvergenceError(f"{self.term.f.name} overflows near the Ritz values")
             self.nodes = WeightedNodes(self.term, 1.0, contour, self.rho)
-        nodes, noise = self.nodes, self.rounding.error + self.nodes.noise
-        goals = np.maximum(allowed, noise + TINY)
+        nodes = self.nodes
+        rounding = self.rounding.error + nodes.noise
+        goals = np.maximum(allowed, rounding + TINY)
 
         def relative(g: Array) -> Array:
+            """Return the size of g at each point, over the goal, for the worst column."""
             sizes = (np.abs(g).sum(axis=1) / goals[:, None]).max(axis=0)
             return np.asarray(np.nan_to_num(sizes, nan=np.inf, posinf=np.inf))
 
-        excess, status = float(relative(nodes.within_reach(cycle.ritz)).max()), Status.ESTIMATE
+        # The full estimate is made only once the values near the Ritz values meet the goals.
+        excess = float(relative(nodes.within_reach(cycle.ritz)).max())
+        status = Status.ESTIMATE
         if excess < 1:
             excess, status = truncation_error(
                 self.problem, self.term, self.rho, cycle, lambda z: (relative(nodes(z)), z),
                 1.0, float(goals.min()),
             )  # fmt: skip
-        return excess * goals, noise, status
+        return excess * goals, rounding, status
 
 
 class ClassicalBlocks(GlobalBlocks):
+    """Solves for the columns in one block Krylov space, restarted after m block steps."""
+
     def __init__(
         self, problem: Problem, prepare: Callable[[Problem], Solver],
         m: int | None, update: Update,
     ) -> None:  # fmt: skip
         super().__init__(problem, prepare)
-        self.m, self.update = m or _BLOCK_STEPS, update
+        self.m = m or _BLOCK_STEPS
+        self.update = update
 
-    def together(
+    def solve_together(
         self, columns: Vectors, values: Sequence[Vectors], tol: Tolerance
     ) -> list[Outcome] | None:
-        engine, forms = self.problem.engine, [term.f.integral for term in self.problem.all_terms]
+        engine = self.problem.engine
+        forms = [term.f.integral for term in self.problem.all_terms]
         if any(form is not None and form.power + 2 > self.m for form in forms):
             return None
         count = min((self.m + 1) * len(columns), engine.dimension + len(columns))
@@ -279,38 +259,42 @@ class ClassicalBlocks(GlobalBlocks):
             except ConvergenceError:
                 if not engine.remaining:
                     raise
-                return None  # single columns have more remedies, and say what is wrong
+                return None  # A solve for one column has more remedies, and clearer errors.
 
     def _cycles(
         self, V: list[Array], columns: Vectors, values: Sequence[Vectors], tol: Tolerance
     ) -> list[Outcome]:
-        problem, engine, width = self.problem, self.problem.engine, 0
+        """Add the updates of cycle after cycle to `values`, until every column has converged."""
+        problem, engine = self.problem, self.problem.engine
+        width = 0
         norms = np.array([engine.norm(b) for b in columns])
         start = np.zeros((len(columns),) * 2, float if engine.is_real else complex)
         for row, b, norm in zip(start, columns, norms, strict=True):
             engine.assign(V[width], b, 1 / norm)
             h = _orthonormalize(engine, V[width], V[:width])
-            row[: len(h)], width = h, len(h)
-        rho, stagnation = _BlockResidualFactor(start[:, :width]), Stagnation(REMEDY, PATIENCE)
+            width = len(h)
+            row[:width] = h
+        rho = _BlockResidualFactor(start[:, :width])
+        stagnation = Stagnation(REMEDY, PATIENCE)
         outputs = [_BlockRemainder(problem, term, rho) for term in problem.all_terms]
         while engine.remaining >= width:
             steps = min(self.m * width, engine.remaining, engine.dimension)
             cycle = _BandCycle(problem, V, width, steps)
             for k, output in enumerate(outputs):
-                for own, y, norm in zip(
-                    values, output.advance(cycle, self.update), norms, strict=True
-                ):
-                    engine.update(own[k], 1, V[:steps][: len(y)], norm * y)
+                updates = output.advance(cycle, self.update)
+                for column_values, y, norm in zip(values, updates, norms, strict=True):
+                    engine.update(column_values[k], 1, V[:steps][: len(y)], norm * y)
             rho.append(cycle)
-            sizes = np.array([[engine.norm(value) for value in own] for own in values]).T
+            sizes = np.array([[*map(engine.norm, column_values)] for column_values in values]).T
             allowed = tol.allowed(sizes) / norms
-            found = [output.errors(cycle, a) for output, a in zip(outputs, allowed, strict=True)]
-            left, noise, statuses = map(np.array, zip(*found, strict=True))
-            errors = (left + noise[:, None]) * norms
+            estimates = [out.errors(cycle, a) for out, a in zip(outputs, allowed, strict=True)]
+            truncation, rounding, statuses = map(np.array, zip(*estimates, strict=True))
+            errors = (truncation + rounding[:, None]) * norms
             tol.report(length(errors))
-            if (left <= truncation_goal(allowed, noise[:, None])).all():
+            if (truncation <= truncation_goal(allowed, rounding[:, None])).all():
                 status = Status.worst(*map(Status, statuses))
-                return [Outcome(own, status) for own in errors.T]
+                return [Outcome(column_errors, status) for column_errors in errors.T]
             stagnation.record(length(errors))
-            V[:], width = V[cycle.steps :] + V[: cycle.steps], cycle.width
+            V[:] = V[cycle.steps :] + V[: cycle.steps]  # The block W moves to the front.
+            width = cycle.width
         raise out_of_matvecs()  # Too few are left for a block step.

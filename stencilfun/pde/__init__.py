@@ -21,7 +21,7 @@ _IVP_METHODS = ("ETDRK2", "ETDRK4", "Euler", "ExpRB32", "ExpRB43", "HochOst4")
 
 
 def __getattr__(name: str) -> Any:
-    """The classes for `solve_ivp`, on demand, since scipy.integrate is slow to import."""
+    """Import the classes for `solve_ivp` on demand, since scipy.integrate is slow to import."""
     if name in _IVP_METHODS:
         return getattr(importlib.import_module(".ivp", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

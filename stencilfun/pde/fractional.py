@@ -84,13 +84,14 @@ def fractional_solve(
         raise ValueError("boundary values need an operator on a Grid, not a callable")
     with communicator_of(A).sharing_errors():
         for name, values in (("boundary", boundary), ("wall", wall)):
-            require_steady(values, name, len(A.vector_shape), moves=True)
+            require_steady(values, name, len(A.vector_shape), is_unambiguous=True)
         columns, is_block = split_block(source, A.vector_shape, "b")
     # The steady solution has Aw + s = 0. All columns of b share it.
     s = boundary_source(A, boundary, wall).reshape(columns[0].shape + (1,) * is_block)
     s = s.astype(np.result_type(A.result_dtype(source.dtype), 1j if np.iscomplexobj(s) else 1.0))
-    if alpha == 1:  # in a closed domain only b and s together need sum to zero
+    if alpha == 1:  # In a closed domain it is then enough that b - s sums to zero.
         return funmv(f, A, source - s, out=out, **options)
+    # The solution is u = A^(-alpha)·b + w, with w = -A⁻¹s.
     sums = Sums(A, [(Term(f, 1.0), Term(functions.inverse, 1.0, -1.0))], Options(**options), ())
     try:
         return sums.once([source, np.broadcast_to(s, source.shape)], out)
@@ -151,5 +152,8 @@ def fractional_diffusion(
         times, axes = checked_times(t, result_bytes(as_vectors(A, u0, "u0")), Options(**options))
     if alpha == 1:
         return expmv(A, u0, -np.reshape(times, axes), out=out, **options)
-    flows = [PhiOfPower(0, alpha, -time) for time in times]
-    return funmv(flows if axes else flows[0], A, u0, float(any(times)), out=out, **options)
+    propagators = [PhiOfPower(0, alpha, -time) for time in times]
+    # Each function holds its own time. If all times are zero, a factor of zero spares the work.
+    return funmv(
+        propagators if axes else propagators[0], A, u0, float(any(times)), out=out, **options
+    )

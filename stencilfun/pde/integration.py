@@ -19,9 +19,11 @@ from ..integrators.pointwise import Pointwise
 from ..integrators.run import Callback, Run, output_times
 from ..method import Method
 
-# Outputs that share a recurrence. The fewer fit in the room that a finished step has left.
-_AT_ONCE, _AT_ONCE_IN_PLACE = 16, 4
-_SNAPSHOTS_HELD = 2  # the one that is being made, and the one that the user's loop still holds
+_OUTPUTS_AT_ONCE = 16
+"""So many outputs within one step share a recurrence. Each takes a state's worth of memory."""
+_OUTPUTS_AT_ONCE_IN_PLACE = 4
+"""So many fit in the memory that a finished step has freed, and so take none of their own."""
+_SNAPSHOTS_HELD = 2  # One is being made while the user's loop still holds the one before.
 
 
 @public
@@ -66,19 +68,24 @@ class Trajectory:
 
     def __repr__(self) -> str:
         counts = ("steps", "rejected", "matvecs", "evaluations", "next_step")
-        facts = ", ".join(f"{name}={getattr(self, name)}" for name in counts)
+        summary = ", ".join(f"{name}={getattr(self, name)}" for name in counts)
         times = np.array2string(self.t, threshold=8, separator=", ")
-        return f"Trajectory({facts}, t={times}, u=<{self.u.dtype} array of shape {self.u.shape}>)"
+        return f"Trajectory({summary}, t={times}, u=<{self.u.dtype} array of shape {self.u.shape}>)"
 
 
 def _trajectory(run: Run, t: Array, u: Array) -> Trajectory:
+    """Return these times and states with the run's counts of work."""
     integrator, equation = run.integrator, run.equation
     counts = integrator.steps, integrator.rejected, equation.work.matvecs, equation.evaluations
     return Trajectory(t, u, *counts, run.reached.next_step)
 
 
-def _so_far(run: Run, kept: Array | None) -> Trajectory:
-    """In the order of integration, and ending with the latest state."""
+def _partial_trajectory(run: Run, kept: Array | None) -> Trajectory:
+    """Return an unfinished run's outputs in the order of integration, then its latest state.
+
+    `kept` is the array of all outputs, or None if the run keeps none. The latest state is written
+    to its next free row, if there is one, to save memory.
+    """
     t = run.time
     if kept is None:
         return _trajectory(run, np.array([t]), run.latest()[None])
@@ -89,18 +96,19 @@ def _so_far(run: Run, kept: Array | None) -> Trajectory:
         if len(rows) < len(times):
             return _trajectory(run, times, np.concatenate([kept[rows], run.latest()[None]]))
         run.latest(kept[rows[-1]])
-    is_in_order = np.array_equal(rows, np.arange(len(rows)))  # then nothing need be copied
+    is_in_order = np.array_equal(rows, np.arange(len(rows)))  # Then nothing need be copied.
     return _trajectory(run, times, kept[: len(rows)] if is_in_order else kept[rows])
 
 
 @contextlib.contextmanager
-def _leaving_the_trajectory(run: Run, kept: Array | None = None) -> Iterator[None]:
+def _attaching_trajectory(run: Run, kept: Array | None = None) -> Iterator[None]:
+    """Give a failure or an interrupt in this context the trajectory so far as its `result`."""
     try:
         yield
     except Stuck as failure:
-        raise ConvergenceError(str(failure), _so_far(run, kept)) from failure.__cause__
+        raise ConvergenceError(str(failure), _partial_trajectory(run, kept)) from failure.__cause__
     except KeyboardInterrupt as interrupt:
-        interrupt.result = _so_far(run, kept)  # type: ignore[attr-defined]
+        interrupt.result = _partial_trajectory(run, kept)  # type: ignore[attr-defined]
         interrupt.add_note(
             f"The trajectory up to t = {run.time:.6g} is this exception's `result`; at a"
             " prompt, that is sys.last_value.result."
@@ -108,10 +116,11 @@ def _leaving_the_trajectory(run: Run, kept: Array | None = None) -> Iterator[Non
         raise
 
 
-def _started(
+def _start_run(
     equation: Equation, t_span: tuple[float, float], t_eval: ArrayLike | None, settings: Settings,
     callback: Callback | None, progress: bool, keeps_all: bool,
 ) -> Run:  # fmt: skip
+    """Check the times and the memory, and return a run that is ready for its first step."""
     with equation.communicator.sharing_errors():
         refuse_units(t_span, "t_span")
         if np.shape(t_span) != (2,):
@@ -180,14 +189,14 @@ def integrate(
         Fixes the step. The tolerance then governs only the matrix functions.
     rtol : float, optional
         Each species has the tolerance max(atol, rtol·‖u‖₂), with its own norm. Where the equation
-        does not amplify errors, each output is within 10 times that, unless the species is a mere
-        tail of what it was or will be. The default is 1e-6; with `dt` 1e-8; in single precision
-        1e-4.
+        does not amplify errors, each output is within 10 times that, unless the species is far
+        smaller than it was or will be. The default is 1e-6, or 1e-8 with `dt`. In single precision
+        it is 1e-4.
     t_eval : array_like, optional
         The times at which to keep the solution; by default the two ends. They need not be the
         ends of steps.
     atol : float or sequence of float
-        One for all species, or one for each.
+        The absolute tolerance: one for all species, or one for each.
     jacobian : optional
         For Rosenbrock schemes, ∂g/∂u or a function of (t, u) that returns it: an array of
         derivatives at each point, a nested list of them for several species, or an operator. A
@@ -199,7 +208,8 @@ def integrate(
         Solve u' = -(-A)^α u + g(t, u) instead. One exponent, or one per species. With boundary
         values, the power acts on u less the steady solution that has them.
     first_step, max_step : float, optional
-        For adaptive steps. To resume a run, pass its `next_step` as `first_step`.
+        The first and the longest adaptive step. To resume a run, pass its `next_step` as
+        `first_step`.
     t_stops : array_like, optional
         Times on which a step must end. g may jump there. List the edges of a pulse that is shorter
         than 1/200 of the span.
@@ -220,9 +230,9 @@ def integrate(
     Raises
     ------
     ConvergenceError
-        If the solution blows up, g gives NaN, or g jumps so often that the run cannot get on. Its
-        `result` is the trajectory so far, which ends with the last state reached. A
-        KeyboardInterrupt gets such a `result` too.
+        If the solution blows up, g gives NaN, or g jumps so often that the run stalls. Its `result`
+        is the trajectory so far, which ends with the last state reached. A KeyboardInterrupt
+        gets such a `result` too.
     ValueError
         If an input has the wrong shape or is not finite, or `max_vectors` is too small.
 
@@ -245,13 +255,19 @@ def integrate(
         method, dt, rtol, atol, jacobian, solver, first_step, max_step, t_stops, max_vectors
     )
     equation = Equation(A, g, u0, alpha, boundary, wall)
-    run = _started(equation, t_span, t_eval, settings, callback, progress, keeps_all=True)
+    run = _start_run(equation, t_span, t_eval, settings, callback, progress, keeps_all=True)
     kept = np.empty((len(run.times), *equation.shape), equation.dtype)
-    with _leaving_the_trajectory(run, kept):
-        for row, state in run.outputs(_AT_ONCE_IN_PLACE if max_vectors else _AT_ONCE):
+    with _attaching_trajectory(run, kept):
+        for row, state in run.outputs(
+            _OUTPUTS_AT_ONCE_IN_PLACE if max_vectors else _OUTPUTS_AT_ONCE
+        ):
             run.for_user(state, kept[row])
-            del state  # or it would be held through the next steps
-    return _trajectory(run, run.times, kept) if run.integrator.finished else _so_far(run, kept)
+            del state  # Otherwise it would be held through the next steps.
+    return (
+        _trajectory(run, run.times, kept)
+        if run.integrator.finished
+        else _partial_trajectory(run, kept)
+    )
 
 
 @public
@@ -280,7 +296,7 @@ def snapshots(
 ) -> Iterator[tuple[float, Array]]:
     """Solve u' = Au + g(t, u), and yield each state as its time is reached.
 
-    None is kept, so a run that is larger than memory can be written out as it goes.
+    No state is kept, so a run that is larger than memory can be written out as it goes.
 
     Parameters
     ----------
@@ -315,14 +331,15 @@ def snapshots(
         method, dt, rtol, atol, jacobian, solver, first_step, max_step, t_stops, max_vectors
     )
     equation = Equation(A, g, u0, alpha, boundary, wall)
-    return _one_by_one(
-        _started(equation, t_span, t_eval, settings, callback, progress, keeps_all=False)
+    return _yield_snapshots(
+        _start_run(equation, t_span, t_eval, settings, callback, progress, keeps_all=False)
     )
 
 
-def _one_by_one(run: Run) -> Iterator[tuple[float, Array]]:
-    with _leaving_the_trajectory(run):
-        for row, state in run.outputs(_AT_ONCE_IN_PLACE):
+def _yield_snapshots(run: Run) -> Iterator[tuple[float, Array]]:
+    """Yield the outputs. `snapshots` is no generator itself, so it checks its input at once."""
+    with _attaching_trajectory(run):
+        for row, state in run.outputs(_OUTPUTS_AT_ONCE_IN_PLACE):
             yield float(run.times[row]), run.for_user(state)
             del state
 

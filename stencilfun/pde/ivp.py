@@ -6,7 +6,7 @@ import pickle
 import threading
 import warnings
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -15,6 +15,7 @@ from scipy.integrate import DenseOutput, OdeSolver
 
 from ..core import Array, Matrix, OperatorLike, Unchecked, as_array, as_operator
 from ..core.arrays import plain, refuse_units
+from ..core.block_operator import BlockOperator
 from ..core.engine import Workspace
 from ..core.operator import Operator, inside_of
 from ..core.public import public, suggestion
@@ -28,10 +29,13 @@ from ..integrators.tableaus import StageOrder
 from ..method import Method
 from ..options import Options
 
-_being_tried: set[tuple[int, int]] = set()
+_being_pickled: set[tuple[int, int]] = set()
+"""The ids of the operators that `_storable` is trying to pickle, each with that of its thread."""
 
 
-class _Inside(DenseOutput):  # type: ignore[misc]
+class _StepOutput(DenseOutput):  # type: ignore[misc]
+    """The solution within one step, as SciPy's dense output."""
+
     def __init__(self, interpolant: Interpolant) -> None:
         super().__init__(*interpolant.ends)
         self.interpolant = interpolant
@@ -43,31 +47,37 @@ class _Inside(DenseOutput):  # type: ignore[misc]
         return values.reshape(*t.shape, *equation.shape).T
 
 
-def _inside_data(inside: _Inside) -> dict[str, object]:
-    """Without the user's functions, which the sums do not need and which may be lambdas."""
-    own, formula = inside.interpolant, inside.interpolant.formula
-    (part,), equation = formula.flow.parts, formula.flow.equation
+def _step_output_data(output: _StepOutput) -> dict[str, object]:
+    """Return the data to pickle. The user's functions are not needed, and may be lambdas.
+
+    J is the linear part that the step has solved. A is stored only for the sake of its mask.
+    """
+    interpolant = output.interpolant
+    formula = interpolant.formula
+    equation = formula.flow.equation
+    (part,) = formula.flow.parts
     (A,) = equation.operators
     return {
         "A": A if A.inside_points is not None else scipy.sparse.csr_array(A.shape, dtype=A.dtype),
         "J": _storable(part.A),
         "as_real": part.states.dtype != equation.dtype,
         "solver": part.options.method,
-        "u0": equation.restored(next(iter(own.ends.values())).copy()),
+        "u0": equation.restored(next(iter(interpolant.ends.values())).copy()),
         "h": formula.h,
-        "ends": own.ends,
+        "ends": interpolant.ends,
         "origin": formula.origin,
         "sources": {k: source.value for k, source in formula.sources.items()},
-        "rtol": own.rtol,
-        "atol": own.atol.item(),
+        "rtol": interpolant.rtol,
+        "atol": interpolant.atol.item(),
     }
 
 
-def _inside(
+def _restored_step_output(
     A: OperatorLike, J: Operator, as_real: bool, solver: Method | None, u0: Array, h: float,
     ends: dict[float, Array], origin: Array | None, sources: dict[int, Array],
     rtol: float, atol: float,
-) -> _Inside:  # fmt: skip
+) -> _StepOutput:  # fmt: skip
+    """Build the dense output again from what `_step_output_data` has stored."""
     equation = Equation(A, None, u0)
     if as_real:
         flow: Flow = CoupledFlow(equation, J, Options(solver), np.ones(1), Workspace())
@@ -75,30 +85,33 @@ def _inside(
         flow = Flow.of(equation, Options(solver), [J])
     with np.errstate(over="ignore"):
         measured = {k: equation.states.measured(source) for k, source in sources.items()}
-    return _Inside(
+    return _StepOutput(
         Interpolant(StepFormula(flow, h, origin, measured), ends, rtol, np.array([atol]))
     )
 
 
 def _storable(A: Operator) -> Operator:
-    """A, or else its matrix, at one product a column."""
+    """Return A if it can be pickled, and otherwise its matrix, at up to one product a column."""
+    if isinstance(A, BlockOperator):  # It is private, so no pickle may name its class.
+        return Matrix(A.tosparse())
     attempt = id(A), threading.get_ident()
-    if attempt in _being_tried:  # A refers to the solution that holds it
+    if attempt in _being_pickled:  # A refers to the solution that holds it.
         return A
-    _being_tried.add(attempt)
+    _being_pickled.add(attempt)
     try:
         pickle.dumps(A)
     except (pickle.PicklingError, AttributeError, TypeError):
         return Matrix(A.tosparse())
     finally:
-        _being_tried.discard(attempt)
+        _being_pickled.discard(attempt)
     return A
 
 
-store(_Inside, "pde.ivp.dense_output", _inside_data, _inside)
+store(_StepOutput, "pde.ivp.dense_output", _step_output_data, _restored_step_output)
 
 
 def _by_component(tolerance: ArrayLike, name: str, size: int) -> Array:
+    """Return a checked tolerance, which is one number or has one for each component."""
     values = as_array(tolerance, name)
     if values.shape not in ((), (size,)):
         raise ValueError(f"{name} must be a number or have shape ({size},), not {values.shape}")
@@ -109,6 +122,8 @@ def _by_component(tolerance: ArrayLike, name: str, size: int) -> Array:
 
 @public
 class _Exponential(OdeSolver):  # type: ignore[misc]
+    """Runs the scheme `method` under `solve_ivp`, with g(t, y) = fun(t, y) - Ay."""
+
     method: ClassVar[str]
     y: Array
 
@@ -120,7 +135,7 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
         **unused: object,
     ) -> None:  # fmt: skip
         def checked(t: float, y: Array) -> ArrayLike:
-            refuse_units(value := fun(t, y), "the value of fun")  # before SciPy drops them
+            refuse_units(value := fun(t, y), "the value of fun")  # SciPy would drop them.
             return value
 
         refuse_units(y0, "y0")
@@ -132,7 +147,7 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
             warnings.warn(message, stacklevel=5)
         if A is None and not StageOrder(self.method, True).tableau.rosenbrock:
             raise ValueError(f"{type(self).__name__} needs the linear part: solve_ivp(..., A=A)")
-        if A is None or jac is not None:
+        if A is None or jac is not None:  # All of the right side is then g, and A is zero.
             A = scipy.sparse.csr_array((self.n, self.n)) if inside_of(A) is None else 0 * A
         A = as_operator(A, shape=self.n)
         if A.dtype.kind == "c" and self.y.dtype.kind == "f":
@@ -143,216 +158,112 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
             self.method, dt, float(rtols.max()), float(atols.max()), jac, solver, first_step,
             max_step, is_watched=True, components=(rtols, atols),
         )  # fmt: skip
-        self._run = start_controller(equation, float(t0), float(t_bound), settings)
+        self._controller = start_controller(equation, float(t0), float(t_bound), settings)
 
     def _step_impl(self) -> tuple[bool, str | None]:
         try:
-            self._latest = step = self._run.advance()
+            self._latest_step = step = self._controller.advance()
         except Stuck as failure:
             return False, str(failure)
         finally:
-            self.njev = self._run.equation.jacobians
-        self.t, self.y = step.end.t, self._run.equation.restored(step.end.u.value.copy())
-        if self._run.finished:
-            warn_of_rounding(self._run, stacklevel=4)
+            self.njev = self._controller.equation.jacobians
+        self.t, self.y = step.end.t, self._controller.equation.restored(step.end.u.value.copy())
+        if self._controller.finished:
+            warn_of_rounding(self._controller, stacklevel=4)
         return True, None
 
     def _dense_output_impl(self) -> DenseOutput:
-        return _Inside(self._latest.interpolant())
+        return _StepOutput(self._latest_step.interpolant())
 
 
+_DOCSTRING = """{summary}
+
+It is a `method` for SciPy's `solve_ivp`, whose function is the whole right side Ay + g(t, y).
+
+Parameters
+----------
+{linear_part}
+rtol, atol : float or array_like
+    As in SciPy, each component's error is weighed by atol + rtol·abs(y).
+dt, first_step, max_step, solver : optional
+    As for `integrate`.
+
+Raises
+------
+ValueError
+    If A {faults}is complex while y0 is real.
+
+Examples
+--------
+>>> from scipy.integrate import solve_ivp
+>>> import numpy as np
+>>> import stencilfun as sf
+>>> solution = solve_ivp(lambda t, y: 1 - y, (0, 1), [0], sf.pde.{name}, A=[[-1]])
+>>> np.allclose(solution.y[0, -1], 1 - np.exp(-1))
+True
+"""
+_REQUIRED_A = """A : operator
+    An option of `solve_ivp`: the stiff linear part of the right side."""
+_OPTIONAL_A_AND_JAC = """A : operator, optional
+    An option of `solve_ivp`: the stiff linear part of the right side.
+jac : operator or callable, optional
+    The Jacobian of the whole right side, or a function of (t, y) that returns it."""
+
+SolverClass = TypeVar("SolverClass", bound=type[_Exponential])
+
+
+def _with_shared_docstring(kind: SolverClass) -> SolverClass:
+    """Extend the class's docstring by the sections that all the methods have in common."""
+    is_rosenbrock = StageOrder(kind.method, True).tableau.rosenbrock
+    kind.__doc__ = _DOCSTRING.format(
+        summary=inspect.cleandoc(kind.__doc__ or ""),
+        linear_part=_OPTIONAL_A_AND_JAC if is_rosenbrock else _REQUIRED_A,
+        faults="" if is_rosenbrock else "is missing, or ",
+        name=kind.__name__,
+    )
+    return kind
+
+
+@_with_shared_docstring
 class Euler(_Exponential):
     """The exponential Euler scheme, u ← exp(hA)u + h·φ₁(hA)g.
 
-    It is a `method` for SciPy's `solve_ivp`, whose function is the whole right side Ay + g(t, y).
     With adaptive steps it keeps the correction that estimates its error, and so is `ETDRK2`.
-
-    Parameters
-    ----------
-    A : operator
-        An option of `solve_ivp`: the stiff linear part of the right side.
-    rtol, atol : float or array_like
-        As in SciPy, each component's error is weighed by atol + rtol·abs(y).
-    dt, first_step, max_step, solver : optional
-        As for `integrate`.
-
-    Raises
-    ------
-    ValueError
-        If A is missing, or is complex while y0 is real.
-
-    Examples
-    --------
-    >>> from scipy.integrate import solve_ivp
-    >>> import numpy as np
-    >>> import stencilfun as sf
-    >>> solution = solve_ivp(lambda t, y: 1 - y, (0, 1), [0], sf.pde.Euler, A=[[-1]])
-    >>> np.allclose(solution.y[0, -1], 1 - np.exp(-1))
-    True
     """
 
     method = "euler"
 
 
+@_with_shared_docstring
 class ETDRK2(_Exponential):
-    """The exponential Runge–Kutta scheme of order 2, by Cox and Matthews.
-
-    It is a `method` for SciPy's `solve_ivp`, whose function is the whole right side Ay + g(t, y).
-
-    Parameters
-    ----------
-    A : operator
-        An option of `solve_ivp`: the stiff linear part of the right side.
-    rtol, atol : float or array_like
-        As in SciPy, each component's error is weighed by atol + rtol·abs(y).
-    dt, first_step, max_step, solver : optional
-        As for `integrate`.
-
-    Raises
-    ------
-    ValueError
-        If A is missing, or is complex while y0 is real.
-
-    Examples
-    --------
-    >>> from scipy.integrate import solve_ivp
-    >>> import numpy as np
-    >>> import stencilfun as sf
-    >>> solution = solve_ivp(lambda t, y: 1 - y, (0, 1), [0], sf.pde.ETDRK2, A=[[-1]])
-    >>> np.allclose(solution.y[0, -1], 1 - np.exp(-1))
-    True
-    """
+    """The exponential Runge–Kutta scheme of order 2, by Cox and Matthews."""
 
     method = "etdrk2"
 
 
+@_with_shared_docstring
 class ETDRK4(_Exponential):
-    """The exponential Runge–Kutta scheme of order 4, by Krogstad.
-
-    It is a `method` for SciPy's `solve_ivp`, whose function is the whole right side Ay + g(t, y).
-
-    Parameters
-    ----------
-    A : operator
-        An option of `solve_ivp`: the stiff linear part of the right side.
-    rtol, atol : float or array_like
-        As in SciPy, each component's error is weighed by atol + rtol·abs(y).
-    dt, first_step, max_step, solver : optional
-        As for `integrate`.
-
-    Raises
-    ------
-    ValueError
-        If A is missing, or is complex while y0 is real.
-
-    Examples
-    --------
-    >>> from scipy.integrate import solve_ivp
-    >>> import numpy as np
-    >>> import stencilfun as sf
-    >>> solution = solve_ivp(lambda t, y: 1 - y, (0, 1), [0], sf.pde.ETDRK4, A=[[-1]])
-    >>> np.allclose(solution.y[0, -1], 1 - np.exp(-1))
-    True
-    """
+    """The exponential Runge–Kutta scheme of order 4, by Krogstad."""
 
     method = "etdrk4"
 
 
+@_with_shared_docstring
 class HochOst4(_Exponential):
-    """The scheme of Hochbruck and Ostermann, of order 4 on stiff problems too.
-
-    It is a `method` for SciPy's `solve_ivp`, whose function is the whole right side Ay + g(t, y).
-
-    Parameters
-    ----------
-    A : operator
-        An option of `solve_ivp`: the stiff linear part of the right side.
-    rtol, atol : float or array_like
-        As in SciPy, each component's error is weighed by atol + rtol·abs(y).
-    dt, first_step, max_step, solver : optional
-        As for `integrate`.
-
-    Raises
-    ------
-    ValueError
-        If A is missing, or is complex while y0 is real.
-
-    Examples
-    --------
-    >>> from scipy.integrate import solve_ivp
-    >>> import numpy as np
-    >>> import stencilfun as sf
-    >>> solution = solve_ivp(lambda t, y: 1 - y, (0, 1), [0], sf.pde.HochOst4, A=[[-1]])
-    >>> np.allclose(solution.y[0, -1], 1 - np.exp(-1))
-    True
-    """
+    """The scheme of Hochbruck and Ostermann, of order 4 on stiff problems too."""
 
     method = "hochost4"
 
 
+@_with_shared_docstring
 class ExpRB32(_Exponential):
-    """The exponential Rosenbrock scheme of order 3.
-
-    It is a `method` for SciPy's `solve_ivp`, whose function is the whole right side Ay + g(t, y).
-
-    Parameters
-    ----------
-    A : operator, optional
-        An option of `solve_ivp`: the stiff linear part of the right side.
-    jac : operator or callable, optional
-        The Jacobian of the whole right side, or a function of (t, y) that returns it.
-    rtol, atol : float or array_like
-        As in SciPy, each component's error is weighed by atol + rtol·abs(y).
-    dt, first_step, max_step, solver : optional
-        As for `integrate`.
-
-    Raises
-    ------
-    ValueError
-        If A is complex while y0 is real.
-
-    Examples
-    --------
-    >>> from scipy.integrate import solve_ivp
-    >>> import numpy as np
-    >>> import stencilfun as sf
-    >>> solution = solve_ivp(lambda t, y: 1 - y, (0, 1), [0], sf.pde.ExpRB32, A=[[-1]])
-    >>> np.allclose(solution.y[0, -1], 1 - np.exp(-1))
-    True
-    """
+    """The exponential Rosenbrock scheme of order 3."""
 
     method = "exprb32"
 
 
+@_with_shared_docstring
 class ExpRB43(_Exponential):
-    """The exponential Rosenbrock scheme of order 4.
-
-    It is a `method` for SciPy's `solve_ivp`, whose function is the whole right side Ay + g(t, y).
-
-    Parameters
-    ----------
-    A : operator, optional
-        An option of `solve_ivp`: the stiff linear part of the right side.
-    jac : operator or callable, optional
-        The Jacobian of the whole right side, or a function of (t, y) that returns it.
-    rtol, atol : float or array_like
-        As in SciPy, each component's error is weighed by atol + rtol·abs(y).
-    dt, first_step, max_step, solver : optional
-        As for `integrate`.
-
-    Raises
-    ------
-    ValueError
-        If A is complex while y0 is real.
-
-    Examples
-    --------
-    >>> from scipy.integrate import solve_ivp
-    >>> import numpy as np
-    >>> import stencilfun as sf
-    >>> solution = solve_ivp(lambda t, y: 1 - y, (0, 1), [0], sf.pde.ExpRB43, A=[[-1]])
-    >>> np.allclose(solution.y[0, -1], 1 - np.exp(-1))
-    True
-    """
+    """The exponential Rosenbrock scheme of order 4."""
 
     method = "exprb43"

@@ -76,6 +76,7 @@ def wave(
 
 
 def _cos_and_sinc(A: OperatorLike, sources: list[Array], t: ArrayLike, options: Options) -> Sums:
+    """Return the sums cos(t√A)·sources[0] + t·sinc(t√A)·sources[1]; the second may be absent."""
     if sources[-1].shape != sources[0].shape:
         raise ValueError(f"v0 has shape {sources[-1].shape}, but u0 has shape {sources[0].shape}")
     times, axes = checked_times(t, result_bytes(sources[0]), options)

@@ -11,7 +11,7 @@ import pytest
 import scipy.integrate
 
 import stencilfun as sf
-from stencilfun.integrators.coupled import Coupled
+from stencilfun.core.block_operator import BlockOperator
 from stencilfun.operators import Advection, Diffusion, Grid, Laplacian
 from stencilfun.pde import integrate, pointwise, snapshots
 from tests.support.checks import peak_memory, relative_error
@@ -186,7 +186,7 @@ def test_no_step_waits_for_the_garbage_collector(solver):
     gc.disable()
     try:
         integrate([A, A], brusselator, (0, 1), [U0, U0], "exprb32", 0.25, 1e-4, solver=solver)
-        assert not any(isinstance(alive, Coupled) for alive in gc.get_objects())
+        assert not any(isinstance(alive, BlockOperator) for alive in gc.get_objects())
     finally:
         gc.enable()
 
