@@ -1,1 +1,1 @@
-"""Shifted solves with diffusion operators, by conjugate gradients and aggregation multigrid."""
+"""Aggregation multigrid for diffusion operators, and the conjugate gradients that it serves."""

@@ -1,1 +1,1 @@
-"""Methods that rest on rational functions: shifted systems, solved together or in turn."""
+"""Methods that approximate f by a rational function, and so solve shifted systems (A - ξ)x = b."""

@@ -23,17 +23,23 @@ from ..core.cost import Cost
 from ..core.public import public
 from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, Unsuitable, out_of_matvecs
 from .cost import multishift_cost
+from .multishift_cg import Shifts, SumTolerances, direction_vectors, solve_shifted_systems
 from .partial_fractions import RationalFit, approximate
-from .shifted_cg import Shifts, Targets, direction_vectors, solve_shifted_systems
 
-_ATTEMPTS = 5
-
-
-_BLOCK = 8  # Lanczos steps between two updates of the directions
-_MOST_DIRECTIONS = 96
-_CONTOUR_SHARE, _CUT_SHARE = 1 / 100, 1 / 4
-"""Of rtol, for the fit. A contour's error is relative to f's peak; the answer may be smaller."""
-_DECAYED = 1e-3  # of ‖b‖: an exponential so small needs the contour moved up to the spectrum
+_MAX_ATTEMPTS = 5
+_BLOCK_STEPS = 8
+"""The directions are updated once in so many Lanczos steps, if memory allows, to save passes."""
+_MAX_DIRECTIONS = 96
+"""A group of poles takes at most so many direction vectors, even with no memory budget."""
+_ITERATION_SHARE = 0.5
+"""The residuals of a sum's systems may take this share of the tolerance."""
+_CONTOUR_SHARE, _GAUSS_SHARE = 1 / 100, 1 / 4
+"""The fit may take this share of rtol. That of a contour rule is smaller, because its error is
+relative to the peak of f, and the answer may be far below that peak."""
+_DECAY_THRESHOLD = 1e-3
+"""If exp(tA)b is below this share of ‖b‖, the contour must move closer to the true spectrum."""
+_STATED = 0.5
+"""This safety factor marks a stated span. It doubles to the usual 1 for the first estimate."""
 
 
 @public
@@ -86,168 +92,213 @@ class MultiShift(Method):
         return _MultiShiftSolver(problem)
 
 
+class _Approximation(NamedTuple):
+    """The rational approximation for one output, and the settings from which it was made."""
+
+    term: Term
+    span: Span
+    safety_factor: float
+    """The span was estimated with this factor. It is `_STATED` if the span is A's stated one."""
+    accuracy: float
+    fit: RationalFit
+    error_cap: float = math.inf
+    """The iteration aims at this error or at the tolerance, whichever is less."""
+
+
 @dataclass
 class _FractionSum:
-    """value ← r(A)b, to within `goal` or the tolerance, whichever is less."""
+    """One evaluation of value ← r(A)b, with the errors that it has gathered so far."""
 
     fit: RationalFit
     span: Span
     value: Array
-    goal: float
-    iteration: float = 0.0
-    rounding: float = 0.0
-    inside: bool = True
-    """Whether the Ritz values kept within the span."""
-    share: float = 0.5
-    """The part of the tolerance for each group of its poles."""
-
-
-class _Approach(NamedTuple):
-    """How one output is to be computed."""
-
-    term: Term
-    span: Span
-    caution: float
-    """That with which the span was estimated; below 1 if it was given."""
-    accuracy: float
-    fit: RationalFit
-    goal: float = math.inf
+    error_cap: float
+    iteration_error: float = 0.0
+    rounding_error: float = 0.0
+    span_holds: bool = True
+    """This says whether all Ritz values have stayed within the span."""
+    share: float = _ITERATION_SHARE
+    """Each group of its poles may take this share of the tolerance."""
 
 
 class _MultiShiftSolver(Solver):
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        self.approximations: dict[int, _Approximation] = {}
         estimated: dict[Hashable, Span] = {}
-        self.outputs: dict[int, _Approach] = {}
         for k, term in sorted(enumerate(problem.all_terms), key=lambda pair: -abs(pair[1].t)):
-            entire, stated = term.f.phi_order is not None, stated_span(problem, term)
-            kind = term.t.real > 0 if entire else (term.f, term.t)  # the longest time serves all
-            if stated is None and kind not in estimated:
-                estimated[kind] = estimated_span(problem, term)
-            span = stated or estimated[kind]
-            accuracy = max(
-                problem.rtol * (_CONTOUR_SHARE if entire else _CUT_SHARE), problem.engine.eps
-            )
+            is_phi = term.f.phi_order is not None
+            stated = stated_span(problem, term)
+            # For exp and φ, the estimate for the longest time serves all times of the same sign.
+            key = term.t.real > 0 if is_phi else (term.f, term.t)
+            if stated is None and key not in estimated:
+                estimated[key] = estimated_span(problem, term)
+            span = stated or estimated[key]
+            share = _CONTOUR_SHARE if is_phi else _GAUSS_SHARE
+            accuracy = max(share * problem.rtol, problem.engine.eps)
             fit = approximate(term, span, accuracy)
-            self.outputs[k] = _Approach(term, span, 0.5 if stated else 1.0, accuracy, fit)
+            safety_factor = _STATED if stated else 1.0
+            self.approximations[k] = _Approximation(term, span, safety_factor, accuracy, fit)
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
-        engine, region = self.problem.engine, self.problem.facts.region
-        pending, beta = dict(self.outputs), engine.norm(sources[0])
-        errors, status = np.zeros(len(values)), Status.BOUND
-        for _ in range(_ATTEMPTS):
-            sums = [_FractionSum(o.fit, o.span, values[k], o.goal) for k, o in pending.items()]
-            add_fractions(self.problem, sums, sources[0], tol)
-            for (k, output), found in zip(list(pending.items()), sums, strict=True):
-                errors[k], better = self._review(output, found, beta, tol)
-                if better is not None:
-                    pending[k] = better
+        region = self.problem.facts.region
+        b_norm = self.problem.engine.norm(sources[0])
+        pending = dict(self.approximations)
+        errors = np.zeros(len(values))
+        status = Status.BOUND
+        for _ in range(_MAX_ATTEMPTS):
+            sums = {
+                k: _FractionSum(a.fit, a.span, values[k], a.error_cap) for k, a in pending.items()
+            }
+            _evaluate(self.problem, list(sums.values()), sources[0], tol)
+            for k, fraction_sum in sums.items():
+                errors[k], improved = self._review(pending[k], fraction_sum, b_norm, tol)
+                if improved is not None:
+                    pending[k] = improved
                     continue
                 span = pending.pop(k).span
-                if span.gap or Region.real(span.low, span.high) & region != region:
+                covers_bounds = Region.real(span.low, span.high) & region == region
+                if span.gap or not covers_bounds:
                     status = Status.ESTIMATE
             if not pending:
                 return Outcome(errors, status)
         raise ConvergenceError("no interval was found that holds the spectrum; use Restarted()")
 
     def _review(
-        self, output: _Approach, found: _FractionSum, beta: float, tol: Tolerance
-    ) -> tuple[float, _Approach | None]:
-        """The error, and a better way if that is too large and can be lessened."""
-        engine, (term, span, caution, accuracy, fit, goal) = self.problem.engine, output
-        norm = engine.norm(found.value)
+        self, approximation: _Approximation, result: _FractionSum, b_norm: float, tol: Tolerance
+    ) -> tuple[float, _Approximation | None]:
+        """Return the error of an output, and the approximation to try next, or None to accept it.
+
+        There is another attempt if a Ritz value has left the span, or if the error is too large
+        and can be reduced.
+        """
+        engine = self.problem.engine
+        term, span, safety_factor, accuracy, fit, error_cap = approximation
+        norm = engine.norm(result.value)
         allowed = max(float(tol.allowed(norm)), float(np.finfo(engine.dtype).tiny))
-        rational = min(fit.absolute * beta, fit.relative * norm if norm else math.inf)
-        rounding = found.rounding + summing(engine.eps, BASIS_MASS * norm)
-        total = found.iteration + rounding + rational
-        loose = term.f.phi_order == 0 and caution < 1 and norm < _DECAYED * beta
-        reducible = found.iteration + rational * (accuracy > engine.eps) > rounding
-        if found.inside and (total <= allowed or not (loose or reducible)):
-            return total, None
-        if loose or not found.inside:
-            caution *= 2
-            span = estimated_span(self.problem, term, caution)
+        fit_error = min(fit.absolute * b_norm, fit.relative * norm if norm else math.inf)
+        rounding = result.rounding_error + summing(engine.eps, BASIS_MASS * norm)
+        error = result.iteration_error + rounding + fit_error
+
+        has_decayed = term.f.phi_order == 0 and norm < _DECAY_THRESHOLD * b_norm
+        span_is_loose = has_decayed and safety_factor == _STATED
+        reducible_error = result.iteration_error + (fit_error if accuracy > engine.eps else 0.0)
+        can_improve = span_is_loose or reducible_error > rounding
+        if result.span_holds and (error <= allowed or not can_improve):
+            return error, None
+
+        if span_is_loose or not result.span_holds:
+            safety_factor *= 2
+            span = estimated_span(self.problem, term, safety_factor)
         else:
-            goal = allowed
-        if found.inside:
-            accuracy = max(tighter(accuracy, total / allowed), engine.eps)
-        return total, _Approach(
-            term, span, caution, accuracy, approximate(term, span, accuracy), goal
-        )
+            error_cap = allowed
+        if result.span_holds:
+            accuracy = max(tighter(accuracy, error / allowed), engine.eps)
+        fit = approximate(term, span, accuracy)
+        return error, _Approximation(term, span, safety_factor, accuracy, fit, error_cap)
 
 
-def add_fractions(problem: Problem, sums: list[_FractionSum], b: Array, tol: Tolerance) -> None:
-    """Compute the sums. Those that start from the same multiple of b share a Lanczos process."""
+def _evaluate(problem: Problem, sums: list[_FractionSum], b: Array, tol: Tolerance) -> None:
+    """Compute the sums, and record their errors in them.
+
+    Sums share a Lanczos process if they have the same right side (A - root)^power·b, and their
+    poles are all real or all complex.
+    """
     engine = problem.engine
     families: dict[tuple[int, complex, bool], list[_FractionSum]] = {}
-    for one in sums:
-        r = one.fit.r
-        engine.assign(one.value, b, r.constant)
-        families.setdefault((r.power, r.root, np.iscomplexobj(r.poles)), []).append(one)
+    for fraction_sum in sums:
+        r = fraction_sum.fit.r
+        engine.assign(fraction_sum.value, b, r.constant)
+        families.setdefault((r.power, r.root, np.iscomplexobj(r.poles)), []).append(fraction_sum)
     for (power, root, _), family in families.items():
-        for shifts in _fitting_shifts(problem, family):
+        values = [member.value for member in family]
+        for shifts in _groups_of_shifts(problem, family):
             if engine.remaining <= power:
                 raise out_of_matvecs()
-            count = direction_vectors(engine, shifts.poles) + _BLOCK + 1
-            with engine.scratch(int(min(count, problem.ample_vectors))) as work:
-                engine.assign(work[-1], b)  # and then times (A - root)^power
-                for _ in range(power):
-                    engine.sweep(work[-1], work[-2], 1, [work[-1]], [-root])
-                    work[-2:] = work[-1], work[-2]
-                # CG for all shifts, until max |Σ w_i ρ_i / (z - ξ_i)| is within each sum's share
-                goals = np.array([(one.goal, one.share) for one in family]).T.copy()
-                targets = Targets(float(tol.rtol), float(tol.atol), engine.eps, *goals)
-                values = [one.value for one in family]
-                errors, *T = solve_shifted_systems(
-                    engine, shifts, targets, work, values, tol.report
+            caps = np.array([member.error_cap for member in family])
+            shares = np.array([member.share for member in family])
+            tolerances = SumTolerances(float(tol.rtol), float(tol.atol), engine.eps, caps, shares)
+            count = direction_vectors(engine, shifts.poles) + _BLOCK_STEPS + 1
+            with engine.scratch(int(min(count, problem.ample_vectors))) as scratch:
+                engine.assign(scratch[-1], b)
+                for _ in range(power):  # scratch[-1] ← (A - root)·scratch[-1]
+                    engine.sweep(scratch[-1], scratch[-2], 1, [scratch[-1]], [-root])
+                    scratch[-2:] = scratch[-1], scratch[-2]
+                errors, alphas, betas = solve_shifted_systems(
+                    engine, shifts, tolerances, scratch, values, tol.report
                 )
-            for one, error in zip(family, errors, strict=True):
-                one.iteration += float(error)
-            if len(T[0]):
-                _check(engine, shifts, family, *T)
+            for member, error in zip(family, errors, strict=True):
+                member.iteration_error += float(error)
+            if len(alphas):
+                _check_spans(engine, family, alphas, betas)
+                _add_rounding_errors(engine, shifts, family, alphas, betas)
 
 
-def _fitting_shifts(problem: Problem, sums: list[_FractionSum]) -> Iterator[Shifts]:
-    """As many at a time as fit in memory; the slow ones first."""
-    room, parts = min(problem.ample_vectors - 2, _MOST_DIRECTIONS), []
-    points = max(len(one.fit.points) for one in sums)
-    paired = problem.engine.is_real and np.iscomplexobj(sums[0].fit.r.poles)
-    for k, one in enumerate(sums):
-        poles, weights = one.fit.r.poles, one.fit.r.weights
-        if paired:  # one of each conjugate pair
+def _groups_of_shifts(problem: Problem, sums: list[_FractionSum]) -> Iterator[Shifts]:
+    """Yield the poles of the sums in groups that fit the memory budget, and set each sum's share.
+
+    Each sum's poles are ordered by their distance from the spectrum, so that the systems that
+    converge slowly come first and share a group.
+    """
+    # In real arithmetic, twice the real part of one system stands for a conjugate pair.
+    is_paired = problem.engine.is_real and np.iscomplexobj(sums[0].fit.r.poles)
+    parts = []
+    for k, fraction_sum in enumerate(sums):
+        fit = fraction_sum.fit
+        poles, weights = fit.r.poles, fit.r.weights
+        if is_paired:
             poles, weights = poles[poles.imag > 0], 2 * weights[poles.imag > 0]
-        order = np.argsort(np.abs(one.fit.points[:, None] - poles).min(axis=0), kind="stable")
+        order = np.argsort(np.abs(fit.points[:, None] - poles).min(axis=0), kind="stable")
         parts.append((poles[order], weights[order], np.full(len(poles), k)))
-    poles, weights, owners = map(np.concatenate, zip(*parts, strict=True))
-    size = int((room - 1) / 2 if paired else room)
-    for k, one in enumerate(sums):
-        one.share = 0.5 / len(np.unique(np.flatnonzero(owners == k) // size))
-    for some in (slice(start, start + size) for start in range(0, len(poles), size)):
-        z = np.array([np.resize(sums[k].fit.points, points) for k in owners[some]])
-        gains = weights[some, None] / (z - poles[some, None])
-        yield Shifts(poles[some], weights[some], owners[some], gains)
+    poles, weights, sum_indices = map(np.concatenate, zip(*parts, strict=True))
+
+    directions = min(problem.ample_vectors - 2, _MAX_DIRECTIONS)
+    group_size = int((directions - 1) / 2 if is_paired else directions)
+    for k, fraction_sum in enumerate(sums):
+        groups = np.unique(np.flatnonzero(sum_indices == k) // group_size)
+        fraction_sum.share = _ITERATION_SHARE / len(groups)
+
+    point_count = max(len(fraction_sum.fit.points) for fraction_sum in sums)
+    for start in range(0, len(poles), group_size):
+        group = slice(start, start + group_size)
+        z = np.array([np.resize(sums[k].fit.points, point_count) for k in sum_indices[group]])
+        gains = weights[group, None] / (z - poles[group, None])
+        yield Shifts(poles[group], weights[group], sum_indices[group], gains)
 
 
-def _check(
-    engine: Engine, shifts: Shifts, sums: list[_FractionSum], diagonal: Array, norms: Array
-) -> None:
-    """Hold the Ritz values against the spans, and allow for rounding."""
-    m = len(diagonal)
-    start = np.r_[norms[0] + 0j, np.zeros(m - 1)]
+def _check_spans(engine: Engine, sums: list[_FractionSum], alphas: Array, betas: Array) -> None:
+    """Clear `span_holds` in each sum whose span misses a Ritz value by more than rounding."""
+    m = len(alphas)
     low, high = (
-        scipy.linalg.eigvalsh_tridiagonal(diagonal, norms[1:m], select="i", select_range=(i, i))[0]
+        scipy.linalg.eigvalsh_tridiagonal(alphas, betas[1:m], select="i", select_range=(i, i))[0]
         for i in (0, m - 1)
     )
-    for k, one in enumerate(sums):
-        slack = (ZERO_SHARE + m) * engine.eps * one.span.radius
-        one.inside &= bool(one.span.low - slack <= low and high <= one.span.high + slack)
-        sizes, slope = 0.0, np.zeros(m, complex)
-        for i in np.flatnonzero(shifts.owners == k):
-            bands = np.array([norms[:m], diagonal - shifts.poles[i], norms[1 : m + 1]], complex)
-            x = shifts.weights[i] * scipy.linalg.solve_banded(
-                (1, 1), bands, start, check_finite=False
-            )
-            slope += scipy.linalg.solve_banded((1, 1), bands, x, check_finite=False)
-            sizes += scipy.linalg.norm(x, check_finite=False)
-        sensitivity = scipy.linalg.norm(slope.real if engine.is_real else slope, check_finite=False)
-        one.rounding += engine.eps * sizes + perturbing(engine.eps, one.span.radius * sensitivity)
+    for fraction_sum in sums:
+        span = fraction_sum.span
+        slack = (ZERO_SHARE + m) * engine.eps * span.radius
+        fraction_sum.span_holds &= bool(span.low - slack <= low and high <= span.high + slack)
+
+
+def _add_rounding_errors(
+    engine: Engine, shifts: Shifts, sums: list[_FractionSum], alphas: Array, betas: Array
+) -> None:
+    """Add to each sum an allowance for rounding, which is measured on Lanczos's matrix T.
+
+    It is ε·Σ ‖w_i (T - ξ_i)⁻¹e‖ for adding up the solutions, where e = ‖b‖e_1, and a multiple of
+    ε‖A‖·‖Σ w_i (T - ξ_i)⁻²e‖ for perturbing A.
+    """
+    m = len(alphas)
+    e = np.r_[betas[0] + 0j, np.zeros(m - 1)]
+    for k, fraction_sum in enumerate(sums):
+        sum_of_norms = 0.0
+        derivative = np.zeros(m, complex)
+        for i in np.flatnonzero(shifts.sum_indices == k):
+            bands = np.array([betas[:m], alphas - shifts.poles[i], betas[1 : m + 1]], complex)
+            x = shifts.weights[i] * scipy.linalg.solve_banded((1, 1), bands, e, check_finite=False)
+            derivative += scipy.linalg.solve_banded((1, 1), bands, x, check_finite=False)
+            sum_of_norms += scipy.linalg.norm(x, check_finite=False)
+        slope = scipy.linalg.norm(
+            derivative.real if engine.is_real else derivative, check_finite=False
+        )
+        perturbation = perturbing(engine.eps, fraction_sum.span.radius * slope)
+        fraction_sum.rounding_error += engine.eps * sum_of_norms + perturbation

@@ -10,12 +10,16 @@ from ..control.enclosure import Span
 from ..core import Array
 from ..method import Term, overflow
 
-_MOST_NODES = 400
+_MAX_NODES = 400
+_MAX_IDLE_STEPS = 20
+"""The search for a rule ends after so many longer rules have brought no new low in the error."""
+_NEAR_ROUNDING, _MAX_IDLE_STEPS_NEAR_ROUNDING = 1e-9, 4
+"""Below this error a lack of progress is probably due to rounding, so the search ends sooner."""
 
 
 @dataclass(frozen=True)
-class Fractions:
-    """r(z) = constant + (z - root)^power · Σ weights / (z - poles)."""
+class PartialFractions:
+    """The rational function r(z) = constant + (z - root)^power · Σ weights / (z - poles)."""
 
     poles: Array
     weights: Array
@@ -29,47 +33,56 @@ class Fractions:
 
 
 class RationalFit(NamedTuple):
-    """r, and the most by which it differs from f at `points`."""
+    """An approximation r to f, with its largest absolute and relative errors at `points`."""
 
-    r: Fractions
+    r: PartialFractions
     points: Array
     absolute: float
     relative: float
 
 
 def gauss_nodes(condition: float, accuracy: float) -> float:
-    """About as many as a Stieltjes function takes on an interval with ends in this ratio."""
+    """Return about how many Gauss nodes a Stieltjes function needs for this relative `accuracy`.
+
+    `condition` is the ratio of the distances of the interval's two ends from the cut.
+    """
     return math.log(4 / accuracy) * math.log(16 * condition) / (2 * math.pi**2)
 
 
-def approximate(term: Term, span: Span, accuracy: float, fewest: int = 2) -> RationalFit:
-    """The shortest rule within `accuracy`, relative to f, or for exp and φ to its peak."""
-    entire = term.f.phi_order is not None
-    nearest = span.gap or min(abs(span.low), abs(span.high)) or 1 / abs(term.t)
-    points = span.points(1 / abs(term.t) if entire else nearest)
+def approximate(term: Term, span: Span, accuracy: float, min_nodes: int = 2) -> RationalFit:
+    """Return the shortest rule that fits f on `span` to `accuracy`, or else the best one tried.
+
+    The accuracy is relative to f at each point, or for exp and φ to the largest |f|.
+    """
+    is_phi = term.f.phi_order is not None
+    distance_from_zero = span.gap or min(abs(span.low), abs(span.high)) or 1 / abs(term.t)
+    points = span.points(1 / abs(term.t) if is_phi else distance_from_zero)
     exact = term(points)
     if not np.isfinite(exact).all():
         raise overflow()
-    sizes, best, least, idle = np.abs(exact), None, math.inf, 0
-    for n in range(max(fewest, 2), _MOST_NODES):
+    moduli = np.abs(exact)
+    best, best_error = None, math.inf
+    idle_steps = 0
+    for n in range(max(min_nodes, 2), _MAX_NODES):
         with np.errstate(all="ignore"):
-            r = _contour(term, span, n) if entire else _stieltjes(term, points, n)
-            misses = np.abs(r(points) - exact)
-            relative = float(np.where(misses > 0, misses / sizes, 0).max())
-        miss = misses.max() / (sizes.max() or 1) if entire else relative
-        idle = 0 if miss < least else idle + 1
-        if best is None or miss < least:
-            best, least = RationalFit(r, points, float(misses.max()), relative), miss
-        if least <= accuracy or (idle >= 4 and least < 1e-9) or idle >= 20:
+            r = _contour_rule(term, span, n) if is_phi else _gauss_rule(term, points, n)
+            errors = np.abs(r(points) - exact)
+            relative = float(np.where(errors > 0, errors / moduli, 0).max())
+        error = errors.max() / (moduli.max() or 1) if is_phi else relative
+        idle_steps = 0 if error < best_error else idle_steps + 1
+        if best is None or error < best_error:
+            best, best_error = RationalFit(r, points, float(errors.max()), relative), error
+        max_idle = _MAX_IDLE_STEPS_NEAR_ROUNDING if best_error < _NEAR_ROUNDING else _MAX_IDLE_STEPS
+        if best_error <= accuracy or idle_steps >= max_idle:
             break
     assert best is not None
     return best
 
 
-def _contour(term: Term, span: Span, n: int) -> Fractions:
-    """The midpoint rule, with n conjugate pairs, for φ_k(z) = ∮ exp(ξ) ξ⁻ᵏ / (ξ - z) dξ / 2πi.
+def _contour_rule(term: Term, span: Span, n: int) -> PartialFractions:
+    """Return the midpoint rule for φ_k(z) = ∮ exp(ξ) ξ⁻ᵏ / (ξ - z) dξ / 2πi, with 2n poles.
 
-    Talbot's contour with the constants of Trefethen, Weideman and Schmelzer, BIT 46 (2006).
+    The contour is Talbot's, with the constants of Trefethen, Weideman and Schmelzer, BIT 46 (2006).
     """
     k, t = term.f.phi_order or 0, term.t.real
     right = max(t * span.low, t * span.high)
@@ -80,19 +93,21 @@ def _contour(term: Term, span: Span, n: int) -> Fractions:
     nodes = shift + 2 * n * (0.5017 * angles * cotangent - 0.6122 + 0.2645j * angles)
     slopes = 0.5017 * (cotangent - 0.6407 * angles * (1 + cotangent**2)) + 0.2645j
     weights = 1j * np.exp(nodes) / nodes**k * slopes
-    return Fractions(
+    return PartialFractions(
         np.r_[nodes, nodes.conj()] / t, term.weight * np.r_[weights, weights.conj()] / t
     )
 
 
-def _stieltjes(term: Term, points: Array, n: int) -> Fractions:
+def _gauss_rule(term: Term, points: Array, n: int) -> PartialFractions:
+    """Return the Gauss rule with n nodes for f's Stieltjes integral, on the range of `points`."""
     form, t = term.f.integral, term.t
     assert form is not None
     sizes = np.abs(t * points) ** form.inner
     nodes, weights = form.rule(n, float(sizes.min()), float(sizes.max()))
-    weights, constant = term.weight * weights / t, term.weight * form.constant
-    if form.inner == 2:  # z / (z² + s) is the mean of 1 / (z ± i√s)
+    weights = term.weight * weights / t
+    constant = term.weight * form.constant
+    if form.inner == 2:  # z / (z² + s) is the mean of 1 / (z ± i√s).
         poles = 1j * np.sqrt(nodes) / t
-        return Fractions(np.r_[poles, -poles], np.r_[weights, weights] / 2, constant)
+        return PartialFractions(np.r_[poles, -poles], np.r_[weights, weights] / 2, constant)
     weights = weights * np.power(t, form.power)
-    return Fractions(-nodes / t, weights, constant, form.power, form.root / t)
+    return PartialFractions(-nodes / t, weights, constant, form.power, form.root / t)

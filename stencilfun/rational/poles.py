@@ -1,4 +1,4 @@
-"""Where a rational Krylov method puts its poles, and where it looks for its error."""
+"""The poles of a rational Krylov space, and the points where its error is sampled."""
 
 from abc import ABC, abstractmethod
 
@@ -9,142 +9,164 @@ from ..core import Array, Region
 from ..method import Term, singular
 from .pencil import Pencil
 
-_POLE_GAP, _TOO_NEAR = 10, 6
-"""Right of the spectrum of tA: the pole, and a Ritz value that spoils it."""
-GROWTH_MARGIN = 0.5  # in log ‖exp(tA)‖, which projections near from below
-_CREDIBLE = 1e4  # times the pole: a larger Ritz value comes from a tiny inverse, of either sign
-_FAR_LEFT = 1e3  # times the largest Ritz value, beyond which the error function is level
-_BEYOND_RITZ = 10  # the factor by which samples reach past Ritz values that have not yet arrived
-_SURELY_ON_CUT = 1e3  # in units of eps·‖A‖, since inexact solves move Ritz values too
+GROWTH_MARGIN = 0.5
+"""This is added to log ‖exp(tA)‖ of a projection, which approaches the true value from below."""
+_POLE_DISTANCE = 10
+"""The repeated pole lies this far to the right of the presumed end of the spectrum of tA."""
+_MAX_OVERSHOOT = 6
+"""A Ritz value of tA that passes the presumed end by more than this is too near the pole."""
+_MAX_CREDIBLE_RITZ = 1e4
+"""A Ritz value beyond this multiple of the pole is the reciprocal of a tiny number, whose sign
+means nothing."""
+_MAX_SAMPLE_REACH = 1e3
+"""Beyond this multiple of the largest Ritz value the error function is constant, so samples end."""
+_RITZ_MARGIN = 10
+"""Samples reach past the extreme Ritz values by this factor, since those may not have converged."""
+_ON_CUT_THRESHOLD = 1e3
+"""A Ritz value is surely on the cut if it passes the tip by this multiple of ε‖tA‖. The multiple is
+large because inexact solves move Ritz values too."""
 
 
-class Overrun(Exception):
+class PoleTooNear(Exception):
     """The spectrum comes too near the repeated pole, or passes it."""
 
 
 class Poles(ABC):
+    """A rule for choosing poles. `region` holds the numerical range of A."""
+
     is_adaptive = False
-    """Whether `next` wants the latest pencil."""
+    """This says whether `next` needs the pencil of all the solves so far."""
 
     def __init__(self, term: Term, region: Region) -> None:
-        self.term, self.t, self.region = term, term.t, region
+        self.term = term
+        self.t = term.t
+        self.region = region
 
     @abstractmethod
     def next(self, pencil: Pencil | None, used: list[complex]) -> complex:
-        """The pole for the next solve."""
+        """Return the pole for the next solve, after the poles that have been `used`."""
 
     @abstractmethod
-    def points(self, pencil: Pencil) -> tuple[Array, bool]:
-        """Samples of where the spectrum may be, and whether A's bounds make that certain."""
+    def sample_points(self, pencil: Pencil) -> tuple[Array, bool]:
+        """Return points that cover the spectrum of A, and whether A's bounds prove that they do."""
 
-    def beyond(self, points: Array) -> Array:
-        """Places past the `points` where f is larger, and where A's bounds allow an eigenvalue."""
+    def unexplored_points(self, points: Array) -> Array:
+        """Return places past the `points` where f is larger, and A's bounds allow an eigenvalue."""
         return np.zeros(0)
 
 
 class RepeatedPole(Poles):
-    """For exp and φ (van den Eshof and Hochbruck, SIAM J. Sci. Comput. 27, 2006).
+    """One pole to the right of the spectrum of tA, for exp and φ.
 
-    `right` is where the spectrum of tA is thought to end, and `most` where it must. The pole suits
-    times `stretch` times shorter than t.
+    That spectrum is presumed to end at `right`, and must end by `right_bound`. The pole suits times
+    that are `time_ratio` times shorter than t.
+    van den Eshof and Hochbruck, SIAM J. Sci. Comput. 27 (2006).
     """
 
     def __init__(
-        self, term: Term, region: Region, right: float, most: float, stretch: float
+        self, term: Term, region: Region, right: float, right_bound: float, time_ratio: float
     ) -> None:
         super().__init__(term, region)
-        self.right, self.stretch = right, stretch
-        self.scaled = region.scaled(term.t) & Region(right=most)
+        self.right = right
+        self.time_ratio = time_ratio
+        self.scaled_region = region.scaled(term.t) & Region(right=right_bound)
 
     def next(self, pencil: Pencil | None, used: list[complex]) -> complex:
-        return (self.right + _POLE_GAP * self.stretch) / self.t
+        return (self.right + _POLE_DISTANCE * self.time_ratio) / self.t
 
-    def points(self, pencil: Pencil) -> tuple[Array, bool]:
-        ritz = self.t * pencil.ritz
-        beyond = (ritz.real > self.right + _TOO_NEAR) & (
-            np.abs(ritz) < _CREDIBLE * (abs(self.right) + _POLE_GAP)
-        )
-        if self.right < self.scaled.right and beyond.any():
-            raise Overrun
-        right = min(max(self.right, pencil.growth(self.t) + GROWTH_MARGIN), self.scaled.right)
-        width = min(right - self.scaled.left, _FAR_LEFT * (np.abs(ritz).max() + _POLE_GAP))
-        line = right - np.r_[0, np.geomspace(0.1, 10 + width, 48)].clip(0, max(width, 0))
-        if pencil.hermitian:
-            # Along the line of t, which leaves the real axis if t is complex.
-            ends = np.clip(pencil.ritz.real, self.region.left, self.region.right)
-            line = line if not self.t.imag else self.t * _filled(ends)
-        else:
-            line = np.r_[line, self.t * pencil.outline()]
-        # Stepping aside avoids dividing by zero at a Ritz value.
-        points = np.minimum(line.real, right) + 1j * (
-            line.imag + 0.05 + 1e-3 * np.abs(line - right)
-        )
-        bounded = pencil.hermitian and not self.t.imag and right == self.scaled.right
-        return points / self.t, bounded
+    def sample_points(self, pencil: Pencil) -> tuple[Array, bool]:
+        # Until the last line, all points are in the plane of tA.
+        ritz, region = self.t * pencil.ritz, self.scaled_region
+        overshoots = ritz.real > self.right + _MAX_OVERSHOOT
+        is_credible = np.abs(ritz) < _MAX_CREDIBLE_RITZ * (abs(self.right) + _POLE_DISTANCE)
+        if self.right < region.right and (overshoots & is_credible).any():
+            raise PoleTooNear
+        right = min(max(self.right, pencil.log_growth(self.t) + GROWTH_MARGIN), region.right)
+        width = min(right - region.left, _MAX_SAMPLE_REACH * (np.abs(ritz).max() + _POLE_DISTANCE))
+        points = right - np.r_[0, np.geomspace(0.1, 10 + width, 48)].clip(0, max(width, 0))
+        if not pencil.hermitian:
+            points = np.r_[points, self.t * pencil.range_points()]
+        elif self.t.imag:  # The spectrum of tA then lies on a line that is not the real axis.
+            real_ritz = np.clip(pencil.ritz.real, self.region.left, self.region.right)
+            points = self.t * _with_midpoints(real_ritz)
+        # A small imaginary offset avoids dividing by zero at a Ritz value.
+        heights = points.imag + 0.05 + 1e-3 * np.abs(points - right)
+        points = np.minimum(points.real, right) + 1j * heights
+        is_proved = pencil.hermitian and not self.t.imag and right == region.right
+        return points / self.t, is_proved
 
 
-def _filled(values: Array) -> Array:
-    """The values, the midpoints between them, and a little beyond."""
+def _with_midpoints(values: Array) -> Array:
+    """Return the values, the midpoints between them, and a point a little beyond each end."""
     ordered = np.sort(values)
     margin = 0.1 * (ordered[-1] - ordered[0])
-    middles = (ordered[1:] + ordered[:-1]) / 2
-    return np.hstack([ordered[0] - margin, ordered, middles, ordered[-1] + margin])
+    midpoints = (ordered[1:] + ordered[:-1]) / 2
+    return np.hstack([ordered[0] - margin, ordered, midpoints, ordered[-1] + margin])
 
 
 class CutPoles(Poles):
-    """For Markov functions: on the cut, where the shifted systems are worst solved so far.
+    """Adaptive poles for a Markov function: on its cut, where the residual so far is largest.
 
-    Güttel and Knizhnerman, BIT 53 (2013). Each pole is used twice, to halve the factorisations.
+    Each pole is used twice, to halve the number of factorisations. `norm` is an estimate of ‖A‖.
+    The methods work in the variable w = tz - tip, in which the cut is the negative real axis.
+    Güttel and Knizhnerman, BIT 53 (2013).
     """
 
     is_adaptive = True
 
-    def __init__(self, term: Term, region: Region, size: float, eps: float) -> None:
+    def __init__(self, term: Term, region: Region, norm: float, eps: float) -> None:
         super().__init__(term, region)
         self.tip = max((s.real[1] for s in term.f.singularities), default=0.0)
-        self.size, self.eps = abs(term.t) * size or 1.0, eps
-        self.is_unbounded = not np.isfinite(term.f(self.tip))
+        self.scaled_norm = abs(term.t) * norm or 1.0
+        self.rounding = eps * self.scaled_norm
+        self.is_infinite_at_tip = not np.isfinite(term.f(self.tip))
 
     def next(self, pencil: Pencil | None, used: list[complex]) -> complex:
         if len(used) % 2:
             return used[-1]
         if pencil is None:
-            return (self.tip - max(self.size / 100, -self.tip)) / self.t
-        ritz, poles = self.t * pencil.ritz - self.tip, self.t * np.array(used) - self.tip
-        sizes = np.abs(ritz).clip(self.eps * self.size)
-        cut = -np.geomspace(sizes.min() / 4, 4 * sizes.max(), 200)[:, None]
-        misses = np.log(np.abs(cut - poles)).sum(axis=1) - np.log(np.abs(cut - ritz)).sum(axis=1)
-        return (self.tip + float(cut[np.argmax(misses), 0])) / self.t
+            return (self.tip - max(self.scaled_norm / 100, -self.tip)) / self.t
+        ritz = self.t * pencil.ritz - self.tip
+        poles = self.t * np.array(used) - self.tip
+        moduli = np.abs(ritz).clip(self.rounding)
+        cut = -np.geomspace(moduli.min() / 4, 4 * moduli.max(), 200)[:, None]
+        # The residual of the system with shift w is proportional to Π (w - pole) / Π (w - ritz).
+        log_numerators = np.log(np.abs(cut - poles)).sum(axis=1)
+        log_residuals = log_numerators - np.log(np.abs(cut - ritz)).sum(axis=1)
+        return (self.tip + float(cut[np.argmax(log_residuals), 0])) / self.t
 
-    def beyond(self, points: Array) -> Array:
+    def unexplored_points(self, points: Array) -> Array:
         w = self.t * points - self.tip
         nearest = w[np.argmin(np.abs(w))]
-        least = max(self.region.scaled(self.t).left - self.tip, RESOLUTION * self.eps * self.size)
-        if 2 * least >= abs(nearest):  # the points reach A's bound
+        bound = max(self.region.scaled(self.t).left - self.tip, RESOLUTION * self.rounding)
+        if 2 * bound >= abs(nearest):  # The points already reach A's bound.
             return np.zeros(0)
-        return np.asarray((self.tip + nearest * np.geomspace(1, least / abs(nearest), 16)) / self.t)
+        return np.asarray((self.tip + nearest * np.geomspace(1, bound / abs(nearest), 16)) / self.t)
 
-    def points(self, pencil: Pencil) -> tuple[Array, bool]:
-        ritz, scaled = (
-            self.t * pencil.ritz - self.tip,
-            self.region.scaled(self.t).shifted(-self.tip),
-        )
-        sizes, rounding = np.abs(ritz), self.eps * self.size
-        on_cut = (ritz.real < -_SURELY_ON_CUT * rounding) & (sizes < 1e3 * self.size)
-        if pencil.hermitian and not self.t.imag and on_cut.any():
+    def sample_points(self, pencil: Pencil) -> tuple[Array, bool]:
+        ritz = self.t * pencil.ritz - self.tip
+        region = self.region.scaled(self.t).shifted(-self.tip)
+        moduli = np.abs(ritz)
+        is_credible = moduli < 1e3 * self.scaled_norm  # The sign of a huge one means nothing.
+        is_on_cut = is_credible & (ritz.real < -_ON_CUT_THRESHOLD * self.rounding)
+        if pencil.hermitian and not self.t.imag and is_on_cut.any():
             raise singular(self.term, "the interval that the spectrum spans")
-        # f there is any size that rounding makes it, and for log that need not look large.
-        if self.is_unbounded and (sizes <= rounding).any():
+        # Within rounding of the tip f can have any value, and for log that need not look large.
+        if self.is_infinite_at_tip and (moduli <= self.rounding).any():
             raise singular(self.term, "the spectrum of A, as far as rounding lets one tell")
-        low = max(sizes.min() / _BEYOND_RITZ, scaled.left, rounding / _BEYOND_RITZ)
-        high = max(min(_BEYOND_RITZ * max(sizes.max(), self.size), scaled.radius), low)
+
+        low = max(moduli.min() / _RITZ_MARGIN, region.left, self.rounding / _RITZ_MARGIN)
+        high = max(min(_RITZ_MARGIN * max(moduli.max(), self.scaled_norm), region.radius), low)
+        nearest = ritz[np.argmin(moduli)]
         if pencil.hermitian:
-            bounded = not self.t.imag and 0 < scaled.left >= low / 100 and high == scaled.radius
-            nearest = ritz[np.argmin(sizes)]
+            # A proved lower bound is used unless it is far too low, and would inflate the error.
+            has_useful_bound = region.left > 0 and region.left >= low / 100
+            is_proved = not self.t.imag and has_useful_bound and high == region.radius
             direction = nearest / abs(nearest) if self.t.imag else 1.0
-            line = direction * np.geomspace(scaled.left if bounded else low, high, 64)
+            points = direction * np.geomspace(region.left if is_proved else low, high, 64)
         else:
-            line, bounded = self.t * pencil.outline() - self.tip, False
-            line = np.r_[line[line.real > 0], ritz, ritz[np.argmin(sizes)] / 4]
-        # Stepping aside avoids dividing by zero at a Ritz value.
-        return (self.tip + line * (1 + 0.02j)) / self.t, bounded
+            is_proved = False
+            points = self.t * pencil.range_points() - self.tip
+            points = np.r_[points[points.real > 0], ritz, nearest / 4]
+        # A small rotation avoids dividing by zero at a Ritz value.
+        return (self.tip + points * (1 + 0.02j)) / self.t, is_proved

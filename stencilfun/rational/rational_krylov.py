@@ -1,7 +1,9 @@
 """Rational Krylov: project on the span of b, (A - ξ_1)⁻¹b, (A - ξ_2)⁻¹(A - ξ_1)⁻¹b, and so on.
 
 The number of steps hardly depends on ‖tA‖, but each takes a shifted solve, and one product that
-measures its residual. Memory is m + 2 vectors and what the solver needs.
+measures its residual. Memory is m + 2 vectors and what the solver needs. This file chooses the
+solver and the poles, and `rational_space.py` builds the space. With `solver="multigrid"`, the
+method of `fixed_poles.py` runs instead.
 Ruhe, Linear Algebra Appl. 58 (1984); Güttel, GAMM-Mitt. 36 (2013).
 """
 
@@ -18,53 +20,39 @@ from ..control.budget import basis_size
 from ..control.enclosure import HARMLESS_GROWTH, NOISE_STEPS, abscissa, noise_projection
 from ..control.outputs import Row, in_groups
 from ..control.retry import Tightening
-from ..control.rounding import PENCIL_DOUBT, PENCIL_MASS, PROBE_MARGIN, ROUNDED_SHARE, summing
-from ..core import Array, ConvergenceError, Factorization, Status, Vectors, whole_number
+from ..control.rounding import summing
+from ..core import Array, ConvergenceError, Vectors, whole_number
 from ..core.cost import Cost
 from ..core.public import public, suggestion
-from ..core.wrapped import MappedEngine
 from ..functions import exp, power
-from ..krylov.stopping import CheckSchedule, ErrorEstimate, errors_of
-from ..krylov.truncation import BETWEEN_SAMPLES
-from ..method import (
-    Method,
-    Outcome,
-    Problem,
-    Solver,
-    Term,
-    Tolerance,
-    Unsuitable,
-    out_of_matvecs,
-    overflow,
-    singular,
-)
+from ..krylov.stopping import ErrorEstimate, errors_of
+from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable, overflow, singular
 from .cost import direct_cost, multigrid_cost
-from .fixed_poles import SHORTEST_SHARED, with_multigrid
-from .pencil import Pencil
-from .poles import GROWTH_MARGIN, CutPoles, Overrun, Poles, RepeatedPole
-from .shifted_solves import (
-    GMRES_VECTORS,
-    Correction,
-    Direct,
-    ShiftInvert,
-    UnsolvableShift,
-    conjugate_gradients,
-    gmres,
-    users,
-    worth_factorizing,
-)
+from .fixed_poles import SHORTEST_SHARED, FixedPoles
+from .poles import CutPoles, Poles, PoleTooNear, RepeatedPole
+from .rational_space import RationalSpace, ShiftInvert
+from .solvers.base import ShiftedSolver, UnsolvableShift
+from .solvers.direct import DirectSolver, worth_factorizing
+from .solvers.iterative import CG_VECTORS, GMRES_VECTORS, ConjugateGradientSolver, GmresSolver
+from .solvers.user import UserSolver
 
 NamedSolver = Literal["direct", "iterative", "multigrid"]
 
-_ATTEMPTS = 16
-_POLES_FOR_EXP = 2  # the first, and one for an answer that has decayed: a plan comes back to both
-_SOLVE_SHARE = 1 / 30  # of rtol, for a solve's residual: the answer has an error from each solve
-BASIS = 100
-_NOISY = 1e4  # within this factor of the rounding errors, the error formula may be mere noise
-_SINGULAR_SHARE = 1e-3  # A solve with a larger relative error suggests that A is singular.
-_NORM_MARGIN = 1.2  # a short projection understates ‖A‖
-_GROWTH_SETTLED = 0.2  # in log ‖exp(tA)‖, between two projections
-_OTHER_NORM = 3.0  # in log ‖exp(tA)‖: room for a chain's mass to gather, which raises its 2-norm
+_DEFAULT_BASIS_SIZE = 100
+_MAX_POLE_ATTEMPTS = 16
+_FACTORS_KEPT_FOR_EXP = 2
+"""A plan for exp returns to two poles: the first, and the one for an answer that has decayed."""
+_SOLVE_SHARE = 1 / 30
+"""Each solve adds an error to the answer, so its relative residual aims at this share of rtol."""
+_GROWTH_SOLVE_RTOL = 1e-6
+"""This relative residual suffices for the solves that only estimate log ‖exp(tA)‖."""
+_SINGULAR_ERROR = 1e-3
+"""A larger relative error in A⁻¹b suggests that A is singular."""
+_NORM_SAFETY_FACTOR = 1.2
+"""A projection of a few steps understates ‖A‖."""
+_TWO_NORM_MARGIN = 3.0
+"""This is added to log ‖exp(tA)‖ in the 1-norm or ∞-norm, to allow for the 2-norm. That grows when
+the probability of a Markov chain gathers in a few states."""
 
 
 @public
@@ -119,12 +107,12 @@ class RationalKrylov(Method):
 
     @property
     def balances(self) -> bool:
-        """The user's solver knows only the user's matrix."""
+        """Return False for the user's solver, which cannot solve with a rescaled matrix."""
         return not callable(self.solver)
 
     @property
     def separates_penalties(self) -> bool:
-        """Multigrid needs the grid, which the separated matrix no longer has."""
+        """Return False also for multigrid, since the separated matrix has no grid."""
         return self.balances and self.solver != "multigrid"
 
     def cost(self, problem: Problem) -> Cost:
@@ -136,22 +124,24 @@ class RationalKrylov(Method):
 
     def prepare(self, problem: Problem) -> Solver:
         if self.solver == "multigrid":
-            return with_multigrid(self, problem)
+            return FixedPoles(self).prepare(problem)
         _require_poles(problem, self.m)
         if self.solver == "direct" and problem.engine.is_distributed:
             raise Unsuitable(
                 "a distributed operator cannot be factorised; use RationalKrylov('iterative')"
             )
-        return in_groups(problem, lambda group: _SharedPoles(self, group), _share_poles)
+        return in_groups(problem, lambda group: _RationalKrylovSolver(self, group), _share_poles)
 
 
 def _require_poles(problem: Problem, m: int | None) -> None:
+    """Raise `Unsuitable` if some f has no rule for poles, or exp oscillates and m is not given."""
     for term in problem.all_terms:
-        f, reach = term.f, problem.facts.region.scaled(term.t)
+        f = term.f
+        region = problem.facts.region.scaled(term.t)
         if f.phi_order is None and (f.integral is None or f.integral.inner != 1):
             raise Unsuitable(f"RationalKrylov has no poles for {f.name}; use Restarted()")
-        height = reach.top - reach.bottom
-        oscillates = max(BASIS, 10 * (reach.right - reach.left)) < height < math.inf
+        width, height = region.right - region.left, region.top - region.bottom
+        oscillates = max(_DEFAULT_BASIS_SIZE, 10 * width) < height < math.inf
         if f.phi_order is not None and oscillates and m is None:
             raise Unsuitable(
                 f"exp(tA) oscillates, and RationalKrylov may need {height:.3g} vectors. Give m"
@@ -169,174 +159,86 @@ def has_poles(problem: Problem, m: int | None = None) -> bool:
 
 
 def _share_poles(first: Row, row: Row) -> bool:
-    """Whether those for the longest time suit another output too."""
+    """Return whether an output can use the poles of `first`, which has the longest time."""
     (longest,), (term,) = first, row
     ratio = term.t / longest.t
     if abs(ratio.imag) > 1e-14 or ratio.real <= 0:
         return False
     if longest.f.phi_order is not None:
         return term.f.phi_order is not None and ratio.real > SHORTEST_SHARED
+    # Times can differ only if the cut ends at zero, so that scaling by t leaves it in place.
     cuts = longest.f.singularities
     return term.f.singularities == cuts and (ratio == 1 or cuts[0].real[1] == 0)
 
 
-class RationalSpace:
-    def __init__(self, inverse: ShiftInvert, poles: Poles, V: Vectors) -> None:
-        self.inverse, self.poles, self.engine = inverse, poles, inverse.problem.engine
-        self.basis = Factorization(MappedEngine(self.engine, inverse), V)
-        self.due = 4
-        """The size at which the next projection is wanted."""
-
-    def _pencils(self) -> Iterator[Pencil]:
-        basis, pencil = self.basis, None
-        used: list[complex] = []
-        is_last = False
-        while not is_last:
-            self.inverse.pole = self.poles.next(pencil, used)
-            used.append(self.inverse.pole)
-            basis.extend(len(used))
-            if basis.size < len(used):
-                raise out_of_matvecs()
-            is_last = basis.exhausted or basis.size == len(basis.V) - 1
-            is_due = is_last or basis.size >= self.due
-            if is_due or self.poles.is_adaptive:
-                pencil = Pencil(basis.extended, np.array(used), self.inverse.problem.hermitian)
-                if is_due:
-                    yield pencil
-
-    def noise_growth(self) -> float:
-        """An upper estimate of log ‖exp(tA)‖, once the projections on noise have settled."""
-        growth = -math.inf
-        self.engine.randomize(self.basis.V[0])
-        self.basis.start(self.basis.V[0])
-        with np.errstate(all="ignore"):
-            for pencil in self._pencils():
-                former, growth = growth, pencil.growth(self.poles.t)
-                if abs(growth - former) < _GROWTH_SETTLED:
-                    break
-                self.due += 8
-        return growth + GROWTH_MARGIN
-
-    def approximate(
-        self, terms: list[Term], b: Array, values: Vectors, tol: Tolerance
-    ) -> list[ErrorEstimate]:
-        """Each value ← f(tA)b, within the tolerance or as well as the basis allows."""
-        basis, schedule, beta = self.basis, CheckSchedule(0.2), self.basis.start(b)
-        estimates = [ErrorEstimate(0.0, math.inf, 0.0)] * len(terms)
-        formers, changes = [np.zeros(0)] * len(terms), [math.inf] * len(terms)
-        pending, spaced, floors = list(range(len(terms))), False, [0.0] * len(terms)
-        with np.errstate(all="ignore"):
-            for pencil in self._pencils():
-                samples = self.poles.points(pencil)
-                for k in pending:
-                    y, estimate = self._extract(terms[k], pencil, samples, beta, values[k])
-                    former = np.pad(formers[k], (0, len(y) - len(formers[k])))
-                    change = beta * float(np.linalg.norm(y - former))
-                    # The projection's own rounding is dear to measure, and matters only at the end.
-                    if estimate.truncation > estimates[k].truncation:
-                        floors[k] = beta * pencil.rounding(terms[k], y)
-                    if spaced and estimate.excess(tol) > 1 and _is_noisy(estimate, floors[k]):
-                        estimate = _by_change(estimate, change, changes[k])
-                    if estimate.excess(tol) <= 1:
-                        sample = PROBE_MARGIN * beta * pencil.rounding(terms[k], y)
-                        estimate = estimate._replace(rounding=estimate.rounding + sample)
-                    estimates[k], formers[k], changes[k] = estimate, y, change
-                tol.report(max(estimate.error for estimate in estimates))
-                pending = [k for k in pending if estimates[k].excess(tol) > 1]
-                if not pending:
-                    break
-                self.due = schedule.after(
-                    basis.size, max(estimates[k].excess(tol) for k in pending)
-                )
-                if any(_is_noisy(estimates[k], floors[k]) for k in pending):
-                    spaced, self.due = True, max(self.due, basis.size + 4)
-        if basis.exhausted and not all(math.isfinite(e.norm + e.error) for e in estimates):
-            raise overflow()
-        return estimates
-
-    def _extract(
-        self, term: Term, pencil: Pencil, samples: tuple[Array, bool], beta: float, value: Array
-    ) -> tuple[Array, ErrorEstimate]:
-        engine, (points, bounded), y = self.engine, samples, pencil.coordinates(term)
-        if not np.isfinite(y).all():
-            return y, ErrorEstimate(0.0, math.inf, 0.0)
-        self.basis.combine(value, beta * y, 0)
-        # Rounding in the orthogonalisation acts as one more residual.
-        residuals = np.array(self.inverse.residuals) + summing(engine.eps, 1.0)
-        truncation, inexact = pencil.errors(term, y, points, residuals)
-        if len(beyond := self.poles.beyond(points)):  # an eigenvalue that b all but hides
-            shares, gains = pencil.shares(beyond), np.abs(term(beyond) - term(beyond[0]))
-            hidden = (shares * gains).max(where=shares > ROUNDED_SHARE * engine.eps, initial=0)
-            truncation = max(truncation, float(hidden))
-        norm, peak = engine.norm(value), float(np.abs(term(points)).max())
-        rounding = beta * (inexact + engine.eps * peak) + summing(engine.eps, PENCIL_MASS * norm)
-        bounded = bounded and beta * truncation + rounding > PENCIL_DOUBT * norm
-        status = Status.BOUND if bounded else Status.ESTIMATE
-        return y, ErrorEstimate(norm, BETWEEN_SAMPLES * beta * truncation, rounding, status)
+def _shifted_solver(method: RationalKrylov, problem: Problem) -> tuple[ShiftedSolver, int]:
+    """Return the solver that the settings ask for, and the number of vectors to reserve for it."""
+    choice = method.solver
+    if callable(choice):
+        return UserSolver(problem, choice), CG_VECTORS
+    if choice == "direct" or (choice is None and worth_factorizing(problem)):
+        is_phi = problem.all_terms[0].f.phi_order is not None
+        return DirectSolver(problem, _FACTORS_KEPT_FOR_EXP if is_phi else 1), CG_VECTORS
+    if problem.hermitian:
+        return ConjugateGradientSolver(problem.engine), CG_VECTORS
+    vectors = int(min(GMRES_VECTORS, max(problem.spare_vectors / 3, CG_VECTORS)))
+    return GmresSolver(problem.engine, vectors), vectors
 
 
-def _is_noisy(estimate: ErrorEstimate, floor: float) -> bool:
-    return estimate.truncation < _NOISY * (estimate.rounding + floor)
-
-
-def _by_change(estimate: ErrorEstimate, change: float, former_change: float) -> ErrorEstimate:
-    """Near the rounding floor, judge by the last steps' change; one that stays is rounding."""
-    if not 2 * change < estimate.truncation:
-        return estimate
-    if change > former_change / 2:
-        return ErrorEstimate(estimate.norm, 0.0, estimate.rounding + 2 * change)
-    return ErrorEstimate(estimate.norm, 2 * change, estimate.rounding)
-
-
-def _growth(H: Array, problem: Problem) -> float:
-    """A first guess at log ‖exp(tA)‖, from a projection H of tA."""
+def _guess_log_growth(H: Array, problem: Problem) -> float:
+    """Return a first guess at log ‖exp(tA)‖, from a projection H of tA."""
     if problem.hermitian:
         return abscissa(H)
-    # Far from normality the numerical range overstates it without limit, as for a Markov chain.
+    # The numerical range can overstate the growth without limit if A is far from normal, as the
+    # generator of a Markov chain is.
     E = exp.matrix(H)
     growth = math.log(np.linalg.norm(E, 2) or 1) if np.isfinite(E).all() else math.inf
-    # Whether the answer really overflows will show when the spectrum overruns the pole.
+    # A huge guess is ignored. If the answer really overflows, Ritz values will pass the pole.
     return growth if growth < math.log(np.finfo(problem.engine.dtype).max) / 2 else 0.0
 
 
-class _SharedPoles(Solver):
-    """One space for outputs that come with the longest time first, and the search for its poles."""
+class _RationalKrylovSolver(Solver):
+    """The search for poles and the projection, for outputs that share one space.
+
+    The first output has the longest time t, and the poles are chosen for its function.
+    """
 
     def __init__(self, method: RationalKrylov, problem: Problem) -> None:
-        solver, m, self.terms = method.solver, method.m, problem.all_terms
-        self.solver, self.problem, self.term = solver, problem, self.terms[0]
-        engine, region = problem.engine, problem.facts.region
-        self.exact: Correction | None = None
-        if callable(solver):
-            self.exact = users(problem, solver)
-        elif solver == "direct" or (solver is None and worth_factorizing(problem)):
-            self.exact = Direct(problem, 1 if self.term.f.phi_order is None else _POLES_FOR_EXP)
-        third = int(min(GMRES_VECTORS, max(problem.spare_vectors / 3, 4)))
-        self.inner = 4 if self.exact or problem.hermitian else third
-        self.m = basis_size(method, problem, m, BASIS, 1 + self.inner, 4)
-        self.most = region.scaled(self.term.t).right
-        if isinstance(self.exact, Direct) and not problem.hermitian:
-            # The numerical range of a stiff chain reaches far beyond any growth, and so do its
-            # Ritz values. They would push the pole out, where rounding is magnified.
-            self.most = min(self.most, max(self.exact.growth(self.term.t), 0) + _OTHER_NORM)
-        self.size, self.right = region.radius, max(self.most, 0.0)
-        if not (
-            region.is_bounded and (self.most <= HARMLESS_GROWTH or self.term.f.phi_order is None)
-        ):
-            H, _ = noise_projection(engine, min(self.m, NOISE_STEPS))
-            self.size = min(self.size, _NORM_MARGIN * float(np.linalg.norm(H, 2)))
-            self.right = max(min(_growth(self.term.t * H, problem), self.most), 0.0)
+        self.problem = problem
+        self.terms = problem.all_terms
+        self.longest = self.terms[0]
+        self.is_phi = self.longest.f.phi_order is not None
+        self.solver, solver_vectors = _shifted_solver(method, problem)
+        self.m = basis_size(method, problem, method.m, _DEFAULT_BASIS_SIZE, 1 + solver_vectors, 4)
+
+        region, t = problem.facts.region, self.longest.t
+        self.right_bound = region.scaled(t).right
+        """The spectrum of tA cannot reach further to the right than this."""
+        if isinstance(self.solver, DirectSolver) and not problem.hermitian:
+            # The numerical range of a stiff Markov chain reaches far beyond any growth, and so do
+            # its Ritz values. They would push the pole out to where rounding errors are magnified.
+            growth_bound = max(self.solver.log_growth_bound(t), 0) + _TWO_NORM_MARGIN
+            self.right_bound = min(self.right_bound, growth_bound)
+        self.right_guess = max(self.right_bound, 0.0)
+        self.norm = region.radius
+        bounds_suffice = self.right_bound <= HARMLESS_GROWTH or not self.is_phi
+        if not (region.is_bounded and bounds_suffice):
+            H, _ = noise_projection(problem.engine, min(self.m, NOISE_STEPS))
+            self.norm = min(self.norm, _NORM_SAFETY_FACTOR * float(np.linalg.norm(H, 2)))
+            self.right_guess = max(min(_guess_log_growth(t * H, problem), self.right_bound), 0.0)
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
-        solve = self._markov if self.term.f.phi_order is None else self._exponential
+        solve = self._with_repeated_pole if self.is_phi else self._with_poles_on_cut
         try:
             estimates = solve(sources[0], values, tol)
         except (UnsolvableShift, np.linalg.LinAlgError) as failure:
-            own = ", and that your solver gives (A - shift·I)⁻¹b" * callable(self.solver)
-            direct = "RationalKrylov('direct') or " * (not isinstance(self.exact, Direct))
+            checks = f"{self.longest.f.name} is defined on the spectrum of tA"
+            if isinstance(self.solver, UserSolver):
+                checks += ", and that your solver gives (A - shift·I)⁻¹b"
+            direct = "" if isinstance(self.solver, DirectSolver) else "RationalKrylov('direct') or "
             raise ConvergenceError(
-                f"a shifted solve failed: {failure}. Check that {self.term.f.name} is defined on"
-                f" the spectrum of tA{own}; or use {direct}Restarted()"
+                f"a shifted solve failed: {failure}. Check that {checks};"
+                f" or use {direct}Restarted()"
             ) from None
         if any(estimate.excess(tol) > 1 for estimate in estimates):
             raise ConvergenceError(
@@ -345,21 +247,22 @@ class _SharedPoles(Solver):
             )
         return Outcome(*errors_of(estimates))
 
-    def _by_one_solve(self, b: Array, values: Vectors) -> list[ErrorEstimate]:
-        """The inverse needs no projection. Return nothing for another f, or if A is singular."""
-        engine, direct = self.problem.engine, self.exact
-        if (
-            self.term.f != power(-1)
-            or not isinstance(direct, Direct)
-            or self.problem.null_space_split
-        ):
+    def _invert_directly(self, b: Array, values: Vectors) -> list[ErrorEstimate]:
+        """Compute (tA)⁻¹b from LU factors of A, with no projection, and return the estimates.
+
+        The list is empty if f is not the inverse, there are no factors, or A seems singular.
+        """
+        engine, solver = self.problem.engine, self.solver
+        is_inverse = self.longest.f == power(-1) and not self.problem.null_space_split
+        if not (is_inverse and isinstance(solver, DirectSolver)):
             return []
         with engine.scratch(1) as (x,):
             try:
-                error, norm = direct.invert(b, x), engine.norm(x)
+                error = solver.invert(b, x)
             except UnsolvableShift:
                 return []
-            if not error < _SINGULAR_SHARE * norm:
+            norm = engine.norm(x)
+            if not error < _SINGULAR_ERROR * norm:
                 return []
             error += summing(engine.eps, norm)
             factors = [term.weight / term.t for term in self.terms]
@@ -367,73 +270,82 @@ class _SharedPoles(Solver):
                 engine.assign(value, x, factor)
         return [ErrorEstimate(abs(c) * norm, 0.0, abs(c) * error) for c in factors]
 
-    def _markov(self, b: Array, values: Vectors, tol: Tolerance) -> list[ErrorEstimate]:
-        if estimates := self._by_one_solve(b, values):
+    def _with_poles_on_cut(self, b: Array, values: Vectors, tol: Tolerance) -> list[ErrorEstimate]:
+        """Compute the outputs of a Markov function, such as a power or log."""
+        if estimates := self._invert_directly(b, values):
             tol.report(max(estimate.error for estimate in estimates))
             return estimates
-        poles = CutPoles(self.term, self.problem.facts.region, self.size, self.problem.engine.eps)
+        problem = self.problem
+        poles = CutPoles(self.longest, problem.facts.region, self.norm, problem.engine.eps)
         estimates = self._project(poles, b, values, tol)
-        if poles.is_unbounded and estimates[0].rounding > estimates[0].norm > 0:
-            raise singular(self.term, "the spectrum of A, as far as rounding lets one tell")
+        if poles.is_infinite_at_tip and estimates[0].rounding > estimates[0].norm > 0:
+            raise singular(self.longest, "the spectrum of A, as far as rounding lets one tell")
         return estimates
 
-    def _exponential(self, b: Array, values: Vectors, tol: Tolerance) -> list[ErrorEstimate]:
-        """Move the pole right until it clears the spectrum, and left if the answer has decayed."""
-        engine, decays = self.problem.engine, any(term.f.phi_order == 0 for term in self.terms)
-        stretch = math.sqrt(abs(self.term.t / self.terms[-1].t))
-        right = min(self.right, self.most) if decays else self.right
-        for _ in range(_ATTEMPTS):
-            poles = RepeatedPole(self.term, self.problem.facts.region, right, self.most, stretch)
+    def _with_repeated_pole(self, b: Array, values: Vectors, tol: Tolerance) -> list[ErrorEstimate]:
+        """Compute the outputs of exp and φ, moving the pole until it suits the spectrum.
+
+        The pole moves right until it is clear of the spectrum. It moves left, at most once, if exp
+        has decayed so far that the errors, which scale with exp(right), miss the tolerance.
+        """
+        engine, region = self.problem.engine, self.problem.facts.region
+        time_ratio = math.sqrt(abs(self.longest.t / self.terms[-1].t))
+        may_move_left = any(term.f.phi_order == 0 for term in self.terms)
+        right = min(self.right_guess, self.right_bound) if may_move_left else self.right_guess
+        for _ in range(_MAX_POLE_ATTEMPTS):
+            poles = RepeatedPole(self.longest, region, right, self.right_bound, time_ratio)
             try:
                 estimates = self._project(poles, b, values, tol)
-                least = min(estimate.norm for estimate in estimates)
-                decayed = decays and least < math.exp(
-                    min(right, 700) - HARMLESS_GROWTH
-                ) * engine.norm(b)
-                if not decayed or self._excess(estimates, tol) <= 1:
+                least_norm = min(estimate.norm for estimate in estimates)
+                expected_gain = math.exp(min(right, 700) - HARMLESS_GROWTH)  # exp(710) overflows.
+                has_decayed = may_move_left and least_norm < expected_gain * engine.norm(b)
+                if not has_decayed or self._total_excess(estimates, tol) <= 1:
                     return estimates
-                with self._space(poles, 1e-6, tol) as space:
-                    decays, growth = False, space.noise_growth()
+                may_move_left = False
+                with self._space(poles, _GROWTH_SOLVE_RTOL, tol) as space:
+                    growth = space.estimate_log_growth()
                 if not growth < right - 1:
                     return estimates
                 right = growth
-            except (Overrun, UnsolvableShift) as failure:
+            except (PoleTooNear, UnsolvableShift) as failure:
                 if right > math.log(np.finfo(engine.dtype).max):
                     raise overflow() from None
-                blameless = right >= self.most or callable(self.solver)
-                if isinstance(failure, UnsolvableShift) and blameless:
+                # Moving the pole cannot mend a solve if the pole is surely clear of the spectrum,
+                # and a failure of the user's solver is more likely a mistake in that solver.
+                solver_is_at_fault = right >= self.right_bound or isinstance(
+                    self.solver, UserSolver
+                )
+                if isinstance(failure, UnsolvableShift) and solver_is_at_fault:
                     raise
-                right = min(right + max(abs(right) / 2, 10), self.most)
+                right = min(right + max(abs(right) / 2, 10), self.right_bound)
         raise UnsolvableShift("no pole was found clear of the spectrum")
 
-    def _excess(self, estimates: list[ErrorEstimate], tol: Tolerance) -> float:
-        least = float(np.finfo(self.problem.engine.dtype).tiny)
-        return max(e.error / max(float(tol.allowed(e.norm)), least) for e in estimates)
+    def _total_excess(self, estimates: list[ErrorEstimate], tol: Tolerance) -> float:
+        """Return the largest ratio of an output's error, rounding included, to its tolerance."""
+        tiny = float(np.finfo(self.problem.engine.dtype).tiny)
+        return max(e.error / max(float(tol.allowed(e.norm)), tiny) for e in estimates)
 
     def _project(
         self, poles: Poles, b: Array, values: Vectors, tol: Tolerance
     ) -> list[ErrorEstimate]:
-        """Repeated with more accurate solves if they turn out to limit the answer."""
+        """Compute the outputs in one space, and again with tighter solves if those limit them."""
         eps = self.problem.engine.eps
         goal = Tightening(max(_SOLVE_SHARE * tol.rtol, eps), least=eps)
         while True:
             with self._space(poles, goal.share, tol) as space:
                 estimates = space.approximate(self.terms, b, values, tol)
             used = max(space.inverse.residuals) / goal.share
-            improvable = used <= 1 and all(estimate.excess(tol) <= 1 for estimate in estimates)
-            if not (improvable and goal.again(self._excess(estimates, tol), used, has_room=True)):
+            # Tighter solves help only if these met their goal, and the projection has converged.
+            may_help = used <= 1 and all(estimate.excess(tol) <= 1 for estimate in estimates)
+            if not (
+                may_help and goal.again(self._total_excess(estimates, tol), used, has_room=True)
+            ):
                 return estimates
 
     @contextlib.contextmanager
     def _space(self, poles: Poles, goal: float, tol: Tolerance) -> Iterator[RationalSpace]:
-        problem, engine = self.problem, self.problem.engine
-
-        def report() -> None:
-            tol.report(math.inf)
-
-        if problem.hermitian:
-            iterative = conjugate_gradients(engine, report)
-        else:
-            iterative = gmres(engine, self.inner, report)
+        """Lend an empty space, whose solves aim at a relative residual of `goal`."""
+        engine = self.problem.engine
+        inverse = ShiftInvert(engine, self.solver, goal, lambda: tol.report(math.inf))
         with engine.scratch(self.m + 1) as V:
-            yield RationalSpace(ShiftInvert(problem, self.exact or iterative, goal), poles, V)
+            yield RationalSpace(self.problem, inverse, poles, V)
