@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+import re
 import tracemalloc
 from unittest import mock
 
@@ -253,6 +254,15 @@ def test_other_jobs_are_refused():
 def test_a_pole_beyond_the_rough_end_is_not_called_singular():
     with pytest.raises(ValueError, match=r"could not prove.*TwoPassLanczos"):
         sf.funmv(F.inverse, L.shift(20), random_vector((6, 7)), method=MULTIGRID)
+
+
+@pytest.mark.parametrize(("scale", "side"), [(1, "below"), (-1, "above"), (1e60, "below")])
+def test_a_failed_proof_gives_the_singularity_and_the_bound(scale, side):
+    A = scale * L.shift(20)
+    with pytest.raises(ValueError, match=f"eigenvalues of A lie {side} 0, ") as failure:
+        sf.funmv(F.inverse, A, np.ones((6, 7)), method=MULTIGRID)
+    bound = float(re.search(r"bound on them is (\S+)\. ", str(failure.value))[1])
+    assert np.linalg.eigvalsh(L.tosparse().toarray())[-1] + 20 <= bound / scale <= 20
 
 
 @pytest.mark.parametrize(("t", "factor"), [(1e-200, 1), (1e8, 0)])
