@@ -39,7 +39,7 @@ relative to the peak of f, and the answer may be far below that peak."""
 _DECAY_THRESHOLD = 1e-3
 """If exp(tA)b is below this share of ‖b‖, the contour must move closer to the true spectrum."""
 _STATED = 0.5
-"""This safety factor marks a stated span. It doubles to the usual 1 for the first estimate."""
+"""This safety factor marks a stated interval. It doubles to the usual 1 for the first estimate."""
 
 
 @public
@@ -96,9 +96,9 @@ class _Approximation(NamedTuple):
     """The rational approximation for one output, and the settings from which it was made."""
 
     term: Term
-    span: Span
+    interval: Span
     safety_factor: float
-    """The span was estimated with this factor. It is `_STATED` if the span is A's stated one."""
+    """The interval was estimated with this factor, which is `_STATED` if it came from A."""
     accuracy: float
     fit: RationalFit
     error_cap: float = math.inf
@@ -110,13 +110,13 @@ class _FractionSum:
     """One evaluation of value ← r(A)b, with the errors that it has gathered so far."""
 
     fit: RationalFit
-    span: Span
+    interval: Span
     value: Array
     error_cap: float
     iteration_error: float = 0.0
     rounding_error: float = 0.0
-    span_holds: bool = True
-    """This says whether all Ritz values have stayed within the span."""
+    interval_holds: bool = True
+    """This says whether all Ritz values have stayed within the interval."""
     share: float = _ITERATION_SHARE
     """Each group of its poles may take this share of the tolerance."""
 
@@ -133,12 +133,12 @@ class _MultiShiftSolver(Solver):
             key = term.t.real > 0 if is_phi else (term.f, term.t)
             if stated is None and key not in estimated:
                 estimated[key] = estimated_span(problem, term)
-            span = stated or estimated[key]
+            interval = stated or estimated[key]
             share = _CONTOUR_SHARE if is_phi else _GAUSS_SHARE
             accuracy = max(share * problem.rtol, problem.engine.eps)
-            fit = approximate(term, span, accuracy)
+            fit = approximate(term, interval, accuracy)
             safety_factor = _STATED if stated else 1.0
-            self.approximations[k] = _Approximation(term, span, safety_factor, accuracy, fit)
+            self.approximations[k] = _Approximation(term, interval, safety_factor, accuracy, fit)
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         region = self.problem.facts.region
@@ -148,7 +148,8 @@ class _MultiShiftSolver(Solver):
         status = Status.BOUND
         for _ in range(_MAX_ATTEMPTS):
             sums = {
-                k: _FractionSum(a.fit, a.span, values[k], a.error_cap) for k, a in pending.items()
+                k: _FractionSum(a.fit, a.interval, values[k], a.error_cap)
+                for k, a in pending.items()
             }
             _evaluate(self.problem, list(sums.values()), sources[0], tol)
             for k, fraction_sum in sums.items():
@@ -156,9 +157,9 @@ class _MultiShiftSolver(Solver):
                 if improved is not None:
                     pending[k] = improved
                     continue
-                span = pending.pop(k).span
-                covers_bounds = Region.real(span.low, span.high) & region == region
-                if span.gap or not covers_bounds:
+                interval = pending.pop(k).interval
+                covers_bounds = Region.real(interval.low, interval.high) & region == region
+                if interval.gap or not covers_bounds:
                     status = Status.ESTIMATE
             if not pending:
                 return Outcome(errors, status)
@@ -169,11 +170,11 @@ class _MultiShiftSolver(Solver):
     ) -> tuple[float, _Approximation | None]:
         """Return the error of an output, and the approximation to try next, or None to accept it.
 
-        There is another attempt if a Ritz value has left the span, or if the error is too large
+        There is another attempt if a Ritz value has left the interval, or if the error is too large
         and can be reduced.
         """
         engine = self.problem.engine
-        term, span, safety_factor, accuracy, fit, error_cap = approximation
+        term, interval, safety_factor, accuracy, fit, error_cap = approximation
         norm = engine.norm(result.value)
         allowed = max(float(tol.allowed(norm)), float(np.finfo(engine.dtype).tiny))
         fit_error = min(fit.absolute * b_norm, fit.relative * norm if norm else math.inf)
@@ -181,21 +182,21 @@ class _MultiShiftSolver(Solver):
         error = result.iteration_error + rounding + fit_error
 
         has_decayed = term.f.phi_order == 0 and norm < _DECAY_THRESHOLD * b_norm
-        span_is_loose = has_decayed and safety_factor == _STATED
+        interval_is_loose = has_decayed and safety_factor == _STATED
         reducible_error = result.iteration_error + (fit_error if accuracy > engine.eps else 0.0)
-        can_improve = span_is_loose or reducible_error > rounding
-        if result.span_holds and (error <= allowed or not can_improve):
+        can_improve = interval_is_loose or reducible_error > rounding
+        if result.interval_holds and (error <= allowed or not can_improve):
             return error, None
 
-        if span_is_loose or not result.span_holds:
+        if interval_is_loose or not result.interval_holds:
             safety_factor *= 2
-            span = estimated_span(self.problem, term, safety_factor)
+            interval = estimated_span(self.problem, term, safety_factor)
         else:
             error_cap = allowed
-        if result.span_holds:
+        if result.interval_holds:
             accuracy = max(tighter(accuracy, error / allowed), engine.eps)
-        fit = approximate(term, span, accuracy)
-        return error, _Approximation(term, span, safety_factor, accuracy, fit, error_cap)
+        fit = approximate(term, interval, accuracy)
+        return error, _Approximation(term, interval, safety_factor, accuracy, fit, error_cap)
 
 
 def _evaluate(problem: Problem, sums: list[_FractionSum], b: Array, tol: Tolerance) -> None:
@@ -230,7 +231,7 @@ def _evaluate(problem: Problem, sums: list[_FractionSum], b: Array, tol: Toleran
             for member, error in zip(family, errors, strict=True):
                 member.iteration_error += float(error)
             if len(alphas):
-                _check_spans(engine, family, alphas, betas)
+                _check_intervals(engine, family, alphas, betas)
                 _add_rounding_errors(engine, shifts, family, alphas, betas)
 
 
@@ -266,17 +267,19 @@ def _groups_of_shifts(problem: Problem, sums: list[_FractionSum]) -> Iterator[Sh
         yield Shifts(poles[group], weights[group], sum_indices[group], gains)
 
 
-def _check_spans(engine: Engine, sums: list[_FractionSum], alphas: Array, betas: Array) -> None:
-    """Clear `span_holds` in each sum whose span misses a Ritz value by more than rounding."""
+def _check_intervals(engine: Engine, sums: list[_FractionSum], alphas: Array, betas: Array) -> None:
+    """Mark each sum whose interval misses a Ritz value by more than rounding."""
     m = len(alphas)
     low, high = (
         scipy.linalg.eigvalsh_tridiagonal(alphas, betas[1:m], select="i", select_range=(i, i))[0]
         for i in (0, m - 1)
     )
     for fraction_sum in sums:
-        span = fraction_sum.span
-        slack = (ZERO_SHARE + m) * engine.eps * span.radius
-        fraction_sum.span_holds &= bool(span.low - slack <= low and high <= span.high + slack)
+        interval = fraction_sum.interval
+        slack = (ZERO_SHARE + m) * engine.eps * interval.radius
+        fraction_sum.interval_holds &= bool(
+            interval.low - slack <= low and high <= interval.high + slack
+        )
 
 
 def _add_rounding_errors(
@@ -300,5 +303,5 @@ def _add_rounding_errors(
         slope = scipy.linalg.norm(
             derivative.real if engine.is_real else derivative, check_finite=False
         )
-        perturbation = perturbing(engine.eps, fraction_sum.span.radius * slope)
+        perturbation = perturbing(engine.eps, fraction_sum.interval.radius * slope)
         fraction_sum.rounding_error += engine.eps * sum_of_norms + perturbation

@@ -49,14 +49,16 @@ def gauss_nodes(condition: float, accuracy: float) -> float:
     return math.log(4 / accuracy) * math.log(16 * condition) / (2 * math.pi**2)
 
 
-def approximate(term: Term, span: Span, accuracy: float, min_nodes: int = 2) -> RationalFit:
-    """Return the shortest rule that fits f on `span` to `accuracy`, or else the best one tried.
+def approximate(term: Term, interval: Span, accuracy: float, min_nodes: int = 2) -> RationalFit:
+    """Return the shortest rule that fits f on `interval` to `accuracy`, or else the best one tried.
 
     The accuracy is relative to f at each point, or for exp and φ to the largest |f|.
     """
     is_phi = term.f.phi_order is not None
-    distance_from_zero = span.gap or min(abs(span.low), abs(span.high)) or 1 / abs(term.t)
-    points = span.points(1 / abs(term.t) if is_phi else distance_from_zero)
+    distance_from_zero = (
+        interval.gap or min(abs(interval.low), abs(interval.high)) or 1 / abs(term.t)
+    )
+    points = interval.points(1 / abs(term.t) if is_phi else distance_from_zero)
     exact = term(points)
     if not np.isfinite(exact).all():
         raise overflow()
@@ -65,7 +67,7 @@ def approximate(term: Term, span: Span, accuracy: float, min_nodes: int = 2) -> 
     idle_steps = 0
     for n in range(max(min_nodes, 2), _MAX_NODES):
         with np.errstate(all="ignore"):
-            r = _contour_rule(term, span, n) if is_phi else _gauss_rule(term, points, n)
+            r = _contour_rule(term, interval, n) if is_phi else _gauss_rule(term, points, n)
             errors = np.abs(r(points) - exact)
             relative = float(np.where(errors > 0, errors / moduli, 0).max())
         error = errors.max() / (moduli.max() or 1) if is_phi else relative
@@ -79,13 +81,13 @@ def approximate(term: Term, span: Span, accuracy: float, min_nodes: int = 2) -> 
     return best
 
 
-def _contour_rule(term: Term, span: Span, n: int) -> PartialFractions:
+def _contour_rule(term: Term, interval: Span, n: int) -> PartialFractions:
     """Return the midpoint rule for φ_k(z) = ∮ exp(ξ) ξ⁻ᵏ / (ξ - z) dξ / 2πi, with 2n poles.
 
     The contour is Talbot's, with the constants of Trefethen, Weideman and Schmelzer, BIT 46 (2006).
     """
     k, t = term.f.phi_order or 0, term.t.real
-    right = max(t * span.low, t * span.high)
+    right = max(t * interval.low, t * interval.high)
     # ξ⁻ᵏ moves the saddle point of the integrand to the right, and the contour follows it.
     shift = max(right, 0.0) + 0.7 * k if k else right
     angles = (np.arange(n) + 0.5) * np.pi / n
