@@ -1,10 +1,14 @@
-"""What all grid operators share. Each one adds only its terms and what it knows of its spectrum."""
+"""The base class of operators on a grid.
+
+A subclass supplies its terms, and what it knows of its spectrum. Kernels, sums, adjoints, null
+spaces and boundary sources follow from the terms.
+"""
 
 import copy
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from functools import cached_property, wraps
-from typing import Any, NamedTuple, Self, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,55 +24,34 @@ from stencilfun.core.nullspace import NullSpace
 from stencilfun.core.operator import Facts, Operator, dropped_skew_norm_of, sum_type
 from stencilfun.core.public import public
 
+from .bounds import StencilOperand, facts_of_sum
+from .compiler.diffusion_network import GridNetwork
 from .compiler.entries import adjoint_terms, assemble, axis_matrices, gershgorin_facts
+from .compiler.robin import with_losses
+from .compiler.source import boundary_source
 from .compiler.table import geometry_of, stencil_product
-from .discretizations.boundary import Robin
-from .discretizations.diffusion_network import GridNetwork
-from .discretizations.grid import Grid, narrowed
-from .discretizations.robin import with_losses
-from .discretizations.source import boundary_source
-from .discretizations.weights import are_alike, inner_weights
+from .grids.boundary import Robin
+from .grids.grid import Grid
+from .grids.indexing import narrowed
+from .grids.weights import inner_weights
 from .null_spaces import has_zero_conductances, rows_with_sinks, stencil_null_space
+from .rearranged import Transposed, fast_axis_order
 from .terms import Field, Formula, Lift, StencilTerm, merged, reach_of
 
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
-# Rows shorter than this waste most of each vector instruction; small grids would not repay a copy.
-_SHORT_ROW, _SMALL_GRID = 24, 4096
-_SINGLE_RANGE = 1e24  # which leaves room for small weights, and for the vectors' own sizes
+_SINGLE_PRECISION_RANGE = 1e24
+"""Weights between the inverse of this and this are safe in single precision.
 
-
-class _Transposed(Layout):
-    axis_order = property(lambda self: self.order)
-
-    def __init__(self, shape: tuple[int, ...], order: tuple[int, ...]) -> None:
-        self.shape, self.order = shape, order
-        moved = [axis for axis in order if shape[axis] > 1]
-        self.is_plain = moved == sorted(moved)
-
-    def arrange(self, flat: Array) -> Array:
-        return _flattened(flat.reshape(self.shape).transpose(self.order))
-
-    def unpack(self, vector: Array) -> Array:
-        inside = vector.reshape([self.shape[axis] for axis in self.order])
-        return _flattened(inside.transpose(np.argsort(self.order)))
-
-
-def _flattened(view: Array) -> Array:
-    return (view if view.flags.c_contiguous else Field.copy_of(view).array).reshape(-1)
-
-
-def _axis_order(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Axes of length 1 first, and the longest last if the rows would be too short."""
-    order = sorted(range(len(shape)), key=lambda axis: shape[axis] > 1)
-    longest, row = max(order, key=shape.__getitem__), shape[order[-1]]
-    if row < _SHORT_ROW and shape[longest] > 2 * row and np.prod(shape) > _SMALL_GRID:
-        order.append(order.pop(order.index(longest)))
-    return tuple(order)
+Its true range is about 1e38. The rest is left for small weights, and for the vectors' own sizes.
+"""
 
 
 def number_type(values: Iterable[Array]) -> tuple[np.dtype, bool]:
-    """The dtype of an operator with these fields and plain numbers, and whether it is adaptable."""
+    """Return the dtype of an operator with these coefficients, and whether it is adaptable.
+
+    An operator is adaptable if all its coefficients are plain numbers, which fix no precision.
+    """
     kinds = [array.dtype if array.ndim else array.item() * 1.0 for array in values]
     return np.result_type(*kinds, 1.0), not any(isinstance(kind, np.dtype) for kind in kinds)
 
@@ -79,7 +62,7 @@ def require_grid(grid: object) -> None:
 
 
 def on_a_grid(constructor: Constructor) -> Constructor:
-    """Check the first argument, and make bad input on one of its ranks an error on all."""
+    """Decorate a constructor to check its grid, and to raise any one rank's error on all ranks."""
 
     @wraps(constructor)
     def checked(self: "GridOperator", grid: Grid, *arguments: Any, **named: object) -> None:
@@ -92,61 +75,40 @@ def on_a_grid(constructor: Constructor) -> Constructor:
     return cast(Constructor, checked)
 
 
-class Part(NamedTuple):
-    """What an operator brings to a sum or a product. Its region holds inside the mask."""
-
-    terms: tuple[StencilTerm, ...]
-    region: Region
-    weights: Array | None
-    lifts: tuple[Lift, ...] | None = ()
-
-    def times(self, factor: complex) -> "Part":
-        terms = tuple(term.times(factor) for term in self.terms)
-        lifts = self.lifts and tuple(lift.times(factor) for lift in self.lifts)
-        return Part(terms, self.region.scaled(factor), self.weights, lifts)
-
-
-def smallest(choices: Iterable[Facts]) -> Facts:
-    """Of the facts in several inner products: those that show symmetry, with the shortest rim."""
-
-    def rank(facts: Facts) -> tuple[bool, float]:
-        own = facts.region
-        return not own.is_real, own.right - own.left + own.top - own.bottom
-
-    return min(choices, key=rank)
-
-
 class GridOperator(Operator):
-    """A sum of terms on a grid, run as one sweep.
+    """An operator whose rows are a sum of `StencilTerm`s, which one compiled sweep evaluates.
 
-    Without `facts`, Gershgorin's discs give them, in the inner product with these `weights`.
+    If no `facts` are given, they come from Gershgorin's discs, in the inner product with these
+    `weights`. `adaptable` is as for `Operator`.
     """
 
     dtype: np.dtype
     is_stencil = True
     _summed_region: Region | None = None
-    """For a sum on a masked grid: what its parts' bounds say of the inside."""
+    """For a sum or product on a masked grid, a region that holds the numerical range inside."""
     _adjoint_of: "GridOperator | None" = None
+    """The operator with a weighted inner product whose adjoint this is, if there is one."""
     _lifts: tuple[Lift, ...] | None = ()
-    """What boundary values add, beside the terms' ghosts. None if A cannot take any."""
+    """What boundary values add other than through ghost points; None if A cannot take any."""
 
     def __init__(
         self, grid: Grid, terms: Iterable[StencilTerm], dtype: np.dtype, adaptable: bool,
         facts: Facts | None = None, weights: Array | None = None,
     ) -> None:  # fmt: skip
         self.grid, self.communicator = grid, grid.communicator
-        mask, block = None, grid._block
-        own = merged(with_losses(block._axes, terms))
-        self._reach = grid._admitted(reach_of(own, grid.ndim))
+        block = grid._block
+        terms = merged(with_losses(block._axes, terms))
+        self._reach = grid._checked_reach(reach_of(terms, grid.ndim))
+        mask = None
         if block.mask is not None:
             mask = Field.with_ghosts(block.mask, block._axes, self._reach)
-        self._formula = Formula(block._axes, own, mask, float(grid.wall == "neumann"))
+        self._formula = Formula(block._axes, terms, mask, float(grid.wall == "neumann"))
         self._products: dict[Hashable, Product] = {}
         facts = facts or gershgorin_facts(self._formula, dtype, grid, weights)
         super().__init__(grid._local_shape, dtype, facts, adaptable)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {**super().__getstate__(), "_products": {}}  # they hold addresses
+        state = {**super().__getstate__(), "_products": {}}  # Products hold addresses.
         state.pop("_restricted", None)
         state.pop("_arranged_weights", None)
         return state
@@ -169,24 +131,26 @@ class GridOperator(Operator):
         return len({offset for term in self._formula.terms for offset, _ in term.reads})
 
     def _inside_region(self) -> Region:
+        """Return a region that holds the numerical range on the points inside the mask."""
         return self._summed_region or self.facts.region
 
     @cached_property
     def _restricted(self) -> "GridOperator":
-        own = copy.copy(self)
-        own.facts = replace(self.facts, region=self._inside_region())
-        own._formula = self._formula.restricted()
-        if own._formula is self._formula:
-            own._products, own._arranged = self._products, self._arranged
+        """Return a copy without the terms that act outside the mask, with the inside's region."""
+        restricted = copy.copy(self)
+        restricted.facts = replace(self.facts, region=self._inside_region())
+        restricted._formula = self._formula.restricted()
+        if restricted._formula is self._formula:
+            restricted._products, restricted._arranged = self._products, self._arranged
         else:
-            own.__dict__.pop("_arranged", None)
-        return own
+            restricted.__dict__.pop("_arranged", None)
+        return restricted
 
     def restricted_to_mask(self) -> Operator:
         return self if self.inside_points is None else self._restricted
 
     def _summed_weights(self, terms: Iterable[StencilTerm]) -> Array:
-        """Return the sum of their weights, as an array that broadcasts to the grid."""
+        """Return the sum of the terms' weights, as an array that broadcasts to the grid."""
         weights = [term.weight(self._formula.shape) for term in terms]
         with np.errstate(over="ignore", invalid="ignore"):
             return sum(weights, np.zeros((1,) * self.grid.ndim))
@@ -206,20 +170,22 @@ class GridOperator(Operator):
         return sum(term.largest_weight() for term in terms if not term.is_diagonal)
 
     def _product(self, formula: Formula, dtype: np.dtype) -> Product:
+        """Return the cached kernel and data for `_formula`, or for its transposed copy."""
         key = (formula is self._formula, dtype)
-        return self._products.get(key) or self._products.setdefault(
-            key, stencil_product(formula, dtype)
-        )
+        product = self._products.get(key)
+        return product or self._products.setdefault(key, stencil_product(formula, dtype))
 
     def products(self, dtype: np.dtype) -> list[Product]:
         return [self._product(self._formula, dtype)]
 
     @cached_property
     def _arranged(self) -> tuple[Formula, Layout, Geometry | None]:
-        order, formula = _axis_order(self.grid.shape), self._formula
+        """Return the formula in the engine's order of axes, that layout, and its tiling data."""
+        order = fast_axis_order(self.grid.shape)
+        formula = self._formula
         if list(order) != sorted(order) and self.communicator.size == 1:
             formula = formula.transposed(order)
-        layout = Layout() if formula is self._formula else _Transposed(self.grid.shape, order)
+        layout = Layout() if formula is self._formula else Transposed(self.grid.shape, order)
         return formula, layout, geometry_of(formula)
 
     @cached_property
@@ -232,11 +198,12 @@ class GridOperator(Operator):
         products = [self._product(formula, dtype)]
         engine = NativeEngine(self.grid._block.size, dtype, products, scale, shift, geometry)
         engine.layout = layout
-        return self.grid._joined(engine.weigh(self._arranged_weights), self._reach)
+        return self.grid._global_engine(engine.weigh(self._arranged_weights), self._reach)
 
     def null_space(self) -> NullSpace | None:
-        """The constants, on each connected part where the sweep maps them to exact zeros."""
+        """Return the constants on each connected part where the sweep maps them to exact zeros."""
         if (A := self._adjoint_of) is not None:
+            # If A is self-adjoint in the weights W, then Aᴴ = WAW⁻¹ has the null vectors Wz.
             null, weights = A.null_space(), A.facts.weights
             assert weights is not None
             return null and replace(null, vector=null.vector * weights.reshape(-1))
@@ -257,8 +224,9 @@ class GridOperator(Operator):
         formula, masses = self._formula, self.facts.weights
         if not layout.is_plain:
             formula, masses = self._arranged[0], self._arranged_weights
-        product, size = self._product(formula, np.dtype(float)), self.facts.region.radius
-        return GridNetwork(formula, product, None if masses is None else masses.reshape(-1), size)
+        masses = None if masses is None else masses.reshape(-1)
+        product = self._product(formula, np.dtype(float))
+        return GridNetwork(formula, product, masses, self.facts.region.radius)
 
     def axis_matrices(self) -> list[Sparse] | None:
         is_plain = self.communicator.size == 1 and self.has_plain_inner_product
@@ -269,71 +237,44 @@ class GridOperator(Operator):
             return None
         if other.grid != self.grid:
             raise ValueError(
-                f"cannot add operators on different grids: {self.grid._beside(other.grid)}"
+                f"cannot add operators on different grids: {self.grid._described_with(other.grid)}"
             )
-        if other._absorbs(self):
-            return None  # its own `fuse` has the next turn
-        return self._plus(weight, other, other_weight, other._part())
+        if other._bounds_sum_better(self):
+            return None  # The caller tries `other.fuse` next.
+        return self._fused_sum(weight, other, other_weight, other._as_operand())
 
-    def _absorbs(self, other: "GridOperator") -> bool:
-        """Whether it knows more of its sum with `other` than the two sets of bounds would tell."""
+    def _bounds_sum_better(self, other: "GridOperator") -> bool:
+        """Tell whether `self.fuse` bounds the sum with `other` better than adding regions would."""
         return False
 
-    def _part(self) -> Part:
-        return Part(self._formula.terms, self._inside_region(), self.facts.weights, self._lifts)
+    def _as_operand(self) -> StencilOperand:
+        return StencilOperand(
+            self._formula.terms, self._inside_region(), self.facts.weights, self._lifts
+        )
 
-    def _plus(
-        self, weight: complex, other: Operator, other_weight: complex, theirs: Part
+    def _fused_sum(
+        self, weight: complex, other: Operator, other_weight: complex, operand: StencilOperand
     ) -> Operator:
+        """Return weight·A + other_weight·other as one stencil. `operand` describes `other`."""
         self.communicator.require_same(the_weights_in_a_sum=(weight, other_weight))
-        operators: list[tuple[complex, Operator]] = [(weight, self), (other_weight, other)]
-        first, second = parts = self._part().times(weight), theirs.times(other_weight)
-        is_sharp, dropped_skew_norm = (
-            self.facts.is_sharp or other.facts.is_sharp,
-            dropped_skew_norm_of(operators),
-        )
-        total = GridOperator(self.grid, first.terms + second.terms, *sum_type(operators), Facts())
-        if are_alike(first.weights, second.weights):
-            region, weights = first.region + second.region, first.weights
-            facts = Facts(region, is_sharp, dropped_skew_norm=dropped_skew_norm, weights=weights)
-            # Two skew parts may cancel, and so may an outflow and a leak at the same face.
-            if sum(not part.region.is_real for part in parts) >= (2 if weights is None else 1):
-                facts = total._with_discs(facts)
-        else:
-            plain = gershgorin_facts(total._formula.restricted(), total.dtype, self.grid)
-            weighted = (
-                total._in_weights_of(*pair, dropped_skew_norm) for pair in (parts, parts[::-1])
-            )
-            facts = smallest([*weighted, plain])
+        summands: list[tuple[complex, Operator]] = [(weight, self), (other_weight, other)]
+        first, second = self._as_operand().times(weight), operand.times(other_weight)
+        total = GridOperator(self.grid, first.terms + second.terms, *sum_type(summands), Facts())
+        facts = facts_of_sum(
+            first, second, total._formula, total.dtype, self.grid,
+            is_sharp=self.facts.is_sharp or other.facts.is_sharp,
+            dropped_skew_norm=dropped_skew_norm_of(summands),
+        )  # fmt: skip
         total._is_product = self._is_product or other._is_product
-        total._made_as = sum_text([(own, A._notation()) for own, A in operators])
+        total._made_as = sum_text([(factor, A._notation()) for factor, A in summands])
         if first.lifts is None or second.lifts is None:
-            return total._settled(facts, None)
-        return total._settled(facts, first.lifts + second.lifts)
+            return total._completed(facts, None)
+        return total._completed(facts, first.lifts + second.lifts)
 
-    def _in_weights_of(self, part: Part, rest: Part, dropped_skew_norm: float) -> Facts:
-        """Those of the sum of two parts, in the first one's inner product."""
-        formula = self._formula._replace(terms=rest.terms).restricted()
-        discs = gershgorin_facts(formula, self.dtype, self.grid, part.weights)
-        region, dropped_skew_norm = (
-            part.region + discs.region,
-            dropped_skew_norm + discs.dropped_skew_norm,
-        )
-        return self._with_discs(
-            Facts(region, dropped_skew_norm=dropped_skew_norm, weights=part.weights)
-        )
-
-    def _with_discs(self, facts: Facts) -> Facts:
-        """Facts of the inside, narrowed by Gershgorin's discs."""
-        discs = gershgorin_facts(self._formula.restricted(), self.dtype, self.grid, facts.weights)
-        if discs.region.is_segment and not facts.region.is_segment:
-            return replace(discs, is_sharp=facts.is_sharp)
-        both = discs.region & facts.region
-        return replace(facts, region=both) if discs.region.meets(facts.region) else facts
-
-    def _settled(self, facts: Facts, lifts: tuple[Lift, ...] | None) -> Self:
-        """Finishes an operator that was made from others, with facts that hold for the inside."""
-        self.facts, self.has_plain_inner_product = facts, facts.weights is None
+    def _completed(self, facts: Facts, lifts: tuple[Lift, ...] | None) -> Self:
+        """Complete a new sum or product with `facts` that hold inside the mask, and return it."""
+        self.facts = facts
+        self.has_plain_inner_product = facts.weights is None
         self._lifts = lifts
         if self._is_product:
             self._keep_in_range(facts.region.radius)
@@ -342,15 +283,17 @@ class GridOperator(Operator):
         return self
 
     def _keep_in_range(self, *sizes: float) -> None:
-        """Work in double precision if weights of these sizes could leave the range of single."""
-        if any(size and not 1 / _SINGLE_RANGE < size < _SINGLE_RANGE for size in sizes):
-            self.dtype, self.adaptable = np.result_type(self.dtype, float), False
+        """Switch to double precision if weights of these sizes could leave the range of single."""
+        limit = _SINGLE_PRECISION_RANGE
+        if any(size and not 1 / limit < size < limit for size in sizes):
+            self.dtype = np.result_type(self.dtype, float)
+            self.adaptable = False
 
     def _include_outside(self) -> None:
-        """Widen facts that hold for the inside to the whole matrix."""
+        """Widen the region, which holds inside the mask, to cover the diagonal entries outside."""
         assert self.inside_points is not None
         self._summed_region = region = self.facts.region
-        outside = self.grid._range(self.outside_diagonal(), ~self.inside_points) or region
+        outside = self.grid._value_region(self.outside_diagonal(), ~self.inside_points) or region
         self.facts = replace(self.facts, region=Region.around(*region.corners, *outside.corners))
 
     def tosparse(self) -> Sparse:
@@ -359,26 +302,34 @@ class GridOperator(Operator):
         return assemble(self._formula, self.dtype)
 
     def _adjoint(self) -> Operator:
-        own, precision, weights = self.facts, self.dtype, None
-        if own.weights is not None:  # Aᴴ has the conjugate range in the inverse weights
-            weights = inner_weights(1 / own.weights, self.vector_shape)
-            precision = np.result_type(precision, float)  # or rounding would spoil its symmetry
-        elif own.region.is_real:
+        known = self.facts
+        if known.weights is None and known.region.is_real:
             return self
+        weights, precision = None, self.dtype
+        if known.weights is not None:
+            # Aᴴ has the conjugate numerical range in the inner product with the inverse weights.
+            # Entries that were rounded to single precision would not be self-adjoint there.
+            weights = inner_weights(1 / known.weights, self.vector_shape)
+            precision = np.result_type(precision, float)
         facts = Facts(
-            own.region.conjugate(), own.is_sharp, None, None, own.dropped_skew_norm, weights
+            known.region.conjugate(),
+            known.is_sharp,
+            dropped_skew_norm=known.dropped_skew_norm,
+            weights=weights,
         )
         terms = adjoint_terms(self._formula, precision)
         adjoint = GridOperator(self.grid, terms, self.dtype, self.adaptable, facts)
         adjoint._summed_region = self._summed_region and self._summed_region.conjugate()
-        adjoint._is_product, adjoint._made_as = self._is_product, f"{as_factor(self._notation())}.H"
+        adjoint._is_product = self._is_product
+        adjoint._made_as = f"{as_factor(self._notation())}.H"
         if weights is not None:
-            adjoint._adjoint_of, adjoint._lifts = self, None
+            adjoint._adjoint_of = self
+            adjoint._lifts = None
         return adjoint
 
     @public
     def boundary_source(self, values: Unchecked = 0.0, wall: Unchecked = 0.0) -> Array:
-        """The vector s for which Au + s is a grid operator with non-zero boundary values.
+        """Return the vector s for which Au + s is a grid operator with non-zero boundary values.
 
         Parameters
         ----------
@@ -416,7 +367,8 @@ class GridOperator(Operator):
                 " A @ B.boundary_source(values of u) + A.boundary_source(values of Bu)"
             )
         with self.communicator.sharing_errors():
-            grid, given = self.grid, self.grid._on_block(values, wall)
+            grid = self.grid
+            given = grid._on_block(values, wall)
             source = boundary_source(grid._block, self._formula, self._lifts, *given)
             is_complex = self.communicator.max(source.dtype.kind == "c")
         return source[grid._owned].astype(np.result_type(self.dtype, 1j if is_complex else 1.0))

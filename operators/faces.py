@@ -9,53 +9,61 @@ from stencilfun.core import Array
 from stencilfun.core.memory import aligned_zeros
 from stencilfun.core.slabs import Window, in_slabs
 
-from .discretizations.grid import Grid
-from .terms import Field, StencilTerm, along, unit
+from .grids.grid import Grid
+from .grids.indexing import along
+from .terms import Field, StencilTerm, unit
 
 Mean = Literal["arithmetic", "harmonic", "linear"]
 
 
 def on_side(values: Array, side: int) -> Array:
-    """Of values on an axis's faces, those on each cell's low (-1) or high (1) side."""
+    """Select from an axis's n + 1 faces the one on each cell's low (-1) or high (1) side."""
     return values[1:] if side > 0 else values[:-1]
 
 
 def per_volume(grid: Grid, axis: int, side: int, values: Array | float = 1.0) -> Field:
-    """`values` on the faces, times their areas, over the volume of the cell beside each."""
-    own = grid._axes[axis]
-    return Field.copy_of(along(grid.ndim, axis, on_side(values * own.areas, side) / own.volumes))
+    """Return values·area/volume for each cell's face on one side, with `values` given on faces."""
+    line = grid._axes[axis]
+    return Field.copy_of(along(grid.ndim, axis, on_side(values * line.areas, side) / line.volumes))
 
 
 def diffusive_flux(
     grid: Grid, axis: int, side: int, scale: complex = 1.0, fields: tuple[Field, ...] = ()
 ) -> StencilTerm:
-    """What a cell gains through one face, where the coefficient is scale·Σ fields."""
-    own, offset, centre = grid._axes[axis], unit(grid.ndim, axis, side), (0,) * grid.ndim
-    if own.edges is None:
-        return StencilTerm(scale / own.spacing**2, offset, centre, fields)
+    """Return the term for what a cell gains through its face on one side.
+
+    It is k·area·(u[i + side] - u[i]) / (distance·volume), with the conductivity k = scale·Σ fields.
+    """
+    line = grid._axes[axis]
+    offset, centre = unit(grid.ndim, axis, side), (0,) * grid.ndim
+    if line.edges is None:
+        return StencilTerm(scale / line.spacing**2, offset, centre, fields)
     term = StencilTerm(scale, offset, centre, fields)
-    return term.times(per_volume(grid, axis, side, 1 / own.gaps))
+    return term.times(per_volume(grid, axis, side, 1 / line.gaps))
 
 
 def low_shares(grid: Grid, axis: int) -> Array:
-    """The weight of the point below each face, in linear interpolation to it."""
-    own = grid._axes[axis]
-    return np.asarray(own.widths(1)[1:] / 2 / own.gaps)
+    """Return the weight of the point below each face, in linear interpolation to that face."""
+    line = grid._axes[axis]
+    return np.asarray(line.widths(1)[1:] / 2 / line.gaps)
 
 
 def face_means(grid: Grid, axis: int, k: Array, mean: Mean) -> Array:
-    """At a boundary or a wall, the k of the side that is inside.
+    """Return the mean of k over the two cells beside each face of an axis.
 
-    "linear" interpolates. "harmonic" is that of the two half cells in series.
+    "linear" interpolates to the face, and "harmonic" treats the two half cells as conductors in
+    series. At a boundary or a wall, the result is the k of the cell that is inside.
     """
     k = k if grid.mask is None else np.broadcast_to(k, grid.shape)
-    n, periodic = k.shape[axis], grid._axes[axis].periodic
+    n = k.shape[axis]
+    periodic = grid._axes[axis].periodic
     shape = (*k.shape[:axis], n + (n > 1), *k.shape[axis + 1 :])
     means = aligned_zeros(math.prod(shape), k.dtype).reshape(shape)
     is_even = mean == "arithmetic" or n == 1 or not grid._has_edges
     shares = None if is_even else low_shares(grid, axis)
 
     def sides(array: Array, window: Window) -> list[Array]:
+        """Return the array's values in the cells below and above the faces in `window`."""
         positions = np.arange(window[axis].start - 1, window[axis].stop)
         positions = positions % n if periodic else positions.clip(0, n - 1)
         both = array[(*window[:axis], positions, *window[axis + 1 :])]
@@ -79,6 +87,6 @@ def face_means(grid: Grid, axis: int, k: Array, mean: Mean) -> Array:
     return means
 
 
-def beside(faces: Array, axis: int, side: int) -> Field:
-    """An array on the faces of an axis, as the field of those on each cell's low or high side."""
+def on_cell_side(faces: Array, axis: int, side: int) -> Field:
+    """Return the field that gives each cell the value on its low (-1) or high (1) face."""
     return Field(faces, (0,) * faces.ndim).shifted(unit(faces.ndim, axis, max(side, 0)))

@@ -15,7 +15,7 @@ from stencilfun.core.connectivity import ConnectedParts, parts_of_grid, parts_of
 from stencilfun.core.nullspace import constants_on_closed_parts
 from stencilfun.core.zero_thresholds import ZERO_ROBIN_LOSS
 
-from .discretizations.grid import Grid
+from .grids.grid import Grid
 from .mpi.halo import Halo
 from .terms import Formula, unit
 

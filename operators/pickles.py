@@ -1,4 +1,7 @@
-"""How grids and operators are stored: by what defines them, and without what is worked out."""
+"""How grids and operators are pickled: by the data that define them, with nothing cached.
+
+The names and keys here belong to format 2, so none may change its meaning.
+"""
 
 import functools
 from collections.abc import Hashable, Iterable, Sequence
@@ -9,28 +12,30 @@ import numpy as np
 
 from stencilfun.core import Array, Facts, Operator, Region, Sparse
 from stencilfun.core.operator import Chain
-from stencilfun.core.stored import is_ours, store, store_operator
+from stencilfun.core.stored import is_stored_by_name, store, store_operator
 
 from .base import GridOperator
-from .compiler.kernel import Kernel
+from .composition import AcrossGrids, Polynomial
 from .discretizations.advection import Advection
-from .discretizations.boundary import Robin
-from .discretizations.composition import AcrossGrids, Polynomial
 from .discretizations.diffusion import Diffusion
-from .discretizations.edges import GEOMETRIES
 from .discretizations.finite_element import FiniteElement, _Adjoint
-from .discretizations.grid import Grid
 from .discretizations.laplacian import Laplacian, SecondOrder
 from .discretizations.stencil import Diagonal, Stencil
 from .discretizations.tensor import TensorDiffusion
 from .graph.input import Graph
 from .graph.matrices import Adjacency, GraphLaplacian
+from .grids.boundary import Robin
+from .grids.edges import GEOMETRIES
+from .grids.grid import Grid
+from .kernel import Kernel
 from .terms import Field, Lift, StencilTerm
 
 
 def _grid_data(grid: Grid) -> dict[str, Any]:
+    """Return the arguments of `Grid.from_edges`, or those of `Grid` with spacing and extent."""
     if grid._has_edges:
-        edges, geometry = [axis.edges for axis in grid._axes], GEOMETRIES[grid._axes[0].power]
+        edges = [axis.edges for axis in grid._axes]
+        geometry = GEOMETRIES[grid._axes[0].power]
         rest = {name: getattr(grid, name) for name in ("bc", "mask", "wall")}
         return {"edges": edges, "geometry": geometry, **rest}
     return {
@@ -42,18 +47,22 @@ def _grid(extent: tuple[tuple[float, float], ...] | None = None, **data: Any) ->
     if extent is None:
         return Grid.from_edges(**data)
     grid = Grid(**data)
-    grid.extent = extent  # neither it nor the spacing follows from the other without rounding
+    grid.extent = extent  # Computing it from the spacing would round it.
     return grid
 
 
 def _plain(records: Iterable[tuple[object, ...]]) -> list[tuple[object, ...]]:
-    """Named tuples without their classes, which are free to move."""
+    """Return named tuples as plain ones, so that their classes are free to move."""
     return [tuple(record) for record in records]
 
 
 def _stencil_data(A: GridOperator) -> dict[str, Any] | None:
-    """The terms, each field as an array with the corner of its window, and the known bounds."""
-    if not is_ours(A.grid):
+    """Return a stencil's terms and known bounds; None if its grid keeps its whole state.
+
+    Each field is an array with the corner of its window. Robin losses are left out, since the
+    constructor adds them again.
+    """
+    if not is_stored_by_name(A.grid):
         return None
     terms = [
         (t.scale, t.offset, t.anchor, _plain(t.fields), t.rule, *_plain(t.factors))
@@ -79,33 +88,43 @@ def _stencil(
     weights: Array | None = None, lifts: Any = (), made_as: str = "",
     is_product: bool = False, adjoint_of: GridOperator | None = None,
 ) -> Operator:  # fmt: skip
+    """Build a stencil of this `kind` from `_stencil_data`, without calling its constructor."""
+
     def fields(windows: Any) -> tuple[Field, ...]:
         return tuple(map(Field._make, windows))
 
-    A, (region, is_sharp, dropped_skew_norm) = object.__new__(kind), bounds
-    own = [
+    A = object.__new__(kind)
+    region, is_sharp, dropped_skew_norm = bounds
+    stencil_terms = [
         StencilTerm(scale, offset, anchor, fields(summed), rule, fields(factors))
         for scale, offset, anchor, summed, rule, *factors in terms
     ]
     facts = Facts(Region(*region), is_sharp, dropped_skew_norm=dropped_skew_norm, weights=weights)
-    GridOperator.__init__(A, grid, own, np.dtype(float), True, facts)
-    A._summed_region, A._null_facts = inside and Region(*inside), null
-    A._lifts, A._made_as = lifts and tuple(map(Lift._make, lifts)), made_as
-    A._is_product, A._adjoint_of = is_product, adjoint_of
+    GridOperator.__init__(A, grid, stencil_terms, np.dtype(float), True, facts)
+    A._summed_region = inside and Region(*inside)
+    A._null_facts = null
+    A._lifts = lifts and tuple(map(Lift._make, lifts))
+    A._made_as = made_as
+    A._is_product = is_product
+    A._adjoint_of = adjoint_of
     return A
 
 
 def _polynomial_data(A: Polynomial) -> dict[str, Any] | None:
-    return {"base": A._base, "coefficients": A._coefficients} if is_ours(A._base) else None
+    return (
+        {"base": A._base, "coefficients": A._coefficients} if is_stored_by_name(A._base) else None
+    )
 
 
 def _factors_data(A: Chain) -> dict[str, Any] | None:
-    return {"factors": A._factors} if is_ours(*A._factors) else None
+    return {"factors": A._factors} if is_stored_by_name(*A._factors) else None
 
 
 def _chain_data(A: Chain) -> dict[str, Any] | None:
     data = {"factors": A._factors, "bounds": astuple(A.facts.region), "weights": A.facts.weights}
-    return {**data, "neglected": A.facts.dropped_skew_norm} if is_ours(*A._factors) else None
+    return (
+        {**data, "neglected": A.facts.dropped_skew_norm} if is_stored_by_name(*A._factors) else None
+    )
 
 
 def _chain(
@@ -157,5 +176,8 @@ store_operator(
     FiniteElement, "operators.FiniteElement", lambda A: {"stiffness": A._K, "mass": A._M}
 )
 store_operator(
-    _Adjoint, "operators.adjoint", lambda A: {"A": A._A} if is_ours(A._A) else None, renews=False
+    _Adjoint,
+    "operators.adjoint",
+    lambda A: {"A": A._A} if is_stored_by_name(A._A) else None,
+    renews=False,
 )

@@ -12,39 +12,43 @@ from stencilfun.core import Array
 from stencilfun.core.memory import CACHE_LINE, aligned_zeros
 from stencilfun.core.slabs import copy_into, extremes
 
-from .discretizations.boundary import Axis, Rule
-
-Offset = tuple[int, ...]
+from .grids.boundary import Axis, Rule
+from .grids.indexing import Offset
 
 MOST_REACH = 64
-"""Each step of reach along the last axis adds instructions to the kernel."""
+"""The largest offset of a stencil. Each step along the last axis adds code to the kernel."""
 
 
 class Field(NamedTuple):
-    """The grid-shaped window of `array` that starts at `corner`. Axes of length 1 broadcast."""
+    """A coefficient on a grid: the grid-shaped window of `array` that starts at `corner`.
+
+    Axes of length 1 broadcast. Several fields may be shifted windows of one array.
+    """
 
     array: Array
     corner: Offset
 
     @classmethod
     def copy_of(cls, values: Array) -> "Field":
+        """Return a field that holds a copy of `values`, aligned for the kernels."""
         array = aligned_zeros(values.size, values.dtype).reshape(values.shape)
         copy_into(array, values)
         return cls(array, (0,) * values.ndim)
 
     @classmethod
     def zeros(cls, shape: tuple[int, ...], dtype: np.dtype, widths: Offset) -> "Field":
-        """With so many ghost layers on each side, and aligned rows."""
-        line = CACHE_LINE // dtype.itemsize
+        """Return zeros with `widths` ghost layers on each side, and long rows on cache lines."""
+        per_cache_line = CACHE_LINE // dtype.itemsize
         padded = [n + 2 * width for n, width in zip(shape, widths, strict=True)]
-        if padded[-1] > 4 * line:
-            padded[-1] += -padded[-1] % line
-        lead = -widths[-1] % line
-        return cls(aligned_zeros(lead + math.prod(padded), dtype)[lead:].reshape(padded), widths)
+        if padded[-1] > 4 * per_cache_line:
+            padded[-1] += -padded[-1] % per_cache_line
+        skipped = -widths[-1] % per_cache_line
+        memory = aligned_zeros(skipped + math.prod(padded), dtype)
+        return cls(memory[skipped:].reshape(padded), widths)
 
     @classmethod
     def with_ghosts(cls, values: Array, axes: tuple[Axis, ...], reach: Offset) -> "Field":
-        """A copy with `reach` layers on each side, wrapped or mirrored."""
+        """Return a copy of `values` with `reach` ghost layers on each side, wrapped or mirrored."""
         widths = tuple(r * (n > 1) for r, n in zip(reach, values.shape, strict=True))
         field = cls.zeros(values.shape, values.dtype, widths)
         copy_into(field.view(values.shape), values)
@@ -55,25 +59,29 @@ class Field(NamedTuple):
         return field
 
     def shifted(self, offset: Offset) -> "Field":
+        """Return the field whose entry i is this one's entry i + offset, without a copy."""
         steps = zip(self.corner, offset, self.array.shape, strict=True)
         return Field(self.array, tuple(start + step * (n > 1) for start, step, n in steps))
 
     def view(self, shape: tuple[int, ...]) -> Array:
+        """Return the values on a grid of this shape, as a view that broadcasts to it."""
         window = zip(self.corner, shape, strict=True)
         return self.array[tuple(slice(start, start + n) for start, n in window)]
 
     @property
     def key(self) -> tuple[int, Offset]:
+        """Identify the window, so that terms which read the same memory can be recognised."""
         return id(self.array), self.corner
 
 
 @dataclass(frozen=True, eq=False)
 class StencilTerm:
-    """scale·(Π factors[i])·(Σ fields[i])·(u[i + offset] - u[i + anchor]).
+    """The term scale·(Π factors[i])·(Σ fields[i])·(u[i + offset] - u[i + anchor]) of row i.
 
     Factors, fields and anchor are optional. Differences keep constants exactly in the null space.
-    A term with no `rule` reads no neighbour and acts outside a mask too. Terms that share their
-    last factors are added before these multiply them.
+    The `rule` says what is read beyond a face or a wall; a term with no rule reads no neighbour,
+    and acts outside a mask too. Terms that share their last factors are added before these multiply
+    them.
     """
 
     scale: complex
@@ -85,7 +93,7 @@ class StencilTerm:
 
     @classmethod
     def weighted(cls, weight: Array, offset: Offset, anchor: Offset | None = None) -> "StencilTerm":
-        """From a number or field, as `Grid._field` gives it."""
+        """Return the term with this weight, a number or a field as `Grid._field` returns it."""
         if weight.size == 1:
             return cls(weight.item(), offset, anchor)
         return cls(1.0, offset, anchor, (Field.copy_of(weight),))
@@ -97,7 +105,7 @@ class StencilTerm:
 
     @property
     def reads(self) -> list[tuple[Offset, float]]:
-        """Offsets and their signs."""
+        """Return each offset at which the term reads u, with the sign of that value."""
         return [(self.offset, 1.0)] + ([] if self.anchor is None else [(self.anchor, -1.0)])
 
     @property
@@ -116,7 +124,10 @@ class StencilTerm:
         return abs(self.scale) * total * math.prod(map(largest, self.factors))
 
     def weight(self, shape: tuple[int, ...], window: Any = ...) -> Array:
-        """In double precision, broadcastable to the grid or to a window of it."""
+        """Return scale·(Π factors)·(Σ fields) in double precision.
+
+        The result broadcasts to a grid of this shape, or to the `window` of it.
+        """
 
         def part(view: Array) -> Array:
             return view if window is ... else np.broadcast_to(view, shape)[window]
@@ -130,7 +141,10 @@ class StencilTerm:
 
 
 class Lift(NamedTuple):
-    """What a face's boundary values g add to the rows beside it: weight[i]·g[i + offset]."""
+    """The contribution weight[i]·g[i + offset] of a face's boundary values g to the rows beside it.
+
+    The face is on the low (0) or high (1) `side` of `axis`.
+    """
 
     axis: int
     side: int
@@ -143,39 +157,28 @@ class Lift(NamedTuple):
 
 
 def merged(terms: Iterable[StencilTerm]) -> tuple[StencilTerm, ...]:
-    """With terms that differ only in scale added up, and those that vanish dropped."""
+    """Return the terms with those that differ only in scale added up, and zero terms dropped."""
     alike: dict[Hashable, StencilTerm] = {}
     for term in terms:
-        arrays = (tuple(field.key for field in own) for own in (term.fields, term.factors))
+        arrays = (tuple(field.key for field in group) for group in (term.fields, term.factors))
         key = (term.offset, term.anchor, term.rule, *arrays)
         alike[key] = replace(term, scale=term.scale + alike[key].scale) if key in alike else term
     return tuple(term for term in alike.values() if term.scale != 0)
 
 
 def reach_of(terms: Iterable[StencilTerm], ndim: int) -> Offset:
+    """Return the largest distance along each axis at which the terms read u."""
     offsets = [(0,) * ndim] + [offset for term in terms for offset, _ in term.reads]
     return tuple(np.abs(offsets).max(axis=0).tolist())
 
 
 def unit(ndim: int, axis: int, step: int = 1) -> Offset:
+    """Return the offset of `step` points along one axis."""
     return tuple(step * (other == axis) for other in range(ndim))
 
 
-def opposite(offset: Offset) -> Offset:
-    return tuple(-step for step in offset)
-
-
-def added(first: Offset, second: Offset) -> Offset:
-    return tuple(a + b for a, b in zip(first, second, strict=True))
-
-
-def along(ndim: int, axis: int, line: Array) -> Array:
-    """One value for each position on an axis, as an array that broadcasts to the grid."""
-    return line.reshape([-1 if other == axis else 1 for other in range(ndim)])
-
-
 def neighbours(axis: Axis, step: int, rule: Rule) -> tuple[NDArray[np.int64], Array]:
-    """For every position i, the unknown and the factor that give u[i + step]."""
+    """Return arrays with u[i + step] = factor[i]·u[index[i]] for every position i on the axis."""
     index, factor = np.arange(axis.length, dtype=np.int64) + step, np.ones(axis.length)
     for i in np.flatnonzero((index < 0) | (index >= axis.length)):
         index[i], factor[i] = axis.fold(int(index[i]), rule)
@@ -183,7 +186,11 @@ def neighbours(axis: Axis, step: int, rule: Rule) -> tuple[NDArray[np.int64], Ar
 
 
 class Formula(NamedTuple):
-    """Terms on a box of `axes`. Across a mask's edge a read gives `wall` times the centre value."""
+    """A stencil's row formula: the sum of `terms` on a box with these `axes`.
+
+    A read from outside the `mask` gives `wall` times the centre's value, so `wall` is 0 for
+    Dirichlet walls and 1 for Neumann walls.
+    """
 
     axes: tuple[Axis, ...]
     terms: tuple[StencilTerm, ...]
@@ -195,17 +202,17 @@ class Formula(NamedTuple):
         return tuple(axis.length for axis in self.axes)
 
     def reflects_at_walls(self, rule: Rule | None) -> bool:
-        """Whether a read under this rule gives the centre's value at a wall, and not zero."""
+        """Tell whether a read under this rule gives the centre's value at a wall, and not zero."""
         return bool(self.wall) and rule in ("faces", "odd")
 
     def restricted(self) -> "Formula":
-        """With no term that acts outside the mask; itself if there is none."""
+        """Return the formula with all terms confined to the mask; itself if they already are."""
         if self.mask is None or all(term.rule for term in self.terms):
             return self
         return self._replace(terms=tuple(replace(t, rule=t.rule or "zero") for t in self.terms))
 
     def transposed(self, order: tuple[int, ...]) -> "Formula":
-        """The same operator on vectors whose axes come in `order`."""
+        """Return the same operator for vectors whose axes come in this `order`."""
         copies: dict[int, Array] = {}
 
         def permute(items: Any) -> Any:

@@ -1,4 +1,4 @@
-"""How the public objects are stored, and the names by which released code and pickles know them."""
+"""How the public objects are pickled, and the old names by which pickles know our classes."""
 
 import functools
 import sys
@@ -15,7 +15,13 @@ from .core.expressions import Expression
 from .core.matrices import Matrix, Opaque, Unsized
 from .core.operator import Affine, Conjugate, Operator, OperatorSum
 from .core.result import ConvergenceError, OutOfMatvecs, Overflow, Result, Status
-from .core.stored import admit_older_scipy_states, is_ours, store, store_constants, store_operator
+from .core.stored import (
+    admit_older_scipy_states,
+    is_stored_by_name,
+    store,
+    store_constants,
+    store_operator,
+)
 from .core.types import Unchecked
 from .driver.choice import Automatic
 from .expansions.chebyshev import Chebyshev
@@ -30,23 +36,28 @@ from .krylov.quadrature import Quadrature
 from .krylov.restarted import Restarted
 from .krylov.two_pass import TwoPassLanczos
 from .networks.local import LocalColumn
-from .operators.compiler.kernel import Kernel
-from .operators.compiler.rearranged import Rearranged
-from .operators.discretizations.advection import Advection
-from .operators.discretizations.boundary import Axis, Robin
-from .operators.discretizations.composition import AcrossGrids, Polynomial
-from .operators.discretizations.diffusion import Diffusion
-from .operators.discretizations.finite_element import FiniteElement, _Adjoint
-from .operators.discretizations.grid import Grid
-from .operators.discretizations.laplacian import Laplacian, SecondOrder
+from .operators import (
+    Adjacency,
+    Advection,
+    Diagonal,
+    Diffusion,
+    DistributedGrid,
+    FiniteElement,
+    GraphLaplacian,
+    Grid,
+    Laplacian,
+    Robin,
+    Stencil,
+    TensorDiffusion,
+)
+from .operators.discretizations.finite_element import _Adjoint
+from .operators.discretizations.laplacian import SecondOrder
 from .operators.discretizations.mass import Mass
-from .operators.discretizations.stencil import Diagonal, Stencil
-from .operators.discretizations.tensor import TensorDiffusion
-from .operators.graph.matrices import Adjacency, GraphLaplacian
 from .operators.graph.storage import Arcs
-from .operators.mpi.grid import DistributedGrid
+from .operators.grids.boundary import Axis
 from .operators.mpi.halo import Halo
 from .operators.mpi.partition import Partition
+from .operators.rearranged import Transposed
 from .operators.terms import StencilTerm
 from .options import OptionArguments
 from .pde.integration import Trajectory
@@ -68,10 +79,9 @@ OLD_NAMES: dict[str, object] = {
     "krylov.residual_time.ResidualTime": ResidualTime,
     "krylov.time_stepping.TimeStepping": TimeStepping,
     "operators.advection.Advection": Advection,
+    "operators.base._Transposed": Transposed,
     "operators.boundary.Axis": Axis,
     "operators.boundary.Robin": Robin,
-    "operators.composition.AcrossGrids": AcrossGrids,
-    "operators.composition.Polynomial": Polynomial,
     "operators.diffusion.Diffusion": Diffusion,
     "operators.distributed.DistributedGrid": DistributedGrid,
     "operators.finite_element.FiniteElement": FiniteElement,
@@ -81,44 +91,48 @@ OLD_NAMES: dict[str, object] = {
     "operators.graphs.GraphLaplacian": GraphLaplacian,
     "operators.grid.Grid": Grid,
     "operators.halo.Halo": Halo,
-    "operators.kernel.Kernel": Kernel,
     "operators.laplacian.Laplacian": Laplacian,
     "operators.laplacian.SecondOrder": SecondOrder,
     "operators.mass.Mass": Mass,
     "operators.partition.Partition": Partition,
-    "operators.rearranged.Rearranged": Rearranged,
     "operators.stencil.Diagonal": Diagonal,
     "operators.stencil.Stencil": Stencil,
     "operators.tensor.TensorDiffusion": TensorDiffusion,
     "operators.terms.Term": StencilTerm,
     "request.Request": SimpleNamespace,
 }
-"""All that has moved since format 1, whose pickles name each class by its file."""
+"""The classes that have moved since a release whose pickles name them by their files.
+
+Format 1 names every class so. Format 2 does for all that a user's subclass holds.
+"""
 
 
-def _holder(path: str) -> object:
-    """The module or class of this dotted name; an empty module if it is gone."""
-    if path in sys.modules:
-        return sys.modules[path]
-    parent, _, name = path.rpartition(".")
-    if name not in vars(_holder(parent)):
-        setattr(_holder(parent), name, sys.modules.setdefault(path, ModuleType(path)))
-    return getattr(_holder(parent), name)
+def _module(path: str) -> ModuleType:
+    """Return the module of this dotted name. If it is gone, put an empty one in its place."""
+    if path not in sys.modules:
+        parent, _, name = path.rpartition(".")
+        sys.modules[path] = ModuleType(path)
+        vars(_module(parent)).setdefault(name, sys.modules[path])
+    return sys.modules[path]
 
 
 for _old, _current in OLD_NAMES.items():
     _path, _, _name = f"stencilfun.{_old}".rpartition(".")
-    setattr(_holder(_path), _name, _current)
+    setattr(_module(_path), _name, _current)
 admit_older_scipy_states()
 
 
 def _plan_data(plan: Plan) -> dict[str, object]:
-    """The arguments of `plan`. The outputs run through the times for each function in turn."""
-    sums, terms = plan._sums, [row[0] for row in plan._sums.terms]
-    several = len(sums.axes) == 2 or any(term.f != terms[0].f for term in terms)
+    """Return the arguments of `plan`.
+
+    Its outputs run through the times for each function in turn.
+    """
+    sums = plan._sums
+    terms = [row[0] for row in sums.terms]
+    has_several_functions = len(sums.axes) == 2 or any(term.f != terms[0].f for term in terms)
     times = np.reshape([term.t for term in terms], sums.axes)
-    f = [term.f for term in terms[:: times[0].size]] if several else terms[0].f
-    arguments = {"f": f, "A": sums.A, "t": times[0] if several else times}
+    f = [term.f for term in terms[:: times[0].size]] if has_several_functions else terms[0].f
+    arguments = {"f": f, "A": sums.A, "t": times[0] if has_several_functions else times}
     return {**arguments, "dtype": plan.dtype, "shape": plan.shape, **vars(sums.options)}
 
 
@@ -126,10 +140,12 @@ def _plan(
     f: Unchecked, A: Operator, t: Array, dtype: np.dtype, shape: tuple[int, int],
     **options: Unpack[OptionArguments],
 ) -> Plan:  # fmt: skip
+    """Build a plan from `_plan_data`. It is prepared on first use, when A has been loaded whole."""
     return Plan(lambda: each_function(f, A, t, options, 0), dtype, shape)
 
 
 def _renewed_plan(plan: Plan) -> Plan:
+    """Build a plan from one of format 1, which holds its arguments in `_request`."""
     old = plan._request
     return Plan(lambda: Sums(old.A, old.terms, old.options, old.axes), plan.dtype, plan.shape)
 
@@ -139,15 +155,15 @@ def _expression_data(A: Expression) -> dict[str, object]:
 
 
 def _conjugate_data(A: Conjugate) -> dict[str, object] | None:
-    return {"A": A._A} if is_ours(A._A) else None
+    return {"A": A._A} if is_stored_by_name(A._A) else None
 
 
 def _affine_data(A: Affine) -> dict[str, object] | None:
-    return {"A": A.base, "scale": A.scale, "shift": A.offset} if is_ours(A.base) else None
+    return {"A": A.base, "scale": A.scale, "shift": A.offset} if is_stored_by_name(A.base) else None
 
 
 def _sum_data(A: OperatorSum) -> dict[str, object] | None:
-    return {"terms": A.terms} if is_ours(*(part for _, part in A.terms)) else None
+    return {"terms": A.terms} if is_stored_by_name(*(part for _, part in A.terms)) else None
 
 
 def _message(error: Exception) -> dict[str, object]:
@@ -155,7 +171,8 @@ def _message(error: Exception) -> dict[str, object]:
 
 
 def _failure(message: str, **attributes: object) -> ConvergenceError:
-    vars(failure := ConvergenceError(message)).update(attributes)
+    failure = ConvergenceError(message)
+    vars(failure).update(attributes)
     return failure
 
 

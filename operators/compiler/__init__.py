@@ -1,1 +1,1 @@
-"""The stencil compiler, which turns a row formula into a kernel or into matrix entries."""
+"""The stencil compiler, which turns a row formula into a kernel, matrix entries or a source."""

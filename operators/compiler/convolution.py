@@ -10,39 +10,47 @@ import numpy as np
 from stencilfun.core import Array
 from stencilfun.core.memory import require_memory
 
-from ..discretizations.boundary import Robin, Rule
-from ..discretizations.grid import compact
-from ..terms import Formula, Offset, StencilTerm, added, opposite
+from ..grids.boundary import Robin, Rule
+from ..grids.indexing import Offset, added, compact, opposite
+from ..terms import Formula, StencilTerm
 from .entries import Entries, entries, row_sums
 
-_MOST_OFFSETS = 100  # the square of a 19-point stencil has 93; a wider sweep takes long to compile
-_MOST_STEPS = 8  # along an axis, for the same reason
-_TEMPORARIES = 5  # fields beside the product's, which are held twice while its bounds are found
+_MOST_OFFSETS = 100
+"""A wider product takes too long to compile. The square of a 19-point stencil has 93 offsets."""
+_MOST_STEPS = 8
+"""The largest reach of a product along an axis, which is limited for the same reason."""
+_TEMPORARIES = 5
+"""The fields that are needed beside the product's, which are held twice while bounds are found."""
 
 
 class TooWide(Exception):
-    """The factors had better be applied one after the other."""
+    """The product should not be multiplied out: it is too wide, needs too much memory or overflows.
+
+    Its factors are then applied one after the other.
+    """
 
 
 def product_terms(left: Formula, right: Formula) -> list[StencilTerm]:
+    """Return the terms of left·right, or raise `TooWide`."""
     is_constant = _reflects(left) and _reflects(right) and _is_even(right)
-    first, second = (_stencil(own, is_constant) for own in (left, right))
-    return _terms(_times(first, second, left), is_constant)
+    first, second = (_difference_form(factor, is_constant) for factor in (left, right))
+    return _terms(_convolved(first, second, left), is_constant)
 
 
 def polynomial_terms(formula: Formula, coefficients: Sequence[complex]) -> list[StencilTerm]:
-    """By Horner's rule. The coefficients start with the constant."""
-    is_constant, centre = _reflects(formula) and _is_even(formula), (0,) * len(formula.axes)
-    base, ones = _stencil(formula, is_constant), np.ones((1,) * len(centre))
-    total = {centre: coefficients[-1] * ones}
+    """Return the terms of Σ coefficients[k]·Aᵏ by Horner's rule, or raise `TooWide`."""
+    is_constant = _reflects(formula) and _is_even(formula)
+    centre = (0,) * len(formula.axes)
+    base = _difference_form(formula, is_constant)
+    total = {centre: coefficients[-1] * np.ones((1,) * len(centre))}
     for coefficient in coefficients[-2::-1]:
-        total = _times(base, total, formula)
+        total = _convolved(base, total, formula)
         total[centre] = total[centre] + coefficient
     return _terms(total, is_constant)
 
 
 def _reflects(formula: Formula) -> bool:
-    """Whether it has constant weights, and reads an odd or even image of u beyond each face."""
+    """Tell whether the weights are constant and each face reflects u oddly or evenly."""
     axes = formula.axes
     if formula.mask is not None or axes[0].edges is not None:
         return False
@@ -60,8 +68,12 @@ def _reflects(formula: Formula) -> bool:
 
 
 def _is_even(formula: Formula) -> bool:
-    """If so it maps such an image to another, and a product needs no more than the convolution."""
-    stencil = _stencil(formula, True)
+    """Tell whether the constant weights are symmetric along each axis that is not periodic.
+
+    Such a stencil maps a reflected u to a reflected result, so a product with it is the plain
+    convolution of the weights, also beside the faces.
+    """
+    stencil = _difference_form(formula, True)
     return all(
         np.array_equal(weight, stencil.get((*offset[:a], -offset[a], *offset[a + 1 :]), 0))
         for a, axis in enumerate(formula.axes)
@@ -70,10 +82,12 @@ def _is_even(formula: Formula) -> bool:
     )
 
 
-def _stencil(formula: Formula, is_constant: bool) -> Entries:
-    """The weights of u[i + offset] - u[i], and at the centre the row's sum.
+def _difference_form(formula: Formula, is_constant: bool) -> Entries:
+    """Return the weights of u[i + offset] - u[i], and at the centre the row's sum.
 
-    In this form a constant that the factors map to zero is mapped to zero exactly.
+    In this form a constant that the factors map to zero is mapped to zero exactly. If
+    `is_constant`, the weights are those of the interior; otherwise the boundary conditions are
+    folded into them.
     """
     centre = (0,) * len(formula.axes)
     if not is_constant:
@@ -87,9 +101,14 @@ def _stencil(formula: Formula, is_constant: bool) -> Entries:
     return stencil
 
 
-def _times(left: Entries, right: Entries, formula: Formula) -> Entries:
-    """(ABu)[i] = r[i]·(Bu)[i] + Σ a_o[i]·((Bu)[i + o] - (Bu)[i]), where A's rows sum to r."""
-    shape, centre = formula.shape, (0,) * len(formula.axes)
+def _convolved(left: Entries, right: Entries, formula: Formula) -> Entries:
+    """Return the product AB of two stencils, all three in the form that `_difference_form` gives.
+
+    It follows from (ABu)[i] = r[i]·(Bu)[i] + Σ a_o[i]·((Bu)[i + o] - (Bu)[i]), where A's rows sum
+    to r.
+    """
+    shape = formula.shape
+    centre = (0,) * len(shape)
     offsets = {added(o, p) for o in left for p in right}
     if len(offsets) > _MOST_OFFSETS or np.abs([*offsets]).max() > _MOST_STEPS:
         raise TooWide
@@ -97,7 +116,7 @@ def _times(left: Entries, right: Entries, formula: Formula) -> Entries:
     size = math.prod(np.broadcast_shapes(*(weight.shape for weight in weights)))
     try:
         require_memory(2 * len(offsets) + _TEMPORARIES, size * np.result_type(*weights).itemsize)
-    except MemoryError:  # the factors in turn need no new fields
+    except MemoryError:  # Applying the factors in turn needs no new fields.
         raise TooWide from None
     product: Entries = {}
 
@@ -105,6 +124,7 @@ def _times(left: Entries, right: Entries, formula: Formula) -> Entries:
         product[offset] = np.asarray(product.get(offset, 0) + weight)
 
     def seen_at(offset: Offset, weight: Array) -> Array:
+        """Return the array whose entry i is weight[i + offset]."""
         return np.roll(weight, opposite(offset), range(len(shape)))
 
     with np.errstate(over="ignore", invalid="ignore"):
@@ -112,13 +132,13 @@ def _times(left: Entries, right: Entries, formula: Formula) -> Entries:
         add(centre, left[centre] * sums)
         for o, a in left.items():
             add(centre, a * (seen_at(o, sums) - sums) if any(o) else 0)
-        theirs = _with_diagonal(right, centre)
+        right_entries = _with_diagonal(right, centre)
         for (o, a), (p, b) in itertools.product(
-            _with_diagonal(left, centre).items(), theirs.items()
+            _with_diagonal(left, centre).items(), right_entries.items()
         ):
             if any(offset := added(o, p)):
                 add(offset, a * seen_at(o, b))
-    if formula.mask is not None:  # a fill value outside may have overflowed
+    if formula.mask is not None:  # A fill value outside the mask may have overflowed.
         is_kept = np.isfinite(product[centre]) | formula.mask.view(shape)
         product[centre] = np.where(is_kept, product[centre], 0)
     if not all(np.isfinite(weight).all() for weight in product.values()):
@@ -127,15 +147,18 @@ def _times(left: Entries, right: Entries, formula: Formula) -> Entries:
 
 
 def _with_diagonal(stencil: Entries, centre: Offset) -> Entries:
+    """Return the stencil with the matrix's diagonal entry in place of the row's sum."""
     others = (weight for offset, weight in stencil.items() if any(offset))
     return {**stencil, centre: stencil[centre] - sum(others)}
 
 
 def _terms(stencil: Entries, is_constant: bool) -> list[StencilTerm]:
+    """Turn a stencil in the form that `_difference_form` gives into terms, and empty it."""
     rule: Rule = "odd" if is_constant else "zero"
     terms = []
     for offset in sorted(stencil):
-        weight, centre = compact(stencil.pop(offset)), (0,) * len(offset)  # freed once it is copied
+        weight = compact(stencil.pop(offset))  # Popping frees each array once it is copied.
+        centre = (0,) * len(offset)
         if not weight.any():
             continue
         if offset == centre:

@@ -14,45 +14,61 @@ from stencilfun.core.native.tiling import Geometry
 from stencilfun.core.native.views import address
 from stencilfun.core.slabs import Window, in_slabs
 
-from ..discretizations.boundary import Rule
-from ..terms import Field, Formula, Offset, neighbours, reach_of
+from ..grids.boundary import Rule
+from ..grids.indexing import Offset
+from ..terms import Field, Formula, neighbours, reach_of
 from .sweep import Pattern, Read, Stream, Summand, emit_sweep
 
-_THICKEST_ROD = 160  # points in a cross-section, of which about a thousand must fit in cache
+_THICKEST_ROD = 160
+"""The most points in a rod's cross-section. About a thousand sections must fit in cache."""
+_LEAST_ROD_ASPECT = 8
+"""A grid counts as a rod if its length is this many times the points in its cross-section."""
 
 
 class _Table:
+    """The 64-bit words that a stencil's kernel reads, with the numbers of its reads and streams."""
+
     def __init__(self, formula: Formula) -> None:
         self.formula = formula
         self.words = list(formula.shape)
         self.arrays: list[Any] = [formula]
+        """Keeps alive whatever the words point to."""
         self.reads: dict[Read, int] = {}
         self.streams: dict[Stream, int] = {}
         self.gated: dict[Offset, int] = {(0,) * len(formula.axes): 0}
         self._seen: dict[Any, int] = {}
 
     def _append(self, *words: int) -> int:
+        """Append the words, and return the position of the first."""
         self.words += words
         return len(self.words) - len(words)
 
     def constant(self, number: complex) -> int:
+        """Store a number once, and return its position."""
         if number not in self._seen:
             self._seen[number] = self._append(*np.array([number], complex).view(np.int64).tolist())
         return self._seen[number]
 
     def stream(self, field: Field) -> int:
-        """Windows that differ only in their first column share an address, and so a register."""
+        """Store a field's address and strides, and return the number of its stream.
+
+        Windows that differ only in their first column share an address, and so a register.
+        """
         *outer, column = field.corner
         rows = Field(field.array, (*outer, 0))
         if rows.key not in self._seen:
             view = np.broadcast_to(rows.view(self.formula.shape), self.formula.shape)
             self._seen[rows.key] = self._append(address(view), *view.strides[:-1])
-        varies = field.array.shape[-1] > 1 or field.array.dtype == np.uint8  # gates always do
+        varies = field.array.shape[-1] > 1 or field.array.dtype == np.uint8  # Gates always vary.
         stream = Stream(self._seen[rows.key], field.array.dtype.char, varies, column)
         return self.streams.setdefault(stream, len(self.streams))
 
     def lookup(self, number: int, step: int, rule: Rule) -> int:
-        """Outer axes get an entry for every position; the last only for those that read a ghost."""
+        """Store the indices and factors that give u[i + step], and return their position.
+
+        Outer axes get an entry for every i. The last axis gets entries only for those that read a
+        ghost.
+        """
         if (key := (number, step, rule)) not in self._seen:
             axis = self.formula.axes[number]
             if number < len(self.formula.axes) - 1:
@@ -66,18 +82,21 @@ class _Table:
         return self._seen[key]
 
     def read(self, offset: Offset, rule: Rule) -> int:
+        """Return the number of the read of u at this offset, under this rule."""
         gate, reflects = None, False
         if self.formula.mask is not None and any(offset):
             gate = self.gated.setdefault(offset, len(self.gated))
             reflects = self.formula.reflects_at_walls(rule)
-        rule = "faces" if rule == "loss" else rule  # alike at the faces, so they share their rows
+        rule = "faces" if rule == "loss" else rule  # Both rules share the faces' look-ups.
         lookups = tuple(
             self.lookup(n, step, rule) if step else None for n, step in enumerate(offset)
         )
         return self.reads.setdefault(Read(offset, lookups, gate, reflects), len(self.reads))
 
     def gates(self, mask: Field) -> tuple[int, ...]:
-        shape, offsets = self.formula.shape, list(self.gated)
+        """Store whether each read of each point is inside the mask, and return the streams."""
+        shape = self.formula.shape
+        offsets = list(self.gated)
         views = [mask.shifted(offset).view(shape) for offset in offsets]
         fields = [Field(_as_bits(views[k : k + 8]), offsets[0]) for k in range(0, len(views), 8)]
         self.arrays += fields
@@ -85,7 +104,7 @@ class _Table:
 
 
 def _as_bits(flags: list[Array]) -> Array:
-    """Up to eight boolean arrays in one of bytes. The bits left over are set."""
+    """Pack up to eight boolean arrays into one array of bytes. The bits left over are set."""
     bits = np.empty(flags[0].shape, np.uint8)
 
     def fill(window: Window) -> None:
@@ -98,7 +117,9 @@ def _as_bits(flags: list[Array]) -> Array:
 
 
 def stencil_product(formula: Formula, dtype: np.dtype) -> Product:
-    table, ndim = _Table(formula), len(formula.axes)
+    """Return the compiled kernel of a formula, with its table, for vectors of `dtype`."""
+    table = _Table(formula)
+    ndim = len(formula.axes)
     table.read((0,) * ndim, "zero")
     summands = tuple(
         Summand(
@@ -113,31 +134,37 @@ def stencil_product(formula: Formula, dtype: np.dtype) -> Product:
         for term in formula.terms
     )
     mask, reads = formula.mask, tuple(table.reads)
-    gates, last = ((), None) if mask is None else (table.gates(mask), len(table.words))
-    pattern = Pattern(dtype.char, ndim, reads, tuple(table.streams), summands, gates, last)
+    gates = () if mask is None else table.gates(mask)
+    spans_position = None if mask is None else len(table.words)
+    pattern = Pattern(
+        dtype.char, ndim, reads, tuple(table.streams), summands, gates, spans_position
+    )
 
-    def code(sinks: int | None) -> int:
-        own = pattern._replace(sinks=sinks)
-        return emitted_kernel(own, functools.partial(emit_sweep, own))
+    def compiled_kernel(sinks: int | None) -> int:
+        variant = pattern._replace(sinks=sinks)
+        return emitted_kernel(variant, functools.partial(emit_sweep, variant))
 
     def over(spans: Spans) -> Product:
         words = np.array([*table.words, spans.address], np.int64)
-        return Product(code(None), words, table.arrays, feeding=code, spans=spans)
+        return Product(
+            compiled_kernel(None), words, table.arrays, feeding=compiled_kernel, spans=spans
+        )
 
     confined = mask and over(Spans.covering(mask.view(formula.shape)))
     return replace(over(EVERYWHERE), confined=confined)
 
 
 def geometry_of(formula: Formula) -> Geometry:
-    """The first two axes that have more than one entry are the ones to tile.
+    """Return how the grid is tiled for the cache: along its first two axes that are longer than 1.
 
     A rod is instead cut along its length: all its short axes count as one, which is swept whole.
     """
     shape, reach = formula.shape, reach_of(formula.terms, len(formula.axes))
+    # Each entry is a length and a reach. Two dummy axes stand in if there are too few long ones.
     long = [(1, 0), (1, 0)] + [(n, r) for n, r in zip(shape, reach, strict=True) if n > 1]
     (planes, plane_reach), (rows, row_reach) = long[min(2, len(long) - 2) :][:2]
     section = math.prod(n for n, _ in long[:-1])
-    if len(long) > 4 and section <= _THICKEST_ROD and long[-1][0] >= 8 * section:
+    if len(long) > 4 and section <= _THICKEST_ROD and long[-1][0] >= _LEAST_ROD_ASPECT * section:
         (planes, plane_reach), (rows, row_reach) = (section, section), long[-1]
     size = int(np.prod(shape))
     arrays = {id(f.array): f.array for term in formula.terms for f in term.fields + term.factors}

@@ -1,1 +1,1 @@
-"""Grids, and the finite differences, finite volumes and finite elements that live on them."""
+"""The finite differences, finite volumes and finite elements that users build operators from."""

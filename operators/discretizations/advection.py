@@ -10,10 +10,11 @@ from stencilfun.core import Array
 from stencilfun.core.public import public, require_one_of
 
 from ..base import GridOperator, number_type, on_a_grid
-from ..faces import beside, face_means, low_shares, on_side, per_volume
-from ..terms import Field, StencilTerm, along, unit
-from .boundary import Robin
-from .grid import Grid
+from ..faces import face_means, low_shares, on_cell_side, on_side, per_volume
+from ..grids.boundary import Robin
+from ..grids.grid import Grid
+from ..grids.indexing import along
+from ..terms import Field, StencilTerm, unit
 
 Scheme = Literal["central", "upwind"]
 
@@ -72,30 +73,36 @@ class Advection(GridOperator):
 
 
 def _gradient_terms(grid: Grid, axis: int, v: Array, scheme: Scheme) -> Iterator[StencilTerm]:
-    own, centre = grid._axes[axis], (0,) * grid.ndim
+    """Yield the terms of -v·∂u/∂x along one axis."""
+    line = grid._axes[axis]
+    centre = (0,) * grid.ndim
     down, up = unit(grid.ndim, axis, -1), unit(grid.ndim, axis)
 
     def over_gap(side: int) -> float | Field:
-        if own.edges is None:
-            return 1 / own.spacing
-        return Field.copy_of(along(grid.ndim, axis, 1 / on_side(own.gaps, side)))
+        if line.edges is None:
+            return 1 / line.spacing
+        return Field.copy_of(along(grid.ndim, axis, 1 / on_side(line.gaps, side)))
 
     if scheme == "upwind":
         for side, offset in ((-1, down), (1, up)):
             speed = np.asarray(np.maximum(-side * v, 0))
             if grid.communicator.max(speed.any()):
                 yield StencilTerm.weighted(speed, offset, centre).times(over_gap(side))
-    elif own.edges is None:
-        yield StencilTerm.weighted(v, down, up).times(0.5 / own.spacing)
-    else:  # the mean of the two one-sided slopes
+    elif line.edges is None:
+        yield StencilTerm.weighted(v, down, up).times(0.5 / line.spacing)
+    else:  # On uneven cells, take the mean of the two one-sided slopes.
         term = StencilTerm.weighted(v, down, centre).times(0.5)
         yield term.times(over_gap(-1))
         yield StencilTerm(term.scale, centre, up, term.fields).times(over_gap(1))
 
 
 def _flux_terms(grid: Grid, axis: int, v: Array, scheme: Scheme) -> Iterator[StencilTerm]:
-    """The flux through a face is a sum over the points below (0) and above (1) it."""
-    own, ndim, speeds = grid._axes[axis], grid.ndim, _face_speeds(grid, axis, v)
+    """Yield the terms of -∂(vu)/∂x along one axis, as the difference of the fluxes through faces.
+
+    Each flux is a weighted sum of u at the points below (0) and above (1) its face.
+    """
+    line = grid._axes[axis]
+    speeds = _face_speeds(grid, axis, v)
     if scheme == "central":
         speeds = _extrapolated(grid._block, axis, v, speeds)
         low = low_shares(grid, axis) if grid._has_edges else 0.5
@@ -103,21 +110,24 @@ def _flux_terms(grid: Grid, axis: int, v: Array, scheme: Scheme) -> Iterator[Ste
     else:
         parts = [(part, 1.0) for part in _upwinded(grid._block, axis, speeds)]
     for point, (speed, share) in enumerate(parts):
-        for side in (-1, 1) if grid.communicator.max(speed.any()) else ():
-            offset = unit(ndim, axis, point - (side < 0))
+        if not grid.communicator.max(speed.any()):
+            continue
+        for side in (-1, 1):
+            offset = unit(grid.ndim, axis, point - (side < 0))
             if speed.size == 1:
                 term = StencilTerm(-side * speed.item(), offset)
             else:
-                term = StencilTerm(-side * 1.0, offset, None, (beside(speed, axis, side),))
-            if own.edges is None:
-                yield term.times(float(share) / own.spacing)
+                term = StencilTerm(-side * 1.0, offset, None, (on_cell_side(speed, axis, side),))
+            if line.edges is None:
+                yield term.times(float(share) / line.spacing)
             else:
                 yield term.times(per_volume(grid, axis, side, share))
 
 
 def _face_speeds(grid: Grid, axis: int, v: Array) -> Array:
-    """Zero where a face or a wall is insulated."""
-    block, v = grid._block, v.reshape(v.shape or (1,) * grid.ndim)
+    """Return the velocity on the faces of an axis, with zeros at insulated faces and walls."""
+    block = grid._block
+    v = v.reshape(v.shape or (1,) * grid.ndim)
     speeds = v.copy() if v.size == 1 else face_means(block, axis, v, "linear")
     if block.mask is not None and grid.wall == "neumann":
         inside = Field.with_ghosts(block.mask, block._axes, unit(grid.ndim, axis))
@@ -126,7 +136,7 @@ def _face_speeds(grid: Grid, axis: int, v: Array) -> Array:
             inside.view(faces) & inside.shifted(unit(grid.ndim, axis, -1)).view(faces)
         )
     for side, face in enumerate(block._axes[axis].faces):
-        # Every rank of a distributed grid must come to the same kind of term.
+        # Every rank of a distributed grid must build the same kind of term.
         if grid.bc[axis][side] not in ("dirichlet", "periodic"):
             is_open = face.alpha > 0 if isinstance(face, Robin) else face != "neumann"
             speeds = speeds * (is_open | ~_at_end(block, axis, side))
@@ -134,9 +144,13 @@ def _face_speeds(grid: Grid, axis: int, v: Array) -> Array:
 
 
 def _extrapolated(grid: Grid, axis: int, v: Array, speeds: Array) -> Array:
-    """Linearly to each Robin face, where the last cell's own velocity would cost an order."""
-    own, widths = grid._axes[axis], grid._axes[axis].widths()
-    for side, face in enumerate(own.faces):
+    """Return the speeds with the velocity extrapolated linearly to each Robin face.
+
+    Taking the last cell's velocity there would lose an order of accuracy.
+    """
+    line = grid._axes[axis]
+    widths = line.widths()
+    for side, face in enumerate(line.faces):
         if isinstance(face, Robin) and v.ndim and v.shape[axis] > 1:
             last, before = (-1, -2) if side else (0, 1)
             rise = (v.take([last], axis) - v.take([before], axis)) * (face.alpha > 0)
@@ -148,16 +162,20 @@ def _extrapolated(grid: Grid, axis: int, v: Array, speeds: Array) -> Array:
 
 
 def _at_end(grid: Grid, axis: int, side: int) -> Array:
-    """Marks the low (0) or high (1) boundary among the faces of an axis."""
+    """Return an array that marks the low (0) or high (1) boundary among the faces of an axis."""
     n = grid.shape[axis]
     return along(grid.ndim, axis, np.arange(n + 1) == n * side)
 
 
 def _upwinded(grid: Grid, axis: int, speeds: Array) -> list[Array]:
-    """The speeds that carry the points below and above. What flows in has the boundary's value."""
-    own, parts = grid._axes[axis], [np.maximum(speeds, 0), np.minimum(speeds, 0)]
+    """Return the speeds that multiply u below and above each face, in the upwind flux.
+
+    What flows in through a boundary has the value of u on that boundary.
+    """
+    line = grid._axes[axis]
+    parts = [np.maximum(speeds, 0), np.minimum(speeds, 0)]
     for side in (0, 1):
-        if not (own.periodic or own.holds_ghost(side)):  # the face is halfway to the ghost
+        if not (line.periodic or line.holds_ghost(side)):  # The face lies halfway to the ghost.
             half = (np.minimum if side else np.maximum)(speeds, 0) * _at_end(grid, axis, side) / 2
             parts[side], parts[1 - side] = parts[side] - half, parts[1 - side] + half
     return parts

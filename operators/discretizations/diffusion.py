@@ -1,4 +1,4 @@
-"""(1/c) div(k grad u) with variable coefficients."""
+"""The diffusion operator (1/c) div(k grad u), with variable coefficients."""
 
 from typing import Literal
 
@@ -11,11 +11,11 @@ from stencilfun.core.slabs import extremes
 
 from ..base import number_type, on_a_grid
 from ..compiler.entries import disc_bound
-from ..faces import Mean, beside, diffusive_flux, face_means
+from ..faces import Mean, diffusive_flux, face_means, on_cell_side
+from ..grids.grid import Grid
+from ..grids.weights import reweighted
 from ..terms import Field, StencilTerm, unit
-from .grid import Grid
 from .laplacian import SecondOrder
-from .weights import reweighted
 
 
 @public
@@ -67,16 +67,17 @@ class Diffusion(SecondOrder):
         c = grid._field(1.0 if capacity is None else capacity, "capacity")
         dtype, adaptable = number_type([*fields, c])
         c = _checked_capacity(grid, c)
-        if (
-            per_axis is None
-            and mean == "arithmetic"
-            and (grid.mask is None or grid.wall == "neumann")  # where k at a wall has no effect
-            and fields[0].size == block.size > 1
-        ):
+        has_absorbing_walls = grid.mask is not None and grid.wall != "neumann"
+        is_one_full_field = per_axis is None and fields[0].size == block.size > 1
+        # At an absorbing wall the sweep's mean would read k outside the mask.
+        if is_one_full_field and mean == "arithmetic" and not has_absorbing_walls:
             terms = _averaging_terms(block, fields[0])
         else:
-            each = enumerate(per_axis or fields * grid.ndim)
-            terms = [term for axis, field in each for term in _face_terms(block, axis, field, mean)]
+            terms = [
+                term
+                for axis, field in enumerate(per_axis or fields * grid.ndim)
+                for term in _face_terms(block, axis, field, mean)
+            ]
         inverse = 1 / c.item() if c.size == 1 else Field.copy_of(1 / c)
         terms = [term.times(inverse) for term in terms]
         weights = grid._weights if c.size == 1 else reweighted(grid._weights, c, grid.shape)
@@ -84,18 +85,19 @@ class Diffusion(SecondOrder):
         if dtype.kind == "f":
             low, high = extremes(c)
             region = self._bounds(grid, least / high, most / low)
-            # The discs beat the largest k where that is a lone spike.
+            # If the largest k is an isolated spike, Gershgorin's discs give the tighter bound.
             region &= Region.real(disc_bound(grid, terms))
             facts = Facts(region, is_sharp=True, weights=weights)
         super().__init__(grid, terms, dtype, adaptable, facts, weights)
 
 
 def _inside(field: Array, grid: Grid) -> Array:
+    """Return the field's values at the points inside the grid's mask."""
     return field if grid.mask is None else np.broadcast_to(field, grid.shape)[grid.mask]
 
 
 def _checked_capacity(grid: Grid, c: Array) -> Array:
-    """In double precision, and outside a mask with a value from the inside."""
+    """Return the capacity in double precision, and made positive outside a mask too."""
     if c.size > 1 and grid.communicator.size > 1:
         raise ValueError("on a DistributedGrid the capacity must be one number, not a field")
     if c.dtype.kind == "c":
@@ -107,17 +109,21 @@ def _checked_capacity(grid: Grid, c: Array) -> Array:
 
 
 def _averaging_terms(grid: Grid, k: Array) -> list[StencilTerm]:
-    """Means formed inside the sweep, so that it streams one field and not one per axis."""
-    own = Field.with_ghosts(k, grid._axes, (1,) * grid.ndim)
+    """Return terms that average k inside the sweep, which then streams just one field."""
+    field = Field.with_ghosts(k, grid._axes, (1,) * grid.ndim)
     return [
-        diffusive_flux(grid, axis, side, 0.5, (own, own.shifted(unit(grid.ndim, axis, side))))
+        diffusive_flux(grid, axis, side, 0.5, (field, field.shifted(unit(grid.ndim, axis, side))))
         for axis in range(grid.ndim)
         for side in (-1, 1)
     ]
 
 
 def _face_terms(grid: Grid, axis: int, k: Array, mean: Mean) -> list[StencilTerm]:
+    """Return the two fluxes along an axis, with the means of k on its faces stored as a field."""
     if k.size == 1:
         return [diffusive_flux(grid, axis, side, k.item()) for side in (-1, 1)]
     means = face_means(grid, axis, k, mean)
-    return [diffusive_flux(grid, axis, side, 1.0, (beside(means, axis, side),)) for side in (-1, 1)]
+    return [
+        diffusive_flux(grid, axis, side, 1.0, (on_cell_side(means, axis, side),))
+        for side in (-1, 1)
+    ]

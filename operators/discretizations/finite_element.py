@@ -1,4 +1,4 @@
-"""M⁻¹K for a stiffness matrix K and a mass matrix M.
+"""The operator M⁻¹K, for a stiffness matrix K and a mass matrix M.
 
 Engines work on both matrices scaled by the root of M's diagonal. That makes a lumped M the
 identity, and leaves a consistent one with a condition number that does not depend on the mesh.
@@ -19,11 +19,12 @@ from stencilfun.core.native.products import Product
 from stencilfun.core.public import public
 from stencilfun.core.zero_thresholds import ZERO_DISC_END, ZERO_LUMPED_MASS
 
-from ..compiler.rearranged import Rearranged, balancing_scales
+from ..rearranged import Rearranged, balancing_scales
 from .mass import Mass, MassEngine
 
 
 def _square(matrix: Sparse, name: str, labels: Labels | None = None) -> Sparse:
+    """Return a sparse or dense matrix as a checked, square CSR array."""
     if not scipy.sparse.issparse(matrix):
         matrix = square_array(matrix, name, labels)
         matrix = matrix.astype(working_dtype(matrix.dtype), copy=False)
@@ -34,14 +35,14 @@ def _square(matrix: Sparse, name: str, labels: Labels | None = None) -> Sparse:
 
 
 def _balanced(matrix: Sparse, diagonal: Array) -> Matrix:
-    """D^(-1/2)·matrix·D^(-1/2), rounded so that a symmetric matrix stays symmetric."""
+    """Return D^(-1/2)·matrix·D^(-1/2), rounded so that a symmetric matrix stays symmetric."""
     roots = np.sqrt(diagonal)
     data = matrix.data / (np.repeat(roots, np.diff(matrix.indptr)) * roots[matrix.indices])
     return Matrix(scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape))
 
 
 def _row_discs(K: Sparse, diagonal: Array) -> Region:
-    """Gershgorin's interval for D⁻¹K. Unlike that of the balanced matrix, it can end at zero."""
+    """Return Gershgorin's interval for D⁻¹K. Unlike the balanced matrix's, it can end at zero."""
     centers = K.diagonal().real / diagonal
     radii = abs(K) @ np.ones(len(diagonal)) / diagonal - np.abs(centers)
     rounding = ZERO_DISC_END * EPS * np.abs(centers)
@@ -100,19 +101,21 @@ class FiniteElement(Operator):
             )
         diagonal = diagonal.real
         is_diagonal = lumped or M.count_nonzero() == len(diagonal)
-        self._K, self._M = K, scipy.sparse.diags_array(diagonal) if is_diagonal else M
+        self._K = K
+        self._M = scipy.sparse.diags_array(diagonal) if is_diagonal else M
         self._stiffness = _balanced(K, diagonal)
         self._mass = None if is_diagonal else Mass(_balanced(M, diagonal))
         self._layout = Rearranged(scales=balancing_scales(diagonal))
         region = self._stiffness.facts.region
         if region.is_real and region.meets(discs := _row_discs(K, diagonal)):
             region &= discs
-        if self._mass is not None:  # the numerical range consists of the quotients xᴴKx / xᴴMx
+        if self._mass is not None:  # The numerical range consists of the quotients xᴴKx / xᴴMx.
             boxes = (region.scaled(1 / end) for end in self._mass.bounds)
             region = Region.around(*(corner for box in boxes for corner in box.corners))
-        own = self._stiffness.facts
+        known = self._stiffness.facts
         dropped_skew_norm = (
-            own.dropped_skew_norm and own.dropped_skew_norm / own.region.radius * region.radius
+            known.dropped_skew_norm
+            and known.dropped_skew_norm / known.region.radius * region.radius
         )
         facts = Facts(region, dropped_skew_norm=dropped_skew_norm)
         super().__init__(K.shape[:1], np.result_type(K.dtype, M.dtype), facts)
@@ -128,24 +131,24 @@ class FiniteElement(Operator):
 
     def null_space(self) -> NullSpace | None:
         null = Matrix(self._K).null_space()
-        # Several parts are told apart in the plain inner product only.
+        # The projection on several parts needs a diagonal inner product, which M's is not.
         return None if null and self._mass and null.labels is not None else null
 
     @property
     def balanced_stiffness(self) -> Matrix:
-        """K as it acts on an engine's vectors."""
+        """The matrix D^(-1/2)·K·D^(-1/2) that acts on an engine's vectors; D is M's diagonal."""
         return self._stiffness
 
     @property
     def balanced_mass(self) -> Sparse | None:
-        """The same for M; None if that is the identity."""
+        """The matrix D^(-1/2)·M·D^(-1/2), or None if that is the identity."""
         return None if self._mass is None else self._mass.matrix.matrix
 
     def diagonal_part(self) -> Array:
         return self._stiffness.diagonal_part()
 
     def coupling_size(self) -> float:
-        """With a consistent mass the matrix is full, and too large to assemble."""
+        """Return infinity for a consistent mass matrix, since M⁻¹K is then too full to assemble."""
         return math.inf if self._mass else self._stiffness.coupling_size()
 
     def _assembled(self) -> Sparse:
@@ -170,11 +173,12 @@ class FiniteElement(Operator):
 
 
 class _Adjoint(Operator):
-    """KᴴM⁻¹."""
+    """The adjoint KᴴM⁻¹ of a `FiniteElement` with a consistent mass matrix."""
 
     def __init__(self, A: FiniteElement) -> None:
         super().__init__(A.vector_shape, A.dtype, Facts())
-        self._A, self._entry_labels = A, labels_of(A)
+        self._A = A
+        self._entry_labels = labels_of(A)
         self._inverse_mass = FiniteElement(scipy.sparse.eye_array(A.shape[0], dtype=A.dtype), A._M)
 
     def apply(self, x: Array) -> Array:

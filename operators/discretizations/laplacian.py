@@ -16,6 +16,8 @@ from stencilfun.core.public import public
 from ..base import GridOperator, on_a_grid
 from ..compiler.entries import assemble
 from ..faces import diffusive_flux
+from ..grids.boundary import Axis, Robin
+from ..grids.grid import Grid
 from ..mpi.halo import Halo
 from ..null_spaces import (
     distributed_null_space,
@@ -24,27 +26,29 @@ from ..null_spaces import (
     stencil_null_space,
 )
 from ..terms import StencilTerm, unit
-from .boundary import Axis, Robin
-from .grid import Grid
 
-# h²u'' ≈ Σ_j weight_j·(u[i+j] - 2u[i] + u[i-j])
 _WEIGHTS = {2: (1.0,), 4: (4 / 3, -1 / 12), 6: (3 / 2, -3 / 20, 1 / 90)}
-_BISECTION_ERROR = 4e-15  # relative to the largest eigenvalue
+"""For each order, the weights in h²u″ ≈ Σⱼ weightⱼ·(u[i+j] - 2u[i] + u[i-j]), from j = 1 on."""
+_BISECTION_ERROR = 4e-15
+"""A bound on the error of an eigenvalue from bisection, relative to the largest eigenvalue."""
 
 
 def _ghost_factors(axis: Axis) -> list[Array]:
+    """Return the factor ρ in ghost = ρ·(nearest unknown), at the low and at the high face."""
     return [np.asarray(axis.reflection(side, 1, "faces")[1]) for side in (0, 1)]
 
 
 def _axis_spectrum(axis: Axis, order: int) -> tuple[float, float, float]:
-    """Of -∂² on one axis: bounds below its first two eigenvalues, and above its last."""
-    n, modes = axis.length, (0, min(1, axis.length - 1), axis.length - 1)
+    """Return bounds below the two least eigenvalues of -∂² on one axis, and above the largest."""
+    n = axis.length
+    modes = (0, min(1, n - 1), n - 1)
     if axis.edges is not None or any(isinstance(face, Robin) for face in axis.faces):
-        # A seam couples no less than insulated ends do, and no more than two Dirichlet faces.
+        # Periodic eigenvalues lie between those for two insulated faces (ghost factor 1) and for
+        # two Dirichlet faces (ghost factor -1). A varying Robin face is bracketed likewise.
         factors = [np.array([-1.0, 1.0])] * 2 if axis.periodic else _ghost_factors(axis)
         first, second, last = (
-            _eigenvalue(axis, [end(own) for own in factors], mode)
-            for end, mode in zip((np.max, np.max, np.min), modes, strict=True)
+            _eigenvalue(axis, [extreme(factor) for factor in factors], mode)
+            for extreme, mode in zip((np.max, np.max, np.min), modes, strict=True)
         )
         margin = _BISECTION_ERROR * last
         first, second, last = max(first - margin, 0.0), max(second - margin, 0.0), last + margin
@@ -60,41 +64,59 @@ def _axis_spectrum(axis: Axis, order: int) -> tuple[float, float, float]:
 
 
 def _eigenvalue(axis: Axis, ghost_factors: Sequence[float], mode: int) -> float:
+    """Return eigenvalue number `mode`, in rising order, of -∂² with these ghost factors."""
     couplings, volumes = axis.areas / axis.gaps, axis.volumes
     couplings[[0, -1]] *= 1 - np.array(ghost_factors)
     diagonal = (couplings[:-1] + couplings[1:]) / volumes
-    beside = couplings[1:-1] / np.sqrt(volumes[:-1]) / np.sqrt(volumes[1:])
-    size = float(diagonal.max()) or 1.0
-    found = scipy.linalg.eigvalsh_tridiagonal(diagonal / size, beside / size, "i", (mode, mode))
-    return size * float(found[0])
+    off_diagonal = couplings[1:-1] / np.sqrt(volumes[:-1]) / np.sqrt(volumes[1:])
+    scale = float(diagonal.max()) or 1.0
+    eigenvalues = scipy.linalg.eigvalsh_tridiagonal(
+        diagonal / scale, off_diagonal / scale, "i", (mode, mode)
+    )
+    return scale * float(eigenvalues[0])
 
 
 class SecondOrder(GridOperator):
-    """An operator between the Laplacians with `least` and `most` as coefficient on each axis."""
+    """A diffusion operator, whose spectrum is bounded by those of two separable Laplacians."""
 
     _null_facts: tuple[bool, float, bool] | None = None
+    """What `_bounds` has found of the null space; a plain tuple, since pickles hold it.
+
+    The entries say whether no face absorbs; how far from zero the non-zero eigenvalues are at
+    least; and whether all nearest neighbours are coupled.
+    """
 
     def _bounds(self, grid: Grid, least: ArrayLike, most: ArrayLike, order: int = 2) -> Region:
+        """Return an interval that holds the spectrum, and record `_null_facts`.
+
+        `least` and `most` bound the diffusion coefficient along each axis. The eigenvalues with
+        those constant coefficients are sums of the axes' eigenvalues.
+        """
         first, second, last = np.array([_axis_spectrum(axis, order) for axis in grid._axes]).T
         least, most = (np.broadcast_to(k, grid.ndim) for k in (least, most))
-        closed = not any(np.any(axis.loss(side)) for axis in grid._axes for side in (0, 1))
-        nearest = float(np.dot(least, first))
+        is_closed = not any(np.any(axis.loss(side)) for axis in grid._axes for side in (0, 1))
+        least_modulus = float(np.dot(least, first))
         gap = min((k * s for k, s in zip(least, second, strict=True) if s < math.inf), default=0.0)
         if grid.mask is not None:
             # Dirichlet walls cut out a principal submatrix; Neumann walls only remove couplings.
-            gap, nearest = nearest * (grid.wall == "dirichlet"), 0.0
-        self._null_facts = (closed, float(gap), bool(least.min() > 0))
-        return Region.real(-float(np.dot(most, last)), -nearest)
+            gap = least_modulus * (grid.wall == "dirichlet")
+            least_modulus = 0.0
+        self._null_facts = (is_closed, float(gap), bool(least.min() > 0))
+        return Region.real(-float(np.dot(most, last)), -least_modulus)
 
     def null_space(self) -> NullSpace | None:
         if self._null_facts is None:
             return super().null_space()
-        closed, gap, connected = self._null_facts
+        is_closed, gap, couples_all_neighbours = self._null_facts
         mask = self.grid.mask
-        if mask is None and connected:
-            return NullSpace(np.broadcast_to(1.0, self.shape[0]), gap=gap) if closed else None
-        walled = mask is not None and self.communicator.max(not mask.all())
-        if connected and self.grid.wall == "dirichlet" and (walled or not closed):
+        if mask is None and couples_all_neighbours:
+            return NullSpace(np.broadcast_to(1.0, self.shape[0]), gap=gap) if is_closed else None
+        has_walls = mask is not None and self.communicator.max(not mask.all())
+        if (
+            couples_all_neighbours
+            and self.grid.wall == "dirichlet"
+            and (has_walls or not is_closed)
+        ):
             return None
         return self._null_space_by_parts
 
@@ -153,9 +175,12 @@ class Laplacian(SecondOrder):
             raise ValueError(
                 "Robin faces, masks and grids from edges would lose the higher order; use order=2"
             )
-        axes, sides, centre = range(grid.ndim), (-1, 1), (0,) * grid.ndim
+        sides = (-1, 1)
+        centre = (0,) * grid.ndim
         if order == 2:
-            terms = [diffusive_flux(grid, axis, side) for axis in axes for side in sides]
+            terms = [
+                diffusive_flux(grid, axis, side) for axis in range(grid.ndim) for side in sides
+            ]
         else:
             terms = [
                 StencilTerm(weight / h**2, unit(grid.ndim, axis, side * j), centre, (), "odd")

@@ -11,12 +11,23 @@ import numpy as np
 from stencilfun.core import Array, Engine, Matrix, Numbers, Terms, Vectors
 from stencilfun.core.spectrum import RitzEnds, ritz_ends
 
-# Beyond this condition number a solve takes thousands of steps and loses four digits.
 _WORST_CONDITION = 1e4
+"""Beyond this condition number a solve takes thousands of steps and loses four digits."""
+_FIRST_LANCZOS_STEPS = 30
+_RITZ_SAFETY = 0.9
+"""The least Ritz value lies above the least eigenvalue, so the interval must start lower."""
+_BOUND_SAFETY = 0.8
+"""An eigenvalue below this share of the interval's low end would have failed the test solve."""
+_SOLVED_RESIDUAL = 16
+"""The test solve passes with a residual of this many eps·‖M‖·‖x‖, which rounding can leave."""
 
 
 class Mass:
-    """A positive definite matrix with a unit diagonal."""
+    """A positive definite matrix with a unit diagonal, and `bounds` on its spectrum.
+
+    Lanczos runs until the Chebyshev iteration on the interval that it has found solves a random
+    system to working precision.
+    """
 
     def __init__(self, matrix: Matrix) -> None:
         if not matrix.facts.region.is_real:
@@ -30,22 +41,22 @@ class Mass:
                     "the mass matrix is not positive definite, or is nearly singular: scaled"
                     f" to a unit diagonal, it has an eigenvalue of {ends.low:.3g} or less"
                 )
-            self._low, self._high = max(0.9 * ends.low, region.left), region.right
-            return self._solves_noise(engine)
+            self._low, self._high = max(_RITZ_SAFETY * ends.low, region.left), region.right
+            return self._solves_a_random_system(engine)
 
-        ritz_ends(engine, 30, is_enough)
-        # An eigenvalue much below the interval would have left its part of the noise unsolved.
-        self.bounds = (max(0.8 * self._low, region.left), self._high)
+        ritz_ends(engine, _FIRST_LANCZOS_STEPS, is_enough)
+        self.bounds = (max(_BOUND_SAFETY * self._low, region.left), self._high)
 
-    def _solves_noise(self, engine: Engine) -> bool:
+    def _solves_a_random_system(self, engine: Engine) -> bool:
         with engine.scratch(3) as (b, x, y):
             engine.randomize(b, 1)
             x, residual = solve(engine, self.iteration(engine.eps), b, x, y)
             engine.sweep(x, residual, -1, [b], [1])
-            return engine.norm(residual) <= 16 * engine.eps * self._high * engine.norm(x)
+            allowed = _SOLVED_RESIDUAL * engine.eps * self._high * engine.norm(x)
+            return engine.norm(residual) <= allowed
 
     def iteration(self, eps: float) -> tuple[Array, Array]:
-        """Steps for `Engine.recur` that reduce the error by `eps`, and the weights of b in them."""
+        """Return steps for `Engine.recur` that reduce the error by `eps`, and b's weights."""
         center = (self._high + self._low) / 2
         spread = max((self._high - self._low) / (2 * center), eps)
         omegas = [1.0, 1 / (1 - spread**2 / 2)]
@@ -58,7 +69,7 @@ class Mass:
 def solve(
     mass: Engine, iteration: tuple[Array, Array], b: Array, x: Array, y: Array
 ) -> tuple[Array, Array]:
-    """x and y are workspace. Returns the one that holds M⁻¹b, and then the other."""
+    """Solve Mx = b in the workspace x and y. Return the one that holds M⁻¹b, and then the other."""
     steps, weights = iteration
     mass.assign(x, b, weights[0, 0])
     y.fill(0)
@@ -66,14 +77,15 @@ def solve(
 
 
 class MassEngine(Engine):
-    """A = M⁻¹K + shift·I, with ⟨u, v⟩ = uᴴMv."""
+    """The engine for A = M⁻¹K + shift·I, with the inner product ⟨u, v⟩ = uᴴMv."""
 
     temporaries = 3
 
     def __init__(self, stiffness: Engine, mass: Mass, shift: complex) -> None:
         super().__init__(stiffness.size, stiffness.dtype)
         self._stiffness, self._shift = stiffness, shift
-        self._mass, self._iteration = mass.matrix.engine(self.dtype), mass.iteration(self.eps)
+        self._mass = mass.matrix.engine(self.dtype)
+        self._iteration = mass.iteration(self.eps)
         self.norm_range = (mass.bounds[1] ** -0.5, mass.bounds[0] ** -0.5)
 
     @property

@@ -17,9 +17,11 @@ from stencilfun.core.native.products import Product
 from stencilfun.core.operator import OperatorSum
 from stencilfun.core.public import public
 
-from ..base import GridOperator, Part, number_type, on_a_grid
-from ..terms import MOST_REACH, Field, Offset, StencilTerm
-from .grid import Grid
+from ..base import GridOperator, number_type, on_a_grid
+from ..bounds import StencilOperand
+from ..grids.grid import Grid
+from ..grids.indexing import Offset
+from ..terms import MOST_REACH, Field, StencilTerm
 
 
 @public
@@ -98,6 +100,7 @@ class Diagonal(Operator):
     """
 
     _is_adopted = False
+    """Whether it comes from `_adopting`, so that its values need no check and no copy."""
 
     def __init__(self, values: ArrayLike) -> None:
         given = as_array(masked_as_nan(values), "values")
@@ -113,27 +116,34 @@ class Diagonal(Operator):
 
     @classmethod
     def _adopting(cls, values: Array, region: Region) -> "Diagonal":
-        """With no pass over `values`, which will not change and lie in `region` on all ranks."""
-        own = cls.__new__(cls)
-        own.values, own._is_adopted = values, True
-        Operator.__init__(own, values.shape, values.dtype, Facts(region, is_sharp=True))
-        return own
+        """Return a `Diagonal` that neither copies nor checks `values`.
+
+        The caller promises that they will not change, and that they lie in `region` on all ranks.
+        """
+        diagonal = cls.__new__(cls)
+        diagonal.values = values
+        diagonal._is_adopted = True
+        Operator.__init__(diagonal, values.shape, values.dtype, Facts(region, is_sharp=True))
+        return diagonal
 
     def _values_on(self, grid: Grid) -> Any:
+        """Return the values in the grid's shape, with non-finite ones outside its mask zeroed."""
         values = grid._shaped(self.values, "the Diagonal") if self.values.ndim else self.values
         if grid.mask is None or self.facts.region.is_bounded:
             return values
         return np.where(grid.mask | np.isfinite(values), values, values.dtype.type(0))
 
     def region_on(self, grid: Grid) -> Region:
-        """Of the values inside the grid's mask, on all ranks."""
+        """Return the rectangle round the values inside the grid's mask, over all ranks."""
         if self._is_adopted:
             return self.facts.region
         return (
-            grid._range(self._values_on(grid), True if grid.mask is None else grid.mask) or Region()
+            grid._value_region(self._values_on(grid), True if grid.mask is None else grid.mask)
+            or Region()
         )
 
     def terms_on(self, grid: Grid) -> list[StencilTerm]:
+        """Return the operator as stencil terms on this grid."""
         centre = (0,) * grid.ndim
         if self._is_adopted and grid.communicator.size == 1:
             return [StencilTerm(1.0, centre, fields=(Field(self.values, centre),), rule=None)]
@@ -142,6 +152,7 @@ class Diagonal(Operator):
 
     @cached_property
     def _on_a_line(self) -> GridOperator:
+        """Return the operator as a stencil on a 1D grid, which supplies its kernel."""
         require_finite(self.values, "the Diagonal")
         line = Grid(self.values.size)
         terms = [StencilTerm.weighted(self.values.reshape(-1), (0,))]
@@ -152,19 +163,23 @@ class Diagonal(Operator):
 
     def fuse(self, weight: complex, other: Operator, other_weight: complex) -> Operator | None:
         if isinstance(other, GridOperator):
-            # Its numerical range is the same whatever the weights.
+            # A diagonal matrix has the same numerical range in every weighted inner product.
             terms, region = self.terms_on(other.grid), self.region_on(other.grid)
-            own = Part(tuple(terms), region, other.facts.weights)
-            return other._plus(other_weight, self, weight, own)
+            operand = StencilOperand(tuple(terms), region, other.facts.weights)
+            return other._fused_sum(other_weight, self, weight, operand)
         ordered = self._in_order_of(labels_of(other))
         if isinstance(other, Diagonal) and other.values.shape == self.values.shape:
-            with np.errstate(over="ignore", invalid="ignore"):  # such entries are refused in use
+            with np.errstate(over="ignore", invalid="ignore"):  # Overflow is reported on use.
                 values = weight * ordered.values + other_weight * other.values
             return _labelled(values, shared_labels([other, ordered]))
         return None if ordered is self else OperatorSum([(weight, ordered), (other_weight, other)])
 
     def _in_order_of(self, labels: Labels | None) -> "Diagonal":
-        """A Series is data on the other operator's unknowns, so it is the one to be rearranged."""
+        """Return the operator with its values reordered to another operator's labels.
+
+        A Series is data on the other operator's unknowns, so the Series is the one to be
+        rearranged.
+        """
         if labels is None or (given := labels_of(self)) is None:
             return self
         return _labelled(self.values[order_of(given, labels, "the Diagonal")], labels)

@@ -1,4 +1,4 @@
-"""div(K grad u) for a symmetric tensor K.
+"""The operator div(K grad u), for a symmetric tensor K.
 
 The matrix is that of an energy. Each cell has 2^d corners; towards each, one-sided differences give
 a gradient p, and the corner adds its volume times pᵀKp. So it is symmetric and semidefinite,
@@ -25,9 +25,10 @@ from stencilfun.core.zero_thresholds import ZERO_TENSOR_EIGENVALUE
 from ..base import number_type, on_a_grid
 from ..compiler.entries import disc_bound
 from ..faces import on_side
-from ..terms import Field, Lift, Offset, StencilTerm, added, along, opposite, unit
-from .boundary import Robin
-from .grid import Grid, narrowed
+from ..grids.boundary import Robin
+from ..grids.grid import Grid
+from ..grids.indexing import Offset, added, along, narrowed, opposite
+from ..terms import Field, Lift, StencilTerm, unit
 from .laplacian import SecondOrder
 
 Tensor = list[list[Array]]
@@ -65,7 +66,8 @@ class TensorDiffusion(SecondOrder):
 
     @on_a_grid
     def __init__(self, grid: Grid, K: Unchecked) -> None:
-        K, communicator = _entries(grid, K), grid.communicator
+        communicator = grid.communicator
+        K = _entries(grid, K)
         dtype, adaptable = number_type(itertools.chain(*K))
         K, least = _semidefinite(grid, K, float(np.finfo(dtype).eps))
         is_constant = all(entry.size == 1 for row in K for entry in row)
@@ -75,22 +77,26 @@ class TensorDiffusion(SecondOrder):
             terms = list(_central_terms(grid, K))
         else:
             energy = _Energy(grid._block, K)
-            terms, self._lifts = list(energy.terms(grid)), tuple(energy.lifts())
+            terms = list(energy.terms(grid))
+            self._lifts = tuple(energy.lifts())
         most = [float(communicator.max(sum(map(abs, row), np.zeros(1)).max())) for row in K]
         region = self._bounds(grid, least, most) & Region.real(disc_bound(grid, terms))
         facts = Facts(region, is_sharp=True, weights=grid._weights)
         super().__init__(grid, terms, dtype, adaptable, facts)
-        for volume in extremes(grid.volumes):  # links are stored apart from them
+        # The links' weights and the inverse volumes are stored separately, so each must fit.
+        for volume in extremes(grid.volumes):
             self._keep_in_range(volume, volume * region.radius)
 
 
 def _entries(grid: Grid, K: Unchecked) -> Tensor:
-    def has_one_an_axis(items: Unchecked) -> bool:
+    """Return the user's K as a nested list of checked fields."""
+
+    def has_one_per_axis(items: Unchecked) -> bool:
         is_array = isinstance(items, np.ndarray) and items.ndim > 0
         return (is_array or isinstance(items, list | tuple)) and len(items) == grid.ndim
 
     refuse_units(K, "K")
-    if not (has_one_an_axis(K) and all(map(has_one_an_axis, K))):
+    if not (has_one_per_axis(K) and all(map(has_one_per_axis, K))):
         raise ValueError(
             f"K must be a nested list with {grid.ndim} rows of {grid.ndim} numbers or fields. For"
             " one coefficient, or one per axis, use Diffusion"
@@ -100,15 +106,20 @@ def _entries(grid: Grid, K: Unchecked) -> Tensor:
 
 
 def _semidefinite(grid: Grid, K: Tensor, eps: float) -> tuple[Tensor, float]:
-    """K without what rounding has added, in double precision; and a bound below its eigenvalues."""
-    axes, mask, communicator = range(grid.ndim), grid._block.mask, grid.communicator
+    """Check K, and return it in double precision with a lower bound on its eigenvalues.
+
+    An asymmetry or a negative eigenvalue that rounding in the precision `eps` can explain is
+    removed. A larger one raises ValueError.
+    """
+    axes = range(grid.ndim)
+    mask = grid._block.mask
     if any(entry.dtype.kind == "c" for row in K for entry in row):
         raise ValueError("K must be real, but it has a complex entry")
     K = [[np.array(entry, float, copy=None, ndmin=grid.ndim) for entry in row] for row in K]
     trace = sum((abs(K[a][a]) for a in axes), np.zeros(1))
     for a, b in itertools.combinations(axes, 2):
-        is_unlike = abs(K[a][b] - K[b][a]) > ZERO_TENSOR_EIGENVALUE * eps * trace
-        if (is_unlike if mask is None else is_unlike & mask).any():
+        is_asymmetric = abs(K[a][b] - K[b][a]) > ZERO_TENSOR_EIGENVALUE * eps * trace
+        if (is_asymmetric if mask is None else is_asymmetric & mask).any():
             raise ValueError(f"K must be symmetric, but K[{a}][{b}] differs from K[{b}][{a}]")
         K[b][a] = K[a][b]
     shape = np.broadcast_shapes(*(entry.shape for row in K for entry in row))
@@ -116,29 +127,29 @@ def _semidefinite(grid: Grid, K: Tensor, eps: float) -> tuple[Tensor, float]:
         mask = np.asarray(mask.any(tuple(a for a in axes if shape[a] == 1), keepdims=True))
 
     def lowest(window: Window) -> tuple[float, float]:
-        """The least eigenvalue, and the least over its point's trace."""
+        """Return a bound below all eigenvalues, and the least ratio of one to its Σ|λ| or 0."""
         inside = ... if mask is None else mask[window]
         blocks = [[np.broadcast_to(entry, shape)[window][inside] for entry in row] for row in K]
         values = np.linalg.eigvalsh(np.moveaxis(np.array(blocks), (0, 1), (-2, -1)))
         sizes, least = abs(values).sum(axis=-1), values[..., 0]
-        shares = least / np.where(sizes > 0, sizes, 1)
+        relative = least / np.where(sizes > 0, sizes, 1)
         lower_bounds = least - ZERO_TENSOR_EIGENVALUE * EPS * sizes
-        return lower_bounds.min(initial=np.inf), shares.min(initial=0)
+        return lower_bounds.min(initial=np.inf), relative.min(initial=0)
 
-    found = np.min(in_slabs(lowest, shape), axis=0)
-    if found[1] < -ZERO_TENSOR_EIGENVALUE * eps:
-        raise ValueError(f"K must be positive semidefinite, but has the eigenvalue {found[0]:.3g}")
-    least, share = -communicator.max(-found)
-    for a in (
-        axes if share < -ZERO_TENSOR_EIGENVALUE * EPS else ()
-    ):  # it was rounded in single precision
-        K[a][a] = K[a][a] - share * trace
+    minima = np.min(in_slabs(lowest, shape), axis=0)
+    if minima[1] < -ZERO_TENSOR_EIGENVALUE * eps:
+        raise ValueError(f"K must be positive semidefinite, but has the eigenvalue {minima[0]:.3g}")
+    least, relative_least = -grid.communicator.max(-minima)
+    if relative_least < -ZERO_TENSOR_EIGENVALUE * EPS:  # K was rounded in single precision.
+        for a in axes:
+            K[a][a] = K[a][a] - relative_least * trace
     return K, max(float(least), 0.0)
 
 
 def _central_terms(grid: Grid, K: Tensor) -> Iterator[StencilTerm]:
-    """What the energy comes to where no slope is eliminated and K is constant."""
-    ndim, h, centre = grid.ndim, grid.spacing, (0,) * grid.ndim
+    """Yield the terms for a constant K on even cells where no slope has to be eliminated."""
+    ndim, h = grid.ndim, grid.spacing
+    centre = (0,) * ndim
     for a, s in itertools.product(range(ndim), (-1, 1)):
         yield StencilTerm(K[a][a].item() / h[a] ** 2, unit(ndim, a, s), centre)
         for b, t in itertools.product(range(a), (-1, 1)):
@@ -146,67 +157,81 @@ def _central_terms(grid: Grid, K: Tensor) -> Iterator[StencilTerm]:
             yield StencilTerm(s * t * K[a][b].item() / (2 * h[a] * h[b]), offset, centre)
 
 
-class _Side(NamedTuple):
-    """What cells meet on one side: a value at `distance`, or a face with αu + β ∂u/∂n given."""
+class _CellSide(NamedTuple):
+    """What each cell meets on one side: a value of u at `distance`, or a condition αu + β ∂u/∂n."""
 
     alpha: Any
     beta: Any
     distance: Array
     measure: Array
-    """Of the half cell, along this axis."""
+    """This axis's factor in the volume of the half cell."""
     beyond: Array
-    """The way from the cell's face to a given value, in half cells; zero if there is none."""
+    """The distance from the cell's face to a prescribed value, in half cells; 0 if it has none."""
     is_unknown: Array
+    """Whether the neighbour on this side is an unknown, and not a face or a wall."""
 
     def rest_of_link(self, k: Array, volume: Array) -> Any:
-        """The share of a link to a given value that lies beyond the cell, and takes its k."""
+        """Return the weight of the part of a link to a prescribed value that is beyond the cell.
+
+        That part has the cell's conductivity k.
+        """
         return k * (volume * self.beyond / self.distance**2) if self.beyond.any() else 0.0
 
 
 class _Energy:
-    def __init__(self, grid: Grid, K: Tensor) -> None:
-        self.grid, self.K, self.axes = grid, K, range(grid.ndim)
-        mask, self.reach = grid.mask, (1,) * grid.ndim
-        everywhere = np.ones((1,) * grid.ndim, bool)
-        self.mask = Field.with_ghosts(everywhere if mask is None else mask, grid._axes, self.reach)
+    """The energy Σ volume·pᵀKp over all corners of a grid's cells, turned into terms and lifts."""
 
-    def _side(self, a: int, s: int, window: Window) -> _Side:
-        grid, axis, end = self.grid, self.grid._axes[a], int(s > 0)
+    def __init__(self, grid: Grid, K: Tensor) -> None:
+        self.grid, self.K = grid, K
+        self.axes = range(grid.ndim)
+        self.reach = (1,) * grid.ndim
+        mask = np.ones((1,) * grid.ndim, bool) if grid.mask is None else grid.mask
+        self.mask = Field.with_ghosts(mask, grid._axes, self.reach)
+
+    def _side(self, a: int, s: int, window: Window) -> _CellSide:
+        """Describe the low (s = -1) or high (s = 1) side along axis a of the cells in `window`."""
+        grid = self.grid
+        axis = grid._axes[a]
+        end = int(s > 0)
 
         def line(values: Array) -> Array:
             return along(grid.ndim, a, values[window[a]])
 
         at_face = line(np.arange(axis.length) == end * (axis.length - 1)) & (not axis.periodic)
-        neighbour = _cut(self.mask.shifted(unit(grid.ndim, a, s)).view(grid.shape), window)
-        at_wall, half, face = ~neighbour & ~at_face, line(axis.widths() / 2), axis.faces[end]
+        neighbour = _in_window(self.mask.shifted(unit(grid.ndim, a, s)).view(grid.shape), window)
+        at_wall = ~neighbour & ~at_face
+        half = line(axis.widths() / 2)
+        face = axis.faces[end]
         alpha, beta = (face.alpha, face.beta) if isinstance(face, Robin) else (1.0, 0.0)
         alpha, beta = (0.0, 1.0) if face == "neumann" else (alpha, beta)
         is_insulated = at_wall & (grid.wall == "neumann")
-        alpha = np.where(at_face, _cut(alpha, window), ~is_insulated)
-        beta = np.where(at_face, _cut(beta, window), is_insulated)
+        alpha = np.where(at_face, _in_window(alpha, window), ~is_insulated)
+        beta = np.where(at_face, _in_window(beta, window), is_insulated)
         ends_at_face = at_face & (not axis.holds_ghost(end))
         distance = np.where(ends_at_face, half, line(on_side(axis.gaps, s)))
         is_given = (at_face | at_wall) & ~(ends_at_face | is_insulated)
         measure = half * line(on_side(axis.areas, s))
         beyond = is_given * (distance / half - 1)
-        return _Side(alpha, beta, distance, measure, beyond, ~(at_face | at_wall))
+        return _CellSide(alpha, beta, distance, measure, beyond, ~(at_face | at_wall))
 
-    def _corners(self, window: Window) -> Iterator[tuple[Offset, list[_Side], Array, Tensor]]:
-        """Each one's direction, sides and volume, and K for slopes that point that way."""
+    def _corners(self, window: Window) -> Iterator[tuple[Offset, list[_CellSide], Array, Tensor]]:
+        """Yield each corner's direction, sides and volume, and K for slopes that point that way."""
         sides = {(a, s): self._side(a, s, window) for a in self.axes for s in (-1, 1)}
-        inside = _cut(self.mask.view(self.grid.shape), window)
-        K = [[_cut(entry, window) for entry in row] for row in self.K]
+        inside = _in_window(self.mask.view(self.grid.shape), window)
+        K = [[_in_window(entry, window) for entry in row] for row in self.K]
         for signs in itertools.product((-1, 1), repeat=self.grid.ndim):
-            own = [sides[pair] for pair in enumerate(signs)]
-            volume = math.prod((side.measure for side in own), start=inside)
+            corner_sides = [sides[pair] for pair in enumerate(signs)]
+            volume = math.prod((side.measure for side in corner_sides), start=inside)
             signed = [
                 [entry if s == t else -entry for entry, t in zip(row, signs, strict=True)]
                 for row, s in zip(K, signs, strict=True)
             ]
-            yield signs, own, volume, signed
+            yield signs, corner_sides, volume, signed
 
     def terms(self, whole: Grid) -> Iterator[StencilTerm]:
-        grid, centre = self.grid, (0,) * self.grid.ndim
+        """Yield two terms for each direction of links that has a weight on some rank of `whole`."""
+        grid = self.grid
+        centre = (0,) * grid.ndim
         offsets = itertools.product((-1, 0, 1), repeat=grid.ndim)
         links = {
             offset: Field.zeros(grid.shape, np.dtype(float), self.reach)
@@ -221,7 +246,7 @@ class _Energy:
         for window in slabs(grid.shape):
             for signs, sides, volume, K in self._corners(window):
                 steps = [unit(grid.ndim, a, s) for a, s in enumerate(signs)]
-                reduced = _eliminated(K, sides, self.axes)
+                reduced = _schur_complement(K, sides, self.axes)
                 sums = [side.rest_of_link(K[a][a], volume) for a, side in enumerate(sides)]
                 for a, b in itertools.combinations_with_replacement(self.axes, 2):
                     weight = reduced[a][b] * (volume / (sides[a].distance * sides[b].distance))
@@ -234,13 +259,14 @@ class _Energy:
         per_volume = 1 / grid.volumes
         rows = per_volume.item() if per_volume.size == 1 else Field.copy_of(per_volume)
         for offset, weights in links.items():
-            self._join_seams(weights.array)
+            self._wrap_periodic_axes(weights.array)
             if whole.communicator.max(weights.array.any()):
                 back = opposite(offset)
                 yield StencilTerm(1.0, offset, centre, (weights,), "bare").times(rows)
                 yield StencilTerm(1.0, back, centre, (weights.shifted(back),), "bare").times(rows)
 
-    def _join_seams(self, weights: Array) -> None:
+    def _wrap_periodic_axes(self, weights: Array) -> None:
+        """Add the weights in periodic ghost layers to the cells they stand for, and copy back."""
         for a, axis in enumerate(self.grid._axes):
             lines, n = np.moveaxis(weights, a, 0), axis.length
             if axis.periodic:
@@ -249,6 +275,7 @@ class _Energy:
                 lines[0], lines[n + 1] = lines[n], lines[1]
 
     def lifts(self) -> Iterator[Lift]:
+        """Yield the contributions of each face's boundary values."""
         grid = self.grid
         for a, end in itertools.product(self.axes, (0, 1)):
             if not grid._axes[a].periodic:
@@ -257,22 +284,25 @@ class _Energy:
                 weights: dict[Offset, Array] = {}
                 for offset, weight in self._face_weights(a, 2 * end - 1, tuple(rows)):
                     weights[offset] = weights.get(offset, 0) + weight
-                volumes = _cut(grid.volumes, tuple(rows))
+                volumes = _in_window(grid.volumes, tuple(rows))
                 yield from (Lift(a, end, o, weight / volumes) for o, weight in weights.items())
 
     def _face_weights(self, a: int, s: int, window: Window) -> Iterator[tuple[Offset, Array]]:
-        """The weights that the rows beside a face give to its values, by offset."""
-        grid, centre = self.grid, (0,) * self.grid.ndim
+        """Yield the offsets and weights with which the rows beside a face read its values."""
+        grid = self.grid
+        centre = (0,) * grid.ndim
         others = [b for b in self.axes if b != a]
         for signs, sides, volume, K in self._corners(window):
             if signs[a] != s:
                 continue
-            face, reduced = sides[a], _eliminated(K, sides, others)
+            face = sides[a]
+            reduced = _schur_complement(K, sides, others)
             gain = volume * K[a][a] * _inverse_pivot(K, reduced, face, a)
             yield centre, face.rest_of_link(K[a][a], volume)
             yield centre, gain * reduced[a][a] / face.distance
             for b in others:
-                step, flux = unit(grid.ndim, b, signs[b]), gain * reduced[a][b] / sides[b].distance
+                step = unit(grid.ndim, b, signs[b])
+                flux = gain * reduced[a][b] / sides[b].distance
                 yield centre, flux
                 yield opposite(step), -np.roll(flux * sides[b].is_unknown, step, self.axes)
                 # Between the cell and a face that holds the ghost, g's own slope drives a flux too.
@@ -282,23 +312,28 @@ class _Energy:
                 yield from ((step, flux), (centre, -flux))
 
 
-def _cut(array: Any, window: Window) -> Any:
+def _in_window(array: Any, window: Window) -> Any:
+    """Return the part in a grid's `window` of an array that broadcasts; a number is unchanged."""
     return array[narrowed(window, array)] if np.ndim(array) else array
 
 
-def _inverse_pivot(K: Tensor, reduced: Tensor, side: _Side, a: int) -> Array:
-    """Zero where K lets nothing cross the face."""
+def _inverse_pivot(K: Tensor, reduced: Tensor, side: _CellSide, a: int) -> Array:
+    """Return the inverse pivot for eliminating slope a; it is 0 where K lets nothing cross."""
     pivot = side.alpha * side.distance * K[a][a] + side.beta * reduced[a][a]
-    return np.asarray(
-        1 / np.where(pivot > side.beta * ZERO_TENSOR_EIGENVALUE * EPS * K[a][a], pivot, np.inf)
-    )
+    rounding = side.beta * ZERO_TENSOR_EIGENVALUE * EPS * K[a][a]
+    return np.asarray(1 / np.where(pivot > rounding, pivot, np.inf))
 
 
-def _eliminated(K: Tensor, sides: Sequence[_Side], axes: Sequence[int]) -> Tensor:
-    """(K⁻¹ + R)⁻¹, where R is diagonal and holds the faces' resistances β/(α·distance·K_aa)."""
+def _schur_complement(K: Tensor, sides: Sequence[_CellSide], axes: Sequence[int]) -> Tensor:
+    """Return K with the slopes across boundaries on these `axes` eliminated.
+
+    The result is (K⁻¹ + R)⁻¹, where the diagonal R holds the faces' resistances
+    β/(α·distance·K_aa).
+    """
     reduced = [list(row) for row in K]
     for a in (a for a in axes if sides[a].beta.any()):
-        side, column = sides[a], list(reduced[a])
+        side = sides[a]
+        column = list(reduced[a])
         inverse = _inverse_pivot(K, reduced, side, a)
         kept, lost = side.alpha * side.distance * K[a][a] * inverse, side.beta * inverse
         for b, c in itertools.combinations_with_replacement(range(len(K)), 2):

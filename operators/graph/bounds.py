@@ -1,4 +1,4 @@
-"""Bounds on a sparse matrix's numerical range that stay close where a few rows are heavy.
+"""Bounds on a sparse matrix's numerical range that stay tight if a few rows have large sums.
 
 Gershgorin's theorem holds for V⁻¹AV with any positive diagonal V. The best V is the Perron vector
 of the absolute values (Collatz and Wielandt), and a few power steps come near enough.
@@ -11,10 +11,13 @@ import scipy.sparse
 
 from stencilfun.core import Array, Region, Sparse
 
-_MOST_STEPS = 30
-# Stop once two steps have gained less than this share, which changes a degree by half as much.
+_MOST_POWER_STEPS = 30
 _SMALL_GAIN = 0.005
-_ROUNDING = 1e-11
+"""Stop once two steps improve the bound by less than this share. A degree gains half as much."""
+_LEAST_ENTRY = 1e-30
+"""The iterate's entries are kept above this, since the bound divides by them."""
+ROUNDING_MARGIN = 1e-11
+"""Bounds are widened by this share of the norm, for the rounding in the sums of long rows."""
 
 
 def without_diagonal(matrix: Sparse) -> Sparse:
@@ -23,31 +26,40 @@ def without_diagonal(matrix: Sparse) -> Sparse:
 
 
 def largest_eigenvalue(diagonal: Array, sizes: Sparse) -> float:
-    """An upper bound for a Hermitian matrix, from its diagonal and its other entries' sizes."""
-    v, bounds = np.ones(len(diagonal)), list[float]()
+    """Return an upper bound on the eigenvalues of a Hermitian matrix.
+
+    `sizes` holds the moduli of its entries off the `diagonal`.
+    """
+    v = np.ones(len(diagonal))
+    bounds: list[float] = []
     radii = sizes @ v
     scale = float(np.max(np.abs(diagonal) + radii))
     if not radii.any():
         return float(diagonal.max())
     floor = diagonal.min()
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MOST_POWER_STEPS):
         bounds.append(float(np.max(diagonal + radii / v)))
         if len(bounds) > 2 and bounds[-3] - bounds[-1] <= _SMALL_GAIN * abs(bounds[-1]):
             break
         # A positive diagonal keeps the iteration from oscillating on a bipartite graph.
         v = (diagonal - floor + (bounds[-1] - floor) / 8) * v + radii
-        v = np.maximum(v / v.max(), 1e-30)
+        v = np.maximum(v / v.max(), _LEAST_ENTRY)
         radii = sizes @ v
-    return min(bounds) + _ROUNDING * scale
+    return min(bounds) + ROUNDING_MARGIN * scale
 
 
 def _ends(diagonal: Array, hermitian: Sparse) -> tuple[float, float]:
+    """Return bounds below and above the eigenvalues of a Hermitian matrix.
+
+    The matrix has this `diagonal`, and its other entries have the moduli of those of `hermitian`.
+    """
     sizes = abs(without_diagonal(hermitian))
     high = largest_eigenvalue(diagonal, sizes)
     return -(largest_eigenvalue(-diagonal, sizes) if diagonal.any() else high), high
 
 
 def numerical_range(matrix: Sparse, hermitian: bool) -> Region:
+    """Return a rectangle that holds the numerical range, from the Hermitian and skew parts."""
     diagonal = matrix.diagonal()
     if hermitian:
         return Region.real(*_ends(diagonal.real, matrix))
@@ -56,9 +68,9 @@ def numerical_range(matrix: Sparse, hermitian: bool) -> Region:
 
 
 def asymmetry(matrix: Sparse) -> float:
-    """The most by which an entry differs from its mirror image, relative to that.
+    """Return max |a_ij - conj(a_ji)| / |a_ji|, which is infinite if the pattern is not symmetric.
 
-    For a sorted CSR array with no stored zeros.
+    The matrix must be a sorted CSR array with no stored zeros.
     """
     adjoint = matrix.T.tocsr()
     pairs = (matrix.indptr, adjoint.indptr), (matrix.indices, adjoint.indices)

@@ -1,4 +1,4 @@
-"""From the forms in which users hold a graph to one checked matrix of weights."""
+"""Conversion of the forms in which users hold a graph to one checked matrix of weights."""
 
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -22,14 +22,18 @@ from stencilfun.core.public import suggestion, users_stack_level
 
 @runtime_checkable
 class NetworkX(Protocol):
+    """The parts of a NetworkX graph that are read, so that the package need not be imported."""
+
     nodes: Iterable[Hashable]
     edges: Callable[..., Iterable[tuple[Hashable, Hashable, Mapping[Hashable, complex]]]]
     is_directed: Callable[[], bool]
 
 
 class Graph(NamedTuple):
+    """A graph after its input has been checked."""
+
     matrix: Sparse
-    """CSR, with no stored zeros; entry (i, j) is the weight of the arc from i to j."""
+    """A CSR array with no stored zeros; entry (i, j) is the weight of the arc from i to j."""
     nodes: Sequence[Hashable]
     """A list for NetworkX, whose results are keyed by node; otherwise a tuple or a range."""
     adaptable: bool
@@ -37,6 +41,7 @@ class Graph(NamedTuple):
 
 
 def read_graph(graph: object, weight: Hashable, size: int | None, directed: bool | None) -> Graph:
+    """Return the checked graph, from any form and with the arguments that `Adjacency` takes."""
     wants_edges = size is not None or directed is not None
     edges = None if isinstance(graph, NetworkX) else _edge_arrays(graph, weight, wants_edges)
     if edges is not None:
@@ -59,7 +64,10 @@ def read_graph(graph: object, weight: Hashable, size: int | None, directed: bool
 
 
 def _edge_arrays(graph: Unchecked, weight: Hashable, expected: bool) -> list[Array] | None:
-    """The two ends of the edges, and any weights; None for a matrix."""
+    """Return the sources, the targets and any weights of the edges; None for a matrix.
+
+    If edges are `expected`, a small square table that could be either is read as edges.
+    """
     if isinstance(graph, tuple):
         refuse_units(graph, "the graph")
         # Nested tuples could as well be pairs of nodes, or the rows of a matrix.
@@ -92,7 +100,7 @@ def _edge_arrays(graph: Unchecked, weight: Hashable, expected: bool) -> list[Arr
 
 
 def _has_edge_header(graph: Unchecked) -> bool:
-    """Tell whether it is a DataFrame with two or three columns whose names are not its nodes."""
+    """Tell whether this is a DataFrame with two or three columns that are not named as its rows."""
     if not (is_frame(graph) and graph.shape[1] in (2, 3)):
         return False
     columns = listed(graph.columns)
@@ -109,12 +117,16 @@ def _edge_columns(frame: Unchecked, weight: Hashable) -> Unchecked:
 
 
 def _may_be_edge_tuples(graph: object, square: Array) -> bool:
-    """The diagonal of a graph's matrix is usually zero, and that of a list of edges seldom is."""
+    """Tell whether a small square table is a list of tuples with a non-zero diagonal.
+
+    The diagonal of a graph's matrix is usually zero, and that of a list of edges seldom is.
+    """
     are_tuples = isinstance(graph, list) and all(isinstance(row, tuple) for row in graph)
     return are_tuples and len(square) in (2, 3) and bool(square.diagonal().any())
 
 
 def _ambiguous(readings: str, second_form: str) -> ValueError:
+    """Return the error for a table with two `readings`, which says how to pass each."""
     return ValueError(
         f"a table of this shape is ambiguous: it could be {readings}. For the first, pass its"
         f" columns as a tuple (rows, cols) or (rows, cols, weights); for the second, {second_form}"
@@ -122,6 +134,7 @@ def _ambiguous(readings: str, second_form: str) -> ValueError:
 
 
 def _numbers(values: Unchecked, name: str) -> Array:
+    """Return the values as an array of numbers, with advice in the error if they are names."""
     try:
         return as_array(values, name)
     except TypeError as error:
@@ -130,14 +143,20 @@ def _numbers(values: Unchecked, name: str) -> Array:
 
 
 def _node_numbers(column: Array) -> Array:
-    """Beside their weights, the nodes have become floats. Any that are not whole stay so."""
+    """Return a column of node numbers as integers, if a table's weights have made them floats.
+
+    A column that is not whole is returned as it is, and is rejected later.
+    """
     with np.errstate(invalid="ignore"):
         whole = column.real.astype(np.int64)
     return whole if column.dtype.kind in "fc" and np.array_equal(whole, column) else column
 
 
 def _refuse_edges_listed_both_ways(edges: list[Array], size: int | None) -> None:
-    """Repeated edges add up, but such a list more likely holds the entries of a matrix."""
+    """Raise if every weighted edge is listed in both directions.
+
+    Repeated edges add up, but such a list more likely holds the entries of a symmetric matrix.
+    """
     arcs = _from_edges(edges, size, directed=True)
     if (arcs != arcs.T).nnz == 0 and arcs.nnz > np.count_nonzero(arcs.diagonal()):
         raise ValueError(
@@ -147,6 +166,7 @@ def _refuse_edges_listed_both_ways(edges: list[Array], size: int | None) -> None
 
 
 def _from_matrix(graph: Unchecked) -> Sparse:
+    """Return a checked CSR copy of a square matrix, with no stored zeros."""
     matrix = graph if scipy.sparse.issparse(graph) else square_array(graph, "the graph")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
         raise ValueError(
@@ -161,6 +181,10 @@ def _from_matrix(graph: Unchecked) -> Sparse:
 
 
 def _from_edges(edges: list[Array], size: int | None, directed: bool) -> Sparse:
+    """Return the matrix of the edges.
+
+    Repeated ones add up if they have weights, and else count once.
+    """
     if any(part.ndim != 1 or part.shape != edges[0].shape for part in edges):
         shapes = ", ".join(str(part.shape) for part in edges)
         raise ValueError(f"edge arrays must be flat and of one length, not of shapes {shapes}")
@@ -179,9 +203,9 @@ def _from_edges(edges: list[Array], size: int | None, directed: bool) -> Sparse:
     weights = weights.astype(working_dtype(weights.dtype))
     require_finite(weights, "the array of edge weights")
     if not directed:
-        back = rows != cols  # a loop counts once
-        rows, cols = np.r_[rows, cols[back]], np.r_[cols, rows[back]]
-        weights = np.r_[weights, weights[back]]
+        needs_reverse = rows != cols  # A loop counts once.
+        rows, cols = np.r_[rows, cols[needs_reverse]], np.r_[cols, rows[needs_reverse]]
+        weights = np.r_[weights, weights[needs_reverse]]
     matrix = _from_matrix(scipy.sparse.coo_array((weights, (rows, cols)), (size, size)).tocsr())
     if len(edges) == 2:
         matrix.data[:] = 1

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from stencilfun.core import Array
 from stencilfun.core.native.compiler import inner_kernel, kernel
 
-# Rows are too short for the processor to see what comes next, so the kernels tell it: the entries
-# of x this many arcs ahead, and the indices further still. `indices` is padded to allow for it.
+# Rows are too short for the processor to see what comes next, so the kernels prefetch the
+# entries of x this many arcs ahead, and the indices further still. `indices` is padded for this.
 LOOKAHEAD = np.uint64(384)
 _INDEX_LOOKAHEAD = np.uint64(2048)
 
@@ -36,6 +36,7 @@ prefetch = intrinsic(_prefetch)
 
 
 def _adjacency_row(x: Array, i: int, indptr: Any, indices: Any, weights: Any) -> Any:
+    """Return entry i of Wx."""
     total, row = x.dtype.type(0), np.uint64(i)
     for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + np.uint64(1)])):
         prefetch(indices, k + _INDEX_LOOKAHEAD)
@@ -47,17 +48,17 @@ def _adjacency_row(x: Array, i: int, indptr: Any, indices: Any, weights: Any) ->
 def _laplacian_row(
     x: Array, i: int, indptr: Any, indices: Any, weights: Any, left: Any, right: Any
 ) -> Any:
-    """Entry i of diag(left)·(D - W)·diag(right)·x. Summing differences spares storing D."""
+    """Return entry i of diag(left)·(D - W)·diag(right)·x. Summing differences spares storing D."""
     total, row = x.dtype.type(0), np.uint64(i)
-    own = x[row] if right is None else right[row] * x[row]
+    centre = x[row] if right is None else right[row] * x[row]
     for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + np.uint64(1)])):
         prefetch(indices, k + _INDEX_LOOKAHEAD)
         prefetch(x, indices[k + LOOKAHEAD])
         if right is not None:
             prefetch(right, indices[k + LOOKAHEAD])
         j = indices[k]
-        drop = own - (x[j] if right is None else right[j] * x[j])
-        total += drop if weights is None else weights[k] * drop
+        difference = centre - (x[j] if right is None else right[j] * x[j])
+        total += difference if weights is None else weights[k] * difference
     return total if left is None else left[row] * total
 
 
@@ -67,7 +68,7 @@ laplacian_row = inner_kernel(_laplacian_row, fastmath={"contract"}, forceinline=
 
 @kernel
 def breadth_first(indptr: Array, indices: Array) -> NDArray[np.intp]:
-    """All nodes, in the order in which searches from each unvisited node reach them."""
+    """Return all nodes in breadth-first order, starting anew at each node not yet reached."""
     size = len(indptr) - 1
     order, seen = np.empty(size, np.intp), np.zeros(size, np.bool_)
     head = tail = 0

@@ -17,18 +17,32 @@ from stencilfun.core.native.engine import NativeEngine
 from stencilfun.core.native.products import Product, row_product
 from stencilfun.core.public import public, require_one_of, widened
 
-from ..compiler.rearranged import Rearranged, balancing_scales
-from .bounds import asymmetry, largest_eigenvalue, numerical_range, without_diagonal
+from ..rearranged import Rearranged, balancing_scales
+from .bounds import (
+    ROUNDING_MARGIN,
+    asymmetry,
+    largest_eigenvalue,
+    numerical_range,
+    without_diagonal,
+)
 from .input import Graph, read_graph
 from .kernels import adjacency_row, laplacian_row
 from .storage import Arcs, fast_order, permuted
 
 Normalization = Literal["symmetric", "random-walk"] | None
 Scales = NDArray[np.float64] | None
+"""The diagonal of a matrix; None stands for the identity."""
+
+_SHARP_SHARE = 0.6
+"""The largest degree is below λ_max, so a bound is sharp if that degree is this share of it."""
 
 
 class _GraphOperator(Operator):
-    """It keeps its arcs twice if it is reordered: for its own engine, and in the user's order."""
+    """The base of operators on a graph.
+
+    If the nodes are reordered, the arcs are kept twice: in the engine's order, and in the user's
+    order for sums with other operators.
+    """
 
     def __init__(self, graph: Graph, W: Sparse, reorder: bool) -> None:
         with np.errstate(over="ignore"):
@@ -56,10 +70,11 @@ class _GraphOperator(Operator):
         return f"a graph of {self.shape[0]} nodes and {self.arcs.indptr[-1]} arcs"
 
     def _prepare(self, W: Sparse, undirected: bool) -> Facts:
-        """Finish what depends on W in the engine's order, and return the bounds."""
+        """Finish the set-up that needs W in the engine's order, and return the operator's facts."""
         raise NotImplementedError
 
     def _product(self, dtype: np.dtype, for_engine: bool) -> Product:
+        """Return the kernel and its data, for vectors in the engine's order or in the user's."""
         raise NotImplementedError
 
     def products(self, dtype: np.dtype) -> list[Product]:
@@ -74,7 +89,7 @@ class _GraphOperator(Operator):
         return {node: i for i, node in enumerate(self.nodes)}
 
     def index(self, node: object) -> int:
-        """The entry of a vector that belongs to `node`."""
+        """Return the index of the vector entry that belongs to `node`."""
         if not isinstance(self.nodes, range):
             if node in self._numbers:
                 return self._numbers[node]
@@ -199,9 +214,10 @@ class GraphLaplacian(_GraphOperator):
     def _start(
         self, graph: Graph, reorder: bool, normalization: str | None, degrees: Scales
     ) -> None:
+        """Set the operator up from a checked graph. Unpickling enters here too."""
         self.normalization, self._degrees = normalization, degrees
         self._sides = _sides(degrees, normalization)
-        super().__init__(graph, without_diagonal(graph.matrix), reorder)  # loops cancel in D - W
+        super().__init__(graph, without_diagonal(graph.matrix), reorder)  # Loops cancel in D - W.
 
     def _prepare(self, W: Sparse, undirected: bool) -> Facts:
         degrees = None if self._degrees is None else self._layout.arrange(self._degrees)
@@ -217,12 +233,14 @@ class GraphLaplacian(_GraphOperator):
     def _bounds(self, W: Sparse, undirected: bool) -> Facts:
         if self.arcs.is_signed or not undirected:
             return Facts(numerical_range(_assemble(W, *self._engine_sides), undirected))
-        degrees, (left, _) = W @ np.ones(W.shape[0]), self._engine_sides
-        if left is not None:  # Gershgorin's bound for D⁻¹L, which is 2 unless every node has a loop
-            right = min(2, 2 * (1 + 1e-11) * np.max(left * degrees * left))
+        degrees = W @ np.ones(W.shape[0])
+        left, _ = self._engine_sides
+        if left is not None:
+            # This is Gershgorin's bound for D⁻¹L, which is 2 unless every node has a loop.
+            right = min(2, 2 * (1 + ROUNDING_MARGIN) * np.max(left * degrees * left))
             return Facts(Region.real(0, right), is_sharp=True)
         right = largest_eigenvalue(degrees, W)
-        return Facts(Region.real(0, right), is_sharp=bool(degrees.max() >= 0.6 * right))
+        return Facts(Region.real(0, right), is_sharp=bool(degrees.max() >= _SHARP_SHARE * right))
 
     def _product(self, dtype: np.dtype, for_engine: bool) -> Product:
         arcs = self._engine_arcs if for_engine else self.arcs
@@ -230,7 +248,7 @@ class GraphLaplacian(_GraphOperator):
         return row_product(laplacian_row, self.shape[0], arguments, dtype, work=arcs.indptr)
 
     def null_space(self) -> NullSpace | None:
-        """One vector for each connected component."""
+        """Return one null vector for each connected component."""
         vector: Array = np.broadcast_to(1.0, self.shape[:1])
         if self.normalization == "symmetric" and self._degrees is not None:
             vector = np.sqrt(np.where(self._degrees > 0, self._degrees, 1))
@@ -239,6 +257,7 @@ class GraphLaplacian(_GraphOperator):
 
     @functools.cached_property
     def _components(self) -> NDArray[np.int32] | None:
+        """Return each node's weakly connected component, or None if there is just one."""
         count, labels = parts_of_matrix(self.arcs.matrix(), "weak")
         return labels if count > 1 else None
 
@@ -247,7 +266,7 @@ class GraphLaplacian(_GraphOperator):
 
 
 def _sides(degrees: Scales, normalization: str | None) -> tuple[Scales, Scales]:
-    """The diagonal factors to the left and right of D - W."""
+    """Return the diagonal factors to the left and to the right of D - W."""
     if degrees is None:
         return None, None
     if ((degrees > 0) & (degrees < np.finfo(float).tiny)).any():
@@ -257,6 +276,7 @@ def _sides(degrees: Scales, normalization: str | None) -> tuple[Scales, Scales]:
 
 
 def _assemble(W: Sparse, left: Scales, right: Scales) -> Sparse:
+    """Return diag(left)·(D - W)·diag(right) as a CSR array."""
     L = scipy.sparse.diags_array(W.sum(axis=1), format="csr") - W
     if left is not None:
         L.data *= np.repeat(left, np.diff(L.indptr))

@@ -9,15 +9,15 @@ from stencilfun.core.matrices import unsigned
 
 from .kernels import LOOKAHEAD, breadth_first
 
-# So many entries of a vector stay in a core's own cache. Smaller graphs are left as they are.
 _CACHED_NODES = 2**15
-# Rows are sorted by length in groups of this many, which keeps neighbours close.
+"""This many entries of a vector stay in one core's cache, so smaller graphs are not reordered."""
 _GROUP = 1024
+"""Rows are sorted by length within groups of this many, which keeps neighbours close."""
 _SAMPLED_ARCS = 4096
 
 
 def _is_local(matrix: Sparse, rank: Array | None = None) -> bool:
-    """Whether most arcs join nodes that are close, once node i is numbered rank[i]."""
+    """Tell whether 7 in 8 sampled arcs join nearby nodes, once node i is numbered rank[i]."""
     arcs = np.arange(0, matrix.nnz, max(1, matrix.nnz // _SAMPLED_ARCS), dtype=matrix.indptr.dtype)
     rows, cols = np.searchsorted(matrix.indptr, arcs, "right") - 1, matrix.indices[arcs]
     distances = np.abs(rows - cols if rank is None else rank[rows] - rank[cols])
@@ -25,17 +25,18 @@ def _is_local(matrix: Sparse, rank: Array | None = None) -> bool:
 
 
 def _inverse(order: Array) -> Array:
+    """Return the inverse of a permutation."""
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order))
     return rank
 
 
 def fast_order(matrix: Sparse) -> NDArray[np.intp] | None:
-    """A better order of the nodes, if there is one.
+    """Return an order of the nodes that makes products faster, or None to keep the given one.
 
-    Rows of equal length go together, so that the processor predicts where each ends. A graph with
-    a geometry is sorted in small groups along a breadth-first search. Any other is sorted as a
-    whole, which gathers the hubs, whose entries are read most.
+    Rows of equal length go together, so that the processor predicts where each ends. A graph with a
+    geometry is sorted in small groups along a breadth-first search. Any other is sorted as a whole,
+    which gathers the hubs, whose entries are read most.
     """
     size, lengths = matrix.shape[0], np.diff(matrix.indptr)
     if size <= _CACHED_NODES:
@@ -52,7 +53,7 @@ def fast_order(matrix: Sparse) -> NDArray[np.intp] | None:
 
 
 def permuted(matrix: Sparse, order: NDArray[np.intp] | None) -> Sparse:
-    """matrix[order][:, order]."""
+    """Return matrix[order][:, order] with sorted indices, or the matrix if `order` is None."""
     if order is None:
         return matrix
     rows = matrix[order]
@@ -72,10 +73,11 @@ class Arcs:
         self.is_signed = matrix.dtype.kind == "c" or bool((matrix.data < 0).any())
 
     def arguments(self) -> list[Array | None]:
-        """What a row kernel takes after x and i."""
+        """Return the arguments that a row kernel takes after x and i."""
         return [self.indptr, unsigned(self.indices), self.weights]
 
     def matrix(self) -> Sparse:
+        """Return a copy as a CSR array."""
         size, indices = len(self.indptr) - 1, self.indices[: self.indptr[-1]]
         weights = np.ones(len(indices)) if self.weights is None else self.weights
         return scipy.sparse.csr_array((weights, indices, self.indptr), (size, size), copy=True)

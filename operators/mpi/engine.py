@@ -18,7 +18,10 @@ from .halo import Halo
 
 
 class DistributedEngine(Engine):
-    """Vectors that are only read may also come unpacked, without a halo."""
+    """The engine of a stencil on a `DistributedGrid`.
+
+    Its vectors include the halo. Those that are only read may also come unpacked, without one.
+    """
 
     is_distributed = True
 
@@ -31,6 +34,7 @@ class DistributedEngine(Engine):
         self._largest_size = partition.largest(partition.halo)
         widest = max(reach[number] for number in partition.cut_axes)
         self._depth = partition.halo // widest if widest else chunk_for(self._largest_size)
+        """The steps of a recurrence that one halo exchange lasts for."""
 
     @property
     def dimension(self) -> int:
@@ -48,9 +52,11 @@ class DistributedEngine(Engine):
         self._local.confine(self.inside)
 
     def _blocks(self, vectors: Vectors) -> list[Array]:
+        """Return views of the vectors in the shape of the extended block."""
         return [vector.reshape(self._halo.shape) for vector in vectors]
 
     def _packed(self, vectors: Vectors) -> list[Array]:
+        """Return the vectors with halos, copying only those that have none."""
         return [self._halo.pack(vector) for vector in vectors]
 
     def sweep(
@@ -71,10 +77,12 @@ class DistributedEngine(Engine):
     def update(
         self, y: Array, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
     ) -> Array:
-        if y.size != self.size:  # unpacked, so it is only read
+        if y.size != self.size:  # A vector without a halo is only ever read.
             return self.inner(probes, y)
-        own = self._local.update(y, gamma, self._packed(vectors), weights, self._packed(probes))
-        return self.communicator.sum(own) if len(probes) else own
+        local_sums = self._local.update(
+            y, gamma, self._packed(vectors), weights, self._packed(probes)
+        )
+        return self.communicator.sum(local_sums) if len(probes) else local_sums
 
     def assign(self, y: Array, x: Array, factor: complex = 1) -> None:
         if x.size == self.size:
@@ -97,7 +105,7 @@ class DistributedEngine(Engine):
         return float(self.communicator.max(super().largest(y)))
 
     def randomize(self, y: Array, seed: int = 0) -> None:
-        # With one seed for all, the noise would repeat from block to block and miss eigenvectors.
+        # With one seed, the random vector would repeat from block to block and miss eigenvectors.
         super().randomize(y, seed * self.communicator.size + self.communicator.rank)
         self._halo.clear(self._blocks([y]))
 
@@ -116,9 +124,9 @@ class DistributedEngine(Engine):
                 distinct = {id(vector): vector for vector in (x, y, *unsent)}
                 self._halo.fill(self._blocks(list(distinct.values())), layers)
                 unsent = []
-                taken, given = (_some(terms, rows) for terms in (sources, sinks))
+                batch_sources, batch_sinks = (_of_steps(terms, rows) for terms in (sources, sinks))
                 x, y = self._local.recur(
-                    x, y, steps[rows], taken, given, replay=replay, flush=flush
+                    x, y, steps[rows], batch_sources, batch_sinks, replay=replay, flush=flush
                 )
         finally:
             self._halo.clear(touched)
@@ -126,5 +134,6 @@ class DistributedEngine(Engine):
         return x, y
 
 
-def _some(terms: Terms, rows: slice) -> Terms:
+def _of_steps(terms: Terms, rows: slice) -> Terms:
+    """Return the same vectors, with the weights of only these steps."""
     return terms if terms.weights is None else Terms(terms.vectors, terms.weights[rows])

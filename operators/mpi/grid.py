@@ -13,9 +13,9 @@ from stencilfun.core.communicator import communicator_for
 from stencilfun.core.public import public
 from stencilfun.core.transport import Comm
 
-from ..discretizations.boundary import default_wall, parse_conditions, per_face, varies
-from ..discretizations.grid import Grid, compact
-from ..terms import Offset
+from ..grids.boundary import default_wall, parse_conditions, per_face, varies
+from ..grids.grid import Grid
+from ..grids.indexing import Offset, compact
 from .engine import DistributedEngine
 from .halo import Halo
 from .partition import partition
@@ -107,14 +107,18 @@ class DistributedGrid(Grid):
         )
 
     def _extended_block(self) -> Grid:
-        """What lies beyond a cut face does not matter, since the halo's rim is never believed."""
+        """Return this rank's block with its halo, as a `Grid` at its true coordinates.
+
+        The condition at a cut face is arbitrary, since the results on the halo's rim are never
+        used.
+        """
         bc = [
             tuple(face if n is None else "dirichlet" for face, n in zip(*pairs, strict=True))
             for pairs in zip(self.bc, self._halo.neighbours, strict=True)
         ]
         block = Grid(self._halo.shape, self.spacing, bc, wall=self.wall)
         lines = zip(self.coordinates, block.coordinates, self._halo.owned, strict=True)
-        moves = [true.flat[0] - own.flat[owned.start] for true, own, owned in lines]
+        moves = [actual.flat[0] - local.flat[owned.start] for actual, local, owned in lines]
         pairs = zip(block.extent, moves, strict=True)
         block.extent = tuple((low + move, high + move) for (low, high), move in pairs)
         return block
@@ -125,8 +129,12 @@ class DistributedGrid(Grid):
         return self._positions(self.local_slices)
 
     def scatter(self, array: ArrayLike | None, root: int = 0) -> Array:
-        """This rank's part of an array that `root` holds whole. The grid's axes come last."""
-        communicator, pieces = self.communicator, None
+        """Return this rank's part of an array that `root` holds whole.
+
+        The grid's axes come last.
+        """
+        communicator = self.communicator
+        pieces = None
         with communicator.sharing_errors():
             self._check_root(root)
             if communicator.rank == root:
@@ -135,21 +143,22 @@ class DistributedGrid(Grid):
         return np.asarray(self.comm.scatter(pieces, root))
 
     def gather(self, local: ArrayLike, root: int | None = 0) -> Array | None:
-        """The whole array on `root` and None elsewhere; with `root=None`, on every rank."""
+        """Return the whole array on `root` and None elsewhere; with `root=None`, on every rank."""
         with self.communicator.sharing_errors():
             self._check_root(0 if root is None else root)
-            own = _ending_in(self.local_shape, local)
-            leading = own.shape[: -self.ndim]
-            self.communicator.require_same(root=root, dtype=own.dtype, the_leading_axes=leading)
-        pieces = self.comm.allgather(own) if root is None else self.comm.gather(own, root)
+            block = _ending_in(self.local_shape, local)
+            leading = block.shape[: -self.ndim]
+            self.communicator.require_same(root=root, dtype=block.dtype, the_leading_axes=leading)
+        pieces = self.comm.allgather(block) if root is None else self.comm.gather(block, root)
         if pieces is None:
             return None
-        whole = np.empty(leading + self.shape, own.dtype)
+        whole = np.empty(leading + self.shape, block.dtype)
         for rank, piece in enumerate(pieces):
             whole[self._window(rank)] = piece
         return whole
 
     def _window(self, rank: int) -> Any:
+        """Return the index of a rank's block in an array that ends in the grid's axes."""
         return (..., *self._partition.slices(rank))
 
     def _check_root(self, root: int) -> None:
@@ -167,7 +176,7 @@ class DistributedGrid(Grid):
 
     __hash__ = Grid.__hash__
 
-    # For operators, which call these inside `communicator.sharing_errors()`
+    # Operators call the rest inside `communicator.sharing_errors()`.
 
     @property
     def _block(self) -> Grid:
@@ -182,8 +191,9 @@ class DistributedGrid(Grid):
         return self._halo.owned
 
     def _field(self, values: ArrayLike, name: str, everywhere: bool = False) -> Array:
-        """On the extended block, and of one type and compactness on all ranks."""
-        communicator, local = self.communicator, super()._field(values, name, everywhere)
+        """Return the field on the extended block, with one dtype and compactness on all ranks."""
+        communicator = self.communicator
+        local = super()._field(values, name, everywhere)
         communicator.require_same(**{name: "a field" if local.ndim else local.item()})
         if not local.ndim or communicator.size == 1:
             return local
@@ -194,7 +204,7 @@ class DistributedGrid(Grid):
         varying = communicator.max(compact(field).shape) > 1
         return field[tuple(slice(None if v else 1) for v in varying)]
 
-    def _admitted(self, reach: Offset) -> Offset:
+    def _checked_reach(self, reach: Offset) -> Offset:
         reach = tuple(map(int, self.communicator.max(reach)))
         needed = max((reach[number] for number in self._partition.cut_axes), default=0)
         if needed > self._partition.thinnest:
@@ -209,7 +219,7 @@ class DistributedGrid(Grid):
             )
         return reach
 
-    def _joined(self, local: Engine, reach: Offset) -> Engine:
+    def _global_engine(self, local: Engine, reach: Offset) -> Engine:
         if self.communicator.size == 1:
             return local
         return DistributedEngine(local, self._halo, reach)
@@ -223,7 +233,7 @@ class DistributedGrid(Grid):
         return faces, self._field(given, "wall", everywhere=True)
 
     def _face(self, given: Unchecked, number: int, side: int) -> Any:
-        """Boundary values for a face of the extended block."""
+        """Return the boundary values for a face of the extended block; zero at a cut."""
         self.communicator.require_same(being_a_function=callable(given))
         if not callable(given):
             name = f"the boundary value on axis {number}"
@@ -238,6 +248,7 @@ class DistributedGrid(Grid):
 
 
 def _ending_in(shape: tuple[int, ...], values: Unchecked) -> Array:
+    """Return the values as an array whose last axes have this shape. They may be given flat."""
     array = as_array(values, "the array")
     if array.shape == (math.prod(shape),):
         return array.reshape(shape)

@@ -10,15 +10,20 @@ from stencilfun.core.communicator import MPICommunicator
 from stencilfun.core.engine import Layout
 from stencilfun.core.memory import aligned_zeros
 
-from ..discretizations.grid import narrowed
+from ..grids.indexing import narrowed
 from .partition import Partition
 
 _ENTRIES_PER_MOVE = 2**16
-_LARGE_MESSAGE = 2**16  # bytes
+"""`crop` moves this many entries at a time, so that its temporary copy stays small."""
+_LARGE_MESSAGE = 2**16
+"""From this many bytes on, copying a message into a bundle costs more than the latency saved."""
 
 
 class Halo(Layout):
-    """The layout of vectors on the extended block, of `shape`; the rank's own part is `owned`."""
+    """The layout of vectors on a rank's extended block, which is its block with the halo.
+
+    The extended block has this `shape`, and the rank's unknowns are the window `owned` of it.
+    """
 
     is_plain = False
     is_padded = True
@@ -34,6 +39,11 @@ class Halo(Layout):
         lines = list(zip(self.local_shape, widths, strict=True))
         self.shape = tuple(low + n + high for n, (low, high) in lines)
         self.owned = tuple(slice(low, low + n) for n, (low, _) in lines)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Load the attributes, one of which has another name in older pickles."""
+        renamed = {"team": "communicator"}
+        vars(self).update({renamed.get(name, name): value for name, value in state.items()})
 
     def arrange(self, flat: Array) -> Array:
         vector = aligned_zeros(math.prod(self.shape), flat.dtype)
@@ -53,12 +63,12 @@ class Halo(Layout):
         packed = rows.reshape(-1)[: blocks.size].reshape(blocks.shape)
         step = max(1, _ENTRIES_PER_MOVE // math.prod(self.local_shape[1:]))
         for target, block in zip(packed, blocks, strict=True):
-            for start in range(0, len(block), step):  # entries only move towards the front
+            for start in range(0, len(block), step):  # Entries only move towards the front.
                 target[start : start + step] = block[start : start + step].copy()
         return packed
 
     def extended(self, values: Array, varying: Sequence[bool]) -> Array:
-        """A local field with its halo filled; of length 1 on uncut axes that are not `varying`."""
+        """Return a local field with its halo filled, and length 1 on uncut axes not `varying`."""
         kept = [v or number in self.partition.cut_axes for number, v in enumerate(varying)]
         field = np.zeros(np.where(kept, self.shape, 1), values.dtype)
         field[narrowed(self.owned, field)] = values
@@ -66,7 +76,7 @@ class Halo(Layout):
         return field
 
     def fill(self, arrays: Sequence[Array], layers: Sequence[int]) -> None:
-        """Fetch so many layers on each axis, for arrays of one shape and type.
+        """Fetch `layers[axis]` layers from the neighbours, for arrays of one shape and type.
 
         Axes take turns, and each passes on what the earlier ones brought, so that edges and corners
         need no messages of their own.
@@ -80,22 +90,26 @@ class Halo(Layout):
             window[number] = slice(max(start - depth, 0), stop + depth)
 
     def _swap(self, arrays: Sequence[Array], window: list[slice], number: int, depth: int) -> None:
+        """Exchange `depth` layers within `window` with both neighbours along axis `number`."""
+
         def slabs(first: int) -> list[Array]:
             where = (*window[:number], slice(first, first + depth), *window[number + 1 :])
             return [array[where] for array in arrays]
 
         start, stop = self.owned[number].start, self.owned[number].stop
         faces = ((start, start - depth), (stop - depth, stop))
-        receives, sends, bundled = [], [], list[tuple[Array, Array]]()
+        receives, sends = [], []
+        bundled: list[tuple[Array, Array]] = []
         for side, neighbour in enumerate(self.neighbours[number]):
             if neighbour is None:
                 continue
             sent, received = map(slabs, faces[side])
-            # One message for all, unless copying them into it would cost more than the latency.
+            # The arrays' slabs travel in one message, unless they are large and contiguous.
             if not (sent[0].flags.c_contiguous and sent[0].nbytes >= _LARGE_MESSAGE):
                 bundle = np.array(sent, order="C")
-                sent, targets, received = [bundle], received, [np.empty_like(bundle)]
-                bundled += zip(targets, received[0], strict=True)
+                arriving = np.empty_like(bundle)
+                bundled += zip(received, arriving, strict=True)
+                sent, received = [bundle], [arriving]
             receives += [(buffer, neighbour, 1 - side) for buffer in received]
             sends += [(buffer, neighbour, side) for buffer in sent]
         self.communicator.transport.exchange(receives, sends)
@@ -103,7 +117,7 @@ class Halo(Layout):
             target[...] = arrived
 
     def clear(self, arrays: Sequence[Array], layers: Sequence[int] | None = None) -> None:
-        """Set the nearest layers to zero; by default the whole halo."""
+        """Set the halo's innermost `layers` to zero; by default the whole halo."""
         for number in self.partition.cut_axes:
             start, stop = self.owned[number].start, self.owned[number].stop
             depth = self.partition.halo if layers is None else layers[number]

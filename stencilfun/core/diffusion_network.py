@@ -10,16 +10,17 @@ from .types import Array
 
 
 class NotADiffusion(Exception):
-    """The operator is no such diffusion. The message says why."""
+    """The operator cannot be written as a `DiffusionNetwork`. The message says why."""
 
 
 class WeightedGraph(NamedTuple):
-    """(Px)_i = (Σ_j weight_ij·(x_i - x_j) + leak_i·x_i) / mass_i, stored by rows.
+    """The operator (Px)ᵢ = (Σⱼ weightᵢⱼ·(xᵢ - xⱼ) + sinkᵢ·xᵢ) / massᵢ, stored by rows as in CSR.
 
-    Weights are symmetric, and nothing is negative. A link of weight zero is absent.
+    Weights are symmetric, and nothing is negative. An edge of weight zero counts as absent.
     """
 
     starts: Array
+    """Row i has the entries starts[i]..starts[i + 1] of `neighbours` and `weights`."""
     neighbours: Array
     weights: Array
     leaks: Array
@@ -27,30 +28,43 @@ class WeightedGraph(NamedTuple):
 
 
 class DiffusionNetwork(ABC):
-    """A = unit·(ceiling - P), where P is that of the `links` and has a norm near one."""
+    """An operator in the form A = unit·(ceiling·I - P), where P is a `WeightedGraph`'s operator.
+
+    P has a norm near one.
+    """
 
     shape: tuple[int, ...]
-    """Of the grid, with its axes in the engine's order."""
+    """The shape of the grid, with its axes in the engine's order."""
     unit: float
+    """A bound on ‖A‖, with the sign of A's entries off the diagonal."""
 
     @property
     @abstractmethod
     def ceiling(self) -> float:
-        """The least number that leaves no leak negative."""
+        """The largest row sum of A/unit, which is the least shift that leaves no sink negative."""
 
     @property
     @abstractmethod
     def drift(self) -> float:
-        """The size of P's terms that are not differences, and so round in proportion to x."""
+        """The size of those terms of P that are not differences.
+
+        Their rounding error is proportional to x itself, however smooth x is.
+        """
 
     @abstractmethod
     def slowest_rate(self) -> float:
-        """A cheap guess at the least eigenvalue that the links alone would give."""
+        """Return a cheap guess at the least eigenvalue that the conductances alone would give."""
 
     @abstractmethod
     def links(self) -> WeightedGraph:
-        """Made afresh, since they take several vectors."""
+        """Return P as a weighted graph.
+
+        It is built anew each time, since it takes several vectors.
+        """
 
     @abstractmethod
     def scaled(self, dtype: np.dtype, factors: Array, shift: Array) -> NativeEngine:
-        """factors·(P - ceiling + shift), where both arrays may later be changed in place."""
+        """Return an engine for diag(factors)·(P + (shift - ceiling)·I).
+
+        Both arrays may later be changed in place. `shift` has a single entry.
+        """

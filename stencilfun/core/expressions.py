@@ -20,15 +20,19 @@ def _scipy_fields() -> dict[str, object]:
 
 
 SCIPY_FIELDS = _scipy_fields()
-"""What this release of SciPy keeps in every operator on NumPy's arrays. Other releases differ."""
+"""The attributes that this release of SciPy gives every operator. Other releases differ."""
 
 
 class PortableOperator(LinearOperator):  # type: ignore[misc]
-    """A `LinearOperator` whose state holds nothing of SciPy's, and whose algebra stays ours."""
+    """A `LinearOperator` whose pickles do not depend on the release of SciPy.
+
+    Its state holds none of SciPy's fields, and its algebra gives `Expression`s, not SciPy's
+    classes.
+    """
 
     def __init__(self, dtype: np.dtype, shape: tuple[int, ...]) -> None:
         super().__init__(dtype, shape)
-        for key in SCIPY_FIELDS:  # the class has them, so that no way of loading can miss them
+        for key in SCIPY_FIELDS:  # They are class attributes, so no way of loading can miss them.
             delattr(self, key)
 
     def __getstate__(self) -> Any:
@@ -37,7 +41,8 @@ class PortableOperator(LinearOperator):  # type: ignore[misc]
     def __setstate__(self, state: Any) -> None:
         fields, slots = state if isinstance(state, tuple) else (state, {})
         self.__dict__.update(fields or {})
-        self.__dict__.pop("_xp", None)  # in older files SciPy 1.18 has an array stand for NumPy
+        # In older files, SciPy 1.18 has stored an array here that stands for the NumPy module.
+        self.__dict__.pop("_xp", None)
         for key, value in slots.items():
             setattr(self, key, value)
 
@@ -47,7 +52,7 @@ class PortableOperator(LinearOperator):  # type: ignore[misc]
         return super().dot(self._aligned(x))
 
     def _aligned(self, x: Unchecked) -> Unchecked:
-        """SciPy's methods would turn a Series into an array before its labels are read."""
+        """Return x in the order of the operator's labels, before SciPy makes it a bare array."""
         return aligned(plain(x, "the vector"), labels_of(self), "the vector")
 
     def matvec(self, x: Unchecked) -> Unchecked:
@@ -110,7 +115,7 @@ class Expression(PortableOperator):
 
     @classmethod
     def of(cls, operation: str, *args: object) -> "Expression":
-        """The expression, with its operands checked now."""
+        """Return the expression for this operation, and check its operands at once."""
         args = tuple(plain(operand, "an operand") for operand in args)
         shared_labels(args)
         evaluated = _OPERATIONS[operation](*args)

@@ -1,8 +1,8 @@
 """Reading pandas objects by their labels, beside an operator that has labels too.
 
 Two sets of labels must be the same, in any order; a label also matches its text, as 7 does "7".
-Otherwise they are refused, unless one side has no labels to speak of and so goes by position:
-the data if it is numbered 0, 1, 2, ..., or such an operator if the data's labels are no integers.
+Otherwise they are rejected, with two exceptions in which entries are matched by position: the data
+is just numbered 0, 1, 2, ...; or the operator is, and none of the data's labels is an integer.
 """
 
 import numbers
@@ -25,18 +25,22 @@ def is_frame(value: object) -> bool:
 
 
 def listed(index: Unchecked) -> Labels:
-    """The labels in a pandas index."""
+    """Return the labels of a pandas index, as a range if they are 0, 1, 2, ..."""
     if index.dtype.kind in "iu" and np.array_equal(index.to_numpy(), np.arange(len(index))):
         return range(len(index))
     return tuple(index.tolist())
 
 
 def series_labels(values: Unchecked) -> Labels | None:
+    """Return the labels of a pandas Series, and None for anything else."""
     return listed(values.index) if is_from("pandas", "Series", values) else None
 
 
 def matching(given: Labels, wanted: Labels) -> list[int] | slice | None:
-    """Where each of the `wanted` labels is among the `given`, or None if they are not the same."""
+    """Return the position of each `wanted` label among the `given`, or None if the sets differ.
+
+    If the order is the same already, the result is `slice(None)`.
+    """
     if len(given) != len(wanted):
         return None
     if given == wanted or tuple(given) == tuple(wanted):
@@ -52,7 +56,10 @@ def matching(given: Labels, wanted: Labels) -> list[int] | slice | None:
 def order_of(
     given: Labels, wanted: Labels, subject: str, other: str = "those of the operator"
 ) -> list[int] | slice:
-    """The index that puts data with the `given` labels in the `wanted` order."""
+    """Return the index that puts data with the `given` labels in the `wanted` order.
+
+    If they cannot be matched, raise a ValueError that calls the two sides `subject` and `other`.
+    """
     if (order := matching(given, wanted)) is not None:
         return order
     if isinstance(given, range) or (
@@ -65,15 +72,15 @@ def order_of(
         "extra": [label for label in counts if label not in known],
         "duplicate": [label for label, count in (counts | known).items() if count > 1],
     }
-    found = "; ".join(f"{kind} {reprlib.repr(some)}" for kind, some in faults.items() if some)
+    details = "; ".join(f"{kind} {reprlib.repr(names)}" for kind, names in faults.items() if names)
     raise ValueError(
-        f"the labels of {subject} do not match {other}: {found}. Make them the same, as with"
+        f"the labels of {subject} do not match {other}: {details}. Make them the same, as with"
         " .reindex(labels, fill_value=0), or pass .to_numpy() to go by position"
     )
 
 
 def aligned(values: Unchecked, labels: Labels | None, name: str) -> Unchecked:
-    """A Series or a DataFrame with its rows in the order of `labels`; anything else as it is."""
+    """Put the rows of a Series or DataFrame in the order of `labels`; leave all else as it is."""
     if labels is not None and is_from("xarray", "DataArray", values) and values.ndim in (1, 2):
         values = values.to_pandas() if values.dims[0] in values.indexes else values
     if labels is None or not is_pandas(values):
@@ -84,12 +91,16 @@ def aligned(values: Unchecked, labels: Labels | None, name: str) -> Unchecked:
 def labelled_array(
     values: Unchecked, name: str, labels: Labels | None, inside: NDArray[np.bool_] | None = None
 ) -> Array:
-    """`as_array` for values that belong to an operator's unknowns."""
+    """Return `as_array` of values on an operator's unknowns, after aligning them to `labels`."""
     return as_array(aligned(values, labels, name), name, inside)
 
 
 def square_array(values: Unchecked, name: str, labels: Labels | None = None) -> Array:
-    """A matrix. A square DataFrame has both axes put in the order of `labels`, or of its own."""
+    """Return a matrix as an array.
+
+    A square DataFrame has both axes put in the order of `labels`, or by default in that of its
+    index.
+    """
     array = as_array(values, name)
     if not is_frame(values) or (names := labels_of(values, name)) is None:
         return array
@@ -99,29 +110,30 @@ def square_array(values: Unchecked, name: str, labels: Labels | None = None) -> 
 
 
 def _column_order(frame: Unchecked, name: str) -> list[int] | slice:
+    """Return the index that puts a square DataFrame's columns in the order of its rows."""
     return order_of(
         listed(frame.columns), listed(frame.index), f"the columns of {name}", "its index"
     )
 
 
 def labels_of(A: Unchecked, name: str = "A") -> Labels | None:
-    """Those of whatever a user gives as an operator."""
+    """Return the labels of whatever a user gives as an operator, or None if it has none."""
     if not is_frame(A):
         return getattr(A, "_entry_labels", None)
     if A.shape[0] != A.shape[1]:
         return None
-    _column_order(A, name)  # so that the fault is laid on A, and not on the vector beside it
+    _column_order(A, name)  # This raises now, so that the error names A and not the vector.
     rows, columns = listed(A.index), listed(A.columns)
     return columns if isinstance(rows, range) and matching(columns, rows) is None else rows
 
 
 def shared_labels(operators: Iterable[object]) -> Labels | None:
-    """The labels of operators that act on the same vectors. Names count before mere numbers."""
-    found = [labels for labels in map(labels_of, operators) if labels is not None]
-    named = [labels for labels in found if not isinstance(labels, range)]
+    """Return the labels of operators that act on the same vectors, preferring names to numbers."""
+    label_sets = [labels for labels in map(labels_of, operators) if labels is not None]
+    named = [labels for labels in label_sets if not isinstance(labels, range)]
     if any(isinstance(matching(labels, named[0]), list) for labels in named[1:]):
         raise ValueError(
             "the operators have the same labels in different orders, so their entries do not"
             " correspond. Build them in one order, as with frame.loc[labels, labels]"
         )
-    return next(iter(named or found), None)
+    return next(iter(named or label_sets), None)

@@ -31,7 +31,8 @@ from .public import public
 from .region import Region
 from .types import Array, OperatorLike, ScalarFunction, Sparse, Unchecked
 
-_ROUNDINGS = 100  # by which two ways to work out one product may differ
+_ROUNDINGS = 100
+"""Two ways to compute one product may differ by this many rounding errors."""
 
 
 def _csr_row(x: Array, i: int, indptr: Array, indices: Array, data: Array) -> Any:
@@ -58,10 +59,13 @@ def _require_square(shape: tuple[int, ...]) -> None:
 
 
 def clean_csr(matrix: Sparse, name: str = "A", *, borrow: bool = False) -> Sparse:
-    """A checked CSR array, sorted and with no duplicates. Only to `borrow` may it share memory."""
+    """Return a checked CSR array, sorted and with no duplicates.
+
+    It is a copy, unless `borrow` allows it to share memory with `matrix`.
+    """
     dtype = working_dtype(matrix.dtype, name)
     if matrix.format in ("csr", "csc", "bsr"):
-        try:  # before any conversion, which trusts the indices as much as the kernels do
+        try:  # This comes first, since SciPy's conversions trust the indices as the kernels do.
             copy.copy(matrix).check_format(full_check=True)
         except ValueError as error:
             raise ValueError(f"{name} has an index out of range or order: {error}") from error
@@ -82,7 +86,7 @@ def clean_csr(matrix: Sparse, name: str = "A", *, borrow: bool = False) -> Spars
 
 
 def unsigned(indices: Array) -> Array:
-    """A view with which compiled code does not test for negative indices."""
+    """Return an unsigned view, with which compiled code does not test for negative indices."""
     return indices.view(f"u{indices.itemsize}")
 
 
@@ -140,14 +144,14 @@ class Opaque(Operator):
     ) -> None:
         self.function = function
         self.probes = int(dtype is None)
-        """Products spent on finding the number type."""
+        """The number of products that were spent on finding the number type."""
         self.vector_shape = shape
         # A callable is real or complex by nature, but follows its argument in precision.
-        found = dtype or np.result_type(self._call(np.ones(np.prod(shape))), np.float64)
-        super().__init__(shape, working_dtype(found, "A"), Facts(), adaptable=dtype is None)
+        number_type = dtype or np.result_type(self._call(np.ones(np.prod(shape))), np.float64)
+        super().__init__(shape, working_dtype(number_type, "A"), Facts(), adaptable=dtype is None)
 
     def _call(self, x: Array) -> Array:
-        # A copy, since the function may change its argument or demand a writable one.
+        # It gets a copy, since the function may change its argument or demand a writable one.
         y = as_array(self.function(x.reshape(self.vector_shape).copy()), "the product Ax")
         if y.size != x.size:
             raise ValueError(
@@ -156,7 +160,9 @@ class Opaque(Operator):
         return y.reshape(-1)
 
     def apply(self, x: Array) -> Array:
-        if x.dtype.kind == "c" and self.dtype.kind == "f":  # it may not take complex numbers
+        if (
+            x.dtype.kind == "c" and self.dtype.kind == "f"
+        ):  # The function may not take complex numbers.
             y = np.array(self.apply(x.real), x.dtype)
             y.imag = self.apply(x.imag)
             return y
@@ -172,8 +178,13 @@ class Opaque(Operator):
 
 
 def _spans_ranks(A: OperatorLike) -> bool:
-    """SciPy's composite operators keep their parts in `args`. A user's own may keep anything."""
-    communicator, parts = getattr(A, "communicator", None), getattr(A, "args", None)
+    """Tell whether A, or an operand of which it is composed, is spread over several MPI ranks.
+
+    SciPy's composite operators keep their operands in `args`, where a user's class may keep
+    anything.
+    """
+    communicator = getattr(A, "communicator", None)
+    parts = getattr(A, "args", None)
     if isinstance(communicator, Communicator) and communicator.size > 1:
         return True
     return isinstance(parts, tuple) and any(map(_spans_ranks, parts))
@@ -184,11 +195,14 @@ TIME_NAMES = ("t", "time", "tau")
 
 
 def _refuse_function_of_time(function: Callable[..., Any]) -> None:
-    """t ↦ t·A would pass for a product, since a vector times an operator is one."""
+    """Raise a TypeError if the callable maps a time to a matrix, and not x to Ax.
+
+    Otherwise t ↦ t·A would pass for a product, since a vector times an operator is a vector.
+    """
     try:
         name = next(iter(inspect.signature(function).parameters), "")
         value: Unchecked = function(1.0) if name in TIME_NAMES else 0
-    except Exception:  # it wants a vector after all
+    except Exception:  # The function takes a vector after all.
         return
     if scipy.sparse.issparse(value) or len(np.shape(value)) == 2:
         raise TypeError(
@@ -198,13 +212,17 @@ def _refuse_function_of_time(function: Callable[..., Any]) -> None:
 
 
 def for_one_call(A: OperatorLike) -> OperatorLike:
-    """A matrix as an operator without a copy, which is safe while the user cannot change it."""
+    """Wrap a matrix without copying it, which is safe while the user cannot change it.
+
+    Anything else is returned as it is.
+    """
     if scipy.sparse.issparse(A):
         return Matrix(A, borrow=True)
     return Matrix(as_array(A, "A"), borrow=True) if isinstance(A, np.ndarray) else A
 
 
 def _adapt(A: Unchecked, shape: tuple[int, ...] | None) -> Operator:
+    """Return the `Operator` for any form of A. `shape` is needed only for a callable."""
     if isinstance(A, Operator):
         return A
     if isinstance(A, LinearOperator):
@@ -321,7 +339,10 @@ class Unsized:
 
 
 def sized_for(function: Unsized, b: Array) -> tuple[Operator, int]:
-    """The callable as an operator on b, or on its columns if it has two axes; and its calls."""
+    """Return the callable as an operator for b, and the number of calls that this took.
+
+    If b has two axes, the operator acts on its columns.
+    """
     if b.ndim != 2:
         A = as_operator(function, shape=b.shape)
         return A, A.probes
@@ -336,25 +357,30 @@ def sized_for(function: Unsized, b: Array) -> tuple[Operator, int]:
 
 
 def _require_one_meaning(A: Opaque, shape: tuple[int, ...]) -> int:
-    """Refuse a callable that acts otherwise on an image than on its columns. Return its calls.
+    """Raise if the callable acts differently on a whole 2D array and on its columns.
 
-    It is tried on noise, since b may hide the difference. One mix of the columns stands for all.
+    Return the number of calls made. The test uses random entries, since b may hide the difference,
+    and one random combination of the columns stands for all.
     """
     generator = np.random.default_rng(0)
-    noise, mix = generator.standard_normal(shape), generator.standard_normal(shape[1])
-    x = noise @ mix
+    random_block = generator.standard_normal(shape)
+    combination = generator.standard_normal(shape[1])
+    x = random_block @ combination
     try:
         with np.errstate(all="ignore"):
-            whole = as_array(A.function(noise), "the product Ax")
-    except Exception:  # it takes single vectors only
+            whole = as_array(A.function(random_block), "the product Ax")
+    except Exception:  # The function takes single vectors only.
         return 1
     if whole.shape != shape:
         return 1
-    mixed, floor = whole @ mix, _ROUNDINGS * np.finfo(working_dtype(whole.dtype)).eps
-    difference = length(mixed - (y := A._call(x).copy()))
+    floor = _ROUNDINGS * np.finfo(working_dtype(whole.dtype)).eps
+    combined = whole @ combination
+    y = A._call(x).copy()
+    difference = length(combined - y)
     if not difference > floor * length(y):
         return 2
-    # A product that is imprecise, or not linear, disagrees as much with itself.
+    # A product that is imprecise, or not linear, disagrees as much with itself. The factor is no
+    # power of two, so that the second call rounds differently.
     if not difference > _ROUNDINGS * length(y + A._call(-0.7 * x) / 0.7):
         return 3
     raise ValueError(
@@ -365,6 +391,7 @@ def _require_one_meaning(A: Opaque, shape: tuple[int, ...]) -> int:
 
 
 def segment_ends(ends: Unchecked, name: str) -> tuple[complex, complex]:
+    """Return the checked ends (lo, hi) of a segment that a user has given."""
     refuse_units(ends, name)
     if np.shape(ends) != (2,):
         raise ValueError(f"{name} must be a pair (lo, hi), not {ends!r}")

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable, Sequence
 
-_LONGEST = 240  # characters; an operator that is made from itself in a loop would double its text
+_LONGEST = 240
+"""Texts are cut to this length, since a loop that adds an operator to itself would double them."""
 
 
 def _abridged(text: str) -> str:
@@ -11,7 +12,7 @@ def _abridged(text: str) -> str:
 
 
 def as_factor(text: str) -> str:
-    """In brackets, unless it is a name."""
+    """Return the text in parentheses, unless it is a name."""
     return text if text.isidentifier() else f"({text})"
 
 
@@ -29,6 +30,6 @@ def _scaled(weight: complex, text: str) -> str:
 
 
 def sum_text(terms: Sequence[tuple[complex, str]]) -> str:
-    """Those with weight zero are left out, unless all are."""
+    """Return the text of Σ weight·term. Terms of weight zero are left out, unless all are zero."""
     parts = [_scaled(*term) for term in terms if term[0]] or [_scaled(*terms[0])]
     return _abridged(" + ".join(parts).replace("+ -", "- "))

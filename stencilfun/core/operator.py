@@ -37,20 +37,20 @@ from .types import Array, OperatorLike, Sparse, Unchecked
 
 @dataclass(frozen=True)
 class Facts:
-    """What is known of an operator before any product."""
+    """The properties of an operator that are known before any product is formed."""
 
     region: Region = field(default_factory=Region)
-    """Certainly holds the numerical range, in the operator's inner product."""
+    """A rectangle that certainly holds the numerical range, in the operator's inner product."""
     is_sharp: bool = False
     """Whether a short Lanczos run would fail to shrink the region by much."""
     spectrum: tuple[complex, complex] | None = None
-    """The ends of a segment said by the user to hold the spectrum; to be checked in use."""
+    """The ends of a segment that the user says holds the spectrum. Methods check it in use."""
     hermitian: bool | None = None
-    """Said by the user of an operator whose region cannot tell; to be checked by a probe."""
+    """Whether the user says that A is Hermitian. If the region cannot tell, a probe checks it."""
     dropped_skew_norm: float = 0.0
-    """The norm of a part that a flat region leaves out, as rounding error in A's own precision."""
+    """The norm of a part of A that is only rounding error, and that a flat region leaves out."""
     weights: Array | None = field(default=None, compare=False, repr=False)
-    """Those of the inner product, Σ weights·ū·v: positive, and of the vectors' shape."""
+    """The positive weights of the inner product Σ weights·ū·v, in the vectors' shape."""
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """Load the fields, two of which have other names in older pickles."""
@@ -58,10 +58,10 @@ class Facts:
         vars(self).update({renamed.get(name, name): value for name, value in state.items()})
 
     def affine(self, scale: complex, shift: complex) -> "Facts":
-        ends = self.spectrum and (
-            scale * self.spectrum[0] + shift,
-            scale * self.spectrum[1] + shift,
-        )
+        """Return the facts of scale·A + shift·I."""
+        ends = None
+        if self.spectrum is not None:
+            ends = (scale * self.spectrum[0] + shift, scale * self.spectrum[1] + shift)
         hermitian = self.hermitian if scale.imag == shift.imag == 0 else None
         region = self.region.scaled(scale).shifted(shift)
         return Facts(
@@ -76,7 +76,7 @@ class Facts:
 
 @public
 class Operator(PortableOperator):
-    """What all operators share. Each is a square SciPy `LinearOperator`.
+    """The base class of all operators. Each is a square SciPy `LinearOperator`.
 
     `A @ u` takes a flat or a grid-shaped vector. `c * A`, `-A`, `A + B`, `A.shift(s)` and `A.H` are
     operators again, and so are `A @ B` and `A ** n` on one grid.
@@ -98,27 +98,32 @@ class Operator(PortableOperator):
     has_plain_inner_product = True
     """False if the engine's inner product, to which `facts` refer, is a weighted one."""
     is_stencil = False
-    """Whether A is a stencil on a `grid`: it has a `boundary_source`, and bounds that are close."""
+    """Whether A is a stencil on a `grid`: it then has a `boundary_source` and tight bounds."""
     _row_length = 1
     """The most entries in a row, if it is a stencil."""
     _is_product = False
     """Whether it is a stencil that was made from `A @ B`, whose bounds may be loose."""
     _rounds_a_leak = False
-    """Whether a row's small sum is the difference of rounded numbers, as at a Robin face."""
+    """Whether a small row sum is the difference of rounded numbers, as at a Robin face."""
     _made_as = ""
+    """The expression that made A from other operators, for `repr`; empty if there is none."""
     _entry_labels: Labels | None = None
     """The names of a vector's entries, by which a pandas Series is read."""
     may_be_nonlinear = True
     """Whether, if A has no bounds, its products must be tried for linearity and precision."""
-    _adapted: ClassVar[Callable[[OperatorLike], "Operator"]]
-    """`as_operator`, which sets it: the adapters are operators themselves."""
-    _composed: ClassVar[Callable[["Operator", "Operator"], "Operator | None"]]
-    _raised: ClassVar[Callable[["Operator", int], "Operator | None"]]
-    """A @ B and A ** n, where they are again operators on a grid. Those operators set them."""
-    _on_their_grid: ClassVar[Callable[[list["Operator"]], list["Operator"]]]
-    """The operators, with each `Diagonal` put on the grid of the rest, if they have just one."""
     communicator = SINGLE_PROCESS
     """The ranks that share A. Its `shape` and `vector_shape` are those of this rank's part."""
+
+    # The algebra needs four functions that build subclasses of this class. Their modules import
+    # this one, so they assign the functions here when they are imported.
+    _adapted: ClassVar[Callable[[OperatorLike], "Operator"]]
+    """`as_operator` of core/matrices.py."""
+    _composed: ClassVar[Callable[["Operator", "Operator"], "Operator | None"]]
+    """`product` of operators/composition.py: A @ B if both are on grids, and otherwise None."""
+    _raised: ClassVar[Callable[["Operator", int], "Operator | None"]]
+    """`power` of the same file: A ** n if A is on a grid, and otherwise None."""
+    _on_their_grid: ClassVar[Callable[[list["Operator"]], list["Operator"]]]
+    """`on_their_grid` of the same file, which puts each `Diagonal` on the other operators' grid."""
 
     def __init__(
         self, vector_shape: tuple[int, ...], dtype: DTypeLike, facts: Facts, adaptable: bool = False
@@ -132,7 +137,9 @@ class Operator(PortableOperator):
             self.has_plain_inner_product = False
 
     def __copy__(self) -> Self:
-        clone = object.__new__(type(self))  # pickling's way would build it again
+        clone = object.__new__(
+            type(self)
+        )  # By default, copying would build A anew, as pickling does.
         clone.__dict__.update(self.__dict__)
         return clone
 
@@ -140,47 +147,55 @@ class Operator(PortableOperator):
         return f"<{self._notation()} on {self._domain_text()}, {self.dtype}>"
 
     def _notation(self) -> str:
-        """How it was made from the public operators."""
+        """Return the expression that made A from the public operators."""
         return self._made_as or type(self).__name__
 
     def _domain_text(self) -> str:
+        """Describe, for `repr`, what A acts on."""
         return f"vectors of shape {self.vector_shape}"
 
     # The contract
 
     def products(self, dtype: np.dtype) -> list[Product] | None:
-        """Compiled products that add up to A, on the user's flat vectors of `dtype`."""
+        """Return compiled products that add up to A, on the user's flat vectors of `dtype`.
+
+        The result is None if A has no compiled form.
+        """
         return None
 
     def apply(self, x: Array) -> Array:
-        """Ax for a flat vector; needed only where there are no `products`."""
+        """Return Ax for a flat vector. A subclass that has no `products` must override this."""
         engine = self.engine(x.dtype)
         y = engine.zeros()
         engine.sweep(engine.layout.pack(x), y)
         return engine.layout.unpack(y)
 
     def engine(self, dtype: np.dtype, scale: complex = 1, shift: complex = 0) -> Engine:
-        """A new engine for scale·A + shift·I."""
-        products, weights = self.products(dtype), self.facts.weights
+        """Return a new engine for scale·A + shift·I."""
+        products = self.products(dtype)
+        weights = self.facts.weights
         if products is None:
             return HostEngine(self.shape[0], dtype, self.apply, scale, shift).weigh(weights)
         return NativeEngine(self.shape[0], dtype, products, scale, shift).weigh(weights)
 
     def null_space(self) -> NullSpace | None:
-        """The null space, where its structure gives it away. Trusted only if A is Hermitian."""
+        """Return the null space if A's structure shows it. It is trusted only if A is Hermitian."""
         return None
 
     @property
     def inside_points(self) -> NDArray[np.bool_] | None:
-        """Which entries are unknowns, in `vector_shape`; None if all are."""
+        """The mask of the entries that are unknowns, in `vector_shape`; None if all are."""
         return None
 
     def restricted_to_mask(self) -> "Operator":
-        """A for vectors that are zero outside. Its facts hold for these alone."""
+        """Return A for vectors that are zero outside the mask. Its facts hold for these alone."""
         return self
 
     def outside_diagonal(self) -> Array:
-        """All that A has in the rows outside. It broadcasts to `vector_shape`."""
+        """Return A's diagonal in the rows outside the mask, which have no other entries.
+
+        It broadcasts to `vector_shape`.
+        """
         return np.zeros(())
 
     def diagonal_part(self) -> Array:
@@ -195,19 +210,19 @@ class Operator(PortableOperator):
         return math.inf if type(self).tosparse is Operator.tosparse else self.facts.region.radius
 
     def axis_matrices(self) -> list[Sparse] | None:
-        """Sparse matrices, one per axis of `vector_shape`, if A is their Kronecker sum."""
+        """Return one sparse matrix per axis of `vector_shape`, if A is their Kronecker sum."""
         return None
 
     def diffusion_network(self, layout: Layout) -> DiffusionNetwork:
-        """A's conductances, for multigrid on the vectors of an engine with this layout."""
+        """Return A's conductances for multigrid, on the vectors of an engine with this layout."""
         raise NotADiffusion("it is no diffusion on a grid")
 
     def fuse(self, weight: complex, other: "Operator", other_weight: complex) -> "Operator | None":
-        """weight·A + other_weight·other as a single kernel, if there is one."""
+        """Return weight·A + other_weight·other as a single kernel, or None if A cannot form one."""
         return None
 
     def unwrap(self) -> tuple[complex, "Operator", complex]:
-        """A as scale·base + shift·I."""
+        """Return (scale, base, shift) with A = scale·base + shift·I."""
         return 1.0, self, 0.0
 
     # For users
@@ -239,7 +254,7 @@ class Operator(PortableOperator):
 
     @public
     def shift(self, s: complex) -> "Operator":
-        """The operator A + sI, at no extra cost per product.
+        """Return the operator A + sI, at no extra cost per product.
 
         Parameters
         ----------
@@ -267,11 +282,12 @@ class Operator(PortableOperator):
     # SciPy's interface
 
     def result_dtype(self, *dtypes: np.dtype) -> np.dtype:
-        """The number type of A times vectors of the given types."""
-        own = (1j if self.dtype.kind == "c" else 1.0) if self.adaptable else self.dtype
-        return working_dtype(np.result_type(own, *map(working_dtype, dtypes)))
+        """Return the number type of A times vectors of the given types."""
+        operator_type = (1j if self.dtype.kind == "c" else 1.0) if self.adaptable else self.dtype
+        return working_dtype(np.result_type(operator_type, *map(working_dtype, dtypes)))
 
     def _act(self, x: Unchecked) -> Array:
+        """Return Ax in the shape of x, which is a user's vector or block of columns."""
         with self.communicator.sharing_errors():
             x = labelled_array(x, "the vector", self._entry_labels, self.inside_points)
             columns, is_block = split_block(x, self.vector_shape, "the vector")
@@ -351,7 +367,7 @@ class Operator(PortableOperator):
 
 
 class Affine(Operator):
-    """scale·base + shift·I, at no cost: the sweep has both coefficients anyway."""
+    """The operator scale·base + offset·I. It costs nothing, since every sweep has both factors."""
 
     def __init__(self, A: Operator, scale: complex, shift: complex) -> None:
         inner_scale, self.base, inner_shift = A.unwrap()
@@ -360,7 +376,8 @@ class Affine(Operator):
         dtype = np.result_type(A.dtype, self.scale, self.offset)
         super().__init__(A.vector_shape, dtype, A.facts.affine(scale, shift), A.adaptable)
         self.has_plain_inner_product = A.has_plain_inner_product
-        self.communicator, self.may_be_nonlinear = A.communicator, A.may_be_nonlinear
+        self.communicator = A.communicator
+        self.may_be_nonlinear = A.may_be_nonlinear
         self._entry_labels = A._entry_labels
 
     @property
@@ -390,9 +407,9 @@ class Affine(Operator):
     def restricted_to_mask(self) -> Operator:
         if self.inside_points is None:
             return self
-        own = Affine(self.base.restricted_to_mask(), self.scale, self.offset)
-        own.facts = replace(self.facts, region=own.facts.region)
-        return own
+        restricted = Affine(self.base.restricted_to_mask(), self.scale, self.offset)
+        restricted.facts = replace(self.facts, region=restricted.facts.region)
+        return restricted
 
     def outside_diagonal(self) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -410,7 +427,7 @@ class Affine(Operator):
         return scipy.sparse.csr_array(self.scale * self.base.tosparse() + self.offset * identity)
 
     def boundary_source(self, *values: object, **named: object) -> Array:
-        """That of a grid operator, scaled."""
+        """Return scale times the boundary source of the base, which must be a grid operator."""
         return np.asarray(self.scale * self.base.boundary_source(*values, **named))
 
     @property
@@ -422,14 +439,14 @@ class Affine(Operator):
 
 
 class Composite(Operator):
-    """An operator that applies others as they are. It has their mask, if they all have the same."""
+    """An operator that applies other operators unchanged. It has their mask if they share one."""
 
     @property
     def _parts(self) -> list[Operator]:
         raise NotImplementedError
 
     def _with_parts(self, parts: list[Operator]) -> Operator:
-        """The same combination of other parts."""
+        """Return the same combination of these other parts."""
         raise NotImplementedError
 
     @functools.cached_property
@@ -450,7 +467,7 @@ class Composite(Operator):
 
 
 class OperatorSum(Composite):
-    """Σ weight·term. Compiled terms take turns on each block of entries while it is in cache."""
+    """The sum Σ weight·term. Compiled terms take turns on each block of entries in cache."""
 
     def __init__(self, terms: list[tuple[complex, Operator]]) -> None:
         self.terms = terms
@@ -499,10 +516,12 @@ class OperatorSum(Composite):
     def products(self, dtype: np.dtype) -> list[Product] | None:
         products = []
         for weight, A in self.terms:
-            own = A.products(dtype)
-            if own is None:
+            term_products = A.products(dtype)
+            if term_products is None:
                 return None
-            products += [replace(product, scale=weight * product.scale) for product in own]
+            products += [
+                replace(product, scale=weight * product.scale) for product in term_products
+            ]
         return products
 
     def apply(self, x: Array) -> Array:
@@ -570,10 +589,11 @@ class Chain(Composite):
 
 
 class Conjugate(Composite):
-    """A with its entries conjugated. That of Aᴴ is a transpose that keeps A's mask."""
+    """The operator with A's entries conjugated. `Conjugate(A.H)` is a transpose with A's mask."""
 
     def __init__(self, A: Operator) -> None:
-        self._A, known = A, A.facts
+        self._A = A
+        known = A.facts
         facts = Facts(
             known.region.conjugate(),
             dropped_skew_norm=known.dropped_skew_norm,
@@ -611,6 +631,7 @@ class Conjugate(Composite):
 
 
 def _are_the_same(arrays: Sequence[Array | None]) -> bool:
+    """Tell whether all the arrays are equal, and none is None."""
     first = arrays[0]
     return first is not None and all(
         other is first or (other is not None and np.array_equal(other, first)) for other in arrays
@@ -618,34 +639,37 @@ def _are_the_same(arrays: Sequence[Array | None]) -> bool:
 
 
 def dropped_skew_norm_of(terms: list[tuple[complex, Operator]]) -> float:
+    """Return a bound on the `dropped_skew_norm` of Σ weight·A."""
     return sum(abs(weight) * A.facts.dropped_skew_norm for weight, A in terms)
 
 
 def inside_of(A: OperatorLike) -> NDArray[np.bool_] | None:
-    """The mask of whatever a user gives as A."""
+    """Return the mask of whatever a user gives as A, or None if it has none."""
     return A.inside_points if isinstance(A, Operator) else None
 
 
 def communicator_of(A: OperatorLike) -> Communicator:
+    """Return the ranks that share whatever a user gives as A."""
     return A.communicator if isinstance(A, Operator) else SINGLE_PROCESS
 
 
 def sum_type(terms: list[tuple[complex, Operator]]) -> tuple[np.dtype, bool]:
-    """The dtype of Σ weight·A, and whether it is adaptable."""
+    """Return the dtype of Σ weight·A, and whether that sum is adaptable."""
     fixed = [A.dtype for _, A in terms if not A.adaptable]
     numbers = [weight * (1j if A.dtype.kind == "c" else 1.0) for weight, A in terms]
     return np.result_type(*fixed, *numbers), not fixed
 
 
 def _add(left: Operator, right: Operator) -> Operator:
-    (a, A, s), (b, B, t) = left.unwrap(), right.unwrap()
+    """Return left + right, as one fused kernel if possible, with both shifts kept outside."""
+    a, A, s = left.unwrap()
+    b, B, t = right.unwrap()
     # Keeping the first factor outside lets -1j*A - 1j*B stay a multiple of a Hermitian operator.
     common = a if a.imag and (b / a).imag == 0 else 1.0
     if common != 1:
         a, b = 1.0, (b / a).real
-    with max(
-        A.communicator, B.communicator, key=lambda communicator: communicator.size
-    ).sharing_errors():
+    communicator = B.communicator if B.communicator.size > A.communicator.size else A.communicator
+    with communicator.sharing_errors():
         total = A.fuse(a, B, b) or B.fuse(b, A, a)
         if total is None:
             A, B = Operator._on_their_grid([A, B])

@@ -11,7 +11,7 @@ from .types import Array
 
 @dataclass(frozen=True)
 class Region:
-    """left ≤ Re z ≤ right, bottom ≤ Im z ≤ top. What is not known is infinite.
+    """The rectangle left ≤ Re z ≤ right, bottom ≤ Im z ≤ top. An unknown side is infinite.
 
     The numerical range holds the spectrum, and is real exactly if the operator is Hermitian, so a
     region states symmetry too.
@@ -24,10 +24,12 @@ class Region:
 
     @classmethod
     def real(cls, left: float = -math.inf, right: float = math.inf) -> "Region":
+        """Return the interval [left, right] of the real axis."""
         return cls(float(left), float(right), 0.0, 0.0)
 
     @classmethod
     def around(cls, *points: complex) -> "Region":
+        """Return the smallest rectangle that holds the points."""
         reals, imaginaries = [z.real for z in points], [z.imag for z in points]
         return cls(*map(float, (min(reals), max(reals), min(imaginaries), max(imaginaries))))
 
@@ -37,12 +39,15 @@ class Region:
 
     @property
     def is_segment(self) -> bool:
-        """If so the operator is normal: a shifted multiple of a Hermitian one."""
+        """Whether the rectangle is flat.
+
+        Its operator is then a shifted multiple of a Hermitian one.
+        """
         return self.left == self.right or self.bottom == self.top
 
     @property
     def radius(self) -> float:
-        """The largest |z|."""
+        """The largest |z| in the rectangle."""
         return math.hypot(max(-self.left, self.right), max(-self.bottom, self.top))
 
     @property
@@ -51,10 +56,11 @@ class Region:
 
     @property
     def corners(self) -> tuple[complex, complex]:
-        """Lower left and upper right."""
+        """The lower left and the upper right corner."""
         return complex(self.left, self.bottom), complex(self.right, self.top)
 
     def __add__(self, other: "Region") -> "Region":
+        """Return the rectangle of all sums z + w, with z from this one and w from the other."""
         return Region(
             self.left + other.left,
             self.right + other.right,
@@ -63,7 +69,7 @@ class Region:
         )
 
     def __and__(self, other: "Region") -> "Region":
-        """The intersection; its ends are crossed if it is empty."""
+        """Return the intersection. If it is empty, left > right or bottom > top."""
         return Region(
             max(self.left, other.left),
             min(self.right, other.right),
@@ -72,14 +78,16 @@ class Region:
         )
 
     def meets(self, other: "Region") -> bool:
+        """Tell whether the two rectangles have a point in common."""
         common = self & other
         return common.left <= common.right and common.bottom <= common.top
 
     def holds(self, z: Array) -> NDArray[np.bool_]:
+        """Tell for each z whether it lies in the rectangle."""
         return np.asarray(self.nearest(z) == z)
 
     def nearest(self, z: Array) -> Array:
-        """Each point, moved into the region. Real points stay real if they can."""
+        """Return the rectangle's nearest point to each z. Real points stay real if they can."""
         real = np.clip(z.real, self.left, self.right)
         if np.isrealobj(z) and self.bottom <= 0 <= self.top:
             return np.asarray(real)
@@ -89,16 +97,16 @@ class Region:
         return self + Region.around(shift)
 
     def scaled(self, factor: complex) -> "Region":
-        """The smallest rectangle that holds factor·z for every z in this one."""
+        """Return the smallest rectangle that holds factor·z for every z in this one."""
 
         def times(number: float, lo: float, hi: float) -> list[float]:
+            """Return the ends of number·[lo, hi], taking 0·∞ as 0."""
             return sorted([number * lo, number * hi]) if number else [0.0, 0.0]
 
         a, b = float(factor.real), float(factor.imag)
-        straight = Region(*times(a, self.left, self.right), *times(a, self.bottom, self.top))
-        return straight + Region(
-            *times(-b, self.bottom, self.top), *times(b, self.left, self.right)
-        )
+        times_a = Region(*times(a, self.left, self.right), *times(a, self.bottom, self.top))
+        times_ib = Region(*times(-b, self.bottom, self.top), *times(b, self.left, self.right))
+        return times_a + times_ib
 
     def conjugate(self) -> "Region":
         return Region(self.left, self.right, -self.top, -self.bottom)

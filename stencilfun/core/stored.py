@@ -33,12 +33,15 @@ _OUR_ATTRIBUTES = {
     "Matrix": "matrix",
     "Opaque": "function probes",
 }
-"""The public ones that each class sets, or did in format 1. Any others are the user's."""
+"""The public attributes that each class sets, or set in format 1. Any others are the user's."""
 
 
 def _restore(name: str, data: dict[str, object]) -> object:
-    """All that a pickle calls. Its name, and every name and key that it is given, are fixed."""
-    if name not in _BUILDERS:  # those of a module that is imported on demand
+    """Build the object of this public name from its data. A pickle of format 2 calls only this.
+
+    The function's name, and every name and key that it is given, must never change.
+    """
+    if name not in _BUILDERS:  # Its module may be one that is imported on demand.
         importlib.import_module(f"stencilfun.{name}".rpartition(".")[0])
     return _BUILDERS[name](**data)
 
@@ -53,23 +56,24 @@ def store(
 ) -> None:  # fmt: skip
     """Pickle objects of exactly this type as `stencilfun.<name>(**describe(object))`.
 
-    By default the data are the fields. An object that is described as None keeps its whole state,
-    as all do in format 1. From such a state, `renew` may build the object to put in its place.
-    If it `is_open`, users may have added attributes of their own.
+    By default the data are the object's fields, and `build` is the type itself. If `describe`
+    returns None, the object keeps its whole state, as all do in format 1. From such a state,
+    `renew` may build the object to put in its place. If the type `is_open`, attributes that users
+    have added are stored too.
     """
 
     def reduce(stored: T) -> Any:
         data = (describe or _fields)(stored)
         if data is None:
             return object.__reduce_ex__(stored, 4)
-        added = _added(stored) if is_open else {}
+        added = _user_attributes(stored) if is_open else {}
         return _restore, (name, data), (None, added) if added else None
 
     def set_state(loaded: Any, state: Any) -> None:
         PortableOperator.__setstate__(loaded, state)
         is_whole = not isinstance(state, tuple)
         if is_whole and renew and type(loaded) is kind and (fresh := renew(loaded)) is not None:
-            loaded.__dict__ = {**_added(loaded), **vars(fresh)}
+            loaded.__dict__ = {**_user_attributes(loaded), **vars(fresh)}
 
     copyreg.pickle(kind, reduce)
     _BUILDERS[name] = build or kind
@@ -77,16 +81,20 @@ def store(
         kind.__setstate__ = set_state  # type: ignore[assignment, method-assign]
 
 
-def is_ours(*parts: object) -> bool:
-    """A part that keeps its whole state is still empty in a builder, if it refers to its holder."""
+def is_stored_by_name(*parts: object) -> bool:
+    """Tell whether all the parts are of types that `store` has registered, and are loaded.
+
+    Only then may their holder be stored by its data. A part that keeps its whole state and refers
+    to its holder would still be empty when the holder's builder is called.
+    """
     return all(type(part) in copyreg.dispatch_table and vars(part) for part in parts)
 
 
 def store_constants(constants: Mapping[str, object]) -> None:
-    """The only objects of their types, by their public names."""
+    """Pickle these constants, each the only object of its type, by their public names."""
     names = {constant: name for name, constant in constants.items()}
     for name, constant in constants.items():
-        copyreg.pickle(type(constant), lambda own: (_restore, (names[own], {})))
+        copyreg.pickle(type(constant), lambda stored: (_restore, (names[stored], {})))
         _BUILDERS[name] = functools.partial(constants.get, name)
 
 
@@ -94,14 +102,15 @@ def store_operator(
     kind: type[Op], name: str, describe: Callable[[Op], dict[str, Any] | None],
     build: Callable[..., Operator] | None = None, *, renews: bool = True,
 ) -> None:  # fmt: skip
-    """As `store`, with the number type and what the user has declared.
+    """Register an operator with `store`, adding its dtype, its labels and the user's claims.
 
     Format 1 holds an operator's whole state. One that `renews` is built again from that, so that
-    its bounds are judged by today's rules.
+    its bounds follow today's rules.
     """
 
     def described(A: Op) -> dict[str, Any] | None:
-        data = None if A.communicator.size > 1 else describe(A)  # a rank cannot rebuild it alone
+        # One rank cannot rebuild a distributed operator alone, so that keeps its whole state.
+        data = None if A.communicator.size > 1 else describe(A)
         declared = {"hermitian": A.facts.hermitian, "spectrum": A.facts.spectrum}
         if data and A._entry_labels is not None:
             data["labels"] = A._entry_labels
@@ -111,7 +120,8 @@ def store_operator(
         labels = data.pop("labels", None)
         A = (build or kind)(**data)
         A._entry_labels = labels or A._entry_labels
-        A.dtype, A.adaptable, A.facts = dtype, adaptable, replace(A.facts, **declared)
+        A.dtype, A.adaptable = dtype, adaptable
+        A.facts = replace(A.facts, **declared)
         return A
 
     def renewed(A: Op) -> Operator | None:
@@ -131,13 +141,16 @@ def admit_older_scipy_states() -> None:
         LinearOperator.__setstate__ = lambda A, state: set_state(A, {**defaults, **state})
 
 
-def _added(own: object) -> dict[str, object]:
-    """The attributes that a user has put on a grid, an operator or a plan."""
-    ours = " ".join(_OUR_ATTRIBUTES.get(kind.__name__, "") for kind in type(own).__mro__).split()
-    return {key: x for key, x in vars(own).items() if key[0] != "_" and key not in ours}
+def _user_attributes(stored: object) -> dict[str, object]:
+    """Return the attributes that a user has put on a grid, an operator or a plan."""
+    library_names = " ".join(
+        _OUR_ATTRIBUTES.get(kind.__name__, "") for kind in type(stored).__mro__
+    ).split()
+    return {key: x for key, x in vars(stored).items() if key[0] != "_" and key not in library_names}
 
 
-def _fields(own: Any) -> dict[str, Any]:
-    if isinstance(own, tuple):
-        return dict(zip(own._fields, own, strict=True))  # type: ignore[attr-defined]
-    return {field.name: getattr(own, field.name) for field in dataclasses.fields(own)}
+def _fields(record: Any) -> dict[str, Any]:
+    """Return the fields of a named tuple or a dataclass, by name."""
+    if isinstance(record, tuple):
+        return dict(zip(record._fields, record, strict=True))  # type: ignore[attr-defined]
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}

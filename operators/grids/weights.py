@@ -6,13 +6,14 @@ from stencilfun.core import EPS, Array
 from stencilfun.core.memory import aligned_zeros
 from stencilfun.core.slabs import copy_into, extremes
 
-_ROUNDED = 8 * EPS  # weights that differ by less came from the same numbers in another order
+_SAME_WEIGHTS = 8 * EPS
+"""Weights that differ by less than this share came from the same numbers in another order."""
 
 
 def inner_weights(masses: Array, shape: tuple[int, ...]) -> Array | None:
-    """Positive numbers as `Facts.weights`, the largest being 1; None if they are all alike."""
+    """Return positive masses as `Facts.weights`, with a maximum of 1; None if all are equal."""
     least, most = extremes(masses)
-    if least >= (1 - _ROUNDED) * most:
+    if least >= (1 - _SAME_WEIGHTS) * most:
         return None
     if not least / most > 0:
         raise ValueError("the capacities and volumes of the cells span too wide a range")
@@ -23,10 +24,12 @@ def inner_weights(masses: Array, shape: tuple[int, ...]) -> Array | None:
 
 
 def reweighted(weights: Array | None, factor: Array, shape: tuple[int, ...]) -> Array | None:
+    """Return `inner_weights` of weights·factor, where None stands for weights of 1."""
     return inner_weights(factor if weights is None else weights * factor, shape)
 
 
-def are_alike(first: Array | None, second: Array | None) -> bool:
+def are_same_weights(first: Array | None, second: Array | None) -> bool:
+    """Tell whether two sets of weights are equal but for rounding. None equals only None."""
     if first is None or second is None or first is second:
         return first is second
-    return bool((abs(first - second) <= _ROUNDED * first).all())
+    return bool((abs(first - second) <= _SAME_WEIGHTS * first).all())

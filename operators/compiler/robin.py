@@ -1,7 +1,8 @@
 """Robin coefficients that vary along a face.
 
 A ghost beyond such a face is ρ times its mirror image, with ρ an array. The kernel's tables hold
-one factor a face, so there it is 1, and further terms add the loss ρ - 1 in the rows that it meets.
+one factor per face, which is 1 for such a face. Further terms then add the *loss* ρ - 1 in the rows
+that read the ghost.
 """
 
 import itertools
@@ -10,23 +11,24 @@ from functools import cache
 
 import numpy as np
 
-from ..terms import Field, Offset, StencilTerm, along
-from .boundary import Axis, varies
+from ..grids.boundary import Axis, varies
+from ..grids.indexing import Offset, along
+from ..terms import Field, StencilTerm
 
 
 def with_losses(axes: tuple[Axis, ...], terms: Iterable[StencilTerm]) -> list[StencilTerm]:
-    """`terms`, with those of the losses made afresh."""
+    """Return the terms with new terms for their losses, in place of any that they had."""
 
     @cache
     def crossings(offset: Offset) -> list[tuple[Field, ...]]:
-        """The factors in the expansion of Π (1 + loss) over the faces that a read crosses."""
+        """Return the products in Π (1 + loss) - 1, taken over the faces that a read crosses."""
         choices = ([(), *_losses(axes, number, offset)] for number in range(len(axes)))
         return [sum(chosen, ()) for chosen in itertools.product(*choices)][1:]
 
-    own = [term for term in terms if term.rule != "loss"]
-    return own + [
+    originals = [term for term in terms if term.rule != "loss"]
+    return originals + [
         StencilTerm(sign * term.scale, offset, None, term.fields, "loss", factors + term.factors)
-        for term in own
+        for term in originals
         if term.rule in ("faces", "odd")
         for offset, sign in term.reads
         for factors in crossings(offset)
@@ -34,8 +36,10 @@ def with_losses(axes: tuple[Axis, ...], terms: Iterable[StencilTerm]) -> list[St
 
 
 def _losses(axes: tuple[Axis, ...], number: int, offset: Offset) -> Iterator[tuple[Field, ...]]:
-    """For each row that reads beyond a face of this axis: a field that marks it, and its loss."""
-    axis, reach, side = axes[number], abs(offset[number]), int(offset[number] > 0)
+    """Yield the indicator field and the loss of each layer that reads beyond a varying face."""
+    axis = axes[number]
+    reach = abs(offset[number])
+    side = int(offset[number] > 0)
     if reach > axis.length and any(map(varies, axis.faces)):
         raise ValueError(
             f"the stencil reaches across all of axis {number}, which it cannot do where Robin"

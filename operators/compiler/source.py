@@ -10,15 +10,17 @@ from numpy.typing import DTypeLike
 from stencilfun.core import Array, Unchecked, as_array, require_finite
 from stencilfun.core.arrays import masked_as_nan
 
-from ..terms import Formula, Lift, Offset, opposite, reach_of
-from .boundary import Rule, on_face, per_face
-from .grid import Grid
+from ..grids.boundary import Rule, on_face, per_face
+from ..grids.grid import Grid
+from ..grids.indexing import Offset, opposite
+from ..terms import Formula, Lift, reach_of
 
 
 def _require_coordinates(function: Callable[..., object], axes: int, name: str) -> None:
+    """Raise a TypeError unless the function accepts one coordinate for each axis."""
     try:
         inspect.signature(function, follow_wrapped=False).bind(*range(axes))
-    except ValueError:  # it has no signature
+    except ValueError:  # The function has no signature to check.
         return
     except TypeError:
         needed = f"all {axes} coordinates, even on one face" if axes > 1 else "the one coordinate"
@@ -26,21 +28,25 @@ def _require_coordinates(function: Callable[..., object], axes: int, name: str) 
 
 
 def _face_values(grid: Grid, number: int, side: int, given: Unchecked, reach: Offset) -> Array:
-    """Values on a face, with that axis left out, continued over the ghosts of earlier axes."""
+    """Return checked values on a face of axis `number`, as an array without that axis.
+
+    They are continued over the ghost layers of the earlier axes, which `_with_ghosts` fills first.
+    """
     name = f"the boundary value on axis {number}"
     shape = list(grid.shape)
     widths = [r if other < number else 0 for other, r in enumerate(reach)]
     if callable(given):
-        lines = [grid._line(other, width) for other, width in enumerate(widths)]
+        lines = [grid._axis_positions(other, width) for other, width in enumerate(widths)]
         lines[number] = np.array([grid.extent[number][side]])
         _require_coordinates(given, grid.ndim, name)
         given = given(*np.meshgrid(*lines, indexing="ij", sparse=True))
-        shape, widths = [len(line) for line in lines], [0] * grid.ndim
+        shape = [len(line) for line in lines]
+        widths = [0] * grid.ndim  # The function has been evaluated at the ghosts too.
     values = as_array(given if grid.mask is None else masked_as_nan(given), name)
     values = on_face(values, tuple(shape), number, name)
     if grid.mask is not None:
         inside = grid.mask.take([-side], number)
-        ghosts = [((n - own) // 2,) * 2 for n, own in zip(shape, grid.shape, strict=True)]
+        ghosts = [((n - length) // 2,) * 2 for n, length in zip(shape, grid.shape, strict=True)]
         ghosts[number] = (0, 0)
         values = np.where(np.isfinite(values) | np.pad(inside, ghosts, "edge"), values, 0)
     require_finite(values, name)
@@ -57,6 +63,7 @@ def _face_values(grid: Grid, number: int, side: int, given: Unchecked, reach: Of
 def _with_ghosts(
     grid: Grid, faces: list[Any], reach: Offset, rule: Rule, dtype: DTypeLike
 ) -> Array:
+    """Return u = 0 on the grid, padded with the ghost values that the values on `faces` give."""
     padded = np.zeros([n + 2 * r for n, r in zip(grid.shape, reach, strict=True)], dtype)
     for number, axis in enumerate(grid._axes):
         later = [slice(r, r + n) for r, n in zip(reach, grid.shape, strict=True)][number + 1 :]
@@ -70,7 +77,7 @@ def _with_ghosts(
                 depth, factor, lift = axis.reflection(side, layer, rule)
                 if np.ndim(factor):
                     factor, lift = (
-                        _face_values(grid, number, side, own, reach) for own in (factor, lift)
+                        _face_values(grid, number, side, values, reach) for values in (factor, lift)
                     )
                 mirror = last - depth if side else first + depth
                 lines[ghost] = factor * lines[mirror] + lift * faces[number][side]
@@ -78,8 +85,9 @@ def _with_ghosts(
 
 
 def _shells(shape: tuple[int, ...], reach: Offset) -> list[tuple[slice, ...]]:
-    """Disjoint windows that hold every row within reach of a face."""
-    inner, windows = [slice(0, n) for n in shape], []
+    """Return disjoint windows that together hold every row within `reach` of a face."""
+    inner = [slice(0, n) for n in shape]
+    windows = []
     for number, (n, r) in enumerate(zip(shape, reach, strict=True)):
         low, high = min(r, n), max(n - r, min(r, n))
         for part in (slice(0, low), slice(high, n)):
@@ -89,7 +97,7 @@ def _shells(shape: tuple[int, ...], reach: Offset) -> list[tuple[slice, ...]]:
 
 
 def _add_lift(source: Array, lift: Lift, values: Array, reach: Offset) -> None:
-    """`values` are as `_face_values` gives them."""
+    """Add a lift's contribution to `source`, for `values` as `_face_values` returns them."""
     earlier = zip(reach[: lift.axis], source.shape, strict=False)
     g = np.expand_dims(values[tuple(slice(r, r + n) for r, n in earlier)], lift.axis)
     rows = (slice(None),) * lift.axis + (slice(-1, None) if lift.side else slice(1),)
@@ -99,7 +107,9 @@ def _add_lift(source: Array, lift: Lift, values: Array, reach: Offset) -> None:
 def boundary_source(
     grid: Grid, formula: Formula, lifts: Sequence[Lift], values: Unchecked, wall: Unchecked
 ) -> Array:
-    shape, mask, reach = grid.shape, formula.mask, reach_of(formula.terms, grid.ndim)
+    """Return the vector s for which Au + s is the formula with these boundary and wall values."""
+    shape, mask = grid.shape, formula.mask
+    reach = reach_of(formula.terms, grid.ndim)
     faces = [
         [_face_values(grid, number, side, given, reach) for side, given in enumerate(pair)]
         for number, pair in enumerate(per_face(values, grid.ndim, "values"))
@@ -126,11 +136,11 @@ def boundary_source(
         for term, window in ((term, window) for term in terms for window in windows):
             for offset, sign in (read for read in term.reads if any(read[0])):
                 moves = zip(window, offset, reach, strict=True)
-                there = tuple(slice(w.start + o + r, w.stop + o + r) for w, o, r in moves)
-                ghosts = padded[there]
+                shifted_window = tuple(slice(w.start + o + r, w.stop + o + r) for w, o, r in moves)
+                ghosts = padded[shifted_window]
                 if mask is not None and outside is not None:
                     inside = mask.shifted(offset).view(shape)
-                    ghosts = np.where(inside, ghosts, outside[there]) * mask.view(shape)
+                    ghosts = np.where(inside, ghosts, outside[shifted_window]) * mask.view(shape)
                 source[window] += sign * term.weight(shape, window) * ghosts
     for lift in lifts:
         _add_lift(source, lift, faces[lift.axis][lift.side], reach)

@@ -17,30 +17,30 @@ from stencilfun.core.native.compiler import require_compiler
 from stencilfun.core.native.products import Product, row_product
 from stencilfun.core.public import public
 
-from .bounds_checks import with_bounds_checks
+from .compiler.bounds_checks import with_bounds_checks
 
 
 @functools.cache
 def _compiled(function: Callable[..., Any]) -> Any:
-    """Anew even if the user compiled it, since their signatures and flags may not suit."""
+    """Compile the function anew, since the user's own signatures and flags may not suit."""
     return numba.njit(function, error_model="numpy", forceinline=True)
 
 
 @functools.cache
-def _typed(function: Callable[..., Any]) -> Any:
-    """One call of the row, whose signatures tell what it returns."""
+def _single_call(function: Callable[..., Any]) -> Any:
+    """Return a compiled call of the row function, whose signatures tell what type it returns."""
     row = _compiled(function)
     return numba.njit(lambda x, i, arguments: row(x, i, *arguments))
 
 
 @functools.cache
-def _checked(function: Callable[..., Any]) -> Any:
-    """A loop over all rows, with bounds checks, that notes which row it is in."""
+def _bounds_checked_loop(function: Callable[..., Any]) -> Any:
+    """Return a compiled loop over all rows that checks bounds and records its current row."""
     row = with_bounds_checks(function)
 
-    def product(x: Array, y: Array, place: NDArray[np.int64], arguments: Any) -> None:
+    def product(x: Array, y: Array, current_row: NDArray[np.int64], arguments: Any) -> None:
         for i in range(len(x)):
-            place[0] = i
+            current_row[0] = i
             y[i] = row(x, i, *arguments)
 
     return numba.njit(product)
@@ -52,7 +52,7 @@ def _read_only(array: Array) -> Array:
     return view
 
 
-def _own_copy(argument: Any, position: int) -> Any:
+def _copied_argument(argument: Any, position: int) -> Any:
     if argument is None:
         return None
     array = as_array(argument, f"argument {position} of the kernel")
@@ -107,23 +107,29 @@ class Kernel(Operator):
         lengths = checked_shape(shape)
         ends = None if spectrum is None else segment_ends(spectrum, "spectrum")
         self._row = _compiled(function)
-        self._arguments = [_own_copy(argument, k) for k, argument in enumerate(arguments, 1)]
+        self._arguments = [_copied_argument(argument, k) for k, argument in enumerate(arguments, 1)]
         fields = [a.dtype for a in self._arguments if np.ndim(a) and a.dtype.kind in "fc"]
-        own = working_dtype(np.result_type(*fields or [float]) if dtype is None else dtype, "dtype")
-        if own.kind == "f" and self._gives_complex(own):
+        number_type = working_dtype(
+            np.result_type(*fields or [float]) if dtype is None else dtype, "dtype"
+        )
+        if number_type.kind == "f" and self._gives_complex(number_type):
             if dtype is not None:
-                raise ValueError(f"the kernel gives complex numbers, but dtype is {own}")
-            own = np.result_type(own, 1j)
+                raise ValueError(f"the kernel gives complex numbers, but dtype is {number_type}")
+            number_type = np.result_type(number_type, 1j)
         facts = Facts(spectrum=ends, hermitian=None if hermitian is None else bool(hermitian))
-        super().__init__(lengths, own, facts, adaptable=dtype is None and not fields)
+        super().__init__(lengths, number_type, facts, adaptable=dtype is None and not fields)
         self._require_linear()
 
     def _frozen_arguments(self) -> tuple[Any, ...]:
         return tuple(_read_only(a) if np.ndim(a) else a for a in self._arguments)
 
     def _gives_complex(self, dtype: np.dtype) -> bool:
-        """Compile the row for vectors of `dtype`, or say why that fails."""
-        row, call = self._row.py_func, _typed(self._row.py_func)
+        """Compile the row for vectors of `dtype`, and tell whether it returns complex numbers.
+
+        Raise a TypeError that says why if it cannot be compiled or returns no number.
+        """
+        row = self._row.py_func
+        call = _single_call(row)
         values = (_read_only(np.empty(1, dtype)), 0, self._frozen_arguments())
         kinds = tuple(map(numba.typeof, values))
         try:
@@ -140,23 +146,26 @@ class Kernel(Operator):
         return isinstance(returned, numba.types.Complex)
 
     def _checked_product(self, x: Array) -> Array:
+        """Return Ax with bounds checks, or raise a ValueError that names the failing row."""
         self._gives_complex(x.dtype)
-        product = _checked(self._row.py_func)
-        y, place = np.empty_like(x), np.zeros(1, np.int64)
+        product = _bounds_checked_loop(self._row.py_func)
+        y = np.empty_like(x)
+        current_row = np.zeros(1, np.int64)
         try:
-            product(_read_only(x), y, place, self._frozen_arguments())
+            product(_read_only(x), y, current_row, self._frozen_arguments())
         except Exception as error:
             raise ValueError(
-                f"the kernel raised {type(error).__name__} in row {place[0]}: {error}"
+                f"the kernel raised {type(error).__name__} in row {current_row[0]}: {error}"
             ) from error
         return y
 
     def _require_linear(self) -> None:
+        """Raise unless a random x gives a finite product, and A(-2x) = -2Ax."""
         x = np.random.default_rng(0).uniform(-1, 1, self.shape[0]).astype(self.dtype)
         y = self._checked_product(x)
         if not np.isfinite(y).all():
             raise ValueError(f"the kernel gave NaN or infinity in row {np.argmin(np.isfinite(y))}")
-        x *= -2  # which rounds nothing, so a linear formula follows suit
+        x *= -2  # This factor rounds nothing, so a linear formula gives exactly -2y.
         if not np.allclose(self._checked_product(x), -2 * y, 4 * np.finfo(x.dtype).eps, 1e-30):
             raise ValueError(
                 "the kernel is not linear in x. Constant terms, such as boundary values, belong in"

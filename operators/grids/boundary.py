@@ -67,90 +67,102 @@ class Robin:
         return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
     def __hash__(self) -> int:
-        return hash(tuple(float(np.nansum(own)) for own in (self.alpha, self.beta)))
+        return hash(tuple(float(np.nansum(coefficient)) for coefficient in (self.alpha, self.beta)))
 
 
 def _coefficient(value: Unchecked) -> Any:
-    """A number, or a copy of an array that cannot be changed."""
+    """Return a checked Robin coefficient: a number, or a read-only copy of an array."""
     name = "a Robin coefficient"
     refuse_units(value, name)
     if is_scalar(value) or not (np.ndim(value) or callable(value)):
         return finite_number(value, name)
     array = as_array(masked_as_nan(value), name)
     array = array.astype(complex if array.dtype.kind == "c" else float)
-    require_finite(array[~np.isnan(array)], name)  # a grid, which knows its mask, checks the rest
+    require_finite(array[~np.isnan(array)], name)  # The grid checks NaNs against its mask.
     array.flags.writeable = False
     return array
 
 
 Condition = str | Robin
 Rule = Literal["faces", "odd", "zero", "bare", "loss"]
-"""What a read finds beyond a face, and at a wall.
+"""What a term reads beyond a face of the grid, and beyond a wall of its mask.
 
-faces: the grid's conditions.
-odd: the same, but with an odd reflection past a Dirichlet face, as high orders need.
-zero: zero at both, unless the axis is periodic.
-bare: as `zero`, but a wall's values count in the source. Those of a face come in by a `Lift`.
-loss: as `faces` at a face, zero at a wall, and no source. It marks the terms of `robin.py`.
+faces: It reads what the grid's boundary conditions give.
+odd: As `faces`, but u is reflected oddly in a Dirichlet face, as high orders need.
+zero: It reads zero at both, unless the axis is periodic.
+bare: As `zero`, but a wall's values count in the boundary source. A face's enter by a `Lift`.
+loss: As `faces` at a face and as `zero` at a wall, with no boundary source. This rule marks the
+    terms that `compiler/robin.py` adds.
 """
 
 _NAMES = ("dirichlet", "neumann", "periodic")
 
 
 def varies(face: Condition) -> bool:
+    """Tell whether a face has Robin coefficients that are arrays."""
     return isinstance(face, Robin) and bool(np.ndim(face.alpha) or np.ndim(face.beta))
 
 
 @dataclass(frozen=True)
 class Axis:
-    """`length` unknowns between a low and a high face: `spacing` apart, or between `edges`."""
+    """One axis of a grid: `length` unknowns between a low and a high face.
+
+    The unknowns are `spacing` apart, or if there are `edges`, at the midpoints of those cells.
+    """
 
     length: int
     spacing: float
     faces: tuple[Condition, Condition]
     edges: tuple[float, ...] | None = None
     power: int = 0
-    """That of the radius in a face's area: 1 on a cylinder, and 2 on a sphere."""
+    """The power of the radius in a face's area: 1 on a cylinder, and 2 on a sphere."""
 
     @property
     def periodic(self) -> bool:
         return self.faces[0] == "periodic"
 
     def widths(self, ghosts: int = 0) -> Array:
-        """Of the cells, and of so many wrapped or mirrored ones on each side."""
-        own = np.full(self.length, self.spacing) if self.edges is None else np.diff(self.edges)
-        return np.pad(own, ghosts, "wrap") if self.periodic else np.pad(own, ghosts, "symmetric")
+        """Return the widths of the cells, with `ghosts` wrapped or mirrored ones on each side."""
+        widths = np.full(self.length, self.spacing) if self.edges is None else np.diff(self.edges)
+        return (
+            np.pad(widths, ghosts, "wrap") if self.periodic else np.pad(widths, ghosts, "symmetric")
+        )
 
     @property
     def gaps(self) -> Array:
-        """For each of the length + 1 faces of cells, the distance of the points on its sides."""
+        """Return, for each of the length + 1 faces, the distance between the points beside it."""
         widths = self.widths(1)
         return np.asarray(widths[:-1] / 2 + widths[1:] / 2)
 
     @property
     def areas(self) -> Array:
+        """Return this axis's factor in the area of each of the length + 1 faces."""
         if not self.power:
             return np.ones(self.length + 1)
         return np.asarray(2 * self.power * math.pi * np.array(self.edges) ** self.power)
 
     @property
     def volumes(self) -> Array:
-        """Width times mean area, which does not cancel as a difference of two powers would."""
+        """Return this axis's factor in each cell's volume.
+
+        It is computed as width times mean area, since a difference of two powers of r would cancel.
+        """
         low, high = self.areas[:-1], self.areas[1:]
         mean = (low + np.sqrt(low * high) + high) / 3 if self.power == 2 else (low + high) / 2
         return np.asarray(self.widths() * mean)
 
     def holds_ghost(self, side: int) -> bool:
-        """Whether the first ghost point lies on the face, and so has the boundary value itself."""
+        """Tell whether the first ghost point lies on the face, and so has the boundary value."""
         return self.faces[side] == "dirichlet" and self.edges is None
 
     def reflection(self, side: int, layer: int, rule: Rule) -> tuple[int, Any, Any]:
-        """The ghost `layer` ≥ 1 steps beyond a face is factor·u[depth] + lift·(boundary value).
+        """Return (depth, factor, lift) for the ghost that is `layer` ≥ 1 steps beyond a face.
 
-        Returns (depth, factor, lift), with depth counted inwards from that face's first unknown.
-        The last two are arrays if the face's coefficients are.
+        The ghost's value is factor·u[depth] + lift·(boundary value), with depth counted inwards
+        from that face's first unknown. Factor and lift are arrays if the face's coefficients are.
         """
-        face, distance = self.faces[side], (2 * layer - 1) * self.spacing
+        face = self.faces[side]
+        distance = (2 * layer - 1) * self.spacing  # from the ghost to its mirror image
         if rule in ("zero", "bare"):
             return 0, 0.0, 0.0
         if self.holds_ghost(side):
@@ -166,19 +178,22 @@ class Axis:
         return layer - 1, (slope - mean) / (slope + mean), 1 / (slope + mean)
 
     def loss(self, side: int, layer: int = 1) -> Any:
-        """The reflection's factor less 1, without the cancellation that would hide a slow leak."""
-        face, (_, factor, lift) = self.faces[side], self.reflection(side, layer, "faces")
+        """Return the reflection's factor minus 1, without cancellation that hides a weak sink."""
+        face = self.faces[side]
+        _, factor, lift = self.reflection(side, layer, "faces")
         return -face.alpha * lift if isinstance(face, Robin) else factor - 1
 
     def fold(self, position: int, rule: Rule) -> tuple[int, float]:
-        """The unknown, and the factor, that give the value at any position.
+        """Return (index, factor) with u[position] = factor·u[index], also beyond the faces.
 
-        A face whose coefficients vary counts as insulated; `robin.py` adds what it loses.
+        A face whose coefficients vary counts as insulated here, and `compiler/robin.py` adds its
+        loss.
         """
         if self.periodic:
             return position % self.length, 1.0
-        total, last = 1.0, self.length - 1
-        while not 0 <= position <= last:  # more than once only on a very short axis
+        total = 1.0
+        last = self.length - 1
+        while not 0 <= position <= last:  # Only a very short axis reflects more than once.
             side = int(position > last)
             depth, factor, _ = self.reflection(side, position - last if side else -position, rule)
             position = last - depth if side else depth
@@ -187,27 +202,31 @@ class Axis:
 
 
 def on_face(values: Array, shape: tuple[int, ...], number: int, name: str) -> Array:
-    """A number or an array of a face's shape, with length 1 along the axis that the face closes."""
+    """Check a number or an array of a face's shape, and give it length 1 on axis `number`."""
     face = shape[:number] + shape[number + 1 :]
     if values.ndim == len(shape) and values.shape[number] == 1:
         values = values.squeeze(number)
     lengths = zip(values.shape, face, strict=False)
-    if values.ndim not in (0, len(face)) or any(own not in (1, n) for own, n in lengths):
+    if values.ndim not in (0, len(face)) or any(length not in (1, n) for length, n in lengths):
         raise ValueError(f"{name} has shape {values.shape}, but the face has shape {face}")
     return np.expand_dims(values.reshape(values.shape or (1,) * len(face)), number)
 
 
 def face_gap(face: Condition) -> float:
-    """From the last unknown to the face, in spacings."""
+    """Return the distance from the last unknown to the face, in units of the spacing."""
     return 1.0 if face == "dirichlet" else 0.5
 
 
 def default_wall(faces: Iterable[Condition], has_mask: bool) -> str:
-    """Walls insulate if all faces are Neumann, and absorb if no face is insulated."""
-    closed = set(faces) - {"periodic"}
-    if closed == {"neumann"}:
+    """Return the condition at a mask's walls that the faces imply, or raise if they imply none.
+
+    Walls insulate if all faces that are not periodic are Neumann, and absorb if no face is
+    insulated.
+    """
+    conditions = set(faces) - {"periodic"}
+    if conditions == {"neumann"}:
         return "neumann"
-    if has_mask and any(map(_is_insulated, closed)):
+    if has_mask and any(map(_is_insulated, conditions)):
         raise ValueError(
             "the faces do not tell whether the walls of the mask insulate or absorb. Pass"
             " wall='neumann' for walls that let nothing through, or wall='dirichlet' for walls"
@@ -232,7 +251,10 @@ def _condition(face: object) -> Condition:
 
 
 def per_face(setting: object, ndim: int, name: str) -> list[tuple[Any, Any]]:
-    """One value, or one per axis, each a value or a pair, as a (low, high) pair for every axis."""
+    """Expand a setting into a (low, high) pair for every axis.
+
+    The setting is one value for all faces, or has for each axis a value or a pair.
+    """
     if not isinstance(setting, list | tuple) or (ndim == 1 and len(setting) == 2):
         setting = [setting] * ndim
     if len(setting) != ndim:
@@ -244,6 +266,7 @@ def per_face(setting: object, ndim: int, name: str) -> list[tuple[Any, Any]]:
 
 
 def parse_conditions(bc: object, ndim: int) -> tuple[tuple[Condition, Condition], ...]:
+    """Return the user's `bc` as a checked (low, high) pair of conditions for every axis."""
     pairs = tuple((_condition(low), _condition(high)) for low, high in per_face(bc, ndim, "bc"))
     for axis, (low, high) in enumerate(pairs):
         if (low == "periodic") != (high == "periodic"):

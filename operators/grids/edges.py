@@ -11,16 +11,18 @@ from stencilfun.core.public import require_one_of
 from .boundary import Condition
 
 GEOMETRIES = ("cartesian", "cylindrical", "spherical")
-"""By the power of the radius in a face's area."""
+"""The index of each is the power of the radius in the area of a face."""
 _RADIAL_AXES = {"cylindrical": ("(r) or (r, z)", 2), "spherical": ("(r)", 1)}
-_NARROWEST, _FARTHEST = 1e-70, 1e70  # so that a product of four widths stays in range
+"""The names of the axes that each curved geometry allows, and their largest number."""
+_LEAST_WIDTH, _LARGEST_EDGE = 1e-70, 1e70
+"""Within these limits a product of four widths stays in the range of double precision."""
 
 Edges = tuple[float, ...]
 Faces = tuple[Condition, Condition]
 
 
 def checked_edges(edges: Unchecked) -> list[Edges]:
-    """A single array of numbers stands for one axis."""
+    """Return the checked edges of each axis. A single array of numbers stands for one axis."""
     refuse_units(edges, "edges")
     if not isinstance(edges, list | tuple):
         edges = np.atleast_1d(as_array(edges, "edges"))
@@ -42,7 +44,7 @@ def _checked_line(given: Unchecked, name: str) -> Edges:
         raise ValueError(
             f"{name} must increase strictly, but edge {i + 1} is {line[i + 1]:g} after {line[i]:g}"
         )
-    if widths.min() < _NARROWEST or np.abs(line).max() > _FARTHEST:
+    if widths.min() < _LEAST_WIDTH or np.abs(line).max() > _LARGEST_EDGE:
         raise ValueError(f"{name} are too close or too large for double precision; change units")
     return tuple(line.tolist())
 
@@ -50,12 +52,13 @@ def _checked_line(given: Unchecked, name: str) -> Edges:
 def radial_faces(
     geometry: str, lines: Sequence[Edges], faces: Sequence[Faces]
 ) -> tuple[int, list[Faces]]:
-    """The power of the radius, and the conditions with the face at r = 0 insulated."""
+    """Return the power of r in a face's area, and the conditions with r = 0 insulated."""
     require_one_of(geometry, GEOMETRIES, "geometry")
     if geometry == "cartesian":
         return 0, list(faces)
-    (names, most), (low, high) = _RADIAL_AXES[geometry], faces[0]
-    if len(lines) > most:
+    names, most_axes = _RADIAL_AXES[geometry]
+    low, high = faces[0]
+    if len(lines) > most_axes:
         raise ValueError(f"a {geometry} grid has the axes {names}, not {len(lines)} axes")
     if lines[0][0] < 0:
         raise ValueError(f"a radius cannot be negative, but the first edge is {lines[0][0]:g}")

@@ -22,7 +22,6 @@ from stencilfun.core.arrays import (
 from stencilfun.core.communicator import SINGLE_PROCESS
 from stencilfun.core.public import public, require_one_of
 
-from ..terms import Offset, along
 from .boundary import (
     Axis,
     Condition,
@@ -34,7 +33,11 @@ from .boundary import (
     varies,
 )
 from .edges import GEOMETRIES, checked_edges, radial_faces
+from .indexing import Offset, along, compact
 from .weights import inner_weights
+
+_LEAST_SPACING, _LARGEST_SPACING = 1e-150, 1e150
+"""Between these, the square of a spacing and its inverse stay in the range of double precision."""
 
 
 @public
@@ -94,10 +97,10 @@ class Grid:
         if not 1 <= self.ndim <= 4:
             raise ValueError(f"a grid has 1 to 4 axes, but shape {self.shape} has {self.ndim}")
         self.bc = parse_conditions(bc, self.ndim)
-        self.spacing, self.extent = self._measure(spacing, extent)
+        self.spacing, self.extent = self._spacing_and_extent(spacing, extent)
         self.mask = None if mask is None else self._checked_mask(mask)
         faces = [
-            (self._fitted(low, number, 0), self._fitted(high, number, 1))
+            (self._checked_face(low, number, 0), self._checked_face(high, number, 1))
             for number, (low, high) in enumerate(self.bc)
         ]
         self._axes = tuple(map(Axis, self.shape, self.spacing, faces))
@@ -115,7 +118,7 @@ class Grid:
         wall: str | None = None,
         geometry: Literal["cartesian", "cylindrical", "spherical"] = "cartesian",
     ) -> "Grid":
-        """A grid with cells of any widths, in Cartesian, cylindrical or spherical coordinates.
+        """Return a grid with cells of any widths, which may be cylindrical or spherical.
 
         Unknowns lie at the cells' midpoints, and every face, Dirichlet too, on the outer edge.
 
@@ -148,8 +151,9 @@ class Grid:
         """
         lines = checked_edges(edges)
         power, faces = radial_faces(geometry, lines, parse_conditions(bc, len(lines)))
-        shape, extent = [len(line) - 1 for line in lines], [(e[0], e[-1]) for e in lines]
-        if power and not lines[0][0]:  # the face at r = 0 is no surface, so it has no say
+        shape = [len(line) - 1 for line in lines]
+        extent = [(line[0], line[-1]) for line in lines]
+        if power and not lines[0][0]:  # The face at r = 0 has no area, so walls do not follow it.
             wall = wall or default_wall([*itertools.chain(*faces)][1:], mask is not None)
         grid = Grid(shape, bc=faces, mask=mask, extent=extent, wall=wall)
         grid._axes = tuple(
@@ -159,24 +163,29 @@ class Grid:
         grid.spacing = tuple(along(grid.ndim, n, a.widths()) for n, a in enumerate(grid._axes))
         return grid
 
-    def _fitted(self, face: Condition, number: int, side: int) -> Condition:
-        """With arrays that broadcast to the grid, or with numbers if they are constant."""
+    def _checked_face(self, face: Condition, number: int, side: int) -> Condition:
+        """Return the condition with any Robin coefficients checked against the face's shape.
+
+        They become arrays that broadcast to the grid, or numbers if they are constant.
+        """
         if not (isinstance(face, Robin) and varies(face)):
             return face
         name = f"a Robin coefficient on axis {number}"
         arrays = [on_face(np.asarray(x), self.shape, number, name) for x in (face.alpha, face.beta)]
         if self.mask is not None and self.mask.shape == self.shape:
             inside = self.mask.take([-side], number)
-            arrays = [np.broadcast_to(own, inside.shape) for own in arrays]
-            arrays = [np.where(inside, own, np.append(own[inside], 1)[0]) for own in arrays]
-        for own in arrays:
-            require_finite(own, name)
+            arrays = [np.broadcast_to(array, inside.shape) for array in arrays]
+            # Beside points outside the mask, take a value from the inside, or 1 if there is none.
+            arrays = [np.where(inside, array, np.append(array[inside], 1)[0]) for array in arrays]
+        for array in arrays:
+            require_finite(array, name)
         alpha, beta = map(compact, arrays)
-        return Robin(*(own.item() if own.size == 1 else own for own in (alpha, beta)))
+        return Robin(*(array.item() if array.size == 1 else array for array in (alpha, beta)))
 
-    def _measure(
+    def _spacing_and_extent(
         self, spacing: ArrayLike | None, extent: ArrayLike | None
     ) -> tuple[tuple[Any, ...], tuple[tuple[float, float], ...]]:
+        """Return the spacing and the extent of each axis, from whichever of them the user gave."""
         if spacing is not None and extent is not None:
             raise ValueError("give spacing or extent, not both")
         cells = np.array(self.shape) - 1 + [sum(map(face_gap, pair)) for pair in self.bc]
@@ -186,11 +195,15 @@ class Grid:
         else:
             ends = self._per_axis(extent, (2,), "extent")
             steps = (ends[:, 1] - ends[:, 0]) / cells
-        if not ((steps > 1e-150) & (steps < 1e150)).all():
-            raise ValueError(f"each spacing must be positive, each extent low < high; got {steps}")
+        if not ((steps > _LEAST_SPACING) & (steps < _LARGEST_SPACING)).all():
+            raise ValueError(
+                f"each spacing must be positive and each extent must have low < high, but the"
+                f" spacings are {steps}"
+            )
         return tuple(steps.tolist()), tuple((low, high) for low, high in ends.tolist())
 
     def _per_axis(self, setting: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
+        """Return one row per axis of a setting of this `shape`, given once or for each axis."""
         array = as_array(setting, name)
         if array.shape not in (shape, (self.ndim, *shape)) or array.dtype.kind == "c":
             entry = "real (low, high) pair" if shape else "real number"
@@ -214,17 +227,18 @@ class Grid:
         return self._positions(self._owned)
 
     def _positions(self, window: tuple[slice, ...]) -> tuple[Array, ...]:
-        lines = [self._line(number)[part] for number, part in enumerate(window)]
+        lines = [self._axis_positions(number)[part] for number, part in enumerate(window)]
         return tuple(np.meshgrid(*lines, indexing="ij", sparse=True))
 
-    def _line(self, number: int, ghosts: int = 0) -> Array:
-        """The positions on one axis, with those of so many ghosts on each side."""
+    def _axis_positions(self, number: int, ghosts: int = 0) -> Array:
+        """Return the positions on axis `number`, with `ghosts` more points on each side."""
         axis = self._axes[number]
         if axis.edges is None:
             gap = (not axis.periodic) * face_gap(axis.faces[0])
             steps = np.arange(-ghosts, axis.length + ghosts) + gap
             return self.extent[number][0] + axis.spacing * steps
-        widths, end = axis.widths(ghosts), ghosts + axis.length
+        widths = axis.widths(ghosts)
+        end = ghosts + axis.length
         below, above = np.cumsum(widths[:ghosts][::-1])[::-1], np.cumsum(widths[end:])
         edges = np.concatenate([axis.edges[0] - below, axis.edges, axis.edges[-1] + above])
         return np.asarray((edges[:-1] + edges[1:]) / 2)
@@ -242,7 +256,7 @@ class Grid:
 
     @cached_property
     def _weights(self) -> Array | None:
-        """Those of the inner product in which diffusion on this grid is self-adjoint."""
+        """Return the weights of the inner product that makes diffusion here self-adjoint."""
         return inner_weights(self._volumes(), self.shape) if self._has_edges else None
 
     @property
@@ -259,7 +273,7 @@ class Grid:
         return f"Grid({self.shape}, spacing={self.spacing}, bc={bc}{masked})"
 
     def __eq__(self, other: object) -> bool:
-        """Equal grids take the same operators. The origin of an even grid does not count."""
+        """Tell whether both grids take the same operators. An even grid's origin does not count."""
         if (
             not isinstance(other, Grid)
             or type(other) is not type(self)
@@ -273,56 +287,58 @@ class Grid:
     def __hash__(self) -> int:
         return hash(self._axes)
 
-    def _beside(self, other: "Grid") -> str:
-        """Both, for a message that says how they differ."""
+    def _described_with(self, other: "Grid") -> str:
+        """Describe both grids for an error message, in a way that shows how they differ."""
         if repr(self) != repr(other):
             return f"{self}, {other}"
         return f"two of {self}, with different {'masks' if self._axes == other._axes else 'edges'}"
 
-    # For operators. A `DistributedGrid` overrides the first few.
+    # The rest is for operators. A `DistributedGrid` overrides the first few methods.
 
     @property
     def _block(self) -> "Grid":
-        """The box on which this process runs an operator's formula, and that fields cover."""
+        """Return the grid on which this process evaluates a formula, and which fields cover."""
         return self
 
     @property
     def _local_shape(self) -> tuple[int, ...]:
-        """That of the user's arrays."""
+        """Return the shape of the user's arrays on this process."""
         return self.shape
 
     @property
     def _owned(self) -> tuple[slice, ...]:
-        """The part of the block that the user's arrays cover."""
+        """Return the window of `_block` that the user's arrays cover."""
         return tuple(slice(0, n) for n in self.shape)
 
-    def _admitted(self, reach: Offset) -> Offset:
-        """How far a stencil reaches on any block, if it can run here."""
+    def _checked_reach(self, reach: Offset) -> Offset:
+        """Return a stencil's largest reach on any rank, or raise if the halos are too thin."""
         return reach
 
-    def _joined(self, local: Engine, reach: Offset) -> Engine:
-        """The engine for the whole grid, from that for the block."""
+    def _global_engine(self, local: Engine, reach: Offset) -> Engine:
+        """Return the engine for the whole grid, given the one for this process's block."""
         return local
 
     def _on_block(self, values: Unchecked, wall: Unchecked) -> tuple[Unchecked, Unchecked]:
-        """Boundary and wall values, as the block takes them."""
+        """Return the user's boundary values and wall values as they apply to `_block`."""
         return values, wall
 
     def _shaped(self, array: Array, name: str) -> Array:
+        """Return a flat array in the grid's local shape, or check that another broadcasts to it."""
         shape = self._local_shape
         if array.shape == (math.prod(shape),):
             return array.reshape(shape)
         lengths = zip(array.shape, shape, strict=False)
-        if array.ndim != self.ndim or any(own not in (1, n) for own, n in lengths):
+        if array.ndim != self.ndim or any(length not in (1, n) for length, n in lengths):
             whose = "the grid" if shape == self.shape else "this rank's block"
             raise ValueError(f"{name} has shape {array.shape}, but {whose} has shape {shape}")
         return array
 
     def _field(self, values: ArrayLike, name: str, everywhere: bool = False) -> Array:
-        """A checked field that broadcasts to the grid, perhaps a view of the user's array.
+        """Return a checked field that broadcasts to the grid. It may be a view of the user's array.
 
         Axes along which it is constant have length 1, so that kernels need not stream them. A plain
-        number has no axes at all. Unless it is needed `everywhere`, only a mask's inside counts.
+        number has no axes at all. Unless the field is needed `everywhere`, only its values inside a
+        mask count.
         """
         ignores_outside = self.mask is not None and not everywhere
         array = as_array(masked_as_nan(values) if ignores_outside else values, name)
@@ -332,19 +348,23 @@ class Grid:
         require_finite(array, name + " (inside the mask)" * ignores_outside)
         return array.astype(working_dtype(array.dtype), copy=False)
 
-    def _range(self, values: Array, where: ArrayLike) -> Region | None:
-        """The box round a local field at the chosen points of all ranks, if there are any."""
+    def _value_region(self, values: Array, where: ArrayLike) -> Region | None:
+        """Return the rectangle round a field's values at the points `where`, over all ranks.
+
+        The result is None if no rank has such a point.
+        """
         values, where = np.broadcast_arrays(values, where)
         parts = [values.real, *([values.imag] if values.dtype.kind == "c" else [])]
         ends = [
             (-part.min(where=where, initial=np.inf), part.max(where=where, initial=-np.inf))
             for part in parts
         ]
+        # The lower ends are negated, so that one maximum over the ranks finds all four.
         (left, right), (bottom, top) = self.communicator.max([*ends, (0, 0)][:2])
         return None if right == -np.inf else Region(*map(float, (-left, right, -bottom, top)))
 
     def _fields_per_axis(self, values: Unchecked, name: str) -> list[Array] | None:
-        """One number or field per axis, or None if `values` is a single one."""
+        """Return one checked number or field per axis, or None if `values` is a single field."""
         if isinstance(values, np.ndarray):
             stacked = values.ndim == self.ndim + 1 or (
                 values.ndim == 1 and math.prod(self._local_shape) != len(values)
@@ -362,26 +382,14 @@ class Grid:
         return [self._field(entry, f"{name}[{axis}]") for axis, entry in enumerate(values)]
 
 
-def narrowed(window: tuple[slice, ...], array: Array) -> tuple[slice, ...]:
-    """The window for an array whose axes of length 1 broadcast."""
-    pairs = zip(window, array.shape, strict=True)
-    return tuple(part if n > 1 else slice(0, 1) for part, n in pairs)
-
-
 def _compact_inside(array: Array, inside: Any) -> Array:
-    """Like `compact`, but blind to the points outside. Those that remain become zero."""
+    """Return the array with length 1 on each axis along which it is constant inside the mask.
+
+    Entries that stand only for points outside become zero.
+    """
     inside = inside.any(tuple(a for a, n in enumerate(array.shape) if n == 1), keepdims=True)
     for axis in range(array.ndim):
         first = np.take_along_axis(array, inside.argmax(axis, keepdims=True), axis)
         if (array == first).all(where=inside):
             array, inside = first, inside.any(axis, keepdims=True)
     return np.where(inside, array, array.dtype.type(0))
-
-
-def compact(array: Array) -> Array:
-    """A view with length 1 along every axis on which `array` is constant."""
-    for axis in range(array.ndim):
-        lines = np.moveaxis(array, axis, 0)
-        if (lines[len(lines) // 2] == lines[0]).all() and (lines == lines[0]).all():
-            array = np.moveaxis(lines[:1], 0, axis)
-    return array

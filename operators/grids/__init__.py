@@ -1,0 +1,1 @@
+"""Grids, with their boundary conditions and cell volumes. They depend on no operator."""
