@@ -87,6 +87,6 @@ def face_means(grid: Grid, axis: int, k: Array, mean: Mean) -> Array:
     return means
 
 
-def on_cell_side(faces: Array, axis: int, side: int) -> Field:
+def beside(faces: Array, axis: int, side: int) -> Field:
     """Return the field that gives each cell the value on its low (-1) or high (1) face."""
     return Field(faces, (0,) * faces.ndim).shifted(unit(faces.ndim, axis, max(side, 0)))

@@ -19,9 +19,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 import stencilfun as sf
 from stencilfun import operators as op
-from stencilfun.core.stored import _added
+from stencilfun.core.stored import _user_attributes
 from stencilfun.pickles import OLD_NAMES
-from tests.support import stored_objects
+from tests.support import stored_objects, stored_subclasses
 from tests.support.stored_objects import field
 
 DATA = Path(__file__).parent / "data"
@@ -254,7 +254,7 @@ def test_a_users_attributes_are_kept(again):
 
 def test_no_attribute_of_ours_is_taken_for_the_users():
     for kind in (stored_objects.grids, stored_objects.operators, stored_objects.plans):
-        assert not any(map(_added, kind().values()))
+        assert not any(map(_user_attributes, kind().values()))
 
 
 def test_an_operator_that_holds_its_own_multiples_opens_from_a_whole_state():
@@ -278,3 +278,47 @@ def test_an_adjoint_keeps_its_null_space_and_a_product_its_kind():
     null = reloaded(A.H).null_space().vector
     assert np.allclose(A.tosparse().T @ null, 0) and null.all()
     assert reloaded(op.Diagonal(np.arange(6.0)) @ A)._is_product
+
+
+def subclass_pickles(number):
+    return pickle.loads(gzip.decompress((DATA / f"subclasses-{number}.pickle.gz").read_bytes()))
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_users_subclasses_open_from_their_whole_states(number):
+    fresh = stored_subclasses.operators()
+    for name, data in subclass_pickles(number).items():
+        if name.startswith("distributed"):
+            continue
+        B, is_plan = stored_subclasses.load(data), name.startswith("plan")
+        A = fresh["Diffusion" if is_plan else name.removesuffix(", used")]
+        x = field(A.shape[0], seed=1)
+        exact = scipy.linalg.expm(0.01 * (A @ np.eye(len(x)))) @ x
+        if is_plan:
+            assert np.allclose(B @ x, exact, 1e-6, 0), name
+            continue
+        assert type(B) is type(A), name
+        for C in (B, reloaded(B)):
+            assert np.allclose(C @ x, A @ x, 1e-13, 1e-13), name
+            assert np.allclose(sf.expmv(C, x, 0.01).value, exact, 1e-6, 0), name
+            assert (C.null_space() is None) == (A.null_space() is None), name
+
+
+@pytest.mark.slow
+def test_an_operator_on_a_distributed_grid_opens():
+    """It runs in another process, since loading starts MPI."""
+    code = """if True:
+        import numpy as np, stencilfun as sf
+        from tests.support.stored_subclasses import distributed, field, load
+        from tests.test_pickles import subclass_pickles
+
+        A, x = distributed(), field(20)
+        for number in (1, 2):
+            for name in ("distributed", "distributed, used"):
+                B = load(subclass_pickles(number)[name])
+                assert B.grid._halo.communicator is B.communicator
+                assert np.array_equal(B @ x, A @ x)
+                assert np.allclose(sf.expmv(B, x, 0.01).value, sf.expmv(A, x, 0.01).value, 1e-6, 0)
+    """
+    pytest.importorskip("mpi4py")
+    subprocess.run([sys.executable, "-c", code], cwd=DATA.parents[1], check=True)

@@ -91,7 +91,7 @@ class GridNetwork(DiffusionNetwork):
         return {(a, s): neighbours(self.formula.axes[a], s, "zero") for a, s in self.terms}
 
     def _row_sums(self) -> Array:
-        """Return A·1 / unit by a sweep, whose differences give exact zeros where there is no sink."""
+        """Return A·1 / unit by a sweep, whose differences give exact zeros without a sink."""
         engine = NativeEngine(math.prod(self.shape), np.dtype(float), [self.product])
         ones, sums = engine.zeros(), engine.zeros()
         ones.fill(1)

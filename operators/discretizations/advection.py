@@ -10,7 +10,7 @@ from stencilfun.core import Array
 from stencilfun.core.public import public, require_one_of
 
 from ..base import GridOperator, number_type, on_a_grid
-from ..faces import face_means, low_shares, on_cell_side, on_side, per_volume
+from ..faces import beside, face_means, low_shares, on_side, per_volume
 from ..grids.boundary import Robin
 from ..grids.grid import Grid
 from ..grids.indexing import along
@@ -117,7 +117,7 @@ def _flux_terms(grid: Grid, axis: int, v: Array, scheme: Scheme) -> Iterator[Ste
             if speed.size == 1:
                 term = StencilTerm(-side * speed.item(), offset)
             else:
-                term = StencilTerm(-side * 1.0, offset, None, (on_cell_side(speed, axis, side),))
+                term = StencilTerm(-side * 1.0, offset, None, (beside(speed, axis, side),))
             if line.edges is None:
                 yield term.times(float(share) / line.spacing)
             else:

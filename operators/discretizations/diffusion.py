@@ -11,7 +11,7 @@ from stencilfun.core.slabs import extremes
 
 from ..base import number_type, on_a_grid
 from ..compiler.entries import disc_bound
-from ..faces import Mean, diffusive_flux, face_means, on_cell_side
+from ..faces import Mean, beside, diffusive_flux, face_means
 from ..grids.grid import Grid
 from ..grids.weights import reweighted
 from ..terms import Field, StencilTerm, unit
@@ -123,7 +123,4 @@ def _face_terms(grid: Grid, axis: int, k: Array, mean: Mean) -> list[StencilTerm
     if k.size == 1:
         return [diffusive_flux(grid, axis, side, k.item()) for side in (-1, 1)]
     means = face_means(grid, axis, k, mean)
-    return [
-        diffusive_flux(grid, axis, side, 1.0, (on_cell_side(means, axis, side),))
-        for side in (-1, 1)
-    ]
+    return [diffusive_flux(grid, axis, side, 1.0, (beside(means, axis, side),)) for side in (-1, 1)]

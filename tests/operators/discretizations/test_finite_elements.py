@@ -93,3 +93,13 @@ def test_diagonal_mass_and_single_precision():
 def test_bad_mass(mass, lumped, message):
     with pytest.raises(ValueError, match=message):
         FiniteElement(np.eye(2), mass, lumped)
+
+
+def test_the_null_space_of_a_mesh_with_one_free_and_one_held_part():
+    K, M = (scipy.linalg.block_diag(matrix, matrix) for matrix in linear_elements(8, 3))
+    K[-1, -1] += 1
+    values, vectors = scipy.linalg.eigh(K, M)
+    values[0] = 0
+    b = np.cos(np.arange(16.0))
+    exact = vectors @ (np.sqrt(values) * (vectors.T @ M @ b))
+    assert np.allclose(sf.funmv(np.sqrt, FiniteElement(K, M), b, rtol=1e-10).value, exact, 0, 1e-9)
