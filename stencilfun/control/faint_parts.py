@@ -1,5 +1,4 @@
-"""The error from components of b that are too small for a Krylov method to see, but that f
-magnifies.
+"""The error from components of b that f magnifies, but that a Krylov method cannot see.
 
 A Krylov method learns about the spectrum from b alone, and its error estimate ignores every
 eigenvector whose component in b is below eps·‖b‖. We call these components the faint parts of b.
@@ -77,8 +76,8 @@ class CountingFaintParts(Solver):
         """Return the points that may be eigenvalues and at which |f| is likely to be largest.
 
         They always include zero, where a decaying exponential is largest, and f's singular points.
-        If A's region is bounded, its edges are sampled too. If not, ±‖A‖ are added after a solve
-        that `was_short`. Points outside the region are moved to the nearest point in it.
+        If A's region is bounded, its top and bottom edges are sampled too. If not, ±‖A‖ are added
+        after a solve that `was_short`. Points outside the region are moved to the nearest in it.
         """
         problem, region = self.problem, self.problem.facts.region
         points = [0.0, *(point for term in problem.all_terms for point in breakpoints(term))]

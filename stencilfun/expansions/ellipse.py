@@ -12,6 +12,7 @@ from ..core import TINY, Array
 from ..functions.base import Singularity
 
 _LEVELS = np.geomspace(1e-6, 40, 64)
+"""Cauchy's estimate is minimised over the confocal ellipses at these levels."""
 
 
 class Ellipse(NamedTuple):
@@ -26,74 +27,88 @@ class Ellipse(NamedTuple):
     q: float
 
     @classmethod
-    def with_axes(cls, center: complex, a: float, b: float, turn: complex = 1) -> "Ellipse":
-        """Semi-axes a, in the direction `turn`, and b."""
-        return cls(center, turn * (a + b) / 2, (a - b) / (a + b))
+    def with_axes(cls, center: complex, a: float, b: float, direction: complex = 1) -> "Ellipse":
+        """Return the ellipse with semi-axis a along `direction`, of modulus 1, and b across."""
+        return cls(center, direction * (a + b) / 2, (a - b) / (a + b))
 
     def points(self, count: int) -> Array:
+        """Return `count` points of the curve, at evenly spaced angles of w."""
         return self.at(np.arange(count) * (2 * np.pi / count))
 
     def at(self, angles: Array) -> Array:
+        """Return the points of the curve for w = exp(i·angle), as a real array if all are real."""
         across = 1j * (1 - self.q) * np.sin(angles)
         points = self.center + self.radius * ((1 + self.q) * np.cos(angles) + across)
         return np.asarray(points if points.imag.any() else points.real)
 
     def grown(self, level: float) -> "Ellipse":
-        """The ellipse with the same foci on which P_k is exp(k·level) times as large."""
+        """Return the confocal ellipse on which P_k is exp(k·level) times as large."""
         return Ellipse(self.center, self.radius * math.exp(level), self.q * math.exp(-2 * level))
 
     def _preimages(self, points: ArrayLike) -> Array:
-        """w and q/w, in either order."""
+        """Return w and q/w, in either order, for each point center + radius·(w + q/w)."""
         x = (np.asarray(points, complex) - self.center) / (2 * self.radius)
         root = np.sqrt(x * x - self.q)
         return np.array([x + root, x - root])
 
     def faber_values(self, points: ArrayLike, count: int) -> Array:
-        """w^k + (q/w)^k for k < count, in a row for each point."""
+        """Return w^k + (q/w)^k for k < count, in a row for each point."""
         first, second = (np.vander(w, count, increasing=True) for w in self._preimages(points))
         return np.asarray(first + second)
 
     def levels(self, points: ArrayLike) -> Array:
-        """How much it must grow to hold each point."""
+        """Return, for each point, the level to which the ellipse must be `grown` to contain it."""
         return np.asarray(np.log(np.abs(self._preimages(points)).max(axis=0).clip(1)))
 
     def level_of(self, points: Sequence[complex]) -> float:
+        """Return the level to which the ellipse must be `grown` to contain all the points."""
         return float(self.levels(points).max())
 
     def meets(self, singularity: Singularity, t: complex) -> bool:
-        """Whether tz lies in the singular set, a point or a straight piece, for some z inside."""
+        """Return whether tz lies in the singular set, a point or a segment, for some z inside."""
         center, radius = t * self.center, t * self.radius
         far = 2 * (abs(center) + 2 * abs(radius)) + 1
         ends = []
         for x, y in zip(singularity.real, singularity.imag, strict=True):
             z = (complex(min(max(x, -far), far), min(max(y, -far), far)) - center) / radius
             ends.append(complex(z.real / max(1 + self.q, 1e-9), z.imag / max(1 - self.q, 1e-9)))
-        start, along = ends[0], ends[1] - ends[0]  # the ellipse is now the unit disc
+        # In these coordinates the ellipse is the unit disc, so find the point nearest to zero.
+        start, along = ends[0], ends[1] - ends[0]
         nearest = min(max(-(start / along).real, 0), 1) if along else 0
         return min(abs(start + nearest * along), abs(ends[1])) <= 1
 
     def recurrence(self, count: int) -> Array:
-        """The rows for `Engine.recur` that lead from P_0 to P_count."""
+        """Return the rows (a, b, c) of P_(k+1) = (az + b)·P_k + c·P_(k-1) for k < count.
+
+        This is the form that `Engine.recur` takes.
+        """
         steps = np.full((count, 3), (1 / self.radius, -self.center / self.radius, -self.q), complex)
         steps[:1] *= (0.5, 0.5, 0)
         return steps
 
     def exponent(self, t: complex) -> float:
-        """The largest Re tz."""
+        """Return the largest Re tz on the ellipse."""
         radius = t * self.radius
         return (t * self.center).real + abs(radius + self.q * radius.conjugate())
 
-    def exp_degree(self, t: complex, digits: float) -> float:
-        """Where the series of exp(tz) falls to exp(-digits) of its peak, by Cauchy's estimate."""
+    def exp_degree(self, t: complex, log_reduction: float) -> float:
+        """Return the degree at which the series of exp(tz) has fallen by exp(-log_reduction).
+
+        The fall is relative to max |exp(tz)|, by Cauchy's estimate on the best confocal ellipse.
+        """
         radius = t * self.radius
         if not abs(radius) < 1e13:
-            return math.sqrt(abs(radius) * digits)
+            return math.sqrt(abs(radius) * log_reduction)
         inner = self.q * radius.conjugate()
         rise = np.abs(radius * np.exp(_LEVELS) + inner * np.exp(-_LEVELS)) - abs(radius + inner)
-        return float(((rise + digits) / _LEVELS).min())
+        return float(((rise + log_reduction) / _LEVELS).min())
 
     def exp_series(self, t: complex, degree: int) -> Array:
-        """The coefficients of exp(tz), each to full relative accuracy (Miller's algorithm)."""
+        """Return the coefficients of exp(tz) in the P_k, each to full relative accuracy.
+
+        This is Miller's algorithm: a backward recurrence gives their ratios, and the sum their
+        scale.
+        """
         radius, q = t * self.radius, self.q
         # Laurent coefficients of exp(radius·(w + q/w)) obey k·a_k = radius·(a_(k-1) - q·a_(k+1)).
         ratios, ratio = [], 0 * radius

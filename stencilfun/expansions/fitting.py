@@ -20,11 +20,12 @@ from .series import Profile, Segment, Series, expand, interpolate
 from .summation import SeriesTable, too_high_degree
 
 _MOST_MINIMAX_DEGREE = 2000
+"""Each of Remez's exchanges solves a dense system of about this order."""
 _MOST_EXCHANGES = 60
 
 
 def _split(series: Array, degree: int) -> tuple[Array, Array, float]:
-    """The truncated series, the tail divided by its size, and that size."""
+    """Return the truncated series, the tail divided by its largest modulus, and that modulus."""
     head = np.zeros(degree + 1, series.dtype)
     head[: len(series)] = series[: degree + 1]
     tail = np.concatenate([np.zeros_like(head), series[degree + 1 :]])
@@ -33,11 +34,15 @@ def _split(series: Array, degree: int) -> tuple[Array, Array, float]:
 
 
 def truncated(series: Array, degree: int) -> Array:
+    """Return the series cut off, or padded with zeros, at this degree."""
     return _split(series, degree)[0]
 
 
 def interpolant(series: Array, degree: int) -> Array:
-    """At the Chebyshev points of degree m, T_k equals T_j if k = ±j modulo 2m."""
+    """Return the interpolant at the Chebyshev points of degree m, by aliasing.
+
+    At those points T_k equals T_j if k = ±j modulo 2m.
+    """
     if degree == 0:
         return np.array([series[::4].sum() - series[2::4].sum()])
     folded = np.zeros(degree + 1, series.dtype)
@@ -46,13 +51,14 @@ def interpolant(series: Array, degree: int) -> Array:
 
 
 def least_squares(series: Array, degree: int) -> Array:
-    """Minimises ∫|f - p|² dx, by conjugate gradients on the normal equations."""
+    """Return the p that minimises ∫|f - p|² dx, by conjugate gradients on the normal equations."""
     from scipy.fft import dct
 
     head, tail, size = _split(series, degree)
     if not size:
         return head
-    # With x = cos θ the integral has the weight sin θ, which is diagonal at Chebyshev points.
+    # With x = cos θ the integral has the weight sin θ. Dividing by that at the Chebyshev points
+    # gives the preconditioner M.
     sines = np.sin((np.arange(degree + 1) + 0.5) * np.pi / (degree + 1))
     shape = (degree + 1, degree + 1)
     gram = LinearOperator(shape, lambda c: _moments(c, degree), dtype=head.dtype)
@@ -63,7 +69,7 @@ def least_squares(series: Array, degree: int) -> Array:
 
 
 def _moments(series: Array, degree: int) -> Array:
-    """∫ T_j·Σ series[k]·T_k dx for j ≤ degree, from 2·T_j·T_k = T_(j+k) + T_(j-k)."""
+    """Return ∫ T_j·Σ series[k]·T_k dx for j ≤ degree, from 2·T_j·T_k = T_(j+k) + T_(j-k)."""
     from scipy.fft import fft, ifft, next_fast_len
 
     last = len(series) - 1
@@ -76,7 +82,7 @@ def _moments(series: Array, degree: int) -> Array:
 
 
 def minimax(series: Array, degree: int) -> Array:
-    """Minimises max |f - p| for a real series, by Remez's exchanges on a fine grid."""
+    """Return the p that minimises max |f - p| for a real f, by Remez's exchanges on a fine grid."""
     from scipy.fft import dct
 
     head, tail, size = _split(series.real, degree)
@@ -104,13 +110,16 @@ def minimax(series: Array, degree: int) -> Array:
         error, level = target - on_grid(solution[:-1]), abs(solution[-1])
         if (largest := np.abs(error).max()) < least:
             best, least = solution[:-1], largest
-        if least - level <= 1e-10 * least:  # no polynomial does better than `level`
+        if least - level <= 1e-10 * least:  # No polynomial does better than `level`.
             break
     return np.asarray(head + size * best)
 
 
 def _alternation(error: Array, level: float, count: int) -> Array:
-    """At most `count` peaks of alternating sign and at least `level` high, the highest included."""
+    """Return the indices of at most `count` peaks of the error that alternate in sign.
+
+    All are at least `level` high, and the highest is among them.
+    """
     sizes = np.abs(error)
     high = np.flatnonzero(sizes > (1 - 1e-6) * level)
     runs = np.split(high, np.flatnonzero(np.diff(error[high] > 0)) + 1)
@@ -120,7 +129,7 @@ def _alternation(error: Array, level: float, count: int) -> Array:
         lowest = int(heights.argmin())
         if lowest in (0, last) or len(peaks) == count + 1:
             peaks = peaks[1:] if heights[0] <= heights[last] else peaks[:-1]
-        else:  # its two neighbours have one sign, so the lower of them goes too
+        else:  # Its two neighbours have the same sign, so the lower of them is removed too.
             first = lowest - (heights[lowest - 1] < heights[lowest + 1])
             peaks = np.delete(peaks, [first, first + 1])
     return peaks
@@ -130,29 +139,31 @@ Kind = Literal["interpolation", "series", "least-squares", "minimax"]
 
 
 class _Fitting(NamedTuple):
+    """A way to turn a series into a polynomial of a given degree, and a bound on its error."""
+
     polynomial: Callable[[Array, int], Array]
     excess: Callable[[Array], Array | float]
-    """By degree, the factor by which its error can exceed the sum of the series' tail."""
+    """This gives the factor by which the error at a degree can exceed Σ|tail coefficients|."""
 
 
 FITS: dict[Kind, _Fitting] = {
     "interpolation": _Fitting(interpolant, lambda _: 2.0),
     "series": _Fitting(truncated, lambda _: 1.0),
-    # One more than the Lebesgue constant of Legendre series.
+    # The factor is one more than the Lebesgue constant of Legendre series.
     "least-squares": _Fitting(least_squares, lambda m: 1 + 1.6 * np.sqrt(m + 1)),
-    # What may hide between the points of its grid.
+    # The error may be a little larger between the points of Remez's grid than at them.
     "minimax": _Fitting(minimax, lambda _: 1.1),
 }
 
 
 def turned(coefficients: Array) -> Array:
-    """The same polynomial in the basis iᵏT_k."""
+    """Return the coefficients of the same polynomial in the basis iᵏT_k."""
     return np.asarray(coefficients * np.array([1, -1j, -1, 1j])[np.arange(len(coefficients)) % 4])
 
 
 @dataclass(frozen=True, eq=False)
 class Refitted(Series):
-    """A series that stands for its own interpolant or best approximation at each degree."""
+    """A series whose polynomial of each degree is a fit of the given kind, not a truncation."""
 
     kind: Kind = "interpolation"
     turn: bool = False
@@ -163,6 +174,7 @@ class Refitted(Series):
 
     @cached_property
     def tails(self) -> Array:
+        """Return a non-increasing bound on the error of the fit of each degree."""
         plain = Series(self.coefficients, self.profile).tails
         bounds = plain * FITS[self.kind].excess(np.arange(len(plain)))
         return np.asarray(np.maximum.accumulate(bounds[::-1])[::-1] + self.remainder)
@@ -179,6 +191,7 @@ class Refitted(Series):
 
 
 def require_real(series: Series, segment: Segment) -> None:
+    """Raise `Unsuitable` unless the series and its interval are real, as Remez's method needs."""
     if segment.half.imag or segment.center.imag or series.coefficients.imag.any():
         raise Unsuitable(
             "minimax coefficients need a real function on a real interval;"
@@ -189,22 +202,23 @@ def require_real(series: Series, segment: Segment) -> None:
 def fixed_table(
     problem: Problem, segment: Segment, degree: int, kind: Kind, damped: bool
 ) -> SeriesTable:
-    """The polynomial of this kind and degree for every term."""
+    """Return the polynomial of this kind and degree for every term, Jackson-damped if `damped`."""
     points = segment.points(degree)
 
     def polynomial(term: Term) -> Series:
-        values, sampled = term(points), kind == "interpolation"
+        values, interpolates = term(points), kind == "interpolation"
         if not np.isfinite(values).all() or (
-            not sampled and not is_step(term) and crossed(term, segment)
+            not interpolates and not is_step(term) and crossed(term, segment)
         ):
             require_smooth(problem, segment, "the interval")
-        fit = interpolate(values) if sampled else _from_series(term, segment, degree, kind)
+        fit = interpolate(values) if interpolates else _from_series(term, segment, degree, kind)
         return Series(fit * _jackson(degree) if damped else fit, Profile.of(points, values))
 
     return [[polynomial(term) for term in row] for row in problem.terms]
 
 
 def _from_series(term: Term, segment: Segment, degree: int, kind: Kind) -> Array:
+    """Return the fit of this kind and degree to a long Chebyshev series of the term."""
     length = max(1 << 17, 8 * degree)
     if is_step(term):
         if kind == "minimax":
@@ -223,7 +237,10 @@ def _from_series(term: Term, segment: Segment, degree: int, kind: Kind) -> Array
 
 
 def _step_series(term: Term, segment: Segment, count: int) -> Array:
-    """(2/π)·∫ f(cos θ)·cos kθ dθ, piece by constant piece."""
+    """Return the first `count` Chebyshev coefficients of a piecewise constant function.
+
+    They are (2/π)·∫ f(cos θ)·cos kθ dθ, halved for k = 0, and each piece is integrated exactly.
+    """
     center, half = (term.t * segment.center).real, (term.t * segment.half).real
     jumps = [(s.real[0] - center) / half for s in term.f.singularities] if half else []
     angles = np.unique(np.arccos(np.clip([1, *jumps, -1], -1, 1)))
@@ -234,7 +251,7 @@ def _step_series(term: Term, segment: Segment, count: int) -> Array:
 
 
 def _jackson(degree: int) -> Array:
-    """Factors that turn a truncated series into a mean of f under a positive kernel.
+    """Return Jackson's factors, which turn a truncated series into a positive-kernel mean of f.
 
     Weiße, Wellein, Alvermann and Fehske, Rev. Mod. Phys. 78 (2006).
     """

@@ -1,1 +1,1 @@
-"""Krylov methods, one a file, on one factorisation and one error control."""
+"""The polynomial Krylov methods, which share one Arnoldi factorisation and one error control."""

@@ -24,13 +24,16 @@ from .ritz import Undefined
 from .stopping import CheckSchedule, ErrorEstimate, errors_of, require_affordable, total_error
 
 MOST_LANCZOS_STEPS = 40_000
-"""The small problem costs the square of this."""
-_MOST_DENSE_STEPS = 1500  # with a full H, whose function costs the cube
+"""Lanczos's process stops here, because the tridiagonal eigenproblem costs the square of this."""
+_MOST_DENSE_STEPS = 1500
+"""With a full H the process stops here, because f(H) costs the cube of this."""
 _FIRST_TEST = 4
-_LANCZOS_DELAY = 10  # times the order of A: the steps that Lanczos may take without orthogonality
+"""The error is first tested after this many steps."""
+_LANCZOS_STEPS_PER_ORDER = 10
+"""Once orthogonality is lost, Lanczos may need up to this many times the order of A in steps."""
 
 Extend = Callable[[int, Callable[[], None]], None]
-"""Takes steps until the basis has the given size, and reports on the way."""
+"""A function that takes steps until the basis has the given size, and reports on the way."""
 
 
 @public
@@ -85,13 +88,13 @@ class Arnoldi(Method):
 
 @dataclass
 class Approximant:
-    """V y for each output, from the latest projection on which f was defined."""
+    """The approximation V·y to each output, from the latest projection on which f was defined."""
 
     basis: Factorization
     outputs: int
     estimates: list[ErrorEstimate] = field(default_factory=list)
     latest: tuple[Projection, Array] | None = None
-    """With a column y for each output, in its Schur coordinates."""
+    """That projection, and a matrix with a column y for each output, in its Schur coordinates."""
     converged: bool = False
 
     @property
@@ -99,17 +102,19 @@ class Approximant:
         return total_error(self.estimates) if self.estimates else math.inf
 
     def coefficients(self) -> Array:
-        """Of the basis vectors, one column for each output."""
+        """Return the coefficients of the basis vectors, with one column for each output."""
         if self.latest is None:
             return np.zeros((1, self.outputs))
         Y = self.latest[0].expand(self.latest[1])
         return Y.real if self.basis.engine.is_real else Y
 
     def write(self, values: Vectors) -> None:
+        """Write V·y into each of the `values`."""
         for value, y in zip(values, self.coefficients().T, strict=True):
             self.basis.combine(value, y, 0)
 
     def failure(self, remedy: str) -> ConvergenceError:
+        """Return the exception for a run that has not converged, with `remedy` as its advice."""
         if not self.basis.engine.remaining:
             return out_of_matvecs()
         return ConvergenceError(f"the tolerance was not met in {self.basis.size} steps. {remedy}")
@@ -119,42 +124,64 @@ def grow_until_converged(
     problem: Problem, basis: Factorization, beta: float, tol: Tolerance, limit: int,
     extraction: Extraction = "standard", extend: Extend | None = None,
 ) -> Approximant:  # fmt: skip
-    """Take up to `limit` steps from a vector of norm β, and test the error now and then."""
+    """Extend a basis that began at a vector of norm β until all outputs meet the tolerance.
+
+    Return the latest approximation, which has not converged if `limit` steps or the products ran
+    out. A caller that manages the vectors itself passes `extend` in place of `basis.extend`.
+    """
     engine, extend = basis.engine, extend or basis.extend
-    found, schedule, size = Approximant(basis, len(problem.terms)), CheckSchedule(), _FIRST_TEST
+    approximant, schedule, size = (
+        Approximant(basis, len(problem.terms)),
+        CheckSchedule(),
+        _FIRST_TEST,
+    )
     while engine.remaining:
-        extend(min(size, limit), lambda: tol.report(found.error))  # A V = V H + h v e_kᵀ
+        extend(min(size, limit), lambda: tol.report(approximant.error))  # A V = V H + h v e_kᵀ
         try:
             with np.errstate(all="ignore"):
                 cycle = Projection(basis, problem.facts.region, extraction)
-                Y, found.estimates = _evaluate(problem, cycle, beta, tol, found.estimates)
-                found.latest = cycle, Y
-                excess = max(estimate.excess(tol) for estimate in found.estimates)
-        except Undefined as undefined:  # the Ritz value that is in the way may yet move
+                Y, approximant.estimates = _evaluate(
+                    problem, cycle, beta, tol, approximant.estimates
+                )
+                approximant.latest = cycle, Y
+                excess = max(estimate.excess(tol) for estimate in approximant.estimates)
+        except Undefined as undefined:  # The offending Ritz value may move in later steps.
             if basis.exhausted:
                 raise undefined.final from None
             excess = math.inf
-        tol.report(found.error)
+        tol.report(approximant.error)
         if excess > 1 and basis.dropped and basis.size < limit:
-            basis.resume()  # what looked like rounding may matter, and more steps will tell
-        found.converged = excess <= 1 or basis.exhausted
-        if found.converged:
+            basis.resume()  # The direction that the breakdown dropped as rounding may matter.
+        approximant.converged = excess <= 1 or basis.exhausted
+        if approximant.converged:
             break
-        if found.latest and limit < engine.dimension * (_LANCZOS_DELAY if basis.short else 1):
-            require_affordable(problem, found.latest[0])
+        # A basis that may grow to span the whole space converges however large ‖tA‖ is.
+        if approximant.latest and limit < engine.dimension * (
+            _LANCZOS_STEPS_PER_ORDER if basis.short else 1
+        ):
+            require_affordable(problem, approximant.latest[0])
         if basis.size >= limit:
             break
         size = schedule.after(basis.size, excess)
-    return found
+    return approximant
 
 
 def _evaluate(
-    problem: Problem, cycle: Projection, beta: float, tol: Tolerance, formers: list[ErrorEstimate]
+    problem: Problem,
+    cycle: Projection,
+    beta: float,
+    tol: Tolerance,
+    previous_estimates: list[ErrorEstimate],
 ) -> tuple[Array, list[ErrorEstimate]]:
-    """y = β f(H)e₁ for each output, and the error g(A)v that is left."""
+    """Return the columns y = β·f(H)e₁, one for each output, and the estimates of their errors."""
     columns, estimates = [], []
     for k, term in enumerate(problem.all_terms):
-        g = Remainder(problem, term, beta, formers[k].truncation if formers else math.inf)
+        g = Remainder(
+            problem,
+            term,
+            beta,
+            previous_estimates[k].truncation if previous_estimates else math.inf,
+        )
         g.evaluate_at_ritz(cycle)
         y = g.last_block(None, cycle)
         g.record(cycle, y)
@@ -164,6 +191,8 @@ def _evaluate(
 
 
 class StoredBasis(Solver):
+    """The solver that keeps every basis vector, and allocates them as the basis grows."""
+
     def __init__(
         self, method: Method, problem: Problem, m: int | None, extraction: Extraction
     ) -> None:
@@ -173,7 +202,7 @@ class StoredBasis(Solver):
         self.short = problem.hermitian and engine.dimension > _MOST_DENSE_STEPS
         most = MOST_LANCZOS_STEPS if self.short and extraction == "standard" else _MOST_DENSE_STEPS
         self.limit = basis_size(method, problem, m, most, least=1)
-        if self.short and m is None:  # without orthogonality the order of A is no limit
+        if self.short and m is None:  # Without orthogonality, the order of A is no limit.
             self.limit = int(max(self.limit, min(most, problem.ample_vectors - 1)))
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
@@ -186,11 +215,11 @@ class StoredBasis(Solver):
                 basis.extend(size, report)
 
             beta = basis.start(sources[0])  # v_1 = b/β
-            found = grow_until_converged(
+            approximant = grow_until_converged(
                 self.problem, basis, beta, tol, self.limit, self.extraction, extend
             )
-            found.write(values)  # x = V y
-        if not found.converged:
+            approximant.write(values)  # x = V y
+        if not approximant.converged:
             other = "TwoPassLanczos()" if self.problem.hermitian else "Restarted()"
-            raise found.failure(f"Raise m or max_vectors, or use {other}")
-        return Outcome(*errors_of(found.estimates))
+            raise approximant.failure(f"Raise m or max_vectors, or use {other}")
+        return Outcome(*errors_of(approximant.estimates))

@@ -1,9 +1,10 @@
 """Lanczos with compression: the steps of full Lanczos, in a basis of bounded size.
 
-Later steps couple to the old basis only through a few functions of its projection S applied to the
-last unit vector, so the basis is cut down to their span whenever it is full. The result is compared
-with that of full Lanczos on the small side, and a second pass repairs it should it fall short.
-Casulli and Simunec, SIAM J. Sci. Comput. 47 (2025).
+Let S be the projection of A on the basis. Later steps couple to that basis only through a few
+functions of S applied to the last unit vector. So whenever the basis is full, it is cut down to the
+span of those vectors. At the end, the coefficients of the result are compared with those of full
+Lanczos, and a second pass computes the answer again if compression has lost too much. Casulli and
+Simunec, SIAM J. Sci. Comput. 47 (2025).
 """
 
 from collections.abc import Callable
@@ -23,11 +24,18 @@ from .cost import lanczos_cost
 from .stopping import errors_of
 from .two_pass import TwoPass, require_hermitian, second_pass
 
-_LEAST = 8
+_LEAST_BASIS = 8
 _DEFAULT_BASIS = 64
-_LANCZOS_SHARE = 0.9  # of the tolerance; the rest is left for the compression
-_DROPPED, _SVD_NOISE = 1e-3, 1e-14  # singular values beside rtol, as every compression adds a loss
-_BEYOND_RITZ = 1e3  # how far the filters reach past the Ritz values, which have not yet arrived
+_LANCZOS_SHARE = 0.9
+"""Lanczos's own error may take this share of the tolerance; the rest is for the compression."""
+_DROPPED_FRACTION = 1e-3
+"""Singular values below this fraction of rtol are dropped. It is small, because the losses of all
+compressions add up."""
+_SVD_ROUNDING = 1e-14
+"""Singular values below this are rounding error, and are dropped whatever rtol is."""
+_BEYOND_RITZ = 1e3
+"""The coupling functions cover scales this many times beyond those of the Ritz values, which have
+not yet reached the ends of the spectrum."""
 
 
 @public
@@ -67,7 +75,7 @@ class CompressedLanczos(Method):
 
     def __post_init__(self) -> None:
         if self.m is not None:
-            whole_number(self.m, "m", _LEAST)
+            whole_number(self.m, "m", _LEAST_BASIS)
 
     def cost(self, problem: Problem) -> Cost:
         return lanczos_cost(problem, vectors=(self.m or _DEFAULT_BASIS) + 1)
@@ -76,39 +84,47 @@ class CompressedLanczos(Method):
         require_hermitian(self, problem)
         if problem.engine.dimension <= min(self.m or WHOLE_BASIS, problem.spare_vectors - 1):
             return StoredBasis(self, problem, None, "standard")
-        m = basis_size(self, problem, self.m, _DEFAULT_BASIS, least=_LEAST)
+        m = basis_size(self, problem, self.m, _DEFAULT_BASIS, least=_LEAST_BASIS)
         if not all(map(_is_compressible, problem.all_terms)):
             return TwoPass(problem)
-        return _Compressed(problem, m)
+        return _CompressedSolver(problem, m)
 
 
 def _is_compressible(term: Term) -> bool:
+    """Return whether `_coupling_functions` knows a family of functions for this term."""
     return not term.t.imag and (term.f.phi_order is not None or bool(term.f.singularities))
 
 
-def _filters(term: Term, ritz: Array) -> Array:
-    """The functions that matter for f, at the Ritz values: exponentials or resolvents."""
+def _coupling_functions(term: Term, ritz: Array) -> Array:
+    """Return the functions of S through which later steps couple to the basis, for this term.
+
+    Each column holds one function's values at the Ritz values. They are exponentials at many times
+    for exp and φ, and otherwise resolvents at many distances from each singular point.
+    """
     x = term.t.real * ritz[:, None]
     if term.f.phi_order is not None:
         times = np.geomspace(1 / (_BEYOND_RITZ * max(np.ptp(x), 1)), 1, 100)
         return np.asarray(np.exp((x - x.max()) * np.append(times, 0)))
-    filters = []
+    functions = []
     for point, singularity in zip(breakpoints(term), term.f.singularities, strict=True):
         w = x - term.t.real * point
         high = np.abs(w).max()
         shifts = np.geomspace(np.abs(w).min() / _BEYOND_RITZ + EPS * high, _BEYOND_RITZ * high, 150)
         if singularity.kind == "jump" or (w.min() < 0 and singularity.kind == "pole"):
-            filters += [w / (w**2 + shifts**2), shifts / (w**2 + shifts**2)]
+            # The spectrum may lie on both sides of the point, so the shifts are imaginary.
+            functions += [w / (w**2 + shifts**2), shifts / (w**2 + shifts**2)]
         else:
-            filters.append(1 / (np.abs(w) + shifts))
-    return np.hstack(filters)
+            functions.append(1 / (np.abs(w) + shifts))
+    return np.hstack(functions)
 
 
 class _CompressedBasis(Factorization):
-    """The vectors `kept`, and after them the Lanczos vectors from number `first` on.
+    """A basis of the vectors `kept`, followed by the Lanczos vectors from number `first` on.
 
-    S is A's projection on them, c holds b, and `lanczos` gives them in the Lanczos vectors.
-    `given` is what has gone into the outputs, in the Lanczos vectors too.
+    `S` is the projection of A on the kept vectors, `c` holds b's coordinates in them, and `last`
+    holds those of Lanczos vector first - 1. `kept_in_lanczos` expresses the kept vectors as
+    combinations of all Lanczos vectors so far, and `accumulated` does the same for what has been
+    added to the outputs.
     """
 
     def __init__(self, problem: Problem, V: Vectors, b: Array, values: Vectors) -> None:
@@ -118,58 +134,78 @@ class _CompressedBasis(Factorization):
         self.first, self.recent = 0, [V[0], *V]
         self.beta = self.start(b)
         self.S, self.c, self.last = np.zeros((0, 0)), np.array([self.beta]), np.zeros(0)
-        self.lanczos, self.given = np.zeros((0, 0)), np.zeros((0, len(values)))
+        self.kept_in_lanczos, self.accumulated = np.zeros((0, 0)), np.zeros((0, len(values)))
 
     def vector(self, j: int) -> Array:
         return self.recent[j + 1 - self.first]
 
     def _current(self) -> tuple[list[Array], Array, Array, Array]:
-        """The vectors, their scales, S and c, with the new steps included."""
+        """Return the stored vectors, their scales, and S and c extended by the new steps."""
         kept, new = len(self.kept), slice(self.first, self.size)
-        beside = self.scales[new][1:]
-        T = np.diag(self.diagonal[new]) + np.diag(beside, 1) + np.diag(beside, -1)
+        subdiagonal = self.scales[new][1:]
+        T = np.diag(self.diagonal[new]) + np.diag(subdiagonal, 1) + np.diag(subdiagonal, -1)
         S = scipy.linalg.block_diag(self.S, T) if kept else T
         S[:kept, kept] = S[kept, :kept] = self.scales[self.first] * self.last
         vectors = self.kept + self.recent[1 : 1 + len(T)]
         scales = np.append(np.ones(kept), self.scales[new])
         return vectors, scales, S, np.pad(self.c, (0, len(S) - len(self.c)))
 
-    def _applied(self, ritz: Array, Q: Array, c: Array) -> Array:
+    def _apply_f(self, ritz: Array, Q: Array, c: Array) -> Array:
+        """Return f(S)c for S = Q·diag(ritz)·Qᵀ, in a column for each output.
+
+        Values of f that are not finite count as zero.
+        """
         values = np.column_stack([term(ritz) for term in self.problem.all_terms])
         return np.asarray(Q @ (np.where(np.isfinite(values), values, 0) * (c @ Q)[:, None]))
 
     def _in_lanczos(self, Y: Array) -> Array:
-        return np.vstack([self.lanczos @ Y[: len(self.kept)], Y[len(self.kept) :]])
+        """Convert coordinates in the stored vectors to coordinates in all Lanczos vectors."""
+        return np.vstack([self.kept_in_lanczos @ Y[: len(self.kept)], Y[len(self.kept) :]])
 
-    def _give(self, vectors: Vectors, scales: Array, Y: Array) -> None:
+    def _add_to_outputs(self, vectors: Vectors, scales: Array, Y: Array) -> None:
+        """Add to each output the combination of the stored vectors that its column of Y gives."""
         for value, y in zip(self.values, Y.T, strict=True):
             self.engine.update(value, 1, vectors, y / scales)
-        self.given = self._in_lanczos(Y) + np.pad(self.given, ((0, self.size - self.first), (0, 0)))
+        self.accumulated = self._in_lanczos(Y) + np.pad(
+            self.accumulated, ((0, self.size - self.first), (0, 0))
+        )
 
     def compress(self) -> None:
+        """Replace the stored vectors V by V·U, where U spans the dominant coupling vectors.
+
+        The outputs receive V·(f(S)c - U·f(UᵀSU)·Uᵀc), which is the part that later steps cannot
+        change.
+        """
         vectors, scales, S, c = self._current()
         ritz, Q = np.linalg.eigh(S)
-        columns = Q[-1][:, None] * np.hstack([_filters(t, ritz) for t in self.problem.all_terms])
+        columns = Q[-1][:, None] * np.hstack(
+            [_coupling_functions(t, ritz) for t in self.problem.all_terms]
+        )
         columns /= np.maximum(np.linalg.norm(columns, axis=0), TINY)
-        U, weights, _ = np.linalg.svd(columns, full_matrices=False)
-        rank = np.count_nonzero(weights > max(_DROPPED * self.problem.rtol, _SVD_NOISE))
+        U, singular_values, _ = np.linalg.svd(columns, full_matrices=False)
+        rank = np.count_nonzero(
+            singular_values > max(_DROPPED_FRACTION * self.problem.rtol, _SVD_ROUNDING)
+        )
         U = Q @ U[:, : min(rank, self.m - max(2, self.m // 8))]
         self.S, self.c, self.last = U.T @ S @ U, c @ U, U[-1]
-        later = U @ self._applied(*np.linalg.eigh(self.S), self.c)
-        self._give(vectors, scales, self._applied(ritz, Q, c) - later)
-        self.lanczos = self._in_lanczos(U)
+        deferred = U @ self._apply_f(*np.linalg.eigh(self.S), self.c)
+        self._add_to_outputs(vectors, scales, self._apply_f(ritz, Q, c) - deferred)
+        self.kept_in_lanczos = self._in_lanczos(U)
         self.engine.rotate(vectors, U / scales[:, None])
         # The last Lanczos vector serves one more step, which then overwrites it.
         self.recent = [vectors[-1], self.vector(self.size), *vectors[len(self.S) :][::-1]]
         self.kept, self.first = vectors[: len(self.S)], self.size
 
     def finish(self) -> None:
+        """Add V·f(S)c for the vectors that are still stored, which completes the outputs."""
         if self.size > self.first:
             vectors, scales, S, c = self._current()
-            self._give(vectors, scales, self._applied(*np.linalg.eigh(S), c))
+            self._add_to_outputs(vectors, scales, self._apply_f(*np.linalg.eigh(S), c))
 
 
-class _Compressed(Solver):
+class _CompressedSolver(Solver):
+    """The solver that compresses, and falls back on a second pass if that has lost too much."""
+
     def __init__(self, problem: Problem, m: int) -> None:
         self.problem, self.m = problem, m
 
@@ -185,16 +221,20 @@ class _Compressed(Solver):
                     basis.extend(min(size, basis.first + self.m - len(basis.kept)), report)
 
             share, limit = tol.scaled(_LANCZOS_SHARE), MOST_LANCZOS_STEPS
-            found = grow_until_converged(problem, basis, basis.beta, share, limit, extend=extend)
+            approximant = grow_until_converged(
+                problem, basis, basis.beta, share, limit, extend=extend
+            )
             basis.finish()
-            if not found.converged:
-                raise found.failure("Loosen rtol, or use Chebyshev() or Quadrature()")
-            errors, status = errors_of(found.estimates)
-            losses = np.array([length(y) for y in (basis.given - found.coefficients()).T])
-            goals = [max(tol.allowed(e.norm), 3 * e.rounding) for e in found.estimates]
+            if not approximant.converged:
+                raise approximant.failure("Loosen rtol, or use Chebyshev() or Quadrature()")
+            errors, status = errors_of(approximant.estimates)
+            losses = np.array(
+                [length(y) for y in (basis.accumulated - approximant.coefficients()).T]
+            )
+            goals = [max(tol.allowed(e.norm), 3 * e.rounding) for e in approximant.estimates]
             if (errors + losses <= goals).all():
                 return Outcome(errors + losses, status)
             if engine.remaining < basis.size - 1:
                 raise out_of_matvecs(2 * basis.size)
-            second_pass(found, sources[0], basis.beta, values, tol)
+            second_pass(approximant, sources[0], basis.beta, values, tol)
         return Outcome(errors, status)

@@ -1,4 +1,8 @@
-"""The small side of a Krylov cycle: A V = V H + h v e_kᵀ in the coordinates of H's Schur form."""
+"""The small dense side of one Krylov cycle, A V = V H + h v e_kᵀ.
+
+A cycle is the run of Arnoldi steps between two restarts; a method without restarts has only one.
+With the Schur form H = Z T Z*, the Schur coordinates of a vector V·x are Z*·x.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -14,7 +18,8 @@ from ..functions.schur import complex_schur, reordered, solve_shifted
 from .tridiagonal import Tridiagonal
 
 Extraction = Literal["standard", "harmonic", "radau"]
-_LARGEST_CORRECTION = 1e3  # beside ‖H‖: one from a nearly singular H would cost digits
+_LARGEST_CORRECTION = 1e3
+"""A correction above this many times ‖H‖ comes from a nearly singular H, and would cost digits."""
 
 
 def check_extraction(extraction: str) -> None:
@@ -22,12 +27,17 @@ def check_extraction(extraction: str) -> None:
 
 
 def _correction(H: Array, h: float, extraction: Extraction, region: Region) -> Array:
-    """What the extraction adds to the last column of H. Zero if H does not allow it."""
+    """Return the vector c for which the extraction replaces H by H + c·e_kᵀ.
+
+    For "harmonic", c = h²·H⁻*e_k, which gives the harmonic Ritz values. For "radau", c makes the
+    end of the spectrum that is farthest from zero an eigenvalue. Return zero if c does not exist or
+    is huge.
+    """
     last = np.eye(len(H))[-1]
     try:
         if extraction == "harmonic":
             c = h**2 * np.linalg.solve(H.conj().T, last)
-        else:  # make the far end of the spectrum a Ritz value
+        else:
             ritz = np.linalg.eigvals(H).real
             ends = max(region.left, ritz.min() - 2 * h), min(region.right, ritz.max() + 2 * h)
             shifted = max(ends, key=abs) * np.eye(len(H)) - H
@@ -37,31 +47,37 @@ def _correction(H: Array, h: float, extraction: Extraction, region: Region) -> A
     return np.asarray(c if length(c) < _LARGEST_CORRECTION * (length(H) + h) else 0 * last)
 
 
-_NONE = np.zeros(0)
+_EMPTY = np.zeros(0)
 
 
 def pieces(z: Array, width: int) -> Iterator[Array]:
-    """z in parts so short that a table of `width` numbers for each point stays in cache."""
+    """Yield z in parts so short that a table of `width` numbers for each point stays in cache."""
     count = max(8, 2**14 // max(width, 1))
     return (z[i : i + count] for i in range(0, len(z) or 1, count))
 
 
 class ResidualFactor:
-    """ρ(z) = gain·∏(z - zeros) / ∏(z - poles), the product of h e_kᵀ(z - H)⁻¹·start over cycles.
+    """The rational function ρ(z) = gain·∏(z - zeros) / ∏(z - poles) of one or more cycles.
 
-    The shifted system (z - A)x = b is left with the residual ‖b‖ρ(z)·v. An eigenvector's share of b
-    is ρ(λ) times its share of v, so it is at most |ρ(λ)|.
+    For one cycle ρ(z) = h·e_kᵀ(z - H)⁻¹·start, and over several cycles these multiply. The poles
+    are the Ritz values, and the zeros are those that a thick restart has kept from the cycle
+    before.
+
+    The shifted system (z - A)x = b is left with the residual ‖b‖ρ(z)·v. If A is normal, the
+    component of b/‖b‖ along an eigenvector at λ is ρ(λ) times that of v, so it is at most |ρ(λ)|.
     """
 
-    def __init__(self, poles: Array = _NONE, zeros: Array = _NONE, log_gain: float = 0.0) -> None:
+    def __init__(self, poles: Array = _EMPTY, zeros: Array = _EMPTY, log_gain: float = 0.0) -> None:
         self.poles, self.zeros, self.log_gain = poles, zeros, log_gain
 
     def include(self, factor: "ResidualFactor") -> None:
+        """Multiply this function by `factor`, in place."""
         self.log_gain += factor.log_gain
         self.poles = np.concatenate([self.poles, factor.poles])
         self.zeros = np.concatenate([self.zeros, factor.zeros])
 
     def log_size(self, z: Array) -> Array:
+        """Return log |ρ(z)|, which stays in range where ρ itself would underflow or overflow."""
         # In this unit the factors are near one, so their logarithms are small and accurate.
         degree = len(self.poles) - len(self.zeros)
         unit = math.exp(max(self.log_gain / degree, -300))
@@ -73,25 +89,27 @@ class ResidualFactor:
         return np.asarray(np.concatenate(parts) + (self.log_gain - degree * math.log(unit)))
 
     def __call__(self, z: Array) -> Array:
-        size = np.exp(self.log_size(z))
+        """Return ρ(z), from its modulus and its sign or phase."""
+        modulus = np.exp(self.log_size(z))
         if np.isrealobj(z) and np.isrealobj(self.poles) and np.isrealobj(self.zeros):
             roots = np.sort(np.concatenate([self.poles, self.zeros]))
-            return np.where((len(roots) - np.searchsorted(roots, z)) % 2, -size, size)
+            return np.where((len(roots) - np.searchsorted(roots, z)) % 2, -modulus, modulus)
         phases = [
             np.sign(x[:, None] - self.zeros).prod(axis=1)
             * np.sign(x[:, None] - self.poles).prod(axis=1).conj()
             for x in pieces(z, len(self.poles))
         ]
-        return np.asarray(size * np.concatenate(phases))
+        return np.asarray(modulus * np.concatenate(phases))
 
     def resolution(self, z: complex) -> float:
-        """The distance from z within which ρ changes by less than a factor of about e."""
-        poles, zeros = 1 / np.abs(self.poles - z), 1 / np.abs(self.zeros - z)
-        return float(1 / np.fmax(poles.sum() - zeros.sum(), poles.max()))
+        """Return the distance from z within which ρ changes by less than a factor of about e."""
+        # Each pole or zero contributes the reciprocal of its distance to the derivative of log ρ.
+        from_poles, from_zeros = 1 / np.abs(self.poles - z), 1 / np.abs(self.zeros - z)
+        return float(1 / np.fmax(from_poles.sum() - from_zeros.sum(), from_poles.max()))
 
 
 class Cycle(Protocol):
-    """What a `Projection` has in common with its block form."""
+    """The interface that `Projection`, which documents it, shares with a block method's cycle."""
 
     size: int
     h: float
@@ -110,19 +128,27 @@ class Cycle(Protocol):
 
 
 class Projection:
-    """H = Z T Z*, with T triangular, or None where it is diagonal; `ritz` is its diagonal.
+    """The projection H of one cycle, in its Schur form H = Z T Z*.
 
-    The cycle began at the vector V·`start`, with the Ritz values `kept` in its first basis vectors.
-    `entry` is Z*·start, `exit` is h times Z's last row, and v is [V, next vector]·`residual`.
+    `T` is upper triangular, or None if it is diagonal because H is Hermitian. Its diagonal is
+    `ritz`. An extraction other than "standard" changes the last column of H, and with it h and v.
+
+    - `start` holds the coordinates, in V, of the vector from which the cycle began.
+    - `kept` holds the Ritz values whose vectors a thick restart put first in the basis.
+    - `residual` holds the coordinates of v in the extended basis [V, next vector].
+    - `entry` is Z*·start and `exit` is h·e_kᵀZ, so that ρ(z) = exit·(z - T)⁻¹·entry. If T is
+      diagonal, |exit| holds the residual norms of the Ritz pairs.
     """
 
     def __init__(
         self, basis: Factorization, region: Region, extraction: Extraction = "standard",
         start: Array | None = None, kept: Array | None = None,
     ) -> None:  # fmt: skip
-        k, self.h = basis.size, basis.coupling
-        self.size, self.kept = k, np.zeros(0) if kept is None else kept
-        self.start, self.residual = np.zeros(k), np.eye(1, k + 1, k)[0]
+        k = self.size = basis.size
+        self.h = basis.coupling
+        self.kept = np.zeros(0) if kept is None else kept
+        self.residual = np.eye(1, k + 1, k)[0]
+        self.start = np.zeros(k)
         self.start[0] = 1
         self.T: Array | None = None
         self._basis = basis
@@ -130,9 +156,9 @@ class Projection:
         if start is not None:
             self.start = np.pad(start, (0, k - len(start)))
         if basis.short:
-            diagonal, beside = basis.diagonal[:k], basis.scales[1:k]
+            diagonal, subdiagonal = basis.diagonal[:k], basis.scales[1:k]
         else:
-            diagonal, beside = self.H.diagonal().real, self.H.diagonal(-1).real
+            diagonal, subdiagonal = self.H.diagonal().real, self.H.diagonal(-1).real
         standard = extraction == "standard" or basis.exhausted
         if not standard:
             c = _correction(self.H, self.h, extraction, region)
@@ -141,9 +167,9 @@ class Projection:
             self.h = length(self.residual)
             self.residual /= self.h
         self.expand: Callable[[Array], Array]
-        """From Schur coordinates, in columns, to those of the basis."""
+        """This multiplies by Z, which turns Schur coordinates into coordinates in the basis."""
         if standard and region.is_real and start is None:
-            eigen = Tridiagonal(diagonal, beside)
+            eigen = Tridiagonal(diagonal, subdiagonal)
             self.ritz, self.entry, last = eigen.values, eigen.first, eigen.last
             self.expand = eigen.expand
         else:
@@ -154,10 +180,12 @@ class Projection:
         """Whether T is diagonal and v is orthogonal to the basis."""
         first = len(self.kept)
         with np.errstate(divide="ignore"):
-            gains = np.log([abs(self.start[first]), *beside[first:], self.h or basis.dropped])
+            gains = np.log([abs(self.start[first]), *subdiagonal[first:], self.h or basis.dropped])
         self.rho = ResidualFactor(self.ritz, self.kept, math.fsum(gains))
-        self.scale = max(float(np.abs(self.ritz).max()), float(beside.max(initial=basis.coupling)))
-        """About ‖A‖, as far as this cycle has seen."""
+        self.scale = max(
+            float(np.abs(self.ritz).max()), float(subdiagonal.max(initial=basis.coupling))
+        )
+        """An estimate of ‖A‖ from this cycle alone, which may be too low."""
         if self.T is not None:
             self.scale = max(self.scale, float(np.linalg.norm(basis.H, axis=0).max()))
 
@@ -171,21 +199,22 @@ class Projection:
 
     @property
     def H(self) -> Array:
-        """Read it before the basis moves on."""
+        """Return H. The first use copies it from the basis, so must come before that changes."""
         if self._H is None:
             self._H = self._basis.H
         return self._H
 
     @cached_property
     def Z(self) -> Array:
+        """Return the Schur vectors. For a tridiagonal H they are formed only on demand."""
         return self.expand(np.eye(self.size))
 
     def detach(self) -> None:
-        """Keep H, which later cycles need, before the basis moves on."""
+        """Copy H from the basis, so that later cycles can use it after the basis has restarted."""
         self._H = self.H
 
     def condition(self, j: int) -> float:
-        """How much farther than a perturbation's norm it can move Ritz value j."""
+        """Return the condition number ‖x‖·‖y‖/|y*x| of Ritz value j, with eigenvectors x and y."""
         if self.T is None:
             return 1.0
         T = self.T - self.ritz[j] * np.eye(self.size)
@@ -197,20 +226,24 @@ class Projection:
         return math.hypot(1, length(right)) * math.hypot(1, length(left))
 
     def share(self, chosen: Array, x: Array) -> float:
-        """How far x, in Schur coordinates, is from the invariant space of the other Ritz values."""
+        """Return the norm of the part of x that belongs to the Ritz values in the mask `chosen`.
+
+        This is the distance of x, in Schur coordinates, from the invariant subspace of the others.
+        """
         if self.T is None:
             return length(x[chosen])
         return length(reordered(self.T, ~chosen)[1][:, -int(chosen.sum()) :].conj().T @ x)
 
     def exit_rows(self, z: Array) -> Array:
-        """exit·(T - z)⁻¹, one row for each z."""
+        """Return exit·(T - z)⁻¹, with one row for each z."""
         if self.T is None:
             return np.asarray(self.exit / (self.ritz - z[:, None]))
-        backwards = np.ascontiguousarray(self.T.T[::-1, ::-1])  # upper triangular again
+        # Reversing the rows and columns of Tᵀ makes it upper triangular, as the solver requires.
+        backwards = np.ascontiguousarray(self.T.T[::-1, ::-1])
         return solve_shifted(backwards, z, -self.exit[::-1, None])[::-1].T
 
     def exit_values(self, z: Array, y: Array) -> tuple[Array, Array, Array]:
-        """For each z, exit·(T - z)⁻¹ times y, the same times `entry`, and that row's norm."""
+        """Return r·y, r·entry and ‖r‖ for each z, where r is the row exit·(T - z)⁻¹."""
         parts = [
             (rows @ y, rows @ self.entry, np.linalg.norm(rows, axis=1))
             for rows in map(self.exit_rows, pieces(z, self.size) if self.T is None else [z])
@@ -219,24 +252,29 @@ class Projection:
         return on_y, on_entry, norms
 
     def shifted_solves(self, nodes: Array, weights: Array) -> Array:
-        """weight·(node - T)⁻¹·entry, one column for each node."""
+        """Return weight·(node - T)⁻¹·entry, with one column for each node."""
         X = self.entry[:, None] * weights
         if self.T is None:
             return np.asarray(X / (nodes - self.ritz[:, None]))
         return solve_shifted(self.T, nodes, X)
 
     def times_rho(self, nodes: Array, weights: Array) -> Array:
-        """weight·ρ(node), with this cycle's ρ."""
+        """Return weight·ρ(node) for each node, where ρ is that of this cycle alone."""
         return np.asarray(weights * self.rho(nodes))
 
-    def kept_subspace(self, merit: Array, count: int) -> tuple[Array, Array]:
-        """An orthonormal basis for about `count` Ritz values of most merit, and those values."""
-        chosen = np.argsort(-merit, kind="stable")[:count]
+    def kept_subspace(self, priority: Array, count: int) -> tuple[Array, Array]:
+        """Return the invariant subspace of H for the `count` Ritz values of highest priority.
+
+        The result is an orthonormal basis and those Ritz values. A real H may give more, to keep
+        conjugate pairs together. The basis is empty if the reordering fails or would keep
+        everything.
+        """
+        chosen = np.argsort(-priority, kind="stable")[:count]
         if self.T is None:
             return self.Z[:, chosen], self.ritz[chosen]
         real = np.isrealobj(self.H)
         T, Z = scipy.linalg.schur(self.H) if real else (self.T, self.Z)
-        select = np.isin(np.arange(self.size), chosen)  # LAPACK completes conjugate pairs
+        select = np.isin(np.arange(self.size), chosen)  # LAPACK completes conjugate pairs.
         T, Z, *_, count, _, _, failed = scipy.linalg.get_lapack_funcs("trsen", [T])(
             select, T, Z, job="N"
         )

@@ -32,14 +32,21 @@ from .cost import restart_cost
 from .cycles import Cycles, Restarting, check_settings, with_sign_squared
 from .projection import Cycle, Extraction
 
-# All of these compare an update's quadrature error with its mass, the sum of its terms' sizes.
-_AGREEMENT, _NEGLIGIBLE = 1e-13, 1e-14
-"""The two rules agree to rounding: in this update, or beside the largest so far."""
-_NOISE_LEVEL = 1e-10  # below it, a difference that refining does not halve is rounding
-_USELESS = 1e-4
-_FINE_SHARE = 1 / 8  # of the difference: rules converge geometrically, so the fine one errs less
-_SWOLLEN, _CANCELLING = 10, 100
-"""A contour is given up once the mass is so many times its first one, and so many times the sum."""
+# The quadrature error of an update is the difference of the coarse and the fine rule. The first
+# four thresholds compare it with the update's sum of moduli, the norm of Σ|terms|.
+_AGREEMENT = 1e-13
+"""Within this fraction, the two rules agree to rounding."""
+_NEGLIGIBLE = 1e-14
+"""Within this fraction of the largest sum of moduli so far, the difference cannot matter."""
+_ROUNDING_LEVEL = 1e-10
+"""Below this fraction, a difference that refinement does not halve is rounding error."""
+_FAILURE_LEVEL = 1e-4
+"""If refinement ends above this fraction, the quadrature has failed."""
+_FINE_RULE_FRACTION = 1 / 8
+"""The rules converge geometrically, so the fine one errs by only this much of the difference."""
+_GROWTH_LIMIT, _CANCELLATION_LIMIT = 10, 100
+"""A contour is replaced once the sum of moduli exceeds the first of these times its initial value
+and the second times the norm of the update, since rounding errors grow with it."""
 
 
 @public
@@ -107,7 +114,10 @@ class Quadrature(Method):
 
 
 def quadrature_restarts(cycles: Cycles) -> None:
-    """x ← f(A)b for each output, if the first cycle, which `Restarting.solve` grows, fell short."""
+    """Add cycles to each output x until it converges, by quadrature wherever f has a rule.
+
+    `Restarting.solve` has built the first cycle's basis, and calls this if that was not enough.
+    """
     basis = cycles.basis
     while True:
         cycle = cycles.project()  # A V = V H + h v e_mᵀ
@@ -121,46 +131,51 @@ def quadrature_restarts(cycles: Cycles) -> None:
         if cycles.converged(cycle):  # ‖g(A)v‖ is within the tolerance
             return
         size = cycles.restart(cycle)  # V ← [kept Ritz vectors, v]
-        basis.extend(size, cycles.report)  # m more Arnoldi steps
+        basis.extend(size, cycles.report)  # Take m more Arnoldi steps.
 
 
 def quadrature_update(rule: WeightedNodes, cycle: Cycle) -> Array:
-    """g(H)e₁ in Schur coordinates, by adaptive quadrature; the rule then takes in the cycle."""
+    """Return the update g(H)e₁ in Schur coordinates, by adaptive quadrature.
+
+    The rule's weights are then multiplied by this cycle's ρ, ready for the next cycle.
+    """
     if not rule.contour.suits(cycle.ritz, rule.rho):
         rule.refit(cycle.ritz)
-    y, difference, mass = _both_rules(rule, cycle)
-    if 0 < _SWOLLEN * rule.first_mass < mass and _cancels(y, mass):
+    y, difference, modulus_sum = _both_rules(rule, cycle)
+    if 0 < _GROWTH_LIMIT * rule.first_modulus_sum < modulus_sum and _cancels(y, modulus_sum):
         rule.refit(cycle.ritz)
-        y, difference, mass = _both_rules(rule, cycle)
+        y, difference, modulus_sum = _both_rules(rule, cycle)
 
-    while not difference <= _AGREEMENT * mass + _NEGLIGIBLE * rule.largest_mass:
-        former, is_finest = difference, rule.count >= rule.contour.most
+    while not difference <= _AGREEMENT * modulus_sum + _NEGLIGIBLE * rule.largest_modulus_sum:
+        previous, is_finest = difference, rule.count >= rule.contour.most
         if not is_finest:
-            rule.refine()  # √2 times the nodes
-            y, difference, mass = _both_rules(rule, cycle)
-        if is_finest or former / 2 < difference < _NOISE_LEVEL * mass:
+            rule.refine()
+            y, difference, modulus_sum = _both_rules(rule, cycle)
+        if is_finest or previous / 2 < difference < _ROUNDING_LEVEL * modulus_sum:
             rule.noise += difference
             break
-    if not difference <= _USELESS * max(mass, rule.largest_mass):
+    if not difference <= _FAILURE_LEVEL * max(modulus_sum, rule.largest_modulus_sum):
         raise rule.failure()
 
-    rule.first_mass, rule.largest_mass = rule.first_mass or mass, max(rule.largest_mass, mass)
+    rule.first_modulus_sum = rule.first_modulus_sum or modulus_sum
+    rule.largest_modulus_sum = max(rule.largest_modulus_sum, modulus_sum)
     # Where terms cancel, the difference may be rounding in f, which is no less in the fine rule.
-    error = difference if _cancels(y, mass) else _FINE_SHARE * difference
-    rule.noise = math.hypot(rule.noise, error, QUADRATURE_SUM * EPS * mass)
-    # w ← w·ρ(σ). Only a new rule goes back to the Ritz values of all cycles.
+    error = difference if _cancels(y, modulus_sum) else _FINE_RULE_FRACTION * difference
+    rule.noise = math.hypot(rule.noise, error, QUADRATURE_SUM * EPS * modulus_sum)
+    # w ← w·ρ(σ). Only a new rule needs the Ritz values of all earlier cycles.
     rule.coarse, rule.fine = (
         (nodes, cycle.times_rho(nodes, w)) for nodes, w in (rule.coarse, rule.fine)
     )
     return y
 
 
-def _cancels(y: Array, mass: float) -> bool:
-    return mass > _CANCELLING * length(y)
+def _cancels(y: Array, modulus_sum: float) -> bool:
+    """Return whether the update y is much smaller than the sum of the moduli of its terms."""
+    return modulus_sum > _CANCELLATION_LIMIT * length(y)
 
 
 def _both_rules(rule: WeightedNodes, cycle: Cycle) -> tuple[Array, float, float]:
-    """Σ w (σ - H)⁻¹e₁ by the fine rule, its distance from the coarse rule's sum, and its mass."""
+    """Return y = Σ w (σ - H)⁻¹e₁ by the fine rule, ‖y - the coarse rule's y‖, and ‖Σ|terms|‖."""
     coarse, fine = cycle.shifted_solves(*rule.coarse), cycle.shifted_solves(*rule.fine)
     y = fine.sum(axis=-1)
     return y, length(y - coarse.sum(axis=-1)), length(np.abs(fine).sum(axis=-1))

@@ -27,8 +27,10 @@ from .projection import Extraction, Projection
 from .quadrature import quadrature_update
 from .remainder import Remainder
 
-_LONG_CHAIN = 200  # the order of H from which quadrature is cheaper than exp(H) and its like
-_BESIDE_THE_CUT = 0.8 * np.pi  # the angle of a Ritz value from which a rule on the cut is slow
+_LONG_CHAIN = 200
+"""From this order of H on, quadrature is cheaper than a dense exp(H) or other entire f(H)."""
+_LARGEST_RITZ_ANGLE = 0.8 * np.pi
+"""A Ritz value at a larger angle is so near the cut that a rule on the cut converges slowly."""
 
 
 @public
@@ -87,31 +89,37 @@ class Restarted(Method):
 
 
 def restarted_arnoldi(cycles: Cycles) -> None:
-    """x ← f(A)b for each output, if the first cycle, which `Restarting.solve` grows, fell short."""
+    """Add cycles to each output x until it converges to f(A)b.
+
+    `Restarting.solve` has built the first cycle's basis, and calls this if that was not enough.
+    """
     basis = cycles.basis
     while True:
         cycle = cycles.project()  # A V_k = V_k H_k + h_k v e_mᵀ
         for x, g in cycles.unconverged():
-            rule = g.nodes or (g.to_quadrature(cycle) if _quadrature_pays(g, cycle) else None)
+            rule = g.nodes or (g.to_quadrature(cycle) if _prefers_quadrature(g, cycle) else None)
             if rule is None:
                 H = g.chain(cycle)  # H ← [[H, 0], [h e₁e_lastᵀ, H_k]]
-                y = g.last_block(H, cycle)  # of β f(H)e₁
+                y = g.last_block(H, cycle)  # y ← the last block of β f(H)e₁
             else:
-                y = quadrature_update(rule, cycle)  # the same y, without H
+                y = quadrature_update(rule, cycle)  # This gives the same y without forming H.
             basis.combine(x, cycle.Z @ y)  # x += V_k y; y came in Schur coordinates
             g.record(cycle, y)
-        if cycles.converged(cycle):  # the error g(A)v is within the tolerance
+        if cycles.converged(cycle):  # The error g(A)v is within the tolerance.
             return
         size = cycles.restart(cycle)  # V ← [kept Ritz vectors, v]
-        basis.extend(size, cycles.report)  # m more Arnoldi steps
+        basis.extend(size, cycles.report)  # Take m more Arnoldi steps.
 
 
-def _quadrature_pays(g: Remainder, cycle: Projection) -> bool:
-    """f(H) costs the cube of all steps so far, so quadrature takes over wherever it works well."""
+def _prefers_quadrature(g: Remainder, cycle: Projection) -> bool:
+    """Return whether quadrature should replace f(H), which costs the cube of all steps so far.
+
+    It should wherever it converges well, except that a short chain is cheap for an entire f.
+    """
     f = g.term.f
     if is_entire(f):
         return g.steps + cycle.size >= _LONG_CHAIN
     if f.integral is None or f.integral.density is None or not has_cut_rule(f):
         return True
-    tip = f.singularities[0].real[1]
-    return bool(np.abs(np.angle(g.term.t * cycle.ritz - tip)).max() < _BESIDE_THE_CUT)
+    branch_point = f.singularities[0].real[1]
+    return bool(np.abs(np.angle(g.term.t * cycle.ritz - branch_point)).max() < _LARGEST_RITZ_ANGLE)

@@ -1,8 +1,10 @@
-"""T = Q Θ Qᵀ for a symmetric tridiagonal T of order k, without the k² entries of Q.
+"""The eigendecomposition T = Q Θ Qᵀ of a symmetric tridiagonal matrix, without storing Q.
 
-The implicit QL iteration gives Q as a product of plane rotations. Only Q's first and last rows are
-kept; to apply Q, the rotations are made again, a stage at a time, from checkpoints. The outer
-eigenvalues drift a little in every sweep, so bisection puts them back.
+For order k, the k² entries of Q could take more memory than the Lanczos vectors. The implicit QL
+iteration gives Q as a product of plane rotations, and we keep only Q's first and last rows. To
+apply Q, the rotations are computed again, one stage at a time, from checkpoints of the iteration.
+Rounding makes the outer eigenvalues drift a little in every sweep, so bisection corrects them at
+the end.
 """
 
 import math
@@ -13,18 +15,22 @@ from ..core import Array
 from ..core.native.compiler import kernel
 from ..core.types import EPS, TINY
 
-_POLISHED_ORDER = 20  # up to which the drift stays within the allowance for rounding
-_DRIFT = 6  # in units of √k·EPS·‖T‖: about twice the most that has been seen
+_LARGEST_UNREFINED_ORDER = 20
+"""Up to this order the drift stays within the allowance for rounding, and is not corrected."""
+_MOST_DRIFT = 6
+"""Bisection searches within this many times √k·EPS·‖T‖, about twice the largest drift seen."""
 
 
 @kernel
-def _iterate(d: Array, e: Array, top: int, rows: Array, record: Array) -> tuple[int, int]:
-    """QL steps on d[top:], with `rows` rotated along, for as long as `record` has room.
+def _ql_sweeps(d: Array, e: Array, top: int, rows: Array, rotations: Array) -> tuple[int, int]:
+    """Do implicit QL sweeps on the diagonal d[top:] and subdiagonal e[top:], in place.
 
-    Returns how many entries of d are eigenvalues by then, and the number of rotations.
+    Each rotation is applied to the two `rows`, and stored in `rotations` as (index, cosine, sine).
+    The sweeps stop when that array could overflow. Return how many entries of d are eigenvalues by
+    then, and the number of rotations.
     """
     count = 0
-    while top < len(e) and count + len(e) <= len(record):
+    while top < len(e) and count + len(e) <= len(rotations):
         end = top
         while abs(e[end]) > 1e-16 * (abs(d[end]) + abs(d[end + 1])) + 1e-30:
             end += 1
@@ -47,7 +53,7 @@ def _iterate(d: Array, e: Array, top: int, rows: Array, record: Array) -> tuple[
             for j in range(2):
                 x, y = rows[j, i], rows[j, i + 1]
                 rows[j, i], rows[j, i + 1] = c * x - s * y, s * x + c * y
-            record[count, 0], record[count, 1], record[count, 2] = i, c, s
+            rotations[count, 0], rotations[count, 1], rotations[count, 2] = i, c, s
             count += 1
         d[top] -= p
         e[top], e[end] = g, 0.0
@@ -55,17 +61,24 @@ def _iterate(d: Array, e: Array, top: int, rows: Array, record: Array) -> tuple[
 
 
 @kernel
-def _unwind(record: Array, Y: Array) -> None:
-    for k in range(len(record) - 1, -1, -1):
-        i, c, s = int(record[k, 0]), record[k, 1], record[k, 2]
+def _apply_rotations(rotations: Array, Y: Array) -> None:
+    """Apply the stored rotations to the rows of Y, in place and in reverse order."""
+    for k in range(len(rotations) - 1, -1, -1):
+        i, c, s = int(rotations[k, 0]), rotations[k, 1], rotations[k, 2]
         for j in range(Y.shape[1]):
             x, y = Y[i, j], Y[i + 1, j]
             Y[i, j], Y[i + 1, j] = c * x + s * y, c * y - s * x
 
 
 @kernel
-def _polish(d: Array, squares: Array, values: Array, width: float, finest: float) -> None:
-    """Bisect round all ascending `values` at once, by Sturm's count of negative pivots."""
+def _refine_by_bisection(
+    d: Array, squares: Array, values: Array, width: float, finest: float
+) -> None:
+    """Move each of the ascending `values` by up to `width`, to within `finest` of its eigenvalue.
+
+    `squares` holds a zero and then the squared subdiagonal. The number of eigenvalues below a point
+    is Sturm's count of negative pivots, which is computed for all values at once.
+    """
     pivots, below = np.empty(len(d)), np.empty(len(d))
     while width > finest:
         for j in range(len(d)):
@@ -81,38 +94,44 @@ def _polish(d: Array, squares: Array, values: Array, width: float, finest: float
 
 
 class Tridiagonal:
-    """`values` ascend; `first` and `last` are those rows of the eigenvector matrix Q."""
+    """The eigenvalues and implicit eigenvectors of a real symmetric tridiagonal matrix.
 
-    def __init__(self, diagonal: Array, beside: Array) -> None:
+    `values` holds the eigenvalues in ascending order, and `first` and `last` are those rows of Q.
+    """
+
+    def __init__(self, diagonal: Array, subdiagonal: Array) -> None:
         k = len(diagonal)
-        largest = max(np.abs(diagonal).max(), np.abs(beside).max(initial=0))
+        largest = max(np.abs(diagonal).max(), np.abs(subdiagonal).max(initial=0))
         unit = math.ldexp(1.0, math.frexp(largest)[1])
-        d, e = np.append(diagonal / unit, 0.0), np.append(beside / unit, 0.0)
+        d, e = np.append(diagonal / unit, 0.0), np.append(subdiagonal / unit, 0.0)
         rows = np.zeros((2, k))
         rows[0, 0] = rows[1, -1] = 1
-        self._room = k * (math.isqrt(k) // 2 + 2) + 2048
-        record, top = np.empty((self._room, 3)), 0
+        self._rotations_per_stage = k * (math.isqrt(k) // 2 + 2) + 2048
+        rotations, top = np.empty((self._rotations_per_stage, 3)), 0
         self._checkpoints = []
         while top < k:
             self._checkpoints.append((top, d[top:].copy(), e[top:].copy()))
-            top = _iterate(d, e, top, rows, record)[0]
+            top = _ql_sweeps(d, e, top, rows, rotations)[0]
         self._order = np.argsort(d[:k], kind="stable")
         values = d[self._order]
-        if k > _POLISHED_ORDER:
-            squares, polished = np.append(0.0, beside / unit) ** 2 + TINY, values.copy()
-            _polish(diagonal / unit, squares, polished, _DRIFT * math.sqrt(k) * EPS, EPS / 4)
-            # One that has not drifted may be tiny, and known to more digits than bisection gives.
-            values = np.where(np.abs(polished - values) > EPS / 2, polished, values)
+        if k > _LARGEST_UNREFINED_ORDER:
+            squares, refined = np.append(0.0, subdiagonal / unit) ** 2 + TINY, values.copy()
+            _refine_by_bisection(
+                diagonal / unit, squares, refined, _MOST_DRIFT * math.sqrt(k) * EPS, EPS / 4
+            )
+            # Keep an eigenvalue that has not drifted: if it is tiny, QL may have found more of its
+            # digits than bisection does.
+            values = np.where(np.abs(refined - values) > EPS / 2, refined, values)
         self.values = np.sort(values) * unit
         self.first, self.last = rows[:, self._order]
 
     def expand(self, coordinates: Array) -> Array:
-        """Q times the columns of `coordinates`."""
+        """Return Q times the columns of `coordinates`."""
         result = np.empty(coordinates.shape, coordinates.dtype)
         result[self._order] = coordinates
-        record = np.empty((self._room, 3))
+        rotations = np.empty((self._rotations_per_stage, 3))
         for top, *saved in reversed(self._checkpoints):
             d, e = (np.concatenate([np.zeros(top), part]) for part in saved)
-            count = _iterate(d, e, top, np.zeros((2, len(e))), record)[1]
-            _unwind(record[:count], result.view(float))
+            count = _ql_sweeps(d, e, top, np.zeros((2, len(e))), rotations)[1]
+            _apply_rotations(rotations[:count], result.view(float))
         return result

@@ -63,6 +63,8 @@ class TwoPassLanczos(Method):
 
 
 class TwoPass(Solver):
+    """The solver that runs Lanczos's recurrence twice, in two vectors."""
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
@@ -72,18 +74,25 @@ class TwoPass(Solver):
         with engine.scratch(2) as ring:
             basis = Factorization(engine, ring, short=True)
             beta = basis.start(sources[0])
-            found = grow_until_converged(self.problem, basis, beta, tol, limit)  # T, y = β f(T)e₁
-            second_pass(found, sources[0], beta, values, tol)  # x = V y
-        if not found.converged and limit < MOST_LANCZOS_STEPS:
+            approximant = grow_until_converged(
+                self.problem, basis, beta, tol, limit
+            )  # T, y = β f(T)e₁
+            second_pass(approximant, sources[0], beta, values, tol)  # x = V y
+        if not approximant.converged and limit < MOST_LANCZOS_STEPS:
             raise out_of_matvecs()
-        if not found.converged:
-            raise found.failure("Loosen rtol, or use Chebyshev() or Quadrature()")
-        return Outcome(*errors_of(found.estimates))
+        if not approximant.converged:
+            raise approximant.failure("Loosen rtol, or use Chebyshev() or Quadrature()")
+        return Outcome(*errors_of(approximant.estimates))
 
 
-def second_pass(found: Approximant, b: Array, beta: float, values: Vectors, tol: Tolerance) -> None:
-    """Write the approximations into `values`, in the first two vectors of the basis."""
-    basis, engine, Y = found.basis, found.basis.engine, found.coefficients()
+def second_pass(
+    approximant: Approximant, b: Array, beta: float, values: Vectors, tol: Tolerance
+) -> None:
+    """Write the approximations V·y into `values`, by generating the Lanczos vectors again.
+
+    This overwrites the first two vectors of the basis.
+    """
+    basis, engine, Y = approximant.basis, approximant.basis.engine, approximant.coefficients()
     weights = Y / basis.scales[: len(Y), None]
     steps = lanczos_replay(basis.diagonal, basis.scales, len(Y) - 1)
     x, y = basis.V[:2]
@@ -94,4 +103,4 @@ def second_pass(found: Approximant, b: Array, beta: float, values: Vectors, tol:
         part = slice(first, first + engine.chunk)
         sinks = Terms(values, weights[1:][part])
         x, y = engine.recur(x, y, steps[part], sinks=sinks, replay=True)
-        tol.report(found.error)
+        tol.report(approximant.error)

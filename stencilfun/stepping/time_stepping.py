@@ -1,8 +1,9 @@
 """Krylov time stepping: exp(tA)b and Σ t^j φ_j(tA) b_j, as the solution of u' = Bu + a polynomial.
 
-Each step builds a basis and goes as far as the residual r allows, which is a scalar function of
-time times the next basis vector. Outputs along the way take no further products. Memory is m + 1
-vectors, and p - 1 more for φ_p. The error at time S is ∫ exp((S - s)B) r(s) ds.
+Here B = TA for the longest time T, so the equation is solved from time 0 to 1. Each step builds a
+basis and goes as far as the residual r allows, which is a scalar function of time times the next
+basis vector. Outputs along the way take no further products. Memory is m + 1 vectors, and p - 1
+more for φ_p. The error at time S is ∫ exp((S - s)B) r(s) ds.
 
 `TimeStepping` limits the integral of r: Sidje, ACM TOMS 24 (1998); Niesen and Wright, ACM TOMS 38
 (2012); Gaudreault, Rainwater and Tokman, J. Comput. Phys. 372 (2018). `ResidualTime` limits r
@@ -52,13 +53,22 @@ from .markov import normalize, require_chain_problem, require_distribution, requ
 from .step_control import ChosenStep, ProjectedEquation, StepController, next_basis_size
 
 _LONG_BASIS, _SHORT_BASIS, _MANY_UNKNOWNS = 60, 30, 2**20
+"""The default basis is the short one beyond this many unknowns, where a long one is costly."""
 _LEAST_TO_SHRINK = 12
-_NOISE_RTOL = 1e-2  # a growth rate needs few digits
-_UNLUCKY_NOISE = 3  # how far noise may fall short of its usual share in one direction
-_WITHIN_A_STRIDE = 1.1  # strides grow, so the last step may be a little longer than the one before
-_FIRST_LOOK = 0.6  # of the basis that the last step is expected to need
-_UNDAMPED = 1e-4  # the Hermitian part of a projection, over the whole
-_LATER_STEPS = 1e4  # how much longer they may grow as a damped solution settles
+"""A basis with fewer vectors is not worth shrinking."""
+_GROWTH_RTOL = 1e-2
+"""The run that measures the growth of errors has this tolerance, as it needs few digits."""
+_RANDOM_SHORTFALL = 3
+"""A random vector's component in a given direction may be this many times smaller than usual."""
+_LAST_STEP_RATIO = 1.1
+"""Steps tend to lengthen, so one is expected to be the last if the time left is at most this many
+times the previous step."""
+_FIRST_TEST_FRACTION = 0.6
+"""The last step is first tested at this fraction of the basis that it is expected to need."""
+_UNDAMPED = 1e-4
+"""A problem counts as undamped if H + H* is at most this fraction of its projection H."""
+_MOST_STEP_GROWTH = 1e4
+"""As a damped solution becomes smooth, its steps may lengthen by up to this factor."""
 
 
 @public
@@ -122,7 +132,7 @@ class TimeStepping(Method):
     def prepare(self, problem: Problem) -> Solver:
         if self.markov:
             require_chain_problem(problem)
-        return _steppers(self, problem, self.m, window=self.window, markov=self.markov)
+        return _prepare_groups(self, problem, self.m, window=self.window, markov=self.markov)
 
 
 @public
@@ -169,14 +179,14 @@ class ResidualTime(Method):
         return time_stepping_cost(problem, self.m or _default_basis(problem))
 
     def prepare(self, problem: Problem) -> Solver:
-        return _steppers(self, problem, self.m, pointwise=True)
+        return _prepare_groups(self, problem, self.m, pointwise=True)
 
 
 @dataclass
-class TimeSteps:
-    """Solves an `Evolution` into `values`; the first of them carries the state.
+class _StepLoop:
+    """One pass of time steps through an `Evolution`, at the controller's tolerance.
 
-    `work` holds a vector for each derivative of u between the 0th and the highest order.
+    `work` holds a vector for each derivative w_j of u with 0 < j < p.
     """
 
     evolution: Evolution
@@ -186,32 +196,37 @@ class TimeSteps:
     report: Callable[[float], None]
 
     def run(self, sources: Vectors, values: Vectors) -> AccumulatedError:
+        """Write the outputs into `values`, and return the record of the local errors.
+
+        The first of the `values` holds the state u on the way, and ends as u(1).
+        """
         engine, evolution = self.basis.engine, self.evolution
         stops, u = evolution.stops[::-1], values[0]
         forcings = evolution.start(engine, sources, u)
         accumulated = AccumulatedError([stop.time for stop in stops], engine.eps)
-        now, stride, m = 0.0, math.inf, len(self.basis.V) - 1
+        now, last_length = 0.0, math.inf
+        m = len(self.basis.V) - 1
         while stops:
             # u(now + s) = Σ_(j<p) s^j/j!·w_j + s^p φ_p(sB)w_p, with the derivatives w_j of u
-            W, lengths, beta = self._derivatives(u, forcings, now)
+            W, derivative_norms, beta = self._derivatives(u, forcings, now)
             # B V = V H + h v e_mᵀ from w_p, and the longest step whose residual is small enough
-            projection, choice = self._project(W, lengths, beta, 1 - now, stride, m)
-            stride = float(choice.step.times[-1])
-            end = 1.0 if choice.excess <= 1 else min(now + stride, 1.0)
+            projection, choice = self._project(W, derivative_norms, beta, 1 - now, last_length, m)
+            last_length = float(choice.step.times[-1])
+            end = 1.0 if choice.excess <= 1 else min(now + last_length, 1.0)
             dropped = abs(evolution.T) * self.basis.dropped
             accumulated.record(now, end, choice.step, self.controller.size, dropped)
             self.controller.spent += choice.cost
-            while stops and stops[0].time <= end:  # the outputs on the way
+            while stops and stops[0].time <= end:  # Evaluate the outputs within this step.
                 time, index, scale = stops.pop(0)
                 y = self._evaluate(projection, W, time - now, values[index], scale)
-                rounding = self._probed(projection, time - now, y)
+                rounding = self._nonnormal_rounding(projection, time - now, y)
                 rounding = max(rounding, evaluating(len(y), True, length(y)))
                 accumulated.add_output_rounding(time, rounding)
             if stops:
                 self._require_affordable(projection, now, end, choice.step.norms[-1])
                 # u ← u(end). The time passed must be exactly the difference of the rounded ends.
                 y = self._evaluate(projection, W, end - now, u, 1)
-                accumulated.add_rounding(end, self._probed(projection, end - now, y))
+                accumulated.add_rounding(end, self._nonnormal_rounding(projection, end - now, y))
                 m = self._next_size(projection, choice, 1 - now, accumulated.steps, m)
             now = end
         return accumulated
@@ -219,22 +234,30 @@ class TimeSteps:
     def _derivatives(
         self, u: Array, forcings: list[Source], now: float
     ) -> tuple[list[tuple[Array, float]], Array, float]:
-        """Vectors along w_j = u^(j) for j < p with their norms, ‖w_j‖, and ‖w_p‖ for the basis."""
+        """Compute the derivatives w_j of u at the time `now`, and start the basis from w_p.
+
+        They obey w_j = B·w_(j-1) + the forcing's derivative of order j - 1. Return a list with a
+        multiple of each w_j for j < p and the norm of that multiple, an array of the ‖w_j‖, and
+        ‖w_p‖.
+        """
         engine, T = self.basis.engine, self.evolution.T
         p = max((forcing.order for forcing in forcings), default=0)
-        W, lengths, w = [], [], u
+        W, derivative_norms, w = [], [], u
         unit = 1.0  # w_j = unit·w, since ‖B‖^j may be out of range
         for j, following in enumerate([*self.work[: max(p - 1, 0)], self.basis.V[0]][:p], 1):
             norm = engine.norm(w)
             W.append((w, norm))
-            lengths.append(unit * norm)
-            live = [f for f in forcings if f.order >= j]
-            weights = [f.weight * now ** (f.order - j) / math.factorial(f.order - j) for f in live]
-            size = sum(abs(c) * f.norm for c, f in zip(weights, live, strict=True))
-            size = size + abs(T) * lengths[-1] or 1.0
+            derivative_norms.append(unit * norm)
+            active = [f for f in forcings if f.order >= j]
+            weights = [
+                f.weight * now ** (f.order - j) / math.factorial(f.order - j) for f in active
+            ]
+            size = sum(abs(c) * f.norm for c, f in zip(weights, active, strict=True))
+            # This is roughly ‖w_j‖, by which the stored vector is divided.
+            size = size + abs(T) * derivative_norms[-1] or 1.0
             if not math.isfinite(size):
                 raise overflow()
-            sources, scaled = [f.b for f in live], np.array(weights) / size
+            sources, scaled = [f.b for f in active], np.array(weights) / size
             if norm == 0:
                 engine.update(following, 0, sources, scaled)
             elif engine.remaining:
@@ -247,29 +270,36 @@ class TimeSteps:
             raise overflow()
         if norm < np.finfo(engine.dtype).tiny:
             w.fill(0)
-        return W, np.array(lengths), unit * self.basis.start(w)
+        return W, np.array(derivative_norms), unit * self.basis.start(w)
 
     def _project(
-        self, W: list[tuple[Array, float]], lengths: Array, beta: float,
-        rest: float, stride: float, m: int,
+        self, W: list[tuple[Array, float]], derivative_norms: Array, beta: float,
+        time_left: float, last_length: float, m: int,
     ) -> tuple[ProjectedEquation, ChosenStep]:  # fmt: skip
-        """Grow the basis until it reaches the end of time or has m vectors."""
+        """Grow the basis until a step reaches the final time or there are m vectors.
+
+        Return the projected equation and the step chosen for it.
+        """
         basis, engine, T = self.basis, self.basis.engine, self.evolution.T
-        gram, schedule = self._overlaps(W, W), CheckSchedule()
-        is_last = rest <= _WITHIN_A_STRIDE * stride
-        size = min(m, max(3, int(_FIRST_LOOK * m * rest / stride))) if is_last else m
+        gram, schedule = self._cosines(W, W), CheckSchedule()
+        is_last = time_left <= _LAST_STEP_RATIO * last_length
+        size = (
+            min(m, max(3, int(_FIRST_TEST_FRACTION * m * time_left / last_length)))
+            if is_last
+            else m
+        )
         while True:
             known = basis.size
             basis.extend(size, lambda: self.report(math.inf))
             if basis.size == 0 and not basis.exhausted:
                 raise out_of_matvecs()
             new = [(basis.V[j], basis.scales[j]) for j in range(known, max(basis.size, 1))]
-            gram = np.hstack([gram, self._overlaps(W, new)])
+            gram = np.hstack([gram, self._cosines(W, new)])
             H = T * basis.H if basis.size else np.zeros((1, 1))
             self.controller.observe(H, abs(T) * basis.coupling)
-            projection = ProjectedEquation(H, abs(T) * basis.coupling, beta, lengths, gram)
+            projection = ProjectedEquation(H, abs(T) * basis.coupling, beta, derivative_norms, gram)
             full = basis.exhausted or basis.size >= m
-            choice = self.controller.choose(projection, rest, settle=full)
+            choice = self.controller.choose(projection, time_left, may_shorten=full)
             if full or choice.excess <= 1:
                 self.controller.observe_growth(abscissa(H))
                 return projection, choice
@@ -277,8 +307,11 @@ class TimeSteps:
                 raise out_of_matvecs()
             size = min(m, schedule.after(basis.size, choice.excess))
 
-    def _overlaps(self, W: list[tuple[Array, float]], others: list[tuple[Array, float]]) -> Array:
-        """Inner products of the unit vectors along two lists of vectors with their norms."""
+    def _cosines(self, W: list[tuple[Array, float]], others: list[tuple[Array, float]]) -> Array:
+        """Return the inner products of W with `others`, after scaling each vector to norm one.
+
+        Both lists hold pairs of a vector and its norm.
+        """
         vectors, norms = [v for v, _ in others], np.array([norm or 1 for _, norm in others])
         rows = [self.basis.engine.inner(vectors, w).conj() / norms / (norm or 1) for w, norm in W]
         return np.reshape(rows, (len(W), len(others)))
@@ -287,7 +320,10 @@ class TimeSteps:
         self, projection: ProjectedEquation, W: list[tuple[Array, float]],
         time: float, target: Array, scale: complex,
     ) -> Array:  # fmt: skip
-        """target ← scale·u(time), which may be the state itself. Returns u's coordinates."""
+        """Set target ← scale·u(now + time), and return the coordinates y of the projected term.
+
+        The target may be the state itself.
+        """
         y, engine = projection.coordinates(time), self.basis.engine
         if not np.abs(y).max() < np.finfo(engine.dtype).max:
             raise overflow()
@@ -298,28 +334,42 @@ class TimeSteps:
             self.basis.combine(target, scale * y, 1 if W else 0)
         return y
 
-    def _probed(self, projection: ProjectedEquation, time: float, y: Array) -> float:
-        """The error from f(H) that only non-normality brings."""
+    def _nonnormal_rounding(self, projection: ProjectedEquation, time: float, y: Array) -> float:
+        """Return the rounding error that non-normality of H adds to y; zero for Lanczos."""
         return 0.0 if self.basis.short else projection.rounding(time, y)
 
     def _require_affordable(
         self, projection: ProjectedEquation, now: float, end: float, norm: float
     ) -> None:
+        """Raise at once if steps like this one would need far too many products to finish."""
         H, remaining = projection.H, self.basis.engine.remaining
         needed = len(H) * (1 - end) / (end - now) if end > now else math.inf
-        # Steps lengthen as a solution settles, but one that keeps its norm never does.
+        # Steps lengthen as a solution becomes smooth, which never happens without damping.
         undamped = np.abs(H + H.conj().T).max() <= _UNDAMPED * np.abs(H).max()
-        if needed > max(remaining, MAX_MATVECS) * (2 if undamped else _LATER_STEPS):
+        if needed > max(remaining, MAX_MATVECS) * (2 if undamped else _MOST_STEP_GROWTH):
             raise overflow() if norm > 1e280 else out_of_matvecs(needed)
 
     def _next_size(
-        self, projection: ProjectedEquation, choice: ChosenStep, rest: float, steps: int, m: int
+        self,
+        projection: ProjectedEquation,
+        choice: ChosenStep,
+        time_left: float,
+        steps: int,
+        m: int,
     ) -> int:
+        """Return the basis size for the next step.
+
+        It adapts only under full orthogonalisation, whose cost is quadratic in it. To keep the
+        comparison cheap, it adapts after each of the first four steps and then after 8, 16, 32, …
+        of them.
+        """
         basis = self.basis
         is_due = basis.size >= _LEAST_TO_SHRINK and (steps <= 4 or steps & (steps - 1) == 0)
         if self.controller.pointwise or basis.short or basis.window or not is_due:
             return m
-        smaller = self.controller.choose(projection.leading(3 * basis.size // 4), rest, settle=True)
+        smaller = self.controller.choose(
+            projection.leading(3 * basis.size // 4), time_left, may_shorten=True
+        )
         return next_basis_size(basis, choice.step.times[-1], smaller.step.times[-1])
 
 
@@ -327,11 +377,11 @@ def _default_basis(problem: Problem) -> int:
     return _LONG_BASIS if problem.engine.dimension <= _MANY_UNKNOWNS else _SHORT_BASIS
 
 
-def _steppers(
+def _prepare_groups(
     method: Method, problem: Problem, m: int | None,
     *, window: int | None = None, pointwise: bool = False, markov: bool = False,
 ) -> Solver:  # fmt: skip
-    """One for each function and each direction of time in the complex plane."""
+    """Return a solver that steps separately for each function and each direction of time."""
     for term in problem.all_terms:
         if term.f.phi_order is None:
             name = type(method).__name__
@@ -339,17 +389,22 @@ def _steppers(
                 f"{name} supports only exp and phi, not {term.f.name}; use Restarted()"
             )
     settings = m, window, pointwise, markov
-    return in_groups(problem, lambda group: Stepper(method, group, *settings), on_one_solution)
+    return in_groups(
+        problem, lambda group: _TimeSteppingSolver(method, group, *settings), on_one_solution
+    )
 
 
-class Stepper(Solver):
-    """Global error control. The growth of errors is the first of these that meets the tolerance:
+class _TimeSteppingSolver(Solver):
+    """The solver that controls the global error, which depends on how the local errors grow.
 
-    1. the right end of the operator's region, which gives a bound;
-    2. the right end of the numerical ranges of the projections, with no credit for decay;
-    3. the measured growth of a noise vector, which sees decay and the transients of non-normality.
+    It uses the first of these models of growth under which the tolerance is met:
 
-    If none serves, the steps are repeated with a tighter tolerance.
+    1. exp(rate·s) with the right end of the operator's known region, which gives a bound;
+    2. the same with the right end of the projections' numerical ranges, with no credit for decay;
+    3. the measured growth of a random vector, which shows decay and the transients of
+       non-normality.
+
+    If there is none, the steps are repeated with a tighter tolerance.
     """
 
     def __init__(
@@ -365,20 +420,21 @@ class Stepper(Solver):
         self.short = problem.hermitian and self.m < dimension
         self.window = window if self.m < dimension else None
         self.pointwise, self.markov = pointwise, markov
-        # A chain's exp(tA) has 1-norm one, which bounds log ‖exp(sB)‖ at all times.
-        self.most_growth = math.log(dimension) / 2 if markov else math.inf
+        # For a Markov chain exp(sB) has 1-norm one, so its 2-norm is at most √N at all times.
+        self.most_log_growth = math.log(dimension) / 2 if markov else math.inf
         self.rate = self.most_rate = problem.facts.region.scaled(T).right
-        if self.most_rate > HARMLESS_GROWTH:
+        if self.most_rate > HARMLESS_GROWTH:  # The bound may be loose, so estimate the rate too.
             with np.errstate(all="ignore"):
                 H = T * noise_projection(self.engine, min(self.m, NOISE_STEPS))[0]
-            seen = max(abscissa(H), 0.0) if np.abs(H).max() < 1 / TINY else math.inf
-            self.rate = self.most_rate if self.most_rate <= seen + HARMLESS_GROWTH else seen
-        self.measured: tuple[LogGrowth, LogGrowth] | None = None
+            observed = max(abscissa(H), 0.0) if np.abs(H).max() < 1 / TINY else math.inf
+            self.rate = self.most_rate if self.most_rate <= observed + HARMLESS_GROWTH else observed
+        self.measured_growth: tuple[LogGrowth, LogGrowth] | None = None
         if markov:
             require_generator(problem)
 
     @contextlib.contextmanager
     def _workspace(self) -> Iterator[tuple[Factorization, Vectors]]:
+        """Lend an empty basis, and the vectors for the derivatives of u."""
         with self.engine.scratch(self.m + 1 + self.derivatives) as work:
             V, W = work[: self.m + 1], work[self.m + 1 :]
             yield Factorization(self.engine, V, short=self.short, window=self.window), W
@@ -387,28 +443,36 @@ class Stepper(Solver):
         engine, stops = self.engine, self.evolution.stops
         if self.markov:
             require_distribution(engine, sources[0])
-        own = replace(tol, atol=tol.atol / max(abs(stop.scale) for stop in stops))
-        least, tightening, rate = float(np.finfo(engine.dtype).tiny), Tightening(), self.rate
+        state_tol = replace(tol, atol=tol.atol / max(abs(stop.scale) for stop in stops))
+        least = float(np.finfo(engine.dtype).tiny)  # No error below underflow can be asked for.
+        tightening = Tightening()
+        rate = self.rate
         while True:
-            allowed = own.scaled(tightening.share).allowed
+            allowed = state_tol.scaled(tightening.share).allowed
             controller = StepController(allowed, engine.eps, self.pointwise, rate, self.most_rate)
             with self._workspace() as (basis, W):
-                made = TimeSteps(self.evolution, basis, W, controller, tol.report).run(
-                    sources, values
-                )
-                added = [
+                loop = _StepLoop(self.evolution, basis, W, controller, tol.report)
+                accumulated = loop.run(sources, values)
+                normalization_errors = [
                     normalize(engine, x, basis.V[0], tol) if self.markov else 0 for x in values
                 ]
-            norms, rate = [engine.norm(x) for x in values], controller.rate
+            norms = [engine.norm(x) for x in values]
+            rate = controller.rate
             if not math.isfinite(sum(norms)):
                 raise overflow()
-            for directed, random, status in self._growths(rate, tol):
+            for worst_growth, random_growth, status in self._growth_models(rate, tol):
                 estimates = []
-                for stop, norm, more in zip(stops, norms, added, strict=True):
+                for stop, norm, normalization_error in zip(
+                    stops, norms, normalization_errors, strict=True
+                ):
                     scale = abs(stop.scale)
-                    truncation, rounding = made.errors(stop.time, norm / scale, directed, random)
+                    truncation, rounding = accumulated.errors(
+                        stop.time, norm / scale, worst_growth, random_growth
+                    )
                     estimates.append(
-                        ErrorEstimate(norm, scale * truncation + more, scale * rounding, status)
+                        ErrorEstimate(
+                            norm, scale * truncation + normalization_error, scale * rounding, status
+                        )
                     )
                 if is_met := all(e.error <= max(tol.allowed(e.norm), least) for e in estimates):
                     break
@@ -420,40 +484,49 @@ class Stepper(Solver):
         tol.report(max(estimate.error for estimate in estimates))
         return Outcome(*errors_of(estimates))
 
-    def _exponential(self, rate: float) -> LogGrowth:
-        return lambda ages: np.minimum(rate * ages, self.most_growth)
+    def _growth_at_rate(self, rate: float) -> LogGrowth:
+        """Return the model in which errors grow like exp(rate·s), up to `most_log_growth`."""
+        return lambda ages: np.minimum(rate * ages, self.most_log_growth)
 
-    def _growths(
+    def _growth_models(
         self, rate: float, tol: Tolerance
     ) -> Iterator[tuple[LogGrowth, LogGrowth, Status]]:
-        """How truncation errors and rounding errors grow, from the safest view to the sharpest."""
-        certain, seen = self._exponential(self.most_rate), self._exponential(rate)
+        """Yield the growth of truncation errors, that of rounding errors, and the status.
+
+        The models come in the order of the class's docstring. The last one takes products, so it is
+        measured only when it is reached, and then kept.
+        """
+        certain, observed = self._growth_at_rate(self.most_rate), self._growth_at_rate(rate)
         if self.most_rate < math.inf:
             yield certain, certain, Status.BOUND
         if rate < self.most_rate:
-            yield seen, seen, Status.ESTIMATE
-        directed, random = self.measured = self.measured or self._measure(tol)
+            yield observed, observed, Status.ESTIMATE
+        worst_growth, random_growth = self.measured_growth = (
+            self.measured_growth or self._measure_growth(tol)
+        )
         yield (
-            lambda ages: np.minimum(seen(ages), directed(ages)),
-            lambda ages: np.minimum(seen(ages), random(ages)),
+            lambda ages: np.minimum(observed(ages), worst_growth(ages)),
+            lambda ages: np.minimum(observed(ages), random_growth(ages)),
             Status.ESTIMATE,
         )
 
-    def _measure(self, tol: Tolerance) -> tuple[LogGrowth, LogGrowth]:
-        """The growth of the worst error and of a random one, from what happens to noise."""
+    def _measure_growth(self, tol: Tolerance) -> tuple[LogGrowth, LogGrowth]:
+        """Estimate the growth of the worst error and of a random one, from a random vector."""
         engine, T = self.engine, self.evolution.T
-        if self.problem.hermitian and not T.imag:  # Lanczos is far cheaper than time steps
-            span = estimated_span(self.problem, Term(exp, T), safety_factor=2)
-            growth = self._exponential(max(T.real * span.low, T.real * span.high))
+        if self.problem.hermitian and not T.imag:  # Lanczos is far cheaper than time steps.
+            interval = estimated_span(self.problem, Term(exp, T), safety_factor=2)
+            growth = self._growth_at_rate(max(T.real * interval.low, T.real * interval.high))
             return growth, growth
         with self._workspace() as (basis, _):
-            z, allowed = basis.V[0], Tolerance(_NOISE_RTOL, 0.0, tol.report).allowed
+            z, allowed = basis.V[0], Tolerance(_GROWTH_RTOL, 0.0, tol.report).allowed
             engine.randomize(z)
             evolution = Evolution(T, (0,), (1 / engine.norm(z),), [Stop(1.0, 0, 1.0)])
             controller = StepController(allowed, engine.eps, False, self.rate, self.most_rate, 1.0)
-            noise = TimeSteps(evolution, basis, (), controller, tol.report).run([z], [z]).growth
-        # Noise has about 1/√N of its norm in the direction that grows most.
-        worst = math.log(_UNLUCKY_NOISE * math.sqrt(engine.dimension))
+            log_growth = (
+                _StepLoop(evolution, basis, (), controller, tol.report).run([z], [z]).growth
+            )
+        # A random vector has about 1/√N of its norm in the direction that grows most.
+        worst = math.log(_RANDOM_SHORTFALL * math.sqrt(engine.dimension))
         # The rounding errors of a long recurrence average out, unlike those of one step.
-        unaveraged = math.log(_UNLUCKY_NOISE) if engine.dimension <= self.m else 0.0
-        return lambda ages: noise(ages) + worst, lambda ages: noise(ages) + unaveraged
+        unaveraged = math.log(_RANDOM_SHORTFALL) if engine.dimension <= self.m else 0.0
+        return lambda ages: log_growth(ages) + worst, lambda ages: log_growth(ages) + unaveraged
