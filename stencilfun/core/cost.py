@@ -83,6 +83,11 @@ AXIS_MATRIX_ENTRY = 15.0
 WAVE_EXPONENTIAL, HERMITIAN_EIGENVECTORS, GENERAL_EXPONENTIAL = 0.04, 0.2, 2.5
 """The work, divided by n³, for exp of an axis whose eigenvectors are sines and cosines, for the
 eigenvectors of any other Hermitian axis, and for exp of an axis that is not Hermitian."""
+FFT_GATHER, FFT_PASS, FFT_PASS_PER_FACTOR = 1.0, 3.0, 0.16
+"""A pass by FFT takes the work FFT_GATHER + FFT_PASS + p·FFT_PASS_PER_FACTOR, where p is about the
+sum of the length's prime factors above 5. A sine transform takes the last two terms twice."""
+REAL_FFT = 6.0
+"""The work for one real FFT along all axes of a periodic grid."""
 FUNCTION_VALUE = 12.0
 """The work for evaluating f at an eigenvalue and multiplying by it."""
 LEAST_TRANSFORM = 6.0

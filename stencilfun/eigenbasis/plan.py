@@ -6,10 +6,8 @@ The choice depends only on the shape and is never timed, so that every run gives
 from typing import NamedTuple
 
 from ..control.rounding import transforming
+from ..core import cost
 from .kronecker_sum import KroneckerSum
-
-_REAL_FOURIER = 6.0
-"""A real FFT along all axes takes this many nanoseconds for an entry, on one core."""
 
 
 class TransformPlan(NamedTuple):
@@ -36,7 +34,7 @@ class TransformPlan(NamedTuple):
 
         There are slightly more coefficients than values, so this cannot work in place.
         """
-        return cls(A, [False] * len(A.axes), passes * _REAL_FOURIER, is_real_fourier=True)
+        return cls(A, [False] * len(A.axes), passes * cost.REAL_FFT, is_real_fourier=True)
 
     @property
     def matrix_entries(self) -> int:

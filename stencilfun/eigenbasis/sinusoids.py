@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core import EPS, Array, Sparse
+from ..core import EPS, Array, Sparse, cost
 from .lines import Transform
 
 _ENDS = [("odd", "odd"), ("even", "even"), ("wrap", "wrap"), ("odd", "even"), ("even", "odd")]
-_FFT_GATHER, _FFT_PASS, _FFT_PASS_PER_FACTOR = 1.0, 3.0, 0.16
-"""The work for an entry is that of gathering lines, of an FFT, and of its large prime factors."""
 _BLUESTEIN_FACTOR_SUM = 200
 """An FFT gets no slower once the large prime factors of its length add up to this much, since it
 then changes to Bluestein's algorithm."""
@@ -117,8 +115,8 @@ class Sinusoids:
                 cofactor //= p
                 sum_of_large_primes += p if p > 5 else 0
         slow_factors = min(sum_of_large_primes + cofactor - 1, _BLUESTEIN_FACTOR_SUM)
-        one_fft = _FFT_PASS + _FFT_PASS_PER_FACTOR * slow_factors
-        return _FFT_GATHER + one_fft * (2 if is_sine else 1)
+        one_fft = cost.FFT_PASS + cost.FFT_PASS_PER_FACTOR * slow_factors
+        return cost.FFT_GATHER + one_fft * (2 if is_sine else 1)
 
     def transforms(self, dtype: np.dtype) -> tuple[Transform, Transform]:
         """Return the fast transforms to the coefficients of the eigenvectors, and back."""

@@ -1,4 +1,4 @@
-"""Direct evaluation on a box, where A is a Kronecker sum A_1 ⊕ … ⊕ A_d of one-axis operators.
+"""Direct evaluation of f(A)b, where A is a Kronecker sum A_1 ⊕ … ⊕ A_d of one-axis operators.
 
 With A_a = Q_a Λ_a Q_aᴴ, f(A) = (⊗Q_a) f(⊕Λ_a) (⊗Q_a)ᴴ; and exp(A) = ⊗exp(A_a) for any A_a.
 The method takes no product with A. It works within the result, and needs one more vector only if
@@ -55,7 +55,3 @@ class Separable(Method):
         problem.require_vectors(self, route.scratch)
         solver = ExponentialByAxes if route.by_axes else Diagonalised
         return solver(problem, TransformPlan(route.box.A, route.dense, route.work))
-
-
-def separable_cost(problem: Problem) -> float:
-    return Separable().cost(problem).time

@@ -26,7 +26,6 @@ from stencilfun.operators import (
     Robin,
     Stencil,
 )
-from stencilfun.separable import separable_cost
 from tests.support import assembly
 from tests.support.checks import relative_error
 from tests.support.references import hermitian_function
@@ -227,7 +226,7 @@ def test_unsuitable_operators():
 
 def cost(A, f=functions.exp):
     problem = set_up(A, np.dtype(float), ((Term(f, 1.0),),), 1e-8, Budget(), Work())
-    return separable_cost(without_null_space(problem, project=False))
+    return METHOD.cost(without_null_space(problem, project=False)).time
 
 
 def test_exp_is_predicted_to_be_the_cheapest():
