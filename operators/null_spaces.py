@@ -86,7 +86,7 @@ def _linked_parts(formula: Formula, couplings: Iterable[tuple[int, Array]]) -> C
     """
     shape, mask = formula.shape, formula.mask
 
-    def links(axis: int, is_coupled: Array) -> tuple[int, NDArray[np.bool_]]:
+    def open_links(axis: int, is_coupled: Array) -> tuple[int, NDArray[np.bool_]]:
         is_linked = np.array(np.broadcast_to(is_coupled, shape), order="C")
         if mask is not None:
             is_linked &= mask.view(shape)
@@ -94,7 +94,7 @@ def _linked_parts(formula: Formula, couplings: Iterable[tuple[int, Array]]) -> C
         np.moveaxis(is_linked, axis, 0)[-1] &= formula.axes[axis].periodic
         return axis, is_linked
 
-    return parts_of_grid(shape, (links(*coupling) for coupling in couplings))
+    return parts_of_grid(shape, (open_links(*coupling) for coupling in couplings))
 
 
 def distributed_null_space(

@@ -120,7 +120,7 @@ class GridNetwork(DiffusionNetwork):
         return diagonal_size / abs(self.unit) + has_ghosts / math.sqrt(math.prod(self.shape))
 
     def slowest_rate(self) -> float:
-        """Return the least eigenvalue of a box whose conductances are our geometric means."""
+        """Return Σ k·(π/n)² over the axes, with k the geometric mean of sampled conductances."""
         stride = max(1, round((math.prod(self.shape) / _SAMPLED_CELLS) ** (2 / len(self.terms))))
         window = tuple(slice(0, n, stride) for n in self.shape)
         rates = [0.0]

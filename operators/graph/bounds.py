@@ -13,7 +13,10 @@ from stencilfun.core import Array, Region, Sparse
 
 _MOST_POWER_STEPS = 30
 _SMALL_GAIN = 0.005
-"""Stop once two steps improve the bound by less than this share. A degree gains half as much."""
+"""The iteration stops once two steps improve the bound by less than this share.
+
+The degree of a polynomial expansion would fall by only half that share.
+"""
 _LEAST_ENTRY = 1e-30
 """The iterate's entries are kept above this, since the bound divides by them."""
 ROUNDING_MARGIN = 1e-11

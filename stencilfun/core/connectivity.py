@@ -1,7 +1,7 @@
 """The connected parts of a graph that is given as a matrix, or as the links of a grid.
 
 A matrix goes to SciPy. A grid has its own union-find, which needs four bytes a point, where its
-assembled matrix would take as much as ten vectors.
+assembled matrix would take over ten vectors.
 """
 
 import math

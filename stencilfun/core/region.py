@@ -39,9 +39,9 @@ class Region:
 
     @property
     def is_segment(self) -> bool:
-        """Whether the rectangle is flat.
+        """Whether the rectangle has no width or no height.
 
-        Its operator is then a shifted multiple of a Hermitian one.
+        Its operator is then normal, being a shifted multiple of a Hermitian one.
         """
         return self.left == self.right or self.bottom == self.top
 
