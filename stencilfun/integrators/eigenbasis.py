@@ -23,7 +23,6 @@ from .equation import Equation
 from .flow import Flow
 from .phi_sums import PhiJob
 from .phi_tables import PhiTables
-from .slab_states import StatesInSlabs
 from .states import Measured, States
 
 TABLES_PER_STEP = 11
@@ -125,8 +124,10 @@ class Separation:
             bases.append(basis)
             tables.append(PhiTables(basis, alpha, equation.dtype, capacity))
         shape = len(bases), bases[0].size
-        kind = StatesInSlabs if math.prod(shape) > PLANE_SLAB_ENTRIES else States
-        states = kind(shape, equation.dtype, equation.communicator, bases[0].norm_factor)
+        states = States(
+            shape, equation.dtype, equation.communicator, bases[0].norm_factor,
+            on_slab_threads=math.prod(shape) > PLANE_SLAB_ENTRIES,
+        )  # fmt: skip
         return EigenFlow(equation, states, bases, tables)
 
 

@@ -108,7 +108,7 @@ class ExponentialStep(Step):
         end: Instant, accuracy: Accuracy, linearization: Linearization | None,
     ) -> None:  # fmt: skip
         self.stages, self.start, self.h = stages, start, h
-        self.rtol, self.atol = accuracy
+        self.accuracy = accuracy
         self.flow = start.flow if linearization is None else linearization.flow
         self.states = start.flow.states
         self._scheme = scheme
@@ -144,7 +144,7 @@ class ExponentialStep(Step):
                 return by_slope
             del by_slope  # There is room for only one prediction.
         g = self.states.measured(self._linearization.intercept) if self._linearization else start.g
-        by_exponential = self._prediction(None, {0: start.u, 1: g}, self.atol)
+        by_exponential = self._prediction(None, {0: start.u, 1: g}, self.accuracy.atol)
         if not self.flow.takes_slope or self._excess(by_exponential) <= excess_of_slope_form:
             return by_exponential
         del by_exponential
@@ -152,7 +152,7 @@ class ExponentialStep(Step):
 
     def _predict_by_slope(self) -> _Prediction:
         start = self.start
-        atol = self._tightened_near_rest(np.maximum(self.atol, self.rtol * start.size), [])
+        atol = self._tightened_near_rest(self.accuracy.at(start.size), [])
         return self._prediction(start.u.value, {1: start.slope}, atol)
 
     def _tightened_near_rest(self, atol: Array, sources: list[Measured]) -> Array:
@@ -164,12 +164,12 @@ class ExponentialStep(Step):
             return atol
         change = abs(self.h) * np.max([v.norms for v in (self.start.slope, *sources)], axis=0)
         rounding = _AT_REST_RATIO * self.flow.equation.eps * self.start.size
-        tight = np.maximum(_AT_REST_RATIO * self.rtol * change, rounding)
-        return np.asarray(np.minimum(atol, np.maximum(tight, self.atol)))
+        tight = np.maximum(_AT_REST_RATIO * self.accuracy.rtol * change, rounding)
+        return np.asarray(np.minimum(atol, np.maximum(tight, self.accuracy.atol)))
 
     def _excess(self, prediction: _Prediction) -> float:
         """Return the prediction's error over its tolerance, for the worst species."""
-        return float((prediction.error / np.maximum(self.atol, self.rtol * prediction.size)).max())
+        return float((prediction.error / self.accuracy.at(prediction.size)).max())
 
     def _prediction(
         self, origin: Array | None, sources: dict[int, Measured], atol: Array
@@ -179,12 +179,16 @@ class ExponentialStep(Step):
             sources = {**sources, 2: self._time_derivative}
         nodes = self.stages.nodes
         formula = StepFormula(self.flow, self.h, origin, sources)
-        states, error = formula.at(nodes, self.rtol, atol, keep=True)
+        states, error = formula.at(nodes, self.accuracy.rtol, atol, keep=True)
         size = self.states.checked(self.states.measured(states[-1]), BLOW_UP).norms
-        if origin is None and (error > np.maximum(atol, self.rtol * size)).any() and nodes[1:]:
+        if (
+            origin is None
+            and (error > np.maximum(atol, self.accuracy.rtol * size)).any()
+            and nodes[1:]
+        ):
             # That error is for all nodes together. The end alone may have a far smaller one.
             states.pop()
-            (end,), error = formula.at(nodes[-1:], self.rtol, atol, keep=True)
+            (end,), error = formula.at(nodes[-1:], self.accuracy.rtol, atol, keep=True)
             states.append(end)
         at_start = self.start.size
         size = np.where((at_start > 0) & (at_start < size), at_start, size)
@@ -275,7 +279,8 @@ class ExponentialStep(Step):
         """Set targets ← bases + the φ-sum of the sources, and return each species' error."""
         atol = self._tightened_near_rest(atol, sources)
         rows = phi_sum.rows(self.h)
-        return self.flow.sums(phi_sum.orders, rows, sources, bases, targets, self.rtol, atol)
+        rtol = self.accuracy.rtol
+        return self.flow.sums(phi_sum.orders, rows, sources, bases, targets, rtol, atol)
 
     def error(self, allowance: Allowance) -> StepError:
         """Estimate the error from the defect. It frees vectors, so call it only once."""
@@ -345,4 +350,4 @@ class ExponentialStep(Step):
                 sources[k] = self._combined(weights.items())
         ends = {self.start.t: self.start.u.value, self.end.t: self.end.u.value}
         formula = StepFormula(self.flow, self.h, self._formula.origin, sources)
-        return Interpolant(formula, ends, self.rtol, self._tolerance)
+        return Interpolant(formula, ends, self.accuracy.rtol, self._tolerance)
