@@ -24,12 +24,12 @@ from .session import Session
 
 def serial_seconds(call: Callable[[], Any]) -> float:
     """The time outside every parallel launch and thread pool."""
-    parallel, team, in_threads = [], threads._team, slabs.in_threads
+    parallel, parallel_launch, in_threads = [], threads._parallel_launch, slabs.in_threads
 
     @contextlib.contextmanager
-    def clocked_team(count: int) -> Iterator[None]:
+    def clocked_launch(count: int) -> Iterator[None]:
         start = time.perf_counter()
-        with team(count):
+        with parallel_launch(count):
             yield
         parallel.append(time.perf_counter() - start)
 
@@ -42,7 +42,7 @@ def serial_seconds(call: Callable[[], Any]) -> float:
         return results
 
     with (
-        mock.patch.object(threads, "_team", clocked_team),
+        mock.patch.object(threads, "_parallel_launch", clocked_launch),
         mock.patch.object(slabs, "in_threads", clocked_pool),
     ):
         return timed(call)[1] - sum(parallel)

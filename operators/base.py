@@ -215,7 +215,7 @@ class GridOperator(Operator):
         return stencil_null_space(self._formula, has_sink, self.tosparse)
 
     @property
-    def _rounds_a_leak(self) -> bool:  # type: ignore[override]
+    def _has_rounded_sink_terms(self) -> bool:  # type: ignore[override]
         return any(isinstance(face, Robin) for pair in self.grid.bc for face in pair)
 
     def diffusion_network(self, layout: Layout) -> DiffusionNetwork:

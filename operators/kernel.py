@@ -174,7 +174,9 @@ class Kernel(Operator):
 
     def products(self, dtype: np.dtype) -> list[Product]:
         self._gives_complex(dtype)
-        return [row_product(self._row, self.shape[0], self._arguments, dtype, ours=False)]
+        return [
+            row_product(self._row, self.shape[0], self._arguments, dtype, is_library_code=False)
+        ]
 
     def apply(self, x: Array) -> Array:
         y = super().apply(x)

@@ -18,18 +18,35 @@ from .options import OptionArguments, Options, as_vectors, checked_times
 from .plans import Plan
 from .sums import Sums
 
+_DEFAULT_OPTIONS = Options()
+
 
 def each_function(
     f: ScalarFunction | Sequence[ScalarFunction], A: OperatorLike, t: ArrayLike,
     options: OptionArguments, b_bytes: int,
 ) -> Sums:  # fmt: skip
+    """Return the sums with one output f(tA)b for each function and time, functions first.
+
+    `b_bytes` is the size of b, by which too many outputs are refused before any work is done.
+    """
     several = isinstance(f, list | tuple)
     given = list(f) if isinstance(f, list | tuple) else [cast(ScalarFunction, f)]
     if not given:
         raise ValueError("the list of functions is empty")
-    times, axes = checked_times(t, b_bytes * len(given), checked := Options(**options))
+    checked = Options(**options) if options else _DEFAULT_OPTIONS
+    times, axes = checked_times(t, b_bytes * len(given), checked)
     terms = [(Term(g, time),) for g in map(as_function, given) for time in times]
     return Sums(A, terms, checked, (len(given), *axes) if several else axes)
+
+
+def _sums_and_source(
+    f: ScalarFunction | Sequence[ScalarFunction], A: OperatorLike, b: ArrayLike, t: ArrayLike,
+    options: OptionArguments,
+) -> tuple[Sums, Array]:  # fmt: skip
+    """Check the arguments of `funmv`, and return its sums and b as an array."""
+    with communicator_of(A).sharing_errors():
+        source = as_vectors(A, b, "b")
+        return each_function(f, for_one_call(A), t, options, result_bytes(source)), source
 
 
 @public
@@ -110,9 +127,7 @@ def funmv(
     >>> np.allclose(sf.funmv(np.sqrt, A, root).value, A @ b, atol=1e-6)
     True
     """
-    with communicator_of(A).sharing_errors():
-        source = as_vectors(A, b, "b")
-        sums = each_function(f, for_one_call(A), t, options, result_bytes(source))
+    sums, source = _sums_and_source(f, A, b, t, options)
     return sums.once([source], out)
 
 
@@ -165,7 +180,8 @@ def expmv(
     >>> u.shape, np.allclose(u[1], 0.5)  # an insulated rod evens out
     ((2, 50), True)
     """
-    return funmv(functions.exp, A, b, t, out=out, **options)
+    sums, source = _sums_and_source(functions.exp, A, b, t, options)
+    return sums.once([source], out)
 
 
 @public
@@ -223,6 +239,7 @@ def phimv(
 def _phi_sums(
     A: OperatorLike, sources: list[Array], t: ArrayLike, options: OptionArguments
 ) -> Sums:
+    """Return the sums Σ tʲ φⱼ(tA) bⱼ, with one output for each time."""
     shapes = {source.shape for source in sources}
     if len(shapes) != 1 or () in shapes:
         raise ValueError(

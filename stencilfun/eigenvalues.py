@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .core import Operator
-from .core.spectrum import UNCHECKED_CAUTION, UNCHECKED_STEPS, RitzEnds, probe, ritz_ends
+from .core.spectrum import UNCHECKED_SAFETY_FACTOR, UNCHECKED_STEPS, RitzEnds, probe, ritz_ends
 
 
 def extreme_eigenvalues(
@@ -34,4 +34,4 @@ def spectral_interval(A: Operator) -> tuple[float, float] | None:
         return None
     if A.facts.is_sharp:
         return region.left, region.right
-    return ritz_ends(engine, UNCHECKED_STEPS).widened(region, UNCHECKED_CAUTION)
+    return ritz_ends(engine, UNCHECKED_STEPS).widened(region, UNCHECKED_SAFETY_FACTOR)

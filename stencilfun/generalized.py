@@ -126,9 +126,8 @@ def generalized_funmv(
             AccuracyWarning,
             stacklevel=users_stack_level(),
         )
-    return delivered(
-        Result(value, solver.error, work.matvecs, solver.method, solver.status), shape, out
-    )
+    result = Result(value.reshape(shape), solver.error, work.matvecs, solver.method, solver.status)
+    return delivered(result, out)
 
 
 def _with_columns_like_rows(frame: Unchecked) -> Unchecked:

@@ -13,11 +13,14 @@ from .core.arrays import as_array, finite_number, require_finite, split_block, w
 from .core.labels import labelled_array, labels_of
 from .core.memory import aligned_zeros, require_memory
 from .core.operator import Operator, inside_of
+from .core.precision import precision_of
 from .core.slabs import in_slabs
 from .method import Method, Progress, Unsuitable
 
 
 class OptionArguments(TypedDict, total=False):
+    """The keyword arguments that all entry points take. `funmv` describes them."""
+
     method: Method | None
     rtol: float | None
     atol: float
@@ -30,7 +33,7 @@ class OptionArguments(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Options:
-    """`OptionArguments`, checked and with their defaults."""
+    """The keyword arguments of `OptionArguments`, checked and with their defaults."""
 
     method: Method | None = None
     rtol: float | None = None
@@ -60,9 +63,10 @@ class Options:
             raise TypeError(f"callback must be callable, not {self.callback!r}")
 
     def rtol_for(self, dtype: np.dtype) -> float:
+        """Return the relative tolerance, whose default depends on the precision."""
         if self.rtol is not None:
-            return float(self.rtol)
-        return 1e-4 if np.finfo(dtype).bits == 32 else 1e-8
+            return self.rtol
+        return 1e-4 if precision_of(dtype).is_single else 1e-8
 
     @property
     def vector_budget(self) -> float:
@@ -70,18 +74,25 @@ class Options:
 
 
 def as_vectors(A: OperatorLike, values: ArrayLike, name: str) -> Array:
-    """A vector for A, or a block of them, in the order of A's labels."""
+    """Return a vector for A, or a block of them, as an array in the order of A's labels."""
+    if type(values) is np.ndarray and values.ndim and values.dtype.kind in "fc":
+        return values
     return labelled_array(values, name, labels_of(A), inside_of(A))
 
 
 def checked_times(
     t: ArrayLike, output_bytes: int, options: Options
 ) -> tuple[list[complex], tuple[int, ...]]:
-    """`output_bytes` is the least that each time adds to the result."""
+    """Return the times as a list of Python numbers, and the shape that they add to the result.
+
+    `output_bytes` is the least memory that each time adds to the result.
+    """
+    if type(t) is float and math.isfinite(t):
+        return [t], ()
     times = as_array(t, "t")
     if times.ndim > 1 or times.size == 0:
         raise ValueError(f"t must be a number or a sequence of some, but has shape {times.shape}")
-    require_memory(times.size, output_bytes)  # before any work is done for each of them
+    require_memory(times.size, output_bytes)  # This precedes any work for each time.
     if times.size > (budget := options.vector_budget):
         raise Unsuitable(f"{times.size} times need as many vectors, but max_vectors is {budget}")
     require_finite(times, "t")
@@ -90,6 +101,7 @@ def checked_times(
 
 
 def check_out(out: object, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    """Raise unless `out` is an array that can receive a result of this shape and type."""
     if not isinstance(out, np.ndarray):
         raise TypeError(f"out must be a NumPy array, not {type(out).__name__}")
     if out.shape != shape:
@@ -100,16 +112,19 @@ def check_out(out: object, shape: tuple[int, ...], dtype: np.dtype) -> None:
         raise ValueError("out is read-only")
 
 
-def delivered(result: Result, shape: tuple[int, ...], out: Array | None) -> Result:
+def delivered(result: Result, out: Array | None) -> Result:
+    """Return the result, with its value copied into `out` if the user gave that array.
+
+    It is written only now, so that a failure leaves it untouched.
+    """
     if out is None:
-        fits = result.value.shape == shape
-        return result if fits else replace(result, value=result.value.reshape(shape))
-    out[...] = result.value.reshape(shape)  # only now, so that a failure leaves it untouched
+        return result
+    out[...] = result.value
     return replace(result, value=out)
 
 
 def has_outside_values(A: Operator, b: Array) -> bool:
-    """For a vector or a block of them."""
+    """Tell whether a vector, or a block of them, has an entry outside A's mask that is not zero."""
     if A.inside_points is None:
         return False
     inside = _mask_for(A, b)
@@ -117,15 +132,16 @@ def has_outside_values(A: Operator, b: Array) -> bool:
 
 
 def inside_part(A: Operator, b: Array) -> Array:
-    """b with zeros outside; b itself if it has them."""
+    """Return b with zeros outside A's mask. That is b itself if it has them already."""
     if not has_outside_values(A, b):
         return b
-    inside, own = _mask_for(A, b), aligned_zeros(b.size, b.dtype).reshape(b.shape)
-    in_slabs(lambda part: np.copyto(own[part], b[part], where=inside[part]), b.shape)
-    return own
+    inside, cleared = _mask_for(A, b), aligned_zeros(b.size, b.dtype).reshape(b.shape)
+    in_slabs(lambda part: np.copyto(cleared[part], b[part], where=inside[part]), b.shape)
+    return cleared
 
 
 def _mask_for(A: Operator, b: Array) -> Array:
+    """Return A's mask, broadcast to the shape of a vector or a block."""
     assert A.inside_points is not None
     is_block = split_block(b, A.vector_shape, "b")[1]
     return np.broadcast_to(

@@ -14,7 +14,7 @@ from .core.communicator import Communicator, MPICommunicator
 from .core.expressions import Expression
 from .core.matrices import Matrix, Opaque, Unsized
 from .core.operator import Affine, Conjugate, Operator, OperatorSum
-from .core.result import ConvergenceError, OutOfMatvecs, Overflow, Result, Status
+from .core.result import ConvergenceError, OutOfProducts, Overflow, Result, Status
 from .core.stored import (
     admit_older_scipy_states,
     is_stored_by_name,
@@ -182,7 +182,7 @@ for _kind in (
     TwoPassLanczos,
 ):  # fmt: skip
     store(_kind, _kind.__name__)
-for _error in (ConvergenceError, OutOfMatvecs, Overflow):
+for _error in (ConvergenceError, OutOfProducts, Overflow):
     store(_error, "ConvergenceError", _message, _failure)
 store(Status, "Status", lambda status: {"value": status.value})
 store(Trajectory, "pde.Trajectory")

@@ -1,8 +1,7 @@
 """f(tA) as a reusable linear operator."""
 
-import os
 import textwrap
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,7 +16,6 @@ from .core.expressions import PortableOperator
 from .core.labels import Labels, labels_of
 from .core.operator import communicator_of
 from .core.public import public
-from .driver.bound_clenshaw import BoundClenshaw, bind_clenshaw
 from .options import as_vectors, check_out, delivered
 from .sums import Sums
 
@@ -41,20 +39,19 @@ class Plan(PortableOperator):
     """
 
     def __init__(self, make: Callable[[], Sums], dtype: np.dtype, shape: tuple[int, int]) -> None:
-        """The sums are made on first use: while a pickle loads, f and A may not be whole yet."""
+        # The sums are made on first use, because f and A may not be whole while a pickle loads.
         super().__init__(dtype, shape)
         self._make = make
-        self._bound: dict[Hashable, BoundClenshaw | None] = {}
 
     @classmethod
     def of(cls, sums: Sums) -> "Plan":
-        """With all done that needs no vector, so that an unsuitable method is refused now."""
+        """Return the plan with its solver prepared, so that an unsuitable method raises now."""
         A = sums.A
         if not isinstance(A, Operator):
             raise ValueError("a plan needs the size of a callable; use as_operator(A, shape=...)")
         dtype = sums.dtype(A, A.dtype)
         with A.communicator.guard(), np.errstate(under="ignore"):
-            if (prepared := sums.prepared(A, dtype)).problem:
+            if (prepared := sums.prepared(A, dtype)).route:
                 prepared.solver()
         return cls(lambda: sums, dtype, A.shape)
 
@@ -106,26 +103,16 @@ class Plan(PortableOperator):
         >>> step.apply(u, out=u).value is u
         True
         """
+        sums = self._sums
         with self.communicator.sharing_errors():
-            vector = as_vectors(self._sums.A, b, "b")
-        bound = self._bound_clenshaw(vector.dtype)
-        result = bound(vector) if bound else None
-        if result is None:
-            return self._sums.apply([vector], out)
-        if out is not None:
-            check_out(out, vector.shape, result.value.dtype)
-        return delivered(result, vector.shape, out)
-
-    def _bound_clenshaw(self, dtype: np.dtype) -> BoundClenshaw | None:
-        sums, key = self._sums, (dtype, os.getpid())
-        if sums.axes or self.communicator.size > 1:
-            return None
-        if key not in self._bound:
-            prepared = sums.prepared(sums.A, sums.dtype(sums.A, dtype))
-            with prepared.lock:  # every thread must take the same path, to get the same bits
-                if key not in self._bound:
-                    self._bound[key] = bind_clenshaw(prepared)
-        return self._bound[key]
+            vector = as_vectors(sums.A, b, "b")
+        if not (sums.axes or sums.options.max_vectors) and self.communicator.size == 1:
+            dtype = sums.dtype(sums.A, vector.dtype)
+            if out is not None:
+                check_out(out, vector.shape, dtype)
+            if result := sums.prepared(sums.A, dtype).apply_bound_sum(vector):
+                return delivered(result, out)
+        return sums.apply([vector], out)
 
     def dot(self, x: ArrayLike | LinearOperator) -> Array | LinearOperator:
         if isinstance(x, LinearOperator) or is_scalar(x):

@@ -1,34 +1,47 @@
 """The entry point beneath all others: sums of functions of one operator, applied to vectors."""
 
-import contextlib
 import os
 import re
 import warnings
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .control.feature_points import TurnsComplex, as_complex, leaves_the_reals
+from .control.feature_points import TurnsComplex, as_complex, takes_complex_values
 from .core import Array, Facts, OperatorLike, Region
-from .core.arrays import length, split_block
+from .core.arrays import split_block
 from .core.engine import Workspace
-from .core.matrices import Matrix, as_operator, sized_for
+from .core.matrices import as_operator, sized_for
 from .core.memory import require_memory
 from .core.operator import Operator, communicator_of
 from .core.public import users_stack_level
-from .core.result import AccuracyWarning, ConvergenceError, Result
-from .driver.null_space import snaps_to_zero
-from .driver.prepared import Prepared
+from .core.result import AccuracyWarning, Result
+from .driver.answer import Answer
+from .driver.prepared import Goals, Prepared
+from .driver.reuse import Reuse
 from .functions.wrapped import Wrapped
-from .method import Singular, Term, Unsuitable
+from .method import Term
 from .options import Options, check_out, delivered, has_outside_values
 
 
-class Sums:
-    """Σ_j terms[k][j](A)·b_j for each output k. The terms of a row have one t.
+class _Call(NamedTuple):
+    """What follows from the vectors of one call, once they have been checked."""
 
-    axes: the shape in which the outputs are arranged; by default one axis.
+    A: Operator
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    """The shape of the result's value."""
+    converted: int
+    """The number of vectors that go to copies; see `Budget`. It is 0 unless there is a budget."""
+    probes: int
+    """The products that were spent on finding the type of a callable."""
+
+
+class Sums:
+    """The sums x_k = Σ_j terms[k][j](A)·b_j. All the terms of one output have the same t.
+
+    axes: the shape in which the outputs are arranged; by default a single axis.
     promise: the tolerance to warn about, if it is not the one that `options` aim at.
     warns: False if the caller judges `Result.error` itself.
     workspace: scratch vectors and hierarchies, shared by sums that take turns on one size and type.
@@ -39,38 +52,44 @@ class Sums:
         axes: tuple[int, ...] | None = None,
         *, promise: Options | None = None, warns: bool = True, workspace: Workspace | None = None,
     ) -> None:  # fmt: skip
-        self.A, self.options = as_operator(A), options
-        self.terms = [tuple(self._vetted(term) for term in row) for row in terms]
+        self.A, self.options = A if isinstance(A, Operator) else as_operator(A), options
+        self.terms = [tuple(map(self._with_true_type, row)) for row in terms]
         self.axes = (len(terms),) if axes is None else axes
         self.promise, self.warns, self.workspace = promise, warns, workspace
-        flat = [term for row in self.terms for term in row]
-        self.is_complex = any(isinstance(term.t, complex) or not term.f.real for term in flat)
+        self.is_complex = any(
+            isinstance(term.t, complex) or not term.f.real for row in self.terms for term in row
+        )
         self._prepared: dict[Hashable, Prepared] = {}
+        self._dtypes: dict[tuple[np.dtype, ...], np.dtype] = {}
 
-    def _vetted(self, term: Term) -> Term:
-        """A callable is complex if it is so anywhere in A's bounds."""
+    def _with_true_type(self, term: Term) -> Term:
+        """Return the term, marked as complex if f is a callable that is so within A's bounds."""
         if not (isinstance(term.f, Wrapped) and term.f.real):
             return term
         facts = self.A.restricted_to_mask().facts if isinstance(self.A, Operator) else Facts()
         regions = [facts.region, *([Region.around(*facts.spectrum)] if facts.spectrum else [])]
-        own = as_complex(term)
-        return own if any(leaves_the_reals(own, region) for region in regions) else term
+        complex_term = as_complex(term)
+        is_complex = any(takes_complex_values(complex_term, region) for region in regions)
+        return complex_term if is_complex else term
 
     def dtype(self, A: Operator, *dtypes: np.dtype) -> np.dtype:
-        dtype = A.result_dtype(*dtypes)
-        return np.result_type(dtype, 1j) if self.is_complex else dtype
+        """Return the number type of the outputs, for sources of these types."""
+        if (dtype := self._dtypes.get(dtypes)) is None:
+            dtype = A.result_dtype(*dtypes)
+            dtype = self._dtypes[dtypes] = np.result_type(dtype, 1j) if self.is_complex else dtype
+        return dtype
 
     def prepared(self, A: Operator, dtype: np.dtype, converted: int = 0) -> Prepared:
-        """The work that does not depend on the vectors, done once for each kind of them."""
-        # A forked child prepares its own: it may have inherited a lock that is held.
+        """Return the work that does not depend on the vectors, which is done once for each type."""
+        # A forked child prepares afresh, since it may have inherited a lock that is held.
         key = (dtype, converted, os.getpid())
-        if key not in self._prepared:
-            own = Prepared(A, self.terms, dtype, self.options, converted, self.workspace)
-            self._prepared.setdefault(key, own)
-        return self._prepared[key]
+        if (prepared := self._prepared.get(key)) is None:
+            prepared = Prepared(A, self.terms, dtype, self.options, converted, self.workspace)
+            prepared = self._prepared.setdefault(key, prepared)
+        return prepared
 
     def require_same(self, **more: object) -> None:
-        """Ranks that were asked for different things would soon wait for each other forever."""
+        """Raise unless all ranks were asked for the same sums. Else they would wait forever."""
         communicator = communicator_of(self.A)
         if communicator.size > 1:
             settings = {**vars(self.options), "f_and_t": self.terms, "A": self.A.facts}
@@ -78,90 +97,83 @@ class Sums:
             texts = {name: re.sub(" at 0x[0-9a-f]+", "", repr(x)) for name, x in settings.items()}
             communicator.require_same(**texts, **more)
 
-    def once(self, sources: Sequence[Array], out: Array | None = None) -> Result:
-        """A single call. Its workspace is freed now, and not whenever the collector next runs."""
-        try:
-            with contextlib.suppress(TurnsComplex):
-                return self.apply(sources, out)
-            self._release()
-            self.terms = [tuple(map(as_complex, row)) for row in self.terms]
-            self.is_complex, self._prepared = True, {}
-            return self.apply(sources, out)
-        finally:
-            self._release()
-
-    def _release(self) -> None:
-        for prepared in self._prepared.values():
-            prepared.engine.release()
-
     def apply(
         self, sources: Sequence[Array], out: Array | None = None, atol: float | None = None
     ) -> Result:
-        """The sums for the vectors b_j, with this call's own `atol` if there is one."""
+        """Compute the sums for these b_j, and keep the preparation and workspace for the next call.
+
+        `atol` takes the place of that in the options, for this call.
+        """
+        call = self._checked(sources, out)
+        with call.A.communicator.guard(), np.errstate(under="ignore"):
+            prepared = self.prepared(call.A, call.dtype, call.converted)
+            if call.probes:
+                prepared.work.matvecs += call.probes
+            answer = prepared.apply(sources, call.shape, self._goals(call.dtype, atol))
+            self._warn_of(answer)
+        return delivered(answer.result, out)
+
+    def once(self, sources: Sequence[Array], out: Array | None = None) -> Result:
+        """Compute the sums in a single call, which leaves no large workspace behind.
+
+        The preparation comes from the operator and goes back to it, where `Reuse` allows that.
+        """
+        call, prepared = self._checked(sources, out), None
+        reuse = Reuse.of(call.A, self.terms, call.dtype, self.options)
+        try:
+            with call.A.communicator.guard(), np.errstate(under="ignore"):
+                prepared = reuse.take() if reuse else None
+                if prepared is None:
+                    A = reuse.operator() if reuse else call.A
+                    prepared = Prepared(A, self.terms, call.dtype, self.options, call.converted)
+                prepared.work.matvecs += call.probes
+                answer = prepared.apply(sources, call.shape, self._goals(call.dtype, None))
+                self._warn_of(answer)
+            if reuse:
+                reuse.put_back(prepared, answer.result.matvecs)
+                prepared = None
+            return delivered(answer.result, out)
+        except TurnsComplex:  # A callable has given a complex value that its samples did not show.
+            if self.is_complex:
+                raise
+        finally:
+            if prepared is not None:  # Free it now, and not whenever the collector next runs.
+                prepared.engine.release()
+        self.terms, self.is_complex = [tuple(map(as_complex, row)) for row in self.terms], True
+        self._dtypes.clear()
+        return self.once(sources, out)
+
+    def _checked(self, sources: Sequence[Array], out: Array | None) -> _Call:
+        """Check the shapes and types of a call's vectors, and that its outputs fit in memory."""
         first = sources[0]
         A, probes = (self.A, 0) if isinstance(self.A, Operator) else sized_for(self.A, first)
-        with A.communicator.sharing_errors():
+        communicator, converted = A.communicator, 0
+        with communicator.sharing_errors():
             columns, is_block = split_block(first, A.vector_shape, "b")
-            dtype, shape = self.dtype(A, *(b.dtype for b in sources)), self.axes + first.shape
+            dtype, shape = self.dtype(A, *[b.dtype for b in sources]), self.axes + first.shape
             if out is not None:
                 check_out(out, shape, dtype)
-            self.require_same(the_dtype=dtype, the_number_of_vectors=is_block * len(columns))
+            if communicator.size > 1:
+                self.require_same(the_dtype=dtype, the_number_of_vectors=is_block * len(columns))
             outputs = len(self.terms) * len(columns)
-            require_memory(outputs, A.shape[0] * dtype.itemsize, A.communicator.memory)
-        with A.communicator.guard(), np.errstate(under="ignore"):
-            converted = 0
+            require_memory(outputs, A.shape[0] * dtype.itemsize, communicator.memory)
             if self.options.max_vectors:
                 converted = len(sources) + outputs if is_block else _copies(A, sources, dtype)
-            prepared = self.prepared(A, dtype, converted)
-            if probes:
-                prepared.engine.work.matvecs += probes
-            answer = prepared.apply(sources, shape, atol, self.promise)
-            result, complaint = answer.result, answer.complaint() if self.warns else ""
-            if complaint and (better := self._in_double(prepared, sources, shape, result)):
-                result = better
-            elif complaint:
-                warnings.warn(complaint, AccuracyWarning, stacklevel=users_stack_level())
-        return delivered(result, shape, out)
+        return _Call(A, dtype, shape, converted, probes)
 
-    def _in_double(
-        self, first: Prepared, sources: Sequence[Array], shape: tuple[int, ...], missed: Result
-    ) -> Result | None:
-        """In place of an answer that single precision has spoilt, if the user left the way open.
+    def _goals(self, dtype: np.dtype, atol: float | None) -> Goals:
+        aim = self.options.rtol_for(dtype), self.options.atol if atol is None else atol
+        promise = (self.promise.rtol_for(dtype), self.promise.atol) if self.promise else aim
+        return Goals(aim, promise, self.warns)
 
-        A must mean the same in both precisions: a matrix does, and so does one made of numbers,
-        unless it is singular in single precision alone.
-        """
-        A, options, single = first.A, self.options, missed.value.dtype
-        promise, limits = self.promise or options, np.finfo(single)
-        rtol = promise.rtol_for(single) - float(limits.eps)  # the rest is for rounding the answer
-        is_exact = isinstance(A.unwrap()[1], Matrix) or (A.adaptable and A.facts.region.is_bounded)
-        is_open = not (options.method or options.max_vectors or A.communicator.size > 1)
-        if not (limits.bits == 32 and is_exact and is_open and rtol > 0):
-            return None
-        aim, key = replace(options, rtol=rtol, atol=promise.atol / 2), (single, os.getpid())
-        try:
-            if key not in self._prepared:
-                double = np.result_type(single, float)
-                self._prepared.setdefault(key, Prepared(A, self.terms, double, aim))
-            with (prepared := self._prepared[key]).lock:
-                if snaps_to_zero(first.problem) and not snaps_to_zero(prepared.problem):
-                    return None
-                prepared.engine.work.matvecs += missed.matvecs
-                answer = prepared.apply(sources, shape, None, None)
-        except (ConvergenceError, Singular, Unsuitable, MemoryError):
-            return None
-        found = answer.result
-        with np.errstate(over="ignore"):
-            value = found.value.astype(single)
-        rounding = length(value - found.value)
-        if answer.complaint() or not rounding <= float(limits.eps) * length(found.value):
-            return None  # also where the answer has left the range of single precision
-        return replace(found, value=value, error=found.error + rounding)
+    def _warn_of(self, answer: Answer) -> None:
+        if self.warns and (complaint := answer.complaint()):
+            warnings.warn(complaint, AccuracyWarning, stacklevel=users_stack_level())
 
 
 def _copies(A: Operator, sources: Sequence[Array], dtype: np.dtype) -> int:
-    """How many of the sources cannot be read where they lie."""
-    copied = (
+    """Return how many of the sources cannot be read where they lie, on the rank that has most."""
+    are_copied = (
         b.dtype != dtype or not b.flags.c_contiguous or has_outside_values(A, b) for b in sources
     )
-    return int(A.communicator.max(sum(copied)))
+    return int(A.communicator.max(sum(are_copied)))

@@ -119,7 +119,7 @@ class GridNetwork(DiffusionNetwork):
         diagonal_size = max(in_slabs(largest, self.shape)) if self._diagonal_terms else 0.0
         return diagonal_size / abs(self.unit) + has_ghosts / math.sqrt(math.prod(self.shape))
 
-    def slowest_rate(self) -> float:
+    def least_eigenvalue_guess(self) -> float:
         """Return Σ k·(π/n)² over the axes, with k the geometric mean of sampled conductances."""
         stride = max(1, round((math.prod(self.shape) / _SAMPLED_CELLS) ** (2 / len(self.terms))))
         window = tuple(slice(0, n, stride) for n in self.shape)
@@ -131,7 +131,7 @@ class GridNetwork(DiffusionNetwork):
                 rates.append(geometric_mean * (np.pi / self.shape[axis]) ** 2)
         return float(sum(rates))
 
-    def links(self) -> WeightedGraph:
+    def weighted_graph(self) -> WeightedGraph:
         shape, size = self.shape, math.prod(self.shape)
         per_cell = len(self.terms)
         masses = np.ones(size) if self.masses is None else self.masses

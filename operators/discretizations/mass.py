@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from stencilfun.core import Array, Engine, Matrix, Numbers, Terms, Vectors
+from stencilfun.core import Array, Engine, Matrix, Numbers, Vectors, WeightedVectors
 from stencilfun.core.spectrum import RitzEnds, ritz_ends
 
 _WORST_CONDITION = 1e4
@@ -73,7 +73,7 @@ def solve(
     steps, weights = iteration
     mass.assign(x, b, weights[0, 0])
     y.fill(0)
-    return mass.recur(x, y, steps[1:], Terms([b], weights[1:]))
+    return mass.recur(x, y, steps[1:], WeightedVectors([b], weights[1:]))
 
 
 class MassEngine(Engine):

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stencilfun.core import Array, Numbers, Vectors
-from stencilfun.core.engine import NO_TERMS, Engine, Terms, chunk_for
+from stencilfun.core.engine import NO_VECTORS, Engine, WeightedVectors, chunk_for
 from stencilfun.core.memory import require_memory
 
 from .halo import Halo
@@ -93,9 +93,9 @@ class DistributedEngine(Engine):
         self._halo.clear(self._blocks([y]))
 
     def inner(self, vectors: Vectors, y: Array) -> Array:
-        return np.asarray(self.communicator.sum(self.own_inner(vectors, y)))
+        return np.asarray(self.communicator.sum(self.local_inner(vectors, y)))
 
-    def own_inner(self, vectors: Vectors, y: Array) -> Array:
+    def local_inner(self, vectors: Vectors, y: Array) -> Array:
         if all(vector.size == y.size != self.size for vector in vectors):
             return type(self._local)(y.size, self.dtype).inner(vectors, y)
         y, *vectors = self._packed([y, *vectors])
@@ -111,10 +111,10 @@ class DistributedEngine(Engine):
 
     def recur(
         self, x: Array, y: Array, steps: Array,
-        sources: Terms = NO_TERMS, sinks: Terms = NO_TERMS,
+        sources: WeightedVectors = NO_VECTORS, sinks: WeightedVectors = NO_VECTORS,
         *, replay: bool = False, flush: bool = False,
     ) -> tuple[Array, Array]:  # fmt: skip
-        sources = Terms(self._packed(sources.vectors), sources.weights)
+        sources = WeightedVectors(self._packed(sources.vectors), sources.weights)
         touched = self._blocks([x, y, *sources.vectors, *sinks.vectors])
         unsent = list(sources.vectors)
         try:
@@ -134,6 +134,6 @@ class DistributedEngine(Engine):
         return x, y
 
 
-def _of_steps(terms: Terms, rows: slice) -> Terms:
+def _of_steps(terms: WeightedVectors, rows: slice) -> WeightedVectors:
     """Return the same vectors, with the weights of only these steps."""
-    return terms if terms.weights is None else Terms(terms.vectors, terms.weights[rows])
+    return terms if terms.weights is None else WeightedVectors(terms.vectors, terms.weights[rows])

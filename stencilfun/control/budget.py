@@ -14,10 +14,10 @@ from ..method import Method, Problem, Term
 
 RECURRENCE_VECTORS = 2
 """A three-term recurrence needs this many scratch vectors."""
-ROOMY = 32
+AMPLE_SPARE_VECTORS = 32
 """Optional copies, which are not needed to get an answer, are made only if the budget has at least
 this many vectors to spare."""
-WHOLE_BASIS = 256
+FULL_BASIS_ORDER = 256
 """If A has at most this order, a Krylov basis of the whole space is cheap to store, and with it the
 projection has no truncation error for any f."""
 
@@ -53,7 +53,7 @@ class Budget(NamedTuple):
         Such an engine needs each output in both orders, and a copy of each source.
         """
         copies = 2 * len(terms) + len(terms[0])
-        return self.total - self.converted - self.immediate - copies >= ROOMY
+        return self.total - self.converted - self.immediate - copies >= AMPLE_SPARE_VECTORS
 
 
 def null_space_vectors(problem: Problem) -> int:

@@ -18,12 +18,12 @@ from ..core import Array, Engine, Factorization, Region
 from ..core.result import not_finite
 from ..core.spectrum import RitzEnds, ritz_ends
 from ..core.wrapped import SquaredEngine
-from ..method import Problem, Term, out_of_matvecs, singular
-from .rounding import RESOLUTION
+from ..core.zero_thresholds import RESOLUTION
+from ..method import Problem, Term, out_of_products, singular
 
 POWER_STEPS = 8
 """`power_radius` takes this many products."""
-NOISE_STEPS = 8
+RANDOM_PROJECTION_STEPS = 8
 """Callers of `random_projection` take this many Arnoldi steps to estimate ‖exp(tA)‖."""
 HARMLESS_GROWTH = 3.0
 """A bound that overstates log ‖exp(tA)‖ by at most this much is used as it is, because the extra
@@ -45,7 +45,7 @@ _CONVERGED_RESIDUAL_OF_SQUARE = 1 / 8
 """The least Ritz value of A² has converged when its residual is at most this fraction of it."""
 
 
-class Span(NamedTuple):
+class SpectralInterval(NamedTuple):
     """A real set that holds the spectrum: low ≤ z ≤ high, without the points where |z| < gap."""
 
     low: float
@@ -64,7 +64,7 @@ class Span(NamedTuple):
         from an end. With a gap, [-radius, -gap] and [gap, radius] are each sampled in this way.
         """
         if self.gap:
-            positive = Span(self.gap, self.radius).points(finest)
+            positive = SpectralInterval(self.gap, self.radius).points(finest)
             return np.concatenate([-positive, positive])
         width = self.high - self.low
         finest = min(finest, width) / 100
@@ -74,7 +74,7 @@ class Span(NamedTuple):
         return np.concatenate([[self.low, self.high], self.low + offsets, self.high - offsets])
 
 
-def stated_span(problem: Problem, term: Term) -> Span | None:
+def stated_interval(problem: Problem, term: Term) -> SpectralInterval | None:
     """Return the interval known to hold the spectrum of a Hermitian A, if it is usable for f.
 
     It is the intersection of the operator's bounds and the `spectrum` that the user stated, which
@@ -88,10 +88,12 @@ def stated_span(problem: Problem, term: Term) -> Span | None:
         return None
     if term.f.phi_order is not None and region.scaled(term.t).right > _MOST_STATED_EXPONENT:
         return None
-    return Span(region.left, region.right)
+    return SpectralInterval(region.left, region.right)
 
 
-def estimated_span(problem: Problem, term: Term, safety_factor: float = 1.0) -> Span:
+def estimated_interval(
+    problem: Problem, term: Term, safety_factor: float = 1.0
+) -> SpectralInterval:
     """Estimate an interval that holds the spectrum of a Hermitian A, by Lanczos's process.
 
     The process runs until the end at which f is sensitive is known well enough. For exp and φ that
@@ -103,11 +105,13 @@ def estimated_span(problem: Problem, term: Term, safety_factor: float = 1.0) -> 
     is_phi = term.f.phi_order is not None  # This includes exp, which is φ₀.
     has_jump = any(s.kind == "jump" for s in term.f.singularities)
 
-    def interval_from(ends: RitzEnds) -> tuple[Span, bool]:
+    def interval_from(ends: RitzEnds) -> tuple[SpectralInterval, bool]:
         """Return the interval for these Ritz values, and whether it is accurate enough."""
         high_is_sensitive = t.real > 0 if is_phi else -ends.low > ends.high
         generous_ends = high_is_sensitive, not high_is_sensitive  # The low end comes first.
-        wide = Span(*ends.widened(region, _INTERVAL_SAFETY_FACTOR * safety_factor, generous_ends))
+        wide = SpectralInterval(
+            *ends.widened(region, _INTERVAL_SAFETY_FACTOR * safety_factor, generous_ends)
+        )
         if not is_phi:
             return _clear_of_singularity(problem, term, ends, wide, safety_factor)
         # Across the margin, exp(tz) may change by a factor of at most exp(1/safety_factor).
@@ -125,8 +129,8 @@ def estimated_span(problem: Problem, term: Term, safety_factor: float = 1.0) -> 
 
 
 def _clear_of_singularity(
-    problem: Problem, term: Term, ends: RitzEnds, wide: Span, safety_factor: float
-) -> tuple[Span, bool]:
+    problem: Problem, term: Term, ends: RitzEnds, wide: SpectralInterval, safety_factor: float
+) -> tuple[SpectralInterval, bool]:
     """Return an interval that avoids f's singularity, and whether its near end has converged.
 
     The near end lies halfway between the singular point and the Ritz value nearest to it, and the
@@ -147,10 +151,12 @@ def _clear_of_singularity(
     tip = max((s.real[1] for s in term.f.singularities), default=0.0) / abs(term.t)
     distance = near - min(tip, 0.0)
     interval_ends = sorted([sign * (near - distance / 2), sign * max(near, wide.radius)])
-    return Span(*interval_ends), residual <= _CONVERGED_RESIDUAL * distance / safety_factor
+    return SpectralInterval(
+        *interval_ends
+    ), residual <= _CONVERGED_RESIDUAL * distance / safety_factor
 
 
-def _interval_with_gap(problem: Problem, safety_factor: float) -> Span:
+def _interval_with_gap(problem: Problem, safety_factor: float) -> SpectralInterval:
     """Estimate a set gap ≤ |z| ≤ radius that holds the spectrum of an indefinite Hermitian A.
 
     Both numbers come from the extreme Ritz values of A². For safety, the gap is half the square
@@ -168,7 +174,7 @@ def _interval_with_gap(problem: Problem, safety_factor: float) -> Span:
         ends = ritz_ends(squared, int(20 * safety_factor), has_converged)
     radius = math.sqrt(ends.widened(Region(), _INTERVAL_SAFETY_FACTOR * safety_factor)[1])
     gap = math.sqrt(ends.low) / 2 if ends.low > ends.rounding else engine.eps * radius
-    return Span(-radius, radius, gap)
+    return SpectralInterval(-radius, radius, gap)
 
 
 def abscissa(H: Array) -> float:
@@ -176,7 +182,7 @@ def abscissa(H: Array) -> float:
     return float(np.linalg.eigvalsh(H + H.conj().T)[-1] / 2)
 
 
-def noise_projection(engine: Engine, steps: int) -> tuple[Array, float]:
+def random_projection(engine: Engine, steps: int) -> tuple[Array, float]:
     """Return H and h of A V = V H + h v e_kᵀ, after `steps` Arnoldi steps from a random vector.
 
     Unlike a run from b, this finds outlying eigenvalues in which b has almost no component.
@@ -187,7 +193,7 @@ def noise_projection(engine: Engine, steps: int) -> tuple[Array, float]:
         basis.start(V[0])
         basis.extend(steps)
     if basis.size == 0 and not basis.exhausted:
-        raise out_of_matvecs()
+        raise out_of_products()
     return basis.H if basis.size else np.zeros((1, 1)), basis.coupling
 
 
@@ -198,7 +204,7 @@ def power_radius(problem: Problem, center: complex) -> float:
     """
     engine = problem.engine
     if engine.remaining < POWER_STEPS:
-        raise out_of_matvecs()
+        raise out_of_products()
     with engine.scratch(2) as (x, y):
         engine.randomize(x)
         norm = engine.norm(x)
@@ -244,8 +250,8 @@ class RangeEstimate(NamedTuple):
         engine = problem.engine
         steps = int(min(steps, problem.spare_vectors - 1, engine.dimension))
         if steps > engine.remaining:
-            raise out_of_matvecs()
-        H, h = noise_projection(engine, steps)
+            raise out_of_products()
+        H, h = random_projection(engine, steps)
         # Free the basis, since the recurrences that follow need only two vectors.
         engine.release(keeps_built=True)
         points, vectors = range_boundary(H, _DIRECTIONS)

@@ -15,10 +15,10 @@ import numpy as np
 import scipy.linalg
 
 from ..core import Array, Factorization, Status, Vectors
-from ..core.result import OutOfMatvecs
-from ..method import Outcome, Problem, Solver, Term, Tolerance, out_of_matvecs
+from ..core.result import OutOfProducts
+from ..core.zero_thresholds import RESOLUTION
+from ..method import Outcome, Problem, Solver, Term, Tolerance, out_of_products
 from .feature_points import breakpoints
-from .rounding import RESOLUTION
 
 _FIRST_STEPS = 10
 """The run from a random vector takes this many steps, which reveal an isolated eigenvalue."""
@@ -56,7 +56,7 @@ class CountingFaintParts(Solver):
             return outcome
         try:
             maxima = self._maxima_on_spectrum([*sources, *values])
-        except OutOfMatvecs:  # The answer is still returned, with the pessimistic error.
+        except OutOfProducts:  # The answer is still returned, with the pessimistic error.
             maxima = worst_case
         errors = np.maximum(outcome.errors, faint_norm * maxima)
         # If an eigenvalue is within rounding of a pole, |f| may be arbitrarily large there.
@@ -128,7 +128,7 @@ class CountingFaintParts(Solver):
         """
         engine = self.problem.engine
         if not engine.remaining:
-            raise out_of_matvecs()
+            raise out_of_products()
         is_reached = np.zeros(engine.size, bool)
         for vector in vectors_in_use:
             np.logical_or(is_reached, vector, out=is_reached)
@@ -173,7 +173,7 @@ class CountingFaintParts(Solver):
 
 
 def _extend_or_raise(basis: Factorization, steps: int) -> None:
-    """Extend the basis to `steps` steps, and raise `OutOfMatvecs` if the products run out."""
+    """Extend the basis to `steps` steps, and raise `OutOfProducts` if the products run out."""
     basis.extend(steps)
     if basis.size < steps and not basis.exhausted:
-        raise out_of_matvecs()
+        raise out_of_products()

@@ -91,7 +91,7 @@ def breakpoints(term: Term) -> list[float]:
     return [tip / (term.t.real or 1.0) for tip in tips]
 
 
-def landmarks(problem: Problem, term: Term, seen: Region) -> FeaturePoints:
+def find_feature_points(problem: Problem, term: Term, seen: Region) -> FeaturePoints:
     """Return the feature points of a term, for the part of the plane where A's spectrum may lie.
 
     `seen` is a box around the eigenvalue estimates that the caller has so far. A callable gets up
@@ -202,7 +202,7 @@ def _stretched(ends: tuple[Any, Any], ratio: float) -> tuple[Any, Any]:
     return ends if ratio == 1 else (min(low, ratio * low), max(high, ratio * high))
 
 
-def is_blank(problem: Problem, term: Term) -> bool:
+def is_zero_at_all_samples(problem: Problem, term: Term) -> bool:
     """Return whether a callable is zero or undefined at all samples, within A's bounds or not.
 
     The answer zero then deserves a warning, since f may have a peak between the samples.
@@ -210,11 +210,14 @@ def is_blank(problem: Problem, term: Term) -> bool:
     if term.f.known or not term.weight:
         return False
     seen = Region.real(-problem.norm, problem.norm)
-    scans = [landmarks(problem, term, seen), _logarithmic_scan(term, Region(), problem.norm)]
+    scans = [
+        find_feature_points(problem, term, seen),
+        _logarithmic_scan(term, Region(), problem.norm),
+    ]
     return not _finite_values(term, FeaturePoints.joined(scans).points).any()
 
 
-def leaves_the_reals(term: Term, region: Region) -> bool:
+def takes_complex_values(term: Term, region: Region) -> bool:
     """Return whether a callable has a complex value at a real point between the region's ends.
 
     Such a point may be an eigenvalue, so the problem must then be solved in complex arithmetic. The

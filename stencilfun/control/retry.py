@@ -1,4 +1,7 @@
-"""Repeating a solve that has missed: with a tighter tolerance, or on another enclosure."""
+"""Repeating a solve that has missed: with a tighter tolerance, or on another enclosure.
+
+Throughout, the *excess* of an attempt is its error divided by the tolerance. Above 1 it has missed.
+"""
 
 import contextlib
 import math
@@ -11,35 +14,46 @@ from ..method import Outcome, Tolerance, clear
 
 T = TypeVar("T")
 
-_OVERSHOOT = 4  # errors do not follow the tolerance exactly, and one retry should be enough
-_MOST_AT_ONCE = 1e8  # an excess beyond this comes from an answer that is all error
-_PROGRESS = 1.5  # the least fall of the excess that shows truncation, not rounding, at work
+_OVERSHOOT = 4
+"""Errors do not follow the tolerance exactly, so a retry tightens it this many times more than the
+miss suggests. One retry is then usually enough."""
+_LARGEST_CREDIBLE_EXCESS = 1e8
+"""A larger excess comes from an answer that is all error, and says little of what is needed."""
+_LEAST_PROGRESS = 1.5
+"""If a retry lowers the excess by less than this factor, rounding is the cause and not
+truncation."""
 _MOST_ATTEMPTS = 8
 
 
 def tighter(share: float, excess: float, used: float = 1.0) -> float:
-    """The share of a tolerance to try next, after an error of `excess` times the whole.
+    """Return the share of the tolerance to try next, after `share` of it gave this `excess`.
 
-    An attempt that `used` only a part of its own tolerance would not change before that is gone.
+    `used` is the attempt's error over the tolerance that it was given. If that is below 1, the
+    attempt would give the same answer until its tolerance has fallen by that factor too.
     """
-    return share * min(used, 1.0) / (_OVERSHOOT * min(max(excess, 1.0), _MOST_AT_ONCE))
+    return share * min(used, 1.0) / (_OVERSHOOT * min(max(excess, 1.0), _LARGEST_CREDIBLE_EXCESS))
 
 
 class Tightening:
-    """The `share` of the tolerance for each attempt, down to `least`."""
+    """Holds the `share` of the tolerance for the next attempt, which falls as far as `least`."""
 
     def __init__(self, share: float = 1.0, least: float = 0.0) -> None:
         self.share, self.least = share, least
-        self._former, self._attempts = math.inf, 1
+        self._former_excess, self._attempts = math.inf, 1
 
     def again(self, excess: float, used: float = 1.0, has_room: bool = False) -> bool:
-        """Whether to try again. An attempt `has_room` if rounding has not held it back."""
-        helps = has_room or excess < self._former / _PROGRESS
-        spent = self.share <= self.least or self._attempts == _MOST_ATTEMPTS
-        if not (excess > 1 and helps and used > 0) or spent:
+        """Tell whether another attempt is worthwhile, and if so lower `share` for it.
+
+        `excess` and `used` are as for `tighter`. The caller sets `has_room` if it knows that
+        rounding has not held the attempt back. Otherwise each attempt must improve on the last.
+        """
+        may_improve = has_room or excess < self._former_excess / _LEAST_PROGRESS
+        is_exhausted = self.share <= self.least or self._attempts == _MOST_ATTEMPTS
+        if not (excess > 1 and may_improve and used > 0) or is_exhausted:
             return False
         self.share = max(tighter(self.share, excess, used), self.least)
-        self._former, self._attempts = excess, self._attempts + 1
+        self._former_excess = excess
+        self._attempts += 1
         return True
 
 
@@ -49,7 +63,9 @@ def tightened(
 ) -> Outcome:  # fmt: skip
     """Repeat an attempt, from a `share` of the tolerance down, until its `values` meet the whole.
 
-    An attempt also returns its error over its own tolerance. Above 1 only rounding is left.
+    Beside its outcome, an attempt returns the error of its inner solves over the tolerance that
+    they were given. A value above 1 means that rounding held them back, and 0 that a tighter
+    tolerance would be of no use.
     """
     tightening = Tightening(share, engine.eps / tol.rtol if tol.rtol else share)
     while True:
@@ -65,18 +81,23 @@ class EnclosureViolated(Exception):
 
 
 class Candidates(Generic[T]):
-    """Enclosures or methods to try in turn. Kept, so that no call depends on those before it."""
+    """A list of enclosures or methods to try in turn, whose entries are made when first needed.
+
+    Making one may take products. They are kept, so that every call on a plan sees the same list.
+    """
 
     def __init__(self, make: Callable[[], Iterator[T]]) -> None:
-        self.make, self.more = make, make()
+        self._make, self._remaining = make, make()
         self.known: list[T] = []
 
     def get(self, index: int) -> T | None:
+        """Return a known entry or the next one; None if there are no more."""
         if index == len(self.known):
             try:
-                self.known.extend(islice(self.more, 1))
-            except BaseException:  # the generator is spent; let a later call start afresh
-                self.more = islice(self.make(), index, None)
+                self.known.extend(islice(self._remaining, 1))
+            except BaseException:
+                # An exception ends a generator, so a later call must start a new one.
+                self._remaining = islice(self._make(), index, None)
                 raise
         return self.known[index] if index < len(self.known) else None
 
@@ -90,23 +111,50 @@ class Candidates(Generic[T]):
         self, attempt: Callable[[T], tuple[Outcome, bool]], values: Vectors,
         rounds_less: Callable[[T, T], bool] = lambda *_: False,
     ) -> Outcome | None:  # fmt: skip
-        """On the first that is not `EnclosureViolated`, if any.
+        """Run `attempt` by the rules of `EnclosureAttempts`. Return None if no enclosure holds.
 
-        An attempt also says whether rounding spoiled it. Rounding scales with the largest |f| on
-        the enclosure, which the first may overstate: the second then runs if it `rounds_less`.
-        Should it and all the others be outgrown, the first runs again.
+        Beside its outcome, an attempt returns whether it has missed the tolerance.
         """
-        spoiled = None
-        for index, candidate in enumerate(self):
-            if index:
-                clear(values)
+        attempts = EnclosureAttempts(self, values, rounds_less)
+        for enclosure in attempts:
             with contextlib.suppress(EnclosureViolated):
-                outcome, is_spoiled = attempt(candidate)
-                second = self.get(1) if is_spoiled and index == 0 else None
-                if second is None or not rounds_less(second, candidate):
+                outcome, missed = attempt(enclosure)
+                if attempts.is_final(missed):
                     return outcome
-                spoiled = candidate
-        if spoiled is None:
-            return None
-        clear(values)
-        return attempt(spoiled)[0]
+        return None
+
+
+class EnclosureAttempts(Generic[T]):
+    """Yields the enclosures on which one solve is tried, and clears `values` between them.
+
+    The caller goes on to the next if the spectrum proves to reach outside one, or if `is_final`
+    says so. `rounds_less(second, first)` tells whether |f| is much smaller on the second.
+    """
+
+    def __init__(
+        self, enclosures: Candidates[T], values: Vectors, rounds_less: Callable[[T, T], bool]
+    ) -> None:
+        self._enclosures, self._values, self._rounds_less = enclosures, values, rounds_less
+        self._index, self._first_has_answered = 0, False
+
+    def __iter__(self) -> Iterator[T]:
+        while (enclosure := self._enclosures.get(self._index)) is not None:
+            if self._index:
+                clear(self._values)
+            yield enclosure
+            self._index += 1
+        if self._first_has_answered:  # No later enclosure has held, so that answer is made again.
+            clear(self._values)
+            yield self._enclosures.known[0]
+
+    def is_final(self, missed: bool) -> bool:
+        """Tell whether the answer on the latest enclosure should stand.
+
+        Rounding errors scale with the largest |f| on the enclosure, which the first one may
+        overstate. So if it has missed the tolerance, a second that rounds less is tried too.
+        """
+        if not missed or self._index:
+            return True
+        second = self._enclosures.get(1)
+        self._first_has_answered = True
+        return second is None or not self._rounds_less(second, self._enclosures.known[0])

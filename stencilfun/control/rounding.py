@@ -1,6 +1,6 @@
 """The allowances for rounding. docs/error-control.md derives the model.
 
-Every method's allowance is `summing` its terms plus `perturbing` A in its last digit. A method
+Every method's allowance is a `summation_error` plus a `perturbation_error`. A method
 measures the two sizes that these take, and the factors on them are here. Each was fitted to the
 accuracy sweep, with a margin over the most that any case has needed.
 """
@@ -25,32 +25,27 @@ _RANDOM_WALK = 6.0  # standard deviations, for errors that add up with random si
 
 SERIES_SLOPE = 0.8
 """The share of its steepest slope that counts for one series: b does not lie there alone."""
-PEAK_TO_MASS = 1.6
+PEAK_TO_MODULI = 1.6
 """Σ|c_k| over max |f|, for a Chebyshev series, whose terms are not measured."""
-BASIS_MASS = 2.0
+BASIS_MODULI = 2.0
 """The mass of x = Vy over ‖x‖, since the basis is orthonormal only to rounding."""
-LONE_DRIFT = 4.0
+SINGLE_RITZ_DRIFT = 4.0
 """Errors in many Ritz values average out. One that carries the answer can stray so many times
 further, in proportion to its own size."""
-PENCIL_MASS = 16.0
+PENCIL_MODULI = 16.0
 """The same where y comes from inverting a rational Krylov method's pencil."""
-PENCIL_DOUBT = 2e-12
+PENCIL_ACCURACY_FLOOR = 2e-12
 """A relative error that an ill-conditioned pencil can add unseen; below it, no bound is claimed."""
 QUADRATURE_SUM = 64
 """In units of EPS times a quadrature's mass; each weight is a product over many cycles."""
 PROBE_MARGIN, STEP_PROBE_MARGIN, RERUN_MARGIN = 2.0, 3.0, 6.0
 """On one sample of the error: from a perturbed f(H), a perturbed time step, or a second run."""
 RERUN_JITTER = 0.83  # scales a second run's vectors; no power of two, which would round alike
-RESOLUTION = 4
-"""In units of eps·‖A‖: so near a point, A's last digit decides on which side an eigenvalue is."""
 BELOW_ROUNDING = 1 / 16
 """In units of eps times a sum's mass: a truncation error that is not worth another product."""
-ROUNDED_SHARE, ZERO_SHARE = 8, 64
-"""In units of eps: the share of b that rounding alone leaves on a vector that b lacks, as a method
-can resolve it; and the share up to which a part that should not be there is taken for zero."""
 
 
-def summing(eps: float, mass: Sizes, steepness: float = 0.0) -> Sizes:
+def summation_error(eps: float, mass: Sizes, steepness: float = 0.0) -> Sizes:
     """Adding up terms whose norms come to `mass`.
 
     If a recurrence makes them, its errors grow with the `steepness` s = ‖A‖·max |f'|/max |f|.
@@ -58,33 +53,33 @@ def summing(eps: float, mass: Sizes, steepness: float = 0.0) -> Sizes:
     return eps * (_SUM + _RECURRENCE * math.sqrt(steepness)) * mass
 
 
-def perturbing(eps: float, sensitivity: Sizes) -> Sizes:
+def perturbation_error(eps: float, sensitivity: Sizes) -> Sizes:
     """Moving A by its last digit, where `sensitivity` is ‖A‖·‖f'(A)b‖."""
     return _PERTURBATION * eps * sensitivity
 
 
-def fluxing(eps: float, norm: float, fluxes: float) -> float:
+def residual_gap_error(eps: float, norm: float, fluxes: float) -> float:
     """Updating a residual of this norm by products whose differences come to `fluxes` in norm."""
     return eps * _SUM * (norm + fluxes)
 
 
-def projecting(eps: float, change: float) -> float:
-    """`perturbing` in a Krylov method, whose answer moves by `change` when A does by eps·‖A‖."""
-    return _PROJECTION * perturbing(eps + EPS, change / eps)
+def projection_error(eps: float, change: float) -> float:
+    """Return the perturbation error of an answer that moves by `change` if A does by eps·‖A‖."""
+    return _PROJECTION * perturbation_error(eps + EPS, change / eps)
 
 
-def evaluating(order: int, is_diagonal: bool, norm: float) -> float:
+def evaluation_error(order: int, is_diagonal: bool, norm: float) -> float:
     """Forming f(H)e₁ of this norm, which is always done in double precision."""
     growth = _DIAGONALISING * math.sqrt(order) if is_diagonal else _TRIANGULARISING * order
     return growth * EPS * norm
 
 
-def repeating(eps: float, steps: Array, mass: Array) -> Array:
+def repeated_step_error(eps: float, steps: Array, mass: Array) -> Array:
     """The sums of equal substeps, which can round alike in every one."""
     return np.asarray(eps * (steps + _RANDOM_WALK * np.sqrt(steps)) * mass)
 
 
-def transforming(eps: float, lengths: Sequence[int], dense: Sequence[bool]) -> float:
+def transform_error(eps: float, lengths: Sequence[int], dense: Sequence[bool]) -> float:
     """For a unit vector: a pass along each axis of a box, by a dense product or an FFT."""
     depths = (
         n**0.5 if is_dense else math.log2(n) for n, is_dense in zip(lengths, dense, strict=True)

@@ -4,7 +4,7 @@ from .native import sources
 
 # isort: split
 from .arrays import as_array, finite_number, length, require_finite, whole_number, working_dtype
-from .engine import Engine, Terms
+from .engine import Engine, WeightedVectors
 from .factorization import Factorization
 from .matrices import Matrix, as_operator
 from .nullspace import NullSpace

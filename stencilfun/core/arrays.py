@@ -213,7 +213,7 @@ def split_block(array: Array, vector_shape: tuple[int, ...], name: str) -> tuple
 
     A block has one more axis than a vector, which comes last.
     """
-    shapes = (vector_shape, (int(np.prod(vector_shape)),))
+    shapes = (vector_shape, (math.prod(vector_shape),))
     if array.shape in shapes:
         return [array], False
     if array.shape[:-1] in shapes:
@@ -242,7 +242,8 @@ def along_axis(act: Callable[[Array], Array], x: Array, axis: int, size: int) ->
 
 def flat_vector(array: Array, dtype: np.dtype) -> Array:
     """Return the array flat, contiguous and aligned for kernels, as a view if possible."""
-    return np.require(array, dtype, ["C", "A"]).reshape(-1)
+    is_ready = array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned
+    return (array if is_ready else np.require(array, dtype, ["C", "A"])).reshape(-1)
 
 
 def length(y: Array) -> float:

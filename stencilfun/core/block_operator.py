@@ -242,9 +242,6 @@ class BlockOperator(Operator):
             A.is_stencil or isinstance(A.unwrap()[1], Matrix) for A in self.operators
         )
 
-    def coupling_size(self) -> float:
-        return self.facts.region.radius if self.has_entries else math.inf
-
     def tosparse(self) -> Sparse:
         if self._fields is None:
             return super().tosparse()
@@ -300,7 +297,7 @@ class _DistributedHostEngine(HostEngine):
         on_this_rank = super().update(y, gamma, vectors, weights, probes)
         return self.communicator.sum(on_this_rank) if len(probes) else on_this_rank
 
-    def own_inner(self, vectors: Vectors, y: Array) -> Array:
+    def local_inner(self, vectors: Vectors, y: Array) -> Array:
         return super().update(y, 1, (), (), vectors)
 
     def largest(self, y: Array) -> float:

@@ -16,6 +16,7 @@ import numpy as np
 from .memory import control_group_limits, physical_memory
 from .region import Region
 from .transport import Comm, Interrupted, Transport
+from .types import NO_CONTEXT
 
 
 class Communicator:
@@ -56,7 +57,7 @@ class Communicator:
 
         It costs one reduction, and one more for each halo exchange inside it. It may be nested.
         """
-        return contextlib.nullcontext()
+        return NO_CONTEXT
 
     def guard(self) -> contextlib.AbstractContextManager[None]:
         """Return a context like `sharing_errors` for long work, which costs one reduction in all.
@@ -65,7 +66,7 @@ class Communicator:
         rank alone must not be caught inside the context, nor cause further communication as it
         propagates.
         """
-        return contextlib.nullcontext()
+        return NO_CONTEXT
 
     def require_same(self, **values: object) -> None:
         """Raise ValueError on all ranks unless each of the small objects is equal on all ranks."""

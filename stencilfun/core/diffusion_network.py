@@ -23,7 +23,7 @@ class WeightedGraph(NamedTuple):
     """Row i has the entries starts[i]..starts[i + 1] of `neighbours` and `weights`."""
     neighbours: Array
     weights: Array
-    leaks: Array
+    sink_terms: Array
     masses: Array
 
 
@@ -52,11 +52,11 @@ class DiffusionNetwork(ABC):
         """
 
     @abstractmethod
-    def slowest_rate(self) -> float:
+    def least_eigenvalue_guess(self) -> float:
         """Return a cheap guess at the least eigenvalue that the conductances alone would give."""
 
     @abstractmethod
-    def links(self) -> WeightedGraph:
+    def weighted_graph(self) -> WeightedGraph:
         """Return P as a weighted graph.
 
         It is built anew each time, since it takes several vectors.

@@ -7,9 +7,8 @@ Python callables, weighted inner products and MPI.
 import contextlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -17,100 +16,132 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from .arnoldi import recurrence
+from .blas import serial_blas
 from .communicator import SINGLE_PROCESS
 from .memory import aligned_zeros, require_memory
 from .native.operands import Operand
 from .native.passes import Addresses
+from .native.short_vectors import data_address
 from .native.threads import launching
-from .native.views import address
-from .types import Array, Numbers, Vectors
+from .precision import Precision, precision_of
+from .types import NO_CONTEXT, Array, Numbers, Vectors
 from .work import Work
 
-# Entries updated between two returns to Python, where Ctrl-C and progress bars get their turn.
 _ENTRIES_PER_CHUNK = 2**28
+"""The entries that are updated between two returns to Python, where Ctrl-C gets its turn."""
+_LONGEST_CHUNK = 2**14
+"""The most steps in one compiled call, which keeps the tables of their coefficients small."""
+_FLUSH_RANGE = 1e12
+"""Beside a size within this factor of 1, a subnormal number is far below rounding."""
+
+Recurrence = Callable[[Array, Array, Vectors, Vectors], tuple[Array, Array]]
+"""`Engine.recur` with its coefficients fixed. It takes x, y, the sources and the sinks."""
 
 
 def chunk_for(size: int) -> int:
-    return min(2**14, 8 * max(1, _ENTRIES_PER_CHUNK // (8 * size)))
+    """Return the number of steps that one compiled call should take on vectors of this size."""
+    return min(_LONGEST_CHUNK, 8 * max(1, _ENTRIES_PER_CHUNK // (8 * size)))
 
 
 def may_flush(*sizes: float) -> bool:
-    """Whether vectors of these sizes are so far from underflow that subnormals are nothing."""
-    return all(1e-12 < size < 1e12 for size in sizes)
+    """Tell whether subnormal numbers may be taken as zero beside vectors of these sizes."""
+    return all(1 / _FLUSH_RANGE < size < _FLUSH_RANGE for size in sizes)
 
 
 class Layout:
-    """How an engine's vectors differ from the user's flat ones. This one does not."""
+    """How an engine's vectors differ from the user's flat ones. In this base class they do not."""
 
     is_plain = True
     is_padded = False
-    """Whether it only adds zeros. Its engine then reads unpacked vectors too."""
+    """Whether the layout only adds zeros. Its engine then reads unpacked vectors too."""
     axis_order: tuple[int, ...] | None = None
-    """If it only transposes a grid's axes, their new order."""
+    """The new order of a grid's axes, if the layout only transposes them."""
 
     def arrange(self, flat: Array) -> Array:
-        """Entries of any type, moved to the engine's order."""
+        """Return entries of any type, such as those of a mask, in the engine's order."""
         return flat
 
     def pack(self, flat: Array) -> Array:
+        """Return a user's vector in the engine's form. It may be the same array."""
         return self.arrange(flat)
 
     def unpack(self, vector: Array) -> Array:
+        """Return an engine's vector in the user's form. It may be the same array."""
         return vector
 
     def crop(self, rows: Array) -> Array:
-        """Padded vectors unpacked within their own memory, which spoils `rows`."""
+        """Unpack padded vectors within their own memory, which overwrites `rows`."""
         return rows
 
 
-@dataclass(frozen=True)
-class Terms:
+class WeightedVectors(NamedTuple):
     """Vectors that a recurrence reads or adds to, with `weights[step, vector]`."""
 
     vectors: Vectors = ()
     weights: Array | None = None
 
     def table(self, steps: int) -> NDArray[np.complex128]:
+        """Return the weights as a complex table, which has no columns if there are no vectors."""
         return np.zeros((steps, 0), complex) if self.weights is None else self.weights + 0j
 
 
-NO_TERMS = Terms()
+NO_VECTORS = WeightedVectors()
 
 
 class Workspace(list[Array]):
-    """Scratch vectors, and for each operator what solvers have built that others can use."""
+    """Free scratch vectors, and an account of the other memory that solvers use."""
 
     def __init__(self) -> None:
         self.kept: WeakKeyDictionary[object, dict[Hashable, Any]] = WeakKeyDictionary()
+        """For each operator, what one solver has built and others can use, such as a hierarchy."""
+        self.unwritten = 0
+        """The number of vectors that are allocated, but do not yet show in the process's memory."""
+        self.held_vectors = 0.0
+        """The memory that prepared solvers hold between calls, roughly, in vectors."""
+
+
+class _Loan:
+    """The context in which some scratch vectors are out of their workspace."""
+
+    def __init__(self, workspace: Workspace, vectors: list[Array]) -> None:
+        self._workspace, self._vectors = workspace, vectors
+
+    def __enter__(self) -> list[Array]:
+        return self._vectors.copy()
+
+    def __exit__(self, *exception: object) -> None:
+        self._workspace.extend(self._vectors[::-1])
 
 
 class Engine(ABC):
-    """Vectors are flat, contiguous and of the engine's `size` and `dtype`.
+    """An operator A, and the operations on its vectors.
 
-    Inner products are the operator's own, conjugate in their first argument. `probes` are vectors
-    whose inner products with the new y are gathered in the same pass; y itself may be one.
+    Vectors are flat, contiguous and of the engine's `size` and `dtype`. Inner products are the
+    operator's own, conjugate in their first argument. `probes` are vectors whose inner products
+    with the new y are gathered in the pass that writes it; y itself may be one of them.
     """
 
     layout = Layout()
     norm_range = (1.0, 1.0)
     """The user's 2-norm of a vector lies between these multiples of the engine's norm."""
     weights: Array | None = None
-    """If given, ⟨u, v⟩ = Σ weights·ū·v."""
+    """The weights of the inner product, ⟨u, v⟩ = Σ weights·ū·v, if it has any."""
     temporaries = 0
-    """Vectors that a product allocates on its own."""
+    """The number of vectors that a product allocates for itself."""
     noise = 0.0
     """The relative error of a product, where that exceeds the rounding of `dtype`."""
     inside: NDArray[np.bool_] | None = None
-    """The entries that are unknowns, if not all are. Vectors are zero elsewhere."""
-    unwritten = 0
-    """Vectors that are allocated, but do not yet show in the memory that the process uses."""
+    """Marks the entries that are unknowns, if not all are. Vectors are zero elsewhere."""
     is_distributed = False
     communicator = SINGLE_PROCESS
 
     def __init__(self, size: int, dtype: np.dtype) -> None:
         self.size = size
         self.dtype = dtype
+        self.precision: Precision = precision_of(dtype)
         self.work = Work()
+        self.sweep_size = size
+        """The work of one product, as a number of grid points."""
         self.spare = Workspace()
 
     @abstractmethod
@@ -118,13 +149,19 @@ class Engine(ABC):
         self, x: Array, y: Array, alpha: complex = 1,
         vectors: Vectors = (), weights: Numbers = (), probes: Vectors = (),
     ) -> Array:  # fmt: skip
-        """y ← αAx + Σ weights·vectors. y is not x; of `vectors`, only the first may be y."""
+        """Set y ← αAx + Σ weights·vectors, and return ⟨probe, y⟩ for each probe.
+
+        y must not be x. Of `vectors`, only the first may be y.
+        """
 
     @abstractmethod
     def update(
         self, y: Array, gamma: complex, vectors: Vectors, weights: Numbers, probes: Vectors = ()
     ) -> Array:
-        """y ← γy + Σ weights·vectors; with no vectors y is only read. γ = 0 ignores y's content."""
+        """Set y ← γy + Σ weights·vectors, and return ⟨probe, y⟩ for each probe.
+
+        With no vectors, y is only read. With γ = 0, y may hold anything beforehand.
+        """
 
     @property
     def is_real(self) -> bool:
@@ -132,8 +169,8 @@ class Engine(ABC):
 
     @property
     def eps(self) -> float:
-        """The precision of the operator, on which every allowance for rounding rests."""
-        return max(float(np.finfo(self.dtype).eps), self.noise)
+        """The relative precision of a product, on which every allowance for rounding rests."""
+        return max(self.precision.eps, self.noise)
 
     @property
     def dimension(self) -> int:
@@ -142,70 +179,86 @@ class Engine(ABC):
 
     @property
     def row_imbalance(self) -> float:
-        """The entries in A's longest row over those in an average one; 1 if that is unknown."""
+        """The length of A's longest row over that of an average one; 1 if that is unknown."""
         return 1.0
 
     @property
     def remaining(self) -> int:
-        """Products left in the budget."""
+        """The number of this engine's sweeps that the limit on products still allows."""
         return self.work.remaining
 
     @property
     def chunk(self) -> int:
-        """Steps to take in one compiled call: a fraction of a second's work."""
+        """The number of steps to take in one compiled call: a fraction of a second's work."""
         return chunk_for(self.dimension // self.communicator.size)
 
     def zeros(self) -> Array:
         return aligned_zeros(self.size, self.dtype)
 
     def require_memory(self, vectors: int) -> None:
+        """Raise `MemoryError` unless the process has room for so many more vectors."""
         require_memory(vectors, self.size * self.dtype.itemsize)
 
-    @contextlib.contextmanager
-    def scratch(self, count: int) -> Iterator[list[Array]]:
-        """Borrow vectors of arbitrary content. A plan keeps them for its next call."""
-        if count > len(self.spare):
-            self.require_memory(count - len(self.spare) + self.unwritten)
-        vectors = [self.spare.pop() if self.spare else self.zeros() for _ in range(count)]
-        try:
-            yield list(vectors)
-        finally:
-            self.spare.extend(vectors[::-1])
+    def scratch(self, count: int) -> contextlib.AbstractContextManager[list[Array]]:
+        """Lend vectors of arbitrary content. Afterwards the workspace keeps them for reuse."""
+        spare = self.spare
+        if count > len(spare):
+            self.require_memory(count - len(spare) + spare.unwritten)
+        return _Loan(spare, [spare.pop() if spare else self.zeros() for _ in range(count)])
 
     def release(self, keeps_built: bool = False) -> None:
-        """Free the scratch vectors, and by default what solvers have built too."""
+        """Free the scratch vectors, and by default what solvers have built for each other too."""
         self.spare.clear()
         if not keeps_built:
             self.spare.kept.clear()
-        self.unwritten = 0
+        self.spare.unwritten = 0
+
+    def dense_algebra(self) -> contextlib.AbstractContextManager[None]:
+        """Return the context for work that alternates between sweeps and small dense algebra.
+
+        It limits BLAS to one thread, unless the product runs in Python, where it may itself be a
+        large BLAS call.
+        """
+        return NO_CONTEXT if self.temporaries else serial_blas()
 
     def assign(self, y: Array, x: Array, factor: complex = 1) -> None:
-        """y ← factor·x; x may be y."""
+        """Set y ← factor·x. x may be y."""
         self.update(y, 0, [x], [factor])
 
+    def add_to(self, y: Array, base: Array | None, x: Array, factor: complex = 1) -> None:
+        """Set y ← base + factor·x. The base may be y, or None for zero."""
+        if base is None:
+            self.assign(y, x, factor)
+        else:
+            self.update(y, 0, [base, x], [1, factor])
+
     def inner(self, vectors: Vectors, y: Array) -> Array:
-        """⟨v, y⟩ for each v, in one pass and one reduction."""
+        """Return ⟨v, y⟩ for each v, from one pass and one reduction."""
         return self.update(y, 1, (), (), vectors)
 
-    def own_inner(self, vectors: Vectors, y: Array) -> Array:
-        """This rank's share of `inner`, so that several can go into one reduction."""
+    def local_inner(self, vectors: Vectors, y: Array) -> Array:
+        """Return this rank's share of `inner`, so that several can go into one reduction."""
         return self.inner(vectors, y)
 
     def largest(self, y: Array) -> float:
-        """The largest real or imaginary part in size; NaN if there is one."""
+        """Return the largest modulus of a real or imaginary part of y; NaN if y holds one."""
         parts = y.view(y.real.dtype)
         return float(np.maximum(parts.max(initial=0), -parts.min(initial=0)))
 
+    def squared_norm(self, y: Array) -> float:
+        """Return ⟨y, y⟩, which may have overflowed or underflowed."""
+        return float(self.inner([y], y)[0].real)
+
     def norm(self, y: Array) -> float:
-        """‖y‖ at any scale."""
-        square = float(self.inner([y], y)[0].real)
-        if float(np.finfo(self.dtype).tiny) ** 0.5 < square < math.inf:
+        """Return ‖y‖, also where its square is out of range."""
+        square = self.squared_norm(y)
+        if self.precision.root_of_tiny < square < math.inf:
             return math.sqrt(square)
         largest = self.largest(y)
         if not 0 < largest < math.inf:
             return largest
         scaled = (y.view(y.real.dtype) / largest).view(y.dtype)
-        return largest * math.sqrt(self.inner([scaled], scaled)[0].real)
+        return largest * math.sqrt(self.squared_norm(scaled))
 
     def plain_norm(self, y: Array) -> float:
         """Return the user's 2-norm of this rank's y, whatever the inner product and the layout."""
@@ -216,7 +269,7 @@ class Engine(ABC):
         self.inside = None if inside is None else self.layout.arrange(inside.reshape(-1))
 
     def randomize(self, y: Array, seed: int = 0) -> None:
-        """Fill y with seeded noise from the space that A acts on."""
+        """Fill y with a seeded random vector from the space that A acts on."""
         parts = y.view(y.real.dtype)
         np.random.default_rng(seed).random(dtype=parts.dtype, out=parts)
         parts -= 0.5
@@ -224,8 +277,9 @@ class Engine(ABC):
             y *= self.inside
 
     def rotate(self, vectors: Vectors, Q: Array) -> None:
-        """In place, vectors[j] ← Σ_i Q[i, j]·vectors[i] for each column j of Q."""
+        """Set vectors[j] ← Σ_i Q[i, j]·vectors[i] in place, for each column j of Q."""
         rows = np.ascontiguousarray((Q.real if self.is_real else Q).T, self.dtype)
+        # Slices of this width stay in cache, and their copies take a fraction of one vector.
         width = min(2048, max(64, self.size // (8 * len(vectors))))
         for lo in range(0, self.size, width):
             mixed = rows @ np.array([v[lo : lo + width] for v in vectors])
@@ -233,29 +287,33 @@ class Engine(ABC):
                 vector[lo : lo + width] = row
 
     def operand(self) -> Operand | None:
-        """A as compiled algorithms take it; None if a product needs Python."""
+        """Return A in the form that compiled algorithms take; None if a product needs Python."""
         return None
 
     def count(self, sweeps: int) -> None:
-        """Enter those that a compiled algorithm has made."""
+        """Count the sweeps that a compiled algorithm has made."""
         self.work.matvecs += sweeps
 
     def addresses(self, vectors: Vectors) -> Addresses:
-        return np.array([self._address(v) for v in vectors], np.int64)
+        return np.array([self.address(v) for v in vectors], np.int64)
 
-    def _address(self, v: Array) -> int:
-        # The last check before code that checks nothing.
+    def address(self, v: Array) -> int:
+        """Return where a vector lies. This is the last check before code that checks nothing."""
         if v.dtype != self.dtype or v.shape != (self.size,) or not v.flags.c_contiguous:
             raise TypeError(f"expected {self.size} contiguous {self.dtype} entries")
-        return address(v)
+        address: int = data_address(v)
+        return address
 
     @contextlib.contextmanager
     def holding(self, vectors: Vectors) -> Iterator[None]:
-        """Promise that these stay where they are, so that they may be checked only once."""
+        """Promise that these vectors stay where they are, so that they need only one check."""
         yield
 
     def run(self, algorithm: Any, vectors: Vectors, *arguments: object) -> int:
-        """Run a kernel such as those of `core.arnoldi`, which returns its number of sweeps."""
+        """Run a kernel such as those of `core.arnoldi`, and return its number of sweeps.
+
+        If the product needs Python, the kernel's source runs as Python too.
+        """
         A = self.operand()
         if A is None:
             with self.holding(vectors):
@@ -267,19 +325,32 @@ class Engine(ABC):
 
     def recur(
         self, x: Array, y: Array, steps: Array,
-        sources: Terms = NO_TERMS, sinks: Terms = NO_TERMS,
+        sources: WeightedVectors = NO_VECTORS, sinks: WeightedVectors = NO_VECTORS,
         *, replay: bool = False, flush: bool = False,
     ) -> tuple[Array, Array]:  # fmt: skip
-        """A three-term recurrence, with no reduction. For each row (α, β, γ) of `steps`:
+        """Run a three-term recurrence, with no inner product. For each row (α, β, γ) of `steps`:
 
             y ← αAx + βx + γy + Σ weight·source;  each sink += weight·y;  x and y swap.
 
-        Returns the newest vector and the one before it. y must be finite unless its γ is zero.
-        `replay` rounds exactly as `core.arnoldi.lanczos` does. `flush` promises that all vectors
-        are of moderate size, so that subnormal numbers may be taken as zero.
+        Return the newest vector and the one before it. y must be finite unless its γ is zero.
+        With `replay`, the steps round exactly as `core.arnoldi.lanczos` does. `flush` promises that
+        all vectors are of moderate size, so that subnormal numbers may be taken as zero.
         """
         steps, count = np.array(steps, complex, order="C"), len(steps)
-        taken = np.ascontiguousarray(np.hstack([steps[:, 2:], sources.table(count)]))
-        given = np.ascontiguousarray(sinks.table(count))
-        self.run(recurrence, [x, y, *sources.vectors, *sinks.vectors], steps, taken, given)
+        source_weights = np.ascontiguousarray(np.hstack([steps[:, 2:], sources.table(count)]))
+        sink_weights = np.ascontiguousarray(sinks.table(count))
+        vectors = [x, y, *sources.vectors, *sinks.vectors]
+        self.run(recurrence, vectors, steps, source_weights, sink_weights)
         return (y, x) if count % 2 else (x, y)
+
+    def recurrence(
+        self, steps: Array, source_weights: Array | None, sink_weights: Array | None,
+        flush: bool = False,
+    ) -> Recurrence:  # fmt: skip
+        """Return `recur` for these coefficients, to be run any number of times on any vectors."""
+
+        def run(x: Array, y: Array, sources: Vectors, sinks: Vectors) -> tuple[Array, Array]:
+            terms = WeightedVectors(sources, source_weights), WeightedVectors(sinks, sink_weights)
+            return self.recur(x, y, steps, *terms, flush=flush)
+
+        return run

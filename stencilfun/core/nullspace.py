@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .connectivity import ConnectedParts, parts_of_matrix
-from .engine import NO_TERMS, Engine, Terms
+from .engine import NO_VECTORS, Engine, WeightedVectors
 from .native.operands import OffNullParts, OffNullVector, Operand, add_parts, sum_parts
 from .native.passes import CompiledOperator
 from .types import Array, Numbers, Sparse, Vectors
@@ -24,9 +24,9 @@ class NullSpace:
     """The part that each entry belongs to, from 0; None for a single part."""
     gap: float = 0.0
     """No other eigenvalue is closer to zero than this."""
-    leak: float = 0.0
+    defect: float = 0.0
     """How far from zero its eigenvalues really are, relative to ‖A‖."""
-    row_leak: float = 0.0
+    row_sum_defect: float = 0.0
     """The largest sum of a row that was taken to sum to zero, relative to its diagonal entry."""
     is_shifted: bool = False
     """Whether those sums lean to one side by more than rounding would, as after a small shift."""
@@ -38,9 +38,9 @@ class NullSpace:
         """Whether `vector` is constant on each part, so that b - Pb rounds nothing."""
         return self.vector.dtype == bool or not any(self.vector.strides)
 
-    def is_leaky_in(self, dtype: np.dtype) -> bool:
+    def has_defect_in(self, dtype: np.dtype) -> bool:
         """Whether rows that sum to zero in the matrix's own precision fail to in this one."""
-        return self.row_leak > ZERO_ROW_SUM * float(np.finfo(dtype).eps)
+        return self.row_sum_defect > ZERO_ROW_SUM * float(np.finfo(dtype).eps)
 
 
 def constants_on_closed_parts(
@@ -76,12 +76,12 @@ def constant_null_space(matrix: Sparse) -> NullSpace | None:
     labels = np.zeros(len(sums), np.int32) if null.labels is None else null.labels
     totals = np.bincount(labels, sums)
     means = totals / np.bincount(labels, null.vector)
-    row_leak = float(np.max(abs(sums) / np.where(scales > 0, scales, 1)))
+    row_sum_defect = float(np.max(abs(sums) / np.where(scales > 0, scales, 1)))
     # Rounding errors have both signs, and are mostly below the last digit of the diagonal entry.
     last_digits = np.bincount(labels, np.spacing(scales) * (sums != 0))
     is_shifted = bool(((abs(totals) >= last_digits) & (totals != 0)).any())
-    leak = float(abs(means).max() / scales.max())
-    return replace(null, leak=leak, row_leak=row_leak, is_shifted=is_shifted)
+    defect = float(abs(means).max() / scales.max())
+    return replace(null, defect=defect, row_sum_defect=row_sum_defect, is_shifted=is_shifted)
 
 
 class NullSpaceEngine(WrappedEngine):
@@ -92,7 +92,11 @@ class NullSpaceEngine(WrappedEngine):
 
     def __init__(self, engine: Engine, null: NullSpace, sigma: float) -> None:
         super().__init__(engine)
-        self.sigma, self.leak, self.is_leaky = sigma, null.leak, null.is_leaky_in(self.dtype)
+        self.sigma, self.defect, self.has_defect = (
+            sigma,
+            null.defect,
+            null.has_defect_in(self.dtype),
+        )
         self.is_level, self.is_shifted = null.is_level, null.is_shifted
         self._labels = None if null.labels is None else engine.layout.arrange(null.labels)
         self._z = z = engine.layout.pack(np.array(null.vector, self.dtype))
@@ -148,7 +152,7 @@ class NullSpaceEngine(WrappedEngine):
         self, x: Array, y: Array, factor: complex, z: Array, probes: Vectors
     ) -> Array:
         """y += factor·Px, and the inner products with the new y, all from one reduction."""
-        own = [self.base.own_inner(probes, y), self.base.own_inner([*probes, x], z)]
+        own = [self.base.local_inner(probes, y), self.base.local_inner([*probes, x], z)]
         sums = self.communicator.sum(np.concatenate(own))
         with_y, with_z, inverse = sums[: len(probes)], sums[len(probes) : -1], self._inverse_squares
         c = (factor.real if self.is_real else factor) * sums[-1].conjugate() * inverse[0]
@@ -158,7 +162,7 @@ class NullSpaceEngine(WrappedEngine):
 
     def recur(
         self, x: Array, y: Array, steps: Array,
-        sources: Terms = NO_TERMS, sinks: Terms = NO_TERMS,
+        sources: WeightedVectors = NO_VECTORS, sinks: WeightedVectors = NO_VECTORS,
         *, replay: bool = False, flush: bool = False,
     ) -> tuple[Array, Array]:  # fmt: skip
         if replay:

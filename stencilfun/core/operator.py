@@ -5,7 +5,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse
@@ -95,6 +95,11 @@ class Operator(PortableOperator):
     <0.5 * Laplacian + Diagonal - I on Grid((8, 8), spacing=(1.0, 1.0), bc='dirichlet'), float64>
     """
 
+    __slots__ = ("_preparations",)
+    _preparations: Any
+    """What recent calls have prepared; see `driver/reuse.py`. As a slot, it is no part of
+    copies."""
+
     has_plain_inner_product = True
     """False if the engine's inner product, to which `facts` refer, is a weighted one."""
     is_stencil = False
@@ -103,7 +108,7 @@ class Operator(PortableOperator):
     """The most entries in a row, if it is a stencil."""
     _is_product = False
     """Whether it is a stencil that was made from `A @ B`, whose bounds may be loose."""
-    _rounds_a_leak = False
+    _has_rounded_sink_terms = False
     """Whether a small row sum is the difference of rounded numbers, as at a Robin face."""
     _made_as = ""
     """The expression that made A from other operators, for `repr`; empty if there is none."""
@@ -136,10 +141,17 @@ class Operator(PortableOperator):
         if facts.weights is not None:
             self.has_plain_inner_product = False
 
+    def __getstate__(self) -> Any:
+        state = super().__getstate__()
+        if isinstance(state, tuple):  # Its second part holds the slots.
+            fields, slots = state
+            slots = {name: value for name, value in slots.items() if name != "_preparations"}
+            return (fields, slots) if slots else fields
+        return state
+
     def __copy__(self) -> Self:
-        clone = object.__new__(
-            type(self)
-        )  # By default, copying would build A anew, as pickling does.
+        # By default, copying would build A anew, as pickling does.
+        clone = object.__new__(type(self))
         clone.__dict__.update(self.__dict__)
         return clone
 
@@ -205,9 +217,14 @@ class Operator(PortableOperator):
         """
         return np.zeros(())
 
+    @property
+    def has_entries(self) -> bool:
+        """Whether `tosparse` is cheap, so that methods may choose to factorise the matrix."""
+        return type(self).tosparse is not Operator.tosparse
+
     def coupling_size(self) -> float:
         """Return the rough norm of A without its `diagonal_part`; infinite if A has no entries."""
-        return math.inf if type(self).tosparse is Operator.tosparse else self.facts.region.radius
+        return self.facts.region.radius if self.has_entries else math.inf
 
     def axis_matrices(self) -> list[Sparse] | None:
         """Return one sparse matrix per axis of `vector_shape`, if A is their Kronecker sum."""

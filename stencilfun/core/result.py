@@ -123,7 +123,7 @@ class ConvergenceError(RuntimeError):
         self.result = result
 
 
-class OutOfMatvecs(ConvergenceError):
+class OutOfProducts(ConvergenceError):
     """The job needs more than `max_matvecs`, so no other method is tried."""
 
 

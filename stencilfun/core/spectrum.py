@@ -10,14 +10,12 @@ import scipy.linalg
 from .engine import Engine
 from .factorization import Factorization
 from .region import Region
-from .result import NOT_FINITE, ConvergenceError, OutOfMatvecs
+from .result import NOT_FINITE, ConvergenceError, OutOfProducts
 from .types import Array
+from .zero_thresholds import EIGENVALUE_NOISE
 
-EIGENVALUE_NOISE = 16
-"""In units of eps·‖A‖: how far rounding may move a computed eigenvalue."""
 _OUTLIER_SLACK = 0.01  # of the width: an eigenvalue just beyond the rest has no residual to show it
-_ROUNDED_COLUMNS = 4  # in units of eps·‖A‖: what rounding leaves of a sum that A conserves
-UNCHECKED_STEPS, UNCHECKED_CAUTION = 60, 2
+UNCHECKED_STEPS, UNCHECKED_SAFETY_FACTOR = 60, 2
 """For an interval that no later result will check."""
 # No power of two, which would round alike; and one negative, for |x| and the like.
 _MIX = (0.7, -1.3)
@@ -77,42 +75,10 @@ def ritz_ends(
             ends = RitzEnds(low, high, residuals[0], residuals[1], k, rounding)
             if until(ends) or basis.exhausted:
                 return ends
-    raise OutOfMatvecs(
+    raise OutOfProducts(
         "max_matvecs ran out while the spectrum was being estimated; raise it, or state the"
         " spectrum with as_operator(A, spectrum=(lo, hi))"
     )
-
-
-class Constants(NamedTuple):
-    """What products show of the constant vector."""
-
-    is_right: bool
-    """Whether A maps it to zero."""
-    is_left: bool
-    """Whether A's adjoint does."""
-    leak: float
-    """The mean of A's row sums, relative to ‖A‖."""
-    mean: float
-    """A point amid A's other eigenvalues."""
-
-
-def probed_constants(engine: Engine, norm: float, hermitian: bool) -> Constants | None:
-    """For an A of about this norm. None if they are null on neither side."""
-    with engine.scratch(2) as (x, y):
-        x.fill(1)
-        (total,) = engine.sweep(x, y, probes=[x])
-        rounding = engine.eps * norm  # that of single rows mostly cancels in their sum
-        is_right = engine.largest(y) < EIGENVALUE_NOISE * rounding
-        is_right = is_right and abs(total) <= rounding * engine.dimension
-        if hermitian and not is_right:
-            return None
-        engine.randomize(x)
-        x -= x.mean()
-        mean = engine.sweep(x, y, probes=[x])[0].real / engine.norm(x) ** 2
-        lost = abs(y.sum(dtype=complex)) / engine.norm(x)  # the columns' sums, times noise
-    is_left = hermitian or max(lost, abs(total) / engine.dimension) <= _ROUNDED_COLUMNS * rounding
-    leak = abs(total) / (norm * engine.dimension)
-    return Constants(is_right, is_left, leak, float(mean)) if is_right or is_left else None
 
 
 def _defect(engine: Engine, x: Array, y: Array, mixed: Array, scale: float = 1.0) -> float:

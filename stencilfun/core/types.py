@@ -1,6 +1,7 @@
 """The type aliases and the two constants that all layers share."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -17,6 +18,9 @@ OperatorLike: TypeAlias = LinearOperator | Sparse | ArrayLike | Callable[[Array]
 """Anything that a user may pass as A."""
 Unchecked: TypeAlias = Any
 """A user's argument that may have many forms, and has not been checked yet."""
+
+NO_CONTEXT: AbstractContextManager[None] = nullcontext()
+"""A context that does nothing. Sharing one spares small calls the time of making it."""
 
 EPS = float(np.finfo(np.float64).eps)
 TINY = 1e-300

@@ -4,6 +4,8 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator
 
+from .types import NO_CONTEXT
+
 MAX_MATVECS = 2_000_000
 """The limit for one vector where `max_matvecs` is not given, and the highest polynomial degree."""
 
@@ -30,12 +32,15 @@ class Work:
         """The number of products that are still allowed."""
         return int(max(0, min(self.max_matvecs - self.matvecs, 2**62)))
 
+    def limit(self, products: float) -> contextlib.AbstractContextManager[None]:
+        """Return a context within which at most so many more products are allowed."""
+        if products < self.max_matvecs - self.matvecs:
+            return self._limited_to(self.matvecs + math.floor(products))
+        return NO_CONTEXT
+
     @contextlib.contextmanager
-    def limit(self, products: float) -> Iterator[None]:
-        """Allow at most so many more products within this context."""
-        former = self.max_matvecs
-        if products < former - self.matvecs:
-            self.max_matvecs = self.matvecs + math.floor(products)
+    def _limited_to(self, max_matvecs: int) -> Iterator[None]:
+        former, self.max_matvecs = self.max_matvecs, max_matvecs
         try:
             yield
         finally:

@@ -36,3 +36,28 @@ ZERO_ROBIN_LOSS = 1
 A product with the constant vector then gives zero, although the face does absorb. So the rows
 beside such a face are marked as having a sink term without being tested.
 """
+
+ZERO_MEAN_ROW_SUM, ZERO_MEAN_ROW_SUM_AT_ROOT = 1, 1 / 2
+"""A probe takes the constants for a null vector only if |mean row sum| ≤ this·eps·‖A‖.
+
+The rounding errors of single rows mostly cancel in their mean. The second value holds where f has a
+branch point at zero, and would magnify even a shift in A's last digit.
+"""
+
+ZERO_COLUMN_SUM = 4
+"""A probe takes the columns to sum to zero if |1ᵀAx| ≤ this·eps·‖A‖·‖x‖ for a random x."""
+
+EIGENVALUE_NOISE = 16
+"""Rounding may move a computed eigenvalue by this·eps·‖A‖, and so one that small may be zero.
+
+The same holds for each entry of A times the constant vector.
+"""
+
+RESOLUTION = 4
+"""Within this·eps·‖A‖ of a point, A's last digit decides on which side an eigenvalue lies."""
+
+ROUNDED_SHARE = 8
+"""Rounding alone leaves up to this·eps·‖b‖ on an eigenvector that b lacks, as a method sees it."""
+
+ZERO_SHARE = 64
+"""A part of b that should not be there, as in the null space, is zero up to this·eps·‖b‖."""

@@ -1,109 +1,167 @@
-"""The value of one call as it is filled in, and the verdict on its errors."""
+"""The value of one call as it is filled in, and the verdict on its errors.
+
+Solvers work on scaled vectors, in the engine's layout and norm. This is where their answers and
+errors return to the user's terms.
+"""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
-import numpy as np
-
-from ..control.feature_points import is_blank
-from ..control.rounding import BASIS_MASS, summing
+from ..control.feature_points import is_zero_at_all_samples
+from ..control.rounding import BASIS_MODULI, summation_error
 from ..core import Array, Engine, Result, Status, Vectors
 from ..core.memory import aligned_zeros
 from ..method import Method, Outcome, Problem, Tolerance, overflow
 
-_FAR_FROM_OVERFLOW = 1e30  # in either precision; a smaller norm spares a pass over the entries
+_FAR_FROM_OVERFLOW = 1e30
+"""With a norm below this no entry has overflowed, in either precision, and none need be read."""
+_LEAST_ERROR = math.ulp(0)
+
+
+class Verdict(NamedTuple):
+    """How the answers for one column compare with the tolerance."""
+
+    errors: list[float]
+    """The error of each output, in the user's 2-norm."""
+    status: Status
+    method: Method | None
+    excess: float
+    """The largest ratio of an error to its tolerance. Above 1 the tolerance is missed."""
+    relative_error: float
+    """That same error, relative to its output."""
+    unseen_function: str
+    """The name of a callable that gave a zero answer and was zero at all its samples, if any."""
+
+
+def judge(
+    problem: Problem, outcome: Outcome, values: Vectors, scale: float,
+    tol: Tolerance, least_error: float,
+) -> Verdict:  # fmt: skip
+    """Compare a solver's outcome with the tolerance, or raise if the answer has overflowed.
+
+    The sources were divided by `scale`. `tol` and `least_error`, below which no error is believed,
+    refer to these scaled vectors and to the engine's norm.
+    """
+    engine, status = problem.engine, outcome.status
+    low, high = engine.norm_range
+    norms = outcome.with_norms(engine, values).norms
+    assert norms is not None
+    errors, worst, unseen = [], (0.0, 0.0), ""
+    for row, value, error, norm in zip(
+        problem.terms, values, outcome.errors.tolist(), norms.tolist(), strict=True
+    ):
+        size = norm if norm * scale < _FAR_FROM_OVERFLOW else engine.largest(value)
+        if not size * scale <= engine.precision.largest or math.isnan(error):
+            raise overflow()
+        error = max(error, least_error)
+        errors.append(error * scale * high)
+        if status is Status.ESTIMATE and not norm:
+            unseen = next(
+                (term.f.name for term in row if is_zero_at_all_samples(problem, term)), unseen
+            )
+        if status is not Status.UNCHECKED and error > tol.at(norm):
+            if high > low:  # The tolerance assumes the least 2-norm that this norm permits.
+                norm = engine.plain_norm(value) / low
+            # An error below the smallest normal number counts as none.
+            allowed = max(tol.at(norm), engine.precision.tiny / scale, _LEAST_ERROR)
+            relative = high * error / (low * norm) if norm else math.inf
+            worst = max(worst, (error / allowed, relative))
+    return Verdict(errors, status, outcome.method, *worst, unseen)
+
+
+def underflow_error(engine: Engine, source_norm: float) -> float:
+    """Return the error that can hide in values of f that underflow, for a source of this norm.
+
+    It matters where a huge b would have brought the answer back into range.
+    """
+    return engine.precision.tiny * summation_error(engine.eps, BASIS_MODULI * source_norm)
 
 
 class Answer:
-    """The value has a first axis for the outputs, and then the shape of a source."""
+    """Collects the columns of one call into its `result`.
+
+    The value is held with a first axis for the `outputs`, followed by the shape of a source.
+    `progress` is told each error that a solver reports on its way.
+    """
 
     result: Result
-    """Set by `finish`."""
+    """This is set by `finish`."""
 
     def __init__(
-        self, engine: Engine, method: Method, shape: tuple[int, ...], is_block: bool
-    ) -> None:
-        self.engine, self.method, self.shape, self.is_block = engine, method, shape, is_block
+        self, engine: Engine, method: Method, outputs: int, source_shape: tuple[int, ...],
+        is_block: bool, progress: Callable[[float], None],
+    ) -> None:  # fmt: skip
+        self.engine, self.method, self.is_block = engine, method, is_block
+        self.shape = (outputs, *source_shape)
         self.in_place = (engine.layout.is_plain or engine.layout.is_padded) and not is_block
-        shape = (shape[0], engine.size) if self.in_place else shape
+        """Whether solvers can write straight into the value."""
+        shape = (outputs, engine.size) if self.in_place else self.shape
         self.value = aligned_zeros(math.prod(shape), engine.dtype).reshape(shape)
-        self.status = Status.BOUND
-        self.errors: list[float] = []
-        self.latest_error = math.inf
-        """The last that a solver reported on its way."""
-        self.largest_source = 0.0
-        self.worst = (1.0, 0.0)
-        """The largest error over its tolerance, and that error over its output's norm."""
-        self.blank = ""
-        """The name of a function that was zero at all its samples."""
+        self.status, self.errors = Status.BOUND, list[float]()
+        self.excess, self.relative_error, self.unseen_function = 0.0, 0.0, ""
+        self._progress, self._latest_error, self._error_unit = progress, math.inf, 1.0
 
     def outputs(self) -> list[Array]:
-        """Zeros for a solver to write into."""
-        rows = self.value.reshape(len(self.value), -1)
-        return list(rows) if self.in_place else [self.engine.zeros() for _ in rows]
+        """Return zero vectors for one column's outputs."""
+        if self.in_place:
+            return [self.value[k] for k in range(self.shape[0])]
+        return [self.engine.zeros() for _ in range(self.shape[0])]
 
-    def judge(
-        self, problem: Problem, outcome: Outcome, values: Vectors, scale: float, promise: Tolerance
-    ) -> None:
-        """Enter the errors of one column, whose sources were divided by `scale`."""
-        engine, limits = self.engine, np.finfo(self.engine.dtype)
-        self.status = Status.worst(self.status, outcome.status)
-        self.method = outcome.method or self.method
-        norms, tiny = outcome.with_norms(engine, values).norms, float(limits.tiny)
-        assert norms is not None
-        for row, value, error, norm in zip(
-            problem.terms, values, outcome.errors.tolist(), norms.tolist(), strict=True
-        ):
-            size = norm if norm * scale < _FAR_FROM_OVERFLOW else engine.largest(value)
-            if not size * scale <= float(limits.max) or math.isnan(error):
-                raise overflow()
-            # f's values can underflow although a huge b would have brought them back into range.
-            error = max(error, tiny * summing(engine.eps, BASIS_MASS * self.largest_source / scale))
-            self.errors.append(error * scale * engine.norm_range[1])
-            if outcome.status == Status.ESTIMATE and not norm:
-                self.blank = next((t.f.name for t in row if is_blank(problem, t)), self.blank)
-            if outcome.status != Status.UNCHECKED:
-                low, high = engine.norm_range
-                if high > low and error > promise.allowed(norm):  # the plain norm may allow more
-                    norm = engine.plain_norm(value) / low
-                allowed = max(float(promise.allowed(norm)), tiny / scale, math.ulp(0))
-                relative = high * error / (low * norm) if norm else math.inf
-                self.worst = max(self.worst, (error / allowed, relative))
+    def tolerance(self, rtol: float, atol: float, scale: float) -> Tolerance:
+        """Return the user's tolerance in the engine's norm, for sources divided by `scale`."""
+        low, high = self.engine.norm_range
+        self._error_unit = scale * high
+        return Tolerance(rtol * low / high, atol / self._error_unit, self._report)
 
-    def store(self, column: int, values: Vectors, scale: float) -> None:
-        self.engine.unwritten = 0
-        for k, value in enumerate(values):
-            if scale != 1:
-                self.engine.assign(value, value, scale)
-            if not self.in_place:
-                target = self.value[k, ..., column] if self.is_block else self.value[k]
-                target[...] = self.engine.layout.unpack(value).reshape(target.shape)
+    def _report(self, error: float) -> None:
+        self._latest_error = float(error) * self._error_unit
+        self._progress(self._latest_error)
+
+    def enter(self, verdict: Verdict) -> None:
+        """Add the verdict on one column to those on the others."""
+        self.errors += verdict.errors
+        self.method = verdict.method or self.method
+        self.unseen_function = verdict.unseen_function or self.unseen_function
+        if verdict.status is not self.status:
+            self.status = Status.worst(self.status, verdict.status)
+        if verdict.excess > self.excess:
+            self.excess, self.relative_error = verdict.excess, verdict.relative_error
+
+    def store(self, column: int, values: Vectors) -> None:
+        """Copy one column's outputs into the value, unless they were computed there."""
+        self.engine.spare.unwritten = 0
+        for k, value in enumerate(() if self.in_place else values):
+            target = self.value[k, ..., column] if self.is_block else self.value[k]
+            target[...] = self.engine.layout.unpack(value).reshape(target.shape)
 
     def fail(self) -> None:
-        self.errors.append(self.latest_error)
+        """Mark the answer as partial, with the last error that was reported."""
+        self.errors.append(self._latest_error)
         self.status = Status.FAILED
 
-    def finish(self, shape: tuple[int, ...]) -> Array:
-        """Make the `result`, in the user's shape, and return its value in ours."""
+    def finish(self, shape: tuple[int, ...]) -> None:
+        """Make the `result`, whose value has the `shape` that the user expects."""
         value = self.engine.layout.crop(self.value) if self.in_place else self.value
-        value, error = value.reshape(shape), math.hypot(*self.errors)
-        self.result = Result(value, error, self.engine.work.matvecs, self.method, self.status)
-        return value.reshape(self.shape)
+        error, matvecs = math.hypot(*self.errors), self.engine.work.matvecs
+        self.result = Result(value.reshape(shape), error, matvecs, self.method, self.status)
 
     def complaint(self) -> str:
-        """What to warn of, if anything."""
-        excess, relative = self.worst
-        if self.blank:
+        """Return the text of the `AccuracyWarning` that the answer deserves, or else ""."""
+        if self.unseen_function:
             return (
-                f"{self.blank} was zero at every point where it was sampled, so the answer is zero"
-                " unless it has a feature too narrow to be found. Widen the feature, or use"
-                " functions.indicator for a band"
+                f"{self.unseen_function} was zero at every point where it was sampled, so the"
+                " answer is zero unless it has a feature too narrow to be found. Widen the feature,"
+                " or use functions.indicator for a band"
             )
-        if excess <= 1:
+        if self.excess <= 1:
             return ""
         low, high = self.engine.norm_range
-        weighted = f". Uneven cells or masses enlarge this bound {high / low:.3g} times"
-        return (
-            f"rounding errors and conditioning limit the accuracy to {relative:.1e}"
-            f" relative to the answer, {excess:.3g} times the tolerance. Loosen"
-            f" rtol, or set atol if the answer is small beside b{weighted * (high > 2 * low)}"
+        text = (
+            f"rounding errors and conditioning limit the accuracy to {self.relative_error:.1e}"
+            f" relative to the answer, {self.excess:.3g} times the tolerance. Loosen"
+            " rtol, or set atol if the answer is small beside b"
         )
+        if high > 2 * low:
+            text += f". Uneven cells or masses enlarge this bound {high / low:.3g} times"
+        return text

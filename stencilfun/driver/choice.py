@@ -31,14 +31,17 @@ from ..krylov.quadrature import Quadrature
 from ..krylov.restarted import Restarted
 from ..krylov.two_pass import TwoPassLanczos
 from ..method import Method, Problem, Solver
-from ..rational.cost import STIFF_DEGREE as STIFF_DEGREE
-from ..rational.cost import least_direct_time, least_multigrid_time, typical_lanczos_time
+from ..rational.cost import (
+    STIFF_DEGREE,
+    least_direct_time,
+    least_multigrid_time,
+    typical_lanczos_time,
+)
 from ..rational.fixed_poles import multigrid_vectors
 from ..rational.rational_krylov import RationalKrylov, has_poles
 from ..separable import Separable
 from ..separable.cost import least_separable_time
 from ..stepping.time_stepping import TimeStepping
-from .advice import advice as advice
 from .fallback import Choice, FallbackChain
 
 # Shifted solves must promise to be so many times faster than another method, because they take
@@ -69,7 +72,7 @@ def candidates(problem: Problem) -> Iterator[Choice]:
     expansion_cost = expansion.cost(problem)
     uncapped: list[Method] = []
     for choice in _fastest_first(problem, expansion, expansion_cost):
-        method, matvec_cap, _ = choice
+        method, matvec_cap = choice.method, choice.matvec_cap
         if method in uncapped:
             continue
         yield choice

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..control.budget import ROOMY
+from ..control.budget import AMPLE_SPARE_VECTORS
 from ..control.rounding import RERUN_MARGIN
 from ..core import Array, ConvergenceError, Status, Vectors
 from ..core.nullspace import NullSpaceEngine
@@ -27,7 +27,7 @@ def with_room_to_measure(problem: Problem) -> Problem | None:
     """Return the problem less the vectors of a measurement, if one may be needed and fits."""
     low, high = problem.engine.norm_range
     held = 2 * len(problem.terms) + len(problem.terms[0]) + 1
-    if high <= _UNEVEN * low or problem.spare_vectors < ROOMY + held:
+    if high <= _UNEVEN * low or problem.spare_vectors < AMPLE_SPARE_VECTORS + held:
         return None
     part = problem.part(problem.terms, held)
     return replace(part, sufficient_rtol=_SUFFICIENT_SHARE * problem.rtol)

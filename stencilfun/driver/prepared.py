@@ -1,274 +1,344 @@
-"""Sums prepared for one number type: the problem, its solver, and their use on vectors."""
+"""Sums of functions of A, prepared for one number type and then applied to vectors.
 
-import contextlib
+Single calls, plans and the general sums of the integrators all come through here.
+"""
+
 import functools
 import math
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..control.budget import Budget
-from ..control.outputs import prepare
-from ..core import Array, ConvergenceError, Engine, Operator, Vectors
+from ..control.transform import TransformedSolver
+from ..core import Array, ConvergenceError, Engine, Operator, Result, Status, Vectors
 from ..core.arrays import flat_vector, split_block
-from ..core.blas import serial_blas
 from ..core.communicator import Communicator
 from ..core.engine import Workspace
-from ..core.result import OutOfMatvecs
+from ..core.result import OutOfProducts
 from ..core.spectrum import require_linear_at
-from ..core.work import MAX_MATVECS, Work, ignore_progress
+from ..core.work import MAX_MATVECS, Work
 from ..functions import Function
 from ..functions.wrapped import Wrapped
-from ..method import (
-    Method,
-    Problem,
-    Progress,
-    Singular,
-    Solver,
-    Term,
-    Tolerance,
-    packed_for,
-)
+from ..method import BoundSum, Method, Problem, Singular, Solver, Term, Unsuitable, packed_for
 from ..options import Options, inside_part
-from .answer import Answer
-from .balancing import balanced
-from .choice import Automatic, advice
-from .fallback import Choice, FallbackChain
+from .advice import advice
+from .answer import Answer, Verdict, judge, underflow_error
+from .choice import Automatic
 from .masks import add_outside
-from .null_space import AroundNullSpace, Refusal, unsplit, without_null_space
-from .penalties import SeparatedOrWhole, find_penalties
-from .plain_norm import InPlainNorm, with_room_to_measure
-from .problem import moderating_factor, require_feasible, set_up
-from .stationary import around_stationary
+from .problem import MODERATE_IN_SINGLE, moderating_factor, set_up
+from .progress import progress_report
+from .route import Route
+from .transforms.promotion import Promotion, means_the_same_in_double
+
+
+class Goals(NamedTuple):
+    """The pairs (rtol, atol) of one call, in the user's norm."""
+
+    aim: tuple[float, float]
+    """What the solver is asked for."""
+    promise: tuple[float, float]
+    """What the answer is judged by. It is the aim, unless that is stricter than the user's need."""
+    may_promote: bool
+    """Whether a miss in single precision may be mended by a solve in double."""
+
+
+class _Column(NamedTuple):
+    """One set of sources, ready for the solver, and the vectors for its outputs."""
+
+    number: int
+    given: Vectors
+    """The sources as the user gave them."""
+    sources: list[Array]
+    scale: float
+    """What the sources have been divided by, to bring them to a moderate size."""
+    largest_norm: float
+    values: list[Array]
+    """All outputs."""
+    unknown: list[Array]
+    """The outputs that the solver is to compute, which are those with t ≠ 0."""
 
 
 class Prepared:
-    """`converted` vectors of the budget go to copies of the sources; see `Budget`."""
+    """Holds the problem, its solver and its workspace. Threads take turns to `apply` it.
+
+    `converted` vectors of the memory budget go to copies of the sources; see `Budget`. The
+    `workspace` may be shared with others.
+    """
 
     def __init__(
-        self, A: Operator, terms: Sequence[tuple[Term, ...]], dtype: np.dtype,
-        options: Options, converted: int = 0, workspace: Workspace | None = None,
+        self, A: Operator, terms: Sequence[tuple[Term, ...]], dtype: np.dtype, options: Options,
+        converted: int = 0, workspace: Workspace | None = None,
     ) -> None:  # fmt: skip
-        self.A, self.terms, self.options, self.rtol = A, terms, options, options.rtol_for(dtype)
-        if A.communicator.size > 1:  # for the solver alone: a mask's outside is each rank's own
-            agreed = {t.f: _on_all_ranks(t.f, A.communicator) for row in terms for t in row}
-            terms = [tuple(replace(term, f=agreed[term.f]) for term in row) for row in terms]
+        self.A, self.terms, self.options = A, terms, options
         self.method: Method = options.method or Automatic()
+        self.rtol = options.rtol_for(dtype)
         self.lock, self.work = threading.RLock(), Work()
-        self.nonzero_times = [k for k, row in enumerate(terms) if row[0].t != 0]
-        self.problem: Problem | None = None
-        """For the outputs at `nonzero_times`; the others need no solver."""
-        if rows := tuple(terms[k] for k in self.nonzero_times):
-            budget = Budget(options.vector_budget, converted, len(terms) - len(rows))
-            self.problem = set_up(
-                A, dtype, rows, self.rtol, budget, self.work, self.method.needs_symmetry
-            )
-            self._penalties = find_penalties(self.method, self.problem)
-            if not (self._penalties and self._penalties.go_first):
-                self.problem = self._deflated(self.problem)
-        self.engine: Engine = self.problem.engine if self.problem else A.engine(dtype)
-        self.engine.work, self.work.max_matvecs = self.work, options.max_matvecs or MAX_MATVECS
+        self._at_nonzero_times = [k for k, row in enumerate(terms) if row[0].t != 0]
+        self._rows = tuple(_for_all_ranks(terms[k], A.communicator) for k in self._at_nonzero_times)
+        self.route: Route | None = None
+        """The way to the method. There is none if every output is at t = 0."""
+        if self._rows:
+            budget = Budget(options.vector_budget, converted, len(terms) - len(self._rows))
+            keep_symmetry = self.method.needs_symmetry
+            problem = set_up(A, dtype, self._rows, self.rtol, budget, self.work, keep_symmetry)
+            self.route = Route(self.method, problem, options.project)
+        self.engine: Engine = self.route.problem.engine if self.route else A.engine(dtype)
+        self.engine.work = self.work
+        self.work.max_matvecs = options.max_matvecs or MAX_MATVECS
         if workspace is not None:
             self.engine.spare = workspace
         self._solver: Solver | None = None
+        self._in_double: TransformedSolver | None = None
 
     def solver(self) -> Solver:
-        """Prepared on first use: a zero b needs none, and a failure here has a partial result."""
-        problem = self.problem
-        assert problem is not None
+        """Return the solver, which is prepared on first use.
+
+        A zero b then needs none, and a failure to prepare it can carry a partial result.
+        """
         if self._solver is None:
-            measurable = with_room_to_measure(problem)
-            with self._blas():
-                if self._penalties is None:
-                    solver = self._solver_for(measurable or problem)
-                else:
-                    ways = self._solver_for, self._for_slow_block
-                    solver = SeparatedOrWhole(measurable or problem, self._penalties, *ways)
-            is_measured = measurable is not None and not solver.block_vectors
-            self._solver = InPlainNorm(solver, problem) if is_measured else solver
+            assert self.route is not None
+            with self.engine.dense_algebra():
+                self._solver = self.route.solver()
         return self._solver
 
-    def _deflated(self, problem: Problem) -> Problem:
-        is_open = self.method.splits_null_space
-        return without_null_space(problem, self.options.project) if is_open else problem
+    def apply(self, sources: Sequence[Array], shape: tuple[int, ...], goals: Goals) -> Answer:
+        """Compute the outputs for each column of the sources, as a value of the given shape.
 
-    def _for_slow_block(self, problem: Problem) -> tuple[Problem, Solver]:
-        deflated = self._deflated(problem)
-        return deflated, self._solver_for(deflated)
-
-    def _solver_for(self, problem: Problem) -> Solver:
-        rescaled = balanced(self.method, problem)
-        if rescaled is None:
-            require_feasible(problem)
-        methods = [rescaled, self.method] if rescaled else [self.method]
-        try:
-            solver = around_stationary(methods, problem, self.options.project)
-            if solver is None and rescaled:
-                solver = FallbackChain(problem, lambda: map(Choice, methods))
-            solver = solver or prepare(self.method, problem)
-        except ConvergenceError as reason:
-            if not problem.null_space_split:
-                raise
-            solver = Refusal(reason)
-        if problem.null_space_split:
-            return AroundNullSpace(solver, problem, self.options.project)
-        return solver
-
-    def apply(
-        self, sources: Sequence[Array], shape: tuple[int, ...],
-        atol: float | None, promise: Options | None,
-    ) -> Answer:  # fmt: skip
-        """Solve for each column of the sources, and judge by the `promise` or else by the aim."""
-        engine, options = self.engine, self.options
-        split = [split_block(b, self.A.vector_shape, "b") for b in sources]
-        columns = dict(enumerate(zip(*(own for own, _ in split), strict=True)))
-        with self.lock, _reporter(engine, options) as report:
-            engine.work.max_matvecs = options.max_matvecs or len(columns) * MAX_MATVECS
-            engine.unwritten, engine.work.report = len(self.terms) * len(columns), report
-            aim = Tolerance(self.rtol, options.atol if atol is None else atol, report)
-            judged = (
-                Tolerance(promise.rtol_for(engine.dtype), promise.atol, report) if promise else aim
-            )
+        A `ConvergenceError` leaves with the partial result attached.
+        """
+        engine, work, first = self.engine, self.work, sources[0]
+        columns, is_block = _columns_of(sources, self.A)
+        with self.lock, progress_report(engine, self.options) as progress:
+            work.max_matvecs = self.options.max_matvecs or len(columns) * MAX_MATVECS
+            engine.spare.unwritten = len(self.terms) * len(columns)
             try:
                 answer = Answer(
-                    engine, self.method, (len(self.terms), *sources[0].shape), split[0][1]
+                    engine, self.method, len(self.terms), first.shape, is_block, progress
                 )
                 try:
-                    together = self._solves_blocks(len(columns))
-                    for some in [columns] if together else ({c: b} for c, b in columns.items()):
-                        self._solve(some, answer, aim, judged)
+                    for batch in self._batches(columns):
+                        self._solve(batch, answer, goals)
                 except ConvergenceError as failure:
-                    if isinstance(failure, OutOfMatvecs) and self.problem:
-                        failure.args = (f"{failure}{advice(self.problem, self.method)}",)
                     answer.fail()
-                    add_outside(self.A, self.terms, sources, answer.finish(shape))
+                    self._finish(answer, sources, shape)
                     failure.result = answer.result
+                    if isinstance(failure, OutOfProducts) and self.route:
+                        _append(failure, advice(self.route.deflated_problem, self.method))
                     raise
-                add_outside(self.A, self.terms, sources, answer.finish(shape))
+                except Singular as failure:
+                    _append(failure, self.route.advice_on_singularity() if self.route else "")
+                    raise
+                self._finish(answer, sources, shape)
             finally:
-                engine.work.matvecs, engine.work.report = 0, ignore_progress
+                work.matvecs = 0  # Products spent on preparing have now been reported once.
         return answer
 
-    def _solves_blocks(self, columns: int) -> bool:
-        if columns < 2 or len(self.terms[0]) > 1 or self.options.max_vectors:
-            return False
-        return self.problem is not None and self.solver().block_vectors
-
-    def _solve(
-        self, columns: Mapping[int, Vectors], answer: Answer, aim: Tolerance, promise: Tolerance
-    ) -> None:
-        """One column, or several if the solver takes blocks."""
-        engine, problem = self.engine, self.problem
-        sources, scales = {}, {}
-        for c, given in columns.items():
-            sources[c], scales[c] = self._load(given, answer)
-        sources = {c: own for c, own in sources.items() if scales[c]}
-        values = {c: self._at_time_zero(own, answer.outputs()) for c, own in sources.items()}
+    @functools.cached_property
+    def _bound_sum(self) -> BoundSum | None:
+        """The solver's `BoundSum`, if there is one output and no option but the tolerance."""
+        options = self.options
+        is_plain = self.engine.layout.is_plain and self.A.has_plain_inner_product
+        has_defaults = options == Options(rtol=options.rtol, atol=options.atol)
+        if not (self.route and len(self.terms) == 1 and is_plain and has_defaults):
+            return None
         try:
-            if problem is None or not sources:
-                return
-            solver = self.solver()
-            sources = {c: self._checked(packed_for(solver, engine, sources[c])) for c in sources}
-            wanted = {c: [own[k] for k in self.nonzero_times] for c, own in values.items()}
-            tol = self._in_engine(aim, max(scales.values()), answer)
-            with self._blas():
-                if len(columns) > 1:
-                    block = (b for (b,) in sources.values())
-                    outcomes = solver.solve_block([*block], [*wanted.values()], tol)
-                else:
-                    outcomes = [solver.solve(sources[c], wanted[c], tol) for c in columns]
-            for (c, own), outcome in zip(wanted.items(), outcomes, strict=True):
-                tol = self._in_engine(promise, scales[c], answer)
-                answer.judge(problem, outcome, own, scales[c], tol)
-        except Singular as failure:
-            assert problem is not None
-            failure.args = (f"{failure}{unsplit(problem, self.options.project)}",)
-            raise
-        finally:
-            sources.clear()  # their room goes to the copy that a layout makes
-            for c, outputs in values.items():
-                answer.store(c, outputs, scales[c])
+            return self.solver().bound_sum()
+        except ConvergenceError:  # `apply` will raise it again, with a partial result.
+            return None
 
-    def _load(self, given: Vectors, answer: Answer) -> tuple[Vectors, float]:
-        """The sources in the engine's form, and what they were divided by; 0 if they are zero."""
+    def apply_bound_sum(self, b: Array) -> Result | None:
+        """Return the result for a single vector from one compiled call, or None if that fails.
+
+        On a few thousand unknowns the bookkeeping of `apply` takes several times as long as the
+        products. So a plan tries this first, and calls `apply` if it gets None.
+        """
+        with self.lock:
+            bound = self._bound_sum
+            if bound is None or b.shape not in (self.A.vector_shape, bound.source.shape):
+                return None
+            bound.source.reshape(b.shape)[...] = inside_part(self.A, b)
+            length = math.sqrt(abs(np.vdot(bound.source, bound.source)))
+            if not 1 / MODERATE_IN_SINGLE < length < MODERATE_IN_SINGLE:  # NaN fails this too.
+                return None
+            bound.run()
+            self.work.matvecs += bound.matvecs
+            error, norm = bound.error * length, math.sqrt(abs(np.vdot(bound.value, bound.value)))
+            if not error <= max(self.options.atol, self.rtol * (norm - error)) < math.inf:
+                return None
+            value = bound.value.reshape(b.shape).copy()
+            matvecs, self.work.matvecs = self.work.matvecs, 0
+        if self.A.inside_points is not None:
+            add_outside(self.A, self.terms, [b], value[None])
+        return Result(value, error, matvecs, bound.method, Status.BOUND)
+
+    def _finish(self, answer: Answer, sources: Sequence[Array], shape: tuple[int, ...]) -> None:
+        answer.finish(shape)
+        if self.A.inside_points is not None:
+            add_outside(self.A, self.terms, sources, answer.result.value.reshape(answer.shape))
+
+    def _batches(self, columns: list[Vectors]) -> list[list[tuple[int, Vectors]]]:
+        """Return the numbered columns singly, or all together if the solver gains by that."""
+        may_join = len(columns) > 1 and len(columns[0]) == 1 and not self.options.max_vectors
+        if may_join and self.route and self.solver().block_vectors:
+            return [[*enumerate(columns)]]
+        return [[column] for column in enumerate(columns)]
+
+    def _solve(self, batch: list[tuple[int, Vectors]], answer: Answer, goals: Goals) -> None:
+        """Solve for a batch of columns, and enter their outputs and errors in the answer."""
         engine = self.engine
-        sources = [flat_vector(inside_part(self.A, b), engine.dtype) for b in given]
-        if not engine.layout.is_padded:  # padding waits until a solver is known to need it
+        loaded = [self._load(number, given, answer) for number, given in batch]
+        columns = [column for column in loaded if column is not None]
+        promoted: set[int] = set()
+        try:
+            if self.route is None or not columns:
+                return
+            solver, problem = self.solver(), self.route.problem
+            for column in columns:
+                column.sources[:] = packed_for(solver, engine, column.sources)
+                self._require_linear_for(column.sources, problem)
+            tol = answer.tolerance(*goals.aim, max([column.scale for column in columns]))
+            with solver.context(engine):
+                if len(batch) == 1:
+                    outcomes = [solver.solve(columns[0].sources, columns[0].unknown, tol)]
+                else:
+                    block = [column.sources[0] for column in columns]
+                    outcomes = solver.solve_block(block, [c.unknown for c in columns], tol)
+            for column, outcome in zip(columns, outcomes, strict=True):
+                tol = answer.tolerance(*goals.promise, column.scale)
+                floor = underflow_error(engine, column.largest_norm)
+                verdict = judge(problem, outcome, column.unknown, column.scale, tol, floor)
+                if verdict.excess > 1 and (better := self._promoted(column, answer, goals)):
+                    verdict = better
+                    promoted.add(column.number)
+                answer.enter(verdict)
+        finally:
+            for column in columns:
+                column.sources.clear()  # Their memory goes to the copy that a layout makes.
+                if column.scale != 1 and column.number not in promoted:
+                    for value in column.unknown:
+                        engine.assign(value, value, column.scale)
+                answer.store(column.number, column.values)
+
+    def _flat(self, given: Vectors) -> list[Array]:
+        """Return the user's sources as flat vectors of the engine's type, zero outside any mask."""
+        return [flat_vector(inside_part(self.A, b), self.engine.dtype) for b in given]
+
+    def _load(self, number: int, given: Vectors, answer: Answer) -> _Column | None:
+        """Check and scale a column, and compute its outputs at t = 0. Return None if it is zero."""
+        engine, sources = self.engine, self._flat(given)
+        if not (engine.layout.is_plain or engine.layout.is_padded):
+            # Padding waits until the solver is known to need it.
             sources = [engine.layout.pack(b) for b in sources]
         norms = [engine.norm(b) for b in sources]
-        if not math.isfinite(sum(norms)):
+        if not math.isfinite(sum(norms)):  # The norm of finite entries can overflow.
             norms = [engine.largest(b) for b in sources]
             if not all(map(math.isfinite, norms)):
                 raise ValueError("b contains NaN or infinity; every entry must be finite")
-        answer.largest_source = max(answer.largest_source, *norms)
-        scale = moderating_factor(max(norms), engine.dtype)
-        return (sources if scale == 1 else [b / scale for b in sources]), scale * (max(norms) > 0)
+        if not (largest := max(norms)):
+            return None
+        if (scale := moderating_factor(largest, engine.dtype)) != 1:
+            sources = [b / scale for b in sources]
+        values = unknown = answer.outputs()
+        if len(self._rows) < len(values):
+            self._at_time_zero(sources, scale, values)
+            unknown = [values[k] for k in self._at_nonzero_times]
+        return _Column(number, given, sources, scale, largest / scale, values, unknown)
 
-    def _at_time_zero(self, sources: Vectors, values: list[Array]) -> list[Array]:
-        """`values`, with f(0)·b written where t = 0."""
+    def _at_time_zero(self, sources: Vectors, scale: float, values: Vectors) -> None:
+        """Write f(0)·b into the outputs with t = 0."""
         for row, value in zip(self.terms, values, strict=True):
             if row[0].t == 0:
                 weights = [complex(term(0.0)) for term in row]
                 if not np.isfinite(weights).all():
                     raise Singular(f"{row[0].f.name} is singular at 0, so t cannot be zero")
                 self.engine.update(value, 0, sources, weights)
-        return values
+                if scale != 1:
+                    self.engine.assign(value, value, scale)
 
-    def _checked(self, sources: Vectors) -> Vectors:
-        """A product that is noisy may be non-linear for these vectors alone."""
-        if self.problem and self.engine.noise and not self.A.facts.region.is_bounded:
+    def _require_linear_for(self, sources: Vectors, problem: Problem) -> None:
+        """Test a callable whose probe was imprecise. The cause may be a term that grows with b."""
+        if self.engine.noise and not self.A.facts.region.is_bounded:
             for b in sources:
-                require_linear_at(self.engine, b, self.problem.norm)
-        return sources
+                require_linear_at(self.engine, b, problem.norm)
 
-    def _in_engine(self, tol: Tolerance, scale: float, answer: Answer) -> Tolerance:
-        """The user's tolerance in the engine's norm, for sources that were divided by `scale`."""
-        low, high = self.engine.norm_range
+    def _promoted(self, column: _Column, answer: Answer, goals: Goals) -> Verdict | None:
+        """Solve a column that has missed again in double precision, if the user's options allow.
 
-        def report(error: float) -> None:
-            answer.latest_error = float(error) * scale * high
-            tol.report(answer.latest_error)
+        If that meets the tolerance, put the unscaled answers in its outputs and return the verdict.
+        """
+        engine, options, route = self.engine, self.options, self.route
+        is_open = not (options.method or options.max_vectors or engine.communicator.size > 1)
+        is_reachable = engine.precision.is_single and goals.promise[0] > engine.precision.eps
+        if not (
+            goals.may_promote and is_open and is_reachable and means_the_same_in_double(self.A)
+        ):
+            return None
+        assert route is not None
+        values, tol = (
+            [engine.zeros() for _ in column.unknown],
+            answer.tolerance(*goals.promise, 1.0),
+        )
+        try:
+            with engine.dense_algebra():
+                solver = self._in_double = self._in_double or self._promotion(route, goals)
+                outcome = solver.solve(self._flat(column.given), values, tol)
+            floor = underflow_error(
+                solver.transform.inner.engine, column.scale * column.largest_norm
+            )
+            verdict = judge(route.problem, outcome, values, 1.0, tol, floor)
+        except (ConvergenceError, Singular, Unsuitable, MemoryError):
+            return None
+        if verdict.excess > 1:
+            return None
+        for target, value in zip(column.unknown, values, strict=True):
+            target[...] = value
+        return verdict
 
-        return Tolerance(tol.rtol * low / high, tol.atol / (scale * high), report)
+    def _promotion(self, single: Route, goals: Goals) -> TransformedSolver:
+        """Prepare the solver in double precision."""
+        dtype, rtol = np.result_type(self.engine.dtype, float), goals.promise[0]
+        problem = set_up(
+            self.A, dtype, self._rows, Promotion.first_share * rtol, Budget(), self.work
+        )
+        double = Route(self.method, problem, self.options.project)
+        if single.takes_rounded_sums_for_zero and not double.takes_rounded_sums_for_zero:
+            raise Unsuitable("A is singular in single precision, but not in double")
+        return TransformedSolver(Promotion(single.problem, problem), lambda _: double.solver())
 
-    def _blas(self) -> contextlib.AbstractContextManager[None]:
-        # A Python product may itself be a large BLAS call.
-        return contextlib.nullcontext() if self.engine.temporaries else serial_blas()
+
+def _columns_of(sources: Sequence[Array], A: Operator) -> tuple[list[Vectors], bool]:
+    """Return the sources of each column, and whether the sources are blocks of columns."""
+    if not split_block(sources[0], A.vector_shape, "b")[1]:
+        return [sources], False
+    return [[b[..., column] for b in sources] for column in range(sources[0].shape[-1])], True
 
 
-def _on_all_ranks(f: Function, communicator: Communicator) -> Function:
-    """Methods catch some of a callable's errors and go on, which they must do on every rank."""
+def _append(error: Exception, sentence: str) -> None:
+    error.args = (f"{error}{sentence}",)
+
+
+def _for_all_ranks(row: tuple[Term, ...], communicator: Communicator) -> tuple[Term, ...]:
+    """Return the terms, with any callable made to raise on all ranks if it does on one.
+
+    Methods catch some of a callable's errors and go on, which they must do on every rank alike.
+    """
+    if communicator.size == 1:
+        return row
+    return tuple(replace(term, f=_sharing_errors(term.f, communicator)) for term in row)
+
+
+def _sharing_errors(f: Function, communicator: Communicator) -> Function:
     if not isinstance(f, Wrapped):
         return f
 
     @functools.wraps(f.function)
-    def agreed(z: Array) -> ArrayLike:
+    def shared(z: Array) -> ArrayLike:
         with communicator.sharing_errors():
             return f.function(z)
 
-    return replace(f, function=agreed)
-
-
-@contextlib.contextmanager
-def _reporter(engine: Engine, options: Options) -> Iterator[Callable[[float], None]]:
-    with contextlib.ExitStack() as stack:
-        bar, communicator = None, engine.communicator
-        watched = communicator.max(options.callback is not None)  # perhaps on one rank only
-        if options.progress and communicator.rank == 0:
-            from tqdm.auto import tqdm
-
-            bar = stack.enter_context(tqdm(unit=" products"))
-
-        def report(error: float) -> None:
-            if bar is not None:
-                bar.set_postfix_str(f"error {error:.1e}", refresh=False)
-                bar.update(engine.work.matvecs - bar.n)
-            if watched:
-                with communicator.sharing_errors():
-                    if options.callback is not None:
-                        options.callback(Progress(engine.work.matvecs, float(error)))
-
-        yield report
+    return replace(f, function=shared)

@@ -9,24 +9,71 @@ from ..control.budget import Budget
 from ..core import ConvergenceError, Engine, Region
 from ..core.gershgorin import ROUNDED_SYMMETRY
 from ..core.operator import Affine, Facts, Operator
+from ..core.precision import precision_of
 from ..core.spectrum import probe
 from ..core.work import Work
 from ..functions import exp, exp_power
+from ..functions.base import is_entire
 from ..method import Problem, Term
 
-_MOST_REACH = 1e16
+Rows = tuple[tuple[Term, ...], ...]
+
+MODERATE_IN_SINGLE, _MODERATE_IN_DOUBLE = 1e8, 1e40
+"""Sizes within these factors of 1 can be multiplied and squared without leaving the range."""
+_LARGEST_NORM = 1e16
+"""Beyond this ‖tA‖, a change in A's last digit moves an eigenvalue of tA by more than 1."""
+_EXP_OF_MINUS_Z = exp_power(1)
 
 
 def moderating_factor(size: float, dtype: np.dtype) -> float:
-    """1, or a power of two near `size` if squares of that size would risk leaving the range."""
-    limit = 1e8 if np.finfo(dtype).bits == 32 else 1e40
-    if not 0 < size < math.inf or 1 / limit < size < limit:
+    """Return 1 for a moderate size, or else a power of two near it, by which to divide."""
+    precision = precision_of(dtype)
+    limit = MODERATE_IN_SINGLE if precision.is_single else _MODERATE_IN_DOUBLE
+    if 1 / limit < size < limit or not 0 < size < math.inf:
         return 1.0
-    return math.ldexp(1.0, max(math.frexp(size)[1] - 1, int(np.finfo(dtype).minexp)))
+    return max(math.ldexp(0.5, math.frexp(size)[1]), precision.tiny)
 
 
-def _direction(A: Operator, dtype: np.dtype) -> complex:
-    """A number that A can be divided by to make it Hermitian, or else 1."""
+def set_up(
+    A: Operator, dtype: np.dtype, terms: Rows, rtol: float, budget: Budget, work: Work,
+    keep_symmetry: bool = False,
+) -> Problem:  # fmt: skip
+    """Return the problem for these terms of A, on an engine that counts its products in `work`.
+
+    A is restricted to its mask, divided by a complex number if that makes it Hermitian, probed if
+    it has no bounds, and scaled if its norm is extreme. `keep_symmetry` is `Method.needs_symmetry`.
+    """
+    A = A.restricted_to_mask()
+    factor, facts = _hermitian_factor(A, dtype), A.facts
+    if factor != 1:
+        scale, base, shift = A.unwrap()
+        A = Affine(base, _real_if_possible(scale / factor), _real_if_possible(shift / factor))
+        facts = replace(A.facts, spectrum=facts.affine(1 / factor, 0).spectrum)
+    facts = _in_working_precision(facts, dtype, terms, keep_symmetry)
+    may_reorder = budget.affords_reordering(terms)
+    engine, norm = _engine(A, dtype, may_reorder, work), facts.region.radius
+    if not facts.region.is_bounded:
+        facts, norm = _probed(A, facts, engine)
+    elif facts.dropped_skew_norm:
+        engine.noise = facts.dropped_skew_norm / norm
+    if (unit := moderating_factor(norm, dtype)) != 1:
+        A, facts, factor = Affine(A, 1 / unit, 0.0), facts.affine(1 / unit, 0.0), factor * unit
+        noise, engine = engine.noise, _engine(A, dtype, may_reorder, work)
+        engine.noise = noise
+    terms = tuple(tuple(_converted(term, factor) for term in row) for row in terms)
+    vectors = budget.for_solver(engine, terms)
+    return Problem(A, factor, facts, engine, terms, rtol, vectors, norm / unit)
+
+
+def inner_problem(outer: Problem, B: Operator, budget: Budget) -> Problem:
+    """Return the problem in which a transform has put B in the place of `outer.A`."""
+    engine = outer.engine
+    inner = set_up(B, engine.dtype, outer.terms, outer.rtol, budget, engine.work)
+    return replace(inner, factor=inner.factor * outer.factor, sufficient_rtol=outer.sufficient_rtol)
+
+
+def _hermitian_factor(A: Operator, dtype: np.dtype) -> complex:
+    """Return a number c for which A/c is Hermitian, if A is not and `dtype` is complex; else 1."""
     scale, base, shift = A.unwrap()
     region = A.facts.region
     if region.is_real or dtype.kind == "f":
@@ -37,86 +84,75 @@ def _direction(A: Operator, dtype: np.dtype) -> complex:
 
 
 def _probed(A: Operator, facts: Facts, engine: Engine) -> tuple[Facts, float]:
-    hermitian, size = probe(engine, A.may_be_nonlinear)
+    """Return the facts with what a few products show of A's symmetry, and A's rough norm."""
+    hermitian, norm = probe(engine, A.may_be_nonlinear)
     if facts.hermitian and not hermitian:
         raise ValueError("A was declared Hermitian, but its products show that it is not symmetric")
     if hermitian and facts.hermitian is not False:
         facts = replace(facts, region=Region.real(facts.region.left, facts.region.right))
-    return facts, size
+    return facts, norm
 
 
-def _plain(number: complex) -> complex:
+def _real_if_possible(number: complex) -> complex:
     return number if number.imag else float(number.real)
 
 
 def _engine(A: Operator, dtype: np.dtype, may_reorder: bool, work: Work) -> Engine:
-    """A's own engine, or one in the user's order if reordered copies would crowd the budget."""
-    engine, (scale, base, shift) = A.engine(dtype), A.unwrap()
-    crowded = not engine.layout.is_plain and not may_reorder
-    if crowded and (A.has_plain_inner_product or A.is_stencil) and not engine.is_distributed:
+    """Return A's engine, or one in the user's order if reordered copies would crowd the budget."""
+    engine = A.engine(dtype)
+    is_crowded = not engine.layout.is_plain and not may_reorder
+    if is_crowded and (A.has_plain_inner_product or A.is_stencil) and not engine.is_distributed:
+        scale, base, shift = A.unwrap()
         engine = Operator.engine(base, dtype, scale, shift)
     engine.confine(A.inside_points)
     engine.work = work
     return engine
 
 
-def _in_working_precision(
-    facts: Facts, dtype: np.dtype, terms: tuple[tuple[Term, ...], ...], keep_symmetry: bool
-) -> Facts:
-    """An asymmetry that is rounding in single precision is part of the matrix in double.
+def _in_working_precision(facts: Facts, dtype: np.dtype, terms: Rows, keep_symmetry: bool) -> Facts:
+    """Return the facts with A's skew part put back, if it is more than rounding in `dtype`.
 
-    A function that is not entire may need the symmetry; it is then kept, and its error counted.
+    A single-precision matrix may be symmetric to its own rounding, but not to that of a vector in
+    double precision. A method or a function that is not entire may need the symmetry. It is then
+    kept, and the skew part is counted as an error in each product.
     """
-    size = facts.dropped_skew_norm
-    if size <= ROUNDED_SYMMETRY * np.finfo(dtype).eps * facts.region.radius:
+    skew = facts.dropped_skew_norm
+    if skew <= ROUNDED_SYMMETRY * precision_of(dtype).eps * facts.region.radius:
         return facts
-    entire = all(term.f.known and not term.f.singularities for row in terms for term in row)
-    if keep_symmetry or facts.hermitian or not entire:
+    are_entire = all(is_entire(term.f) for row in terms for term in row)
+    if keep_symmetry or facts.hermitian or not are_entire:
         return facts
-    return replace(
-        facts, region=facts.region + Region(-size, size, -size, size), dropped_skew_norm=0.0
-    )
+    widened = facts.region + Region(-skew, skew, -skew, skew)
+    return replace(facts, region=widened, dropped_skew_norm=0.0)
 
 
-def _recognised(term: Term) -> Term:
-    """Where a sweep of α reaches 1, the methods must see that f is exp."""
-    return replace(term, f=exp, t=-term.t) if term.f == exp_power(1) else term
+def _converted(term: Term, factor: complex) -> Term:
+    """Return the same function of A, written as a function of A/factor.
+
+    exp(-z^α) with α = 1 becomes exp, which methods have special ways to treat.
+    """
+    f, t = (exp, -term.t) if term.f == _EXP_OF_MINUS_Z else (term.f, term.t)
+    return Term(f, _real_if_possible(t * factor), term.weight)
 
 
-def _rescaled(term: Term, factor: complex) -> Term:
-    """For A over `factor`."""
-    return replace(term, t=_plain(term.t * factor))
+def require_feasible(problem: Problem) -> None:
+    """Refuse an exponential or oscillation that the last digit of A would change beyond use."""
+    for term in problem.all_terms:
+        norm = abs(term.t) * problem.norm
+        if norm > _LARGEST_NORM and _depends_on_last_digit(term, problem):
+            raise ConvergenceError(
+                f"‖tA‖ is about {norm:.1e}, beyond the limit of {_LARGEST_NORM:.0e}: the job would"
+                f" need {math.sqrt(norm):.1e} products or more, and A to more digits than it has."
+                " Shorten t"
+            )
 
 
-def set_up(
-    A: Operator, dtype: np.dtype, terms: tuple[tuple[Term, ...], ...],
-    rtol: float, budget: Budget, work: Work, keep_symmetry: bool = False,
-) -> Problem:  # fmt: skip
-    """Return the problem that methods see. Its engine counts its products in `work`."""
-    A = A.restricted_to_mask()
-    factor, facts = _direction(A, dtype), A.facts
-    if factor != 1:
-        scale, base, shift = A.unwrap()
-        A = Affine(base, _plain(scale / factor), _plain(shift / factor))
-        facts = replace(A.facts, spectrum=facts.affine(1 / factor, 0).spectrum)
-    facts = _in_working_precision(facts, dtype, terms, keep_symmetry)
-    may_reorder = budget.affords_reordering(terms)
-    engine, size = _engine(A, dtype, may_reorder, work), facts.region.radius
-    if not facts.region.is_bounded:
-        facts, size = _probed(A, facts, engine)
-    elif facts.dropped_skew_norm:
-        engine.noise = facts.dropped_skew_norm / size
-    if (scale := moderating_factor(size, dtype)) != 1:
-        A, facts, factor = Affine(A, 1 / scale, 0.0), facts.affine(1 / scale, 0.0), factor * scale
-        former, engine = engine, _engine(A, dtype, may_reorder, work)
-        engine.noise = former.noise
-    terms = tuple(tuple(_rescaled(_recognised(term), factor) for term in row) for row in terms)
-    vectors = budget.for_solver(engine, terms)
-    return Problem(A, factor, facts, engine, terms, rtol, vectors, size / scale)
+def _depends_on_last_digit(term: Term, problem: Problem) -> bool:
+    """Tell whether f, at a huge ‖tA‖, changes greatly when its argument does in the last digits.
 
-
-def _feels_last_digit(term: Term, problem: Problem) -> bool:
-    """For a huge ‖tA‖. A plain callable is tried, since it may as well be a power."""
+    That is so for exp and cos, but not for a power. A plain callable may be either, so it is tried:
+    it counts if it changes by a tenth at a quarter of the sample points.
+    """
     if term.f.known:
         return not term.f.singularities
     region = problem.facts.region
@@ -124,15 +160,3 @@ def _feels_last_digit(term: Term, problem: Problem) -> bool:
     here, beside = term.sampled(z), term.sampled(z * (1 - 1e-14))
     with np.errstate(all="ignore"):
         return bool(np.mean(np.abs(beside - here) > 0.1 * np.abs(here)) > 0.25)
-
-
-def require_feasible(problem: Problem) -> None:
-    """Refuse an exponential or oscillation that the last digit of A would change beyond use."""
-    for term in problem.all_terms:
-        reach = abs(term.t) * problem.norm
-        if reach > _MOST_REACH and _feels_last_digit(term, problem):
-            raise ConvergenceError(
-                f"‖tA‖ is about {reach:.1e}, beyond the limit of {_MOST_REACH:.0e}: the job would"
-                f" need {math.sqrt(reach):.1e} products or more, and A to more digits than it has."
-                " Shorten t"
-            )

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..control.rounding import RESOLUTION
 from ..core import EPS, TINY, Array, Operator, Sparse, cost
 from ..core.nullspace import constant_null_space
+from ..core.zero_thresholds import RESOLUTION
 from .lines import LONGEST_DENSE, GridLines, Transform, dense_product, mirrored_product
 from .sinusoids import Sinusoids
 

@@ -5,7 +5,7 @@ The choice depends only on the shape and is never timed, so that every run gives
 
 from typing import NamedTuple
 
-from ..control.rounding import transforming
+from ..control.rounding import transform_error
 from ..core import cost
 from .kronecker_sum import KroneckerSum
 
@@ -43,4 +43,4 @@ class TransformPlan(NamedTuple):
 
     def rounding(self, eps: float) -> float:
         """Return the rounding error of one pass along every axis, for a vector of norm 1."""
-        return transforming(eps, self.A.shape, self.is_dense)
+        return transform_error(eps, self.A.shape, self.is_dense)

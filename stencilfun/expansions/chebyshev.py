@@ -3,35 +3,39 @@
 1. Find an interval that holds the spectrum (`interval.py`).
 2. Take the c_k from f at Chebyshev points, by a cosine transform; for exp they are Bessel
    functions (`series.expand`, or for a fixed degree `fitting.fixed_table`).
-3. Choose m so that the bound ‖b‖·Σ_(k>m) |c_k| is within the tolerance (`Summation.degrees_for`).
-4. Sum by T_(k+1) = 2Â T_k - T_(k-1): upwards (`Forsythe`) or downwards (`Clenshaw`).
+3. Choose m so that the bound ‖b‖·Σ_(k>m) |c_k| is within the tolerance (`sum_to_tolerance`).
+4. Sum by T_(k+1) = 2Â T_k - T_(k-1), upwards or downwards (`summation.py`).
 
 Degree m takes m products, no inner product, and three vectors (two with Clenshaw's summation),
 result included. A is Hermitian or skew-Hermitian. Tal-Ezer and Kosloff, J. Chem. Phys. 81 (1984);
 Druskin and Knizhnerman, USSR Comput. Math. Math. Phys. 29 (1989).
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from functools import partial
+from math import inf, isfinite
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..control.retry import Candidates
-from ..core import Array, ConvergenceError, Status, Terms, Vectors, whole_number
+from ..control.retry import Candidates, EnclosureAttempts, EnclosureViolated
+from ..core import ConvergenceError, Engine, Region, Status, Vectors, whole_number
 from ..core.cost import Cost
 from ..core.matrices import segment_ends
+from ..core.native.engine import NativeEngine
 from ..core.public import public, require_one_of
 from ..core.work import MAX_MATVECS
 from ..method import (
+    BoundSum,
     Method,
     Outcome,
+    PhiSolver,
     Problem,
     Solver,
     Tolerance,
-    clear,
-    out_of_matvecs,
+    out_of_products,
+    overflow,
 )
 from .cost import chebyshev_cost
 from .fitting import FITS, Kind, Refitted, fixed_table, require_real, turned
@@ -45,8 +49,35 @@ from .interval import (
     stated_segment,
     unchecked_segment,
 )
+from .phi_series import PhiSeriesOnSegment
+from .polynomial_sum import Basis
 from .series import Segment, Series
-from .summation import Basis, SeriesTable, SumErrors, Summation, too_high_degree
+from .summation import (
+    Clenshaw,
+    Expansions,
+    Forsythe,
+    SeriesTable,
+    SumError,
+    Summation,
+    too_high_degree,
+    within_budget,
+)
+
+_LOW_GUESS = 0.05
+"""Where a second attempt would start again, an answer's norm is guessed at this share of a typical
+answer's."""
+_HIDDEN_ANSWER = 1e-3
+"""A sum that is mostly truncation error shows only that the true answer is smaller than that error.
+The next attempt supposes it to be this share of the error."""
+_AIM_IF_CONTINUED, _AIM_IF_RESTARTED = 0.99, 0.5
+"""A further attempt aims at this share of the norm that the last one found. It leaves a wide margin
+if another miss would mean starting again."""
+_BOUND_GUESS = 0.02
+"""A `BoundSum` has no second attempt, and allows for an answer of this share of a typical one."""
+_LARGEST_BOUND_ORDER, _HIGHEST_BOUND_DEGREE = 8192, 400
+"""Beyond these, the products of a solve take far longer than its bookkeeping."""
+_MODERATE_PEAK = 1e8
+"""If max |f| is within this factor of 1, a `BoundSum` stays in range even in single precision."""
 
 
 @public
@@ -125,46 +156,78 @@ class Chebyshev(Method):
     def prepare(self, problem: Problem) -> Solver:
         if self.degree is not None:
             return _FixedDegree(self, problem, self.degree)
-        return _ToTolerance(self, problem)
+        return ChebyshevSolver(self, problem)
+
+    def prepare_phis(self, engine: Engine, region: Region) -> PhiSolver | None:
+        is_suited = region.is_real or (region.is_segment and not engine.is_real)
+        return PhiSeriesOnSegment(engine, region) if is_suited else None
 
 
-class _ToTolerance(Solver):
+class _Expanded(NamedTuple):
+    """An interval, with the series of every term on it."""
+
+    interval: Interval
+    expansions: Expansions
+    is_certain: bool
+    """Whether A's own bounds prove that the interval holds the spectrum."""
+
+
+class ChebyshevSolver(Solver):
+    """Sums the series to the tolerance, on the first interval that proves to hold the spectrum."""
+
     def __init__(self, method: Chebyshev, problem: Problem) -> None:
-        self.problem = problem
+        self.problem, self.kind = problem, method.coefficients or "series"
         self.summation = _choose_summation(method, problem)
         self.reads_unpacked = self.summation is Forsythe
-        self.stated = stated = stated_segment(problem, method.interval)
-        if stated is not None:
-            require_smooth(problem, stated, "the interval")
-        kind = method.coefficients or "series"
-
-        def series() -> Iterator[tuple[Interval, Basis, SeriesTable]]:  # steps 1 and 2
-            for interval in [interval_on(problem, stated)] if stated else intervals(problem):
-                yield interval, *_in_basis(problem, interval.segment, interval.table, kind)
-
-        self.candidates = Candidates(series)
-        self.candidates.get(0)  # unsuitable coefficients are refused now
+        self.stated = stated_segment(problem, method.interval)
+        if self.stated is not None:
+            require_smooth(problem, self.stated, "the interval")
+        self.candidates = Candidates(partial(_expanded, problem, self.stated, self.kind))
+        first = self.candidates.get(0)  # Unsuitable coefficients are refused now.
+        assert first is not None
+        are_known = all(term.f.known for term in problem.all_terms)
+        self.best_status = Status.BOUND if are_known else Status.ESTIMATE
+        self.does_dense_algebra = not (first.is_certain and self.kind == "series")
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         problem, engine = self.problem, self.problem.engine
-
-        def attempt(candidate: tuple[Interval, Basis, SeriesTable]) -> tuple[Outcome, bool]:
-            interval, basis, table = candidate
+        norms = [engine.norm(b) for b in sources]
+        attempts = EnclosureAttempts(self.candidates, values, _rounds_less)
+        for interval, expansions, is_certain in attempts:
             with engine.scratch(self.summation.scratch) as work:
-                summation = self.summation(engine, basis, table, sources, values, work, tol)
-                is_certain = holds_spectrum(problem, interval.segment)
+                summation = self.summation(expansions, sources, norms, values, work, tol.report)
                 guard = None if is_certain else IntervalGuard(problem, interval, summation)
-                errors = sum_to_tolerance(summation, guard)
-            total = errors.truncation + errors.rounding
-            bounded = errors.is_bound and all(term.f.known for term in problem.all_terms)
-            outcome = Outcome(total, Status.BOUND if bounded else Status.ESTIMATE)
-            return outcome, bool((total > errors.allowed).any())
+                try:
+                    errors = sum_to_tolerance(summation, tol, guard)
+                except EnclosureViolated:
+                    continue
+            if attempts.is_final(missed=any(error.total > error.allowed for error in errors)):
+                status = Status.ESTIMATE if guard and not guard.is_bound else self.best_status
+                totals = np.array([error.total for error in errors])
+                return Outcome(totals, status, None, np.array([error.norm for error in errors]))
+        raise self._wrong_interval(self.candidates.known[-1].interval.segment)
 
-        if outcome := self.candidates.solve(
-            attempt, values, lambda a, b: a[0].peak <= b[0].peak / 2
+    def bound_sum(self) -> BoundSum | None:
+        problem, engine, region = self.problem, self.problem.engine, self.problem.facts.region
+        if (
+            type(engine) is not NativeEngine
+            or engine.size > _LARGEST_BOUND_ORDER
+            or not (problem.hermitian and region.is_bounded)
+            or len(problem.all_terms) > 1
+            or self.best_status != Status.BOUND
         ):
-            return outcome
-        raise self._wrong_interval(self.candidates.known[-1][0].segment)
+            return None
+        interval = interval_on(problem, Segment.between(*region.corners))
+        is_moderate = 1 / _MODERATE_PEAK < interval.peak < _MODERATE_PEAK
+        if interval.degree > _HIGHEST_BOUND_DEGREE or not is_moderate:
+            return None
+        expansions = _in_basis(problem, interval.segment, interval.table)
+        source, value, work = (engine.zeros() for _ in range(3))
+        unit = Clenshaw(expansions, [source], [1.0], [value], [work], engine.work.report)
+        degree = max(1, unit.degree_for(0, _BOUND_GUESS * problem.rtol * unit.typical_norm(0)))
+        error = unit.truncation(0, degree) + unit.rounding(0, interval.peak)
+        run = expansions.downwards(0, (0,), degree, flush=False).bound_to(source, value, work)
+        return BoundSum(source, value, run, error, degree, Chebyshev(summation="clenshaw"))
 
     def _wrong_interval(self, segment: Segment) -> Exception:
         low, high = (end * self.problem.factor for end in segment)
@@ -177,98 +240,81 @@ class _ToTolerance(Solver):
         )
 
 
-def sum_to_tolerance(summation: Summation, guard: IntervalGuard | None) -> SumErrors:
-    """Steps 3 and 4, again with a higher degree if the answer turns out smaller than was guessed.
+def _expanded(problem: Problem, stated: Segment | None, kind: Kind) -> Iterator[_Expanded]:
+    """Do steps 1 and 2: yield the stated interval, or else ever safer ones, with their series."""
+    candidates = iter([interval_on(problem, stated)]) if stated else intervals(problem)
+    interval: Interval | None = next(candidates)
+    while interval is not None:
+        expansions = _in_basis(problem, interval.segment, interval.table, kind)
+        yield _Expanded(interval, expansions, holds_spectrum(problem, interval.segment))
+        with problem.engine.dense_algebra():  # Later intervals are estimated amid a solve.
+            interval = next(candidates, None)
 
-    The `guard` watches for eigenvalues outside an interval that is not certain.
+
+def _rounds_less(second: _Expanded, first: _Expanded) -> bool:
+    """Tell whether |f| is much smaller on the second interval, as rounding errors then are."""
+    return second.interval.peak <= first.interval.peak / 2
+
+
+def sum_to_tolerance(
+    summation: Summation, tol: Tolerance, guard: IntervalGuard | None
+) -> list[SumError]:
+    """Do steps 3 and 4, and return the errors of the outputs.
+
+    The tolerance is relative to the answer, whose norm must first be guessed. If the answer turns
+    out smaller than the guess, the degree is raised. A `guard` watches for eigenvalues outside an
+    interval that is not certain.
     """
-    norms = summation.guessed_norms()
+    continues, outputs = summation.continues, range(len(summation.values))
+    norms = summation.peaks  # Where a sum can be continued, too high a guess wastes nothing.
+    if not continues:
+        norms = [_LOW_GUESS * summation.typical_norm(k) for k in outputs]
     while True:
-        degrees = summation.degrees_for(norms, guard.least_degree if guard else 0)
+        degrees = _degrees_for(summation, tol, norms, guard.least_degree if guard else 0)
         if guard:
             guard.before(degrees)
         summation.reach(degrees)  # x = Σ_(k≤m) c_k T_k(Â)b
         if guard:
             guard.after()
-        errors, norms = summation.errors()  # ‖b‖·Σ_(k>m) |c_k|, and ‖x‖
-        if errors.is_met and (checked := guard.with_strays(errors) if guard else errors):
-            return checked
+        errors = [_error_of(summation, k, tol) for k in outputs]
+        if all(error.truncation <= error.goal for error in errors):
+            checked = guard.with_outside_eigenvalues(errors) if guard else errors
+            if checked is not None:
+                return checked
+        aim = _AIM_IF_CONTINUED if continues else _AIM_IF_RESTARTED
+        norms = [aim * max(e.norm - e.truncation, _HIDDEN_ANSWER * e.truncation) for e in errors]
 
 
-class Forsythe(Summation):
-    """Upwards, so that one recurrence feeds every output:
-
-    v_0 = b,  v_1 = Âb,  v_(k+1) = 2Â v_k - v_(k-1),  x = Σ c_k v_k. It runs on b/‖b‖.
-    """
-
-    scratch = 2
-
-    @property
-    def continues(self) -> bool:  # type: ignore[override]
-        return len(self.live) == 1 and all(s.nested for row in self.table for s in row)
-
-    def cost(self, degrees: Sequence[int]) -> int:
-        done = max(self.degrees[0], 0) if self.continues else 0
-        return len(self.live) * max(0, max(degrees) - done)
-
-    def reach(self, degrees: Sequence[int]) -> None:
-        done, degree = self.degrees[0], max(*degrees, self.degrees[0])
-        if done >= 0 and not self.continues:
-            clear(self.values)
-            done = -1
-        for j in self.live:
-            weights = self.norms[j] * np.array([row[j].polynomial(degree) for row in self.table]).T
-            if done < 0:
-                self._start(j, weights[0])  # v_0 = b/‖b‖, x += ‖b‖c_0 v_0
-            for first in range(max(done, 0), degree, self.engine.chunk):
-                stop = min(degree, first + self.engine.chunk)
-                steps = self.basis.forsythe_steps(first, stop)
-                sinks = Terms(self.values, weights[first + 1 : stop + 1])
-                new, old = self.work
-                # Compiled, for the whole chunk: old ← 2Â·new - old, x += c_k·old, and they swap.
-                self.work = self.engine.recur(new, old, steps, sinks=sinks, flush=self.flush)
-                self.tol.report(self.truncation(0, stop) if self.continues else math.inf)
-        self.degrees = [degree] * len(self.values)
-
-    def _start(self, j: int, weights: Array) -> None:
-        self.engine.assign(self.work[0], self.sources[j], 1 / self.norms[j])
-        for value, weight in zip(self.values, weights, strict=True):
-            self.engine.update(value, j != self.live[0], self.work[:1], [weight])
+def _degrees_for(
+    summation: Summation, tol: Tolerance, norms: Sequence[float], least: int
+) -> list[int]:
+    """Return degrees that meet the tolerance for answers of these norms, and exceed the last."""
+    degrees, unresolved, is_higher = [], [], False
+    for k, norm in enumerate(norms):
+        goal = SumError(0.0, summation.rounding(k, norm), tol.at(norm), norm).goal
+        degrees.append(degree := max(least, summation.degree_for(k, goal)))
+        is_higher = is_higher or degree > summation.degrees[k]
+        if summation.truncation(k, degree) > goal:  # The whole series is too short.
+            unresolved += [series.needs for series in summation.expansions.table[k]]
+    if unresolved:
+        tol.report(inf)
+        raise too_high_degree(max(*degrees, *unresolved))
+    return within_budget(summation, degrees if is_higher else [d + 1 for d in summation.degrees])
 
 
-class Clenshaw(Summation):
-    """Downwards, so that one recurrence takes every source, in the fewest vectors:
-
-    u_m = c_m b,  u_k = c_k b + 2Â u_(k+1) - u_(k+2),  x = c_0 b + Â u_1 - u_2.
-    """
-
-    scratch = 1
-
-    def cost(self, degrees: Sequence[int]) -> int:
-        return sum(new for new, old in zip(degrees, self.degrees, strict=True) if new > old)
-
-    def reach(self, degrees: Sequence[int]) -> None:
-        for k, degree in enumerate(degrees):
-            if degree > self.degrees[k]:
-                self._sum(self.table[k], self.values[k], degree)
-                self.degrees[k] = degree
-
-    def _sum(self, row: Sequence[Series], value: Array, degree: int) -> None:
-        sources = [self.sources[j] for j in self.live]
-        weights = np.array([row[j].polynomial(degree)[::-1] for j in self.live]).T
-        # The vectors swap at each step; start so that the last one lands in `value`.
-        new, old = (self.work[0], value) if degree % 2 else (value, self.work[0])
-        self.engine.update(new, 0, sources, weights[0])  # u_m
-        for first in range(0, degree, self.engine.chunk):
-            stop = min(degree, first + self.engine.chunk)
-            steps = self.basis.clenshaw_steps(first, stop, degree)
-            terms = Terms(sources, weights[first + 1 : stop + 1])
-            # Compiled, for the whole chunk: old ← 2Â·new - old + c_k b, and they swap.
-            new, old = self.engine.recur(new, old, steps, terms, flush=self.flush)
-            self.tol.report(math.inf)
+def _error_of(summation: Summation, output: int, tol: Tolerance) -> SumError:
+    """Return the errors of an output as it has been summed so far."""
+    norm = summation.engine.norm(summation.values[output])
+    if not isfinite(norm):
+        raise overflow()
+    truncation = summation.truncation(output, summation.degrees[output])
+    allowed = tol.at(max(norm - truncation, 0.0))  # The true answer is at least that large.
+    return SumError(truncation, summation.rounding(output, norm), allowed, norm)
 
 
 class _FixedDegree(Solver):
+    """Sums a polynomial of the degree that the user has fixed, with no error control."""
+
     def __init__(self, method: Chebyshev, problem: Problem, degree: int) -> None:
         if degree > MAX_MATVECS:
             raise too_high_degree(degree - 1)
@@ -278,14 +324,15 @@ class _FixedDegree(Solver):
         segment = stated_segment(problem, method.interval) or unchecked_segment(problem)
         kind = method.coefficients or ("series" if method.damping else "interpolation")
         table = fixed_table(problem, segment, degree, kind, bool(method.damping))
-        self.basis, self.table = _in_basis(problem, segment, table)
+        self.expansions = _in_basis(problem, segment, table)
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         engine, degrees = self.engine, [self.degree] * len(values)
+        norms = [engine.norm(b) for b in sources]
         with engine.scratch(self.summation.scratch) as work:
-            summation = self.summation(engine, self.basis, self.table, sources, values, work, tol)
+            summation = self.summation(self.expansions, sources, norms, values, work, tol.report)
             if summation.cost(degrees) > engine.remaining:
-                raise out_of_matvecs(summation.cost(degrees))
+                raise out_of_products(summation.cost(degrees))
             summation.reach(degrees)
         # The last two terms suggest the error, but do not bound it.
         guesses = [summation.truncation(k, max(self.degree - 2, 0)) for k in range(len(values))]
@@ -293,6 +340,7 @@ class _FixedDegree(Solver):
 
 
 def _choose_summation(method: Chebyshev, problem: Problem) -> type[Summation]:
+    """Return the summation that was asked for, or else the one with fewer recurrences that fits."""
     if (name := method.summation) is None:
         more_sources = len(problem.terms[0]) > len(problem.terms)
         name = "clenshaw" if more_sources or problem.spare_vectors < 2 else "forsythe"
@@ -303,18 +351,19 @@ def _choose_summation(method: Chebyshev, problem: Problem) -> type[Summation]:
 
 def _in_basis(
     problem: Problem, segment: Segment, table: SeriesTable, kind: Kind = "series"
-) -> tuple[Basis, SeriesTable]:
-    """The recurrence for T_k, and the series to go with it."""
+) -> Expansions:
+    """Return the polynomials of this `kind`, with the recurrence that generates their basis."""
     center, half = segment.center, segment.half
-    # On a vertical segment iᵏT_k is a real polynomial, so real vectors stay real.
+    # On a vertical segment iᵏT_k is a real polynomial, so in that basis real vectors stay real.
     turn = bool(problem.engine.is_real and half.imag)
 
-    def adapted(s: Series) -> Series:
+    def adapted(series: Series) -> Series:
         if kind == "minimax":
-            require_real(s, segment)
+            require_real(series, segment)
         if kind != "series":
-            return Refitted(s.coefficients, s.profile, s.remainder, s.needs, kind, turn)
-        return replace(s, coefficients=turned(s.coefficients)) if turn else s
+            parts = series.coefficients, series.profile, series.remainder, series.needs
+            return Refitted(*parts, kind, turn)
+        return replace(series, coefficients=turned(series.coefficients)) if turn else series
 
-    basis = Basis(2 / half.imag, -2 * center.real / half.imag, 1) if turn else Basis.on(segment)
-    return basis, [[adapted(series) for series in row] for row in table]
+    basis = Basis(2 / half.imag, -2 * center.real / half.imag, 1) if turn else segment.basis
+    return Expansions(problem.engine, basis, [[*map(adapted, row)] for row in table])

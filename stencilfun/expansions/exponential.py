@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..control.outputs import Evolution, Source
-from ..control.rounding import perturbing, repeating
+from ..control.rounding import perturbation_error, repeated_step_error
 from ..core import TINY, Array, Vectors
 from ..method import Problem, Tolerance, clear
 from .ellipse import Ellipse
@@ -244,10 +244,10 @@ class PropagatedErrors:
         self, tol: Tolerance, factors: Array, eps: float, steepness: Array, steps: Array
     ) -> SubstepErrors:
         norms, bound, estimate, rounding, mass = self.table * np.abs(factors)
-        perturbed = perturbing(eps, steepness * norms)
+        perturbed = perturbation_error(eps, steepness * norms)
         bounded = self.certain & (bound <= np.maximum(estimate, tol.allowed(norms) / 2))
         truncation = np.where(bounded, bound, estimate)
-        systematic = perturbed + repeating(eps, steps, mass)
+        systematic = perturbed + repeated_step_error(eps, steps, mass)
         return SubstepErrors(
             norms, truncation, rounding + perturbed, systematic, self.degree, bool(bounded.all())
         )

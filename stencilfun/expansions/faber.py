@@ -24,17 +24,18 @@ from ..control.outputs import (
     on_one_solution,
 )
 from ..control.retry import Candidates
-from ..control.rounding import SERIES_SLOPE, perturbing, summing
-from ..core import Array, Status, Vectors
+from ..control.rounding import SERIES_SLOPE, perturbation_error, summation_error
+from ..core import Array, Engine, Region, Status, Vectors
 from ..core.cost import Cost
 from ..core.public import public
-from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable, overflow
+from ..method import Method, Outcome, PhiSolver, Problem, Solver, Tolerance, Unsuitable, overflow
 from .cost import ellipse_cost
 from .exponential import ExponentialSubsteps, Variant, inscribed, stated_products
 from .faber_series import FaberSeries, best_series
 from .faber_sum import Expansion, FaberSummation, faber_basis
 from .hull import Hull, Shape, hermitian_hulls
-from .strays import Strays
+from .outside_eigenvalues import OutsideEigenvalues
+from .phi_series import PhiSeriesOnEllipse
 from .substeps import unreliable_range
 
 _VARIANT = Variant(inscribed, faber_basis, most_degree=2**16)
@@ -80,6 +81,9 @@ class Faber(Method):
     def prepare(self, problem: Problem) -> Solver:
         analytic = functools.partial(Analytic, variant=_VARIANT, most_degree=_VARIANT.most_degree)
         return expansion_solver(self, problem, _VARIANT, analytic)
+
+    def prepare_phis(self, engine: Engine, region: Region) -> PhiSolver | None:
+        return PhiSeriesOnEllipse(engine, region)
 
 
 def expansion_solver(method: Method, problem: Problem, variant: Variant, other: Prepare) -> Solver:
@@ -190,7 +194,9 @@ class Analytic(Solver):
                 f" t, or use {other}"
             )
 
-    def _expand(self, found: FaberSeries) -> tuple[FaberSeries, Expansion, Strays | None]:
+    def _expand(
+        self, found: FaberSeries
+    ) -> tuple[FaberSeries, Expansion, OutsideEigenvalues | None]:
         # A function can peak between samples that are further apart than its series can resolve.
         count = min(max(2 * len(found.coefficients), _FEWEST_ON_RIM), _MOST_ON_RIM)
         problem, rim = self.problem, tuple(found.ellipse.points(count - count % 4).tolist())
@@ -200,7 +206,7 @@ class Analytic(Solver):
         # Stray eigenvalues may need the recurrence to go on after the series has ended.
         padded = np.pad(found.coefficients, ((0, len(found.coefficients) // 2 + 16), (0, 0)))
         series = self.rebase(found.ellipse, padded)
-        strays = Strays(problem, problem.all_terms, found.ellipse, *series)
+        strays = OutsideEigenvalues(problem, problem.all_terms, found.ellipse, *series)
         return found, Expansion.on(shape, *series), strays
 
     @np.errstate(over="ignore", invalid="ignore")  # the norms reveal any overflow
@@ -221,7 +227,7 @@ class Analytic(Solver):
         return outcome
 
     def _sum(
-        self, found: FaberSeries, series: Expansion, strays: Strays | None,
+        self, found: FaberSeries, series: Expansion, strays: OutsideEigenvalues | None,
         b: Array, values: Vectors, tol: Tolerance,
     ) -> tuple[Outcome, bool]:  # fmt: skip
         engine, norm = self.problem.engine, self.problem.engine.norm(b)
@@ -233,8 +239,10 @@ class Analytic(Solver):
             raise overflow() if self.problem.hermitian else _too_large()
         steepness = np.array([profile.steepness for profile in found.profiles])
         least = np.maximum(total.norms, [norm * profile.least for profile in found.profiles])
-        sums = [summing(engine.eps, *pair) for pair in zip(total.mass, steepness, strict=True)]
-        moved = perturbing(engine.eps, SERIES_SLOPE * steepness * least)
+        sums = [
+            summation_error(engine.eps, *pair) for pair in zip(total.mass, steepness, strict=True)
+        ]
+        moved = perturbation_error(engine.eps, SERIES_SLOPE * steepness * least)
         errors = total.truncation + sums + norm * found.noise + moved
         bounded = found.hull.certain and all(term.f.known for term in self.problem.all_terms)
         outcome = Outcome(errors, Status.BOUND if bounded else Status.ESTIMATE)

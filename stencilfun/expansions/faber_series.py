@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..control.feature_points import landmarks
+from ..control.feature_points import find_feature_points
 from ..core import EPS, TINY, Array, Region
 from ..method import Problem
 from .ellipse import Ellipse
@@ -111,7 +111,7 @@ def _candidate_ellipses(problem: Problem, hull: Hull, fraction: float) -> dict[E
 def _feature_points_in(problem: Problem, ellipse: Ellipse, length: int) -> Array:
     """Return the feature points in the ellipse at which to check a series of `length` terms."""
     box = Region.around(*ellipse.points(16))
-    scans = (landmarks(problem, term, box) for term in problem.all_terms)
+    scans = (find_feature_points(problem, term, box) for term in problem.all_terms)
     z = np.concatenate([scan.to_check(box, length * _ELLIPSES) for scan in scans])
     return np.asarray(z[ellipse.levels(z) <= math.sqrt(EPS)])
 

@@ -20,11 +20,12 @@ import numpy as np
 from ..control.retry import EnclosureViolated
 from ..control.rounding import BELOW_ROUNDING
 from ..core import TINY, Array, Vectors
-from ..core.engine import Engine, Terms, may_flush
-from ..method import Tolerance, out_of_matvecs, overflow
+from ..core.engine import Engine, may_flush
+from ..method import Tolerance, out_of_products, overflow
 from .ellipse import Ellipse
 from .hull import Shape
-from .strays import Strays
+from .outside_eigenvalues import OutsideEigenvalues
+from .polynomial_sum import UpwardSum
 
 _TILE_DEPTH = 8
 
@@ -51,6 +52,9 @@ class Expansion:
     level: float
     """On the rim, P_k grows like exp(k·level)."""
     certain: bool
+
+    def steps_between(self, first: int, stop: int) -> Array:
+        return self.steps[first:stop]
 
     @classmethod
     def on(cls, shape: Shape, steps: Array, coefficients: Array) -> "Expansion":
@@ -109,7 +113,7 @@ class FaberSummation:
     def __call__(
         self, series: Expansion, b: Array, norm: float, sinks: Vectors,
         allowed: Callable[[Array], Array], least: int = 0, forcing: Forcing | None = None,
-        keep: float = 0, strays: Strays | None = None,
+        keep: float = 0, strays: OutsideEigenvalues | None = None,
     ) -> PartialSum:  # fmt: skip
         """sink ← keep·sink + Σ c_k x_k, until the errors are `allowed` for the sinks' norms.
 
@@ -126,6 +130,7 @@ class FaberSummation:
         if not norms.max() < np.finfo(engine.dtype).max:
             raise overflow()
         flush = may_flush(*norms, abs(series.steps[0, 0]))
+        forcing_weights = forcing.weights / scale if forcing else None
         degree, last, at_least = 0, len(weights) - 1, None
         least = min(least, last)
         while True:
@@ -133,19 +138,13 @@ class FaberSummation:
             goal = least if degree < least else watch.degree_for(target)
             goal = _checkpoint(degree, goal)
             if engine.remaining == 0:
-                raise out_of_matvecs()
+                raise out_of_products()
             goal = min(goal, degree + engine.remaining)
-            for first in range(degree, goal, engine.chunk):
-                stop = min(goal, first + engine.chunk)
-                taken = (
-                    Terms(forcing.vectors, forcing.weights[first:stop] / scale)
-                    if forcing
-                    else Terms()
-                )
-                given = Terms(sinks, weights[first + 1 : stop + 1])
-                x, y = engine.recur(x, y, series.steps[first:stop], taken, given, flush=flush)
-                if stop < goal:
-                    self.tol.report(math.inf)
+            upwards = UpwardSum(
+                engine, series.steps_between, weights[: goal + 1], degree, flush, forcing_weights
+            )
+            report = self._report_progress if goal - degree > engine.chunk else None
+            x, y = upwards.run((x, y), forcing.vectors if forcing else (), sinks, report)
             degree = goal
             newest = scale * engine.norm(x)
             errors = watch.errors(degree, newest, scale * engine.norm(y))
@@ -173,6 +172,9 @@ class FaberSummation:
                 return PartialSum(
                     degree, norms, errors, errors if at_least is None else at_least, mass
                 )
+
+    def _report_progress(self, steps: int) -> None:
+        self.tol.report(math.inf)
 
 
 def _checkpoint(degree: int, goal: int) -> int:

@@ -6,9 +6,9 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..control.feature_points import landmarks
+from ..control.feature_points import find_feature_points
 from ..core import Region
-from ..core.spectrum import UNCHECKED_CAUTION, UNCHECKED_STEPS, RitzEnds, ritz_ends
+from ..core.spectrum import UNCHECKED_SAFETY_FACTOR, UNCHECKED_STEPS, RitzEnds, ritz_ends
 from ..core.work import MAX_MATVECS
 from ..method import Problem, Term, Unsuitable, overflow, singular
 from .series import Segment, Series, expand
@@ -48,14 +48,16 @@ def crossed(term: Term, segment: Segment) -> bool:
 
 
 def interval_on(problem: Problem, segment: Segment, most: int = MAX_MATVECS) -> Interval:
-    if any(crossed(term, segment) for term in problem.all_terms):
+    if any(term.f.singularities and crossed(term, segment) for term in problem.all_terms):
         return Interval(segment, [], math.inf, math.inf)
     rtol = max(problem.rtol, problem.engine.eps)
 
     def series_of(term: Term) -> Series:
         kept, series = problem.memo.get(("series", id(term)), (None, None))
         if kept != (term, segment, rtol) or series.needs:
-            series = expand(term, segment, rtol, most, landmarks(problem, term, segment.region))
+            series = expand(
+                term, segment, rtol, most, find_feature_points(problem, term, segment.region)
+            )
             problem.memo["series", id(term)] = (term, segment, rtol), series
         return cast(Series, series)
 
@@ -215,4 +217,4 @@ def unchecked_segment(problem: Problem) -> Segment:
     if not (steps and problem.hermitian):
         return next(intervals(problem)).segment
     ends = ritz_ends(problem.engine, UNCHECKED_STEPS)
-    return Segment.between(*ends.widened(Region(), UNCHECKED_CAUTION))
+    return Segment.between(*ends.widened(Region(), UNCHECKED_SAFETY_FACTOR))

@@ -1,6 +1,8 @@
 """Chebyshev series of scalar functions on a segment, with bounds on their tails."""
 
 import math
+import operator
+from bisect import bisect_left
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,6 +13,7 @@ from ..control.feature_points import FeaturePoints
 from ..core import EPS, TINY, Array, Region
 from ..core.work import MAX_MATVECS
 from ..method import Term
+from .polynomial_sum import Basis
 
 _ALGEBRAIC_DECAY = 12  # the largest p of a kink; a smooth function's series falls twice as fast
 _FAST_CONVERGENCE = 64  # the gain from twice the samples, which a function with a kink never has
@@ -41,6 +44,11 @@ class Segment(NamedTuple):
     @property
     def half(self) -> complex:
         return (self.high - self.low) / 2
+
+    @property
+    def basis(self) -> Basis:
+        """The Chebyshev polynomials T_k(x) of this segment."""
+        return Basis(2 / self.half, -2 * self.center / self.half, -1)
 
     @property
     def region(self) -> Region:
@@ -106,12 +114,20 @@ class Series:
         sums = np.cumsum(np.abs(self.coefficients[:0:-1]))[::-1]
         return np.asarray(np.append(sums, 0.0) + self.remainder)
 
+    @cached_property
+    def _tails_as_floats(self) -> "memoryview[float]":
+        """A view whose entries are Python's floats, which are quicker to use singly."""
+        return memoryview(np.ascontiguousarray(self.tails, float).data).cast("B").cast("d")
+
     def error(self, degree: int) -> float:
-        return float(self.tails[min(degree, len(self.tails) - 1)])
+        """Return a bound on the error of the polynomial of this degree."""
+        tails = self._tails_as_floats
+        return tails[min(degree, len(tails) - 1)]
 
     def degree_for(self, error: float) -> int:
         """The least degree that meets `error`, or else the highest there is."""
-        return min(int(np.count_nonzero(self.tails > error)), len(self.tails) - 1)
+        tails = self._tails_as_floats
+        return bisect_left(tails, -error, hi=len(tails) - 1, key=operator.neg)
 
     def polynomial(self, degree: int) -> Array:
         coefficients = np.zeros(degree + 1, self.coefficients.dtype)
@@ -133,11 +149,11 @@ def interpolate(values: Array) -> Array:
 
 def expand(
     term: Term, segment: Segment, rtol: float, most: int = MAX_MATVECS,
-    landmarks: FeaturePoints | None = None,
+    features: FeaturePoints | None = None,
 ) -> Series:  # fmt: skip
     """The series to rounding level, or well below `rtol` if it converges slowly.
 
-    It must also match the function at the `landmarks` on the segment. Its profile's peak is
+    It must also match the function at the `features` on the segment. Its profile's peak is
     not finite if the function is not.
     """
     reach = abs(term.t * segment.half)
@@ -159,7 +175,7 @@ def expand(
             series = _resolved(unit, profile, _noise(points, values / profile.peak))
         goal = _SMALL_ANSWER * rtol * profile.typical
         if series.remainder <= goal:
-            series = _checked(series, term, segment, landmarks)
+            series = _checked(series, term, segment, features)
         # Where it converges fast, go on to rounding level, which a small answer may need.
         is_slow = best is not None and series.remainder > best.remainder / _FAST_CONVERGENCE
         if series.remainder <= (goal if is_slow or degree >= most else 0):
@@ -168,19 +184,19 @@ def expand(
         seen = best is None or profile.peak > 2 * best.profile.peak
         best = series if best is None or seen or series.remainder < best.remainder else best
         if degree >= most:
-            best = _checked(best, term, segment, landmarks)
+            best = _checked(best, term, segment, features)
             return Series(best.coefficients, profile, best.remainder, needs=degree)
         degree *= 2
 
 
 def _checked(
-    series: Series, term: Term, segment: Segment, landmarks: FeaturePoints | None
+    series: Series, term: Term, segment: Segment, features: FeaturePoints | None
 ) -> Series:
     """With a remainder that is no less than what it misses at the landmarks."""
-    if landmarks is None:
+    if features is None:
         return series
     orders, profile = np.arange(len(series.coefficients)), series.profile
-    z = landmarks.to_check(segment.region, len(orders))
+    z = features.to_check(segment.region, len(orders))
     z = z[segment.holds(z)]
     if not len(z):
         return series
@@ -215,12 +231,12 @@ def _resolved(unit: Array, profile: Profile, noise: float) -> Series:
     length = int(np.flatnonzero(sizes > noise).max(initial=0)) + 1
     if length <= 3 * len(unit) // 4:
         # The coefficients that are kept hold as much noise as those that are dropped.
-        leak = 0.5 * math.sqrt(length * np.mean(sizes[length:] ** 2))
+        leftover = 0.5 * math.sqrt(length * np.mean(sizes[length:] ** 2))
         # Coefficients that fall like k^-p have a tail of length/(p - 1) times the last one.
         octaves = math.log2(max(sizes[length // 2 :].max() / noise, 4)) if length > 64 else math.inf
         if octaves < _ALGEBRAIC_DECAY and not profile.jitter:
-            leak += noise * length / (octaves - 1)
-        profile = profile._replace(jitter=max(profile.jitter, profile.peak * leak))
+            leftover += noise * length / (octaves - 1)
+        profile = profile._replace(jitter=max(profile.jitter, profile.peak * leftover))
         # Where decay is slow, many more coefficients lie just under the noise.
         above = int(np.count_nonzero(sizes[:length] <= 3 * noise))
         return Series(profile.peak * unit[: length + min(above, len(unit) // 8)], profile)

@@ -11,8 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..control.rounding import BASIS_MASS, BELOW_ROUNDING, RERUN_MARGIN, perturbing, summing
-from ..core import Array, Region, Status, Terms, Vectors
+from ..control.rounding import (
+    BASIS_MODULI,
+    BELOW_ROUNDING,
+    RERUN_MARGIN,
+    perturbation_error,
+    summation_error,
+)
+from ..core import Array, Region, Status, Vectors, WeightedVectors
 from ..core.cost import Cost
 from ..core.native.engine import NativeEngine
 from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable
@@ -73,7 +79,9 @@ class _TwoRuns(Solver):
         factors = np.append(0, h / np.arange(degree, 0, -1))
         rows = np.outer(factors, [1, -self.center, 0])
         with engine.scratch(2) as pair:
-            horner = engine.bind(pair[0], pair[1], rows, Terms([x], np.ones((len(rows), 1))))
+            horner = engine.bind(
+                pair[0], pair[1], rows, WeightedVectors([x], np.ones((len(rows), 1)))
+            )
             x[...] = pair[0][...] = pair[1][...] = b
             for _ in range(steps):
                 horner()
@@ -87,8 +95,8 @@ class _TwoRuns(Solver):
             self._march(b, other, self.steps + 1)
             other -= x
             difference, norm = engine.norm(other), engine.norm(x)
-        error = RERUN_MARGIN * difference + summing(engine.eps, BASIS_MASS * norm)
-        error += perturbing(engine.eps, abs(self.t) * self.norm * norm)
+        error = RERUN_MARGIN * difference + summation_error(engine.eps, BASIS_MODULI * norm)
+        error += perturbation_error(engine.eps, abs(self.t) * self.norm * norm)
         if not error <= _DOUBT * tol.allowed(norm) < math.inf:
             raise Unsuitable("rounding grows too much in ShortSteps")
         return Outcome(np.array([error]), Status.ESTIMATE, norms=np.array([norm]))

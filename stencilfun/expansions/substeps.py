@@ -16,7 +16,7 @@ import numpy as np
 
 from ..control.budget import RECURRENCE_VECTORS
 from ..control.retry import Candidates, EnclosureViolated, Tightening
-from ..control.rounding import RERUN_JITTER, RERUN_MARGIN, summing
+from ..control.rounding import RERUN_JITTER, RERUN_MARGIN, summation_error
 from ..core import TINY, Array, Vectors
 from ..core.result import ConvergenceError, Overflow, Status
 from ..core.work import MAX_MATVECS
@@ -25,7 +25,7 @@ from ..method import (
     Problem,
     Solver,
     Tolerance,
-    out_of_matvecs,
+    out_of_products,
     overflow,
     stalled,
 )
@@ -108,7 +108,7 @@ class Substepping(Solver):
     def _first_attempt(self, shape: Shape) -> Attempt:
         count, products = self.plan(shape)
         if not products <= max(MAX_MATVECS, self.engine.remaining):
-            raise out_of_matvecs(products)
+            raise out_of_products(products)
         return Attempt(shape, int(count))
 
     def checked_rounding(
@@ -117,7 +117,7 @@ class Substepping(Solver):
         """The rounding errors of a step whose whole run is `allowed` these errors."""
         if not np.isfinite(step.norms).all():
             raise overflow()
-        rounding = summing(self.engine.eps, step.mass, steepness)
+        rounding = summation_error(self.engine.eps, step.mass, steepness)
         spoiled = 2 * attempt.substeps * rounding > allowed + np.finfo(self.engine.dtype).tiny
         if spoiled.any() and steepness > 1:
             floor = self.engine.eps * step.mass[spoiled]

@@ -1,183 +1,297 @@
-"""What both ways of summing a Chebyshev series share: the basis, the degree and the errors."""
+"""Truncated series of several functions on several sources: their degrees, sums and errors.
 
-import math
+Output k is x_k = Σ_j weight_kj·g_kj(A)b_j. Each g is given as a series Σ c_m P_m in a basis with
+‖P_m(A)‖ ≤ 1, so that cutting it off at degree d errs by at most ‖b‖·Σ_(m>d) |c_m|.
+"""
+
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ..control.rounding import PEAK_TO_MASS, SERIES_SLOPE, perturbing, summing, truncation_goal
+from ..control.rounding import PEAK_TO_MODULI, SERIES_SLOPE, perturbation_error, summation_error
 from ..core import Array, ConvergenceError, Vectors
 from ..core.engine import Engine, may_flush
+from ..core.recent import Recent
 from ..core.work import MAX_MATVECS
-from ..method import Tolerance, out_of_matvecs, overflow
-from .series import Profile, Segment, Series
+from ..method import out_of_products
+from .polynomial_sum import Basis, DownwardSum, Report, UpwardSum
+from .series import Series
 
 SeriesTable = Sequence[Sequence[Series]]
 """One series for each output and source."""
 
-_JUST_INSIDE, _ROUNDED_UP = 0.999, 1.000001  # so that rounding cannot turn a met target into a miss
-_LOW_GUESS = 0.05  # of a typical answer's norm
-_HIDDEN_ANSWER = (
-    1e-3  # of its error: a sum that is mostly error shows only that the true one is less
-)
-_SHORT_AIM = {
-    True: 0.99,
-    False: 0.5,
-}  # of the norm, by whether a miss costs only the extra products
+_JUST_INSIDE, _ROUNDED_UP = 0.999, 1.000001
+"""These margins keep the rounding of the bounds themselves from turning a success into a miss."""
+_BELOW_ROUNDING = 1 / 64
+"""Where rounding errors alone exceed the tolerance, truncation is taken to this share of them. A
+series falls so fast in the end that this costs few products."""
+_SUMS_KEPT, _HIGHEST_DEGREE_KEPT = 8, 1000
+"""A longer sum takes far more time to run than to lay out, and so is not worth keeping."""
 
 
-class Basis(NamedTuple):
-    """P_0 = 1, P_1 = (αz + β)/2 and P_(k+1) = (αz + β)·P_k + γ·P_(k-1): T_k if αA + β is 2Â."""
+class SumError(NamedTuple):
+    """The errors of one output, the error that is allowed in it, and its norm."""
 
-    alpha: complex
-    beta: complex
-    gamma: complex
-
-    @classmethod
-    def on(cls, segment: Segment) -> "Basis":
-        """The Chebyshev polynomials of a segment."""
-        return cls(2 / segment.half, -2 * segment.center / segment.half, -1)
-
-    def steps(self, count: int) -> Array:
-        return np.full((count, 3), self, complex)
-
-    def forsythe_steps(self, first: int, stop: int) -> Array:
-        """Those that lead from P_first(A)b to P_stop(A)b."""
-        steps = self.steps(stop - first)
-        if first == 0:
-            steps[0] *= (0.5, 0.5, 0)
-        return steps
-
-    def clenshaw_steps(self, first: int, stop: int, degree: int) -> Array:
-        """A part of the `degree` steps of a downward sum."""
-        steps = self.steps(stop - first)
-        if first == 0:
-            steps[0, 2] = 0
-        if stop == degree:
-            steps[-1, :2] /= 2
-        return steps
-
-
-class SumErrors(NamedTuple):
-    """For each output."""
-
-    truncation: Array
-    rounding: Array
-    allowed: Array
-    is_bound: bool = True
+    truncation: float
+    rounding: float
+    allowed: float
+    norm: float
 
     @property
-    def target(self) -> Array:
-        return _target(self.allowed, self.rounding)
+    def total(self) -> float:
+        return self.truncation + self.rounding
 
     @property
-    def is_met(self) -> bool:
-        return bool((self.truncation <= self.target).all())
+    def goal(self) -> float:
+        """The truncation error to aim at: what rounding leaves of the tolerance, if anything."""
+        return max(_JUST_INSIDE * self.allowed - self.rounding, _BELOW_ROUNDING * self.rounding)
 
 
-class Summation(ABC):
-    """Writes Σ_j Σ_k coefficient·P_k(A) b_j into `values`, using `scratch` vectors of workspace."""
+class Expansions:
+    """The series of a table in their basis, with the sums that were last laid out for them.
 
-    scratch: ClassVar[int]
+    `weights[k][j]`, if given, multiplies the series of output k and source j.
+    """
 
     def __init__(
         self, engine: Engine, basis: Basis, table: SeriesTable,
-        sources: Vectors, values: Vectors, work: Vectors, tol: Tolerance,
+        weights: Sequence[Sequence[float]] | None = None,
     ) -> None:  # fmt: skip
-        self.engine, self.basis, self.table, self.tol = engine, basis, table, tol
-        self.sources, self.values, self.work = sources, values, work
-        self.norms = np.array([engine.norm(b) for b in sources])
-        self.live = [int(j) for j in np.flatnonzero(self.norms)]
-        self.degrees = [-1] * len(values)
-        peaks = [
-            sum(s.profile.peak * n for s, n in zip(row, self.norms, strict=True)) for row in table
-        ]
-        self.flush = may_flush(*peaks, abs(basis.alpha))
+        self.engine, self.basis, self.table = engine, basis, table
+        self.weights = weights or [[1.0] * len(row) for row in table]
+        self.are_nested = all(series.nested for row in table for series in row)
+        self._upward, self._downward = (
+            Recent[UpwardSum](_SUMS_KEPT),
+            Recent[DownwardSum](_SUMS_KEPT),
+        )
 
+    def _coefficients(
+        self, entries: Sequence[tuple[int, int]], degrees: Sequence[int], scale: float = 1.0
+    ) -> Array:
+        """Return a column of coefficients for each pair (output, source), cut off at its degree."""
+        columns = [
+            scale * self.weights[k][j] * self.table[k][j].polynomial(degree)
+            for (k, j), degree in zip(entries, degrees, strict=True)
+        ]
+        is_complex = any(column.dtype.kind == "c" for column in columns)
+        coefficients = np.zeros((max(degrees) + 1, len(columns)), complex if is_complex else float)
+        for number, column in enumerate(columns):
+            coefficients[: len(column), number] = column
+        return coefficients
+
+    def upwards(
+        self, source: int, degrees: tuple[int, ...], done: int, scale: float, flush: bool
+    ) -> UpwardSum:
+        """Return the sum from one source, divided by `scale`, to all outputs."""
+
+        def lay_out() -> UpwardSum:
+            entries = [(k, source) for k in range(len(degrees))]
+            coefficients = self._coefficients(entries, degrees, scale)
+            return UpwardSum(self.engine, self.basis.upward_steps, coefficients, done, flush)
+
+        keep = scale == 1 and max(degrees) <= _HIGHEST_DEGREE_KEPT
+        return self._upward.get((source, degrees, done, scale, flush), lay_out, keep)
+
+    def downwards(
+        self, output: int, sources: tuple[int, ...], degree: int, flush: bool
+    ) -> DownwardSum:
+        """Return the sum from these sources to one output."""
+
+        def lay_out() -> DownwardSum:
+            entries = [(output, j) for j in sources]
+            coefficients = self._coefficients(entries, [degree] * len(sources))
+            return DownwardSum(self.engine, self.basis, coefficients, flush)
+
+        keep = degree <= _HIGHEST_DEGREE_KEPT
+        return self._downward.get((output, sources, degree, flush), lay_out, keep)
+
+
+class Summation(ABC):
+    """The sums of `expansions` for one set of sources, whose norms are given.
+
+    The outputs go to `values`, and `work` holds at least `scratch` vectors.
+    """
+
+    scratch: ClassVar[int]
     continues = False
-    """Whether raising the degree costs only the extra products."""
+    """Whether raising the degree costs only the additional products."""
     margin = 1.0
-    """The most that ‖P_k(A)b‖/‖b‖ is taken to be."""
+    """The most that ‖P_m(A)b‖/‖b‖ is taken to be. It is raised where the enclosure is uncertain."""
+
+    def __init__(
+        self, expansions: Expansions, sources: Vectors, norms: Sequence[float],
+        values: Vectors, work: Vectors, report: Callable[[float], None],
+    ) -> None:  # fmt: skip
+        self.expansions, self.engine, self.report = expansions, expansions.engine, report
+        self.sources, self.norms, self.values, self.work = sources, norms, values, work
+        self.live = live = tuple([j for j, norm in enumerate(norms) if norm])
+        """The numbers of the sources that are not zero."""
+        self.degrees = [-1] * len(values)
+        """The degree to which each output has been summed so far."""
+        self.rows: list[list[tuple[Series, float]]] = []
+        """For each output, its series with the sizes |weight|·‖b‖ that multiply them."""
+        self.peaks: list[float] = []
+        """For each output, a bound on its norm."""
+        for series, weights in zip(expansions.table, expansions.weights, strict=True):
+            row, peak = [], 0.0
+            for j in live:
+                row.append((series[j], size := abs(weights[j]) * norms[j]))
+                peak += series[j].profile.peak * size
+            self.rows.append(row)
+            self.peaks.append(peak)
+        self.flush = may_flush(*self.peaks, abs(expansions.basis.alpha))
 
     @abstractmethod
     def cost(self, degrees: Sequence[int]) -> int:
-        """Products that `reach` would take."""
+        """Return the number of products that `reach` would take."""
 
     @abstractmethod
     def reach(self, degrees: Sequence[int]) -> None:
         """Sum each output to at least its degree."""
 
-    def truncation(self, k: int, degree: int) -> float:
-        tails = (self.table[k][j].error(degree) * self.norms[j] for j in self.live)
-        return self.margin * float(sum(tails))
+    @abstractmethod
+    def add_to(self, bases: Sequence[Array | None], degrees: Sequence[int]) -> None:
+        """Set each value to its base plus its sum of exactly this degree, in two work vectors."""
 
-    def guessed_norms(self) -> Array:
-        """Those of the answers: too high if the sum can go on, low if it would start again."""
-        profiles = [[series.profile for series in row] for row in self.table]
-        sizes = [
-            [p.peak if self.continues else _LOW_GUESS * p.typical for p in row] for row in profiles
-        ]
-        return np.asarray(np.dot(sizes, self.norms))
+    def typical_norm(self, output: int) -> float:
+        """Return an output's norm for sources that are spread evenly over the spectrum."""
+        return sum([series.profile.typical * size for series, size in self.rows[output]])
 
-    def degrees_for(self, norms: Array, least: int) -> list[int]:
-        """Those that meet the tolerance for answers of these norms, and higher than before."""
-        targets, degrees = _target(self.tol.allowed(norms), self._rounding(norms)), []
-        for row, target in zip(self.table, targets, strict=True):
-            share = target / (_ROUNDED_UP * self.margin * len(self.live))
-            degrees.append(
-                max(least, *(row[j].degree_for(share / self.norms[j]) for j in self.live))
-            )
-        if all(new <= old for new, old in zip(degrees, self.degrees, strict=True)):
-            degrees = [old + 1 for old in self.degrees]
-        if unresolved := [k for k, d in enumerate(degrees) if self.truncation(k, d) > targets[k]]:
-            self.tol.report(math.inf)
-            raise too_high_degree(
-                max(*degrees, *(s.needs for k in unresolved for s in self.table[k]))
-            )
-        self.require_products(degrees)
+    def degree_for(self, output: int, goal: float) -> int:
+        """Return a degree at which an output's truncation error is at most `goal`.
+
+        Each source gets an equal share of the goal.
+        """
+        row, degree = self.rows[output], 0
+        share = goal / (_ROUNDED_UP * self.margin * len(row))
+        for series, size in row:
+            degree = max(degree, series.degree_for(share / size)) if size else degree
+        return degree
+
+    def truncation(self, output: int, degree: int) -> float:
+        """Return a bound on the error of cutting an output's series off at this degree."""
+        error = 0.0
+        for series, size in self.rows[output]:
+            error += series.error(degree) * size
+        return self.margin * error
+
+    def rounding(self, output: int, norm: float) -> float:
+        """Return the allowance for rounding in an output that has this norm.
+
+        It covers the errors in adding the terms up, in f's own values, and in A's last digit.
+        """
+        eps, error, sensitivity = self.engine.eps, 0.0, 0.0
+        for series, size in self.rows[output]:
+            peak, _, steepness, least, jitter = series.profile
+            error += summation_error(eps, PEAK_TO_MODULI * size * peak, steepness) + size * jitter
+            sensitivity = max(sensitivity, steepness * max(norm, size * least))
+        return error + perturbation_error(eps, SERIES_SLOPE * sensitivity)
+
+    def _report_unknown_error(self, steps: int) -> None:
+        self.report(np.inf)
+
+
+class Forsythe(Summation):
+    """Sums upwards, so that one recurrence for each source feeds every output.
+
+    For Chebyshev's basis: v_0 = b,  v_1 = Âb,  v_(m+1) = 2Â v_m - v_(m-1),  x = Σ c_m v_m.
+    """
+
+    scratch = 2
+
+    @property
+    def continues(self) -> bool:  # type: ignore[override]
+        return len(self.live) == 1 and self.expansions.are_nested
+
+    def scale(self, source: int) -> float:
+        """Return what a source is divided by, to keep the recurrence clear of underflow.
+
+        A source of moderate size needs no scaling, and so a sum that was laid out can serve again.
+        """
+        norm = self.norms[source]
+        return 1.0 if self.flush and may_flush(norm, norm * norm) else norm
+
+    def cost(self, degrees: Sequence[int]) -> int:
+        done = max(self.degrees[0], 0) if self.continues else 0
+        return len(self.live) * max(0, max(degrees) - done)
+
+    def _started(
+        self, source: int, degrees: Sequence[int], done: int, bases: Sequence[Array | None]
+    ) -> UpwardSum:
+        """Return the sum for one source, which is started unless the degrees up to `done` are."""
+        scale = self.scale(source)
+        upwards = self.expansions.upwards(source, tuple(degrees), max(done, 0), scale, self.flush)
+        if done < 0:
+            upwards.start(self.work[0], self.sources[source], scale, self.values, bases)
+        return upwards
+
+    def reach(self, degrees: Sequence[int]) -> None:
+        # All outputs share the recurrence, so each gets the highest degree at no cost in products.
+        degrees = [max(*degrees, self.degrees[0])] * len(self.values)
+        done, report = -1, self._report_unknown_error
+        if self.continues:
+            done, report = self.degrees[0], self._report_truncation
+        bases: Sequence[Array | None] = [None] * len(self.values)
+        for source in self.live:
+            upwards = self._started(source, degrees, done, bases)
+            self.work, bases = upwards.run(self.work, (), self.values, report), self.values
+        self.degrees = degrees
+
+    def add_to(self, bases: Sequence[Array | None], degrees: Sequence[int]) -> None:
+        for source in self.live:
+            self._started(source, degrees, -1, bases).run(self.work, (), self.values)
+            bases = self.values
+
+    def _report_truncation(self, steps: int) -> None:
+        self.report(self.truncation(0, steps))
+
+
+class Clenshaw(Summation):
+    """Sums downwards, so that one recurrence for each output takes every source.
+
+    For Chebyshev's basis: u_m = c_m b + 2Â u_(m+1) - u_(m+2),  x = c_0 b + Â u_1 - u_2.
+    The output itself is one of the two vectors, so this takes the least memory.
+    """
+
+    scratch = 1
+
+    def cost(self, degrees: Sequence[int]) -> int:
+        return sum(new for new, old in zip(degrees, self.degrees, strict=True) if new > old)
+
+    def _sum(self, output: int, degree: int, target: Array, report: Report | None) -> None:
+        downwards = self.expansions.downwards(output, self.live, degree, self.flush)
+        sources = [self.sources[j] for j in self.live]
+        downwards.run(downwards.start(sources, target, self.work[0]), sources, (), report)
+
+    def reach(self, degrees: Sequence[int]) -> None:
+        for k, degree in enumerate(degrees):
+            if degree > self.degrees[k]:
+                self._sum(k, degree, self.values[k], self._report_unknown_error)
+                self.degrees[k] = degree
+
+    def add_to(self, bases: Sequence[Array | None], degrees: Sequence[int]) -> None:
+        for k, (base, degree) in enumerate(zip(bases, degrees, strict=True)):
+            self._sum(k, degree, self.work[1], None)
+            self.engine.add_to(self.values[k], base, self.work[1])
+
+
+def within_budget(summation: Summation, degrees: list[int]) -> list[int]:
+    """Return `degrees`, or raise `OutOfProducts` if there are too few products left to reach them.
+
+    Under a limit that the user has set, first sum as far as it allows, for a partial result.
+    """
+    work, cost = summation.engine.work, summation.cost(degrees)
+    if cost <= (remaining := summation.engine.remaining):
         return degrees
-
-    def require_products(self, degrees: list[int]) -> None:
-        cost, remaining = self.cost(degrees), self.engine.remaining
-        if cost <= remaining:
-            return
-        if remaining < MAX_MATVECS / 2:  # the user's own budget: deliver what it buys
-            more = [max(self.degrees[0], 0) + remaining] * len(degrees)
-            self.reach(more if self.continues else [d * remaining // cost for d in degrees])
-            self.tol.report(self.truncation(0, self.degrees[0]))
-        raise out_of_matvecs(self.engine.work.matvecs + self.cost(degrees))
-
-    def errors(self) -> tuple[SumErrors, Array]:
-        """Those of the sums so far, and the norms to choose higher degrees for."""
-        norms = np.array([self.engine.norm(value) for value in self.values])
-        if not np.isfinite(norms).all():
-            raise overflow()
-        truncation = np.array([self.truncation(k, d) for k, d in enumerate(self.degrees)])
-        allowed = self.tol.allowed(np.maximum(norms - truncation, 0))
-        least = np.maximum(norms - truncation, _HIDDEN_ANSWER * truncation)
-        return SumErrors(truncation, self._rounding(norms), allowed), least * _SHORT_AIM[
-            self.continues
-        ]
-
-    def _rounding(self, norms: Array) -> Array:
-        rows = ([(row[j].profile, self.norms[j]) for j in self.live] for row in self.table)
-        return np.array(
-            [rounding_error(*pair, self.engine.eps) for pair in zip(rows, norms, strict=True)]
-        )
-
-
-def rounding_error(sources: Sequence[tuple[Profile, float]], answer: float, eps: float) -> float:
-    """For sources given by their function's profile and their norm, and an answer of this norm."""
-    sums = (summing(eps, PEAK_TO_MASS * n * p.peak, p.steepness) + n * p.jitter for p, n in sources)
-    sensitivity = max(p.steepness * max(answer, n * p.least) for p, n in sources)
-    return float(sum(sums) + perturbing(eps, SERIES_SLOPE * sensitivity))
-
-
-def _target(allowed: Array, rounding: Array) -> Array:
-    """A series falls so fast in the end that going far below rounding costs few products."""
-    return truncation_goal(_JUST_INSIDE * allowed, rounding, 1 / 64)
+    if remaining < MAX_MATVECS / 2:
+        affordable = [degree * remaining // cost for degree in degrees]
+        if summation.continues:
+            affordable = [max(summation.degrees[0], 0) + remaining] * len(degrees)
+        summation.reach(affordable)
+        summation.report(summation.truncation(0, summation.degrees[0]))
+    raise out_of_products(work.matvecs + summation.cost(degrees))
 
 
 def too_high_degree(needs: float) -> ConvergenceError:

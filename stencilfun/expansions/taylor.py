@@ -18,7 +18,7 @@ import numpy as np
 
 from ..control.budget import RECURRENCE_VECTORS
 from ..control.outputs import in_groups
-from ..control.rounding import BELOW_ROUNDING, perturbing
+from ..control.rounding import BELOW_ROUNDING, perturbation_error
 from ..core import Array, Vectors
 from ..core.cost import Cost
 from ..core.public import public
@@ -187,7 +187,7 @@ class Oscillation(Substepping):
                 truncation, mass = max(truncation, total.truncation[0]), max(mass, total.mass[0])
                 least, largest = max(least, total.degree), max(largest, total.norms[0])
                 y, norm, new, old = new, float(total.norms[0]), old, new
-        systematic = count * perturbing(engine.eps, mass + angle * norm / 2)
+        systematic = count * perturbation_error(engine.eps, mass + angle * norm / 2)
         if count > 1:
             truncation = _MAGNIFICATION * count * max(truncation, uniform * largest)
         errors = np.array([[norm], [truncation], [rounding + systematic], [systematic]])

@@ -23,7 +23,7 @@ from .budget import ROUNDING_FLOOR, ErrorBudget
 from .clock import Clock
 from .pulses import SHORTEST_PULSE, missed_pulse_error
 from .rounding import SHORTEST_STEP_ULPS, DecayIntoNoise, RoundingInG, RoundingInTime
-from .scheme import Accuracy, Allowance, Point, Step, StepError
+from .scheme import Accuracy, Allowance, Step, StepError, StepState
 from .tolerance import ErrorControl
 
 _LIMITING_RATIO = 0.1
@@ -63,7 +63,7 @@ class AcceptanceTest:
     """
 
     def __init__(
-        self, start: Point, clock: Clock, control: ErrorControl, outputs: ArrayLike
+        self, start: StepState, clock: Clock, control: ErrorControl, outputs: ArrayLike
     ) -> None:
         equation = start.flow.equation
         species = len(equation.operators)
@@ -111,7 +111,7 @@ class AcceptanceTest:
         outputs = self._outputs_within(t, horizon)
         return abs(float(outputs[0]) - t) if len(outputs) else horizon
 
-    def attempt(self, start: Point, h: float, take_step: TakeStep) -> StepOutcome:
+    def attempt(self, start: StepState, h: float, take_step: TakeStep) -> StepOutcome:
         """Take a step of size h from `start`, and accept or reject it."""
         control, budget = self._control, self._budget
         time_left = abs(self._clock.end - start.t)

@@ -9,16 +9,17 @@ from functools import cached_property, partial
 
 from ..core import cost
 from ..options import Options
+from ..phi_sums import LARGEST_DENSE
 from ..separable import Separable
-from .eigenbasis import TABLES_PER_STEP, Separation
+from .eigenbasis import TABLES_PER_STEP, SeparatedOperators
 from .equation import Equation
 from .exponential import ExponentialScheme
-from .flow import LARGEST_DENSE, Flow
+from .flow import Flow
 from .fronts import may_amplify_noise
 from .pointwise import Pointwise
-from .scheme import Point, Scheme
+from .scheme import Scheme, StepState
 from .switching import SchemeTrials, StepReport
-from .tableaus import StageOrder
+from .tableaus import StageSchedule
 
 # From so many unknowns, it pays to build A + ∂g/∂u at each step.
 _LEAST_FOR_ROSENBROCK = 20_000
@@ -77,7 +78,7 @@ class SchemeChoice:
         self._budget = options.vector_budget - kept
         rounds_of_copies = equation.is_fractional + (equation.communicator.size > 1)
         self._least_spare = least = _LEAST_FOR_SOLVERS + _SOURCE_COPIES * rounds_of_copies
-        scheme = partial(StageOrder, adaptive=is_adaptive)
+        scheme = partial(StageSchedule, adaptive=is_adaptive)
         self._default_stages = stages = scheme("etdrk4" if method is None else method)
         """The stages of the scheme that the user has named, or else of etdrk4."""
         if method is None and is_adaptive and self._suits_rosenbrock(jacobian):
@@ -123,7 +124,7 @@ class SchemeChoice:
         )
 
     def _scheme(
-        self, stages: StageOrder, jacobian: object = None, max_matvecs: int | None = None
+        self, stages: StageSchedule, jacobian: object = None, max_matvecs: int | None = None
     ) -> ExponentialScheme:
         """Return a scheme at the points, whose matrix functions get the memory that it leaves."""
         spare = self._spare(stages) * len(self.equation.operators)
@@ -173,12 +174,12 @@ class SchemeChoice:
             and equation.is_autonomous
         )
 
-    def _held(self, stages: StageOrder) -> float:
+    def _held(self, stages: StageSchedule) -> float:
         """Return how many states a step holds at once, beside those of its matrix functions."""
         equation, species = self.equation, len(self.equation.operators)
         # Seven are u, g, the slope, the step's end with its g or an estimate, and two combinations
         # of stages. Each stage but one adds a difference of g.
-        held = 7.0 + len(stages.moves) - 1 + equation.forcing_vectors
+        held = 7.0 + len(stages.in_order) - 1 + equation.forcing_vectors
         if stages.tableau.rosenbrock:
             # These are G = ∂g/∂u; its two copies in A + G, or rescaled states; g - Gu and ∂g/∂t.
             held += species + (2 if species == 1 else 6) + 2
@@ -187,14 +188,14 @@ class SchemeChoice:
             held += 0 if equation.reaction and equation.dtype.kind == "f" else species + 4
         return held
 
-    def _spare(self, stages: StageOrder) -> float:
+    def _spare(self, stages: StageSchedule) -> float:
         """Return how many states are left for matrix functions, on the process with the fewest."""
         spare = self._budget - self._held(stages)
         return -float(self.equation.communicator.max(-spare))
 
     @cached_property
-    def _separation(self) -> Separation | None:
-        return Separation.of(self.equation)
+    def _separation(self) -> SeparatedOperators | None:
+        return SeparatedOperators.of(self.equation)
 
     @cached_property
     def _in_eigenbasis(self) -> ExponentialScheme | None:
@@ -248,7 +249,7 @@ class SchemeChoice:
             return False
         return self._time_in_eigenbasis(self._separation.cost) < time
 
-    def _may_amplify_errors(self, point: Point, steps: int) -> bool:
+    def _may_amplify_errors(self, point: StepState, steps: int) -> bool:
         """Tell whether g could amplify errors that are spread everywhere, by the latest search."""
         equation = self.equation
         if equation.g is None or equation.is_fractional or self._options.method is not None:
@@ -263,7 +264,7 @@ class SchemeChoice:
         return self._has_unstable_plateau
 
     def _faster_coordinates(
-        self, at_points: ExponentialScheme, h: float, point: Point, steps: int
+        self, at_points: ExponentialScheme, h: float, point: StepState, steps: int
     ) -> ExponentialScheme:
         """Return the scheme in an eigenbasis if it is faster. A change must gain a margin."""
         was_at_points = point.flow.states is self.equation.states
@@ -274,7 +275,7 @@ class SchemeChoice:
             return at_points
         return self._in_eigenbasis or at_points
 
-    def for_step(self, h: float, point: Point, steps: int) -> Scheme:
+    def for_step(self, h: float, point: StepState, steps: int) -> Scheme:
         """Return the scheme for a step of size h from `point`, after so many steps."""
         wants_rosenbrock = self._trials and self._trials.wants_rosenbrock
         scheme = self.at_points
@@ -283,8 +284,8 @@ class SchemeChoice:
         if not wants_rosenbrock:
             scheme = self._faster_coordinates(scheme, h, point, steps)
         # A search takes many passes, so errors are kept local without one wherever that is free.
-        is_planned = any(part.quick is None for part in scheme.flow.parts)
-        has_choice = is_planned or abs(h) * scheme.flow.region.radius > _STIFF_STEP
+        may_use_any_method = any(part.solver is None for part in scheme.flow.parts)
+        has_choice = may_use_any_method or abs(h) * scheme.flow.region.radius > _STIFF_STEP
         self.equation.keeps_errors_local = not has_choice or self._may_amplify_errors(point, steps)
         self._current = scheme
         return scheme
@@ -292,7 +293,8 @@ class SchemeChoice:
     def work_of_attempt(self) -> float:
         """Return the predicted time of the latest attempt, from the equation's counts."""
         equation, entries = self.equation, self.equation.total_unknowns
-        counts = equation.work.matvecs, equation.evaluations, equation.plans, equation.krylov_steps
+        work = equation.work
+        counts = work.matvecs, equation.evaluations, work.preparations, work.krylov_steps
         matvecs, evaluations, plans, krylov_steps = map(operator.sub, counts, self._former_counts)
         self._former_counts = counts
 

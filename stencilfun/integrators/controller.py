@@ -21,7 +21,7 @@ from .choice import SchemeChoice
 from .clock import Clock, origin_for
 from .equation import OUTSIDE_DOMAIN, Equation, is_sequence
 from .rounding import SHORTEST_STEP_ULPS
-from .scheme import Accuracy, Point, Scheme, Step
+from .scheme import Accuracy, Scheme, Step, StepState
 from .stall import StallDetector
 from .states import Breakdown
 from .switching import StepReport
@@ -128,8 +128,8 @@ class Controller(ABC):
         is_adaptive = settings.dt is None
         rtol = _default_rtol(equation, is_adaptive) if settings.rtol is None else settings.rtol
         given_atols: list[Unchecked] = [settings.atol]
-        if equation.several and is_sequence(settings.atol):
-            given_atols = equation.each(settings.atol, "atol")
+        if equation.has_species_axis and is_sequence(settings.atol):
+            given_atols = equation.per_species(settings.atol, "atol")
         # Constructing `Options` validates the tolerances and the memory budget.
         options = [
             Options(settings.solver, rtol, atol, max_vectors=settings.max_vectors)
@@ -145,7 +145,7 @@ class Controller(ABC):
                 settings.kept, may_transform=not settings.components,
             )  # fmt: skip
             self.scheme: Scheme = self.choice.at_points
-            self.point = Point(self.scheme.flow, instant, equation.states.measured(u), g)
+            self.point = StepState(self.scheme.flow, instant, equation.states.measured(u), g)
         self.control: ErrorControl = (
             ComponentControl(equation, *settings.components, self.point)
             if settings.components
@@ -175,7 +175,7 @@ class Controller(ABC):
         is_stop = self.clock.is_stop(self.point.t)
         was_recompiled = (is_stop or after_users_code) and self.equation.rebind()
         if is_stop or was_recompiled:
-            self.point = Point(self.point.flow, self.point.instant, self.point.u)
+            self.point = StepState(self.point.flow, self.point.instant, self.point.u)
 
     @abstractmethod
     def accuracy_warning(self) -> str:

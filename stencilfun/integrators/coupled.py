@@ -7,11 +7,12 @@ import numpy as np
 
 from ..core import Array, Operator, Vectors
 from ..core.engine import Workspace
+from ..method import PhiJob, PhiRows
 from ..options import Options
+from ..phi_sums import PhiSums
 from .equation import Equation
-from .flow import Flow, LinearPart
-from .phi_sums import PhiJob, Rows
-from .states import Measured, States
+from .flow import Flow
+from .states import Measured
 
 
 class CoupledFlow(Flow):
@@ -26,15 +27,15 @@ class CoupledFlow(Flow):
         self, equation: Equation, J: Operator, options: Options, units: Array,
         workspace: Workspace, matrix: Array | None = None,
     ) -> None:  # fmt: skip
-        self._flat = States((1, J.shape[0]), np.dtype(J.dtype), equation.communicator)
-        super().__init__(equation, [LinearPart(J, 1.0, self._flat, options, workspace, matrix)])
+        part = PhiSums(J, 1.0, np.dtype(J.dtype), options, workspace, equation.work, matrix)
+        super().__init__(equation, [part])
         self._units = units
 
     def _flattened(self, state: Array) -> Array:
-        return state.reshape(-1).view(self._flat.dtype)
+        return state.reshape(-1).view(self.parts[0].dtype)
 
     def sums(
-        self, orders: tuple[int, ...], rows: Rows, sources: Sequence[Measured],
+        self, orders: tuple[int, ...], rows: PhiRows, sources: Sequence[Measured],
         bases: Sequence[Array | None], targets: Vectors, rtol: float, atol: Array,
         keep: bool = True,
     ) -> Array:  # fmt: skip

@@ -19,9 +19,9 @@ from ..eigenbasis import (
     Slab,
     TransformPlan,
 )
+from ..method import PhiJob
 from .equation import Equation
 from .flow import Flow
-from .phi_sums import PhiJob
 from .phi_tables import PhiTables
 from .states import Measured, States
 
@@ -61,7 +61,7 @@ def _error_from_eigenvalues(basis: Eigenbasis, alpha: float, span: float) -> flo
     return total
 
 
-class Separation:
+class SeparatedOperators:
     """The operators of all species as Kronecker sums, with the cost of their transforms.
 
     Nothing is diagonalised until `flow` is called.
@@ -85,7 +85,7 @@ class Separation:
         """The transforms need this much memory, apart from the states and the tables."""
 
     @classmethod
-    def of(cls, equation: Equation) -> "Separation | None":
+    def of(cls, equation: Equation) -> "SeparatedOperators | None":
         """Return the separated operators, or None if they have no eigenbasis that is of use.
 
         All species must have the same shape. Every axis must be normal, and its matrix must take
@@ -142,7 +142,7 @@ class EigenFlow(Flow):
         tables: Sequence[PhiTables],
     ) -> None:  # fmt: skip
         super().__init__(equation, [])
-        self.states = self._rows = states
+        self.states = states
         self.takes_slope = False
         self._bases, self._tables = bases, tables
         self.table_bytes = sum(species.table_bytes for species in tables)

@@ -17,7 +17,7 @@ from ..core.labels import is_frame, labelled_array, shared_labels
 from ..core.native.engine import NativeEngine
 from ..core.operator import Operator, communicator_of, inside_of
 from ..core.slabs import copy_into, in_slabs
-from ..core.work import Work
+from ..phi_sums import IntegrationWork
 from .boundary import BoundarySource, is_function_of_time, require_steady
 from .pointwise import BoundPointwise, Pointwise
 from .scalar_code import ignores_time
@@ -93,30 +93,32 @@ class Equation:
         self.g = g
         self._boundary_values = {"boundary": boundary, "wall": wall}
         self.has_boundary_terms = boundary is not None or wall is not None
-        self.several = isinstance(A, list | tuple) and bool(A) and all(map(_is_operator, A))
+        self.has_species_axis = (
+            isinstance(A, list | tuple) and bool(A) and all(map(_is_operator, A))
+        )
         """Whether A is a list, so that the user's arrays have a first axis for the species."""
-        if isinstance(A, list | tuple) and not self.several and any(map(_is_operator, A)):
+        if isinstance(A, list | tuple) and not self.has_species_axis and any(map(_is_operator, A)):
             raise TypeError(
                 "each species needs an operator; for one that does not move, pass 0 * A"
             )
-        given = A if self.several else [A]
+        given = A if self.has_species_axis else [A]
         self.communicator = communicator_of(given[0])
-        self.work = Work()
-        self.evaluations = self.jacobians = self.plans = self.krylov_steps = 0
+        self.work = IntegrationWork()
+        self.evaluations = self.jacobians = 0
         self._fills_outside = False
         self._compiled_jacobian: BoundPointwise | None = None
         with self.communicator.sharing_errors():
             self.labels = shared_labels(given)
             u0 = self._initial_array(given, u0)
-            if self.several and u0.shape[:1] != (len(A),):
+            if self.has_species_axis and u0.shape[:1] != (len(A),):
                 raise ValueError(f"{len(A)} operators need as many species, but u0 is {u0.shape}")
         self.shape: tuple[int, ...] = u0.shape
         """The shape in which the user gives and gets a state."""
-        self.field_shape = self.shape[1:] if self.several else self.shape
+        self.field_shape = self.shape[1:] if self.has_species_axis else self.shape
         """The shape in which the user gives and gets one species."""
         with self.communicator.sharing_errors():
             self.operators = [_checked_operator(entry, self.field_shape) for entry in given]
-        self.alphas = [positive_number(a, "alpha") for a in self.each(alpha, "alpha")]
+        self.alphas = [positive_number(a, "alpha") for a in self.per_species(alpha, "alpha")]
         self.is_fractional = any(a != 1 for a in self.alphas)
         for operator, exponent in zip(self.operators, self.alphas, strict=True):
             if exponent % 1 and operator.facts.region.is_real and _is_positive(operator):
@@ -140,7 +142,7 @@ class Equation:
 
     def _initial_array(self, operators: Unchecked, u0: Unchecked) -> Array:
         """Return u0 as an array. Labelled entries are put in the order of the operators' labels."""
-        if not self.several:
+        if not self.has_species_axis:
             return labelled_array(u0, "u0", self.labels, inside_of(operators[0]))
         if is_sequence(u0) and len(u0) == len(operators):
             pairs = zip(_by_species(u0, "u0"), operators, strict=True)
@@ -206,10 +208,10 @@ class Equation:
             state[~self.inside] = self._u0_outside
         return state.reshape(self.shape)
 
-    def each(self, value: Unchecked, name: str) -> list[Unchecked]:
+    def per_species(self, value: Unchecked, name: str) -> list[Unchecked]:
         """Return one entry for each species, given one value for all or a sequence of them."""
         count = len(self.operators)
-        if not self.several or not is_sequence(value):
+        if not self.has_species_axis or not is_sequence(value):
             return [value] * count
         if len(value) != count:
             raise ValueError(f"{name} needs an entry for each of {count} species, not {len(value)}")
@@ -222,7 +224,7 @@ class Equation:
 
         With several species that must be a tuple if `rank` is 1, and a tuple of tuples if it is 2.
         """
-        species = len(self.operators) if self.several else None
+        species = len(self.operators) if self.has_species_axis else None
         grid_shape = self.operators[0].vector_shape
         with self.communicator.sharing_errors():
             bound = BoundPointwise(
@@ -293,9 +295,9 @@ class Equation:
         if type(value) is np.ndarray and value.shape == self.shape and value.dtype == self.dtype:
             return value.reshape(self.states.shape)
         name = "the value of g"
-        if not self.several:
+        if not self.has_species_axis:
             return self.field(value, name)[None]
-        rows = self.each(value, name)
+        rows = self.per_species(value, name)
         return np.array([self.field(row, name, i) for i, row in enumerate(rows)])
 
     def boundary_terms(self, t: float) -> Array | None:
@@ -320,7 +322,7 @@ class Equation:
                 depends_on_time = name in self._time_dependent
                 values = given(t) if depends_on_time else given  # type: ignore[operator]
                 require_steady(values, name, axes, depends_on_time)
-                by_species.append(self.each(values, name))
+                by_species.append(self.per_species(values, name))
         arguments = zip(self._boundary_sources, *by_species, strict=True)
         terms = np.array([source(boundary, wall) for source, boundary, wall in arguments])
         return self._as_state(terms, t)

@@ -18,9 +18,9 @@ from ..core import Array
 from .damping import angle_turned, effect, may_resonate, undamped_effect
 from .flow import Flow, Interpolant, StepFormula
 from .jacobian import Linearization, time_derivative
-from .scheme import Accuracy, Allowance, Instant, Point, Scheme, Step, StepError
+from .scheme import Accuracy, Allowance, Instant, Scheme, Step, StepError, StepState
 from .states import BAD_G, BLOW_UP, Measured
-from .tableaus import AT_THE_END, PROBE, PhiSum, StageOrder
+from .tableaus import AT_THE_END, PROBE, PhiSum, StageSchedule
 
 _INNER_STAGE_SLACK = 8.0
 """An inner stage may err by so many tolerances. Its error reaches the answer only through g, and
@@ -46,11 +46,11 @@ _RESONANT_ERROR = 1 / 6
 class ExponentialScheme(Scheme):
     """Takes steps through these `stages`. A Rosenbrock scheme may have the user's `jacobian`."""
 
-    def __init__(self, stages: StageOrder, flow: Flow, jacobian: object = None) -> None:
+    def __init__(self, stages: StageSchedule, flow: Flow, jacobian: object = None) -> None:
         self.stages, self.flow, self._jacobian = stages, flow, jacobian
         self.is_rosenbrock = stages.tableau.rosenbrock
         self.error_order = stages.tableau.error_order
-        self._stages_without_probe = StageOrder(stages.name, stages.is_adaptive, probes=False)
+        self._stages_without_probe = StageSchedule(stages.name, stages.is_adaptive, probes=False)
         self._attempts = 0
         self.needs_probe = False
         """Whether the latest probe has found an error that the other estimate missed."""
@@ -59,7 +59,7 @@ class ExponentialScheme(Scheme):
         self.lasting_fraction = 0.0
         """For a Rosenbrock scheme, the fraction of that step's estimate left at its end."""
 
-    def _stages_for_next_attempt(self) -> StageOrder:
+    def _stages_for_next_attempt(self) -> StageSchedule:
         """Return the stages with or without the probe, and count the attempt.
 
         The probe costs a Rosenbrock step a quarter more, so it is left out where it can be. It must
@@ -73,7 +73,7 @@ class ExponentialScheme(Scheme):
         self.needs_probe = False
         return self.stages if has_probe else self._stages_without_probe
 
-    def step(self, start: Point, h: float, end: Instant, accuracy: Accuracy) -> Step:
+    def step(self, start: StepState, h: float, end: Instant, accuracy: Accuracy) -> Step:
         share = self.stages.tableau.solver_share
         accuracy = Accuracy(
             max(share * accuracy.rtol, self.flow.equation.eps), share * accuracy.atol
@@ -104,7 +104,7 @@ class ExponentialStep(Step):
     """One step. The constructor computes its end; the error and the interpolant come on demand."""
 
     def __init__(
-        self, scheme: ExponentialScheme, stages: StageOrder, start: Point, h: float,
+        self, scheme: ExponentialScheme, stages: StageSchedule, start: StepState, h: float,
         end: Instant, accuracy: Accuracy, linearization: Linearization | None,
     ) -> None:  # fmt: skip
         self.stages, self.start, self.h = stages, start, h
@@ -127,7 +127,7 @@ class ExponentialStep(Step):
         """The vectors D_j, by the numbers of their stages."""
         at_nodes = dict(zip(stages.nodes, predicted, strict=True))
         predicted.clear()  # Each state must be freed as soon as its node is finished.
-        self.end = Point(start.flow, end, self._correct(at_nodes))
+        self.end = StepState(start.flow, end, self._correct(at_nodes))
 
     def _predict(self) -> _Prediction:
         """Return the prediction in the slope form if that is accurate, and else in the better form.
@@ -199,7 +199,7 @@ class ExponentialStep(Step):
 
         `at_nodes` starts with the prediction at each node, and each stage updates it in place.
         """
-        *inner_stages, answer = self.stages.moves
+        *inner_stages, answer = self.stages.in_order
         for stage in inner_stages:
             self._add_phi_sums(stage.phi_sums, at_nodes)
             self.differences[stage.number] = self._difference(stage.node, at_nodes[stage.node])

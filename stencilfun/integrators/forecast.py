@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from ..core import Array, ConvergenceError
 from .equation import OUTSIDE_DOMAIN
-from .scheme import Accuracy, Point
+from .scheme import Accuracy, StepState
 from .states import BAD_G, BLOW_UP, Breakdown
 
 _NODE = math.sqrt(0.5)
@@ -46,7 +46,8 @@ class Forecast(NamedTuple):
 
 
 def forecasts(
-    start: Point, h: float, output_horizon: float, time_left: float, selected: NDArray[np.bool_],
+    start: StepState, h: float, output_horizon: float, time_left: float,
+    selected: NDArray[np.bool_],
     accuracy: Accuracy,
 ) -> Iterator[Forecast]:  # fmt: skip
     """Yield forecasts over times H that grow from |h|, while a `selected` species keeps gaining.
@@ -84,7 +85,7 @@ def forecasts(
         previous_gains = gains
 
 
-def _gains(start: Point, H: float, accuracy: Accuracy) -> Array | None:
+def _gains(start: StepState, H: float, accuracy: Accuracy) -> Array | None:
     """Return ‖Hφ₁(HA)g‖ for each species, which is the size of what g adds to it in the time H.
 
     Return None if Picard's iteration does not settle, or if A amplifies the forcing.

@@ -18,11 +18,12 @@ from ..core.block_operator import BlockOperator, Coupling, DenseCoupling, FieldT
 from ..core.labels import is_frame, square_array
 from ..core.operator import Affine
 from ..operators import Diagonal
+from ..phi_sums import LARGEST_DENSE, PhiSums
 from .coupled import CoupledFlow
 from .equation import Equation
-from .flow import LARGEST_DENSE, Flow, LinearPart
+from .flow import Flow
 from .pointwise import BoundPointwise
-from .scheme import Accuracy, Point
+from .scheme import Accuracy, StepState
 from .states import Breakdown, Measured, States
 
 _INCREMENT_FLOOR = 0.01
@@ -41,7 +42,7 @@ class Linearization:
     so a step that is rejected and tried again does not form it twice.
     """
 
-    def __init__(self, jacobian: Unchecked, start: Point, h: float, accuracy: Accuracy) -> None:
+    def __init__(self, jacobian: Unchecked, start: StepState, h: float, accuracy: Accuracy) -> None:
         self.equation = equation = start.flow.equation
         self._u, self._g = start.u.value, start.g.value
         units = _species_units(start, h, accuracy)
@@ -92,7 +93,7 @@ def _linearized_flow(flow: Flow, G: Operator | Coupling, units: Array) -> tuple[
     if isinstance(G, Operator):
         if is_masked and is_one_species:
             G = (Affine(A, 0.0, 0.0) + G).restricted_to_mask()  # Adding 0·A gives G the mask.
-        if not equation.several:
+        if not equation.has_species_axis:
             J = A + G
         G = _as_coupling(equation, G)
     elif isinstance(G, FieldTable) and is_one_species and part.matrix is None:
@@ -101,8 +102,8 @@ def _linearized_flow(flow: Flow, G: Operator | Coupling, units: Array) -> tuple[
     # A sum with a matrix loses the mask, which only a block operator would then apply.
     if J is None or (is_masked and J.inside_points is None):
         return _block_flow(flow, G, units), G
-    linear_part = LinearPart(J.restricted_to_mask(), 1.0, part.states, part.options, part.workspace)
-    return Flow(equation, [linear_part]), G
+    sums = PhiSums(J.restricted_to_mask(), 1.0, part.dtype, part.options, part.workspace, part.work)
+    return Flow(equation, [sums]), G
 
 
 def _as_coupling(equation: Equation, G: Operator) -> Coupling:
@@ -136,7 +137,7 @@ def _require_bounded(region: Region) -> Region:
     return region
 
 
-def _species_units(start: Point, h: float, accuracy: Accuracy) -> Array:
+def _species_units(start: StepState, h: float, accuracy: Accuracy) -> Array:
     """Return a power of two for each species, in proportion to its tolerance for the step.
 
     All are 1 if the tolerances are alike already.
@@ -200,8 +201,8 @@ def _checked_jacobian(equation: Equation, value: Unchecked) -> Operator | Array:
     size = math.prod(equation.shape)
     name = "the Jacobian"
     # A nested list may mix numbers and fields, and NumPy could then not take its shape.
-    may_be_ragged = equation.several and isinstance(value, list | tuple)
-    has_one_point = equation.several and size == len(equation.operators)
+    may_be_ragged = equation.has_species_axis and isinstance(value, list | tuple)
+    has_one_point = equation.has_species_axis and size == len(equation.operators)
     is_matrix = not (may_be_ragged or has_one_point) and np.shape(value) == (size, size)
     if is_matrix or callable(value) or scipy.sparse.issparse(value):
         value = square_array(value, name, equation.labels) if is_frame(value) else value
@@ -211,8 +212,11 @@ def _checked_jacobian(equation: Equation, value: Unchecked) -> Operator | Array:
     else:
         G = np.array(
             [
-                [equation.field(derivative, name, i) for derivative in equation.each(row, name)]
-                for i, row in enumerate(equation.each(value, name))
+                [
+                    equation.field(derivative, name, i)
+                    for derivative in equation.per_species(row, name)
+                ]
+                for i, row in enumerate(equation.per_species(value, name))
             ]
         )
     if G.dtype.kind == "c" and equation.dtype.kind == "f":

@@ -8,9 +8,10 @@ import numpy as np
 from .. import functions
 from ..core import Array
 from ..core.native.compiler import kernel
+from ..core.recent import Recent
 from ..core.slabs import Window, in_slabs, in_threads
 from ..eigenbasis import PLANE_SLAB_ENTRIES, Eigenbasis, consecutive_slices
-from .phi_sums import PhiJob, Recent
+from ..method import PhiJob
 from .states import BLOW_UP, Breakdown
 
 

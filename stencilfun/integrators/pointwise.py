@@ -194,7 +194,7 @@ class BoundPointwise:
         where = G.addresses([v.reshape(-1) for v in (u, *vectors)])
         assert compiled is not None
         arguments = address(self._table), int(where[0]), address(out)
-        function = np.array([self.code.leaf(differences), *arguments], np.int64)
+        function = np.array([self.code.range_kernel(differences), *arguments], np.int64)
         squares = np.zeros(species)
         with launching(compiled.compiled.threads):
             failed = _reaction_pass(

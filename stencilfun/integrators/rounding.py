@@ -13,7 +13,7 @@ from ..core import Array
 from .clock import Clock
 from .damping import effect
 from .pulses import SHORTEST_PULSE
-from .scheme import Allowance, Point, Step, StepError
+from .scheme import Allowance, Step, StepError, StepState
 
 SHORTEST_STEP_ULPS = 8
 """No step is shorter than this many units in the last place of t, or its stages would coincide."""
@@ -58,7 +58,12 @@ class RoundingInG:
         return np.asarray(_NOISE_MARGIN * growth * self._noise)
 
     def measure(
-        self, start: Point, h: float, end: Array, estimate: Array, step_by: Callable[[float], Step]
+        self,
+        start: StepState,
+        h: float,
+        end: Array,
+        estimate: Array,
+        step_by: Callable[[float], Step],
     ) -> None:
         """Repeat a step with a perturbed h, and record the noise of each species that it explains.
 

@@ -19,7 +19,7 @@ from numba.core.errors import NumbaError, UnsupportedBytecodeError
 from numba.extending import intrinsic, is_jitted
 
 from ..core import EPS
-from ..core.native.compiler import jitable, leaf, require_compiler
+from ..core.native.compiler import jitable, range_kernel, require_compiler
 from ..core.native.views import unpacker, viewer
 from ..operators.compiler.bounds_checks import names_in, with_bounds_checks
 from .whole_numbers import COMPILERS
@@ -278,7 +278,7 @@ class ScalarCode:
             self._loops[differences] = self._loop(differences)
         return self._loops[differences]
 
-    def leaf(self, differences: bool = False) -> int:
+    def range_kernel(self, differences: bool = False) -> int:
         """Return the address of the loop as a kernel for a parallel pass.
 
         The kernel returns 0 if the function has raised, since no exception can leave such a pass.
@@ -296,7 +296,7 @@ class ScalarCode:
 
             return guarded
 
-        return leaf((self, differences), _SIGNATURE, build, disk=False)
+        return range_kernel((self, differences), _SIGNATURE, build, disk=False)
 
 
 _code_cache: dict[Hashable, ScalarCode] = {}

@@ -30,7 +30,7 @@ class Instant(NamedTuple):
     after: float
 
 
-class Point:
+class StepState:
     """The solution u at an instant, in the coordinates of the φ-evaluator `flow`.
 
     It keeps the forcing, the slope and the Jacobian, which all attempts to step from it share.
@@ -63,13 +63,13 @@ class Point:
         slope = self.flow.product(self.u.value, self.g.value)
         return states.checked(states.measured(slope), BLOW_UP)
 
-    def in_coordinates_of(self, flow: Flow) -> "Point":
+    def in_coordinates_of(self, flow: Flow) -> "StepState":
         """Return the same state in another φ-evaluator's coordinates, such as an eigenbasis."""
 
         def transformed(state: Measured) -> Measured:
             return flow.from_points(Measured(self.flow.to_points(state.value), state.norms))
 
-        return Point(flow, self.instant, transformed(self.u), self._g and transformed(self._g))
+        return StepState(flow, self.instant, transformed(self.u), self._g and transformed(self._g))
 
 
 class Accuracy(NamedTuple):
@@ -128,8 +128,8 @@ class StepError(NamedTuple):
 class Step(ABC):
     """One attempt to get from `start` to `end`, which are `h` apart."""
 
-    start: Point
-    end: Point
+    start: StepState
+    end: StepState
     h: float
     flow: Flow
     """The φ-evaluator of the linear part that the step has solved exactly: A, or A + ∂g/∂u."""
@@ -153,7 +153,7 @@ class Scheme(ABC):
     """The power of h by which `StepError.local` falls where g is smooth."""
 
     @abstractmethod
-    def step(self, start: Point, h: float, end: Instant, accuracy: Accuracy) -> Step:
+    def step(self, start: StepState, h: float, end: Instant, accuracy: Accuracy) -> Step:
         """Take a step of size h from `start`. Its last time is `end`, which is t + h rounded."""
 
     @abstractmethod

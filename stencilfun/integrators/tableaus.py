@@ -198,7 +198,7 @@ class ScheduledStage(NamedTuple):
     is_last_at_node: bool
 
 
-class StageOrder:
+class StageSchedule:
     """The stages of a scheme, arranged so that they take few and short recurrences.
 
     A step keeps one state for each node. A stage adds to it only the difference from the previous
@@ -228,9 +228,9 @@ class StageOrder:
         has_probe = probes and adaptive
         if has_probe:
             stages.insert(-1, (PROBE, Stage(_PROBE_NODE, tableau.probe_row)))
-        self.moves = _scheduled(stages)
+        self.in_order = _scheduled(stages)
         """The stages in the order in which a step forms them. The answer is the last."""
-        self.nodes = tuple(sorted({stage.node for stage in self.moves}))
+        self.nodes = tuple(sorted({stage.node for stage in self.in_order}))
         at_probe = _defect_at_probe(self.answer, tableau.probe_weight)
         self.defect = tableau.defect or (1, at_probe)
         """The pair (k, d) for which the error estimate is hφ_k(hA)·d."""

@@ -15,7 +15,7 @@ from ..core import Array
 from ..core.arrays import length
 from .equation import Equation
 from .forecast import Forecast, forecasts
-from .scheme import Accuracy, Allowance, Point, Step
+from .scheme import Accuracy, Allowance, Step, StepState
 from .states import Measured
 
 _GROWTH_FOR_A_FORECAST = 100
@@ -40,12 +40,12 @@ class ErrorControl(ABC):
     needs_forecast = False
     """The caller should run `forecast` before the next attempt if this flag is set."""
 
-    def __init__(self, start: Point) -> None:
+    def __init__(self, start: StepState) -> None:
         self.peak_sizes = start.size
         """Each entry is the largest size that a species has had so far."""
 
     @abstractmethod
-    def accuracy(self, start: Point) -> Accuracy:
+    def accuracy(self, start: StepState) -> Accuracy:
         """Return the tolerance in the 2-norm, as far as it is known before a step from `start`."""
 
     @abstractmethod
@@ -59,7 +59,7 @@ class ErrorControl(ABC):
     def note_limiting(self, step: Step, is_limiting: NDArray[np.bool_]) -> None:  # noqa: B027
         """Record which species have errors that limit the size of this step."""
 
-    def forecast(self, start: Point, h: float, horizon: float, time_left: float) -> None:  # noqa: B027
+    def forecast(self, start: StepState, h: float, horizon: float, time_left: float) -> None:  # noqa: B027
         """Predict the sizes of growing species. No output is due within `horizon` of `start`."""
 
     def accept(self, step: Step) -> None:
@@ -80,7 +80,7 @@ class SpeciesControl(ErrorControl):
       Following a spent reactant down to underflow would take most of a run's steps.
     """
 
-    def __init__(self, equation: Equation, rtol: float, atol: ArrayLike, start: Point) -> None:
+    def __init__(self, equation: Equation, rtol: float, atol: ArrayLike, start: StepState) -> None:
         super().__init__(start)
         species = len(start.size)
         self._eps = equation.eps
@@ -95,7 +95,7 @@ class SpeciesControl(ErrorControl):
         """Each entry is the least size that a species has had since its last forecast."""
         self._species_to_forecast = np.zeros(species, bool)
 
-    def _least_sizes(self, start: Point) -> Array:
+    def _least_sizes(self, start: StepState) -> Array:
         """Return the lower limits on the sizes, from the forecasts and from the species' peaks."""
         if len(start.size) == 1:
             return self._predicted_sizes
@@ -104,7 +104,7 @@ class SpeciesControl(ErrorControl):
         floor = self._eps**2 * largest_remaining_fraction * peaks
         return np.asarray(np.maximum(self._predicted_sizes, floor))
 
-    def accuracy(self, start: Point) -> Accuracy:
+    def accuracy(self, start: StepState) -> Accuracy:
         return Accuracy(self._tolerance.rtol, self._tolerance.at(self._least_sizes(start)))
 
     def allowance(self, step: Step, time_left: float) -> Allowance:
@@ -148,7 +148,7 @@ class SpeciesControl(ErrorControl):
             self._species_to_forecast &= self._predicted_sizes <= step.end.size
         self.needs_forecast = bool(self._species_to_forecast.any())
 
-    def forecast(self, start: Point, h: float, horizon: float, time_left: float) -> None:
+    def forecast(self, start: StepState, h: float, horizon: float, time_left: float) -> None:
         selected = self._species_to_forecast
         new = forecasts(start, h, horizon, time_left, selected, self.accuracy(start))
         self._set_forecasts([*self._forecasts, *new])
@@ -176,7 +176,7 @@ class ComponentControl(ErrorControl):
     Here |u| is the larger of a component's moduli at the two ends of the step.
     """
 
-    def __init__(self, equation: Equation, rtol: Array, atol: Array, start: Point) -> None:
+    def __init__(self, equation: Equation, rtol: Array, atol: Array, start: StepState) -> None:
         super().__init__(start)
         self._equation, self._rtol, self._atol = equation, rtol, atol
         self._inside = True if equation.inside is None else equation.inside
@@ -190,7 +190,7 @@ class ComponentControl(ErrorControl):
         largest = tolerances.max(initial=least_size)
         return tolerances, float(tolerances.min(where=self._inside, initial=largest))
 
-    def accuracy(self, start: Point) -> Accuracy:
+    def accuracy(self, start: StepState) -> Accuracy:
         # The error of a matrix function may fall on any component, so the tightest one decides.
         _, tightest = self._tolerances(np.abs(start.u.value))
         rtol = min(float(self._rtol.min()), _ATTAINABLE_SOLVER_ERROR * self._equation.eps)

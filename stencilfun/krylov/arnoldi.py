@@ -16,7 +16,7 @@ from ..control.budget import basis_size
 from ..core import Array, ConvergenceError, Factorization, Vectors, length, whole_number
 from ..core.cost import Cost
 from ..core.public import public
-from ..method import Method, Outcome, Problem, Solver, Tolerance, out_of_matvecs
+from ..method import Method, Outcome, Problem, Solver, Tolerance, out_of_products
 from .cost import arnoldi_cost
 from .projection import Extraction, Projection, check_extraction
 from .remainder import Remainder
@@ -116,7 +116,7 @@ class Approximant:
     def failure(self, remedy: str) -> ConvergenceError:
         """Return the exception for a run that has not converged, with `remedy` as its advice."""
         if not self.basis.engine.remaining:
-            return out_of_matvecs()
+            return out_of_products()
         return ConvergenceError(f"the tolerance was not met in {self.basis.size} steps. {remedy}")
 
 

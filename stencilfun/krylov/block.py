@@ -14,13 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from ..control.budget import WHOLE_BASIS
-from ..control.rounding import ROUNDED_SHARE, truncation_goal
+from ..control.budget import FULL_BASIS_ORDER
+from ..control.rounding import truncation_goal
 from ..core import TINY, Array, Engine, Vectors, length
 from ..core.result import ConvergenceError, Status, not_finite
 from ..core.stacked import StackedEngine
+from ..core.zero_thresholds import ROUNDED_SHARE
 from ..functions.schur import complex_schur, solve_shifted
-from ..method import Outcome, Problem, Solver, Term, Tolerance, clear, out_of_matvecs
+from ..method import Outcome, Problem, Solver, Term, Tolerance, clear, out_of_products
 from .contours import WeightedNodes, fit_contour
 from .cycles import PATIENCE, REMEDY
 from .projection import Cycle, ResidualFactor
@@ -52,7 +53,7 @@ class GlobalBlocks(Solver):
         Return an outcome for each column, or None if they are better solved one by one.
         """
         engine, width = self.problem.engine, len(columns)
-        if engine.dimension <= WHOLE_BASIS:
+        if engine.dimension <= FULL_BASIS_ORDER:
             return None
         solver = self.prepare(replace(self.problem, engine=StackedEngine(engine, width)))
         norms = [engine.norm(b) for b in columns]
@@ -204,7 +205,7 @@ class _BlockRemainder:
     def errors(self, cycle: _BandCycle, allowed: Array) -> tuple[Array, float, Status]:
         """Return each column's truncation error, the rounding error, and the status."""
         if cycle.width == 0:  # The space is invariant.
-            rounding = self.rounding.error + (self.nodes.noise if self.nodes else 0)
+            rounding = self.rounding.error + (self.nodes.error if self.nodes else 0)
             goal = float(truncation_goal(allowed, np.asarray(rounding)).min())
             peak = self.rounding.peak
             error, status = breakdown_error(self.problem, self.term, self.rho, cycle, peak, goal)
@@ -215,7 +216,7 @@ class _BlockRemainder:
                 raise ConvergenceError(f"{self.term.f.name} overflows near the Ritz values")
             self.nodes = WeightedNodes(self.term, 1.0, contour, self.rho)
         nodes = self.nodes
-        rounding = self.rounding.error + nodes.noise
+        rounding = self.rounding.error + nodes.error
         goals = np.maximum(allowed, rounding + TINY)
 
         def relative(g: Array) -> Array:
@@ -297,4 +298,4 @@ class ClassicalBlocks(GlobalBlocks):
             stagnation.record(length(errors))
             V[:] = V[cycle.steps :] + V[: cycle.steps]  # The block W moves to the front.
             width = cycle.width
-        raise out_of_matvecs()  # Too few are left for a block step.
+        raise out_of_products()  # Too few are left for a block step.

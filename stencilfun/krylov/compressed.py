@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from ..control.budget import WHOLE_BASIS, basis_size
+from ..control.budget import FULL_BASIS_ORDER, basis_size
 from ..control.feature_points import breakpoints
 from ..core import EPS, TINY, Array, Factorization, Vectors, length, whole_number
 from ..core.cost import Cost
 from ..core.public import public
-from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, out_of_matvecs
+from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, out_of_products
 from .arnoldi import MOST_LANCZOS_STEPS, StoredBasis, grow_until_converged
 from .cost import lanczos_cost
 from .stopping import errors_of
@@ -82,7 +82,7 @@ class CompressedLanczos(Method):
 
     def prepare(self, problem: Problem) -> Solver:
         require_hermitian(self, problem)
-        if problem.engine.dimension <= min(self.m or WHOLE_BASIS, problem.spare_vectors - 1):
+        if problem.engine.dimension <= min(self.m or FULL_BASIS_ORDER, problem.spare_vectors - 1):
             return StoredBasis(self, problem, None, "standard")
         m = basis_size(self, problem, self.m, _DEFAULT_BASIS, least=_LEAST_BASIS)
         if not all(map(_is_compressible, problem.all_terms)):
@@ -235,6 +235,6 @@ class _CompressedSolver(Solver):
             if (errors + losses <= goals).all():
                 return Outcome(errors + losses, status)
             if engine.remaining < basis.size - 1:
-                raise out_of_matvecs(2 * basis.size)
+                raise out_of_products(2 * basis.size)
             second_pass(approximant, sources[0], basis.beta, values, tol)
         return Outcome(errors, status)

@@ -291,7 +291,7 @@ class WeightedNodes:
         features: Array = _NO_FEATURES,
     ) -> None:  # fmt: skip
         self.term, self.beta, self.rho, self._features = term, beta, rho, features
-        self.noise = 0.0
+        self.error = 0.0
         """The error that quadrature and cancellation have added to the updates so far."""
         self.largest_modulus_sum = 0.0
         """The largest sum of the moduli of the quadrature terms, over all updates so far."""

@@ -2,17 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from ..control.budget import WHOLE_BASIS, basis_size
+from ..control.budget import basis_size
 from ..control.feature_points import breakpoints
-from ..core import TINY, Array, Factorization, Facts, Region, Vectors, whole_number
-from ..core.result import ConvergenceError, Status
-from ..core.wrapped import SquaredEngine
-from ..functions import invsqrt, sign
-from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, out_of_matvecs, overflow
+from ..core import TINY, Array, Factorization, Vectors, whole_number
+from ..core.result import ConvergenceError
+from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, out_of_products, overflow
 from .arnoldi import grow_until_converged
 from .projection import Extraction, Projection, check_extraction
 from .remainder import Remainder
@@ -101,7 +98,7 @@ class Cycles:
         if self.basis.exhausted:
             raise overflow()
         if not engine.remaining:
-            raise out_of_matvecs()
+            raise out_of_products()
         require_affordable(self.problem, cycle)
         self._stagnation = self._stagnation or Stagnation(REMEDY, self._patience(cycle))
         # The estimate jumps at its first full test, but g at the Ritz values does not.
@@ -175,7 +172,7 @@ class Restarting(Solver):
             if first.converged or not engine.remaining:
                 first.write(values)
                 if not first.converged:
-                    raise out_of_matvecs()
+                    raise out_of_products()
                 return Outcome(*errors_of(first.estimates))
             cycles = Cycles(problem, basis, beta, values, tol, *self.settings)
             try:
@@ -184,39 +181,3 @@ class Restarting(Solver):
             except Undefined as undefined:
                 raise undefined.final from None
         return Outcome(*errors_of(cycles.estimates))
-
-
-class SignBySquaring(Solver):
-    """sign(tA)b as ((tA)²)^(-1/2)·tAb: restarts converge on A², unlike on indefinite A."""
-
-    def __init__(self, problem: Problem, prepare: Callable[[Problem], Solver]) -> None:
-        self.engine, self.squared = problem.engine, SquaredEngine(problem.engine)
-        radius = problem.facts.region.radius
-        region = Region.real(0, radius**2) if problem.hermitian else Region()
-        if math.isfinite(radius) and not problem.hermitian:
-            region = Region(*[-4 * radius**2, 4 * radius**2] * 2)  # ‖A‖ ≤ twice the radius
-        turns = [(term.t / abs(term.t), term.weight) for term in problem.all_terms]
-        terms = tuple((Term(invsqrt, turn * turn, weight * turn),) for turn, weight in turns)
-        part = problem.part(terms, held=1)
-        self.solver = prepare(replace(part, engine=self.squared, facts=Facts(region)))
-
-    def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
-        if not self.engine.remaining:
-            raise out_of_matvecs()
-        with self.engine.scratch(1) as (between,):
-            # The source is read once, before the first product overwrites it.
-            self.squared.between = between
-            self.engine.sweep(sources[0], between)
-            if self.engine.largest(between) == 0:
-                return Outcome(np.zeros(len(values)), Status.BOUND)
-            return self.solver.solve([between], values, tol)
-
-
-def with_sign_squared(
-    problem: Problem, m: int | None, prepare: Callable[[Problem], Solver]
-) -> Solver:
-    """`prepare(problem)`, but on A² for the sign function, unless one cycle spans the space."""
-    whole = problem.engine.dimension <= min(m or WHOLE_BASIS, problem.spare_vectors - 1)
-    if whole or any(term.f != sign for term in problem.all_terms):
-        return prepare(problem)
-    return SignBySquaring(problem, prepare)

@@ -29,8 +29,9 @@ from ..method import Method, Problem, Solver, Unsuitable
 from .block import ClassicalBlocks, GlobalBlocks
 from .contours import WeightedNodes, has_cut_rule
 from .cost import restart_cost
-from .cycles import Cycles, Restarting, check_settings, with_sign_squared
+from .cycles import Cycles, Restarting, check_settings
 from .projection import Cycle, Extraction
+from .squaring import with_sign_squared
 
 # The quadrature error of an update is the difference of the coarse and the fine rule. The first
 # four thresholds compare it with the update's sum of moduli, the norm of Σ|terms|.
@@ -152,7 +153,7 @@ def quadrature_update(rule: WeightedNodes, cycle: Cycle) -> Array:
             rule.refine()
             y, difference, modulus_sum = _both_rules(rule, cycle)
         if is_finest or previous / 2 < difference < _ROUNDING_LEVEL * modulus_sum:
-            rule.noise += difference
+            rule.error += difference
             break
     if not difference <= _FAILURE_LEVEL * max(modulus_sum, rule.largest_modulus_sum):
         raise rule.failure()
@@ -161,7 +162,7 @@ def quadrature_update(rule: WeightedNodes, cycle: Cycle) -> Array:
     rule.largest_modulus_sum = max(rule.largest_modulus_sum, modulus_sum)
     # Where terms cancel, the difference may be rounding in f, which is no less in the fine rule.
     error = difference if _cancels(y, modulus_sum) else _FINE_RULE_FRACTION * difference
-    rule.noise = math.hypot(rule.noise, error, QUADRATURE_SUM * EPS * modulus_sum)
+    rule.error = math.hypot(rule.error, error, QUADRATURE_SUM * EPS * modulus_sum)
     # w ← w·ρ(σ). Only a new rule needs the Ritz values of all earlier cycles.
     rule.coarse, rule.fine = (
         (nodes, cycle.times_rho(nodes, w)) for nodes, w in (rule.coarse, rule.fine)

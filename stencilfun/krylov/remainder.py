@@ -15,17 +15,17 @@ import numpy as np
 
 from ..control.feature_points import breakpoints
 from ..control.rounding import (
-    BASIS_MASS,
-    LONE_DRIFT,
+    BASIS_MODULI,
     PROBE_MARGIN,
-    ZERO_SHARE,
-    evaluating,
-    projecting,
-    summing,
+    SINGLE_RITZ_DRIFT,
+    evaluation_error,
+    projection_error,
+    summation_error,
     truncation_goal,
 )
 from ..core import Array, ConvergenceError, Status, length
 from ..core.types import EPS
+from ..core.zero_thresholds import ZERO_SHARE
 from ..functions.base import is_entire
 from ..functions.schur import reordered
 from ..method import Problem, Term, Tolerance, Unsuitable, overflow, singular
@@ -189,7 +189,7 @@ class Remainder:
         self.rho.include(cycle.rho)
         # After a breakdown, b may look like an eigenvector only because the operator has rounded a
         # row-sum defect away. Rounding must then be measured against all of ‖A‖.
-        is_suspect = cycle.h == 0 and self.problem.A.unwrap()[1]._rounds_a_leak
+        is_suspect = cycle.h == 0 and self.problem.A.unwrap()[1]._has_rounded_sink_terms
         self.rounding.least_scale = self.problem.norm * is_suspect
         self.rounding.include(cycle, self._ritz, self._values, y)
         self._latest = cycle
@@ -267,7 +267,7 @@ class Remainder:
         self._last_tested_error = error
         # The error from cancellation is only estimated, so no bound is claimed if it is the
         # largest.
-        cancelled = nodes is not None and nodes.noise > self.rounding.error + error
+        cancelled = nodes is not None and nodes.error > self.rounding.error + error
         return error, Status.ESTIMATE if cancelled else status
 
     def _error_sizes(self, z: Array) -> tuple[Array, Array]:
@@ -307,7 +307,7 @@ class Remainder:
 
     @property
     def _rounding_error(self) -> float:
-        return self.rounding.error + (self.nodes.noise if self.nodes else 0)
+        return self.rounding.error + (self.nodes.error if self.nodes else 0)
 
 
 class KrylovRounding:
@@ -375,14 +375,14 @@ class KrylovRounding:
         if cycle.T is None and not self.steps and update.ndim == 1:
             parts = self.beta * changes * np.abs(cycle.entry)
             drift = (parts * np.abs(ritz)).max() / (cycle.scale or 1) * (EPS / self.eps)
-            self.sensitivity = math.hypot(length(parts), LONE_DRIFT * drift)
+            self.sensitivity = math.hypot(length(parts), SINGLE_RITZ_DRIFT * drift)
         else:
             if cycle.T is None and update.ndim == 1:
                 largest_part = (
                     float(np.abs(update * ritz).max()) / (cycle.scale or 1) * (EPS / self.eps)
                 )
                 self._largest_parts = math.hypot(self._largest_parts, largest_part)
-            effective_norm = math.hypot(self.updates, LONE_DRIFT * self._largest_parts)
+            effective_norm = math.hypot(self.updates, SINGLE_RITZ_DRIFT * self._largest_parts)
             self.sensitivity = effective_norm * (self.largest_change / (self.peak or 1))
         self.steps, self.is_diagonal = max(self.steps, len(ritz)), cycle.T is None
 
@@ -414,8 +414,8 @@ class KrylovRounding:
     @property
     def error(self) -> float:
         """Return the allowance: for the rounding of b, for sums and f(H), and for perturbing A."""
-        sums = summing(self.eps, BASIS_MASS * self.updates)
-        sums += evaluating(self.steps, self.is_diagonal, self.updates)
-        perturbed = projecting(self.eps, max(self.sensitivity, self.probed))
+        sums = summation_error(self.eps, BASIS_MODULI * self.updates)
+        sums += evaluation_error(self.steps, self.is_diagonal, self.updates)
+        perturbed = projection_error(self.eps, max(self.sensitivity, self.probed))
         rounded_b = self.eps * self.beta * self.peak
         return rounded_b + self.growth * (sums + perturbed) + self.at_singular_points

@@ -22,10 +22,11 @@ from ..functions.base import is_entire
 from ..method import Method, Problem, Solver
 from .contours import has_cut_rule
 from .cost import restart_cost
-from .cycles import Cycles, Restarting, check_settings, with_sign_squared
+from .cycles import Cycles, Restarting, check_settings
 from .projection import Extraction, Projection
 from .quadrature import quadrature_update
 from .remainder import Remainder
+from .squaring import with_sign_squared
 
 _LONG_CHAIN = 200
 """From this order of H on, quadrature is cheaper than a dense exp(H) or other entire f(H)."""

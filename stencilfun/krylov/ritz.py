@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from ..control.feature_points import breakpoints
-from ..control.rounding import ZERO_SHARE
 from ..core import EPS, Array
+from ..core.zero_thresholds import ZERO_SHARE
 from ..functions.base import is_entire
 from ..method import Problem, Term, overflow, singular
 from .projection import Projection

@@ -10,7 +10,7 @@ from ..core import Array, ConvergenceError, Status
 from ..core.work import MAX_MATVECS
 from ..functions import cos, cosh, exp, sin, sinh
 from ..functions.base import is_entire
-from ..method import Problem, Tolerance, out_of_matvecs
+from ..method import Problem, Tolerance, out_of_products
 from .projection import Projection
 
 _EXPONENTS = ((exp, 1), (cosh, 1), (sinh, 1), (cos, 1j), (sin, 1j))
@@ -102,7 +102,7 @@ class Stagnation:
 
 
 def require_affordable(problem: Problem, cycle: Projection) -> None:
-    """Raise `OutOfMatvecs` at once if the Ritz values show that far too many steps are needed.
+    """Raise `OutOfProducts` at once if the Ritz values show that far too many steps are needed.
 
     Even a decaying exponential needs about √‖tA‖ steps. An oscillating one also needs a step for
     each radian of half the range of its phase, over the modes that have not decayed.
@@ -115,4 +115,4 @@ def require_affordable(problem: Problem, cycle: Projection) -> None:
             exponents = c * term.t * cycle.ritz
             needed += np.ptp(exponents.imag[exponents.real >= exponents.real.max() - 1]) / 2
         if needed > MAX_MATVECS:
-            raise out_of_matvecs(needed)
+            raise out_of_products(needed)

@@ -19,11 +19,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..control.feature_points import FeaturePoints, breakpoints, landmarks
-from ..control.rounding import RESOLUTION, ROUNDED_SHARE
+from ..control.feature_points import FeaturePoints, breakpoints, find_feature_points
 from ..core import TINY, Array, Region, Status, length
 from ..core.arnoldi import BREAKDOWN
-from ..core.spectrum import EIGENVALUE_NOISE
+from ..core.zero_thresholds import EIGENVALUE_NOISE, RESOLUTION, ROUNDED_SHARE
 from ..method import Problem, Term
 from .projection import Cycle, ResidualFactor
 
@@ -116,7 +115,7 @@ def _complex_samples(
 def feature_points_near(problem: Problem, term: Term, ritz: Array) -> FeaturePoints:
     """Return the feature points of f, from a scan that is densest around these Ritz values."""
     seen = Region(ritz.real.min(), ritz.real.max(), ritz.imag.min(), ritz.imag.max())
-    return landmarks(problem, term, seen)
+    return find_feature_points(problem, term, seen)
 
 
 def _samples(problem: Problem, term: Term, rho: ResidualFactor, cycle: Cycle) -> Array:

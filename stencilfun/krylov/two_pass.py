@@ -6,12 +6,12 @@ the first bit for bit. Boriçi, J. Comput. Phys. 162 (2000); Frommer and Simonci
 
 from dataclasses import dataclass
 
-from ..control.budget import WHOLE_BASIS
-from ..core import Array, Factorization, Terms, Vectors
+from ..control.budget import FULL_BASIS_ORDER
+from ..core import Array, Factorization, Vectors, WeightedVectors
 from ..core.arnoldi import lanczos_replay
 from ..core.cost import Cost
 from ..core.public import public
-from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable, out_of_matvecs
+from ..method import Method, Outcome, Problem, Solver, Tolerance, Unsuitable, out_of_products
 from .arnoldi import MOST_LANCZOS_STEPS, Approximant, StoredBasis, grow_until_converged
 from .cost import lanczos_cost
 from .stopping import errors_of
@@ -56,7 +56,7 @@ class TwoPassLanczos(Method):
 
     def prepare(self, problem: Problem) -> Solver:
         require_hermitian(self, problem)
-        if problem.engine.dimension <= min(WHOLE_BASIS, problem.spare_vectors - 1):
+        if problem.engine.dimension <= min(FULL_BASIS_ORDER, problem.spare_vectors - 1):
             return StoredBasis(self, problem, None, "standard")
         problem.require_vectors(self, 2)
         return TwoPass(problem)
@@ -79,7 +79,7 @@ class TwoPass(Solver):
             )  # T, y = β f(T)e₁
             second_pass(approximant, sources[0], beta, values, tol)  # x = V y
         if not approximant.converged and limit < MOST_LANCZOS_STEPS:
-            raise out_of_matvecs()
+            raise out_of_products()
         if not approximant.converged:
             raise approximant.failure("Loosen rtol, or use Chebyshev() or Quadrature()")
         return Outcome(*errors_of(approximant.estimates))
@@ -101,6 +101,6 @@ def second_pass(
         engine.assign(value, x, weight)
     for first in range(0, len(steps), engine.chunk):
         part = slice(first, first + engine.chunk)
-        sinks = Terms(values, weights[1:][part])
+        sinks = WeightedVectors(values, weights[1:][part])
         x, y = engine.recur(x, y, steps[part], sinks=sinks, replay=True)
         tol.report(approximant.error)

@@ -68,7 +68,7 @@ def _fill_diagonal(graph: WeightedGraph, diagonal: Array, mates: Array, lo: int,
         total = 0.0
         for e in range(graph.starts[i], graph.starts[i + 1]):
             total += graph.weights[e]
-        diagonal[i] = total + graph.leaks[i]
+        diagonal[i] = total + graph.sink_terms[i]
         mates[i] = LEFT_OUT if total <= _WEAK_COUPLING * diagonal[i] else _UNPAIRED
 
 
@@ -192,7 +192,7 @@ def _merge(
         mass = sink = sink_moment = diagonal_sum = 0.0
         largest_d = -1.0
         for i in members[first[k] : first[k + 1]]:
-            cell_sink = fine.leaks[i]
+            cell_sink = fine.sink_terms[i]
             for e in range(fine.starts[i], fine.starts[i + 1]):
                 j, weight = fine.neighbours[e], np.float64(fine.weights[e])
                 other = labels[j]
@@ -218,7 +218,7 @@ def _merge(
         for slot in range(end - start):
             weight, near_moment, far_moment = sums[slot, 0], sums[slot, 1], sums[slot, 2]
             coarse.weights[start + slot] = weight / (1 + (near_moment**2 + far_moment**2) / weight)
-        coarse.leaks[k] = sink / (1 + sink_moment**2 / sink) if sink else 0.0
+        coarse.sink_terms[k] = sink / (1 + sink_moment**2 / sink) if sink else 0.0
         coarse.starts[k + 1] = end
         coarse.masses[k] = mass
         coarse_d[k] = diagonal_sum

@@ -74,7 +74,7 @@ class Levels(NamedTuple):
             np.concatenate([np.zeros(1, np.uint64), *starts]),
             np.concatenate([*neighbours]),
             np.concatenate([graph.weights for graph in graphs]),
-            np.concatenate([graph.leaks for graph in graphs]),
+            np.concatenate([graph.sink_terms for graph in graphs]),
             np.concatenate([graph.masses for graph in graphs]),
         )
         parents = np.concatenate(

@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..control.rounding import fluxing
+from ..control.rounding import residual_gap_error
 from ..core import Array
 from ..core.slabs import Window, in_slabs
 from .preconditioner import EigenvalueBounds
@@ -77,7 +77,7 @@ def _collatz_wielandt(
         goal = residual_share * least_entry * norm_of_ones
         ratio, quotient = _inverse_iteration(system, v, sigma, goal)
         # The product's rounding errors are in proportion to the ratio, and to the diagonal terms.
-        ratio -= fluxing(engine.eps, abs(ratio), system.diagonal_size)
+        ratio -= residual_gap_error(engine.eps, abs(ratio), system.diagonal_size)
         if not ratio > low:
             residual_share *= _RESIDUAL_SHARE  # The solve may have been too inexact to help.
         low, high = max(low, ratio), min(high, quotient)
@@ -98,7 +98,7 @@ def _estimate_gap(system: DiffusionSystem, v: Array, low: float) -> EigenvalueBo
     for _ in range(_GAP_ITERATIONS):
         # The residual must be smaller than a random vector's component along one eigenvector.
         goal = _RESIDUAL_SHARE * engine.norm(v) / math.sqrt(engine.dimension)
-        guess = min(high, system.network.slowest_rate())
+        guess = min(high, system.network.least_eigenvalue_guess())
         _, quotient = _inverse_iteration(system, v, 0.0, goal, guess)
         high = min(high, quotient)
         if low >= _USEFUL_GAP_BOUND * high:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import prange
 
-from ..core import Array, Terms
+from ..core import Array, WeightedVectors
 from ..core.diffusion_network import DiffusionNetwork
 from ..core.memory import aligned_zeros
 from ..core.native.compiler import inner_kernel, parallel_kernel
@@ -123,7 +123,7 @@ class Multigrid:
         """The best bounds so far and their eigenvector, with and without a null space split off."""
 
     def _build_hierarchy(self, masses: Array | None) -> None:
-        finest, *coarser = coarsenings(self.network.links(), self.network.shape)
+        finest, *coarser = coarsenings(self.network.weighted_graph(), self.network.shape)
         # The last coarsening leads to an empty level, which is kept only if there is no other.
         graphs = [step.coarse for step in [finest, *coarser[:-1]]]
         self.diagonal = (
@@ -144,7 +144,7 @@ class Multigrid:
         step that writes only D⁻¹(r - (P + shift)x).
         """
         steps = np.array([(-w, 1, 0) for w in weights] + [(-1, 0, 0)] * with_residual)
-        right_side = Terms([self.scaled_right_side], -steps[:, :1])
+        right_side = WeightedVectors([self.scaled_right_side], -steps[:, :1])
         return self.smoother.bind(self.x, self.y, steps, right_side)
 
     def use_shift(self, shift: float) -> None:

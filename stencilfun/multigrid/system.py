@@ -12,11 +12,11 @@ fluxes, which is only ε√(‖P‖·⟨x, Px⟩).
 import math
 from collections.abc import Callable
 
-from ..control.rounding import fluxing
+from ..control.rounding import residual_gap_error
 from ..core import Array
 from ..core.diffusion_network import DiffusionNetwork
 from ..core.nullspace import NullSpaceEngine
-from ..method import Problem, out_of_matvecs
+from ..method import Problem, out_of_products
 from .preconditioner import Multigrid
 
 _MAX_STEPS = 1000
@@ -93,7 +93,7 @@ def flexible_cg(
             if not norm > max(goal, _SHARE_OF_GAP * gap):
                 break
             if engine.remaining <= multigrid.sweeps:
-                raise out_of_matvecs()
+                raise out_of_products()
             multigrid.use_shift(cycle_shift)
             system.remove_null_part(r)
             z = multigrid(r)
@@ -110,6 +110,6 @@ def flexible_cg(
             energy += alpha * r_dot_p
             # stiffness·energy is about the squared norm of the terms that products have rounded.
             stiffness = multigrid.largest_diagonals[0] + system.diagonal_size**2 / least_eigenvalue
-            gap = fluxing(engine.eps, initial_norm, math.sqrt(stiffness * energy))
+            gap = residual_gap_error(engine.eps, initial_norm, math.sqrt(stiffness * energy))
             report()
     return norm, gap

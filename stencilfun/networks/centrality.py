@@ -15,7 +15,7 @@ from ..api import plan
 from ..core import EPS, Array, Operator
 from ..core.arrays import positive_number
 from ..core.public import public
-from ..core.result import OutOfMatvecs, Overflow
+from ..core.result import OutOfProducts, Overflow
 from ..core.spectrum import RitzEnds
 from ..eigenvalues import extreme_eigenvalues
 from ..functions import exp
@@ -115,7 +115,7 @@ def _without_overflow(
     try:
         with counter.work.limit(_MAX_SERIES_PRODUCTS):
             return _in_stages(W, beta, counter, rtol, uses_series)
-    except OutOfMatvecs:
+    except OutOfProducts:
         return krylov_result
 
 

@@ -26,7 +26,7 @@ from ..method import (
     Solver,
     Term,
     Tolerance,
-    out_of_matvecs,
+    out_of_products,
     overflow,
 )
 from ..options import Options
@@ -59,7 +59,7 @@ class _PositiveSeriesSolver(Solver):
             while True:
                 for _ in range(_STEPS_BETWEEN_TESTS):
                     if not engine.remaining:
-                        raise out_of_matvecs()
+                        raise out_of_products()
                     degree += 1
                     engine.sweep(term, scratch, self.t / degree)  # (tA)ᵏb/k!
                     term, scratch = scratch, term
@@ -125,7 +125,7 @@ class WalkCounter:
             self.options.callback(Progress(self.work.matvecs + progress.matvecs, progress.error))
 
         if not self.work.remaining:
-            raise out_of_matvecs()
+            raise out_of_products()
         options = replace(
             options, max_matvecs=self.work.remaining, callback=options.callback and callback
         )

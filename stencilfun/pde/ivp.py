@@ -25,7 +25,7 @@ from ..integrators.coupled import CoupledFlow
 from ..integrators.equation import Equation
 from ..integrators.flow import Flow, Interpolant, StepFormula
 from ..integrators.run import warn_of_rounding
-from ..integrators.tableaus import StageOrder
+from ..integrators.tableaus import StageSchedule
 from ..method import Method
 from ..options import Options
 
@@ -60,7 +60,7 @@ def _step_output_data(output: _StepOutput) -> dict[str, object]:
     return {
         "A": A if A.inside_points is not None else scipy.sparse.csr_array(A.shape, dtype=A.dtype),
         "J": _storable(part.A),
-        "as_real": part.states.dtype != equation.dtype,
+        "as_real": part.dtype != equation.dtype,
         "solver": part.options.method,
         "u0": equation.restored(next(iter(interpolant.ends.values())).copy()),
         "h": formula.h,
@@ -145,7 +145,7 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
             hint = suggestion(next(iter(unused)), inspect.signature(type(self)).parameters)
             message = f"{type(self).__name__} ignores {', '.join(unused)}{hint}"
             warnings.warn(message, stacklevel=5)
-        if A is None and not StageOrder(self.method, True).tableau.rosenbrock:
+        if A is None and not StageSchedule(self.method, True).tableau.rosenbrock:
             raise ValueError(f"{type(self).__name__} needs the linear part: solve_ivp(..., A=A)")
         if A is None or jac is not None:  # All of the right side is then g, and A is zero.
             A = scipy.sparse.csr_array((self.n, self.n)) if inside_of(A) is None else 0 * A
@@ -214,7 +214,7 @@ SolverClass = TypeVar("SolverClass", bound=type[_Exponential])
 
 def _with_shared_docstring(kind: SolverClass) -> SolverClass:
     """Extend the class's docstring by the sections that all the methods have in common."""
-    is_rosenbrock = StageOrder(kind.method, True).tableau.rosenbrock
+    is_rosenbrock = StageSchedule(kind.method, True).tableau.rosenbrock
     kind.__doc__ = _DOCSTRING.format(
         summary=inspect.cleandoc(kind.__doc__ or ""),
         linear_part=_OPTIONAL_A_AND_JAC if is_rosenbrock else _REQUIRED_A,

@@ -84,7 +84,7 @@ def typical_lanczos_time(problem: Problem) -> float:
     allow. For any other operator nothing is known, and the result is zero.
     """
     try:
-        rate = network_of(problem).slowest_rate()
+        rate = network_of(problem).least_eigenvalue_guess()
     except Unsuitable:
         return 0.0
     return krylov_time(problem, math.log(10) * digits(problem) / math.sqrt(rate or 1))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.sparse
 
-from ..core import Array, Operator, Sparse, cost
+from ..core import Array, Sparse, cost
 from ..core.memory import require_memory
 from ..method import Problem
 
@@ -61,7 +61,7 @@ def factorizing_time(problem: Problem, at_best: bool = False) -> float:
     """
     engine, order = problem.engine, problem.engine.dimension
     _, base, _ = problem.A.unwrap()
-    is_assembled = type(base).tosparse is not Operator.tosparse and not engine.temporaries
+    is_assembled = base.has_entries and not engine.temporaries
     if engine.is_distributed or not is_assembled:
         return math.inf
     if not (base.has_plain_inner_product or base.is_stencil):

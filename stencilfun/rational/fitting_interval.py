@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..control.rounding import perturbing
+from ..control.rounding import perturbation_error
 from ..core import Array
 from ..functions.base import is_entire
 from ..method import Problem, Unsuitable, overflow, singular
@@ -137,4 +137,4 @@ class FittingInterval:
 
     def perturbation_errors(self, b_norm: float) -> Array:
         """Return for each output the error that comes from rounding the coefficients of A."""
-        return np.asarray(perturbing(self.engine.eps, b_norm * self._sensitivities))
+        return np.asarray(perturbation_error(self.engine.eps, b_norm * self._sensitivities))

@@ -15,13 +15,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..control.enclosure import Span, estimated_span, stated_span
+from ..control.enclosure import SpectralInterval, estimated_interval, stated_interval
 from ..control.retry import tighter
-from ..control.rounding import BASIS_MASS, ZERO_SHARE, perturbing, summing
+from ..control.rounding import BASIS_MODULI, perturbation_error, summation_error
 from ..core import Array, ConvergenceError, Engine, Region, Status, Vectors
 from ..core.cost import Cost
 from ..core.public import public
-from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, Unsuitable, out_of_matvecs
+from ..core.zero_thresholds import ZERO_SHARE
+from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, Unsuitable, out_of_products
 from .cost import multishift_cost
 from .multishift_cg import Shifts, SumTolerances, direction_vectors, solve_shifted_systems
 from .partial_fractions import RationalFit, approximate
@@ -96,7 +97,7 @@ class _Approximation(NamedTuple):
     """The rational approximation for one output, and the settings from which it was made."""
 
     term: Term
-    interval: Span
+    interval: SpectralInterval
     safety_factor: float
     """The interval was estimated with this factor, which is `_STATED` if it came from A."""
     accuracy: float
@@ -110,7 +111,7 @@ class _FractionSum:
     """One evaluation of value ← r(A)b, with the errors that it has gathered so far."""
 
     fit: RationalFit
-    interval: Span
+    interval: SpectralInterval
     value: Array
     error_cap: float
     iteration_error: float = 0.0
@@ -125,14 +126,14 @@ class _MultiShiftSolver(Solver):
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.approximations: dict[int, _Approximation] = {}
-        estimated: dict[Hashable, Span] = {}
+        estimated: dict[Hashable, SpectralInterval] = {}
         for k, term in sorted(enumerate(problem.all_terms), key=lambda pair: -abs(pair[1].t)):
             is_phi = term.f.phi_order is not None
-            stated = stated_span(problem, term)
+            stated = stated_interval(problem, term)
             # For exp and φ, the estimate for the longest time serves all times of the same sign.
             key = term.t.real > 0 if is_phi else (term.f, term.t)
             if stated is None and key not in estimated:
-                estimated[key] = estimated_span(problem, term)
+                estimated[key] = estimated_interval(problem, term)
             interval = stated or estimated[key]
             share = _CONTOUR_SHARE if is_phi else _GAUSS_SHARE
             accuracy = max(share * problem.rtol, problem.engine.eps)
@@ -178,7 +179,7 @@ class _MultiShiftSolver(Solver):
         norm = engine.norm(result.value)
         allowed = max(float(tol.allowed(norm)), float(np.finfo(engine.dtype).tiny))
         fit_error = min(fit.absolute * b_norm, fit.relative * norm if norm else math.inf)
-        rounding = result.rounding_error + summing(engine.eps, BASIS_MASS * norm)
+        rounding = result.rounding_error + summation_error(engine.eps, BASIS_MODULI * norm)
         error = result.iteration_error + rounding + fit_error
 
         has_decayed = term.f.phi_order == 0 and norm < _DECAY_THRESHOLD * b_norm
@@ -190,7 +191,7 @@ class _MultiShiftSolver(Solver):
 
         if interval_is_loose or not result.interval_holds:
             safety_factor *= 2
-            interval = estimated_span(self.problem, term, safety_factor)
+            interval = estimated_interval(self.problem, term, safety_factor)
         else:
             error_cap = allowed
         if result.interval_holds:
@@ -215,7 +216,7 @@ def _evaluate(problem: Problem, sums: list[_FractionSum], b: Array, tol: Toleran
         values = [member.value for member in family]
         for shifts in _groups_of_shifts(problem, family):
             if engine.remaining <= power:
-                raise out_of_matvecs()
+                raise out_of_products()
             caps = np.array([member.error_cap for member in family])
             shares = np.array([member.share for member in family])
             tolerances = SumTolerances(float(tol.rtol), float(tol.atol), engine.eps, caps, shares)
@@ -303,5 +304,5 @@ def _add_rounding_errors(
         slope = scipy.linalg.norm(
             derivative.real if engine.is_real else derivative, check_finite=False
         )
-        perturbation = perturbing(engine.eps, fraction_sum.interval.radius * slope)
+        perturbation = perturbation_error(engine.eps, fraction_sum.interval.radius * slope)
         fraction_sum.rounding_error += engine.eps * sum_of_norms + perturbation

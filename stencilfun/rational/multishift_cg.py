@@ -20,7 +20,7 @@ from ..core.native.compiler import jitable, kernel
 from ..core.native.operands import Operand, update
 from ..core.native.passes import Addresses
 from ..core.result import not_finite
-from ..method import out_of_matvecs
+from ..method import out_of_products
 
 _NEGLIGIBLE_ERROR = 1e-300
 """An error that is so near underflow counts as zero, even if the tolerance is zero."""
@@ -114,7 +114,7 @@ def solve_shifted_systems(
     steps = 0
     while systems.active.any() and norms[steps] > 0:
         if not engine.remaining:
-            raise out_of_matvecs()
+            raise out_of_products()
         # Chunks start short, so that a quick solve does not allocate long arrays.
         chunk = min(max(engine.chunk // (2 + count), ring - 1), steps + 64, engine.remaining)
         stop = steps + chunk

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..control.enclosure import Span
+from ..control.enclosure import SpectralInterval
 from ..core import Array
 from ..method import Term, overflow
 
@@ -49,7 +49,9 @@ def gauss_nodes(condition: float, accuracy: float) -> float:
     return math.log(4 / accuracy) * math.log(16 * condition) / (2 * math.pi**2)
 
 
-def approximate(term: Term, interval: Span, accuracy: float, min_nodes: int = 2) -> RationalFit:
+def approximate(
+    term: Term, interval: SpectralInterval, accuracy: float, min_nodes: int = 2
+) -> RationalFit:
     """Return the shortest rule that fits f on `interval` to `accuracy`, or else the best one tried.
 
     The accuracy is relative to f at each point, or for exp and φ to the largest |f|.
@@ -81,7 +83,7 @@ def approximate(term: Term, interval: Span, accuracy: float, min_nodes: int = 2)
     return best
 
 
-def _contour_rule(term: Term, interval: Span, n: int) -> PartialFractions:
+def _contour_rule(term: Term, interval: SpectralInterval, n: int) -> PartialFractions:
     """Return the midpoint rule for φ_k(z) = ∮ exp(ξ) ξ⁻ᵏ / (ξ - z) dξ / 2πi, with 2n poles.
 
     The contour is Talbot's, with the constants of Trefethen, Weideman and Schmelzer, BIT 46 (2006).

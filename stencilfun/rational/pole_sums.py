@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..control.enclosure import Span
-from ..control.rounding import summing
+from ..control.enclosure import SpectralInterval
+from ..control.rounding import summation_error
 from ..core import Array, Engine, Vectors
 from ..core.nullspace import NullSpaceEngine
 from ..krylov.truncation import BETWEEN_SAMPLES
@@ -94,7 +94,7 @@ class GaussSum(PoleSum):
         if exponent not in self.fits:
             interval, accuracy = self.interval, 2.0**exponent
             low, high, origin = interval.least.low, interval.high, interval.origin
-            ends = Span(*sorted([interval.to_z(low), interval.to_z(high)]))
+            ends = SpectralInterval(*sorted([interval.to_z(low), interval.to_z(high)]))
             nodes = _FIRST_NODE_COUNT * gauss_nodes((high - origin) / (low - origin), accuracy)
             self.fits[exponent] = approximate(interval.terms[0], ends, accuracy, int(nodes))
         return self.fits[exponent]
@@ -137,7 +137,7 @@ class GaussSum(PoleSum):
                 gap_error += gains[j] * gap
                 summed_norms = math.hypot(summed_norms, value_norm, 2 * abs(weights[1]) * b_norm)
         fit_error = BETWEEN_SAMPLES * min(fit.absolute * b_norm, fit.relative * value_norm)
-        rounding = gap_error + summing(engine.eps, summed_norms)
+        rounding = gap_error + summation_error(engine.eps, summed_norms)
         return PoleSumErrors(np.array([fit_error]), np.array([solves_error]), np.array([rounding]))
 
 
@@ -216,7 +216,9 @@ class NewtonSum(PoleSum):
                 _remove_null_part(engine, w)
                 w_norms.append(engine.norm(w))
         rounding = np.hypot.reduce(gaps[:, None] * residual_gains, initial=0)
-        rounding += summing(engine.eps, np.hypot.reduce(np.array(w_norms)[:, None] * vector_gains))
+        rounding += summation_error(
+            engine.eps, np.hypot.reduce(np.array(w_norms)[:, None] * vector_gains)
+        )
         return PoleSumErrors(fit_errors[k], residual_norms @ residual_gains, rounding)
 
     def _residual_goal(

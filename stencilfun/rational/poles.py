@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..control.rounding import RESOLUTION
 from ..core import Array, Region
+from ..core.zero_thresholds import RESOLUTION
 from ..method import Term, singular
 from .pencil import Pencil
 

@@ -17,10 +17,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..control.budget import basis_size
-from ..control.enclosure import HARMLESS_GROWTH, NOISE_STEPS, abscissa, noise_projection
+from ..control.enclosure import (
+    HARMLESS_GROWTH,
+    RANDOM_PROJECTION_STEPS,
+    abscissa,
+    random_projection,
+)
 from ..control.outputs import Row, in_groups
 from ..control.retry import Tightening
-from ..control.rounding import summing
+from ..control.rounding import summation_error
 from ..core import Array, ConvergenceError, Vectors, whole_number
 from ..core.cost import Cost
 from ..core.public import public, suggestion
@@ -104,6 +109,7 @@ class RationalKrylov(Method):
             whole_number(self.m, "m", 2)
 
     takes_several = True
+    held_vectors = math.inf  # Factors and hierarchies can take hundreds.
 
     @property
     def balances(self) -> bool:
@@ -223,7 +229,7 @@ class _RationalKrylovSolver(Solver):
         self.norm = region.radius
         bounds_suffice = self.right_bound <= HARMLESS_GROWTH or not self.is_phi
         if not (region.is_bounded and bounds_suffice):
-            H, _ = noise_projection(problem.engine, min(self.m, NOISE_STEPS))
+            H, _ = random_projection(problem.engine, min(self.m, RANDOM_PROJECTION_STEPS))
             self.norm = min(self.norm, _NORM_SAFETY_FACTOR * float(np.linalg.norm(H, 2)))
             self.right_guess = max(min(_guess_log_growth(t * H, problem), self.right_bound), 0.0)
 
@@ -264,7 +270,7 @@ class _RationalKrylovSolver(Solver):
             norm = engine.norm(x)
             if not error < _SINGULAR_ERROR * norm:
                 return []
-            error += summing(engine.eps, norm)
+            error += summation_error(engine.eps, norm)
             factors = [term.weight / term.t for term in self.terms]
             for value, factor in zip(values, factors, strict=True):
                 engine.assign(value, x, factor)

@@ -9,12 +9,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..control.rounding import PENCIL_DOUBT, PENCIL_MASS, PROBE_MARGIN, ROUNDED_SHARE, summing
+from ..control.rounding import PENCIL_ACCURACY_FLOOR, PENCIL_MODULI, PROBE_MARGIN, summation_error
 from ..core import Array, Engine, Factorization, Status, Vectors
 from ..core.wrapped import MappedEngine
+from ..core.zero_thresholds import ROUNDED_SHARE
 from ..krylov.stopping import CheckSchedule, ErrorEstimate
 from ..krylov.truncation import BETWEEN_SAMPLES
-from ..method import Problem, Term, Tolerance, out_of_matvecs, overflow
+from ..method import Problem, Term, Tolerance, out_of_products, overflow
 from .pencil import Pencil
 from .poles import GROWTH_MARGIN, Poles
 from .solvers.base import ShiftedSolver, UnsolvableShift
@@ -74,7 +75,7 @@ class RationalSpace:
             used.append(self.inverse.pole)
             basis.extend(len(used))
             if basis.size < len(used):
-                raise out_of_matvecs()
+                raise out_of_products()
             is_last = basis.exhausted or basis.size == len(basis.V) - 1
             is_check = is_last or basis.size >= self.next_check
             if is_check or self.poles.is_adaptive:
@@ -156,7 +157,7 @@ class RationalSpace:
         self.basis.combine(value, beta * y, 0)
 
         # Rounding in the orthogonalisation adds to the residual of each solve.
-        residuals = np.array(self.inverse.residuals) + summing(engine.eps, 1.0)
+        residuals = np.array(self.inverse.residuals) + summation_error(engine.eps, 1.0)
         truncation, solves_error = pencil.errors(term, y, points, residuals)
         unexplored = self.poles.unexplored_points(points)
         if len(unexplored):
@@ -170,8 +171,8 @@ class RationalSpace:
         norm = engine.norm(value)
         peak = float(np.abs(term(points)).max())
         rounding = beta * (solves_error + engine.eps * peak)
-        rounding += summing(engine.eps, PENCIL_MASS * norm)
-        is_bound = covers_spectrum and beta * truncation + rounding > PENCIL_DOUBT * norm
+        rounding += summation_error(engine.eps, PENCIL_MODULI * norm)
+        is_bound = covers_spectrum and beta * truncation + rounding > PENCIL_ACCURACY_FLOOR * norm
         status = Status.BOUND if is_bound else Status.ESTIMATE
         return y, ErrorEstimate(norm, BETWEEN_SAMPLES * beta * truncation, rounding, status)
 

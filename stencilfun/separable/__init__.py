@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 from ..core.cost import Cost
 from ..core.public import public
-from ..eigenbasis import TransformPlan
 from ..method import Method, Problem, Solver
 from .cost import cheapest_route, transform_cost
 from .exponential import ExponentialByAxes
@@ -44,6 +43,7 @@ class Separable(Method):
     """
 
     takes_sums = True
+    held_vectors = 8  # On a line, its eigenvalues and tables are each as long as a vector.
     takes_several = True
     separates_penalties = False
 
@@ -54,4 +54,4 @@ class Separable(Method):
         route = cheapest_route(problem)
         problem.require_vectors(self, route.scratch)
         solver = ExponentialByAxes if route.by_axes else Diagonalised
-        return solver(problem, TransformPlan(route.box.A, route.dense, route.work))
+        return solver(problem, route.plan)

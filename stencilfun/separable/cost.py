@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from ..core import cost
 from ..core.cost import Cost
+from ..eigenbasis import BYTES_PER_POINT, LONGEST_DENSE, KroneckerSum, TransformPlan
 from ..method import Problem, Unsuitable
-from .box import BYTES_PER_POINT, OTHERS, Box
 
+_ADVICE = "Leave out `method`, or use Chebyshev() for a Hermitian A and Restarted() for any"
 _NEGLIGIBLE_BYTES = 1 << 20  # So much memory is not counted against `max_vectors`.
 _MODEST_BYTES = 1 << 26  # The axes' matrices may take this much, even if that is many vectors.
 
@@ -17,13 +18,31 @@ class Route(NamedTuple):
 
     by_axes: bool
     """Whether exp(tA) is applied as the product of the axes' exponentials, one pass for each."""
-    box: Box
-    dense: list[bool]
-    """For each axis, whether a pass is a dense product and not an FFT."""
+    plan: TransformPlan
     work: float
     """The work of all passes for one entry, in nanoseconds on one core."""
     scratch: int
     """The number of vectors that it takes beside the outputs."""
+
+
+def _kronecker_sum(problem: Problem) -> KroneckerSum:
+    """Return the operator with its axes in the engine's order, or raise `Unsuitable`."""
+    engine = problem.engine
+    order = engine.layout.axis_order
+    is_whole_grid = not engine.is_distributed and (order is not None or engine.layout.is_plain)
+    A = KroneckerSum.of(problem.A, order) if is_whole_grid else None
+    if A is None:
+        raise Unsuitable(
+            "Separable needs a grid operator that is a sum of one-axis operators, on one"
+            f" process and with no mask. {_ADVICE}"
+        )
+    for axis in A.axes:
+        if not axis.has_transform:
+            raise Unsuitable(
+                f"Separable has no fast transform for an axis of length {axis.n}, and a dense"
+                f" one goes up to {LONGEST_DENSE}. {_ADVICE}"
+            )
+    return A
 
 
 def cheapest_route(problem: Problem) -> Route:
@@ -32,25 +51,21 @@ def cheapest_route(problem: Problem) -> Route:
     It is chosen from the shape alone and never by timing, so that every run gives the same bits.
     """
     if (key := ("box", id(problem.engine))) not in problem.memo:
-        problem.memo[key] = Box.of(problem)
-    box = problem.memo[key]
+        problem.memo[key] = _kronecker_sum(problem)
+    A = problem.memo[key]
     outputs, sources = len(problem.terms), len(problem.terms[0])
     only_exp = sources == 1 and all(term.f.phi_order == 0 for term in problem.all_terms)
-    normal = all(axis.is_normal for axis in box.axes)
-    if not (normal or only_exp):
-        raise Unsuitable(f"Separable supports only exp unless every axis is symmetric. {OTHERS}")
+    if not (A.is_normal or only_exp):
+        raise Unsuitable(f"Separable supports only exp unless every axis is symmetric. {_ADVICE}")
     # A null space must be left out, and several outputs can share their forward transforms.
-    by_axes = not normal or (only_exp and outputs == 1 and not problem.null_space_split)
+    by_axes = not A.is_normal or (only_exp and outputs == 1 and not problem.null_space_split)
     dense_passes, fft_passes = (1, 2) if by_axes else (outputs + sources, outputs + sources)
-    alternatives = [axis.costs(dense_passes, fft_passes) for axis in box.axes]
-    dense = [by_products <= by_fft for by_products, by_fft in alternatives]
-    work = sum(map(min, alternatives))
-    work = work * outputs if by_axes else work + cost.FUNCTION_VALUE * outputs * sources
+    plan = TransformPlan.cheapest(A, dense_passes, fft_passes)
+    work = plan.work * outputs if by_axes else plan.work + cost.FUNCTION_VALUE * outputs * sources
 
-    entries = sum(axis.n**2 for axis, is_dense in zip(box.axes, dense, strict=True) if is_dense)
-    held_bytes = entries * problem.engine.dtype.itemsize * (outputs if by_axes else 2)
-    held_bytes += BYTES_PER_POINT * sum(axis.n for axis in box.axes)
-    return Route(by_axes, box, dense, work, (sources > 1) + _in_vectors(problem, held_bytes))
+    held_bytes = plan.matrix_entries * problem.engine.dtype.itemsize * (outputs if by_axes else 2)
+    held_bytes += BYTES_PER_POINT * sum(A.shape)
+    return Route(by_axes, plan, work, (sources > 1) + _in_vectors(problem, held_bytes))
 
 
 def _in_vectors(problem: Problem, byte_count: int) -> int:

@@ -13,8 +13,8 @@ from functools import partial, reduce
 import numpy as np
 
 from ..control.feature_points import breakpoints
-from ..control.rounding import RESOLUTION
 from ..core import EPS, Array, Region, Status, Vectors
+from ..core.zero_thresholds import RESOLUTION
 from ..eigenbasis import Eigenbasis, Slab, TransformPlan, eigenvector_errors
 from ..functions.branched import Power
 from ..method import Outcome, Problem, Solver, Term, Tolerance, overflow, singular

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..control.rounding import perturbing, summing
+from ..control.rounding import perturbation_error, summation_error
 from ..core import Array
 from .step_control import ResidualSamples
 
@@ -44,9 +44,9 @@ class AccumulatedError:
         self.steps += 1
         # The rounding errors of different steps are unrelated, and add up like a random walk.
         relative = step.trapezoid_parts(
-            np.full(len(step.times), perturbing(self.eps, operator_norm) + dropped)
+            np.full(len(step.times), perturbation_error(self.eps, operator_norm) + dropped)
         )
-        relative[0] += summing(self.eps, 1.0)
+        relative[0] += summation_error(self.eps, 1.0)
         relative /= np.sqrt(self.steps)
         amounts = np.array(
             [step.trapezoid_parts(step.residuals), relative * step.term_norms, relative]
@@ -64,7 +64,7 @@ class AccumulatedError:
         self._on_output[:, outputs] = (
             amounts[:, after] * fraction * (times[after] > self.output_times[outputs])
         )
-        self._on_output[1, outputs] += summing(self.eps, term_norms)
+        self._on_output[1, outputs] += summation_error(self.eps, term_norms)
 
         covered = (start <= self.edges) & (self.edges <= end)
         logs = np.log(np.maximum(step.norms, np.finfo(float).tiny))

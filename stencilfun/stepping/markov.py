@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ..control.rounding import ZERO_SHARE
 from ..core import Array, Engine, Matrix
-from ..method import Problem, Tolerance, Unsuitable, out_of_matvecs
+from ..core.zero_thresholds import ZERO_SHARE
+from ..method import Problem, Tolerance, Unsuitable, out_of_products
 
 _NOT_A_GENERATOR = "markov=True needs tA to be a generator, but"
 _RATE_PRECISION = 1e-7
@@ -41,7 +41,7 @@ def require_generator(problem: Problem) -> None:
         if (np.sign(t) * entries.data[entries.row != entries.col] < 0).any():
             raise ValueError(f"{_NOT_A_GENERATOR} it has a negative entry off its diagonal")
     if engine.remaining == 0:
-        raise out_of_matvecs()
+        raise out_of_products()
     with engine.scratch(2) as (x, y):
         engine.randomize(x)
         engine.sweep(x, y)

@@ -21,14 +21,14 @@ import numpy as np
 from ..control.budget import basis_size
 from ..control.enclosure import (
     HARMLESS_GROWTH,
-    NOISE_STEPS,
+    RANDOM_PROJECTION_STEPS,
     abscissa,
-    estimated_span,
-    noise_projection,
+    estimated_interval,
+    random_projection,
 )
-from ..control.outputs import Evolution, Source, Stop, in_groups, on_one_solution
+from ..control.outputs import Evolution, OutputStop, Source, in_groups, on_one_solution
 from ..control.retry import Tightening
-from ..control.rounding import evaluating
+from ..control.rounding import evaluation_error
 from ..core import TINY, Array, Factorization, Status, Vectors, length, whole_number
 from ..core.cost import Cost
 from ..core.public import public
@@ -43,7 +43,7 @@ from ..method import (
     Term,
     Tolerance,
     Unsuitable,
-    out_of_matvecs,
+    out_of_products,
     overflow,
     stalled,
 )
@@ -220,7 +220,7 @@ class _StepLoop:
                 time, index, scale = stops.pop(0)
                 y = self._evaluate(projection, W, time - now, values[index], scale)
                 rounding = self._nonnormal_rounding(projection, time - now, y)
-                rounding = max(rounding, evaluating(len(y), True, length(y)))
+                rounding = max(rounding, evaluation_error(len(y), True, length(y)))
                 accumulated.add_output_rounding(time, rounding)
             if stops:
                 self._require_affordable(projection, now, end, choice.step.norms[-1])
@@ -263,7 +263,7 @@ class _StepLoop:
             elif engine.remaining:
                 engine.sweep(w, following, T * unit / size, sources, scaled)
             else:
-                raise out_of_matvecs()
+                raise out_of_products()
             w, unit = following, size
         norm = engine.norm(w)
         if not norm < np.finfo(engine.dtype).max:
@@ -292,7 +292,7 @@ class _StepLoop:
             known = basis.size
             basis.extend(size, lambda: self.report(math.inf))
             if basis.size == 0 and not basis.exhausted:
-                raise out_of_matvecs()
+                raise out_of_products()
             new = [(basis.V[j], basis.scales[j]) for j in range(known, max(basis.size, 1))]
             gram = np.hstack([gram, self._cosines(W, new)])
             H = T * basis.H if basis.size else np.zeros((1, 1))
@@ -304,7 +304,7 @@ class _StepLoop:
                 self.controller.observe_growth(abscissa(H))
                 return projection, choice
             if engine.remaining == 0:
-                raise out_of_matvecs()
+                raise out_of_products()
             size = min(m, schedule.after(basis.size, choice.excess))
 
     def _cosines(self, W: list[tuple[Array, float]], others: list[tuple[Array, float]]) -> Array:
@@ -347,7 +347,7 @@ class _StepLoop:
         # Steps lengthen as a solution becomes smooth, which never happens without damping.
         undamped = np.abs(H + H.conj().T).max() <= _UNDAMPED * np.abs(H).max()
         if needed > max(remaining, MAX_MATVECS) * (2 if undamped else _MOST_STEP_GROWTH):
-            raise overflow() if norm > 1e280 else out_of_matvecs(needed)
+            raise overflow() if norm > 1e280 else out_of_products(needed)
 
     def _next_size(
         self,
@@ -425,7 +425,7 @@ class _TimeSteppingSolver(Solver):
         self.rate = self.most_rate = problem.facts.region.scaled(T).right
         if self.most_rate > HARMLESS_GROWTH:  # The bound may be loose, so estimate the rate too.
             with np.errstate(all="ignore"):
-                H = T * noise_projection(self.engine, min(self.m, NOISE_STEPS))[0]
+                H = T * random_projection(self.engine, min(self.m, RANDOM_PROJECTION_STEPS))[0]
             observed = max(abscissa(H), 0.0) if np.abs(H).max() < 1 / TINY else math.inf
             self.rate = self.most_rate if self.most_rate <= observed + HARMLESS_GROWTH else observed
         self.measured_growth: tuple[LogGrowth, LogGrowth] | None = None
@@ -514,13 +514,13 @@ class _TimeSteppingSolver(Solver):
         """Estimate the growth of the worst error and of a random one, from a random vector."""
         engine, T = self.engine, self.evolution.T
         if self.problem.hermitian and not T.imag:  # Lanczos is far cheaper than time steps.
-            interval = estimated_span(self.problem, Term(exp, T), safety_factor=2)
+            interval = estimated_interval(self.problem, Term(exp, T), safety_factor=2)
             growth = self._growth_at_rate(max(T.real * interval.low, T.real * interval.high))
             return growth, growth
         with self._workspace() as (basis, _):
             z, allowed = basis.V[0], Tolerance(_GROWTH_RTOL, 0.0, tol.report).allowed
             engine.randomize(z)
-            evolution = Evolution(T, (0,), (1 / engine.norm(z),), [Stop(1.0, 0, 1.0)])
+            evolution = Evolution(T, (0,), (1 / engine.norm(z),), [OutputStop(1.0, 0, 1.0)])
             controller = StepController(allowed, engine.eps, False, self.rate, self.most_rate, 1.0)
             log_growth = (
                 _StepLoop(evolution, basis, (), controller, tol.report).run([z], [z]).growth

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stencilfun as sf
-from stencilfun.core.engine import Terms
+from stencilfun.core.engine import WeightedVectors
 from stencilfun.core.native.tiling import Tiling
 from stencilfun.operators import Diffusion, Grid, Robin
 from tests.support import assembly
@@ -63,7 +63,13 @@ def test_kernels_stay_inside_their_vectors(problem, depth, strip):
     guarded[:, 100:-100] = b.ravel()
     x, y, source, sink = guarded[:, 100:-100]
     weights = np.ones((5, 1))
-    engine.recur(x, y, np.full((5, 3), 0.1), Terms([source], weights), Terms([sink], weights))
+    engine.recur(
+        x,
+        y,
+        np.full((5, 3), 0.1),
+        WeightedVectors([source], weights),
+        WeightedVectors([sink], weights),
+    )
     assert np.isfinite(engine.sweep(x, y, 1, [source, sink], [1, 1], [x, y, sink])).all()
     assert np.isfinite(guarded[:, 100:-100]).all()
     assert np.isnan(guarded[:, :100]).all() and np.isnan(guarded[:, -100:]).all()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import stencilfun as sf
-from stencilfun.core.engine import Terms
+from stencilfun.core.engine import WeightedVectors
 from stencilfun.core.native import engine as native
 from stencilfun.core.native import tiling
 from stencilfun.core.native.tiling import Geometry, Tiling, choose_tiling, tile_table
@@ -27,7 +27,9 @@ def recur(engine, seed, count):
     rng = np.random.default_rng(seed)
     x, y, *others = rng.standard_normal((6, engine.size))
     steps = rng.uniform(-0.1, 0.1, (count, 3))
-    sources, sinks = (Terms(part, rng.random((count, 2))) for part in (others[:2], others[2:]))
+    sources, sinks = (
+        WeightedVectors(part, rng.random((count, 2))) for part in (others[:2], others[2:])
+    )
     return np.array([*engine.recur(x, y, steps, sources, sinks), *sinks.vectors])
 
 
@@ -114,7 +116,11 @@ def test_each_sink_gets_each_step_once(outputs, sources, monkeypatch):
             )
             expected += np.outer(weights, new)
         sinks, y = np.zeros_like(expected), y if steps[0, 2] else np.nan * y
-        last = engine.recur(x.copy(), y.copy(), steps, Terms(b, taken), Terms(list(sinks), given))[
-            0
-        ]
+        last = engine.recur(
+            x.copy(),
+            y.copy(),
+            steps,
+            WeightedVectors(b, taken),
+            WeightedVectors(list(sinks), given),
+        )[0]
         assert np.abs(np.vstack([sinks - expected, last - new])).max() < 1e-12

@@ -1,7 +1,5 @@
 """The automatic choice picks a suitable method, and falls back on another if that fails."""
 
-from unittest import mock
-
 import numpy as np
 import pytest
 import scipy.sparse
@@ -71,14 +69,6 @@ def test_a_method_that_rounding_defeats_is_followed_by_another():
     result = sf.funmv(F.cos, M, b)
     assert relative_error(result.value, hermitian_function(np.cosh, 1j * M, b)) < 1e-8
     assert result.method == sf.Arnoldi()
-
-
-def test_a_small_plan_keeps_its_polynomial_bound():
-    plan, b = sf.plan(F.exp, HEAT, 0.5), np.ones(GRID.size)
-    expected = sf.expmv(HEAT, b, 0.5).value
-    plan @ b
-    with mock.patch("stencilfun.sums.Sums.apply", side_effect=AssertionError("the general path")):
-        assert relative_error(plan @ b, expected) < 2e-8
 
 
 def test_a_later_methods_refusal_does_not_take_an_answer_away():

@@ -284,10 +284,10 @@ def test_rounding_that_cannot_matter_takes_no_solve_of_its_own():
     assert np.linalg.norm(result.value - fastest / 2**0.5) <= result.error
 
 
-def leaking_everywhere(leak):
+def leaking_everywhere(defect):
     rng = np.random.default_rng(0)
     W = rng.integers(1, 9, (60, 60)) * (rng.random((60, 60)) < 0.15) * (1 - np.eye(60))
-    return (np.diag((1 + leak) * W.sum(axis=0)) - W).astype(np.float32)
+    return (np.diag((1 + defect) * W.sum(axis=0)) - W).astype(np.float32)
 
 
 @pytest.mark.parametrize("transposed", [False, True])
@@ -299,15 +299,15 @@ def test_a_leak_in_every_state_is_more_than_rounding(f, transposed):
     assert relative_error(value, V @ (f(z) * np.linalg.solve(V, b))) <= 1e-4
 
 
-@pytest.mark.parametrize(("leak", "dtype"), [(1e-6, "f4"), (1e-6, "f8"), (2e-7, "f8"), (0, "f8")])
+@pytest.mark.parametrize(("defect", "dtype"), [(1e-6, "f4"), (1e-6, "f8"), (2e-7, "f8"), (0, "f8")])
 @pytest.mark.parametrize("pole", [F.inverse, F.log])
-def test_a_root_counts_the_leak_that_is_projected_out_for_a_pole(pole, leak, dtype):
+def test_a_root_counts_the_defect_that_is_projected_out_for_a_pole(pole, defect, dtype):
     A, b, root = (
-        leaking_everywhere(leak),
+        leaking_everywhere(defect),
         (1 + random_vector(60, seed=8)).astype(dtype),
         F.power(0.3),
     )
-    if not leak:  # the sums cancel in their mean, but not in the stationary state
+    if not defect:  # the sums cancel in their mean, but not in the stationary state
         A[[0, 1], [0, 1]] += [2**-15, -(2**-15)]
     z, V = np.linalg.eig(A.astype(float))
     parts, is_null = np.linalg.solve(V, b), abs(z) < 1e-3

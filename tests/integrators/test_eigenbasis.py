@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import stencilfun as sf
-from stencilfun.integrators.eigenbasis import EigenFlow, Separation
+from stencilfun.integrators.eigenbasis import EigenFlow, SeparatedOperators
 from stencilfun.integrators.equation import Equation
 from stencilfun.operators import Diagonal, Grid, Laplacian, Robin
 from stencilfun.pde import integrate, pointwise
@@ -65,7 +65,7 @@ def test_fourier_coefficients_have_the_norms_of_the_values(n):
     L = Laplacian(Grid((70, n), bc="periodic"))
     u = 1 + uniform_vector((70, 1)) + np.cos(np.pi * np.arange(n)) + uniform_vector((70, n))
     equation = Equation(L, None, u)
-    flow = Separation.of(equation).flow(1.0, 1e-6, is_frugal=False)
+    flow = SeparatedOperators.of(equation).flow(1.0, 1e-6, is_frugal=False)
     modes = flow.from_points(equation.states.measured(u.reshape(1, -1))).value
     assert modes.size == 70 * 72
     assert flow.states.measured(modes).norms == pytest.approx([np.linalg.norm(u)], rel=1e-14)
@@ -96,7 +96,9 @@ def test_eigenvalues_that_are_too_rough_are_not_used():
     flows = []
     for size in (1e3, 1e13):
         A = Laplacian(Grid(80, bc="neumann")) + Diagonal(-size * np.eye(80)[40])
-        flows.append(Separation.of(Equation(A, None, np.ones(80))).flow(50, 1e-6, is_frugal=False))
+        flows.append(
+            SeparatedOperators.of(Equation(A, None, np.ones(80))).flow(50, 1e-6, is_frugal=False)
+        )
     assert flows[0] is not None and flows[1] is None
 
 

@@ -8,10 +8,12 @@ import scipy.linalg
 import scipy.sparse
 from scipy.special import erfc
 
-from stencilfun.integrators.phi_sums import ChebyshevPhis, DensePhis, FaberPhis, PhiJob, PlannedPhis
-from stencilfun.integrators.states import States
+from stencilfun.expansions.dense import DensePhis
+from stencilfun.expansions.phi_series import PhiSeriesOnEllipse, PhiSeriesOnSegment
+from stencilfun.method import PhiJob
 from stencilfun.operators import Advection, Diagonal, Diffusion, Grid, Laplacian
 from stencilfun.pde import integrate
+from stencilfun.sums import Sums
 from tests.support.assembly import laplacian
 from tests.support.checks import relative_error
 from tests.support.reactions import (
@@ -296,10 +298,10 @@ def way_and_operator(name):
     A = Diffusion(
         grid, 1 + rng.random(shape), capacity=1 + rng.random(shape) * (name == "weighted")
     )
-    ways = {"dense": DensePhis, "faber": FaberPhis, "planned": PlannedPhis}
+    ways = {"dense": DensePhis, "faber": PhiSeriesOnEllipse, "planned": Sums}
     if name in ways:
         return ways[name], A + Advection(grid, [1, -2])
-    return ChebyshevPhis, 1j * A if name == "skew" else A
+    return PhiSeriesOnSegment, 1j * A if name == "skew" else A
 
 
 @pytest.mark.parametrize("method", ["etdrk4", "hochost4", "exprb43"])
@@ -310,8 +312,14 @@ def test_each_way_to_the_phi_functions(name, method, monkeypatch):
     way, A = way_and_operator(name)
     inside = True if A.inside_points is None else A.inside_points
     u0 = inside * np.random.default_rng(4).random(A.vector_shape).astype(A.dtype)
-    served, add = [], way.add
-    monkeypatch.setattr(way, "add", lambda *given: served.append(add(*given)) or served[-1])
+    entry = "apply" if way is Sums else "add"
+    served, call = [], getattr(way, entry)
+
+    def recorded(*given, **named):
+        served.append(call(*given, **named))
+        return served[-1]
+
+    monkeypatch.setattr(way, entry, recorded)
 
     def g(t, u):
         return (np.cos(t) - u * u) * inside
@@ -337,8 +345,8 @@ def test_sums_on_an_ellipse_keep_their_bound(seed):
     sources, value = list(rng.normal(size=(1 + seed % 3, 70)).astype(dtype)), np.empty(70, dtype)
     orders, norms = tuple(range(len(sources))), np.linalg.norm(sources, axis=1)
     job = PhiJob(orders, ((tau, (1.0,) * len(orders)),), sources, norms, [None], [value], True)
-    way = FaberPhis(A.engine(dtype), A.facts.region, States((1, 70), dtype, A.communicator))
-    error = way.add(job, atol)
+    way = PhiSeriesOnEllipse(A.engine(dtype), A.facts.region)
+    error = way.add(job, atol, highest_degree=1500)
     # The φ-functions of M are the first block row of the exponential of this matrix.
     augmented = np.eye(3 * 70, k=70, dtype=dtype)
     augmented[:70, :70] = tau * A.tosparse().toarray()

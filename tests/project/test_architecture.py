@@ -13,7 +13,7 @@ LAYERS = [
     "core", "operators", "functions", "method", "control",
     "eigenbasis",
     "separable", "expansions", "krylov", "multigrid", "rational", "stepping",
-    "options", "driver", "sums eigenvalues", "plans", "api generalized",
+    "options", "driver", "sums eigenvalues", "plans phi_sums", "api generalized",
     "integrators", "compat", "spectral", "pde", "networks", "pickles",
 ]  # fmt: skip
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names.split()}

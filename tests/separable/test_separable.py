@@ -13,8 +13,8 @@ from stencilfun import functions
 from stencilfun import functions as F
 from stencilfun.control.budget import Budget
 from stencilfun.core.work import Work
-from stencilfun.driver.null_space import without_null_space
 from stencilfun.driver.problem import set_up
+from stencilfun.driver.route import Route
 from stencilfun.eigenbasis import AxisMatrix
 from stencilfun.method import Term
 from stencilfun.operators import (
@@ -226,7 +226,7 @@ def test_unsuitable_operators():
 
 def cost(A, f=functions.exp):
     problem = set_up(A, np.dtype(float), ((Term(f, 1.0),),), 1e-8, Budget(), Work())
-    return METHOD.cost(without_null_space(problem, project=False)).time
+    return METHOD.cost(Route(METHOD, problem, project=False).deflated_problem).time
 
 
 def test_exp_is_predicted_to_be_the_cheapest():

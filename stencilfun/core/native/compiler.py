@@ -78,11 +78,11 @@ def jitable(function: Callable[..., Any]) -> Any:
     return register_jitable(error_model="numpy")(function)
 
 
-_leaves: dict[Any, Any] = {}
-_leaves_lock = threading.RLock()
+_range_kernels: dict[Any, Any] = {}
+_range_kernels_lock = threading.RLock()
 
 # A fork waits for any compilation to end, since a child would inherit its locks held for good.
-for _lock in (_private("compiler_lock", "global_compiler_lock"), _leaves_lock):
+for _lock in (_private("compiler_lock", "global_compiler_lock"), _range_kernels_lock):
     if _lock is not None and os.name == "posix":
         os.register_at_fork(
             before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
@@ -103,20 +103,20 @@ def _c_function(function: Callable[..., Any], arguments: Any, disk: bool) -> Any
     return compiled
 
 
-def leaf(key: Any, arguments: Any, build: Callable[[], Any], *, disk: bool = True) -> int:
+def range_kernel(key: Any, arguments: Any, build: Callable[[], Any], *, disk: bool = True) -> int:
     """Return the address of the range kernel that `build` returns, compiled once for each `key`.
 
     The disk cache identifies it by `repr(key)`, which must therefore cover all that the code
     depends on.
     """
-    with _leaves_lock:
-        if key not in _leaves:
+    with _range_kernels_lock:
+        if key not in _range_kernels:
             require_compiler()
             function = build()
             digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
             function.__qualname__ = f"{function.__name__}_{digest}"
-            _leaves[key] = _c_function(function, arguments, disk)
-        return int(_leaves[key].address)
+            _range_kernels[key] = _c_function(function, arguments, disk)
+        return int(_range_kernels[key].address)
 
 
 def emitted(emit: Callable[..., None]) -> Any:

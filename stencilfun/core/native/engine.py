@@ -2,32 +2,38 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engine import NO_TERMS, Engine, Terms
+from ..engine import NO_VECTORS, Engine, Recurrence, WeightedVectors
 from ..slabs import extremes
 from ..types import Array, Numbers, Vectors
 from .operands import Operand
 from .passes import Addresses, CompiledOperator, fused_pass, segment_cuts
 from .products import Product
 from .recurrence import Program, run_recurrence
+from .short_vectors import short_add, short_squared_norm
 from .spans import EVERYWHERE
 from .threads import FLUSH_TO_ZERO, launching, thread_count
 from .tiling import Geometry, Tiling, choose_tiling, tile_table
 from .vectors import combine_kernel, dots_kernel
 from .views import address
 
-_LARGEST_GROUP = 3  # more sinks at once would evict each other from the first-level cache
-_WORTH_COMPILING = 2**23  # entries times steps: smaller jobs keep their start-up short
-_NO_KERNELS = np.zeros(0, np.int64)
+_LARGEST_GROUP = 3
+"""The most sinks that one sweep adds to. More would evict each other from the first-level cache."""
+_WORTH_COMPILING = 2**23
+"""The entries times steps from which special kernels repay the time that they take to compile."""
+_ENTRIES_PER_POINT = 4
+"""For sharing a sweep among threads, so many stored matrix entries count as one grid point."""
+_NO_ADDRESSES = np.zeros(0, np.int64)
 _UNTILED = (Geometry(0, 0, 0, 0, 0, 0), np.zeros((0, 6), np.int64), np.zeros(2, np.int64), 1, 0)
 
 
 class NativeEngine(Engine):
-    """A = scale·Σ products + shift·I. With a `geometry`, recurrences are tiled."""
+    """The engine of A = scale·Σ products + shift·I. With a `geometry`, recurrences are tiled."""
 
     tiling: Tiling | None = None
     """Overrides the choice of tiles, for tests and tuning."""
@@ -37,20 +43,22 @@ class NativeEngine(Engine):
         scale: complex = 1, shift: complex = 0, geometry: Geometry | None = None,
     ) -> None:  # fmt: skip
         super().__init__(size, dtype)
-        self._products = products
+        self._products, self._scale, self._shift = products, scale, shift
         self._geometry = geometry
-        work = next((product.work for product in products if product.work is not None), None)
-        self._row_starts = work
-        self.sweep_size = size + (0 if work is None else int(work[-1]) // 4)
-        """That of a product, in grid points."""
-        self._scale, self._shift = scale, shift
-        self._whole = self._confined = self._assembled(products, segment_cuts(size, work))
+        self._row_starts = next((part.work for part in products if part.work is not None), None)
+        stored_entries = 0 if self._row_starts is None else int(self._row_starts[-1])
+        self.sweep_size = size + stored_entries // _ENTRIES_PER_POINT
+        cuts = segment_cuts(size, self._row_starts)
+        self._is_short = len(cuts) == 2 and type(self).update is NativeEngine.update
+        """Whether `short_vectors` can stand in for `update`: a vector is a single segment, which
+        threads never share, and no subclass has changed what `update` does."""
+        self._whole = self._confined = self._assembled(products, cuts)
         self._spans = EVERYWHERE
-        self._held: dict[int, int] = {}  # addresses, by the vectors' ids
+        self._held_addresses: dict[int, int] = {}  # by the id of each vector
 
     def _assembled(self, products: Sequence[Product], cuts: Array) -> CompiledOperator:
         return CompiledOperator(
-            np.array([(p.leaf, address(p.table)) for p in products], np.int64).reshape(-1, 2),
+            np.array([(p.kernel, address(p.table)) for p in products], np.int64).reshape(-1, 2),
             np.array([self._scale * product.scale for product in products], complex),
             complex(self._shift),
             cuts,
@@ -64,7 +72,8 @@ class NativeEngine(Engine):
     @property
     def chunk(self) -> int:
         # A stored entry read from anywhere in x costs about as much as two grid points.
-        return max(4, super().chunk * self.size // (self.size + 8 * (self.sweep_size - self.size)))
+        slowdown = self.size + 2 * _ENTRIES_PER_POINT * (self.sweep_size - self.size)
+        return max(4, super().chunk * self.size // slowdown)
 
     @property
     def row_imbalance(self) -> float:
@@ -74,10 +83,9 @@ class NativeEngine(Engine):
         return float(np.diff(starts).max()) * self.size / float(starts[-1])
 
     def _compiled(self, confined: bool = False) -> CompiledOperator:
-        compiled, threads = (
-            self._confined if confined else self._whole,
-            thread_count(self.sweep_size),
-        )
+        """Return the operator for a launch, with the number of threads that it may use now."""
+        compiled = self._confined if confined else self._whole
+        threads = thread_count(self.sweep_size)
         return compiled if threads == 1 else compiled._replace(threads=threads)
 
     def weigh(self, weights: Array | None) -> Self:
@@ -90,40 +98,41 @@ class NativeEngine(Engine):
         return self
 
     def confine(self, inside: NDArray[np.bool_] | None) -> None:
-        """Recurrences then skip most of what lies outside."""
+        """Promise that vectors are zero outside a mask. Recurrences then skip most of that."""
         super().confine(inside)
-        own = self._products[0].confined if len(self._products) == 1 else None
+        product = self._products[0].confined if len(self._products) == 1 else None
         self._spans, self._confined = EVERYWHERE, self._whole
-        if own and inside is not None:
-            self._spans = own.spans
-            self._confined = self._assembled([own], own.spans.cuts(len(self._whole.cuts) - 1))
+        if product and inside is not None:
+            cuts = product.spans.cuts(len(self._whole.cuts) - 1)
+            self._spans, self._confined = product.spans, self._assembled([product], cuts)
 
     def operand(self) -> Operand | None:
         return self._compiled()
 
     @contextlib.contextmanager
     def holding(self, vectors: Vectors) -> Iterator[None]:
-        former, distinct = self._held, {id(v): v for v in vectors}
-        self._held = former | {key: self._address(v) for key, v in distinct.items()}
+        former, distinct = self._held_addresses, {id(v): v for v in vectors}
+        self._held_addresses = former | {key: self.address(v) for key, v in distinct.items()}
         try:
             yield
         finally:
-            self._held = former
+            self._held_addresses = former
 
     def addresses(self, vectors: Vectors) -> Addresses:
-        held = self._held.get
-        return np.array([held(id(v)) or self._address(v) for v in vectors], np.int64)
+        held = self._held_addresses.get
+        return np.array([held(id(v)) or self.address(v) for v in vectors], np.int64)
 
     def _pass(
         self, x: Vectors, y: Array, factor: complex,
         vectors: Vectors, weights: Numbers, probes: Vectors,
     ) -> Array:  # fmt: skip
+        """Run `sweep` if `x` holds a vector, and `update` if it is empty."""
         numbers = np.array(weights, complex).reshape(len(vectors))
-        where, compiled = self.addresses([*vectors, *probes, y, *x]), self._compiled()
-        terms, tested = where[: len(vectors)], where[len(vectors) : -1 - len(x)]
-        source, target = (where[-1], where[-2]) if x else (0, where[-1])
+        addresses, compiled = self.addresses([*vectors, *probes, y, *x]), self._compiled()
+        terms, probed = addresses[: len(vectors)], addresses[len(vectors) : -1 - len(x)]
+        source, target = (addresses[-1], addresses[-2]) if x else (0, addresses[-1])
         with launching(compiled.threads):
-            sums = fused_pass(compiled, source, target, complex(factor), terms, numbers, tested)
+            sums = fused_pass(compiled, source, target, complex(factor), terms, numbers, probed)
         return np.array(sums.real if self.is_real else sums)
 
     def sweep(
@@ -138,7 +147,30 @@ class NativeEngine(Engine):
     ) -> Array:
         return self._pass([], y, gamma, vectors, weights, probes)
 
+    def assign(self, y: Array, x: Array, factor: complex = 1) -> None:
+        if self._is_short:
+            self.add_to(y, None, x, factor)
+        else:
+            super().assign(y, x, factor)
+
+    def add_to(self, y: Array, base: Array | None, x: Array, factor: complex = 1) -> None:
+        if not self._is_short:
+            return super().add_to(y, base, x, factor)
+        compiled, at = self._whole, self.address
+        vectors = at(y), 0 if base is None else at(base), at(x)
+        short_add(compiled.combine, compiled.spans, self.size, *vectors, complex(factor))
+
+    def squared_norm(self, y: Array) -> float:
+        if not self._is_short:
+            return super().squared_norm(y)
+        compiled = self._whole
+        square: float = short_squared_norm(
+            compiled.dots, compiled.weights, self.size, self.address(y)
+        )
+        return square
+
     def _tiles(self, steps: int, vectors: int, threads: int) -> tuple[Any, ...]:
+        """Return the arguments of `run_recurrence` that say how its steps are tiled."""
         if self._geometry is None or steps < 2:
             return _UNTILED
         vector_bytes = vectors * self.dtype.itemsize
@@ -146,71 +178,123 @@ class NativeEngine(Engine):
         if tiling is None:
             return _UNTILED
         passes = -(-steps // tiling.depth)
-        depth = -(-steps // passes)  # the same number of passes, all equally deep
+        depth = -(-steps // passes)  # The passes stay as many, but become equally deep.
         return self._geometry, *tile_table(self._geometry, tiling, self._spans), depth, tiling.strip
 
-    def _feeding(self, sinks: int, steps: int) -> Array:
-        """Special leaves for a recurrence with no sources. They give the same bits, but sooner."""
-        code = self._products[0].feeding if len(self._products) == 1 else None
-        if code is None or self.size * steps < _WORTH_COMPILING:
-            return _NO_KERNELS
+    def _feeding_kernels(self, sinks: int, steps: int) -> Addresses:
+        """Return the kernels that add to sinks during a sweep, where the job is large enough.
+
+        They serve a recurrence with no sources, and give the same bits as the plain kernel.
+        """
+        kernel_for = self._products[0].feeding if len(self._products) == 1 else None
+        if kernel_for is None or self.size * steps < _WORTH_COMPILING:
+            return _NO_ADDRESSES
+        # Three groups of sinks take turns, and only the sizes that these have are compiled.
         group = min(-(-sinks // 3), _LARGEST_GROUP)
-        counts = {0, *(min(group, max(sinks - turn * group, 0)) for turn in range(3))}
-        return np.array([code(n) if n in counts else 0 for n in range(group + 1)], np.int64)
+        sizes = {0, *(min(group, max(sinks - turn * group, 0)) for turn in range(3))}
+        return np.array([kernel_for(n) if n in sizes else 0 for n in range(group + 1)], np.int64)
 
     def recur(
         self, x: Array, y: Array, steps: Array,
-        sources: Terms = NO_TERMS, sinks: Terms = NO_TERMS,
+        sources: WeightedVectors = NO_VECTORS, sinks: WeightedVectors = NO_VECTORS,
         *, replay: bool = False, flush: bool = False,
     ) -> tuple[Array, Array]:  # fmt: skip
-        if self._spans is not EVERYWHERE and len(steps) and not steps[0][2]:
-            self.assign(y, x, 0)  # y may hold anything, and what lies between the spans would stay
-        self.bind(x, y, steps, sources, sinks, replay=replay, flush=flush)()
-        self.work.matvecs += len(steps)
-        return (y, x) if len(steps) % 2 else (x, y)
+        recurrence = CompiledRecurrence(self, steps, sources.weights, sinks.weights, flush, replay)
+        return recurrence(x, y, sources.vectors, sinks.vectors)
+
+    def recurrence(
+        self, steps: Array, source_weights: Array | None, sink_weights: Array | None,
+        flush: bool = False,
+    ) -> Recurrence:  # fmt: skip
+        return CompiledRecurrence(self, steps, source_weights, sink_weights, flush)
 
     def bind(
-        self, x: Array, y: Array, steps: Array,
-        sources: Terms = NO_TERMS, sinks: Terms = NO_TERMS,
-        *, replay: bool = False, flush: bool = False,
-    ) -> Callable[[], None]:  # fmt: skip
-        """The work of `recur`, checked and laid out once, to be run any number of times.
+        self,
+        x: Array,
+        y: Array,
+        steps: Array,
+        sources: WeightedVectors = NO_VECTORS,
+        sinks: WeightedVectors = NO_VECTORS,
+    ) -> Callable[[], None]:
+        """Return the work of `recur` on these very vectors, which are checked only now.
 
-        Here y too must be zero outside a mask.
+        The caller counts the products. Here y too must be zero outside a mask.
         """
-        assert self._products, "the product is not compiled"
-        count, compiled = len(steps), self._compiled(confined=True)
-        table = np.zeros((len(sinks.vectors), count + 2), complex)
-        table[:, 2:] = sinks.table(count).reshape(count, len(table)).T
-        program = Program(
-            self.addresses([x, y, x]),
+        recurrence = CompiledRecurrence(self, steps, sources.weights, sinks.weights)
+        vectors = [x, y, x, *sources.vectors, *sinks.vectors]
+        recurrence.addresses[:] = self.addresses(vectors)
+        return partial(recurrence.launch, vectors)
+
+
+class CompiledRecurrence:
+    """The steps of `Engine.recur`, laid out once for the kernel. Only the vectors change."""
+
+    def __init__(
+        self, engine: NativeEngine, steps: Array,
+        source_weights: Array | None, sink_weights: Array | None,
+        flush: bool = False, replay: bool = False,
+    ) -> None:  # fmt: skip
+        assert engine._products, "the product is not compiled"
+        self._engine, self._count = engine, len(steps)
+        count = self._count
+        sources = 0 if source_weights is None else source_weights.shape[1]
+        sinks = 0 if sink_weights is None else sink_weights.shape[1]
+        source_table = np.empty((count, sources), complex)
+        sink_table = np.zeros((sinks, count + 2), complex)
+        if source_weights is not None:
+            source_table[...] = source_weights
+        if sink_weights is not None:
+            sink_table[:, 2:] = sink_weights.T
+        self.addresses = np.empty(3 + sources + sinks, np.int64)
+        """Those of x, y, x again, the sources and the sinks. The program holds views of it."""
+        self._program = Program(
+            self.addresses[:3],
             np.array(steps, complex, order="C").reshape(count, 3),
-            self.addresses(sources.vectors),
-            np.ascontiguousarray(sources.table(count), complex).reshape(
-                count, len(sources.vectors)
-            ),
-            self.addresses(sinks.vectors),
-            table,
-            _NO_KERNELS if sources.vectors or replay else self._feeding(len(table), count),
+            self.addresses[3 : 3 + sources],
+            source_table,
+            self.addresses[3 + sources :],
+            sink_table,
+            _NO_ADDRESSES if sources or replay else engine._feeding_kernels(sinks, count),
             replay,
             FLUSH_TO_ZERO if flush else 0,
         )
-        vectors = 2 + len(sources.vectors) + len(sinks.vectors)
-        tiles = self._tiles(count, vectors, compiled.threads)
+        # Where γ is zero y may hold anything, and what lies between a mask's spans would stay.
+        self._clears_y = engine._spans is not EVERYWHERE and count > 0 and not steps[0][2]
+        self._tiles_by_threads: dict[int, tuple[Any, ...]] = {}
 
-        def run(_keep_alive: Any = (self, x, y, sources, sinks)) -> None:
-            with launching(compiled.threads):
-                run_recurrence(compiled, program, *tiles)
+    def __call__(self, x: Array, y: Array, sources: Vectors, sinks: Vectors) -> tuple[Array, Array]:
+        engine, vectors = self._engine, (*sources, *sinks)
+        if len(vectors) + 3 != len(self.addresses):
+            raise TypeError("each source and each sink needs a column of weights")
+        if self._clears_y:
+            engine.assign(y, x, 0)
+        first = engine.address(x)
+        self.addresses[:] = (first, engine.address(y), first, *map(engine.address, vectors))
+        self.launch(vectors)
+        engine.work.matvecs += self._count
+        return (y, x) if self._count % 2 else (x, y)
 
-        return run
+    def launch(self, vectors: Vectors) -> None:
+        """Run the steps on the vectors at `addresses`, which the argument keeps alive."""
+        compiled = self._engine._compiled(confined=True)
+        threads = compiled.threads
+        if (tiles := self._tiles_by_threads.get(threads)) is None:
+            tiles = self._engine._tiles(self._count, len(self.addresses) - 1, threads)
+            self._tiles_by_threads[threads] = tiles
+        with launching(threads):
+            run_recurrence(compiled, self._program, *tiles)
 
 
 class HostEngine(NativeEngine):
-    """A = scale·apply + shift·I for a Python function. Only the vector operations are compiled."""
+    """The engine of A = scale·apply + shift·I, where `apply` is a Python function.
+
+    Only the vector operations are compiled.
+    """
 
     temporaries = 1
     operand = Engine.operand
     recur = Engine.recur
+    recurrence = Engine.recurrence
 
     def __init__(
         self, size: int, dtype: np.dtype, apply: Callable[[Array], Array],

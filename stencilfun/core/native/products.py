@@ -24,7 +24,7 @@ from numba.core import types
 from numpy.typing import NDArray
 
 from ..types import Array
-from .compiler import call, emitted, inner_kernel, leaf
+from .compiler import call, emitted, inner_kernel, range_kernel
 from .spans import EVERYWHERE, Spans
 from .views import address, packed, unpacker, viewer
 
@@ -35,7 +35,8 @@ _SIGNATURE = (*[types.int64] * 7, *[types.complex128] * 4, *[types.int64] * 3)
 class Product:
     """The product with an operator: `scale` times what the range kernel computes from `table`."""
 
-    leaf: int
+    kernel: int
+    """The address of the range kernel."""
     table: NDArray[np.int64]
     arrays: Any
     """Whatever the table points to, kept alive here."""
@@ -66,7 +67,7 @@ def _product_kernel(key: Any, build_body: Callable[[], Any], *, disk: bool = Tru
 
         return product
 
-    return leaf(key, _SIGNATURE, build, disk=disk)
+    return range_kernel(key, _SIGNATURE, build, disk=disk)
 
 
 def emitted_kernel(key: Any, emit: Callable[..., None]) -> int:
@@ -74,7 +75,7 @@ def emitted_kernel(key: Any, emit: Callable[..., None]) -> int:
     return _product_kernel(key, lambda: emitted(emit))
 
 
-def _row_loop(row: Any, dtype: np.dtype, kinds: Sequence[Any], ours: bool) -> Any:
+def _row_loop(row: Any, dtype: np.dtype, kinds: Sequence[Any], is_library_code: bool) -> Any:
     """Return the body of a range kernel that calls `row` for each entry.
 
     A user's row function may raise an exception, so its loop is wrapped in a handler.
@@ -101,7 +102,7 @@ def _row_loop(row: Any, dtype: np.dtype, kinds: Sequence[Any], ours: bool) -> An
         return 1
 
     loop.__qualname__ = f"loop_{variant.hexdigest()[:16]}"
-    if ours:
+    if is_library_code:
         return inner_kernel(loop)
     unguarded = numba.njit(loop, error_model="numpy")
 
@@ -122,17 +123,19 @@ def row_product(
     dtype: np.dtype,
     *,
     work: Array | None = None,
-    ours: bool = True,
+    is_library_code: bool = True,
 ) -> Product:
     """Return the product whose entry i is `row(x, i, *arguments)`, for a Numba function `row`.
 
-    The arguments are arrays, numbers or None. `work` is as in `Product`. Pass `ours=False` for a
-    row function from outside the library. Its code is then not kept on disk, since its source is
-    not watched for edits.
+    The arguments are arrays, numbers or None. `work` is as in `Product`. For a row function from
+    outside the library, pass `is_library_code=False`. Its code is then not kept on disk, since its
+    source is not watched for edits.
     """
     table, kinds, arrays = packed([size, *arguments])
-    key = (f"{row.__module__}.{row.__qualname__}" if ours else row, dtype, kinds)
-    code = _product_kernel(key, functools.partial(_row_loop, row, dtype, kinds, ours), disk=ours)
+    key = (f"{row.__module__}.{row.__qualname__}" if is_library_code else row, dtype, kinds)
+    code = _product_kernel(
+        key, functools.partial(_row_loop, row, dtype, kinds, is_library_code), disk=is_library_code
+    )
     return Product(code, table, arrays, work=work)
 
 
@@ -197,7 +200,7 @@ def block_product(blocks: Sequence[Block], size: int, dtype: np.dtype) -> Produc
     """
     blocks = sorted(blocks, key=lambda block: (block.row, block.column != block.row))
     places = [
-        (product.leaf, address(product.table), row * size, column * size)
+        (product.kernel, address(product.table), row * size, column * size)
         for row, column, product, _ in blocks
     ]
     numbers = np.array([(block.product.scale, block.shift) for block in blocks], complex)

@@ -13,6 +13,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
+from ..types import NO_CONTEXT
 from .crowding import Crowding
 
 # A parallel launch costs a few microseconds, so a thread needs this many entries to be worthwhile.
@@ -62,11 +63,11 @@ def thread_count(entries: int) -> int:
 
 def launching(threads: int) -> contextlib.AbstractContextManager[None]:
     """Return the context in which a parallel kernel must be called with so many threads."""
-    return _team(threads) if threads > 1 else contextlib.nullcontext()
+    return _parallel_launch(threads) if threads > 1 else NO_CONTEXT
 
 
 @contextlib.contextmanager
-def _team(threads: int) -> Iterator[None]:
+def _parallel_launch(threads: int) -> Iterator[None]:
     """Make a launch on several threads safe, and wake only those if the cores are crowded."""
     former = numba.get_num_threads()  # This call makes Numba choose its threading layer.
     # The workqueue layer aborts if two Python threads enter it.

@@ -8,7 +8,7 @@ import numpy as np
 from llvmlite import ir
 from numba.core import types
 
-from .compiler import emitted, leaf
+from .compiler import emitted, range_kernel
 from .simd import Simd, word
 from .spans import SpanCursor
 
@@ -100,7 +100,9 @@ def combine_kernel(dtype: np.dtype) -> int:
 
         return combine
 
-    return leaf(("combine", dtype), (types.int64, types.complex128, *[types.int64] * 6), build)
+    return range_kernel(
+        ("combine", dtype), (types.int64, types.complex128, *[types.int64] * 6), build
+    )
 
 
 @functools.cache
@@ -120,4 +122,4 @@ def dots_kernel(dtype: np.dtype, is_weighted: bool = False) -> int:
 
         return dots
 
-    return leaf(("dots", dtype, is_weighted), (types.int64,) * 7, build)
+    return range_kernel(("dots", dtype, is_weighted), (types.int64,) * 7, build)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from ...core import Array, ConvergenceError, Engine
 from ...core.nullspace import NullSpaceEngine
-from ...method import out_of_matvecs
+from ...method import out_of_products
 
 _MAX_CORRECTIONS = 8
 """A good solver needs one or two corrections. This limit ends the work of a poor one."""
@@ -48,7 +48,7 @@ class ShiftedSolver(ABC):
         early, so the caller must use the residual that is returned, and not assume the goal.
 
         An iterative solver calls `report` between its steps, to show progress. Products count in
-        `engine.work`, and `OutOfMatvecs` is raised when they run out.
+        `engine.work`, and `OutOfProducts` is raised when they run out.
         """
 
 
@@ -85,7 +85,7 @@ class RefiningSolver(ShiftedSolver):
             else:
                 self.add_correction(shift, r, x, goal / 2, report)
             if not engine.remaining:
-                raise out_of_matvecs()
+                raise out_of_products()
             engine.sweep(x, r, -1, [x, b], [shift, 1])  # r ← b - (A - shift·I)x
             previous_norm, norm = norm, engine.norm(r)
             has_halved = norm < previous_norm / 2

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from ...control.rounding import PROBE_MARGIN
 from ...core import Array
-from ...method import Problem, out_of_matvecs
+from ...method import Problem, out_of_products
 from ..factors import factorizing_time, has_room_for
 from .base import RefiningSolver, UnsolvableShift, add_unpacked
 
@@ -89,7 +89,7 @@ class DirectSolver(RefiningSolver):
             self._add_solution(0.0, b, x)
             for _ in range(2):
                 if not engine.remaining:
-                    raise out_of_matvecs()
+                    raise out_of_products()
                 engine.sweep(x, r, -1, [b], [1])  # r ← b - Ax
                 correction.fill(0)
                 self._add_solution(0.0, r, correction)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core import Array, ConvergenceError, Engine, Factorization
 from ...krylov.stopping import Stagnation
-from ...method import out_of_matvecs
+from ...method import out_of_products
 from ..multishift_cg import Shifts, SumTolerances, solve_shifted_systems
 from .base import RefiningSolver
 
@@ -54,7 +54,7 @@ class GmresSolver(RefiningSolver):
             while norm > goal:
                 basis.extend(self.vectors - 1, report)
                 if basis.size == 0:
-                    raise out_of_matvecs()
+                    raise out_of_products()
                 H = basis.extended - shift * np.eye(basis.size + 1, basis.size)
                 right_side = norm * np.eye(len(H))[0]
                 y = np.linalg.lstsq(H, right_side)[0]

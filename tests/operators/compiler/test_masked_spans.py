@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse.linalg
 
 import stencilfun as sf
-from stencilfun.core.engine import Terms
+from stencilfun.core.engine import WeightedVectors
 from stencilfun.core.native import engine as native
 from stencilfun.core.native import tiling
 from stencilfun.core.native.spans import Spans
@@ -50,7 +50,9 @@ def test_skipping_the_outside_changes_no_bit(shape, wall, threads, monkeypatch):
             engine = A.engine(vectors.dtype)
             engine.confine(inside)
             x, y, *rest = (engine.layout.pack(v.flatten()) for v in vectors)
-            engine.recur(x, y, steps, Terms(rest[:2], weights), Terms(rest[2:], weights))
+            engine.recur(
+                x, y, steps, WeightedVectors(rest[:2], weights), WeightedVectors(rest[2:], weights)
+            )
             results.append([x, y, *rest])
         assert np.array_equal(*results)
 
@@ -62,7 +64,7 @@ def test_a_recurrence_does_not_touch_what_is_far_outside():
     engine.confine(mask)
     vectors = np.ones((3, *mask.shape))
     x, y, total = vectors.reshape(3, -1)
-    engine.recur(x, y, np.full((4, 3), 0.1), sinks=Terms([total], np.ones((4, 1))))
+    engine.recur(x, y, np.full((4, 3), 0.1), sinks=WeightedVectors([total], np.ones((4, 1))))
     assert (vectors[:, mask] != 1).all()
     vectors[:, 5:20, 27:93] = 1
     assert (vectors == 1).all()

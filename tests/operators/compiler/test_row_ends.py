@@ -30,7 +30,7 @@ def register(request):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(simd, "_register_bytes", lambda: request.param)
         patch.setattr(compiler, "cache_on_disk", lambda *_: None)
-        patch.setattr(compiler, "_leaves", KEPT.setdefault(request.param, {}))
+        patch.setattr(compiler, "_range_kernels", KEPT.setdefault(request.param, {}))
         yield
 
 

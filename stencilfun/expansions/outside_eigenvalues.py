@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..control.feature_points import breakpoints, landmarks
-from ..control.rounding import RESOLUTION
+from ..control.feature_points import breakpoints, find_feature_points
 from ..core import EPS, TINY, Array, Region
 from ..core.native.compiler import kernel
+from ..core.zero_thresholds import RESOLUTION
 from ..method import Problem, Term
 from .ellipse import Ellipse
 
@@ -55,7 +55,7 @@ def _evaluate(steps: Array, coefficients: Array, z: Array, sums: Array, logs: Ar
         logs[i] = log
 
 
-class StrayErrors(NamedTuple):
+class OutsideErrors(NamedTuple):
     """The errors that outside eigenvalues can add for a unit b, with an entry for each function."""
 
     bound: Array
@@ -70,7 +70,7 @@ class StrayErrors(NamedTuple):
     degree would not lessen it."""
 
 
-class Strays:
+class OutsideEigenvalues:
     """Samples of the functions outside `ellipse`, which may be a segment, and inside A's bounds.
 
     `steps` holds the rows of the recurrence for the P_k, and `coefficients` the whole series, with
@@ -85,7 +85,7 @@ class Strays:
         rings = [ellipse.grown(level) for level in _LEVELS.tolist()]
         parts = [ring.points(2 if problem.hermitian else 32) for ring in rings]
         seen = Region.around(*ellipse.points(16))
-        parts += [landmarks(problem, term, seen).points for term in terms]
+        parts += [find_feature_points(problem, term, seen).points for term in terms]
         radii = seen.radius * np.exp2(np.arange(math.log2(RESOLUTION * self.eps), 1))
         directions = np.array([-1.0, 1.0]) if problem.hermitian else _DIRECTIONS
         points = [point for term in terms for point in breakpoints(term)]
@@ -104,7 +104,9 @@ class Strays:
         ).max(axis=0)
         self.is_complete = region.is_bounded and not any(t.singularity_in(region) for t in terms)
 
-    def errors(self, steps: Array, coefficients: Array, growth: float, goal: Array) -> StrayErrors:
+    def errors(
+        self, steps: Array, coefficients: Array, growth: float, goal: Array
+    ) -> OutsideErrors:
         """Return what outside eigenvalues can add to the error of Σ coefficients[k]·P_k(A)b.
 
         `steps` is the recurrence up to P_m, `growth` is ‖P_m(A)b‖/‖b‖, and `goal` is the error
@@ -135,7 +137,7 @@ class Strays:
         factor = min(_LEAST_EXTENSION + missing_degree_fraction.max(initial=0), _MOST_EXTENSION)
         estimate = errors.max(axis=0, where=above_rounding, initial=0)
         magnified = with_magnified.max(axis=0, where=above_rounding, initial=0) - estimate
-        return StrayErrors(bound, estimate, int(factor * len(steps)) + 1, magnified)
+        return OutsideErrors(bound, estimate, int(factor * len(steps)) + 1, magnified)
 
 
 def _scaled_misfits(

@@ -20,8 +20,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..core import EPS, Array, Matrix, Operator, Sparse, length
-from ..operators import FiniteElement
+from ...core import EPS, Array, Matrix, Operator, Sparse, length
+from ...operators import FiniteElement
 
 LARGEST_DELTA = 1e-5
 """At this δ the error δ² of separating meets the error eps/δ of not doing so."""
@@ -86,7 +86,7 @@ class Blocks(ABC):
     def fast_answer(self, f: Scalar, fast: Array, slow: Array) -> tuple[Array, float]:
         """Return f(A) times the vector that has the fast part alone, and the error of that."""
 
-    def doubt_in_slow_part(self, fast: Array) -> float:
+    def error_in_slow_part(self, fast: Array) -> float:
         """Return the error that a fast part like this one leaves in the slow part."""
         return 0.0
 
@@ -192,5 +192,5 @@ class MassBlocks(Blocks):
         peak = float(np.abs(f(self.fast_points)).max())
         return np.zeros_like(fast), math.sqrt(self.mass_norm) * peak * size
 
-    def doubt_in_slow_part(self, fast: Array) -> float:
+    def error_in_slow_part(self, fast: Array) -> float:
         return _SMOOTH_GAIN * (self.delta + self.mass_norm * EPS) * length(fast)

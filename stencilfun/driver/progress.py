@@ -1,0 +1,50 @@
+"""Telling the user how a call is getting on, by a progress bar or a callback."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+from ..core import Engine
+from ..core.work import ignore_progress
+from ..method import Progress
+from ..options import Options
+
+Report = Callable[[float], None]
+
+_UNWATCHED: contextlib.AbstractContextManager[Report] = contextlib.nullcontext(ignore_progress)
+
+
+def progress_report(engine: Engine, options: Options) -> contextlib.AbstractContextManager[Report]:
+    """Return the context of one call, which gives a function that takes the current error."""
+    if options.callback is None and not options.progress and engine.communicator.size == 1:
+        return _UNWATCHED
+    return _watched(engine, options)
+
+
+@contextlib.contextmanager
+def _watched(engine: Engine, options: Options) -> Iterator[Report]:
+    communicator, work = engine.communicator, engine.work
+    # The callback may be given on one rank only, but all must learn of its exceptions.
+    has_callback = communicator.max(options.callback is not None)
+    with contextlib.ExitStack() as stack:
+        if has_callback:  # BLAS threads that it woke would spin beside the kernels' threads.
+            stack.enter_context(engine.dense_algebra())
+        bar = None
+        if options.progress and communicator.rank == 0:
+            from tqdm.auto import tqdm
+
+            bar = stack.enter_context(tqdm(unit=" products"))
+
+        def report(error: float) -> None:
+            if bar is not None:
+                bar.set_postfix_str(f"error {error:.1e}", refresh=False)
+                bar.update(work.matvecs - bar.n)
+            if has_callback:
+                with communicator.sharing_errors():
+                    if options.callback is not None:
+                        options.callback(Progress(work.matvecs, float(error)))
+
+        work.report = report
+        try:
+            yield report
+        finally:
+            work.report = ignore_progress

@@ -1,0 +1,1 @@
+"""The transforms that the driver may put between a problem and its method; see `route.py`."""
