@@ -13,7 +13,7 @@ _NEGLIGIBLE_BYTES = 1 << 20  # So much memory is not counted against `max_vector
 _MODEST_BYTES = 1 << 26  # The axes' matrices may take this much, even if that is many vectors.
 
 
-class Route(NamedTuple):
+class SeparableAlgorithm(NamedTuple):
     """How `Separable` solves a problem."""
 
     by_axes: bool
@@ -45,7 +45,7 @@ def _kronecker_sum(problem: Problem) -> KroneckerSum:
     return A
 
 
-def cheapest_route(problem: Problem) -> Route:
+def cheapest_route(problem: Problem) -> SeparableAlgorithm:
     """Return the route of least work, or raise `Unsuitable`.
 
     It is chosen from the shape alone and never by timing, so that every run gives the same bits.
@@ -65,7 +65,7 @@ def cheapest_route(problem: Problem) -> Route:
 
     held_bytes = plan.matrix_entries * problem.engine.dtype.itemsize * (outputs if by_axes else 2)
     held_bytes += BYTES_PER_POINT * sum(A.shape)
-    return Route(by_axes, plan, work, (sources > 1) + _in_vectors(problem, held_bytes))
+    return SeparableAlgorithm(by_axes, plan, work, (sources > 1) + _in_vectors(problem, held_bytes))
 
 
 def _in_vectors(problem: Problem, byte_count: int) -> int:

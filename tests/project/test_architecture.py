@@ -3,11 +3,19 @@
 import ast
 import graphlib
 import importlib.util
+import inspect
+import re
 from collections import Counter
+from itertools import takewhile
 
+import numpy as np
 import pytest
 
+import stencilfun as sf
+from stencilfun.core.native import engine as native_engine
+from stencilfun.operators import Diffusion, Grid
 from tests.support import ROOT
+from tests.support.vectors import uniform_vector
 
 LAYERS = [
     "core", "operators", "functions", "method", "control",
@@ -73,3 +81,38 @@ def test_the_architecture_page_maps_every_folder_and_top_level_file():
     page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
     for name in HEIGHT:
         assert f"{name}/" in page or f"{name}.py" in page, name
+
+
+def test_integrators_import_no_insides_of_a_method_or_of_the_driver():
+    hidden = {"driver", "expansions", "krylov", "multigrid", "rational", "separable", "stepping"}
+    for name in MODULES.keys() - {"stencilfun"}:
+        if family(name) == "integrators":
+            taken = {item for source, item in imports(name) if family(source) in hidden}
+            assert taken <= set(sf.__all__), name
+
+
+def test_the_architecture_page_lists_every_frame_of_a_call(monkeypatch):
+    stacks, run = [], native_engine.run_recurrence
+
+    def recorded(*arguments):
+        frames = (entry.frame for entry in inspect.stack(0)[1:])
+        ours = takewhile(lambda frame: frame.f_globals["__name__"] != __name__, frames)
+        stacks.append([frame.f_code.co_qualname.rpartition("<locals>.")[2] for frame in ours])
+        run(*arguments)
+
+    monkeypatch.setattr(native_engine, "run_recurrence", recorded)
+    sf.expmv(Diffusion(Grid((48, 48)), 1 + uniform_vector((48, 48))), np.ones((48, 48)))
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    listed = re.findall(r"^\| \d+ \| `([\w.]+)`", page, re.MULTILINE)
+    assert stacks[0][::-1] == listed and len(listed) <= 12
+
+
+def test_every_source_file_that_the_architecture_page_names_exists():
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    files = [
+        path.as_posix()
+        for folder in ("stencilfun", "operators", "tests")
+        for path in (ROOT / folder).rglob("*.py")
+    ]
+    for named in re.findall(r"`([\w/]+\.py)`", page):
+        assert any(path.endswith(f"/{named}") for path in files), named
