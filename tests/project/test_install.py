@@ -109,6 +109,18 @@ def test_variants_cached_by_separate_processes_do_not_mix(tmp_path, python):
     assert product("f8") + product("f4") == product("f8", "f4") == ["162.0"] * 2
 
 
+def test_a_cached_caller_of_a_parallel_kernel_may_be_the_first_to_load(tmp_path, python):
+    """The first process caches the product, the second Lanczos, and the third loads that."""
+    start = "import numpy as np, stencilfun as sf; A = sf.as_operator(np.diag([1.0, 4, 9, 16]))"
+    product = "print((A @ np.ones(4)).sum())"
+    root = "print(sf.funmv(np.sqrt, A, np.ones(4), method=sf.Arnoldi()).value.sum().round(6))"
+    printed = [
+        python(f"{start}; {job}", NUMBA_CACHE_DIR=str(tmp_path / "cache")).strip()
+        for job in (product, root, root)
+    ]
+    assert printed == ["30.0", "10.0", "10.0"]
+
+
 def test_with_no_writable_cache_folder(sources, python):
     # Files in the folders' places stop even the superuser.
     for folder in {path.parent for path in sources.rglob("*.py")}:

@@ -46,8 +46,16 @@ class _CacheFiles:
         return self._folder / f"{self._prefix}.{stamp}.{variant}.nbc"
 
     def load(self, key: Any) -> Any:
+        if (stamp := _stamp()) is None:
+            return None
         try:
-            return (stamp := _stamp()) and pickle.loads(self._path(stamp, key).read_bytes())
+            stored = self._path(stamp, key).read_bytes()
+            if b"numba_parallel_for" in stored:
+                # Such code can be linked only once the threading layer is loaded, which this does.
+                # Numba forgets that for a caller that was compiled against a cached parallel
+                # kernel.
+                numba.get_num_threads()
+            return pickle.loads(stored)
         except (OSError, EOFError, pickle.UnpicklingError):
             return None
 
