@@ -1,10 +1,11 @@
-"""f(A)b for huge matrix-free operators, on multicore CPUs."""
+"""Compute f(A)b for huge matrix-free operators, on multicore CPUs."""
 
 import os.path as _path
 
 from . import core as _core  # noqa: F401
 
-# In a clone, operators/ lies beside this package and not inside it.
+# In a clone, operators/ lies beside this package and not inside it. So the parent folder is
+# searched too, for that one import.
 __path__.append(_path.dirname(__path__[0]))
 from . import operators
 
@@ -16,7 +17,7 @@ from . import pickles as _pickles  # noqa: F401
 from .api import expmv, funmv, phimv, plan
 from .core.matrices import as_operator
 from .core.result import AccuracyWarning, ConvergenceError, Result, Status
-from .core.stored import _restore as _restore
+from .core.stored import _restore as _restore  # Pickles name it as `stencilfun._restore`.
 from .expansions.chebyshev import Chebyshev
 from .expansions.faber import Faber
 from .expansions.leja import Leja

@@ -1,8 +1,12 @@
-"""The allowances for rounding. docs/error-control.md derives the model.
+"""Estimates of rounding errors, which the methods add to their truncation errors.
 
-Every method's allowance is a `summation_error` plus a `perturbation_error`. A method
-measures the two sizes that these take, and the factors on them are here. Each was fitted to the
-accuracy sweep, with a margin over the most that any case has needed.
+Rounding acts in two ways. Adding up vectors errs in proportion to the sum of their norms
+(`summation_error`), and inexact products act like a small change in A (`perturbation_error`).
+docs/error-control.md derives this model. Each method measures the sizes that the formulas take,
+while the constant factors are all here. Each factor was fitted to the accuracy sweep in
+benchmarks/, with a margin over the most that any case has needed.
+
+`eps` is the relative precision of the vectors and products, and `EPS` that of double precision.
 """
 
 import math
@@ -13,80 +17,123 @@ import numpy as np
 
 from ..core.types import EPS, Array, Sizes
 
-_SUM, _RECURRENCE = 2.0, 0.5
-"""A linear combination errs by the first, times eps; a recurrence adds the second, times √s."""
-_PERTURBATION = 0.5
-"""In units of eps·‖A‖: how far rounding in products and in constant coefficients moves A."""
-_PROJECTION = 2.6
-"""A Krylov projection moves A so many times further, and so does evaluating f on it."""
-_DIAGONALISING, _TRIANGULARISING = 6.0, 4.0
-"""In units of EPS·‖x‖: f(H) of order k by eigenvectors, times √k, and by Schur's form, times k."""
-_RANDOM_WALK = 6.0  # standard deviations, for errors that add up with random signs
+_SUM_FACTOR = 2.0
+"""A linear combination errs by this·eps times the sum of its terms' norms."""
+_RECURRENCE_FACTOR = 0.5
+"""If a recurrence makes the terms, this·√s is added to `_SUM_FACTOR`, where s is f's steepness."""
+_PERTURBATION_FACTOR = 0.5
+"""Rounding in products and in constant coefficients acts like a change of this·eps·‖A‖ in A."""
+_PROJECTION_FACTOR = 2.6
+"""Forming a Krylov projection H, and evaluating f(H), each change A by this multiple of that."""
+_EIGENVECTOR_FACTOR = 6.0
+"""Forming x = f(H)e₁ from the eigenvectors of an H of order k errs by this·√k·EPS·‖x‖."""
+_SCHUR_FACTOR = 4.0
+"""Forming x = f(H)e₁ from the Schur form of an H of order k errs by this·k·EPS·‖x‖."""
+_STANDARD_DEVIATIONS = 6.0
+"""A sum of n errors with random signs is taken to stay within this·√n times one of them."""
 
 SERIES_SLOPE = 0.8
-"""The share of its steepest slope that counts for one series: b does not lie there alone."""
+"""A series takes ‖f'(A)b‖ as this·max |f'|·‖b‖, since not all of b lies where f is steepest."""
 PEAK_TO_MODULI = 1.6
-"""Σ|c_k| over max |f|, for a Chebyshev series, whose terms are not measured."""
+"""A Chebyshev series does not measure its terms, and takes Σ|c_k| as this·max |f|."""
 BASIS_MODULI = 2.0
-"""The mass of x = Vy over ‖x‖, since the basis is orthonormal only to rounding."""
-SINGLE_RITZ_DRIFT = 4.0
-"""Errors in many Ritz values average out. One that carries the answer can stray so many times
-further, in proportion to its own size."""
+"""The terms of x = Vy count as this·‖x‖ in all, since V is orthonormal only to rounding."""
 PENCIL_MODULI = 16.0
-"""The same where y comes from inverting a rational Krylov method's pencil."""
+"""Replaces `BASIS_MODULI` where y comes from inverting a rational Krylov method's pencil."""
+SINGLE_RITZ_DRIFT = 4.0
+"""A Ritz value that dominates the answer counts as moved this many times further than the others.
+
+The errors of many Ritz values average out, but that of a single one does not. It is in proportion
+to the size of that Ritz value.
+"""
 PENCIL_ACCURACY_FLOOR = 2e-12
-"""A relative error that an ill-conditioned pencil can add unseen; below it, no bound is claimed."""
+"""An ill-conditioned pencil can add this relative error unseen, so no smaller bound is claimed."""
 QUADRATURE_SUM = 64
-"""In units of EPS times a quadrature's mass; each weight is a product over many cycles."""
-PROBE_MARGIN, STEP_PROBE_MARGIN, RERUN_MARGIN = 2.0, 3.0, 6.0
-"""On one sample of the error: from a perturbed f(H), a perturbed time step, or a second run."""
-RERUN_JITTER = 0.83  # scales a second run's vectors; no power of two, which would round alike
+"""A quadrature sum errs by this·EPS·Σ|terms|, since each weight is a product over many cycles."""
+
+# Where no formula serves, a result is computed twice with different rounding errors. The difference
+# is only one sample of the error, so it is multiplied by one of these safety factors.
+PROBE_MARGIN = 2.0
+"""The safety factor where a part of the work is repeated, such as f(H) with a perturbed H."""
+STEP_PROBE_MARGIN = 3.0
+"""The safety factor where a time step is repeated with a perturbation."""
+RERUN_MARGIN = 6.0
+"""The safety factor where the whole solve is repeated."""
+RERUN_JITTER = 0.83
+"""A repeated solve scales its vectors by this. A power of two would repeat the same roundings."""
+
 BELOW_ROUNDING = 1 / 16
-"""In units of eps times a sum's mass: a truncation error that is not worth another product."""
+"""A truncation error below this·eps·Σ‖terms‖ is lost in rounding, and not worth another product."""
 
 
-def summation_error(eps: float, mass: Sizes, steepness: float = 0.0) -> Sizes:
-    """Adding up terms whose norms come to `mass`.
+def summation_error(eps: float, sum_of_norms: Sizes, steepness: float = 0.0) -> Sizes:
+    """Return the rounding error of a sum of vectors, eps·(2 + √s/2)·Σ‖terms‖.
 
-    If a recurrence makes them, its errors grow with the `steepness` s = ‖A‖·max |f'|/max |f|.
+    If a recurrence makes the terms, its errors grow with the `steepness` s = ‖A‖·max |f'|/max |f|.
+    For a plain linear combination s is zero.
     """
-    return eps * (_SUM + _RECURRENCE * math.sqrt(steepness)) * mass
+    return eps * (_SUM_FACTOR + _RECURRENCE_FACTOR * math.sqrt(steepness)) * sum_of_norms
 
 
 def perturbation_error(eps: float, sensitivity: Sizes) -> Sizes:
-    """Moving A by its last digit, where `sensitivity` is ‖A‖·‖f'(A)b‖."""
-    return _PERTURBATION * eps * sensitivity
+    """Return the change in f(A)b when rounding changes A by eps·‖A‖/2, to first order.
+
+    `sensitivity` is ‖A‖·‖f'(A)b‖.
+    """
+    return _PERTURBATION_FACTOR * eps * sensitivity
 
 
-def residual_gap_error(eps: float, norm: float, fluxes: float) -> float:
-    """Updating a residual of this norm by products whose differences come to `fluxes` in norm."""
-    return eps * _SUM * (norm + fluxes)
+def residual_gap_error(eps: float, residual_norm: float, flux_norm: float) -> float:
+    """Return how far a residual that is updated by products may lie from the true one, b - Ax.
+
+    The products are sums of fluxes, which are weighted differences of neighbouring entries. So they
+    round in proportion to the norm of those fluxes, which can be far below ‖A‖·‖x‖.
+    """
+    return eps * _SUM_FACTOR * (residual_norm + flux_norm)
 
 
 def projection_error(eps: float, change: float) -> float:
-    """Return the perturbation error of an answer that moves by `change` if A does by eps·‖A‖."""
-    return _PROJECTION * perturbation_error(eps + EPS, change / eps)
+    """Return the `perturbation_error` of a Krylov method.
+
+    `change` is how far the answer moves if A moves by eps·‖A‖. The projection H is formed with the
+    precision eps, and f(H) is evaluated with the precision EPS, so both count.
+    """
+    return _PROJECTION_FACTOR * perturbation_error(eps + EPS, change / eps)
 
 
-def evaluation_error(order: int, is_diagonal: bool, norm: float) -> float:
-    """Forming f(H)e₁ of this norm, which is always done in double precision."""
-    growth = _DIAGONALISING * math.sqrt(order) if is_diagonal else _TRIANGULARISING * order
+def evaluation_error(order: int, by_eigenvectors: bool, norm: float) -> float:
+    """Return the rounding error of f(H)e₁, given the order of H and the norm of the result.
+
+    It is computed from H's eigenvectors or else from its Schur form, always in double precision.
+    """
+    growth = _EIGENVECTOR_FACTOR * math.sqrt(order) if by_eigenvectors else _SCHUR_FACTOR * order
     return growth * EPS * norm
 
 
-def repeated_step_error(eps: float, steps: Array, mass: Array) -> Array:
-    """The sums of equal substeps, which can round alike in every one."""
-    return np.asarray(eps * (steps + _RANDOM_WALK * np.sqrt(steps)) * mass)
+def repeated_step_error(eps: float, steps: Array, sum_of_norms: Array) -> Array:
+    """Return the summation error of n equal substeps, eps·(n + 6√n)·Σ‖terms of one substep‖.
+
+    Equal substeps can round alike, which gives the term n. Errors of random sign give the other.
+    """
+    return np.asarray(eps * (steps + _STANDARD_DEVIATIONS * np.sqrt(steps)) * sum_of_norms)
 
 
 def transform_error(eps: float, lengths: Sequence[int], dense: Sequence[bool]) -> float:
-    """For a unit vector: a pass along each axis of a box, by a dense product or an FFT."""
-    depths = (
+    """Return the rounding error of transforming a vector of norm 1 along every axis of a box.
+
+    An axis of length n adds eps·(1 + g/4), where g is √n for a `dense` matrix product and log₂ n
+    for an FFT. The axes' errors are independent, so their squares are added.
+    """
+    growths = (
         n**0.5 if is_dense else math.log2(n) for n, is_dense in zip(lengths, dense, strict=True)
     )
-    return eps * math.hypot(*(1 + depth / 4 for depth in depths))
+    return eps * math.hypot(*(1 + growth / 4 for growth in growths))
 
 
-def truncation_goal(allowed: Sizes, rounding: Sizes, share: float = 1 / 4) -> Sizes:
-    """What rounding leaves of the tolerance, or if that is nothing, a `share` of its own error."""
-    return cast(Sizes, np.maximum(allowed - rounding, share * rounding))
+def truncation_goal(allowed: Sizes, rounding: Sizes, fraction: float = 1 / 4) -> Sizes:
+    """Return the truncation error to aim for, max(allowed - rounding, fraction·rounding).
+
+    Where rounding takes up nearly all of the allowed error, or more, a truncation error far below
+    the rounding error would cost products and gain nothing.
+    """
+    return cast(Sizes, np.maximum(allowed - rounding, fraction * rounding))

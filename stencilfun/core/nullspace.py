@@ -1,4 +1,4 @@
-"""Known null spaces, and an engine that keeps out of them."""
+"""Describes a known null space of A, and gives an engine that deflates it."""
 
 from dataclasses import dataclass, replace
 
@@ -16,10 +16,13 @@ from .zero_thresholds import ZERO_ROW_SUM
 
 @dataclass(frozen=True, eq=False)
 class NullSpace:
-    """Spanned by `vector` cut into parts with disjoint supports. Arrays are flat."""
+    """A null space whose basis vectors have disjoint supports, called parts.
+
+    Each basis vector equals `vector` on its part, and is zero elsewhere. The arrays are flat.
+    """
 
     vector: Array
-    """Real, unless there is a `dual`. It may be a broadcast view."""
+    """The sum of the basis vectors. It is real unless there is a `dual`, and may be broadcast."""
     labels: NDArray[np.int32] | None = None
     """The part that each entry belongs to, from 0; None for a single part."""
     gap: float = 0.0
@@ -29,9 +32,9 @@ class NullSpace:
     row_sum_defect: float = 0.0
     """The largest sum of a row that was taken to sum to zero, relative to its diagonal entry."""
     is_shifted: bool = False
-    """Whether those sums lean to one side by more than rounding would, as after a small shift."""
+    """Whether the row sums are biased to one sign beyond rounding, as after a small shift of A."""
     dual: Array | None = None
-    """The adjoint's null vector, if that is another. There is then a single part."""
+    """The null vector of A's adjoint, if it differs from `vector`. There is then a single part."""
 
     @property
     def is_level(self) -> bool:
@@ -39,7 +42,7 @@ class NullSpace:
         return self.vector.dtype == bool or not any(self.vector.strides)
 
     def has_defect_in(self, dtype: np.dtype) -> bool:
-        """Whether rows that sum to zero in the matrix's own precision fail to in this one."""
+        """Return whether the row sums that were taken for zero exceed rounding in this type."""
         return self.row_sum_defect > ZERO_ROW_SUM * float(np.finfo(dtype).eps)
 
 
@@ -57,6 +60,7 @@ def constants_on_closed_parts(
         return None
     if np.count_nonzero(is_closed) == 1:
         return NullSpace(is_closed[parts.labels])
+    # Each part gets the number of the last closed part up to it, or 0 if there is none.
     numbers = np.cumsum(is_closed, dtype=np.int32)
     numbers -= 1
     np.maximum(numbers, 0, out=numbers)
@@ -64,14 +68,19 @@ def constants_on_closed_parts(
 
 
 def constant_null_space(matrix: Sparse) -> NullSpace | None:
-    """Return the constants on each part of a matrix whose rows sum to zero but for rounding."""
-    sums, scales = matrix @ np.ones(matrix.shape[1]), abs(matrix.diagonal())
+    """Return the constants on each connected part whose rows sum to zero but for rounding.
+
+    Return None if the matrix has no such part.
+    """
+    sums = matrix @ np.ones(matrix.shape[1])
+    scales = abs(matrix.diagonal())
     has_sink = abs(sums) > ZERO_ROW_SUM * np.finfo(matrix.dtype).eps * scales
     if has_sink.all():
         return None
     null = constants_on_closed_parts(parts_of_matrix(matrix, "strong"), has_sink)
     if null is None or not sums.any(where=null.vector):
         return null
+    # The sums are not exactly zero. To first order, their mean on a part is its eigenvalue.
     sums = sums.real * null.vector
     labels = np.zeros(len(sums), np.int32) if null.labels is None else null.labels
     totals = np.bincount(labels, sums)
@@ -85,18 +94,17 @@ def constant_null_space(matrix: Sparse) -> NullSpace | None:
 
 
 class NullSpaceEngine(WrappedEngine):
-    """A + σP, with P the projector on the null space and σ inside the rest of the spectrum.
+    """The engine of A + σP, where P is the projector on A's null space.
 
-    Rounding brings the null space back into any Krylov basis. Moved to σ, it does no harm there.
+    Rounding brings the null space back into any Krylov basis. With its eigenvalue moved from 0 to
+    σ, inside the rest of the spectrum, it does no harm there.
     """
 
     def __init__(self, engine: Engine, null: NullSpace, sigma: float) -> None:
         super().__init__(engine)
-        self.sigma, self.defect, self.has_defect = (
-            sigma,
-            null.defect,
-            null.has_defect_in(self.dtype),
-        )
+        self.sigma = sigma
+        self.defect = null.defect
+        self.has_defect = null.has_defect_in(self.dtype)
         self.is_level, self.is_shifted = null.is_level, null.is_shifted
         self._labels = None if null.labels is None else engine.layout.arrange(null.labels)
         self._z = z = engine.layout.pack(np.array(null.vector, self.dtype))
@@ -106,13 +114,15 @@ class NullSpaceEngine(WrappedEngine):
             squares = engine.inner([self._dual], z).real
         else:
             parts = int(self.communicator.max(self._labels.max())) + 1
-            own = np.zeros(parts, np.result_type(z, float))
-            sum_parts(z, z, self._labels, self._weights, own)
-            squares = self.communicator.sum(own.real)
+            local_squares = np.zeros(parts, np.result_type(z, float))
+            sum_parts(z, z, self._labels, self._weights, local_squares)
+            squares = self.communicator.sum(local_squares.real)
         self._inverse_squares = 1 / np.where(squares > 0, squares, np.inf)
+        """1/⟨dual, z⟩ on each part, on which Px = z·⟨dual, x⟩/⟨dual, z⟩."""
 
     def operand(self) -> Operand | None:
-        A, factors = self.base.operand(), self.sigma * self._inverse_squares
+        A = self.base.operand()
+        factors = self.sigma * self._inverse_squares
         if not isinstance(A, CompiledOperator):
             return None
         if self._labels is None:
@@ -121,7 +131,7 @@ class NullSpaceEngine(WrappedEngine):
         return OffNullParts(A, self._z, self._labels, self._weights, factors)
 
     def add_projection(self, x: Array, y: Array, factor: complex) -> None:
-        """y += factor·Px. x may be y."""
+        """Add factor·Px to y. x may be y."""
         factors = (factor.real if self.is_real else complex(factor)) * self._inverse_squares
         if self._labels is None:
             self.update(y, 1, [self._z], factors * self.inner([self._dual], x))
@@ -131,7 +141,8 @@ class NullSpaceEngine(WrappedEngine):
             add_parts(y, self._z, self._labels, self.communicator.sum(sums), factors)
 
     def project_out(self, y: Array) -> None:
-        for _ in range(2):  # the first subtraction can cancel badly
+        """Remove y's component in the null space: y ← y - Py."""
+        for _ in range(2):  # The first subtraction can cancel badly.
             self.add_projection(y, y, -1)
 
     def randomize(self, y: Array, seed: int = 0) -> None:
@@ -151,13 +162,16 @@ class NullSpaceEngine(WrappedEngine):
     def _project_and_probe(
         self, x: Array, y: Array, factor: complex, z: Array, probes: Vectors
     ) -> Array:
-        """y += factor·Px, and the inner products with the new y, all from one reduction."""
-        own = [self.base.local_inner(probes, y), self.base.local_inner([*probes, x], z)]
-        sums = self.communicator.sum(np.concatenate(own))
-        with_y, with_z, inverse = sums[: len(probes)], sums[len(probes) : -1], self._inverse_squares
+        """Add factor·Px to y, and return each ⟨probe, new y⟩, with a single MPI reduction."""
+        local_sums = [self.base.local_inner(probes, y), self.base.local_inner([*probes, x], z)]
+        sums = self.communicator.sum(np.concatenate(local_sums))
+        # The sums are ⟨probe, y⟩ for each probe, then ⟨probe, z⟩ for each, and last ⟨x, z⟩.
+        with_y, with_z = sums[: len(probes)], sums[len(probes) : -1]
+        inverse = self._inverse_squares
         c = (factor.real if self.is_real else factor) * sums[-1].conjugate() * inverse[0]
         is_y = np.array([np.may_share_memory(probe, y) for probe in probes])
         self.update(y, 1, [z], [c])
+        # ⟨p, y + cz⟩ = ⟨p, y⟩ + c⟨p, z⟩. A probe that is y itself has changed too, by cz.
         return np.asarray(with_y + c * with_z + is_y * np.conj(c * (with_z + np.conj(c) / inverse)))
 
     def recur(
@@ -167,7 +181,8 @@ class NullSpaceEngine(WrappedEngine):
     ) -> tuple[Array, Array]:  # fmt: skip
         if replay:
             return super().recur(x, y, steps, sources, sinks, replay=True)
-        # A fixed polynomial is not led astray by the null space, so it keeps the tiled path.
+        # Unlike a Krylov basis, a fixed polynomial does not depend on the vectors. So the steps can
+        # run tiled on A itself, and the null space is projected out afterwards.
         x, y = self.base.recur(x, y, steps, sources, sinks, flush=flush)
         for vector in (x, y) if steps[:, 2].any() else (x,):
             self.add_projection(vector, vector, -1)

@@ -1,4 +1,4 @@
-"""What a few products reveal about an operator: its symmetry and the ends of its spectrum."""
+"""Estimates from a few products: the ends of A's spectrum, its symmetry and its linearity."""
 
 import math
 from collections.abc import Callable
@@ -14,19 +14,33 @@ from .result import NOT_FINITE, ConvergenceError, OutOfProducts
 from .types import Array
 from .zero_thresholds import EIGENVALUE_NOISE
 
-_OUTLIER_SLACK = 0.01  # of the width: an eigenvalue just beyond the rest has no residual to show it
+_OUTLIER_SLACK = 0.01
+"""An end may move out by this fraction of the interval's width, times the safety factor.
+
+An eigenvalue just beyond the others does not show in the residual of the outermost Ritz value.
+"""
 UNCHECKED_STEPS, UNCHECKED_SAFETY_FACTOR = 60, 2
-"""For an interval that no later result will check."""
-# No power of two, which would round alike; and one negative, for |x| and the like.
+"""The Lanczos steps and the safety factor for an interval that no later result will check."""
 _MIX = (0.7, -1.3)
-_PLAIN_DEFECT = 32
-"""In units of eps: what the long sums and cancellations of an honest product can leave."""
-_GROSS_DEFECT = 1e-2
-"""More than half precision or an inner iteration would explain."""
+"""The weights with which the test of linearity combines two random vectors.
+
+Neither is a power of two, which would round alike on both sides of the test. One is negative, to
+expose maps such as x ↦ |x|.
+"""
+_ROUNDING_DEFECT = 32
+"""Long sums and cancellation can make a linear product miss linearity by this·eps·‖A‖."""
+_NONLINEAR_DEFECT = 1e-2
+"""A relative defect above this is more than half precision or an inner iteration would explain."""
+_SYMMETRY_DEFECT = 64
+"""A counts as Hermitian if |⟨u, Av⟩ - ⟨Au, v⟩| ≤ this·eps·‖A‖/√N for random unit vectors."""
 
 
 class RitzEnds(NamedTuple):
-    """The spectrum reaches at least from `low` to `high`, and likely not beyond their residuals."""
+    """The least and the largest Ritz value of a Lanczos run, with their residual norms.
+
+    The spectrum reaches at least from `low` to `high`, and probably no further than the residuals
+    beyond them.
+    """
 
     low: float
     high: float
@@ -37,25 +51,28 @@ class RitzEnds(NamedTuple):
     """How far rounding alone may have moved an end."""
 
     def widened(
-        self, bounds: Region, caution: float, outliers: tuple[bool, bool] = (True, True)
+        self, bounds: Region, safety_factor: float, outliers: tuple[bool, bool] = (True, True)
     ) -> tuple[float, float]:
-        """An interval within `bounds` that is taken to hold the spectrum.
+        """Return an interval within `bounds` that is taken to hold the spectrum.
 
-        Each end moves out by `caution` residuals, and further where `outliers` are to be feared.
+        Each end moves out by `safety_factor` times its residual. `outliers` says, for the lower and
+        the upper end, whether to move it further to allow for an eigenvalue that was missed.
         """
-        is_open = self.low_residual + self.high_residual > 0
-        slack = _OUTLIER_SLACK * caution * (self.high - self.low) * is_open
-        low = self.low - caution * self.low_residual - self.rounding - slack * outliers[0]
-        high = self.high + caution * self.high_residual + self.rounding + slack * outliers[1]
+        # If both residuals vanish, the Krylov space is invariant and no eigenvalue can be hidden.
+        may_hide_more = self.low_residual + self.high_residual > 0
+        slack = _OUTLIER_SLACK * safety_factor * (self.high - self.low) * may_hide_more
+        low = self.low - safety_factor * self.low_residual - self.rounding - slack * outliers[0]
+        high = self.high + safety_factor * self.high_residual + self.rounding + slack * outliers[1]
         return max(low, bounds.left), min(high, bounds.right)
 
 
 def ritz_ends(
     engine: Engine, first: int = 10, until: Callable[[RitzEnds], bool] = lambda _: True
 ) -> RitzEnds:
-    """For Hermitian A, by Lanczos on seeded noise, which sees the eigenvalues that a b may hide.
+    """Return the extreme Ritz values of a Hermitian A, by Lanczos's process in two vectors.
 
-    It takes `first` steps in two vectors, and then more `until` the caller is content.
+    It starts from a seeded random vector, which unlike b has a component along every eigenvector.
+    It takes `first` steps, and then a quarter more at a time, until `until` accepts the result.
     """
     with engine.scratch(2) as ring:
         basis = Factorization(engine, ring, short=True)
@@ -64,7 +81,8 @@ def ritz_ends(
             raise ConvergenceError("A has no eigenvalue outside its null space")
         while engine.remaining:
             basis.extend(max(first, basis.size + max(basis.size // 4, 1)))
-            k, T = basis.size, (basis.diagonal[: basis.size], basis.scales[1 : basis.size])
+            k = basis.size
+            T = basis.diagonal[:k], basis.scales[1:k]
             (low, u), (high, v) = (
                 scipy.linalg.eigh_tridiagonal(*T, select="i", select_range=(i, i))
                 for i in (0, k - 1)
@@ -81,8 +99,14 @@ def ritz_ends(
     )
 
 
-def _defect(engine: Engine, x: Array, y: Array, mixed: Array, scale: float = 1.0) -> float:
-    """‖A(scale·mix of the two noises)/scale - `mixed`‖ for a unit mix."""
+def _linearity_defect(
+    engine: Engine, x: Array, y: Array, mixed: Array, scale: float = 1.0
+) -> float:
+    """Return ‖A(scale·w)/scale - mixed‖/‖w‖, which is zero if A is linear.
+
+    w combines the two random vectors of `probe` with the weights `_MIX`, and `mixed` is the same
+    combination of their products. x and y are overwritten.
+    """
     engine.randomize(x, 1)
     engine.randomize(y, 2)
     engine.update(x, scale * _MIX[0], [y], [scale * _MIX[1]])
@@ -90,15 +114,18 @@ def _defect(engine: Engine, x: Array, y: Array, mixed: Array, scale: float = 1.0
     return scale * engine.norm(y) / engine.norm(x)
 
 
-def _faint_defect(engine: Engine, x: Array, y: Array, mixed: Array) -> float:
-    """Beside a faint vector, even a constant term in very small units shows."""
+def _defect_at_tiny_scale(engine: Engine, x: Array, y: Array, mixed: Array) -> float:
+    """Return the linearity defect for a tiny vector, beside which even a small constant shows."""
     try:
-        return _defect(engine, x, y, mixed, 2.0 ** (np.finfo(engine.dtype).minexp // 4))
-    except Exception:  # an inner solver may take it for a breakdown; other errors will come again
+        return _linearity_defect(engine, x, y, mixed, 2.0 ** (np.finfo(engine.dtype).minexp // 4))
+    except Exception:
+        # An inner solver may take the tiny vector for a breakdown. Any other error will be raised
+        # again when the caller repeats the test at the usual scale.
         return math.inf
 
 
 def _require_linear(engine: Engine, x: Array, y: Array, defect: float) -> None:
+    """Raise ValueError if A·0 ≠ 0, or if the relative `defect` is too large for a linear map."""
     x.fill(0)
     engine.sweep(x, y)
     if engine.largest(y) != 0:
@@ -106,7 +133,7 @@ def _require_linear(engine: Engine, x: Array, y: Array, defect: float) -> None:
             "A is not linear: it does not map zero to zero. Constant terms, such as boundary"
             " values, belong in a source term: use phimv(A, [b, source])"
         )
-    if not defect <= _GROSS_DEFECT:
+    if not defect <= _NONLINEAR_DEFECT:
         raise ValueError(
             f"A is not linear: A(x + y) differs from Ax + Ay by {defect:.0%}. A callable must be"
             " the product x ↦ Ax with one constant matrix"
@@ -114,9 +141,11 @@ def _require_linear(engine: Engine, x: Array, y: Array, defect: float) -> None:
 
 
 def require_linear_at(engine: Engine, b: Array, norm: float) -> None:
-    """For an A of this norm whose products are noisy: it may be a term that is large only for b.
+    """Raise ValueError if A, which has this norm, is not linear at vectors as large as b.
 
-    Scaling by a power of two changes no rounding, so a linear product follows it exactly.
+    What `probe` took for inexact products may be a nonlinear term that is large only for b. The
+    test compares Ab with s·A(b/s) for a power of two s. Such a scaling changes no rounding, so a
+    linear product follows it exactly.
     """
     size = engine.largest(b)
     if size <= 1 or engine.remaining < 2:
@@ -127,7 +156,7 @@ def require_linear_at(engine: Engine, b: Array, norm: float) -> None:
         engine.sweep(x, y, scale)
         engine.sweep(b, y, 1, [y], [-1])
         defect = engine.norm(y) / (norm * engine.norm(b))
-    if not defect <= max(_GROSS_DEFECT**2, _PLAIN_DEFECT * engine.eps):
+    if not defect <= max(_NONLINEAR_DEFECT**2, _ROUNDING_DEFECT * engine.eps):
         raise ValueError(
             "A is not linear for vectors of the size of b. A callable must be the product x ↦ Ax"
             " with one constant matrix; other terms belong in the g of pde.integrate"
@@ -135,29 +164,35 @@ def require_linear_at(engine: Engine, b: Array, norm: float) -> None:
 
 
 def probe(engine: Engine, may_be_nonlinear: bool = True) -> tuple[bool, float]:
-    """From two products with noise: whether A is Hermitian to rounding, and its typical size.
+    """Return whether A is Hermitian to rounding, and ‖Ax‖/‖x‖ for a typical x.
 
-    A third shows whether A is linear, and how precise its products are, which sets `engine.noise`.
+    Both come from products with two random vectors. If A `may_be_nonlinear`, a third product tests
+    its linearity. A large defect raises ValueError. A small one that exceeds rounding is taken as
+    the precision of A's products, and sets `engine.noise`.
     """
     with engine.scratch(2) as (x, y):
-        sizes, forms, mixed = [], [], engine.zeros()
+        # For the random vectors u and v, these get ‖Au‖/‖u‖ and ‖Av‖/‖v‖, and the normalised
+        # ⟨v, Au⟩ and ⟨u, Av⟩. The vectors are drawn again from their seeds, to save memory.
+        sizes, forms = [], []
+        mixed = engine.zeros()
         for seed, weight in enumerate(_MIX, 1):
             engine.randomize(x, seed)
             length = engine.norm(x)
             engine.sweep(x, y)
             sizes.append(engine.norm(y) / length)
             engine.update(mixed, 1, [y], [weight])
-            engine.randomize(x, 3 - seed)
+            engine.randomize(x, 3 - seed)  # This is the other of the two vectors.
             forms.append(complex(engine.inner([x], y)[0]) / (length * engine.norm(x)))
         size = max(sizes)
         if not math.isfinite(sum(sizes)):
             raise ValueError(NOT_FINITE)
-        plain = _PLAIN_DEFECT * engine.eps
-        if may_be_nonlinear and not _faint_defect(engine, x, y, mixed) / (size or 1) <= plain:
-            defect = _defect(engine, x, y, mixed) / (size or 1)
+        rounding = _ROUNDING_DEFECT * engine.eps
+        unit = size or 1
+        if may_be_nonlinear and not _defect_at_tiny_scale(engine, x, y, mixed) / unit <= rounding:
+            defect = _linearity_defect(engine, x, y, mixed) / unit
             _require_linear(engine, x, y, defect)
             # eps is twice the largest error of one rounding.
-            engine.noise = 2 * defect if defect > plain else engine.noise
-    # Rounding errors are unrelated to the noise, so they mostly cancel in the inner product.
-    noise = 64 * engine.eps * size / math.sqrt(engine.dimension)
-    return abs(forms[0] - forms[1].conjugate()) <= noise, size
+            engine.noise = 2 * defect if defect > rounding else engine.noise
+    # Rounding errors are unrelated to the random vectors, and mostly cancel in the inner product.
+    allowed = _SYMMETRY_DEFECT * engine.eps * size / math.sqrt(engine.dimension)
+    return abs(forms[0] - forms[1].conjugate()) <= allowed, size

@@ -1,4 +1,4 @@
-"""Engines for operators made from another engine's: A², or any map that Python can apply."""
+"""Engines that apply a derived operator, such as A², to the vectors of another engine."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -9,14 +9,20 @@ from .types import Array, Numbers, Vectors
 
 
 class WrappedEngine(Engine):
-    """Another operator on the vectors of `base`, with its inner product and its workspace."""
+    """The base class of engines that share the inner product and workspace of `base`.
+
+    A subclass defines `sweep`, and so the operator that is applied.
+    """
 
     def __init__(self, base: Engine) -> None:
         super().__init__(base.size, base.dtype)
-        self.base, self.work, self.spare, self.noise = base, base.work, base.spare, base.noise
-        self.layout, self.norm_range = base.layout, base.norm_range
-        self.temporaries, self.is_distributed = base.temporaries, base.is_distributed
-        self.communicator, self.weights = base.communicator, base.weights
+        self.base = base
+        self.work = base.work
+        self.noise = base.noise
+        self.layout = base.layout
+        self.spare, self.temporaries = base.spare, base.temporaries
+        self.weights, self.norm_range = base.weights, base.norm_range
+        self.communicator, self.is_distributed = base.communicator, base.is_distributed
 
     @property
     def dimension(self) -> int:
@@ -47,9 +53,10 @@ class WrappedEngine(Engine):
 
 
 class SquaredEngine(WrappedEngine):
-    """A², through the vector `between`. Its products are counted by `base`."""
+    """The engine of A², where `base` is that of A and counts two products for each of ours."""
 
     between: Array
+    """A work vector that receives Ax on the way to A²x. The caller must set it."""
 
     @property
     def remaining(self) -> int:
@@ -71,7 +78,11 @@ class SquaredEngine(WrappedEngine):
 
 
 class MappedEngine(WrappedEngine):
-    """`apply(x, y)` as the product y ← Bx, for Arnoldi's process, whose sweeps never read y."""
+    """The engine of a map B that is given as a Python function: `apply(x, y)` sets y ← Bx.
+
+    `apply` overwrites y, so y must not be among the `vectors` of a sweep. In Arnoldi's process, for
+    which this engine is meant, it never is.
+    """
 
     def __init__(self, base: Engine, apply: Callable[[Array, Array], None]) -> None:
         super().__init__(base)

@@ -1,7 +1,8 @@
-"""The points outside a mask, which take no part in a solve.
+"""Fills in f(tA)b at the grid points outside a mask, which take no part in a solve.
 
-A's rows and columns there hold at most a diagonal entry d, from a shift or a `Diagonal`. So the
-inside is solved on its own, and each point outside gets f(td) times what b holds there.
+A's rows and columns at such a point hold at most a diagonal entry d, from a shift or a `Diagonal`.
+So the methods solve for the inside alone, and the answer at a point outside is f(td) times b's
+entry there. Where f(td) is not finite, as for a negative power with d = 0, the answer is zero.
 """
 
 from collections.abc import Sequence
@@ -15,8 +16,8 @@ from ..method import Term
 from ..options import has_outside_values
 
 
-def _factors(term: Term, d: Array) -> Array:
-    """f(td), or zero where it has no finite value."""
+def _finite_values(term: Term, d: Array) -> Array:
+    """Return the term's value at each diagonal entry d, or zero where that is not finite."""
     values = term.sampled(d)
     return np.where(np.isfinite(values), values, 0)
 
@@ -24,31 +25,44 @@ def _factors(term: Term, d: Array) -> Array:
 def add_outside(
     A: Operator, terms: Sequence[tuple[Term, ...]], sources: Sequence[Array], values: Array
 ) -> None:
-    """`values` is zero outside. It has a first axis for the rows of `terms`, then b's shape."""
+    """Add Σⱼ terms[k][j](d)·sources[j] to `values[k]`, at the points outside A's mask.
+
+    `values` holds the answers for the inside, and must be zero outside. Its first axis runs over
+    the outputs k, and the others have the shape of a source, which may be a block of vectors.
+    """
     for j, source in enumerate(sources):
         if A.inside_points is None or not has_outside_values(A, source):
             continue
-        columns, diagonal = split_block(source, A.vector_shape, "b")[0], A.outside_diagonal()
+        shape = A.vector_shape
+        columns = split_block(source, shape, "b")[0]
+        diagonal = A.outside_diagonal()
         for row, value in zip(terms, values, strict=True):
-            targets = split_block(value, A.vector_shape, "b")[0]
+            targets = split_block(value, shape, "b")[0]
             for b, target in zip(columns, targets, strict=True):
-                shape = A.vector_shape
-                _add_products(
+                _add_term_outside(
                     row[j], target.reshape(shape), b.reshape(shape), A.inside_points, diagonal
                 )
 
 
-def _add_products(term: Term, target: Array, b: Array, inside: Array, diagonal: Array) -> None:
-    uniform = _factors(term, diagonal.reshape(1)) if diagonal.size == 1 else None
-    narrowed = np.asarray if target.dtype.kind == "c" else np.real
+def _add_term_outside(term: Term, target: Array, b: Array, inside: Array, diagonal: Array) -> None:
+    """Add term(d)·b to `target` wherever `inside` is false. All have the shape of one vector.
 
-    def add(window: Window) -> None:
-        y, x, outside = target[window], b[window], ~inside[window]
-        if uniform is None:
-            factors = _factors(term, np.broadcast_to(diagonal, b.shape)[window][outside])
-            y[outside] += narrowed(np.where(factors == 0, 0, factors * x[outside]))
-        elif uniform[0]:
-            np.add(y, narrowed(uniform * x), out=y, where=outside)
+    Only `diagonal`, which holds d, may be smaller, and is then broadcast.
+    """
+    # If all points have the same d, f is evaluated only once.
+    common_factor = _finite_values(term, diagonal.reshape(1)) if diagonal.size == 1 else None
+    to_target_kind = np.asarray if target.dtype.kind == "c" else np.real
 
-    # The user's f is called from this thread alone.
-    in_threads(add, slabs(b.shape), 0 if uniform is None else b.size)
+    def add_in_slab(window: Window) -> None:
+        y, x = target[window], b[window]
+        outside = ~inside[window]
+        if common_factor is None:
+            factors = _finite_values(term, np.broadcast_to(diagonal, b.shape)[window][outside])
+            # A zero factor gives zero even where b holds NaN or infinity.
+            y[outside] += to_target_kind(np.where(factors == 0, 0, factors * x[outside]))
+        elif common_factor[0]:
+            np.add(y, to_target_kind(common_factor * x), out=y, where=outside)
+
+    # The user's f may not be thread-safe. If the slabs call it, a size of 0 starts no threads.
+    job_size = 0 if common_factor is None else b.size
+    in_threads(add_in_slab, slabs(b.shape), job_size)

@@ -1,9 +1,12 @@
-"""Errors in the user's 2-norm, where methods work in a norm with very uneven weights.
+"""Measures errors in the user's 2-norm, where methods work in a norm with very uneven weights.
 
-A method's bound holds in the weighted norm. It converts to the 2-norm with the root of the weights'
-range, which is reached only if all the error sits in the lightest cells. Where rounding keeps that
-bound above the tolerance, the error is measured instead: with noise e, the answers for b + e and
-for e have errors of their own, and their difference is a second answer for b.
+A method bounds its error in the weighted norm in which A is self-adjoint. Converting a relative
+error to the 2-norm multiplies it by √(largest weight / least weight). That is pessimistic, since it
+is reached only if all the error sits in the cells of least weight.
+
+Where rounding keeps the converted bound above the tolerance, the error is measured instead. For a
+random vector e, f(A)(b + e) - f(A)e is a second answer for b, with other rounding errors than the
+first. The distance between the two answers is a sample of the error.
 """
 
 from dataclasses import replace
@@ -16,25 +19,35 @@ from ..core import Array, ConvergenceError, Status, Vectors
 from ..core.nullspace import NullSpaceEngine
 from ..method import Outcome, Problem, Singular, Solver, Tolerance, clear
 
-_UNEVEN = 4  # A conversion factor up to this size is not worth two more solves.
-_SUFFICIENT_SHARE = 1 / 16  # of rtol: a weighted error at which a measurement is likely to pass
-_NOISE_SHARE = 1 / 2  # of ‖b‖: it changes a Krylov space, but hardly enlarges the rounding errors
-_MOST_SAMPLES, _CLEARLY = 3, 64
-"""One distance can be small by luck, so more are taken unless it passes by this factor."""
+_HARMLESS_CONVERSION = 4
+"""A conversion factor between the norms up to this size is not worth two more solves."""
+_SUFFICIENT_SHARE = 1 / 16
+"""With a weighted error of this·rtol a measurement is likely to pass, so no other method is run."""
+_RANDOM_SHARE = 1 / 2
+"""‖e‖ is this·‖b‖, which changes a Krylov space but hardly enlarges the rounding errors."""
+_MOST_SAMPLES = 3
+"""One distance can be small by luck, so up to this many are taken, and the largest counts."""
+_DECISIVE_FACTOR = 64
+"""No further sample is taken once the measured error is this many times below the tolerance."""
 
 
 def with_room_to_measure(problem: Problem) -> Problem | None:
-    """Return the problem less the vectors of a measurement, if one may be needed and fits."""
+    """Return the problem with the vectors for a measurement taken out of its memory budget.
+
+    Return None if the weights are too even to need a measurement, or if it would leave the method
+    short of vectors.
+    """
     low, high = problem.engine.norm_range
-    held = 2 * len(problem.terms) + len(problem.terms[0]) + 1
-    if high <= _UNEVEN * low or problem.spare_vectors < AMPLE_SPARE_VECTORS + held:
+    # A measurement holds two answers for each output, an e for each source, and a temporary.
+    reserved = 2 * len(problem.terms) + len(problem.terms[0]) + 1
+    if high <= _HARMLESS_CONVERSION * low or problem.spare_vectors < AMPLE_SPARE_VECTORS + reserved:
         return None
-    part = problem.part(problem.terms, held)
-    return replace(part, sufficient_rtol=_SUFFICIENT_SHARE * problem.rtol)
+    reduced = problem.part(problem.terms, reserved)
+    return replace(reduced, sufficient_rtol=_SUFFICIENT_SHARE * problem.rtol)
 
 
 class InPlainNorm(Solver):
-    """Replaces the bound of `solver` by a measured error, where that bound misses the tolerance.
+    """A solver that replaces another's bound by a measured error, if it misses the tolerance.
 
     Like any solver it takes tolerances and gives errors in the engine's norm. So a measured error
     is divided by the worst-case factor by which the caller will multiply it.
@@ -47,53 +60,63 @@ class InPlainNorm(Solver):
         return np.array([self.engine.plain_norm(vector) for vector in vectors])
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
-        (low, high), engine = self.engine.norm_range, self.engine
+        engine = self.engine
+        low, high = engine.norm_range  # low·‖x‖ ≤ ‖x‖₂ ≤ high·‖x‖, with the engine's norm ‖x‖
         outcome = self.solver.solve(sources, values, tol).with_norms(engine, values)
         if outcome.status == Status.UNCHECKED or outcome.excess(tol) <= 1:
             return outcome
+        # The tolerance assumed the least 2-norms that the answers can have. The true ones may do.
         norms = self._plain_norms(values)
         if outcome._replace(norms=norms / low).excess(tol) <= 1:
             return outcome
-        allowed, measured = tol.allowed(norms / low) * high, np.zeros(len(values))
+        # Both of these are in the 2-norm.
+        allowed = tol.allowed(norms / low) * high
+        measured = np.zeros(len(values))
         try:
             for sample in range(_MOST_SAMPLES):
                 distances = self._distances_to_second_answer(sources, values, tol, sample)
                 measured = np.maximum(measured, RERUN_MARGIN * distances)
-                if (measured > allowed).any() or (_CLEARLY * measured <= allowed).all():
+                has_missed = (measured > allowed).any()
+                if has_missed or (_DECISIVE_FACTOR * measured <= allowed).all():
                     break
-        except (ConvergenceError, Singular):  # noise can be harder than b; the bound still holds
+        except (ConvergenceError, Singular):
+            # A random vector can be harder to solve for than b. The method's bound still holds.
             return outcome
         # The relative error is taken to be no smaller in the 2-norm than in the weighted one.
         assert outcome.norms is not None
         ratios = np.divide(norms, outcome.norms, out=np.full(len(norms), low), where=norms > 0)
-        errors = np.minimum(np.maximum(measured, ratios * outcome.errors) / high, outcome.errors)
+        plain_errors = np.maximum(measured, ratios * outcome.errors)
+        errors = np.minimum(plain_errors / high, outcome.errors)
         return outcome._replace(errors=errors, status=Status.ESTIMATE)
 
-    def _fill_with_noise(self, noise: Array, seed: int, norm: float) -> None:
-        """Make noise of this norm that is even in the user's unknowns, outside the null space."""
+    def _fill_randomly(self, e: Array, seed: int, norm: float) -> None:
+        """Make e a random vector of this norm, with no component in a known null space.
+
+        Its entries are of like size in the user's unknowns, whatever their weights.
+        """
         engine = self.engine
-        engine.randomize(noise, seed)
-        noise *= engine.layout.pack(np.ones(engine.size, engine.dtype))
+        engine.randomize(e, seed)
+        # Packing scales the user's unknowns to the engine's, so this applies that scaling to e.
+        e *= engine.layout.pack(np.ones(engine.size, engine.dtype))
         if isinstance(engine, NullSpaceEngine):
-            engine.project_out(noise)
-        engine.assign(noise, noise, norm / (engine.norm(noise) or 1))
+            engine.project_out(e)
+        engine.assign(e, e, norm / (engine.norm(e) or 1))
 
     def _distances_to_second_answer(
         self, sources: Vectors, values: Vectors, tol: Tolerance, sample: int
     ) -> Array:
+        """Return ‖f(A)(b + e) - f(A)e - value‖₂ for each output. Each `sample` has another e."""
         engine, count = self.engine, len(values)
-        with engine.scratch(len(sources)) as others, engine.scratch(2 * count) as answers:
+        with engine.scratch(len(sources)) as new_sources, engine.scratch(2 * count) as answers:
             clear(answers)
-            for seed, (noise, b) in enumerate(
-                zip(others, sources, strict=True), sample * len(sources)
-            ):
-                self._fill_with_noise(noise, seed, _NOISE_SHARE * engine.norm(b))
-            self.solver.solve(others, answers[:count], tol)
-            for noise, b in zip(others, sources, strict=True):
-                engine.update(noise, 1, [b], [1])
-            self.solver.solve(others, answers[count:], tol)
-            for of_noise, of_both, value in zip(
-                answers[:count], answers[count:], values, strict=True
-            ):
-                engine.update(of_both, 1, [of_noise, value], [-1, -1])
-            return self._plain_norms(answers[count:])
+            for_e, for_sum = answers[:count], answers[count:]
+            first_seed = sample * len(sources)
+            for seed, (e, b) in enumerate(zip(new_sources, sources, strict=True), first_seed):
+                self._fill_randomly(e, seed, _RANDOM_SHARE * engine.norm(b))
+            self.solver.solve(new_sources, for_e, tol)
+            for e, b in zip(new_sources, sources, strict=True):
+                engine.update(e, 1, [b], [1])  # e ← b + e
+            self.solver.solve(new_sources, for_sum, tol)
+            for x_e, x_sum, x_b in zip(for_e, for_sum, values, strict=True):
+                engine.update(x_sum, 1, [x_e, x_b], [-1, -1])  # x_sum ← x_sum - x_e - x_b
+            return self._plain_norms(for_sum)
