@@ -1,4 +1,4 @@
-"""Our methods beside one another."""
+"""Compares our methods with one another."""
 
 import contextlib
 import functools
@@ -21,7 +21,7 @@ AUTOMATIC = "automatic"
 
 
 def all_methods() -> dict[str, Any]:
-    """None for the automatic choice, and every exported settings class with its defaults."""
+    """Return every exported method with its defaults by name, and None for the automatic choice."""
     exported = {name: getattr(sf, name) for name in sf.__all__}
     return {AUTOMATIC: None} | {
         name: kind()
@@ -31,7 +31,7 @@ def all_methods() -> dict[str, Any]:
 
 
 def deadline(seconds: float) -> Callable[[Progress], None]:
-    """A callback that ends a call after so long."""
+    """Return a callback that raises TimeoutError once this many seconds have passed."""
     end = time.perf_counter() + seconds
 
     def check(progress: Progress) -> None:
@@ -42,7 +42,7 @@ def deadline(seconds: float) -> Callable[[Progress], None]:
 
 
 def _attempt(problem: Problem, row: Row, method: Any, first: Row | None) -> None:
-    """One more run, cut short if it falls far behind the automatic choice."""
+    """Time one more run into `row`, and stop it if it falls far behind the row `first`."""
     limits: dict[str, Any] = {}
     if first is not None and first.seconds:
         products = 20 * (first.products or 0) + 2000
@@ -57,6 +57,7 @@ def _attempt(problem: Problem, row: Row, method: Any, first: Row | None) -> None
 
 
 def _every_method(session: Session, name: str, make: Callable[[int], Problem], n: int) -> None:
+    """Record each method that accepts the problem, relative to the automatic choice."""
     problem, tiny, rows, methods = make(n), make(6), list[Row](), all_methods()
     for side, method in methods.items():
         row = Row(session.benchmark, f"{name}, {problem.case}", side)
@@ -124,11 +125,11 @@ def cycles(session: Session) -> None:
                 problem.f, problem.operator[0], problem.b, rtol=1e-11,
                 method=sf.Quadrature(m), callback=mark,
             )  # fmt: skip
-    each = np.diff(list(marks.values())) / np.diff(list(marks))
-    early, *_, late = (1e3 * float(np.median(part)) for part in np.array_split(each, 4))
+    per_cycle = np.diff(list(marks.values())) / np.diff(list(marks))
+    early, *_, late = (1e3 * float(np.median(part)) for part in np.array_split(per_cycle, 4))
     figures = {"ms a cycle, first quarter": early, "last quarter": late, "growth": late / early}
     session.record(
         problem.case, "Quadrature", seconds=max(marks.values()) - min(marks.values()),
         products=m * max(marks), note=f"{max(marks) - min(marks)} cycles of {m} steps",
-        figures=figures | {"seconds of each cycle": each.tolist()},
+        figures=figures | {"seconds of each cycle": per_cycle.tolist()},
     )  # fmt: skip

@@ -79,7 +79,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str]) -> int:
-    """The exit status is 1 if a benchmark failed or one of our answers missed its tolerance."""
+    """Run the benchmarks. Return 1 if one failed, or one of our answers missed its tolerance."""
     parser = _parser()
     options = parser.parse_args(arguments)
     if unknown := [name for name in options.names if name not in BENCHMARKS]:

@@ -1,4 +1,4 @@
-"""What would hold `heat` back on many cores: the work on one thread, and the tiles' order."""
+"""Measures what would limit `heat` on many cores: its serial work, and the tiles' order."""
 
 import contextlib
 import heapq
@@ -23,7 +23,7 @@ from .session import Session
 
 
 def serial_seconds(call: Callable[[], Any]) -> float:
-    """The time outside every parallel launch and thread pool."""
+    """Return the time that a call spends outside every parallel launch and thread pool."""
     parallel, parallel_launch, in_threads = [], threads._parallel_launch, slabs.in_threads
 
     @contextlib.contextmanager
@@ -49,14 +49,17 @@ def serial_seconds(call: Callable[[], Any]) -> float:
 
 
 def critical_path(tiles: Array, phases: Array, depth: int, count: int) -> float:
-    """The share of a pass that the last of `count` threads to finish each phase has to do."""
+    """Return the critical path of a pass on `count` threads, as a fraction of all its work.
+
+    In each phase the next tile goes to the least busy thread, and the phase ends with the busiest.
+    """
     steps = np.arange(depth)[:, None]
     planes, rows = (tiles[:, k + 1] - tiles[:, k] + 2 * steps * tiles[:, k + 2] for k in (0, 3))
     work, path = (planes * rows).sum(axis=0), 0
     for first, stop in itertools.pairwise(phases):
         busy = [0] * count
-        for own in work[first:stop].tolist():
-            heapq.heapreplace(busy, busy[0] + own)
+        for tile_work in work[first:stop].tolist():
+            heapq.heapreplace(busy, busy[0] + tile_work)
         path += max(busy)
     return path / float(work.sum())
 

@@ -1,4 +1,4 @@
-"""`heat` with a capacity, on stretched cells, with a tensor, and with a squared operator."""
+"""Times `heat` with a capacity, on stretched cells, with a tensor, and with A squared."""
 
 from collections.abc import Callable
 from typing import Any
@@ -30,7 +30,10 @@ def _case(
     session: Session, name: str, build: Callable[[], Any], b: Array,
     peer: Callable[[Any, float], Side], stiffness: float = problems.STIFFNESS,
 ) -> None:  # fmt: skip
-    """The reference runs on the assembled matrix, which the tests compare with the definition."""
+    """Compare our call on one operator with the side that `peer` builds.
+
+    The reference runs on the assembled matrix, which the tests compare with the definition.
+    """
     A = build()
     matrix, ends = A.tosparse(), (A.facts.region.left, 0.0)
     t = stiffness / -ends[0]

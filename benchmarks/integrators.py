@@ -1,4 +1,4 @@
-"""`integrate` in an eigenbasis, and on problems so small that Python sets the pace."""
+"""Times `integrate` in an eigenbasis, and on problems so small that Python sets the pace."""
 
 from functools import partial
 from typing import Any

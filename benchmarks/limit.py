@@ -1,4 +1,4 @@
-"""`heat` beside a plain C loop, which shows what the processor can do on the same step."""
+"""Times `heat` beside a plain C loop, which shows what the processor can do on the same step."""
 
 import ctypes
 import shutil
@@ -40,8 +40,8 @@ def _plain_loop(compiler: str, n: int, steps: int, threads: int) -> Side:
     def run(depth: int, strip: int, steps: int) -> None:
         def passes(slab: list[Any]) -> None:
             for done in range(0, steps, depth):
-                own = min(depth, steps - done)
-                function(*(array.ctypes.data for array in slab), planes, n, width, own, strip)
+                levels = min(depth, steps - done)
+                function(*(array.ctypes.data for array in slab), planes, n, width, levels, strip)
 
         with ThreadPoolExecutor(threads) as pool:
             list(pool.map(passes, slabs))

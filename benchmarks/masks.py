@@ -1,4 +1,4 @@
-"""`heat` on irregular domains with insulated walls."""
+"""Times `heat` on irregular domains with insulated walls."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,22 +15,22 @@ from .session import Session
 
 
 def shell(n: int, share: float) -> Array:
-    """The outermost part of the inscribed ball that fills this share of the box."""
+    """Return the mask of the inscribed ball's outer shell that fills this share of the box."""
     x, y, z = np.ix_(*[(2 * np.arange(n) + 1) / n - 1] * 3)
     volume = np.pi / 6 * (x * x + y * y + z * z) ** 1.5
     return (volume < np.pi / 6) & (volume >= np.pi / 6 - share)
 
 
 def insulated_matrix(k: Array, inside: Array) -> Any:
-    """Diffusion among the inside points alone."""
+    """Return the matrix of diffusion among the inside points, with no flux through the walls."""
     chosen = np.flatnonzero(inside)
-    links = scipy.sparse.csr_array(problems.diffusion_matrix(k)[chosen][:, chosen])
-    links.setdiag(0)
-    return (links - scipy.sparse.diags_array(links.sum(axis=1))).tocsr()
+    weights = scipy.sparse.csr_array(problems.diffusion_matrix(k)[chosen][:, chosen])
+    weights.setdiag(0)
+    return (weights - scipy.sparse.diags_array(weights.sum(axis=1))).tocsr()
 
 
 def _first_calls(name: str, build: Callable[[], Any], b: Array, t: float, **traits: Any) -> Side:
-    """Every run has an operator that has not been used before."""
+    """Return a side whose every run is the first call on a new operator."""
     fresh = [timed(build) for _ in range(ROUNDS + 2)]
 
     def run() -> Answer:

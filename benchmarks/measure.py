@@ -1,4 +1,4 @@
-"""How a side is timed, weighed and checked."""
+"""Measures the time, memory and error of each *side*: one contestant in a comparison."""
 
 import gc
 import time
@@ -49,6 +49,7 @@ class Side:
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    """Return the call's result, and the seconds that it took."""
     start = time.perf_counter()
     value = call()
     return value, time.perf_counter() - start
@@ -67,12 +68,13 @@ def on_one_thread(call: Callable[[], Any]) -> Callable[[], Any]:
 
 
 def settle(session: Session) -> None:
-    """Idle BLAS and OpenMP threads spin for up to 0.1 s, and would slow whoever runs next."""
+    """Wait for idle BLAS and OpenMP threads, which spin for up to 0.1 s and slow the next run."""
     if session.threads > 1:
         time.sleep(0.15)
 
 
 def peak_bytes(call: Callable[[], Any]) -> int:
+    """Return the most memory that tracemalloc sees the call hold at once."""
     gc.collect(0)
     tracemalloc.start()
     try:
@@ -89,7 +91,7 @@ def relative_error(value: Array, reference: Array) -> float:
 
 
 def peer(session: Session, name: str, module: str, make: Callable[[], Side]) -> Side:
-    """The side that `make` builds, if its module is there."""
+    """Return the side that `make` builds, or a skipped one if `module` is missing or left out."""
     if reason := session.reason_to_skip(name, module):
         return Side(name=name, skipped=reason)
     __import__(module)  # not part of building
@@ -134,7 +136,7 @@ def compare(
 
 
 def _time(session: Session, side: Side, row: Row, reference: Array | None) -> int:
-    """Run once and keep the best time. Returns the answer's size in bytes."""
+    """Run the side once, keep its best time in `row`, and return the answer's size in bytes."""
     assert side.run is not None
     settle(session)
     answer, seconds = timed(side.run)

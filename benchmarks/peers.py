@@ -17,7 +17,7 @@ from .problems import Problem
 
 
 class _Counting(scipy.sparse.csr_array):  # type: ignore[misc]
-    """Counts on the class, because SciPy multiplies by shifted and scaled copies."""
+    """A CSR matrix that counts its products, on the class since SciPy multiplies by copies."""
 
     products = 0
 
@@ -61,7 +61,7 @@ def funm_multiply_krylov(problem: Problem, structure: str, m: int) -> Side:
 
 
 def cg(problem: Problem) -> Side:
-    """One linear solve, which is less than the job: its answer is checked by its residual."""
+    """Return a side that only solves Ax = b, and so is checked by its residual."""
     A, b = _Counting(problem.matrix[0]), problem.b.ravel()
 
     def run(most: int | None) -> Answer:
@@ -90,7 +90,7 @@ def quspin(problem: Problem) -> Side:
 
 
 def devito(problem: Problem, k: Array, degree: int, threads: int) -> Side:
-    """Clenshaw's recurrence on our interval and at our degree, as one operator with a time loop."""
+    """Return Clenshaw's recurrence on our interval and at our degree, as one Devito operator."""
     import devito as dv
 
     dv.configuration["log-level"] = "ERROR"
@@ -133,7 +133,7 @@ def devito(problem: Problem, k: Array, degree: int, threads: int) -> Side:
 
 
 def _lowest_order(problem: Problem, top: float) -> int:
-    """The lowest degree at which interpolation on [0, top] meets the tolerance for this b."""
+    """Return the least degree at which interpolation on [0, top] meets the tolerance for b."""
     exact = reference.exp_series(problem.t, (0.0, top), RTOL / 1000)
     step = reference.sparse_step(problem.matrix[0])
     gram = reference.gram_matrix(step, top, problem.b, len(exact) - 1)
@@ -148,7 +148,7 @@ def _lowest_order(problem: Problem, top: float) -> int:
 
 
 def pygsp(problem: Problem, W: Any) -> Side:
-    """Neither its estimate of the spectrum nor the search for the order is timed."""
+    """Return PyGSP's heat filter, without timing its spectral bound or the search for its order."""
     import pygsp
 
     def build() -> Any:
@@ -168,7 +168,7 @@ def pygsp(problem: Problem, W: Any) -> Side:
 
 
 def _sine_spectrum(n: int) -> Array:
-    """The eigenvalues of -∂² on one axis."""
+    """Return the eigenvalues of -∂² on one axis of n points."""
     return 4 * np.sin(np.pi * np.arange(1, n + 1) / (2 * n + 2)) ** 2
 
 
@@ -194,7 +194,7 @@ def sine_transform(problem: Problem, threads: int) -> Side:
 
 
 def axis_products(problem: Problem) -> Side:
-    """Three dense products for exp, which factorises, and six for any other function."""
+    """Return a side that takes three dense products for exp, which factorises, or else six."""
     n = len(problem.b)
 
     def run() -> Answer:

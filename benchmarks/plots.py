@@ -1,4 +1,4 @@
-"""One picture of a run: ratios to the peers, scaling, and work against precision."""
+"""Draws one picture of a run: ratios to the peers, scaling, and work against precision."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -78,13 +78,13 @@ def draw(rows: list[Row], machine: dict[str, Any], path: Path) -> None:
     rows = [row for row in rows if row.seconds]
     peers = [row for row in rows if row.benchmark in _WORKLOADS and not row.side.startswith(OURS)]
     curves: list[tuple[Callable[[Any, list[Row]], None], list[Row]]] = [
-        (panel, own)
+        (panel, panel_rows)
         for panel, name in (
             (_scaling, "scaling"),
             (_precision, "reaction"),
             (_precision, "precision"),
         )
-        if (own := [row for row in rows if row.benchmark == name])
+        if (panel_rows := [row for row in rows if row.benchmark == name])
     ]
     heights = [1.2 + 0.22 * len(peers)] * bool(peers) + [3.4] * bool(curves)
     if not heights:
@@ -95,6 +95,6 @@ def draw(rows: list[Row], machine: dict[str, Any], path: Path) -> None:
     parts = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
     if peers:
         _ratios(parts[0].subplots(), peers)
-    for place, (panel, own) in enumerate(curves, 1):
-        panel(parts[-1].add_subplot(1, len(curves), place), own)
+    for place, (panel, panel_rows) in enumerate(curves, 1):
+        panel(parts[-1].add_subplot(1, len(curves), place), panel_rows)
     figure.savefig(path, dpi=130)

@@ -23,7 +23,7 @@ MEAN_DEGREE = 10
 
 @dataclass
 class Problem:
-    """f(tA)b."""
+    """A benchmark problem f(tA)b, whose operator, matrix and reference are built on demand."""
 
     case: str
     f: Any
@@ -36,7 +36,7 @@ class Problem:
 
     @functools.cached_property
     def operator(self) -> tuple[Any, float]:
-        """A, and the seconds that it took to build."""
+        """Return A, and the seconds that it took to build."""
         return timed(self.build)
 
     @functools.cached_property
@@ -54,12 +54,15 @@ class Problem:
         return Side(lambda: Answer.of(self.call(**options)), name=name, build=self.operator[1])
 
     def twice(self) -> list[Side]:
-        """The second gets the pages that the first has freed. New ones are slow on some hosts."""
+        """Return our call as two sides, since on some hosts the first pays for new pages.
+
+        The second reuses the memory that the first has freed.
+        """
         return [self.side(), self.side(f"{OURS}, again")]
 
 
 def coefficient(shape: Sequence[int], part: Sequence[slice] | None = None) -> Array:
-    """k = 10^(½ sin(2πxy + 1) cos(3π(y + z)) cos(2πxz)), made in place.
+    """Return k = 10^(½ sin(2πxy + 1) cos(3π(y + z)) cos(2πxz)), computed in place.
 
     In 2D z is x, and in 4D it is the mean of the last two coordinates.
     """
@@ -76,11 +79,12 @@ def vector(shape: Sequence[int]) -> Array:
 
 
 def heat_time(k: Array) -> float:
+    """Return the t for which ‖tA‖ is at most `STIFFNESS`, for diffusion with the coefficient k."""
     return STIFFNESS / (4 * k.ndim * float(k.max()))
 
 
 def seven_point(n: int, centre: Any, lower: Sequence[Any], upper: Sequence[Any]) -> Any:
-    """The CSR matrix, with 32-bit indices, of a stencil on a cube with Dirichlet faces."""
+    """Return the CSR matrix, with 32-bit indices, of a stencil on a cube with Dirichlet faces."""
     weights = np.empty((n, n, n, 7))
     for slot, weight in enumerate([*lower, centre, *upper[::-1]]):
         weights[..., slot] = weight
@@ -187,7 +191,7 @@ def box_invsqrt(n: int) -> Problem:
 
 
 def geometric_edges(nodes: int, rng: np.random.Generator) -> Array:
-    """Random points of the unit square, joined where they are close."""
+    """Return the edges that join close pairs among random points of the unit square."""
     points, radius = rng.random((nodes, 2)), math.sqrt(MEAN_DEGREE / (math.pi * nodes))
     points = points[np.argsort(points[:, 0] // radius + points[:, 1])]  # for a faster search
     tree = scipy.spatial.KDTree(points, balanced_tree=False)
@@ -195,7 +199,7 @@ def geometric_edges(nodes: int, rng: np.random.Generator) -> Array:
 
 
 def power_law_edges(nodes: int, rng: np.random.Generator) -> Array:
-    """Chung and Lu's model with exponent 3: node i has an expected degree ∝ 1/√i."""
+    """Return edges of Chung and Lu's model with exponent 3: node i has expected degree ∝ 1/√i."""
     edges = (nodes * rng.random((2, nodes * MEAN_DEGREE // 2)) ** 2).astype(np.int32)
     return edges[:, edges[0] != edges[1]]
 
@@ -204,7 +208,7 @@ GRAPHS = {"geometric": geometric_edges, "power law": power_law_edges}
 
 
 def adjacency(kind: str, nodes: int) -> Any:
-    """The symmetric 0/1 matrix of a seeded graph with shuffled labels."""
+    """Return the symmetric 0/1 matrix of a seeded graph with shuffled labels."""
     rng = np.random.default_rng(0)
     edges = rng.permutation(nodes).astype(np.int32)[GRAPHS[kind](nodes, rng)]
     W = scipy.sparse.csr_array((np.ones(edges.shape[1]), tuple(edges)), (nodes, nodes))

@@ -25,7 +25,7 @@ sf.expmv(Diffusion(Grid(k.shape), k), b, t=10.0)
 """
 
 
-# After its first call it waits for the others, so that all calls overlap.
+# After its first call each process waits for the others, so that the timed calls overlap.
 _PARAMETER_SWEEP = """
 import os, sys, time
 from benchmarks import problems
@@ -67,7 +67,7 @@ def startup(session: Session) -> None:
 
 
 def _seconds_a_call(n: int, calls: int, processes: int) -> float:
-    """In the slowest of so many processes that run at once."""
+    """Return the mean time of a call in the slowest of this many simultaneous processes."""
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(processes) as pool:
         command = [sys.executable, "-c", _PARAMETER_SWEEP, *map(str, (n, calls, processes)), folder]
         return max(map(float, pool.map(_output, [command] * processes)))

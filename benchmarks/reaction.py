@@ -22,11 +22,11 @@ from .session import Session
 TARGETS = (1e-5, 1e-6)
 RKC, NUMPY_G = "Runge–Kutta–Chebyshev", f"{OURS}, NumPy g"
 Ladder = Sequence[Callable[[float], Answer]]
-"""Runs to a given time, from the loosest setting to the tightest."""
+"""One solver at each of its settings, from the loosest to the tightest. Each takes an end time."""
 
 
 def end_time(u: Array) -> float:
-    """A grid smaller than 64³ stops sooner, before diffusion has drained it."""
+    """Return 500, or less on a grid smaller than 64³, which diffusion would drain by then."""
     return 500 * min(len(u) / 64, 1) ** 2
 
 
@@ -55,9 +55,10 @@ def _runge_kutta_chebyshev(k: Array, start: Array, wide: bool) -> Ladder:
 
 
 def _solve_ivp(k: Array, start: Array) -> Ladder:
-    """Stability sets the step, so RK23 is its cheapest scheme, and a loose rtol saves nothing.
+    """Return runs of `solve_ivp` with RK23, its cheapest scheme where stability sets the step.
 
-    Its implicit schemes would factorise a 3D matrix again and again.
+    A loose rtol therefore saves nothing. The implicit schemes would factorise a 3D matrix again and
+    again.
     """
     A = problems.diffusion_matrix(k)
 
@@ -72,7 +73,7 @@ def _solve_ivp(k: Array, start: Array) -> Ladder:
 
 
 def _py_pde(k: Array, start: Array) -> Ladder:
-    """Compiled fixed steps up to the limit of stability, which cost less than its adaptive ones."""
+    """Return py-pde's compiled fixed steps near the stability limit, its fastest setting."""
     import pde
     from pde.backends.numba.utils import make_array_constructor
 
@@ -139,7 +140,10 @@ def _problem(n: int) -> tuple[Array, Array, Array]:
 def _at_equal_error(
     session: Session, n: int, makers: dict[str, Callable[..., Ladder]], targets: Sequence[float]
 ) -> None:
-    """Each side at its loosest setting that reaches the target, and not by luck: the next does."""
+    """Compare the sides, each at its loosest setting that reaches the target error.
+
+    To rule out luck, the next tighter setting must reach the target too.
+    """
     k, start, exact = _problem(n)
     ladders = {name: make(k, start, wide=False) for name, make in makers.items()}
     tried = cache(partial(_tried, session, exact=exact))

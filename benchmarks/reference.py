@@ -20,15 +20,15 @@ GROWTH = 0.01
 
 @numba.njit(inline="always")
 def _divergence(k: Array, u: Array, i: int, j: int, m: int) -> Any:
-    """div(k grad u) at one point. Both arrays have a layer of ghost points."""
-    own, here = k[i, j, m], u[i, j, m]
+    """Return div(k grad u) at one point. Both arrays have a layer of ghost points."""
+    k0, here = k[i, j, m], u[i, j, m]
     return 0.5 * (
-        (own + k[i - 1, j, m]) * (u[i - 1, j, m] - here)
-        + (own + k[i + 1, j, m]) * (u[i + 1, j, m] - here)
-        + (own + k[i, j - 1, m]) * (u[i, j - 1, m] - here)
-        + (own + k[i, j + 1, m]) * (u[i, j + 1, m] - here)
-        + (own + k[i, j, m - 1]) * (u[i, j, m - 1] - here)
-        + (own + k[i, j, m + 1]) * (u[i, j, m + 1] - here)
+        (k0 + k[i - 1, j, m]) * (u[i - 1, j, m] - here)
+        + (k0 + k[i + 1, j, m]) * (u[i + 1, j, m] - here)
+        + (k0 + k[i, j - 1, m]) * (u[i, j - 1, m] - here)
+        + (k0 + k[i, j + 1, m]) * (u[i, j + 1, m] - here)
+        + (k0 + k[i, j, m - 1]) * (u[i, j, m - 1] - here)
+        + (k0 + k[i, j, m + 1]) * (u[i, j, m + 1] - here)
     )
 
 
@@ -60,7 +60,7 @@ def sparse_step(matrix: Any) -> Step:
 
 
 def clenshaw(step: Step, ends: tuple[float, float], series: Array, b: Array) -> Array:
-    """Σ series[j]·T_j(Â)b, where Â maps `ends` to ±1."""
+    """Return Σ series[j]·T_j(Â)b, where Â is A with the interval `ends` mapped to [-1, 1]."""
     low, high = ends
     alpha, beta = 2 / (high - low), -(high + low) / (high - low)
     x, y = (np.zeros(b.shape, np.result_type(b, series)) for _ in range(2))
@@ -78,7 +78,7 @@ def diffusion_series(k: Array, ends: tuple[float, float], series: Array, b: Arra
 
 
 def exp_series(t: complex, ends: tuple[float, float], cutoff: float = 1e-14) -> Array:
-    """Chebyshev coefficients of exp(tz), from Bessel functions."""
+    """Return the Chebyshev coefficients of exp(tz) on `ends`, from Bessel functions."""
     centre, half = t * (ends[1] + ends[0]) / 2, t * (ends[1] - ends[0]) / 2
     series = scipy.special.ive(np.arange(int(2 * abs(half)) + 60), half)
     series[1:] *= 2
@@ -87,7 +87,7 @@ def exp_series(t: complex, ends: tuple[float, float], cutoff: float = 1e-14) -> 
 
 
 def interpolant(f: Callable[[Array], Array], ends: tuple[float, float], degree: int) -> Array:
-    """Chebyshev coefficients of the polynomial that equals f at degree + 1 Chebyshev points."""
+    """Return the Chebyshev coefficients of f's interpolant at degree + 1 Chebyshev points."""
     angles = np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1)
     points = ends[0] * np.sin(angles / 2) ** 2 + ends[1] * np.cos(angles / 2) ** 2
     series = scipy.fft.dct(f(points)) / (degree + 1)
@@ -96,7 +96,7 @@ def interpolant(f: Callable[[Array], Array], ends: tuple[float, float], degree: 
 
 
 def gram_matrix(step: Step, top: float, b: Array, degree: int) -> Array:
-    """The inner products of T_j(Â)b for j ≤ degree, with Â mapping [0, top] to [-1, 1]."""
+    """Return the inner products of T_j(Â)b for j ≤ degree, with [0, top] mapped to [-1, 1]."""
     x, y = b.copy(), np.zeros_like(b)
     moments = np.zeros(2 * degree + 2)
     for j in range(degree + 1):
@@ -124,7 +124,7 @@ def _stage(k: Array, u: Array, x: Array, y: Array, total: Array, ahead: Any, wei
 
 
 def reaction(k: Array, start: Array, end: float) -> Array:
-    """Classical Runge–Kutta, with steps that grow from tiny ones to the limit of stability."""
+    """Return u(end) by classical Runge–Kutta, with steps that grow to the limit of stability."""
     limit = 2.7 / (12 * k.max())
     k, u = np.pad(k, 1, "edge"), np.pad(start, 1)
     x, y, total, t = np.zeros_like(u), np.zeros_like(u), u.copy(), 0.0
@@ -140,7 +140,7 @@ def reaction(k: Array, start: Array, end: float) -> Array:
 
 
 def along_each_axis(matrix: Array, u: Array) -> Array:
-    """`matrix` applied along each axis of a cube, by three matrix products."""
+    """Return u with `matrix` applied along each axis of the cube, by three matrix products."""
     n = len(u)
     u = (matrix @ u.reshape(n, -1)).reshape(u.shape)
     u = matrix @ u
@@ -152,7 +152,7 @@ def sums_of_three(values: Array) -> Array:
 
 
 def on_box(f: Callable[[Array], Array], b: Array) -> Array:
-    """f(Δ)b, from a numerical eigendecomposition on one axis."""
+    """Return f(Δ)b, from a numerical eigendecomposition on one axis."""
     n = len(b)
     values, vectors = np.linalg.eigh(np.eye(n, k=1) - 2 * np.eye(n) + np.eye(n, k=-1))
     return along_each_axis(vectors, f(sums_of_three(values)) * along_each_axis(vectors.T, b))

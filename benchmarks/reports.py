@@ -63,7 +63,7 @@ def _bare_pass(x: Array, y: Array, b: Array, k: Array) -> None:
 
 
 def _bare_seconds(session: Session, k: Array, b: Array) -> float:
-    """The memory traffic of one step of a recurrence, without its stencil."""
+    """Return the time for the memory traffic of one step of a recurrence, without its stencil."""
     arrays = b.ravel().copy(), b.ravel().copy(), b.ravel(), k.ravel()
     settle(session)
     repeats = 1 + ROUNDS + min(200, 10**8 // b.size)
@@ -79,9 +79,9 @@ def _beside_bare_pass(session: Session, n: int) -> None:
         return Answer.of(sf.expmv(A, b, t, rtol=RTOL))
 
     def figures(row: Row) -> dict[str, Any]:
-        own = _per_point(b.size)(row)
-        passes = own["ns per point and product"] / bare
-        return own | {"ns per point of a bare pass": bare, "bare passes per product": passes}
+        per_point = _per_point(b.size)(row)
+        passes = per_point["ns per point and product"] / bare
+        return per_point | {"ns per point of a bare pass": bare, "bare passes per product": passes}
 
     rehearsal = functools.partial(run, t / 100) if n > 256 else None
     side = Side(lambda: run(t), rehearsal, build=seconds, figures=figures)

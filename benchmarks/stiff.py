@@ -1,4 +1,4 @@
-"""Media of high contrast, where polynomials lose to shifted solves."""
+"""Times diffusion with a coefficient of high contrast, where shifted solves beat polynomials."""
 
 import functools
 import math
@@ -25,10 +25,10 @@ _TIMED_ONCE = 4_000_000  # unknowns
 Solve = Callable[[Array], Array]
 
 
-def medium(shape: tuple[int, ...], jump: float | None = None) -> Diffusion:
-    """k varies smoothly by 10⁴, or takes the two values 1 and 1/`jump`."""
-    noise = np.random.default_rng(1).standard_normal(shape)
-    g = scipy.ndimage.gaussian_filter(noise, shape[0] / 32)
+def high_contrast_diffusion(shape: tuple[int, ...], jump: float | None = None) -> Diffusion:
+    """Return diffusion whose k varies smoothly by 10⁴, or takes the values 1 and 1/`jump`."""
+    random = np.random.default_rng(1).standard_normal(shape)
+    g = scipy.ndimage.gaussian_filter(random, shape[0] / 32)
     g = (g - g.min()) / np.ptp(g)
     k = 10 ** (4 * (g - 1)) if jump is None else np.where(g > np.median(g), 1, 1 / jump)
     return Diffusion(Grid(shape, extent=(0, 1)), k, "harmonic")
@@ -53,7 +53,7 @@ def shifted(K: Any, shift: float) -> Any:
 def shift_invert_lanczos(
     K: Any, f: Callable[[Array], Array], b: Array, shift: float, rtol: float, most: int
 ) -> Answer:
-    """f(K)b from one factorisation, until two steps change the answer by less than `rtol`."""
+    """Return f(K)b from one factorisation, once two steps change it by less than `rtol`."""
     solve, beta = factorized(shifted(K, shift)), np.linalg.norm(b)
     V, diagonal, beside, answers = [b / beta], [], [], [np.zeros(0)] * 2
     for step in range(most):
@@ -73,7 +73,7 @@ def shift_invert_lanczos(
 def by_shifts(
     K: Any, b: Array, ends: tuple[float, float], rtol: float, solver: Callable[[Any], Solve]
 ) -> Answer:
-    """K^(-1/2)b by the rule of Hale, Higham and Trefethen (SIAM J. Numer. Anal. 46, 2008)."""
+    """Return K^(-1/2)b after Hale, Higham and Trefethen (SIAM J. Numer. Anal. 46, 2008)."""
     low, high = ends
     n = math.ceil(math.log(4 / rtol) * math.log(16 * high / low) / (2 * math.pi**2))
     period = scipy.special.ellipkm1(low / high)
@@ -102,7 +102,7 @@ def _invsqrt(A: Any, b: Array, **options: Any) -> sf.Result:
 def stiff(session: Session) -> None:
     """exp(3A)b and (-A)^(-1/2)b, where k varies by 10⁴."""
     (n,), (m,) = session.sizes(512), session.sizes(128)
-    (A, seconds), b = timed(lambda: medium((n, n))), problems.vector((n, n))
+    (A, seconds), b = timed(lambda: high_contrast_diffusion((n, n))), problems.vector((n, n))
     K, flat = -A.tosparse(), b.ravel()
 
     def decay(rtol: float) -> Answer:
@@ -115,20 +115,20 @@ def stiff(session: Session) -> None:
 
     low = scipy.sparse.linalg.eigsh(K, 1, sigma=0, tol=1e-3)[0][0]
     ends = 0.99 * low, A.facts.region.radius
-    root = functools.partial(by_shifts, K, flat, ends)
+    inverse_sqrt = functools.partial(by_shifts, K, flat, ends)
     shift = math.sqrt(ends[0] * ends[1]) / 4
     sides = [
         _ours(OURS, lambda: _invsqrt(A, b), b.size, build=seconds),
-        _once(lambda: root(RTOL, factorized), "splu"),
+        _once(lambda: inverse_sqrt(RTOL, factorized), "splu"),
         _once(
             lambda: shift_invert_lanczos(K, lambda z: z**-0.5, flat, shift, RTOL / 20, 600),
             "splu, Lanczos",
         ),
-        peer(session, "pyamg", "pyamg", lambda: _once(lambda: root(RTOL, by_pyamg))),
+        peer(session, "pyamg", "pyamg", lambda: _once(lambda: inverse_sqrt(RTOL, by_pyamg))),
     ]
-    compare(session, f"inverse root, {n}²", sides, root(RTOL / 100, factorized).value)
+    compare(session, f"inverse root, {n}²", sides, inverse_sqrt(RTOL / 100, factorized).value)
 
-    (A, seconds), b = timed(lambda: medium((m, m, m))), problems.vector((m, m, m))
+    (A, seconds), b = timed(lambda: high_contrast_diffusion((m, m, m))), problems.vector((m, m, m))
     sides = [_ours(OURS, lambda: _invsqrt(A, b), b.size, build=seconds)]
     for method in (sf.TwoPassLanczos(), sf.Chebyshev()):
         run = functools.partial(_invsqrt, A, b, method=method)
@@ -144,7 +144,9 @@ def contrast(session: Session) -> None:
     for n, axes in [*((n, 2) for n in squares), *((n, 3) for n in cubes)]:
         b = problems.vector((n,) * axes)
         sides = [
-            _ours(name, functools.partial(_invsqrt, medium(b.shape, jump), b), b.size)
+            _ours(
+                name, functools.partial(_invsqrt, high_contrast_diffusion(b.shape, jump), b), b.size
+            )
             for name, jump in ((OURS, None), (f"{OURS}, jumps", 1e6))
         ]
         if b.size > _TIMED_ONCE:

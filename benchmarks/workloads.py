@@ -19,7 +19,7 @@ LANCZOS_LENGTH, ARNOLDI_LENGTH = 25, 6
 def on_matrix(
     session: Session, name: str, make: Callable[..., Side], problem: Problem, *settings: Any
 ) -> Side:
-    """A peer that takes the assembled matrix."""
+    """Return the side of a peer that takes the assembled matrix."""
     module = "quspin" if make is peers.quspin else "scipy"
     return peer(
         session, name, module, lambda: replace(make(problem, *settings), build=problem.matrix[1])

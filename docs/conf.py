@@ -46,15 +46,15 @@ def _section(title, summary, module, names):
 
 
 def _write_reference(app):
-    """A page for each module, so that no public name can be left out."""
+    """Write a page for each module, so that no public name can be left out."""
     folder = Path(app.srcdir, "generated")
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()
     pages = {
-        f"module-{own.__name__}": _section(
-            own.__name__, inspect.getdoc(own).splitlines()[0], own.__name__, _names(own)
+        f"module-{module.__name__}": _section(
+            module.__name__, inspect.getdoc(module).splitlines()[0], module.__name__, _names(module)
         )
-        for own in _MODULES
+        for module in _MODULES
     }
     summary = "What operators and plans can do."
     pages["methods"] = _section(
@@ -65,25 +65,25 @@ def _write_reference(app):
 
 
 def _link_short_name(app, environment, node, content):
-    """Docstrings say `funmv` and `Grid`, in whichever module they are."""
+    """Resolve a short name in a docstring, such as `Grid`, in whichever public module has it."""
     python, name = environment.get_domain("py"), node["reftarget"].removesuffix("()")
-    found = (f"{own.__name__}.{name}" for own in _MODULES if name in _names(own))
-    if node.get("refdomain") != "py" or (target := next(found, None)) is None:
+    full_names = (f"{module.__name__}.{name}" for module in _MODULES if name in _names(module))
+    if node.get("refdomain") != "py" or (target := next(full_names, None)) is None:
         return None
     return python.resolve_xref(
         environment, node["refdoc"], app.builder, "obj", target, node, content
     )
 
 
-def _class_signature(app, what, name, own, *_):
-    """Sphinx would take that of SciPy's `LinearOperator.__new__`."""
-    if what == "class" and issubclass(own, sf.core.Operator | sf.plans.Plan):
-        return str(inspect.signature(own)), None
+def _class_signature(app, what, name, cls, *_):
+    """Return an operator's or plan's signature, for which Sphinx would take `LinearOperator`'s."""
+    if what == "class" and issubclass(cls, sf.core.Operator | sf.plans.Plan):
+        return str(inspect.signature(cls)), None
     return None
 
 
 def _mathml(display):
-    """Typeset when the site is built, so that it needs no script and no network."""
+    """Return visitors that typeset at build time, so the site needs no script and no network."""
 
     def visit(writer, node):
         tag = "div" if display == "block" else "span"

@@ -10,7 +10,7 @@ from stencilfun.operators import Grid, Laplacian
 
 
 def draw_cube(axes, u):
-    """The three faces that an isometric view shows."""
+    """Draw the three faces of the cube that an isometric view shows."""
     a, b = np.meshgrid(*[np.linspace(0, 1, len(u))] * 2, indexing="ij")
     faces = [((1, a, b), u[-1]), ((a, 1, b), u[:, -1]), ((a, b, 1), u[:, :, -1])]
     for (x, y, z), values in faces:

@@ -13,7 +13,7 @@ def main(output_path="cahn_hilliard.png", size=128):
     L = Laplacian(Grid((size, size), bc="neumann"))
     u0 = -0.3 + 0.1 * np.random.default_rng(0).standard_normal((size, size))
 
-    # Δu is added to the linear part and taken from the rest, which leaves that less stiff.
+    # Δu is added to the linear part and subtracted from the nonlinear part, to make it less stiff.
     solution = sf.pde.integrate(
         L - L @ L, lambda t, u: L @ (u * u * u - 2 * u), (0, 600), u0,
         rtol=1e-3, t_eval=[40, 150, 600],

@@ -36,7 +36,7 @@ def main(n: int = 96, output_path: str | None = None) -> None:
 
 
 def draw(u, owners, output_path):
-    """On the rank that has gathered them: a slice of u, and the blocks that it lay in."""
+    """Draw a slice of u and the rank that holds each point. Only the root rank has u."""
     if u is None:
         return
     figure = Figure(figsize=(8, 3.4), layout="constrained")

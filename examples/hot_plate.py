@@ -17,7 +17,7 @@ PUBLISHED = 0.4240113870336884
 
 
 def heated(cells):
-    """The time at which the centre reaches 1, and the temperature then."""
+    """Return the time at which the centre reaches 1, and the temperature then."""
     A = Laplacian(Grid((cells - 1, cells - 1), extent=(-1, 1)))
     source, centre = A.boundary_source([(0, 5), 0]), cells // 2 - 1
 
@@ -29,7 +29,7 @@ def heated(cells):
 
 
 def extrapolated(times):
-    """The best value from the first grid, from the first two, and so on."""
+    """Return the extrapolated time from the first grid, from the first two, and so on."""
     best, column = [], np.array(times)
     for order in range(1, len(times) + 1):
         best.append(column[0])

@@ -21,7 +21,7 @@ NAMES = ("minimax", "interpolation", "Lanczos")
 
 
 def approximate(name, degree, eigenvalues, b):
-    """p(A) b for the diagonal matrix A with these eigenvalues."""
+    """Return p(A) b for the diagonal matrix A with these eigenvalues."""
     A, f = scipy.sparse.diags_array(eigenvalues), sf.functions.invsqrt
     if name != "Lanczos":
         method = sf.Chebyshev(degree=degree, interval=(1, 16), coefficients=name)
@@ -33,15 +33,15 @@ def approximate(name, degree, eigenvalues, b):
 
 
 def scalar_error(name, degree, z):
-    """|f(z) - p(z)|, read off from extra eigenvalues z whose share of b is too small to matter."""
-    share = 1e-20
-    b = np.append(np.ones(len(EIGENVALUES)), np.full(len(z), share))
+    """Return |f(z) - p(z)|, from extra eigenvalues z at which b is too small to change p."""
+    component = 1e-20
+    b = np.append(np.ones(len(EIGENVALUES)), np.full(len(z), component))
     value = approximate(name, degree, np.append(EIGENVALUES, z), b)
-    return np.abs(value[len(EIGENVALUES) :] / share - z**-0.5)
+    return np.abs(value[len(EIGENVALUES) :] / component - z**-0.5)
 
 
 def main(output_path):
-    """Draws the figure, and returns each method's errors by degree."""
+    """Draw the figure, and return each method's errors by degree."""
     figure = Figure(figsize=(10, 4), layout="constrained")
     left, right = figure.subplots(1, 2)
     b, z, errors = np.ones(len(EIGENVALUES)), np.linspace(1, 16, 1500), {}

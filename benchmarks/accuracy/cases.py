@@ -79,7 +79,7 @@ _WAVES = (
 
 
 def _narrow(rng: Random, A: Modal) -> tuple[list[Function], complex]:
-    """A peak or a band that covers a small part of the spectrum, and one eigenvalue at least."""
+    """Return a peak that covers few eigenvalues but at least one, and t."""
     z = A.real_range
     centre = float(z[pick(rng, 0, -1, rng.integers(len(z)))])
     width = np.ptp(z) * 10 ** -rng.uniform(1, 2.5)
@@ -98,13 +98,13 @@ def _narrow(rng: Random, A: Modal) -> tuple[list[Function], complex]:
 
 
 def _draw_job(rng: Random, A: Subject | Modal) -> tuple[list[Function], complex]:
-    """One function, or those of a `phimv` sum, and t."""
+    """Return a list of one function, or of those of a `phimv` sum, and t."""
 
     if isinstance(A, Modal) and A.hermitian and rng.random() < 0.1:
         return _narrow(rng, A)
 
     def time(decades: float, *rates: float) -> float:
-        """‖tA‖ up to 10^decades, if no rate then exceeds the limit on growth."""
+        """Return a t with ‖tA‖ up to 10^decades, and no t·|rate| above the limit on growth."""
         t = 10 ** rng.uniform(-1, decades) / A.size
         return float(min([t, *(_MOST_GROWTH / abs(rate) for rate in rates if rate)]))
 
@@ -136,7 +136,7 @@ def _draw_job(rng: Random, A: Subject | Modal) -> tuple[list[Function], complex]
 
 
 def _draw_stiff_job(rng: Random, A: Modal) -> tuple[list[Function], complex]:
-    """With t on the scale of the slowest rate."""
+    """Return the functions and t of a stiff case, with t on the scale of the slowest rate."""
     t = 10 ** rng.uniform(-2.5, 1) / float(abs(A.values[A.values != 0]).min())
     decays = [_phi(0)], [_phi(0)], [_phi(pick(rng, 1, 3))], [_phi(k) for k in range(3)]
     if rng.random() < 0.5:
@@ -167,7 +167,7 @@ _VECTORS: dict[str, Callable[[Random, Subject, int], Array]] = {
 
 
 def _large_vector(rng: Random, A: Modal, kind: str, gains: Array, single: bool) -> Array:
-    """`gains` is |f| at the eigenvalues."""
+    """Return a vector b of this kind. `gains` holds |f| at the eigenvalues."""
     b = rng.standard_normal(A.order)
     if kind in ("positive", "spike"):
         return rng.random(A.order) if kind == "positive" else np.eye(1, A.order, np.argmax(b))[0]
@@ -197,7 +197,7 @@ class _Drawn(NamedTuple):
     terms: list[Function]
     t: complex
     kind: str
-    """Of the sources."""
+    """The name of the distribution from which the sources were drawn."""
     sources: list[Array]
 
 
@@ -207,7 +207,7 @@ class Case:
     call: Callable[..., sf.Result]
     answer: Array
     uncertainty: float
-    """Of `answer`, absolute."""
+    """The absolute uncertainty of `answer`."""
     rtol: float
     in_reach: bool
     """Whether the tolerance is well above what conditioning and rounding allow."""

@@ -27,10 +27,15 @@ class Exact(NamedTuple):
     """The answer's change over the relative size of a random change in A and b."""
 
     def uncertainty(self, exact_entries: bool) -> float:
-        """If A's entries were rounded to double precision, so in effect was the reference."""
+        """Return the absolute uncertainty of `value`.
+
+        If A's entries were rounded to double precision, the reference is only that precise.
+        """
         rounding = self.rounding + EPS * norm(self.value)
-        own = _SAFETY * LONG_EPS / EPS * (rounding + EPS * self.sensitivity)
-        return own if exact_entries else own + rounding + EPS * self.sensitivity
+        extended_error = _SAFETY * LONG_EPS / EPS * (rounding + EPS * self.sensitivity)
+        return (
+            extended_error if exact_entries else extended_error + rounding + EPS * self.sensitivity
+        )
 
 
 def norm(x: Array) -> float:
@@ -41,12 +46,12 @@ def extended(x: Any) -> Array:
     return np.asarray(x, np.result_type(x, np.longdouble))
 
 
-def _noise(*shape: int) -> Array:
+def _random_array(*shape: int) -> Array:
     return np.random.default_rng(0).standard_normal(shape)
 
 
 class Spectral:
-    """f(tH)b for Hermitian H, whose `nullity` smallest eigenvalues are exactly zero.
+    """Computes f(tH)b for a Hermitian H whose `nullity` smallest eigenvalues are exactly zero.
 
     In the basis of its double-precision eigenvectors H is diagonal but for entries of order eps.
     Daleckii and Krein's formula accounts for those to first order, which leaves eps².
@@ -63,7 +68,7 @@ class Spectral:
         self.values[self.null] = self.rough_values[self.null] = 0
 
     def _at(self, f: Scalar, z: Array) -> Array:
-        """Where f is infinite on the null space, that space is projected out."""
+        """Return f(z), but zero where f is infinite at z = 0. That projects out the null space."""
         with np.errstate(all="ignore"):
             values = f(z)
         return np.where((z == 0) & ~np.isfinite(values), 0, values)
@@ -85,11 +90,12 @@ class Spectral:
 
 
 def by_matrix(action: Action, A: Array, t: complex, b: Array) -> Exact:
-    """action(tA, b) for any A."""
+    """Return action(tA, b) for any A, with its rounding error and its sensitivity."""
     M, delta = t * A, 1e-10
     value, rough = action(t * extended(A), extended(b)), action(M, b)
     changed = action(
-        M + delta * np.linalg.norm(M, 2) * _noise(*M.shape), b + delta * norm(b) * _noise(len(b))
+        M + delta * np.linalg.norm(M, 2) * _random_array(*M.shape),
+        b + delta * norm(b) * _random_array(len(b)),
     )
     return Exact(value, norm(rough - value), norm(changed - rough) / delta)
 
@@ -117,7 +123,7 @@ def expm(M: Array) -> Array:
 
 
 def sqrtm(M: Array) -> Array:
-    """Denman and Beavers's iteration."""
+    """Return the square root of M, by Denman and Beavers's iteration."""
     Y, Z = M, _identity(M)
     for _ in range(60):
         former, Y, Z = Y, (Y + inverse(Z)) / 2, (Z + inverse(Y)) / 2
@@ -127,7 +133,7 @@ def sqrtm(M: Array) -> Array:
 
 
 def logm(M: Array) -> Array:
-    """Square roots, and then the series of 2·artanh."""
+    """Return log M, by repeated square roots and then the series of 2·artanh."""
     roots, identity = 0, _identity(M)
     while abs(X := (M - identity) @ inverse(M + identity)).sum(axis=0).max() > 0.4:
         M, roots = sqrtm(M), roots + 1
@@ -138,7 +144,7 @@ def logm(M: Array) -> Array:
 
 
 def phi_action(k: int, M: Array, b: Array) -> Array:
-    """φ_k(M)b, from the exponential of a bordered matrix."""
+    """Return φ_k(M)b, from the exponential of a bordered matrix."""
     if k == 0:
         return np.asarray(expm(M) @ b)
     n, scale = len(b), 2.0 ** math.frexp(norm(b))[1]

@@ -36,7 +36,7 @@ class Modal:
     synthesise: Transform
     hermitian: bool
     condition: float = 1.0
-    """Of V, in the units that suit the unknowns best."""
+    """The condition number of V, in the units that suit the unknowns best."""
     inside: Array | None = None
     """With a mask, the transforms and all vectors cover the inside alone."""
     exact_entries: bool = True
@@ -66,7 +66,10 @@ class Modal:
 
 
 def _order(rng: Random) -> int:
-    """One in ten is above 20,000; the rest are cheaper, but too large for a whole Krylov basis."""
+    """Return a random order that is too large for a whole Krylov basis.
+
+    Only one in ten is above 20,000, since those are costly.
+    """
     return int(10 ** (rng.uniform(4.3, 5) if rng.random() < 0.1 else rng.uniform(2.5, 3.9)))
 
 
@@ -78,7 +81,7 @@ def random_shape(rng: Random) -> tuple[int, ...]:
 
 
 def _spectrum(rng: Random, count: int) -> tuple[str, Array]:
-    """Sorted, and of a size and sign that mean nothing."""
+    """Return the name of a kind of spectrum, and sorted eigenvalues of random scale and sign."""
     kind = pick(rng, "even", "graded", "isolated", "isolated", "outlying", "split", "indefinite")
     top = 10 ** rng.uniform(0.5, 3.5)
     values = rng.uniform(1, min(top, 50), count)
@@ -95,7 +98,8 @@ def _spectrum(rng: Random, count: int) -> tuple[str, Array]:
     return kind, np.sort(values) * pick(rng, 1, -1) * 10 ** rng.uniform(-2, 2)
 
 
-def _disguised(rng: Random, matrix: Any) -> tuple[str, Any]:
+def _in_random_form(rng: Random, matrix: Any) -> tuple[str, Any]:
+    """Return a form's name, and the matrix as it is, as a `LinearOperator` or as a callable."""
     form = pick(rng, "sparse", "sparse", "LinearOperator", "callable")
     if form == "LinearOperator":
         return form, LinearOperator(matrix.shape, matrix.dot, dtype=matrix.dtype)
@@ -103,7 +107,10 @@ def _disguised(rng: Random, matrix: Any) -> tuple[str, Any]:
 
 
 def pairs(rng: Random, single: bool) -> Modal:
-    """Entries i and n + i are coupled by [[a, p], [q, a]], with eigenvalues a ± √(pq)."""
+    """Return a matrix that couples entries i and n + i by [[a, p], [q, a]].
+
+    Its eigenvalues are a ± √(pq).
+    """
     n = _order(rng) // 2
     kind, spectrum = _spectrum(rng, 2 * n)
     low, high = spectrum[rng.permutation(n)], spectrum[n:]
@@ -120,7 +127,7 @@ def pairs(rng: Random, single: bool) -> Modal:
     a, p, q = (to_precision(x, single) for x in (a, p, q))
     matrix = scipy.sparse.diags_array([q, np.tile(a, 2), p], offsets=[-n, 0, n], format="csr")
     root = np.sqrt(extended(p) * q + (0j if style == "rotating" else 0))
-    ratio, (form, A) = root / p, _disguised(rng, matrix)
+    ratio, (form, A) = root / p, _in_random_form(rng, matrix)
 
     def analyse(x: Array) -> Array:
         return np.concatenate([x[:n] + x[n:] / ratio, x[:n] - x[n:] / ratio]) / 2
@@ -172,7 +179,7 @@ def transport(rng: Random, single: bool) -> Modal:
         parts.append(up * wave + down * wave.conj())
     form, A = "stencil", op.Stencil(op.Grid(shape, bc="periodic"), weights)
     if rng.random() < 0.4:
-        form, A = _disguised(rng, to_precision(A.tosparse(), single))
+        form, A = _in_random_form(rng, to_precision(A.tosparse(), single))
     name = f"transport {shape}, {form}"
     return Modal(name, A, outer_sum(parts) + centre, *_fourier(shape), False)
 
@@ -243,7 +250,7 @@ def switches(rng: Random, single: bool) -> Modal:
         functools.reduce(lambda A, B: scipy.sparse.kronsum(B, A, "csr"), blocks), single
     )
     is_backward = not is_graph and rng.random() < 0.4  # then its rows sum to zero
-    form, A = _disguised(rng, Q.T.tocsr() if is_backward else Q)
+    form, A = _in_random_form(rng, Q.T.tocsr() if is_backward else Q)
     if is_graph and rng.random() < 0.5:
         form, A = "graph", -op.GraphLaplacian(Q - scipy.sparse.diags_array(Q.diagonal()))
     rates = extended(rates)

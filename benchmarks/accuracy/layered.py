@@ -1,4 +1,4 @@
-"""Stiff media with exact references: each axis has layers of its own, with jumps of up to 10⁶.
+"""Stiff media with exact references: each axis has its own layers, with jumps of up to 10⁶.
 
 The operator is then a Kronecker sum of one-dimensional ones, -BᵀB, where B takes weighted
 differences. Through B the least eigenvalues keep their relative accuracy.
@@ -24,7 +24,7 @@ def _layers(rng: Random, n: int, decades: float) -> Array:
 
 
 def _modes(k: Array, bc: str) -> tuple[Array, Array]:
-    """The eigenvalues and eigenvectors of -BᵀB, with harmonic means and unit spacing."""
+    """Return the eigenvalues and eigenvectors of -BᵀB, with harmonic means and unit spacing."""
     k, n, is_open = extended(k), len(k), bc == "dirichlet"
     faces = np.concatenate([is_open * k[:1], 2 / (1 / k[1:] + 1 / k[:-1]), is_open * k[-1:]])
 
@@ -61,7 +61,7 @@ def layered(rng: Random, single: bool) -> Modal:
         lines = [np.pad(k, (1, 2), constant_values=np.nan) for k in lines]
     fields = np.broadcast_arrays(*np.ix_(*lines))
     A = op.Diffusion(op.Grid(fields[0].shape, spacing, bc, inside), [*fields], "harmonic")
-    values = outer_sum([own / h**2 for (own, _), h in zip(modes, extended(spacing), strict=True)])
+    values = outer_sum([line / h**2 for (line, _), h in zip(modes, extended(spacing), strict=True)])
     return Modal(
         f"layered {bc} {shape}, 1e{decades}, {form}",
         to_precision(A.tosparse(), single) if form == "sparse" else A, values,

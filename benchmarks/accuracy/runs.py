@@ -20,7 +20,7 @@ from stencilfun.operators import Advection, Diagonal, Diffusion, Grid, Laplacian
 from .exact import Array
 
 PROMISE = 10
-"""The most tolerances by which a species may be off at an output."""
+"""At each output, the error of each species may be at most this many times its tolerance."""
 _DEFAULT_SHARE = 0.6
 _METHODS = ("etdrk2", "etdrk4", "hochost4", "exprb32", "exprb43")
 _MOST_STEPS = 20_000
@@ -189,11 +189,11 @@ def outcome(seed: int, number: int) -> Outcome:
     return described._replace(verdict=verdict, over_tolerance=excess)
 
 
-def print_outcome(found: Outcome, seed: int) -> None:
+def print_outcome(run: Outcome, seed: int) -> None:
     print(
-        f"{found.verdict.upper()}: {found.method}, {found.description}\n    error/tolerance"
-        f" {found.over_tolerance:.3g}, {found.steps} steps, {found.seconds:.1f} s\n"
-        f"    python -m benchmarks accuracy --seed {seed} --run {found.number}",
+        f"{run.verdict.upper()}: {run.method}, {run.description}\n    error/tolerance"
+        f" {run.over_tolerance:.3g}, {run.steps} steps, {run.seconds:.1f} s\n"
+        f"    python -m benchmarks accuracy --seed {seed} --run {run.number}",
         flush=True,
     )
 
@@ -202,13 +202,11 @@ def print_table(outcomes: Sequence[Outcome]) -> None:
     headings = (*_VERDICTS, "seconds", "median", "90%", "max")
     print(f"\n{'integrate':18}" + "".join(f"{heading:>9}" for heading in headings), "tolerances")
     for method in ("default", *_METHODS):
-        if some := [found for found in outcomes if found.method == method]:
-            counts = Counter(found.verdict for found in some)
-            errors = [found.over_tolerance for found in some if found.verdict == "met"] or [
-                math.nan
-            ]
+        if of_method := [run for run in outcomes if run.method == method]:
+            counts = Counter(run.verdict for run in of_method)
+            errors = [run.over_tolerance for run in of_method if run.verdict == "met"] or [math.nan]
             print(
                 f"{method:18}" + "".join(f"{counts[verdict]:9}" for verdict in _VERDICTS),
-                f"{sum(found.seconds for found in some):8.1f}",
+                f"{sum(run.seconds for run in of_method):8.1f}",
                 *(f"{point:8.2g}" for point in np.quantile(errors, [0.5, 0.9, 1])),
             )

@@ -24,12 +24,12 @@ def pick(rng: Random, *options: Any) -> Any:
 
 
 def _field(rng: Random, shape: Any, decades: float = 1.0) -> Array:
-    """Multiples of 1/64, so that sums of them are exact."""
+    """Return random multiples of 1/64, whose sums are exact."""
     return np.asarray(np.round(64 * 10 ** (decades * rng.uniform(-0.5, 0.5, shape))) / 64)
 
 
 def _grid(rng: Random, small: bool = False, plain: bool = False) -> op.Grid:
-    """Operators that are not normal get `small` grids, as their references cost more."""
+    """Return a random grid. Non-normal operators get `small` ones, for cheaper references."""
     shapes = (
         [(48,), (7, 6), (4, 3, 4)]
         if small
@@ -60,7 +60,7 @@ def diffusion(rng: Random) -> Make:
 
 
 def medium(rng: Random) -> Make:
-    """A capacity on stretched cells, which is self-adjoint in their weights alone."""
+    """Draw diffusion with a capacity on stretched cells, self-adjoint only in their weights."""
     even = _grid(rng, small=True)
     edges = [np.cumsum([1, *_field(rng, n)]) for n in even.shape]
     grid = op.Grid.from_edges(edges, even.bc, even.mask)
@@ -82,7 +82,7 @@ def fokker_planck(rng: Random) -> Make:
 
 
 def hamiltonian(rng: Random) -> Make:
-    """Sometimes with an absorbing potential, which makes it complex and not normal."""
+    """Draw a Hamiltonian, which an absorbing potential sometimes makes complex and non-normal."""
     absorbing = rng.random() < 0.4
     grid = _grid(rng, small=absorbing)
     V = _field(rng, grid.shape) / grid.spacing[0] ** 2
@@ -103,14 +103,14 @@ def advection_diffusion(rng: Random) -> Make:
 
 
 def transport(rng: Random) -> Make:
-    """Skew-symmetric."""
+    """Draw a skew-symmetric advection operator."""
     grid = op.Grid(pick(rng, (128,), (10, 12)), bc=pick(rng, "periodic", "dirichlet"))
     velocity = _field(rng, grid.ndim).tolist()
     return lambda cast: op.Advection(grid, velocity)
 
 
 def stencil(rng: Random) -> Make:
-    """Nine points with weights that vary, and a dominant centre."""
+    """Draw a nine-point stencil with weights that vary, and a dominant centre."""
     grid = op.Grid((7, 6), bc=pick(rng, "dirichlet", "periodic", "neumann"))
     weights = {(i - 1, j - 1): _field(rng, grid.shape) for i, j in np.ndindex(3, 3)}
     weights[0, 0] = -sum(weights.values())
@@ -212,14 +212,17 @@ class Subject:
 
     @functools.cached_property
     def spectral(self) -> Spectral:
-        """Of A if that is Hermitian, and of A/i if it is skew."""
+        """Return the eigendecomposition of A if that is Hermitian, and of A/i if it is skew."""
         H = self.matrix if self.hermitian else -1j * self.matrix
         return Spectral((H + H.conj().T) / 2, self.nullity)
 
 
 @functools.cache
 def subject(seed: int, number: int) -> Subject:
-    """The dense matrix of one of our operators is its `tosparse()`, which the tests check."""
+    """Return the small operator with this number, together with its dense matrix.
+
+    The dense matrix of one of our operators is its `tosparse()`, which the tests check.
+    """
     rng = np.random.default_rng([seed, 0, number])
     kind = number % (len(_STRUCTURED) + len(_EXPLICIT))
     if kind < len(_STRUCTURED):

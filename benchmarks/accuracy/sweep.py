@@ -35,7 +35,7 @@ VERDICTS = {
 _AUTOMATIC_SHARE = 0.35
 _ALLOWED_TROUBLE = 0.01
 _MOST_PRODUCTS, _MOST_SECONDS = 5000, 3
-"""For a named method; the automatic choice has the library's own budget."""
+"""These limit a named method; the automatic choice has the library's default budget."""
 _MOST_STIFF_PRODUCTS = 20_000  # multigrid counts the sweeps that smooth
 _MOST_FACTORISED = 12_000  # no deadline can stop a factorisation
 
@@ -110,7 +110,7 @@ def judge(case: Case, number: int, name: str, method: Any) -> Trial:
 
 
 def trials(seed: int, only: str | None, number: int) -> list[Trial]:
-    """One case, offered to methods in a random order until one accepts it."""
+    """Offer one case to methods in a random order until one accepts it, and return each trial."""
     case, methods = draw(seed, number), _methods()
     rng = np.random.default_rng([seed, 2, number])
     names = [only or AUTOMATIC]
@@ -142,19 +142,21 @@ def _quantiles(values: list[float | None]) -> str:
 
 
 def _print_tables(done: list[Trial]) -> None:
-    own = {name: [trial for trial in done if trial.method == name] for name in _methods()}
-    own = {name: some for name, some in own.items() if some}
+    by_method = {name: [trial for trial in done if trial.method == name] for name in _methods()}
+    by_method = {name: group for name, group in by_method.items() if group}
     print(f"\n{'':18}" + "".join(f"{verdict:>9}" for verdict in VERDICTS) + "  seconds")
-    for name, some in own.items():
-        counts = Counter(trial.verdict for trial in some)
+    for name, group in by_method.items():
+        counts = Counter(trial.verdict for trial in group)
         cells = "".join(f"{counts[verdict]:9}" for verdict in VERDICTS)
-        print(f"{name:18}{cells}{sum(trial.seconds for trial in some):9.1f}")
+        print(f"{name:18}{cells}{sum(trial.seconds for trial in group):9.1f}")
     levels = "".join(f"{level:>8}" for level in ("10%", "median", "90%", "max"))
     print(f"\n{'':18}{'error / tolerance':>32}{'error / reported error':>36}")
     print(f"{'':18}{levels}    {levels}")
-    for name, some in own.items():
-        over_tolerance = _quantiles([trial.over_tolerance for trial in some])
-        print(f"{name:18}{over_tolerance}    {_quantiles([trial.over_reported for trial in some])}")
+    for name, group in by_method.items():
+        over_tolerance = _quantiles([trial.over_tolerance for trial in group])
+        print(
+            f"{name:18}{over_tolerance}    {_quantiles([trial.over_reported for trial in group])}"
+        )
 
 
 def _is_trouble(trial: Trial) -> bool:
@@ -175,7 +177,7 @@ def _print_trial(trial: Trial, seed: int) -> None:
 
 
 def main(arguments: Sequence[str]) -> int:
-    """The exit status is 1 after a silent miss, a broken bound, a crash or too much trouble."""
+    """Run the sweep. Return 1 after a silent miss, a broken bound, a crash or too much trouble."""
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks accuracy",
         description=__doc__,
@@ -203,13 +205,13 @@ def main(arguments: Sequence[str]) -> int:
 def _sweep_runs(options: argparse.Namespace) -> bool:
     """Return whether every run of `integrate` has kept its promise."""
     numbers, done = range(options.runs) if options.run is None else [options.run], []
-    for found in _mapped(functools.partial(runs.outcome, options.seed), numbers, options.jobs):
-        done.append(found)
-        if found.verdict != "met" or options.run is not None:
-            runs.print_outcome(found, options.seed)
+    for run in _mapped(functools.partial(runs.outcome, options.seed), numbers, options.jobs):
+        done.append(run)
+        if run.verdict != "met" or options.run is not None:
+            runs.print_outcome(run, options.seed)
     if done:
         runs.print_table(done)
-    return all(found.verdict == "met" for found in done)
+    return all(run.verdict == "met" for run in done)
 
 
 def _sweep_cases(options: argparse.Namespace) -> bool:
