@@ -30,21 +30,27 @@ from ..core.cost import Cost
 from ..core.public import public
 from ..method import Method, Outcome, PhiSolver, Problem, Solver, Tolerance, Unsuitable, overflow
 from .cost import ellipse_cost
-from .exponential import ExponentialSubsteps, Variant, inscribed, stated_products
+from .exponential import ExpansionVariant, ExponentialSubsteps, inscribed_shapes, stated_products
 from .faber_series import FaberSeries, best_series
-from .faber_sum import Expansion, FaberSummation, faber_basis
+from .faber_sum import MonitoredRecurrence, SeriesWithTailBounds, faber_basis
 from .hull import Hull, Shape, hermitian_hulls
 from .outside_eigenvalues import OutsideEigenvalues
 from .phi_series import PhiSeriesOnEllipse
 from .substeps import unreliable_range
 
-_VARIANT = Variant(inscribed, faber_basis, most_degree=2**16)
+_VARIANT = ExpansionVariant(inscribed_shapes, faber_basis, most_degree=2**16)
 
-
-_ARNOLDI_STEPS, _WORTH_ESTIMATING = 40, 150
-_FEWEST_ON_RIM, _MOST_ON_RIM = 64, 4096
+_ARNOLDI_STEPS = 40
+"""An estimate of the numerical range takes this many Arnoldi steps. That is more than for exp,
+since the range may come close to a singularity of f."""
+_WORTH_ESTIMATING = 150
+"""If A's known bounds lead to at most this degree, an estimate is unlikely to repay its cost."""
+_FEWEST_RIM_POINTS, _MOST_RIM_POINTS = 64, 4096
+"""Within these limits, the error bounds sample the ellipse at two points for each coefficient."""
 _MARGINS = (1, 0.01, 0.3), (2, 0.05, 0.6), (4, 0.25, 0.85), (8, 1, 0.95)
-"""Ever safer estimates: Ritz residuals, diameters, and the share of the way to a singularity."""
+"""Successive attempts widen the estimated range by the first number times its Ritz residuals plus
+the second times its diameter. The third is the fraction of the way to a singularity of f that a
+margin may take."""
 
 
 @public
@@ -79,51 +85,69 @@ class Faber(Method):
         return ellipse_cost(problem, predicted_products)
 
     def prepare(self, problem: Problem) -> Solver:
-        analytic = functools.partial(Analytic, variant=_VARIANT, most_degree=_VARIANT.most_degree)
+        analytic = functools.partial(
+            AnalyticSolver, variant=_VARIANT, most_degree=_VARIANT.most_degree
+        )
         return expansion_solver(self, problem, _VARIANT, analytic)
 
     def prepare_phis(self, engine: Engine, region: Region) -> PhiSolver | None:
         return PhiSeriesOnEllipse(engine, region)
 
 
-def expansion_solver(method: Method, problem: Problem, variant: Variant, other: Prepare) -> Solver:
-    """Substeps for sums of φ-functions, and the `other` solver for each source of the rest."""
+def expansion_solver(
+    method: Method, problem: Problem, variant: ExpansionVariant, prepare_other: Prepare
+) -> Solver:
+    """Return the solver of `Faber`, `Leja` or `Taylor`, which splits the outputs into groups.
+
+    Sums of exp and φ-functions take substeps. For other functions, `prepare_other` makes a solver
+    for each source.
+    """
 
     def solver(group: Problem) -> Solver:
         if is_evolution(group.all_terms):
             return ExponentialSubsteps(group, variant)
-        return each_source(group, other)
+        return each_source(group, prepare_other)
 
     problem.require_vectors(method, RECURRENCE_VECTORS)
     return in_groups(problem, solver, _share_a_recurrence)
 
 
 def _share_a_recurrence(longest: Row, row: Row) -> bool:
+    """Return whether one recurrence can serve both outputs.
+
+    It can if they lie on one solution of a differential equation, or if neither takes substeps.
+    """
     return on_one_solution(longest, row) or not (is_evolution(longest) or is_evolution(row))
 
 
 def predicted_products(problem: Problem) -> float:
-    """Roughly what `Faber` takes on the operator's stated region, found without any product.
+    """Return an estimate of the products that `Faber` takes on A's known bounds.
 
-    Infinite if there is no such region, or if f is singular or needs a very high degree there.
+    This takes no product. The estimate is infinite if there are no bounds, or if f is singular or
+    needs a very high degree there.
     """
-    region, total = problem.facts.region, 0.0
+    region = problem.facts.region
     if not region.is_bounded:
         return math.inf
+    total = 0.0
     for outputs in groups(problem, _share_a_recurrence):
         group = problem.part([problem.terms[k] for k in outputs])
         if is_evolution(group.all_terms):
             total += stated_products(group, _VARIANT)
         else:
-            found = best_series(group, Hull.of(region), most_degree=2**11)
-            total += found.degree * len(group.terms[0]) if found else math.inf
+            fit = best_series(group, Hull.of(region), most_degree=2**11)
+            total += fit.degree * len(group.terms[0]) if fit else math.inf
     return total
 
 
-def _estimated_fits(problem: Problem, most_degree: int) -> Iterator[FaberSeries | None]:
+def _series_on_estimates(problem: Problem, most_degree: int) -> Iterator[FaberSeries | None]:
+    """Yield Faber series on ever wider estimates of the numerical range.
+
+    For Hermitian A, None stands for an estimate that no ellipse suits.
+    """
     terms = problem.all_terms
-    jumps = any(s.kind == "jump" for term in terms for s in term.f.singularities)
-    if problem.hermitian and not jumps:
+    has_jumps = any(s.kind == "jump" for term in terms for s in term.f.singularities)
+    if problem.hermitian and not has_jumps:
         yield from (
             best_series(problem, hull, most_degree, _MARGINS[0][2])
             for hull in hermitian_hulls(problem)
@@ -132,59 +156,70 @@ def _estimated_fits(problem: Problem, most_degree: int) -> Iterator[FaberSeries 
     estimate = RangeEstimate.of(problem, _ARNOLDI_STEPS)
 
     def distance(z: Array) -> Array:
-        """To the nearest singularity. That of a callable is most likely at zero."""
+        """Return the distance from each z to the nearest singularity.
+
+        A callable's singularities are unknown, and zero is the likeliest place for one.
+        """
         distances = [np.full(len(z), math.inf) if all(g.f.known for g in terms) else np.abs(z)]
         for t, s in ((term.t, s) for term in terms for s in term.f.singularities):
             x = t * z
             distances.append(abs(x - x.real.clip(*s.real) - 1j * x.imag.clip(*s.imag)) / abs(t))
         return np.asarray(np.min(distances, axis=0))
 
-    room, region = distance(estimate.points), problem.facts.region
-    for caution, slack, fraction in _MARGINS:
-        hull = Hull.around(estimate.widened(region, caution, slack, fraction * room), estimate)
-        found = best_series(problem, hull, most_degree, fraction)
-        found = found or best_series(
-            problem, Hull.around(estimate.widened(region, 0, 0), estimate), most_degree, fraction
-        )
-        if found is None:
+    region = problem.facts.region
+    clearance = distance(estimate.points)
+    for residual_factor, diameter_factor, fraction in _MARGINS:
+        widened = estimate.widened(region, residual_factor, diameter_factor, fraction * clearance)
+        fit = best_series(problem, Hull.around(widened, estimate), most_degree, fraction)
+        if fit is None:  # An ellipse may still fit around the estimate without its margins.
+            bare = Hull.around(estimate.widened(region, 0, 0), estimate)
+            fit = best_series(problem, bare, most_degree, fraction)
+        if fit is None:
             return
-        yield found
+        yield fit
 
 
-def _fits(problem: Problem, most_degree: int) -> Iterator[FaberSeries]:
-    """The cheapest credible fit, and then others for when it disappoints."""
-    region, stated = problem.facts.region, None
+def _candidate_series(problem: Problem, most_degree: int) -> Iterator[FaberSeries]:
+    """Yield Faber series to try in turn, starting with the cheapest that is credible.
+
+    The series on A's known bounds comes first if an estimate is unlikely to pay. Otherwise it comes
+    before the first estimate whose degree is no lower, or last.
+    """
+    region = problem.facts.region
+    certain = None
     if region.is_bounded:
-        stated = best_series(problem, Hull.of(region), most_degree)
-    if stated and (
-        stated.degree <= _WORTH_ESTIMATING
+        certain = best_series(problem, Hull.of(region), most_degree)
+    if certain and (
+        certain.degree <= _WORTH_ESTIMATING
         or problem.engine.remaining <= _WORTH_ESTIMATING
         or (not any(term.f.singularities for term in problem.all_terms) and not is_loose(problem))
     ):
-        yield stated
-        stated = None
-    for found in filter(None, _estimated_fits(problem, most_degree)):
-        if stated and stated.degree <= found.degree:
-            yield stated
-            stated = None
-        yield found
-    if stated:
-        yield stated
+        yield certain
+        certain = None
+    for fit in filter(None, _series_on_estimates(problem, most_degree)):
+        if certain and certain.degree <= fit.degree:
+            yield certain
+            certain = None
+        yield fit
+    if certain:
+        yield certain
 
 
-def _too_large() -> Unsuitable:
+def _f_too_large() -> Unsuitable:
     return Unsuitable(
         "f is so large on every ellipse round the numerical range of tA that it overflows, or"
         " rounding leaves no digit. Use Taylor() for cos, sin and the like, or Restarted()"
     )
 
 
-class Analytic(Solver):
-    """Functions of one source, from one recurrence."""
+class AnalyticSolver(Solver):
+    """Computes analytic functions of A on one source, from one recurrence and with no substeps."""
 
-    def __init__(self, problem: Problem, variant: Variant, most_degree: int) -> None:
+    def __init__(self, problem: Problem, variant: ExpansionVariant, most_degree: int) -> None:
         self.problem, self.rebase = problem, variant.rebase
-        self.candidates = Candidates(lambda: map(self._expand, _fits(problem, most_degree)))
+        self.candidates = Candidates(
+            lambda: map(self._expand, _candidate_series(problem, most_degree))
+        )
         if self.candidates.get(0) is None:
             names = ", ".join(dict.fromkeys(term.f.name for term in problem.all_terms))
             other = "Chebyshev()" if problem.hermitian else "Restarted()"
@@ -195,23 +230,31 @@ class Analytic(Solver):
             )
 
     def _expand(
-        self, found: FaberSeries
-    ) -> tuple[FaberSeries, Expansion, OutsideEigenvalues | None]:
+        self, fit: FaberSeries
+    ) -> tuple[FaberSeries, SeriesWithTailBounds, OutsideEigenvalues | None]:
+        """Return `fit`, its series in the method's basis, and a check if its hull is estimated."""
         # A function can peak between samples that are further apart than its series can resolve.
-        count = min(max(2 * len(found.coefficients), _FEWEST_ON_RIM), _MOST_ON_RIM)
-        problem, rim = self.problem, tuple(found.ellipse.points(count - count % 4).tolist())
-        shape = Shape(found.ellipse, rim, found.hull, problem.facts.region.is_segment)
-        if found.hull.certain:
-            return found, Expansion.on(shape, *self.rebase(found.ellipse, found.coefficients)), None
-        # Stray eigenvalues may need the recurrence to go on after the series has ended.
-        padded = np.pad(found.coefficients, ((0, len(found.coefficients) // 2 + 16), (0, 0)))
-        series = self.rebase(found.ellipse, padded)
-        strays = OutsideEigenvalues(problem, problem.all_terms, found.ellipse, *series)
-        return found, Expansion.on(shape, *series), strays
+        count = min(max(2 * len(fit.coefficients), _FEWEST_RIM_POINTS), _MOST_RIM_POINTS)
+        problem = self.problem
+        # A multiple of four points includes the ends of both axes.
+        rim = tuple(fit.ellipse.points(count - count % 4).tolist())
+        shape = Shape(fit.ellipse, rim, fit.hull, problem.facts.region.is_segment)
+        if fit.hull.certain:
+            return (
+                fit,
+                SeriesWithTailBounds.on(shape, *self.rebase(fit.ellipse, fit.coefficients)),
+                None,
+            )
+        # Ruling out eigenvalues outside the ellipse may take steps beyond the end of the series.
+        padded = np.pad(fit.coefficients, ((0, len(fit.coefficients) // 2 + 16), (0, 0)))
+        series = self.rebase(fit.ellipse, padded)
+        outside = OutsideEigenvalues(problem, problem.all_terms, fit.ellipse, *series)
+        return fit, SeriesWithTailBounds.on(shape, *series), outside
 
-    @np.errstate(over="ignore", invalid="ignore")  # the norms reveal any overflow
+    @np.errstate(over="ignore", invalid="ignore")  # The norms reveal any overflow.
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         engine, b = self.problem.engine, sources[0]
+        # After a miss, a second ellipse is tried if it at least halves the rounding in a series.
         outcome = self.candidates.solve(
             lambda candidate: self._sum(*candidate, b, values, tol),
             values,
@@ -219,31 +262,45 @@ class Analytic(Solver):
         )
         if outcome is None:
             raise unreliable_range()
-        is_large = not self.problem.hermitian and outcome.errors.max() > max(
-            engine.norm(b), tol.atol
-        )
-        if is_large and (outcome.errors > [engine.norm(value) for value in values]).any():
-            raise _too_large()
+        # Far from the eigenvalues f may be so large that the error exceeds both b and the answer.
+        if (
+            not self.problem.hermitian
+            and outcome.errors.max() > max(engine.norm(b), tol.atol)
+            and (outcome.errors > [engine.norm(value) for value in values]).any()
+        ):
+            raise _f_too_large()
         return outcome
 
     def _sum(
-        self, found: FaberSeries, series: Expansion, strays: OutsideEigenvalues | None,
+        self, fit: FaberSeries, series: SeriesWithTailBounds, outside: OutsideEigenvalues | None,
         b: Array, values: Vectors, tol: Tolerance,
     ) -> tuple[Outcome, bool]:  # fmt: skip
-        engine, norm = self.problem.engine, self.problem.engine.norm(b)
+        """Sum the series into `values`. Return the outcome, and whether it missed the tolerance."""
+        engine = self.problem.engine
+        norm = engine.norm(b)
         with engine.scratch(RECURRENCE_VECTORS) as work:
-            # x = Σ a_k F_k(A)b, until the newest two vectors show that the rest is small
-            summation = FaberSummation(engine, work, tol)
-            total = summation(series, b, norm, values, lambda n: tol.allowed(n) / 2, strays=strays)
+            # Sum x = Σ a_k F_k(A)b until the tail is within half of the tolerance. The other half
+            # is left for rounding.
+            recurrence = MonitoredRecurrence(engine, work, tol)
+            total = recurrence.sum(
+                series, b, norm, values, lambda n: tol.allowed(n) / 2, outside=outside
+            )
         if not np.isfinite(total.norms).all():
-            raise overflow() if self.problem.hermitian else _too_large()
-        steepness = np.array([profile.steepness for profile in found.profiles])
-        least = np.maximum(total.norms, [norm * profile.least for profile in found.profiles])
-        sums = [
-            summation_error(engine.eps, *pair) for pair in zip(total.mass, steepness, strict=True)
+            raise overflow() if self.problem.hermitian else _f_too_large()
+        steepness = np.array([profile.steepness for profile in fit.profiles])
+        # ‖A‖·‖f'(A)b‖ is taken as the steepness times ‖x‖, or more if x is small only because b
+        # lies near zeros of f.
+        sensitive_norms = np.maximum(
+            total.norms, [norm * profile.least for profile in fit.profiles]
+        )
+        summation_errors = [
+            summation_error(engine.eps, *pair)
+            for pair in zip(total.sum_of_moduli, steepness, strict=True)
         ]
-        moved = perturbation_error(engine.eps, SERIES_SLOPE * steepness * least)
-        errors = total.truncation + sums + norm * found.noise + moved
-        bounded = found.hull.certain and all(term.f.known for term in self.problem.all_terms)
-        outcome = Outcome(errors, Status.BOUND if bounded else Status.ESTIMATE)
+        perturbation_errors = perturbation_error(
+            engine.eps, SERIES_SLOPE * steepness * sensitive_norms
+        )
+        errors = total.truncation + summation_errors + norm * fit.noise + perturbation_errors
+        is_bound = fit.hull.certain and all(term.f.known for term in self.problem.all_terms)
+        outcome = Outcome(errors, Status.BOUND if is_bound else Status.ESTIMATE)
         return outcome, bool((errors > tol.allowed(total.norms)).any())

@@ -1,4 +1,8 @@
-"""Finding a segment that holds the spectrum and suits the functions."""
+"""The choice of a segment that holds A's spectrum and on which f has a short Chebyshev series.
+
+A's known bounds give a segment that is certain. Lanczos's process estimates a narrower one if there
+are no bounds, if they touch a singularity of f, or if that would save many products.
+"""
 
 import math
 from collections.abc import Iterator
@@ -7,17 +11,25 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ..control.feature_points import find_feature_points
-from ..core import Region
+from ..core import Array, Region
 from ..core.spectrum import UNCHECKED_SAFETY_FACTOR, UNCHECKED_STEPS, RitzEnds, ritz_ends
 from ..core.work import MAX_MATVECS
 from ..method import Problem, Term, Unsuitable, overflow, singular
 from .series import Segment, Series, expand
 
-# A Lanczos step costs several polynomial steps, so an estimate gets a small share of the degree.
-_LOOSE_SHARE, _TIGHT_SHARE, _FEWEST_STEPS = 8, 400, 10
-_WORTHWHILE = 0.85  # the share of the certain interval's degree that an estimate must get below
-_MARGIN_COST, _LARGER_PEAK = 1.3, 10
-"""The factors by which an interval's margins may raise the degree, and the peak of |f|."""
+_DEGREES_PER_STEP_IF_LOOSE, _DEGREES_PER_STEP_IF_SHARP = 8, 400
+"""An attempt to narrow A's bounds gets one Lanczos step for this many degrees of the series on
+them. A Lanczos step costs several polynomial steps, and can do little for bounds that are sharp."""
+_FEWEST_STEPS = 10
+"""Lanczos's process takes this many steps before its Ritz values are first examined."""
+_WORTHWHILE_DEGREE_RATIO = 0.85
+"""An estimated interval must be checked on the result, so it replaces a certain one only if it
+lowers the degree to below this fraction."""
+_MARGIN_DEGREE_RATIO, _MARGIN_PEAK_RATIO = 1.3, 10
+"""Lanczos's process goes on until the margins around the Ritz values raise the degree and max |f|
+by at most_degree these factors. Rounding errors are proportional to max |f|."""
+_SAFETY_FACTORS = (1, 2, 4, 8)
+"""Successive estimates move each end outwards by these multiples of its Ritz residual."""
 
 
 class Interval(NamedTuple):
@@ -25,53 +37,63 @@ class Interval(NamedTuple):
 
     segment: Segment
     table: list[list[Series]]
+    """The series for each output and source; empty if a function is singular or overflows."""
     degree: float
-    """Roughly what the tolerance needs; infinite if a function is singular there."""
+    """An estimate of the degree that the tolerance needs; infinite if `table` is empty."""
     peak: float
+    """The largest modulus of any term on the segment; infinite if `table` is empty."""
 
 
 def holds_spectrum(problem: Problem, segment: Segment) -> bool:
-    """Whether the operator's own bounds lie within `segment`."""
+    """Return whether A's known bounds lie within `segment`, which then holds the spectrum."""
     region = problem.facts.region
     return region.is_segment and segment.region.is_segment and segment.region & region == region
 
 
 def crossed(term: Term, segment: Segment) -> bool:
-    """Whether the segment meets a singularity, other than by ending on the tip of a cut."""
+    """Return whether the segment meets a singularity of the term.
+
+    It may end on the tip of a branch cut if the function is finite there, as √z is at zero.
+    """
     inset = 2**-50 * segment.half
-    inside = Region.around(segment.low + inset, segment.high - inset)
-    found = term.singularity_in(segment.region)
-    if found is None:
+    interior = Region.around(segment.low + inset, segment.high - inset)
+    singularity = term.singularity_in(segment.region)
+    if singularity is None:
         return False
     finite_ends = np.isfinite(term(np.array(segment))).all()
-    return found.kind != "cut" or term.singularity_in(inside) is not None or not finite_ends
+    return singularity.kind != "cut" or term.singularity_in(interior) is not None or not finite_ends
 
 
-def interval_on(problem: Problem, segment: Segment, most: int = MAX_MATVECS) -> Interval:
+def interval_on(problem: Problem, segment: Segment, most_degree: int = MAX_MATVECS) -> Interval:
+    """Return the segment with each term's series, of a degree up to about `most_degree`.
+
+    Each term's latest series is kept in `problem.memo`, since the cost model and the solver ask for
+    the same one.
+    """
     if any(term.f.singularities and crossed(term, segment) for term in problem.all_terms):
         return Interval(segment, [], math.inf, math.inf)
     rtol = max(problem.rtol, problem.engine.eps)
 
     def series_of(term: Term) -> Series:
-        kept, series = problem.memo.get(("series", id(term)), (None, None))
-        if kept != (term, segment, rtol) or series.needs:
+        kept_key, series = problem.memo.get(("series", id(term)), (None, None))
+        if kept_key != (term, segment, rtol) or series.needs:
             series = expand(
-                term, segment, rtol, most, find_feature_points(problem, term, segment.region)
+                term, segment, rtol, most_degree, find_feature_points(problem, term, segment.region)
             )
             problem.memo["series", id(term)] = (term, segment, rtol), series
         return cast(Series, series)
 
     table = [[series_of(term) for term in row] for row in problem.terms]
-    flat = [series for row in table for series in row]
-    peak = float(np.max([series.profile.peak for series in flat]))
+    all_series = [series for row in table for series in row]
+    peak = float(np.max([series.profile.peak for series in all_series]))
     if not math.isfinite(peak):
         return Interval(segment, [], math.inf, math.inf)
-    degree = max(max(s.needs, s.degree_for(rtol * s.profile.typical)) for s in flat)
+    degree = max(max(s.needs, s.degree_for(rtol * s.profile.typical)) for s in all_series)
     return Interval(segment, table, degree, peak)
 
 
 def require_smooth(problem: Problem, segment: Segment, what: str) -> None:
-    """Raise the error that names why a function cannot be expanded on `segment`."""
+    """Raise an error if a term is singular or overflows on `segment`, which it calls `what`."""
     low, high = (end * problem.factor for end in segment)
     for term in problem.all_terms:
         values = term(segment.points(4096))
@@ -79,13 +101,17 @@ def require_smooth(problem: Problem, segment: Segment, what: str) -> None:
             raise singular(term, f"{what} ({low:.6g}, {high:.6g})")
         if not np.isfinite(values).all():
             finite = np.abs(values[np.isfinite(values)])
+            # A callable is taken to have overflowed if its finite values are huge too.
             if term.f.known or finite.max(initial=0) > 1e100:
                 raise overflow()
             raise singular(term, f"{what} ({low:.6g}, {high:.6g})")
 
 
 def _given_segment(problem: Problem, ends: tuple[complex, complex] | None) -> Segment | None:
-    """The method's own interval, given for the user's A, or else the declared spectrum."""
+    """Return the method's interval `ends`, or else A's declared spectrum, or else None.
+
+    `ends` refers to the user's A, and is divided by the factor by which that was rescaled.
+    """
     if ends is not None:
         return Segment.between(ends[0] / problem.factor, ends[1] / problem.factor)
     if problem.facts.spectrum is None:
@@ -94,12 +120,16 @@ def _given_segment(problem: Problem, ends: tuple[complex, complex] | None) -> Se
     if problem.null_space_split and problem.facts.region.meets(segment.region):
         segment = Segment.between(*(segment.region & problem.facts.region).corners)
         if 0 in segment and any(term.singularity_in(segment.region) for term in problem.all_terms):
-            return None  # the zero has been removed, so the gap beside it must be estimated
+            return None  # The zero has been removed, so the gap beside it must be estimated.
     return segment
 
 
 def stated_segment(problem: Problem, ends: tuple[complex, complex] | None) -> Segment | None:
-    """The one that was given, made symmetric about the real axis for real vectors."""
+    """Return the segment that the user has said holds the spectrum, or None if there is none.
+
+    For a real problem it is made symmetric about the real axis, since the eigenvalues come in
+    conjugate pairs.
+    """
     segment = _given_segment(problem, ends)
     if segment is None or not (problem.engine.is_real and (segment.low.imag or segment.high.imag)):
         return segment
@@ -107,114 +137,143 @@ def stated_segment(problem: Problem, ends: tuple[complex, complex] | None) -> Se
         raise Unsuitable(
             "a real problem needs a real or a vertical interval; pass a complex b, or use Faber()"
         )
-    height = max(abs(segment.low.imag), abs(segment.high.imag))  # eigenvalues come in pairs
+    height = max(abs(segment.low.imag), abs(segment.high.imag))
     return Segment(segment.low.real - 1j * height, segment.low.real + 1j * height)
 
 
 def intervals(problem: Problem) -> Iterator[Interval]:
-    """The cheapest credible interval, and then ever better estimates for when it disappoints."""
+    """Yield intervals to try in turn, until one proves to hold the spectrum.
+
+    The first is the cheapest that is credible. For Hermitian A, estimates follow that have ever
+    more Lanczos steps and wider margins. A's known bounds come last, if every term can be expanded
+    on them.
+    """
     region = problem.facts.region
     if not (problem.hermitian or (region.is_segment and region.is_bounded)):
         raise Unsuitable(
             "Chebyshev needs a Hermitian or skew-Hermitian A, or a stated interval."
             " Use Faber() or Restarted()"
         )
-    outer, touches, steps = None, False, _FEWEST_STEPS
+    certain, touches_singularity = None, False
     if region.is_bounded:
         segment = Segment.between(*region.corners)
         if not problem.hermitian:
             require_smooth(problem, segment, "the interval that holds the spectrum")
             yield interval_on(problem, segment)
             return
-        touches = any(term.singularity_in(region) for term in problem.all_terms)
-        outer = interval_on(problem, segment, 1024 if touches else MAX_MATVECS)
-        if outer.table and not touches:
-            yield _improved(problem, outer)
-    for caution in (1, 2, 4, 8):
-        estimate, steps = _settled(problem, steps, caution)
+        touches_singularity = any(term.singularity_in(region) for term in problem.all_terms)
+        certain = interval_on(problem, segment, 1024 if touches_singularity else MAX_MATVECS)
+        if certain.table and not touches_singularity:
+            yield _narrowed_if_cheaper(problem, certain)
+    steps = _FEWEST_STEPS
+    for safety_factor in _SAFETY_FACTORS:
+        estimate, steps = _lanczos_estimate(problem, steps, safety_factor)
         yield estimate
         steps *= 2
-    if outer is not None and outer.table and not touches:
-        yield outer
+    if certain is not None and certain.table and not touches_singularity:
+        yield certain
 
 
-def _widened(problem: Problem, ends: RitzEnds, caution: float) -> Segment:
-    """The end far from zero is cheap to overstate, unless f grows there."""
-    region, far = problem.facts.region, (-ends.low > ends.high, ends.high > -ends.low)
-    wider, plain = (
-        Segment.between(*ends.widened(region, caution, o)) for o in (far, (False, False))
-    )
-    terms = problem.all_terms
+def _widened(problem: Problem, ends: RitzEnds, safety_factor: float) -> Segment:
+    """Return the segment between the extreme Ritz values, with a margin at each end.
+
+    The end that is further from zero gets an extra margin against outlying eigenvalues. That costs
+    little, and is left out only if it would more than double a term's largest modulus.
+    """
+    region, terms = problem.facts.region, problem.all_terms
+    is_far_end = (-ends.low > ends.high, ends.high > -ends.low)
+    wider = Segment.between(*ends.widened(region, safety_factor, is_far_end))
+    plain = Segment.between(*ends.widened(region, safety_factor, (False, False)))
+
+    def peaks_on(segment: Segment) -> Array:
+        return np.asarray(np.abs([term(segment.points(8)) for term in terms]).max(axis=1))
+
     with np.errstate(invalid="ignore"):
-        sizes = [np.abs([term(s.points(8)) for term in terms]).max(axis=1) for s in (wider, plain)]
-        return wider if (sizes[0] <= 2 * sizes[1]).all() else plain
+        return wider if (peaks_on(wider) <= 2 * peaks_on(plain)).all() else plain
 
 
-def _improved(problem: Problem, outer: Interval) -> Interval:
-    """`outer`, unless a short Lanczos run shows that a much cheaper interval would do."""
-    share = _TIGHT_SHARE if problem.facts.is_sharp else _LOOSE_SHARE
-    budget = min(outer.degree / share, problem.engine.remaining / share)
+def _narrowed_if_cheaper(problem: Problem, certain: Interval) -> Interval:
+    """Return the `certain` interval, or a much cheaper one if a short Lanczos run finds it."""
+    degrees_per_step = (
+        _DEGREES_PER_STEP_IF_SHARP if problem.facts.is_sharp else _DEGREES_PER_STEP_IF_LOOSE
+    )
+    most_steps = min(certain.degree / degrees_per_step, problem.engine.remaining / degrees_per_step)
     if (
-        budget < _FEWEST_STEPS * (1 if problem.facts.is_sharp else 0.5)
-        or outer.degree > MAX_MATVECS
+        most_steps < _FEWEST_STEPS * (1 if problem.facts.is_sharp else 0.5)
+        or certain.degree > MAX_MATVECS
     ):
-        return outer
-    estimate, _ = _settled(problem, _FEWEST_STEPS, 1, budget, outer)
-    return estimate if estimate.degree < _WORTHWHILE * outer.degree else outer
+        return certain
+    estimate, _ = _lanczos_estimate(problem, _FEWEST_STEPS, 1, most_steps, certain)
+    return estimate if estimate.degree < _WORTHWHILE_DEGREE_RATIO * certain.degree else certain
 
 
-def _settled(
-    problem: Problem, first: int, caution: float,
-    budget: float = math.inf, outer: Interval | None = None,
+def _lanczos_estimate(
+    problem: Problem, least_steps: int, safety_factor: float,
+    most_steps: float = math.inf, certain: Interval | None = None,
 ) -> tuple[Interval, int]:  # fmt: skip
-    """Run Lanczos until the uncertainty of the ends costs little in degree and in size."""
+    """Return an interval that Lanczos's process has estimated, and the number of steps taken.
+
+    The process stops once the margins add little to the degree and to max |f|. If a `certain`
+    interval is given, that is returned as soon as the Ritz values show that no estimate can be much
+    better in either respect.
+    """
     is_futile = False
 
     def is_settled(ends: RitzEnds) -> bool:
         nonlocal is_futile
-        inner = _ritz_interval(problem, ends)
-        is_futile = outer is not None and not (
-            inner.degree <= _WORTHWHILE * outer.degree or inner.peak <= outer.peak / _LARGER_PEAK
+        ritz = _ritz_interval(problem, ends)
+        is_futile = certain is not None and not (
+            ritz.degree <= _WORTHWHILE_DEGREE_RATIO * certain.degree
+            or ritz.peak <= certain.peak / _MARGIN_PEAK_RATIO
         )
         # Margins alone can keep the degree up, however well the ends are known.
         converged = max(ends.low_residual, ends.high_residual) <= ends.rounding
-        if is_futile or converged or ends.steps >= budget or inner.degree > MAX_MATVECS:
+        if is_futile or converged or ends.steps >= most_steps or ritz.degree > MAX_MATVECS:
             return True
-        most = int(min(8 * inner.degree + 64, MAX_MATVECS))
-        wide = interval_on(problem, _widened(problem, ends, caution), most)
-        is_cheap = wide.degree <= _MARGIN_COST * inner.degree + 2
-        return is_cheap and wide.peak <= _LARGER_PEAK * inner.peak
+        most_degree = int(min(8 * ritz.degree + 64, MAX_MATVECS))
+        widened = interval_on(problem, _widened(problem, ends, safety_factor), most_degree)
+        is_cheap = widened.degree <= _MARGIN_DEGREE_RATIO * ritz.degree + 2
+        return is_cheap and widened.peak <= _MARGIN_PEAK_RATIO * ritz.peak
 
-    ends = ritz_ends(problem.engine, first, is_settled)
-    if outer is not None and is_futile:
-        return outer, ends.steps
-    segment = _widened(problem, ends, caution)
-    if outer is None:
+    ends = ritz_ends(problem.engine, least_steps, is_settled)
+    if certain is not None and is_futile:
+        return certain, ends.steps
+    segment = _widened(problem, ends, safety_factor)
+    if certain is None:
         require_smooth(problem, segment, "the estimated interval of the spectrum")
     return interval_on(problem, segment), ends.steps
 
 
 def _ritz_interval(problem: Problem, ends: RitzEnds) -> Interval:
-    """The Ritz values' own hull. The spectrum's holds it, so trouble here is certain."""
+    """Return the interval between the extreme Ritz values, with no margin.
+
+    The spectrum spans at least this much, so a singularity or an overflow here raises an error.
+    """
     region = problem.facts.region
     low, high = (0.0 if abs(end) <= ends.rounding else end for end in (ends.low, ends.high))
     segment = Segment.between(*np.clip([low, high], region.left, region.right).tolist())
-    inner = interval_on(problem, segment)
-    if not inner.table:
+    interval = interval_on(problem, segment)
+    if not interval.table:
         require_smooth(problem, segment, "the interval that the spectrum spans")
-    return inner
+    return interval
 
 
 def is_step(term: Term) -> bool:
+    """Return whether the term's function has jumps and no other singularity, as `sign` does."""
     return {singularity.kind for singularity in term.f.singularities} == {"jump"}
 
 
 def unchecked_segment(problem: Problem) -> Segment:
-    """For a fixed degree. A step has no smooth series to choose one by."""
-    region, steps = problem.facts.region, any(map(is_step, problem.all_terms))
-    if steps and region.is_segment and region.is_bounded:
+    """Return the segment for a polynomial of fixed degree, whose result will not be checked.
+
+    This is normally the first of `intervals`. A step function has no convergent series by which to
+    choose one, so it gets A's bounds, or else a Lanczos estimate with a wide margin.
+    """
+    region = problem.facts.region
+    has_jumps = any(map(is_step, problem.all_terms))
+    if has_jumps and region.is_segment and region.is_bounded:
         return Segment.between(*region.corners)
-    if not (steps and problem.hermitian):
+    if not (has_jumps and problem.hermitian):
         return next(intervals(problem)).segment
     ends = ritz_ends(problem.engine, UNCHECKED_STEPS)
     return Segment.between(*ends.widened(Region(), UNCHECKED_SAFETY_FACTOR))

@@ -18,11 +18,12 @@ from ..core.public import public
 from ..method import Method, Problem, Solver
 from .cost import ellipse_cost
 from .ellipse import Ellipse
-from .exponential import Variant, inscribed
-from .faber import Analytic, expansion_solver, predicted_products
+from .exponential import ExpansionVariant, inscribed_shapes
+from .faber import AnalyticSolver, expansion_solver, predicted_products
 
-# Divided differences take time in the square of the degree.
-_MOST_DEGREE, _MOST_IN_A_SUBSTEP = 2**12, 300
+_MOST_DEGREE, _MOST_SUBSTEP_DEGREE = 2**12, 300
+"""These limit the degree for a general f, and in one substep of exp or φ_k. They are far below
+`Faber`'s, since the time for divided differences grows with the square of the degree."""
 
 
 @public
@@ -57,31 +58,33 @@ class Leja(Method):
         return ellipse_cost(problem, predicted_products)
 
     def prepare(self, problem: Problem) -> Solver:
-        variant = Variant(inscribed, newton_basis, _MOST_IN_A_SUBSTEP)
-        analytic = functools.partial(Analytic, variant=variant, most_degree=_MOST_DEGREE)
+        variant = ExpansionVariant(inscribed_shapes, newton_basis, _MOST_SUBSTEP_DEGREE)
+        analytic = functools.partial(AnalyticSolver, variant=variant, most_degree=_MOST_DEGREE)
         return expansion_solver(self, problem, variant, analytic)
 
 
 @functools.cache
 def leja_points(count: int) -> Array:
-    """x_1, …, x_count such that 0, ±x_1, ±x_2, … is a Leja sequence on [-2, 2].
+    """Return x_1, …, x_count such that 0, ±x_1, ±x_2, … is a fast Leja sequence on [-2, 2].
 
-    Each is the best of one candidate in every gap, so a longer list starts with the shorter.
+    Each gap between the points so far has one candidate. The next point is the candidate with the
+    largest product of distances to those points, so a longer list starts with the shorter.
     """
     points = np.full(count, 2.0)
     # Gaps are kept as angles, x = 2 cos θ, in which the points spread evenly.
-    lows, highs, candidates, sizes = (np.zeros(count + 1) for _ in range(4))
+    lows, highs, candidates, log_products = (np.zeros(count + 1) for _ in range(4))
 
     def open_gap(slot: int, low: float, high: float, known: int) -> None:
+        """Store a gap, its candidate, and the log of that one's product of distances."""
         x = 2 * math.cos((low + high) / 2)
         lows[slot], highs[slot], candidates[slot] = low, high, x
-        sizes[slot] = math.log(x) + np.log(np.abs(x * x - points[:known] ** 2)).sum()
+        log_products[slot] = math.log(x) + np.log(np.abs(x * x - points[:known] ** 2)).sum()
 
     open_gap(0, 0, math.pi / 2, 1)
     for k in range(1, count):
-        best = int(sizes[:k].argmax())
+        best = int(log_products[:k].argmax())
         points[k], low, high = candidates[best], lows[best], highs[best]
-        sizes[:k] += np.log(np.abs(candidates[:k] ** 2 - points[k] ** 2) + TINY)
+        log_products[:k] += np.log(np.abs(candidates[:k] ** 2 - points[k] ** 2) + TINY)
         open_gap(best, low, (low + high) / 2, k + 1)
         open_gap(k, (low + high) / 2, high, k + 1)
     points.flags.writeable = False
@@ -89,24 +92,29 @@ def leja_points(count: int) -> Array:
 
 
 def newton_basis(ellipse: Ellipse, series: Array) -> tuple[Array, Array]:
-    """The recurrence and the coefficients of Newton's form of a Faber series.
+    """Return the recurrence and the coefficients of Newton's form of a Faber series.
 
     With x = (z - center)/radius, a pair of points ±σ enters as N_(k+1) = x·N_k and N_(k+2) =
     x·N_(k+1) - σ²·N_k, which is real for conjugate points too. The divided differences are f(X)e_0,
-    where X multiplies by x in this basis. Clenshaw's scheme finds them with no subtraction of
-    nearby values, and the k-th from the small terms of degree k and above alone.
+    where X multiplies by x in this basis. Clenshaw's scheme finds them without subtracting nearby
+    values. The k-th comes only from the terms of degree k and above, so it is accurate even if it
+    is small.
     """
-    length, pairs = len(series), (len(series) - 1) // 2
+    length = len(series)
+    pairs = (length - 1) // 2
     squares = np.zeros(length)  # x·N_k = N_(k+1) + squares[k]·N_(k-1)
     squares[2::2] = ellipse.q * leja_points(max(64, 1 << pairs.bit_length()))[:pairs] ** 2
-    last, later = np.zeros_like(series), np.zeros_like(series)
+    # Clenshaw's scheme is u_k = series[k]·e_0 + X·u_(k+1) - q·u_(k+2), and u_k overwrites u_(k+2).
+    newest, previous = np.zeros_like(series), np.zeros_like(series)
     for k in reversed(range(length)):
-        size, half = length - k, 0.5 if k == 0 else 1.0
-        later[:size] *= -ellipse.q
-        later[1:size] += half * last[: size - 1]
-        later[: size - 1] += half * squares[1:size, None] * last[1:size]
-        later[0] += series[k]
-        last, later = later, last
+        size = length - k
+        half = 0.5 if k == 0 else 1.0  # The first polynomial is P_1 = x/2.
+        previous[:size] *= -ellipse.q
+        previous[1:size] += half * newest[: size - 1]
+        previous[: size - 1] += half * squares[1:size, None] * newest[1:size]
+        previous[0] += series[k]
+        newest, previous = previous, newest
     steps = np.empty((length, 3), complex)
-    steps[:, :2], steps[:, 2] = (1 / ellipse.radius, -ellipse.center / ellipse.radius), -squares
-    return steps, last
+    steps[:, :2] = (1 / ellipse.radius, -ellipse.center / ellipse.radius)
+    steps[:, 2] = -squares
+    return steps, newest

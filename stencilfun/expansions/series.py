@@ -15,12 +15,23 @@ from ..core.work import MAX_MATVECS
 from ..method import Term
 from .polynomial_sum import Basis
 
-_ALGEBRAIC_DECAY = 12  # the largest p of a kink; a smooth function's series falls twice as fast
-_FAST_CONVERGENCE = 64  # the gain from twice the samples, which a function with a kink never has
-_SMALL_ANSWER = 1e-4  # beside a typical one: a slow series is resolved for answers down to this
-_SUM_NOISE, _JITTER_PEAK = 16, 8  # single values stray so many times as far as the mean
-_LEVEL, _MOST_JITTER = 0.85, 1e-5  # octaves this alike, and this small, are noise in f's values
-_SLOWEST_DECAY = 0.9  # of an octave beside the one before, as a tail is extrapolated
+_LARGEST_ALGEBRAIC_ORDER = 12
+"""Coefficients that fall like k^-p with p below this are taken to come from a kink, and to leave a
+long tail. A smooth function's fall at least twice as fast by the time they reach rounding level."""
+_FAST_CONVERGENCE = 64
+"""A series converges fast if twice the samples lower its remainder by this factor, which never
+happens for a function with a kink."""
+_SMALL_ANSWER = 1e-4
+"""A series that converges slowly is resolved for answers down to this fraction of a typical one."""
+_SUM_ROUNDING_FACTOR = 16
+"""At a single point, rounding in the sum of a series may be this many times its usual size."""
+_VALUE_ERROR_FACTOR = 8
+"""At a single point, the error in f's own value may be this many times its usual size."""
+_PLATEAU_RATIO, _LARGEST_VALUE_ERROR = 0.85, 1e-5
+"""Coefficients are put down to errors in f's values if they keep more than the first fraction of
+their size from one octave of degrees to the next, and add less than the second times max |f|."""
+_SLOWEST_DECAY = 0.9
+"""An extrapolated tail shrinks at least to this fraction in each octave, so that it is finite."""
 
 
 class Segment(NamedTuple):
@@ -31,7 +42,7 @@ class Segment(NamedTuple):
 
     @classmethod
     def between(cls, low: complex, high: complex) -> "Segment":
-        """A single point is widened a little, so that x is defined."""
+        """Return the segment with these ends. A single point is widened, so that x is defined."""
         if low.imag == high.imag == 0:
             low, high = sorted([float(low.real), float(high.real)])
         margin = 2**-20 * abs(low) or 2**-60
@@ -55,11 +66,16 @@ class Segment(NamedTuple):
         return Region.around(self.low, self.high)
 
     def holds(self, z: Array) -> Array:
+        """Return, for each point z, whether it lies on the segment to within rounding."""
         x = (z - self.center) / self.half
         return np.asarray((np.abs(x.real) <= 1 + 4 * EPS) & (np.abs(x.imag) <= 4 * EPS))
 
     def points(self, degree: int) -> Array:
-        """The `degree` + 1 Chebyshev points from `high` to `low`, each measured from its end."""
+        """Return the `degree` + 1 Chebyshev points, from `high` to `low`.
+
+        Each is measured from the nearer end, so that points beside an end at zero keep their
+        relative accuracy.
+        """
         if degree == 0:
             return np.array([self.center])
         angles = np.arange(degree + 1) * (np.pi / (2 * degree))
@@ -69,54 +85,58 @@ class Segment(NamedTuple):
 
 
 class Profile(NamedTuple):
-    """The size and steepness of g, which decide how rounding errors grow."""
+    """The size and steepness of a term g(z) = weight·f(tz), which set its rounding errors."""
 
     peak: float
+    """The largest |g|."""
     typical: float
-    """The root mean square."""
+    """The root mean square of g, which is ‖g(A)b‖/‖b‖ if b is spread evenly over the samples."""
     steepness: float
-    """max |g'|/peak, scaled by the size of A's rounding errors."""
+    """max |z|·max |g'|/peak. If rounding moves A by eps·‖A‖, g moves by this times eps·peak."""
     least: float
-    """The least of hypot(g, g'/steepness): small where g has decayed, not where it oscillates."""
+    """The minimum of hypot(|g|, max |z|·|g'|/max(steepness, 1)). It is small if g decays somewhere,
+    but not if g merely passes through zero."""
     jitter: float = 0.0
-    """What errors in g's sampled values do to its series."""
+    """The absolute error in the series that comes from errors in the sampled values of g."""
 
     @classmethod
     def of(cls, points: Array, values: Array) -> "Profile":
+        """Return the profile of g from its values at points that lie in order along a curve."""
         peak = float(np.abs(values).max())
         if not 0 < peak < math.inf:
             return cls(peak, peak, 0.0, 0.0)
-        unit, gaps = values / peak, np.abs(np.diff(points))
-        slopes = np.abs(np.diff(unit)) / np.maximum(gaps / np.abs(points).max(), 64 * EPS)
+        normalized = values / peak
+        gaps = np.abs(np.diff(points))
+        slopes = np.abs(np.diff(normalized)) / np.maximum(gaps / np.abs(points).max(), 64 * EPS)
         steepness = float(slopes.max(initial=0))
-        least = np.hypot(np.abs(unit[1:]), slopes / max(steepness, 1)).min(initial=1)
-        typical = math.sqrt(np.mean(np.abs(unit) ** 2))
+        least = np.hypot(np.abs(normalized[1:]), slopes / max(steepness, 1)).min(initial=1)
+        typical = math.sqrt(np.mean(np.abs(normalized) ** 2))
         return cls(peak, peak * typical, steepness, peak * float(least))
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """g ≈ Σ coefficients[k]·P_k, in a basis with ‖P_k(A)‖ ≤ 1."""
+    """A series g ≈ Σ coefficients[k]·P_k, in a basis with ‖P_k(A)‖ ≤ 1."""
 
     coefficients: Array
     profile: Profile
     remainder: float = 0.0
-    """What is left beyond the last coefficient; infinite if g could not be resolved."""
+    """An estimate of Σ|c_k| beyond the last coefficient; infinite if nothing is known of it."""
     needs: float = 0.0
-    """A degree known to be necessary, for the message that refuses the job."""
+    """If g was not resolved, a degree that it needs at least, for the error message; else 0."""
 
     nested = True
     """Whether a higher degree only adds terms, so that a sum can be continued."""
 
     @cached_property
     def tails(self) -> Array:
-        """tails[d] bounds the error at degree d."""
+        """The bounds Σ_(k>d) |c_k| + remainder on the error at each degree d."""
         sums = np.cumsum(np.abs(self.coefficients[:0:-1]))[::-1]
         return np.asarray(np.append(sums, 0.0) + self.remainder)
 
     @cached_property
     def _tails_as_floats(self) -> "memoryview[float]":
-        """A view whose entries are Python's floats, which are quicker to use singly."""
+        """A view of `tails` whose entries are Python's floats, which are quicker to use singly."""
         return memoryview(np.ascontiguousarray(self.tails, float).data).cast("B").cast("d")
 
     def error(self, degree: int) -> float:
@@ -125,18 +145,19 @@ class Series:
         return tails[min(degree, len(tails) - 1)]
 
     def degree_for(self, error: float) -> int:
-        """The least degree that meets `error`, or else the highest there is."""
+        """Return the least degree whose bound is within `error`, or else the highest there is."""
         tails = self._tails_as_floats
         return bisect_left(tails, -error, hi=len(tails) - 1, key=operator.neg)
 
     def polynomial(self, degree: int) -> Array:
+        """Return the coefficients up to `degree`, padded with zeros if the series is shorter."""
         coefficients = np.zeros(degree + 1, self.coefficients.dtype)
         coefficients[: len(self.coefficients)] = self.coefficients[: degree + 1]
         return coefficients
 
 
 def interpolate(values: Array) -> Array:
-    """Chebyshev coefficients of the polynomial through values at `Segment.points`."""
+    """Return the Chebyshev coefficients of the polynomial with `values` at `Segment.points`."""
     degree = len(values) - 1
     if degree == 0:
         return values
@@ -148,21 +169,25 @@ def interpolate(values: Array) -> Array:
 
 
 def expand(
-    term: Term, segment: Segment, rtol: float, most: int = MAX_MATVECS,
+    term: Term, segment: Segment, rtol: float, most_degree: int = MAX_MATVECS,
     features: FeaturePoints | None = None,
 ) -> Series:  # fmt: skip
-    """The series to rounding level, or well below `rtol` if it converges slowly.
+    """Return the term's Chebyshev series on the segment.
 
-    It must also match the function at the `features` on the segment. Its profile's peak is
-    not finite if the function is not.
+    The samples are doubled until the coefficients reach rounding level or, if they fall slowly,
+    until the remainder is well below `rtol`. The series must also match the function at the
+    `features` on the segment. If `most_degree` is reached first, the best series so far is returned
+    with `needs` set. If the function is not finite, neither is the profile's peak.
     """
     reach = abs(term.t * segment.half)
-    # Beyond 1e8 the Bessel routine gives up, and sampling serves unless the job is hopeless.
-    hopeless = reach >= (most / 4) ** 2 or abs((term.t * segment.half).imag) > most
-    if term.f.phi_order == 0 and (reach <= 1e8 or hopeless):
-        return _exponential(term, segment, most)
-    # Noise in a callable's values shows as a level floor only among many coefficients.
-    degree, best = 32 if term.f.known else 4096, None
+    # SciPy's Bessel functions fail beyond 1e8, so exp is then sampled like any other function. But
+    # if the degree would be far too high, `_bessel_series` says so without computing anything.
+    is_hopeless = reach >= (most_degree / 4) ** 2 or abs((term.t * segment.half).imag) > most_degree
+    if term.f.phi_order == 0 and (reach <= 1e8 or is_hopeless):
+        return _bessel_series(term, segment, most_degree)
+    # Errors in a callable's values show as a plateau only among many coefficients.
+    degree = 32 if term.f.known else 4096
+    best = None
     while True:
         points = segment.points(degree)
         values = term(points)
@@ -171,99 +196,136 @@ def expand(
             return Series(np.zeros(1), profile, math.inf)
         series = Series(np.zeros(1), profile)
         if profile.peak:
-            unit = interpolate(values / profile.peak)
-            series = _resolved(unit, profile, _noise(points, values / profile.peak))
+            normalized = values / profile.peak
+            rounding = _coefficient_rounding(points, normalized)
+            series = _truncated_series(interpolate(normalized), profile, rounding)
         goal = _SMALL_ANSWER * rtol * profile.typical
         if series.remainder <= goal:
-            series = _checked(series, term, segment, features)
+            series = _checked_at_features(series, term, segment, features)
         # Where it converges fast, go on to rounding level, which a small answer may need.
         is_slow = best is not None and series.remainder > best.remainder / _FAST_CONVERGENCE
-        if series.remainder <= (goal if is_slow or degree >= most else 0):
+        if series.remainder <= (goal if is_slow or degree >= most_degree else 0):
             return series
-        # Once a feature has come into view, a series that never saw it is not the better one.
-        seen = best is None or profile.peak > 2 * best.profile.peak
-        best = series if best is None or seen or series.remainder < best.remainder else best
-        if degree >= most:
-            best = _checked(best, term, segment, features)
+        # A series whose samples missed a peak is the worse one, however small its remainder.
+        has_new_peak = best is None or profile.peak > 2 * best.profile.peak
+        best = series if best is None or has_new_peak or series.remainder < best.remainder else best
+        if degree >= most_degree:
+            best = _checked_at_features(best, term, segment, features)
             return Series(best.coefficients, profile, best.remainder, needs=degree)
         degree *= 2
 
 
-def _checked(
+def _checked_at_features(
     series: Series, term: Term, segment: Segment, features: FeaturePoints | None
 ) -> Series:
-    """With a remainder that is no less than what it misses at the landmarks."""
+    """Return the series, with its remainder raised to its largest misfit at the feature points.
+
+    A misfit that rounding and the errors in f's values can explain is ignored.
+    """
     if features is None:
         return series
-    orders, profile = np.arange(len(series.coefficients)), series.profile
+    profile = series.profile
+    orders = np.arange(len(series.coefficients))
     z = features.to_check(segment.region, len(orders))
     z = z[segment.holds(z)]
     if not len(z):
         return series
     angles = np.arccos(np.clip(((z - segment.center) / segment.half).real, -1, 1))
-    parts = np.array_split(angles, 1 + len(z) * len(orders) // 2**16)
-    sums = [np.cos(np.outer(part, orders)) @ series.coefficients for part in parts if len(part)]
-    misses = np.abs(term(z) - np.concatenate(sums))
-    miss = float(misses.max(where=np.isfinite(misses), initial=0))
-    noise = _SUM_NOISE * EPS * profile.peak * (profile.steepness + len(orders))
-    noise += _JITTER_PEAK * profile.jitter
-    return replace(series, remainder=miss) if miss > series.remainder + noise else series
+    # T_k(cos θ) = cos kθ is tabulated in batches, to limit the memory.
+    batches = np.array_split(angles, 1 + len(z) * len(orders) // 2**16)
+    sums = [
+        np.cos(np.outer(batch, orders)) @ series.coefficients for batch in batches if len(batch)
+    ]
+    misfits = np.abs(term(z) - np.concatenate(sums))
+    misfit = float(misfits.max(where=np.isfinite(misfits), initial=0))
+    explained = _SUM_ROUNDING_FACTOR * EPS * profile.peak * (profile.steepness + len(orders))
+    explained += _VALUE_ERROR_FACTOR * profile.jitter
+    return replace(series, remainder=misfit) if misfit > series.remainder + explained else series
 
 
-def _noise(points: Array, unit: Array) -> float:
-    """The size of coefficient that rounding the points and values produces on its own."""
+def _coefficient_rounding(points: Array, normalized: Array) -> float:
+    """Return the size of the coefficients that rounding in the points and values alone produces.
+
+    `normalized` holds g/max |g| at the points. Most of these errors average out over the samples.
+    """
     gaps = np.maximum(np.abs(np.diff(points)), 64 * EPS * np.abs(points[1:]))
     from_end = np.minimum(np.abs(points - points[0]), np.abs(points - points[-1]))
-    wobble = np.abs(np.diff(unit)) * (np.abs(points) + from_end)[1:] / np.maximum(gaps, TINY)
-    spread = math.sqrt(np.mean(wobble**2) + np.mean(np.abs(unit) ** 2))
-    return EPS * spread * (0.25 + 8 / math.sqrt(len(unit)))
+    # A point errs by about eps·(|z| + its distance from the end), and its value by |g'| times that.
+    point_errors = (
+        np.abs(np.diff(normalized)) * (np.abs(points) + from_end)[1:] / np.maximum(gaps, TINY)
+    )
+    rms_error = math.sqrt(np.mean(point_errors**2) + np.mean(np.abs(normalized) ** 2))
+    return EPS * rms_error * (0.25 + 8 / math.sqrt(len(normalized)))
 
 
-def _resolved(unit: Array, profile: Profile, noise: float) -> Series:
-    """Cut at the noise if the coefficients have sunk into it; else estimate what is missing."""
-    sizes, half = np.abs(unit), len(unit) // 2
-    late, early = (math.sqrt(np.mean(part**2)) for part in (sizes[half:], sizes[half // 2 : half]))
-    jitter = 3 * late * math.sqrt(half)
-    is_level = half >= 512 and late > _LEVEL * early and jitter < _MOST_JITTER
-    if is_level and sizes[half:].max() > noise:
-        # A level floor: f's own values are noisy, as a callable's in single precision are.
-        noise, profile = 1.5 * sizes[half:].max(), profile._replace(jitter=profile.peak * jitter)
-    length = int(np.flatnonzero(sizes > noise).max(initial=0)) + 1
-    if length <= 3 * len(unit) // 4:
-        # The coefficients that are kept hold as much noise as those that are dropped.
-        leftover = 0.5 * math.sqrt(length * np.mean(sizes[length:] ** 2))
+def _truncated_series(normalized: Array, profile: Profile, floor: float) -> Series:
+    """Return the series whose computed coefficients, divided by max |g|, are `normalized`.
+
+    If they have sunk below `floor`, their rounding error, they are cut off there and the remainder
+    is zero. Otherwise all are kept, and the remainder is extrapolated from the last two octaves.
+    """
+    sizes = np.abs(normalized)
+    half = len(normalized) // 2
+    last_octave, previous_octave = sizes[half:], sizes[half // 2 : half]
+    last_rms = math.sqrt(np.mean(last_octave**2))
+    previous_rms = math.sqrt(np.mean(previous_octave**2))
+    value_error = 3 * last_rms * math.sqrt(half)
+    is_plateau = (
+        half >= 512
+        and last_rms > _PLATEAU_RATIO * previous_rms
+        and value_error < _LARGEST_VALUE_ERROR
+    )
+    if is_plateau and last_octave.max() > floor:
+        # The values of f are inexact, as those of a callable in single precision are.
+        floor = 1.5 * last_octave.max()
+        profile = profile._replace(jitter=profile.peak * value_error)
+    length = int(np.flatnonzero(sizes > floor).max(initial=0)) + 1
+    if length <= 3 * len(normalized) // 4:
+        # The coefficients that are kept each err by about the size of those that are dropped.
+        kept_error = 0.5 * math.sqrt(length * np.mean(sizes[length:] ** 2))
         # Coefficients that fall like k^-p have a tail of length/(p - 1) times the last one.
-        octaves = math.log2(max(sizes[length // 2 :].max() / noise, 4)) if length > 64 else math.inf
-        if octaves < _ALGEBRAIC_DECAY and not profile.jitter:
-            leftover += noise * length / (octaves - 1)
-        profile = profile._replace(jitter=max(profile.jitter, profile.peak * leftover))
-        # Where decay is slow, many more coefficients lie just under the noise.
-        above = int(np.count_nonzero(sizes[:length] <= 3 * noise))
-        return Series(profile.peak * unit[: length + min(above, len(unit) // 8)], profile)
-    later, earlier = sizes[half:].sum(), sizes[half // 2 : half].sum()
-    ratio = min(later / max(earlier, TINY), _SLOWEST_DECAY)
-    return Series(profile.peak * unit, profile, profile.peak * float(2 * later / (1 - ratio)))
+        decay_order = (
+            math.log2(max(sizes[length // 2 :].max() / floor, 4)) if length > 64 else math.inf
+        )
+        if decay_order < _LARGEST_ALGEBRAIC_ORDER and not profile.jitter:
+            kept_error += floor * length / (decay_order - 1)
+        profile = profile._replace(jitter=max(profile.jitter, profile.peak * kept_error))
+        # Where decay is slow, many more coefficients lie just under the floor.
+        near_floor = int(np.count_nonzero(sizes[:length] <= 3 * floor))
+        return Series(
+            profile.peak * normalized[: length + min(near_floor, len(normalized) // 8)], profile
+        )
+    last_sum, previous_sum = last_octave.sum(), previous_octave.sum()
+    ratio = min(last_sum / max(previous_sum, TINY), _SLOWEST_DECAY)
+    return Series(
+        profile.peak * normalized, profile, profile.peak * float(2 * last_sum / (1 - ratio))
+    )
 
 
-def _exponential(term: Term, segment: Segment, most: int) -> Series:
-    """exp(τx) = I_0(τ) + 2 Σ I_k(τ) T_k(x), whose tail is accurate however small."""
+def _bessel_series(term: Term, segment: Segment, most_degree: int) -> Series:
+    """Return the series of an exponential term, from exp(τx) = I_0(τ) + 2 Σ I_k(τ)·T_k(x).
+
+    Unlike coefficients from samples, these keep their relative accuracy however small they are.
+    """
     from scipy.special import ive
 
     tau = term.t * segment.half
-    ends = np.abs(term(np.array(segment)))
-    peak, reach = float(ends.max()), abs(tau)
+    sizes_at_ends = np.abs(term(np.array(segment)))
+    peak = float(sizes_at_ends.max())
+    reach = abs(tau)
     if not math.isfinite(peak) or peak == 0:
         return Series(np.zeros(1), Profile(peak, peak, 0.0, 0.0), peak)
     steepness = abs(term.t) * max(abs(segment.low), abs(segment.high))
+    # The mean of |g/peak|² over Chebyshev points is exp(-2r)·I_0(2r) ≈ 1/√(1 + 4πr), r = |Re τ|.
     typical = peak / (1 + 4 * math.pi * abs(tau.real)) ** 0.25
-    profile = Profile(peak, typical, steepness, float(ends.min()))
+    profile = Profile(peak, typical, steepness, float(sizes_at_ends.min()))
     needs = abs(tau.imag) + 4 * math.sqrt(reach)
-    if needs > most:
+    if needs > most_degree:
         return Series(np.zeros(1), profile, math.inf, needs)
     orders = np.arange(int(abs(tau.imag) + 10 * math.sqrt(reach) + 25))
-    # ive removes exp(|Re τ|), which moves the factor in front to the larger end.
-    larger = segment.high if tau.real >= 0 else segment.low
-    exponent = complex((term.t * larger).real, (term.t * segment.center).imag)
+    # `ive` divides by exp(|Re τ|), so the factor in front takes its modulus from the larger end.
+    larger_end = segment.high if tau.real >= 0 else segment.low
+    exponent = complex((term.t * larger_end).real, (term.t * segment.center).imag)
     factor = term.weight * np.exp(exponent if exponent.imag else exponent.real)
     coefficients = 2 * ive(orders, tau) * factor
     coefficients[0] /= 2

@@ -25,20 +25,24 @@ from ..core.public import public
 from ..functions import cos, cos_sqrt, cosh, sin, sinc, sinc_sqrt, sinh
 from ..method import Method, Problem, Solver, Unsuitable
 from .cost import taylor_cost
-from .exponential import Variant
+from .exponential import ExpansionVariant
 from .faber import expansion_solver
-from .faber_sum import Expansion, FaberSummation, faber_basis
+from .faber_sum import MonitoredRecurrence, SeriesWithTailBounds, faber_basis
 from .hull import Hull, Shape, discs, hulls
 from .substeps import Attempt, SubstepErrors, Substepping, substep_share
 
-# The recurrence magnifies errors by 1/sin θ, so θ stays clear of π.
-_WIDEST_ANGLE, _MAGNIFICATION = 2.8, 4.0
-_MOST_DEGREE = 55  # Al-Mohy and Higham's: beyond it the terms of a substep cancel badly
-_TERMS = 17  # enough for 1e-22 at the widest angle
+_WIDEST_ANGLE = 2.8
+"""The recurrence magnifies errors by 1/sin θ, so the angle θ of one step stays clear of π."""
+_MAGNIFICATION = 4.0
+"""This allows for that magnification of truncation errors; 1/sin θ is 3 at the widest angle."""
+_MOST_DEGREE = 55
+"""This is Al-Mohy and Higham's limit. Beyond it the terms of a substep cancel badly."""
+_TERMS = 17
+"""This many terms of an oscillation's series reach 1e-22 at the widest angle."""
 
 
 class _PowerSeries(NamedTuple):
-    """Σ_k sign^k·z^(stride·k + power)/(2k + odd)!."""
+    """The power series Σ_k sign^k·z^(stride·k + power)/(2k + odd)!."""
 
     sign: int
     stride: int
@@ -95,83 +99,104 @@ class Taylor(Method):
                 names = ", ".join(map(str, OSCILLATIONS))
                 raise Unsuitable(f"Taylor supports exp, phi(k), {names}, but not {f}. Use {other}")
         # The Faber polynomials of a disc are powers.
-        variant = Variant(_shifted_discs, faber_basis, _MOST_DEGREE)
-        return expansion_solver(self, problem, variant, lambda group: in_groups(group, Oscillation))
+        variant = ExpansionVariant(_shifted_discs, faber_basis, _MOST_DEGREE)
+        return expansion_solver(
+            self, problem, variant, lambda group: in_groups(group, OscillationSolver)
+        )
 
 
 def _shifted_discs(problem: Problem, hull: Hull, least_radius: float) -> Iterator[Shape]:
+    """Yield discs about the centre of the hull, which is the shift μ of the Taylor series."""
     return discs(problem, hull, hull.frame(problem.engine.is_real)[0], least_radius)
 
 
-def _series(kind: _PowerSeries, shape: Shape, h: complex, factor: complex) -> Expansion:
-    """Of factor·f(hz)."""
+def _scaled_series(
+    kind: _PowerSeries, shape: Shape, h: complex, factor: complex
+) -> SeriesWithTailBounds:
+    """Return the Taylor series of factor·f(hz) on a disc about zero, where `kind` describes f."""
     series = np.zeros((kind.stride * _TERMS + 3, 1), complex)
     for k in range(_TERMS):
         degree = kind.stride * k + kind.power
         term = (
             kind.sign**k * (h * shape.ellipse.radius) ** degree / math.factorial(2 * k + kind.odd)
         )
+        # Beyond degree 0, the basis of a disc is P_k = (z/radius)^k/2.
         series[degree] = factor * term * (2 if degree else 1)
-    return Expansion.on(shape, *faber_basis(shape.ellipse, series))
+    return SeriesWithTailBounds.on(shape, *faber_basis(shape.ellipse, series))
 
 
-class Oscillation(Substepping):
-    """One of the `OSCILLATIONS`, at one time."""
+class OscillationSolver(Substepping):
+    """Computes one of the `OSCILLATIONS` at one time, by y_(k+1) = 2 cos(θ)·y_k - y_(k-1).
+
+    With s steps the angle θ is tA/s, or √(tA)/s for `cos_sqrt` and `sinc_sqrt`. The hyperbolic
+    functions have cosh in place of cos.
+    """
 
     def __init__(self, problem: Problem) -> None:
         problem.require_vectors(Taylor(), RECURRENCE_VECTORS + 1)
         (self.term,) = problem.all_terms
-        self.kind, t = OSCILLATIONS[self.term.f], abs(self.term.t)
+        self.kind = OSCILLATIONS[self.term.f]
+        t = abs(self.term.t)
 
         def shapes() -> Iterator[Shape]:
-            for hull in hulls(problem, lambda: self._steps(problem.facts.region.radius)[1]):
+            for hull in hulls(
+                problem, lambda: self._plan_for_radius(problem.facts.region.radius)[1]
+            ):
                 yield from discs(problem, hull, 0.0, 1e-6 / t)
 
         super().__init__(problem, shapes)
 
     def _angle(self, radius: float) -> float:
+        """Return the largest whole angle, |tz| or √|tz|, on a disc of this radius."""
         return float((abs(self.term.t) * radius) ** (self.kind.stride / 2))
 
-    def _steps(self, radius: float) -> tuple[float, float]:
+    def _plan_for_radius(self, radius: float) -> tuple[float, float]:
+        """Return the number of steps for this radius, and their products at ten terms each."""
         count = max(1.0, float(np.ceil(self._angle(radius) / _WIDEST_ANGLE)))
         return count, count * 10 * self.kind.stride
 
     def plan(self, shape: Shape) -> tuple[float, float]:
-        return self._steps(abs(shape.ellipse.radius))
+        return self._plan_for_radius(abs(shape.ellipse.radius))
 
-    def _rate(self, shape: Shape, h: complex) -> float:
-        """The exponent by which one step may magnify a vector."""
+    def _log_growth(self, shape: Shape, h: complex) -> float:
+        """Return the logarithm of the factor by which one step may magnify a vector."""
         z = h * np.array(shape.hull.points)
         angles = z if self.kind.stride == 2 else np.sqrt(z)
         return float(np.abs(angles.real if self.kind.sign > 0 else angles.imag).max())
 
     def take_steps(
-        self, attempt: Attempt, summation: FaberSummation, sources: Vectors, values: Vectors
+        self, attempt: Attempt, recurrence: MonitoredRecurrence, sources: Vectors, values: Vectors
     ) -> SubstepErrors:
-        engine, kind, shape, count = self.engine, self.kind, attempt.shape, attempt.substeps
+        engine, kind = self.engine, self.kind
+        shape, count = attempt.shape, attempt.substeps
         h = self.term.t / count ** (2 // kind.stride)
         angle = self._angle(abs(shape.ellipse.radius)) / count
-        # sinc(θ) = sin(θ)/θ takes the division by the whole angle in its first step.
+        # sinc(sθ) = sin(sθ)/(sθ), so its recurrence starts from y_1 = sinc(θ)·b/s.
         factor = self.term.weight / (count if kind.odd > kind.power else 1)
-        first = _series(kind, shape, h, factor)
-        later = (
-            _series(_PowerSeries(kind.sign, kind.stride, 0), shape, h, 2) if count > 1 else first
+        first_series = _scaled_series(kind, shape, h, factor)
+        twice_cosine = (
+            _scaled_series(_PowerSeries(kind.sign, kind.stride, 0), shape, h, 2)
+            if count > 1
+            else first_series
         )
         share = attempt.share * substep_share(count) / (_MAGNIFICATION if count > 1 else 1)
-        rate, truncation, rounding, mass, least = self._rate(shape, h), 0.0, 0.0, 0.0, attempt.least
-        uniform = largest = 0.0
-        if count > 1:  # parts of b that are small now may matter in the end
-            tails = np.max(
-                [s.newest[:, 0] / np.abs(s.coefficients).max() for s in (first, later)], 0
+        log_growth = self._log_growth(shape, h)
+        least_degree = attempt.least_degree
+        truncation = rounding = sum_of_moduli = relative_tail = largest_norm = 0.0
+        if count > 1:
+            # Parts of b that are small now may matter in the end, so both series must be accurate
+            # on the whole disc.
+            first_tails, later_tails = (
+                series.newest_factors[:, 0] / np.abs(series.coefficients).max()
+                for series in (first_series, twice_cosine)
             )
-            least = max(
-                least,
-                int((tails > max(share * summation.tol.rtol, BELOW_ROUNDING * engine.eps)).sum()),
-            )
-            uniform = float(tails[min(least, len(tails) - 1)])
+            relative_tails = np.maximum(first_tails, later_tails)
+            goal = max(share * recurrence.tol.rtol, BELOW_ROUNDING * engine.eps)
+            least_degree = max(least_degree, int((relative_tails > goal).sum()))
+            relative_tail = float(relative_tails[min(least_degree, len(relative_tails) - 1)])
 
         def allowed(norms: Array) -> Array:
-            return np.asarray(share * summation.tol.allowed(norms))
+            return np.asarray(share * recurrence.tol.allowed(norms))
 
         with engine.scratch(1) as (other,):
             # The vectors swap at each step; start so that the last one lands in the output.
@@ -179,17 +204,31 @@ class Oscillation(Substepping):
             engine.assign(old, sources[0], 0 if kind.odd else self.term.weight)
             y, norm = sources[0], engine.norm(sources[0])
             for step in range(count):
-                series, keep = (later, -1) if step else (first, 0)
-                total = summation(series, y, norm or 1.0, [new], allowed, least, keep=keep)
+                series, keep = (twice_cosine, -1) if step else (first_series, 0)
+                total = recurrence.sum(
+                    series, y, norm or 1.0, [new], allowed, least_degree, keep=keep
+                )
                 # A small y_k is an oscillation through zero, which shorter steps would not cure.
-                local = self.checked_rounding(attempt, total, np.full(1, math.inf), angle)[0]
-                rounding += local * (count - step) * math.exp(min(rate * (count - step - 1), 200))
-                truncation, mass = max(truncation, total.truncation[0]), max(mass, total.mass[0])
-                least, largest = max(least, total.degree), max(largest, total.norms[0])
-                y, norm, new, old = new, float(total.norms[0]), old, new
-        systematic = count * perturbation_error(engine.eps, mass + angle * norm / 2)
+                no_limit = np.full(1, math.inf)
+                (step_rounding,) = self.checked_rounding(attempt, total, no_limit, angle)
+                # The recurrence magnifies an error in proportion to the steps that remain, beside
+                # any exponential growth.
+                growth = math.exp(min(log_growth * (count - step - 1), 200))
+                rounding += step_rounding * (count - step) * growth
+                truncation = max(truncation, total.truncation[0])
+                sum_of_moduli = max(sum_of_moduli, total.sum_of_moduli[0])
+                least_degree = max(least_degree, total.degree)
+                largest_norm = max(largest_norm, total.norms[0])
+                y, norm = new, float(total.norms[0])
+                new, old = old, new
+        systematic = count * perturbation_error(engine.eps, sum_of_moduli + angle * norm / 2)
         if count > 1:
-            truncation = _MAGNIFICATION * count * max(truncation, uniform * largest)
-        errors = np.array([[norm], [truncation], [rounding + systematic], [systematic]])
-        bounded = count == 1 and shape.hull.certain
-        return SubstepErrors(errors[0], errors[1], errors[2], errors[3], least, bounded)
+            truncation = _MAGNIFICATION * count * max(truncation, relative_tail * largest_norm)
+        return SubstepErrors(
+            norms=np.array([norm]),
+            truncation=np.array([truncation]),
+            rounding=np.array([rounding + systematic]),
+            systematic=np.array([systematic]),
+            degree=least_degree,
+            bounded=count == 1 and shape.hull.certain,
+        )

@@ -24,16 +24,27 @@ from .stopping import (
 )
 
 REMEDY = "Use a larger m, deflation, extraction='harmonic', or an unrestarted method"
-ONE_CYCLE_ORDER = 1200  # up to which the default cycle spans the whole space
-_SHORTEST, _LONGEST, _BASIS_ENTRIES = 30, 100, 2**22
-"""The default cycle. On short vectors the small problems cost most, and long cycles have few."""
+ONE_CYCLE_ORDER = 1200
+"""Up to this order of A the default cycle spans the whole space, so there is no restart."""
+_SHORTEST_DEFAULT, _LONGEST_DEFAULT, _BASIS_ENTRIES = 30, 100, 2**22
+"""Within these lengths, a default cycle has a basis of about this many entries. Short vectors get
+long cycles because their time goes into the small dense problem of each cycle."""
 _MOST_RETREATS = 8
-PATIENCE, _MOST_PATIENCE = 200, 1e6  # cycles without progress
-_RUINOUS_GROWTH = 1e6  # of the updates over ‖b‖·max |f|: the method is at fault, not the problem
-_SLOWING = 2  # a short cycle converges more slowly than the whole ones that foretold its length
+"""This many lengths of a cycle are tried, in search of Ritz values at which f is defined."""
+PATIENCE = 200
+"""A solve is taken to stagnate only after at least this many cycles without progress."""
+_MOST_EXTRA_IDLE_CYCLES = 1e6
+"""An entire function gets further cycles in proportion to ‖tA‖, but no more than this many."""
+_RUINOUS_GROWTH = 1e6
+"""If the updates exceed ‖b‖·max |f| by this factor, lost digits are the fault of restarting and not
+of the problem."""
+_LAST_CYCLE_MARGIN = 2
+"""A shortened last cycle takes this many times the steps that are predicted, since it converges
+more slowly than the whole cycles on which the prediction rests."""
 
 
 def check_settings(m: int | None, deflate: int, extraction: str) -> None:
+    """Raise an error if a setting of `Restarted` or `Quadrature` is invalid."""
     whole_number(deflate, "deflate", 0)
     if m is not None:
         whole_number(m, "m", 1)
@@ -41,7 +52,10 @@ def check_settings(m: int | None, deflate: int, extraction: str) -> None:
 
 
 class Cycles:
-    """The state of one restarted solve: the basis, and each output x with its remainder g."""
+    """The state of one restarted solve: the basis, and each output x with its error function g.
+
+    The error of x is g(A)v, where v is the next basis vector; see `Remainder`.
+    """
 
     def __init__(
         self, problem: Problem, basis: Factorization, beta: float, values: Vectors, tol: Tolerance,
@@ -52,8 +66,10 @@ class Cycles:
         remainders = (Remainder(problem, term, beta) for term in problem.all_terms)
         self.outputs = list(zip(values, remainders, strict=True))
         self._start: Array | None = None
-        self._kept: Array = np.zeros(0)
-        self._steps, self._schedule = 0, CheckSchedule(growth=m)
+        self._kept_ritz: Array = np.zeros(0)
+        """The Ritz values whose vectors the latest restart kept."""
+        self._steps = 0
+        self._schedule = CheckSchedule(growth=m)
         self._stagnation: Stagnation | None = None
 
     @property
@@ -61,23 +77,28 @@ class Cycles:
         return [g.estimate for _, g in self.outputs]
 
     def unconverged(self) -> list[tuple[Array, Remainder]]:
+        """Return the pairs (x, g) whose truncation error is still too large."""
         return [(x, g) for x, g in self.outputs if g.estimate.excess(self.tol) > 1]
 
     def report(self) -> None:
+        """Report the current error estimate as the progress of the solve."""
         self.tol.report(total_error(self.estimates))
 
     def project(self) -> Projection:
-        """The cycle, shortened by a few steps if f is undefined at one of its Ritz values."""
+        """Return the projection of A on the current basis, and evaluate f at its Ritz values.
+
+        If f is undefined at one of them, the cycle is shortened by a few steps, which moves them.
+        """
         region = self.problem.facts.region
         for _ in range(_MOST_RETREATS):
-            cycle = Projection(self.basis, region, self.extraction, self._start, self._kept)
+            cycle = Projection(self.basis, region, self.extraction, self._start, self._kept_ritz)
             cycle.detach()
             try:
                 for _, g in self.unconverged():
                     g.evaluate_at_ritz(cycle)
             except Undefined as undefined:
                 cause = undefined.final
-                if self.basis.size <= len(self._kept) + 1:
+                if self.basis.size <= len(self._kept_ritz) + 1:
                     break
                 self.basis.retreat()
             else:
@@ -85,7 +106,11 @@ class Cycles:
         raise ConvergenceError(f"a cycle met Ritz values at which {cause}. {REMEDY}")
 
     def converged(self, cycle: Projection) -> bool:
-        """After the cycle's updates. Raises if more cycles would not help."""
+        """Return whether all outputs meet the tolerance, now that the cycle has updated them.
+
+        Raise an error if they do not and more cycles would not help, or if cancellation between the
+        cycles has left no correct digits.
+        """
         engine = self.basis.engine
         for x, g in self.unconverged():
             if not math.isfinite(norm := engine.norm(x)):
@@ -100,8 +125,9 @@ class Cycles:
         if not engine.remaining:
             raise out_of_products()
         require_affordable(self.problem, cycle)
-        self._stagnation = self._stagnation or Stagnation(REMEDY, self._patience(cycle))
-        # The estimate jumps at its first full test, but g at the Ritz values does not.
+        self._stagnation = self._stagnation or Stagnation(REMEDY, self._idle_cycles_allowed(cycle))
+        # Progress is judged by |g| at the Ritz values where that is known, because the error
+        # estimate jumps at its first full test.
         sizes = [g.at_ritz for _, g in unconverged]
         self._stagnation.record(math.hypot(*sizes) if all(sizes) else total_error(self.estimates))
         return False
@@ -109,36 +135,47 @@ class Cycles:
     def restart(self, cycle: Projection) -> int:
         """Start again from v and the `deflate` Ritz vectors that slow the method most.
 
-        Returns the size to which the basis should grow: the last cycle need not be a whole one.
+        Return the size to which the basis should grow: the last cycle need not be a whole one.
         """
-        self._steps += cycle.size - len(self._kept)
+        self._steps += cycle.size - len(self._kept_ritz)
         excess = max(estimate.excess(self.tol) for estimate in self.estimates)
-        foreseen = self._schedule.after(self._steps, excess) - self._steps
-        keep, self._kept = None, np.zeros(0)
+        predicted_steps = self._schedule.after(self._steps, excess) - self._steps
+        kept_subspace = None
+        self._kept_ritz = np.zeros(0)
         if (count := min(self.deflate, cycle.size - 2)) > 0:
-            merit = _hindrance(self.unconverged()[0][1].term, cycle.ritz)
-            keep, self._kept = cycle.kept_subspace(merit, count)
-        self._start = self.basis.restart(cycle.residual, keep)
-        return min(self.basis.size + min(self.m, _SLOWING * (foreseen + 2)), len(self.basis.V) - 1)
+            priority = _deflation_priority(self.unconverged()[0][1].term, cycle.ritz)
+            kept_subspace, self._kept_ritz = cycle.kept_subspace(priority, count)
+        self._start = self.basis.restart(cycle.residual, kept_subspace)
+        length = min(self.m, _LAST_CYCLE_MARGIN * (predicted_steps + 2))
+        return min(self.basis.size + length, len(self.basis.V) - 1)
 
     def _refuse_cancellation(self) -> None:
+        """Raise `ConvergenceError` if huge updates have cancelled and left under two digits."""
         for _, g in self.outputs:
             norm, rounding = g.estimate.norm, g.estimate.rounding
-            lost = rounding > max(self.tol.allowed(norm), norm / 100)
-            if lost and g.rounding.updates > _RUINOUS_GROWTH * g.beta * g.rounding.peak:
+            has_lost_digits = rounding > max(self.tol.allowed(norm), norm / 100)
+            if has_lost_digits and g.rounding.updates > _RUINOUS_GROWTH * g.beta * g.rounding.peak:
                 raise ConvergenceError(
                     "the cycles' updates grew so large that their sum has no correct digits."
                     " Use a larger m, or for exp TimeStepping()"
                 )
 
-    def _patience(self, cycle: Projection) -> int:
-        """Cycles to wait for progress. For an entire f it may begin only after ‖tA‖ steps."""
+    def _idle_cycles_allowed(self, cycle: Projection) -> int:
+        """Return how many cycles may pass without progress.
+
+        For an entire f, convergence may begin only after about ‖tA‖ steps, so the cycles for three
+        times as many are added.
+        """
         times = [abs(term.t) for term in self.problem.all_terms if not breakpoints(term)]
-        return PATIENCE + int(min(3 * max(times, default=0) * cycle.scale / self.m, _MOST_PATIENCE))
+        extra_cycles = 3 * max(times, default=0) * cycle.scale / self.m
+        return PATIENCE + int(min(extra_cycles, _MOST_EXTRA_IDLE_CYCLES))
 
 
-def _hindrance(term: Term, ritz: Array) -> Array:
-    """Ritz values near a singular point, or else where f is largest, slow the method most."""
+def _deflation_priority(term: Term, ritz: Array) -> Array:
+    """Return a score for each Ritz value; a restart keeps the vectors with the highest scores.
+
+    Those nearest a singular point of f slow the method most, or else those where |f| is largest.
+    """
     if points := breakpoints(term):
         return np.asarray(-np.abs(ritz[:, None] - points).min(axis=1))
     # The second term breaks ties where f has underflowed.
@@ -146,7 +183,11 @@ def _hindrance(term: Term, ritz: Array) -> Array:
 
 
 class Restarting(Solver):
-    """Tests the first cycle as it grows, and hands what is left to a method's `loop`."""
+    """The solver of `Restarted` and `Quadrature`.
+
+    It tests the error while the first cycle grows, as `Arnoldi` does. If that cycle is not enough,
+    the method's `loop` runs the restarts.
+    """
 
     def __init__(
         self, method: Method, problem: Problem, m: int | None, deflate: int,
@@ -154,27 +195,30 @@ class Restarting(Solver):
     ) -> None:  # fmt: skip
         self.problem, self.loop = problem, loop
         engine, order = problem.engine, problem.engine.dimension
-        default = min(_LONGEST, max(_SHORTEST, _BASIS_ENTRIES // order))
-        default = order if order <= ONE_CYCLE_ORDER else default
-        # A conjugate pair of Ritz values is kept whole.
-        room = deflate + (deflate > 0 and engine.is_real and not problem.hermitian)
-        m = m or int(max(2, min(default, problem.ample_vectors - 1 - room)))
-        self.settings = m, deflate, extraction
-        self.capacity = basis_size(method, problem, m + room, default)
-        self.short = problem.hermitian and not deflate and self.capacity < order
+        default_m = min(_LONGEST_DEFAULT, max(_SHORTEST_DEFAULT, _BASIS_ENTRIES // order))
+        default_m = order if order <= ONE_CYCLE_ORDER else default_m
+        # A conjugate pair of Ritz values is kept whole, which may take one more vector.
+        may_keep_pair = deflate > 0 and engine.is_real and not problem.hermitian
+        most_kept = deflate + may_keep_pair
+        m = m or int(max(2, min(default_m, problem.ample_vectors - 1 - most_kept)))
+        self.m, self.deflate, self.extraction = m, deflate, extraction
+        self.capacity = basis_size(method, problem, m + most_kept, default_m)
+        self.uses_lanczos = problem.hermitian and not deflate and self.capacity < order
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         problem, engine = self.problem, self.problem.engine
         with engine.scratch(self.capacity + 1) as V:
-            basis = Factorization(engine, V, short=self.short)
-            beta, extraction = basis.start(sources[0]), self.settings[-1]
-            first = grow_until_converged(problem, basis, beta, tol, self.capacity, extraction)
+            basis = Factorization(engine, V, short=self.uses_lanczos)
+            beta = basis.start(sources[0])
+            first = grow_until_converged(problem, basis, beta, tol, self.capacity, self.extraction)
             if first.converged or not engine.remaining:
                 first.write(values)
                 if not first.converged:
                     raise out_of_products()
                 return Outcome(*errors_of(first.estimates))
-            cycles = Cycles(problem, basis, beta, values, tol, *self.settings)
+            cycles = Cycles(
+                problem, basis, beta, values, tol, self.m, self.deflate, self.extraction
+            )
             try:
                 with np.errstate(all="ignore"):
                     self.loop(cycles)
