@@ -19,7 +19,7 @@ from .core.public import users_stack_level
 from .core.result import AccuracyWarning, Result
 from .driver.answer import Answer
 from .driver.prepared import Goals, Prepared
-from .driver.reuse import Reuse
+from .driver.reuse import Lease
 from .functions.wrapped import Wrapped
 from .method import Term
 from .options import Options, check_out, delivered, has_outside_values
@@ -114,34 +114,23 @@ class Sums:
         return delivered(answer.result, out)
 
     def once(self, sources: Sequence[Array], out: Array | None = None) -> Result:
-        """Compute the sums in a single call, which leaves no large workspace behind.
-
-        The preparation comes from the operator and goes back to it, where `Reuse` allows that.
-        """
-        call, prepared = self._checked(sources, out), None
-        reuse = Reuse.of(call.A, self.terms, call.dtype, self.options)
+        """Compute the sums in a single call, which leaves no large workspace behind."""
+        call = self._checked(sources, out)
         try:
             with call.A.communicator.guard(), np.errstate(under="ignore"):
-                prepared = reuse.take() if reuse else None
-                if prepared is None:
-                    A = reuse.operator() if reuse else call.A
-                    prepared = Prepared(A, self.terms, call.dtype, self.options, call.converted)
-                prepared.work.matvecs += call.probes
-                answer = prepared.apply(sources, call.shape, self._goals(call.dtype, None))
+                lease = Lease(call.A, self.terms, call.dtype, self.options, call.converted)
+                with lease as prepared:
+                    prepared.work.matvecs += call.probes
+                    answer = prepared.apply(sources, call.shape, self._goals(call.dtype, None))
+                    lease.matvecs = answer.result.matvecs
                 self._warn_of(answer)
-            if reuse:
-                reuse.put_back(prepared, answer.result.matvecs)
-                prepared = None
             return delivered(answer.result, out)
         except TurnsComplex:  # A callable has given a complex value that its samples did not show.
-            if self.is_complex:
+            terms = [tuple(map(as_complex, row)) for row in self.terms]
+            if terms == self.terms:
                 raise
-        finally:
-            if prepared is not None:  # Free it now, and not whenever the collector next runs.
-                prepared.engine.release()
-        self.terms, self.is_complex = [tuple(map(as_complex, row)) for row in self.terms], True
-        self._dtypes.clear()
-        return self.once(sources, out)
+        again = Sums(self.A, terms, self.options, self.axes, promise=self.promise, warns=self.warns)
+        return again.once(sources, out)
 
     def _checked(self, sources: Sequence[Array], out: Array | None) -> _Call:
         """Check the shapes and types of a call's vectors, and that its outputs fit in memory."""

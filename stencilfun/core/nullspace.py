@@ -37,7 +37,7 @@ class NullSpace:
     """The null vector of A's adjoint, if it differs from `vector`. There is then a single part."""
 
     @property
-    def is_level(self) -> bool:
+    def is_piecewise_constant(self) -> bool:
         """Whether `vector` is constant on each part, so that b - Pb rounds nothing."""
         return self.vector.dtype == bool or not any(self.vector.strides)
 
@@ -105,7 +105,7 @@ class NullSpaceEngine(WrappedEngine):
         self.sigma = sigma
         self.defect = null.defect
         self.has_defect = null.has_defect_in(self.dtype)
-        self.is_level, self.is_shifted = null.is_level, null.is_shifted
+        self.is_piecewise_constant, self.is_shifted = null.is_piecewise_constant, null.is_shifted
         self._labels = None if null.labels is None else engine.layout.arrange(null.labels)
         self._z = z = engine.layout.pack(np.array(null.vector, self.dtype))
         self._dual = z if null.dual is None else engine.layout.pack(np.array(null.dual, self.dtype))

@@ -5,8 +5,10 @@ errors return to the user's terms.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
+
+import numpy as np
 
 from ..control.feature_points import is_zero_at_all_samples
 from ..control.rounding import BASIS_MODULI, summation_error
@@ -98,8 +100,8 @@ class Answer:
         """Whether solvers can write straight into the value."""
         shape = (outputs, engine.size) if self.in_place else self.shape
         self.value = aligned_zeros(math.prod(shape), engine.dtype).reshape(shape)
-        self.status, self.errors = Status.BOUND, list[float]()
-        self.excess, self.relative_error, self.unseen_function = 0.0, 0.0, ""
+        self.verdicts: dict[int, Verdict] = {}
+        """The verdict on each column that has been solved for, by its number."""
         self._progress, self._latest_error, self._error_unit = progress, math.inf, 1.0
 
     def outputs(self) -> list[Array]:
@@ -118,48 +120,49 @@ class Answer:
         self._latest_error = float(error) * self._error_unit
         self._progress(self._latest_error)
 
-    def enter(self, verdict: Verdict) -> None:
-        """Add the verdict on one column to those on the others."""
-        self.errors += verdict.errors
-        self.method = verdict.method or self.method
-        self.unseen_function = verdict.unseen_function or self.unseen_function
-        if verdict.status is not self.status:
-            self.status = Status.worst(self.status, verdict.status)
-        if verdict.excess > self.excess:
-            self.excess, self.relative_error = verdict.excess, verdict.relative_error
-
-    def store(self, column: int, values: Vectors) -> None:
-        """Copy one column's outputs into the value, unless they were computed there."""
+    def store(self, column: int, outputs: Iterable[int], values: Vectors) -> None:
+        """Copy these outputs of one column into the value, unless they were computed there."""
         self.engine.spare.unwritten = 0
-        for k, value in enumerate(() if self.in_place else values):
-            target = self.value[k, ..., column] if self.is_block else self.value[k]
-            target[...] = self.engine.layout.unpack(value).reshape(target.shape)
+        for k, value in zip(outputs, values, strict=True):
+            if not self.in_place:
+                target = self.value[k, ..., column] if self.is_block else self.value[k]
+                target[...] = self.engine.layout.unpack(value).reshape(target.shape)
+            elif not np.may_share_memory(value, self.value):
+                self.value[k] = value
 
-    def fail(self) -> None:
-        """Mark the answer as partial, with the last error that was reported."""
-        self.errors.append(self._latest_error)
-        self.status = Status.FAILED
+    def finish(self, shape: tuple[int, ...], has_failed: bool = False) -> None:
+        """Make the `result`, whose value has the `shape` that the user expects.
 
-    def finish(self, shape: tuple[int, ...]) -> None:
-        """Make the `result`, whose value has the `shape` that the user expects."""
+        The result of a call that `has_failed` includes the last error that a solver reported.
+        """
+        errors = [self._latest_error] if has_failed else []
+        status, method = Status.FAILED if has_failed else Status.BOUND, self.method
+        for verdict in self.verdicts.values():
+            errors += verdict.errors
+            method = verdict.method or method
+            status = status if verdict.status is status else Status.worst(status, verdict.status)
         value = self.engine.layout.crop(self.value) if self.in_place else self.value
-        error, matvecs = math.hypot(*self.errors), self.engine.work.matvecs
-        self.result = Result(value.reshape(shape), error, matvecs, self.method, self.status)
+        matvecs = self.engine.work.matvecs
+        self.result = Result(value.reshape(shape), math.hypot(*errors), matvecs, method, status)
 
     def complaint(self) -> str:
         """Return the text of the `AccuracyWarning` that the answer deserves, or else ""."""
-        if self.unseen_function:
-            return (
-                f"{self.unseen_function} was zero at every point where it was sampled, so the"
-                " answer is zero unless it has a feature too narrow to be found. Widen the feature,"
-                " or use functions.indicator for a band"
-            )
-        if self.excess <= 1:
+        excess = relative_error = 0.0
+        for verdict in self.verdicts.values():
+            if verdict.unseen_function:
+                return (
+                    f"{verdict.unseen_function} was zero at every point where it was sampled, so"
+                    " the answer is zero unless it has a feature too narrow to be found. Widen the"
+                    " feature, or use functions.indicator for a band"
+                )
+            if verdict.excess > excess:
+                excess, relative_error = verdict.excess, verdict.relative_error
+        if excess <= 1:
             return ""
         low, high = self.engine.norm_range
         text = (
-            f"rounding errors and conditioning limit the accuracy to {self.relative_error:.1e}"
-            f" relative to the answer, {self.excess:.3g} times the tolerance. Loosen"
+            f"rounding errors and conditioning limit the accuracy to {relative_error:.1e}"
+            f" relative to the answer, {excess:.3g} times the tolerance. Loosen"
             " rtol, or set atol if the answer is small beside b"
         )
         if high > 2 * low:

@@ -3,6 +3,7 @@
 Single calls, plans and the general sums of the integrators all come through here.
 """
 
+import contextlib
 import functools
 import math
 import threading
@@ -27,10 +28,10 @@ from ..functions.wrapped import Wrapped
 from ..method import BoundSum, Method, Problem, Singular, Solver, Term, Unsuitable, packed_for
 from ..options import Options, inside_part
 from .advice import advice
-from .answer import Answer, Verdict, judge, underflow_error
+from .answer import Answer, judge, underflow_error
 from .choice import Automatic
 from .masks import add_outside
-from .problem import MODERATE_IN_SINGLE, moderating_factor, set_up
+from .problem import MODERATE_IN_SINGLE, Rows, moderating_factor, set_up
 from .progress import progress_report
 from .route import Route
 from .transforms.promotion import Promotion, means_the_same_in_double
@@ -51,8 +52,6 @@ class _Column(NamedTuple):
     """One set of sources, ready for the solver, and the vectors for its outputs."""
 
     number: int
-    given: Vectors
-    """The sources as the user gave them."""
     sources: list[Array]
     scale: float
     """What the sources have been divided by, to bring them to a moderate size."""
@@ -79,7 +78,9 @@ class Prepared:
         self.rtol = options.rtol_for(dtype)
         self.lock, self.work = threading.RLock(), Work()
         self._at_nonzero_times = [k for k, row in enumerate(terms) if row[0].t != 0]
-        self._rows = tuple(_for_all_ranks(terms[k], A.communicator) for k in self._at_nonzero_times)
+        self._rows = tuple(terms[k] for k in self._at_nonzero_times)
+        if A.communicator.size > 1:
+            self._rows = _for_all_ranks(self._rows, A.communicator)
         self.route: Route | None = None
         """The way to the method. There is none if every output is at t = 0."""
         if self._rows:
@@ -124,15 +125,13 @@ class Prepared:
                     for batch in self._batches(columns):
                         self._solve(batch, answer, goals)
                 except ConvergenceError as failure:
-                    answer.fail()
-                    self._finish(answer, sources, shape)
-                    failure.result = answer.result
                     if isinstance(failure, OutOfProducts) and self.route:
                         _append(failure, advice(self.route.deflated_problem, self.method))
+                    self._finish(answer, sources, shape, has_failed=True)
+                    failure.result = answer.result
                     raise
-                except Singular as failure:
-                    _append(failure, self.route.advice_on_singularity() if self.route else "")
-                    raise
+                if engine.precision.is_single and goals.may_promote:
+                    self._promote_misses(columns, answer, goals)
                 self._finish(answer, sources, shape)
             finally:
                 work.matvecs = 0  # Products spent on preparing have now been reported once.
@@ -176,8 +175,14 @@ class Prepared:
             add_outside(self.A, self.terms, [b], value[None])
         return Result(value, error, matvecs, bound.method, Status.BOUND)
 
-    def _finish(self, answer: Answer, sources: Sequence[Array], shape: tuple[int, ...]) -> None:
-        answer.finish(shape)
+    def _finish(
+        self,
+        answer: Answer,
+        sources: Sequence[Array],
+        shape: tuple[int, ...],
+        has_failed: bool = False,
+    ) -> None:
+        answer.finish(shape, has_failed)
         if self.A.inside_points is not None:
             add_outside(self.A, self.terms, sources, answer.result.value.reshape(answer.shape))
 
@@ -193,7 +198,6 @@ class Prepared:
         engine = self.engine
         loaded = [self._load(number, given, answer) for number, given in batch]
         columns = [column for column in loaded if column is not None]
-        promoted: set[int] = set()
         try:
             if self.route is None or not columns:
                 return
@@ -212,17 +216,17 @@ class Prepared:
                 tol = answer.tolerance(*goals.promise, column.scale)
                 floor = underflow_error(engine, column.largest_norm)
                 verdict = judge(problem, outcome, column.unknown, column.scale, tol, floor)
-                if verdict.excess > 1 and (better := self._promoted(column, answer, goals)):
-                    verdict = better
-                    promoted.add(column.number)
-                answer.enter(verdict)
+                answer.verdicts[column.number] = verdict
+        except Singular as failure:
+            _append(failure, self.route.advice_on_singularity() if self.route else "")
+            raise
         finally:
             for column in columns:
                 column.sources.clear()  # Their memory goes to the copy that a layout makes.
-                if column.scale != 1 and column.number not in promoted:
-                    for value in column.unknown:
+                if column.scale != 1:
+                    for value in column.values:
                         engine.assign(value, value, column.scale)
-                answer.store(column.number, column.values)
+                answer.store(column.number, range(len(column.values)), column.values)
 
     def _flat(self, given: Vectors) -> list[Array]:
         """Return the user's sources as flat vectors of the engine's type, zero outside any mask."""
@@ -245,11 +249,11 @@ class Prepared:
             sources = [b / scale for b in sources]
         values = unknown = answer.outputs()
         if len(self._rows) < len(values):
-            self._at_time_zero(sources, scale, values)
+            self._at_time_zero(sources, values)
             unknown = [values[k] for k in self._at_nonzero_times]
-        return _Column(number, given, sources, scale, largest / scale, values, unknown)
+        return _Column(number, sources, scale, largest / scale, values, unknown)
 
-    def _at_time_zero(self, sources: Vectors, scale: float, values: Vectors) -> None:
+    def _at_time_zero(self, sources: Vectors, values: Vectors) -> None:
         """Write f(0)·b into the outputs with t = 0."""
         for row, value in zip(self.terms, values, strict=True):
             if row[0].t == 0:
@@ -257,8 +261,6 @@ class Prepared:
                 if not np.isfinite(weights).all():
                     raise Singular(f"{row[0].f.name} is singular at 0, so t cannot be zero")
                 self.engine.update(value, 0, sources, weights)
-                if scale != 1:
-                    self.engine.assign(value, value, scale)
 
     def _require_linear_for(self, sources: Vectors, problem: Problem) -> None:
         """Test a callable whose probe was imprecise. The cause may be a term that grows with b."""
@@ -266,38 +268,31 @@ class Prepared:
             for b in sources:
                 require_linear_at(self.engine, b, problem.norm)
 
-    def _promoted(self, column: _Column, answer: Answer, goals: Goals) -> Verdict | None:
-        """Solve a column that has missed again in double precision, if the user's options allow.
+    def _promote_misses(self, columns: list[Vectors], answer: Answer, goals: Goals) -> None:
+        """Solve the columns that have missed again in double precision, if the options allow it.
 
-        If that meets the tolerance, put the unscaled answers in its outputs and return the verdict.
+        This comes after all columns have an answer, so that it cannot use up their products. It
+        ends at the first column that it fails to mend, since a warning is then due anyway.
         """
         engine, options, route = self.engine, self.options, self.route
+        missed = [number for number, verdict in answer.verdicts.items() if verdict.excess > 1]
         is_open = not (options.method or options.max_vectors or engine.communicator.size > 1)
-        is_reachable = engine.precision.is_single and goals.promise[0] > engine.precision.eps
-        if not (
-            goals.may_promote and is_open and is_reachable and means_the_same_in_double(self.A)
-        ):
-            return None
-        assert route is not None
-        values, tol = (
-            [engine.zeros() for _ in column.unknown],
-            answer.tolerance(*goals.promise, 1.0),
-        )
-        try:
-            with engine.dense_algebra():
-                solver = self._in_double = self._in_double or self._promotion(route, goals)
-                outcome = solver.solve(self._flat(column.given), values, tol)
-            floor = underflow_error(
-                solver.transform.inner.engine, column.scale * column.largest_norm
-            )
-            verdict = judge(route.problem, outcome, values, 1.0, tol, floor)
-        except (ConvergenceError, Singular, Unsuitable, MemoryError):
-            return None
-        if verdict.excess > 1:
-            return None
-        for target, value in zip(column.unknown, values, strict=True):
-            target[...] = value
-        return verdict
+        is_reachable = goals.promise[0] > engine.precision.eps
+        if not (route and missed and is_open and is_reachable and means_the_same_in_double(self.A)):
+            return
+        tol = answer.tolerance(*goals.promise, scale=1.0)
+        failures = ConvergenceError, Singular, Unsuitable, MemoryError
+        with contextlib.suppress(*failures), engine.dense_algebra():
+            solver = self._in_double = self._in_double or self._promotion(route, goals)
+            for number in missed:
+                sources, values = self._flat(columns[number]), [engine.zeros() for _ in self._rows]
+                outcome = solver.solve(sources, values, tol)
+                # No value of f that matters to a single-precision b can underflow in double.
+                verdict = judge(route.problem, outcome, values, 1.0, tol, least_error=0.0)
+                if verdict.excess > 1:
+                    return
+                answer.verdicts[number] = verdict
+                answer.store(number, self._at_nonzero_times, values)
 
     def _promotion(self, single: Route, goals: Goals) -> TransformedSolver:
         """Prepare the solver in double precision."""
@@ -322,14 +317,14 @@ def _append(error: Exception, sentence: str) -> None:
     error.args = (f"{error}{sentence}",)
 
 
-def _for_all_ranks(row: tuple[Term, ...], communicator: Communicator) -> tuple[Term, ...]:
+def _for_all_ranks(rows: Rows, communicator: Communicator) -> Rows:
     """Return the terms, with any callable made to raise on all ranks if it does on one.
 
     Methods catch some of a callable's errors and go on, which they must do on every rank alike.
     """
-    if communicator.size == 1:
-        return row
-    return tuple(replace(term, f=_sharing_errors(term.f, communicator)) for term in row)
+    # Terms with the same callable must stay equal, so that they share their samples of it.
+    shared = {term.f: _sharing_errors(term.f, communicator) for row in rows for term in row}
+    return tuple(tuple(replace(term, f=shared[term.f]) for term in row) for row in rows)
 
 
 def _sharing_errors(f: Function, communicator: Communicator) -> Function:

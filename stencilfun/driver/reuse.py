@@ -6,6 +6,7 @@ one and a failed call leaves none behind.
 """
 
 import copy
+import math
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -24,74 +25,101 @@ _KEPT_IF_SMALL = 8
 """An operator keeps so many if one sweep reads at most `_SMALL_BYTES`, and otherwise only one."""
 _MOST_COEFFICIENTS = 10**5
 """A longer job has large tables of coefficients, and far outlasts its own preparation."""
+_HELD_BY_USERS_METHOD = 8
+"""A method from outside the library is supposed to hold at least so many vectors."""
 
 
-class Reuse:
-    """The place of one call's preparation among those that its operator keeps."""
+class Lease:
+    """A context that provides the `Prepared` for one call, from its operator if possible.
 
-    def __init__(self, A: Operator, key: Hashable) -> None:
-        scale, base, shift = A.unwrap()
-        self._A, self._key = A, (scale, shift, A.facts, key)
-        if not hasattr(base, "_preparations"):
-            base._preparations = Recent(_KEPT_IF_SMALL)
-        self._kept: Recent[Prepared] = base._preparations
+    Afterwards the operator keeps it, or else its memory is freed. The arguments are those of
+    `Prepared`.
+    """
 
-    @classmethod
-    def of(
-        cls, A: Operator, terms: Sequence[tuple[Term, ...]], dtype: np.dtype, options: Options
-    ) -> "Reuse | None":
-        """Return the place for this call, or None if its preparation must not be kept.
+    matvecs: float = math.inf
+    """The caller sets this to the products of a call that has succeeded."""
 
-        Budgets shape the preparation, and a callback would be kept alive by it. Under MPI, ranks
-        that had kept different things would wait for each other forever.
-        """
-        is_limited = options.max_matvecs or options.max_vectors
-        if is_limited or options.callback or A.communicator.size > 1:
-            return None
-        if not (_is_immutable(A) and _are_immutable(terms, options)):
-            return None
-        key = (tuple(terms), dtype, options)
-        try:
-            hash(key)
-        except TypeError:  # A user's settings may hold an array or a list.
-            return None
-        return cls(A, key)
+    def __init__(
+        self, A: Operator, terms: Sequence[tuple[Term, ...]], dtype: np.dtype, options: Options,
+        converted: int,
+    ) -> None:  # fmt: skip
+        self._key = _key_for(A, terms, dtype, options)
+        self._kept: Recent[Prepared] | None = None
+        prepared = None
+        if self._key is not None:
+            self._kept = _preparations_of(A.unwrap()[1])
+            prepared = self._kept.take(self._key)
+            if prepared is None:
+                A = _stand_in_for(A)
+                if self._kept.capacity == 1:  # The new one should not have to live beside the old.
+                    self._kept.clear()
+        self._prepared = prepared or Prepared(A, terms, dtype, options, converted)
 
-    def take(self) -> Prepared | None:
-        """Return the preparation of an earlier call, which is no longer kept until `put_back`."""
-        prepared = self._kept.take(self._key)
-        if prepared is None and self._kept.capacity == 1:
-            self._kept.clear()  # The new preparation should not have to live beside it.
-        return prepared
+    def __enter__(self) -> Prepared:
+        return self._prepared
 
-    def operator(self) -> Operator:
-        """Return a stand-in for A, to prepare with. It shares every attribute of A.
-
-        If a preparation referred to A itself, the two would form a cycle, and A's memory would be
-        freed only when the garbage collector next ran.
-        """
-        base = self._A.unwrap()[1]
-        twin = object.__new__(type(base))
-        twin.__dict__ = base.__dict__
-        if not isinstance(self._A, Affine):
-            return twin
-        scaled = copy.copy(self._A)
-        scaled.base = twin
-        return scaled
-
-    def put_back(self, prepared: Prepared, matvecs: int) -> None:
-        """Keep the preparation of a call that took so many products, or else free its memory."""
-        engine = prepared.engine
+    def __exit__(self, *exception: object) -> None:
+        prepared, engine = self._prepared, self._prepared.engine
         sweep_bytes = engine.sweep_size * engine.dtype.itemsize
         held = engine.spare.held_vectors
+        if not _is_ours(prepared.method):
+            held = max(held, _HELD_BY_USERS_METHOD)
         is_small = (held + len(engine.spare)) * sweep_bytes <= _SMALL_BYTES
+        is_short = self.matvecs * len(prepared.terms) <= _MOST_COEFFICIENTS
+        if self._kept is None or not is_short or (held and not is_small):
+            engine.release()  # This frees the memory now, and not when the collector next runs.
+            return
         if not is_small:
             engine.release()
             if prepared.route:  # The costs of methods that lost may have left parts of A there.
                 prepared.route.problem.memo.clear()
-        if (is_small or not held) and matvecs * len(prepared.terms) <= _MOST_COEFFICIENTS:
-            self._kept.capacity = _KEPT_IF_SMALL if sweep_bytes <= _SMALL_BYTES else 1
-            self._kept.put(self._key, prepared)
+        self._kept.capacity = _KEPT_IF_SMALL if sweep_bytes <= _SMALL_BYTES else 1
+        self._kept.put(self._key, prepared)
+
+
+def _key_for(
+    A: Operator, terms: Sequence[tuple[Term, ...]], dtype: np.dtype, options: Options
+) -> Hashable | None:
+    """Return all that a call's preparation depends on, or None if it must not be kept.
+
+    Budgets shape the preparation, and a callback would be kept alive by it. Under MPI, ranks that
+    had kept different things would wait for each other forever.
+    """
+    if options.max_matvecs or options.max_vectors or options.callback or A.communicator.size > 1:
+        return None
+    if not (_is_immutable(A) and _are_immutable(terms, options)):
+        return None
+    scale, _, shift = A.unwrap()
+    key = (scale, shift, A.facts, tuple(terms), dtype, options)
+    try:
+        hash(key)
+    except TypeError:  # A user's settings may hold an array or a list.
+        return None
+    return key
+
+
+def _preparations_of(base: Operator) -> Recent[Prepared]:
+    """Return what is kept for an operator, and for all its multiples and shifts."""
+    if not hasattr(base, "_preparations"):
+        base._preparations = Recent(_KEPT_IF_SMALL)
+    kept: Recent[Prepared] = base._preparations
+    return kept
+
+
+def _stand_in_for(A: Operator) -> Operator:
+    """Return another object that shares every attribute of A, but not its preparations.
+
+    If a preparation referred to A itself, the two would form a cycle, and A's memory would be freed
+    only when the garbage collector next ran.
+    """
+    base = A.unwrap()[1]
+    twin = object.__new__(type(base))
+    twin.__dict__ = base.__dict__
+    if not isinstance(A, Affine):
+        return twin
+    scaled = copy.copy(A)
+    scaled.base = twin
+    return scaled
 
 
 def _is_ours(thing: object) -> bool:

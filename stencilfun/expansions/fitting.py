@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ..core import Array
 from ..method import Problem, Term, Unsuitable
-from .interval import crossed, is_step, require_smooth
+from .interval import is_step_function, meets_singularity, require_smooth
 from .series import Profile, Segment, Series, expand, interpolate
 from .summation import SeriesTable, too_high_degree
 
@@ -208,7 +208,7 @@ def fixed_table(
     def polynomial(term: Term) -> Series:
         values, interpolates = term(points), kind == "interpolation"
         if not np.isfinite(values).all() or (
-            not interpolates and not is_step(term) and crossed(term, segment)
+            not interpolates and not is_step_function(term) and meets_singularity(term, segment)
         ):
             require_smooth(problem, segment, "the interval")
         fit = interpolate(values) if interpolates else _from_series(term, segment, degree, kind)
@@ -220,7 +220,7 @@ def fixed_table(
 def _from_series(term: Term, segment: Segment, degree: int, kind: Kind) -> Array:
     """Return the fit of this kind and degree to a long Chebyshev series of the term."""
     length = max(1 << 17, 8 * degree)
-    if is_step(term):
+    if is_step_function(term):
         if kind == "minimax":
             raise Unsuitable(
                 f"{term.f.name} jumps, so it has no useful minimax polynomial;"

@@ -50,7 +50,7 @@ def holds_spectrum(problem: Problem, segment: Segment) -> bool:
     return region.is_segment and segment.region.is_segment and segment.region & region == region
 
 
-def crossed(term: Term, segment: Segment) -> bool:
+def meets_singularity(term: Term, segment: Segment) -> bool:
     """Return whether the segment meets a singularity of the term.
 
     It may end on the tip of a branch cut if the function is finite there, as √z is at zero.
@@ -70,7 +70,7 @@ def interval_on(problem: Problem, segment: Segment, most_degree: int = MAX_MATVE
     Each term's latest series is kept in `problem.memo`, since the cost model and the solver ask for
     the same one.
     """
-    if any(term.f.singularities and crossed(term, segment) for term in problem.all_terms):
+    if any(term.f.singularities and meets_singularity(term, segment) for term in problem.all_terms):
         return Interval(segment, [], math.inf, math.inf)
     rtol = max(problem.rtol, problem.engine.eps)
 
@@ -97,7 +97,7 @@ def require_smooth(problem: Problem, segment: Segment, what: str) -> None:
     low, high = (end * problem.factor for end in segment)
     for term in problem.all_terms:
         values = term(segment.points(4096))
-        if crossed(term, segment):
+        if meets_singularity(term, segment):
             raise singular(term, f"{what} ({low:.6g}, {high:.6g})")
         if not np.isfinite(values).all():
             finite = np.abs(values[np.isfinite(values)])
@@ -258,7 +258,7 @@ def _ritz_interval(problem: Problem, ends: RitzEnds) -> Interval:
     return interval
 
 
-def is_step(term: Term) -> bool:
+def is_step_function(term: Term) -> bool:
     """Return whether the term's function has jumps and no other singularity, as `sign` does."""
     return {singularity.kind for singularity in term.f.singularities} == {"jump"}
 
@@ -270,7 +270,7 @@ def unchecked_segment(problem: Problem) -> Segment:
     choose one, so it gets A's bounds, or else a Lanczos estimate with a wide margin.
     """
     region = problem.facts.region
-    has_jumps = any(map(is_step, problem.all_terms))
+    has_jumps = any(map(is_step_function, problem.all_terms))
     if has_jumps and region.is_segment and region.is_bounded:
         return Segment.between(*region.corners)
     if not (has_jumps and problem.hermitian):

@@ -96,7 +96,7 @@ class Profile(NamedTuple):
     least: float
     """The minimum of hypot(|g|, max |z|·|g'|/max(steepness, 1)). It is small if g decays somewhere,
     but not if g merely passes through zero."""
-    jitter: float = 0.0
+    sampling_error: float = 0.0
     """The absolute error in the series that comes from errors in the sampled values of g."""
 
     @classmethod
@@ -239,7 +239,7 @@ def _checked_at_features(
     misfits = np.abs(term(z) - np.concatenate(sums))
     misfit = float(misfits.max(where=np.isfinite(misfits), initial=0))
     explained = _SUM_ROUNDING_FACTOR * EPS * profile.peak * (profile.steepness + len(orders))
-    explained += _VALUE_ERROR_FACTOR * profile.jitter
+    explained += _VALUE_ERROR_FACTOR * profile.sampling_error
     return replace(series, remainder=misfit) if misfit > series.remainder + explained else series
 
 
@@ -278,7 +278,7 @@ def _truncated_series(normalized: Array, profile: Profile, floor: float) -> Seri
     if is_plateau and last_octave.max() > floor:
         # The values of f are inexact, as those of a callable in single precision are.
         floor = 1.5 * last_octave.max()
-        profile = profile._replace(jitter=profile.peak * value_error)
+        profile = profile._replace(sampling_error=profile.peak * value_error)
     length = int(np.flatnonzero(sizes > floor).max(initial=0)) + 1
     if length <= 3 * len(normalized) // 4:
         # The coefficients that are kept each err by about the size of those that are dropped.
@@ -287,9 +287,11 @@ def _truncated_series(normalized: Array, profile: Profile, floor: float) -> Seri
         decay_order = (
             math.log2(max(sizes[length // 2 :].max() / floor, 4)) if length > 64 else math.inf
         )
-        if decay_order < _LARGEST_ALGEBRAIC_ORDER and not profile.jitter:
+        if decay_order < _LARGEST_ALGEBRAIC_ORDER and not profile.sampling_error:
             kept_error += floor * length / (decay_order - 1)
-        profile = profile._replace(jitter=max(profile.jitter, profile.peak * kept_error))
+        profile = profile._replace(
+            sampling_error=max(profile.sampling_error, profile.peak * kept_error)
+        )
         # Where decay is slow, many more coefficients lie just under the floor.
         near_floor = int(np.count_nonzero(sizes[:length] <= 3 * floor))
         return Series(

@@ -4,6 +4,7 @@ Output k is x_k = Σ_j weight_kj·g_kj(A)b_j. Each g is given as a series Σ c_m
 ‖P_m(A)‖ ≤ 1, so that cutting it off at degree d errs by at most ‖b‖·Σ_(m>d) |c_m|.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
@@ -177,6 +178,10 @@ class Summation(ABC):
             error += series.error(degree) * size
         return self.margin * error
 
+    def total_truncation(self, degrees: Sequence[int]) -> float:
+        """Return the bound for all outputs together, each cut off at its degree."""
+        return math.hypot(*map(self.truncation, range(len(degrees)), degrees))
+
     def rounding(self, output: int, norm: float) -> float:
         """Return the allowance for rounding in an output that has this norm.
 
@@ -184,8 +189,11 @@ class Summation(ABC):
         """
         eps, error, sensitivity = self.engine.eps, 0.0, 0.0
         for series, size in self.rows[output]:
-            peak, _, steepness, least, jitter = series.profile
-            error += summation_error(eps, PEAK_TO_MODULI * size * peak, steepness) + size * jitter
+            peak, _, steepness, least, sampling_error = series.profile
+            error += (
+                summation_error(eps, PEAK_TO_MODULI * size * peak, steepness)
+                + size * sampling_error
+            )
             sensitivity = max(sensitivity, steepness * max(norm, size * least))
         return error + perturbation_error(eps, SERIES_SLOPE * sensitivity)
 
@@ -245,7 +253,7 @@ class Forsythe(Summation):
             bases = self.values
 
     def _report_truncation(self, steps: int) -> None:
-        self.report(self.truncation(0, steps))
+        self.report(self.total_truncation([steps] * len(self.values)))
 
 
 class Clenshaw(Summation):
@@ -290,7 +298,7 @@ def within_budget(summation: Summation, degrees: list[int]) -> list[int]:
         if summation.continues:
             affordable = [max(summation.degrees[0], 0) + remaining] * len(degrees)
         summation.reach(affordable)
-        summation.report(summation.truncation(0, summation.degrees[0]))
+        summation.report(summation.total_truncation(summation.degrees))
     raise out_of_products(work.matvecs + summation.cost(degrees))
 
 

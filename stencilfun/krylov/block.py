@@ -23,7 +23,7 @@ from ..core.zero_thresholds import ROUNDED_SHARE
 from ..functions.schur import complex_schur, solve_shifted
 from ..method import Outcome, Problem, Solver, Term, Tolerance, clear, out_of_products
 from .contours import WeightedNodes, fit_contour
-from .cycles import PATIENCE, REMEDY
+from .cycles import IDLE_CYCLES_ALLOWED, REMEDY
 from .projection import Cycle, ResidualFactor
 from .remainder import KrylovRounding
 from .stopping import Stagnation
@@ -276,7 +276,7 @@ class ClassicalBlocks(GlobalBlocks):
             width = len(h)
             row[:width] = h
         rho = _BlockResidualFactor(start[:, :width])
-        stagnation = Stagnation(REMEDY, PATIENCE)
+        stagnation = Stagnation(REMEDY, IDLE_CYCLES_ALLOWED)
         outputs = [_BlockRemainder(problem, term, rho) for term in problem.all_terms]
         while engine.remaining >= width:
             steps = min(self.m * width, engine.remaining, engine.dimension)

@@ -31,7 +31,7 @@ _SHORTEST_DEFAULT, _LONGEST_DEFAULT, _BASIS_ENTRIES = 30, 100, 2**22
 long cycles because their time goes into the small dense problem of each cycle."""
 _MOST_RETREATS = 8
 """This many lengths of a cycle are tried, in search of Ritz values at which f is defined."""
-PATIENCE = 200
+IDLE_CYCLES_ALLOWED = 200
 """A solve is taken to stagnate only after at least this many cycles without progress."""
 _MOST_EXTRA_IDLE_CYCLES = 1e6
 """An entire function gets further cycles in proportion to ‖tA‖, but no more than this many."""
@@ -168,7 +168,7 @@ class Cycles:
         """
         times = [abs(term.t) for term in self.problem.all_terms if not breakpoints(term)]
         extra_cycles = 3 * max(times, default=0) * cycle.scale / self.m
-        return PATIENCE + int(min(extra_cycles, _MOST_EXTRA_IDLE_CYCLES))
+        return IDLE_CYCLES_ALLOWED + int(min(extra_cycles, _MOST_EXTRA_IDLE_CYCLES))
 
 
 def _deflation_priority(term: Term, ritz: Array) -> Array:
@@ -182,7 +182,7 @@ def _deflation_priority(term: Term, ritz: Array) -> Array:
     return np.asarray(np.log(np.abs(term(ritz)) + TINY) + 1e-9 * (term.t * ritz).real)
 
 
-class Restarting(Solver):
+class RestartingSolver(Solver):
     """The solver of `Restarted` and `Quadrature`.
 
     It tests the error while the first cycle grows, as `Arnoldi` does. If that cycle is not enough,

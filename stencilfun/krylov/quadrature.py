@@ -29,7 +29,7 @@ from ..method import Method, Problem, Solver, Unsuitable
 from .block import ClassicalBlocks, GlobalBlocks
 from .contours import WeightedNodes, has_cut_rule
 from .cost import restart_cost
-from .cycles import Cycles, Restarting, check_settings
+from .cycles import Cycles, RestartingSolver, check_settings
 from .projection import Cycle, Extraction
 from .squaring import with_sign_squared
 
@@ -111,13 +111,13 @@ class Quadrature(Method):
 
     def _solver(self, problem: Problem) -> Solver:
         settings = self.m, self.deflate, self.extraction
-        return Restarting(self, problem, *settings, quadrature_restarts)
+        return RestartingSolver(self, problem, *settings, quadrature_restarts)
 
 
 def quadrature_restarts(cycles: Cycles) -> None:
     """Add cycles to each output x until it converges, by quadrature wherever f has a rule.
 
-    `Restarting.solve` has built the first cycle's basis, and calls this if that was not enough.
+    `RestartingSolver` has built the first cycle's basis, and calls this if that was not enough.
     """
     basis = cycles.basis
     while True:

@@ -22,7 +22,7 @@ from ..functions.base import is_entire
 from ..method import Method, Problem, Solver
 from .contours import has_cut_rule
 from .cost import restart_cost
-from .cycles import Cycles, Restarting, check_settings
+from .cycles import Cycles, RestartingSolver, check_settings
 from .projection import Extraction, Projection
 from .quadrature import quadrature_update
 from .remainder import Remainder
@@ -86,13 +86,15 @@ class Restarted(Method):
         return with_sign_squared(problem, self.m, self._solver)
 
     def _solver(self, problem: Problem) -> Solver:
-        return Restarting(self, problem, self.m, self.deflate, self.extraction, restarted_arnoldi)
+        return RestartingSolver(
+            self, problem, self.m, self.deflate, self.extraction, restarted_arnoldi
+        )
 
 
 def restarted_arnoldi(cycles: Cycles) -> None:
     """Add cycles to each output x until it converges to f(A)b.
 
-    `Restarting.solve` has built the first cycle's basis, and calls this if that was not enough.
+    `RestartingSolver` has built the first cycle's basis, and calls this if that was not enough.
     """
     basis = cycles.basis
     while True:

@@ -28,7 +28,7 @@ class Squaring(Transform):
     """Turns sign(tA) on b into an inverse square root of A² on Ab."""
 
     first_share = 1.0  # The inner answer is the outer one.
-    scratch = 1
+    scratch = held_vectors = 1  # The squared engine goes on referring to that vector.
 
     def __init__(self, outer: Problem) -> None:
         self.outer, self._squared = outer, SquaredEngine(outer.engine)

@@ -181,3 +181,13 @@ def test_a_narrow_imaginary_part_in_the_spectrum_of_a_callable():
         sf.plan(f, A, rtol=1e-6) @ b
     step = sf.plan(f, sf.as_operator(A, spectrum=(500, 508)), rtol=1e-6, method=sf.Arnoldi())
     assert relative_error(step @ b, f(z) * b) <= 1e-6
+
+
+def test_a_callable_turns_complex_beside_a_time_that_is_so_already():
+    d, b, times = np.linspace(1, 10, 200), B[:200], [1, 0.1j]
+
+    def f(z):
+        return np.emath.sqrt((z - 5.3) ** 2 - 0.01)
+
+    value = sf.funmv(f, sf.as_operator(lambda x: d * x, shape=200), b, times, rtol=1e-3).value
+    assert relative_error(value, [f(t * d) * b for t in times]) < 1e-3

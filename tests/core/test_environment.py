@@ -212,7 +212,7 @@ def test_a_fork_while_another_thread_compiles(python):
         held = threading.Event()
 
         def compiling():
-            with compiler._leaves_lock:
+            with compiler._range_kernels_lock:
                 held.set()
                 time.sleep(0.3)
 

@@ -73,3 +73,8 @@ def test_the_null_space_of_random_cut_media_with_sinks(seed):
     parts = (labels == np.unique(labels)[:, None]) * (0 if null is None else null.vector)
     found = scipy.linalg.orth(1.0 * parts.T[rows])
     assert np.allclose(found @ found.T, expected @ expected.T)
+
+
+def test_a_time_of_zero_is_not_blamed_on_the_null_space():
+    with pytest.raises(ValueError, match=r"t cannot be zero$"):
+        sf.funmv(sf.functions.inverse, np.eye(3), np.ones(3), t=[0, 1], project=True)

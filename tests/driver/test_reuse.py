@@ -12,6 +12,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 
 import stencilfun as sf
 from stencilfun import functions as F
@@ -203,6 +204,18 @@ def test_a_large_operator_keeps_no_vectors(f, bc, method):
         finally:
             tracemalloc.stop()
     assert held < b.nbytes / 4
+
+
+def test_the_sign_function_keeps_no_vector():
+    d = np.r_[-3:-1:100_000j, 1:2:100_000j]
+    for A in [sf.as_operator(scipy.sparse.diags_array(d)) for _ in range(2)]:
+        tracemalloc.start()
+        try:
+            error = relative_error(sf.funmv(F.sign, A, d, method=sf.Restarted()).value, abs(d))
+            held = tracemalloc.get_traced_memory()[0]
+        finally:
+            tracemalloc.stop()
+    assert error < 1e-8 and held < d.nbytes / 4
 
 
 class TestSmallPlans:

@@ -13,7 +13,8 @@ from stencilfun.operators import Advection, Diffusion, Grid, Laplacian
 from tests.support import assembly
 from tests.support.checks import relative_error
 from tests.support.matrices import NEUMANN, SPIKE
-from tests.support.references import hermitian_function
+from tests.support.references import dense, hermitian_function
+from tests.support.vectors import random_vector
 
 SUMMATIONS = [sf.Chebyshev(summation=name) for name in ("forsythe", "clenshaw")]
 
@@ -195,3 +196,13 @@ def test_hopeless_cosines_are_refused_at_once():
         with pytest.raises(sf.ConvergenceError) as caught:
             sf.funmv(f, A, b, t, max_matvecs=1000)
         assert caught.value.result.matvecs < 100
+
+
+@pytest.mark.parametrize("summation", ["forsythe", "clenshaw"])
+def test_a_partial_result_states_the_error_of_all_its_outputs(summation):
+    A, b, times = Laplacian(Grid(500)), random_vector(500), [0.5, 400]
+    with pytest.raises(sf.ConvergenceError) as failure:
+        sf.expmv(A, b, times, max_matvecs=25, method=sf.Chebyshev(summation=summation))
+    expected = [hermitian_function(np.exp, t * dense(A), b) for t in times]
+    partial = failure.value.result
+    assert 0.1 < np.linalg.norm(partial.value - expected) <= partial.error

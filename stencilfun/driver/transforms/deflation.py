@@ -12,7 +12,7 @@ import numpy as np
 from ...control.budget import null_space_vectors
 from ...control.rounding import BASIS_MODULI, summation_error
 from ...control.transform import InnerSolve, Reduction, Transform
-from ...core import Array, Region, Vectors
+from ...core import Array, ConvergenceError, Region, Vectors
 from ...core.nullspace import NullSpace, NullSpaceEngine
 from ...core.zero_thresholds import ZERO_SHARE
 from ...method import Problem, Singular, Tolerance, clear
@@ -100,7 +100,7 @@ class Deflation(Transform):
         errors = engine.eps * (projected + known_norms) + self._eigenvalue_errors @ null_norms
         if not (rest_norms > summation_error(engine.eps, BASIS_MODULI * norms)).any():
             rests = []  # b lies in the null space, but for rounding.
-        elif not engine.is_level and (null_norms > _CANCELLING * rest_norms).any():
+        elif not engine.is_piecewise_constant and (null_norms > _CANCELLING * rest_norms).any():
             tol = replace(tol, atol=tol.at(least_norm))
             errors += self._cancellation(
                 engine.eps * null_norms, sources, rests, values, tol, solve
@@ -165,8 +165,11 @@ class Deflation(Transform):
         )
         try:
             outcome = solve(rests, values, rough)
-        finally:
+        except ConvergenceError:  # The partial result is then the part that is known.
             clear(values)
+            self._add_null_parts(sources, values, self._values_at_zero(np.zeros(1, bool)))
+            raise
+        clear(values)
         self._take_rests(sources, rests)
         assert outcome.norms is not None
         return np.asarray(unit * (outcome.errors + outcome.norms))
