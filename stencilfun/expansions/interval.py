@@ -27,7 +27,7 @@ _WORTHWHILE_DEGREE_RATIO = 0.85
 lowers the degree to below this fraction."""
 _MARGIN_DEGREE_RATIO, _MARGIN_PEAK_RATIO = 1.3, 10
 """Lanczos's process goes on until the margins around the Ritz values raise the degree and max |f|
-by at most_degree these factors. Rounding errors are proportional to max |f|."""
+by at most these factors. Rounding errors are proportional to max |f|."""
 _SAFETY_FACTORS = (1, 2, 4, 8)
 """Successive estimates move each end outwards by these multiples of its Ritz residual."""
 
