@@ -167,6 +167,25 @@ def _small(session: Session, name: str, A: Any, b: Array, t: float) -> None:
     compare(session, f"{name}, {count} step(s)", sides, problem.reference)
 
 
+def _unplanned(session: Session, size: int, stiffness: float) -> None:
+    """Time `expmv` on a line, with and without a preparation that it can reuse, beside a plan."""
+    k, b = problems.coefficient((size, 1)).ravel(), problems.vector((size,))
+    A, t = Diffusion(Grid(size), k), stiffness / (4 * k.max())
+    problem = problems.Problem("line", sf.functions.exp, t, b, lambda: A, A.tosparse, _by_series)
+    step = sf.plan(sf.functions.exp, A, t, rtol=RTOL)
+    # These times differ from t and from each other, but by too little to change the answer.
+    new_times = (t * (1 + 1e-15 * n) for n in itertools.count(1))
+    sides = [
+        Side(lambda: Answer.of(sf.expmv(A, b, t, rtol=RTOL))),
+        Side(lambda: Answer.of(sf.expmv(A, b, next(new_times), rtol=RTOL)), name=f"{OURS}, new t"),
+        Side(lambda: Answer.of(step.apply(b)), name=f"{OURS}, planned"),
+        peer(session, "expm_multiply", "scipy", lambda: peers.expm_multiply(problem)),
+    ]
+    count = 1 if session.size else 100_000 // size
+    case = f"expmv, line of {size}, ‖tA‖ = {stiffness}, {count} call(s)"
+    compare(session, case, [_repeated(side, count) for side in sides], problem.reference)
+
+
 def _by_series(problem: problems.Problem) -> Array:
     matrix = problem.matrix[0]
     ends = 2 * matrix.diagonal().min(), 0.0
@@ -193,7 +212,7 @@ def _drop_in(session: Session, order: int, norm: float) -> None:
 
 
 def small(session: Session) -> None:
-    """`compat` on non-symmetric tridiagonal matrices, and a planned step on 32², against SciPy."""
+    """Short calls against SciPy: `compat`, a planned step on 32², and `expmv` on a line."""
     for order, norm in itertools.product(session.sizes(10, 100, 1000), (1, 10, 100)):
         _drop_in(session, order, norm)
     grid = Grid((32, 32))
@@ -202,3 +221,5 @@ def small(session: Session) -> None:
         t = stiffness / 8
         _small(session, f"Laplacian, ‖tA‖ = {stiffness}", Laplacian(grid), b, t)
         _small(session, f"Diffusion, ‖tA‖ = {stiffness}", Diffusion(grid, k), b, t / k.max())
+    for size, stiffness in zip(session.sizes(1000, 100_000), (10, 1000), strict=False):
+        _unplanned(session, size, stiffness)

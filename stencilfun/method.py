@@ -116,6 +116,14 @@ class Problem:
         return self.facts.region.is_real
 
     @property
+    def has_entries(self) -> bool:
+        """Whether A can be asked about its entries, as any operator with bounds can.
+
+        Stencils, graphs and matrices have bounds. Callables and kernels give only products.
+        """
+        return self.facts.region.is_bounded
+
+    @property
     def all_terms(self) -> list[Term]:
         return [term for row in self.terms for term in row]
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .control.feature_points import TurnsComplex, as_complex, takes_complex_values
+from .control.feature_points import UnexpectedComplexValue, as_complex, takes_complex_values
 from .core import Array, Facts, OperatorLike, Region
 from .core.arrays import split_block
 from .core.engine import Workspace
@@ -125,7 +125,7 @@ class Sums:
                     lease.matvecs = answer.result.matvecs
                 self._warn_of(answer)
             return delivered(answer.result, out)
-        except TurnsComplex:  # A callable has given a complex value that its samples did not show.
+        except UnexpectedComplexValue:  # The samples of a callable f had shown only real values.
             terms = [tuple(map(as_complex, row)) for row in self.terms]
             if terms == self.terms:
                 raise

@@ -37,21 +37,26 @@ A product with the constant vector then gives zero, although the face does absor
 beside such a face are marked as having a sink term without being tested.
 """
 
-ZERO_MEAN_ROW_SUM, ZERO_MEAN_ROW_SUM_AT_ROOT = 1, 1 / 2
-"""A probe takes the constants for a null vector only if |mean row sum| ≤ this·eps·‖A‖.
+ZERO_MEAN_ROW_SUM = 1
+"""A test product shows the constants to be a null vector only if |mean row sum| ≤ this·eps·‖A‖.
 
-The rounding errors of single rows mostly cancel in their mean. The second value holds where f has a
-branch point at zero, and would magnify even a shift in A's last digit.
+The rounding errors of single rows mostly cancel in their mean.
 """
 
+ZERO_MEAN_ROW_SUM_AT_BRANCH_POINT = 1 / 2
+"""This replaces the former if f is singular at 0, and would magnify a shift in A's last digit."""
+
 ZERO_COLUMN_SUM = 4
-"""A probe takes the columns to sum to zero if |1ᵀAx| ≤ this·eps·‖A‖·‖x‖ for a random x."""
+"""The columns are taken to sum to zero if |1ᵀAx| ≤ this·eps·‖A‖·‖x‖ for a random x."""
 
 EIGENVALUE_NOISE = 16
 """Rounding may move a computed eigenvalue by this·eps·‖A‖, and so one that small may be zero.
 
 The same holds for each entry of A times the constant vector.
 """
+
+ZERO_EIGENVALUE = 4 * EIGENVALUE_NOISE
+"""Only an eigenvalue, or a bound on one, beyond this·eps·‖A‖ is certainly not zero."""
 
 RESOLUTION = 4
 """Within this·eps·‖A‖ of a point, A's last digit decides on which side an eigenvalue lies."""

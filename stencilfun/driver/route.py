@@ -17,7 +17,7 @@ from ..control.outputs import prepare
 from ..control.transform import TransformedSolver
 from ..method import Method, Problem, Solver, Unsuitable
 from .fallback import Choice, FallbackChain
-from .null_finder import NullVectors, find_null_space, is_infinite_at_zero, is_rough_at_zero
+from .null_finder import NullVectors, find_null_space, is_infinite_at_zero, may_be_singular_at_zero
 from .plain_norm import InPlainNorm, with_room_to_measure
 from .problem import require_feasible
 from .transforms.balancing import Balancing, balancing_scales
@@ -104,7 +104,9 @@ class Route:
     def takes_rounded_sums_for_zero(self) -> bool:
         """Whether row or column sums were taken for zero, for an f that is sensitive to that."""
         null = self.null_vectors
-        return null is not None and not null.space.is_shifted and is_rough_at_zero(self.problem)
+        return (
+            null is not None and not null.space.is_shifted and may_be_singular_at_zero(self.problem)
+        )
 
     def advice_on_singularity(self) -> str:
         """Return a sentence for a `Singular` error, if the user's project=True was of no help."""

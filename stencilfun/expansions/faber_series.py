@@ -112,7 +112,7 @@ def _feature_points_in(problem: Problem, ellipse: Ellipse, length: int) -> Array
     """Return the feature points in the ellipse at which to check a series of `length` terms."""
     box = Region.around(*ellipse.points(16))
     scans = (find_feature_points(problem, term, box) for term in problem.all_terms)
-    z = np.concatenate([scan.to_check(box, length * _ELLIPSES) for scan in scans])
+    z = np.concatenate([scan.points_to_check(box, length * _ELLIPSES) for scan in scans])
     return np.asarray(z[ellipse.levels(z) <= math.sqrt(EPS)])
 
 

@@ -226,7 +226,7 @@ def _checked_at_features(
         return series
     profile = series.profile
     orders = np.arange(len(series.coefficients))
-    z = features.to_check(segment.region, len(orders))
+    z = features.points_to_check(segment.region, len(orders))
     z = z[segment.holds(z)]
     if not len(z):
         return series

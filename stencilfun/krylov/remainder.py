@@ -171,7 +171,7 @@ class Remainder:
         candidates = feature_points_near(
             self.problem, self.term, np.append(self.rho.poles, cycle.ritz)
         )
-        features = candidates.points[candidates.sharpness > 0]
+        features = candidates.points[candidates.misfits > 0]
         if contour := fit_contour(self.term, cycle.ritz, self.rho, features):
             self._probe_rounding()
             self.nodes = WeightedNodes(self.term, self.beta, contour, self.rho, features)

@@ -1,7 +1,9 @@
-"""When the rows with penalties are separated from the rest of A, and the transform that does it.
+"""Decides whether rows with penalties are separated from the rest of A, and runs that solve.
 
-`penalty_blocks.py` has the algebra, which splits A into a slow block and a fast one. The inner
-problem is that of the slow block, while f of the fast block follows from its diagonal.
+A penalty is a huge diagonal entry, by which a finite-element code fixes an unknown. The small
+parameter δ is the norm of all other entries over the least penalty. `penalty_blocks.py` has the
+algebra, which splits A into a slow block, for the free unknowns, and a fast one. The inner problem
+is that of the slow block, while f of the fast block follows from its diagonal.
 """
 
 import copy
@@ -22,16 +24,20 @@ from ...functions.base import is_entire
 from ...method import Method, Problem, Term, Tolerance, overflow, singular
 from ...operators import FiniteElement
 from ..problem import inner_problem, moderating_factor
-from .penalty_blocks import LARGEST_DELTA, Blocks, MassBlocks, MatrixBlocks, penalised_rows
+from .penalty_blocks import LARGEST_DELTA, Blocks, MassBlocks, MatrixBlocks, partition_by_penalties
 
 _HARMLESS_NORM = 1e4
 """Up to this ‖tA‖, an entire function loses too few digits to penalties for that to matter."""
 _VECTORS_PER_ENTRY = 7
-"""Assembling and separating a stencil takes so many vectors for each entry in a row."""
-_CONDITIONS = (4.0, 64.0)
-"""The condition number |z·f'(z)/f(z)| of a power, and that of exp before it decays to rounding."""
+"""Assembling and separating a stencil takes this many vectors for each entry in a row."""
+_CONDITION_OF_POWER = 4.0
+"""This bounds the condition number |z·f'(z)/f(z)| of the usual powers."""
+_CONDITION_OF_EXP = 64.0
+"""This bounds the condition number of exp, down to where it has decayed below rounding level."""
 _GROWN = 16
-"""Where |f(z)|·‖b‖ is so many times both ‖b‖ and the answer, b can have only a small part at z."""
+"""If |f(z)|·‖b‖ is this many times both ‖b‖ and the answer, b can have only a small part at z."""
+_SAMPLES_PER_RAY = 128
+"""f is sampled at this many points between zero and each end of the slow block's spectrum."""
 
 
 class Penalties(NamedTuple):
@@ -48,32 +54,34 @@ def find_penalties(method: Method, problem: Problem) -> Penalties | None:
 
     They are left alone under a memory budget, which the copies of A would not fit.
     """
-    (scale, base, _), engine = problem.A.unwrap(), problem.engine
+    engine = problem.engine
+    scale, base, _ = problem.A.unwrap()  # A = scale·base + shift·I
     is_harmless = all(
         is_entire(term.f) and abs(term.t) * problem.norm <= _HARMLESS_NORM
         for term in problem.all_terms
     )
-    is_open = method.separates_penalties and problem.max_vectors == math.inf
-    if is_harmless or not (is_open and scale) or engine.is_distributed:
+    is_allowed = method.separates_penalties and problem.max_vectors == math.inf
+    if is_harmless or not is_allowed or scale == 0 or engine.is_distributed:
         return None
-    judged = base.balanced_stiffness if isinstance(base, FiniteElement) else base
-    coupling = judged.coupling_size()
-    if coupling == math.inf or coupling > LARGEST_DELTA * judged.facts.region.radius:
+    # In M⁻¹K the penalties are those of K.
+    matrix = base.balanced_stiffness if isinstance(base, FiniteElement) else base
+    coupling = matrix.coupling_size()  # This is the size of the off-diagonal part.
+    if coupling == math.inf or coupling > LARGEST_DELTA * matrix.facts.region.radius:
         return None
-    if (delta := _rough_delta(judged.diagonal_part(), coupling)) is None:
+    if (delta := _estimated_delta(matrix.diagonal_part(), coupling)) is None:
         return None
     blocks = functools.cache(functools.partial(_blocks_of, problem))
-    # A stencil with mild penalties may well do as it is, and then needs far less memory.
+    # A stencil with mild penalties may meet the tolerance unseparated, in far less memory.
     if base.is_stencil and delta > math.sqrt(engine.eps):
         return Penalties(blocks, go_first=False)
     return Penalties(blocks, go_first=True) if blocks() else None
 
 
-def _rough_delta(diagonal: Array, coupling: float) -> float | None:
+def _estimated_delta(diagonal: Array, coupling: float) -> float | None:
     """Return δ for the lowest gap in the diagonal's sizes that may be wide enough, if any.
 
-    δ is the size of all other entries over that of the least penalty. It is estimated from the
-    entries' binary exponents alone, which needs no sorting.
+    It is estimated from the entries' binary exponents alone, which needs no sorting. That may
+    overstate it by a factor of 2, for which the test allows.
     """
     sizes = np.abs(diagonal).reshape(-1)
     exponents = np.frexp(np.maximum(sizes, np.finfo(sizes.dtype).tiny))[1]
@@ -100,7 +108,7 @@ def _blocks_of(problem: Problem) -> Blocks | None:
     matrix = scipy.sparse.csr_array(matrix, dtype=np.result_type(matrix.dtype, float))
     if scales is not None and scales.size > 1:
         matrix = scipy.sparse.csr_array(matrix * scales[:, None] / scales)
-    if (rows := penalised_rows(matrix, base.inside_points)) is None:
+    if (rows := partition_by_penalties(matrix, base.inside_points)) is None:
         return None
     if mass is not None:
         return MassBlocks(matrix, mass, rows, base.facts.region.radius)
@@ -118,6 +126,7 @@ class _Separated(Reduction):
     uncertain_share: float = field(kw_only=True)
     """The relative error that the fast parts have left in the slow ones."""
     fast_errors: Array = field(kw_only=True)
+    """For each output, the error in the contribution of the fast block."""
 
 
 class PenaltySeparation(Transform):
@@ -133,7 +142,7 @@ class PenaltySeparation(Transform):
         if isinstance(base, OperatorSum):  # Its terms were added in their own precision.
             engine = self.inner.engine
             engine.noise = max(engine.noise, float(np.finfo(base.dtype).eps))
-        self.status = Status.BOUND if blocks.inexactness < EPS else Status.ESTIMATE
+        self.status = Status.BOUND if blocks.eigenvalue_rtol < EPS else Status.ESTIMATE
 
     def forward(
         self, sources: Vectors, values: Vectors, work: Vectors, tol: Tolerance, solve: InnerSolve
@@ -145,7 +154,8 @@ class PenaltySeparation(Transform):
             for k, row in enumerate(self.outer.terms):
                 for term, part in zip(row, parts, strict=True):
                     fast_errors[k] += self._add_fast_answer(term, values[k], *part)
-        # The two answers are all but orthogonal, so the fast one sets a floor under the norm.
+        # The fast and the slow answer are nearly orthogonal, so the whole is at least as large as
+        # the fast one. The inner solve may use that in its relative tolerance.
         fast_norms = np.array([outer.norm(value) for value in values])
         slow_norms = np.array([length(slow) for slow, _ in parts])
         uncertain_share = sum(
@@ -153,6 +163,7 @@ class PenaltySeparation(Transform):
             for (_, fast), norm in zip(parts, slow_norms.tolist(), strict=True)
             if norm
         )
+        # The slow parts may be tiny beside b, so they are divided by `unit` for the inner solve.
         unit = moderating_factor(slow_norms.max(), inner.dtype)
         slow_parts = [inner.layout.pack((slow / unit).astype(inner.dtype)) for slow, _ in parts]
         return _Separated(
@@ -197,30 +208,36 @@ class PenaltySeparation(Transform):
                 raise overflow() if grows else singular(term, "the largest diagonal entries of A")
             return np.nan_to_num(values, posinf=0.0, neginf=0.0)
 
-        x, error = self.blocks.fast_answer(f, fast, slow)
+        x, error = self.blocks.apply_to_fast_part(f, fast, slow)
         self._add(value, x)
         return error
 
-    def _separation_error(self, row: tuple[Term, ...], sizes: Array, norm: float) -> float:
-        """Bound the change in a slow answer of this norm when each eigenvalue moves by a share.
+    def _separation_error(self, row: tuple[Term, ...], source_norms: Array, norm: float) -> float:
+        """Bound the error in a slow answer x of this norm, from the slow block's eigenvalues.
 
-        Where f's condition number is at most κ, the answer changes by κ times that share. What f
-        does beyond that is counted against the whole source. Each of `_CONDITIONS` gives a bound as
-        κ, and the smaller is taken. Growth adds its exponent to κ, and is not sampled, since loose
-        bounds would overstate it without limit.
+        Each eigenvalue z errs by the relative amount ε, and so f(z) by some Δf(z). For any κ,
+
+            error ≤ κε‖x‖ + ‖b‖·max (|Δf(z)| - κε|f(z)|),
+
+        where the maximum is over the spectrum and is at least 0. Two typical condition numbers are
+        tried for κ, and the smaller bound is returned. Points at which f has grown far beyond the
+        answer are left out, since loose bounds on A would overstate their effect without limit.
+        Growth is covered by adding its exponent to κ instead.
         """
-        share = self.blocks.inexactness
-        if share < EPS:
+        epsilon = self.blocks.eigenvalue_rtol
+        if epsilon < EPS:
             return 0.0
-        conditions = np.array(_CONDITIONS)[:, None] + math.log1p(norm / sizes.sum())
-        errors, z = share * norm * conditions[:, 0], _points_in(self.slow_region)
-        for term, size in zip(row, sizes, strict=True):
+        growth_exponent = math.log1p(norm / source_norms.sum())
+        kappas = np.array([_CONDITION_OF_POWER, _CONDITION_OF_EXP])[:, None] + growth_exponent
+        errors, z = epsilon * norm * kappas[:, 0], _points_in(self.slow_region)
+        for term, source_norm in zip(row, source_norms, strict=True):
             with np.errstate(all="ignore"):
                 values = term.sampled(z)
-                changes = np.abs(term.sampled(z + share * (z - self.shift)) - values)
-                beyond = changes - share * conditions * np.abs(values)
-                counts = (np.abs(values) * size <= _GROWN * max(norm, size)) & (beyond > 0)
-            errors += size * beyond.max(axis=1, where=counts, initial=0)
+                changes = np.abs(term.sampled(z + epsilon * (z - self.shift)) - values)
+                excess = changes - epsilon * kappas * np.abs(values)
+                is_moderate = np.abs(values) * source_norm <= _GROWN * max(norm, source_norm)
+                is_counted = is_moderate & (excess > 0)
+            errors += source_norm * excess.max(axis=1, where=is_counted, initial=0)
         return float(errors.min())
 
 
@@ -228,4 +245,4 @@ def _points_in(region: Region) -> Array:
     """Return points between each corner and zero, spaced geometrically."""
     low, high = region.corners
     corners = [region.left, region.right] if region.is_real else [low, high]
-    return region.nearest(np.outer(corners, np.geomspace(EPS, 1, 128)).reshape(-1))
+    return region.nearest(np.outer(corners, np.geomspace(EPS, 1, _SAMPLES_PER_RAY)).reshape(-1))

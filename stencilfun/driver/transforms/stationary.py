@@ -30,11 +30,13 @@ from ..null_finder import NullVectors, StationaryState, find_stationary_state, i
 from .deflation import Deflation
 
 _FIRST_CAP = 400
-"""The first plain solve gets so many products."""
-_SEARCH_FACTOR, _GROWTH = 5, 10
-"""A search gets the first factor times the products of the solve before it, and each round gets the
-second factor times those of the round before."""
+"""The first plain solve, which is one without deflation, gets this many products."""
+_SEARCH_FACTOR = 5
+"""A search gets this many times the products of the plain solve before it."""
+_GROWTH = 10
+"""Each round gets this many times the products of the one before, so that little is wasted."""
 _SAMPLED_EIGENVALUES = 64
+"""The effect of an error in the stationary state is sampled at this many eigenvalues."""
 
 Round = tuple[float, float]
 """The caps on the products of a plain solve, and of the search that follows if that fails."""
@@ -45,10 +47,12 @@ def solver_with_stationary_state(
 ) -> Solver | None:
     """Return a solver that deflates the stationary state if need be; None if it never would.
 
-    `plain_ways` solve the problem without deflation. They all have the user's method.
+    `plain_ways` solve the problem without deflation, each with the user's method. `constants` is
+    the constant null vector. `project` asks to drop b's stationary part where f(0) is infinite.
     """
-    # Without entries, A's adjoint is only the user's word, which nothing here could check.
-    has_operator_to_search = constants.is_left or problem.facts.region.is_bounded
+    # If the rows sum to zero, the search runs on Aᴴ. Without entries that would be a callable of
+    # the user's, and nothing here could check that it is the true adjoint.
+    has_operator_to_search = constants.is_left or problem.has_entries
     if problem.max_vectors < math.inf or not has_operator_to_search:
         return None
     if is_infinite_at_zero(problem):
@@ -64,14 +68,14 @@ def solver_with_stationary_state(
 
 def _rounds(engine: Engine) -> list[Round]:
     """Return the caps for each round. All searches together get half of `max_matvecs`."""
-    cap, left = _FIRST_CAP, min(engine.work.max_matvecs, MAX_MATVECS) / 2
+    cap, left_for_searches = _FIRST_CAP, min(engine.work.max_matvecs, MAX_MATVECS) / 2
     # A small problem also gets the products of a whole Krylov basis, which would solve it exactly.
     whole_basis = engine.dimension if engine.dimension <= ONE_CYCLE_ORDER else 0
     rounds: list[Round] = []
-    while left > _GROWTH * (search_cap := _SEARCH_FACTOR * cap):
+    while left_for_searches > _GROWTH * (search_cap := _SEARCH_FACTOR * cap):
         rounds.append((cap + whole_basis, search_cap))
-        cap, left = _GROWTH * cap, left - search_cap
-    return [*rounds, (cap + whole_basis, left)]
+        cap, left_for_searches = _GROWTH * cap, left_for_searches - search_cap
+    return [*rounds, (cap + whole_basis, left_for_searches)]
 
 
 def _choices(
@@ -82,14 +86,12 @@ def _choices(
     for cap, search_cap in rounds:
         if cap:
             yield plain_ways[0]._replace(matvec_cap=cap)
-        is_cut_short = problem.engine.remaining <= search_cap
+        calls_limit_comes_first = problem.engine.remaining <= search_cap
         try:
             state = find_stationary_state(method, problem, constants, search_cap)
         except OutOfProducts:
-            if (
-                is_cut_short
-            ):  # The call's own limit has ended it, so a later call must search again.
-                raise
+            if calls_limit_comes_first:
+                raise  # The search has not had its turn, so a plan's next call must repeat it.
             continue
         except (ConvergenceError, Singular, Unsuitable):
             break
@@ -119,14 +121,17 @@ class _PlainIfSumIsZero(Solver):
 class ObliqueDeflation(Deflation):
     """Deflation by the constants and a computed stationary state, whose error it counts."""
 
-    first_share = 0.45  # The two parts of the answer are not orthogonal, and may partly cancel.
+    # The inner solve gets under half the tolerance, because the two parts of the answer are not
+    # orthogonal, and may partly cancel.
+    first_share = 0.45
     status = Status.ESTIMATE
 
     def __init__(self, outer: Problem, constants: NullVectors, state: StationaryState) -> None:
         ones, sigma = constants.space.vector, constants.sigma
         right, left = (state.r, ones) if constants.is_left else (ones, state.r)
-        # Where f(0) is finite, the finder has taken nothing but rounding for zero.
-        defect = state.defect if is_infinite_at_zero(outer) else 0.0
+        # Where f(0) is finite, the constants have passed a strict test, and so the eigenvalue
+        # differs from zero by rounding alone. Only `project` accepts a larger one.
+        defect = state.relative_eigenvalue if is_infinite_at_zero(outer) else 0.0
         super().__init__(outer, NullSpace(right, defect=defect, dual=left), sigma, project=True)
         assert sigma is not None
         self._state_errors = _effects_of_error(outer, math.copysign(1, sigma), state)
@@ -140,8 +145,8 @@ def _effects_of_error(problem: Problem, sign: float, state: StationaryState) -> 
     """Estimate ‖(f(M) - f(0))e‖ for each output and source, where e is the error of the state.
 
     The part of e at an eigenvalue z is at most ‖e‖, and at most ‖Me‖/|z|. The maximum is taken over
-    eigenvalues of this `sign`. The residual Me is rounding error, with a share of 1/√N in the
-    slowest mode, and that limits how small |z| can be.
+    real z of this `sign`. The residual Me is rounding error, so about 1/√N of it lies in the mode
+    nearest to zero. That mode therefore has |z| ≥ ‖Me‖/(‖e‖·√N), or e would be larger.
     """
     residual, error = state.residual, state.error
     typical = residual / error if error else problem.norm
