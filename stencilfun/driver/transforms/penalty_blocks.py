@@ -173,15 +173,14 @@ class MatrixBlocks(Blocks):
     def _apply_x(self, slow: Array, series_length: int) -> Array:
         """Return X·slow, from this many terms of the series for X."""
         higher_terms = self._apply_x(self.S @ slow, series_length - 1) if series_length > 1 else 0
-        return np.asarray(
-            self._solve_with_d(higher_terms - self.C @ slow, series_length)
-        )  # DX + C = XS
+        right_side = higher_terms - self.C @ slow  # DX = XS - C
+        return np.asarray(self._solve_with_d(right_side, series_length))
 
     def _apply_z(self, fast: Array, series_length: int) -> Array:
         """Return Z·fast, from this many terms of the series for Z."""
         y = self._solve_with_d(fast, series_length)
         higher_terms = self.S @ self._apply_z(y, series_length - 1) if series_length > 1 else 0
-        return np.asarray(higher_terms - self.E @ y)  # ZD + E = SZ
+        return np.asarray(higher_terms - self.E @ y)  # ZD = SZ - E
 
     def separate(self, b: Array) -> tuple[Array, Array]:
         free, fixed = b[self.rows.free], b[self.rows.fixed]
