@@ -19,7 +19,7 @@ from .core.public import users_stack_level
 from .core.result import AccuracyWarning, Result
 from .driver.answer import Answer
 from .driver.prepared import Goals, Prepared
-from .driver.reuse import Lease
+from .driver.reuse import Reuse
 from .functions.wrapped import Wrapped
 from .method import Term
 from .options import Options, check_out, delivered, has_outside_values
@@ -118,11 +118,11 @@ class Sums:
         call = self._checked(sources, out)
         try:
             with call.A.communicator.guard(), np.errstate(under="ignore"):
-                lease = Lease(call.A, self.terms, call.dtype, self.options, call.converted)
-                with lease as prepared:
+                reuse = Reuse(call.A, self.terms, call.dtype, self.options, call.converted)
+                with reuse as prepared:
                     prepared.work.matvecs += call.probes
                     answer = prepared.apply(sources, call.shape, self._goals(call.dtype, None))
-                    lease.matvecs = answer.result.matvecs
+                    reuse.matvecs = answer.result.matvecs
                 self._warn_of(answer)
             return delivered(answer.result, out)
         except UnexpectedComplexValue:  # The samples of a callable f had shown only real values.

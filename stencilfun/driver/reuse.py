@@ -1,4 +1,4 @@
-"""Keeping what was prepared for a single call, in case the same call comes again on that operator.
+"""Keeps what was prepared for a single call, in case the same call comes again on that operator.
 
 An operator has a few recent preparations attached, which are freed with it. One is kept only if it
 cannot go stale and holds little memory. While in use it is taken out, so that threads never share
@@ -22,14 +22,14 @@ from .prepared import Prepared
 _SMALL_BYTES = 2**20
 """A preparation that holds no more than this keeps all of it, its scratch vectors included."""
 _KEPT_IF_SMALL = 8
-"""An operator keeps so many if one sweep reads at most `_SMALL_BYTES`, and otherwise only one."""
+"""An operator keeps this many preparations if a product reads at most `_SMALL_BYTES`; else one."""
 _MOST_COEFFICIENTS = 10**5
 """A longer job has large tables of coefficients, and far outlasts its own preparation."""
 _HELD_BY_USERS_METHOD = 8
-"""A method from outside the library is supposed to hold at least so many vectors."""
+"""A method from outside the library is supposed to hold at least this many vectors."""
 
 
-class Lease:
+class Reuse:
     """A context that provides the `Prepared` for one call, from its operator if possible.
 
     Afterwards the operator keeps it, or else its memory is freed. The arguments are those of
@@ -61,7 +61,7 @@ class Lease:
     def __exit__(self, *exception: object) -> None:
         prepared, engine = self._prepared, self._prepared.engine
         sweep_bytes = engine.sweep_size * engine.dtype.itemsize
-        held = engine.spare.held_vectors
+        held = engine.spare.held_vectors  # Unlike scratch, these cannot be freed and made again.
         if not _is_ours(prepared.method):
             held = max(held, _HELD_BY_USERS_METHOD)
         is_small = (held + len(engine.spare)) * sweep_bytes <= _SMALL_BYTES
@@ -90,7 +90,8 @@ def _key_for(
     if not (_is_immutable(A) and _are_immutable(terms, options)):
         return None
     scale, _, shift = A.unwrap()
-    key = (scale, shift, A.facts, tuple(terms), dtype, options)
+    # The number 1 equals 1 + 0j, but f may tell a complex eigenvalue from a real one.
+    key = (scale, shift, A.dtype, A.facts, tuple(terms), dtype, options)
     try:
         hash(key)
     except TypeError:  # A user's settings may hold an array or a list.

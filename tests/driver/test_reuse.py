@@ -99,6 +99,14 @@ def test_a_declared_spectrum_is_not_confused_with_the_operator_itself():
         sf.expmv(sf.as_operator(A, spectrum=(-1, 0)), B, 5, method=sf.Chebyshev())
 
 
+def test_a_complex_multiple_is_not_confused_with_an_equal_real_one():
+    A, b = Laplacian(Grid((22, 21))), np.ones((22, 21), complex)
+    root = sf.funmv(F.sqrt, (1 + 0j) * A, b)
+    assert_within(root, 1j * hermitian_function(np.sqrt, -dense(A), b))
+    with pytest.raises(ValueError, match="singular"):
+        sf.funmv(F.sqrt, A, b)
+
+
 def test_callables_may_change_between_calls():
     A, state = heat(), {"rate": 1.0}
     M = dense(A)
