@@ -3,6 +3,9 @@
 `Budget.for_solver` subtracts the vectors that the driver and the engine need, and its result
 becomes `Problem.max_vectors`. A solver that holds vectors while another solver works passes on the
 remainder with `Problem.part`. Each method checks its need with `Problem.require_vectors`.
+
+The *sources* are the input vectors, the *outputs* are the answers, and *scratch* vectors are all
+others that a solver needs. The *engine* performs the products with A and the vector operations.
 """
 
 import math
@@ -28,8 +31,8 @@ class Budget(NamedTuple):
     total: float = math.inf
     """The user's `max_vectors`, which is infinite if there is no limit."""
     converted: int = 0
-    """The number of vectors that hold converted copies of the sources (the input vectors), as in
-    another number type, or the outputs for one column of a block."""
+    """The number of vectors that hold converted copies of the sources, as in another number type.
+    If b is a block of vectors, it also counts the outputs for one of its columns."""
     immediate: int = 0
     """The number of outputs at t = 0, which the driver computes without the solver."""
 
@@ -38,6 +41,7 @@ class Budget(NamedTuple):
 
         `terms` has a row for each output of the solver, and a column for each source.
         """
+        # The engine's temporaries are the vectors that a product with A allocates for itself.
         taken = self.converted + self.immediate + engine.temporaries
         if not engine.layout.is_plain:
             # The engine stores entries in another layout than the user, so it needs a copy of each

@@ -7,6 +7,9 @@ projection, or the growth of ‖Aᵏx‖.
 
 An estimate can be wrong, so the method that uses it checks it against the computed result. If the
 check fails, `retry.Candidates` supplies an estimate with a wider margin.
+
+A's *known bounds*, or its *region*, are a rectangle that certainly holds its numerical range. A
+*term* is a function z ↦ weight·f(tz), and a *product* is one application of A to a vector.
 """
 
 import math
@@ -28,14 +31,15 @@ RANDOM_PROJECTION_STEPS = 8
 HARMLESS_GROWTH = 3.0
 """A bound that overstates log ‖exp(tA)‖ by at most this much is used as it is, because the extra
 accuracy that it demands takes fewer products than finding a better bound would."""
-_MOST_STATED_EXPONENT = 2
+_LARGEST_USABLE_EXPONENT = 2
 """Known bounds are too loose for exp or φ if they let Re tz exceed this, because the error of an
 approximation on an interval is proportional to the largest |exp(tz)| there."""
 _INTERVAL_SAFETY_FACTOR = 2
 """An estimated interval gets this many times the usual margin, because its only later check is that
 it contains the Ritz values of the solve."""
 _LOOSE_FRACTION = 0.6
-"""A region is much too large if A's powers show less than this fraction of its half-width."""
+"""A region is much too large if `power_radius` about its centre is below this fraction of half its
+longer side."""
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(32) / 32)
 """The boundary of a numerical range is sampled where it has these outward normals."""
 _CONVERGED_RESIDUAL = 1 / 4
@@ -43,6 +47,16 @@ _CONVERGED_RESIDUAL = 1 / 4
 fraction of its distance from that point. The interval's margin is half of that distance."""
 _CONVERGED_RESIDUAL_OF_SQUARE = 1 / 8
 """The least Ritz value of A² has converged when its residual is at most this fraction of it."""
+_FIRST_LANCZOS_STEPS = 10
+"""Lanczos's process takes this many steps, times the safety factor, before its first test."""
+_FIRST_LANCZOS_STEPS_ON_SQUARE = 20
+"""This replaces `_FIRST_LANCZOS_STEPS` where the process runs on A²."""
+_TINY_EIGENVALUE = 1e-100
+"""If all Ritz values are exactly zero, this takes the place of their rounding error."""
+_POINTS_PER_DECADE = 40
+"""Towards an end of an interval, this many sample points cover a factor of 10 in the distance."""
+_EXTRA_POINTS = 100
+"""Each half of an interval gets this many more sample points, however few decades it spans."""
 
 
 class SpectralInterval(NamedTuple):
@@ -70,7 +84,8 @@ class SpectralInterval(NamedTuple):
         finest = min(finest, width) / 100
         if not finest > 0:
             return np.array([self.low, self.high])
-        offsets = np.geomspace(finest, width / 2, int(40 * math.log10(width / finest)) + 100)
+        count = int(_POINTS_PER_DECADE * math.log10(width / finest)) + _EXTRA_POINTS
+        offsets = np.geomspace(finest, width / 2, count)
         return np.concatenate([[self.low, self.high], self.low + offsets, self.high - offsets])
 
 
@@ -86,7 +101,7 @@ def stated_interval(problem: Problem, term: Term) -> SpectralInterval | None:
         region &= Region.around(*stated)
     if not region.is_bounded or term.singularity_in(region):
         return None
-    if term.f.phi_order is not None and region.scaled(term.t).right > _MOST_STATED_EXPONENT:
+    if term.f.phi_order is not None and region.scaled(term.t).right > _LARGEST_USABLE_EXPONENT:
         return None
     return SpectralInterval(region.left, region.right)
 
@@ -108,7 +123,8 @@ def estimated_interval(
     def interval_from(ends: RitzEnds) -> tuple[SpectralInterval, bool]:
         """Return the interval for these Ritz values, and whether it is accurate enough."""
         high_is_sensitive = t.real > 0 if is_phi else -ends.low > ends.high
-        generous_ends = high_is_sensitive, not high_is_sensitive  # The low end comes first.
+        # This says, for the low end and the high end, whether it gets the generous margin.
+        generous_ends = high_is_sensitive, not high_is_sensitive
         wide = SpectralInterval(
             *ends.widened(region, _INTERVAL_SAFETY_FACTOR * safety_factor, generous_ends)
         )
@@ -124,7 +140,7 @@ def estimated_interval(
     def can_stop(ends: RitzEnds) -> bool:
         return needs_gap(ends) or interval_from(ends)[1]
 
-    ends = ritz_ends(problem.engine, int(10 * safety_factor), can_stop)
+    ends = ritz_ends(problem.engine, int(_FIRST_LANCZOS_STEPS * safety_factor), can_stop)
     return _interval_with_gap(problem, safety_factor) if needs_gap(ends) else interval_from(ends)[0]
 
 
@@ -140,20 +156,19 @@ def _clear_of_singularity(
     sign = 1.0 if ends.high > -ends.low else -1.0
     near, residual = (ends.low, ends.low_residual) if sign > 0 else (-ends.high, ends.high_residual)
     rounding = RESOLUTION * problem.engine.eps * wide.radius
-    is_zero = abs(near) <= rounding and bool(np.isfinite(term(0.0)))
-    if is_zero or not wide.radius:
+    is_harmless_zero = abs(near) <= rounding and bool(np.isfinite(term(0.0)))
+    if is_harmless_zero or not wide.radius:
         # An eigenvalue at zero is harmless if f is finite there, so the interval starts just above.
-        near, residual = 2 * (rounding or 1e-100), 0.0
+        near, residual = 2 * (rounding or _TINY_EIGENVALUE), 0.0
     if term.singularity_in(Region.around(sign * (near - rounding), sign * max(near, wide.radius))):
         low, high = (end * problem.factor for end in ends[:2])
         raise singular(term, f"the interval that the spectrum spans ({low:.6g}, {high:.6g})")
     # The singular point is the right end of f's cut if that is negative, and otherwise zero.
-    tip = max((s.real[1] for s in term.f.singularities), default=0.0) / abs(term.t)
-    distance = near - min(tip, 0.0)
+    cut_end = max((s.real[1] for s in term.f.singularities), default=0.0) / abs(term.t)
+    distance = near - min(cut_end, 0.0)
     interval_ends = sorted([sign * (near - distance / 2), sign * max(near, wide.radius)])
-    return SpectralInterval(
-        *interval_ends
-    ), residual <= _CONVERGED_RESIDUAL * distance / safety_factor
+    has_converged = residual <= _CONVERGED_RESIDUAL * distance / safety_factor
+    return SpectralInterval(*interval_ends), has_converged
 
 
 def _interval_with_gap(problem: Problem, safety_factor: float) -> SpectralInterval:
@@ -170,8 +185,10 @@ def _interval_with_gap(problem: Problem, safety_factor: float) -> SpectralInterv
             or ends.low_residual <= _CONVERGED_RESIDUAL_OF_SQUARE * ends.low / safety_factor
         )
 
-    with engine.scratch(1) as (squared.between,):
-        ends = ritz_ends(squared, int(20 * safety_factor), has_converged)
+    with engine.scratch(1) as (squared.between,):  # This vector holds Ax on the way to A²x.
+        ends = ritz_ends(
+            squared, int(_FIRST_LANCZOS_STEPS_ON_SQUARE * safety_factor), has_converged
+        )
     radius = math.sqrt(ends.widened(Region(), _INTERVAL_SAFETY_FACTOR * safety_factor)[1])
     gap = math.sqrt(ends.low) / 2 if ends.low > ends.rounding else engine.eps * radius
     return SpectralInterval(-radius, radius, gap)
@@ -210,7 +227,7 @@ def power_radius(problem: Problem, center: complex) -> float:
         norm = engine.norm(x)
         growth_factors: list[float] = []
         while norm and len(growth_factors) < POWER_STEPS:
-            engine.sweep(x, y, 1 / norm, [x], [-center / norm])
+            engine.sweep(x, y, 1 / norm, [x], [-center / norm])  # y ← (A - center)x/‖x‖
             x, y, norm = y, x, engine.norm(y)
             growth_factors.append(norm)
     if not math.isfinite(norm):
@@ -228,9 +245,8 @@ def is_loose(problem: Problem) -> bool:
     """Return whether power iteration shows A's known region to be much larger than necessary."""
     low, high = problem.facts.region.corners
     half_diagonal = (high - low) / 2
-    return power_radius(problem, low + half_diagonal) < _LOOSE_FRACTION * max(
-        half_diagonal.real, half_diagonal.imag
-    )
+    half_width = max(half_diagonal.real, half_diagonal.imag)
+    return power_radius(problem, center=low + half_diagonal) < _LOOSE_FRACTION * half_width
 
 
 class RangeEstimate(NamedTuple):

@@ -7,6 +7,10 @@ Together they add at most eps·‖b‖·max |f(λ)| to the error, where λ runs 
 That matters if the answer is far smaller than ‖b‖·max |f|, as after strong decay. We first take the
 maximum over A's known bounds, which needs no products. Only if the result exceeds the tolerance
 does a short Krylov run from a random vector estimate the maximum over the actual spectrum.
+
+There is one b, `sources[0]`, but there may be several *outputs*, each with its own *term*
+z ↦ weight·f(tz). Here f stands for the whole term. Its *breakpoints* are the real z at which it has
+a pole, a jump or the end of a branch cut. A *product* is one application of A to a vector.
 """
 
 import math
@@ -28,6 +32,8 @@ _CONVERGED_RATIO = 2
 """The doubling stops once it raises max |f| at the Ritz values by less than this factor."""
 _SHORT_SOLVE_PRODUCTS = 20
 """A solve that took at most this many products may have missed either end of the spectrum."""
+_EDGE_POINTS = 33
+"""f is sampled at this many points of each horizontal edge of A's bounds."""
 
 
 class CountingFaintParts(Solver):
@@ -51,20 +57,23 @@ class CountingFaintParts(Solver):
         allowed = tol.allowed(outcome.norms)
         faint_norm = engine.eps * engine.norm(sources[0])
         was_short = engine.work.matvecs - matvecs_before <= _SHORT_SOLVE_PRODUCTS
-        worst_case = self._maxima(self._possible_eigenvalues(was_short))
-        if (faint_norm * worst_case <= np.maximum(allowed, outcome.errors)).all():
+        worst_case_maxima = self._maxima(self._possible_eigenvalues(was_short))
+        if (faint_norm * worst_case_maxima <= np.maximum(allowed, outcome.errors)).all():
             return outcome
         try:
             maxima = self._maxima_on_spectrum([*sources, *values])
         except OutOfProducts:  # The answer is still returned, with the pessimistic error.
-            maxima = worst_case
+            maxima = worst_case_maxima
         errors = np.maximum(outcome.errors, faint_norm * maxima)
         # If an eigenvalue is within rounding of a pole, |f| may be arbitrarily large there.
         is_unbounded = (maxima >= self._moduli_beside_poles()) & (errors > allowed)
         return outcome._replace(errors=np.where(is_unbounded, math.inf, errors))
 
     def _moduli_beside_poles(self) -> Array:
-        """Return, for each output, the least value of `_moduli` at a pole of f; inf if none."""
+        """Return, for each output, |f| at rounding distance from a pole; infinity if f has no pole.
+
+        If f has several poles, the least of these values is returned.
+        """
 
         def least_modulus(term: Term) -> float:
             poles = np.array([point for point in breakpoints(term) if np.isinf(term(point))])
@@ -82,7 +91,7 @@ class CountingFaintParts(Solver):
         problem, region = self.problem, self.problem.facts.region
         points = [0.0, *(point for term in problem.all_terms for point in breakpoints(term))]
         if region.is_bounded:
-            real_parts = np.linspace(region.left, region.right, 33)
+            real_parts = np.linspace(region.left, region.right, _EDGE_POINTS)
             edges = (
                 real_parts
                 if region.is_real
@@ -112,8 +121,9 @@ class CountingFaintParts(Solver):
     def _maxima_on_spectrum(self, vectors_in_use: Vectors) -> Array:
         """Estimate max |f(λ)| for each output, from the Ritz values of a random vector."""
         problem, engine = self.problem, self.problem.engine
-        count = 2 if problem.hermitian else int(min(_FIRST_STEPS + 1, problem.spare_vectors))
-        with engine.scratch(count) as V, np.errstate(all="ignore"):
+        # Only Ritz values are needed, so Lanczos's short recurrence can work in two vectors.
+        vector_count = 2 if problem.hermitian else int(min(_FIRST_STEPS + 1, problem.spare_vectors))
+        with engine.scratch(vector_count) as V, np.errstate(all="ignore"):
             self._randomize_near(vectors_in_use, V[0], V[1])
             basis = Factorization(engine, V, short=problem.hermitian)
             basis.start(V[0])
@@ -134,7 +144,7 @@ class CountingFaintParts(Solver):
             np.logical_or(is_reached, vector, out=is_reached)
         engine.randomize(random)
         random *= is_reached
-        engine.sweep(random, work)
+        engine.sweep(random, work)  # work ← A·random, which is non-zero on the neighbours too.
         engine.randomize(random)
         random *= np.logical_or(is_reached, work, out=is_reached)
 
@@ -143,8 +153,8 @@ class CountingFaintParts(Solver):
 
         def maxima_after(steps: int) -> Array:
             _extend_or_raise(basis, steps)
-            T = basis.diagonal[: basis.size], basis.scales[1 : basis.size]
-            return self._maxima(scipy.linalg.eigvalsh_tridiagonal(*T))
+            diagonal, off_diagonal = basis.diagonal[: basis.size], basis.scales[1 : basis.size]
+            return self._maxima(scipy.linalg.eigvalsh_tridiagonal(diagonal, off_diagonal))
 
         previous, maxima = maxima_after(_FIRST_STEPS // 2), maxima_after(_FIRST_STEPS)
         # If f has a singular point, the solve can have missed only an isolated eigenvalue near it,
@@ -167,7 +177,8 @@ class CountingFaintParts(Solver):
         """
         _extend_or_raise(basis, len(basis.V) - 1)
         ritz, vectors = np.linalg.eig(basis.H)
-        disc_points = ritz + np.outer([0, 1, -1, 1j, -1j], basis.coupling * np.abs(vectors[-1]))
+        residuals = basis.coupling * np.abs(vectors[-1])
+        disc_points = ritz + np.outer([0, 1, -1, 1j, -1j], residuals)
         terms = self.problem.all_terms
         return np.array([self._moduli(term, disc_points).min(axis=0).max() for term in terms])
 

@@ -1,6 +1,11 @@
-"""Repeating a solve that has missed: with a tighter tolerance, or on another enclosure.
+"""Repeats a solve that has missed its tolerance: with a tighter one, or on another enclosure.
 
-Throughout, the *excess* of an attempt is its error divided by the tolerance. Above 1 it has missed.
+The *excess* of an attempt is its error divided by the tolerance. Above 1 it has *missed*. An
+attempt gives its inner solves only a *share* of that tolerance, and its *inner excess* is their
+error divided by what they were given.
+
+An *enclosure* is a set, such as an interval or an ellipse, that an expansion of f takes to hold A's
+spectrum. `values` are the vectors into which an attempt writes its answers.
 """
 
 import contextlib
@@ -14,44 +19,52 @@ from ..method import Outcome, Tolerance, clear
 
 T = TypeVar("T")
 
-_OVERSHOOT = 4
+_EXTRA_TIGHTENING = 4
 """Errors do not follow the tolerance exactly, so a retry tightens it this many times more than the
 miss suggests. One retry is then usually enough."""
 _LARGEST_CREDIBLE_EXCESS = 1e8
-"""A larger excess comes from an answer that is all error, and says little of what is needed."""
+"""A larger excess is treated as this one. It comes from an answer with no correct digits, whose
+norm says little about the tolerance that is needed."""
 _LEAST_PROGRESS = 1.5
-"""If a retry lowers the excess by less than this factor, rounding is the cause and not
-truncation."""
+"""If a retry lowers the excess by less than this factor, rounding is taken to be the cause, and no
+further retry is made."""
 _MOST_ATTEMPTS = 8
+"""A solve is attempted at most this many times, the first included."""
 
 
-def tighter(share: float, excess: float, used: float = 1.0) -> float:
+def tighter(share: float, excess: float, inner_excess: float = 1.0) -> float:
     """Return the share of the tolerance to try next, after `share` of it gave this `excess`.
 
-    `used` is the attempt's error over the tolerance that it was given. If that is below 1, the
-    attempt would give the same answer until its tolerance has fallen by that factor too.
+    An `inner_excess` below 1 means that the inner solves were more accurate than required. They
+    would give the same answer until their tolerance has fallen by that factor, so it is applied
+    too.
     """
-    return share * min(used, 1.0) / (_OVERSHOOT * min(max(excess, 1.0), _LARGEST_CREDIBLE_EXCESS))
+    return (
+        share
+        * min(inner_excess, 1.0)
+        / (_EXTRA_TIGHTENING * min(max(excess, 1.0), _LARGEST_CREDIBLE_EXCESS))
+    )
 
 
 class Tightening:
-    """Holds the `share` of the tolerance for the next attempt, which falls as far as `least`."""
+    """Holds the `share` of the tolerance for the next attempt, which never falls below `least`."""
 
     def __init__(self, share: float = 1.0, least: float = 0.0) -> None:
         self.share, self.least = share, least
         self._former_excess, self._attempts = math.inf, 1
 
-    def again(self, excess: float, used: float = 1.0, has_room: bool = False) -> bool:
+    def again(self, excess: float, inner_excess: float = 1.0, has_room: bool = False) -> bool:
         """Tell whether another attempt is worthwhile, and if so lower `share` for it.
 
-        `excess` and `used` are as for `tighter`. The caller sets `has_room` if it knows that
-        rounding has not held the attempt back. Otherwise each attempt must improve on the last.
+        The caller sets `has_room` if it knows that rounding has not limited the attempt's accuracy.
+        Otherwise each attempt must improve on the last by `_LEAST_PROGRESS`. An `inner_excess` of 0
+        says that a tighter tolerance would be of no use.
         """
         may_improve = has_room or excess < self._former_excess / _LEAST_PROGRESS
         is_exhausted = self.share <= self.least or self._attempts == _MOST_ATTEMPTS
-        if not (excess > 1 and may_improve and used > 0) or is_exhausted:
+        if not (excess > 1 and may_improve and inner_excess > 0) or is_exhausted:
             return False
-        self.share = max(tighter(self.share, excess, used), self.least)
+        self.share = max(tighter(self.share, excess, inner_excess), self.least)
         self._former_excess = excess
         self._attempts += 1
         return True
@@ -61,29 +74,31 @@ def tightened(
     attempt: Callable[[Tolerance], tuple[Outcome, float]], engine: Engine, values: Vectors,
     tol: Tolerance, share: float,
 ) -> Outcome:  # fmt: skip
-    """Repeat an attempt, from a `share` of the tolerance down, until its `values` meet the whole.
+    """Repeat an attempt with ever smaller shares of `tol`, until its `values` meet `tol` itself.
 
-    Beside its outcome, an attempt returns the error of its inner solves over the tolerance that
-    they were given. A value above 1 means that rounding held them back, and 0 that a tighter
-    tolerance would be of no use.
+    The first attempt gets `share`. Each returns its outcome and its inner excess, which is above 1
+    if rounding has limited the inner solves, and 0 if a tighter tolerance would be of no use. The
+    last outcome is returned, and may still be a miss.
     """
+    # The relative tolerance is not tightened below eps. If rtol is zero, there is only one attempt.
     tightening = Tightening(share, engine.eps / tol.rtol if tol.rtol else share)
     while True:
-        outcome, used = attempt(tol.scaled(tightening.share))
+        outcome, inner_excess = attempt(tol.scaled(tightening.share))
         outcome = outcome.with_norms(engine, values)
-        if not tightening.again(outcome.excess(tol), used, has_room=used <= 1):
+        if not tightening.again(outcome.excess(tol), inner_excess, has_room=inner_excess <= 1):
             return outcome
         clear(values)
 
 
 class EnclosureViolated(Exception):
-    """A recurrence overflowed, or grew faster than an estimated enclosure allows."""
+    """The spectrum reaches outside an enclosure, as a recurrence shows by overflow or growth."""
 
 
 class Candidates(Generic[T]):
     """A list of enclosures or methods to try in turn, whose entries are made when first needed.
 
-    Making one may take products. They are kept, so that every call on a plan sees the same list.
+    `make` returns a new iterator over them. Making an entry may take products with A. Entries are
+    kept in `known`, so that every solve with one prepared solver sees the same list.
     """
 
     def __init__(self, make: Callable[[], Iterator[T]]) -> None:
@@ -91,7 +106,10 @@ class Candidates(Generic[T]):
         self.known: list[T] = []
 
     def get(self, index: int) -> T | None:
-        """Return a known entry or the next one; None if there are no more."""
+        """Return the entry at `index`, or None if the list has ended.
+
+        `index` is at most the number of known entries, so that at most one is made.
+        """
         if index == len(self.known):
             try:
                 self.known.extend(islice(self._remaining, 1))
@@ -111,9 +129,11 @@ class Candidates(Generic[T]):
         self, attempt: Callable[[T], tuple[Outcome, bool]], values: Vectors,
         rounds_less: Callable[[T, T], bool] = lambda *_: False,
     ) -> Outcome | None:  # fmt: skip
-        """Run `attempt` by the rules of `EnclosureAttempts`. Return None if no enclosure holds.
+        """Run `attempt` on the enclosures in turn, and return the outcome that is to stand.
 
-        Beside its outcome, an attempt returns whether it has missed the tolerance.
+        An attempt returns its outcome and whether it has missed the tolerance, or raises
+        `EnclosureViolated`. Return None if every enclosure is violated. `EnclosureAttempts` has the
+        rules, and explains `rounds_less`.
         """
         attempts = EnclosureAttempts(self, values, rounds_less)
         for enclosure in attempts:
@@ -128,14 +148,15 @@ class EnclosureAttempts(Generic[T]):
     """Yields the enclosures on which one solve is tried, and clears `values` between them.
 
     The caller goes on to the next if the spectrum proves to reach outside one, or if `is_final`
-    says so. `rounds_less(second, first)` tells whether |f| is much smaller on the second.
+    returns False. `rounds_less(second, first)` tells whether the largest |f|, and with it the
+    rounding error, is much smaller on the second enclosure than on the first.
     """
 
     def __init__(
         self, enclosures: Candidates[T], values: Vectors, rounds_less: Callable[[T, T], bool]
     ) -> None:
         self._enclosures, self._values, self._rounds_less = enclosures, values, rounds_less
-        self._index, self._first_has_answered = 0, False
+        self._index, self._first_has_missed = 0, False
 
     def __iter__(self) -> Iterator[T]:
         while (enclosure := self._enclosures.get(self._index)) is not None:
@@ -143,18 +164,19 @@ class EnclosureAttempts(Generic[T]):
                 clear(self._values)
             yield enclosure
             self._index += 1
-        if self._first_has_answered:  # No later enclosure has held, so that answer is made again.
+        if self._first_has_missed:
+            # Every later enclosure was violated, so the answer on the first is computed again.
             clear(self._values)
             yield self._enclosures.known[0]
 
     def is_final(self, missed: bool) -> bool:
-        """Tell whether the answer on the latest enclosure should stand.
+        """Tell whether the answer on the latest enclosure, which may have `missed`, should stand.
 
         Rounding errors scale with the largest |f| on the enclosure, which the first one may
-        overstate. So if it has missed the tolerance, a second that rounds less is tried too.
+        overstate. So after a miss on the first, the second is tried too if it `rounds_less`.
         """
         if not missed or self._index:
             return True
         second = self._enclosures.get(1)
-        self._first_has_answered = True
+        self._first_has_missed = True
         return second is None or not self._rounds_less(second, self._enclosures.known[0])

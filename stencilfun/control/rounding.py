@@ -6,7 +6,10 @@ docs/error-control.md derives this model. Each method measures the sizes that th
 while the constant factors are all here. Each factor was fitted to the accuracy sweep in
 benchmarks/, with a margin over the most that any case has needed.
 
-`eps` is the relative precision of the vectors and products, and `EPS` that of double precision.
+`eps` is the relative precision of the vectors and of the products with A, and `EPS` that of double
+precision. In a Krylov method, V is the orthonormal basis and H = V*AV the *projection*. A rational
+Krylov method gets H from a *pencil* of two small matrices, one of which it inverts. A restarted
+method works in *cycles*, each with a basis of its own.
 """
 
 import math
@@ -18,13 +21,15 @@ import numpy as np
 from ..core.types import EPS, Array, Sizes
 
 _SUM_FACTOR = 2.0
-"""A linear combination errs by this·eps times the sum of its terms' norms."""
+"""A linear combination errs by this·eps times the sum of its summands' norms."""
 _RECURRENCE_FACTOR = 0.5
-"""If a recurrence makes the terms, this·√s is added to `_SUM_FACTOR`, where s is f's steepness."""
+"""If a recurrence makes the summands, this·√s is added to `_SUM_FACTOR`, where s is f's steepness,
+‖A‖·max |f'|/max |f|."""
 _PERTURBATION_FACTOR = 0.5
 """Rounding in products and in constant coefficients acts like a change of this·eps·‖A‖ in A."""
 _PROJECTION_FACTOR = 2.6
-"""Forming a Krylov projection H, and evaluating f(H), each change A by this multiple of that."""
+"""Forming H, and evaluating f(H), each act like a change in A that is this many times the one of
+`_PERTURBATION_FACTOR`."""
 _EIGENVECTOR_FACTOR = 6.0
 """Forming x = f(H)e₁ from the eigenvectors of an H of order k errs by this·√k·EPS·‖x‖."""
 _SCHUR_FACTOR = 4.0
@@ -35,21 +40,25 @@ _STANDARD_DEVIATIONS = 6.0
 SERIES_SLOPE = 0.8
 """A series takes ‖f'(A)b‖ as this·max |f'|·‖b‖, since not all of b lies where f is steepest."""
 PEAK_TO_MODULI = 1.6
-"""A Chebyshev series does not measure its terms, and takes Σ|c_k| as this·max |f|."""
+"""For a Chebyshev series Σ c_k·T_k(A)b, the sum of the summands' norms is not measured, but taken
+as this·max |f|·‖b‖."""
 BASIS_MODULI = 2.0
-"""The terms of x = Vy count as this·‖x‖ in all, since V is orthonormal only to rounding."""
+"""For x = Vy, the sum of the summands' norms is taken as this·‖x‖. The factor exceeds 1 since V is
+orthonormal only to rounding."""
 PENCIL_MODULI = 16.0
-"""Replaces `BASIS_MODULI` where y comes from inverting a rational Krylov method's pencil."""
+"""This replaces `BASIS_MODULI` where y comes from inverting a rational Krylov method's pencil."""
 SINGLE_RITZ_DRIFT = 4.0
-"""A Ritz value that dominates the answer counts as moved this many times further than the others.
+"""Rounding is taken to move a Ritz value that dominates the answer this many times further.
 
-The errors of many Ritz values average out, but that of a single one does not. It is in proportion
-to the size of that Ritz value.
+The errors of many Ritz values average out, but that of a single one does not. Its error is in
+proportion to its own modulus, and not to ‖A‖.
 """
 PENCIL_ACCURACY_FLOOR = 2e-12
-"""An ill-conditioned pencil can add this relative error unseen, so no smaller bound is claimed."""
+"""An ill-conditioned pencil can add this relative error without any estimate showing it, so no
+smaller bound is claimed."""
 QUADRATURE_SUM = 64
-"""A quadrature sum errs by this·EPS·Σ|terms|, since each weight is a product over many cycles."""
+"""A quadrature sum errs by this·EPS·Σ|summands|. The factor is large since each weight is a product
+of one number for every cycle."""
 
 # Where no formula serves, a result is computed twice with different rounding errors. The difference
 # is only one sample of the error, so it is multiplied by one of these safety factors.
@@ -63,14 +72,15 @@ RERUN_JITTER = 0.83
 """A repeated solve scales its vectors by this. A power of two would repeat the same roundings."""
 
 BELOW_ROUNDING = 1 / 16
-"""A truncation error below this·eps·Σ‖terms‖ is lost in rounding, and not worth another product."""
+"""A truncation error below this·eps·Σ‖summands‖ is lost in rounding, and is not worth another
+product with A."""
 
 
 def summation_error(eps: float, sum_of_norms: Sizes, steepness: float = 0.0) -> Sizes:
-    """Return the rounding error of a sum of vectors, eps·(2 + √s/2)·Σ‖terms‖.
+    """Return the rounding error of a sum of vectors, eps·(2 + √s/2)·Σ‖summands‖.
 
-    If a recurrence makes the terms, its errors grow with the `steepness` s = ‖A‖·max |f'|/max |f|.
-    For a plain linear combination s is zero.
+    If a recurrence makes the summands, its errors grow with the `steepness`
+    s = ‖A‖·max |f'|/max |f|. For a plain linear combination s is zero.
     """
     return eps * (_SUM_FACTOR + _RECURRENCE_FACTOR * math.sqrt(steepness)) * sum_of_norms
 
@@ -111,15 +121,16 @@ def evaluation_error(order: int, by_eigenvectors: bool, norm: float) -> float:
 
 
 def repeated_step_error(eps: float, steps: Array, sum_of_norms: Array) -> Array:
-    """Return the summation error of n equal substeps, eps·(n + 6√n)·Σ‖terms of one substep‖.
+    """Return the summation error of n = `steps` equal substeps, eps·(n + 6√n)·`sum_of_norms`.
 
-    Equal substeps can round alike, which gives the term n. Errors of random sign give the other.
+    `sum_of_norms` is Σ‖summands‖ for one substep. Equal substeps can make the same rounding errors,
+    which add up to the n. Errors of random sign give the 6√n.
     """
     return np.asarray(eps * (steps + _STANDARD_DEVIATIONS * np.sqrt(steps)) * sum_of_norms)
 
 
 def transform_error(eps: float, lengths: Sequence[int], dense: Sequence[bool]) -> float:
-    """Return the rounding error of transforming a vector of norm 1 along every axis of a box.
+    """Return the rounding error of taking a unit vector to the eigenbasis of each axis of a box.
 
     An axis of length n adds eps·(1 + g/4), where g is √n for a `dense` matrix product and log₂ n
     for an FFT. The axes' errors are independent, so their squares are added.
