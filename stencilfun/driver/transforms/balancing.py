@@ -1,7 +1,12 @@
-"""Matrices whose unknowns have unlike units: f(A)b = D·f(D⁻¹AD)·D⁻¹b, for a diagonal D.
+"""Balances a matrix whose unknowns have unlike units: f(A)b = D·f(D⁻¹AD)·D⁻¹b, with D diagonal.
 
-Where rows and columns differ greatly in size, ‖A‖ says nothing of the spectrum, and every method
-pays for it in products and in rounding. D evens them out, with powers of two, which round nothing.
+Where rows and columns differ greatly in size, ‖A‖ far exceeds the spectral radius, and every method
+pays for that in products and in rounding errors. D gives each row of D⁻¹AD about the norm of the
+corresponding column. Its entries are powers of two, so the scaling is exact.
+
+The *outer* problem is f(A)b, and the *inner* one is f(D⁻¹AD)·D⁻¹b. `sources` are the vectors b, and
+`values` the vectors for the answers.
+
 Osborne, J. ACM 7 (1960); Parlett and Reinsch, Numer. Math. 13 (1969).
 """
 
@@ -21,52 +26,63 @@ from ..problem import inner_problem, moderating_factor, require_feasible
 
 _WORTHWHILE_GAIN = 8
 """Balancing must lower the norm by this factor, since mapping back may magnify relative errors."""
-_MOST_SWEEPS, _SLOW_PROGRESS = 400, 0.98
-"""The iteration ends once a sweep leaves this share of the squared Frobenius norm."""
+_MOST_SWEEPS = 400
+"""Osborne's iteration updates the scales at most this many times."""
+_SLOW_PROGRESS = 0.98
+"""It ends sooner if an update leaves more than this fraction of the squared Frobenius norm."""
 _LEAST_FLOOR = 1e-75
-"""Relative to the largest entry. It keeps the ratios of squares in range for a row that is
-empty."""
+"""The norm of a row or column counts as at least this times the largest entry. That keeps the ratio
+of their squares within the floating-point range, even if one of them is zero."""
 
 
 def balancing_scales(problem: Problem) -> Array | None:
-    """Return the diagonal of D, if A is a matrix whose norm it would lower a great deal."""
-    scale, base, _ = problem.A.unwrap()
+    """Return the diagonal of D, or None if A is not to be balanced.
+
+    A must be an explicit matrix whose norm D would lower by `_WORTHWHILE_GAIN`, and the memory
+    budget must have ample room.
+    """
+    scale, base, _ = problem.A.unwrap()  # A = scale·base + shift·I
     if not (isinstance(base, Matrix) and scale):
         return None
-    if problem.facts.region.is_segment or problem.spare_vectors < AMPLE_SPARE_VECTORS:
+    is_normal = problem.facts.region.is_segment  # A normal matrix is balanced already.
+    if is_normal or problem.spare_vectors < AMPLE_SPARE_VECTORS:
         return None
-    # An entire function gains nothing from a norm below 1/t, and no scaling changes the diagonal.
+    # An entire function gains nothing once ‖tA‖ is below 1. `floor` is the base's norm at that
+    # point.
     floor, terms = 0.0, problem.all_terms
     if all(is_entire(term.f) for term in terms):
         floor = 1 / (abs(scale) * max(abs(term.t) for term in terms))
+    # No scaling changes the diagonal, so the norm cannot fall below its largest entry.
     if base.facts.region.radius <= _WORTHWHILE_GAIN * max(floor, abs(base.matrix.diagonal()).max()):
         return None
     return _osborne(base.matrix, floor)
 
 
 def _osborne(matrix: Sparse, floor: float) -> Array | None:
-    """Return scales, the largest being 1, that make each row as large as its column.
+    """Return the diagonal of D, with largest entry 1, by a form of Osborne's iteration.
 
-    Rows and columns count as no smaller than `floor`. All rows move at once, so each goes only half
-    as far as in Osborne's iteration. The result is None if the gain is small or the range too wide.
+    With rᵢ and cᵢ the 2-norms of row and column i of D⁻¹AD, Osborne multiplies one dᵢ at a time by
+    √(rᵢ/cᵢ). Here all change at once, so each takes only the square root of that factor. `floor`²
+    is added to every rᵢ² and cᵢ². Return None if the largest of these norms falls by less than
+    `_WORTHWHILE_GAIN`, or if the square of some dᵢ would underflow.
     """
     moduli = abs(scipy.sparse.csr_array(matrix)).astype(float)
-    unit = moduli.max()
-    squares, floor = (moduli / unit).power(2), max(floor / unit, _LEAST_FLOOR)
+    largest_entry = moduli.max()
+    squares, floor = (moduli / largest_entry).power(2), max(floor / largest_entry, _LEAST_FLOOR)
     squared_scales = np.ones(matrix.shape[0])
-    norms: list[float] = []
-    total = math.inf
+    largest_norms: list[float] = []
+    frobenius_square = math.inf
     for _ in range(_MOST_SWEEPS):
-        rows = squares @ squared_scales / squared_scales + floor**2
-        columns = squares.T @ (1 / squared_scales) * squared_scales + floor**2
-        norms.append(math.sqrt(max(rows.max(), columns.max())))
-        # Progress is judged by the sum over the rows. Along a chain the largest row stays as it is,
-        # until the change reaches it from the ends.
-        former_total, total = total, rows.sum()
-        if total > _SLOW_PROGRESS * former_total:
+        row_squares = squares @ squared_scales / squared_scales + floor**2
+        column_squares = squares.T @ (1 / squared_scales) * squared_scales + floor**2
+        largest_norms.append(math.sqrt(max(row_squares.max(), column_squares.max())))
+        # Progress is judged by the Frobenius norm, and not by the largest row. If A's graph is a
+        # long path, that row stays as it is until the change reaches it from the ends.
+        former_square, frobenius_square = frobenius_square, row_squares.sum()
+        if frobenius_square > _SLOW_PROGRESS * former_square:
             break
-        squared_scales *= (rows / columns) ** 0.25
-    if not _WORTHWHILE_GAIN * norms[-1] < norms[0]:
+        squared_scales *= (row_squares / column_squares) ** 0.25
+    if not _WORTHWHILE_GAIN * largest_norms[-1] < largest_norms[0]:
         return None
     exponents = np.round(np.log2(squared_scales / squared_scales.max()) / 2)
     return np.exp2(exponents) if exponents.min() > np.finfo(matrix.dtype).minexp / 2 else None
@@ -75,11 +91,14 @@ def _osborne(matrix: Sparse, floor: float) -> Array | None:
 class Balancing(Transform):
     """The similarity transform by D = diag(scales).
 
-    It adds no error. ‖D‖ is 1, so an error in the scaled unknowns bounds that in the user's.
+    It adds no error. ‖D‖ is 1, so the error of the inner answer bounds that of the outer one.
     """
 
-    first_share = 1 / 8  # Scaling back shrinks the answer, and perhaps more than its error.
-    held_vectors = math.inf  # It holds a copy of the matrix.
+    first_share = 1 / 8
+    """The inner solve first gets this share of the tolerance, since multiplying by D may shrink the
+    answer more than its error."""
+    held_vectors = math.inf
+    """It holds a copy of the matrix, which is too much memory to keep after a single call."""
 
     def __init__(self, outer: Problem, scales: Array) -> None:
         scale, base, shift = outer.A.unwrap()
@@ -93,6 +112,7 @@ class Balancing(Transform):
     def forward(
         self, sources: Vectors, values: Vectors, work: Vectors, tol: Tolerance, solve: InnerSolve
     ) -> Reduction:
+        """Return the inner sources D⁻¹b, divided by a power of two if their size is extreme."""
         engine = self.inner.engine
         scaled = [b / self.scales for b in sources]
         unit = moderating_factor(max(map(engine.largest, scaled)), engine.dtype)
@@ -101,6 +121,7 @@ class Balancing(Transform):
         return Reduction(scaled, values, unit)
 
     def backward(self, reduction: Reduction, sources: Vectors, values: Vectors) -> None:
+        """Multiply the inner answers by unit·D, in place."""
         for value in values:
             value *= reduction.unit
             value *= self.scales

@@ -1,7 +1,13 @@
-"""Splitting off a known null space: f(A)b = f(0)·Pb + f(A)(b - Pb), with P its projector.
+"""Splits off a known null space: f(A)b = f(0)·Pb + f(A)(b - Pb), with P the projector on it.
 
-The inner problem is that for b - Pb. Its operator is A + σP, so that what rounding brings back of
-the null space lies at σ, amid the rest of the spectrum, and not at a singularity of f.
+We call Pb the *null part* of b, and b - Pb the *remainder*. The *outer* problem is f(A)b, and the
+*inner* one is that for the remainder. Its operator is A + σP, which acts on the remainder as A
+does. Whatever rounding errors put back into the null space then has the eigenvalue σ, amid the rest
+of the spectrum, and not 0, where f may be singular.
+
+In general there are several input vectors b (the *sources*) and several *outputs*, held in
+`values`. Each output is a sum with one *term* weight·f(tA)b for each source. Tables of numbers have
+a row for each output and a column for each source.
 """
 
 import math
@@ -18,35 +24,43 @@ from ...core.zero_thresholds import ZERO_SHARE
 from ...method import Problem, Singular, Tolerance, clear
 from ..null_finder import is_infinite_at_zero, with_null_space_moved
 
-_CANCELLING = 4
-"""Up to this ‖Pb‖/‖b - Pb‖, the inner solver's allowance for rounding covers the subtraction."""
-_ROUGH_RTOL = 1 / 16
-"""The tolerance of a solve that only measures an error, and the share of the tolerance below which
-an error needs no measuring."""
+_HARMLESS_CANCELLATION = 4
+"""Up to this ‖Pb‖/‖b - Pb‖, the rounding error that the inner solver reports also covers that of
+the subtraction b - Pb."""
+_NEGLIGIBLE_SHARE = 1 / 16
+"""If the worst-case error of the subtraction is below this share of the tolerance, it is added to
+the error as it is, and not measured."""
+_MEASURING_RTOL = 1 / 16
+"""A solve that only measures the size of an error needs no more than this relative accuracy."""
 
 
 @dataclass
 class _Split(Reduction):
-    """The reduction of one set of sources, with what the later steps need to know of them."""
+    """The inner problem's vectors for one solve, with what `backward` and `added_errors` need."""
 
     values_at_zero: Array = field(kw_only=True)
-    """f(0) for each output and source; zero where it is infinite and the user has it dropped."""
+    """The table of the terms' values at 0, with zero in place of a value that is not finite."""
     errors: Array = field(kw_only=True)
+    """The error that the deflation adds to each output."""
 
 
 class Deflation(Transform):
     """Deflates the null `space`. If f(0) is infinite, `project` drops Pb instead of raising.
 
-    `sigma` is where the null space is moved to. By default it is the middle of A's bounds.
+    `sigma` is σ. If it is None, σ is the middle of the bounds on A's other eigenvalues, or half
+    their right end if that middle is zero.
     """
 
-    held_vectors = 3  # These are the right and left null vectors, and the numbers of the parts.
+    held_vectors = 3
+    """Between calls it holds the right and left null vectors, and an array that says to which
+    connected component of A's graph each unknown belongs."""
     may_need_no_solve = True
+    """A b that lies in the null space needs no inner solve."""
 
     def __init__(
         self, outer: Problem, space: NullSpace, sigma: float | None, project: bool
     ) -> None:
-        region = _beyond_gap(outer.facts.region, space.gap)
+        region = _without_gap(outer.facts.region, space.gap)
         if sigma is None:
             sigma = (region.left + region.right) / 2 or region.right / 2
         smaller = outer.part(outer.terms, held=null_space_vectors(outer))
@@ -54,60 +68,73 @@ class Deflation(Transform):
         self.outer, self.inner = outer, with_null_space_moved(smaller, space, sigma)
         assert isinstance(self.inner.engine, NullSpaceEngine)
         self.engine, self.project = self.inner.engine, project
-        self.scratch = len(outer.terms[0])
+        self.scratch = len(outer.terms[0])  # Each source needs a vector for its remainder.
         self._eigenvalue_errors = self._changes_at_true_eigenvalue()
         self._moduli_at_ends = _moduli_at_ends(self.inner)
 
     def _changes_at_true_eigenvalue(self) -> Array:
-        """Return how far f may be from f(0) at the eigenvalue that is taken for zero.
+        """Return the table of |f(λ) - f(0)|, where λ is the eigenvalue that is taken for zero.
 
-        The result has a row for each output and a column for each source.
+        If A's rows sum to zero only approximately, λ is ±`engine.defect`·‖A‖, and the sign that
+        gives the larger change counts. An infinite change counts as zero.
         """
         problem, engine = self.inner, self.engine
+        # The last axis of `values` and `changes` runs over z = -|λ|, 0 and |λ|.
         z = engine.defect * problem.norm * np.array([-1.0, 0.0, 1.0])
         values = np.array([[t.sampled(z) if z.any() else z for t in row] for row in problem.terms])
         with np.errstate(invalid="ignore"):
             changes = np.abs(values - values[..., 1:2])
-        # At a branch point f is NaN on one side. If the row sums are mere rounding, the eigenvalue
-        # is meant to be zero, and that NaN cancels the error. Larger sums are counted on the side
-        # where f has a value: they may be a shift, or be overruled by `project`.
-        is_overruled = not problem.hermitian and is_infinite_at_zero(problem)
-        is_overruled = is_overruled and engine.defect > engine.precision.eps
-        is_counted = engine.has_defect or engine.is_shifted or is_overruled
-        larger = np.fmax if is_counted else np.maximum
+        # If f has a branch point at 0, it is NaN for one sign of λ. Where the row sums are mere
+        # rounding errors, λ is taken as exactly zero: np.maximum keeps the NaN, which becomes 0.
+        # Otherwise np.fmax takes the sign for which f has a value. That is so if the sums exceed
+        # rounding (`has_defect`), are biased to one sign (`is_shifted`), or were accepted as zero
+        # only because the user set `project`.
+        is_zero_by_request = not problem.hermitian and is_infinite_at_zero(problem)
+        is_zero_by_request = is_zero_by_request and engine.defect > engine.precision.eps
+        may_be_nonzero = engine.has_defect or engine.is_shifted or is_zero_by_request
+        larger = np.fmax if may_be_nonzero else np.maximum
         return np.asarray(np.nan_to_num(larger(changes[..., 0], changes[..., 2]), posinf=0.0))
 
     def forward(
         self, sources: Vectors, values: Vectors, work: Vectors, tol: Tolerance, solve: InnerSolve
     ) -> Reduction:
-        engine, rests = self.engine, work
+        """Write the remainders into `work`, as the inner sources, and estimate the added errors."""
+        engine, remainders = self.engine, work
         norms = np.array([engine.norm(b) for b in sources])
+        # `work` first holds the null parts, only to get their norms.
         clear(work)
         for b, null_part in zip(sources, work, strict=True):
             engine.add_projection(b, null_part, 1)
         null_norms = np.array([engine.norm(null_part) for null_part in work])
-        at_zero = self._values_at_zero(null_norms > ZERO_SHARE * engine.eps * norms)
-        rest_norms = self._take_rests(sources, rests)
+        has_null_part = null_norms > ZERO_SHARE * engine.eps * norms  # Less may be mere rounding.
+        at_zero = self._values_at_zero(has_null_part)
+        remainder_norms = self._write_remainders(sources, remainders)
 
-        # If the two parts are orthogonal, the known one sets a floor under the answer's norm.
+        # If P is an orthogonal projector, the known part's norm ‖f(0)·Pb‖ is at most the answer's.
         self._add_null_parts(sources, values, at_zero)
         known_norms = np.array([engine.norm(value) for value in values])
         least_norm = float(known_norms.min())
         clear(values)
 
-        # Projecting errs in proportion to all of b, however small its part in the null space.
-        projected = np.abs(at_zero) @ norms if null_norms.any() else known_norms
-        errors = engine.eps * (projected + known_norms) + self._eigenvalue_errors @ null_norms
-        if not (rest_norms > summation_error(engine.eps, BASIS_MODULI * norms)).any():
-            rests = []  # b lies in the null space, but for rounding.
-        elif not engine.is_piecewise_constant and (null_norms > _CANCELLING * rest_norms).any():
+        # Computing f(0)·Pb errs by eps·|f(0)|·‖b‖, however small Pb is, unless Pb is exactly zero.
+        projection_scales = np.abs(at_zero) @ norms if null_norms.any() else known_norms
+        errors = (
+            engine.eps * (projection_scales + known_norms) + self._eigenvalue_errors @ null_norms
+        )
+        subtraction_errors = summation_error(engine.eps, BASIS_MODULI * norms)
+        has_cancellation = (null_norms > _HARMLESS_CANCELLATION * remainder_norms).any()
+        if not (remainder_norms > subtraction_errors).any():
+            remainders = []  # b lies in the null space to rounding, so there is no inner solve.
+        elif has_cancellation and not engine.is_piecewise_constant:
+            # Subtracting a constant from nearby numbers is exact, but any other Pb loses digits.
             tol = replace(tol, atol=tol.at(least_norm))
-            errors += self._cancellation(
-                engine.eps * null_norms, sources, rests, values, tol, solve
+            errors += self._cancellation_errors(
+                engine.eps * null_norms, sources, remainders, values, tol, solve
             )
-        return _Split(rests, values, 1.0, least_norm, values_at_zero=at_zero, errors=errors)
+        return _Split(remainders, values, 1.0, least_norm, values_at_zero=at_zero, errors=errors)
 
     def backward(self, reduction: Reduction, sources: Vectors, values: Vectors) -> None:
+        """Replace each inner answer x by x - Px + f(0)·Pb."""
         assert isinstance(reduction, _Split)
         for value in values:
             self.engine.project_out(value)
@@ -118,7 +145,11 @@ class Deflation(Transform):
         return reduction.errors
 
     def _values_at_zero(self, has_null_part: Array) -> Array:
-        """Return f(0) for each output and source, with zero where it is infinite but not needed."""
+        """Return the table of the terms' values at 0, with zero in place of one that is not finite.
+
+        Raise `Singular` if such a value belongs to a source that `has_null_part`, unless the user
+        has set `project`.
+        """
         terms = self.outer.terms
         at_zero = np.array([[term(0.0) for term in row] for row in terms])
         undefined = np.argwhere(~np.isfinite(at_zero) & has_null_part)
@@ -131,52 +162,66 @@ class Deflation(Transform):
         return np.where(np.isfinite(at_zero), at_zero, 0)
 
     def _add_null_parts(self, sources: Vectors, values: Vectors, at_zero: Array) -> None:
+        """Add f(0)·Pb to each output, for each source b. `at_zero` is the table of the f(0)."""
         for (output, source), factor in np.ndenumerate(at_zero):
             self.engine.add_projection(sources[source], values[output], factor)
 
-    def _take_rests(self, sources: Vectors, rests: Vectors) -> Array:
-        """Set each rest to b - Pb, and return their norms."""
-        for rest, b in zip(rests, sources, strict=True):
-            self.engine.assign(rest, b)
-            self.engine.project_out(rest)
-        return np.array([self.engine.norm(rest) for rest in rests])
+    def _write_remainders(self, sources: Vectors, remainders: Vectors) -> Array:
+        """Set each remainder to b - Pb, and return their norms."""
+        for remainder, b in zip(remainders, sources, strict=True):
+            self.engine.assign(remainder, b)
+            self.engine.project_out(remainder)
+        return np.array([self.engine.norm(remainder) for remainder in remainders])
 
-    def _cancellation(
-        self, sizes: Array, sources: Vectors, rests: Vectors, values: Vectors,
+    def _cancellation_errors(
+        self, rounding_norms: Array, sources: Vectors, remainders: Vectors, values: Vectors,
         tol: Tolerance, solve: InnerSolve,
     ) -> Array:  # fmt: skip
-        """Return what f(A) makes of rounding errors of these `sizes` in the differences b - Pb.
+        """Estimate ‖f(A)e‖ for each output, where e is the rounding error in the remainder b - Pb.
 
-        f may magnify them far more than it does the rests. Unless the worst case is negligible, a
-        solve with random vectors measures that. It borrows `rests` and `values`.
+        `rounding_norms` has ‖e‖ for each source. f(A) may magnify e far more than it does the
+        remainder. If the worst case max |f|·‖e‖ is known and negligible, it is returned. Otherwise
+        the inner problem is solved for a random e. That solve borrows `remainders` and `values`,
+        and they are restored afterwards.
         """
         engine, moduli = self.engine, self._moduli_at_ends
         if moduli is not None:
-            least_answers = moduli.min(axis=2) @ [engine.norm(rest) for rest in rests]
-            worst = moduli.max(axis=2) @ sizes
-            if (worst <= _ROUGH_RTOL * tol.allowed(least_answers)).all():
+            least_answer_norms = moduli.min(axis=2) @ [
+                engine.norm(remainder) for remainder in remainders
+            ]
+            worst = moduli.max(axis=2) @ rounding_norms
+            if (worst <= _NEGLIGIBLE_SHARE * tol.allowed(least_answer_norms)).all():
                 return np.asarray(worst)
-        unit = sizes.max()
-        for seed, (random, size) in enumerate(zip(rests, sizes, strict=True)):
+        # The random vectors are e/unit, so that the largest has norm 1.
+        unit = rounding_norms.max()
+        for seed, (random, rounding_norm) in enumerate(
+            zip(remainders, rounding_norms, strict=True)
+        ):
             engine.randomize(random, seed)
-            engine.assign(random, random, size / (unit * engine.norm(random)))
-        rough = Tolerance(
-            _ROUGH_RTOL, _ROUGH_RTOL * tol.atol / unit, lambda _: tol.report(math.inf)
+            engine.assign(random, random, rounding_norm / (unit * engine.norm(random)))
+        # Progress is reported with an unknown error, since this solve is not for the user's b.
+        loose_tol = Tolerance(
+            _MEASURING_RTOL, _MEASURING_RTOL * tol.atol / unit, lambda _: tol.report(math.inf)
         )
         try:
-            outcome = solve(rests, values, rough)
-        except ConvergenceError:  # The partial result is then the part that is known.
+            outcome = solve(remainders, values, loose_tol)
+        except ConvergenceError:
+            # Leave f(0)·Pb as the partial result. With no null part flagged, nothing more is
+            # raised.
             clear(values)
             self._add_null_parts(sources, values, self._values_at_zero(np.zeros(1, bool)))
             raise
         clear(values)
-        self._take_rests(sources, rests)
+        self._write_remainders(sources, remainders)
         assert outcome.norms is not None
         return np.asarray(unit * (outcome.errors + outcome.norms))
 
 
-def _beyond_gap(region: Region, gap: float) -> Region:
-    """Return the bounds of a semidefinite A less the `gap` beside zero; any others as they are."""
+def _without_gap(region: Region, gap: float) -> Region:
+    """Return bounds on the non-zero eigenvalues, given that none is closer to zero than `gap`.
+
+    Only the bounds of a semidefinite A can be narrowed. Any others are returned as they are.
+    """
     if region.is_real and region.left >= 0:
         return Region.real(max(region.left, gap), max(region.right, gap))
     if region.is_real and region.right <= 0:
@@ -185,14 +230,15 @@ def _beyond_gap(region: Region, gap: float) -> Region:
 
 
 def _moduli_at_ends(problem: Problem) -> Array | None:
-    """Return each term's modulus at both ends of the deflated spectrum, along a last axis.
+    """Return the table of |f| at both ends of the non-zero spectrum, which make a last axis.
 
-    That bounds it only for a Hermitian A and named poles and logarithms; otherwise return None. An
-    end within rounding of zero is taken to lie at that distance.
+    These are the extremes of |f| if A is Hermitian and each f is a named function that is infinite
+    at 0, such as a negative power or a logarithm. Otherwise return None. The end nearer to zero is
+    taken to be at least `ZERO_SHARE`·eps·‖A‖ from it.
     """
     region = problem.facts.region
-    have_poles = all(term.f.known and np.isinf(term(0.0)) for term in problem.all_terms)
-    if not (problem.hermitian and have_poles):
+    are_infinite_at_zero = all(term.f.known and np.isinf(term(0.0)) for term in problem.all_terms)
+    if not (problem.hermitian and are_infinite_at_zero):
         return None
     nearest = max(region.left, -region.right, ZERO_SHARE * problem.engine.eps * problem.norm)
     ends = np.array([nearest, problem.norm], complex) * (1 if region.right > 0 else -1)
