@@ -1,17 +1,27 @@
-"""Which methods run, and in which order, when the user names none.
+"""Decides which methods run, and in which order, when the user names none.
 
-The methods are sorted by the time that each states (`Method.cost`), down to the polynomial methods,
-which serve every problem. Four rules complete the sort:
+There are three kinds of method:
 
-1. Methods with shifted solves take more memory, and must win by a margin (`_SOLVES_MARGIN`).
-   Sparse factors take the most, and never go before multigrid.
-2. Where the bounds on A may overstate the cost, a Krylov method goes first (`_has_hubs`), or gets a
-   first try with a cap on its products (`_FirstTries`).
+- The *polynomial methods* need only products with A, and serve every problem. They are the Krylov
+  methods and the *expansion*. That is a Chebyshev series if A is Hermitian or its numerical range
+  is another segment, and otherwise a Faber series. Its *degree* is its predicted product count.
+- The methods with *shifted solves* are `RationalKrylov` with multigrid or with sparse LU factors.
+- `Separable` diagonalises A along each axis of the grid.
+
+Methods of the last two kinds are the *rivals* of the polynomial methods. Those whose predicted time
+(`Method.cost`, in nanoseconds) beats the polynomial methods go first, the fastest first. Four rules
+complete the order:
+
+1. Shifted solves take more memory, and must win by a margin (`_SHIFTED_SOLVES_MARGIN`). Sparse
+   factors take the most, and never go before multigrid.
+2. Where the bounds on A's spectrum may overstate the cost, a Krylov method goes first
+   (`_has_hubs`), or gets a *first try*, which is a run with a cap on its products (`_FirstTries`).
 3. The polynomial methods, whose costs are partly unknown, have a fixed order (`_polynomials`).
-4. If the first method misses the tolerance on a stiff problem, shifted solves come next
-   (`_after_a_miss`).
+4. If rounding keeps the first method from the tolerance (a *miss*) and the degree is high, shifted
+   solves come next (`_after_a_miss`).
 
-The thresholds come from `python -m benchmarks methods`, and docs/methods.md has the figures.
+A problem is an *evolution* if every f is exp or a φ-function. The thresholds were tuned by
+experiment with `python -m benchmarks methods`, and docs/methods.md has the figures.
 """
 
 import math
@@ -44,71 +54,89 @@ from ..separable.cost import least_separable_time
 from ..stepping.time_stepping import TimeStepping
 from .fallback import Choice, FallbackChain
 
-# Shifted solves must promise to be so many times faster than another method, because they take
-# more memory, and rough coefficients take more cycles than predicted.
-_SOLVES_MARGIN = 2
-# If shifted solves miss the tolerance, a later method gets so many times their time to do better.
+_SHIFTED_SOLVES_MARGIN = 2
+"""Shifted solves must be predicted to be this many times faster than another method. They take more
+memory, and strongly varying coefficients take more multigrid cycles than predicted."""
 _LATER_TIME_FACTOR = 10
-# A Krylov step with its share of dense work costs about this many steps of a short expansion.
+"""A method that runs only to improve on a miss may take this many times an earlier one's predicted
+time. This limits the methods after shifted solves, and sparse factors after a polynomial method."""
 _STEPS_PER_KRYLOV_STEP = 20
-# With fewer vectors than this, time steps are so short that an expansion takes fewer products.
+"""On a small operator, a Krylov step with its dense algebra costs about as much as this many steps
+of an expansion."""
 _SHORT_BASIS = 20
-# From this order, a row that is so many times the average length makes restarts the faster.
-_LEAST_ORDER_WITH_HUBS, _HUB_ROW_LENGTH = 100_000, 100
-# A first try gets these shares of the time of the expansion, and of shifted solves for exp and φ.
-_SHARE_OF_EXPANSION, _SHARE_OF_SOLVES = 0.05, 0.12
-# A first try with fewer products than this is not worth starting.
+"""With fewer Krylov vectors than this, `TimeStepping` takes such short steps that an expansion
+needs fewer products."""
+_HUB_ROW_RATIO = 100
+"""A hub is a row of A with more than this many times the average number of entries."""
+_LEAST_ORDER_WITH_HUBS = 100_000
+"""From this order of A, hubs make a restarted Krylov method faster than the expansion."""
+_SHARE_OF_EXPANSION = 0.05
+"""A first try before the expansion gets this fraction of the expansion's predicted time."""
+_SHARE_OF_SOLVES = 0.12
+"""For an evolution, a first try before shifted solves gets this fraction of their time."""
 _SHORTEST_TRY = 40
-# In less time than this no rival is even prepared, and no first try is long enough to start.
-_SHORTEST_SORTED = min(AXIS_SETUP, TRIDIAGONAL_PROBLEMS * _SHORTEST_TRY**2 / _SHARE_OF_EXPANSION)
+"""A first try with fewer products than this is not worth starting."""
+_NEGLIGIBLE_TIME = min(AXIS_SETUP, TRIDIAGONAL_PROBLEMS * _SHORTEST_TRY**2 / _SHARE_OF_EXPANSION)
+"""An expansion that takes no more time than this runs without a look at rivals or first tries.
+
+Setting up one axis for `Separable` would take longer. So would the tridiagonal eigenproblems of the
+shortest first try, compared with its share of the expansion's time.
+"""
 
 _CHEBYSHEV, _FABER, _SEPARABLE = Chebyshev(), Faber(), Separable()
 _MULTIGRID, _DIRECT = RationalKrylov("multigrid"), RationalKrylov("direct")
 
 
 def candidates(problem: Problem) -> Iterator[Choice]:
-    """Yield the methods to try in turn. A later one runs if those before it do not succeed."""
+    """Yield the methods to try in turn. A later one runs if those before it do not succeed.
+
+    A method that has been yielded without a cap on its products is skipped at its later places.
+    """
     expansion = _CHEBYSHEV if has_spectrum_on_segment(problem) else _FABER
     expansion_cost = expansion.cost(problem)
-    uncapped: list[Method] = []
+    yielded_without_cap: list[Method] = []
     for choice in _fastest_first(problem, expansion, expansion_cost):
         method, matvec_cap = choice.method, choice.matvec_cap
-        if method in uncapped:
+        if method in yielded_without_cap:
             continue
         yield choice
         if matvec_cap == math.inf:
-            uncapped.append(method)
-            if len(uncapped) == 1:
-                solves = _after_a_miss(problem, expansion_cost.products)
-                yield from (later for later in solves if later.method != method)
+            yielded_without_cap.append(method)
+            if len(yielded_without_cap) == 1:  # This is rule 4.
+                shifted_solves = _after_a_miss(problem, expansion_cost.products)
+                yield from (later for later in shifted_solves if later.method != method)
 
 
 def _fastest_first(problem: Problem, expansion: Method, expansion_cost: Cost) -> Iterator[Choice]:
-    """Yield the methods that beat the polynomials, by cost, and then the polynomial methods."""
+    """Yield the rivals that beat the polynomial methods, with any first tries, and then those."""
     if _has_hubs(problem):
         yield Choice(Quadrature())
-    if expansion_cost.time > _SHORTEST_SORTED:
+    if expansion_cost.time > _NEGLIGIBLE_TIME:
         first_tries = _FirstTries(problem, expansion_cost)
         yield from first_tries.before_all()
         for rival in _sorted_rivals(problem, expansion_cost):
             yield from first_tries.before(rival)
             if not rival.is_lower_bound:
-                yield _uncapped(problem, rival.method, rival.time)
+                yield _uncapped_choice(problem, rival.method, rival.time)
     yield from map(Choice, _polynomials(problem, expansion, expansion_cost.products))
 
 
-def _uncapped(problem: Problem, method: Method, time: float) -> Choice:
-    """Return the choice of a method that takes this time. Shifted solves cap the later methods."""
+def _uncapped_choice(problem: Problem, method: Method, time: float) -> Choice:
+    """Return the `Choice` that lets a method with this predicted time run to its end.
+
+    If it has shifted solves and misses, each later method gets only as many products as a Krylov
+    method takes in `_LATER_TIME_FACTOR` times that time.
+    """
     if not isinstance(method, RationalKrylov):
         return Choice(method)
     return Choice(method, math.inf, krylov_products(problem, _LATER_TIME_FACTOR * time))
 
 
-# The sort
+# Sorting the rivals by their predicted time
 
 
 class _Rival(NamedTuple):
-    """A method that may beat the polynomials, with its time or a lower bound on that."""
+    """A method that may beat the polynomial methods, with its time or a lower bound on that."""
 
     method: Method
     time: float
@@ -120,24 +148,27 @@ class _Rival(NamedTuple):
 
     @property
     def time_with_margin(self) -> float:
-        return self.time * (_SOLVES_MARGIN if self.has_shifted_solves else 1)
+        return self.time * (_SHIFTED_SOLVES_MARGIN if self.has_shifted_solves else 1)
 
 
 def _sorted_rivals(problem: Problem, expansion_cost: Cost) -> Iterator[_Rival]:
-    """Yield the methods that beat the polynomial methods, the fastest first.
+    """Yield the rivals that beat the polynomial methods, the fastest first.
 
-    Their costs take a look at all of A. So each enters the sort with a lower bound, and is asked
-    for its cost only after that bound has come first and has been yielded.
+    Predicting a rival's time means examining all of A, which is itself costly. So each enters the
+    sort with a cheap lower bound. Only if that bound comes first is it yielded, so that the caller
+    can put in a first try, and then replaced by the full prediction. A rival may thus appear twice.
     """
     rivals = [_Rival(_SEPARABLE, least_separable_time(problem), True)]
     if problem.norm and not _is_small(problem):
-        if _may_take_multigrid(problem, expansion_cost.products):
+        if _may_use_multigrid(problem, expansion_cost.products):
             rivals.append(_Rival(_MULTIGRID, least_multigrid_time(problem), True))
         if _may_factorize(problem):
             rivals.append(_Rival(_DIRECT, least_direct_time(problem), True))
-    while rivals := [rival for rival in rivals if _wins(problem, rival, expansion_cost)]:
+    while rivals := [
+        rival for rival in rivals if _beats_polynomials(problem, rival, expansion_cost)
+    ]:
         rivals.sort(key=lambda rival: rival.time_with_margin)
-        # Factors take far more memory than multigrid, so they wait while it is in the race.
+        # Factors take far more memory than multigrid, so they wait while multigrid is a rival.
         has_multigrid = any(rival.method == _MULTIGRID for rival in rivals)
         first = rivals.pop(1 if has_multigrid and rivals[0].method == _DIRECT else 0)
         yield first
@@ -145,32 +176,38 @@ def _sorted_rivals(problem: Problem, expansion_cost: Cost) -> Iterator[_Rival]:
             rivals.append(_Rival(first.method, first.method.cost(problem).time, False))
 
 
-def _wins(problem: Problem, rival: _Rival, expansion_cost: Cost) -> bool:
-    """Tell whether a rival is faster than the polynomial methods, even with its margin.
+def _beats_polynomials(problem: Problem, rival: _Rival, expansion_cost: Cost) -> bool:
+    """Tell whether a rival's time, with its margin, is below that of the polynomial methods.
 
-    The expansion's time stands for them all. But where a Krylov method would run in its place and
-    states a time, shifted solves must beat that, although it is a best case.
+    Their time is taken to be the expansion's. But above `HIGH_DEGREE` a Krylov method runs in its
+    place, and for an evolution that has a predicted time too. Shifted solves must then beat this
+    prediction, although it is the Krylov method's best case.
     """
     time = expansion_cost.time
-    is_passed_over = expansion_cost.products > HIGH_DEGREE
-    if rival.has_shifted_solves and is_passed_over and is_evolution(problem.all_terms):
+    krylov_goes_first = expansion_cost.products > HIGH_DEGREE
+    if rival.has_shifted_solves and krylov_goes_first and is_evolution(problem.all_terms):
         time = (TwoPassLanczos() if problem.hermitian else TimeStepping()).cost(problem).time
     return rival.time_with_margin < time
 
 
 def _is_small(problem: Problem) -> bool:
-    """Tell whether a whole Krylov basis is cheap, and fits the budget."""
+    """Tell whether a Krylov basis of the whole space is cheap, and fits the memory budget."""
     engine = problem.engine
     fits = engine.dimension <= min(SMALL_ORDER, problem.spare_vectors - 2)
     return fits and not engine.is_distributed
 
 
-def _may_take_multigrid(problem: Problem, degree: float) -> bool:
+def _may_use_multigrid(problem: Problem, degree: float) -> bool:
+    """Tell whether the expansion's degree is high enough for multigrid, and its vectors fit."""
     return degree > STIFF_DEGREE and problem.spare_vectors >= multigrid_vectors(problem)
 
 
 def _may_factorize(problem: Problem) -> bool:
-    """Tell whether factors may be used. Their size is a guess, so they cannot keep to a budget."""
+    """Tell whether sparse factors may be used.
+
+    Their size is only a guess, so there must be no memory budget. And a rational Krylov space must
+    suit every f.
+    """
     return problem.max_vectors == math.inf and has_poles(problem)
 
 
@@ -178,9 +215,11 @@ def _may_factorize(problem: Problem) -> bool:
 
 
 def _has_hubs(problem: Problem) -> bool:
-    """Tell whether this is exp or φ of a large symmetric graph with hubs, with room for restarts.
+    """Tell whether this is an evolution on a large symmetric graph with hubs, fit for `Quadrature`.
 
-    Hubs give it a few huge eigenvalues, which a Krylov method soon gets past.
+    Hubs give A a few huge eigenvalues. They raise the expansion's degree, but cost a Krylov method
+    only a few steps. The problem must also have one input vector, real times, and memory for a
+    basis that is not short.
     """
     return (
         problem.engine.dimension >= _LEAST_ORDER_WITH_HUBS
@@ -189,22 +228,23 @@ def _has_hubs(problem: Problem) -> bool:
         and len(problem.terms[0]) == 1
         and problem.spare_vectors > 2 * _SHORT_BASIS
         and not any(term.t.imag for term in problem.all_terms)
-        and problem.engine.row_imbalance > _HUB_ROW_LENGTH
+        and problem.engine.row_imbalance > _HUB_ROW_RATIO
     )
 
 
 class _FirstTries:
-    """Runs of a Krylov method that give way to the next method after so many products.
+    """Makes the first tries: runs of a Krylov method that end at a cap on their products.
 
     An expansion's degree suits the worst spectrum within A's bounds. A Krylov method ends far
-    sooner if only a few eigenvalues make the problem hard, and only a try can show that.
+    sooner if only a few eigenvalues make the problem hard, and only running it can show that. If it
+    reaches the cap, the next method runs.
     """
 
     def __init__(self, problem: Problem, expansion_cost: Cost) -> None:
         self.problem, self.expansion_cost = problem, expansion_cost
         self.is_evolution = is_evolution(problem.all_terms)
-        self.longest_try = 0.0
-        """The time that the longest try before shifted solves has had."""
+        self.longest_try_time = 0.0
+        """The time that the latest `_long_try` was given, which is the longest so far."""
 
     def before_all(self) -> Iterator[Choice]:
         """Yield a short try for a Hermitian matrix or graph, with f other than exp and φ."""
@@ -215,26 +255,34 @@ class _FirstTries:
             yield from self._short_try(_SHARE_OF_EXPANSION * self.expansion_cost.time)
 
     def before(self, rival: _Rival) -> Iterator[Choice]:
-        """Yield the try, if any, that precedes shifted solves or the look at a matrix's fill."""
+        """Yield the first try, if any, that precedes a rival with shifted solves.
+
+        A try before sparse factors whose time is still a lower bound can also save predicting the
+        factors' fill-in.
+        """
         degree = self.expansion_cost.products
         is_direct = rival.method == _DIRECT
-        is_multigrid = rival.method == _MULTIGRID and not rival.is_lower_bound
-        if self.is_evolution:  # A huge ‖tA‖ may come from a single penalty entry.
-            if (is_direct and not rival.is_lower_bound) or (is_multigrid and degree > HIGH_DEGREE):
+        multigrid_runs_next = rival.method == _MULTIGRID and not rival.is_lower_bound
+        direct_runs_next = is_direct and not rival.is_lower_bound
+        has_no_expansion = degree == math.inf
+        if self.is_evolution:
+            # A huge ‖tA‖ may come from a single huge diagonal entry, which hardly slows Lanczos.
+            if direct_runs_next or (multigrid_runs_next and degree > HIGH_DEGREE):
                 yield from self._short_try(_SHARE_OF_SOLVES * rival.time)
-        elif is_multigrid or (is_direct and degree == math.inf):
+        elif multigrid_runs_next or (is_direct and has_no_expansion):
             yield from self._long_try(rival)
 
     def _long_try(self, rival: _Rival) -> Iterator[Choice]:
-        """Yield a try as long as the rival's time with its margin, for an f that may be singular.
+        """Yield a try that may last the rival's time with its margin. It is not for evolutions.
 
-        There is none if an earlier try had the rival's time, or if Lanczos typically takes longer.
+        There is none if an earlier try has already had the rival's time, or if Lanczos typically
+        takes longer than the rival.
         """
         problem = self.problem
-        if rival.time > self.longest_try and typical_lanczos_time(problem) < rival.time:
-            self.longest_try = rival.time_with_margin
+        if rival.time > self.longest_try_time and typical_lanczos_time(problem) < rival.time:
+            self.longest_try_time = rival.time_with_margin
             krylov = TwoPassLanczos() if problem.hermitian else Restarted()
-            yield Choice(krylov, krylov_products(problem, self.longest_try))
+            yield Choice(krylov, krylov_products(problem, self.longest_try_time))
 
     def _short_try(self, time: float) -> Iterator[Choice]:
         """Yield a try of Lanczos for this time, if A is Hermitian and the time is not too short."""
@@ -254,7 +302,7 @@ def _expansion_goes_first(problem: Problem, degree: float) -> bool:
 
 
 def _polynomials(problem: Problem, expansion: Method, degree: float) -> Iterator[Method]:
-    """Yield the polynomial methods in their order. Only a method's first place counts."""
+    """Yield the polynomial methods in their fixed order. `candidates` drops the repetitions."""
     if _expansion_goes_first(problem, degree):
         yield expansion
     if _is_small(problem):
@@ -271,23 +319,24 @@ def _polynomials(problem: Problem, expansion: Method, degree: float) -> Iterator
         yield from (Restarted(), expansion)
 
 
-# After a miss
+# After rounding has kept the first method from the tolerance
 
 
 def _after_a_miss(problem: Problem, degree: float) -> Iterator[Choice]:
-    """Yield shifted solves for a stiff problem, since their rounding grows far less with ‖tA‖.
+    """Yield shifted solves if the degree is high, as their rounding errors grow less with ‖tA‖.
 
-    They need not be the faster now, but sparse factors must still be affordable.
+    They need not be faster than the polynomial methods now. But sparse factors may take at most
+    `_LATER_TIME_FACTOR` times a Krylov method's predicted time.
     """
     if degree <= STIFF_DEGREE:
         return
-    if _may_take_multigrid(problem, degree) and _MULTIGRID.cost(problem).time < math.inf:
+    if _may_use_multigrid(problem, degree) and _MULTIGRID.cost(problem).time < math.inf:
         yield Choice(_MULTIGRID)
     elif is_evolution(problem.all_terms) and _may_factorize(problem):
-        affordable = _LATER_TIME_FACTOR * krylov_time(problem, min(degree, decay_products(problem)))
-        may_be_affordable = least_direct_time(problem) < affordable
-        if may_be_affordable and (time := _DIRECT.cost(problem).time) < affordable:
-            yield _uncapped(problem, _DIRECT, time)
+        time_limit = _LATER_TIME_FACTOR * krylov_time(problem, min(degree, decay_products(problem)))
+        may_be_affordable = least_direct_time(problem) < time_limit
+        if may_be_affordable and (time := _DIRECT.cost(problem).time) < time_limit:
+            yield _uncapped_choice(problem, _DIRECT, time)
 
 
 @dataclass(frozen=True)
@@ -305,7 +354,7 @@ class Automatic(Method):
 class LocalMethods(Automatic):
     """The automatic choice among the methods whose errors stay near the points where b is not zero.
 
-    Transforms, multigrid and the projection on a null space spread theirs over the whole grid.
+    `Separable`, multigrid and the projection on a null space spread errors over the whole grid.
     """
 
     splits_null_space = False

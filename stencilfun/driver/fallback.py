@@ -1,8 +1,15 @@
-"""Trying several methods in turn, until one of them meets the tolerance.
+"""Tries several methods in turn, until one of them meets the tolerance.
 
-A method can end in four ways. It *succeeds*; it *misses*, when it answers but rounding keeps its
-error above the tolerance; it *gives way*, when it declines the problem or reaches a cap on its
-products; or it *fails* with an exception. If none succeeds, the best miss is the answer.
+A method can end in four ways:
+
+- It *succeeds*.
+- It *misses*: it gives an answer, but rounding keeps its error above the tolerance. The ratio of
+  the error to the tolerance is the *excess*, and the best miss is the one with the least excess.
+- It *gives way*: it declines the problem, or reaches a *cap* on its number of products with A.
+- It *fails* with an exception.
+
+If none succeeds, the best miss is the answer. All methods read the same input vectors, `sources`,
+and write to the same output vectors, `values`, so each overwrites the answer of the one before.
 """
 
 import math
@@ -27,13 +34,14 @@ from ..method import (
 )
 from ..rational.rational_krylov import RationalKrylov
 
-_BEYOND_IMPROVING = 256
-"""In units of eps, this is a relative error that no other method would lessen."""
+_UNIMPROVABLE_ERROR = 256
+"""A relative error up to this·eps ends the search even if it is above the tolerance, since no other
+method would do better."""
 _NEAR_MISS = 8
-"""Methods' allowances for rounding differ by up to this factor, so after such a miss all may
-try."""
-_LATER_PRODUCTS = 10
-"""After two misses, a method gets so many times the products of the longest of them."""
+"""The methods' estimates of rounding errors differ by up to this factor. So while the best miss has
+no larger excess, another method may yet succeed, and the search goes on."""
+_LATER_PRODUCTS_FACTOR = 10
+"""After two misses, a method is capped at this many times the products of the costliest miss."""
 
 
 class Choice(NamedTuple):
@@ -45,7 +53,8 @@ class Choice(NamedTuple):
     later_cap: float = math.inf
     """The number of products that each later method gets, if this one misses."""
     prepare: Prepare | None = None
-    """Makes the solver, if that is not the method's own but runs it on a transformed problem."""
+    """Makes the solver from the problem, in place of the method's own preparation. It is given
+    where the method is to run on a transformed problem."""
 
 
 class LazySolver:
@@ -73,53 +82,61 @@ class _History:
 
     def __init__(self) -> None:
         self.misses: dict[LazySolver, float] = {}
-        """The error of each miss, over the tolerance."""
+        """The excess of each solver that has missed, in the order in which they ran."""
         self.failure: Exception | None = None
-        """The first exception."""
-        self.longest = 0
+        """The exception of the first method that has failed."""
+        self.most_products = 0
         """The most products that a miss has taken."""
         self.later_cap = math.inf
-        self.in_values: Outcome | None = None
+        """The cap that the misses so far put on every later method."""
+        self.best_in_values: Outcome | None = None
         """The outcome of the best miss, as long as the output vectors still hold its answer."""
 
     def cap(self, choice: Choice, remaining: int) -> float:
-        """Return the products that a choice gets. Enough stay to compute the best miss again."""
+        """Return the cap for a choice, when the call may still take `remaining` products.
+
+        After a miss, enough products are held back to compute the best miss again.
+        """
         if not self.misses:
             return choice.matvec_cap
-        return min(choice.matvec_cap, self.later_cap, remaining - self.longest)
+        return min(choice.matvec_cap, self.later_cap, remaining - self.most_products)
 
     def record_miss(
         self, choice: Choice, solver: LazySolver, outcome: Outcome, excess: float, products: int
     ) -> None:
-        self.longest = max(self.longest, products)
+        """Note a miss that took this many products, and lower the cap on later methods."""
+        self.most_products = max(self.most_products, products)
         self.later_cap = min(self.later_cap, choice.later_cap)
         if self.misses:
-            self.later_cap = min(self.later_cap, _LATER_PRODUCTS * self.longest)
+            self.later_cap = min(self.later_cap, _LATER_PRODUCTS_FACTOR * self.most_products)
         if excess <= min(self.misses.values(), default=math.inf):
-            self.in_values = outcome
+            self.best_in_values = outcome
         self.misses[solver] = excess
 
     def is_hopeless(self, has_given_way: bool) -> bool:
-        """Tell whether to stop: the best miss is far off, and a second method has done no better.
+        """Tell whether to stop: the best miss is far off, and a second method has had its turn.
 
-        That second method has missed too, or `has_given_way` under a cap. A later miss by sparse LU
-        does not count, since its rounding errors say nothing of a polynomial method's.
+        That second method has missed too, or it `has_given_way` while a miss had capped the later
+        methods. A later miss by sparse LU does not count, since its rounding errors say nothing of
+        a polynomial method's.
         """
         later_misses = [solver.method for solver in self.misses][1:]
         has_second_miss = any(method != RationalKrylov("direct") for method in later_misses)
-        was_tried = has_second_miss or (has_given_way and self.later_cap < math.inf)
-        return was_tried and min(self.misses.values()) > _NEAR_MISS
+        second_had_its_turn = has_second_miss or (has_given_way and self.later_cap < math.inf)
+        return second_had_its_turn and min(self.misses.values()) > _NEAR_MISS
 
 
 class FallbackChain(Solver):
     """Runs the first of the `choices` that accepts the problem, and others if it does not succeed.
 
-    Two chains on one problem may share their `solvers`. The constructor raises the first refusal if
-    every method declines.
+    `choices` returns a new iterator each time, whose entries are worked out only when needed. Two
+    chains on one problem may share the dictionary `solvers`, so that each is prepared only once. If
+    every method declines, the constructor raises the first one's `Unsuitable`.
     """
 
+    # The chain pads the sources and limits BLAS's threads for each solver as that one requires.
     reads_unpacked = True
-    does_dense_algebra = False  # It asks each solver in turn.
+    does_dense_algebra = False
 
     def __init__(
         self, problem: Problem, choices: Callable[[], Iterator[Choice]],
@@ -127,53 +144,68 @@ class FallbackChain(Solver):
     ) -> None:  # fmt: skip
         self.problem, self.solvers = problem, {} if solvers is None else solvers
         self._entries = Candidates(partial(_with_solvers, choices, problem, self.solvers))
-        self._least_rtol = max(_BEYOND_IMPROVING * problem.engine.eps, problem.sufficient_rtol)
+        self._sufficient_rtol = max(
+            _UNIMPROVABLE_ERROR * problem.engine.eps, problem.sufficient_rtol
+        )
         if all(solver.get() is None for _, solver in self._entries):
             raise next(solver.refusal for solver in self.solvers.values() if solver.refusal)
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         engine, history = self.problem.engine, _History()
-        for choice, lazy in self._affordable_entries(history, values):
+        for choice, lazy_solver in self._affordable_entries(history, values):
             outcome, is_capped = None, False
             try:
-                # Preparing comes before the cap, which would else bind a plan's first call alone.
-                if solver := lazy.get():
-                    cap, before = history.cap(choice, engine.remaining), engine.work.matvecs
+                # The solver is prepared before the cap applies. Otherwise its preparation would
+                # count against the cap in the first solve, but not in later ones.
+                if solver := lazy_solver.get():
+                    cap, matvecs_before = history.cap(choice, engine.remaining), engine.work.matvecs
                     is_capped = cap < engine.remaining
                     with engine.work.limit(cap), solver.context(engine):
                         outcome = solver.solve(packed_for(solver, engine, sources), values, tol)
             except (ConvergenceError, ValueError) as error:
-                if not (is_capped and isinstance(error, OutOfProducts)):
-                    # An earlier miss outlasts a later failure, if it can be computed again.
-                    if engine.remaining == 0 or (not history.misses and _fails_all(error)):
+                has_reached_cap = is_capped and isinstance(error, OutOfProducts)
+                if not has_reached_cap:
+                    # The method has failed. While products remain, a later method may succeed, or
+                    # an earlier miss can be computed again.
+                    is_fatal = not history.misses and _would_stop_every_method(error)
+                    if engine.remaining == 0 or is_fatal:
                         raise
                     history.failure = history.failure or error
                     continue
                 clear(values)
             if outcome is not None:
-                outcome = self._completed(outcome, lazy, values)
-                if outcome.excess(tol, self._least_rtol) <= 1:
+                outcome = self._with_method_and_norms(outcome, lazy_solver, values)
+                if outcome.excess(tol, self._sufficient_rtol) <= 1:
                     return outcome
-                excess = outcome.excess(tol, _BEYOND_IMPROVING * engine.eps)
-                history.record_miss(choice, lazy, outcome, excess, engine.work.matvecs - before)
+                # Misses are ranked without the problem's `sufficient_rtol`, which only ends the
+                # search.
+                excess = outcome.excess(tol, _UNIMPROVABLE_ERROR * engine.eps)
+                products = engine.work.matvecs - matvecs_before
+                history.record_miss(choice, lazy_solver, outcome, excess, products)
             if history.is_hopeless(has_given_way=outcome is None):
                 break
-        return history.in_values or self._best_miss_again(history, sources, values, tol)
+        return history.best_in_values or self._best_miss_again(history, sources, values, tol)
 
     def bound_sum(self) -> BoundSum | None:
-        choice, lazy = next(iter(self._entries))
-        solver = lazy.get() if choice.matvec_cap == math.inf else None
+        """Return the first choice's `BoundSum`, a short cut for small problems; None if capped."""
+        choice, lazy_solver = next(iter(self._entries))
+        solver = lazy_solver.get() if choice.matvec_cap == math.inf else None
         return solver.bound_sum() if solver else None
 
     def _affordable_entries(
         self, history: _History, values: Vectors
     ) -> Iterator[tuple[Choice, LazySolver]]:
-        """Yield the choices that have not missed, each time with `values` cleared for it."""
+        """Yield each choice that has not missed, with its solver, and with `values` cleared for it.
+
+        After a miss, stop if the later methods' cap is zero, or if the remaining products are
+        needed to compute the best miss again.
+        """
         engine, index = self.problem.engine, 0
         while True:
             try:
                 entry = self._entries.get(index)
-            except OutOfProducts:  # Finding the next choice has taken products. A miss can stand.
+            except OutOfProducts:
+                # Working out the next choice has used up the products. A miss is then the answer.
                 if not history.misses:
                     raise
                 return
@@ -183,25 +215,29 @@ class FallbackChain(Solver):
             if history.misses:
                 if entry[1] in history.misses:
                     continue
-                if engine.remaining <= history.longest or not history.later_cap:
+                if engine.remaining <= history.most_products or not history.later_cap:
                     return
             if history.misses or history.failure:
                 clear(values)
-                history.in_values = None
+                history.best_in_values = None
+                # Free the last method's scratch vectors. What it has built for others to use, such
+                # as a multigrid hierarchy, is kept only if there is no memory budget.
                 engine.release(keeps_built=self.problem.max_vectors == math.inf)
             yield entry
 
-    def _completed(self, outcome: Outcome, lazy: LazySolver, values: Vectors) -> Outcome:
+    def _with_method_and_norms(
+        self, outcome: Outcome, lazy_solver: LazySolver, values: Vectors
+    ) -> Outcome:
         """Return the outcome with the method that ran and the norms of the outputs."""
         errors, status, method, norms = outcome.with_norms(self.problem.engine, values)
-        return Outcome(errors, status, method or lazy.method, norms)
+        return Outcome(errors, status, method or lazy_solver.method, norms)
 
     def _best_miss_again(
         self, history: _History, sources: Vectors, values: Vectors, tol: Tolerance
     ) -> Outcome:
         """Compute the best miss again, or raise the first failure if there was no miss.
 
-        Keeping its answer instead would have cost a vector in every call.
+        Keeping a copy of its answer instead would take more memory.
         """
         if not history.misses:
             assert history.failure is not None
@@ -212,25 +248,30 @@ class FallbackChain(Solver):
         clear(values)
         with solver.context(engine):
             outcome = solver.solve(packed_for(solver, engine, sources), values, tol)
-        return self._completed(outcome, best, values)
+        return self._with_method_and_norms(outcome, best, values)
 
 
 def _with_solvers(
     choices: Callable[[], Iterator[Choice]], problem: Problem, solvers: dict[Hashable, LazySolver]
 ) -> Iterator[tuple[Choice, LazySolver]]:
     """Yield each choice with its solver. Choices that differ only in their caps share one."""
-    remaining = choices()
+    pending = choices()
     while True:
-        with problem.engine.dense_algebra():  # Later choices are worked out amid a solve.
-            choice = next(remaining, None)
+        # Later choices are worked out during a solve, where BLAS's threads are not yet limited.
+        with problem.engine.dense_algebra():
+            choice = next(pending, None)
         if choice is None:
             return
         key = choice.prepare or choice.method
         yield choice, solvers.setdefault(key, LazySolver(choice, problem))
 
 
-def _fails_all(error: Exception) -> bool:
-    """Tell whether every method would fail in the same way, so that no other should be tried."""
+def _would_stop_every_method(error: Exception) -> bool:
+    """Tell whether every method would fail in the same way, so that no other should be tried.
+
+    That holds if the call's products are used up, and for a `ValueError`, such as a singular f,
+    unless it says only that this method is `Unsuitable`.
+    """
     if isinstance(error, ConvergenceError):
         return isinstance(error, OutOfProducts)
     return not isinstance(error, Unsuitable)

@@ -27,8 +27,9 @@ def add_outside(
 ) -> None:
     """Add Σⱼ terms[k][j](d)·sources[j] to `values[k]`, at the points outside A's mask.
 
-    `values` holds the answers for the inside, and must be zero outside. Its first axis runs over
-    the outputs k, and the others have the shape of a source, which may be a block of vectors.
+    Each term is a function z ↦ weight·f(tz), and the sources are the input vectors, or blocks of
+    them. `values` holds the answers for the inside, and must be zero outside. Its first axis runs
+    over the outputs k, and the others have the shape of a source.
     """
     for j, source in enumerate(sources):
         if A.inside_points is None or not has_outside_values(A, source):
@@ -51,17 +52,18 @@ def _add_term_outside(term: Term, target: Array, b: Array, inside: Array, diagon
     """
     # If all points have the same d, f is evaluated only once.
     common_factor = _finite_values(term, diagonal.reshape(1)) if diagonal.size == 1 else None
-    to_target_kind = np.asarray if target.dtype.kind == "c" else np.real
+    real_if_target_is = np.asarray if target.dtype.kind == "c" else np.real
 
     def add_in_slab(window: Window) -> None:
+        """Add the term in one slab of the grid, so that the temporary arrays stay small."""
         y, x = target[window], b[window]
         outside = ~inside[window]
         if common_factor is None:
             factors = _finite_values(term, np.broadcast_to(diagonal, b.shape)[window][outside])
             # A zero factor gives zero even where b holds NaN or infinity.
-            y[outside] += to_target_kind(np.where(factors == 0, 0, factors * x[outside]))
+            y[outside] += real_if_target_is(np.where(factors == 0, 0, factors * x[outside]))
         elif common_factor[0]:
-            np.add(y, to_target_kind(common_factor * x), out=y, where=outside)
+            np.add(y, real_if_target_is(common_factor * x), out=y, where=outside)
 
     # The user's f may not be thread-safe. If the slabs call it, a size of 0 starts no threads.
     job_size = 0 if common_factor is None else b.size

@@ -7,6 +7,10 @@ is reached only if all the error sits in the cells of least weight.
 Where rounding keeps the converted bound above the tolerance, the error is measured instead. For a
 random vector e, f(A)(b + e) - f(A)e is a second answer for b, with other rounding errors than the
 first. The distance between the two answers is a sample of the error.
+
+The *sources* are the input vectors b, and `values` holds the answers, or *outputs*. The *engine*
+performs the vector operations, and its norm ‖x‖ is the weighted one. With the user's *plain* norm
+‖x‖₂, the pair `low, high = engine.norm_range` satisfies low·‖x‖ ≤ ‖x‖₂ ≤ high·‖x‖.
 """
 
 from dataclasses import replace
@@ -20,11 +24,13 @@ from ..core.nullspace import NullSpaceEngine
 from ..method import Outcome, Problem, Singular, Solver, Tolerance, clear
 
 _HARMLESS_CONVERSION = 4
-"""A conversion factor between the norms up to this size is not worth two more solves."""
+"""If high/low is at most this, the converted bound is too close to be worth two more solves."""
 _SUFFICIENT_SHARE = 1 / 16
-"""With a weighted error of this·rtol a measurement is likely to pass, so no other method is run."""
+"""If a method's relative error in the weighted norm is at most this·rtol, the measured error is
+likely to meet the tolerance, so no other method is tried."""
 _RANDOM_SHARE = 1 / 2
-"""‖e‖ is this·‖b‖, which changes a Krylov space but hardly enlarges the rounding errors."""
+"""‖e‖ is this·‖b‖: enough to change a Krylov space, while it hardly enlarges the rounding
+errors."""
 _MOST_SAMPLES = 3
 """One distance can be small by luck, so up to this many are taken, and the largest counts."""
 _DECISIVE_FACTOR = 64
@@ -47,10 +53,11 @@ def with_room_to_measure(problem: Problem) -> Problem | None:
 
 
 class InPlainNorm(Solver):
-    """A solver that replaces another's bound by a measured error, if it misses the tolerance.
+    """Wraps a solver, and measures the error whenever that solver's bound misses the tolerance.
 
-    Like any solver it takes tolerances and gives errors in the engine's norm. So a measured error
-    is divided by the worst-case factor by which the caller will multiply it.
+    Like any solver it takes tolerances and gives errors in the engine's norm. The caller will
+    multiply an error by `high` to get the 2-norm, so a measured error is returned divided by
+    `high`.
     """
 
     def __init__(self, solver: Solver, problem: Problem) -> None:
@@ -61,15 +68,15 @@ class InPlainNorm(Solver):
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         engine = self.engine
-        low, high = engine.norm_range  # low·‖x‖ ≤ ‖x‖₂ ≤ high·‖x‖, with the engine's norm ‖x‖
+        low, high = engine.norm_range
         outcome = self.solver.solve(sources, values, tol).with_norms(engine, values)
         if outcome.status == Status.UNCHECKED or outcome.excess(tol) <= 1:
             return outcome
-        # The tolerance assumed the least 2-norms that the answers can have. The true ones may do.
+        # `tol` assumes the worst case, ‖x‖₂ = low·‖x‖. With the true ‖x‖₂ the bound may suffice.
         norms = self._plain_norms(values)
         if outcome._replace(norms=norms / low).excess(tol) <= 1:
             return outcome
-        # Both of these are in the 2-norm.
+        # `allowed` and `measured` are errors in the 2-norm, one for each output.
         allowed = tol.allowed(norms / low) * high
         measured = np.zeros(len(values))
         try:
@@ -84,8 +91,10 @@ class InPlainNorm(Solver):
             return outcome
         # The relative error is taken to be no smaller in the 2-norm than in the weighted one.
         assert outcome.norms is not None
-        ratios = np.divide(norms, outcome.norms, out=np.full(len(norms), low), where=norms > 0)
-        plain_errors = np.maximum(measured, ratios * outcome.errors)
+        plain_over_weighted = np.divide(
+            norms, outcome.norms, out=np.full(len(norms), low), where=norms > 0
+        )
+        plain_errors = np.maximum(measured, plain_over_weighted * outcome.errors)
         errors = np.minimum(plain_errors / high, outcome.errors)
         return outcome._replace(errors=errors, status=Status.ESTIMATE)
 
@@ -96,7 +105,8 @@ class InPlainNorm(Solver):
         """
         engine = self.engine
         engine.randomize(e, seed)
-        # Packing scales the user's unknowns to the engine's, so this applies that scaling to e.
+        # The engine may store the user's unknowns scaled. Packing a vector of ones gives the
+        # scales.
         e *= engine.layout.pack(np.ones(engine.size, engine.dtype))
         if isinstance(engine, NullSpaceEngine):
             engine.project_out(e)
@@ -109,14 +119,14 @@ class InPlainNorm(Solver):
         engine, count = self.engine, len(values)
         with engine.scratch(len(sources)) as new_sources, engine.scratch(2 * count) as answers:
             clear(answers)
-            for_e, for_sum = answers[:count], answers[count:]
+            answers_for_e, answers_for_sum = answers[:count], answers[count:]
             first_seed = sample * len(sources)
             for seed, (e, b) in enumerate(zip(new_sources, sources, strict=True), first_seed):
                 self._fill_randomly(e, seed, _RANDOM_SHARE * engine.norm(b))
-            self.solver.solve(new_sources, for_e, tol)
+            self.solver.solve(new_sources, answers_for_e, tol)
             for e, b in zip(new_sources, sources, strict=True):
                 engine.update(e, 1, [b], [1])  # e ← b + e
-            self.solver.solve(new_sources, for_sum, tol)
-            for x_e, x_sum, x_b in zip(for_e, for_sum, values, strict=True):
+            self.solver.solve(new_sources, answers_for_sum, tol)
+            for x_e, x_sum, x_b in zip(answers_for_e, answers_for_sum, values, strict=True):
                 engine.update(x_sum, 1, [x_e, x_b], [-1, -1])  # x_sum ← x_sum - x_e - x_b
-            return self._plain_norms(for_sum)
+            return self._plain_norms(answers_for_sum)

@@ -1,6 +1,15 @@
-"""Sums of functions of A, prepared for one number type and then applied to vectors.
+"""Prepares sums of functions of A for one number type, and then applies them to vectors.
 
-Single calls, plans and the general sums of the integrators all come through here.
+The sums are x_k = Σ_j terms[k][j](A)·b_j, where each *term* is a function z ↦ weight·f(tz), and all
+terms of one x_k have the same t. The b_j are the *sources* and the x_k the *outputs*. If the b_j
+are blocks of vectors, each *column* is solved for as a set of sources of its own.
+
+The *engine* performs the products with A and the other vector operations. Its *layout* may reorder,
+scale or pad the user's entries, and *packing* converts a vector to that layout. A *miss* is an
+answer that rounding keeps from the tolerance.
+
+Single calls, plans (which keep a `Prepared` for many calls) and the general sums of the integrators
+all come through here.
 """
 
 import contextlib
@@ -38,12 +47,13 @@ from .transforms.promotion import Promotion, means_the_same_in_double
 
 
 class Goals(NamedTuple):
-    """The pairs (rtol, atol) of one call, in the user's norm."""
+    """The tolerances of one call, each as a pair (rtol, atol) in the user's 2-norm."""
 
     aim: tuple[float, float]
-    """What the solver is asked for."""
+    """The tolerance that the solver is given."""
     promise: tuple[float, float]
-    """What the answer is judged by. It is the aim, unless that is stricter than the user's need."""
+    """The tolerance above which the answer counts as a miss. It equals `aim`, unless the caller
+    aims at more accuracy than its user has asked for."""
     may_promote: bool
     """Whether a miss in single precision may be mended by a solve in double."""
 
@@ -52,21 +62,24 @@ class _Column(NamedTuple):
     """One set of sources, ready for the solver, and the vectors for its outputs."""
 
     number: int
+    """The index of the column in its block, or 0 for a single vector."""
     sources: list[Array]
     scale: float
     """What the sources have been divided by, to bring them to a moderate size."""
     largest_norm: float
+    """The largest norm of a source, after that division."""
     values: list[Array]
-    """All outputs."""
-    unknown: list[Array]
-    """The outputs that the solver is to compute, which are those with t ≠ 0."""
+    """The vectors for all outputs."""
+    solver_values: list[Array]
+    """Those of `values` that the solver is to compute, which are the outputs with t ≠ 0."""
 
 
 class Prepared:
-    """Holds the problem, its solver and its workspace. Threads take turns to `apply` it.
+    """Holds the problem, its solver and its scratch vectors. Threads take turns to `apply` it.
 
-    `converted` vectors of the memory budget go to copies of the sources; see `Budget`. The
-    `workspace` may be shared with others.
+    `converted` is the number of vectors of the memory budget that go to converted copies of the
+    sources, or to the outputs of one column of a block. `workspace` is a pool of scratch vectors to
+    share with other `Prepared` objects.
     """
 
     def __init__(
@@ -77,16 +90,19 @@ class Prepared:
         self.method: Method = options.method or Automatic()
         self.rtol = options.rtol_for(dtype)
         self.lock, self.work = threading.RLock(), Work()
-        self._at_nonzero_times = [k for k, row in enumerate(terms) if row[0].t != 0]
-        self._rows = tuple(terms[k] for k in self._at_nonzero_times)
+        # An output at t = 0 is a sum of multiples of the sources. The solver gets only the others.
+        self._solver_outputs = [k for k, row in enumerate(terms) if row[0].t != 0]
+        self._solver_terms = tuple(terms[k] for k in self._solver_outputs)
         if A.communicator.size > 1:
-            self._rows = _for_all_ranks(self._rows, A.communicator)
+            self._solver_terms = _raising_on_all_ranks(self._solver_terms, A.communicator)
         self.route: Route | None = None
-        """The way to the method. There is none if every output is at t = 0."""
-        if self._rows:
-            budget = Budget(options.vector_budget, converted, len(terms) - len(self._rows))
+        """Builds the solver, with any transforms. It is None if every output is at t = 0."""
+        if self._solver_terms:
+            budget = Budget(options.vector_budget, converted, len(terms) - len(self._solver_terms))
             keep_symmetry = self.method.needs_symmetry
-            problem = set_up(A, dtype, self._rows, self.rtol, budget, self.work, keep_symmetry)
+            problem = set_up(
+                A, dtype, self._solver_terms, self.rtol, budget, self.work, keep_symmetry
+            )
             self.route = Route(self.method, problem, options.project)
         self.engine: Engine = self.route.problem.engine if self.route else A.engine(dtype)
         self.engine.work = self.work
@@ -94,12 +110,13 @@ class Prepared:
         if workspace is not None:
             self.engine.spare = workspace
         self._solver: Solver | None = None
-        self._in_double: TransformedSolver | None = None
+        self._double_solver: TransformedSolver | None = None
 
     def solver(self) -> Solver:
         """Return the solver, which is prepared on first use.
 
-        A zero b then needs none, and a failure to prepare it can carry a partial result.
+        Because of that delay a zero b needs no solver, and a failure to prepare one occurs within
+        `apply`, which attaches a partial result to it.
         """
         if self._solver is None:
             assert self.route is not None
@@ -110,12 +127,13 @@ class Prepared:
     def apply(self, sources: Sequence[Array], shape: tuple[int, ...], goals: Goals) -> Answer:
         """Compute the outputs for each column of the sources, as a value of the given shape.
 
-        A `ConvergenceError` leaves with the partial result attached.
+        A `ConvergenceError` is raised with the partial result attached as its `result`.
         """
         engine, work, first = self.engine, self.work, sources[0]
         columns, is_block = _columns_of(sources, self.A)
         with self.lock, progress_report(engine, self.options) as progress:
             work.max_matvecs = self.options.max_matvecs or len(columns) * MAX_MATVECS
+            # Checks on free memory must allow for the outputs, whose pages are not yet in use.
             engine.spare.unwritten = len(self.terms) * len(columns)
             try:
                 answer = Answer(
@@ -126,7 +144,9 @@ class Prepared:
                         self._solve(batch, answer, goals)
                 except ConvergenceError as failure:
                     if isinstance(failure, OutOfProducts) and self.route:
-                        _append(failure, advice(self.route.deflated_problem, self.method))
+                        _append_to_message(
+                            failure, advice(self.route.deflated_problem, self.method)
+                        )
                     self._finish(answer, sources, shape, has_failed=True)
                     failure.result = answer.result
                     raise
@@ -134,12 +154,18 @@ class Prepared:
                     self._promote_misses(columns, answer, goals)
                 self._finish(answer, sources, shape)
             finally:
-                work.matvecs = 0  # Products spent on preparing have now been reported once.
+                # The count is reset after a call and not before, so that the first call's includes
+                # the products that were spent on preparing.
+                work.matvecs = 0
         return answer
 
     @functools.cached_property
     def _bound_sum(self) -> BoundSum | None:
-        """The solver's `BoundSum`, if there is one output and no option but the tolerance."""
+        """The solver's `BoundSum`: one fixed polynomial, compiled together with its own vectors.
+
+        It is None unless there is one output, the engine has the user's layout and norm, and no
+        option but the tolerance is set.
+        """
         options = self.options
         is_plain = self.engine.layout.is_plain and self.A.has_plain_inner_product
         has_defaults = options == Options(rtol=options.rtol, atol=options.atol)
@@ -154,26 +180,31 @@ class Prepared:
         """Return the result for a single vector from one compiled call, or None if that fails.
 
         On a few thousand unknowns the bookkeeping of `apply` takes several times as long as the
-        products. So a plan tries this first, and calls `apply` if it gets None.
+        products. So a plan tries this first. It gets None, and calls `apply`, if there is no
+        `BoundSum`, if b has another shape or an extreme norm, or if the tolerance is missed.
         """
         with self.lock:
-            bound = self._bound_sum
-            if bound is None or b.shape not in (self.A.vector_shape, bound.source.shape):
+            bound_sum = self._bound_sum
+            if bound_sum is None or b.shape not in (self.A.vector_shape, bound_sum.source.shape):
                 return None
-            bound.source.reshape(b.shape)[...] = inside_part(self.A, b)
-            length = math.sqrt(abs(np.vdot(bound.source, bound.source)))
-            if not 1 / MODERATE_IN_SINGLE < length < MODERATE_IN_SINGLE:  # NaN fails this too.
+            bound_sum.source.reshape(b.shape)[...] = inside_part(self.A, b)
+            b_norm = math.sqrt(abs(np.vdot(bound_sum.source, bound_sum.source)))
+            if not 1 / MODERATE_IN_SINGLE < b_norm < MODERATE_IN_SINGLE:  # NaN fails this too.
                 return None
-            bound.run()
-            self.work.matvecs += bound.matvecs
-            error, norm = bound.error * length, math.sqrt(abs(np.vdot(bound.value, bound.value)))
+            bound_sum.run()
+            self.work.matvecs += bound_sum.matvecs
+            error, norm = (
+                bound_sum.error * b_norm,
+                math.sqrt(abs(np.vdot(bound_sum.value, bound_sum.value))),
+            )
+            # The exact answer's norm is at least norm - error. The test also refuses an overflow.
             if not error <= max(self.options.atol, self.rtol * (norm - error)) < math.inf:
                 return None
-            value = bound.value.reshape(b.shape).copy()
+            value = bound_sum.value.reshape(b.shape).copy()
             matvecs, self.work.matvecs = self.work.matvecs, 0
         if self.A.inside_points is not None:
             add_outside(self.A, self.terms, [b], value[None])
-        return Result(value, error, matvecs, bound.method, Status.BOUND)
+        return Result(value, error, matvecs, bound_sum.method, Status.BOUND)
 
     def _finish(
         self,
@@ -182,14 +213,21 @@ class Prepared:
         shape: tuple[int, ...],
         has_failed: bool = False,
     ) -> None:
+        """Make the answer's `result`, and fill in its entries outside A's mask, if A has one."""
         answer.finish(shape, has_failed)
         if self.A.inside_points is not None:
             add_outside(self.A, self.terms, sources, answer.result.value.reshape(answer.shape))
 
     def _batches(self, columns: list[Vectors]) -> list[list[tuple[int, Vectors]]]:
-        """Return the numbered columns singly, or all together if the solver gains by that."""
-        may_join = len(columns) > 1 and len(columns[0]) == 1 and not self.options.max_vectors
-        if may_join and self.route and self.solver().block_vectors:
+        """Return the batches to solve for, each a list of pairs (column number, its sources).
+
+        Each column is a batch of its own. All form one batch only if the solver is a block method,
+        each column has one source, and there is no memory budget.
+        """
+        may_solve_together = (
+            len(columns) > 1 and len(columns[0]) == 1 and not self.options.max_vectors
+        )
+        if may_solve_together and self.route and self.solver().block_vectors:
             return [[*enumerate(columns)]]
         return [[column] for column in enumerate(columns)]
 
@@ -208,35 +246,38 @@ class Prepared:
             tol = answer.tolerance(*goals.aim, max([column.scale for column in columns]))
             with solver.context(engine):
                 if len(batch) == 1:
-                    outcomes = [solver.solve(columns[0].sources, columns[0].unknown, tol)]
+                    outcomes = [solver.solve(columns[0].sources, columns[0].solver_values, tol)]
                 else:
                     block = [column.sources[0] for column in columns]
-                    outcomes = solver.solve_block(block, [c.unknown for c in columns], tol)
+                    outcomes = solver.solve_block(block, [c.solver_values for c in columns], tol)
             for column, outcome in zip(columns, outcomes, strict=True):
                 tol = answer.tolerance(*goals.promise, column.scale)
-                floor = underflow_error(engine, column.largest_norm)
-                verdict = judge(problem, outcome, column.unknown, column.scale, tol, floor)
+                least_error = underflow_error(engine, column.largest_norm)
+                verdict = judge(
+                    problem, outcome, column.solver_values, column.scale, tol, least_error
+                )
                 answer.verdicts[column.number] = verdict
         except Singular as failure:
-            _append(failure, self.route.advice_on_singularity() if self.route else "")
+            _append_to_message(failure, self.route.advice_on_singularity() if self.route else "")
             raise
         finally:
             for column in columns:
-                column.sources.clear()  # Their memory goes to the copy that a layout makes.
+                # Free the sources first, since `store` may need a vector to unpack an output.
+                column.sources.clear()
                 if column.scale != 1:
                     for value in column.values:
                         engine.assign(value, value, column.scale)
                 answer.store(column.number, range(len(column.values)), column.values)
 
-    def _flat(self, given: Vectors) -> list[Array]:
+    def _flat_sources(self, given: Vectors) -> list[Array]:
         """Return the user's sources as flat vectors of the engine's type, zero outside any mask."""
         return [flat_vector(inside_part(self.A, b), self.engine.dtype) for b in given]
 
     def _load(self, number: int, given: Vectors, answer: Answer) -> _Column | None:
         """Check and scale a column, and compute its outputs at t = 0. Return None if it is zero."""
-        engine, sources = self.engine, self._flat(given)
+        engine, sources = self.engine, self._flat_sources(given)
+        # A layout that only pads is left to `_solve`, since some solvers need no padded copy.
         if not (engine.layout.is_plain or engine.layout.is_padded):
-            # Padding waits until the solver is known to need it.
             sources = [engine.layout.pack(b) for b in sources]
         norms = [engine.norm(b) for b in sources]
         if not math.isfinite(sum(norms)):  # The norm of finite entries can overflow.
@@ -247,14 +288,14 @@ class Prepared:
             return None
         if (scale := moderating_factor(largest, engine.dtype)) != 1:
             sources = [b / scale for b in sources]
-        values = unknown = answer.outputs()
-        if len(self._rows) < len(values):
-            self._at_time_zero(sources, values)
-            unknown = [values[k] for k in self._at_nonzero_times]
-        return _Column(number, sources, scale, largest / scale, values, unknown)
+        values = solver_values = answer.outputs()
+        if len(self._solver_terms) < len(values):
+            self._write_outputs_at_time_zero(sources, values)
+            solver_values = [values[k] for k in self._solver_outputs]
+        return _Column(number, sources, scale, largest / scale, values, solver_values)
 
-    def _at_time_zero(self, sources: Vectors, values: Vectors) -> None:
-        """Write f(0)·b into the outputs with t = 0."""
+    def _write_outputs_at_time_zero(self, sources: Vectors, values: Vectors) -> None:
+        """Write Σ_j weight_j·f_j(0)·b_j into each output with t = 0."""
         for row, value in zip(self.terms, values, strict=True):
             if row[0].t == 0:
                 weights = [complex(term(0.0)) for term in row]
@@ -263,7 +304,11 @@ class Prepared:
                 self.engine.update(value, 0, sources, weights)
 
     def _require_linear_for(self, sources: Vectors, problem: Problem) -> None:
-        """Test a callable whose probe was imprecise. The cause may be a term that grows with b."""
+        """Raise ValueError if an A that gives only products is not linear at the sources.
+
+        This is tested only if A's products with random vectors were inexact (`engine.noise`). The
+        cause may be a nonlinear part, which is small for those vectors but large for b.
+        """
         if self.engine.noise and not self.A.facts.region.is_bounded:
             for b in sources:
                 require_linear_at(self.engine, b, problem.norm)
@@ -272,33 +317,46 @@ class Prepared:
         """Solve the columns that have missed again in double precision, if the options allow it.
 
         This comes after all columns have an answer, so that it cannot use up their products. It
-        ends at the first column that it fails to mend, since a warning is then due anyway.
+        ends at the first column that still misses or fails, since a warning is then due anyway.
         """
         engine, options, route = self.engine, self.options, self.route
         missed = [number for number, verdict in answer.verdicts.items() if verdict.excess > 1]
-        is_open = not (options.method or options.max_vectors or engine.communicator.size > 1)
+        options_allow_it = not (
+            options.method or options.max_vectors or engine.communicator.size > 1
+        )
+        # The answer is rounded to single precision in the end, so rtol must allow for that.
         is_reachable = goals.promise[0] > engine.precision.eps
-        if not (route and missed and is_open and is_reachable and means_the_same_in_double(self.A)):
+        is_worth_trying = missed and options_allow_it and is_reachable
+        if not (route and is_worth_trying and means_the_same_in_double(self.A)):
             return
         tol = answer.tolerance(*goals.promise, scale=1.0)
         failures = ConvergenceError, Singular, Unsuitable, MemoryError
         with contextlib.suppress(*failures), engine.dense_algebra():
-            solver = self._in_double = self._in_double or self._promotion(route, goals)
+            solver = self._double_solver = self._double_solver or self._prepare_in_double(
+                route, goals
+            )
             for number in missed:
-                sources, values = self._flat(columns[number]), [engine.zeros() for _ in self._rows]
+                sources, values = (
+                    self._flat_sources(columns[number]),
+                    [engine.zeros() for _ in self._solver_terms],
+                )
                 outcome = solver.solve(sources, values, tol)
                 # No value of f that matters to a single-precision b can underflow in double.
                 verdict = judge(route.problem, outcome, values, 1.0, tol, least_error=0.0)
                 if verdict.excess > 1:
                     return
                 answer.verdicts[number] = verdict
-                answer.store(number, self._at_nonzero_times, values)
+                answer.store(number, self._solver_outputs, values)
 
-    def _promotion(self, single: Route, goals: Goals) -> TransformedSolver:
-        """Prepare the solver in double precision."""
+    def _prepare_in_double(self, single: Route, goals: Goals) -> TransformedSolver:
+        """Return a solver that works in double precision, and rounds the outputs back.
+
+        `single` is the route in single precision. Raise `Unsuitable` if it treats A as singular and
+        double precision would not, since the two would then solve different problems.
+        """
         dtype, rtol = np.result_type(self.engine.dtype, float), goals.promise[0]
         problem = set_up(
-            self.A, dtype, self._rows, Promotion.first_share * rtol, Budget(), self.work
+            self.A, dtype, self._solver_terms, Promotion.first_share * rtol, Budget(), self.work
         )
         double = Route(self.method, problem, self.options.project)
         if single.takes_rounded_sums_for_zero and not double.takes_rounded_sums_for_zero:
@@ -313,12 +371,12 @@ def _columns_of(sources: Sequence[Array], A: Operator) -> tuple[list[Vectors], b
     return [[b[..., column] for b in sources] for column in range(sources[0].shape[-1])], True
 
 
-def _append(error: Exception, sentence: str) -> None:
+def _append_to_message(error: Exception, sentence: str) -> None:
     error.args = (f"{error}{sentence}",)
 
 
-def _for_all_ranks(rows: Rows, communicator: Communicator) -> Rows:
-    """Return the terms, with any callable made to raise on all ranks if it does on one.
+def _raising_on_all_ranks(rows: Rows, communicator: Communicator) -> Rows:
+    """Return the terms, with any callable f made to raise on all MPI ranks if it does on one.
 
     Methods catch some of a callable's errors and go on, which they must do on every rank alike.
     """
@@ -328,6 +386,7 @@ def _for_all_ranks(rows: Rows, communicator: Communicator) -> Rows:
 
 
 def _sharing_errors(f: Function, communicator: Communicator) -> Function:
+    """Return f so wrapped that its exceptions reach every rank. A named f is returned as it is."""
     if not isinstance(f, Wrapped):
         return f
 

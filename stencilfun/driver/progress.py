@@ -1,4 +1,4 @@
-"""Telling the user how a call is getting on, by a progress bar or a callback."""
+"""Reports the progress of a call to the user, by a progress bar or a callback."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -9,24 +9,31 @@ from ..method import Progress
 from ..options import Options
 
 Report = Callable[[float], None]
+"""A function that a solver calls with its current absolute error, or with infinity if unknown."""
 
-_UNWATCHED: contextlib.AbstractContextManager[Report] = contextlib.nullcontext(ignore_progress)
+_NO_REPORTING: contextlib.AbstractContextManager[Report] = contextlib.nullcontext(ignore_progress)
 
 
 def progress_report(engine: Engine, options: Options) -> contextlib.AbstractContextManager[Report]:
-    """Return the context of one call, which gives a function that takes the current error."""
+    """Return a context for one call, which gives the `Report` that its solver should use.
+
+    Under MPI even a rank without a callback takes the full path, since another rank may have one.
+    """
     if options.callback is None and not options.progress and engine.communicator.size == 1:
-        return _UNWATCHED
-    return _watched(engine, options)
+        return _NO_REPORTING
+    return _reporting(engine, options)
 
 
 @contextlib.contextmanager
-def _watched(engine: Engine, options: Options) -> Iterator[Report]:
+def _reporting(engine: Engine, options: Options) -> Iterator[Report]:
+    """Yield a `Report` that feeds the bar and the callback, and install it in the engine."""
     communicator, work = engine.communicator, engine.work
     # The callback may be given on one rank only, but all must learn of its exceptions.
     has_callback = communicator.max(options.callback is not None)
     with contextlib.ExitStack() as stack:
-        if has_callback:  # BLAS threads that it woke would spin beside the kernels' threads.
+        if has_callback:
+            # Limit BLAS to one thread. If the callback woke more, they would keep spinning and slow
+            # the threads that compute the products.
             stack.enter_context(engine.dense_algebra())
         bar = None
         if options.progress and communicator.rank == 0:

@@ -1,12 +1,15 @@
-"""Which transforms lie between a problem and its method, and in which order.
+"""Decides which transforms lie between a problem and its method, and in which order.
 
-From the outside in:
+A *transform* replaces f(A)b by an easier problem, and maps the answer back. From the outside in:
 
-1. Where the inner product's weights are very uneven, the error is measured in the plain norm.
-2. Rows with huge diagonal entries are separated. Steps 3 and 4 then apply to the other rows.
-3. A known null space is deflated.
-4. Otherwise a badly scaled matrix is balanced, and a Markov chain may have its stationary state
-   deflated. Each has the plain solve as its fallback.
+1. Where the inner product's weights are very uneven, the error is measured in the plain 2-norm.
+2. Rows with huge diagonal entries (*penalties*) are separated. Steps 3 and 4 then apply to the
+   Schur complement on the other rows, which is called the *slow block*.
+3. A known null space is *deflated*: b's part in it is treated apart from the rest. This step needs
+   the same null vectors for A and its adjoint.
+4. Otherwise a badly scaled matrix is *balanced* by a diagonal similarity. And if the constants are
+   a null vector on one side only, as for a Markov chain, the one on the other side (the *stationary
+   state*) may be computed and deflated. Both have the untransformed solve as their fallback.
 
 Most problems need none of these, and get the method's own solver.
 """
@@ -27,15 +30,20 @@ from .transforms.stationary import solver_with_stationary_state
 
 
 class Route:
-    """Builds the solver for a problem. `project` is the user's option of that name."""
+    """Builds the solver for a problem, with the transforms that apply to it.
+
+    `project` is the user's request to drop b's part in A's null space if f is infinite at 0.
+    """
 
     def __init__(self, method: Method, problem: Problem, project: bool) -> None:
         self.method, self.project = method, project
+        # This is None unless step 1 applies, and then has a memory budget that leaves room for it.
         measurable = with_room_to_measure(problem)
-        self.problem, self.is_measured = measurable or problem, measurable is not None
+        self.problem, self.measures_error = measurable or problem, measurable is not None
 
     @cached_property
     def null_vectors(self) -> NullVectors | None:
+        """A's null vectors; None if none are known, or if they are not to be treated apart."""
         return (
             find_null_space(self.problem, self.project) if self.method.splits_null_space else None
         )
@@ -50,59 +58,78 @@ class Route:
 
     @property
     def deflated_problem(self) -> Problem:
+        """The problem that is left after step 3, or the whole problem if nothing is deflated."""
         return self.deflation.inner if self.deflation else self.problem
 
     def solver(self) -> Solver:
         """Prepare the method, within all the transforms that apply."""
         penalties = find_penalties(self.method, self.problem)
-        solver = self._around_penalties(penalties) if penalties else self._for_whole(self.problem)
-        if not self.is_measured or solver.block_vectors:
+        solver = (
+            self._with_separation(penalties)
+            if penalties
+            else self._without_separation(self.problem)
+        )
+        if not self.measures_error or solver.block_vectors:
             return solver
-        goes_by_blocks = penalties is not None and penalties.go_first
-        return InPlainNorm(solver, self.problem if goes_by_blocks else self.deflated_problem)
+        separates_first = penalties is not None and penalties.go_first
+        # Given the deflated problem, the measurement keeps its random vectors out of the null
+        # space. If the separation goes first, the null space of the whole of A is not looked for
+        # here.
+        return InPlainNorm(solver, self.problem if separates_first else self.deflated_problem)
 
-    def _around_penalties(self, penalties: Penalties) -> Solver:
-        """Return a solver that tries both the separated blocks and the whole of A."""
+    def _with_separation(self, penalties: Penalties) -> Solver:
+        """Return a solver that tries A both with and without step 2, in the order of `go_first`."""
 
         def prepare_slow_block(slow: Problem) -> Solver:
-            return Route(self.method, slow, self.project)._for_whole(slow)
+            return Route(self.method, slow, self.project)._without_separation(slow)
 
         def prepare_separated(problem: Problem) -> Solver:
             if (blocks := penalties.blocks()) is None:
                 raise Unsuitable("A has no penalties to separate")
             return TransformedSolver(PenaltySeparation(problem, blocks), prepare_slow_block)
 
-        ways = [prepare_separated, self._for_whole][:: 1 if penalties.go_first else -1]
-        # If the first way refuses the method, that is final, and so it is prepared outside the
-        # chain.
-        first = ways[0](self.problem)
-        choices = [Choice(self.method, prepare=way) for way in (lambda _: first, ways[1])]
+        preparers = [prepare_separated, self._without_separation]
+        if not penalties.go_first:
+            preparers.reverse()
+        # The first solver is prepared outside the chain, so that an `Unsuitable` from it reaches
+        # the user. The chain would go on to the second.
+        first_solver = preparers[0](self.problem)
+        choices = [
+            Choice(self.method, prepare=preparer)
+            for preparer in (lambda _: first_solver, preparers[1])
+        ]
         return FallbackChain(self.problem, partial(iter, choices))
 
-    def _for_whole(self, problem: Problem) -> Solver:
-        """Return the solver for steps 3 and 4."""
+    def _without_separation(self, problem: Problem) -> Solver:
+        """Return the solver for steps 3 and 4, which leave any penalties in A."""
         method = self.method
         if self.deflation:
             require_feasible(problem)
             return TransformedSolver(self.deflation, partial(prepare, method))
-        ways = [Choice(method)]
+        choices = [Choice(method)]
         if method.balances and (scales := balancing_scales(problem)) is not None:
 
             def prepare_balanced(outer: Problem) -> Solver:
                 return TransformedSolver(Balancing(outer, scales), partial(prepare, method))
 
-            ways.insert(0, Choice(method, prepare=prepare_balanced))
+            choices.insert(0, Choice(method, prepare=prepare_balanced))
         else:
-            require_feasible(problem)
-        if constants := self.null_vectors:
-            solver = solver_with_stationary_state(ways, problem, constants, self.project)
+            require_feasible(problem)  # `Balancing` makes this check itself, on its smaller norm.
+        if null_vectors := self.null_vectors:
+            solver = solver_with_stationary_state(choices, problem, null_vectors, self.project)
             if solver is not None:
                 return solver
-        return FallbackChain(problem, partial(iter, ways)) if ways[1:] else prepare(method, problem)
+        if choices[1:]:  # The balanced solve has the plain one as its fallback.
+            return FallbackChain(problem, partial(iter, choices))
+        return prepare(method, problem)
 
     @property
     def takes_rounded_sums_for_zero(self) -> bool:
-        """Whether row or column sums were taken for zero, for an f that is sensitive to that."""
+        """Whether A is treated as singular, with an f that may be singular at 0.
+
+        A's row or column sums then count as zero although they may be so only to rounding. Sums
+        that look like a deliberate small shift of A are excepted.
+        """
         null = self.null_vectors
         return (
             null is not None and not null.space.is_shifted and may_be_singular_at_zero(self.problem)
