@@ -292,7 +292,9 @@ class _ColumnSolver:
             cannot_improve = (
                 inner_excess > 1 or 2 * rounding > allowed or result.status == Status.UNCHECKED
             )
-            if cannot_improve or not tightening.again(error / allowed, inner_excess, has_room=True):
+            if cannot_improve or not tightening.again(
+                error / allowed, inner_excess, is_above_rounding=True
+            ):
                 break
         if gram.tall and inner_excess > 1 and error > allowed > 2 * rounding:
             # Rounding errors are largest at the small singular values, where B damps them. A second

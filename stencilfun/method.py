@@ -217,8 +217,8 @@ class Outcome(NamedTuple):
         return worst
 
 
-class BoundSum(NamedTuple):
-    """One polynomial, bound to vectors of its own, so that a solve is a single compiled call.
+class PrebuiltSum(NamedTuple):
+    """A polynomial of fixed degree, with its own vectors, so that a solve is one compiled call.
 
     It meets the tolerance unless the answer is unusually small beside b. The caller must check.
     """
@@ -259,8 +259,8 @@ class Solver(ABC):
         On failure leave the best answers in `values` and raise `ConvergenceError` with a remedy.
         """
 
-    def bound_sum(self) -> BoundSum | None:
-        """Return a `BoundSum`, if the problem is so small that `solve` is mostly bookkeeping."""
+    def prebuilt_sum(self) -> PrebuiltSum | None:
+        """Return a `PrebuiltSum`, if the problem is so small that `solve` is mostly bookkeeping."""
         return None
 
     def solve_block(

@@ -110,7 +110,7 @@ class Plan(PortableOperator):
             dtype = sums.dtype(sums.A, vector.dtype)
             if out is not None:
                 check_out(out, vector.shape, dtype)
-            if result := sums.prepared(sums.A, dtype).apply_bound_sum(vector):
+            if result := sums.prepared(sums.A, dtype).apply_prebuilt_sum(vector):
                 return delivered(result, out)
         return sums.apply([vector], out)
 

@@ -156,8 +156,8 @@ class Sums:
         return Goals(aim, promise, self.warns)
 
     def _warn_of(self, answer: Answer) -> None:
-        if self.warns and (complaint := answer.complaint()):
-            warnings.warn(complaint, AccuracyWarning, stacklevel=users_stack_level())
+        if self.warns and (warning_text := answer.warning_text()):
+            warnings.warn(warning_text, AccuracyWarning, stacklevel=users_stack_level())
 
 
 def _copies(A: Operator, sources: Sequence[Array], dtype: np.dtype) -> int:

@@ -33,7 +33,7 @@ class Budget(NamedTuple):
     converted: int = 0
     """The number of vectors that hold converted copies of the sources, as in another number type.
     If b is a block of vectors, it also counts the outputs for one of its columns."""
-    immediate: int = 0
+    outputs_at_time_zero: int = 0
     """The number of outputs at t = 0, which the driver computes without the solver."""
 
     def for_solver(self, engine: Engine, terms: Sequence[tuple[Term, ...]]) -> float:
@@ -42,12 +42,12 @@ class Budget(NamedTuple):
         `terms` has a row for each output of the solver, and a column for each source.
         """
         # The engine's temporaries are the vectors that a product with A allocates for itself.
-        taken = self.converted + self.immediate + engine.temporaries
+        taken = self.converted + self.outputs_at_time_zero + engine.temporaries
         if not engine.layout.is_plain:
             # The engine stores entries in another layout than the user, so it needs a copy of each
             # source. The outputs need copies too, unless the only difference is padding.
             source_copies = len(terms[0])
-            output_copies = 0 if engine.layout.is_padded else len(terms) + self.immediate
+            output_copies = 0 if engine.layout.is_padded else len(terms) + self.outputs_at_time_zero
             taken += source_copies + output_copies
         return self.total - taken
 
@@ -57,7 +57,9 @@ class Budget(NamedTuple):
         Such an engine needs each output in both orders, and a copy of each source.
         """
         copies = 2 * len(terms) + len(terms[0])
-        return self.total - self.converted - self.immediate - copies >= AMPLE_SPARE_VECTORS
+        return (
+            self.total - self.converted - self.outputs_at_time_zero - copies >= AMPLE_SPARE_VECTORS
+        )
 
 
 def null_space_vectors(problem: Problem) -> int:

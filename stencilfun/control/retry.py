@@ -53,14 +53,16 @@ class Tightening:
         self.share, self.least = share, least
         self._former_excess, self._attempts = math.inf, 1
 
-    def again(self, excess: float, inner_excess: float = 1.0, has_room: bool = False) -> bool:
+    def again(
+        self, excess: float, inner_excess: float = 1.0, is_above_rounding: bool = False
+    ) -> bool:
         """Tell whether another attempt is worthwhile, and if so lower `share` for it.
 
-        The caller sets `has_room` if it knows that rounding has not limited the attempt's accuracy.
-        Otherwise each attempt must improve on the last by `_LEAST_PROGRESS`. An `inner_excess` of 0
-        says that a tighter tolerance would be of no use.
+        The caller sets `is_above_rounding` if it knows that rounding has not limited the attempt's
+        accuracy. Otherwise each attempt must improve on the last by `_LEAST_PROGRESS`. An
+        `inner_excess` of 0 says that a tighter tolerance would be of no use.
         """
-        may_improve = has_room or excess < self._former_excess / _LEAST_PROGRESS
+        may_improve = is_above_rounding or excess < self._former_excess / _LEAST_PROGRESS
         is_exhausted = self.share <= self.least or self._attempts == _MOST_ATTEMPTS
         if not (excess > 1 and may_improve and inner_excess > 0) or is_exhausted:
             return False
@@ -80,12 +82,14 @@ def tightened(
     if rounding has limited the inner solves, and 0 if a tighter tolerance would be of no use. The
     last outcome is returned, and may still be a miss.
     """
-    # The relative tolerance is not tightened below eps. If rtol is zero, there is only one attempt.
-    tightening = Tightening(share, engine.eps / tol.rtol if tol.rtol else share)
+    # A relative tolerance is not tightened below eps. An absolute one has no such floor.
+    tightening = Tightening(share, engine.eps / tol.rtol if tol.rtol else 0.0)
     while True:
         outcome, inner_excess = attempt(tol.scaled(tightening.share))
         outcome = outcome.with_norms(engine, values)
-        if not tightening.again(outcome.excess(tol), inner_excess, has_room=inner_excess <= 1):
+        if not tightening.again(
+            outcome.excess(tol), inner_excess, is_above_rounding=inner_excess <= 1
+        ):
             return outcome
         clear(values)
 

@@ -39,14 +39,14 @@ _STANDARD_DEVIATIONS = 6.0
 
 SERIES_SLOPE = 0.8
 """A series takes ‖f'(A)b‖ as this·max |f'|·‖b‖, since not all of b lies where f is steepest."""
-PEAK_TO_MODULI = 1.6
+SERIES_NORM_SUM = 1.6
 """For a Chebyshev series Σ c_k·T_k(A)b, the sum of the summands' norms is not measured, but taken
 as this·max |f|·‖b‖."""
-BASIS_MODULI = 2.0
+BASIS_NORM_SUM = 2.0
 """For x = Vy, the sum of the summands' norms is taken as this·‖x‖. The factor exceeds 1 since V is
 orthonormal only to rounding."""
-PENCIL_MODULI = 16.0
-"""This replaces `BASIS_MODULI` where y comes from inverting a rational Krylov method's pencil."""
+PENCIL_NORM_SUM = 16.0
+"""This replaces `BASIS_NORM_SUM` where y comes from inverting a rational Krylov method's pencil."""
 SINGLE_RITZ_DRIFT = 4.0
 """Rounding is taken to move a Ritz value that dominates the answer this many times further.
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..control.feature_points import is_zero_at_all_samples
-from ..control.rounding import BASIS_MODULI, summation_error
+from ..control.rounding import BASIS_NORM_SUM, summation_error
 from ..core import Array, Engine, Result, Status, Vectors
 from ..core.memory import aligned_zeros
 from ..method import Method, Outcome, Problem, Tolerance, overflow
@@ -90,7 +90,7 @@ def underflow_error(engine: Engine, source_norm: float) -> float:
 
     It matters where b is so large that f(A)b is within the floating-point range although f is not.
     """
-    return engine.precision.tiny * summation_error(engine.eps, BASIS_MODULI * source_norm)
+    return engine.precision.tiny * summation_error(engine.eps, BASIS_NORM_SUM * source_norm)
 
 
 class Answer:
@@ -167,7 +167,7 @@ class Answer:
         matvecs = self.engine.work.matvecs
         self.result = Result(value.reshape(shape), math.hypot(*errors), matvecs, method, status)
 
-    def complaint(self) -> str:
+    def warning_text(self) -> str:
         """Return the text of the `AccuracyWarning` that the answer deserves, or else ""."""
         excess = relative_error = 0.0
         for verdict in self.verdicts.values():

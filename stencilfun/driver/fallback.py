@@ -22,9 +22,9 @@ from ..control.retry import Candidates
 from ..core import Vectors
 from ..core.result import ConvergenceError, OutOfProducts
 from ..method import (
-    BoundSum,
     Method,
     Outcome,
+    PrebuiltSum,
     Problem,
     Solver,
     Tolerance,
@@ -186,11 +186,11 @@ class FallbackChain(Solver):
                 break
         return history.best_in_values or self._best_miss_again(history, sources, values, tol)
 
-    def bound_sum(self) -> BoundSum | None:
-        """Return the first choice's `BoundSum`, a short cut for small problems; None if capped."""
+    def prebuilt_sum(self) -> PrebuiltSum | None:
+        """Return the `PrebuiltSum` of the first choice, unless its products are capped."""
         choice, lazy_solver = next(iter(self._entries))
         solver = lazy_solver.get() if choice.matvec_cap == math.inf else None
-        return solver.bound_sum() if solver else None
+        return solver.prebuilt_sum() if solver else None
 
     def _affordable_entries(
         self, history: _History, values: Vectors

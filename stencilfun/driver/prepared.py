@@ -34,7 +34,7 @@ from ..core.spectrum import require_linear_at
 from ..core.work import MAX_MATVECS, Work
 from ..functions import Function
 from ..functions.wrapped import Wrapped
-from ..method import BoundSum, Method, Problem, Singular, Solver, Term, Unsuitable, packed_for
+from ..method import Method, PrebuiltSum, Problem, Singular, Solver, Term, Unsuitable, packed_for
 from ..options import Options, inside_part
 from .advice import advice
 from .answer import Answer, judge, underflow_error
@@ -160,8 +160,8 @@ class Prepared:
         return answer
 
     @functools.cached_property
-    def _bound_sum(self) -> BoundSum | None:
-        """The solver's `BoundSum`: one fixed polynomial, compiled together with its own vectors.
+    def _prebuilt_sum(self) -> PrebuiltSum | None:
+        """The solver's `PrebuiltSum`: one fixed polynomial, compiled together with its own vectors.
 
         It is None unless there is one output, the engine has the user's layout and norm, and no
         option but the tolerance is set.
@@ -172,39 +172,42 @@ class Prepared:
         if not (self.route and len(self.terms) == 1 and is_plain and has_defaults):
             return None
         try:
-            return self.solver().bound_sum()
+            return self.solver().prebuilt_sum()
         except ConvergenceError:  # `apply` will raise it again, with a partial result.
             return None
 
-    def apply_bound_sum(self, b: Array) -> Result | None:
+    def apply_prebuilt_sum(self, b: Array) -> Result | None:
         """Return the result for a single vector from one compiled call, or None if that fails.
 
         On a few thousand unknowns the bookkeeping of `apply` takes several times as long as the
         products. So a plan tries this first. It gets None, and calls `apply`, if there is no
-        `BoundSum`, if b has another shape or an extreme norm, or if the tolerance is missed.
+        `PrebuiltSum`, if b has another shape or an extreme norm, or if the tolerance is missed.
         """
         with self.lock:
-            bound_sum = self._bound_sum
-            if bound_sum is None or b.shape not in (self.A.vector_shape, bound_sum.source.shape):
+            prebuilt_sum = self._prebuilt_sum
+            if prebuilt_sum is None or b.shape not in (
+                self.A.vector_shape,
+                prebuilt_sum.source.shape,
+            ):
                 return None
-            bound_sum.source.reshape(b.shape)[...] = inside_part(self.A, b)
-            b_norm = math.sqrt(abs(np.vdot(bound_sum.source, bound_sum.source)))
+            prebuilt_sum.source.reshape(b.shape)[...] = inside_part(self.A, b)
+            b_norm = math.sqrt(abs(np.vdot(prebuilt_sum.source, prebuilt_sum.source)))
             if not 1 / MODERATE_IN_SINGLE < b_norm < MODERATE_IN_SINGLE:  # NaN fails this too.
                 return None
-            bound_sum.run()
-            self.work.matvecs += bound_sum.matvecs
+            prebuilt_sum.run()
+            self.work.matvecs += prebuilt_sum.matvecs
             error, norm = (
-                bound_sum.error * b_norm,
-                math.sqrt(abs(np.vdot(bound_sum.value, bound_sum.value))),
+                prebuilt_sum.error * b_norm,
+                math.sqrt(abs(np.vdot(prebuilt_sum.value, prebuilt_sum.value))),
             )
             # The exact answer's norm is at least norm - error. The test also refuses an overflow.
             if not error <= max(self.options.atol, self.rtol * (norm - error)) < math.inf:
                 return None
-            value = bound_sum.value.reshape(b.shape).copy()
+            value = prebuilt_sum.value.reshape(b.shape).copy()
             matvecs, self.work.matvecs = self.work.matvecs, 0
         if self.A.inside_points is not None:
             add_outside(self.A, self.terms, [b], value[None])
-        return Result(value, error, matvecs, bound_sum.method, Status.BOUND)
+        return Result(value, error, matvecs, prebuilt_sum.method, Status.BOUND)
 
     def _finish(
         self,

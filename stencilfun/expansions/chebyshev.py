@@ -27,10 +27,10 @@ from ..core.native.engine import NativeEngine
 from ..core.public import public, require_one_of
 from ..core.work import MAX_MATVECS
 from ..method import (
-    BoundSum,
     Method,
     Outcome,
     PhiSolver,
+    PrebuiltSum,
     Problem,
     Solver,
     Tolerance,
@@ -72,12 +72,14 @@ The next attempt supposes it to be this share of the error."""
 _AIM_IF_CONTINUED, _AIM_IF_RESTARTED = 0.99, 0.5
 """A further attempt aims at this share of the norm that the last one found. It leaves a wide margin
 if another miss would mean starting again."""
-_BOUND_GUESS = 0.02
-"""A `BoundSum` has no second attempt, and allows for an answer of this share of a typical one."""
-_LARGEST_BOUND_ORDER, _HIGHEST_BOUND_DEGREE = 8192, 400
+_PREBUILT_GUESS = 0.02
+"""A `PrebuiltSum` has no second attempt, and allows for an answer of this share of a typical
+one."""
+_LARGEST_PREBUILT_ORDER, _HIGHEST_PREBUILT_DEGREE = 8192, 400
 """Beyond these, the products of a solve take far longer than its bookkeeping."""
 _MODERATE_PEAK = 1e8
-"""If max |f| is within this factor of 1, a `BoundSum` stays in range even in single precision."""
+"""If max |f| is within this factor of 1, a `PrebuiltSum` stays in range even in single
+precision."""
 
 
 @public
@@ -207,11 +209,11 @@ class ChebyshevSolver(Solver):
                 return Outcome(totals, status, None, np.array([error.norm for error in errors]))
         raise self._wrong_interval(self.candidates.known[-1].interval.segment)
 
-    def bound_sum(self) -> BoundSum | None:
+    def prebuilt_sum(self) -> PrebuiltSum | None:
         problem, engine, region = self.problem, self.problem.engine, self.problem.facts.region
         if (
             type(engine) is not NativeEngine
-            or engine.size > _LARGEST_BOUND_ORDER
+            or engine.size > _LARGEST_PREBUILT_ORDER
             or not (problem.hermitian and region.is_bounded)
             or len(problem.all_terms) > 1
             or self.best_status != Status.BOUND
@@ -219,15 +221,15 @@ class ChebyshevSolver(Solver):
             return None
         interval = interval_on(problem, Segment.between(*region.corners))
         is_moderate = 1 / _MODERATE_PEAK < interval.peak < _MODERATE_PEAK
-        if interval.degree > _HIGHEST_BOUND_DEGREE or not is_moderate:
+        if interval.degree > _HIGHEST_PREBUILT_DEGREE or not is_moderate:
             return None
         expansions = _in_basis(problem, interval.segment, interval.table)
         source, value, work = (engine.zeros() for _ in range(3))
         unit = Clenshaw(expansions, [source], [1.0], [value], [work], engine.work.report)
-        degree = max(1, unit.degree_for(0, _BOUND_GUESS * problem.rtol * unit.typical_norm(0)))
+        degree = max(1, unit.degree_for(0, _PREBUILT_GUESS * problem.rtol * unit.typical_norm(0)))
         error = unit.truncation(0, degree) + unit.rounding(0, interval.peak)
         run = expansions.downwards(0, (0,), degree, flush=False).bound_to(source, value, work)
-        return BoundSum(source, value, run, error, degree, Chebyshev(summation="clenshaw"))
+        return PrebuiltSum(source, value, run, error, degree, Chebyshev(summation="clenshaw"))
 
     def _wrong_interval(self, segment: Segment) -> Exception:
         low, high = (end * self.problem.factor for end in segment)

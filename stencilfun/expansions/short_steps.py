@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..control.rounding import (
-    BASIS_MODULI,
+    BASIS_NORM_SUM,
     BELOW_ROUNDING,
     RERUN_MARGIN,
     perturbation_error,
@@ -113,7 +113,7 @@ class _ShortStepSolver(Solver):
             self._take_steps(b, second_run, self.steps + 1)
             second_run -= x
             difference, norm = engine.norm(second_run), engine.norm(x)
-        error = RERUN_MARGIN * difference + summation_error(engine.eps, BASIS_MODULI * norm)
+        error = RERUN_MARGIN * difference + summation_error(engine.eps, BASIS_NORM_SUM * norm)
         error += perturbation_error(engine.eps, abs(self.t) * self.norm * norm)
         if not error <= _LARGEST_ACCEPTED_EXCESS * tol.allowed(norm) < math.inf:
             raise Unsuitable("rounding grows too much in ShortSteps")

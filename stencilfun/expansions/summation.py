@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ..control.rounding import PEAK_TO_MODULI, SERIES_SLOPE, perturbation_error, summation_error
+from ..control.rounding import SERIES_NORM_SUM, SERIES_SLOPE, perturbation_error, summation_error
 from ..core import Array, ConvergenceError, Vectors
 from ..core.engine import Engine, may_flush
 from ..core.recent import Recent
@@ -191,7 +191,7 @@ class Summation(ABC):
         for series, size in self.rows[output]:
             peak, _, steepness, least, sampling_error = series.profile
             error += (
-                summation_error(eps, PEAK_TO_MODULI * size * peak, steepness)
+                summation_error(eps, SERIES_NORM_SUM * size * peak, steepness)
                 + size * sampling_error
             )
             sensitivity = max(sensitivity, steepness * max(norm, size * least))

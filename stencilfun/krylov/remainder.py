@@ -15,7 +15,7 @@ import numpy as np
 
 from ..control.feature_points import breakpoints
 from ..control.rounding import (
-    BASIS_MODULI,
+    BASIS_NORM_SUM,
     PROBE_MARGIN,
     SINGLE_RITZ_DRIFT,
     evaluation_error,
@@ -414,7 +414,7 @@ class KrylovRounding:
     @property
     def error(self) -> float:
         """Return the allowance: for the rounding of b, for sums and f(H), and for perturbing A."""
-        sums = summation_error(self.eps, BASIS_MODULI * self.updates)
+        sums = summation_error(self.eps, BASIS_NORM_SUM * self.updates)
         sums += evaluation_error(self.steps, self.is_diagonal, self.updates)
         perturbed = projection_error(self.eps, max(self.sensitivity, self.probed))
         rounded_b = self.eps * self.beta * self.peak

@@ -17,7 +17,7 @@ import scipy.linalg
 
 from ..control.enclosure import SpectralInterval, estimated_interval, stated_interval
 from ..control.retry import tighter
-from ..control.rounding import BASIS_MODULI, perturbation_error, summation_error
+from ..control.rounding import BASIS_NORM_SUM, perturbation_error, summation_error
 from ..core import Array, ConvergenceError, Engine, Region, Status, Vectors
 from ..core.cost import Cost
 from ..core.public import public
@@ -179,7 +179,7 @@ class _MultiShiftSolver(Solver):
         norm = engine.norm(result.value)
         allowed = max(float(tol.allowed(norm)), float(np.finfo(engine.dtype).tiny))
         fit_error = min(fit.absolute * b_norm, fit.relative * norm if norm else math.inf)
-        rounding = result.rounding_error + summation_error(engine.eps, BASIS_MODULI * norm)
+        rounding = result.rounding_error + summation_error(engine.eps, BASIS_NORM_SUM * norm)
         error = result.iteration_error + rounding + fit_error
 
         has_decayed = term.f.phi_order == 0 and norm < _DECAY_THRESHOLD * b_norm

@@ -344,7 +344,8 @@ class _RationalKrylovSolver(Solver):
             # Tighter solves help only if these met their goal, and the projection has converged.
             may_help = used <= 1 and all(estimate.excess(tol) <= 1 for estimate in estimates)
             if not (
-                may_help and goal.again(self._total_excess(estimates, tol), used, has_room=True)
+                may_help
+                and goal.again(self._total_excess(estimates, tol), used, is_above_rounding=True)
             ):
                 return estimates
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..control.rounding import PENCIL_ACCURACY_FLOOR, PENCIL_MODULI, PROBE_MARGIN, summation_error
+from ..control.rounding import PENCIL_ACCURACY_FLOOR, PENCIL_NORM_SUM, PROBE_MARGIN, summation_error
 from ..core import Array, Engine, Factorization, Status, Vectors
 from ..core.wrapped import MappedEngine
 from ..core.zero_thresholds import ROUNDED_SHARE
@@ -171,7 +171,7 @@ class RationalSpace:
         norm = engine.norm(value)
         peak = float(np.abs(term(points)).max())
         rounding = beta * (solves_error + engine.eps * peak)
-        rounding += summation_error(engine.eps, PENCIL_MODULI * norm)
+        rounding += summation_error(engine.eps, PENCIL_NORM_SUM * norm)
         is_bound = covers_spectrum and beta * truncation + rounding > PENCIL_ACCURACY_FLOOR * norm
         status = Status.BOUND if is_bound else Status.ESTIMATE
         return y, ErrorEstimate(norm, BETWEEN_SAMPLES * beta * truncation, rounding, status)

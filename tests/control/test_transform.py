@@ -49,10 +49,10 @@ class Sloppy(Solver):
         return Outcome(np.array([error]), sf.Status.BOUND)
 
 
-def solved(transform, inner, value=None):
+def solved(transform, inner, value=None, rtol=RTOL, atol=0.0):
     b, value, reports = np.ones(4), np.zeros(4) if value is None else value, []
     solver = TransformedSolver(transform, lambda _: inner)
-    outcome = solver.solve([b], [value], Tolerance(RTOL, 0.0, reports.append))
+    outcome = solver.solve([b], [value], Tolerance(rtol, atol, reports.append))
     return np.linalg.norm(value - transform.kept * b), outcome.errors[0], reports
 
 
@@ -61,6 +61,11 @@ def test_the_inner_tolerance_is_tightened_until_the_outer_is_met(kept, solves):
     error, reported, reports = solved(Cancelling(kept), inner := Sloppy())
     assert error <= RTOL * 2 * kept and inner.solves == solves
     assert reported == reports[-1] == pytest.approx(error, rel=1e-4)
+
+
+def test_an_absolute_tolerance_is_tightened_too():
+    error, reported, _ = solved(Cancelling(1, error=5e-7), inner := Sloppy(), rtol=0.0, atol=1e-6)
+    assert error <= reported <= 1e-6 and inner.solves == 2
 
 
 def test_nothing_is_repeated_where_rounding_stops_the_inner_solve():

@@ -16,11 +16,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...control.budget import null_space_vectors
-from ...control.rounding import BASIS_MODULI, summation_error
+from ...control.rounding import BASIS_NORM_SUM, summation_error
 from ...control.transform import InnerSolve, Reduction, Transform
 from ...core import Array, ConvergenceError, Region, Vectors
 from ...core.nullspace import NullSpace, NullSpaceEngine
-from ...core.zero_thresholds import ZERO_SHARE
+from ...core.zero_thresholds import ZERO_EIGENVALUE, ZERO_SHARE
 from ...method import Problem, Singular, Tolerance, clear
 from ..null_finder import is_infinite_at_zero, with_null_space_moved
 
@@ -121,7 +121,7 @@ class Deflation(Transform):
         errors = (
             engine.eps * (projection_scales + known_norms) + self._eigenvalue_errors @ null_norms
         )
-        subtraction_errors = summation_error(engine.eps, BASIS_MODULI * norms)
+        subtraction_errors = summation_error(engine.eps, BASIS_NORM_SUM * norms)
         has_cancellation = (null_norms > _HARMLESS_CANCELLATION * remainder_norms).any()
         if not (remainder_norms > subtraction_errors).any():
             remainders = []  # b lies in the null space to rounding, so there is no inner solve.
@@ -234,12 +234,12 @@ def _moduli_at_ends(problem: Problem) -> Array | None:
 
     These are the extremes of |f| if A is Hermitian and each f is a named function that is infinite
     at 0, such as a negative power or a logarithm. Otherwise return None. The end nearer to zero is
-    taken to be at least `ZERO_SHARE`·eps·‖A‖ from it.
+    taken to be at least `ZERO_EIGENVALUE`·eps·‖A‖ from it.
     """
     region = problem.facts.region
     are_infinite_at_zero = all(term.f.known and np.isinf(term(0.0)) for term in problem.all_terms)
     if not (problem.hermitian and are_infinite_at_zero):
         return None
-    nearest = max(region.left, -region.right, ZERO_SHARE * problem.engine.eps * problem.norm)
+    nearest = max(region.left, -region.right, ZERO_EIGENVALUE * problem.engine.eps * problem.norm)
     ends = np.array([nearest, problem.norm], complex) * (1 if region.right > 0 else -1)
     return np.abs([[term(ends) for term in row] for row in problem.terms])
