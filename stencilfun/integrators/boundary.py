@@ -1,6 +1,7 @@
 """Turns non-zero boundary values into a source term of the equation.
 
 Values may be given as a function of time or of the coordinates. This file also tells the two apart.
+`values` are those on the faces of the grid, and `wall` is the value just outside its mask.
 """
 
 import inspect
@@ -23,9 +24,12 @@ _COORDINATE_NAMES = ("x", "r")
 _SOURCE_RTOL_FACTOR = 1e-4
 """A fractional source is computed to this fraction of the run's rtol. It is very large beside the
 boundary, but its error may lie anywhere."""
-_LEAST_RTOL = 1e-12  # Rounding would keep the solves from a tighter tolerance.
+_LEAST_RTOL = 1e-12
+"""Rounding would keep the solves for that source from a tighter tolerance."""
+_SAME_SOURCE_EPS = 8
+"""Two normalised sources count as equal if they differ by at most this multiple of eps."""
 _NO_STEADY_STATE = (
-    "a fractional power acts on u less the steady solution with its boundary values, but there is"
+    "a fractional power acts on u minus the steady solution with its boundary values, but there is"
     " none: the fluxes into a closed domain do not add up to zero"
 )
 
@@ -38,7 +42,7 @@ class _HasBoundaries(Protocol):
 
 
 def _argument_names(function: Callable[..., object]) -> list[str]:
-    """Return the names of the required positional arguments, or if none is, the first parameter's.
+    """Return the names of the required positional parameters, or else that of the first parameter.
 
     A function whose signature cannot be read is taken to have one argument, without a name.
     """
@@ -62,10 +66,10 @@ def _names_a_coordinate(function: Callable[..., object]) -> bool:
 
 
 def is_function_of_time(given: object, name: str, axes: int) -> bool:
-    """Tell whether the argument `name` is a function of time, on a grid with so many axes.
+    """Tell whether the argument `name` is a function of time, on a grid with this many axes.
 
-    Every function of one argument is taken for one. On a grid with one axis that may be a mistake,
-    so there is a warning if the argument is named like a coordinate.
+    Every function of one argument is taken for a function of time. On a grid with one axis that may
+    be a mistake, so there is a warning if the argument is named like a coordinate.
     """
     if not callable(given) or len(_argument_names(given)) != 1:
         return False
@@ -92,7 +96,8 @@ def require_steady(given: Unchecked, name: str, axes: int, is_unambiguous: bool)
     names = _argument_names(given)
     # After the first coordinate, τ is a common name for another.
     names_time = any(word in TIME_NAMES and (word != "tau" or word == names[0]) for word in names)
-    if names_time or len(names) > axes or not names:
+    fits_grid = 0 < len(names) <= axes
+    if names_time or not fits_grid:
         coordinates = ", ".join("xyzw"[:axes])
         raise ValueError(
             f"{name} holds a function of ({', '.join(names)}) where one of the coordinates belongs."
@@ -142,20 +147,22 @@ class BoundarySource:
         communicator = self._A.communicator
         if not (largest := communicator.max(np.abs(s).max(initial=0))):
             return s
-        unit = s / largest
+        normalised = s / largest
         # Values that depend on time often change only by a factor, which needs no new solve.
         if self._latest is not None:
-            former_unit, forcing = self._latest
+            former_normalised, forcing = self._latest
             for sign in (1, -1):
-                mismatch = communicator.max(np.abs(unit - sign * former_unit).max(initial=0))
-                if mismatch <= 8 * np.finfo(s.dtype).eps:
+                mismatch = communicator.max(
+                    np.abs(normalised - sign * former_normalised).max(initial=0)
+                )
+                if mismatch <= _SAME_SOURCE_EPS * np.finfo(s.dtype).eps:
                     return np.asarray(sign * largest * forcing)
         inverse, power = self._plans
         try:
-            steady = inverse.apply([unit.astype(np.result_type(unit, float))]).value
+            steady = inverse.apply([normalised.astype(np.result_type(normalised, float))]).value
         except Singular:
             raise ValueError(_NO_STEADY_STATE) from None
-        self._latest = unit, power.apply([steady]).value
+        self._latest = normalised, power.apply([steady]).value
         return np.asarray(largest * self._latest[1])
 
     @cached_property

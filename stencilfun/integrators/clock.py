@@ -2,7 +2,7 @@
 
 A run measures time from its start, unless it heads for t = 0. It therefore takes the same steps as
 a run that starts at t = 0, however coarsely floating-point numbers are spaced near the user's t.
-Throughout this package, "clock time" is the user's time minus `Clock.origin`.
+*Clock time* is the user's time minus `Clock.origin`, and the *span* is the length of the run.
 """
 
 import bisect
@@ -63,6 +63,7 @@ class Clock:
         self._stops = set[float]()
         self._signed_inner_stops = list[float]()
         """The list holds direction·t for each stop t before the end, in ascending order."""
+        # A stop within rounding of the end, the start or the previous stop is merged with it.
         previous = self.start
         for t in (self.direction * np.sort(self.direction * (users_stops - origin))).tolist():
             if self.coincide(self.end, t):
@@ -74,11 +75,13 @@ class Clock:
                 previous = t
 
     def add_stop(self, t: float) -> None:
+        """Make steps end at t."""
         if t not in self._stops and t != self.end:
             bisect.insort(self._signed_inner_stops, self.direction * t)
         self._stops.add(t)
 
     def is_stop(self, t: float) -> bool:
+        """Return whether g may jump at t. The end of the run counts only if it has been added."""
         return t in self._stops
 
     def next_stop(self, t: float) -> float:
@@ -113,4 +116,5 @@ class Clock:
             )
         before = users_time - self.direction * margin
         after = users_time + self.direction * margin
+        # No step follows the end of the run, so g is not evaluated beyond it.
         return Instant(t, before, before if t == self.end else after)

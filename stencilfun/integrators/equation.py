@@ -1,6 +1,8 @@
 """The user's equation: it checks the operators, u0 and the values of g, and evaluates the forcing.
 
-The forcing is g(t, u) plus the source terms that stand for non-zero boundary values.
+The *forcing* is g(t, u) plus the source terms that stand for non-zero boundary values. A *species*
+is one field of a system, with its own operator. A *state* is an array with one flat row for each
+species. An operator's *mask* selects the grid points that are unknowns. A *rank* is an MPI process.
 """
 
 import math
@@ -21,7 +23,7 @@ from ..phi_sums import IntegrationWork
 from .boundary import BoundarySource, is_function_of_time, require_steady
 from .pointwise import BoundPointwise, Pointwise
 from .scalar_code import ignores_time
-from .states import Measured, States
+from .states import Measured, StateSpace
 
 _STATES_FOR_NUMPY_G = 3
 """The memory allowed for a NumPy g, in states: its value and two temporaries. Its copy of u is
@@ -41,6 +43,7 @@ class _ComplexForcing(ValueError):
 
 
 def _is_operator(A: Unchecked) -> bool:
+    """Tell whether an entry of a list is an operator or a matrix, and not a row of numbers."""
     return callable(A) or np.ndim(A) == 2
 
 
@@ -73,16 +76,18 @@ class Equation:
     """The equation u' = Au + g(t, u) + boundary terms. If alpha ≠ 1, -(-A)^alpha stands for A.
 
     States and forcings are zero outside a mask, and what u0 holds there is put back in the user's
-    results. The methods take the user's time, which is `origin` plus the time on the run's clock.
+    results. The methods take the user's time, which is `time_origin` plus the run's clock time.
     The equation also counts the work of a run: products, evaluations of g, Jacobians and plans.
     """
 
-    states: States
+    state_space: StateSpace
     reaction: BoundPointwise | None = None
     """The compiled form of g, if it comes from `pde.pointwise`."""
-    origin = 0.0
+    time_origin = 0.0
+    """The user's time at which the run's clock reads zero."""
     keeps_errors_local = False
-    """Whether matrix functions must not spread their errors over the grid; see `fronts`."""
+    """Whether matrix functions must not spread their errors over the grid, since g may amplify
+    them there."""
 
     def __init__(
         self, A: Unchecked, g: Callable[..., Unchecked] | None, u0: Unchecked,
@@ -106,12 +111,15 @@ class Equation:
         self.work = IntegrationWork()
         self.evaluations = self.jacobians = 0
         self._fills_outside = False
+        """Whether g is given a value from inside the mask, and not zero, at points outside it."""
         self._compiled_jacobian: BoundPointwise | None = None
         with self.communicator.sharing_errors():
             self.labels = shared_labels(given)
             u0 = self._initial_array(given, u0)
             if self.has_species_axis and u0.shape[:1] != (len(A),):
-                raise ValueError(f"{len(A)} operators need as many species, but u0 is {u0.shape}")
+                raise ValueError(
+                    f"{len(A)} operators need as many species, but u0 has shape {u0.shape}"
+                )
         self.shape: tuple[int, ...] = u0.shape
         """The shape in which the user gives and gets a state."""
         self.field_shape = self.shape[1:] if self.has_species_axis else self.shape
@@ -121,19 +129,20 @@ class Equation:
         self.alphas = [positive_number(a, "alpha") for a in self.per_species(alpha, "alpha")]
         self.is_fractional = any(a != 1 for a in self.alphas)
         for operator, exponent in zip(self.operators, self.alphas, strict=True):
-            if exponent % 1 and operator.facts.region.is_real and _is_positive(operator):
+            is_fractional_power = exponent % 1 != 0
+            if is_fractional_power and operator.facts.region.is_real and _is_positive(operator):
                 raise ValueError(f"A is positive, so (-A)^alpha is singular. {_SIGN_OF_A}")
         self.inside = stacked_mask(self.operators)
         """Which entries of a state are unknowns, or None if all are."""
         dtypes = [operator.result_dtype(u0.dtype) for operator in self.operators]
         self._set_type(np.result_type(*dtypes))
-        self._u0: Array | None = self.states.new()
+        self._u0: Array | None = self.state_space.new()
         copy_into(self._u0.reshape(self.shape), u0)
         self._u0_outside = None if self.inside is None else self._u0[~self.inside]
         with self.communicator.sharing_errors():
             require_finite(self.cleared(self._u0), "u0")
         axes = len(self.operators[0].vector_shape)
-        self._time_dependent = {
+        self._time_dependent_arguments = {
             name
             for name, values in self._boundary_values.items()
             if is_function_of_time(values, name, axes)
@@ -150,10 +159,11 @@ class Equation:
         return as_array(u0, "u0", inside_of(operators[0]))
 
     def _set_type(self, dtype: np.dtype) -> None:
+        """Make this the number type of all states."""
         shape = len(self.operators), self.operators[0].shape[0]
         self.dtype = dtype
-        self.states = States(shape, dtype, self.communicator)
-        self.eps = float(self.states.precision.eps)
+        self.state_space = StateSpace(shape, dtype, self.communicator)
+        self.eps = float(self.state_space.precision.eps)
 
     @property
     def unknowns(self) -> int:
@@ -168,7 +178,9 @@ class Equation:
     @cached_property
     def is_autonomous(self) -> bool:
         """Whether the forcing is known not to depend on t."""
-        return self.g_ignores_time and not self.communicator.max(float(bool(self._time_dependent)))
+        return self.g_ignores_time and not self.communicator.max(
+            float(bool(self._time_dependent_arguments))
+        )
 
     @cached_property
     def g_ignores_time(self) -> bool:
@@ -192,7 +204,7 @@ class Equation:
         vectors = held_bytes / max(self.dtype.itemsize * entries, 1)
         if self.g is not None and self.reaction is None:
             vectors += _STATES_FOR_NUMPY_G
-        if self._time_dependent:
+        if self._time_dependent_arguments:
             return vectors + _STATES_FOR_MOVING_BOUNDARIES
         return vectors + 1 if self.has_boundary_terms else vectors
 
@@ -219,41 +231,41 @@ class Equation:
 
     # The user's functions
 
-    def _compiled(self, function: Pointwise, rank: int = 1) -> BoundPointwise:
+    def _compiled(self, function: Pointwise, depth: int = 1) -> BoundPointwise:
         """Compile a pointwise function for these states, and check the shape of its value.
 
-        With several species that must be a tuple if `rank` is 1, and a tuple of tuples if it is 2.
+        With several species that must be a tuple if `depth` is 1, and a tuple of tuples if it is 2.
         """
         species = len(self.operators) if self.has_species_axis else None
         grid_shape = self.operators[0].vector_shape
         with self.communicator.sharing_errors():
             bound = BoundPointwise(
                 function,
-                self.field_shape,
-                self.dtype,
-                species,
-                self.inside,
-                grid_shape,
-                self.labels,
+                shape=self.field_shape,
+                dtype=self.dtype,
+                species=species,
+                inside=self.inside,
+                grid_shape=grid_shape,
+                labels=self.labels,
             )
-            bound.code.require_shape((species,) * rank if species else ())
+            bound.code.require_shape((species,) * depth if species else ())
         return bound
 
     def bound_jacobian(self, function: Pointwise) -> BoundPointwise:
-        """Compile the user's pointwise Jacobian, and keep it for `rebind`."""
-        jacobian = self._compiled(function, rank=2)
+        """Compile the user's pointwise Jacobian, and keep it in case its globals change."""
+        jacobian = self._compiled(function, depth=2)
         if jacobian.code.gives_complex and self.dtype.kind == "f":
             raise ValueError("the Jacobian is complex, but u is real")
         self._compiled_jacobian = jacobian
         return jacobian
 
-    def rebind(self) -> bool:
+    def recompile_if_globals_changed(self) -> bool:
         """Compile the pointwise functions again if their globals have changed. Tell if any has."""
         functions = [bound for bound in (self.reaction, self._compiled_jacobian) if bound]
         if not functions:
             return False
         with self.communicator.sharing_errors():
-            changed = [bound.rebind() for bound in functions]
+            changed = [bound.recompile_if_globals_changed() for bound in functions]
         return bool(self.communicator.max(float(any(changed))))
 
     def call(
@@ -281,7 +293,7 @@ class Equation:
     def field(self, value: Unchecked, name: str, species: int = 0) -> Array:
         """Return the user's value, broadcast to one species and flattened. It may be a view."""
         array = labelled_array(value, name, self.labels, self.operators[species].inside_points)
-        size = self.states.shape[1]
+        size = self.state_space.shape[1]
         if array.shape in (self.operators[0].vector_shape, (size,)):
             return array.reshape(size)
         try:
@@ -293,7 +305,7 @@ class Equation:
     def _checked_value_of_g(self, value: Unchecked) -> Array:
         """Return what g has returned as an array with one flat row for each species."""
         if type(value) is np.ndarray and value.shape == self.shape and value.dtype == self.dtype:
-            return value.reshape(self.states.shape)
+            return value.reshape(self.state_space.shape)
         name = "the value of g"
         if not self.has_species_axis:
             return self.field(value, name)[None]
@@ -308,20 +320,21 @@ class Equation:
         if not self.has_boundary_terms:
             return None
         if self._latest_boundary_terms is None or (
-            self._time_dependent and self._latest_boundary_terms[0] != t
+            self._time_dependent_arguments and self._latest_boundary_terms[0] != t
         ):
             self._latest_boundary_terms = None  # This frees the old terms before new ones are made.
             self._latest_boundary_terms = t, self._new_boundary_terms(t)
         return self._latest_boundary_terms[1]
 
     def _new_boundary_terms(self, t: float) -> Array:
+        """Return the source terms for the boundary values at time t, as a new state."""
         axes = len(self.operators[0].vector_shape)
         by_species = []
         with self.communicator.sharing_errors():
             for name, given in self._boundary_values.items():
-                depends_on_time = name in self._time_dependent
+                depends_on_time = name in self._time_dependent_arguments
                 values = given(t) if depends_on_time else given  # type: ignore[operator]
-                require_steady(values, name, axes, depends_on_time)
+                require_steady(values, name, axes, is_unambiguous=depends_on_time)
                 by_species.append(self.per_species(values, name))
         arguments = zip(self._boundary_sources, *by_species, strict=True)
         terms = np.array([source(boundary, wall) for source, boundary, wall in arguments])
@@ -342,21 +355,21 @@ class Equation:
     ) -> Measured:  # fmt: skip
         """Return g(t, u) + the boundary terms - Gu + Σ weights·vectors, as a new state.
 
-        Only a pointwise g can take the engine G, whose product is fused into its pass. With
-        `boundary=False` the boundary terms are left out.
+        G is the engine that multiplies by a Jacobian, or None for zero. Only a pointwise g can take
+        one, and forms Gu in the same pass. With `boundary=False` the boundary terms are left out.
         """
-        states = self.states
+        space = self.state_space
         if boundary and (terms := self.boundary_terms(t)) is not None:
             vectors, weights = [terms, *vectors], [1, *weights]
         if self.reaction:
             self.evaluations += 1
-            out = states.new()
-            return states.with_squares(out, self.reaction.remainder(t, u, out, vectors, weights, G))
+            out = space.new()
+            return space.with_squares(out, self.reaction.remainder(t, u, out, vectors, weights, G))
         if self.g is None:
-            return states.sum([u, *vectors], [0, *weights])
-        value = self.numpy_g(t, states.copy(u))
-        total = states.sum([value, *vectors], [1, *weights])
-        return total if self.inside is None else states.measured(self.cleared(total.value))
+            return space.sum([u, *vectors], [0, *weights])  # 0·u keeps the sum from being empty.
+        value = self.numpy_g(t, space.copy(u))
+        total = space.sum([value, *vectors], [1, *weights])
+        return total if self.inside is None else space.with_norms(self.cleared(total.value))
 
     def start(self, t: float, rtol: float) -> tuple[Array, Measured]:
         """Return u0 and the forcing there. If the forcing is complex, all states become complex.

@@ -1,9 +1,10 @@
 """A test of whether the reaction could amplify tiny errors all over the grid into a false front.
 
-Ahead of a travelling front, u rests at an unstable equilibrium to far more digits than the
-tolerance asks for. Polynomials in A and sparse factorisations preserve that, since their errors
-decay away from the front. Transforms, multigrid and the projection on a null space do not. They put
-a little of their error at every grid point, and the reaction makes it grow exponentially.
+Ahead of a travelling front, u rests at an unstable equilibrium of the reaction g, to far more
+digits than the tolerance asks for. Polynomials in A and sparse factorisations preserve those
+digits, since their errors decay away from the front. Transforms, multigrid and the projection on a
+null space do not. They put a little of their error at every grid point, and the reaction makes it
+grow exponentially.
 """
 
 import functools
@@ -32,9 +33,15 @@ def _plateau(values: Array, relative_level: float) -> tuple[float, Array]:
             is_flat[window] &= np.abs(values[window] - np.moveaxis(shifted, 0, axis)) <= 2 * level
 
     in_slabs(compare_with_predecessors, values.shape)
+    # So far a point has been compared with its predecessors. This adds the cell's other corners.
     for axis in range(values.ndim):
         is_flat &= np.roll(is_flat, -1, axis)
     return level, is_flat.reshape(-1)
+
+
+def _have_common_point(plateaus: tuple[Array, ...]) -> bool:
+    """Return whether some point lies on a plateau of every species."""
+    return bool(functools.reduce(np.logical_and, plateaus).any())
 
 
 def may_amplify_noise(equation: Equation, t: float, u: Array, relative_level: float) -> bool:
@@ -53,14 +60,15 @@ def may_amplify_noise(equation: Equation, t: float, u: Array, relative_level: fl
         (np.abs(row[plateau]) <= level).any()
         for row, level, plateau in zip(u, levels, plateaus, strict=True)
     )
-    if not (has_plateau_at_zero or functools.reduce(np.logical_and, plateaus).any()):
+    if not (has_plateau_at_zero or _have_common_point(plateaus)):
         return False
     # With several species, or a complex one, even a plateau that changes in time can form patterns.
     if len(u) > 1 or u.dtype.kind == "c":
         return True
     # Zero may turn unstable later if g depends on t. If u is zero everywhere, it gives no scale for
     # the difference below.
-    if has_plateau_at_zero and not (equation.g_ignores_time and levels[0]):
+    is_zero_everywhere = levels[0] == 0
+    if has_plateau_at_zero and (not equation.g_ignores_time or is_zero_everywhere):
         return True
     # One real species is at risk only within `level` of a root of g at which ∂g/∂u > 0. There,
     # |g| < level·∂g/∂u, and the right-hand side is computed as a difference towards u = 0.

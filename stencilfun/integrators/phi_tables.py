@@ -28,6 +28,7 @@ class PhiTables:
     def __init__(
         self, basis: Eigenbasis, alpha: float, dtype: np.dtype, capacity: Callable[[int], int]
     ) -> None:
+        # An eigenvalue is the sum of its line's offset, from the other axes, and the last axis's.
         *other_axes, self._last_axis = basis.eigenvalues
         line_offsets = functools.reduce(np.add.outer, other_axes).reshape(-1)
         self._row_offsets, self._row_of_line = np.unique(line_offsets, return_inverse=True)
@@ -42,12 +43,14 @@ class PhiTables:
         self._tables = Recent[tuple[Array, float]](capacity(self.table_bytes))
 
     def clear(self) -> None:
+        """Free all cached tables."""
         self._tables.clear()
 
     def _tabulate(self, k: int, tau: float) -> tuple[Array, float]:
         """Return the table of φ_k(τλ), and its largest modulus."""
         table = np.empty((len(self._row_offsets), len(self._last_axis)), self._dtype)
         # Smaller factors are set to zero, since their products would soon be subnormal and slow.
+        # The threshold is relative to the largest factor, if that is below 1.
         negligible = np.finfo(self._dtype).tiny ** 0.5
 
         def fill(window: Window) -> float:
@@ -64,7 +67,11 @@ class PhiTables:
         return table, peak
 
     def add(self, job: PhiJob) -> float:
-        """Compute the sums of a job, and return the largest rounding error of any of them."""
+        """Compute the sums of a job, and return the largest rounding error of any of them.
+
+        Each row (τ, weights) sets target ← base + Σ_j weights[j]·φ_(orders[j])(τA)·sources[j].
+        The tables are cached only if `job.keep` is set.
+        """
         if len(job.rows) > 1 and not job.keep:
             # The sums are done one by one, so that tables that are not cached need not coexist.
             return max(map(self.add, job.by_rows()))

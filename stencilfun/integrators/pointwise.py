@@ -1,4 +1,10 @@
-"""A reaction term that acts point by point, and the parallel pass that evaluates it."""
+"""A reaction term that acts point by point, and the parallel pass that evaluates it.
+
+The user's function takes t, the value of u at one point, and the values of its *fields* there,
+which are arrays such as the coordinates. With several *species*, or components of a system, u is a
+tuple. The pass divides the points into *segments*, which it shares among the threads, and goes
+through each segment in *blocks* that fit in cache. Compiled code receives arrays as addresses.
+"""
 
 import contextlib
 import inspect
@@ -32,7 +38,8 @@ from ..core.slabs import copy_into
 from .scalar_code import ScalarCode
 from .whole_numbers import COMPILERS, LARGEST_INTEGER, BeyondIntegers
 
-_MOST_SPECIES = 100  # A longer first axis is a grid's, and would be slow to compile as a tuple.
+_MOST_SPECIES = 100
+"""A longer first axis is taken for an axis of the grid. It would be slow to compile as a tuple."""
 
 
 def _copy_of(field: Unchecked) -> Unchecked:
@@ -70,9 +77,9 @@ class Pointwise:
         The value of a Jacobian has one more axis than u.
         """
         bound = BoundPointwise(self, u.shape[1:], u.dtype, len(u))
-        rank = 2 if bound.code.returns((len(u),) * 2) else 1
-        bound.code.require_shape((len(u),) * rank)
-        return bound, (len(u),) * rank + u.shape[1:]
+        depth = 2 if bound.code.returns((len(u),) * 2) else 1
+        bound.code.require_shape((len(u),) * depth)
+        return bound, (len(u),) * depth + u.shape[1:]
 
     def __call__(self, t: float, u: ArrayLike) -> Array:
         """Return the values at an array u, in which several species lie along the first axis."""
@@ -81,7 +88,8 @@ class Pointwise:
         try:
             bound, shape = self._for_one_species(given)
         except (TypeError, ValueError) as one_species_error:
-            if not (given.ndim and 0 < len(given) <= _MOST_SPECIES):
+            may_have_species_axis = given.ndim > 0 and 0 < len(given) <= _MOST_SPECIES
+            if not may_have_species_axis:
                 raise
             try:
                 bound, shape = self._for_several_species(given)
@@ -103,18 +111,19 @@ def _run_segments(
     code, table, x, y = function[0], function[1], function[2], function[3]
     size = cuts[-1]
     segments = len(sums)
-    pointer_to_y = np.int64(function[3:].ctypes.data)  # `dots` takes its probes as such a list.
+    pointer_to_y = np.int64(function[3:].ctypes.data)  # `dots` takes a list of addresses.
     first, last = worker * segments // compiled.threads, (worker + 1) * segments // compiled.threads
     for segment in range(first, last):
         for lo in range(cuts[segment], cuts[segment + 1], BLOCK):
             hi = min(lo + BLOCK, cuts[segment + 1])
-            failed[segment] |= not call(code, (table, x, y, size, t, lo, hi))
+            failed[segment] |= not call(code, (table, x, y, size, t, lo, hi))  # y ← g(t, x)
             for s in range(sums.shape[1]):
                 start, stop = s * size + lo, s * size + hi
-                if len(compiled.scales):
+                if len(compiled.scales):  # There is a G: y ← y - Gx + Σ weights·vectors.
                     sweep_range(compiled, x, y, -1 + 0j, 0j, 1 + 0j, vectors, weights, start, stop)
-                else:
+                else:  # y ← y + Σ weights·vectors.
                     combine_range(compiled, y, 1 + 0j, vectors, weights, start, stop)
+                # This adds the block's ⟨y, y⟩ to sums[segment, s].
                 total = np.int64(sums[segment, s:].ctypes.data)
                 call(compiled.dots, (y, pointer_to_y, total, 1, 0, start, stop))
 
@@ -126,8 +135,9 @@ def _reaction_pass(
 ) -> bool:  # fmt: skip
     """Set y ← g(t, x) - Gx + Σ weights·vectors, block by block, and return whether g has raised.
 
-    `compiled` applies G. `function` holds the addresses of g's kernel, its table, x and y. Each
-    species' ‖y‖² is added to `squares`. If that is empty, y is left as g has written it.
+    `compiled` applies the Jacobian G, if there is one. `function` holds four addresses: those of
+    g's kernel, of its table of masks and fields, of x and of y. `cuts` are the segments' edges.
+    Each species' ‖y‖² is added to `squares`. If `squares` is empty, y is left as g has written it.
     """
     sums = np.zeros((len(cuts) - 1, len(squares)), np.complex128)
     failed = np.zeros(len(sums), np.bool_)
@@ -168,14 +178,16 @@ class BoundPointwise:
         self.bytes = sum(field.nbytes for field in fields if field.flags.owndata)
         """The memory of the copies that broadcasting the fields has made."""
         self._floors = np.zeros(self.species)
+        """`differentiate` passes the kernel its floors of the increments through this array."""
+        # The table holds only addresses, so `_arrays` must keep the arrays alive.
         self._table, kinds, self._arrays = packed([inside, self._floors, *fields])
         self._compile = partial(ScalarCode.of, g._function, dtype, species, kinds)
-        self.code = self._compile(0)
+        self.code = self._compile(level=0)
         self._cuts = segment_cuts(self.size)
         self._engine = NativeEngine(self.species * self.size, dtype)
 
-    def rebind(self) -> bool:
-        """Take the function's globals as they are now. Return whether they have changed."""
+    def recompile_if_globals_changed(self) -> bool:
+        """Compile the function again if its globals have changed, and return whether they have."""
         former, code = self.code, self._compile(self.code.level)
         if code is not former:
             code.require_values_like(former)
@@ -184,9 +196,9 @@ class BoundPointwise:
 
     def _run(
         self, differences: bool, t: float, u: Array, out: Array,
-        vectors: Vectors, weights: Sequence[float], G: NativeEngine, species: int,
+        vectors: Vectors, weights: Sequence[float], G: NativeEngine, measured_species: int,
     ) -> Array:  # fmt: skip
-        """Run `_reaction_pass`, and return the sums of squares of so many `species`.
+        """Run `_reaction_pass`, and return the sums of squares of the first `measured_species`.
 
         With `differences`, the kernel writes the derivatives of the function and not its values.
         """
@@ -195,23 +207,26 @@ class BoundPointwise:
         assert compiled is not None
         arguments = address(self._table), int(where[0]), address(out)
         function = np.array([self.code.range_kernel(differences), *arguments], np.int64)
-        squares = np.zeros(species)
+        squares = np.zeros(measured_species)
         with launching(compiled.compiled.threads):
             failed = _reaction_pass(
                 compiled, function, t, self._cuts, where[1:], np.array(weights, complex), squares
             )
         # An exception cannot leave the parallel pass, so a serial run must raise it again.
-        if failed and not self._run_from_python(
-            differences, *arguments, self.size, t, 0, self.size
-        ):
-            return self._run(differences, t, u, out, vectors, weights, G, species)
+        if failed:
+            has_finished = self._run_from_python(
+                differences, *arguments, self.size, t, 0, self.size
+            )
+            if not has_finished:  # The function has been compiled anew, to work on floats.
+                return self._run(differences, t, u, out, vectors, weights, G, measured_species)
         return squares
 
     def _run_from_python(self, differences: bool, *arguments: float) -> bool:
         """Run the function's loop from Python, where it can raise. Return whether it has finished.
 
         If its integers have overflowed, it is compiled anew to work on floats, and False is
-        returned. The caller must then run it again.
+        returned. The caller must then run it again. The `arguments` are those of the loop: the
+        addresses of the table, x and y, the length of a row, t, and the range lo, hi of points.
         """
         code = self.code
         try:
@@ -230,7 +245,10 @@ class BoundPointwise:
         G: NativeEngine | None = None,
     ) -> Array:  # fmt: skip
         """Set out ← g(t, u) - Gu + Σ weights·vectors, and return each species' sum of squares."""
-        return self._run(False, t, u, out, vectors, weights, G or self._engine, self.species)
+        return self._run(
+            differences=False, t=t, u=u, out=out, vectors=vectors, weights=weights,
+            G=G or self._engine, measured_species=self.species,
+        )  # fmt: skip
 
     def on_range(self, t: float, u: Array, points: slice) -> Array:
         """Return g on a range of points, on the calling thread. u holds only those points."""
@@ -240,17 +258,23 @@ class BoundPointwise:
         # The loop indexes by a point's number in the whole grid, so the addresses are moved back.
         x, y = (address(array) - lo * u.itemsize for array in (u, out))
         while not self._run_from_python(False, address(self._table), x, y, hi - lo, t, lo, hi):
-            pass
+            pass  # The function has been compiled anew, to work on floats.
         return out
 
     def fill(self, t: float, u: Array, out: Array) -> None:
         """Write the values of the function to `out`, with a row for each number that it returns."""
-        self._run(False, t, u, out, (), (), self._engine, 0)
+        self._run(
+            differences=False, t=t, u=u, out=out, vectors=(), weights=(), G=self._engine,
+            measured_species=0,
+        )  # fmt: skip
 
     def differentiate(self, t: float, u: Array, floors: Array, out: Array) -> None:
         """Set out[i, j] ← ∂g_i/∂u_j, by increments in proportion to |u_j| + floors[j]."""
         self._floors[:] = floors
-        self._run(True, t, u, out, (), (), self._engine, 0)
+        self._run(
+            differences=True, t=t, u=u, out=out, vectors=(), weights=(), G=self._engine,
+            measured_species=0,
+        )  # fmt: skip
 
 
 def _flat_field(

@@ -1,4 +1,8 @@
-"""The outer loop of a run, which takes steps and yields the solution at the requested times."""
+"""The outer loop of a run, which takes steps and yields the solution at the requested times.
+
+Those times are the *outputs*. They are the user's times, whereas steps are taken in *clock time*,
+which is the user's time minus `Clock.origin`.
+"""
 
 import contextlib
 import math
@@ -14,7 +18,7 @@ from ..core.public import users_stack_level
 from ..core.result import AccuracyWarning
 from .clock import real_times
 from .controller import Controller
-from .flow import Flow
+from .phi_evaluator import PhiEvaluator
 
 Callback = Callable[[float, Array], object]
 
@@ -33,9 +37,9 @@ def output_times(t_eval: ArrayLike | None, t0: float, t1: float) -> Array:
     return np.asarray(np.clip(times, low, high))
 
 
-def warn_of_rounding(integrator: Controller, stacklevel: int | None = None) -> None:
+def warn_of_rounding(controller: Controller, stacklevel: int | None = None) -> None:
     """Issue an `AccuracyWarning` if rounding errors in u or t have exceeded the tolerance."""
-    if message := integrator.accuracy_warning():
+    if message := controller.accuracy_warning():
         warnings.warn(
             message,
             AccuracyWarning,
@@ -46,12 +50,13 @@ def warn_of_rounding(integrator: Controller, stacklevel: int | None = None) -> N
 class Checkpoint(NamedTuple):
     """The data from which a run can be resumed.
 
-    `t` is a clock time, and `state` is in the coordinates of the φ evaluator `flow`.
+    `t` is a clock time, and `state` is in the coordinates of `evaluator`: values at the grid
+    points, or coefficients in an eigenbasis.
     """
 
     t: float
     state: Array
-    flow: Flow
+    evaluator: PhiEvaluator
     next_step: float | None
 
 
@@ -59,21 +64,23 @@ class Run:
     """Advances a controller to the end of its span, and interpolates at the output `times`."""
 
     def __init__(
-        self, integrator: Controller, times: Array, callback: Callback | None, progress: bool
+        self, controller: Controller, times: Array, callback: Callback | None, progress: bool
     ) -> None:
-        self.integrator, self.times = integrator, times
-        self.equation = integrator.equation
-        self.clock = clock = integrator.clock
+        self.controller, self.times = controller, times
+        self.equation = controller.equation
+        self.clock = clock = controller.clock
         self._callback = callback
         self._shows_progress = progress and self.equation.communicator.rank == 0
         self.order = np.argsort(clock.direction * times, kind="stable")
         """The run reaches the outputs in this order, which holds indices into `times`."""
         self._signed_times = clock.direction * (times[self.order] - clock.origin)
+        """The outputs' clock times in that order, times the direction ±1, so that they ascend."""
         self.done = 0
         """The run has yielded this many outputs."""
         self.reached = self._checkpoint()
         """All outputs up to this checkpoint, at the end of a step, have been yielded."""
         self._has_run_users_code = True
+        """Whether the user's code has run since the last step, and may have changed g's globals."""
 
     def slack(self, t: float) -> float:
         """Return the distance within which an output time is taken to be the clock time t."""
@@ -85,8 +92,9 @@ class Run:
         return int(self._signed_times.searchsorted(limit, "right"))
 
     def _checkpoint(self) -> Checkpoint:
-        point = self.integrator.point
-        return Checkpoint(point.t, point.u.value, point.flow, self.integrator.next_step)
+        """Return the controller's present position."""
+        state = self.controller.state
+        return Checkpoint(state.t, state.u.value, state.evaluator, self.controller.next_step)
 
     @property
     def time(self) -> float:
@@ -95,13 +103,13 @@ class Run:
 
     def latest(self, out: Array | None = None) -> Array:
         """Return a copy of the solution at the checkpoint `reached`, in the user's shape."""
-        return self.for_user(self.reached.flow.to_points(self.reached.state), out)
+        return self.for_user(self.reached.evaluator.to_points(self.reached.state), out)
 
     def for_user(self, state: Array, out: Array | None = None) -> Array:
         """Return a copy of `state` in the user's shape, with u0's values outside the masks."""
-        states = self.equation.states
-        target = np.empty(states.shape, states.dtype) if out is None else out.reshape(states.shape)
-        return self.equation.restored(states.copy(state, target))
+        space = self.equation.state_space
+        target = np.empty(space.shape, space.dtype) if out is None else out.reshape(space.shape)
+        return self.equation.restored(space.copy(state, target))
 
     def outputs(self, at_once: int) -> Iterator[tuple[int, Array]]:
         """Yield (i, the state at times[i]) for each output, in the order of integration.
@@ -109,12 +117,12 @@ class Run:
         The caller must copy a state that it wants to keep or change. Up to `at_once` outputs
         within one step are interpolated together, and share their products with A.
         """
-        integrator, communicator = self.integrator, self.equation.communicator
+        controller, communicator = self.controller, self.equation.communicator
         while self.done < self.count(self.clock.start):
             yield self.order[self.done], self.reached.state
             self.done += 1
         with self._progress_bar() as update_bar:
-            while not integrator.finished:
+            while not controller.finished:
                 yield from self._outputs_of_next_step(at_once)
                 self.reached = self._checkpoint()
                 update_bar()
@@ -124,12 +132,12 @@ class Run:
                     asks_to_end = isinstance(answer, bool | np.bool_) and answer
                     if communicator.max(float(asks_to_end)):
                         break
-        warn_of_rounding(integrator)
+        warn_of_rounding(controller)
 
     def _guard(self) -> contextlib.AbstractContextManager[None]:
-        """Return the communicator's guard, under which the MPI ranks compute together.
+        """Return a context for long work, in which an exception on one MPI rank is raised on all.
 
-        It is released whenever an output is yielded, since the user's code may itself communicate.
+        The run leaves it to yield an output, since the user's code may itself communicate.
         """
         with self.equation.communicator.sharing_errors():
             return self.equation.communicator.guard()
@@ -137,9 +145,9 @@ class Run:
     def _outputs_of_next_step(self, at_once: int) -> Iterator[tuple[int, Array]]:
         """Take one step, and yield the outputs that fall within it."""
         with self._guard():
-            self.integrator.reread_forcing(self._has_run_users_code)
+            self.controller.invalidate_forcing(self._has_run_users_code)
             self._has_run_users_code = self._callback is not None
-            step = self.integrator.advance()
+            step = self.controller.advance()
             end = step.end.t
             outputs_due = self.count(end)
             interpolant = step.interpolant() if self.done < outputs_due else None
@@ -164,11 +172,11 @@ class Run:
             return
         from tqdm.auto import tqdm
 
-        integrator = self.integrator
+        controller = self.controller
         with tqdm(total=1.0, bar_format="{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]") as bar:
 
             def update() -> None:
-                bar.set_postfix_str(f"t = {self.time:.4g}, {integrator.steps} steps", refresh=False)
+                bar.set_postfix_str(f"t = {self.time:.4g}, {controller.steps} steps", refresh=False)
                 bar.n = abs(self.reached.t - self.clock.start) / self.clock.span
                 bar.update(0)
 

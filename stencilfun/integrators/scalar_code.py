@@ -1,8 +1,12 @@
 """Compiles a user's function of one point into kernels that run over a range of points.
 
 A kernel reads the state at the address `x` and writes rows at `y`, `size` entries apart, for the
-points lo..hi. Its table holds the masks or None, then the floor of the increments for each species,
-and then the user's fields.
+points lo ≤ i < hi. A state has one row for each *species*, or component of the system. The kernel's
+*table* holds the masks of the unknowns or None, then for each species the floor of the increments
+of finite differences, and then the user's *fields*, which are the function's further arguments.
+
+An *intrinsic* is a function for which Numba takes LLVM instructions from its `lower`. A *kind* is a
+Numba type.
 """
 
 import dis
@@ -28,10 +32,13 @@ _RELATIVE_INCREMENT = EPS ** (1 / 3)
 """This increment balances the truncation and the rounding error of a second-order difference."""
 _JUMP_THRESHOLD = 0.5
 """Two successive differences that disagree by this fraction of their sizes straddle a jump."""
-_LARGEST_FROZEN_BYTES = 10**6  # Numba refers to a larger or a strided array by its address.
+_LARGEST_FROZEN_BYTES = 10**6
+"""Numba copies a global array up to this size into the code. It refers to a larger or a strided one
+by its address."""
 _READS_VARIABLES_BY_NAME = {"locals", "vars", "eval", "exec", "evaluate", "re_evaluate", "f_locals"}
 """Through these a function can read an argument without naming it, as numexpr does."""
 _SIGNATURE = (*[types.int64] * 4, types.float64, types.int64, types.int64)
+"""These are the types of a kernel's arguments (table, x, y, size, t, lo, hi)."""
 
 
 def _fingerprint(value: Any, names: set[str], seen: tuple[Any, ...] = ()) -> Hashable:
@@ -165,7 +172,8 @@ class ScalarCode:
     """The compiled `function(t, u, *values)` for states of `dtype`. It works in double precision.
 
     `species` is None if u is a number. `kinds` are the Numba types of the table's entries. `level`
-    picks one of the compilers of `whole_numbers`.
+    says what is done about integers that may overflow: at 0 they are checked, and higher levels
+    turn more operations into floating point (see `whole_numbers`).
     """
 
     def __init__(
@@ -182,6 +190,7 @@ class ScalarCode:
             inspect.signature(getattr(function, "py_func", function)).bind(0, 0, *values)
             arguments = types.float64, self._argument, *values
             self._function = with_bounds_checks(function, pipeline_class=COMPILERS[level])
+            # This infers the type of the function's value for these types of its arguments.
             template, _, folded, _ = self._function.get_call_template(arguments, {})
             self._returned = template(self._function.typingctx).apply(folded, {}).return_type
         except (NumbaError, UnsupportedBytecodeError, TypeError, AttributeError) as error:
@@ -205,6 +214,7 @@ class ScalarCode:
 
     @property
     def gives_complex(self) -> bool:
+        """Whether any number that the function returns is complex."""
         return any(isinstance(kind, types.Complex) for kind in _numbers_in(self._returned))
 
     def returns(self, shape: tuple[int, ...]) -> bool:
@@ -212,6 +222,7 @@ class ScalarCode:
         return _has_shape(self._returned, shape)
 
     def require_shape(self, shape: tuple[int, ...]) -> None:
+        """Raise TypeError unless the function returns tuples nested to this shape."""
         if not self.returns(shape):
             tuples = "".join(f"{n} tuples of " for n in shape[1:])
             wanted = f"a tuple of {tuples}{shape[0]} numbers" if shape else "a number"
@@ -220,7 +231,7 @@ class ScalarCode:
             )
 
     def require_values_like(self, former: "ScalarCode") -> None:
-        """Raise unless the values still fit the arrays that were made for `former`'s."""
+        """Raise TypeError unless the values fit the arrays that were made for the `former` code."""
         has_other_count = len(_numbers_in(self._returned)) != len(_numbers_in(former._returned))
         if has_other_count or (self.gives_complex and self.dtype.kind == "f"):
             raise TypeError(
@@ -260,10 +271,10 @@ class ScalarCode:
                     continue
                 for j in range(species):
                     d = _RELATIVE_INCREMENT * (abs(u[j, i]) + floors[j])
-                    near = flat(f(t, read(u, point, j, d), *values))
-                    far = flat(f(t, read(u, point, j, 2 * d), *values))
+                    moved_once = flat(f(t, read(u, point, j, d), *values))
+                    moved_twice = flat(f(t, read(u, point, j, 2 * d), *values))
                     for s in range(species):
-                        first, second = near[s] - here[s], far[s] - near[s]
+                        first, second = moved_once[s] - here[s], moved_twice[s] - moved_once[s]
                         is_smooth = abs(first - second) < _JUMP_THRESHOLD * (
                             abs(first) + abs(second)
                         )
@@ -304,6 +315,7 @@ _code_cache: dict[Hashable, ScalarCode] = {}
 
 @jitable
 def _is_inside(inside: Any, species: int, i: int) -> bool:
+    """Tell whether this species has an unknown at point i."""
     return True if inside is None else bool(inside[species, i])
 
 

@@ -1,7 +1,8 @@
 """Detection of a run whose steps stay so short that it will not finish in a reasonable time.
 
 A run that is merely long must not be stopped. So a stall needs both a very large predicted number
-of steps and a recognised cause: g is stiff, or it is not smooth in step after step.
+of steps and a recognised cause: g is stiff, or it is not smooth in step after step. The attempted
+steps are examined in consecutive batches, called *windows*.
 """
 
 import math
@@ -9,7 +10,7 @@ import math
 from .switching import StepReport
 
 _WINDOW = 1000
-"""The attempted steps are examined in batches of this size."""
+"""A window has this many attempts."""
 _ROUGH_FRACTION = 0.5
 """A window is rough if g is not smooth in more than this fraction of its attempts. Isolated jumps,
 however many there are, leave smooth steps between them."""
@@ -18,8 +19,10 @@ _STIFF_FRACTION = 0.9
 jump in g can look like stiffness, but seldom in nearly every step."""
 _NEAR_INSTABILITY = 1.5
 """A step with a larger h·‖∂g/∂u‖ is near the stability limit of an explicit treatment of g."""
-_MOST_ROUGH_ATTEMPTS, _MOST_STIFF_ATTEMPTS = 2e5, 1e7
-"""A rough or a stiff run is stopped if its remainder is predicted to need more attempts."""
+_MOST_ROUGH_ATTEMPTS = 2e5
+"""After a rough window, the run is stopped if its remainder is predicted to need more attempts."""
+_MOST_STIFF_ATTEMPTS = 1e7
+"""This is the same limit after a stiff window."""
 _OPEN_END_FACTOR = 100
 """A run with no certain end is assumed to go on for this multiple of the time covered so far."""
 
@@ -62,7 +65,8 @@ class StallDetector:
         is_stiff = is_mostly_stiff and bool(why_not_rosenbrock)
         is_rough = self._rough_attempts > _ROUGH_FRACTION * self._attempts
         time_left = self._time_left
-        if time_left == math.inf or (is_stiff and self._may_end_early):
+        has_open_end = time_left == math.inf or (is_stiff and self._may_end_early)
+        if has_open_end:
             time_left = min(time_left, _OPEN_END_FACTOR * self._elapsed)
         attempts_left = self._attempts * time_left / self._time_in_window
         self._start_window()

@@ -1,6 +1,7 @@
 """The states of an integration: their memory, their linear combinations and their norms.
 
-A state is a stack of vectors, held as an array with one flat row for each species.
+A *state* is an array with one flat row for each species, or field of the system. Under MPI each
+process, or *rank*, holds a part of every row.
 """
 
 import math
@@ -35,7 +36,7 @@ class Measured(NamedTuple):
     norms: Array
 
 
-class States:
+class StateSpace:
     """Allocates, combines and measures states of one shape and type.
 
     Short rows go through NumPy, and long ones through a `StackedEngine`. With `on_slab_threads`,
@@ -52,6 +53,7 @@ class States:
         self.pool = Pool(math.prod(shape), dtype)
         self._norm_factor = norm_factor
         self._least_safe_square = float(self.precision.tiny) ** 0.5
+        """A sum of squares above this cannot have lost a significant part to underflow."""
         self._largest_norm = float(self.precision.max) / _OVERFLOW_MARGIN
         species, size = shape
         self._engine: StackedEngine | None = None
@@ -61,10 +63,10 @@ class States:
             self._engine = StackedEngine(NativeEngine(size, dtype), species)
 
     @cached_property
-    def least_size(self) -> float:
-        """The least size whose rounding errors are still normal numbers, which is tiny/eps.
+    def least_norm(self) -> float:
+        """The least norm whose rounding errors are still normal numbers, which is tiny/eps.
 
-        A size or a tolerance below this one is treated as zero.
+        A norm or a tolerance below this one is treated as zero.
         """
         return float(self.precision.tiny) / float(self.precision.eps)
 
@@ -81,22 +83,23 @@ class States:
         else:
             self._engine.base.update(target, 0, rows, weights)
 
-    def add_to(self, target: Array, base: Array | None, row: Array, weight: float = 1.0) -> None:
-        """Set target ← base + weight·row, for one species.
+    def add_to(self, target: Array, addend: Array | None, row: Array, weight: float = 1.0) -> None:
+        """Set target ← addend + weight·row, for one species.
 
-        The base may be the target, or None for zero.
+        The addend may be the target, or None for zero.
         """
-        if base is None:
+        if addend is None:
             self.add_up(target, [row], [weight])
         else:
-            self.add_up(target, [base, row], [1, weight])
+            self.add_up(target, [addend, row], [1, weight])
 
     def sum(self, states: Vectors, weights: Sequence[float], out: Array | None = None) -> Measured:
         """Return Σ weights·states, with norms from the same pass. `out` may be the first state."""
         out = self.new() if out is None else out
         if self._engine is None:
             _combine_by_numpy(out, states, weights)
-            return self.measured(out)
+            return self.with_norms(out)
+        # This sets out ← 0·out + Σ weights·states, and gives ⟨out, out⟩ for each row.
         squares = self._engine.update_by_row(out, 0, states, weights, [out])
         return self.with_squares(out, np.concatenate(squares).real)
 
@@ -109,10 +112,11 @@ class States:
             self._engine.assign(out, state)
         return out
 
-    def measured(self, state: Array) -> Measured:
+    def with_norms(self, state: Array) -> Measured:
         """Return the state itself, with its norms."""
         if self._engine is None:
             return self.with_squares(state, np.vecdot(state, state).real)
+        # This leaves the state as it is, and gives ⟨state, state⟩ for each row.
         squares = self._engine.update_by_row(state, 1, (), (), [state])
         return self.with_squares(state, np.concatenate(squares).real)
 
@@ -146,7 +150,8 @@ class States:
 
 def _combine_by_numpy(target: Array, arrays: Vectors, weights: Sequence[float]) -> None:
     """Set target ← Σ weights·arrays, for rows or whole states. The first may be the target."""
-    if len(arrays) == 2 and weights[0] == 1 and abs(weights[1]) == 1:
+    is_sum_or_difference = len(arrays) == 2 and weights[0] == 1 and abs(weights[1]) == 1
+    if is_sum_or_difference:
         (np.add if weights[1] == 1 else np.subtract)(arrays[0], arrays[1], target)
         return
     np.multiply(arrays[0], weights[0], target)

@@ -1,11 +1,11 @@
 """Makes integers behave as they do in Python, in a function that Numba compiles.
 
 Numba's integers have 64 bits and wrap around, and it gives 0 for k**-1. So a compiler pass sends
-the left operand of each sum, product, power and shift through a guard, which acts only on whole
-numbers. At first it raises `BeyondIntegers` where Python's result would differ. The function is
-then compiled again, with guards that convert the operand to a float. There are three levels: at
-level 0 all operations are checked, at level 1 powers are done on floats, and at level 2 sums and
-products are too.
+the left operand of each sum, product, power and shift through a *guard*, a function that acts only
+if both operands are integers. At first the guards raise `BeyondIntegers` where Python's result
+would differ. The function is then compiled again at a higher *level*, with guards that convert the
+operand to a float. At level 0 all operations are checked, at level 1 powers are done on floats, and
+at level 2 sums and products are too.
 """
 
 import operator
@@ -21,15 +21,18 @@ from numba.extending import overload, register_jitable
 
 LARGEST_INTEGER = 2**63 - 1
 _LARGEST_EXACT_FLOAT = 2**53
+"""A float holds every integer up to this one exactly."""
 _SYMBOLS = {
     operator.add: "+", operator.iadd: "+", operator.sub: "+", operator.isub: "+",
     operator.mul: "*", operator.imul: "*", operator.pow: "**", operator.ipow: "**",
     operator.lshift: "<<", operator.ilshift: "<<",
 }  # fmt: skip
+"""This gives the key of each operator's guard. A difference has the same guard as a sum."""
 _NEED_EVERY_DIGIT = operator.mod, operator.imod, operator.floordiv, operator.ifloordiv, divmod
+"""These operations go wrong if an operand has been rounded to a float."""
 _NOT_AN_INTEGER = (
-    "a pointwise function computes with whole numbers beyond 64 bits, or with a negative power of"
-    " one, where it also needs them as integers; write one of the operands as a float"
+    "a pointwise function forms an integer beyond 64 bits, or a negative power of an integer, and"
+    " also needs the result as an integer; write one of the operands as a float"
 )
 
 

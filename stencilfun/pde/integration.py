@@ -75,8 +75,8 @@ class Trajectory:
 
 def _trajectory(run: Run, t: Array, u: Array) -> Trajectory:
     """Return these times and states with the run's counts of work."""
-    integrator, equation = run.integrator, run.equation
-    counts = integrator.steps, integrator.rejected, equation.work.matvecs, equation.evaluations
+    controller, equation = run.controller, run.equation
+    counts = controller.steps, controller.rejected, equation.work.matvecs, equation.evaluations
     return Trajectory(t, u, *counts, run.reached.next_step)
 
 
@@ -131,14 +131,18 @@ def _start_run(
         times = output_times(t_eval, t0, t1)
     with equation.communicator.guard():
         kept = len(times) if keeps_all else _SNAPSHOTS_HELD
-        integrator = start_controller(
+        controller = start_controller(
             equation,
             t0,
             t1,
-            settings._replace(kept=kept, outputs=times, is_watched=callback is not None),
+            settings._replace(
+                vectors_for_results=kept,
+                output_times=times,
+                reports_every_step=callback is not None,
+            ),
         )
         require_memory(kept, equation.dtype.itemsize * math.prod(equation.shape))
-    return Run(integrator, times, callback, progress)
+    return Run(controller, times, callback, progress)
 
 
 @public
@@ -265,7 +269,7 @@ def integrate(
             del state  # Otherwise it would be held through the next steps.
     return (
         _trajectory(run, run.times, kept)
-        if run.integrator.finished
+        if run.controller.finished
         else _partial_trajectory(run, kept)
     )
 

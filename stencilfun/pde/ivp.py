@@ -21,9 +21,9 @@ from ..core.operator import Operator, inside_of
 from ..core.public import public, suggestion
 from ..core.stored import store
 from ..integrators.controller import Settings, Stuck, start_controller
-from ..integrators.coupled import CoupledFlow
+from ..integrators.coupled import CoupledEvaluator
 from ..integrators.equation import Equation
-from ..integrators.flow import Flow, Interpolant, StepFormula
+from ..integrators.phi_evaluator import Interpolant, PhiEvaluator, StepFormula
 from ..integrators.run import warn_of_rounding
 from ..integrators.tableaus import StageSchedule
 from ..method import Method
@@ -41,7 +41,7 @@ class _StepOutput(DenseOutput):  # type: ignore[misc]
         self.interpolant = interpolant
 
     def _call_impl(self, t: Array) -> Array:
-        equation = self.interpolant.formula.flow.equation
+        equation = self.interpolant.formula.evaluator.equation
         states = self.interpolant.at(t.reshape(-1).tolist())
         values = np.array([equation.restored(state.copy()) for state in states], equation.dtype)
         return values.reshape(*t.shape, *equation.shape).T
@@ -54,8 +54,8 @@ def _step_output_data(output: _StepOutput) -> dict[str, object]:
     """
     interpolant = output.interpolant
     formula = interpolant.formula
-    equation = formula.flow.equation
-    (part,) = formula.flow.parts
+    equation = formula.evaluator.equation
+    (part,) = formula.evaluator.parts
     (A,) = equation.operators
     return {
         "A": A if A.inside_points is not None else scipy.sparse.csr_array(A.shape, dtype=A.dtype),
@@ -65,7 +65,7 @@ def _step_output_data(output: _StepOutput) -> dict[str, object]:
         "u0": equation.restored(next(iter(interpolant.ends.values())).copy()),
         "h": formula.h,
         "ends": interpolant.ends,
-        "origin": formula.origin,
+        "origin": formula.addend,
         "sources": {k: source.value for k, source in formula.sources.items()},
         "rtol": interpolant.rtol,
         "atol": interpolant.atol.item(),
@@ -80,13 +80,15 @@ def _restored_step_output(
     """Build the dense output again from what `_step_output_data` has stored."""
     equation = Equation(A, None, u0)
     if as_real:
-        flow: Flow = CoupledFlow(equation, J, Options(solver), np.ones(1), Workspace())
+        evaluator: PhiEvaluator = CoupledEvaluator(
+            equation, J, Options(solver), np.ones(1), Workspace()
+        )
     else:
-        flow = Flow.of(equation, Options(solver), [J])
+        evaluator = PhiEvaluator.of(equation, Options(solver), [J])
     with np.errstate(over="ignore"):
-        measured = {k: equation.states.measured(source) for k, source in sources.items()}
+        measured = {k: equation.state_space.with_norms(source) for k, source in sources.items()}
     return _StepOutput(
-        Interpolant(StepFormula(flow, h, origin, measured), ends, rtol, np.array([atol]))
+        Interpolant(StepFormula(evaluator, h, origin, measured), ends, rtol, np.array([atol]))
     )
 
 
@@ -156,7 +158,7 @@ class _Exponential(OdeSolver):  # type: ignore[misc]
         rtols, atols = _by_component(rtol, "rtol", self.n), _by_component(atol, "atol", self.n)
         settings = Settings(
             self.method, dt, float(rtols.max()), float(atols.max()), jac, solver, first_step,
-            max_step, is_watched=True, components=(rtols, atols),
+            max_step, reports_every_step=True, component_tolerances=(rtols, atols),
         )  # fmt: skip
         self._controller = start_controller(equation, float(t0), float(t_bound), settings)
 

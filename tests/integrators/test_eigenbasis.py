@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import stencilfun as sf
-from stencilfun.integrators.eigenbasis import EigenFlow, SeparatedOperators
+from stencilfun.integrators.eigenbasis import EigenbasisEvaluator, SeparatedOperators
 from stencilfun.integrators.equation import Equation
 from stencilfun.operators import Diagonal, Grid, Laplacian, Robin
 from stencilfun.pde import integrate, pointwise
@@ -65,10 +65,12 @@ def test_fourier_coefficients_have_the_norms_of_the_values(n):
     L = Laplacian(Grid((70, n), bc="periodic"))
     u = 1 + uniform_vector((70, 1)) + np.cos(np.pi * np.arange(n)) + uniform_vector((70, n))
     equation = Equation(L, None, u)
-    flow = SeparatedOperators.of(equation).flow(1.0, 1e-6, is_frugal=False)
-    modes = flow.from_points(equation.states.measured(u.reshape(1, -1))).value
+    evaluator = SeparatedOperators.of(equation).evaluator(1.0, 1e-6, is_frugal=False)
+    modes = evaluator.from_points(equation.state_space.with_norms(u.reshape(1, -1))).value
     assert modes.size == 70 * 72
-    assert flow.states.measured(modes).norms == pytest.approx([np.linalg.norm(u)], rel=1e-14)
+    assert evaluator.state_space.with_norms(modes).norms == pytest.approx(
+        [np.linalg.norm(u)], rel=1e-14
+    )
 
 
 def test_species_with_their_own_faces_and_powers():
@@ -82,8 +84,10 @@ def test_species_with_their_own_faces_and_powers():
 
 
 def test_a_run_moves_to_the_eigenbasis_once_its_steps_are_long(monkeypatch):
-    entered, enter = [], EigenFlow.forcing
-    monkeypatch.setattr(EigenFlow, "forcing", lambda *a: entered.append(a[1]) or enter(*a))
+    entered, enter = [], EigenbasisEvaluator.forcing
+    monkeypatch.setattr(
+        EigenbasisEvaluator, "forcing", lambda *a: entered.append(a[1]) or enter(*a)
+    )
     grid = Grid((200, 200), bc="neumann")
     L, u0 = Laplacian(grid), uniform_vector(grid.shape)
     run = integrate(L, lambda t, u: -u / 3000, (0, 3000), u0, rtol=1e-5)
@@ -93,13 +97,15 @@ def test_a_run_moves_to_the_eigenbasis_once_its_steps_are_long(monkeypatch):
 
 def test_eigenvalues_that_are_too_rough_are_not_used():
     """Beside a penalty of 1e13, a dense eigensolver leaves the slow modes three digits."""
-    flows = []
+    evaluators = []
     for size in (1e3, 1e13):
         A = Laplacian(Grid(80, bc="neumann")) + Diagonal(-size * np.eye(80)[40])
-        flows.append(
-            SeparatedOperators.of(Equation(A, None, np.ones(80))).flow(50, 1e-6, is_frugal=False)
+        evaluators.append(
+            SeparatedOperators.of(Equation(A, None, np.ones(80))).evaluator(
+                50, 1e-6, is_frugal=False
+            )
         )
-    assert flows[0] is not None and flows[1] is None
+    assert evaluators[0] is not None and evaluators[1] is None
 
 
 def test_a_power_of_an_operator_that_is_not_dissipative_is_refused():

@@ -11,9 +11,9 @@ import scipy.special
 from scipy.integrate import solve_ivp
 
 import stencilfun as sf
-from stencilfun.integrators.damping import effect
+from stencilfun.integrators.damping import error_from_defect
 from stencilfun.integrators.equation import Equation
-from stencilfun.integrators.flow import Flow
+from stencilfun.integrators.phi_evaluator import PhiEvaluator
 from stencilfun.integrators.scalar_code import ignores_time
 from stencilfun.integrators.scheme import Allowance
 from stencilfun.multigrid.preconditioner import Multigrid
@@ -81,8 +81,12 @@ class TestErrorsThatNothingDamps:
     def test_rotation_is_not_taken_for_damping(self, damping):
         equation = Equation([[1e4j - damping]], None, [1.0])
         source, allowance = np.ones((1, 1), complex), Allowance(np.array([1e-9]), lambda v: v.norms)
-        found = effect(
-            Flow.of(equation, Options()), 1, 1.0, equation.states.measured(source), allowance
+        found = error_from_defect(
+            PhiEvaluator.of(equation, Options()),
+            1,
+            1.0,
+            equation.state_space.with_norms(source),
+            allowance,
         )
         resonant = -np.expm1(-damping) / damping if damping else 1
         assert resonant / 4 < found[0] < 2 * resonant

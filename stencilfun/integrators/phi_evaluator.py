@@ -1,7 +1,8 @@
-"""The linear part of a step: products with it, sums of its φ-functions, and a step's interior.
+"""The linear part A of a step: products with it, sums of its φ-functions, and the dense output.
 
-A state holds several species, each with its own operator. `Flow` hands each species' row to that
-operator's `PhiSums`.
+A state has a row for each species, or field of the system, and each species has its own operator.
+`PhiEvaluator` hands each row to that operator's `PhiSums`, as a `PhiJob`. A job asks for sums of
+φ-functions at several times, which all act on the same vectors. Those vectors are its *sources*.
 """
 
 import itertools
@@ -26,12 +27,15 @@ T = TypeVar("T")
 def _without_zeros(job: PhiJob) -> PhiJob:
     """Return the job without the sources that are zero."""
 
-    def live(items: Sequence[T]) -> tuple[T, ...]:
+    def nonzero(items: Sequence[T]) -> tuple[T, ...]:
         return tuple(itertools.compress(items, job.norms))
 
-    rows = tuple((tau, live(weights)) for tau, weights in job.rows)
+    rows = tuple((tau, nonzero(weights)) for tau, weights in job.rows)
     return job._replace(
-        orders=live(job.orders), rows=rows, sources=live(job.sources), norms=live(job.norms)
+        orders=nonzero(job.orders),
+        rows=rows,
+        sources=nonzero(job.sources),
+        norms=nonzero(job.norms),
     )
 
 
@@ -46,13 +50,13 @@ def _region_of(A: Operator, alpha: float) -> Region:
     return Region(-radius, radius, -radius, radius)
 
 
-def _hull(operators: Sequence[Operator], equation: Equation) -> Region:
+def _enclosing_region(operators: Sequence[Operator], equation: Equation) -> Region:
     """Return a rectangle that holds the regions of all species' linear parts."""
     regions = map(_region_of, operators, equation.alphas)
     return Region.around(*(corner for region in regions for corner in region.corners))
 
 
-class Flow:
+class PhiEvaluator:
     """Evaluates φ-functions of the linear part, on states that hold the values at the grid points.
 
     `parts` has one entry for each species. Subclasses work in an eigenbasis, or on all species at
@@ -60,17 +64,20 @@ class Flow:
     """
 
     def __init__(self, equation: Equation, parts: Sequence[PhiSums]) -> None:
-        self.equation, self.states, self.parts = equation, equation.states, parts
-        self.takes_slope = not equation.is_fractional
-        """Whether a step starts from Au + g, which takes one recurrence where u and g take two."""
+        self.equation, self.state_space, self.parts = equation, equation.state_space, parts
+        self.allows_slope_form = not equation.is_fractional
+        """Whether a step may apply one φ-function to Au + g, in place of one each to u and g. That
+        needs products with the linear part, which a fractional power does not offer."""
         self._joint_workspaces: dict[np.dtype, Workspace] = {}
 
     @classmethod
-    def of(cls, equation: Equation, options: Options, operators: Sequence[Operator] = ()) -> "Flow":
+    def of(
+        cls, equation: Equation, options: Options, operators: Sequence[Operator] = ()
+    ) -> "PhiEvaluator":
         """Return the evaluator for these operators, which by default are the equation's own."""
         workspace = Workspace()
         parts = [
-            PhiSums(A, alpha, equation.states.dtype, options, workspace, equation.work)
+            PhiSums(A, alpha, equation.state_space.dtype, options, workspace, equation.work)
             for A, alpha in zip(operators or equation.operators, equation.alphas, strict=True)
         ]
         return cls(equation, parts)
@@ -78,7 +85,9 @@ class Flow:
     @cached_property
     def region(self) -> Region:
         """A rectangle that holds the numerical range of each species' linear part."""
-        return _hull([part.A for part in self.parts] or self.equation.operators, self.equation)
+        return _enclosing_region(
+            [part.A for part in self.parts] or self.equation.operators, self.equation
+        )
 
     @property
     def frequency(self) -> float:
@@ -88,11 +97,11 @@ class Flow:
     @cached_property
     def frequency_of_a(self) -> float:
         """A bound on the frequencies of the equation's own A, without any Jacobian."""
-        region = _hull(self.equation.operators, self.equation)
+        region = _enclosing_region(self.equation.operators, self.equation)
         return max(region.top, -region.bottom)
 
     def joint_workspace(self, J: Operator) -> Workspace:
-        """Return the workspace that successive steps share, if their J acts on all species."""
+        """Return the workspace that successive steps share, if J = A + ∂g/∂u couples species."""
         return self._joint_workspaces.setdefault(J.dtype, Workspace())
 
     def to_points(self, state: Array) -> Array:
@@ -111,66 +120,88 @@ class Flow:
 
     def product(self, u: Array, plus: Array | None = None) -> Array:
         """Return Au + plus, in a new state."""
-        out = self.states.new()
+        out = self.state_space.new()
         for s, part in enumerate(self.parts):
             part.product(u[s], out[s], None if plus is None else plus[s])
         return out
 
-    def sums(
+    def apply_phi_sums(
         self, orders: tuple[int, ...], rows: PhiRows, sources: Sequence[Measured],
-        bases: Sequence[Array | None], targets: Vectors, rtol: float, atol: Array,
-        keep: bool = True,
+        addends: Sequence[Array | None], targets: Vectors, rtol: float, atol: Array,
+        keep_plan: bool = True,
     ) -> Array:  # fmt: skip
-        """Do a `PhiJob` on whole states, with an `atol` for each species. Return their errors."""
+        """Compute sums of φ-functions on whole states, and return each species' error.
+
+        Row i is a pair (τ, weights), and asks for
+
+            targets[i] ← addends[i] + Σ_j weights[j]·φ_(orders[j])(τA)·sources[j].
+
+        An addend may be its target, or None for zero. `atol` has an entry for each species.
+        `keep_plan` says that these times are likely to recur, so that their plan is worth caching.
+        """
         errors = []
         for s, species_atol in enumerate(atol.tolist()):
             job = PhiJob(
-                orders, rows, [b.value[s] for b in sources], [b.norms.item(s) for b in sources],
-                [None if base is None else base[s] for base in bases],
-                [target[s] for target in targets], keep, self.equation.keeps_errors_local,
-            )  # fmt: skip
-            errors.append(self._add_live(s, job, rtol, species_atol))
+                orders=orders,
+                rows=rows,
+                sources=[b.value[s] for b in sources],
+                norms=[b.norms.item(s) for b in sources],
+                bases=[None if addend is None else addend[s] for addend in addends],
+                targets=[target[s] for target in targets],
+                keep=keep_plan,
+                is_local=self.equation.keeps_errors_local,
+            )
+            errors.append(self._run_job(s, job, rtol, species_atol))
         return np.array(errors)
 
-    def _add_live(self, species: int, job: PhiJob, rtol: float, atol: float) -> float:
+    def _run_job(self, species: int, job: PhiJob, rtol: float, atol: float) -> float:
         """Do one species' job, leaving out the sources that are zero, and return its error."""
         if any(job.norms):
-            return self._add(species, job if all(job.norms) else _without_zeros(job), rtol, atol)
-        for base, target in zip(job.bases, job.targets, strict=True):
-            target[...] = 0 if base is None else base
+            return self._run_nonzero_job(
+                species, job if all(job.norms) else _without_zeros(job), rtol, atol
+            )
+        for addend, target in zip(job.bases, job.targets, strict=True):
+            target[...] = 0 if addend is None else addend
         return 0.0
 
-    def _add(self, species: int, job: PhiJob, rtol: float, atol: float) -> float:
+    def _run_nonzero_job(self, species: int, job: PhiJob, rtol: float, atol: float) -> float:
+        """Do one species' job, in which no source is zero, and return its error."""
         return self.parts[species].add(job, rtol, atol)
 
     def release(self) -> None:
         """Free the memory that is kept between steps."""
-        self.states.pool.clear()
+        self.state_space.pool.clear()
         for part in self.parts:
             part.workspace.clear()
 
 
 @dataclass(frozen=True, eq=False)
 class StepFormula:
-    """The solution within a step of size h, as a function of the fraction θ of that step:
+    """The solution within a step of size h, as a function of the fraction c of that step:
 
-    u(θ) = origin + exp(θhA)·sources[0] + h·Σ_(k≥1) θ^k·φ_k(θhA)·sources[k].
+    u(c) = addend + exp(chA)·sources[0] + h·Σ_(k≥1) c^k·φ_k(chA)·sources[k].
+
+    A missing source, or an addend of None, stands for zero.
     """
 
-    flow: Flow
+    evaluator: PhiEvaluator
     h: float
-    origin: Array | None
+    addend: Array | None
     sources: dict[int, Measured]
 
     def at(
-        self, fractions: Iterable[float], rtol: float, atol: Array, keep: bool
+        self, fractions: Iterable[float], rtol: float, atol: Array, keep_plan: bool
     ) -> tuple[list[Array], Array]:
         """Return new states with u at these fractions, and the error of each species."""
         orders, h = tuple(self.sources), self.h
         rows = tuple((c * h, tuple(h * c**k if k else 1.0 for k in orders)) for c in fractions)
-        states, bases = [self.flow.states.new() for _ in rows], [self.origin] * len(rows)
-        sources = [*self.sources.values()]
-        return states, self.flow.sums(orders, rows, sources, bases, states, rtol, atol, keep)
+        states = [self.evaluator.state_space.new() for _ in rows]
+        errors = self.evaluator.apply_phi_sums(
+            orders, rows, [*self.sources.values()],
+            addends=[self.addend] * len(rows), targets=states, rtol=rtol, atol=atol,
+            keep_plan=keep_plan,
+        )  # fmt: skip
+        return states, errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,11 +215,11 @@ class Interpolant:
 
     def at(self, times: Sequence[float]) -> Iterator[Array]:
         """Yield the values at the grid points at these times. They must not be written to."""
-        start, stop = self.ends
+        start, end = self.ends
         states = dict(self.ends)
-        if within := sorted(set(times) - {start, stop}, reverse=stop < start):
-            fractions = [(t - start) / (stop - start) for t in within]
+        if within := sorted(set(times) - {start, end}, reverse=end < start):
+            fractions = [(t - start) / (end - start) for t in within]
             with np.errstate(all="ignore"):
-                values, _ = self.formula.at(fractions, self.rtol, self.atol, keep=False)
+                values, _ = self.formula.at(fractions, self.rtol, self.atol, keep_plan=False)
             states.update(zip(within, values, strict=True))
-        return (self.formula.flow.to_points(states[t]) for t in times)
+        return (self.formula.evaluator.to_points(states[t]) for t in times)
