@@ -77,7 +77,7 @@ class PhiSums:
         if type(engine) is not NativeEngine or not engine.layout.is_plain:
             return None
         engine.confine(self.A.inside_points)
-        engine.spare, engine.work = self.workspace, self.work
+        engine.workspace, engine.work = self.workspace, self.work
         return engine
 
     @cached_property

@@ -52,7 +52,7 @@ def prepare(method: Method, problem: Problem) -> Solver:
         return CountingFaintParts(solver, part) if may_miss_faint_parts else solver
 
     # This total decides whether the solver is small enough to keep for a repeated call.
-    problem.engine.spare.held_vectors += method.held_vectors
+    problem.engine.workspace.held_vectors += method.held_vectors
     make = prepare_part if method.takes_several else partial(in_groups, make=prepare_part)
     return make(problem) if method.takes_sums else each_source(problem, make)
 

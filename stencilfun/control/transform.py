@@ -93,7 +93,7 @@ class TransformedSolver(Solver):
 
     def __init__(self, transform: Transform, prepare: Callable[[Problem], Solver]) -> None:
         self.transform, self._prepare = transform, prepare
-        transform.outer.engine.spare.held_vectors += transform.held_vectors
+        transform.outer.engine.workspace.held_vectors += transform.held_vectors
         self._inner_solver: Solver | None = None
         try:
             self._inner_solver = prepare(transform.inner)

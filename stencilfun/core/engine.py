@@ -142,7 +142,7 @@ class Engine(ABC):
         self.work = Work()
         self.sweep_size = size
         """The work of one product, as a number of grid points."""
-        self.spare = Workspace()
+        self.workspace = Workspace()
 
     @abstractmethod
     def sweep(
@@ -201,17 +201,18 @@ class Engine(ABC):
 
     def scratch(self, count: int) -> contextlib.AbstractContextManager[list[Array]]:
         """Lend vectors of arbitrary content. Afterwards the workspace keeps them for reuse."""
-        spare = self.spare
-        if count > len(spare):
-            self.require_memory(count - len(spare) + spare.unwritten)
-        return _Loan(spare, [spare.pop() if spare else self.zeros() for _ in range(count)])
+        workspace = self.workspace
+        if count > len(workspace):
+            self.require_memory(count - len(workspace) + workspace.unwritten)
+        vectors = [workspace.pop() if workspace else self.zeros() for _ in range(count)]
+        return _Loan(workspace, vectors)
 
     def release(self, keeps_built: bool = False) -> None:
         """Free the scratch vectors, and by default what solvers have built for each other too."""
-        self.spare.clear()
+        self.workspace.clear()
         if not keeps_built:
-            self.spare.kept.clear()
-        self.spare.unwritten = 0
+            self.workspace.kept.clear()
+        self.workspace.unwritten = 0
 
     def dense_algebra(self) -> contextlib.AbstractContextManager[None]:
         """Return the context for work that alternates between sweeps and small dense algebra.

@@ -20,7 +20,7 @@ class WrappedEngine(Engine):
         self.work = base.work
         self.noise = base.noise
         self.layout = base.layout
-        self.spare, self.temporaries = base.spare, base.temporaries
+        self.workspace, self.temporaries = base.workspace, base.temporaries
         self.weights, self.norm_range = base.weights, base.norm_range
         self.communicator, self.is_distributed = base.communicator, base.is_distributed
 

@@ -142,7 +142,9 @@ class Answer:
 
     def store(self, column: int, outputs: Iterable[int], values: Vectors) -> None:
         """Copy these outputs of one column into the value, unless they were computed there."""
-        self.engine.spare.unwritten = 0  # Checks on free memory stop reserving room for `value`.
+        self.engine.workspace.unwritten = (
+            0  # Checks on free memory stop reserving room for `value`.
+        )
         for k, value in zip(outputs, values, strict=True):
             if not self.is_in_place:
                 target = self.value[k, ..., column] if self.is_block else self.value[k]

@@ -108,7 +108,7 @@ class Prepared:
         self.engine.work = self.work
         self.work.max_matvecs = options.max_matvecs or MAX_MATVECS
         if workspace is not None:
-            self.engine.spare = workspace
+            self.engine.workspace = workspace
         self._solver: Solver | None = None
         self._double_solver: TransformedSolver | None = None
 
@@ -134,7 +134,7 @@ class Prepared:
         with self.lock, progress_report(engine, self.options) as progress:
             work.max_matvecs = self.options.max_matvecs or len(columns) * MAX_MATVECS
             # Checks on free memory must allow for the outputs, whose pages are not yet in use.
-            engine.spare.unwritten = len(self.terms) * len(columns)
+            engine.workspace.unwritten = len(self.terms) * len(columns)
             try:
                 answer = Answer(
                     engine, self.method, len(self.terms), first.shape, is_block, progress

@@ -61,10 +61,12 @@ class Reuse:
     def __exit__(self, *exception: object) -> None:
         prepared, engine = self._prepared, self._prepared.engine
         sweep_bytes = engine.sweep_size * engine.dtype.itemsize
-        held = engine.spare.held_vectors  # Unlike scratch, these cannot be freed and made again.
+        held = (
+            engine.workspace.held_vectors
+        )  # Unlike scratch, these cannot be freed and made again.
         if not _is_ours(prepared.method):
             held = max(held, _HELD_BY_USERS_METHOD)
-        is_small = (held + len(engine.spare)) * sweep_bytes <= _SMALL_BYTES
+        is_small = (held + len(engine.workspace)) * sweep_bytes <= _SMALL_BYTES
         is_short = self.matvecs * len(prepared.terms) <= _MOST_COEFFICIENTS
         if self._kept is None or not is_short or (held and not is_small):
             engine.release()  # This frees the memory now, and not when the collector next runs.

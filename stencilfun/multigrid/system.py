@@ -53,7 +53,7 @@ class DiffusionSystem:
     def multigrid(self) -> Multigrid:
         """Return the hierarchy. It is built on first use, and shared by all on this workspace."""
         engine = self.engine
-        cache = engine.spare.kept.setdefault(self.base_operator, {})
+        cache = engine.workspace.kept.setdefault(self.base_operator, {})
         key = engine.dtype, engine.layout.is_plain
         if key not in cache:
             cache[key] = Multigrid(self.network, engine.dtype, engine.weights)
