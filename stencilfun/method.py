@@ -205,13 +205,15 @@ class Outcome(NamedTuple):
     def excess(self, tol: Tolerance, least_rtol: float = 0.0) -> float:
         """Return the largest ratio of an error to its tolerance. Above 1 the solve has missed.
 
-        A relative error up to `least_rtol` is allowed, even if the tolerance is tighter.
+        A relative error up to `least_rtol` is allowed, even if the tolerance is tighter. An output
+        that is exactly zero, as after underflow, is left out unless there is an `atol`: no retry or
+        other method could give it a relative accuracy. The driver still judges it in the end.
         """
         assert self.norms is not None
         worst = 0.0
         for error, norm in zip(self.errors.tolist(), self.norms.tolist(), strict=True):
-            if error > 0:
-                allowed = max(tol.at(norm), least_rtol * norm)
+            allowed = max(tol.at(norm), least_rtol * norm)
+            if error > 0 and (norm or allowed):
                 ratio = error / allowed if allowed else math.inf
                 worst = math.inf if math.isnan(ratio) else max(worst, ratio)
         return worst
@@ -227,7 +229,7 @@ class PrebuiltSum(NamedTuple):
     value: Array
     run: Callable[[], None]
     """Computes `value` from `source`, which must be of moderate size."""
-    error: float
+    unit_error: float
     """A bound on the error, rounding included, for a source of norm 1."""
     matvecs: int
     method: "Method"
@@ -244,7 +246,7 @@ class Solver(ABC):
     """
     does_dense_algebra = True
     """Whether `solve` calls BLAS or LAPACK, whose threads must then be limited."""
-    block_vectors: ClassVar[bool] = False
+    prefers_blocks: ClassVar[bool] = False
     """Whether `solve_block` is better than solving for each column in turn."""
 
     def context(self, engine: Engine) -> AbstractContextManager[None]:
@@ -364,6 +366,15 @@ def packed_for(solver: Solver, engine: Engine, sources: Vectors) -> Vectors:
     if solver.reads_unpacked or not engine.layout.is_padded:
         return sources
     return [engine.layout.pack(b) for b in sources]
+
+
+def discard(values: Vectors, tol: Tolerance) -> None:
+    """Clear an attempt's answer, and withdraw the error that was last reported for it.
+
+    Otherwise a later attempt that fails at once would leave zeros with that error as its result.
+    """
+    clear(values)
+    tol.report(math.inf)
 
 
 def clear(vectors: Vectors) -> None:

@@ -32,7 +32,7 @@ class _Call(NamedTuple):
     dtype: np.dtype
     shape: tuple[int, ...]
     """The shape of the result's value."""
-    converted: int
+    reserved_vectors: int
     """The number of vectors that go to copies; see `Budget`. It is 0 unless there is a budget."""
     probes: int
     """The products that were spent on finding the type of a callable."""
@@ -79,12 +79,14 @@ class Sums:
             dtype = self._dtypes[dtypes] = np.result_type(dtype, 1j) if self.is_complex else dtype
         return dtype
 
-    def prepared(self, A: Operator, dtype: np.dtype, converted: int = 0) -> Prepared:
+    def prepared(self, A: Operator, dtype: np.dtype, reserved_vectors: int = 0) -> Prepared:
         """Return the work that does not depend on the vectors, which is done once for each type."""
         # A forked child prepares afresh, since it may have inherited a lock that is held.
-        key = (dtype, converted, os.getpid())
+        key = (dtype, reserved_vectors, os.getpid())
         if (prepared := self._prepared.get(key)) is None:
-            prepared = Prepared(A, self.terms, dtype, self.options, converted, self.workspace)
+            prepared = Prepared(
+                A, self.terms, dtype, self.options, reserved_vectors, self.workspace
+            )
             prepared = self._prepared.setdefault(key, prepared)
         return prepared
 
@@ -106,7 +108,7 @@ class Sums:
         """
         call = self._checked(sources, out)
         with call.A.communicator.guard(), np.errstate(under="ignore"):
-            prepared = self.prepared(call.A, call.dtype, call.converted)
+            prepared = self.prepared(call.A, call.dtype, call.reserved_vectors)
             if call.probes:
                 prepared.work.matvecs += call.probes
             answer = prepared.apply(sources, call.shape, self._goals(call.dtype, atol))
@@ -118,7 +120,7 @@ class Sums:
         call = self._checked(sources, out)
         try:
             with call.A.communicator.guard(), np.errstate(under="ignore"):
-                reuse = Reuse(call.A, self.terms, call.dtype, self.options, call.converted)
+                reuse = Reuse(call.A, self.terms, call.dtype, self.options, call.reserved_vectors)
                 with reuse as prepared:
                     prepared.work.matvecs += call.probes
                     answer = prepared.apply(sources, call.shape, self._goals(call.dtype, None))
@@ -136,7 +138,7 @@ class Sums:
         """Check the shapes and types of a call's vectors, and that its outputs fit in memory."""
         first = sources[0]
         A, probes = (self.A, 0) if isinstance(self.A, Operator) else sized_for(self.A, first)
-        communicator, converted = A.communicator, 0
+        communicator, reserved_vectors = A.communicator, 0
         with communicator.sharing_errors():
             columns, is_block = split_block(first, A.vector_shape, "b")
             dtype, shape = self.dtype(A, *[b.dtype for b in sources]), self.axes + first.shape
@@ -147,8 +149,10 @@ class Sums:
             outputs = len(self.terms) * len(columns)
             require_memory(outputs, A.shape[0] * dtype.itemsize, communicator.memory)
             if self.options.max_vectors:
-                converted = len(sources) + outputs if is_block else _copies(A, sources, dtype)
-        return _Call(A, dtype, shape, converted, probes)
+                reserved_vectors = (
+                    len(sources) + outputs if is_block else _copies(A, sources, dtype)
+                )
+        return _Call(A, dtype, shape, reserved_vectors, probes)
 
     def _goals(self, dtype: np.dtype, atol: float | None) -> Goals:
         aim = self.options.rtol_for(dtype), self.options.atol if atol is None else atol

@@ -92,8 +92,8 @@ class MassEngine(Engine):
     def chunk(self) -> int:
         return max(4, self._mass.chunk // len(self._iteration[0]))
 
-    def release(self, keeps_built: bool = False) -> None:
-        super().release(keeps_built)
+    def release(self, keep_cache: bool = False) -> None:
+        super().release(keep_cache)
         self._mass.release()
 
     def sweep(

@@ -35,8 +35,8 @@ _LARGEST_USABLE_EXPONENT = 2
 """Known bounds are too loose for exp or φ if they let Re tz exceed this, because the error of an
 approximation on an interval is proportional to the largest |exp(tz)| there."""
 _INTERVAL_SAFETY_FACTOR = 2
-"""An estimated interval gets this many times the usual margin, because its only later check is that
-it contains the Ritz values of the solve."""
+"""The margin of `RitzEnds.widened`, which grows with the Ritz residual, is multiplied by this. The
+interval's only later check is that it contains the Ritz values of the solve."""
 _LOOSE_FRACTION = 0.6
 """A region is much too large if `power_radius` about its centre is below this fraction of half its
 longer side."""
@@ -89,7 +89,7 @@ class SpectralInterval(NamedTuple):
         return np.concatenate([[self.low, self.high], self.low + offsets, self.high - offsets])
 
 
-def stated_interval(problem: Problem, term: Term) -> SpectralInterval | None:
+def known_interval(problem: Problem, term: Term) -> SpectralInterval | None:
     """Return the interval known to hold the spectrum of a Hermitian A, if it is usable for f.
 
     It is the intersection of the operator's bounds and the `spectrum` that the user stated, which
@@ -111,10 +111,9 @@ def estimated_interval(
 ) -> SpectralInterval:
     """Estimate an interval that holds the spectrum of a Hermitian A, by Lanczos's process.
 
-    The process runs until the end at which f is sensitive is known well enough. For exp and φ that
-    is the end where Re tz is largest; for other functions it is the end nearest to zero. The other
-    end gets a generous margin, which costs little. If f jumps and A is indefinite, the gap around
-    zero is estimated too. A larger `safety_factor` takes more steps and widens the margins.
+    The process runs until the end at which f is sensitive is known well enough. The other end gets
+    a generous margin, which costs little. If f jumps and A is indefinite, the gap around zero is
+    estimated too. A larger `safety_factor` takes more steps and widens the margins.
     """
     region, t = problem.facts.region, term.t
     is_phi = term.f.phi_order is not None  # This includes exp, which is φ₀.
@@ -122,9 +121,9 @@ def estimated_interval(
 
     def interval_from(ends: RitzEnds) -> tuple[SpectralInterval, bool]:
         """Return the interval for these Ritz values, and whether it is accurate enough."""
-        high_is_sensitive = t.real > 0 if is_phi else -ends.low > ends.high
-        # This says, for the low end and the high end, whether it gets the generous margin.
-        generous_ends = high_is_sensitive, not high_is_sensitive
+        high_is_sensitive = _is_high_end_sensitive(term, ends)
+        low_is_generous, high_is_generous = high_is_sensitive, not high_is_sensitive
+        generous_ends = low_is_generous, high_is_generous
         wide = SpectralInterval(
             *ends.widened(region, _INTERVAL_SAFETY_FACTOR * safety_factor, generous_ends)
         )
@@ -144,6 +143,25 @@ def estimated_interval(
     return _interval_with_gap(problem, safety_factor) if needs_gap(ends) else interval_from(ends)[0]
 
 
+def _singular_point(term: Term) -> float:
+    """Return the right end of f's branch cut if that is negative, as for log(1 + z), or else 0."""
+    right_ends = (singularity.real[1] for singularity in term.f.singularities)
+    return min(max(right_ends, default=0.0), 0.0)
+
+
+def _is_high_end_sensitive(term: Term, ends: RitzEnds) -> bool:
+    """Tell whether f is sensitive to the high end of the spectrum, and not to the low one.
+
+    For exp and φ the sensitive end is where Re tz is largest. For other functions it is the end
+    that faces the singular point.
+    """
+    if term.f.phi_order is not None:
+        return term.t.real > 0
+    if _singular_point(term) < 0 and not term.t.imag:
+        return term.t.real < 0
+    return ends.high <= -ends.low  # The spectrum is mostly negative, so its high end faces zero.
+
+
 def _clear_of_singularity(
     problem: Problem, term: Term, ends: RitzEnds, wide: SpectralInterval, safety_factor: float
 ) -> tuple[SpectralInterval, bool]:
@@ -152,20 +170,19 @@ def _clear_of_singularity(
     The near end lies halfway between the singular point and the Ritz value nearest to it, and the
     far end is that of `wide`. Raise `Singular` if the Ritz values already reach a singularity.
     """
-    # Mirror a negative spectrum, so that `near` is the lower end and the singularity lies below it.
-    sign = 1.0 if ends.high > -ends.low else -1.0
+    # If need be, mirror the spectrum, so that `near` is its lower end and the singularity is below.
+    sign = -1.0 if _is_high_end_sensitive(term, ends) else 1.0
     near, residual = (ends.low, ends.low_residual) if sign > 0 else (-ends.high, ends.high_residual)
     rounding = RESOLUTION * problem.engine.eps * wide.radius
     is_harmless_zero = abs(near) <= rounding and bool(np.isfinite(term(0.0)))
-    if is_harmless_zero or not wide.radius:
+    is_zero_operator = not wide.radius
+    if is_harmless_zero or is_zero_operator:
         # An eigenvalue at zero is harmless if f is finite there, so the interval starts just above.
         near, residual = 2 * (rounding or _TINY_EIGENVALUE), 0.0
     if term.singularity_in(Region.around(sign * (near - rounding), sign * max(near, wide.radius))):
-        low, high = (end * problem.factor for end in ends[:2])
+        low, high = ends.low * problem.factor, ends.high * problem.factor  # In the user's scale.
         raise singular(term, f"the interval that the spectrum spans ({low:.6g}, {high:.6g})")
-    # The singular point is the right end of f's cut if that is negative, and otherwise zero.
-    cut_end = max((s.real[1] for s in term.f.singularities), default=0.0) / abs(term.t)
-    distance = near - min(cut_end, 0.0)
+    distance = near - _singular_point(term) / abs(term.t)
     interval_ends = sorted([sign * (near - distance / 2), sign * max(near, wide.radius)])
     has_converged = residual <= _CONVERGED_RESIDUAL * distance / safety_factor
     return SpectralInterval(*interval_ends), has_converged
@@ -232,8 +249,9 @@ def power_radius(problem: Problem, center: complex) -> float:
             growth_factors.append(norm)
     if not math.isfinite(norm):
         raise not_finite()
-    # The mean over all steps but the last suits an operator far from normal. In a large operator,
-    # an outlying eigenvalue takes several steps to dominate, and shows only in the last two.
+    # Far from normality the growth is largest in the early steps. But in a large operator an
+    # outlying eigenvalue takes several steps to dominate, and shows only in the last two. So the
+    # larger of an early and a late mean is taken.
     return max(_geometric_mean(growth_factors[:-1]), _geometric_mean(growth_factors[-2:]))
 
 
@@ -269,7 +287,7 @@ class RangeEstimate(NamedTuple):
             raise out_of_products()
         H, h = random_projection(engine, steps)
         # Free the basis, since the recurrences that follow need only two vectors.
-        engine.release(keeps_built=True)
+        engine.release(keep_cache=True)
         points, vectors = range_boundary(H, _DIRECTIONS)
         return cls(points, np.abs(h * vectors[:, -1]))
 

@@ -9,6 +9,7 @@ differential equation (an `Evolution`). The wrappers here split any problem into
 prepare a solver for each.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -16,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core import EPS, Array, Engine, Status, Vectors
+from ..core import EPS, Array, ConvergenceError, Engine, Status, Vectors
 from ..method import Method, Outcome, Problem, Solver, Term, Tolerance, clear, overflow
 from .faint_parts import CountingFaintParts
 from .retry import tightened
@@ -48,7 +49,7 @@ def prepare(method: Method, problem: Problem) -> Solver:
 
     def prepare_part(part: Problem) -> Solver:
         solver = method.prepare(part)
-        may_miss_faint_parts = method.sees_spectrum_through_b and not solver.block_vectors
+        may_miss_faint_parts = method.sees_spectrum_through_b and not solver.prefers_blocks
         return CountingFaintParts(solver, part) if may_miss_faint_parts else solver
 
     # This total decides whether the solver is small enough to keep for a repeated call.
@@ -87,6 +88,20 @@ def in_groups(problem: Problem, make: Prepare, shares: SharesWork | None = None)
     return _InGroups(solvers)
 
 
+@contextlib.contextmanager
+def _one_of_several(tol: Tolerance) -> Iterator[None]:
+    """Return the context for a solve that gives only a part of the answer.
+
+    If it fails, the error that it last reported leaves out the other parts. So the error of the
+    partial result is reported as unknown.
+    """
+    try:
+        yield
+    except ConvergenceError:
+        tol.report(math.inf)
+        raise
+
+
 class _InGroups(Solver):
     """Runs several solvers in turn, each of which is paired with the indices of its outputs."""
 
@@ -96,7 +111,8 @@ class _InGroups(Solver):
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         errors, status = np.zeros(len(values)), Status.BOUND
         for outputs, solver in self.solvers:
-            outcome = solver.solve(sources, [values[k] for k in outputs], tol)
+            with _one_of_several(tol) if len(self.solvers) > 1 else contextlib.nullcontext():
+                outcome = solver.solve(sources, [values[k] for k in outputs], tol)
             errors[outputs] = outcome.errors
             status = Status.worst(status, outcome.status)
         return Outcome(errors, status)
@@ -136,7 +152,8 @@ class _EachSource(Solver):
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         def attempt(part_tol: Tolerance) -> tuple[Outcome, float]:
             """Return the sum's outcome, and the largest ratio of a solve's error to `part_tol`."""
-            outcomes = list(self._add_parts(sources, values, part_tol))
+            with _one_of_several(tol):
+                outcomes = list(self._add_parts(sources, values, part_tol))
             errors = np.sum([outcome.errors for outcome in outcomes], axis=0)
             status = Status.worst(*(outcome.status for outcome in outcomes))
             return Outcome(errors, status), max(outcome.excess(part_tol) for outcome in outcomes)

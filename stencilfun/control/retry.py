@@ -15,7 +15,7 @@ from itertools import islice
 from typing import Generic, TypeVar
 
 from ..core import Engine, Vectors
-from ..method import Outcome, Tolerance, clear
+from ..method import Outcome, Tolerance, clear, discard
 
 T = TypeVar("T")
 
@@ -91,7 +91,7 @@ def tightened(
             outcome.excess(tol), inner_excess, is_above_rounding=inner_excess <= 1
         ):
             return outcome
-        clear(values)
+        discard(values, tol)
 
 
 class EnclosureViolated(Exception):

@@ -94,7 +94,7 @@ class Workspace(list[Array]):
     def __init__(self) -> None:
         self.kept: WeakKeyDictionary[object, dict[Hashable, Any]] = WeakKeyDictionary()
         """For each operator, what one solver has built and others can use, such as a hierarchy."""
-        self.unwritten = 0
+        self.unwritten_vectors = 0
         """The number of vectors that are allocated, but do not yet show in the process's memory."""
         self.held_vectors = 0.0
         """The memory that prepared solvers hold between calls, roughly, in vectors."""
@@ -203,16 +203,16 @@ class Engine(ABC):
         """Lend vectors of arbitrary content. Afterwards the workspace keeps them for reuse."""
         workspace = self.workspace
         if count > len(workspace):
-            self.require_memory(count - len(workspace) + workspace.unwritten)
+            self.require_memory(count - len(workspace) + workspace.unwritten_vectors)
         vectors = [workspace.pop() if workspace else self.zeros() for _ in range(count)]
         return _Loan(workspace, vectors)
 
-    def release(self, keeps_built: bool = False) -> None:
+    def release(self, keep_cache: bool = False) -> None:
         """Free the scratch vectors, and by default what solvers have built for each other too."""
         self.workspace.clear()
-        if not keeps_built:
+        if not keep_cache:
             self.workspace.kept.clear()
-        self.workspace.unwritten = 0
+        self.workspace.unwritten_vectors = 0
 
     def dense_algebra(self) -> contextlib.AbstractContextManager[None]:
         """Return the context for work that alternates between sweeps and small dense algebra.

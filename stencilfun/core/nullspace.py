@@ -41,7 +41,7 @@ class NullSpace:
         """Whether `vector` is constant on each part, so that b - Pb rounds nothing."""
         return self.vector.dtype == bool or not any(self.vector.strides)
 
-    def has_defect_in(self, dtype: np.dtype) -> bool:
+    def row_sums_exceed_rounding_in(self, dtype: np.dtype) -> bool:
         """Return whether the row sums that were taken for zero exceed rounding in this type."""
         return self.row_sum_defect > ZERO_ROW_SUM * float(np.finfo(dtype).eps)
 
@@ -104,7 +104,7 @@ class NullSpaceEngine(WrappedEngine):
         super().__init__(engine)
         self.sigma = sigma
         self.defect = null.defect
-        self.has_defect = null.has_defect_in(self.dtype)
+        self.row_sums_exceed_rounding = null.row_sums_exceed_rounding_in(self.dtype)
         self.is_piecewise_constant, self.is_shifted = null.is_piecewise_constant, null.is_shifted
         self._labels = None if null.labels is None else engine.layout.arrange(null.labels)
         self._z = z = engine.layout.pack(np.array(null.vector, self.dtype))

@@ -142,9 +142,8 @@ class Answer:
 
     def store(self, column: int, outputs: Iterable[int], values: Vectors) -> None:
         """Copy these outputs of one column into the value, unless they were computed there."""
-        self.engine.workspace.unwritten = (
-            0  # Checks on free memory stop reserving room for `value`.
-        )
+        # From now on, checks on free memory need not reserve room for `value`.
+        self.engine.workspace.unwritten_vectors = 0
         for k, value in zip(outputs, values, strict=True):
             if not self.is_in_place:
                 target = self.value[k, ..., column] if self.is_block else self.value[k]
@@ -156,10 +155,13 @@ class Answer:
         """Make the `result`, whose value has the `shape` that the user expects.
 
         Its error is the 2-norm of the errors of all outputs and columns, and its status is the
-        worst of theirs. If the call `has_failed`, the last error that a solver reported is
-        included.
+        worst of theirs. If the call `has_failed`, its error is the last that a solver reported. But
+        that covers only one column, so the error of several is then unknown, and infinite.
         """
-        errors = [self._latest_error] if has_failed else []
+        errors = []
+        if has_failed:
+            has_several_columns = self.is_block and self.shape[-1] > 1
+            errors.append(math.inf if has_several_columns else self._latest_error)
         status, method = Status.FAILED if has_failed else Status.BOUND, self.method
         for verdict in self.verdicts.values():
             errors += verdict.errors

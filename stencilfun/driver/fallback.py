@@ -29,7 +29,7 @@ from ..method import (
     Solver,
     Tolerance,
     Unsuitable,
-    clear,
+    discard,
     packed_for,
 )
 from ..rational.rational_krylov import RationalKrylov
@@ -152,7 +152,7 @@ class FallbackChain(Solver):
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         engine, history = self.problem.engine, _History()
-        for choice, lazy_solver in self._affordable_entries(history, values):
+        for choice, lazy_solver in self._affordable_entries(history, values, tol):
             outcome, is_capped = None, False
             try:
                 # The solver is prepared before the cap applies. Otherwise its preparation would
@@ -172,7 +172,7 @@ class FallbackChain(Solver):
                         raise
                     history.failure = history.failure or error
                     continue
-                clear(values)
+                discard(values, tol)
             if outcome is not None:
                 outcome = self._with_method_and_norms(outcome, lazy_solver, values)
                 if outcome.excess(tol, self._sufficient_rtol) <= 1:
@@ -193,7 +193,7 @@ class FallbackChain(Solver):
         return solver.prebuilt_sum() if solver else None
 
     def _affordable_entries(
-        self, history: _History, values: Vectors
+        self, history: _History, values: Vectors, tol: Tolerance
     ) -> Iterator[tuple[Choice, LazySolver]]:
         """Yield each choice that has not missed, with its solver, and with `values` cleared for it.
 
@@ -218,11 +218,11 @@ class FallbackChain(Solver):
                 if engine.remaining <= history.most_products or not history.later_cap:
                     return
             if history.misses or history.failure:
-                clear(values)
+                discard(values, tol)
                 history.best_in_values = None
                 # Free the last method's scratch vectors. What it has built for others to use, such
                 # as a multigrid hierarchy, is kept only if there is no memory budget.
-                engine.release(keeps_built=self.problem.max_vectors == math.inf)
+                engine.release(keep_cache=self.problem.max_vectors == math.inf)
             yield entry
 
     def _with_method_and_norms(
@@ -245,7 +245,7 @@ class FallbackChain(Solver):
         best = min(history.misses, key=history.misses.__getitem__)
         engine, solver = self.problem.engine, best.get()
         assert solver is not None
-        clear(values)
+        discard(values, tol)
         with solver.context(engine):
             outcome = solver.solve(packed_for(solver, engine, sources), values, tol)
         return self._with_method_and_norms(outcome, best, values)

@@ -160,7 +160,7 @@ def _from_entries(problem: Problem, project: bool) -> NullVectors | None:
     engine, region, space = problem.engine, problem.facts.region, problem.A.null_space()
     if space is None:
         return None
-    if space.has_defect_in(engine.dtype):
+    if space.row_sums_exceed_rounding_in(engine.dtype):
         # The rows sum to zero only in the matrix's lower precision. A smooth f can take A as it is.
         # And if the bounds show A to be semidefinite, the small sums may be a deliberate shift,
         # which only `project` overrides.
@@ -264,7 +264,9 @@ def _is_valid_sigma(problem: Problem, sigma: float) -> bool:
 def _maps_constants_to_zero(A: Operator, precision: np.dtype) -> bool:
     """Tell from A's entries whether every row sums to zero, to this `precision`."""
     space = A.null_space()
-    return bool(space and (space.vector == 1).all() and not space.has_defect_in(precision))
+    return bool(
+        space and (space.vector == 1).all() and not space.row_sums_exceed_rounding_in(precision)
+    )
 
 
 # 3. From linear solves

@@ -6,7 +6,7 @@ are blocks of vectors, each *column* is solved for as a set of sources of its ow
 
 The *engine* performs the products with A and the other vector operations. Its *layout* may reorder,
 scale or pad the user's entries, and *packing* converts a vector to that layout. A *miss* is an
-answer that rounding keeps from the tolerance.
+answer whose error exceeds the tolerance because of rounding.
 
 Single calls, plans (which keep a `Prepared` for many calls) and the general sums of the integrators
 all come through here.
@@ -77,14 +77,14 @@ class _Column(NamedTuple):
 class Prepared:
     """Holds the problem, its solver and its scratch vectors. Threads take turns to `apply` it.
 
-    `converted` is the number of vectors of the memory budget that go to converted copies of the
-    sources, or to the outputs of one column of a block. `workspace` is a pool of scratch vectors to
-    share with other `Prepared` objects.
+    `reserved_vectors` of the memory budget are not for the solver. They hold converted copies of
+    the sources and, for a block, the outputs of one column. `workspace` is a pool of scratch
+    vectors to share with other `Prepared` objects.
     """
 
     def __init__(
         self, A: Operator, terms: Sequence[tuple[Term, ...]], dtype: np.dtype, options: Options,
-        converted: int = 0, workspace: Workspace | None = None,
+        reserved_vectors: int = 0, workspace: Workspace | None = None,
     ) -> None:  # fmt: skip
         self.A, self.terms, self.options = A, terms, options
         self.method: Method = options.method or Automatic()
@@ -98,7 +98,9 @@ class Prepared:
         self.route: Route | None = None
         """Builds the solver, with any transforms. It is None if every output is at t = 0."""
         if self._solver_terms:
-            budget = Budget(options.vector_budget, converted, len(terms) - len(self._solver_terms))
+            budget = Budget(
+                options.vector_budget, reserved_vectors, len(terms) - len(self._solver_terms)
+            )
             keep_symmetry = self.method.needs_symmetry
             problem = set_up(
                 A, dtype, self._solver_terms, self.rtol, budget, self.work, keep_symmetry
@@ -115,13 +117,17 @@ class Prepared:
     def solver(self) -> Solver:
         """Return the solver, which is prepared on first use.
 
-        Because of that delay a zero b needs no solver, and a failure to prepare one occurs within
-        `apply`, which attaches a partial result to it.
+        Because of that delay a zero vector b needs no solver, and a failure to prepare one occurs
+        within `apply`, which attaches a partial result to it.
         """
         if self._solver is None:
             assert self.route is not None
-            with self.engine.dense_algebra():
-                self._solver = self.route.solver()
+            try:
+                with self.engine.dense_algebra():
+                    self._solver = self.route.solver()
+            except Singular as failure:
+                _append_to_message(failure, self.route.advice_on_singularity())
+                raise
         return self._solver
 
     def apply(self, sources: Sequence[Array], shape: tuple[int, ...], goals: Goals) -> Answer:
@@ -134,7 +140,7 @@ class Prepared:
         with self.lock, progress_report(engine, self.options) as progress:
             work.max_matvecs = self.options.max_matvecs or len(columns) * MAX_MATVECS
             # Checks on free memory must allow for the outputs, whose pages are not yet in use.
-            engine.workspace.unwritten = len(self.terms) * len(columns)
+            engine.workspace.unwritten_vectors = len(self.terms) * len(columns)
             try:
                 answer = Answer(
                     engine, self.method, len(self.terms), first.shape, is_block, progress
@@ -184,30 +190,26 @@ class Prepared:
         `PrebuiltSum`, if b has another shape or an extreme norm, or if the tolerance is missed.
         """
         with self.lock:
-            prebuilt_sum = self._prebuilt_sum
-            if prebuilt_sum is None or b.shape not in (
-                self.A.vector_shape,
-                prebuilt_sum.source.shape,
-            ):
+            if self._prebuilt_sum is None:
                 return None
-            prebuilt_sum.source.reshape(b.shape)[...] = inside_part(self.A, b)
-            b_norm = math.sqrt(abs(np.vdot(prebuilt_sum.source, prebuilt_sum.source)))
+            source, value, run, unit_error, degree, method = self._prebuilt_sum
+            if b.shape not in (self.A.vector_shape, source.shape):
+                return None
+            source.reshape(b.shape)[...] = inside_part(self.A, b)
+            b_norm = math.sqrt(abs(np.vdot(source, source)))
             if not 1 / MODERATE_IN_SINGLE < b_norm < MODERATE_IN_SINGLE:  # NaN fails this too.
                 return None
-            prebuilt_sum.run()
-            self.work.matvecs += prebuilt_sum.matvecs
-            error, norm = (
-                prebuilt_sum.error * b_norm,
-                math.sqrt(abs(np.vdot(prebuilt_sum.value, prebuilt_sum.value))),
-            )
+            run()
+            self.work.matvecs += degree
+            error, norm = unit_error * b_norm, math.sqrt(abs(np.vdot(value, value)))
             # The exact answer's norm is at least norm - error. The test also refuses an overflow.
             if not error <= max(self.options.atol, self.rtol * (norm - error)) < math.inf:
                 return None
-            value = prebuilt_sum.value.reshape(b.shape).copy()
+            value = value.reshape(b.shape).copy()
             matvecs, self.work.matvecs = self.work.matvecs, 0
         if self.A.inside_points is not None:
             add_outside(self.A, self.terms, [b], value[None])
-        return Result(value, error, matvecs, prebuilt_sum.method, Status.BOUND)
+        return Result(value, error, matvecs, method, Status.BOUND)
 
     def _finish(
         self,
@@ -230,7 +232,7 @@ class Prepared:
         may_solve_together = (
             len(columns) > 1 and len(columns[0]) == 1 and not self.options.max_vectors
         )
-        if may_solve_together and self.route and self.solver().block_vectors:
+        if may_solve_together and self.route and self.solver().prefers_blocks:
             return [[*enumerate(columns)]]
         return [[column] for column in enumerate(columns)]
 
@@ -246,13 +248,19 @@ class Prepared:
             for column in columns:
                 column.sources[:] = packed_for(solver, engine, column.sources)
                 self._require_linear_for(column.sources, problem)
+            # The largest scale gives the strictest atol, so that one tolerance serves the batch.
             tol = answer.tolerance(*goals.aim, max([column.scale for column in columns]))
-            with solver.context(engine):
-                if len(batch) == 1:
-                    outcomes = [solver.solve(columns[0].sources, columns[0].solver_values, tol)]
-                else:
-                    block = [column.sources[0] for column in columns]
-                    outcomes = solver.solve_block(block, [c.solver_values for c in columns], tol)
+            try:
+                with solver.context(engine):
+                    if len(batch) == 1:
+                        outcomes = [solver.solve(columns[0].sources, columns[0].solver_values, tol)]
+                    else:
+                        block = [column.sources[0] for column in columns]
+                        values = [column.solver_values for column in columns]
+                        outcomes = solver.solve_block(block, values, tol)
+            except Singular as failure:
+                _append_to_message(failure, self.route.advice_on_singularity())
+                raise
             for column, outcome in zip(columns, outcomes, strict=True):
                 tol = answer.tolerance(*goals.promise, column.scale)
                 least_error = underflow_error(engine, column.largest_norm)
@@ -260,10 +268,7 @@ class Prepared:
                     problem, outcome, column.solver_values, column.scale, tol, least_error
                 )
                 answer.verdicts[column.number] = verdict
-        except Singular as failure:
-            _append_to_message(failure, self.route.advice_on_singularity() if self.route else "")
-            raise
-        finally:
+        finally:  # The outputs are also stored after a failure, and if all of them are at t = 0.
             for column in columns:
                 # Free the sources first, since `store` may need a vector to unpack an output.
                 column.sources.clear()
@@ -317,7 +322,7 @@ class Prepared:
                 require_linear_at(self.engine, b, problem.norm)
 
     def _promote_misses(self, columns: list[Vectors], answer: Answer, goals: Goals) -> None:
-        """Solve the columns that have missed again in double precision, if the options allow it.
+        """Repeat in double precision the solve of each column that has missed, if that is allowed.
 
         This comes after all columns have an answer, so that it cannot use up their products. It
         ends at the first column that still misses or fails, since a warning is then due anyway.
@@ -335,15 +340,12 @@ class Prepared:
         tol = answer.tolerance(*goals.promise, scale=1.0)
         failures = ConvergenceError, Singular, Unsuitable, MemoryError
         with contextlib.suppress(*failures), engine.dense_algebra():
-            solver = self._double_solver = self._double_solver or self._prepare_in_double(
-                route, goals
-            )
+            if self._double_solver is None:
+                self._double_solver = self._prepare_in_double(route, goals)
             for number in missed:
-                sources, values = (
-                    self._flat_sources(columns[number]),
-                    [engine.zeros() for _ in self._solver_terms],
-                )
-                outcome = solver.solve(sources, values, tol)
+                sources = self._flat_sources(columns[number])  # `Promotion` packs them itself.
+                values = [engine.zeros() for _ in self._solver_terms]
+                outcome = self._double_solver.solve(sources, values, tol)
                 # No value of f that matters to a single-precision b can underflow in double.
                 verdict = judge(route.problem, outcome, values, 1.0, tol, least_error=0.0)
                 if verdict.excess > 1:
@@ -362,7 +364,7 @@ class Prepared:
             self.A, dtype, self._solver_terms, Promotion.first_share * rtol, Budget(), self.work
         )
         double = Route(self.method, problem, self.options.project)
-        if single.takes_rounded_sums_for_zero and not double.takes_rounded_sums_for_zero:
+        if single.takes_row_sums_for_zero and not double.takes_row_sums_for_zero:
             raise Unsuitable("A is singular in single precision, but not in double")
         return TransformedSolver(Promotion(single.problem, problem), lambda _: double.solver())
 

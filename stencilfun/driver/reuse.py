@@ -41,7 +41,7 @@ class Reuse:
 
     def __init__(
         self, A: Operator, terms: Sequence[tuple[Term, ...]], dtype: np.dtype, options: Options,
-        converted: int,
+        reserved_vectors: int,
     ) -> None:  # fmt: skip
         self._key = _key_for(A, terms, dtype, options)
         self._kept: Recent[Prepared] | None = None
@@ -53,7 +53,7 @@ class Reuse:
                 A = _stand_in_for(A)
                 if self._kept.capacity == 1:  # The new one should not have to live beside the old.
                     self._kept.clear()
-        self._prepared = prepared or Prepared(A, terms, dtype, options, converted)
+        self._prepared = prepared or Prepared(A, terms, dtype, options, reserved_vectors)
 
     def __enter__(self) -> Prepared:
         return self._prepared

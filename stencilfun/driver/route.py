@@ -69,7 +69,7 @@ class Route:
             if penalties
             else self._without_separation(self.problem)
         )
-        if not self.measures_error or solver.block_vectors:
+        if not self.measures_error or solver.prefers_blocks:
             return solver
         separates_first = penalties is not None and penalties.go_first
         # Given the deflated problem, the measurement keeps its random vectors out of the null
@@ -124,7 +124,7 @@ class Route:
         return prepare(method, problem)
 
     @property
-    def takes_rounded_sums_for_zero(self) -> bool:
+    def takes_row_sums_for_zero(self) -> bool:
         """Whether A is treated as singular, with an f that may be singular at 0.
 
         A's row or column sums then count as zero although they may be so only to rounding. Sums

@@ -7,8 +7,9 @@ its coefficients in A's eigenbasis. Memory is counted in *states*, which are arr
 *Work* is computing time in nanoseconds. It is predicted from the constants of `core/cost.py` and is
 never timed, so a run always takes the same path. A *pass* reads or writes a whole state once.
 
-Transforms and multigrid spread their errors over the whole grid. They are avoided if u has a
-*plateau*, or flat patch, at an unstable equilibrium of g, where such errors would grow.
+A *transform* is here a change to the eigenbasis or back, such as an FFT. Transforms and multigrid
+spread their errors over the whole grid. They are avoided if u has a *plateau*, or flat patch, at an
+unstable equilibrium of g, where such errors would grow.
 """
 
 import math
@@ -43,8 +44,7 @@ _LEAST_RTOL_OF_EXPRB32_IF_SMALL = 5e-6
 _LEAST_STATES_FOR_SOLVERS = 3
 """A matrix function needs at least its result, and the two vectors of a recurrence."""
 _SOURCE_COPIES = 4
-"""It copies its input vectors into this many states to remove a null space, as a fractional power
-may have to, and into as many again to add the halos of MPI."""
+"""A matrix function may need this many states for one set of copies of its input vectors."""
 _NEGLIGIBLE_BYTES = 2**16
 """An eigenbasis that takes at most this much memory is not counted against the budget."""
 
@@ -74,7 +74,7 @@ _LARGEST_PLATEAU_LEVEL = 1e-2
 """A variation above this fraction of max |u| never counts as a plateau."""
 _STEPS_BETWEEN_SEARCHES = 16
 """The search for plateaus takes many passes, so its result stands for this many steps."""
-_LEAST_EIGENBASIS_RTOL = 128
+_LEAST_EIGENBASIS_RTOL_IN_EPS = 128
 """The eigenvalues need never meet a tolerance below this multiple of eps."""
 
 
@@ -91,13 +91,15 @@ class SchemeChoice:
         is_adaptive: bool, signed_span: float, vectors_for_results: int, may_use_eigenbasis: bool,
     ) -> None:  # fmt: skip
         self.equation, self._options, self._signed_span = equation, options, signed_span
+        self._users_solver = options.method
         self._budget = options.vector_budget - vectors_for_results
-        rounds_of_copies = equation.is_fractional + (equation.communicator.size > 1)
-        least_spare = _LEAST_STATES_FOR_SOLVERS + _SOURCE_COPIES * rounds_of_copies
+        # A fractional power may need copies to remove a null space, and MPI needs them for halos.
+        sets_of_copies = equation.is_fractional + (equation.communicator.size > 1)
+        least_spare = _LEAST_STATES_FOR_SOLVERS + _SOURCE_COPIES * sets_of_copies
         self._least_spare = least_spare
         """The matrix functions need at least this many states."""
         stages_of = partial(StageSchedule, adaptive=is_adaptive)
-        self._default_stages = stages = stages_of("etdrk4" if method is None else method)
+        self._base_stages = stages = stages_of("etdrk4" if method is None else method)
         """The stages of the scheme that the user has named, or else of etdrk4."""
         if method is None and is_adaptive and self._suits_rosenbrock(jacobian):
             is_small = equation.total_unknowns < _FEW_UNKNOWNS
@@ -123,7 +125,7 @@ class SchemeChoice:
         """The scheme with which the run starts. It works at the points."""
         self._rosenbrock_stages = stages if stages.tableau.rosenbrock else stages_of("exprb43")
         self.why_not_rosenbrock = (
-            self._obstacle_to_rosenbrock(method) if stages is self._default_stages else ""
+            self._obstacle_to_rosenbrock(method) if stages is self._base_stages else ""
         )
         """The advice for a run that cannot change to a Rosenbrock scheme, and otherwise empty."""
         is_users_choice = bool(method) or jacobian is not None
@@ -136,9 +138,9 @@ class SchemeChoice:
         """The counts of operations at the latest call of `work_of_attempt`."""
         self._may_use_eigenbasis = (
             may_use_eigenbasis
-            and not self._default_stages.tableau.rosenbrock
+            and not self._base_stages.tableau.rosenbrock
             and jacobian is None
-            and options.method in (None, Separable())
+            and self._users_solver in (None, Separable())
             and equation.communicator.size == 1
             and all(A.is_stencil for A in equation.operators)
         )
@@ -150,16 +152,16 @@ class SchemeChoice:
         # The budget of a matrix function counts vectors of one species.
         spare = self._spare_states(stages) * len(self.equation.operators)
         max_vectors = None if spare == math.inf else int(spare)
-        options = Options(self._options.method, max_matvecs=max_matvecs, max_vectors=max_vectors)
+        options = Options(self._users_solver, max_matvecs=max_matvecs, max_vectors=max_vectors)
         return ExponentialScheme(stages, PhiEvaluator.of(self.equation, options), jacobian)
 
     def _obstacle_to_rosenbrock(self, method: str | None) -> str:
         """Return why the run cannot change to a Rosenbrock scheme, or "" if nothing hinders it."""
-        if self._default_stages.tableau.rosenbrock:
+        if self._base_stages.tableau.rosenbrock:
             return ""
         if self.equation.is_fractional:
             return "A stiff g needs a Rosenbrock scheme, but those require alpha=1"
-        if method is not None or self._options.method is not None:
+        if method is not None or self._users_solver is not None:
             return (
                 "Leave out `method` and `solver`, or choose a Rosenbrock scheme such as 'exprb43'"
             )
@@ -172,7 +174,7 @@ class SchemeChoice:
     def _other_at_points(self) -> ExponentialScheme:
         """Return a Runge–Kutta scheme if the run starts with a Rosenbrock one, and vice versa."""
         if self.initial_scheme.is_rosenbrock:
-            return self._scheme(self._default_stages)
+            return self._scheme(self._base_stages)
         return self._scheme(self._rosenbrock_stages, max_matvecs=_MOST_PRODUCTS_ON_TRIAL)
 
     def _suits_rosenbrock(self, jacobian: object) -> bool:
@@ -183,7 +185,7 @@ class SchemeChoice:
         compiled pointwise g.
         """
         equation, A = self.equation, self.equation.operators[0]
-        if equation.reaction is None or equation.is_fractional:
+        if equation.compiled_g is None or equation.is_fractional:
             return False
         return jacobian is not None or (
             len(equation.operators) == 1
@@ -191,7 +193,7 @@ class SchemeChoice:
             and A.is_stencil
             and A.facts.region.is_real
             and equation.total_unknowns >= _LEAST_UNKNOWNS_FOR_ROSENBROCK
-            and self._options.method is None
+            and self._users_solver is None
             and abs(self._signed_span) * A.facts.region.radius >= _STIFF_RUN
             and equation.is_autonomous
         )
@@ -208,7 +210,7 @@ class SchemeChoice:
             held += 2  # These are g - Gu and ∂g/∂t.
             if stages.is_adaptive and equation.is_autonomous:
                 held -= 1  # The probe stage, counted above, takes the room of ∂g/∂t.
-            has_compiled_differences = equation.reaction and equation.dtype.kind == "f"
+            has_compiled_differences = equation.compiled_g and equation.dtype.kind == "f"
             if not has_compiled_differences:
                 held += species + 4  # NumPy needs these temporaries to form G by differences.
         return held
@@ -229,20 +231,20 @@ class SchemeChoice:
         separation, equation = self._separation, self.equation
         assert separation is not None
         state_bytes = equation.dtype.itemsize * math.prod(equation.shape)
-        spare_states = self._spare_states(self._default_stages) - _LEAST_STATES_FOR_SOLVERS
+        spare_states = self._spare_states(self._base_stages) - _LEAST_STATES_FOR_SOLVERS
         spare_bytes = spare_states * state_bytes
         if separation.bytes > max(spare_bytes, _NEGLIGIBLE_BYTES):
             return None
-        rtol = max(self._options.rtol or 0.0, _LEAST_EIGENBASIS_RTOL * equation.eps)
+        rtol = max(self._options.rtol or 0.0, _LEAST_EIGENBASIS_RTOL_IN_EPS * equation.eps)
         evaluator = separation.evaluator(self._signed_span, rtol, is_frugal=spare_bytes < math.inf)
         if evaluator is None:
             return None
         needed: float = separation.bytes + TABLES_PER_STEP * evaluator.table_bytes
         # A state may have more coefficients than points, as it does after a real FFT.
         padding = evaluator.state_space.shape[1] / equation.state_space.shape[1] - 1
-        needed += padding * self._states_held(self._default_stages) * state_bytes
+        needed += padding * self._states_held(self._base_stages) * state_bytes
         fits = needed <= max(spare_bytes, _NEGLIGIBLE_BYTES)
-        return ExponentialScheme(self._default_stages, evaluator) if fits else None
+        return ExponentialScheme(self._base_stages, evaluator) if fits else None
 
     def _work_at_points(self, h: float) -> float:
         """Return the work of a step at the points.
@@ -251,7 +253,7 @@ class SchemeChoice:
         asks for. Zero rules it out, for a problem so small that dense matrices serve.
         """
         equation, points = self.equation, self.equation.state_space.shape[1]
-        if equation.is_fractional or self._options.method is not None:
+        if equation.is_fractional or self._users_solver == Separable():
             return math.inf
         if points <= LARGEST_DENSE:
             return 0.0
@@ -287,18 +289,22 @@ class SchemeChoice:
         """Tell whether g could amplify errors that are spread everywhere, from an unstable plateau.
 
         The answer is that of the latest search for one. Under MPI there is no search, and a plateau
-        is assumed.
+        is assumed. The question does not arise for a fractional power, which is itself non-local,
+        or if the user has named the solver, which then leaves no choice.
         """
         equation = self.equation
-        if equation.g is None or equation.is_fractional or self._options.method is not None:
+        if equation.g is None or equation.is_fractional or self._users_solver is not None:
             self._has_unstable_plateau = False
         elif steps >= self._next_search and equation.communicator.size == 1:
             rtol = self._options.rtol or 0.0
-            # On a plateau, u varies so little that a transform's rounding exceeds rtol times that.
-            level = _TRANSFORM_ROUNDING * equation.eps / max(rtol, equation.eps)
-            level = min(level, _LARGEST_PLATEAU_LEVEL)
+            # A transform's rounding errors are _TRANSFORM_ROUNDING·eps·max |u|. A variation of u is
+            # a plateau if they exceed rtol times it. `largest_variation` is relative to max |u|.
+            largest_variation = _TRANSFORM_ROUNDING * equation.eps / max(rtol, equation.eps)
+            largest_variation = min(largest_variation, _LARGEST_PLATEAU_LEVEL)
             u = state.evaluator.to_points(state.u.value)
-            self._has_unstable_plateau = may_amplify_noise(equation, state.instant.after, u, level)
+            self._has_unstable_plateau = may_amplify_noise(
+                equation, state.instant.after, u, largest_variation
+            )
             self._next_search = steps + _STEPS_BETWEEN_SEARCHES
         return self._has_unstable_plateau
 
@@ -310,7 +316,9 @@ class SchemeChoice:
         After the first step, the comparison is biased towards the present coordinates.
         """
         was_at_points = state.evaluator.state_space is self.equation.state_space
-        bias = _WORTH_SWITCHING ** (-1 if was_at_points else 1) if steps else 1
+        bias = 1.0
+        if steps:
+            bias = 1 / _WORTH_SWITCHING if was_at_points else _WORTH_SWITCHING
         if not (self._may_use_eigenbasis and self._is_eigenbasis_faster(h, bias)):
             return at_points
         if self._may_amplify_errors(state, steps):
@@ -327,26 +335,31 @@ class SchemeChoice:
         scheme = self.initial_scheme
         if wants_rosenbrock is not None and wants_rosenbrock != scheme.is_rosenbrock:
             scheme = self._other_at_points
+        # The eigenbasis always has the Runge–Kutta scheme. That may replace an initial Rosenbrock
+        # scheme, but not one that a trial has chosen.
         if not wants_rosenbrock:
             scheme = self._faster_coordinates(scheme, h, state, steps)
-        # A search for plateaus takes many passes. It is skipped where the matrix functions would
-        # keep their errors local anyway, as the prepared solvers do unless the step is very stiff.
-        lacks_prepared_solver = any(part.solver is None for part in scheme.evaluator.parts)
-        may_spread = lacks_prepared_solver or abs(h) * scheme.evaluator.region.radius > _STIFF_STEP
-        self.equation.keeps_errors_local = not may_spread or self._may_amplify_errors(state, steps)
+        # Demand local errors if g could amplify them, or if the demand costs nothing. It costs
+        # nothing where a `PhiSolver` serves A and the step is not very stiff, since such a solver
+        # sums a polynomial anyway. That spares the search for plateaus, which takes many passes.
+        uses_general_driver = any(part.solver is None for part in scheme.evaluator.parts)
+        may_spread = uses_general_driver or abs(h) * scheme.evaluator.region.radius > _STIFF_STEP
+        self.equation.must_keep_errors_local = not may_spread or self._may_amplify_errors(
+            state, steps
+        )
         self._current = scheme
         return scheme
 
     def work_of_attempt(self) -> float:
         """Return the latest attempt's work, from the operations counted since the last call."""
         equation, entries = self.equation, self.equation.total_unknowns
-        work = equation.work
-        counts = work.matvecs, equation.evaluations, work.preparations, work.krylov_steps
+        counter = equation.work
+        counts = counter.matvecs, equation.evaluations, counter.preparations, counter.krylov_steps
         matvecs, evaluations, plans, krylov_steps = map(operator.sub, counts, self._former_counts)
         self._former_counts = counts
 
-        g_per_entry = cost.COMPILED_REACTION if equation.reaction else cost.NUMPY_REACTION
-        is_in_eigenbasis = not self._current.evaluator.parts
+        g_per_entry = cost.COMPILED_REACTION if equation.compiled_g else cost.NUMPY_REACTION
+        is_in_eigenbasis = self._current.evaluator.state_space is not equation.state_space
         if is_in_eigenbasis and self._separation is not None:
             g_per_entry += 2 * self._separation.cost / cost.CORES  # g needs a transform each way.
         per_entry = _PASSES_PER_STEP * cost.VECTOR_PASS

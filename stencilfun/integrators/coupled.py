@@ -65,7 +65,7 @@ class CoupledEvaluator(PhiEvaluator):
             bases=[None if addend is None else self._flattened(addend) for addend in job_addends],
             targets=[*map(self._flattened, job_targets)],
             keep=keep_plan,
-            is_local=self.equation.keeps_errors_local,
+            is_local=self.equation.must_keep_errors_local,
         )
         # A species that is zero has no tolerance that the others could be held to.
         is_nonzero = atol > space.least_norm

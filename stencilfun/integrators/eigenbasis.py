@@ -178,13 +178,13 @@ class EigenbasisEvaluator(PhiEvaluator):
 
         A compiled g is evaluated on each slab between two inner transforms, while it is in cache.
         """
-        equation, reaction, bases = self.equation, self.equation.reaction, self._bases
+        equation, compiled_g, bases = self.equation, self.equation.compiled_g, self._bases
         boundary_terms = equation.boundary_terms(t)
         if equation.g is None and boundary_terms is None:
             return self.state_space.sum([u, *vectors], [0, *weights])
         # The parts of the forcing in this list are known at all points beforehand.
         known = [] if boundary_terms is None else [boundary_terms]
-        if reaction:
+        if compiled_g:
             equation.evaluations += 1
         elif equation.g is not None:
             known.insert(0, equation.numpy_g(t, self.to_points(u)))
@@ -194,9 +194,9 @@ class EigenbasisEvaluator(PhiEvaluator):
         def work(slab: Slab) -> None:
             """Sum the forcing on one slab, and transform it along the inner axes into `out`."""
             parts = [part[:, slab.points] for part in known]
-            if reaction:
+            if compiled_g:
                 parts.append(
-                    reaction.on_range(t, self._values_on(slab, half_transformed), slab.points)
+                    compiled_g.on_range(t, self._values_on(slab, half_transformed), slab.points)
                 )
             total = functools.reduce(np.add, parts)
             parts.clear()  # The parts are freed before the transforms make their own temporaries.
@@ -204,7 +204,7 @@ class EigenbasisEvaluator(PhiEvaluator):
                 row[slab.coefficients] = basis.forward_inner(values).reshape(-1)
 
         with bases[0].serial_blas():
-            if reaction:  # Each slab of `out` holds the half-transformed u until g replaces it.
+            if compiled_g:  # Each slab of `out` holds the half-transformed u until g replaces it.
                 half_transformed += [
                     basis.backward_outer(u[s], out[s]) for s, basis in enumerate(bases)
                 ]

@@ -81,11 +81,11 @@ class Equation:
     """
 
     state_space: StateSpace
-    reaction: BoundPointwise | None = None
+    compiled_g: BoundPointwise | None = None
     """The compiled form of g, if it comes from `pde.pointwise`."""
     time_origin = 0.0
     """The user's time at which the run's clock reads zero."""
-    keeps_errors_local = False
+    must_keep_errors_local = False
     """Whether matrix functions must not spread their errors over the grid, since g may amplify
     them there."""
 
@@ -140,7 +140,7 @@ class Equation:
         copy_into(self._u0.reshape(self.shape), u0)
         self._u0_outside = None if self.inside is None else self._u0[~self.inside]
         with self.communicator.sharing_errors():
-            require_finite(self.cleared(self._u0), "u0")
+            require_finite(self.zero_outside_mask(self._u0), "u0")
         axes = len(self.operators[0].vector_shape)
         self._time_dependent_arguments = {
             name
@@ -200,15 +200,15 @@ class Equation:
         entries = math.prod(self.shape)
         # A mask takes a byte an entry, and room is left for two temporary copies of it.
         held_bytes = 0 if self._u0_outside is None else self._u0_outside.nbytes + 3 * entries
-        held_bytes += self.reaction.bytes if self.reaction else 0
+        held_bytes += self.compiled_g.bytes if self.compiled_g else 0
         vectors = held_bytes / max(self.dtype.itemsize * entries, 1)
-        if self.g is not None and self.reaction is None:
+        if self.g is not None and self.compiled_g is None:
             vectors += _STATES_FOR_NUMPY_G
         if self._time_dependent_arguments:
             return vectors + _STATES_FOR_MOVING_BOUNDARIES
         return vectors + 1 if self.has_boundary_terms else vectors
 
-    def cleared(self, state: Array) -> Array:
+    def zero_outside_mask(self, state: Array) -> Array:
         """Write zeros outside the masks into `state`, and return it."""
         if (inside := self.inside) is not None:
             in_slabs(lambda part: np.copyto(state[part], 0, where=~inside[part]), state.shape)
@@ -261,7 +261,7 @@ class Equation:
 
     def recompile_if_globals_changed(self) -> bool:
         """Compile the pointwise functions again if their globals have changed. Tell if any has."""
-        functions = [bound for bound in (self.reaction, self._compiled_jacobian) if bound]
+        functions = [bound for bound in (self.compiled_g, self._compiled_jacobian) if bound]
         if not functions:
             return False
         with self.communicator.sharing_errors():
@@ -361,15 +361,19 @@ class Equation:
         space = self.state_space
         if boundary and (terms := self.boundary_terms(t)) is not None:
             vectors, weights = [terms, *vectors], [1, *weights]
-        if self.reaction:
+        if self.compiled_g:
             self.evaluations += 1
             out = space.new()
-            return space.with_squares(out, self.reaction.remainder(t, u, out, vectors, weights, G))
+            return space.with_squares(
+                out, self.compiled_g.remainder(t, u, out, vectors, weights, G)
+            )
         if self.g is None:
             return space.sum([u, *vectors], [0, *weights])  # 0·u keeps the sum from being empty.
         value = self.numpy_g(t, space.copy(u))
         total = space.sum([value, *vectors], [1, *weights])
-        return total if self.inside is None else space.with_norms(self.cleared(total.value))
+        return (
+            total if self.inside is None else space.with_norms(self.zero_outside_mask(total.value))
+        )
 
     def start(self, t: float, rtol: float) -> tuple[Array, Measured]:
         """Return u0 and the forcing there. If the forcing is complex, all states become complex.
@@ -395,8 +399,8 @@ class Equation:
         species' largest value inside the mask at those points instead.
         """
         if isinstance(self.g, Pointwise):
-            self.reaction = self._compiled(self.g)
-            if self.reaction.code.gives_complex and self.dtype.kind == "f":
+            self.compiled_g = self._compiled(self.g)
+            if self.compiled_g.code.gives_complex and self.dtype.kind == "f":
                 raise _ComplexForcing
         elif self.inside is not None and not self._fills_outside:
             try:

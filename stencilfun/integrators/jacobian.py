@@ -33,13 +33,13 @@ from .states import Breakdown, Measured, StateSpace
 _INCREMENT_FLOOR = 0.01
 """The increment of a difference is in proportion to |u| plus this fraction of the species' root
 mean square, so that it does not vanish where u does."""
-_NONLINEARITY_THRESHOLD = 0.01
+_SMOOTHNESS_RTOL = 0.01
 """If difference quotients with two increments disagree by a larger fraction, g is not smooth."""
 _ROUNDING_MARGIN = 10
 """Two difference quotients may disagree by this multiple of the rounding error of one."""
 _POINTWISE_RTOL_EXPONENT = 0.25
-"""g is taken to act point by point if that explains a random directional derivative to a relative
-eps to this power. That is well above the eps^(2/3) of the difference quotients."""
+"""g counts as pointwise if ‖(∂g/∂u)v - Gv‖ ≤ eps^this·‖(∂g/∂u)v‖ for a random v, where G is the
+pointwise guess. That is well above the relative error eps^(2/3) of the difference quotients."""
 _HARMLESS_RATIO = 64
 """Tolerances or rates that are within this factor of each other are not worth a change of units."""
 _LEAST_UNIT_EXPONENT = 0.4
@@ -66,7 +66,8 @@ class Linearization:
                 start.jacobian = _from_user(equation, jacobian, t, self._u)
         G = start.jacobian
         self.stiffness = float(G.largest.diagonal().max()) if isinstance(G, FieldTable) else 0.0
-        """The largest |∂g_i/∂u_i|, which estimates ‖G‖ in any units; zero if it is not known."""
+        """The largest |∂g_i/∂u_i|, or zero if it is not known. This is a lower bound on ‖G‖ that
+        ignores the coupling between species, and so does not depend on their units."""
         if isinstance(G, FieldTable) and len(units) > 1:
             units = _balanced_units(units, G, rate=max(self.stiffness, 1 / abs(h)))
         self.evaluator, self.G = _linearized_evaluator(start.evaluator, G, units)
@@ -75,7 +76,7 @@ class Linearization:
     def intercept(self) -> Array:
         """The constant term g - Gu of the linear model of g."""
         space, G = self.equation.state_space, self.G
-        if not (isinstance(G, FieldTable) and G.engine):
+        if not (isinstance(G, FieldTable) and G.engine):  # Only a large table has a compiled sweep.
             return space.sum([self._g, G(self._u)], [1, -1]).value
         intercept = space.new()
         # intercept ← -1·Gu + 1·g, in one pass.
@@ -84,8 +85,10 @@ class Linearization:
 
     def remainder(self, t: float, U: Array, vectors: Vectors, weights: Sequence[float]) -> Measured:
         """Return g(t, U) - g - G(U - u) + Σ weights·vectors, with u and g at the step's start."""
+        # `equation.forcing(t, U, vectors, weights)` is g(t, U) + Σ weights·vectors.
         equation, G = self.equation, self.G
-        if equation.reaction and isinstance(G, FieldTable) and G.engine:
+        if equation.compiled_g and isinstance(G, FieldTable) and G.engine:
+            # This is g(t, U) - (g - Gu) - GU + Σ weights·vectors, in one pass.
             return equation.forcing(t, U, [self.intercept, *vectors], [-1, *weights], G.engine)
         change = G(equation.state_space.sum([U, self._u], [1, -1]).value)
         return equation.forcing(t, U, [self._g, change, *vectors], [-1, -1, *weights])
@@ -99,18 +102,19 @@ def _linearized_evaluator(
     For one species A + G is an ordinary sum of operators where it can be, which keeps its symmetry
     and may fuse into one stencil. In all other cases it is a `BlockOperator`.
     """
-    equation, part = evaluator.equation, evaluator.parts[0]
+    equation, part = evaluator.equation, evaluator.parts[0]  # There is a part for each species.
     A = part.A
     is_one_species = len(evaluator.parts) == 1
     is_masked = equation.inside is not None
-    J = None
+    J = None  # This becomes A + G, if that can be an ordinary sum of operators.
     if isinstance(G, Operator):
         if is_masked and is_one_species:
             G = (Affine(A, 0.0, 0.0) + G).restricted_to_mask()  # Adding 0·A gives G the mask.
-        if not equation.has_species_axis:
+        if not equation.has_species_axis:  # Else G acts on states, even of a single species.
             J = A + G
         G = _as_coupling(equation, G)
     elif isinstance(G, FieldTable) and is_one_species and part.matrix is None:
+        # A is too large to be held as a dense matrix, and G is a diagonal.
         region = _require_bounded(G.region(np.ones(1)))
         J = A + Diagonal._adopting(G.values.reshape(A.vector_shape), region)
     # A sum with a matrix loses the mask, which only a block operator would then apply.
@@ -127,7 +131,7 @@ def _as_coupling(equation: Equation, G: Operator) -> Coupling:
     """Return the function that applies G to a state, with zeros outside the masks."""
 
     def product(v: Array) -> Array:
-        return equation.cleared(np.array(G @ v.reshape(-1), v.dtype).reshape(v.shape))
+        return equation.zero_outside_mask(np.array(G @ v.reshape(-1), v.dtype).reshape(v.shape))
 
     return product
 
@@ -174,7 +178,7 @@ def _species_units(start: StepState, h: float, accuracy: Accuracy) -> Array:
 
 
 def _balanced_units(units: Array, G: FieldTable, rate: float) -> Array:
-    """Return the units, raised until no species drives another at much more than this rate.
+    """Return the units, raised until |G_ij|·unit_j/unit_i is at most about `_HARMLESS_RATIO`·rate.
 
     Otherwise a species that is small only because its terms cancel would give A + G a huge norm.
     """
@@ -211,7 +215,7 @@ def _from_user(
     if isinstance(G, Operator):
         return G
     for column in G.swapaxes(0, 1):
-        equation.cleared(column)
+        equation.zero_outside_mask(column)  # This works in place.
     return _field_table(G, space)
 
 
@@ -265,7 +269,7 @@ def time_derivative(equation: Equation, t: float, u: Array, g: Array, h: float) 
     increment = math.copysign(max(equation.eps ** (1 / 3) * abs(h), 2 * math.ulp(t)), h)
     # These are the increments that are left after t has been rounded, in units of h.
     near, far = ((t + n * increment - t) / h for n in (1, 2))
-    first = equation.forcing(t + near * h, u, [g], [-1])
+    first = equation.forcing(t + near * h, u, [g], [-1])  # g(t + near·h, u) - g(t, u)
     if not first.norms.any():
         return None
     second = equation.forcing(t + far * h, u, [g], [-1])
@@ -278,17 +282,20 @@ def _by_differences(
     """Return ∂g/∂u at (t, state) by differences, where `forcing` is the value of the forcing.
 
     Most g act point by point, and then one directional derivative for each species gives all of
-    ∂g/∂u. A random direction tests that assumption, with the species compared in these `units`.
-    If the test fails, a small system gets a dense matrix. For a large one, each product with ∂g/∂u
-    is then formed by differences.
+    ∂g/∂u. A compiled g is known to act so. For any other, a random direction tests that assumption,
+    with the species compared in these `units`. If the test fails because g is not smooth, G is
+    zero. Otherwise a small system gets a dense matrix, and for a large one each product with ∂g/∂u
+    is formed by differences.
     """
     space, u = equation.state_space, state.value
     rms = state.norms / math.sqrt(equation.total_unknowns / len(u))
     # A species that is zero borrows the size of the largest. If all are zero, the floor is 1.
-    floors = _INCREMENT_FLOOR * np.where(rms > 0, rms, rms.max() or 1 / _INCREMENT_FLOOR)
-    if equation.reaction and u.dtype.kind == "f":
+    floors = _INCREMENT_FLOOR * np.where(rms > 0, rms, rms.max())
+    if not rms.any():
+        floors[:] = 1
+    if equation.compiled_g and u.dtype.kind == "f":
         values = _new_fields(space)
-        equation.reaction.differentiate(t, u, floors, values)
+        equation.compiled_g.differentiate(t, u, floors, values)
         return _field_table(values, space)
     g = equation.forcing(t, u, boundary=False) if equation.has_boundary_terms else forcing
     increment = equation.eps ** (1 / 3)  # This balances truncation and rounding errors.
@@ -300,8 +307,8 @@ def _by_differences(
         return math.hypot(*(space.with_norms(v).norms / units).tolist())
 
     def derivative_along(v: Array) -> Array:
-        """Return (∂g/∂u)v, for a direction v whose entries are of the size of `scales`."""
-        moved = (equation.cleared(u + n * increment * v) for n in (1, 2))
+        """Return (∂g/∂u)v, from g(u + n·increment·v) - g(u). v has the size of `scales`."""
+        moved = (equation.zero_outside_mask(u + n * increment * v) for n in (1, 2))
         changes = [equation.forcing(t, U, [g.value], [-1], boundary=False).value for U in moved]
         return _one_sided_derivative(space, changes, increment, 2 * increment).value
 
@@ -313,15 +320,15 @@ def _by_differences(
 
     # Test that assumption along a random direction.
     random = np.random.default_rng(equation.communicator.rank).random(u.view(real_dtype).shape)
-    direction = equation.cleared(scales * random.astype(real_dtype).view(u.dtype))
+    direction = equation.zero_outside_mask(scales * random.astype(real_dtype).view(u.dtype))
     sample = derivative_along(direction)
     # A difference quotient errs by eps·‖g‖/increment, which is increment²·‖g‖.
     rounding = _ROUNDING_MARGIN * increment**2 * norm(g.value)
     pointwise_rtol = equation.eps**_POINTWISE_RTOL_EXPONENT
     if norm(sample - G(direction)) <= pointwise_rtol * norm(sample) + rounding:
         return G
-    nonlinearity = norm(sample - 2 * derivative_along(direction / 2))
-    if not nonlinearity <= _NONLINEARITY_THRESHOLD * norm(sample) + rounding:
+    quotient_mismatch = norm(sample - 2 * derivative_along(direction / 2))
+    if not quotient_mismatch <= _SMOOTHNESS_RTOL * norm(sample) + rounding:
         # g jumps here, or is random. The scheme is consistent with any G, and zero does no harm.
         return _field_table(np.zeros_like(G.values), space)
 
@@ -334,7 +341,7 @@ def _by_differences(
     if equation.communicator.size > 1 or u.view(real_dtype).size > LARGEST_DENSE:
         return product
     # The matrix has a column for each real part and for each imaginary part.
-    lengths = np.repeat(scales, u.itemsize // real_dtype.itemsize)
-    directions = np.diag(lengths).view(u.dtype).reshape(-1, *u.shape)
+    real_scales = np.repeat(scales, u.itemsize // real_dtype.itemsize)
+    directions = np.diag(real_scales).view(u.dtype).reshape(-1, *u.shape)
     columns = [derivative_along(v).view(real_dtype).ravel() for v in directions]
-    return DenseCoupling(np.array(columns).T / lengths)
+    return DenseCoupling(np.array(columns).T / real_scales)

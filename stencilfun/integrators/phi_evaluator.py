@@ -149,7 +149,7 @@ class PhiEvaluator:
                 bases=[None if addend is None else addend[s] for addend in addends],
                 targets=[target[s] for target in targets],
                 keep=keep_plan,
-                is_local=self.equation.keeps_errors_local,
+                is_local=self.equation.must_keep_errors_local,
             )
             errors.append(self._run_job(s, job, rtol, species_atol))
         return np.array(errors)

@@ -37,7 +37,7 @@ _BLOCK_STEPS = 20  # A classical cycle takes so many products for each column, u
 class GlobalBlocks(Solver):
     """Solves for all columns together, and then alone for any that misses its own tolerance."""
 
-    block_vectors = True
+    prefers_blocks = True
 
     def __init__(self, problem: Problem, prepare: Callable[[Problem], Solver]) -> None:
         self.problem, self.prepare, self.single = problem, prepare, prepare(problem)

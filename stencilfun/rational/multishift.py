@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..control.enclosure import SpectralInterval, estimated_interval, stated_interval
+from ..control.enclosure import SpectralInterval, estimated_interval, known_interval
 from ..control.retry import tighter
 from ..control.rounding import BASIS_NORM_SUM, perturbation_error, summation_error
 from ..core import Array, ConvergenceError, Engine, Region, Status, Vectors
@@ -129,7 +129,7 @@ class _MultiShiftSolver(Solver):
         estimated: dict[Hashable, SpectralInterval] = {}
         for k, term in sorted(enumerate(problem.all_terms), key=lambda pair: -abs(pair[1].t)):
             is_phi = term.f.phi_order is not None
-            stated = stated_interval(problem, term)
+            stated = known_interval(problem, term)
             # For exp and φ, the estimate for the longest time serves all times of the same sign.
             key = term.t.real > 0 if is_phi else (term.f, term.t)
             if stated is None and key not in estimated:

@@ -71,6 +71,14 @@ def test_a_method_that_rounding_defeats_is_followed_by_another():
     assert result.method == sf.Arnoldi()
 
 
+def test_an_answer_that_underflows_to_zero_ends_the_search():
+    """No method can give zero a relative accuracy, so a second one would run in vain."""
+    grid = Grid(300, extent=(0, 1))
+    A, b = Laplacian(grid) + Advection(grid, 20.0), np.sin(np.pi * grid.coordinates[0])
+    result = sf.expmv(A, b.astype(np.float32), t=2)  # The answer is about exp(-220).
+    assert not result.value.any() and result.matvecs <= grid.size
+
+
 def test_a_later_methods_refusal_does_not_take_an_answer_away():
     z, b = np.append(np.linspace(-2, -1, 8), np.linspace(4, 9, 700)), random_vector(708, seed=5)
     b[:8] *= 1e-8

@@ -491,6 +491,13 @@ def test_a_null_space_that_cannot_be_removed_is_named():
         sf.funmv(F.inverse, A, random_vector(600, seed=8), project=True)
 
 
+@pytest.mark.parametrize("shape", [(50,), (50, 2)])
+def test_that_advice_also_follows_a_failure_to_prepare(shape):
+    A = scipy.sparse.diags_array(np.linspace(-1, 9, 50))
+    with pytest.raises(ValueError, match="project=True could not help"):
+        sf.funmv(F.log, A, random_vector(shape), project=True, method=sf.Chebyshev())
+
+
 @pytest.mark.parametrize("seed", [2, 3, 4])
 def test_a_branch_point_that_rounding_moves_onto_the_cut(seed):
     graph = nx.connected_watts_strogatz_graph(430, 4, 0.3, seed=seed)

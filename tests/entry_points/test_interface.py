@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from stencilfun.operators import Advection, Diagonal, Diffusion, Grid, Laplacian
 from tests.support import assembly
 from tests.support.checks import relative_error
 from tests.support.references import hermitian_function
+from tests.support.vectors import random_vector
 
 GRID = Grid((12, 15))
 RNG = np.random.default_rng(0)
@@ -146,6 +148,25 @@ def test_progress_and_callback(capsys):
     result = sf.expmv(A, B, progress=True, callback=seen.append)
     assert seen[-1].matvecs == result.matvecs
     assert "products" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("method", [None, sf.Arnoldi(), sf.TwoPassLanczos()], ids=repr)
+@pytest.mark.parametrize("pieces", ["columns", "times", "sources"])
+def test_a_partial_result_counts_the_pieces_that_were_not_reached(pieces, method):
+    A, B = Laplacian(Grid(200)), random_vector((200, 3))
+    call = {
+        "columns": partial(sf.expmv, A, B, 75),
+        "times": partial(sf.expmv, A, B[:, 0], [75, 20j, 5 - 5j]),
+        "sources": partial(sf.phimv, A, [*B.T], 75),
+    }[pieces]
+    whole = call(method=method)
+    for products in range(5, whole.matvecs - 5, 7):
+        try:
+            result = call(method=method, max_matvecs=products)
+        except sf.ConvergenceError as failure:
+            result = failure.result
+        # An estimate from an unfinished solve is rough, but must not be off by orders of magnitude.
+        assert np.linalg.norm(result.value - whole.value) <= 10 * result.error + whole.error
 
 
 def test_running_out_of_products_leaves_a_partial_result_and_spares_out():

@@ -37,6 +37,14 @@ def dense_solver(A, calls):
     return solve
 
 
+@pytest.mark.parametrize("t", [1, -1])
+@pytest.mark.parametrize("ends", [(-0.95, 0.5), (-0.99, -0.1), (-0.97, 0.9), (-0.5, 10)])
+def test_a_cut_that_lies_beyond_the_end_further_from_zero(ends, t):
+    z, b = np.linspace(*ends, 500), random_vector(500)
+    result = sf.funmv(functions.log1p_over_z, lambda x: t * z * x, b, t, method=sf.MultiShift())
+    assert_within(result, np.log1p(z) / z * b)
+
+
 @each_method
 @pytest.mark.parametrize(("f", "scalar"), MARKOV, ids=[f.name for f, _ in MARKOV])
 def test_functions_with_an_integral_form(method, f, scalar):

@@ -63,9 +63,9 @@ class Deflation(Transform):
         region = _without_gap(outer.facts.region, space.gap)
         if sigma is None:
             sigma = (region.left + region.right) / 2 or region.right / 2
-        smaller = outer.part(outer.terms, held=null_space_vectors(outer))
-        smaller = replace(smaller, facts=replace(outer.facts, region=region))
-        self.outer, self.inner = outer, with_null_space_moved(smaller, space, sigma)
+        narrowed = outer.part(outer.terms, held=null_space_vectors(outer))
+        narrowed = replace(narrowed, facts=replace(outer.facts, region=region))
+        self.outer, self.inner = outer, with_null_space_moved(narrowed, space, sigma)
         assert isinstance(self.inner.engine, NullSpaceEngine)
         self.engine, self.project = self.inner.engine, project
         self.scratch = len(outer.terms[0])  # Each source needs a vector for its remainder.
@@ -75,25 +75,32 @@ class Deflation(Transform):
     def _changes_at_true_eigenvalue(self) -> Array:
         """Return the table of |f(λ) - f(0)|, where λ is the eigenvalue that is taken for zero.
 
-        If A's rows sum to zero only approximately, λ is ±`engine.defect`·‖A‖, and the sign that
-        gives the larger change counts. An infinite change counts as zero.
+        If A's rows sum to zero only approximately, |λ| = `engine.defect`·‖A‖. Its sign is unknown,
+        so the one that gives the larger change counts. An infinite change belongs to a pole at 0,
+        whose part of b is dropped, and counts as zero.
         """
         problem, engine = self.inner, self.engine
-        # The last axis of `values` and `changes` runs over z = -|λ|, 0 and |λ|.
         z = engine.defect * problem.norm * np.array([-1.0, 0.0, 1.0])
-        values = np.array([[t.sampled(z) if z.any() else z for t in row] for row in problem.terms])
+        if not z.any():
+            return np.zeros((len(problem.terms), len(problem.terms[0])))
+        # The last axis of `values` runs over z = -|λ|, 0 and |λ|.
+        values = np.array([[term.sampled(z) for term in row] for row in problem.terms])
         with np.errstate(invalid="ignore"):
-            changes = np.abs(values - values[..., 1:2])
-        # If f has a branch point at 0, it is NaN for one sign of λ. Where the row sums are mere
-        # rounding errors, λ is taken as exactly zero: np.maximum keeps the NaN, which becomes 0.
-        # Otherwise np.fmax takes the sign for which f has a value. That is so if the sums exceed
-        # rounding (`has_defect`), are biased to one sign (`is_shifted`), or were accepted as zero
-        # only because the user set `project`.
-        is_zero_by_request = not problem.hermitian and is_infinite_at_zero(problem)
-        is_zero_by_request = is_zero_by_request and engine.defect > engine.precision.eps
-        may_be_nonzero = engine.has_defect or engine.is_shifted or is_zero_by_request
-        larger = np.fmax if may_be_nonzero else np.maximum
-        return np.asarray(np.nan_to_num(larger(changes[..., 0], changes[..., 2]), posinf=0.0))
+            below, above = (np.abs(values[..., side] - values[..., 1]) for side in (0, 2))
+        changes = np.fmax(below, above)  # This ignores a side on which f is undefined.
+        # If f has a branch point at 0, as √z has, even a λ of rounding size would change it much.
+        # That counts only if λ may really be non-zero. Row sums that are mere rounding errors are
+        # taken to mean λ = 0 exactly. A non-Hermitian A with an infinite f(0) gets here only with
+        # the user's `project`, under which its row sums have had a looser test.
+        had_loose_test = not problem.hermitian and is_infinite_at_zero(problem)
+        may_be_nonzero = (
+            engine.row_sums_exceed_rounding
+            or engine.is_shifted
+            or (had_loose_test and engine.defect > engine.precision.eps)
+        )
+        if not may_be_nonzero:
+            changes[np.isnan(below) | np.isnan(above)] = 0
+        return np.asarray(np.nan_to_num(changes, posinf=0.0))
 
     def forward(
         self, sources: Vectors, values: Vectors, work: Vectors, tol: Tolerance, solve: InnerSolve
@@ -111,27 +118,30 @@ class Deflation(Transform):
         remainder_norms = self._write_remainders(sources, remainders)
 
         # If P is an orthogonal projector, the known part's norm ‖f(0)·Pb‖ is at most the answer's.
+        # For an oblique P it is only an estimate, and a retry mends a tolerance that was too loose.
         self._add_null_parts(sources, values, at_zero)
         known_norms = np.array([engine.norm(value) for value in values])
         least_norm = float(known_norms.min())
         clear(values)
 
         # Computing f(0)·Pb errs by eps·|f(0)|·‖b‖, however small Pb is, unless Pb is exactly zero.
-        projection_scales = np.abs(at_zero) @ norms if null_norms.any() else known_norms
+        projection_scales = np.abs(at_zero) @ norms if null_norms.any() else 0
         errors = (
             engine.eps * (projection_scales + known_norms) + self._eigenvalue_errors @ null_norms
         )
-        subtraction_errors = summation_error(engine.eps, BASIS_NORM_SUM * norms)
+        rounding_levels = summation_error(engine.eps, BASIS_NORM_SUM * norms)
         has_cancellation = (null_norms > _HARMLESS_CANCELLATION * remainder_norms).any()
-        if not (remainder_norms > subtraction_errors).any():
+        if not (remainder_norms > rounding_levels).any():
             remainders = []  # b lies in the null space to rounding, so there is no inner solve.
         elif has_cancellation and not engine.is_piecewise_constant:
             # Subtracting a constant from nearby numbers is exact, but any other Pb loses digits.
             tol = replace(tol, atol=tol.at(least_norm))
             errors += self._cancellation_errors(
-                engine.eps * null_norms, sources, remainders, values, tol, solve
+                engine.eps * null_norms, sources, remainders, values, at_zero, tol, solve
             )
-        return _Split(remainders, values, 1.0, least_norm, values_at_zero=at_zero, errors=errors)
+        return _Split(
+            remainders, values, least_norm=least_norm, values_at_zero=at_zero, errors=errors
+        )
 
     def backward(self, reduction: Reduction, sources: Vectors, values: Vectors) -> None:
         """Replace each inner answer x by x - Px + f(0)·Pb."""
@@ -175,7 +185,7 @@ class Deflation(Transform):
 
     def _cancellation_errors(
         self, rounding_norms: Array, sources: Vectors, remainders: Vectors, values: Vectors,
-        tol: Tolerance, solve: InnerSolve,
+        at_zero: Array, tol: Tolerance, solve: InnerSolve,
     ) -> Array:  # fmt: skip
         """Estimate ‖f(A)e‖ for each output, where e is the rounding error in the remainder b - Pb.
 
@@ -206,10 +216,8 @@ class Deflation(Transform):
         try:
             outcome = solve(remainders, values, loose_tol)
         except ConvergenceError:
-            # Leave f(0)·Pb as the partial result. With no null part flagged, nothing more is
-            # raised.
             clear(values)
-            self._add_null_parts(sources, values, self._values_at_zero(np.zeros(1, bool)))
+            self._add_null_parts(sources, values, at_zero)  # This is the partial result.
             raise
         clear(values)
         self._write_remainders(sources, remainders)
@@ -232,8 +240,9 @@ def _without_gap(region: Region, gap: float) -> Region:
 def _moduli_at_ends(problem: Problem) -> Array | None:
     """Return the table of |f| at both ends of the non-zero spectrum, which make a last axis.
 
-    These are the extremes of |f| if A is Hermitian and each f is a named function that is infinite
-    at 0, such as a negative power or a logarithm. Otherwise return None. The end nearer to zero is
+    Return None unless A is Hermitian and each f is a named function that is infinite at 0, such as
+    a negative power. The larger value is then max |f|. The smaller is min |f|, except for a
+    logarithm on an interval around 1, where it serves as a typical size. The end nearer to zero is
     taken to be at least `ZERO_EIGENVALUE`·eps·‖A‖ from it.
     """
     region = problem.facts.region
