@@ -48,7 +48,7 @@ ScalarFunction = Callable[[Array], Array]
 Indices = NDArray[np.intp]
 
 
-class Partition(NamedTuple):
+class PenaltyPartition(NamedTuple):
     """A split of the unknowns into those that a penalty fixes and those that are free."""
 
     free: Indices
@@ -61,7 +61,9 @@ class Partition(NamedTuple):
     """A bound on the norm of A with the penalised entries set to zero."""
 
 
-def partition_by_penalties(matrix: Sparse, inside: NDArray[np.bool_] | None) -> Partition | None:
+def partition_by_penalties(
+    matrix: Sparse, inside: NDArray[np.bool_] | None
+) -> PenaltyPartition | None:
     """Return the split at the lowest gap in the diagonal's moduli that gives δ ≤ `LARGEST_DELTA`.
 
     Return None if no gap is that wide. Unknowns outside the mask `inside` are in neither group.
@@ -82,7 +84,7 @@ def partition_by_penalties(matrix: Sparse, inside: NDArray[np.bool_] | None) -> 
         return None
     lowest = wide_gaps[0]
     is_free = moduli <= distinct_moduli[lowest]
-    return Partition(
+    return PenaltyPartition(
         unknowns[is_free], unknowns[~is_free], off_diagonal_norm, float(unpenalised_norms[lowest])
     )
 
@@ -101,7 +103,7 @@ class Blocks(ABC):
     norm. If this is None, they act on the engine's vectors as they are.
     """
 
-    def __init__(self, matrix: Sparse, rows: Partition) -> None:
+    def __init__(self, matrix: Sparse, rows: PenaltyPartition) -> None:
         self.rows = rows
         self.penalties = matrix.diagonal()[rows.fixed]
         self.delta = rows.unpenalised_norm / float(np.abs(self.penalties).min())
@@ -145,7 +147,7 @@ class MatrixBlocks(Blocks):
     `precision` is the real type in which the slow block is stored for the inner solve.
     """
 
-    def __init__(self, matrix: Sparse, rows: Partition, precision: np.dtype) -> None:
+    def __init__(self, matrix: Sparse, rows: PenaltyPartition, precision: np.dtype) -> None:
         super().__init__(matrix, rows)
         self.size = matrix.shape[0]
         free_rows, fixed_rows = matrix[rows.free], matrix[rows.fixed]
@@ -239,7 +241,7 @@ class MassBlocks(Blocks):
     M has been scaled to a unit diagonal, so its norm is a pure number. `radius` bounds ‖M⁻¹K‖.
     """
 
-    def __init__(self, K: Sparse, M: Sparse, rows: Partition, radius: float) -> None:
+    def __init__(self, K: Sparse, M: Sparse, rows: PenaltyPartition, radius: float) -> None:
         super().__init__(K, rows)
         self.size = K.shape[0]
         self.eigenvalue_rtol = self.delta
