@@ -284,6 +284,7 @@ def subclass_pickles(number):
     return pickle.loads(gzip.decompress((DATA / f"subclasses-{number}.pickle.gz").read_bytes()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [1, 2])
 def test_users_subclasses_open_from_their_whole_states(number):
     fresh = stored_subclasses.operators()

@@ -28,6 +28,7 @@ def test_a_tiny_eigenvalue_beside_a_branch_point(n, tiny, link, form, method):
     assert_right_or_warned_truly(partial(call, method=method), exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, sf.RationalKrylov("direct")], ids=repr)
 @pytest.mark.parametrize("tiny", [1e-17, 1e-15, 1e-13])
 def test_shifted_solves_count_the_digits_that_such_an_eigenvalue_loses(tiny, method):

@@ -45,6 +45,7 @@ def assert_compiled_and_right(result, expected, rtol, python_products):
     assert result.matvecs > 20 and len(python_products) <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", SINGULAR)
 @pytest.mark.parametrize(
     "method",
@@ -65,6 +66,7 @@ def test_several_null_vectors_in_complex_arithmetic(python_products):
     assert_compiled_and_right(result, exact(np.sqrt, A, b), 1e-8, python_products)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [sf.Restarted(30), sf.Quadrature(30), sf.MultiShift()], ids=repr)
 def test_sign(method, python_products):
     A, b = Laplacian(Grid((18, 17))).shift(0.2), random_vector(306)
@@ -72,6 +74,7 @@ def test_sign(method, python_products):
     assert_compiled_and_right(result, exact(np.sign, A, b), 1e-8, python_products)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
 @pytest.mark.parametrize(("f", "t"), [(fn.exp, [-3, -30]), (fn.invsqrt, [1, 2])], ids=str)
 @pytest.mark.parametrize("max_vectors", [None, 14])

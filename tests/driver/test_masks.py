@@ -46,6 +46,7 @@ def block_of(A):
     return A.tosparse()[rows][:, rows].toarray()
 
 
+@pytest.mark.slow
 @WALLS
 @FILLS
 def test_fills_change_no_bit_inside(bc, fill):
@@ -120,6 +121,7 @@ def test_bad_values_inside_are_still_refused():
         sf.expmv(L, np.ma.masked_invalid(bad))
 
 
+@pytest.mark.slow
 @WALLS
 def test_traces_counts_and_densities(bc):
     A = (-Laplacian(Grid(SHAPE, bc=bc, mask=INSIDE))).shift(0.2)

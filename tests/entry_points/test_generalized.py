@@ -46,6 +46,7 @@ def test_rank_deficient(shape):
         sf.generalized_funmv(np.sign, B, b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(150, 120), (120, 150)])
 @pytest.mark.parametrize("f", [np.cos, np.sign, lambda s: np.tanh(1e4 * s)])
 def test_a_lone_small_singular_value_is_not_missed(shape, f):

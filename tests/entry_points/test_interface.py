@@ -150,6 +150,7 @@ def test_progress_and_callback(capsys):
     assert "products" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, sf.Arnoldi(), sf.TwoPassLanczos()], ids=repr)
 @pytest.mark.parametrize("pieces", ["columns", "times", "sources"])
 def test_a_partial_result_counts_the_pieces_that_were_not_reached(pieces, method):

@@ -198,6 +198,7 @@ def assert_same(found, expected):
         np.testing.assert_array_equal(found, expected, strict=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REALS)
 def test_a_float_of_any_width_is_just_a_number(name):
     call, rng = REALS[name], np.random.default_rng(list(name.encode()))

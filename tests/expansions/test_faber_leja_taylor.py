@@ -149,6 +149,7 @@ def test_faber_is_frugal_on_a_stencil_and_predicts_its_cost():
     assert problem.engine.work.matvecs == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "height", "at_worst"),
     [

@@ -26,6 +26,7 @@ def isolated(low, share):
     return z, scipy.sparse.diags_array(z, format="csr"), b
 
 
+@pytest.mark.slow
 @FORMS
 @pytest.mark.parametrize("share", [1, 1e-4])
 @pytest.mark.parametrize(
@@ -73,6 +74,7 @@ def test_a_stated_spectrum_that_leaves_one_out_is_refused():
         sf.funmv(F.inverse, declared, b, method=sf.Chebyshev(), rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [sf.Faber(), sf.Leja()], ids=method_name)
 def test_a_faint_constant_mode_outside_an_estimated_ellipse(method):
     grid = Grid((48, 40), bc="periodic")
@@ -87,6 +89,7 @@ def test_a_faint_constant_mode_outside_an_estimated_ellipse(method):
     assert relative_error(result.value, exact) <= 1e-11
 
 
+@pytest.mark.slow
 def test_noise_that_a_stray_magnifies_is_counted():
     grid = Grid((64, 50), bc="periodic")
     A = (-(4.755 * Laplacian(grid) + Advection(grid, (0.075, -0.118), "upwind"))).shift(0.0056)

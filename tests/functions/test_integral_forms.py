@@ -14,6 +14,7 @@ def summed(rule, w):
     return (weights / (w[:, None] + nodes)).sum(axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("f", FORMS, ids=repr)
 @pytest.mark.parametrize(("lo", "hi"), [(2, 2), (0.3, 50), (1e-3, 1e7), (1e8, 1e12)])
 def test_rules_converge_at_zolotarevs_rate(f, lo, hi):

@@ -35,6 +35,7 @@ def by_inversion(alpha, beta, x):
         return float(mpmath.invertlaplace(lambda s: s ** (a - b) / (s**a + x), 1, method="talbot"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0.01, 0.1, 0.37, 0.5, 0.8, 0.99])
 @pytest.mark.parametrize("beta", [1, None, 2.3])
 def test_the_whole_negative_axis(alpha, beta):
@@ -43,6 +44,7 @@ def test_the_whole_negative_axis(alpha, beta):
     assert np.allclose(E(alpha, beta)(-x), exact, rtol=2e-12, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_the_complex_plane(seed):
     rng = np.random.default_rng(seed)
@@ -72,6 +74,7 @@ def test_a_jordan_block():
     assert np.allclose(f.matrix([[z, 1], [0, z]]), [[f(z), slope], [0, f(z)]], rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [None, sf.Chebyshev(), sf.Arnoldi(), sf.TwoPassLanczos(), sf.CompressedLanczos(),
@@ -86,6 +89,7 @@ def test_subdiffusion(method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, sf.Faber(), sf.Restarted(10)], ids=repr)
 def test_with_advection(method):
     grid, b = Grid((24, 26), bc="periodic"), np.random.default_rng(0).random((24, 26))

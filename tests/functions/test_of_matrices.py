@@ -51,6 +51,7 @@ def distance(value, exact):
     return np.linalg.norm(value - exact) / (np.linalg.norm(exact) or 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRIANGULAR)
 @pytest.mark.parametrize("f", CASES, ids=repr)
 def test_named_functions(f, name):

@@ -34,6 +34,7 @@ def test_any_power_with_any_faces(shape, bc, alpha):
     assert relative_error(run.u, explicit(matrix, cubic, times, u0)) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize(
     ("shape", "bc", "dtype"),

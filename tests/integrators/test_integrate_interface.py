@@ -165,6 +165,7 @@ def test_bad_input_is_named(change, message):
         integrate(**{"A": A, "g": half, "t_span": (0, 1), "u0": U0, **change})
 
 
+@pytest.mark.slow
 def test_steps_reuse_their_plans(monkeypatch):
     made, make = [], Sums.__init__
     monkeypatch.setattr(

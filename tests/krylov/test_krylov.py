@@ -195,6 +195,7 @@ def dense_root_and_heat(skew):
     return scipy.linalg.sqrtm(A), scipy.linalg.expm(-3 * A)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block", ["classical", "global", "loop-interchange"])
 @pytest.mark.parametrize("skew", [0, 0.3, 0.3j])
 def test_block_inner_products(block, skew):
@@ -302,6 +303,7 @@ def test_bad_settings_are_refused(call):
         call()
 
 
+@pytest.mark.slow
 def test_updates_that_cancel_completely_are_an_error():
     with pytest.raises(sf.ConvergenceError, match="no correct digits"):
         sf.expmv(POISSON, random_vector(272), t=200j, method=sf.Quadrature(12))

@@ -41,6 +41,7 @@ def test_a_restart_length_beyond_the_dimension(kind, m):
     assert_twelve_digit_answer(sf.expmv(line(3), unit(3), method=kind(m)), HEAT_ON_THREE_POINTS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("opaque", [False, True])
 @declined_by(sf.Separable, opaque=True)
 def test_stopping_too_early(solve, opaque):

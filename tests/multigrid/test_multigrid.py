@@ -47,6 +47,7 @@ def dense_function(f, matrix, masses, b):
     return vectors @ (f(values) * (vectors.T @ (roots * b))) / roots
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(24))
 def test_any_cells_faces_masks_and_capacities(seed):
     rng = np.random.default_rng(seed)
@@ -65,6 +66,7 @@ def test_any_cells_faces_masks_and_capacities(seed):
         assert result.status == "bound"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "t"),
     [(F.exp, -0.01), (F.exp, -3), (F.phi(1), -1), (F.phi(3), -100), (F.mittag_leffler(0.6), -1),
@@ -96,6 +98,7 @@ def test_other_number_types(dtype, rtol):
     assert result.value.dtype == dtype and relative_error(result.value, exact) <= rtol
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("masked", [False, True])
 def test_singular_operators(masked):
     mask = (blobs(32, 36) > 0.4) if masked else np.ones((32, 36), bool)
@@ -116,6 +119,7 @@ def test_singular_operators(masked):
         assert relative_error(found, exact) < 1e-8, f
 
 
+@pytest.mark.slow
 def test_a_singular_operator_in_single_precision():
     k, b = 10 ** blobs(10, 13, 10), random_vector((10, 13, 10))
     A = Diffusion(Grid(k.shape, bc="neumann"), k.astype(np.float32))
@@ -124,6 +128,7 @@ def test_a_singular_operator_in_single_precision():
     assert relative_error(x.value, exact) < 1e-3
 
 
+@pytest.mark.slow
 def test_growth_several_times_and_sums():
     grid, b = Grid((26, 30), extent=(0, 1), bc=Robin(2.0)), random_vector((3, 26, 30))
     A = Diffusion(grid, 10 ** (-2 * blobs(26, 30))) + Diagonal(20 * blobs(30, 26).T)
@@ -142,6 +147,7 @@ def test_rods_and_reordered_axes(shape):
     assert relative_error(result.value, x) < 1e-6 and result.matvecs < 400
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(96, 96), (384, 384), (48, 48, 48)])
 @pytest.mark.parametrize("kind", ["smooth", "jumps", "unequal", "stretched", "porous"])
 def test_the_work_does_not_grow_with_size_or_contrast(shape, kind):
@@ -169,6 +175,7 @@ def test_a_useless_preconditioner_costs_only_time():
     assert result.error <= 1e-8 * np.linalg.norm(exact)
 
 
+@pytest.mark.slow
 def test_every_thread_count_and_call_gives_the_same_bits():
     A, b = Diffusion(Grid((300, 280)), jumps(300, 280), "harmonic"), random_vector((300, 280))
     plan, threads = sf.plan(F.invsqrt, -A, method=MULTIGRID), numba.get_num_threads()
@@ -183,6 +190,7 @@ def test_every_thread_count_and_call_gives_the_same_bits():
     assert pickle.loads(pickle.dumps(MULTIGRID)) == MULTIGRID
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "vectors"), [(float, 30), (np.float32, 49)])
 @pytest.mark.parametrize("shape", [(200_000,), (400, 400), (56, 56, 56)])
 def test_the_stated_vectors_suffice_and_are_freed(shape, dtype, vectors):
@@ -204,6 +212,7 @@ def test_the_stated_vectors_suffice_and_are_freed(shape, dtype, vectors):
     assert peak <= vectors * b.nbytes and left <= 2 * b.nbytes
 
 
+@pytest.mark.slow
 def test_plans_and_integrate_build_one_hierarchy():
     A, u0 = Diffusion(Grid((24, 20), extent=(0, 1)), 10 ** blobs(24, 20)), blobs(20, 24).T
     spy = mock.patch.object(Multigrid, "__init__", side_effect=Multigrid.__init__, autospec=True)

@@ -100,6 +100,7 @@ helpers = types.ModuleType("helpers")
 helpers.entry = entry
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "row",
     [
@@ -116,6 +117,7 @@ def test_a_kernels_helper_that_reads_out_of_range(row):
     assert np.array_equal(Kernel(row, 9, np.arange(10.0)) @ np.ones(9), np.arange(1, 10))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::numba.NumbaExperimentalFeatureWarning")
 def test_a_helper_in_a_tuple_is_checked_too():
     helpers = (numba.njit(lambda k, i: k[i + 1]),)

@@ -83,6 +83,7 @@ def test_bad_powers_and_signs_are_named(function):
         function(A, B, 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dirichlet", "neumann mask"])
 @pytest.mark.parametrize("dt", [None, 0.1])
 def test_reaction_and_diffusion_with_a_power_for_each_species(name, dt):

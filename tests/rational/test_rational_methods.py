@@ -37,6 +37,7 @@ def dense_solver(A, calls):
     return solve
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("t", [1, -1])
 @pytest.mark.parametrize("ends", [(-0.95, 0.5), (-0.99, -0.1), (-0.97, 0.9), (-0.5, 10)])
 def test_a_cut_that_lies_beyond_the_end_further_from_zero(ends, t):
@@ -54,6 +55,7 @@ def test_functions_with_an_integral_form(method, f, scalar):
         assert_within(result, spectral(lambda z, t=t: scalar(t * z), A, b), rtol)
 
 
+@pytest.mark.slow
 @each_method
 @pytest.mark.parametrize("k", [0, 1, 4])
 @pytest.mark.parametrize("t", [0.1, 300, -6])
@@ -67,6 +69,7 @@ def test_exponential_and_phi(method, k, t):
         assert_within(result, phi_of(k, A, b, t), 1e-10)
 
 
+@pytest.mark.slow
 @each_method
 @pytest.mark.parametrize("t", [0.1, 4])
 def test_stiff_and_decayed_answers(method, t):

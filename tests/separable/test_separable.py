@@ -50,6 +50,7 @@ def either_transform(request, monkeypatch):
     monkeypatch.setattr(AxisMatrix, "costs", costs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(24))
 def test_random_boxes(seed, either_transform):
     rng = np.random.default_rng(seed)
@@ -106,6 +107,7 @@ def test_many_blocks_and_transposed_layouts(shape, either_transform):
         assert relative_error(result.value, expected) < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(81, 2), (2, 81), (80, 3), (3, 80)])
 @pytest.mark.parametrize("bc", FACES[:2])
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -139,6 +141,7 @@ def test_complex_hermitian_axis_and_complex_shift():
     assert relative_error(sf.funmv(np.cos, A.shift(0.5j), b, method=METHOD).value, expected) < 1e-13
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["central", "upwind"])
 @pytest.mark.parametrize("dtype", [float, complex, np.float32])
 def test_exponential_of_advection_and_diffusion(scheme, dtype):

@@ -29,6 +29,7 @@ both_methods = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.slow
 @each_method
 @pytest.mark.parametrize("name", OPERATORS)
 def test_exponentials_and_sums_match_dense_answers(method, name):
@@ -38,6 +39,7 @@ def test_exponentials_and_sums_match_dense_answers(method, name):
         assert_within(result, phi_sum(A, vectors[:count], 30), rtol)
 
 
+@pytest.mark.slow
 @both_methods
 @pytest.mark.parametrize("name", OPERATORS)
 def test_single_precision(method, name):
@@ -48,6 +50,7 @@ def test_single_precision(method, name):
     assert_within(result, np.array([phi_of(k, A, b, 10) for k in (0, 2)]), 1e-4)
 
 
+@pytest.mark.slow
 @both_methods
 @pytest.mark.parametrize("k", [0, 1, 3])
 def test_times_of_any_sign_order_and_spacing(method, k):

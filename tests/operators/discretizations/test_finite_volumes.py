@@ -70,6 +70,7 @@ def assert_within_bounds(A, matrix, points, slack, name):
     assert region.bottom - slack <= imaginary[0] and imaginary[-1] <= region.top + slack, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(60))
 def test_matrices_match_the_definitions_and_bounds_hold(seed):
     rng = np.random.default_rng(seed)
@@ -95,6 +96,7 @@ def masked_plate():
     return Mesh(shape=mask.shape, bc="neumann", mask=mask)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "names", "dtype"),
     [
