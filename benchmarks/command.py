@@ -1,6 +1,7 @@
 """Time stencilfun beside its peers. A ratio above 1 means that stencilfun is the faster."""
 
 import argparse
+import contextlib
 import json
 import time
 import traceback
@@ -20,6 +21,7 @@ from . import (
     stiff,
     workloads,
 )
+from .measure import planning_every_call
 from .session import Row, Session
 
 BENCHMARKS: dict[str, Callable[[Session], None]] = {
@@ -97,7 +99,9 @@ def main(arguments: Sequence[str]) -> int:
     for name in names:
         session.benchmark, start = name, time.perf_counter()
         try:
-            BENCHMARKS[name](session)
+            # Only `small` is about repeated calls. The others include planning in every time.
+            with contextlib.nullcontext() if name == "small" else planning_every_call():
+                BENCHMARKS[name](session)
         except Exception as failure:  # the others are still worth running
             traceback.print_exc()
             session.record("all", "stencilfun", status="failed", note=repr(failure))

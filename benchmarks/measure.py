@@ -4,14 +4,17 @@ import gc
 import time
 import tracemalloc
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
 import stencilfun as sf
+from stencilfun.driver import reuse
 
 from .session import Row, Session
 
@@ -53,6 +56,11 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     start = time.perf_counter()
     value = call()
     return value, time.perf_counter() - start
+
+
+def planning_every_call() -> AbstractContextManager[Any]:
+    """Return a context in which a repeated call prepares afresh, as a user's first call does."""
+    return mock.patch.object(reuse, "_key_for", lambda *call: None)
 
 
 def on_one_thread(call: Callable[[], Any]) -> Callable[[], Any]:
