@@ -291,6 +291,8 @@ def test_users_subclasses_open_from_their_whole_states(number):
     for name, data in subclass_pickles(number).items():
         if name.startswith("distributed"):
             continue
+        if name.startswith("Kernel") and sys.version_info[:2] != (3, 11):
+            continue  # Numba stores the row as bytecode, and Python 3.11 wrote these fixtures.
         B, is_plan = stored_subclasses.load(data), name.startswith("plan")
         A = fresh["Diffusion" if is_plan else name.removesuffix(", used")]
         x = field(A.shape[0], seed=1)

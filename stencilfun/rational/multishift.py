@@ -164,6 +164,11 @@ class _MultiShiftSolver(Solver):
                     status = Status.ESTIMATE
             if not pending:
                 return Outcome(errors, status)
+        if all(sums[k].interval_holds for k in pending):
+            raise ConvergenceError(
+                "the rational approximation of f did not reach the tolerance, as can happen where"
+                " the spectrum comes close to a singularity of f. Loosen rtol, or use Restarted()"
+            )
         raise ConvergenceError("no interval was found that holds the spectrum; use Restarted()")
 
     def _review(
