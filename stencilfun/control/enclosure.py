@@ -22,6 +22,7 @@ from ..core.result import not_finite
 from ..core.spectrum import RitzEnds, ritz_ends
 from ..core.wrapped import SquaredEngine
 from ..core.zero_thresholds import RESOLUTION
+from ..functions.base import rightmost_singularity
 from ..method import Problem, Term, out_of_products, singular
 
 POWER_STEPS = 8
@@ -145,8 +146,7 @@ def estimated_interval(
 
 def _singular_point(term: Term) -> float:
     """Return the right end of f's branch cut if that is negative, as for log(1 + z), or else 0."""
-    right_ends = (singularity.real[1] for singularity in term.f.singularities)
-    return min(max(right_ends, default=0.0), 0.0)
+    return min(rightmost_singularity(term.f), 0.0)
 
 
 def _is_high_end_sensitive(term: Term, ends: RitzEnds) -> bool:

@@ -110,11 +110,11 @@ class _InGroups(Solver):
 
     def solve(self, sources: Vectors, values: Vectors, tol: Tolerance) -> Outcome:
         errors, status = np.zeros(len(values)), Status.BOUND
-        for outputs, solver in self.solvers:
-            with _one_of_several(tol) if len(self.solvers) > 1 else contextlib.nullcontext():
+        with _one_of_several(tol) if len(self.solvers) > 1 else contextlib.nullcontext():
+            for outputs, solver in self.solvers:
                 outcome = solver.solve(sources, [values[k] for k in outputs], tol)
-            errors[outputs] = outcome.errors
-            status = Status.worst(status, outcome.status)
+                errors[outputs] = outcome.errors
+                status = Status.worst(status, outcome.status)
         return Outcome(errors, status)
 
 

@@ -32,6 +32,11 @@ def cut_up_to(tip: float) -> tuple[Singularity, ...]:
     return (Singularity((-math.inf, tip), (0.0, 0.0), "cut"),)
 
 
+def rightmost_singularity(f: "Function") -> float:
+    """Return the largest real part of f's singularities, such as the tip of a cut; 0 if none."""
+    return max((singularity.real[1] for singularity in f.singularities), default=0.0)
+
+
 def as_double(z: ArrayLike) -> Array:
     """Return z as an array of float64 or complex128, and raise an error if it has units."""
     refuse_units(z, "the argument or value of a function")

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..control.rounding import perturbation_error
 from ..core import Array
-from ..functions.base import is_entire
+from ..functions.base import is_entire, rightmost_singularity
 from ..method import Problem, Unsuitable, overflow, singular
 from ..multigrid.least_eigenvalue import least_eigenvalue
 from ..multigrid.preconditioner import EigenvalueBounds
@@ -83,7 +83,7 @@ class FittingInterval:
         if self.is_entire:
             mean_time = math.sqrt(abs(longest.t)) * math.sqrt(abs(shortest.t))
             return -_REPEATED_POLE / (mean_time * abs(self.slope))
-        tip = max(singularity.real[1] for singularity in longest.f.singularities)
+        tip = rightmost_singularity(longest.f)
         return self.to_p(tip / longest.t.real)
 
     def _bound_least_eigenvalue(

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core import Array, Region
 from ..core.zero_thresholds import RESOLUTION
+from ..functions.base import rightmost_singularity
 from ..method import Term, singular
 from .pencil import Pencil
 
@@ -116,7 +117,7 @@ class CutPoles(Poles):
 
     def __init__(self, term: Term, region: Region, norm: float, eps: float) -> None:
         super().__init__(term, region)
-        self.tip = max((s.real[1] for s in term.f.singularities), default=0.0)
+        self.tip = rightmost_singularity(term.f)
         self.scaled_norm = abs(term.t) * norm or 1.0
         self.rounding = eps * self.scaled_norm
         self.is_infinite_at_tip = not np.isfinite(term.f(self.tip))
